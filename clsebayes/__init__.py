@@ -1,0 +1,1 @@
+"""Conditional least squares and quasi-likelihood, side by side with PyMC posteriors."""

@@ -1,0 +1,21 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """The folder of public reference data, which is not part of the project."""
+    folder = os.environ.get("CLSEBAYES_REFERENCE_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("CLSEBAYES_REFERENCE_DATA does not name the folder of reference data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def reference_values(reference_data):
+    return json.loads((reference_data / "reference_values.json").read_text())
