@@ -1,0 +1,46 @@
+"""Finding a column by a name that a person typed."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Sequence
+
+from clsebayes.errors import DataError, suggestion
+
+
+def folded(name: object) -> str:
+    """Return a name without its case and padding."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def slug(name: object) -> str:
+    """Return a name as an identifier: "Body mass (g)" gives "body_mass_g", "Année" "annee"."""
+    text = str(name).casefold()
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKD", text)
+        text = "".join(each for each in letters if not unicodedata.combining(each))
+    return re.sub(r"[\W_]+", "_", text).strip("_")
+
+
+def find_column(name: Hashable, columns: Sequence[Hashable]) -> int | None:
+    """Return the position of the column called `name`, or None.
+
+    An exact match comes first, then one but for case and padding, then one by `slug`.
+    """
+    for spelling in (str, folded, slug):
+        wanted = spelling(name)
+        found = [at for at, column in enumerate(columns) if wanted and spelling(column) == wanted]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            listed = " and ".join(f"{columns[at]!r} (column {at + 1})" for at in found[:5])
+            remedy = "Rename one of them" if spelling is str else "Type one of them exactly"
+            raise DataError(f"The name {name!r} fits {listed}. {remedy}.")
+    return None
+
+
+def require_column(name: Hashable, columns: Sequence[Hashable], role: str) -> int:
+    """Return the position of the column called `name`, or raise with the nearest name."""
+    at = find_column(name, columns)
+    if at is None:
+        raise DataError(f"The data have no column {name!r} for {role}. {suggestion(name, columns)}")
+    return at
