@@ -1,0 +1,60 @@
+"""The built-in models by their names on the command line and in study files, with an example."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from clsebayes.errors import check_choice
+from clsebayes.models.galton_watson import GaltonWatson
+from clsebayes.models.model import Model
+from clsebayes.models.pcr import PCR
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A built-in model, a line about it, and a setting in which its intervals are validated."""
+
+    build: Callable[..., Model]
+    about: str
+    truth: Mapping[str, float]
+    n: int
+    initial: Any = None
+    covariates: Mapping[str, Any] | None = None
+
+    def simulate(self, **options: Any) -> Any:
+        """Simulate the example; `options` are passed to `Model.simulate`."""
+        setting = {"n": self.n, "initial": self.initial, "covariates": self.covariates}
+        return self.build().simulate(self.truth, **(setting | options))
+
+
+CATALOGUE: dict[str, Entry] = {
+    "galton-watson": Entry(GaltonWatson, "branching process", {"m": 1.5}, n=20, initial=20),
+    "galton-watson-immigration": Entry(
+        lambda: GaltonWatson(immigration=True),
+        "branching process with Poisson arrivals",
+        {"m": 0.7, "immigration": 3},
+        n=200,
+        initial=10,
+    ),
+    "pcr-m1": Entry(lambda: PCR("M1"), "PCR with Michaelis-Menten saturation", {"K": 1e4}, 40, 100),
+    "pcr-m2": Entry(
+        lambda: PCR("M2"),
+        "PCR with exponential loss of efficiency past a threshold",
+        {"K": 1e6, "C": 0.2, "S": 1e5},
+        n=40,
+        initial=100,
+    ),
+    "pcr-m3": Entry(
+        lambda: PCR("M3"),
+        "PCR with power-law loss of efficiency past a threshold",
+        {"K": 1e8, "S": 1e6, "alpha": 0.3},
+        n=45,
+        initial=100,
+    ),
+}
+
+
+def build(name: str) -> Model:
+    """Return the built-in model that `name` stands for."""
+    check_choice("model", name, CATALOGUE)
+    return CATALOGUE[name].build()

@@ -1,0 +1,216 @@
+"""Exact first derivatives of plain NumPy code, by forward-mode differentiation.
+
+A complex step would need less code, but it is silently wrong for ``abs`` and hides the square
+root of a negative number. Here a function either has a rule or is refused.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy import special
+
+from clsebayes.models.scope import Column, present
+
+
+def _number(value: Any) -> Any:
+    """Return `value` with truth values as 0 and 1, since NumPy adds booleans by ``or``."""
+    return value * 1.0 if getattr(value, "dtype", None) == np.bool_ else value
+
+
+# For each argument, the slope of the result given the result and the arguments.
+SLOPES: dict[np.ufunc, tuple[Any, ...]] = {
+    np.add: (1, 1),
+    np.subtract: (1, -1),
+    np.negative: (-1,),
+    np.positive: (1,),
+    np.multiply: (lambda r, a, b: _number(b), lambda r, a, b: _number(a)),
+    np.divide: (lambda r, a, b: np.divide(1.0, b), lambda r, a, b: -r / b),
+    np.power: (
+        lambda r, a, b: b * np.power(a, b - 1.0),
+        lambda r, a, b: r * np.log(a + (a == 0)),
+    ),
+    np.square: (lambda r, a: 2 * a,),
+    np.sqrt: (lambda r, a: 0.5 / r,),
+    np.exp: (lambda r, a: r,),
+    np.expm1: (lambda r, a: np.exp(a),),
+    np.log: (lambda r, a: 1 / a,),
+    np.log2: (lambda r, a: 1 / (a * np.log(2)),),
+    np.log10: (lambda r, a: 1 / (a * np.log(10)),),
+    np.log1p: (lambda r, a: 1 / (1 + a),),
+    np.logaddexp: (lambda r, a, b: np.exp(a - r), lambda r, a, b: np.exp(b - r)),
+    np.absolute: (lambda r, a: np.sign(a),),
+    np.maximum: (lambda r, a, b: (a >= b) * 1.0, lambda r, a, b: (a < b) * 1.0),
+    np.minimum: (lambda r, a, b: (a <= b) * 1.0, lambda r, a, b: (a > b) * 1.0),
+    np.remainder: (1, lambda r, a, b: -np.floor(a / b)),
+    np.sin: (lambda r, a: np.cos(a),),
+    np.cos: (lambda r, a: -np.sin(a),),
+    np.tan: (lambda r, a: 1 + r * r,),
+    np.arcsin: (lambda r, a: 1 / np.sqrt(1 - a * a),),
+    np.arccos: (lambda r, a: -1 / np.sqrt(1 - a * a),),
+    np.arctan: (lambda r, a: 1 / (1 + a * a),),
+    np.sinh: (lambda r, a: np.cosh(a),),
+    np.cosh: (lambda r, a: np.sinh(a),),
+    np.tanh: (lambda r, a: 1 - r * r,),
+    special.expit: (lambda r, a: r * special.expit(-a),),
+    special.logit: (lambda r, a: 1 / (a * (1 - a)),),
+    special.erf: (lambda r, a: 2 / np.sqrt(np.pi) * np.exp(-a * a),),
+    special.ndtr: (lambda r, a: np.exp(-a * a / 2) / np.sqrt(2 * np.pi),),
+    special.gammaln: (lambda r, a: special.digamma(a),),
+}
+
+STEPWISE: frozenset[np.ufunc] = frozenset(
+    {
+        *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
+        *(np.logical_and, np.logical_or, np.logical_not, np.bitwise_and, np.bitwise_or, np.invert),
+        *(np.sign, np.floor, np.ceil, np.isnan),
+    }
+)
+"""Functions that are flat wherever they have a slope."""
+
+
+class Elementwise(NDArrayOperatorsMixin):
+    """A value that NumPy's elementwise functions and `numpy.where` hand back to its class.
+
+    Subclasses give `apply` and `choose`, and so run a model's functions in another arithmetic.
+    """
+
+    __slots__ = ()
+
+    def apply(self, ufunc: np.ufunc, *inputs: Any) -> Any:
+        """Return ``ufunc(*inputs)``."""
+        raise NotImplementedError
+
+    def choose(self, condition: Any, then: Any, otherwise: Any) -> Any:
+        """Return ``numpy.where(condition, then, otherwise)``."""
+        raise NotImplementedError
+
+    def average(self) -> Any:
+        """Return the mean over the terms, in a shape that broadcasts against them."""
+        raise NotImplementedError
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        options.pop("out", None)  # `total += term` gives a new value
+        if method != "__call__" or options or not (ufunc in SLOPES or ufunc in STEPWISE):
+            raise TypeError(f"{ufunc.__name__} is not among the functions that a model may use")
+        return self.apply(ufunc, *present(inputs))
+
+    def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
+        if function is np.where and len(inputs) == 3:
+            return self.choose(*present(inputs))
+        if function is np.clip and len(inputs) == 3:
+            value, low, high = inputs
+            value = value if low is None else np.maximum(value, low)
+            return value if high is None else np.minimum(value, high)
+        raise TypeError(f"{function.__name__} is not among the functions that a model may use")
+
+
+def _operators(ufunc: np.ufunc) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Return the methods for ``a op b`` and ``b op a``, which skip NumPy's slower dispatch."""
+
+    def forward(self: "Dual", other: Any) -> Any:
+        return self.apply(ufunc, self, other[0] if type(other) is Column else other)
+
+    def reflected(self: "Dual", other: Any) -> Any:
+        return self.apply(ufunc, other, self)
+
+    return forward, reflected
+
+
+class Dual(Elementwise):
+    """A value with its partial derivatives, kept only for the variables that it depends on."""
+
+    __slots__ = ("partials", "value")
+
+    def __init__(self, value: Any, partials: dict[Hashable, Any]) -> None:
+        self.value = value
+        self.partials = partials
+
+    __add__, __radd__ = _operators(np.add)
+    __sub__, __rsub__ = _operators(np.subtract)
+    __mul__, __rmul__ = _operators(np.multiply)
+    __truediv__, __rtruediv__ = _operators(np.divide)
+    __pow__, __rpow__ = _operators(np.power)
+
+    @staticmethod
+    def chain(slope: Any, partial: Any) -> Any:
+        """Return the product of a slope and a partial derivative."""
+        return slope if partial is ONE else slope * partial
+
+    def apply(self, ufunc: np.ufunc, *inputs: Any) -> Any:
+        values = [each.value if isinstance(each, Dual) else each for each in inputs]
+        result = ufunc(*values)
+        if ufunc in STEPWISE:
+            return result
+        partials: dict[Hashable, Any] = {}
+        for each, rule in zip(inputs, SLOPES[ufunc], strict=True):
+            if not isinstance(each, Dual):
+                continue
+            slope = rule if type(rule) is int else rule(result, *values)
+            for key, partial in each.partials.items():
+                if type(rule) is not int:
+                    partial = self.chain(slope, partial)
+                elif rule < 0:
+                    partial = -partial
+                partials[key] = partials[key] + partial if key in partials else partial
+        return type(self)(result, partials)
+
+    def choose(self, condition: Any, then: Any, otherwise: Any) -> Any:
+        condition = plain(condition)
+        first, second = partials_of(then), partials_of(otherwise)
+        return type(self)(
+            np.where(condition, plain(then), plain(otherwise)),
+            {
+                key: np.where(condition, first.get(key, 0.0), second.get(key, 0.0))
+                for key in {**first, **second}
+            },
+        )
+
+    def average(self) -> Any:
+        return self.map(lambda each: np.mean(each, axis=-1, keepdims=True))
+
+    def map(self, linear: Callable[[Any], Any]) -> "Dual":
+        """Apply a linear function of whole arrays, such as a shift or a sum."""
+        shape = np.shape(self.value)
+        return type(self)(
+            linear(self.value),
+            {key: linear(np.broadcast_to(each, shape)) for key, each in self.partials.items()},
+        )
+
+
+class CarefulDual(Dual):
+    """A slower `Dual` for which zero times infinity is zero.
+
+    That is the right slope of ``sqrt(a * x)`` at x = 0, and of a logistic curve whose ``exp`` overflows.
+    """
+
+    __slots__ = ()
+
+    @staticmethod
+    def chain(slope: Any, partial: Any) -> Any:
+        return np.where((slope == 0) | (partial == 0), 0.0, slope * partial)
+
+
+ONE = np.float64(1.0)
+"""The derivative of a variable with respect to itself."""
+
+
+def plain(value: Any) -> Any:
+    """Return `value`, which may be a nested list, without its derivatives."""
+    if isinstance(value, Dual):
+        return value.value
+    return [plain(each) for each in value] if isinstance(value, list) else value
+
+
+def partials_of(value: Any) -> dict[Hashable, Any]:
+    """Return the partial derivatives of `value`, of which a constant has none."""
+    return value.partials if isinstance(value, Dual) else {}
+
+
+def average(value: Any) -> Any:
+    """Return the mean of `value` over the terms of the sample, for a pre-sample rule."""
+    value = present(value)
+    if isinstance(value, Elementwise):
+        return value.average()
+    return np.mean(value, axis=-1, keepdims=True) if np.ndim(value) else value

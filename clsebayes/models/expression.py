@@ -1,0 +1,178 @@
+"""Arithmetic in text, parsed against a list of allowed syntax and never run as Python."""
+
+import ast
+import re
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from clsebayes import limits
+from clsebayes.errors import LimitError, ModelError, suggestion
+from clsebayes.models.dual import SLOPES, average
+from clsebayes.models.scope import Past, Values
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: lambda a, b: a + b,
+    ast.Sub: lambda a, b: a - b,
+    ast.Mult: lambda a, b: a * b,
+    ast.Div: lambda a, b: a / b,
+    ast.Pow: lambda a, b: a**b,
+    ast.Mod: lambda a, b: a % b,
+    ast.USub: lambda a: -a,
+    ast.UAdd: lambda a: a,
+    ast.Lt: lambda a, b: (a < b) * 1.0,
+    ast.LtE: lambda a, b: (a <= b) * 1.0,
+    ast.Gt: lambda a, b: (a > b) * 1.0,
+    ast.GtE: lambda a, b: (a >= b) * 1.0,
+    ast.Eq: lambda a, b: (a == b) * 1.0,
+    ast.NotEq: lambda a, b: (a != b) * 1.0,
+}
+_SPELT_AS_OPERATORS = (np.add, np.subtract, np.multiply, np.divide, np.negative, np.positive)
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    **{each.__name__: (each, each.nin) for each in SLOPES if each not in _SPELT_AS_OPERATORS},
+    **{each.__name__: (each, 1) for each in (np.sign, np.floor, np.ceil)},
+    "abs": (np.absolute, 1),
+    "ln": (np.log, 1),
+    "atan": (np.arctan, 1),
+    "max": (np.maximum, 2),
+    "min": (np.minimum, 2),
+    "logistic": (special.expit, 1),
+    "where": (lambda condition, a, b: np.where(condition != 0, a, b), 3),
+    "average": (average, 1),
+}
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_TOKEN = re.compile(
+    rf"(?P<number>{_NUMBER})|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d]\w*)|(?P<space>\s+)"
+    r"|(?P<operator>\*\*|[<>=!]=|[-+*/%^<>(),\[\]])|(?P<other>.)",
+    re.DOTALL,
+)
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A parsed expression in postfix order, callable as a model's functions are.
+
+    Each step is ("number", value, 0), ("parameter", name, 0), ("series", name, lag) or
+    ("call", function, number of arguments).
+    """
+
+    steps: tuple[tuple[str, Any, int], ...]
+
+    def __call__(self, p: Values, d: Past) -> Any:
+        stack: list[Any] = []
+        for kind, what, count in self.steps:
+            if kind == "call":
+                stack[-count:] = [what(*stack[-count:])]
+            elif kind == "series":
+                stack.append(d[what][-count])
+            else:
+                stack.append(p[what] if kind == "parameter" else what)
+        return stack[0]
+
+
+def parse(text: str, parameters: Collection[str]) -> Expression:
+    """Parse `text`, in which `parameters` are parameters and other names are series."""
+    check_length(text)
+    source, words = _disguise(text)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(source, mode="eval").body
+    except SyntaxError:
+        raise _refusal(
+            text, "an operator, a bracket or a term is missing or out of place"
+        ) from None
+    except (RecursionError, MemoryError):
+        raise LimitError("The formula chains too many operations. Split it into states.") from None
+    steps = []
+    waiting = [tree]
+    while waiting:
+        step, operands = _step(waiting.pop(), text, words, parameters)
+        steps.append(step)
+        waiting += operands
+    return Expression(tuple(reversed(steps)))
+
+
+def check_length(text: str) -> None:
+    """Refuse what is no text, or is too long a text, to be a formula."""
+    if not isinstance(text, str):
+        raise ModelError(f"A formula or expression must be text, but it is {text!r}.")
+    if len(text) > limits.FORMULA_CHARACTERS:
+        raise LimitError(
+            f"The formula has {len(text):,} characters, past the limit of "
+            f"{limits.FORMULA_CHARACTERS:,}. State the model with Python functions."
+        )
+
+
+def _disguise(text: str) -> tuple[str, dict[str, Any]]:
+    """Put a placeholder for each name and number, so that Python's keywords are plain names."""
+    pieces: list[str] = []
+    words: dict[str, Any] = {}
+    for token in _TOKEN.finditer(text):
+        kind = token.lastgroup or "other"
+        if kind == "other":
+            raise _refusal(
+                text,
+                f"{token[0]!r} at position {token.start() + 1} is not allowed (write functions "
+                "as exp(x), and put backticks around an unusual column name)",
+            )
+        if kind == "operator":
+            pieces.append("**" if token[0] == "^" else token[0])
+        elif kind != "space":
+            pieces.append(f"w{len(words)}")
+            words[pieces[-1]] = np.float64(token[kind]) if kind == "number" else token[kind]
+    depth = max(accumulate((each in "([") - (each in ")]") for each in pieces), default=0)
+    if depth > limits.FORMULA_NESTING:
+        raise LimitError(
+            f"The formula nests brackets {depth} deep, past the limit of {limits.FORMULA_NESTING}."
+        )
+    return " ".join(pieces), words
+
+
+def _step(
+    node: ast.expr, text: str, words: dict[str, Any], parameters: Collection[str]
+) -> tuple[tuple[str, Any, int], list[ast.expr]]:
+    """Return the step for one node of the tree, and the nodes that it takes as operands."""
+    match node:
+        case ast.Name(id=word):
+            name = words[word]
+            if name in parameters:
+                return ("parameter", name, 0), []
+            if isinstance(name, str) and name != "pi":
+                return ("series", name, 0), []
+            return ("number", np.float64(np.pi) if name == "pi" else name, 0), []
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+            type(op) in _OPERATORS
+        ):
+            return ("call", _OPERATORS[type(op)], 2), [left, right]
+        case ast.UnaryOp(sign, operand):
+            return ("call", _OPERATORS[type(sign)], 1), [operand]
+        case ast.Call(ast.Name(id=word), arguments, []) if isinstance(words[word], str):
+            name = words[word]
+            if name not in FUNCTIONS:
+                raise _refusal(text, f"{name!r} is no known function", suggestion(name, FUNCTIONS))
+            function, count = FUNCTIONS[name]
+            if len(arguments) != count:
+                raise _refusal(text, f"{name} takes {count} argument(s), not {len(arguments)}")
+            return ("call", function, count), arguments
+        case ast.Subscript(ast.Name(id=word), ast.UnaryOp(ast.USub(), ast.Name(id=back))):
+            name, lag = words[word], words[back]
+            if name in parameters:
+                raise _refusal(text, f"{name!r} is a parameter, which has no past")
+            if isinstance(name, str) and not isinstance(lag, str) and lag.is_integer():
+                return ("series", name, int(lag)), []
+    if isinstance(node, ast.Subscript):
+        raise _refusal(text, "a lag is a name and a negative whole number, as in y[-1]")
+    raise _refusal(
+        text,
+        "only numbers, names, lags, + - * / ** %, single comparisons and functions are allowed",
+    )
+
+
+def _refusal(text: str, cause: str, remedy: str = "") -> ModelError:
+    shown = text.strip() if len(text) <= 200 else text[:200] + "..."
+    return ModelError(f"Cannot read the expression {shown!r}: {cause}. {remedy}".rstrip())

@@ -1,0 +1,265 @@
+"""The statement of a process by its conditional mean and variance."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from clsebayes.errors import ModelError, OptionError, suggestion
+from clsebayes.models.laws import Law, general_laws
+from clsebayes.models.parameter import Bounds, Parameter, as_parameters
+from clsebayes.models.scope import Moment, Past, Values
+from clsebayes.models.structure import Structure, analyse
+
+if TYPE_CHECKING:
+    from clsebayes.models.simulation import Simulator
+    from clsebayes.models.terms import Terms
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Model:
+    """A process stated by its conditional mean g_k(theta) and variance phi V_k(theta).
+
+    Each function takes the parameters ``p`` and the past ``d``, and is written for one step in
+    elementwise NumPy: ``lambda p, d: p.m * d.y[-1] + p.b * d.x``. Besides the data, ``d`` holds
+    the conditional mean ``d.mu``, the error ``d.e``, ``d.variance`` and the `states`; a function
+    that reads its own past is a recursion. The same functions give the estimators, their exact
+    derivatives, the simulator and the PyMC model.
+
+    Parameters
+    ----------
+    mean
+        g_k. With several responses it returns a list, read back as ``d.mu_<response>``.
+    variance
+        V_k, up to the dispersion phi. With several responses it returns a list of variances or a
+        nested list of covariances. None means 1 / weights, or 1 where there are none.
+    parameters
+        Starting values by name, or a list of `Parameter`. Those that only the variance uses are
+        estimated from the squared residuals (section 7).
+    bounds
+        ``(lower, upper)`` by parameter name, with None for no bound.
+    weights
+        A function of ``d`` alone that gives the CLSE's weights, 1 / lambda_k in (1.1). The
+        default is 1 / V_k where that is free of parameters, and otherwise 1.
+    response
+        What the functions call the response, or a list of such names.
+    transform, inverse
+        A function of ``d`` that gives the modelled Z_k from the observed response, and one from
+        Z_k back to the response, for simulation. Lags are always of the observed response.
+    states
+        Further series by name, each a function that may read its own past and earlier states.
+    presample
+        Values before the first term and after a gap, by series: numbers, or functions that may
+        use `clsebayes.math.average`. Errors and states default to 0, the mean to the average
+        response and the variance to the average squared error. Rows whose lags of a column
+        without a rule are missing are conditioned on.
+    dispersion
+        The value of phi where it is known. None estimates it.
+    correlated
+        With several responses, estimate a dispersion matrix in place of one number.
+    nonnegative
+        Refuse data with a negative response.
+    laws
+        The exact laws that suit the model, as names or `Law` objects. The first one simulates.
+    start
+        A function from the terms to starting values by name, each of shape (replicate,) or
+        (replicate, candidate).
+    initial
+        A function of ``p`` that gives `simulate` its default `initial`.
+    simulator
+        Replaces step-by-step simulation, for a process with an unobserved part.
+    name, description
+        What results call the model, and its equations in words.
+    cautions
+        A sentence by method, shown with each fit by that method.
+    """
+
+    mean: Moment
+    variance: Moment | None
+    parameters: tuple[Parameter, ...]
+    weights: Callable[[Past], Any] | None
+    response: tuple[str, ...]
+    transform: Callable[[Past], Any] | None
+    inverse: Callable[[Any], Any] | None
+    states: Mapping[str, Moment]
+    presample: Mapping[str, float | Moment]
+    dispersion: float | None
+    correlated: bool
+    nonnegative: bool
+    laws: tuple[Law, ...]
+    start: "Callable[[Terms], Mapping[str, Any]] | None"
+    initial: Callable[[Values], Any] | None
+    simulator: "Simulator | None"
+    name: str
+    description: str
+    cautions: Mapping[str, str]
+
+    def __init__(
+        self,
+        mean: Moment,
+        variance: Moment | None = None,
+        *,
+        parameters: Mapping[str, float | None] | Iterable[Parameter | str],
+        bounds: Bounds | None = None,
+        weights: Callable[[Past], Any] | None = None,
+        response: str | Sequence[str] = "y",
+        transform: Callable[[Past], Any] | None = None,
+        inverse: Callable[[Any], Any] | None = None,
+        states: Mapping[str, Moment] | None = None,
+        presample: Mapping[str, float | Moment] | None = None,
+        dispersion: float | None = None,
+        correlated: bool = False,
+        nonnegative: bool = False,
+        laws: Law | str | Sequence[Law | str] = (),
+        start: "Callable[[Terms], Mapping[str, Any]] | None" = None,
+        initial: Callable[[Values], Any] | None = None,
+        simulator: "Simulator | None" = None,
+        name: str = "Model",
+        description: str = "",
+        cautions: Mapping[str, str] | None = None,
+    ) -> None:
+        self.__dict__.update(
+            mean=mean,
+            variance=variance,
+            parameters=as_parameters(parameters, bounds),
+            weights=weights,
+            response=(response,) if isinstance(response, str) else tuple(response),
+            transform=transform,
+            inverse=inverse,
+            states=dict(states or {}),
+            presample=dict(presample or {}),
+            dispersion=check_dispersion(dispersion),
+            correlated=correlated,
+            nonnegative=nonnegative,
+            laws=(),
+            start=start,
+            initial=initial,
+            simulator=simulator,
+            name=name,
+            description=description,
+            cautions=dict(cautions or {}),
+        )
+        if correlated and (len(self.response) == 1 or dispersion is not None):
+            raise ModelError("correlated=True needs several responses and no fixed dispersion.")
+        self.structure  # noqa: B018  # a faulty statement fails here, and not in a later call
+        listed = [laws] if isinstance(laws, Law | str) else laws
+        self.__dict__["laws"] = tuple(self.law(each) for each in listed)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str | Sequence[str],
+        start: Mapping[str, float],
+        *,
+        variance: str | Sequence[str] | None = None,
+        bounds: Bounds | None = None,
+        weights: str | None = None,
+        states: Mapping[str, str] | None = None,
+        presample: Mapping[str, float | str] | None = None,
+        dispersion: float | None = None,
+        correlated: bool = False,
+        laws: Law | str | Sequence[Law | str] = (),
+        name: str | None = None,
+    ) -> "Model":
+        """State a model in text, as in ``"y ~ r * y[-1] / (1 + y[-1] / K)"``.
+
+        The names in `start` are parameters, ``mu``, ``e`` and ``variance`` are the model's own,
+        and the rest are columns; backticks quote any other name. The left side may be
+        transformed, as in ``log(y)``. A list of formulas states several responses. The text is
+        parsed against a list of allowed syntax and never run as Python. The other arguments are
+        those of `Model`, with expressions in place of functions.
+        """
+        from clsebayes.models.formula import statement
+
+        parameters = as_parameters(start, bounds)
+        names = [each.name for each in parameters]
+        parts = statement(formula, names, variance, weights, states or {}, presample or {})
+        parts["name"] = name or parts["name"]
+        return cls(
+            **parts,
+            parameters=parameters,
+            dispersion=dispersion,
+            correlated=correlated,
+            laws=laws,
+        )
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names of the parameters."""
+        return tuple(each.name for each in self.parameters)
+
+    @cached_property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that the model reads besides its responses."""
+        names = dict.fromkeys(name for name, _ in self.structure.inputs)
+        return tuple(name for name in names if name not in self.response)
+
+    @cached_property
+    def structure(self) -> Structure:
+        """What the model's functions read. Internal."""
+        return analyse(self)
+
+    def law(self, law: Law | str | None = None) -> Law:
+        """Return the model's own or a general law by name; by default, the one that simulates."""
+        if isinstance(law, Law):
+            return law
+        known = {each.name: each for each in (*general_laws(self), *reversed(self.laws))}
+        name = law or (self.laws[0].name if self.laws else "normal")
+        if name not in known:
+            raise OptionError(f"{self.name} has no law {name!r}. {suggestion(name, known)}")
+        return known[name]
+
+    def simulate(
+        self,
+        params: Mapping[str, float],
+        n: int | None = None,
+        *,
+        initial: Any = None,
+        covariates: Any = None,
+        law: Law | str | None = None,
+        replicates: int | None = None,
+        seed: Any = None,
+    ) -> Any:
+        """Simulate `n` steps of the process.
+
+        Parameters
+        ----------
+        params
+            The value of each parameter, and optionally of the law's own, such as "dispersion".
+        n
+            The number of steps after the initial values. It defaults to what `covariates` covers.
+        initial
+            The response before the first step: a number, a list from oldest to newest (for
+            several responses, one entry each), or a mapping by series, which may also set
+            "mu", "e", "variance" and states.
+        covariates
+            By name: an array with a value for each row, or a function ``(rng, rows) -> array``.
+        law
+            The law of each step. It defaults to the model's first, or else to "normal".
+        replicates
+            The number of independent paths, for `fit_many`.
+        seed
+            Anything that `numpy.random.default_rng` takes.
+
+        Returns
+        -------
+        A Series, or a DataFrame where there are covariates or several responses. The initial
+        values that a fit conditions on come first. With `replicates`, a DataArray on
+        (replicate, time), or a Dataset of them.
+        """
+        from clsebayes.models.simulation import simulate
+
+        return simulate(self, params, n, initial, covariates, self.law(law), replicates, seed)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {', '.join(self.names)}>"
+
+
+def check_dispersion(dispersion: float | None) -> float | None:
+    """Return a known dispersion as a float, or say why it cannot be one."""
+    if dispersion is None:
+        return None
+    value = Parameter("dispersion", lower=0).check(dispersion, "fixed value")
+    if value == 0:
+        raise ModelError("A fixed dispersion must be above 0. Leave it out to estimate it.")
+    return value

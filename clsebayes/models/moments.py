@@ -1,0 +1,69 @@
+"""A model's conditional moments and their exact gradients, as arrays."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from clsebayes.models.dual import ONE, CarefulDual, Dual, partials_of, plain
+from clsebayes.models.recursion import ArrayHistory
+from clsebayes.models.terms import Array, Terms
+from clsebayes.models.trace import Trace
+
+if TYPE_CHECKING:
+    from clsebayes.models.model import Model
+
+
+def trace(model: "Model", terms: Terms, values: Mapping[str, Any]) -> Trace:
+    """Return the model's series at `values`: numbers, or arrays of shape (replicate, 1 or term)."""
+    return Trace(model, values, terms.inputs, terms.responses, ArrayHistory(terms.run))
+
+
+def differentiate(
+    model: "Model",
+    terms: Terms,
+    values: Mapping[str, Any],
+    names: Sequence[str],
+    outputs: Callable[[Trace], Any] = Trace.means,
+) -> tuple[Array, Array, Trace]:
+    """Evaluate `outputs`, by default the conditional means, with their gradient in `names`.
+
+    Returns
+    -------
+    value
+        Shape (replicate, term, output).
+    gradient
+        Shape (replicate, parameter, term, output).
+    trace
+        The same evaluation without derivatives, from which to read the variance.
+    """
+    count = max(terms.replicates, *(len(each) if np.ndim(each) else 1 for each in values.values()))
+    for kind in (Dual, CarefulDual):
+        duals = {name: kind(values[name], {name: ONE}) for name in names}
+        traced = trace(model, terms, {**values, **duals})
+        results = outputs(traced)
+        results = results if isinstance(results, list) else [results]
+        value = stack([plain(each) for each in results], count, len(terms))
+        gradient = np.empty((count, len(names), *value.shape[1:]))
+        for output, result in enumerate(results):
+            partials = partials_of(result)
+            for index, name in enumerate(names):
+                gradient[:, index, :, output] = partials.get(name, 0.0)
+        if not np.isnan(gradient.sum()):
+            break
+        if not (np.isnan(gradient).any(axis=(1, 2, 3)) & np.isfinite(value).all(axis=(1, 2))).any():
+            break
+    bare = trace(model, terms, values)
+    bare.known.update((key, plain(each)) for key, each in traced.known.items())
+    return value, gradient, bare
+
+
+def stack(outputs: Any, count: int, length: int) -> Array:
+    """Return one output, or a list or nested list of them, as (replicate, term, output, ...)."""
+    outputs = outputs if isinstance(outputs, list) else [outputs]
+    if isinstance(outputs[0], list):
+        return np.stack([stack(row, count, length) for row in outputs], axis=2)
+    stacked = np.empty((count, length, len(outputs)))
+    for index, each in enumerate(outputs):
+        stacked[:, :, index] = each
+    return stacked

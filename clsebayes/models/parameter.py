@@ -1,0 +1,120 @@
+"""Named, bounded parameters, and values matched to them by name."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from clsebayes import limits
+from clsebayes.errors import LimitError, ModelError, suggestion
+
+if TYPE_CHECKING:
+    from clsebayes.models.terms import Terms
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a model.
+
+    Attributes
+    ----------
+    name
+        What functions, formulas and results call it.
+    start
+        Its starting value. None leaves that to the model's `start` rule or to the call of `fit`.
+    lower, upper
+        Its bounds, which an estimate may reach.
+    candidates
+        For a threshold or a delay, which has no derivative: a function from the terms of one series
+        to the values that the estimator must search.
+    """
+
+    name: str
+    start: float | None = None
+    lower: float = -math.inf
+    upper: float = math.inf
+    candidates: "Callable[[Terms], Any] | None" = None
+
+    def __post_init__(self) -> None:
+        if not self.lower < self.upper:
+            raise ModelError(
+                f"The lower bound of {self.name!r}, {self.lower:g}, must be below its upper bound, "
+                f"{self.upper:g}. To hold it at one value, pass fixed= to fit."
+            )
+        if self.start is not None:
+            object.__setattr__(self, "start", self.check(self.start, "starting value"))
+
+    def check(self, value: Any, what: str) -> float:
+        """Return `value` as a float, or say which rule it breaks."""
+        number = _number(value, f"The {what} of {self.name!r}")
+        if not math.isfinite(number):
+            raise ModelError(f"The {what} of {self.name!r} must be finite, but it is {number}.")
+        if not self.lower <= number <= self.upper:
+            side, bound = ("below its lower", self.lower)
+            if number > self.upper:
+                side, bound = ("above its upper", self.upper)
+            raise ModelError(
+                f"The {what} of {self.name!r}, {number:g}, is {side} bound, {bound:g}. "
+                "Give a value within the bounds."
+            )
+        return number
+
+
+def _number(value: Any, subject: str) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise ModelError(f"{subject} must be a number, but it is {value!r}.") from None
+
+
+def as_parameters(
+    given: Mapping[str, float | None] | Iterable[Parameter | str], bounds: Bounds | None
+) -> tuple[Parameter, ...]:
+    """Return checked parameters from starting values by name, names or `Parameter` objects."""
+    if isinstance(given, str):
+        given = [given]
+    if hasattr(given, "items"):
+        listed = [Parameter(name, start) for name, start in given.items()]
+    else:
+        listed = [each if isinstance(each, Parameter) else Parameter(each) for each in given]
+    by_name = {each.name: each for each in listed}
+    if not listed or not all(isinstance(name, str) for name in by_name):
+        raise ModelError('Give the parameters by name with starting values, as in {"r": 1.2}.')
+    if len(by_name) < len(listed):
+        twice = next(each.name for each in listed if by_name[each.name] is not each)
+        raise ModelError(f"The parameter {twice!r} is listed twice. Give each its own name.")
+    if len(listed) > limits.PARAMETERS:
+        raise LimitError(
+            f"The model has {len(listed):,} parameters, past the limit of {limits.PARAMETERS:,}."
+        )
+    for name, pair in (bounds or {}).items():
+        if name not in by_name:
+            raise ModelError(
+                f"A bound is given for {name!r}, which is no parameter. {suggestion(name, by_name)}"
+            )
+        if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+            raise ModelError(f"The bounds of {name!r} must be a pair such as (0, None).")
+        lower, upper = (
+            default if side is None else _number(side, f"A bound of {name!r}")
+            for side, default in zip(pair, (-math.inf, math.inf), strict=True)
+        )
+        by_name[name] = replace(by_name[name], lower=lower, upper=upper)
+    return tuple(by_name.values())
+
+
+def match_values(parameters: Sequence[Parameter], given: Any, what: str) -> dict[str, float]:
+    """Return `given`, a mapping or Series by parameter name, checked against the bounds."""
+    by_name = {each.name: each for each in parameters}
+    if given is None:
+        return {}
+    if not hasattr(given, "items"):
+        raise ModelError(f"Give each {what} by name, as in {{{parameters[0].name!r}: 1.0}}.")
+    for name, _ in given.items():
+        if name not in by_name:
+            raise ModelError(
+                f"A {what} is given for {name!r}, which is no parameter. "
+                f"{suggestion(name, by_name)}"
+            )
+    return {name: by_name[name].check(value, what) for name, value in given.items()}

@@ -1,0 +1,95 @@
+"""Amplification in the polymerase chain reaction, with saturation (section 8.2)."""
+
+from typing import Any
+
+import numpy as np
+
+from clsebayes.errors import check_choice
+from clsebayes.models import densities
+from clsebayes.models.laws import Law
+from clsebayes.models.model import Model
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.scope import Values
+from clsebayes.models.terms import Terms
+
+
+def _m1(p: Values, size: Any) -> Any:
+    return p.K / (p.K + size)
+
+
+def _m2(p: Values, size: Any) -> Any:
+    saturated = np.maximum(size, p.S)
+    return p.K / (p.K + saturated) * (0.5 + 0.5 * np.exp(-p.C * np.maximum(size / p.S - 1, 0)))
+
+
+def _m3(p: Values, size: Any) -> Any:
+    saturated = np.maximum(size, p.S)
+    return (
+        p.K
+        / (p.K + saturated)
+        * (0.5 + 0.5 * np.minimum(p.S / np.maximum(size, 1e-300), 1) ** p.alpha)
+    )
+
+
+_VARIANTS = {
+    "M1": (_m1, ("K",), "K / (K + y[-1])"),
+    "M2": (_m2, ("K", "C", "S"), "K / (K + n) (1 + exp(-C (n / S - 1))) / 2, n = max(y[-1], S)"),
+    "M3": (_m3, ("K", "S", "alpha"), "K / (K + n) (1 + (S / n)^alpha) / 2, n = max(y[-1], S)"),
+}
+
+
+def PCR(variant: str = "M1") -> Model:
+    """Return the process in which each molecule is copied with a probability that falls with N.
+
+    The mean is N_{k-1} (1 + p_k) and the variance N_{k-1} p_k (1 - p_k). The variance is bounded,
+    so the CLSE is unweighted, as in (8.2). A fit conditions on the first count.
+
+    Parameters
+    ----------
+    variant
+        With n = max(N_{k-1}, S), the probability p_k is K / (K + N_{k-1}) for "M1";
+        K / (K + n) (1 + exp(-C (n / S - 1))) / 2 for "M2"; and
+        K / (K + n) (1 + (S / n)^alpha) / 2 for "M3".
+    """
+    check_choice("PCR variant", variant, _VARIANTS)
+    probability, names, text = _VARIANTS[variant]
+
+    def variance(p: Values, d: Any) -> Any:
+        # Written in the mean, so that the quasi-likelihood is the binomial one.
+        copies = d.mu - d.y[-1]
+        return copies * (d.y[-1] - copies) / np.maximum(d.y[-1], 1e-300)
+
+    binomial = Law(
+        "binomial",
+        logp=lambda z, p, d: densities.binomial(z - d.y[-1], d.y[-1], probability(p, d.y[-1])),
+        draw=lambda p, d, rng: d.y[-1] + rng.binomial(d.y[-1].astype(int), probability(p, d.y[-1])),
+        discrete=True,
+    )
+    return Model(
+        mean=lambda p, d: d.y[-1] * (1 + probability(p, d.y[-1])),
+        variance=variance,
+        parameters=[Parameter(name, lower=0) for name in names],
+        start=lambda terms: _start(terms, probability),
+        nonnegative=True,
+        laws=binomial,
+        name=f"PCR {variant}",
+        description=f"mean = y[-1] (1 + p); variance = y[-1] p (1 - p); p = {text}",
+    )
+
+
+def _start(terms: Terms, probability: Any) -> dict[str, Any]:
+    """Offer thresholds across the observed sizes, each with the K that matches the growth."""
+    size = terms.past.y[-1][:, None]
+    copies = terms.responses[0][:, None] - size
+    largest = size.max(axis=2, keepdims=True)
+    smallest = np.where(size > 0, size, largest).min(axis=2, keepdims=True)
+    shares = np.array([0.5] if probability is _m1 else [0.1, 0.3, 0.5, 0.7, 0.85])[:, None]
+    values = {"S": smallest * (largest / smallest) ** shares, "alpha": 0.4, "C": 0.3}
+    # With p = h K / (K + n), copies (K + n) = h K N is linear in K.
+    reach = size * probability(Values({**values, "K": 1e30 * largest}), size)
+    saturated = size if probability is _m1 else np.maximum(size, values["S"])
+    spare = ((reach - copies) / (saturated + largest / 100)).sum(axis=2, keepdims=True)
+    used = (copies * saturated / (saturated + largest / 100)).sum(axis=2, keepdims=True)
+    capacity = np.where(spare > 0, used / spare, 100 * largest)
+    values["K"] = np.clip(capacity, 1e-6 * largest, 1e6 * largest)
+    return {name: each[..., 0] if np.ndim(each) else each for name, each in values.items()}

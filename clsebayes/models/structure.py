@@ -1,0 +1,153 @@
+"""What a model needs from the data and from its own history, checked once."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from clsebayes.errors import ModelError, suggestion
+from clsebayes.models.probe import Reads, probe
+from clsebayes.models.scope import Key, Moment
+
+if TYPE_CHECKING:
+    from clsebayes.models.model import Model
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The reads of each of a model's functions, and what follows from them.
+
+    Attributes
+    ----------
+    equations
+        The functions by the name of what they define, in order: the states, "mu", "variance".
+    reads
+        What each equation reads.
+    means, errors
+        The name under which each response's conditional mean and error are read.
+    defined_by
+        For each series that the model computes, the equation that gives it.
+    inputs
+        The columns and lags that a term needs, the responses first.
+    remembered
+        The series whose past comes from the pre-sample rule where a run of terms begins.
+    """
+
+    equations: Mapping[str, Moment]
+    reads: Mapping[str, Reads]
+    means: tuple[str, ...]
+    errors: tuple[str, ...]
+    defined_by: Mapping[str, str]
+    inputs: tuple[Key, ...]
+    remembered: tuple[str, ...]
+
+    def parameters_behind(self, reads: Reads) -> frozenset[str]:
+        """Return the parameters that a function depends on, directly or through an equation."""
+        found: set[str] = set()
+        seen: set[str] = set()
+        waiting = [reads]
+        while waiting:
+            each = waiting.pop()
+            found |= each.parameters
+            equations = {
+                self.defined_by[name] for name, _ in each.series if name in self.defined_by
+            }
+            waiting += [self.reads[name] for name in equations - seen]
+            seen |= equations
+        return frozenset(found)
+
+    def columns_in(self, series: Iterable[Key]) -> tuple[Key, ...]:
+        """Return those of `series` that come from the data."""
+        return tuple(key for key in series if key[0] not in self.defined_by)
+
+
+def analyse(model: "Model") -> Structure:
+    """Probe the functions of `model`, and refuse one that is not a function of the past."""
+    several = len(model.response) > 1
+    means = tuple(f"mu_{name}" if several else "mu" for name in model.response)
+    errors = tuple(f"e_{name}" if several else "e" for name in model.response)
+    equations = {**model.states, "mu": model.mean, "variance": model.variance or _unit}
+    defined_by = {name: name for name in (*model.states, "variance")}
+    defined_by |= dict.fromkeys((*means, *errors), "mu")
+    own = [*model.response, *model.states, *means, *errors, "variance"]
+    if clash := next((name for name in own if own.count(name) > 1), None):
+        raise ModelError(
+            f"The name {clash!r} is used twice; 'mu', 'e' and 'variance' are the model's own. "
+            "Call the response or state something else (fit's response= picks any column)."
+        )
+
+    order = list(equations)
+    reads = {
+        name: probe(_role(name), function, model.names) for name, function in equations.items()
+    }
+    for name, each in reads.items():
+        if each.averages:
+            raise ModelError(f"The {_role(name)} averages over the sample, so it sees the future.")
+        for series, lag in each.series:
+            source = defined_by.get(series)
+            if lag == 0 and (series in model.response or series in errors or source == name):
+                raise ModelError(
+                    f"The {_role(name)} uses the present value of {series!r}, but it may only use "
+                    f"its past, as in {series}[-1]." + _advice(series, model)
+                )
+            if source and order.index(source) > order.index(name):
+                raise ModelError(
+                    f"The {_role(name)} reads {series!r}, which is defined after it. The order is "
+                    "the states as listed, the mean, the variance." + _advice(series, model)
+                )
+            if several and source == name and name not in model.states:
+                raise ModelError("With several responses, write a recursion in named states.")
+    _check_shapes(model, reads)
+
+    others = []
+    if model.transform is not None:
+        others.append(probe("transform", lambda p, d, f=model.transform: f(d), ()))  # type: ignore[misc]
+    if model.weights is not None:
+        others.append(probe("weights", lambda p, d, f=model.weights: f(d), ()))  # type: ignore[misc]
+    series_read = [key for each in (*reads.values(), *others) for key in each.series]
+    lagged = dict.fromkeys(name for name, lag in series_read if lag)
+    for name, rule in model.presample.items():
+        if name not in lagged:
+            raise ModelError(
+                f"A pre-sample value is given for {name!r}, whose past the model never reads. "
+                + suggestion(name, lagged)
+            )
+        if callable(rule):
+            reads[f"presample {name}"] = probe(f"pre-sample rule of {name!r}", rule, model.names)
+            series_read += reads[f"presample {name}"].series
+    keys = dict.fromkeys([*((name, 0) for name in model.response), *series_read])
+    return Structure(
+        equations=equations,
+        reads=reads,
+        means=means,
+        errors=errors,
+        defined_by=defined_by,
+        inputs=tuple(key for key in keys if key[0] not in defined_by),
+        remembered=tuple(name for name in lagged if name in defined_by or name in model.presample),
+    )
+
+
+def _unit(p: object, d: object) -> float:
+    return 1.0
+
+
+def _role(equation: str) -> str:
+    return {"mu": "mean", "variance": "variance"}.get(equation, f"state {equation!r}")
+
+
+def _advice(series: str, model: "Model") -> str:
+    if series in model.response or series in model.states:
+        return ""
+    return f" If {series!r} is a parameter, give it a starting value; if a column, rename it."
+
+
+def _check_shapes(model: "Model", reads: Mapping[str, Reads]) -> None:
+    count = len(model.response)
+    allowed: dict[str, list[tuple[int, ...]]] = {}
+    if count > 1:
+        allowed = {"mu": [(count,)], "variance": [(), (count,), (count, count)]}
+    for name, each in reads.items():
+        if each.shape not in allowed.get(name, [()]):
+            raise ModelError(
+                f"The {_role(name)} returns values of shape {each.shape}, but the model has "
+                f"{count} response(s). Name one response for each mean, as in response=['a', 'b']."
+            )
