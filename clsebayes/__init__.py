@@ -1,1 +1,50 @@
-"""Conditional least squares and quasi-likelihood, side by side with PyMC posteriors."""
+"""Conditional least squares and quasi-likelihood, side by side with PyMC posteriors.
+
+The public interface is what this module, `clsebayes.models`, `clsebayes.math` and `clsebayes.qpcr`
+list in ``__all__``. Each name is imported when it is first used, because PyMC takes seconds.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from clsebayes import math as math
+    from clsebayes import models as models
+    from clsebayes.errors import ClseBayesError as ClseBayesError
+    from clsebayes.errors import ClseBayesWarning as ClseBayesWarning
+    from clsebayes.estimation.batch import fit_many as fit_many
+    from clsebayes.estimation.fitting import fit as fit
+    from clsebayes.estimation.result import Fit as Fit
+    from clsebayes.models.laws import Law as Law
+    from clsebayes.models.model import Model as Model
+    from clsebayes.models.parameter import Parameter as Parameter
+
+__version__ = "0.1.0"
+
+# Where each public name is defined. A subpackage stands for itself.
+_HOMES = {
+    "ClseBayesError": "errors",
+    "ClseBayesWarning": "errors",
+    "Fit": "estimation.result",
+    "Law": "models.laws",
+    "Model": "models.model",
+    "Parameter": "models.parameter",
+    "fit": "estimation.fitting",
+    "fit_many": "estimation.batch",
+    "math": None,
+    "models": None,
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'clsebayes' has no attribute {name!r}")
+    module = import_module(f"clsebayes.{_HOMES[name] or name}")
+    value = getattr(module, name) if _HOMES[name] else module
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The estimators of Jacob (2010), and their inference."""

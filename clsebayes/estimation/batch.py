@@ -1,0 +1,159 @@
+"""`fit_many`: the same fit for many series at once."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from clsebayes.data.intake import as_replicates
+from clsebayes.data.observations import Observations
+from clsebayes.errors import check_choice, check_prob
+from clsebayes.estimation.estimate import BATCH_VALUES, covariances, estimate
+from clsebayes.estimation.fitting import covariates_of
+from clsebayes.estimation.influence import COVARIANCES
+from clsebayes.estimation.intervals import wald_limits
+from clsebayes.estimation.problem import Estimator, choose_estimator, pose
+from clsebayes.estimation.solver import Rows
+from clsebayes.estimation.status import Status
+from clsebayes.models.model import Model
+from clsebayes.models.parameter import match_values
+from clsebayes.models.terms import Array, take
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Batch(NamedTuple):
+    """Results by replicate, and by free parameter where they have a second axis; NaN if failed."""
+
+    estimate: Array
+    se: Array
+    degrees_of_freedom: Array
+    dispersion: Array
+    nobs: Rows
+    status: Rows
+    evaluations: Rows
+
+
+def fit_many(
+    model: Model,
+    paths: Any,
+    method: str = "qle",
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    cov: str = "model",
+    prob: float = 0.95,
+    start: Mapping[str, float] | None = None,
+    **options: Any,
+) -> "xr.Dataset":
+    """Fit each of many series on its own, far faster than a loop of `fit`.
+
+    Parameters
+    ----------
+    paths
+        Values on (replicate, time), or (replicate, time, response); or what `Model.simulate`
+        returns for several replicates. NaN is missing.
+    covariates
+        Values by name on (time,) or (replicate, time).
+    cov, prob
+        The covariance behind "se", and the probability of the Wald intervals.
+    method, start, **options
+        As in `fit`: fixed, weights, divisor, instruments, dispersion, window and max_iter.
+
+    Returns
+    -------
+    A Dataset with "estimate", "se" and "on_bound" on (replicate, parameter), "interval" on those
+    and ci_bound, and "converged", "status", "nobs" and "dispersion" by replicate. A replicate that
+    fails has NaN and a status in words. An estimate on a bound has no valid Wald interval.
+    """
+    import xarray as xr
+
+    check_choice("covariance", cov, COVARIANCES)
+    check_prob(prob)
+    estimator = choose_estimator(model, method, **options)
+    given = match_values(model.parameters, start, "starting value")
+    if isinstance(paths, xr.Dataset):
+        covariates = {**{str(name): paths[name] for name in paths.data_vars}, **(covariates or {})}
+        paths = xr.concat([covariates.pop(name) for name in model.response], "response").transpose(
+            ..., "response"
+        )
+    observations = as_replicates(
+        paths, responses=model.response, covariates=covariates_of(model, estimator), data=covariates
+    )
+    batch = fit_batch(model, observations, estimator, given, cov)
+    free = [each for each in model.parameters if each.name not in estimator.fixed]
+    low, high = np.array([(each.lower, each.upper) for each in free]).T
+    limits = wald_limits(
+        batch.estimate, batch.se, batch.degrees_of_freedom[:, None], prob, (low, high)
+    )
+    margin = np.minimum(batch.estimate - low, high - batch.estimate)
+    labels = getattr(paths, "coords", {}).get("replicate", np.arange(len(batch.status)))
+    both = ("replicate", "parameter")
+    return xr.Dataset(
+        {
+            "estimate": (both, batch.estimate),
+            "se": (both, batch.se),
+            "interval": ((*both, "ci_bound"), np.stack(limits, axis=-1)),
+            "on_bound": (both, margin <= 1e-5 * np.nan_to_num(batch.se)),
+            "converged": ("replicate", batch.status == Status.CONVERGED),
+            "status": ("replicate", np.array([each.label for each in Status])[batch.status]),
+            "nobs": ("replicate", batch.nobs),
+            "dispersion": ("replicate", batch.dispersion),
+        },
+        coords={
+            "replicate": np.asarray(labels),
+            "parameter": [each.name for each in free],
+            "ci_bound": ["lower", "upper"],
+        },
+        attrs={"model": model.name, "method": estimator.method, "cov": cov, "prob": prob},
+    )
+
+
+def fit_batch(
+    model: Model,
+    observations: Observations,
+    estimator: Estimator,
+    start: Mapping[str, float],
+    cov: str,
+) -> Batch:
+    """Fit every replicate of `observations`, a cache-sized part at a time."""
+    count = max(len(each) for each in observations.columns.values())
+    shape = (count, len(model.parameters) - len(estimator.fixed))
+    batch = Batch(
+        np.full(shape, np.nan),
+        np.full(shape, np.nan),
+        np.full(count, np.nan),
+        np.full(count, np.nan),
+        np.zeros(count, int),
+        np.full(count, Status.TOO_FEW_TERMS.value),
+        np.zeros(count, int),
+    )
+    size = max(1, BATCH_VALUES // (len(observations.step) * len(model.response) * max(shape[1], 1)))
+    for rows in _parts(observations, count, size):
+        columns = {name: take(each, rows) for name, each in observations.columns.items()}
+        problem = pose(model, replace(observations, columns=columns), estimator)
+        if problem.response[0].size <= len(problem.free):
+            continue
+        found = estimate(problem, start)
+        covariance, batch.degrees_of_freedom[rows], dispersion = covariances(found, cov)
+        solved, active = found.status == Status.CONVERGED, found.problem.active
+        values = np.concatenate([found.point[name] for name in problem.free], axis=1)
+        batch.estimate[rows] = np.where(solved[:, None], values, np.nan)
+        batch.se[rows] = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+        batch.dispersion[rows] = np.where(solved, dispersion, np.nan)
+        batch.nobs[rows] = len(problem.terms) if active is None else active.any(axis=2).sum(axis=1)
+        batch.status[rows], batch.evaluations[rows] = found.status, found.evaluations
+    return batch
+
+
+def _parts(observations: Observations, count: int, size: int) -> Iterator[Rows]:
+    """Yield at most `size` replicates at a time that have their missing values in the same rows."""
+    missing = [np.isnan(each) for each in observations.columns.values() if len(each) > 1]
+    groups = [np.arange(count)]
+    if any(each.any() for each in missing):
+        pattern = np.unique(np.packbits(np.hstack(missing), axis=1), axis=0, return_inverse=True)[1]
+        order = np.argsort(pattern.ravel(), kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(pattern.ravel()[order])) + 1)
+    for group in groups:
+        yield from np.array_split(group, -(-len(group) // size))

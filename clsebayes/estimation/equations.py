@@ -1,0 +1,239 @@
+"""The estimating equations (1.2) for the mean, and those of section 7 for the variance."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from clsebayes.errors import OptionError
+from clsebayes.estimation import steps, whitening
+from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.solver import Linear, Rows, System
+from clsebayes.models.moments import differentiate, stack
+from clsebayes.models.scope import present
+from clsebayes.models.terms import Array, take
+from clsebayes.models.trace import Trace
+
+Point = Mapping[str, Array]
+"""Parameter values by name, each of shape (replicate, 1)."""
+
+SCALE = "<dispersion>"
+"""The name under which phi joins the variance parameters while they are solved for."""
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Block(NamedTuple):
+    """One set of equations, sum a_k (target_k - fitted_k) = 0, at one point for each replicate.
+
+    Attributes
+    ----------
+    residual
+        Shape (replicate, term, response), and 0 at terms that do not count.
+    gradient
+        That of the fitted values, of shape (replicate, parameter, term, response), likewise.
+    whitener
+        W, with a_k = W^T W g'_k unless there are `instruments`.
+    instruments
+        The user's a_k, shaped as `gradient`, or None.
+    size
+        The magnitudes from which the residual is formed, which set its rounding error.
+    """
+
+    residual: Array
+    gradient: Array
+    whitener: Array
+    instruments: Array | None
+    size: Array
+    trace: Trace
+
+
+def stated_variance(problem: Problem, trace: Trace, count: int) -> Array:
+    """Return V_k as (replicate, term, response), with one more axis if it is a full matrix."""
+    shape = (count, *problem.response.shape[1:])
+    if problem.model.variance is None:
+        return np.broadcast_to(1.0 if problem.weights is None else 1 / problem.weights, shape)
+    variance = stack(trace.read("variance", 0), count, len(problem.terms))
+    return (
+        variance
+        if variance.ndim == 4 or variance.shape == shape
+        else np.broadcast_to(variance, shape)
+    )
+
+
+def whitener_at(problem: Problem, trace: Trace, count: int) -> Array:
+    """Return W with W^T W = 1 / b_k, for the problem's estimator."""
+    estimator = problem.estimator
+    if problem.whitener is not None:
+        return problem.whitener
+    if estimator.divisor is not None:
+        divisor = stack(trace.call(estimator.divisor), count, len(problem.terms))
+    elif estimator.by_variance:
+        divisor = stated_variance(problem, trace, count)
+    elif problem.weights is not None:
+        divisor = 1 / problem.weights
+    else:
+        return _UNWEIGHTED
+    whitener = whitening.inverse_of(whitening.root_of(divisor, problem.active))
+    if problem.correlation is None:
+        return whitener
+    return whitening.inverse_of(problem.correlation[:, None]) @ whitening.as_matrices(whitener)
+
+
+_UNWEIGHTED = np.ones((1, 1, 1))
+
+
+def mean_block(problem: Problem, point: Point, names: Sequence[str]) -> Block:
+    """Return the equations (1.2) at `point`, with the gradient in `names`."""
+    mean, gradient, trace = differentiate(
+        problem.model, problem.terms, {**problem.fixed, **point}, names
+    )
+    instruments = None
+    if problem.estimator.instruments is not None:
+        given = trace.call(lambda p, d: problem.estimator.instruments(p, d))  # type: ignore[misc]
+        if missing := [name for name in problem.mean_names if name not in given]:
+            raise OptionError(
+                f"instruments needs an entry for each parameter; {missing[0]!r} has none."
+            )
+        rows = [stack(present(given[name]), *mean.shape[:2]) for name in problem.mean_names]
+        instruments = np.stack([np.broadcast_to(each, mean.shape) for each in rows], axis=1)
+    whitener = whitener_at(problem, trace, len(mean))
+    return _masked(
+        problem, Block(problem.response - mean, gradient, whitener, instruments, mean, trace)
+    )
+
+
+def variance_block(problem: Problem, point: Point, names: Sequence[str]) -> Block:
+    """Return the regression of the squared residuals on phi V_k, with the gradient in `names`.
+
+    Each term has the square of its weight in the mean's equations. For the CLSE that is section 7,
+    without the unknown d_k^2. For the QLE it is the Gaussian score of the variance.
+    """
+
+    def variances(trace: Trace) -> Any:
+        variance = trace.read("variance", 0)
+        if not isinstance(variance, list):
+            variance = [variance] * len(problem.model.response)
+        if isinstance(variance[0], list):
+            raise OptionError("Parameters that only a full covariance matrix uses must be fixed.")
+        return [trace.p[SCALE] * each for each in variance]
+
+    values: dict[str, Any] = {SCALE: problem.estimator.dispersion, **problem.fixed, **point}
+    fitted, gradient, trace = differentiate(problem.model, problem.terms, values, names, variances)
+    squares = (problem.response - stack(trace.means(), *fitted.shape[:2])) ** 2
+    whitener = whitening.diagonal_of(whitener_at(problem, trace, len(fitted))) ** 2
+    if problem.estimator.by_variance and problem.whitener is None:
+        whitener = whitener / np.reshape(values[SCALE], (-1, 1, 1))
+    return _masked(problem, Block(squares - fitted, gradient, whitener, None, fitted, trace))
+
+
+def _masked(problem: Problem, block: Block) -> Block:
+    active = problem.active
+    if active is None:
+        return block
+    return block._replace(
+        residual=np.where(active, block.residual, 0.0),
+        gradient=np.where(active[:, None], block.gradient, 0.0),
+        instruments=None
+        if block.instruments is None
+        else np.where(active[:, None], block.instruments, 0.0),
+        size=np.where(active, block.size, 0.0),
+    )
+
+
+def flat(values: Array) -> Array:
+    """Join the last two axes, term and response."""
+    return values.reshape(*values.shape[:-2], -1)
+
+
+def projection(block: Block) -> Array:
+    """Return an orthonormal basis of the normalised instruments, continuous in the parameters."""
+    assert block.instruments is not None
+    spanning = flat(whitening.apply(whitening.inverse_of(block.whitener), block.instruments))
+    basis, triangle = np.linalg.qr(np.nan_to_num(spanning, posinf=0, neginf=0).swapaxes(1, 2))
+    pivots = np.diagonal(triangle, axis1=1, axis2=2)
+    signs = np.sign(pivots) * (np.abs(pivots) > steps.RANK_TOLERANCE * steps.lengths(spanning))
+    return (basis * signs[:, None]).swapaxes(1, 2) + 0 * spanning.sum(axis=2, keepdims=True)
+
+
+def linearise(block: Block) -> Linear:
+    """Reduce a block to the small least squares problem that the solver steps on."""
+    white = flat(whitening.apply(block.whitener, block.residual))
+    gradient = flat(whitening.apply(block.whitener, block.gradient))
+    spread = steps.lengths(white) / np.sqrt(white.shape[1])
+    rounding = 4 * _EPSILON * steps.lengths(flat(whitening.apply(block.whitener, block.size)))
+    memory: tuple[Array, ...] = (block.residual, block.whitener)
+    if block.instruments is not None:
+        basis = projection(block)
+        white, gradient = np.einsum("rpm,rm->rp", basis, white), gradient @ basis.swapaxes(1, 2)
+        memory += (basis,)
+    defined = np.isfinite(spread + np.einsum("rpm,rpm->r", gradient, gradient))
+    if not defined.all():
+        white, gradient = (
+            np.where(defined[:, None], white, 0.0),
+            np.where(defined[:, None, None], gradient, 0.0),
+        )
+        spread = np.where(defined, spread, np.nan)
+    return Linear(*steps.triangle(gradient, white), spread, rounding, memory)
+
+
+def gain(here: Linear, there: Linear) -> Array:
+    """Return the quasi-score integrated from `here` to `there`, by the midpoint rule."""
+
+    def normalised(linear: Linear, values: Array) -> Array:
+        white = flat(whitening.apply(linear.memory[1], values))
+        return np.einsum("rpm,rm->rp", linear.memory[2], white) if len(linear.memory) > 2 else white
+
+    change, middle = here.memory[0] - there.memory[0], here.memory[0] + there.memory[0]
+    total = np.einsum("rm,rm->r", normalised(here, change), normalised(there, middle))
+    if here.memory[1].ndim == 3 and len(here.memory) == 2:
+        return total / 2
+    return (total + np.einsum("rm,rm->r", normalised(there, change), normalised(here, middle))) / 4
+
+
+def system(
+    problem: Problem,
+    block: Callable[[Problem, Point, Sequence[str]], Block],
+    names: Sequence[str],
+    others: Point,
+    count: int,
+) -> System:
+    """Return the equations of `block` in `names`, with the parameters in `others` held."""
+    subset = (np.arange(count), problem, others)
+
+    def at(point: Array, rows: Rows) -> Linear:
+        nonlocal subset
+        if len(rows) != len(subset[0]) or (rows != subset[0]).any():
+            subset = (
+                rows,
+                problem.take(rows),
+                {name: take(each, rows) for name, each in others.items()},
+            )
+        values = {**subset[2], **{name: point[:, i, None] for i, name in enumerate(names)}}
+        return linearise(block(subset[1], values, names))
+
+    return System(at, gain)
+
+
+def criterion(problem: Problem, point: Point) -> Array:
+    """Return minus twice the Gaussian log-likelihood with variances proportional to b_k.
+
+    It ranks starts, thresholds and rival solutions. With fixed weights it is a rising function of
+    the sum of squares (1.1). It is infinite where the model is undefined.
+    """
+    block = mean_block(problem, point, ())
+    white = flat(whitening.apply(block.whitener, block.residual))
+    logs = np.broadcast_to(np.log(whitening.diagonal_of(block.whitener)), block.residual.shape)
+    counts = term_counts(problem, len(white))
+    if problem.active is not None:
+        logs = np.where(problem.active, logs, 0.0)
+    squares = np.einsum("rm,rm->r", white, white)
+    value = counts * np.log(squares / counts + 1e-300) - 2 * flat(logs).sum(axis=1)
+    return np.where(np.isnan(value), np.inf, value)
+
+
+def term_counts(problem: Problem, count: int) -> Rows:
+    """Return the number of residuals that count in each replicate."""
+    if problem.active is None:
+        return np.full(count, problem.response[0].size)
+    return np.broadcast_to(problem.active.sum(axis=(1, 2)), count)

@@ -1,0 +1,156 @@
+"""What a reader must know before trusting a fit, in sentences."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from clsebayes.estimation.influence import Influence
+from clsebayes.estimation.status import Status
+
+if TYPE_CHECKING:
+    from clsebayes.estimation.result import Fit
+
+ON_LOWER, ON_UPPER = "on lower bound", "on upper bound"
+UNDETERMINED, SEARCHED, FAILED = "undetermined", "searched", "not converged"
+
+
+def flags(fit: "Fit") -> dict[str, str]:
+    """Return for each parameter why its estimate is not asymptotically normal, or ""."""
+    if not fit.converged:
+        return dict.fromkeys(fit.names, FAILED)
+    determined = dict(zip(fit.influence.names, fit.influence.determined[0], strict=True))
+    found = {}
+    for each, error in zip(fit.parameters, fit.standard_errors("model"), strict=True):
+        value = fit.values[each.name]
+        hair = 1e-5 * error if error > 0 else 0.0
+        if each.name in fit.problem.searched:
+            found[each.name] = SEARCHED
+        elif not determined[each.name]:
+            found[each.name] = UNDETERMINED
+        elif min(value - each.lower, each.upper - value) <= hair:
+            found[each.name] = ON_LOWER if value - each.lower <= hair else ON_UPPER
+        else:
+            found[each.name] = ""
+    return found
+
+
+def warnings(fit: "Fit") -> list[str]:
+    """Return the findings that change what the estimates or intervals mean."""
+    if not fit.converged:
+        return [_failure(fit)]
+    found = []
+    marked = flags(fit)
+    if names := [name for name, flag in marked.items() if flag == UNDETERMINED]:
+        found.append(
+            f"The data do not determine {_listed(names)}: other values give the same fit, so there "
+            "is no standard error or interval. Fix or remove a parameter, or restate the model."
+        )
+    for each in fit.parameters:
+        if marked[each.name] in (ON_LOWER, ON_UPPER):
+            side, bound = (
+                ("lower", each.lower) if marked[each.name] == ON_LOWER else ("upper", each.upper)
+            )
+            found.append(
+                f"The estimate of {each.name!r} is on its {side} bound, {bound:g}. It is not "
+                "asymptotically normal there, so its standard error is only a guide, and the "
+                "intervals of the other parameters may be inexact."
+            )
+    influence, problem = fit.influence, fit.problem
+    if isinstance(influence, Influence):
+        found += _variance_warnings(fit, influence)
+    if problem.active is not None and problem.estimator.window is None:
+        settled = ~problem.active[0].any(axis=1) & ~problem.response[0].any(axis=1)
+        if problem.weights is not None:
+            settled &= problem.weights[0].all(axis=1)
+        if settled[-1] and problem.terms.observations.path[-1] == 0:
+            first = len(settled) - int(settled[::-1].argmin()) - 1
+            found.append(
+                f"The series is extinct from {problem.terms.describe(first)} on. "
+                "Later rows hold no "
+                "information, and the limit theory holds only on survival: treat the intervals "
+                "as rough, or pool several paths."
+            )
+    return found
+
+
+def _variance_warnings(fit: "Fit", influence: Influence) -> list[str]:
+    spare, pearson = int(influence.count[0] - influence.rank[0]), float(influence.pearson[0])
+    valid = (
+        np.isfinite(influence.root[0] + 1 / _diagonal(influence))
+        .reshape(len(fit.problem.terms), -1)
+        .all(axis=1)
+    )
+    if not valid.all():
+        return [
+            f"The stated variance is not positive at the estimate, first at "
+            f"{fit.problem.terms.describe(int(valid.argmin()))}, so there are no model-based "
+            "errors. Bound the parameters, or use cov='hc3'."
+        ]
+    if spare < 1:
+        return (
+            []
+            if influence.known
+            else [
+                "No residual is left to estimate the dispersion, so there are no "
+                "intervals. Widen the "
+                "window, or give the dispersion."
+            ]
+        )
+    if influence.known and pearson / fit.dispersion > max(1.5, 1 + 5 * np.sqrt(2 / spare)):
+        return [
+            f"The dispersion is fixed at {fit.dispersion:.4g}, but the residuals put it at "
+            f"{pearson:.4g}. The model-based intervals are too narrow: estimate "
+            "it, or use cov='hc3'."
+        ]
+    return []
+
+
+def _diagonal(influence: Influence) -> np.ndarray:
+    root = influence.root[0]
+    return root if root.ndim == 2 else np.diagonal(root, axis1=1, axis2=2)[..., None]
+
+
+def remarks(fit: "Fit") -> list[str]:
+    """Return the findings that are worth knowing, but call for no warning."""
+    terms = fit.problem.terms
+    found = list(terms.observations.notes)
+    if terms.lost:
+        restart = (
+            " The recursion starts afresh after each gap." if fit.model.structure.remembered else ""
+        )
+        found.append(
+            f"{terms.lost:,} row(s) were left out, because they are missing or "
+            "their lags fall in a "
+            f"gap. No transition across a gap is used.{restart}"
+        )
+    elif fit.model.structure.remembered and (
+        (terms.run == 0).sum() > terms.observations.path[-1] + 1
+    ):
+        found.append("The series has gaps, and the recursion starts afresh after each.")
+    if caution := fit.model.cautions.get(fit.method):
+        found.append(caution)
+    return found
+
+
+def _failure(fit: "Fit") -> str:
+    start = {name: float(fit.start[name][0, 0]) for name in fit.names if name in fit.start}
+    fled = [name for name, value in start.items() if abs(fit.values[name]) > 100 * abs(value) > 0]
+    cause = {
+        Status.ITERATION_LIMIT: "the limit on iterations was reached. Raise "
+        "max_iter, or start nearer",
+        Status.STALLED: "no step improves the fit, yet the equations are not "
+        "solved. The optimum may "
+        "lie where the mean or variance is undefined: bound the parameters, or "
+        "try other starting values",
+        Status.RUNAWAY: "a parameter grew until the mean no longer depends on "
+        "it, so these data may "
+        "set it no limit. Fix or bound it, simplify the model, or try other starting values",
+    }.get(fit.status, "the model is undefined on the way. Try other starting values")
+    drift = f" Far from the start: {_listed(fled)}." if fled else ""
+    return (
+        f"The fit did not converge: {cause}.{drift} The values are where it stopped, not estimates."
+    )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names))

@@ -1,0 +1,167 @@
+"""`fit`: one series, from a user's data and options to a `Fit`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clsebayes.data.intake import as_observations
+from clsebayes.data.observations import Observations
+from clsebayes.errors import ClseBayesWarning, OptionError
+from clsebayes.estimation import findings, starts
+from clsebayes.estimation.estimate import estimate
+from clsebayes.estimation.influence import expand
+from clsebayes.estimation.problem import Estimator, Problem, choose_estimator, pose
+from clsebayes.estimation.result import Fit
+from clsebayes.estimation.status import Status
+from clsebayes.models.model import Model
+from clsebayes.models.parameter import match_values
+from clsebayes.models.scope import Moment
+from clsebayes.models.terms import check_responses
+
+_WEIGHTS = "(weights)"
+
+
+def fit(
+    model: Model,
+    data: Any,
+    method: str = "qle",
+    *,
+    response: str | Sequence[str] | None = None,
+    time: str | None = None,
+    group: str | None = None,
+    start: Mapping[str, float] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    weights: Any = "model",
+    divisor: Moment | str | None = None,
+    instruments: Mapping[str, Moment | str] | None = None,
+    dispersion: float | None = None,
+    window: int | tuple[Any, Any] | None = None,
+    max_iter: int = 500,
+) -> Fit:
+    """Estimate the parameters of `model` by conditional least squares or quasi-likelihood.
+
+    Both solve sum a_k (Z_k - g_k) = 0 with a_k = g'_k / b_k (1.2). The CLSE (1.1) has
+    b_k = lambda_k, free of the parameters. The QLE has b_k = V_k(theta).
+
+    Parameters
+    ----------
+    data
+        A list, array, Series, DataFrame, mapping of columns, DataArray or Dataset; or a list of
+        series, for independent paths that share the parameters.
+    method
+        "qle" or "clse".
+    response, time, group
+        The columns of the response, of the times and of the path that each row belongs to, where
+        the data leave a choice. Steps across a gap in time are left out and counted.
+    start, fixed
+        Starting values in place of the model's, and values of parameters to hold, by name.
+    weights
+        The CLSE's 1 / lambda_k: "model" for the model's own, "none", "two-step" for 1 / V_k at a
+        first estimate, a column, an expression or function of the past, or one value a row.
+    divisor, instruments
+        For general estimating functions (section 9): b_k(theta), or a_k(theta) by parameter, as
+        expressions or as functions of ``p`` and ``d``.
+    dispersion
+        The value of phi, if it is known.
+    window
+        Use only the last so many steps of each path, or those between two times, (first, last),
+        inclusive (Proposition 3.2). Earlier rows still serve as lags.
+    max_iter
+        The limit on iterations for each of the solver's tries.
+
+    Raises
+    ------
+    ClseBayesError
+        If the data or the options cannot support the fit.
+
+    Warns
+    -----
+    ClseBayesWarning
+        If the fit did not converge, a parameter is undetermined or on a bound, or the series is
+        extinct. `Fit.notes` keeps the same sentences.
+    """
+    if np.ndim(weights):
+        data, weights = _with_weights(model, data, weights), f"`{_WEIGHTS}`"
+    estimator = choose_estimator(
+        model,
+        method,
+        weights=weights,
+        divisor=divisor,
+        instruments=instruments,
+        fixed=fixed,
+        dispersion=dispersion,
+        window=window,
+        max_iter=max_iter,
+    )
+    given = match_values(model.parameters, start, "starting value")
+    observations = observe(model, estimator, data, response, time, group)
+    return warn(fit_problem(pose(model, observations, estimator), given))
+
+
+def covariates_of(model: Model, estimator: Estimator) -> list[str]:
+    """Return the columns besides the responses that the model and its estimator read."""
+    names = dict.fromkeys((*model.covariates, *(name for name, _ in estimator.reads)))
+    return [name for name in names if name not in model.response]
+
+
+def observe(
+    model: Model, estimator: Estimator, data: Any, response: Any, time: Any, group: Any
+) -> Observations:
+    """Return the columns of `data` that the fit reads."""
+    structure = model.structure
+    lagged = any(lag for _, lag in (*structure.inputs, *estimator.reads))
+    return as_observations(
+        data,
+        responses=model.response,
+        covariates=covariates_of(model, estimator),
+        response=response,
+        time=time,
+        group=group,
+        ordered=lagged or bool(structure.remembered),
+        strict=len(model.response) == 1 and model.response != ("y",),
+    )
+
+
+def fit_problem(problem: Problem, start: Mapping[str, Any] | None = None) -> Fit:
+    """Solve a batch of one, without warnings, or raise the error that says why it has no fit."""
+    check_responses(problem.model, problem.terms)
+    if not len(problem.terms):
+        starts.too_few(problem)
+    found = estimate(problem, start)
+    status = Status(found.status[0])
+    if status > Status.RUNAWAY:
+        with np.errstate(all="ignore"):
+            starts.explain(found.problem, found.start, status)
+    return Fit(
+        method=problem.estimator.method,
+        evaluations=int(found.evaluations[0]),
+        problem=found.problem,
+        parameters=tuple(each for each in problem.model.parameters if each.name in problem.free),
+        start=found.start,
+        point=found.point,
+        status=status,
+        influence=expand(found.problem, found.point),
+    )
+
+
+def warn(result: Fit) -> Fit:
+    """Issue the warnings of `result` at the caller of a public function, and return it."""
+    for sentence in findings.warnings(result):
+        warnings.warn(sentence, ClseBayesWarning, stacklevel=3)
+    return result
+
+
+def _with_weights(model: Model, data: Any, weights: Any) -> pd.DataFrame:
+    """Return `data` with the weights as a column, so that they follow its rows into time order."""
+    frame = pd.DataFrame(data) if isinstance(data, pd.DataFrame | Mapping) else None
+    if frame is None and np.ndim(data) == 1:
+        frame = pd.Series(data).to_frame(model.response[0])
+    if frame is None or np.shape(weights) != (len(frame),):
+        raise OptionError(
+            f"An array of weights needs one value for each row of a single table or series, but it "
+            f"has shape {np.shape(weights)}. Put the weights in a column and give its name."
+        )
+    return frame.assign(**{_WEIGHTS: weights})

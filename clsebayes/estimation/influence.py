@@ -1,0 +1,216 @@
+"""The first-order expansion (6.1) of an estimator, and the covariances that follow from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clsebayes.errors import check_choice
+from clsebayes.estimation import equations, steps, whitening
+from clsebayes.estimation.equations import SCALE, Block, Point, flat
+from clsebayes.estimation.problem import Problem
+from clsebayes.models.terms import Array
+
+COVARIANCES = ("model", "hc0", "hc1", "hc2", "hc3")
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """How each residual moves the estimate: estimate - truth = sum_k loadings_k residual_k.
+
+    With a_k and A = sum a_k g'_k^T, the loadings are A^-1 a_k. A component is a response or, where
+    there are variance parameters, a response's squared residual less its variance.
+
+    Attributes
+    ----------
+    names
+        The parameters along the second axis of `loadings`.
+    loadings
+        Shape (replicate, parameter, term, component).
+    residuals, leverage
+        Shape (replicate, term, component), and 0 at terms that do not count.
+    root, moments
+        The conditional covariance of a term's residuals is root moments root^T, where `root` is
+        that of V_k (see `whitening`) and `moments` is (replicate, component, component).
+    dispersion, pearson
+        phi as used, and as the Pearson residuals estimate it. They differ only if phi is fixed.
+        For a dispersion matrix they are its mean diagonal.
+    known
+        Whether `moments` was given rather than estimated.
+    count, rank
+        The number of residuals of the mean, and of determined directions in the parameters.
+    determined
+        Whether the data tell each parameter apart, of shape (replicate, parameter).
+    """
+
+    names: tuple[str, ...]
+    loadings: Array
+    residuals: Array
+    leverage: Array
+    root: Array
+    moments: Array
+    dispersion: Array
+    pearson: Array
+    known: bool
+    count: NDArray[np.int64]
+    rank: NDArray[np.int64]
+    determined: NDArray[np.bool_]
+
+    def covariance(self, kind: str) -> Array:
+        """Return A^-1 B A^-T, of shape (replicate, parameter, parameter); NaN if undetermined.
+
+        For "model", B = phi sum V_k a_k a_k^T. "hc0" puts squared residuals in place of phi V_k;
+        "hc1" scales them by n / (n - p), and "hc2" and "hc3" by 1 / (1 - h_k) and its square.
+        """
+        check_choice("covariance", kind, COVARIANCES)
+        with np.errstate(all="ignore"):
+            if kind == "model":
+                covariance = self._implied(self.loadings)
+            else:
+                # A term that fixes a parameter alone has no residual to learn its variance from.
+                alone = self.leverage > 1 - 1e-9
+                power = {"hc2": 0.5, "hc3": 1.0}.get(kind, 0.0)
+                inflated = self.residuals / np.where(alone, 1.0, 1 - self.leverage) ** power
+                scores = np.einsum("rpnc,rnc->rpn", self.loadings, inflated)
+                covariance = scores @ scores.swapaxes(1, 2)
+                if kind == "hc1":
+                    covariance *= (self.count / (self.count - self.rank))[:, None, None]
+                if alone.any():
+                    covariance += self._implied(self.loadings * alone[:, None])
+        return np.where(self.determined[:, :, None] & self.determined[:, None], covariance, np.nan)
+
+    def degrees_of_freedom(self, kind: str) -> Array:
+        """Return those of the t quantiles: n - p, or infinity where no variance is estimated."""
+        if kind == "model" and self.known:
+            return np.full(len(self.count), np.inf)
+        return np.where(self.count > self.rank, self.count - self.rank, np.nan)
+
+    def effective_terms(self) -> Array:
+        """Return for each parameter how many equal terms would spread its variance as evenly."""
+        shares = (whitening.apply(self.root, self.loadings, transposed=True) ** 2).sum(axis=3)
+        with np.errstate(all="ignore"):
+            shares = shares / shares.sum(axis=2, keepdims=True)
+            return np.where(self.determined, 1 / (shares**2).sum(axis=2), np.nan)
+
+    def _implied(self, loadings: Array) -> Array:
+        scaled = whitening.apply(self.root, loadings, transposed=True)
+        if scaled.shape[-1] == 1:
+            return flat(scaled) @ flat(scaled).swapaxes(1, 2) * self.moments
+        return flat(scaled @ self.moments[:, None]) @ flat(scaled).swapaxes(1, 2)
+
+
+@np.errstate(all="ignore")
+def expand(problem: Problem, point: Point) -> Influence:
+    """Return the expansion of the problem's estimator about its solution `point`."""
+    names = problem.mean_names
+    block = equations.mean_block(problem, point, names)
+    size, _, responses = block.residual.shape
+    loadings, determined, rank = _loadings(block)
+    residuals, leverage = block.residual, np.einsum("rpnc,rpnc->rnc", loadings, block.gradient)
+    root = whitening.root_of(equations.stated_variance(problem, block.trace, size), problem.active)
+    standard = whitening.apply(whitening.inverse_of(root), residuals)
+    count = equations.term_counts(problem, size)
+
+    fixed = problem.estimator.dispersion
+    spare = np.where(
+        count > rank + len(problem.variance_names),
+        count - rank - len(problem.variance_names),
+        np.nan,
+    )
+    if not problem.estimator.by_variance or problem.estimator.instruments is not None:
+        standard = _without_estimation_error(standard, block, loadings, root, spare)
+    pearson = np.einsum("rnc,rnc->r", standard, standard) / spare
+    dispersion = pearson if fixed is None else np.full(size, fixed)
+    moments = dispersion[:, None, None] * np.eye(responses)
+    if problem.model.correlated:
+        moments = standard.swapaxes(1, 2) @ standard * (responses / spare)[:, None, None]
+
+    if problem.variance_names:
+        own = (*problem.variance_names, *([SCALE] if fixed is None else []))
+        both = equations.variance_block(problem, point, (*own, *names))
+        second = both._replace(gradient=both.gradient[:, : len(own)])
+        direct, settled, _ = _loadings(second)
+        # The stacked equations are triangular: an error in the mean's parameters moves V_k too.
+        carried = flat(direct) @ flat(both.gradient[:, len(own) :]).swapaxes(1, 2)
+        through = -(carried @ flat(loadings)).reshape(direct.shape)
+        kept = len(problem.variance_names)
+        loadings = np.concatenate(
+            [
+                np.concatenate([loadings, 0 * loadings], 3),
+                np.concatenate([through, direct], 3)[:, :kept],
+            ],
+            1,
+        )
+        residuals = np.concatenate([residuals, second.residual], axis=2)
+        leverage = np.concatenate(
+            [leverage, np.einsum("rpnc,rpnc->rnc", direct, second.gradient)], 2
+        )
+        root = np.concatenate([root, root**2], axis=2)
+        standard = residuals / root
+        moments = standard.swapaxes(1, 2) @ standard * (responses / spare)[:, None, None]
+        determined = np.concatenate([determined, settled[:, :kept]], axis=1)
+        names, rank = (*names, *problem.variance_names), rank + kept
+    known = fixed is not None and not problem.variance_names
+    return Influence(
+        names,
+        loadings,
+        residuals,
+        leverage,
+        root,
+        moments,
+        dispersion,
+        pearson,
+        known,
+        count,
+        rank,
+        determined,
+    )
+
+
+def _without_estimation_error(
+    standard: Array, block: Block, loadings: Array, root: Array, spare: Array
+) -> Array:
+    """Return Pearson residuals that an inefficient estimator's own error does not inflate.
+
+    With weights far from 1 / V_k, the fit can miss a term of small variance by many times its
+    standard deviation. For the unweighted CLSE of a PCR model that multiplies the Pearson sum many
+    times over. Where its expected inflation passes a tenth, the part of the residuals that the
+    parameters could explain is taken out, which leaves n - p degrees of freedom exactly.
+    """
+    gradient = flat(whitening.apply(whitening.inverse_of(root), block.gradient))
+    spread = flat(whitening.apply(root, loadings, transposed=True))
+    misses = np.einsum(
+        "rij,rij->r", gradient @ gradient.swapaxes(1, 2), spread @ spread.swapaxes(1, 2)
+    )
+    inflated = np.flatnonzero((misses - gradient.shape[1] > 0.1 * spare) & np.isfinite(misses))
+    if not len(inflated):
+        return standard
+    gradient, standard = gradient[inflated], standard.copy()
+    norms = steps.lengths(gradient)
+    scale = np.where(norms > 0, 1 / norms, 0.0)
+    step, _ = steps.gauss_newton(*steps.triangle(gradient, flat(standard[inflated])), scale)
+    standard[inflated] -= (step[:, None] @ gradient).reshape(-1, *standard.shape[1:])
+    return standard
+
+
+def _loadings(block: Block) -> tuple[Array, NDArray[np.bool_], NDArray[np.int64]]:
+    """Return A^-1 a_k where A determines it, which parameters that fixes, and the rank of A."""
+    gradient = flat(whitening.apply(block.whitener, block.gradient))
+    basis = None if block.instruments is None else equations.projection(block)
+    if basis is not None:
+        gradient = gradient @ basis.swapaxes(1, 2)
+    norms = steps.lengths(gradient)
+    usable = (norms > 0) & np.isfinite(norms.sum(axis=1, keepdims=True))
+    scale = np.where(usable, 1 / norms, 0.0)[:, :, None]
+    left, values, right = np.linalg.svd(
+        np.where(usable[:, :, None], gradient * scale, 0.0), full_matrices=False
+    )
+    kept = values > steps.RANK_TOLERANCE * values[:, :1]
+    inverse = scale * (left * np.where(kept, 1 / values, 0.0)[:, None]) @ right
+    if basis is not None:
+        inverse = inverse @ basis
+    determined = np.einsum("rpj,rpj,rj->rp", left, left, kept * 1.0) > 1 - 1e-9
+    loadings = whitening.apply(
+        block.whitener, inverse.reshape(block.gradient.shape), transposed=True
+    )
+    return loadings, determined, kept.sum(axis=1)

@@ -1,0 +1,98 @@
+"""Solving with second tries: along a corner of the mean, and again with shorter first steps."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clsebayes.estimation.solver import Rows, Solution, System, descend
+from clsebayes.estimation.status import Status
+from clsebayes.estimation.steps import lengths
+from clsebayes.models.terms import Array
+
+_REACHES = (0.1, 1.0, 0.003, 100.0)
+
+
+def solve(
+    system: System, start: Array, lower: Array, upper: Array, rows: Rows, limit: int
+) -> Solution:
+    """Solve `system` from `start` (replicate, parameter), with at most `limit` steps a try."""
+    lower, upper = np.broadcast_to(lower, start.shape), np.broadcast_to(upper, start.shape)
+    solution = _attempt(system, start, lower, upper, rows, limit, _REACHES[0])
+    for reach in _REACHES[1:]:
+        failed = np.flatnonzero((solution.status > 0) & (solution.status <= Status.RUNAWAY))
+        if not len(failed):
+            break
+        again = _attempt(
+            system, start[failed], lower[failed], upper[failed], rows[failed], limit, reach
+        )
+        gain = system.gain(
+            system.linearise(solution.point[failed], rows[failed]),
+            there := system.linearise(again.point, rows[failed]),
+        )
+        better = (again.status == Status.CONVERGED) & (gain > -1e-6 * there.spread**2)
+        solution.evaluations[failed] += again.evaluations
+        solution.point[failed[better]] = again.point[better]
+        solution.status[failed[better]] = Status.CONVERGED
+    return solution
+
+
+def _attempt(
+    system: System, start: Array, lower: Array, upper: Array, rows: Rows, limit: int, reach: float
+) -> Solution:
+    solution = descend(system, start, lower, upper, rows, limit, reach)
+    for _ in range(3):
+        stalled = np.flatnonzero(solution.status == Status.STALLED)
+        if not len(stalled):
+            break
+        found = _along_corners(
+            system, solution.point[stalled], lower[stalled], upper[stalled], rows[stalled], limit
+        )
+        solution.point[stalled], solution.status[stalled] = found.point, found.status
+        solution.evaluations[stalled] += found.evaluations
+    grown = (np.abs(solution.point) > 5 * np.abs(start)).any(axis=1)
+    far = np.flatnonzero(grown & (solution.status < Status.RUNAWAY))
+    if len(far):
+        lost = runaways(system, start[far], solution.point[far], rows[far])
+        inside = (solution.point[far] > lower[far]) & (solution.point[far] < upper[far])
+        solution.status[far[(lost & inside).any(axis=1)]] = Status.RUNAWAY
+    return solution
+
+
+def runaways(system: System, start: Array, point: Array, rows: Rows) -> NDArray[np.bool_]:
+    """Mark the parameters that have grown until the mean no longer feels them."""
+    first, last = system.linearise(start, rows), system.linearise(point, rows)
+    before, after = (lengths(each.root.swapaxes(1, 2)) for each in (first, last))
+    flat = (after * np.abs(point) < 1e-5 * last.spread[:, None]) & (after < 1e-5 * before)
+    return flat & (np.abs(point) > 5 * np.abs(start))
+
+
+def _along_corners(
+    system: System, point: Array, lower: Array, upper: Array, rows: Rows, limit: int
+) -> Solution:
+    """Go on from a stall with the parameters that sit in a corner held there.
+
+    A mean such as max(N, S) has a corner wherever S meets a data point. An optimum may lie in one,
+    and there the score jumps past zero instead of reaching it.
+    """
+    held = _corners(system, point, rows)
+    found = descend(
+        system, point, np.where(held, point, lower), np.where(held, point, upper), rows, limit, 0.1
+    )
+    released = (held & ~_corners(system, found.point, rows)).any(axis=1)
+    found.status[released & (found.status == Status.CONVERGED)] = Status.STALLED
+    return found
+
+
+def _corners(system: System, point: Array, rows: Rows) -> NDArray[np.bool_]:
+    """Mark the parameters whose score, a hair to either side, points firmly back."""
+    here = system.linearise(point, rows)
+    norms = lengths(here.root.swapaxes(1, 2))
+    hair = 1e-7 * here.spread[:, None] / norms + 1e-14 * np.abs(point)
+    held = norms > 0
+    for index in range(point.shape[1]):
+        for side in (-1, 1):
+            moved = point.copy()
+            moved[:, index] += side * np.where(held[:, index], hair[:, index], 0.0)
+            there = system.linearise(moved, rows)
+            score = np.einsum("ri,ri->r", there.root[:, :, index], there.target)
+            held[:, index] &= -side * score > 10 * hair[:, index] * norms[:, index] ** 2
+    return held

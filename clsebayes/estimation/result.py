@@ -1,0 +1,223 @@
+"""The result of fitting one series."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clsebayes.errors import OptionError
+from clsebayes.estimation import findings, intervals, rivals
+from clsebayes.estimation.equations import Point
+from clsebayes.estimation.influence import Influence
+from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.status import Status
+from clsebayes.estimation.summary import Summary, cell
+from clsebayes.models import moments
+from clsebayes.models.model import Model
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.terms import Array
+from clsebayes.models.trace import Trace
+
+_TITLES = {
+    "clse": "Conditional least squares (CLSE)",
+    "qle": "Quasi-likelihood (QLE)",
+    "ee": "Estimating equations",
+    "mle": "Maximum likelihood",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Estimates with their inference, as `fit` and `refit` return them.
+
+    The kind of covariance and of interval is chosen after fitting. A fit that did not converge
+    keeps the values where it stopped, and has no errors or intervals.
+
+    Attributes
+    ----------
+    method
+        "clse", "qle", "ee" (the user's own estimating equations) or "mle".
+    evaluations
+        How many times the solver evaluated the gradient.
+    """
+
+    method: str
+    evaluations: int
+    # The rest is internal: the solved problem, a batch of one, and its free parameters.
+    problem: Problem
+    parameters: tuple[Parameter, ...]
+    start: Point
+    point: Point
+    status: Status
+    influence: Influence
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self.problem.model
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimating equations were solved."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates by name. Parameters that were held are in `fixed`."""
+        return pd.Series([self.values[name] for name in self.names], self.index, name="estimate")
+
+    @property
+    def fixed(self) -> pd.Series:
+        """The parameters that were held, by name; the last value of one that varies in time."""
+        return pd.Series({name: self.values[name] for name in self.problem.fixed}, dtype=float)
+
+    @property
+    def nobs(self) -> int:
+        """The number of steps that entered the estimate."""
+        active = self.problem.active
+        return len(self.problem.terms) if active is None else int(active[0].any(axis=1).sum())
+
+    @property
+    def left_out(self) -> int:
+        """The number of rows lost because they, or lags that they need, are missing."""
+        return self.problem.terms.lost
+
+    @property
+    def dispersion(self) -> float:
+        """phi: as fixed, or else from the Pearson residuals on n - p degrees of freedom."""
+        return float(self.influence.dispersion[0]) if self.converged else np.nan
+
+    @property
+    def flags(self) -> pd.Series:
+        """By parameter, why its estimate is not asymptotically normal, or an empty string."""
+        return pd.Series(list(findings.flags(self).values()), self.index, name="flag")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What to know before trusting the fit, in sentences, the warnings first."""
+        return (*findings.warnings(self), *findings.remarks(self))
+
+    @property
+    def fitted(self) -> Any:
+        """The conditional mean at each term: a Series, or a DataFrame for several responses."""
+        return self.by_term(self.problem.response[0] - self.errors(), "fitted")
+
+    def cov(self, cov: str = "model") -> pd.DataFrame:
+        """Return the covariance of the estimates.
+
+        "model" trusts the stated variance; "hc0" to "hc3" use the squared residuals instead.
+        """
+        return pd.DataFrame(self.covariance(cov), self.index, self.index.rename(None))
+
+    def se(self, cov: str = "model") -> pd.Series:
+        """Return the standard errors. They are NaN for a parameter that has none; see `flags`."""
+        return pd.Series(self.standard_errors(cov), self.index, name="se")
+
+    def conf_int(
+        self, prob: float = 0.95, kind: str = "wald", *, cov: str = "model"
+    ) -> pd.DataFrame:
+        """Return the columns "lower" and "upper" of each parameter's interval.
+
+        A Wald interval uses t quantiles where the dispersion is estimated, and stops at a bound.
+        """
+        return intervals.conf_int(self, prob, kind, cov)
+
+    def summary(self, prob: float = 0.95, kind: str = "wald", *, cov: str = "model") -> Summary:
+        """Return the estimates, errors, intervals and notes, for a terminal or a notebook."""
+        table = pd.concat([self.params, self.se(cov), self.conf_int(prob, kind, cov=cov)], axis=1)
+        effective = pd.Series(self.influence.effective_terms()[0], self.influence.names)
+        table["effective terms"] = (
+            effective.reindex(self.index).round(1) if self.converged else np.nan
+        )
+        if self.flags.any():
+            table["flag"] = self.flags
+        observations, degrees = self.problem.terms.observations, self.degrees_of_freedom(cov)
+        columns = ", ".join(dict.fromkeys(observations.sources.values()))
+        known = self.problem.estimator.dispersion is not None
+        facts = {
+            "Model": ": ".join(filter(None, [self.model.name, self.model.description])),
+            "Data": f"{columns}; {len(observations.step):,} rows, {self.nobs:,} terms used, "
+            f"{self.left_out:,} left out",
+            "Fixed": ", ".join(f"{name} = {value:.6g}" for name, value in self.fixed.items()),
+            "Dispersion": f"{cell(self.dispersion)} ({'fixed' if known else 'estimated'})",
+            "Intervals": f"{100 * prob:g}% {kind.replace('wald', 'Wald')}, {cov} covariance"
+            + (f", t with {degrees:,.0f} degrees of freedom" if np.isfinite(degrees) else ""),
+        }
+        title = _TITLES[self.method] + ("" if self.converged else ": NOT CONVERGED")
+        shown = {label: text for label, text in facts.items() if text}
+        return Summary(title, table.rename_axis(None), shown, self.notes)
+
+    def rivals(self) -> pd.DataFrame:
+        """Return other solutions that fit about as well, found from a spread of starting values.
+
+        Each row holds the parameters and "deviance", twice its loss of Gaussian log-likelihood.
+        An empty table is evidence, not proof, that the estimate stands alone.
+        """
+        return self._rivals.copy()
+
+    @cached_property
+    def _rivals(self) -> pd.DataFrame:
+        return rivals.find(self)
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={self.values[name]:.6g}" for name in self.names)
+        return f"<Fit {self.method}{'' if self.converged else ' NOT CONVERGED'}: {values}>"
+
+    # What follows serves the rest of the package, and is not part of the public interface.
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.parameters)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return pd.Index(self.names, name="parameter")
+
+    @cached_property
+    def values(self) -> Mapping[str, float]:
+        """Every parameter, free or held, as a number."""
+        return {
+            name: float(each[0, -1]) for name, each in {**self.problem.fixed, **self.point}.items()
+        }
+
+    def trace(self) -> Trace:
+        """Return the model's series at the estimate."""
+        return moments.trace(self.model, self.problem.terms, {**self.problem.fixed, **self.point})
+
+    @np.errstate(all="ignore")
+    def errors(self) -> Array:
+        """Return Z_k - g_k at the estimate, of shape (term, response)."""
+        means = moments.stack(self.trace().means(), 1, len(self.problem.terms))
+        return (self.problem.response - means)[0]
+
+    def by_term(self, values: Array, name: str) -> Any:
+        """Label an array of shape (term, response) with the data's own times and columns."""
+        observations = self.problem.terms.observations
+        labels = observations.labels[self.problem.terms.rows]
+        if values.shape[1] == 1:
+            return pd.Series(values[:, 0], labels, name=name)
+        return pd.DataFrame(
+            values, labels, [observations.sources[each] for each in self.model.response]
+        )
+
+    def covariance(self, kind: str) -> Array:
+        known = self.influence.covariance(kind)[0]
+        covariance = np.full((len(self.names),) * 2, np.nan)
+        if self.converged:
+            order = np.array([self.names.index(name) for name in self.influence.names], dtype=int)
+            covariance[order[:, None], order] = known
+        return covariance
+
+    def standard_errors(self, kind: str) -> Array:
+        return np.sqrt(np.diagonal(self.covariance(kind)))
+
+    def degrees_of_freedom(self, kind: str) -> float:
+        return float(self.influence.degrees_of_freedom(kind)[0])
+
+    def require_convergence(self, purpose: str) -> None:
+        """Raise an error that says why there can be no `purpose`, unless the fit converged."""
+        if not self.converged:
+            raise OptionError(f"There can be no {purpose}. {findings.warnings(self)[0]}")

@@ -1,0 +1,199 @@
+"""Where the solver starts, and whether a series can be fitted from there."""
+
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clsebayes.errors import DataError, ModelError
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.equations import Point
+from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.solver import Rows
+from clsebayes.estimation.status import Status
+from clsebayes.models.moments import differentiate, stack, trace
+from clsebayes.models.terms import Array
+
+
+def candidates(problem: Problem, given: Mapping[str, Any], count: int) -> list[dict[str, Array]]:
+    """Return the starting points: the values `given`, and the model's own for the rest.
+
+    A given value is a number, or has shape (replicate,) or (replicate, candidate).
+    """
+    model = problem.model
+    values: dict[str, Any] = {each.name: each.start for each in model.parameters}
+    if model.start is not None and any(name not in given for name in problem.free):
+        values |= model.start(problem.terms)
+    values |= given
+    arrays = {}
+    for each in model.parameters:
+        if each.name in problem.fixed:
+            continue
+        value = values[each.name]
+        if value is None and each.candidates is None:
+            raise ModelError(
+                f"{each.name!r} has no starting value. Give one: start={{{each.name!r}: 1.0}}."
+            )
+        array = np.clip(
+            np.asarray(np.nan if value is None else value, float), each.lower, each.upper
+        )
+        arrays[each.name] = array.reshape(len(array) if array.ndim else 1, -1)
+    width = max(each.shape[1] for each in arrays.values())
+    full = {name: each + np.zeros((count, width)) for name, each in arrays.items()}
+    return [{name: each[:, k, None] for name, each in full.items()} for k in range(width)]
+
+
+def best_of(problem: Problem, points: list[dict[str, Array]]) -> dict[str, Array]:
+    """Return for each replicate the point among `points` that fits best."""
+    if len(points) == 1:
+        return points[0]
+    best = np.argmin([equations.criterion(problem, each) for each in points], axis=0)
+    every = np.arange(len(best))
+    return {name: np.stack([each[name] for each in points])[best, every] for name in points[0]}
+
+
+def _variances(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """Return the residuals and their stated variances at `point`."""
+    traced = trace(problem.model, problem.terms, {**problem.fixed, **point})
+    count = len(next(iter(point.values())))
+    residual = problem.response - stack(traced.means(), count, len(problem.terms))
+    return residual, whitening.diagonal_of(equations.stated_variance(problem, traced, count))
+
+
+def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
+    """Leave out the terms that the past already settles, and mark series that cannot be fitted.
+
+    After extinction the mean and the variance are 0 whatever the parameters. Such a term holds no
+    information, and must not count as a degree of freedom.
+    """
+    residual, variance = _variances(problem, point)
+    status = np.zeros(len(residual), dtype=np.int64)
+    certain = (variance == 0) & _counted(problem)
+    if certain.any():
+        values = {**problem.fixed, **point}
+        certain &= ~differentiate(problem.model, problem.terms, values, problem.mean_names)[1].any(
+            axis=1
+        )
+        status[(certain & (residual != 0)).any(axis=(1, 2))] = Status.INVALID_DATA
+        problem = problem.restrict(~certain)
+    response, counted = problem.response, _counted(problem)
+    counts = equations.term_counts(problem, len(status))
+    if problem.estimator.dispersion is None:
+        highest = np.where(counted, response, -np.inf).max(axis=1)
+        level = (highest == np.where(counted, response, np.inf).min(axis=1)).all(axis=1)
+        status[level & (counts > 2) & _whole_series_level(problem)] = Status.CONSTANT_SERIES
+    status[counts < needed_terms(problem)] = Status.TOO_FEW_TERMS
+    if problem.model.nonnegative:
+        for (name, _), values_read in problem.terms.inputs.items():
+            if name in problem.model.response:
+                status[np.broadcast_to((values_read < 0).any(axis=1), len(status))] = (
+                    Status.INVALID_DATA
+                )
+    return problem, status
+
+
+def _whole_series_level(problem: Problem) -> NDArray[np.bool_]:
+    """Mark the series whose responses never change, outside the window as well."""
+    return (problem.response == problem.response[:, :1]).all(axis=(1, 2))
+
+
+def needed_terms(problem: Problem) -> int:
+    """Return the fewest residuals for a fit: one more than the parameters, to estimate phi.
+
+    A window may be as short as the parameters allow, as for the Lotka-Nagaev estimator.
+    """
+    estimator = problem.estimator
+    return len(problem.free) + (estimator.dispersion is None and estimator.window is None)
+
+
+def _counted(problem: Problem) -> Any:
+    return True if problem.active is None else problem.active
+
+
+def too_few(problem: Problem) -> NoReturn:
+    """Raise the error for a series with too few terms, with the reason for each one lost."""
+    terms, model = problem.terms, problem.model
+    count = int(equations.term_counts(problem, 1)[0]) if len(terms) else 0
+    source = terms.observations.sources[model.response[0]]
+    causes = [
+        f"{number} {cause}"
+        for number, cause in (
+            (terms.conditioned, "only serve as lags"),
+            (terms.lost, "are missing or follow a gap"),
+            (
+                len(terms) - -(-count // len(model.response)),
+                "are outside the window, weigh 0 or follow extinction",
+            ),
+        )
+        if number
+    ]
+    extinct = ""
+    if len(terms) and problem.active is not None and not problem.response[0, -1].any():
+        alive = np.flatnonzero(terms.observations.columns[model.response[0]][0] > 0)
+        when = (
+            f"after {terms.observations.describe(int(alive[-1]))}"
+            if len(alive)
+            else "from the start"
+        )
+        extinct = f"{source!r} is extinct {when}. "
+    raise DataError(
+        f"{extinct}Too few rows: {len(problem.free)} parameter(s) need "
+        f"{needed_terms(problem)} usable "
+        f"values, but there are {count}. The data have {len(terms.observations.step)} row(s)"
+        + (f", of which {', and '.join(causes)}" if causes else "")
+        + ". Give a longer series or several paths, or fix some parameters."
+    )
+
+
+def explain(problem: Problem, point: Point, status: Status) -> NoReturn:
+    """Raise the error that says why a single series cannot be fitted from `point`."""
+    terms, model = problem.terms, problem.model
+    source = terms.observations.sources[model.response[0]]
+    if status == Status.TOO_FEW_TERMS:
+        too_few(problem)
+    if status == Status.CONSTANT_SERIES:
+        value = terms.inputs[model.response[0], 0][0, 0]
+        raise DataError(
+            f"{source!r} is constant at {value:g}{' (extinct)' if value == 0 else ''}, so it says "
+            "nothing about the variance and every interval would have no width. Check the column, "
+            "or give the dispersion if it is known."
+        )
+    residual, variance = _variances(problem, point)
+    if status == Status.INVALID_DATA:
+        term = int(np.argwhere((variance == 0) & (residual != 0))[0, 1])
+        raise DataError(
+            f"{source!r} is {terms.inputs[model.response[0], 0][0, term]:g} at "
+            f"{terms.describe(term)}, "
+            "which the model rules out: its variance is 0 there, as after extinction. Check the "
+            "value, or use a model that allows it, such as one with immigration."
+        )
+    block = equations.mean_block(problem, point, problem.mean_names)
+    weighted = "variance" if problem.estimator.by_variance else "divisor of the weights"
+    checks = [
+        ("mean is undefined", block.residual),
+        (f"{weighted} is not positive", whitening.diagonal_of(block.whitener) + 0 * block.residual),
+        *(
+            (f"slope of the mean in {name!r} is undefined", block.gradient[:, i])
+            for i, name in enumerate(problem.mean_names)
+        ),
+        ("variance is undefined", np.where(_counted(problem), variance, 0.0)),
+    ]
+    start = ", ".join(f"{name} = {each[0, 0]:g}" for name, each in point.items())
+    for fault, values in checks:
+        if not np.isfinite(values).all():
+            term = int(np.argwhere(~np.isfinite(values))[0, 1])
+            inputs = ", ".join(
+                f"{terms.observations.sources[name]}{f'[-{lag}]' if lag else ''} "
+                f"= {each[0, term]:g}"
+                for (name, lag), each in list(terms.inputs.items())[:8]
+            )
+            raise ModelError(
+                f"The {fault} at the starting values ({start}), first at {terms.describe(term)}, "
+                f"where {inputs}. Start where it is defined for every row, and bound the "
+                "parameters to keep it so."
+            )
+    raise ModelError(
+        f"The equations overflow or are undefined at the starting values ({start}). Start nearer "
+        "to the data."
+    )
