@@ -1,11 +1,14 @@
 """What a reader must know before trusting a fit, in sentences."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from clsebayes.estimation.equations import stated_variance
 from clsebayes.estimation.influence import Influence
 from clsebayes.estimation.status import Status
+from clsebayes.models import moments
 
 if TYPE_CHECKING:
     from clsebayes.estimation.result import Fit
@@ -58,19 +61,28 @@ def warnings(fit: "Fit") -> list[str]:
     influence, problem = fit.influence, fit.problem
     if isinstance(influence, Influence):
         found += _variance_warnings(fit, influence)
-    if problem.active is not None and problem.estimator.window is None:
-        settled = ~problem.active[0].any(axis=1) & ~problem.response[0].any(axis=1)
-        if problem.weights is not None:
-            settled &= problem.weights[0].all(axis=1)
-        if settled[-1] and problem.terms.observations.path[-1] == 0:
-            first = len(settled) - int(settled[::-1].argmin()) - 1
-            found.append(
-                f"The series is extinct from {problem.terms.describe(first)} on. "
-                "Later rows hold no "
-                "information, and the limit theory holds only on survival: treat the intervals "
-                "as rough, or pool several paths."
-            )
+    if (first := _extinction(fit)) is not None:
+        found.append(
+            f"The series is extinct from {problem.terms.describe(first)} on. Later rows hold no "
+            "information, and the limit theory holds only on survival: treat the intervals as "
+            "rough, or pool several paths."
+        )
     return found
+
+
+def _extinction(fit: "Fit") -> int | None:
+    """Return the term at which a single path reaches 0 for good, if the model cannot leave 0."""
+    model, terms = fit.model, fit.problem.terms
+    if fit.problem.response[0, -1].any() or terms.observations.path[-1]:
+        return None
+    alive = fit.problem.response[0].any(axis=1)
+    empty = {key: each * (key[0] not in model.response) for key, each in terms.inputs.items()}
+    with np.errstate(all="ignore"):
+        traced = moments.trace(model, replace(terms, inputs=empty), fit.values)
+        variance = stated_variance(fit.problem, traced, 1)
+        if moments.stack(traced.means(), 1, len(terms))[0, -1].any() or variance[0, -1].any():
+            return None
+    return int(np.flatnonzero(alive)[-1]) + 1 if alive.any() else 0
 
 
 def _variance_warnings(fit: "Fit", influence: Influence) -> list[str]:
@@ -96,6 +108,12 @@ def _variance_warnings(fit: "Fit", influence: Influence) -> list[str]:
                 "window, or give the dispersion."
             ]
         )
+    size = np.abs(fit.problem.response).max()
+    if not influence.known and np.abs(influence.residuals[..., 0]).max() <= 2e-15 * size:
+        return [
+            "The model fits every value exactly, so the estimated dispersion is 0 and the "
+            "intervals have no width. Check the data, or give the dispersion if it is known."
+        ]
     if influence.known and pearson / fit.dispersion > max(1.5, 1 + 5 * np.sqrt(2 / spare)):
         return [
             f"The dispersion is fixed at {fit.dispersion:.4g}, but the residuals put it at "

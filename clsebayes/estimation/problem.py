@@ -65,6 +65,7 @@ def choose_estimator(
     dispersion: float | None = None,
     window: Any = None,
     max_iter: int = 500,
+    **unknown: Any,
 ) -> Estimator:
     """Check the options of `fit` against `model`."""
     if not isinstance(model, Model):
@@ -73,6 +74,8 @@ def choose_estimator(
             f"cb.Model.from_formula(...), but it is {model!r:.80}."
         )
     check_choice("method", method, METHODS)
+    for name in unknown:
+        check_choice("option", name, choose_estimator.__kwdefaults__ or ())
     if not (isinstance(max_iter, int | np.integer) and max_iter > 0):
         raise OptionError(f"max_iter must be a whole number above 0, but it is {max_iter!r}.")
     own = weights == "model"

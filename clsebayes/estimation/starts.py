@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
 from clsebayes.errors import DataError, ModelError
 from clsebayes.estimation import equations, whitening
@@ -77,25 +76,21 @@ def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
         )
         status[(certain & (residual != 0)).any(axis=(1, 2))] = Status.INVALID_DATA
         problem = problem.restrict(~certain)
-    response, counted = problem.response, _counted(problem)
-    counts = equations.term_counts(problem, len(status))
+    own = [
+        each for (name, _), each in problem.terms.inputs.items() if name in problem.model.response
+    ]
     if problem.estimator.dispersion is None:
-        highest = np.where(counted, response, -np.inf).max(axis=1)
-        level = (highest == np.where(counted, response, np.inf).min(axis=1)).all(axis=1)
-        status[level & (counts > 2) & _whole_series_level(problem)] = Status.CONSTANT_SERIES
+        level = (problem.response == problem.response[:, :1]).all(axis=(1, 2))
+        if level.any():
+            for each in own:
+                level = level & ~(each != each[:, -1:]).any(axis=1, where=~np.isnan(each))
+            status[np.broadcast_to(level, len(status))] = Status.CONSTANT_SERIES
+    counts = equations.term_counts(problem, len(status))
     status[counts < needed_terms(problem)] = Status.TOO_FEW_TERMS
     if problem.model.nonnegative:
-        for (name, _), values_read in problem.terms.inputs.items():
-            if name in problem.model.response:
-                status[np.broadcast_to((values_read < 0).any(axis=1), len(status))] = (
-                    Status.INVALID_DATA
-                )
+        for each in own:
+            status[(each < 0).any(axis=1) | np.zeros(len(status), bool)] = Status.INVALID_DATA
     return problem, status
-
-
-def _whole_series_level(problem: Problem) -> NDArray[np.bool_]:
-    """Mark the series whose responses never change, outside the window as well."""
-    return (problem.response == problem.response[:, :1]).all(axis=(1, 2))
 
 
 def needed_terms(problem: Problem) -> int:

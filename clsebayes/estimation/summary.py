@@ -73,9 +73,10 @@ def cell(value: Any, error: float = np.nan) -> str:
         return str(value)
     if np.isnan(value):
         return "-"
-    digits = 4
-    if error > 0 and np.isfinite(float(value) + error) and value:
-        digits = int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 3, 4, 12))
+    value, digits = float(value), 4
+    if error > 0 and np.isfinite(value + error) and value:
+        gap = np.floor(np.log10(abs(value))) - np.floor(np.log10(error))
+        digits = int(np.clip(gap + 3, 4, 12))
     return f"{value:.{digits}g}"
 
 
