@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from clsebayes import math as math
     from clsebayes import models as models
+    from clsebayes.data.reading import read_table as read_table
     from clsebayes.errors import ClseBayesError as ClseBayesError
     from clsebayes.errors import ClseBayesWarning as ClseBayesWarning
     from clsebayes.estimation.batch import fit_many as fit_many
@@ -33,6 +34,7 @@ _HOMES = {
     "fit_many": "estimation.batch",
     "math": None,
     "models": None,
+    "read_table": "data.reading",
 }
 __all__ = sorted(_HOMES)
 

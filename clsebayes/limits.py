@@ -7,3 +7,13 @@ LAG = 10_000
 SIMULATED_VALUES = 200_000_000
 # Past 2**53 a float64 no longer holds every whole number.
 COUNT = 2**53
+FILE_BYTES = 500_000_000
+UNPACKED_BYTES = 500_000_000
+COLUMNS = 20_000
+# Rows times columns, empty cells included: both are held as a full rectangle.
+TABLE_CELLS = 100_000_000
+SHEET_CELLS = 20_000_000
+QPCR_CURVES = 50_000
+QPCR_CYCLES = 200
+RDML_BYTES = 200_000_000
+RDML_TAGS = 10_000_000

@@ -24,7 +24,7 @@ def is_xarray(data: object, kind: str) -> bool:
 def as_array(data: Any) -> NDArray[Any]:
     """Return a plain array, in which masked entries are missing. It may share memory."""
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(float if data.dtype.kind in "fiub" else object).filled(np.nan)
+        return np.ma.filled(data.astype(float if data.dtype.kind in "fiub" else object), np.nan)
     if isinstance(data, str | bytes | os.PathLike):
         raise DataError(
             f"The data are the text {data!r:.80}, not numbers. Read a file with read_table first."
@@ -56,7 +56,7 @@ def as_frame(data: Any) -> pd.DataFrame:
             for name, column in data.items()
             if hasattr(column, "__len__")
             and not isinstance(column, str | pd.Series)
-            and getattr(column, "ndim", 1)
+            and getattr(column, "ndim", 1) > 0
         }
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{name!r} has {count}" for name, count in lengths.items())

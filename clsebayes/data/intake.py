@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from clsebayes.data.clocks import says_time
 from clsebayes.data.containers import as_array, as_frame, is_xarray, labelled_frame
-from clsebayes.data.names import find_column, require_column
+from clsebayes.data.names import find_column, is_row_names, require_column
 from clsebayes.data.numerals import as_numbers, holds_numbers
 from clsebayes.data.observations import Observations
-from clsebayes.data.ordering import ROW_ORDER, arrange, says_time
+from clsebayes.data.ordering import ROW_ORDER, Table, arrange
 from clsebayes.data.replicates import as_replicates
-from clsebayes.data.source import RowNames, source_of
+from clsebayes.data.source import RowNames
 from clsebayes.errors import DataError, OptionError
 
 __all__ = ["as_observations", "as_replicates"]
@@ -181,16 +182,9 @@ def _from_frame(
     strict: bool,
 ) -> Observations:
     _check_rows(len(frame))
-    own = frame.columns.tolist()
-    # Named levels of the index can be used like columns.
-    levels = [name for name in frame.index.names if name is not None and name not in own]
-    names = own + levels
-
-    def column(at: int) -> pd.Series:
-        if at >= len(own):
-            return pd.Series(frame.index.get_level_values(names[at]))
-        return frame[own[at]] if frame.columns.is_unique else frame.iloc[:, at]
-
+    table = Table.of(frame)
+    names, column, source = table.names, table.column, table.source
+    own = names[: frame.shape[1]]
     found = {
         role: require_column(role, names, "the model")
         for role in covariates
@@ -198,11 +192,11 @@ def _from_frame(
     }
     group_at = None if group is None else require_column(group, names, "group= / --group")
     time_at = _time_columns(time, names)
-    notes = list(source.notes) if (source := source_of(frame)) is not None else []
+    notes = [] if source is None else list(source.notes)
 
     if chosen is not None:
         used = [require_column(name, names, "response= / --response") for name in chosen]
-    elif strict:
+    elif strict and (source is None or source.named or len(own) > len(responses)):
         used = [require_column(name, names, "the response") for name in responses]
     else:
         used = [at for name in responses if (at := find_column(name, own)) is not None]
@@ -210,11 +204,11 @@ def _from_frame(
             taken = {*found.values(), *(time_at or ()), group_at}
             free = [at for at in range(len(own)) if at not in taken and holds_numbers(column(at))]
             used = _guess_responses(free, own, responses)
-            if len(own) > len(responses):
+            if len(own) > len(responses) + len(taken - {None}):
                 notes.append(f"The response is {', '.join(repr(own[at]) for at in used)}.")
     found = dict(zip(responses, used, strict=True)) | found
 
-    layout = arrange(frame, names, column, time_at, group_at, used, ordered)
+    layout = arrange(table, time_at, group_at, used, list(found.values()), ordered)
     describe = RowNames(frame, layout.order, layout.labels)
     decimal = None if source is None else source.decimal
     columns = {}
@@ -222,6 +216,8 @@ def _from_frame(
         values = column(at) if layout.order is None else column(at).take(layout.order)
         columns[role] = as_numbers(values, names[at], describe, decimal)[None]
     sources = {role: str(names[at]) for role, at in found.items()}
+    if source is not None:
+        notes += [note for name in sources.values() for note in source.column_notes.get(name, ())]
     if STEP in covariates and STEP not in found:
         columns[STEP], sources[STEP] = layout.step[None].astype(np.float64), STEP
     return Observations(
@@ -245,7 +241,7 @@ def _time_columns(time: Any, names: Sequence[Hashable]) -> list[int] | None:
 def _guess_responses(
     numeric: list[int], names: Sequence[Hashable], responses: Sequence[str]
 ) -> list[int]:
-    free = [at for at in numeric if not says_time(names[at])]
+    free = [at for at in numeric if not says_time(names[at]) and not is_row_names(names[at])]
     if len(free) == len(responses):
         return free
     shown = free or range(len(names))

@@ -2,9 +2,18 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 
 from clsebayes.errors import DataError, suggestion
+
+# What the reader calls a first column that has no name.
+ROW_NAMES = "index"
+
+
+def is_row_names(name: Hashable) -> bool:
+    """Say whether a column is the index that pandas or R wrote with a table."""
+    return name in (ROW_NAMES, "Unnamed: 0", "rownames")
 
 
 def folded(name: object) -> str:
@@ -12,7 +21,8 @@ def folded(name: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
-def slug(name: object) -> str:
+@lru_cache(maxsize=4096, typed=True)
+def slug(name: Hashable) -> str:
     """Return a name as an identifier: "Body mass (g)" gives "body_mass_g", "Année" "annee"."""
     text = str(name).casefold()
     if not text.isascii():
@@ -26,7 +36,8 @@ def find_column(name: Hashable, columns: Sequence[Hashable]) -> int | None:
 
     An exact match comes first, then one but for case and padding, then one by `slug`.
     """
-    for spelling in (str, folded, slug):
+    spellings: tuple[Callable[[Hashable], str], ...] = (str, folded, slug)
+    for spelling in spellings:
         wanted = spelling(name)
         found = [at for at, column in enumerate(columns) if wanted and spelling(column) == wanted]
         if len(found) == 1:

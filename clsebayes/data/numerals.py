@@ -1,6 +1,10 @@
-"""Columns of any type as float64."""
+"""Numbers as people write them, and columns of any type as float64."""
 
+import re
 from collections.abc import Callable
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,30 +13,201 @@ from numpy.typing import NDArray
 
 from clsebayes.errors import DataError
 
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "<na>", "nat", "null", "none", "nil", "missing"}
+    | {".", "..", "...", "-", "--", "---", "\u2013", "\u2014", "?", ":", "\\n"}
+    | {"#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+)
+_WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "infinity": np.inf, "\u221e": np.inf}
+_WORDS |= {"+inf": np.inf, "-inf": -np.inf, "-infinity": -np.inf}
+_LOOKALIKES = str.maketrans("\u2212\u2013\uff0d\uff0e\uff0c\u00a0\u202f\u2009\u2019", "---.,   '")
+_DRESSED = re.compile(
+    r"""(?:'|=")?(?P<open>\()?(?P<sign>[-+]?)(?:[$€£¥₹] ?)?(?P<inner>-?)"""
+    r"""(?P<digits>[\d.,](?:[\d.,' ]*\d)?\.?(?:[eEdD][-+]?\d+)?)"""
+    r""" ?(?P<unit>[%$€£¥₹])?(?P<after>-?)(?(open)\))"?"""
+)
+
+
+def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+"
+    indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if other == "," else ""
+    return re.compile(
+        rf"[-+]?(?:(?:\d+|{grouped}{indian})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
+
+
+def read_number(text: str, decimal: str) -> float | None:
+    """Return the number in a cell, NaN if it is marked as missing, or None if it is neither."""
+    text = text.strip()
+    if _PATTERNS[decimal].fullmatch(text):
+        return float(text.translate(_PLAIN[decimal]))
+    word = text.casefold()
+    if word in MISSING:
+        return np.nan
+    if word in _WORDS:
+        return _WORDS[word]
+    parts = _DRESSED.fullmatch(text.translate(_LOOKALIKES))
+    if parts is None:
+        return None
+    digits = re.sub("[dD](?=[-+])", "e", parts["digits"])
+    minus = [parts["open"], parts["sign"] == "-", parts["inner"], parts["after"]]
+    if not _PATTERNS[decimal].fullmatch(digits) or sum(map(bool, minus)) > 1:
+        return None
+    digits = digits.translate(_PLAIN[decimal])
+    if parts["unit"] == "%":
+        value = float(digits) / 100 if "e" in digits.lower() else float(f"{digits}e-2")
+    else:
+        value = float(digits)
+    return -value if any(minus) else value
+
+
+def is_number(text: str) -> bool:
+    """Say whether a cell is a number, or marked as missing, under either decimal mark."""
+    return read_number(text, ".") is not None or read_number(text, ",") is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """A column read with a decimal point and with a decimal comma.
+
+    Attributes
+    ----------
+    values, failed
+        By decimal mark, the numbers and which cells are not numbers.
+    """
+
+    values: dict[str, NDArray[np.float64]]
+    failed: dict[str, NDArray[np.bool_]]
+
+    @property
+    def marks(self) -> list[str]:
+        """The decimal marks under which every cell is a number."""
+        return [mark for mark, failed in self.failed.items() if not failed.any()]
+
+    @property
+    def differing(self) -> NDArray[np.bool_]:
+        """The cells, such as 1,234, whose value depends on the decimal mark."""
+        point, comma = self.values["."], self.values[","]
+        return (point < comma) | (point > comma)
+
+
+def read_both_ways(cells: NDArray[np.object_]) -> Readings:
+    """Read the cells of a column, text or otherwise, under both decimal marks."""
+    point = [_cell_value(cell, ".") for cell in cells]
+    comma = [
+        read_number(cell, ",") if isinstance(cell, str) and not cell.isdigit() else value
+        for cell, value in zip(cells, point, strict=True)
+    ]
+    both = {".": point, ",": comma}
+    return Readings(
+        {mark: np.array(values, dtype=np.float64) for mark, values in both.items()},
+        {mark: np.array([each is None for each in values]) for mark, values in both.items()},
+    )
+
+
+def _cell_value(cell: Any, decimal: str) -> float | None:
+    if isinstance(cell, str):
+        return read_number(cell, decimal)
+    if isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
+        try:
+            return float(cell)
+        except OverflowError:
+            return np.inf
+    return (
+        np.nan if cell is None or cell is pd.NA or cell is pd.NaT or cell is np.ma.masked else None
+    )
+
+
+def mostly_numbers(cells: NDArray[np.object_]) -> bool:
+    """Say whether at least half of the filled cells, in an even sample, are numbers."""
+    sample = read_both_ways(cells[:: len(cells) // 200 + 1])
+    text = np.sum(sample.failed["."] & sample.failed[","])
+    return bool(np.sum(~np.isnan(sample.values["."]) | ~np.isnan(sample.values[","])) >= text)
+
 
 def holds_numbers(column: pd.Series) -> bool:
-    """Say whether a column is one of numbers."""
-    if column.dtype.kind in "fiub":
-        return bool(column.notna().any())
-    return column.dtype.kind == "O" and pd.to_numeric(column, errors="coerce").notna().mean() > 0.5
+    """Say whether a column is meant as numbers, even if a few cells are not."""
+    if column.dtype.kind in "iub":
+        return True
+    if column.dtype.kind == "f":
+        return not np.isnan(column.to_numpy(na_value=np.nan)).all()
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    cells = column.dropna().to_numpy(dtype=object)
+    return len(cells) > 0 and mostly_numbers(cells)
 
 
 def as_numbers(
     values: Any, name: object, describe: Callable[[int], str], decimal: str | None = None
 ) -> NDArray[np.float64]:
-    """Return a new one-dimensional float64 array, with NaN for what is missing."""
-    if values.dtype.kind in "fiub":
-        if isinstance(values, np.ndarray):
-            numbers = values.astype(np.float64)
-        else:
-            numbers = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+    """Return a column as a new float64 array, with NaN for what is missing.
+
+    Parameters
+    ----------
+    values
+        A one-dimensional array or a Series.
+    name, describe
+        The column's name, and the name of each row, for messages.
+    decimal
+        The decimal mark of text, or "?" if the file left it in doubt. By default the one that
+        fits, and a point where 1.234 could be either.
+    """
+    kind = values.dtype.kind
+    if kind in "fiub" and isinstance(values.dtype, np.dtype):
+        numbers = np.array(getattr(values, "values", values), dtype=np.float64)
+    elif kind in "fiub":
+        numbers = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+    elif kind in "mMc":
+        what = "complex numbers" if kind == "c" else "dates or durations"
+        remedy = "" if kind == "c" else " For time in a formula use `step`, or a column of numbers."
+        raise DataError(f"Column {name!r} holds {what}, but the model needs real numbers.{remedy}")
     else:
-        column = pd.Series(np.asarray(values, dtype=object))
-        numbers = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-        for row in np.flatnonzero(np.isnan(numbers) & column.notna())[:1]:
-            raise DataError(f"Column {name!r} holds {column[row]!r} on {describe(row)}.")
-    if np.isinf(numbers).any():
+        numbers = _from_cells(np.asarray(values, dtype=object), name, describe, decimal)
+    infinite = np.isinf(numbers)
+    if infinite.any():
         raise DataError(
-            f"Column {name!r} is infinite on {describe(int(np.isinf(numbers).argmax()))}."
+            f"Column {name!r} is infinite on {describe(int(infinite.argmax()))}. Correct the "
+            "value, or leave it empty to mark it as missing."
         )
     return numbers
+
+
+def _from_cells(
+    cells: Any, name: object, describe: Callable[[int], str], decimal: str | None
+) -> NDArray[np.float64]:
+    readings = read_both_ways(cells)
+    marks = [decimal] if decimal in _PATTERNS else list(_PATTERNS)
+    best = min(marks, key=lambda mark: readings.failed[mark].sum())
+    if readings.failed[best].any():
+        row = int(readings.failed[best].argmax())
+        cell = cells[row]
+        if isinstance(cell, str) and is_number(cell):
+            remedy = (
+                f"The column is read with the decimal mark {best!r}. Use one mark throughout, or "
+                "set it with decimal= / --decimal."
+            )
+        elif not mostly_numbers(cells):
+            remedy = "The model needs numbers: code each category as a column of 0 and 1."
+        else:
+            remedy = (
+                "Correct it, or if it marks a missing value, leave it empty or name it when "
+                "the file is read (missing= / --missing)."
+            )
+        raise DataError(
+            f"Column {name!r} holds {cell!r:.60} on {describe(row)}, which is not a number. "
+            + remedy
+        )
+    if len(marks) == len(readings.marks) == 2:
+        for row in np.flatnonzero(readings.differing).tolist():
+            if decimal == "?" or "," in cells[row]:
+                point, comma = (readings.values[mark][row] for mark in ".,")
+                raise DataError(
+                    f"Column {name!r} holds {cells[row]!r} on {describe(row)}, which could be "
+                    f'{point:g} or {comma:g}. Read the file with decimal="." / --decimal . for '
+                    'the first, or decimal="," / --decimal , for the second.'
+                )
+    return readings.values[best]

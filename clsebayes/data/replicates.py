@@ -1,6 +1,6 @@
 """Many series of one length, to be fitted one by one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from clsebayes.data.containers import COMPONENT, REPLICATE, as_array, is_xarray
 from clsebayes.data.names import find_column, require_column
 from clsebayes.data.numerals import as_numbers
 from clsebayes.data.observations import Observations
-from clsebayes.data.ordering import arrange
+from clsebayes.data.ordering import Table, arrange
 from clsebayes.data.source import RowNames
 from clsebayes.errors import DataError
 
@@ -68,7 +68,7 @@ def as_replicates(
         raise DataError(f"paths must have the shape {wanted}, but it has the shape {shape}.")
     count, rows = array.shape[:2]
     frame = pd.DataFrame(index=pd.RangeIndex(rows) if times is None else times)
-    layout = arrange(frame, [], pd.Series, None, None, [], ordered)
+    layout = arrange(Table.of(frame), None, None, [], [], ordered)
 
     columns = {name: _as_block(array[..., at], name) for at, name in enumerate(responses)}
     for name in covariates:

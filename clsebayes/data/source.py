@@ -26,14 +26,20 @@ class Source(str):
         "line" or "row".
     notes
         Sentences on how the file was read.
+    column_notes
+        Sentences that matter only if the column is used.
     decimal, dayfirst
-        The file's conventions, where they are known, for columns that were left as text.
+        The file's conventions, for columns that were left as text. A decimal "?" is in doubt.
+    named
+        Whether the file has a header.
     """
 
     table: pd.DataFrame
     lines: NDArray[np.int64]
     unit: str = "line"
     notes: tuple[str, ...] = ()
+    column_notes: dict[str, list[str]]
+    named: bool = True
     decimal: str | None = None
     dayfirst: bool | None = None
 
@@ -73,6 +79,11 @@ def show(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.12g}"
     return str(value)
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 row" or "2 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 @dataclass(frozen=True, eq=False)
