@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from clsebayes.errors import check_choice
+from clsebayes.errors import OptionError, suggestion
+from clsebayes.models.calls import Call, parse_call
 from clsebayes.models.galton_watson import GaltonWatson
 from clsebayes.models.model import Model
 from clsebayes.models.pcr import PCR
@@ -12,7 +14,11 @@ from clsebayes.models.pcr import PCR
 
 @dataclass(frozen=True)
 class Entry:
-    """A built-in model, a line about it, and a setting in which its intervals are validated."""
+    """A built-in model, a line about it, and a setting in which its intervals are validated.
+
+    `build` gives the model of the setting when called with no arguments, and receives those that
+    follow the name, as in "inar(2)".
+    """
 
     build: Callable[..., Model]
     about: str
@@ -30,7 +36,7 @@ class Entry:
 CATALOGUE: dict[str, Entry] = {
     "galton-watson": Entry(GaltonWatson, "branching process", {"m": 1.5}, n=20, initial=20),
     "galton-watson-immigration": Entry(
-        lambda: GaltonWatson(immigration=True),
+        partial(GaltonWatson, immigration=True),
         "branching process with Poisson arrivals",
         {"m": 0.7, "immigration": 3},
         n=200,
@@ -54,7 +60,27 @@ CATALOGUE: dict[str, Entry] = {
 }
 
 
+def find(name: str) -> tuple[str, Call]:
+    """Return the key in `CATALOGUE` that `name` stands for, and the arguments written after it."""
+    call = parse_call(name)
+    keys = {_folded(key): key for key in CATALOGUE}
+    if key := keys.get(_folded(call.name)):
+        return key, call._replace(name=key)
+    # A variant may be written as the first argument, as in "PCR(M3)".
+    if call.arguments and (key := keys.get(_folded(f"{call.name}{call.arguments[0]}"))):
+        return key, Call(key, call.arguments[1:], call.options)
+    raise OptionError(f"Unknown model {call.name!r:.80}. {suggestion(call.name[:80], CATALOGUE)}")
+
+
 def build(name: str) -> Model:
-    """Return the built-in model that `name` stands for."""
-    check_choice("model", name, CATALOGUE)
-    return CATALOGUE[name].build()
+    """Return the built-in model that `name` stands for.
+
+    The name may be in any case, and may carry plain arguments for the model's function, as in
+    "garch(2,1)", "INAR(2)" or "galton-watson(offspring=geometric)". Nothing in it is evaluated.
+    """
+    key, call = find(name)
+    return call.apply(CATALOGUE[key].build)
+
+
+def _folded(name: str) -> str:
+    return "".join(each for each in name.casefold() if each not in "-_ ")
