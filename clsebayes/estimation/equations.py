@@ -68,7 +68,7 @@ def whitener_at(problem: Problem, trace: Trace, count: int) -> Array:
         return problem.whitener
     if estimator.divisor is not None:
         divisor = stack(trace.call(estimator.divisor), count, len(problem.terms))
-    elif estimator.by_variance:
+    elif estimator.by_variance and (problem.model.variance or problem.model.correlated):
         divisor = stated_variance(problem, trace, count)
     elif problem.weights is not None:
         divisor = 1 / problem.weights
@@ -158,16 +158,18 @@ def projection(block: Block) -> Array:
 
 def linearise(block: Block) -> Linear:
     """Reduce a block to the small least squares problem that the solver steps on."""
-    white = flat(whitening.apply(block.whitener, block.residual))
-    gradient = flat(whitening.apply(block.whitener, block.gradient))
-    spread = steps.lengths(white) / np.sqrt(white.shape[1])
-    rounding = 4 * _EPSILON * steps.lengths(flat(whitening.apply(block.whitener, block.size)))
+    white, gradient, size = (
+        flat(each if block.whitener is _UNWEIGHTED else whitening.apply(block.whitener, each))
+        for each in (block.residual, block.gradient, block.size)
+    )
+    spread = np.sqrt(np.vecdot(white, white) / white.shape[1])
+    rounding = 4 * _EPSILON * steps.lengths(size)
     memory: tuple[Array, ...] = (block.residual, block.whitener)
     if block.instruments is not None:
         basis = projection(block)
         white, gradient = np.einsum("rpm,rm->rp", basis, white), gradient @ basis.swapaxes(1, 2)
         memory += (basis,)
-    defined = np.isfinite(spread + np.einsum("rpm,rpm->r", gradient, gradient))
+    defined = np.isfinite(spread + np.vecdot(flat(gradient), flat(gradient)))
     if not defined.all():
         white, gradient = (
             np.where(defined[:, None], white, 0.0),
@@ -182,13 +184,15 @@ def gain(here: Linear, there: Linear) -> Array:
 
     def normalised(linear: Linear, values: Array) -> Array:
         white = flat(whitening.apply(linear.memory[1], values))
-        return np.einsum("rpm,rm->rp", linear.memory[2], white) if len(linear.memory) > 2 else white
+        return np.matvec(linear.memory[2], white) if len(linear.memory) > 2 else white
 
     change, middle = here.memory[0] - there.memory[0], here.memory[0] + there.memory[0]
-    total = np.einsum("rm,rm->r", normalised(here, change), normalised(there, middle))
     if here.memory[1].ndim == 3 and len(here.memory) == 2:
-        return total / 2
-    return (total + np.einsum("rm,rm->r", normalised(there, change), normalised(here, middle))) / 4
+        return np.vecdot(flat(here.memory[1] * there.memory[1] * change), flat(middle)) / 2
+    return (
+        np.vecdot(normalised(here, change), normalised(there, middle))
+        + np.vecdot(normalised(there, change), normalised(here, middle))
+    ) / 4
 
 
 def system(
@@ -203,7 +207,7 @@ def system(
 
     def at(point: Array, rows: Rows) -> Linear:
         nonlocal subset
-        if len(rows) != len(subset[0]) or (rows != subset[0]).any():
+        if rows.tobytes() != subset[0].tobytes():
             subset = (
                 rows,
                 problem.take(rows),

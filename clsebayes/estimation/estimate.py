@@ -122,7 +122,7 @@ def _solve_block(
         point[name][rows, 0] = solution.point[:, index]
     found.status[rows] = solution.status
     found.evaluations[rows] += solution.evaluations
-    return (np.abs(solution.point - start) > 1e-12 * np.abs(start)).any(axis=1)
+    return solution.evaluations > 1
 
 
 def _standardised(found: Estimates) -> Array:

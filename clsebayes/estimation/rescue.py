@@ -48,21 +48,7 @@ def _attempt(
         )
         solution.point[stalled], solution.status[stalled] = found.point, found.status
         solution.evaluations[stalled] += found.evaluations
-    grown = (np.abs(solution.point) > 5 * np.abs(start)).any(axis=1)
-    far = np.flatnonzero(grown & (solution.status < Status.RUNAWAY))
-    if len(far):
-        lost = runaways(system, start[far], solution.point[far], rows[far])
-        inside = (solution.point[far] > lower[far]) & (solution.point[far] < upper[far])
-        solution.status[far[(lost & inside).any(axis=1)]] = Status.RUNAWAY
     return solution
-
-
-def runaways(system: System, start: Array, point: Array, rows: Rows) -> NDArray[np.bool_]:
-    """Mark the parameters that have grown until the mean no longer feels them."""
-    first, last = system.linearise(start, rows), system.linearise(point, rows)
-    before, after = (lengths(each.root.swapaxes(1, 2)) for each in (first, last))
-    flat = (after * np.abs(point) < 1e-5 * last.spread[:, None]) & (after < 1e-5 * before)
-    return flat & (np.abs(point) > 5 * np.abs(start))
 
 
 def _along_corners(

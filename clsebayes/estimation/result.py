@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,12 @@ _TITLES = {
     "ee": "Estimating equations",
     "mle": "Maximum likelihood",
 }
+
+
+@lru_cache(maxsize=64)
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    """Return an index of names, which pandas takes a tenth of a small fit to build."""
+    return pd.Index(names, name="parameter")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -174,7 +180,7 @@ class Fit:
 
     @cached_property
     def index(self) -> pd.Index:
-        return pd.Index(self.names, name="parameter")
+        return _labels(self.names).copy()
 
     @cached_property
     def values(self) -> Mapping[str, float]:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from clsebayes.estimation import steps
 from clsebayes.estimation.status import Status
@@ -73,6 +72,17 @@ class _Walk(NamedTuple):
     radius: Array
     last_step: Array
     last_newton: Array
+    last_decrement: Array
+
+
+class _Plan(NamedTuple):
+    """The full step from a point, its length in the information's metric, and what it rests on."""
+
+    newton: Array
+    decrement: Array
+    free: Array
+    norms: Array
+    noise: Array
 
 
 def descend(
@@ -85,127 +95,150 @@ def descend(
     """
     solution = Solution(start.copy(), np.zeros(len(rows), int), np.ones(len(rows), int))
     here = system.linearise(start, rows)
-    metric = lengths(here.root.swapaxes(1, 2))
+    metric = lengths(here.root.mT)
     radius = reach * np.maximum(lengths(metric * start), 0.01 * lengths(here.target))
-    nowhere = np.full(start.shape, np.nan)
-    walk = _Walk(np.arange(len(rows)), start, lower, upper, metric, radius, nowhere, nowhere)
+    nowhere = start * np.nan
+    walk = _Walk(
+        np.arange(len(rows)), start, lower, upper, metric, radius, nowhere, nowhere, nowhere[:, 0]
+    )
     for iteration in range(limit + 1):
-        norms = lengths(here.root.swapaxes(1, 2))
-        score = np.einsum("rij,ri->rj", here.root, here.target)
-        newton, decrement, free = _newton(walk, here, score, norms)
-        noise = here.rounding + _EPSILON * lengths(norms * walk.point)
-        converged = decrement <= TOLERANCE * here.spread + noise
-        going = ~converged & (walk.radius > 0.01 * (TOLERANCE * here.spread + noise))
+        plan = _plan(walk, here)
+        negligible = TOLERANCE * here.spread + plan.noise
+        # The last step needs no check if the rate so far says that the next would be negligible.
+        rate = np.fmin(np.maximum(plan.decrement / walk.last_decrement, 0.03), 1.0)
+        converged = plan.decrement * rate <= negligible
+        going = ~converged & (walk.radius > 0.01 * negligible)
         if iteration == limit or not going.all():
             status = np.where(going, Status.ITERATION_LIMIT, Status.STALLED)
             status[converged] = Status.CONVERGED
+            status[_ran_away(walk, here, plan, start)] = Status.RUNAWAY
             status[np.isnan(here.spread)] = Status.UNDEFINED_AT_START
-            solution.point[walk.rows], solution.status[walk.rows] = walk.point, status
+            last = walk.point + plan.newton
+            inside = converged & ((last > walk.lower) & (last < walk.upper) | ~plan.free).all(
+                axis=1
+            )
+            solution.point[walk.rows] = np.where(inside[:, None], last, walk.point)
+            solution.status[walk.rows] = status
             if iteration == limit or not going.any():
                 break
-            walk, here = (
-                _Walk(*(each[going] for each in walk)),
-                _select(here, np.flatnonzero(going)),
+            keep = going.nonzero()[0]
+            walk, plan = (
+                _Walk(*(each[keep] for each in walk)),
+                _Plan(*(each[keep] for each in plan)),
             )
-            norms, score, newton, decrement, free, noise = (
-                each[going] for each in (norms, score, newton, decrement, free, noise)
-            )
-
-        metric = np.maximum(walk.metric, norms)
-        step = _accelerated(walk, here, newton, decrement)
-        full = (lengths(metric * step) <= walk.radius) | (iteration == 0)
-        scale = np.where(free & (metric > 0), 1 / metric, 0.0)
-        if not full.all():
-            step[~full] = steps.damped(
-                here.root[~full], here.target[~full], scale[~full], walk.radius[~full]
-            )
-        trial = steps.within(walk.point, step, walk.lower, walk.upper)
-        step = trial - walk.point
-        length = lengths(metric * step)
-        there = system.linearise(trial, rows[walk.rows])
-        quality = _quality(system, here, there, step, step, noise)
-        solution.evaluations[walk.rows] += 1
-        if iteration == 0:
-            quality[(length > walk.radius) & (np.abs(quality - 1) > 0.02)] = -np.inf
-
-        # A straight step climbs the wall of a curved valley; a short second one comes back down.
-        bent = np.flatnonzero(
-            (quality < 0.5) & (quality > -np.inf) & (decrement > 1e-3 * here.spread)
+            here = _select(here, keep)
+        walk, here, evaluations = _advance(
+            system, rows[walk.rows], walk, here, plan, iteration == 0
         )
-        if len(bent):
-            back = steps.damped(
-                there.root[bent], there.target[bent], scale[bent], 0.2 * length[bent]
-            )
-            second = steps.within(trial[bent], back, walk.lower[bent], walk.upper[bent])
-            beyond = system.linearise(second, rows[walk.rows[bent]])
-            whole = second - walk.point[bent]
-            revised = _quality(system, _select(here, bent), beyond, step[bent], whole, noise[bent])
-            solution.evaluations[walk.rows[bent]] += 1
-            better = np.flatnonzero(revised > quality[bent])
-            bent = bent[better]
-            trial[bent], quality[bent], full[bent] = second[better], revised[better], False
-            there = _put(there, bent, _select(beyond, better))
-
-        accepted = quality > 1e-4
-        radius = np.where(quality > 0.5, np.maximum(walk.radius, 2 * length), walk.radius)
-        radius = np.where(
-            quality > 0.1, radius, np.minimum(walk.radius, np.where(accepted, 0.5, 0.25) * length)
-        )
-        steady = (accepted & full)[:, None]
-        walk = walk._replace(
-            point=np.where(accepted[:, None], trial, walk.point),
-            metric=metric,
-            radius=radius,
-            last_step=np.where(steady, step, np.nan),
-            last_newton=newton,
-        )
-        rejected = np.flatnonzero(~accepted)
-        here = _put(there, rejected, _select(here, rejected)) if len(rejected) else there
+        solution.evaluations[walk.rows] += evaluations
     return solution
 
 
-def _newton(
-    walk: _Walk, here: Linear, score: Array, norms: Array
-) -> tuple[Array, Array, NDArray[np.bool_]]:
-    """Return the full step, its length in the information's metric, and which parameters move."""
+def _ran_away(walk: _Walk, here: Linear, plan: _Plan, start: Array) -> Array:
+    """Mark the replicates in which a parameter has grown until the equations no longer feel it."""
+    size = np.abs(walk.point)
+    flat = (plan.norms * size < 1e-5 * here.spread[:, None]) & (plan.norms < 1e-5 * walk.metric)
+    inside = (walk.point > walk.lower) & (walk.point < walk.upper)
+    return (flat & inside & (size > 5 * np.abs(start[walk.rows]))).any(axis=1)
+
+
+def _plan(walk: _Walk, here: Linear) -> _Plan:
+    norms = lengths(here.root.mT)
+    noise = here.rounding + _EPSILON * lengths(norms * walk.point)
     low, high = walk.point <= walk.lower, walk.point >= walk.upper
-    free = (norms > 0) & ~((low & (score <= 0)) | (high & (score >= 0)))
+    free, touching = norms > 0, (low | high).any()
+    if touching:
+        score = np.vecmat(here.target, here.root)
+        free &= ~((low & (score <= 0)) | (high & (score >= 0)))
     newton, decrement = steps.gauss_newton(here.root, here.target, np.where(free, 1 / norms, 0.0))
     # A parameter on a bound also stays there while the full step would take it outside.
-    while (blocked := free & ((low & (newton < 0)) | (high & (newton > 0)))).any():
+    while touching and (blocked := free & ((low & (newton < 0)) | (high & (newton > 0)))).any():
         free = free & ~blocked
         newton, _ = steps.gauss_newton(here.root, here.target, np.where(free, 1 / norms, 0.0))
-    return newton, decrement, free
+    return _Plan(newton, decrement, free, norms, noise)
 
 
-def _accelerated(walk: _Walk, here: Linear, newton: Array, decrement: Array) -> Array:
+def _advance(
+    system: System, rows: Rows, walk: _Walk, here: Linear, plan: _Plan, first: bool
+) -> tuple[_Walk, Linear, Array | int]:
+    """Try one step; return the new state and how many evaluations it took."""
+    metric = np.maximum(walk.metric, plan.norms)
+    step = plan.newton.copy() if first else _accelerated(walk, here, plan)
+    full = (lengths(metric * step) <= walk.radius) | first
+    if not full.all():
+        short = (~full).nonzero()[0]
+        step[short] = _damped(here, plan, metric, short, walk.radius)
+    trial = steps.within(walk.point, step, walk.lower, walk.upper)
+    step = trial - walk.point
+    length = lengths(metric * step)
+    there = system.linearise(trial, rows)
+    quality = _quality(system, here, there, step, step, plan.noise)
+    if first:
+        quality[(length > walk.radius) & (np.abs(quality - 1) > 0.02)] = -np.inf
+    radius = np.maximum(walk.radius, 2 * length)
+    evaluations: Array | int = 1
+
+    poor = quality < 0.5
+    if poor.any():
+        # A straight step climbs the wall of a curved valley; a short second one comes back down.
+        curved = poor & (quality > -np.inf) & (plan.decrement > 1e-3 * here.spread)
+        if curved.any():
+            bent, evaluations = curved.nonzero()[0], 1 + curved
+            back = _damped(there, plan, metric, bent, 0.2 * length)
+            second = steps.within(trial[bent], back, walk.lower[bent], walk.upper[bent])
+            beyond, whole = system.linearise(second, rows[bent]), second - walk.point[bent]
+            revised = _quality(
+                system, _select(here, bent), beyond, step[bent], whole, plan.noise[bent]
+            )
+            better = (revised > quality[bent]).nonzero()[0]
+            bent = bent[better]
+            trial[bent], quality[bent], full[bent] = second[better], revised[better], False
+            there = _put(there, bent, _select(beyond, better))
+        accepted = quality > 1e-4
+        shrunk = np.minimum(walk.radius, np.where(accepted, 0.5, 0.25) * length)
+        radius = np.where(quality > 0.5, radius, np.where(quality > 0.1, walk.radius, shrunk))
+        rejected = (~accepted).nonzero()[0]
+        trial[rejected], full[rejected] = walk.point[rejected], False
+        there = _put(there, rejected, _select(here, rejected))
+    steady = np.where(full, 1.0, np.nan)
+    moved = (metric, radius, step * steady[:, None], plan.newton, plan.decrement * steady)
+    return _Walk(walk.rows, trial, walk.lower, walk.upper, *moved), there, evaluations
+
+
+def _damped(linear: Linear, plan: _Plan, metric: Array, rows: Rows, radius: Array) -> Array:
+    scale = np.where(plan.free, 1 / metric, 0.0)
+    return steps.damped(linear.root[rows], linear.target[rows], scale[rows], radius[rows])
+
+
+def _accelerated(walk: _Walk, here: Linear, plan: _Plan) -> Array:
     """Return the step after one-term Anderson mixing, which makes up for the missing curvature.
 
     Scoring converges only linearly where the residuals are large, as they are for GARCH.
     """
-    change = newton - walk.last_newton
-    moved = np.einsum("rij,rj->ri", here.root, change)
-    aim = np.einsum("rij,rj->ri", here.root, newton)
-    share = np.einsum("ri,ri->r", moved, aim) / np.einsum("ri,ri->r", moved, moved)
-    mixed = newton - share[:, None] * (walk.last_step + change)
-    headway = np.einsum("rij,rj,ri->r", here.root, mixed, aim) / decrement**2
-    trusted = (decrement < here.spread) & (headway > 0.1) & (headway < 20)
-    return np.where(trusted[:, None], mixed, newton)
+    slow = (plan.decrement < here.spread) & (plan.decrement > 0.01 * walk.last_decrement)
+    if not slow.any():
+        return plan.newton.copy()
+    change = plan.newton - walk.last_newton
+    moved, aim = np.matvec(here.root, change), np.matvec(here.root, plan.newton)
+    share = np.vecdot(moved, aim) / np.vecdot(moved, moved)
+    mixed = plan.newton - share[:, None] * (walk.last_step + change)
+    headway = np.vecdot(np.matvec(here.root, mixed), aim) / plan.decrement**2
+    return np.where((slow & (headway > 0.1) & (headway < 20))[:, None], mixed, plan.newton)
 
 
 def _quality(
     system: System, here: Linear, there: Linear, planned: Array, step: Array, noise: Array
 ) -> Array:
     """Return the gain of `step` as a share of that expected from the `planned` one."""
-    moved = np.einsum("rij,rj->ri", here.root, planned)
-    first_order = np.einsum("ri,ri->r", moved, here.target)
-    expected = first_order - 0.5 * np.minimum(np.einsum("ri,ri->r", moved, moved), first_order)
+    moved = np.matvec(here.root, planned)
+    first_order = np.vecdot(moved, here.target)
+    expected = first_order - 0.5 * np.minimum(np.vecdot(moved, moved), first_order)
+    gain = system.gain(here, there)
     # Close to a solution the gain drowns in rounding, but the scores at the two ends do not.
-    by_scores = (
-        sum(np.einsum("rij,rj,ri->r", end.root, step, end.target) for end in (here, there)) / 2
-    )
     drowned = expected < 1e3 * noise * here.spread
-    gain = by_scores if drowned.all() else np.where(drowned, by_scores, system.gain(here, there))
+    if drowned.any():
+        ends = [np.vecdot(np.matvec(end.root, step), end.target) for end in (here, there)]
+        gain = np.where(drowned, (ends[0] + ends[1]) / 2, gain)
     return np.where((expected > 0) & np.isfinite(there.spread + gain), gain / expected, -np.inf)
 
 

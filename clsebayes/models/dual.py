@@ -4,6 +4,7 @@ A complex step would need less code, but it is silently wrong for ``abs`` and hi
 root of a negative number. Here a function either has a rule or is refused.
 """
 
+import operator
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -13,10 +14,12 @@ from scipy import special
 
 from clsebayes.models.scope import Column, present
 
+_BOOL = np.dtype(bool)
+
 
 def _number(value: Any) -> Any:
     """Return `value` with truth values as 0 and 1, since NumPy adds booleans by ``or``."""
-    return value * 1.0 if getattr(value, "dtype", None) == np.bool_ else value
+    return value * 1.0 if getattr(value, "dtype", None) is _BOOL else value
 
 
 # For each argument, the slope of the result given the result and the arguments.
@@ -133,27 +136,31 @@ class Dual(Elementwise):
     __truediv__, __rtruediv__ = _operators(np.divide)
     __pow__, __rpow__ = _operators(np.power)
 
-    @staticmethod
-    def chain(slope: Any, partial: Any) -> Any:
-        """Return the product of a slope and a partial derivative."""
-        return slope if partial is ONE else slope * partial
+    chain: Callable[[Any, Any], Any] = staticmethod(operator.mul)
+    """Multiplies a slope by a partial derivative."""
 
     def apply(self, ufunc: np.ufunc, *inputs: Any) -> Any:
         values = [each.value if isinstance(each, Dual) else each for each in inputs]
         result = ufunc(*values)
-        if ufunc in STEPWISE:
+        rules = SLOPES.get(ufunc)
+        if rules is None:
             return result
         partials: dict[Hashable, Any] = {}
-        for each, rule in zip(inputs, SLOPES[ufunc], strict=True):
-            if not isinstance(each, Dual):
+        for index, each in enumerate(inputs):
+            if each is values[index]:
                 continue
-            slope = rule if type(rule) is int else rule(result, *values)
-            for key, partial in each.partials.items():
-                if type(rule) is not int:
-                    partial = self.chain(slope, partial)
-                elif rule < 0:
-                    partial = -partial
-                partials[key] = partials[key] + partial if key in partials else partial
+            rule, own = rules[index], each.partials
+            if rule != 1:
+                slope, chain = -1.0 if rule == -1 else rule(result, *values), self.chain
+                own = {
+                    key: slope if term is ONE else chain(slope, term) for key, term in own.items()
+                }
+            if partials:
+                own = {
+                    key: partials[key] + term if key in partials else term
+                    for key, term in own.items()
+                }
+            partials.update(own)
         return type(self)(result, partials)
 
     def choose(self, condition: Any, then: Any, otherwise: Any) -> Any:
@@ -168,7 +175,7 @@ class Dual(Elementwise):
         )
 
     def average(self) -> Any:
-        return self.map(lambda each: np.mean(each, axis=-1, keepdims=True))
+        return self.map(average)
 
     def map(self, linear: Callable[[Any], Any]) -> "Dual":
         """Apply a linear function of whole arrays, such as a shift or a sum."""
@@ -182,7 +189,7 @@ class Dual(Elementwise):
 class CarefulDual(Dual):
     """A slower `Dual` for which zero times infinity is zero.
 
-    That is the right slope of ``sqrt(a * x)`` at x = 0, and of a logistic curve whose ``exp`` overflows.
+    That is the right slope of ``sqrt(a * x)`` at x = 0, and where a logistic's ``exp`` overflows.
     """
 
     __slots__ = ()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,7 +53,7 @@ class Terms:
     def __len__(self) -> int:
         return len(self.rows)
 
-    @property
+    @cached_property
     def replicates(self) -> int:
         """The number of series in the batch."""
         return max(len(each) for each in self.inputs.values())
