@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+import clsebayes as cb
+
+
+@pytest.mark.parametrize("method", ["clse", "qle"])
+def test_a_batch_equals_its_single_fits(method):
+    model = cb.models.PCR("M3")
+    truth = {"K": 1e6, "S": 1e4, "alpha": 0.3}
+    paths = model.simulate(truth, 40, initial=100, replicates=6, seed=1).astype(float)
+    paths[2, 20] = np.nan
+    batch = cb.fit_many(model, paths, method, cov="hc3", prob=0.9)
+    for index, path in enumerate(paths.values):
+        fit = cb.fit(model, path, method)
+        one = batch.isel(replicate=index)
+        np.testing.assert_allclose(one.estimate, fit.params, rtol=1e-8)
+        np.testing.assert_allclose(one.interval, fit.conf_int(0.9, cov="hc3"), rtol=1e-7)
+        assert one.nobs == fit.nobs
+
+
+def test_a_batch_with_covariates_and_a_recursion_equals_its_single_fits():
+    model = cb.Model.from_formula("y ~ a*y[-1] + b*e[-1] + c*x", {"a": 0, "b": 0, "c": 0})
+    covariates = {"x": lambda rng, rows: rng.normal(size=rows)}
+    truth = {"a": 0.5, "b": 0.4, "c": 1}
+    paths = model.simulate(truth, 80, initial=0, covariates=covariates, replicates=4, seed=2)
+    batch = cb.fit_many(model, paths)
+    for index in range(4):
+        fit = cb.fit(model, {name: paths[name].values[index] for name in ("y", "x")})
+        np.testing.assert_allclose(batch.estimate[index], fit.params, rtol=1e-7)
+        np.testing.assert_allclose(batch.se[index], fit.se(), rtol=1e-7)
+
+
+def test_failures_are_recorded_and_leave_the_rest_alone():
+    paths = [
+        [3, 5, 8, 11, 20],
+        [3, 0, 0, 0, 0],
+        [4, 4, 4, 4, 4],
+        [3, 2, 0, 4, 5],
+        [3, 5, -8, 11, 20],
+        [np.nan] * 5,
+    ]
+    batch = cb.fit_many(cb.models.GaltonWatson(), paths)
+    assert batch.status.values.tolist() == [
+        "converged",
+        "too few terms",
+        "constant series",
+        "invalid data",
+        "invalid data",
+        "too few terms",
+    ]
+    assert batch.estimate[0, 0] == pytest.approx(44 / 27)
+    assert np.isnan(batch.estimate[1:]).all()
+    assert np.isnan(batch.interval[1:]).all()
+
+
+def test_a_misspelt_option_gets_the_nearest_name():
+    with pytest.raises(cb.ClseBayesError, match="Did you mean 'window'"):
+        cb.fit_many(cb.models.GaltonWatson(), [[3, 5, 8, 11]], windw=2)
