@@ -102,12 +102,12 @@ def find_body(
     ]
     if heading.width == 1 and len(empty) < len(kept) - 1:
         # In a single column an empty line is how a missing value is saved.
-        empty = [at for at in empty if at > kept[0]]
-        kept = sorted(kept + empty)
-        if empty:
-            notes.append(f"Read the empty {places(unit, np.add(empty, 1))} as missing.")
-    else:
-        skipped["the empty cells"] = empty
+        absent = [at for at in empty if at > kept[0] and not text[at].isspace()]
+        empty = [at for at in empty if text[at].isspace()]
+        kept = sorted(kept + absent)
+        if absent:
+            notes.append(f"Read the empty {places(unit, np.add(absent, 1))} as missing.")
+    skipped["the empty cells"] = empty
     for what, lines in skipped.items():
         if lines:
             notes.append(f"Skipped {what} on {places(unit, np.add(lines, 1))}.")

@@ -1,6 +1,7 @@
 """Giving each column of a file its type: numbers, dates or text."""
 
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ _COMMON_MISSING = ["", "NA", "NaN", "nan", "N/A", "n/a", "NULL", "null", "."]
 # Before pandas 3.1 the parser may miss a number's last bit unless it is told otherwise.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+_MEASURE = re.compile(r"[-+\u2212]?\d[\d.,]*\s((?:[^\W\d]|°)\S{0,9})")
 _SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -9999, -99999)
 
 
@@ -62,7 +64,7 @@ def type_columns(
     # The parser took every point for a decimal mark. Look again where that is in doubt.
     floats = [at for at, column in columns.items() if column.dtype.kind == "f"]
     doubtful = floats if decimal == "," else [at for at in floats if _may_be_grouped(columns[at])]
-    if decimal == "." or (from_sheet and decimal is None):
+    if decimal == ".":
         doubtful = []
     again = textual + doubtful
     cells = parse(usecols=again, dtype=object, na_filter=False) if again else {}
@@ -71,12 +73,19 @@ def type_columns(
             cells[at] = np.array(
                 ["" if cell.strip() in missing else cell for cell in column], object
             )
+    notes: dict[int, list[str]] = {at: [] for at in columns}
+    for at in textual:
+        if (unit := _shared_unit(cells[at])) is not None:
+            cells[at] = np.array([cell.strip().removesuffix(unit) for cell in cells[at]], object)
+            notes[at].append(f"the unit {unit!r} was taken off each number.")
     readings = {at: read_both_ways(each) for at, each in cells.items() if mostly_numbers(each)}
 
     evident = {each.marks[0] for each in readings.values() if len(each.marks) == 1}
     if any(np.nansum(np.abs(np.modf(columns[at])[0])) for at in floats if at not in doubtful):
         evident.add(".")
-    notes: dict[int, list[str]] = {at: [] for at in columns}
+    if from_sheet:
+        # The points of true numbers say nothing about numbers that were typed as text.
+        evident.discard(".")
     in_doubt = False
     for at, column in cells.items():
         if at not in readings:
@@ -99,6 +108,18 @@ def type_columns(
                 columns[at] = column = np.where(np.isin(column, codes), np.nan, column)
             notes[at] += _sentinel_note(column)
     return Typed(pd.DataFrame(columns), "?" if in_doubt else decimal, notes)
+
+
+def _shared_unit(cells: NDArray[Any]) -> str | None:
+    """Return the unit if every filled cell is a number and the same unit, as in "12.5 g"."""
+    units = set()
+    for cell in map(str.strip, cells):
+        if cell.casefold() not in MISSING:
+            measure = _MEASURE.fullmatch(cell)
+            if measure is None or is_date(cell):
+                return None
+            units.add(measure[1])
+    return units.pop() if len(units) == 1 else None
 
 
 def _may_be_grouped(values: NDArray[np.float64]) -> bool:
@@ -127,19 +148,19 @@ def _decimal_mark(
     if not differing.any():
         return "."
     with_comma = "," in cells[differing.argmax()]
-    if evident == {"."} and not (from_sheet and with_comma):
+    if evident == {"."}:
         return "."
     if evident == {","}:
-        return "," if with_comma or (delimiter != "," and not from_sheet) else None
+        return "," if with_comma or delimiter != "," else None
     # Among counts such as 870 and 995, the value 1,204 is not a little over one.
     as_fraction = np.abs(readings.values["," if with_comma else "."])
     plain = as_fraction[~differing & ~np.isnan(as_fraction)]
     like_thousands = len(plain) > 0 and np.median(plain) > np.median(as_fraction[differing]) * 5
-    if with_comma:
-        return "." if like_thousands and delimiter == "," and not evident else None
-    if from_sheet or delimiter == ",":
-        return "."
-    return None if like_thousands or delimiter == ";" else "."
+    if like_thousands and not evident and (from_sheet or delimiter == ("," if with_comma else ";")):
+        return "." if with_comma else ","
+    if with_comma or from_sheet or delimiter == ";":
+        return None
+    return None if like_thousands and delimiter != "," else "."
 
 
 def _guess_note(readings: Readings, cells: NDArray[Any], mark: str) -> list[str]:

@@ -43,6 +43,8 @@ _CLOCK = re.compile(
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 _TOKENS = re.compile(r"[0-9]+|[^\W\d_]+")
+# Numbers set apart by a delimiter are cells of a row, and those with a sign or unit are amounts.
+_NOT_A_DATE = re.compile(r"[;|\t<>=~%$]|^[-+]|^[^a-zA-Z]*\d\s*[, ]\s*-?\d[^a-zA-Z]*$")
 _CJK_UNITS = str.maketrans("年月日년월일", "      ")
 _SEASON = re.compile(r"(\d{4})\s?[-/\u2013]\s?(\d\d|\d{4})")
 # Each layout names its tokens: Y is a year of four digits, n a shorter number, b a month's name.
@@ -58,7 +60,7 @@ _PERIOD_LETTERS = {"q": 3, "qtr": 3, "t": 3, "m": 1, "h": 6, "s": 6}
 def _tokens(text: str) -> tuple[str, tuple[int, ...]]:
     """Return the layout of a date and its numbers. A period's letter becomes its first month."""
     layout, numbers, letter = "", [], ""
-    if len(text) > 40:
+    if len(text) > 40 or _NOT_A_DATE.search(text):
         return "?", ()
     if re.fullmatch("[0-9]{8}", text):
         text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
@@ -119,6 +121,10 @@ def read_dates(
         stamps = pd.to_datetime(np.asarray(cells, dtype=object), format="ISO8601", errors="coerce")
         if not stamps.hasnans:
             return [stamps]
+    if all(" days " in cell for cell in cells):
+        durations = pd.to_timedelta(list(cells), errors="coerce")
+        if not durations.hasnans:
+            return [durations]
     if (years := _first_years(cells)) is not None:
         return [years]
 

@@ -10,6 +10,7 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -32,8 +33,10 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "mac_roman"]
-_CODE_PAGES += ["cp850", "koi8_r", "cp932", "gb18030", "cp949", "big5"]
+_LATIN_PAGES = ["cp1252", "cp1250", "mac_roman", "cp850"]
+_CODE_PAGES = ["cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "koi8_r"]
+_CODE_PAGES += ["cp932", "gb18030", "cp949", "big5"]
+_COMMON = "àáâãäåæçèéêëìíîïñòóôõöøùúûüßÅÄÉÖØÜąćčęěłńőřśšůžż€£°µ²±\u00a0\u2013\u2019"
 
 
 def name_of(source: FileSource) -> str:
@@ -166,7 +169,7 @@ def decode(content: bytes, encoding: str | None, name: str) -> tuple[str, list[s
         chosen = _code_page(content)
         text = content.removeprefix(codecs.BOM_UTF8).decode(chosen, errors="replace")
         notes.append(
-            f"The file is not UTF-8 and was read as {chosen}. If names look wrong, set "
+            f"The file is not valid UTF-8 and was read as {chosen}. If names look wrong, set "
             "encoding= / --encoding."
         )
     text = text.rstrip("\x00\x1a")
@@ -193,13 +196,18 @@ def _evident_encoding(content: bytes) -> str:
 def _code_page(content: bytes) -> str:
     from charset_normalizer import from_bytes
 
-    lines = [line for line in content[:_CHUNK].splitlines() if not line.isascii()]
-    sample = b"\n".join(lines[:200])
-    # A few accents among Latin letters are too little for a statistical guess, and the Western
-    # code page is by far the commonest. Other scripts show as runs of high bytes.
-    high = bytes(byte > 127 for byte in sample[:20_000])
-    unlikely = set(sample) & {0x81, 0x87, 0x88, 0x8D, 0x8E, 0x8F, 0x90, 0x9D, 0x9F}
-    if b"\x01\x01\x01" not in high and not unlikely:
-        return "cp1252"
+    sample = b"\n".join(islice((line for line in io.BytesIO(content) if not line.isascii()), 200))
+    sample = sample[:100_000]
+    # Code pages seldom form UTF-8 by chance, so this is UTF-8 with a few stray bytes.
+    foreign = [each for each in sample.decode(errors="replace") if not each.isascii()]
+    if 3 * foreign.count("\ufffd") <= len(foreign):
+        return "utf-8"
+    # Other scripts show as runs of high bytes. A few accents among Latin letters are too little
+    # for a statistical guess, so take the code page that makes common letters of them.
+    if b"\x01\x01\x01" not in bytes(byte > 127 for byte in sample):
+        return max(
+            _LATIN_PAGES,
+            key=lambda page: sum(each in _COMMON for each in sample.decode(page, errors="replace")),
+        )
     best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     return "cp1252" if best is None else best.encoding

@@ -110,13 +110,19 @@ def find_heading(rows: Sequence[Row], spaced: bool, stated: int | None) -> Headi
     if _has_default_names(rows):
         return Heading(rows[0], rows[0].line + 1, numeric, width)
     first = rows.index(typical[0])
+    headed = any(len(row.words) >= len(typical[0].filled) for row in rows[:first])
+    if not headed and _lists_years(rows[first]) and not any(map(_lists_years, typical[1:2])):
+        return Heading(rows[first], rows[first].line + 1, numeric, width)
     used = frozenset.intersection(*(row.filled for row in typical))
+
+    # R leaves its row names out of the header. Over two columns, one word is more often a title.
+    row_names = width > 2 or rows[first].cells[0] in ("0", "1") or 0 not in numeric
 
     def spans(row: Row) -> bool:
         if spaced:
-            return len(row.cells) in (width, width - 1)
+            return len(row.cells) in (width, width - row_names)
         named = {at for at, cell in enumerate(row.cells) if cell}
-        short = len(row.cells) == width - 1 == len(named)
+        short = row_names and len(row.cells) == width - 1 == len(named)
         return short or len(used - named) <= len(used) // 2 - (len(used) == 2 and 0 in named)
 
     def is_worded(row: Row) -> bool:
@@ -171,10 +177,22 @@ def _has_default_names(rows: Sequence[Row]) -> bool:
     return cells[0] == "" or all("." in cell for cell in rows[1].cells)
 
 
+def _lists_years(row: Row) -> bool:
+    """Say whether a row is the header of a table with a column for each year."""
+    years = [row.cells[at] for at in sorted(row.values)]
+    if len(years) < 2 or not row.words or not re.fullmatch(r"(?:18|19|20)\d\d", years[0]):
+        return False
+    return years == [str(int(years[0]) + at) for at in range(len(years))]
+
+
 def _is_units(row: Row) -> bool:
     cells = [cell for cell in row.cells if cell]
     units = [cell for cell in cells if _UNIT.fullmatch(cell)]
     return not row.values and bool(row.words) and 2 * len(units) >= len(cells)
+
+
+def _without_digits(label: str) -> str:
+    return re.sub(r"\d+", "0", label)
 
 
 def _is_under_header(row: Row, above: Row, data: Sequence[Row], numeric: frozenset[int]) -> bool:
@@ -185,7 +203,7 @@ def _is_under_header(row: Row, above: Row, data: Sequence[Row], numeric: frozens
         return False
     words = {at: row.cells[at] for at in row.words}
     recurs = any(
-        other.cells != row.cells and other.cells[at] == word
+        other.cells != row.cells and _without_digits(other.cells[at]) == _without_digits(word)
         for other in data
         for at, word in words.items()
         if at in other.words
@@ -196,6 +214,6 @@ def _is_under_header(row: Row, above: Row, data: Sequence[Row], numeric: frozens
 
 def _with_units(rows: Sequence[Row], at: int, numeric: frozenset[int], width: int) -> Heading:
     for units in rows[at + 1 : at + 2]:
-        if units.words & numeric and _is_units(units):
+        if (units.words & numeric and _is_units(units)) or set(units.cells) - {""} == {"-"}:
             return Heading(rows[at], units.line + 1, numeric, width, units)
     return Heading(rows[at], rows[at].line + 1, numeric, width)

@@ -1,7 +1,8 @@
 """The door through which all data in memory enter."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,9 @@ def as_observations(
         options |= {"responses": responses, "covariates": covariates, "time": time, "group": group}
         return _join_paths(data, options)
 
+    if isinstance(data, dict) and data and _is_series_by_time(data):
+        data = pd.Series(data, dtype=object).rename_axis("time")
+
     if isinstance(data, pd.DataFrame):
         frame = data
     elif isinstance(data, pd.Series):
@@ -109,6 +113,10 @@ def _chosen_columns(response: Any, responses: Sequence[str]) -> list[Hashable] |
 def _is_positional(index: pd.Index) -> bool:
     plain = isinstance(index, pd.RangeIndex) and index.name is None
     return plain and index.start == 0 and index.step == 1
+
+
+def _is_series_by_time(data: Mapping[Any, Any]) -> bool:
+    return not any(isinstance(key, str) or hasattr(each, "__len__") for key, each in data.items())
 
 
 def _is_table(data: Any) -> bool:
@@ -199,11 +207,15 @@ def _from_frame(
     elif strict and (source is None or source.named or len(own) > len(responses)):
         used = [require_column(name, names, "the response") for name in responses]
     else:
-        used = [at for name in responses if (at := find_column(name, own)) is not None]
+        named = [find_column(name, own) for name in responses]
+        used = [at for at in named if at is not None]
         if len(used) < len(responses):
             taken = {*found.values(), *(time_at or ()), group_at}
             free = [at for at in range(len(own)) if at not in taken and holds_numbers(column(at))]
-            used = _guess_responses(free, own, responses)
+            guessed = _guess_responses(
+                [at for at in free if at not in used], own, named.count(None)
+            )
+            used = [guessed.pop(0) if at is None else at for at in named]
             if len(own) > len(responses) + len(taken - {None}):
                 notes.append(f"The response is {', '.join(repr(own[at]) for at in used)}.")
     found = dict(zip(responses, used, strict=True)) | found
@@ -238,22 +250,27 @@ def _time_columns(time: Any, names: Sequence[Hashable]) -> list[int] | None:
     return [require_column(name, names, "time= / --time") for name in time]
 
 
-def _guess_responses(
-    numeric: list[int], names: Sequence[Hashable], responses: Sequence[str]
-) -> list[int]:
+def _guess_responses(numeric: list[int], names: Sequence[Hashable], wanted: int) -> list[int]:
     free = [at for at in numeric if not says_time(names[at]) and not is_row_names(names[at])]
-    if len(free) == len(responses):
+    if len(free) == wanted:
         return free
     shown = free or range(len(names))
     listed = ", ".join(repr(names[at]) for at in shown[:20]) + (", ..." if len(shown) > 20 else "")
-    if len(free) > len(responses):
+    if len(free) > wanted:
         cause = f"The response could be any of the columns {listed}"
     else:
         cause = (
-            f"The model needs {len(responses)} column(s) of numbers for its response, but the "
+            f"The model needs {wanted} column(s) of numbers for its response, but the "
             f"data have {len(free)} to spare (columns: {listed})"
         )
     raise DataError(f"{cause}. Choose with response= / --response.")
+
+
+def _describe_in_series(
+    describers: Sequence[Callable[[int], str]], starts: NDArray[np.int64], row: int
+) -> str:
+    number = int(np.searchsorted(starts, row, side="right")) - 1
+    return f"{describers[number](row - starts[number])} of series {number + 1}"
 
 
 def _join_paths(data: Sequence[Any], options: Mapping[str, Any]) -> Observations:
@@ -270,11 +287,6 @@ def _join_paths(data: Sequence[Any], options: Mapping[str, Any]) -> Observations
     series = np.repeat(np.arange(len(parts)), sizes)
     first_path = np.cumsum([0, *(part.path[-1] + 1 for part in parts)])
     times = parts[0].labels.to_flat_index().append([p.labels.to_flat_index() for p in parts[1:]])
-
-    def describe(row: int) -> str:
-        number = series[row]
-        return f"{parts[number].describe(row - starts[number])} of series {number + 1}"
-
     return replace(
         parts[0],
         columns={
@@ -284,6 +296,6 @@ def _join_paths(data: Sequence[Any], options: Mapping[str, Any]) -> Observations
         step=np.concatenate([part.step for part in parts]),
         path=np.concatenate([part.path for part in parts]) + first_path[series],
         labels=pd.MultiIndex.from_arrays([series, times], names=["path", times.name]),
-        describe=describe,
+        describe=partial(_describe_in_series, [part.describe for part in parts], starts),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     )

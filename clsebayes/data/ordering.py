@@ -132,6 +132,12 @@ def _clocks(
         and index.is_unique
     ):
         return [list(table.levels)]
+    years = [at for at, part in parts.items() if part == "year"][:1]
+    if years and "date" not in parts.values():
+        keys = [table.labels(at) for at in (group, *years) if at is not None]
+        if _joined(keys).is_unique:
+            # With one row a year, the month and the day only say when the count was made.
+            parts = {at: part for at, part in parts.items() if part not in CYCLIC}
     at_part = {part: at for at, part in reversed(parts.items())}
     within_year: list[str] = [part for part in ("month", "week", "quarter") if part in at_part][:1]
     if within_year != ["week"]:

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import islice
 
 from clsebayes.data.dates import is_date
@@ -14,6 +15,7 @@ from clsebayes.errors import DataError
 SINGLE_COLUMN = "\x1f"
 SAMPLE = 400
 _DELIMITERS = ("\t", ";", "|", ",", " ", SINGLE_COLUMN)
+_QUOTED = re.compile(r'(?<![^\s,;|])"((?:[^"]|"")*+)"(?![^\s,;|])')
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 
 
@@ -55,40 +57,56 @@ def declared_delimiter(line: str) -> str | None:
 def find_delimiter(lines: Sequence[str]) -> str:
     """Return the delimiter that splits the most lines into values, under a header as wide."""
     sample = list(islice((line for line in lines if line.strip() and not is_comment(line)), SAMPLE))
-    sample = [line[:2000].strip(" ") for line in sample or lines[:SAMPLE]]
-    support, headed, consistent = {}, {}, {}
-    for delimiter in _DELIMITERS:
-        single = delimiter == SINGLE_COLUMN
-        rows = [split(_spaced(line, delimiter), delimiter) for line in sample]
-        rows = [row for row in rows if single or len(row) > 1]
-        valued = [any(map(is_value, row)) for row in rows]
-        widths = Counter(len(row) for row, has in zip(rows, valued, strict=True) if has)
-        width, count = widths.most_common(1)[0] if widths else (0, 0)
-        # Prose has spaces too, so only lines of the usual width speak for them.
-        support[delimiter] = count if delimiter == " " else widths.total()
-        headed[delimiter] = any(
-            not has and len(row) >= width for row, has in zip(rows, valued, strict=True)
-        )
-        consistent[delimiter] = max(Counter(map(len, rows)).values(), default=0)
-    best = max(support.values())
-    for delimiter in _DELIMITERS[:4]:
+    text = "\n".join(line[:2000] for line in (sample if len(sample) > 1 else lines[:SAMPLE]))
+    # What stands between quotes says nothing about the delimiter, unless it is a value.
+    sample = [line.strip(" ") for line in _QUOTED.sub(_hidden, text).split("\n") if line.strip()]
+    trials = {delimiter: _try(sample, delimiter) for delimiter in _DELIMITERS}
+    best = max(len(trial.data) for trial in trials.values())
+    if not any(trials[each].data for each in _DELIMITERS if each != " "):
         # A table of words, whose spaces may set a number apart, as in "A1,Sample 1".
-        if (
-            not support[delimiter]
-            and consistent[delimiter] >= max(0.9 * len(sample), 2)
-            and support[SINGLE_COLUMN] == support[","] == support[";"] == support["\t"] == 0
-        ):
-            return delimiter
+        for each in _DELIMITERS[:4]:
+            if trials[each].even >= max(0.9 * len(sample), 2):
+                return each
     if not best:
         return SINGLE_COLUMN
     # A delimiter other than the space rarely sets values apart by chance.
     able = [
         each
-        for each in _DELIMITERS
-        if support[each] >= (0.8 if each in (" ", SINGLE_COLUMN) else 0.4) * best
-        and (each != "," or support[each] >= support[SINGLE_COLUMN] or headed[each])
+        for each, trial in trials.items()
+        if len(trial.data) >= (0.8 if each in (" ", SINGLE_COLUMN) else 0.4) * best
     ]
-    return next((each for each in able if headed[each]), able[0])
+    data = set().union(*(trials[each].data for each in able))
+    headed = [each for each in able if trials[each].words - data]
+    if not headed and len(trials[SINGLE_COLUMN].data) > len(trials[able[0]].data):
+        return SINGLE_COLUMN
+    return (headed or able)[0]
+
+
+def _hidden(quoted: re.Match[str]) -> str:
+    return "0" if is_value(quoted[1].strip()) else "word"
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """Under one delimiter: the lines with values, those as wide without, and how many agree."""
+
+    data: set[int]
+    words: set[int]
+    even: int
+
+
+def _try(lines: Sequence[str], delimiter: str) -> _Trial:
+    rows = {at: split(_spaced(line, delimiter), delimiter) for at, line in enumerate(lines)}
+    rows = {at: row for at, row in rows.items() if len(row) > 1 or delimiter == SINGLE_COLUMN}
+    valued = {at for at, row in rows.items() if any(map(is_value, row))}
+    widths = Counter(len(rows[at]) for at in sorted(valued, reverse=True))
+    width = widths.most_common(1)[0][0] if widths else 0
+    return _Trial(
+        # Prose has spaces too, so only lines of the usual width speak for them.
+        {at for at in valued if delimiter != " " or len(rows[at]) == width},
+        {at for at, row in rows.items() if at not in valued and len(row) >= width},
+        max(Counter(map(len, rows.values())).values(), default=0),
+    )
 
 
 def _spaced(line: str, delimiter: str) -> str:

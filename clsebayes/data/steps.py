@@ -110,12 +110,7 @@ def in_order(
     cyclic = times.dtype.kind == "m" or (
         time_part(labels.names[-1]) in CYCLIC and times.dtype.kind != "M"
     )
-    if (
-        cyclic
-        and 0 < backwards.sum() <= path[-1] + 1 < len(pairs) - 1
-        and (spacing.jumps[backwards] > 1).all()
-    ):
-        first = given[np.searchsorted(path, path[pairs[backwards.argmax()]])]
+    if cyclic and (first := _restart(given, path, pairs[backwards])) is not None:
         raise DataError(
             f"The time in {name} starts again on {describe(first)}. "
             f"Add a column with the year or the date, or {AS_THEY_STAND}."
@@ -144,3 +139,14 @@ def in_order(
     total = np.cumsum(jumps)
     step = total - total[np.searchsorted(path, path)] if path[-1] else total
     return Layout(order, step, path, labels, tuple(notes))
+
+
+def _restart(
+    given: NDArray[np.intp], path: NDArray[np.int64], backwards: NDArray[np.intp]
+) -> int | None:
+    """Return the user's row at which a path runs past the end of a cycle, as in 11, 12, 1, 2."""
+    for number in np.flatnonzero(np.bincount(path[backwards]) == 1):
+        start, end = np.searchsorted(path, [number, number + 1])
+        if end - start > 2 and given[start] > given[end - 1]:
+            return int(given[start])
+    return None

@@ -54,7 +54,11 @@ def sheet_text(
 
 def _written(cell: Any, decimal: str) -> str:
     if isinstance(cell, float):
-        return repr(cell).removesuffix(".0").replace(".", decimal)
+        text = repr(cell).removesuffix(".0")
+        # A fourth decimal shows that a true number such as 1.234 has no thousands in it.
+        return (text + "0" if text[-4:-3] == "." and "e" not in text else text).replace(
+            ".", decimal
+        )
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
