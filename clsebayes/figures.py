@@ -23,6 +23,15 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (3.4, 2.6), **op
     return figure, axes
 
 
+def grid(count: int, **options: Any) -> Any:
+    """Return a figure with `count` panels, up to three in a row, and the list of their axes."""
+    columns = 2 if count == 4 else min(count, 3)
+    figure, axes = panels(-(-count // columns), columns, **options)
+    for axis in axes.flat[count:]:
+        axis.remove()
+    return figure, list(axes.flat[:count])
+
+
 def literal(text: object) -> str:
     """Return a user's text so that Matplotlib draws it as it is, and not as mathematics."""
     return str(text).replace("$", r"\$")

@@ -61,7 +61,7 @@ def warnings(fit: "Fit") -> list[str]:
     influence, problem = fit.influence, fit.problem
     if isinstance(influence, Influence):
         found += _variance_warnings(fit, influence)
-    if (first := _extinction(fit)) is not None:
+    if (first := extinction(fit)) is not None:
         found.append(
             f"The series is extinct from {problem.terms.describe(first)} on. Later rows hold no "
             "information, and the limit theory holds only on survival: treat the intervals as "
@@ -70,7 +70,7 @@ def warnings(fit: "Fit") -> list[str]:
     return found
 
 
-def _extinction(fit: "Fit") -> int | None:
+def extinction(fit: "Fit") -> int | None:
     """Return the term at which a single path reaches 0 for good, if the model cannot leave 0."""
     model, terms = fit.model, fit.problem.terms
     if fit.problem.response[0, -1].any() or terms.observations.path[-1]:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.errors import OptionError
-from clsebayes.estimation import findings, intervals, rivals
+from clsebayes.estimation import checks, conditions, findings, intervals, residuals, rivals
+from clsebayes.estimation.conditions import Conditions
 from clsebayes.estimation.equations import Point
 from clsebayes.estimation.influence import Influence
 from clsebayes.estimation.problem import Problem
@@ -155,6 +156,29 @@ class Fit:
         title = _TITLES[self.method] + ("" if self.converged else ": NOT CONVERGED")
         shown = {label: text for label, text in facts.items() if text}
         return Summary(title, table.rename_axis(None), shown, self.notes)
+
+    def conditions(self) -> Conditions:
+        """Return the path's evidence on the conditions of Jacob (2010), by parameter.
+
+        It warns where more data will not help.
+        """
+        return conditions.report(self)
+
+    def residuals(self) -> Any:
+        """Return (Z_k - g_k) / sqrt(phi V_k), labelled as `fitted`; NaN at a term not used."""
+        return self.by_term(residuals.standardised(self), "residual")
+
+    def checks(self, prob: float = 0.95) -> Summary:
+        """Test the stated mean and variance. A right model passes all with probability `prob`."""
+        return checks.check(self, prob)
+
+    def plot(self, prob: float = 0.95) -> Any:
+        """Return a Matplotlib figure of the data and the one-step mean, with its band."""
+        return residuals.plot_fit(residuals.to_dataset(self), prob)
+
+    def plot_residuals(self) -> Any:
+        """Return a Matplotlib figure of the residuals by time, mean, lag and normal quantile."""
+        return residuals.plot_residuals(residuals.to_dataset(self))
 
     def rivals(self) -> pd.DataFrame:
         """Return other solutions that fit about as well, found from a spread of starting values.
