@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from clsebayes import math as math
     from clsebayes import models as models
+    from clsebayes import qpcr as qpcr
     from clsebayes.data.reading import read_table as read_table
     from clsebayes.errors import ClseBayesError as ClseBayesError
     from clsebayes.errors import ClseBayesWarning as ClseBayesWarning
     from clsebayes.estimation.batch import fit_many as fit_many
     from clsebayes.estimation.fitting import fit as fit
+    from clsebayes.estimation.refitting import refit as refit
     from clsebayes.estimation.result import Fit as Fit
     from clsebayes.models.laws import Law as Law
     from clsebayes.models.model import Model as Model
@@ -34,7 +36,9 @@ _HOMES = {
     "fit_many": "estimation.batch",
     "math": None,
     "models": None,
+    "qpcr": None,
     "read_table": "data.reading",
+    "refit": "estimation.refitting",
 }
 __all__ = sorted(_HOMES)
 

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from clsebayes.estimation import law_choice
 from clsebayes.estimation.equations import stated_variance
 from clsebayes.estimation.influence import Influence
+from clsebayes.estimation.observed_information import ObservedInformation
 from clsebayes.estimation.status import Status
 from clsebayes.models import moments
 
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from clsebayes.estimation.result import Fit
 
 ON_LOWER, ON_UPPER = "on lower bound", "on upper bound"
+UNBOUNDED = "at infinity"
 UNDETERMINED, SEARCHED, FAILED = "undetermined", "searched", "not converged"
 
 
@@ -28,6 +31,8 @@ def flags(fit: "Fit") -> dict[str, str]:
         hair = 1e-5 * error if error > 0 else 0.0
         if each.name in fit.problem.searched:
             found[each.name] = SEARCHED
+        elif each.name in _unbounded(fit):
+            found[each.name] = UNBOUNDED
         elif not determined[each.name]:
             found[each.name] = UNDETERMINED
         elif min(value - each.lower, each.upper - value) <= hair:
@@ -61,11 +66,47 @@ def warnings(fit: "Fit") -> list[str]:
     influence, problem = fit.influence, fit.problem
     if isinstance(influence, Influence):
         found += _variance_warnings(fit, influence)
+    found += _law_findings(fit, certain=True)
     if (first := extinction(fit)) is not None:
         found.append(
             f"The series is extinct from {problem.terms.describe(first)} on. Later rows hold no "
             "information, and the limit theory holds only on survival: treat the intervals as "
             "rough, or pool several paths."
+        )
+    return found
+
+
+def _unbounded(fit: "Fit") -> list[str]:
+    known = fit.influence
+    if not isinstance(known, ObservedInformation):
+        return []
+    return [name for name, far in zip(known.names, known.unbounded[0], strict=True) if far]
+
+
+def _law_findings(fit: "Fit", *, certain: bool) -> list[str]:
+    """Return what is certainly wrong with a refit's law, or else what only may be."""
+    known = fit.influence
+    if not (fit.converged and fit.law and isinstance(known, ObservedInformation)):
+        return []
+    found = [
+        f"The likelihood keeps rising as {name!r} grows, so the data do not tell the law "
+        f"{fit.law.name!r} from its simpler limit. The value shown is where the search stopped."
+        for name in _unbounded(fit) * certain
+    ]
+    if certain and np.isnan(known.inverse).any():
+        found.append(
+            "The likelihood is level but not at a maximum here, so there are no standard errors. "
+            "Give refit another start."
+        )
+    # Under the law, the squared scores add up to the curvature.
+    ratio, error = (each[0] for each in known.score_excess())
+    clear, large = ratio > np.maximum(2, 1 + 4 * error), ratio > 2.25
+    if clear.any() if certain else large.any() and not clear.any():
+        worst = int(np.nanargmax(np.where(clear | large, ratio, np.nan)))
+        found.append(
+            f"The robust standard error of {known.names[worst]!r} is {ratio[worst] ** 0.5:.2g} "
+            f"times the model-based one, so the data {'vary' if certain else 'may vary'} more than "
+            f"the law {fit.law.name!r} allows. Use cov='robust', or another law."
         )
     return found
 
@@ -145,6 +186,9 @@ def remarks(fit: "Fit") -> list[str]:
         (terms.run == 0).sum() > terms.observations.path[-1] + 1
     ):
         found.append("The series has gaps, and the recursion starts afresh after each.")
+    if fit.law_evidence is not None:
+        found.append(law_choice.sentence(fit.law_evidence))
+    found += _law_findings(fit, certain=False)
     if caution := fit.model.cautions.get(fit.method):
         found.append(caution)
     return found

@@ -12,11 +12,13 @@ from clsebayes.errors import OptionError
 from clsebayes.estimation import checks, conditions, findings, intervals, residuals, rivals
 from clsebayes.estimation.conditions import Conditions
 from clsebayes.estimation.equations import Point
-from clsebayes.estimation.influence import Influence
+from clsebayes.estimation.observed_information import ObservedInformation
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.status import Status
 from clsebayes.estimation.summary import Summary, cell
+from clsebayes.estimation.uncertainty import Uncertainty
 from clsebayes.models import moments
+from clsebayes.models.laws import Law
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.terms import Array
@@ -48,7 +50,9 @@ class Fit:
     method
         "clse", "qle", "ee" (the user's own estimating equations) or "mle".
     evaluations
-        How many times the solver evaluated the gradient.
+        How many times the solver evaluated the gradient, and for a refit the Hessian with it.
+    law, law_evidence
+        The `Law` of a refit, and the table from which ``law="auto"`` chose it; otherwise None.
     """
 
     method: str
@@ -59,7 +63,9 @@ class Fit:
     start: Point
     point: Point
     status: Status
-    influence: Influence
+    influence: Uncertainty
+    law: Law | None = None
+    law_evidence: pd.DataFrame | None = None
 
     @property
     def model(self) -> Model:
@@ -98,6 +104,14 @@ class Fit:
         return float(self.influence.dispersion[0]) if self.converged else np.nan
 
     @property
+    def loglik(self) -> float:
+        """The maximum of a refit's conditional log-likelihood; NaN for any other fit."""
+        known = self.influence
+        if self.converged and isinstance(known, ObservedInformation):
+            return float(known.loglik[0])
+        return np.nan
+
+    @property
     def flags(self) -> pd.Series:
         """By parameter, why its estimate is not asymptotically normal, or an empty string."""
         return pd.Series(list(findings.flags(self).values()), self.index, name="flag")
@@ -116,6 +130,7 @@ class Fit:
         """Return the covariance of the estimates.
 
         "model" trusts the stated variance; "hc0" to "hc3" use the squared residuals instead.
+        For a refit "model" is "hessian", and there are also "opg" and "robust", which is "hc0".
         """
         return pd.DataFrame(self.covariance(cov), self.index, self.index.rename(None))
 
@@ -148,6 +163,7 @@ class Fit:
             "Model": ": ".join(filter(None, [self.model.name, self.model.description])),
             "Data": f"{columns}; {len(observations.step):,} rows, {self.nobs:,} terms used, "
             f"{self.left_out:,} left out",
+            "Law": self.law and f"{self.law.name}; log-likelihood {self.loglik:,.3f}",
             "Fixed": ", ".join(f"{name} = {value:.6g}" for name, value in self.fixed.items()),
             "Dispersion": f"{cell(self.dispersion)} ({'fixed' if known else 'estimated'})",
             "Intervals": f"{100 * prob:g}% {kind.replace('wald', 'Wald')}, {cov} covariance"

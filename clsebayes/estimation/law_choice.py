@@ -1,0 +1,136 @@
+"""Choosing a law from the standardised residuals (section 1 of Jacob, 2010)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from clsebayes.errors import DataError, OptionError
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.likelihood import Likelihood
+from clsebayes.models.laws import Law, general_laws
+from clsebayes.models.moments import stack
+from clsebayes.models.scope import Past, present
+from clsebayes.models.terms import Array
+
+if TYPE_CHECKING:
+    from clsebayes.estimation.result import Fit
+
+RESIDUALS = "(residuals)"
+_SHAPE = ["variance", "skewness", "kurtosis"]
+_DRAWS = 20_000
+
+
+def candidates(fit: "Fit") -> list[Law]:
+    """Return the laws to choose from, with those of the kind that suits the data first."""
+    model = fit.model
+    laws = [each for each in model.laws or general_laws(model) if each.logp is not None]
+    if not laws:
+        raise OptionError(
+            f"No law of {model.name} has a `logp`. Name a general one, such as law='normal'."
+        )
+    if model.laws:
+        return sorted(laws, key=lambda each: not each.discrete)
+    # Whole numbers that scatter far less than Poisson counts are rounded measurements.
+    counted = np.broadcast_to(Likelihood(fit.problem, laws[0]).counted, (1, len(fit.problem.terms)))
+    errors = fit.errors()[counted[0]]
+    counts = np.sum(errors**2) >= 0.25 * np.sum(fit.problem.response[counted] - errors)
+    return sorted(laws, key=lambda each: each.discrete != counts)
+
+
+def choose(laws: list[Law], attempt: Callable[[Law], "Fit"]) -> "Fit":
+    """Return the refit of least BIC among the laws of the first kind that the data allow."""
+    fits: dict[str, Fit] = {}
+    rows: dict[str, dict[str, Any]] = {}
+    errors, kind = [], None
+    for law in laws:
+        row = rows[law.name] = {"remark": ""}
+        if kind is not None and kind != (law.discrete, law.untransformed):
+            row["remark"] = "not comparable: " + (
+                "another scale" if kind[0] == law.discrete else "a density against a mass"
+            )
+            continue
+        try:
+            fit = fits[law.name] = attempt(law)
+        except DataError as error:
+            errors.append(error)
+            row["remark"] = "rules out the data"
+            continue
+        if not fit.converged:
+            row["remark"] = "not converged"
+            continue
+        kind = (law.discrete, law.untransformed)
+        size = sum(flag != "undetermined" for flag in fit.flags)
+        row |= {"parameters": size, "loglik": fit.loglik}
+        row["bic"] = size * np.log(fit.nobs) - 2 * fit.loglik
+        row |= _shape(_simulated(fit))
+    if not fits:
+        raise errors[0]
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    table = table.reindex(columns=["parameters", "loglik", "bic", "weight", *_SHAPE, "remark"])
+    odds = np.exp((table["bic"].min() - table["bic"]) / 2)
+    table["weight"] = odds / odds.sum()
+    table = table.sort_values("bic", kind="stable")
+    best = fits[next(name for name in table.index if name in fits)]
+    table.loc[RESIDUALS] = pd.Series(_shape(_standardised(best, best.problem.response)))
+    table["remark"] = table["remark"].fillna("")
+    return replace(best, law_evidence=table.rename_axis("law"))
+
+
+@np.errstate(all="ignore")
+def _standardised(fit: "Fit", response: Array) -> Array:
+    """Return (Z_k - g_k) / sqrt(V_k) at the terms that count, for values of Z_k by replicate."""
+    problem = fit.problem
+    variance = equations.stated_variance(problem, fit.trace(), 1)
+    whitener = whitening.inverse_of(whitening.root_of(variance, problem.active))
+    standard = whitening.apply(whitener, response - problem.response + fit.errors())
+    return standard if problem.active is None else standard[:, problem.active[0]]
+
+
+def _simulated(fit: "Fit") -> Array:
+    """Return standardised residuals drawn from the fitted law, given the observed past."""
+    law, terms = fit.law, fit.problem.terms
+    assert law is not None
+    if law.draw is None or (law.untransformed and fit.model.transform is not None):
+        return np.full(1, np.nan)
+    count = -(-_DRAWS // fit.nobs)
+    likelihood = Likelihood(fit.problem, law)
+    trace = likelihood.trace({name: np.repeat(x, count, axis=0) for name, x in fit.point.items()})
+    past, means = likelihood.past(trace), fit.model.structure.means
+
+    def read(name: str, lag: int) -> Any:
+        value = past[name][-lag]
+        return np.broadcast_to(value, (count, len(terms))) if name in means else value
+
+    try:
+        with np.errstate(all="ignore"):
+            drawn = law.draw(trace.p, Past(read), np.random.default_rng(0))
+    except ValueError:
+        return np.full(1, np.nan)
+    return _standardised(fit, stack(present(drawn), count, len(terms)))
+
+
+@np.errstate(all="ignore")
+def _shape(residuals: Array) -> dict[str, float]:
+    second, third, fourth = (np.mean(residuals**power) for power in (2, 3, 4))
+    return dict(zip(_SHAPE, (second, third / second**1.5, fourth / second**2), strict=True))
+
+
+def sentence(evidence: pd.DataFrame) -> str:
+    """Say which law was chosen, and on what evidence."""
+    laws, residuals = evidence.drop(index=RESIDUALS), evidence.loc[RESIDUALS]
+    others = [
+        f"{name!r} ({row['remark'] or f'BIC {row.bic - laws.bic.iloc[0]:+.1f}'})"
+        for name, row in laws.iloc[1:].iterrows()
+    ]
+    text = f"The law {laws.index[0]!r} " + (
+        f"was chosen over {', '.join(others)}." if others else "is the only one to choose from."
+    )
+    text += " The standardised residuals have " + ", ".join(
+        f"{name} {residuals[name]:.3g}"
+        + (f" (the law gives {law:.3g})" if np.isfinite(law := laws[name].iloc[0]) else "")
+        for name in _SHAPE
+    )
+    return text + ". The intervals take the choice as given; `law_evidence` has the table."
