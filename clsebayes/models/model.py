@@ -72,6 +72,9 @@ class Model:
         What results call the model, and its equations in words.
     cautions
         A sentence by method, shown with each fit by that method.
+    doubts
+        A function of the estimate ``p`` and the terms of one series that gives a sentence for each
+        reason to distrust the fit, such as a moving average that is not invertible. `fit` warns.
     """
 
     mean: Moment
@@ -93,6 +96,7 @@ class Model:
     name: str
     description: str
     cautions: Mapping[str, str]
+    doubts: "Callable[[Values, Terms], Iterable[str]] | None"
 
     def __init__(
         self,
@@ -117,6 +121,7 @@ class Model:
         name: str = "Model",
         description: str = "",
         cautions: Mapping[str, str] | None = None,
+        doubts: "Callable[[Values, Terms], Iterable[str]] | None" = None,
     ) -> None:
         self.__dict__.update(
             mean=mean,
@@ -138,6 +143,7 @@ class Model:
             name=name,
             description=description,
             cautions=dict(cautions or {}),
+            doubts=doubts,
         )
         if correlated and (len(self.response) == 1 or dispersion is not None):
             raise ModelError("correlated=True needs several responses and no fixed dispersion.")
