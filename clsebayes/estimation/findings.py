@@ -11,6 +11,7 @@ from clsebayes.estimation.influence import Influence
 from clsebayes.estimation.observed_information import ObservedInformation
 from clsebayes.estimation.status import Status
 from clsebayes.models import moments
+from clsebayes.models.scope import Values
 
 if TYPE_CHECKING:
     from clsebayes.estimation.result import Fit
@@ -67,6 +68,9 @@ def warnings(fit: "Fit") -> list[str]:
     if isinstance(influence, Influence):
         found += _variance_warnings(fit, influence)
     found += _law_findings(fit, certain=True)
+    if fit.model.doubts is not None:
+        with np.errstate(all="ignore"):
+            found += fit.model.doubts(Values(fit.values), problem.terms)
     if (first := extinction(fit)) is not None:
         found.append(
             f"The series is extinct from {problem.terms.describe(first)} on. Later rows hold no "

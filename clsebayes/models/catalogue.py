@@ -6,10 +6,15 @@ from functools import partial
 from typing import Any
 
 from clsebayes.errors import OptionError, suggestion
+from clsebayes.models.armax import ARMAX
+from clsebayes.models.bilinear import Bilinear
 from clsebayes.models.calls import Call, parse_call
 from clsebayes.models.galton_watson import GaltonWatson
+from clsebayes.models.garch import ARCH, GARCH
 from clsebayes.models.model import Model
 from clsebayes.models.pcr import PCR
+from clsebayes.models.threshold import SETAR, TARMA
+from clsebayes.models.var import VAR
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,82 @@ CATALOGUE: dict[str, Entry] = {
         {"K": 1e8, "S": 1e6, "alpha": 0.3},
         n=45,
         initial=100,
+    ),
+    "arch": Entry(
+        ARCH,
+        "returns whose variance follows their past squares",
+        {"omega": 0.6, "alpha1": 0.4},
+        n=500,
+    ),
+    "garch": Entry(
+        GARCH,
+        "returns whose variance follows their past squares and its own past",
+        {"omega": 0.2, "alpha1": 0.3, "beta1": 0.5},
+        n=1500,
+    ),
+    "garch-constant-mean": Entry(
+        partial(GARCH, mean="constant"),
+        "GARCH around a constant mean",
+        {"mu": 0.1, "omega": 0.2, "alpha1": 0.3, "beta1": 0.5},
+        n=1500,
+    ),
+    "armax": Entry(
+        ARMAX,
+        "autoregression with a moving average, and inputs if they are named",
+        {"intercept": 1, "ar1": 0.5, "ma1": 0.3},
+        n=300,
+    ),
+    "armax-input": Entry(
+        partial(ARMAX, inputs={"x": 1}),
+        "ARMAX driven by the present and last value of a column x",
+        {"intercept": 1, "ar1": 0.5, "ma1": 0.3, "x": 1, "x_lag1": -0.4},
+        n=300,
+        covariates={"x": lambda rng, rows: rng.normal(size=rows).cumsum()},
+    ),
+    "setar": Entry(
+        SETAR,
+        "autoregression with two regimes and a searched threshold",
+        {
+            "low_intercept": 1.5,
+            "low_ar1": 0.5,
+            "high_intercept": -1.5,
+            "high_ar1": 0.3,
+            "threshold": 0,
+        },
+        n=150,
+    ),
+    "tarma": Entry(
+        TARMA,
+        "ARMA with two regimes and a searched threshold",
+        {
+            "low_intercept": 2,
+            "low_ar1": 0.5,
+            "low_ma1": 0.4,
+            "high_intercept": -2,
+            "high_ar1": 0.3,
+            "high_ma1": -0.3,
+            "threshold": 0,
+        },
+        n=200,
+    ),
+    "bilinear": Entry(
+        Bilinear,
+        "autoregression in which past values multiply past errors",
+        {"intercept": 0.5, "ar1": 0.3, "bilinear1_1": 0.2},
+        n=500,
+    ),
+    "var": Entry(
+        VAR,
+        "vector autoregression with correlated errors",
+        {
+            "y1_intercept": 1,
+            "y1_ar1_y1": 0.5,
+            "y1_ar1_y2": 0.2,
+            "y2_intercept": -1,
+            "y2_ar1_y1": -0.3,
+            "y2_ar1_y2": 0.4,
+        },
+        n=100,
     ),
 }
 

@@ -1,0 +1,45 @@
+"""Autoregression with a moving average and inputs, which need not be stationary (section 2.3)."""
+
+import math
+
+from clsebayes.errors import ModelError
+from clsebayes.models import linear
+from clsebayes.models.model import Model
+
+
+def ARMAX(p: int = 1, q: int = 1, inputs: linear.Inputs = None, *, intercept: bool = True) -> Model:
+    """Return the model with mean intercept + sum ar_j y[-j] + sum ma_j e[-j] + sum gamma_j u[-j].
+
+    The dispersion is the variance of the errors. A fit conditions on the first rows, as many as
+    the longest lag of the response or of an input, and takes the errors before them as 0. A
+    simulation starts from 0.
+
+    Nothing makes the autoregression stationary. Each ``ma`` is bounded by the largest value that it
+    can have in an invertible moving average (1 for q = 1), and a fit that is not invertible warns.
+
+    Parameters
+    ----------
+    p, q
+        The number of past responses (``ar1`` ..) and of past errors (``ma1`` ..).
+    inputs
+        A column or a list of them, for their present values; or by column a list of lags, or the
+        last lag b for the lags 0 to b. The coefficients of "x" are ``x``, ``x_lag1`` and so on.
+        The input "step" is a linear trend.
+    intercept
+        Whether the mean has a constant. It is that of the equation, and not the level of y.
+    """
+    regressors = linear.arma_regressors(p, q, inputs, intercept)
+    if not regressors:
+        raise ModelError("ARMAX(0, 0) without an intercept or inputs has nothing to estimate.")
+    widest = {name: math.comb(q, lag) for name, lag in linear.on_errors(regressors).items()}
+    return Model(
+        mean=lambda values, d: linear.linear_sum(regressors, values, d),
+        parameters=list(regressors),
+        bounds={name: (-bound, bound) for name, bound in widest.items()},
+        start=lambda terms: linear.regression_start(regressors, terms),
+        initial=lambda values: 0.0,
+        laws=("normal", "student-t"),
+        doubts=lambda values, terms: linear.invertibility(regressors, values, terms),
+        name=f"ARMAX({p}, {q})",
+        description=f"mean = {linear.in_words(regressors)}",
+    )

@@ -1,0 +1,174 @@
+"""What the time-series families share: sums that are linear in their parameters, and their starts."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from clsebayes import limits
+from clsebayes.errors import LimitError, ModelError
+from clsebayes.models.recursion import ArrayHistory
+from clsebayes.models.scope import Key, Past, Values
+from clsebayes.models.terms import Array, Terms
+
+Regressors = Mapping[str, tuple[Key, ...]]
+"""For each coefficient, the series and lags whose product it multiplies; none for an intercept."""
+
+Inputs = str | Sequence[str] | Mapping[str, int | Sequence[int]] | None
+
+NOT_INVERTIBLE = (
+    "The estimate is not invertible: the fitted errors never forget their pre-sample value of 0, "
+    "so they are not the innovations and the intervals do not hold. The series may be "
+    "over-differenced, or the orders too high for its length: lower them, or try other starting "
+    "values."
+)
+
+
+def check_order(name: str, order: Any, least: int = 0) -> int:
+    """Return an order or a lag as an int, or say why it cannot be one."""
+    if isinstance(order, bool) or not isinstance(order, int | np.integer) or order < least:
+        raise ModelError(f"{name} must be a whole number from {least} up, but it is {order!r:.80}.")
+    if order > limits.PARAMETERS:
+        raise LimitError(f"{name} is {order:,}, past the limit of {limits.PARAMETERS:,}.")
+    return int(order)
+
+
+def lags_of(series: str, prefix: str, order: int) -> dict[str, tuple[Key, ...]]:
+    """Return the regressors ``prefix1`` .. on the last `order` values of `series`."""
+    return {f"{prefix}{lag}": ((series, lag),) for lag in range(1, order + 1)}
+
+
+def arma_regressors(p: int, q: int, inputs: Inputs, intercept: bool) -> dict[str, tuple[Key, ...]]:
+    """Return the intercept, p past responses, q past errors and the inputs."""
+    regressors: dict[str, tuple[Key, ...]] = {"intercept": ()} if intercept else {}
+    regressors |= lags_of("y", "ar", check_order("p", p)) | lags_of("e", "ma", check_order("q", q))
+    return regressors | input_regressors(inputs, ("y", "e", "mu", "variance", *regressors))
+
+
+def input_regressors(inputs: Inputs, taken: Iterable[str]) -> dict[str, tuple[Key, ...]]:
+    """Return a regressor for each input and lag, named ``x`` at lag 0 and else ``x_lag1`` .."""
+    given: Any = [inputs] if isinstance(inputs, str) else () if inputs is None else inputs
+    if not isinstance(given, Iterable) or not all(isinstance(each, str) for each in given):
+        raise ModelError(
+            f"inputs must name columns, as in 'x', ['x', 'z'] or {{'x': [1, 2]}}, not {inputs!r:.80}."
+        )
+    regressors: dict[str, tuple[Key, ...]] = {}
+    used = set(taken)
+    for column, lags in (given if isinstance(given, Mapping) else dict.fromkeys(given, 0)).items():
+        what = f"A lag of {column!r}"
+        listed = list(lags if isinstance(lags, Iterable) else range(check_order(what, lags) + 1))
+        if not listed:
+            raise ModelError(f"The input {column!r} has no lags. Give [0] for its present value.")
+        for lag in dict.fromkeys(check_order(what, each) for each in listed):
+            name = f"{column}_lag{lag}" if lag else column
+            if column in used or name in regressors:
+                raise ModelError(f"The model already uses the name {column!r}. Rename the column.")
+            regressors[name] = ((column, lag),)
+    return regressors
+
+
+def linear_sum(regressors: Regressors, p: Values, d: Past, prefix: str = "") -> Any:
+    """Return the sum of each coefficient times its regressor."""
+    total = None
+    for name, factors in regressors.items():
+        term = p[prefix + name]
+        for series, lag in factors:
+            term = term * d[series][-lag]
+        total = term if total is None else total + term
+    return total
+
+
+def in_words(regressors: Regressors, prefix: str = "") -> str:
+    """Return `linear_sum` as text."""
+    return " + ".join(
+        " ".join([prefix + name, *(f"{each}[{-lag}]" if lag else each for each, lag in factors)])
+        for name, factors in regressors.items()
+    )
+
+
+def least_squares(columns: Sequence[Any], target: Array) -> tuple[Array, Array]:
+    """Regress `target` on `columns` in each replicate, whatever their units and their rank.
+
+    Returns the coefficients, of shape (replicate, column), and the residuals.
+    """
+    if not columns:
+        return np.empty((len(target), 0)), target
+    design = np.stack(np.broadcast_arrays(target, *columns)[1:], axis=1)
+    gram = np.nan_to_num(design @ design.swapaxes(1, 2), posinf=0, neginf=0)
+    norms = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
+    norms = np.where(norms > 0, norms, 1.0)
+    inverse = np.linalg.pinv(gram / norms[:, None] / norms[:, :, None], 1e-13, hermitian=True)
+    coefficients = np.matvec(inverse, np.matvec(design, target) / norms) / norms
+    return coefficients, target - np.vecmat(coefficients, design)
+
+
+def columns_of(regressors: Regressors, terms: Terms, errors: Array | None = None) -> list[Any]:
+    """Return the value of each regressor at each term, with `errors` standing in for e."""
+    history = ArrayHistory(terms.run)
+    columns = []
+    for factors in regressors.values():
+        column: Any = 1.0
+        for series, lag in factors:
+            known = (series, lag) in terms.inputs
+            column = column * (
+                terms.inputs[series, lag] if known else history.lagged(errors, lag, 0)
+            )
+        columns.append(np.nan_to_num(column))
+    return columns
+
+
+def on_errors(regressors: Regressors) -> dict[str, int]:
+    """Return the lag of the past error that each coefficient multiplies, where there is one."""
+    return {name: lag for name, keys in regressors.items() for series, lag in keys if series == "e"}
+
+
+def regression_start(regressors: Regressors, terms: Terms) -> dict[str, Array]:
+    """Return starting values by least squares, with the residuals of a long regression as errors.
+
+    The coefficients of the errors are offered at several fractions of that estimate, down to 0,
+    so that one candidate at least is invertible. The others are fitted again for each.
+    """
+    response, moving = terms.responses[0], on_errors(regressors)
+    observed = {name: each for name, each in regressors.items() if name not in moving}
+    known = columns_of(observed, terms)
+    coefficients, errors = least_squares(known, response)
+    if not moving:
+        return dict(zip(observed, coefficients.T, strict=True))
+    depth = min(2 * max(moving.values()) + 6, len(terms) // 5)
+    _, errors = least_squares(known + columns_of(lags_of("e", "", depth), terms, errors), response)
+    hidden = columns_of({name: regressors[name] for name in moving}, terms, errors)
+    both = least_squares(known + hidden, response)[0]
+    without = np.pad(coefficients, ((0, 0), (0, len(moving))))
+    candidates = without[..., None] + (both - without)[..., None] * np.array([0.0, 0.5, 0.8, 1.0])
+    return dict(zip((*observed, *moving), candidates.swapaxes(0, 1), strict=True))
+
+
+def filtered(slopes: Mapping[int, Any], sources: Array) -> Array:
+    """Solve x_k = source_k + sum_j slopes[j]_k x_{k-j} from zeros, for each row of `sources`."""
+    from scipy.linalg.lapack import dtbtrs
+
+    length = sources.shape[1]
+    band = np.zeros((max(slopes) + 1, length), order="F")
+    for lag, slope in slopes.items():
+        band[lag, :-lag] = -np.broadcast_to(slope, (1, length))[0, lag:]
+    return dtbtrs(band, sources.T, uplo="L", diag="U")[0].T
+
+
+def invertibility(regressors: Regressors, p: Values, terms: Terms) -> list[str]:
+    """Warn unless a change in the first error has shrunk by the end of the observed path.
+
+    The coefficients may vary by term, as they do between regimes.
+    """
+    moving = on_errors(regressors)
+    if not moving:
+        return []
+    slopes: dict[int, Any] = dict.fromkeys(moving.values(), 0.0)
+    for name, lag in moving.items():
+        others = tuple(key for key in regressors[name] if key[0] != "e")
+        slopes[lag] = slopes[lag] - linear_sum({name: others}, p, terms.past)
+    order = max(slopes)
+    if all(np.ndim(each) == 0 for each in slopes.values()):
+        growth = np.roots([1, *(-slopes.get(lag, 0.0) for lag in range(1, order + 1))])
+    else:
+        growth = filtered(slopes, np.eye(1, len(terms)))[0, -order:]
+    return [] if (np.abs(growth) < 1 - 1e-6).all() else [NOT_INVERTIBLE]
