@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from clsebayes.estimation.fitting import fit as fit
     from clsebayes.estimation.refitting import refit as refit
     from clsebayes.estimation.result import Fit as Fit
+    from clsebayes.estimation.schemes import Nuisance as Nuisance
     from clsebayes.models.laws import Law as Law
     from clsebayes.models.model import Model as Model
     from clsebayes.models.parameter import Parameter as Parameter
@@ -31,6 +32,7 @@ _HOMES = {
     "Fit": "estimation.result",
     "Law": "models.laws",
     "Model": "models.model",
+    "Nuisance": "estimation.schemes",
     "Parameter": "models.parameter",
     "fit": "estimation.fitting",
     "fit_many": "estimation.batch",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral
 
 
 class ClseBayesError(Exception):
@@ -46,6 +47,12 @@ def check_choice(what: str, name: object, known: Iterable[object]) -> None:
     names = list(known)
     if name not in names:
         raise OptionError(f"Unknown {what} {name!r}. {suggestion(name, names)}")
+
+
+def check_count(name: str, value: object) -> None:
+    """Raise an `OptionError` unless `value` is a whole number above 0."""
+    if isinstance(value, bool) or not (isinstance(value, Integral) and int(value) > 0):
+        raise OptionError(f"{name} must be a whole number above 0, but it is {value!r:.80}.")
 
 
 def check_prob(prob: float) -> None:

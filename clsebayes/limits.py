@@ -4,7 +4,11 @@ FORMULA_CHARACTERS = 20_000
 FORMULA_NESTING = 100
 PARAMETERS = 500
 LAG = 10_000
+# The largest family in a table of offspring probabilities.
+OFFSPRING = 50
 SIMULATED_VALUES = 200_000_000
+# Fits times terms, for an updated nuisance or a path of estimates.
+REFITTED_TERMS = 200_000_000
 # Past 2**53 a float64 no longer holds every whole number.
 COUNT = 2**53
 FILE_BYTES = 500_000_000

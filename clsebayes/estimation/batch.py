@@ -34,6 +34,7 @@ class Batch(NamedTuple):
     nobs: Rows
     status: Rows
     evaluations: Rows
+    se_given_nuisance: Array
 
 
 def fit_many(
@@ -59,13 +60,14 @@ def fit_many(
     cov, prob
         The covariance behind "se", and the probability of the Wald intervals.
     method, start, **options
-        As in `fit`: fixed, weights, divisor, instruments, dispersion, window and max_iter.
+        As in `fit`: fixed, weights, divisor, instruments, dispersion, window, nuisance, max_iter.
 
     Returns
     -------
     A Dataset with "estimate", "se" and "on_bound" on (replicate, parameter), "interval" on those
     and ci_bound, and "converged", "status", "nobs" and "dispersion" by replicate. A replicate that
     fails has NaN and a status in words. An estimate on a bound has no valid Wald interval.
+    With a nuisance there are also "se_given_nuisance" and "interval_given_nuisance".
     """
     import xarray as xr
 
@@ -90,6 +92,12 @@ def fit_many(
     margin = np.minimum(batch.estimate - low, high - batch.estimate)
     labels = getattr(paths, "coords", {}).get("replicate", np.arange(len(batch.status)))
     both = ("replicate", "parameter")
+    extra: dict[str, Any] = {}
+    if estimator.nuisance is not None:
+        error, degrees = batch.se_given_nuisance, batch.degrees_of_freedom[:, None]
+        narrow = np.stack(wald_limits(batch.estimate, error, degrees, prob, (low, high)), axis=-1)
+        extra["se_given_nuisance"] = (both, error)
+        extra["interval_given_nuisance"] = ((*both, "ci_bound"), narrow)
     return xr.Dataset(
         {
             "estimate": (both, batch.estimate),
@@ -100,6 +108,7 @@ def fit_many(
             "status": ("replicate", np.array([each.label for each in Status])[batch.status]),
             "nobs": ("replicate", batch.nobs),
             "dispersion": ("replicate", batch.dispersion),
+            **extra,
         },
         coords={
             "replicate": np.asarray(labels),
@@ -128,6 +137,7 @@ def fit_batch(
         np.zeros(count, int),
         np.full(count, Status.TOO_FEW_TERMS.value),
         np.zeros(count, int),
+        np.full(shape, np.nan),
     )
     size = max(1, BATCH_VALUES // (len(observations.step) * len(model.response) * max(shape[1], 1)))
     for rows in _parts(observations, count, size):
@@ -144,6 +154,11 @@ def fit_batch(
         batch.dispersion[rows] = np.where(solved, dispersion, np.nan)
         batch.nobs[rows] = len(problem.terms) if active is None else active.any(axis=2).sum(axis=1)
         batch.status[rows], batch.evaluations[rows] = found.status, found.evaluations
+        if found.stages:
+            given = found.stages.given
+            places = [problem.free.index(name) for name in given.problem.free]
+            variances = np.diagonal(covariances(given, cov)[0], axis1=1, axis2=2)
+            batch.se_given_nuisance[np.ix_(rows[solved], places)] = np.sqrt(variances[solved])
     return batch
 
 

@@ -125,7 +125,7 @@ class Conditions:
 
     def plot(self) -> Any:
         """Return a Matplotlib figure of the information on each parameter against n."""
-        figure, axes = figures.grid(len(self.table))
+        figure, axes = figures.grid(len(self.table), sharex=True)
         for index, (axis, name) in enumerate(zip(axes, self.table.index, strict=True)):
             verdict = self.table["information"].iloc[index]
             colour = figures.COLOURS[{GROWS: 0, LEVELS_OFF: 1, UNCLEAR: 6}[verdict]]
@@ -164,7 +164,7 @@ def assess(fit: "Fit") -> Conditions:
     """Return the evidence on each parameter of the model that `fit` estimated, without warning."""
     fit.require_convergence("evidence on the conditions")
     estimator = fit.problem.estimator
-    nuisance = estimator.nuisance.names if getattr(estimator, "nuisance", None) else ()
+    nuisance = estimator.nuisance.names if estimator.nuisance and fit.second_stage else ()
     parameters = {each.name: each for each in fit.parameters}
     errors = dict(zip(fit.names, fit.standard_errors("model"), strict=True))
     extinct = findings.extinction(fit) is not None
@@ -241,6 +241,14 @@ def _sentences(table: pd.DataFrame, fit: "Fit", extinct: bool) -> tuple[list[str
     for condition, text in _REMEDIES.items():
         if names := listed(condition, AGAINST):
             (alarms if condition in ("VAR", "RAT") else remarks).append(text.format(names))
+    if fit.second_stage is not None:
+        factors = (fit.se() / fit.second_stage.se()).dropna()
+        if len(factors) and factors.max() > 1.1:
+            remarks.append(
+                f"At this length, estimating the nuisance multiplies the standard error of "
+                f"{factors.idxmax()!r} by {factors.max():.3g}, so the intervals given the nuisance "
+                "are too narrow."
+            )
     if others := [name for name in fit.names if name not in table.index]:
         remarks.append(f"The conditions do not concern the law's {', '.join(map(repr, others))}.")
     return alarms, remarks

@@ -10,7 +10,7 @@ import numpy as np
 from clsebayes.errors import DataError
 from clsebayes.estimation import equations, starts, whitening
 from clsebayes.estimation.equations import SCALE, Block, Point
-from clsebayes.estimation.influence import expand
+from clsebayes.estimation.influence import Influence, expand
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.rescue import solve
 from clsebayes.estimation.solver import Rows
@@ -22,6 +22,24 @@ BATCH_VALUES = 200_000
 """About how many gradient entries to work on at once, so that they stay in the cache."""
 
 _ROUNDS = 200
+
+
+class Stages(NamedTuple):
+    """What a nuisance part adds to a batch of solutions.
+
+    Attributes
+    ----------
+    influence
+        The expansion of both stages together.
+    given
+        The second stage, with the nuisance held.
+    settled
+        Whether each replicate gave a first estimate of the nuisance.
+    """
+
+    influence: Influence
+    given: "Estimates"
+    settled: Array
 
 
 class Estimates(NamedTuple):
@@ -42,6 +60,11 @@ class Estimates(NamedTuple):
     point: Point
     status: Rows
     evaluations: Rows
+    stages: Stages | None = None
+
+    def influence(self) -> Influence:
+        """Return the expansion of the estimator about these solutions."""
+        return self.stages.influence if self.stages else expand(self.problem, self.point)
 
 
 def estimate(problem: Problem, start: Mapping[str, Any] | None = None) -> Estimates:
@@ -50,6 +73,10 @@ def estimate(problem: Problem, start: Mapping[str, Any] | None = None) -> Estima
     The batch has as many replicates as the problem or, if that is more, as `start`.
     """
     start = start or {}
+    if problem.estimator.nuisance is not None:
+        from clsebayes.estimation import nuisance  # each of its stages comes back here
+
+        return nuisance.solve(problem, start)
     count = max([problem.replicates, *(len(each) for each in start.values() if np.ndim(each))])
     with np.errstate(all="ignore"):
         points = starts.candidates(problem, start, count)
@@ -202,7 +229,7 @@ def covariances(found: Estimates, kind: str) -> tuple[Array, Array, Array]:
 
     Entries are NaN for a searched or undetermined parameter, and for a replicate that failed.
     """
-    influence = expand(found.problem, found.point)
+    influence = found.influence()
     free = found.problem.free
     order = np.array([free.index(name) for name in influence.names], dtype=int)
     covariance = np.full((len(found.status), len(free), len(free)), np.nan)

@@ -11,10 +11,11 @@ from clsebayes.data.intake import as_observations
 from clsebayes.data.observations import Observations
 from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.estimation import findings, starts
-from clsebayes.estimation.estimate import estimate
-from clsebayes.estimation.influence import expand
+from clsebayes.estimation.estimate import Estimates, estimate
+from clsebayes.estimation.nuisance import require_settled
 from clsebayes.estimation.problem import Estimator, Problem, choose_estimator, pose
 from clsebayes.estimation.result import Fit
+from clsebayes.estimation.schemes import Nuisance
 from clsebayes.estimation.status import Status
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
@@ -39,6 +40,7 @@ def fit(
     instruments: Mapping[str, Moment | str] | None = None,
     dispersion: float | None = None,
     window: int | tuple[Any, Any] | None = None,
+    nuisance: Nuisance | None = None,
     max_iter: int = 500,
 ) -> Fit:
     """Estimate the parameters of `model` by conditional least squares or quasi-likelihood.
@@ -69,6 +71,9 @@ def fit(
     window
         Use only the last so many steps of each path, or those between two times, (first, last),
         inclusive (Proposition 3.2). Earlier rows still serve as lags.
+    nuisance
+        Parameters to estimate first and then hold (section 4). The errors and intervals account
+        for that; `Fit.given_nuisance` gives the paper's, which do not.
     max_iter
         The limit on iterations for each of the solver's tries.
 
@@ -94,6 +99,7 @@ def fit(
         fixed=fixed,
         dispersion=dispersion,
         window=window,
+        nuisance=nuisance,
         max_iter=max_iter,
     )
     given = match_values(model.parameters, start, "starting value")
@@ -130,8 +136,13 @@ def fit_problem(problem: Problem, start: Mapping[str, Any] | None = None) -> Fit
     check_responses(problem.model, problem.terms)
     if not len(problem.terms):
         starts.too_few(problem)
-    found = estimate(problem, start)
-    status = Status(found.status[0])
+    return _as_fit(estimate(problem, start))
+
+
+def _as_fit(found: Estimates) -> Fit:
+    if found.stages:
+        require_settled(found)
+    problem, status = found.problem, Status(found.status[0])
     if status > Status.RUNAWAY:
         with np.errstate(all="ignore"):
             starts.explain(found.problem, found.start, status)
@@ -143,7 +154,8 @@ def fit_problem(problem: Problem, start: Mapping[str, Any] | None = None) -> Fit
         start=found.start,
         point=found.point,
         status=status,
-        influence=expand(found.problem, found.point),
+        influence=found.influence(),
+        second_stage=_as_fit(found.stages.given) if found.stages else None,
     )
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from clsebayes.data.observations import Observations
 from clsebayes.errors import DataError, ModelError, OptionError, check_choice
+from clsebayes.estimation.schemes import Nuisance, check_nuisance
 from clsebayes.estimation.solver import Rows
 from clsebayes.models.expression import parse
 from clsebayes.models.formula import of_data
@@ -52,6 +53,7 @@ class Estimator:
     window: int | tuple[Any, Any] | None = None
     max_iter: int = 500
     reads: tuple[Key, ...] = ()
+    nuisance: Nuisance | None = None
 
 
 def choose_estimator(
@@ -64,6 +66,7 @@ def choose_estimator(
     fixed: Any = None,
     dispersion: float | None = None,
     window: Any = None,
+    nuisance: Any = None,
     max_iter: int = 500,
     **unknown: Any,
 ) -> Estimator:
@@ -120,6 +123,7 @@ def choose_estimator(
                 f"Weights that use the present value of {name!r} bias the estimate. Use its past, "
                 f"as in {name}[-1], or state the variance and use method='qle'."
             )
+    held = match_values(model.parameters, fixed, "fixed value")
     custom = divisor is not None or instruments is not None
     return Estimator(
         method="ee" if custom else method,
@@ -128,7 +132,8 @@ def choose_estimator(
         two_step=weights == "two-step",
         divisor=divisor,
         instruments=instruments,
-        fixed=match_values(model.parameters, fixed, "fixed value"),
+        fixed=held,
+        nuisance=check_nuisance(nuisance, model, held),
         dispersion=check_dispersion(dispersion) or model.dispersion,
         window=window,
         max_iter=int(max_iter),
@@ -271,6 +276,9 @@ def pose(model: Model, observations: Observations, estimator: Estimator) -> Prob
         problem = replace(problem, weights=weights)
         if not weights.all():
             problem = problem.restrict(weights > 0)
+    if model.given is not None:
+        held = stack(present(model.given(terms.past)), terms.replicates, len(terms)) > 0
+        problem = problem if held.all() else problem.restrict(held)
     if estimator.window is not None:
         problem = problem.restrict(_in_window(terms, estimator.window)[None, :, None])
     return problem

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from clsebayes.errors import OptionError
-from clsebayes.estimation import checks, conditions, findings, intervals, residuals, rivals
+from clsebayes.estimation import checks, conditions, findings, intervals, paths, residuals, rivals
 from clsebayes.estimation.conditions import Conditions
 from clsebayes.estimation.equations import Point
 from clsebayes.estimation.observed_information import ObservedInformation
@@ -23,6 +23,9 @@ from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.terms import Array
 from clsebayes.models.trace import Trace
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _TITLES = {
     "clse": "Conditional least squares (CLSE)",
@@ -66,6 +69,7 @@ class Fit:
     influence: Uncertainty
     law: Law | None = None
     law_evidence: pd.DataFrame | None = None
+    second_stage: "Fit | None" = None
 
     @property
     def model(self) -> Model:
@@ -139,39 +143,84 @@ class Fit:
         return pd.Series(self.standard_errors(cov), self.index, name="se")
 
     def conf_int(
-        self, prob: float = 0.95, kind: str = "wald", *, cov: str = "model"
+        self,
+        prob: float = 0.95,
+        kind: str = "wald",
+        *,
+        cov: str = "model",
+        replicates: int = intervals.REPLICATES,
+        seed: Any = None,
     ) -> pd.DataFrame:
         """Return the columns "lower" and "upper" of each parameter's interval.
 
-        A Wald interval uses t quantiles where the dispersion is estimated, and stops at a bound.
+        "wald" is the estimate -+ t errors. "profile" inverts the sum of squares, the likelihood
+        ratio or the score. "bootstrap" runs the process `replicates` times from `seed`. A searched
+        parameter, or one on a bound, always gets its profile interval. The frame's
+        ``attrs["notes"]`` says so, and tells of open limits and lost replicates.
         """
-        return intervals.conf_int(self, prob, kind, cov)
+        return intervals.conf_int(self, prob, kind, cov, replicates, seed)
 
-    def summary(self, prob: float = 0.95, kind: str = "wald", *, cov: str = "model") -> Summary:
+    def summary(
+        self,
+        prob: float = 0.95,
+        kind: str = "wald",
+        *,
+        cov: str = "model",
+        replicates: int = intervals.REPLICATES,
+        seed: Any = None,
+    ) -> Summary:
         """Return the estimates, errors, intervals and notes, for a terminal or a notebook."""
-        table = pd.concat([self.params, self.se(cov), self.conf_int(prob, kind, cov=cov)], axis=1)
+        limits = intervals.conf_int(self, prob, kind, cov, replicates, seed)
+        table = pd.concat([self.params, self.se(cov), limits], axis=1)
         effective = pd.Series(self.influence.effective_terms()[0], self.influence.names)
         table["effective terms"] = (
             effective.reindex(self.index).round(1) if self.converged else np.nan
         )
         if self.flags.any():
             table["flag"] = self.flags
-        observations, degrees = self.problem.terms.observations, self.degrees_of_freedom(cov)
+        observations = self.problem.terms.observations
         columns = ", ".join(dict.fromkeys(observations.sources.values()))
         known = self.problem.estimator.dispersion is not None
+        nuisance = self.problem.estimator.nuisance if self.second_stage else None
         facts = {
             "Model": ": ".join(filter(None, [self.model.name, self.model.description])),
             "Data": f"{columns}; {len(observations.step):,} rows, {self.nobs:,} terms used, "
             f"{self.left_out:,} left out",
             "Law": self.law and f"{self.law.name}; log-likelihood {self.loglik:,.3f}",
             "Fixed": ", ".join(f"{name} = {value:.6g}" for name, value in self.fixed.items()),
+            "Nuisance": nuisance and f"{nuisance.describe()}; the intervals account for it",
             "Dispersion": f"{cell(self.dispersion)} ({'fixed' if known else 'estimated'})",
-            "Intervals": f"{100 * prob:g}% {kind.replace('wald', 'Wald')}, {cov} covariance"
-            + (f", t with {degrees:,.0f} degrees of freedom" if np.isfinite(degrees) else ""),
+            "Intervals": intervals.describe(self, prob, kind, cov),
         }
         title = _TITLES[self.method] + ("" if self.converged else ": NOT CONVERGED")
         shown = {label: text for label, text in facts.items() if text}
-        return Summary(title, table.rename_axis(None), shown, self.notes)
+        notes = tuple(dict.fromkeys((*self.notes, *limits.attrs["notes"])))
+        return Summary(title, table.rename_axis(None), shown, notes)
+
+    def given_nuisance(self) -> "Fit":
+        """Return the fit with the nuisance taken as known: the paper's narrower intervals."""
+        if self.second_stage is None:
+            raise OptionError("This fit has no nuisance. Give fit one: nuisance=cb.Nuisance(...).")
+        return self.second_stage
+
+    def estimate_path(
+        self,
+        window: int | None = None,
+        prob: float = 0.95,
+        *,
+        cov: str = "model",
+        every: int | None = None,
+    ) -> "xr.Dataset":
+        """Refit at each time to the steps so far, or to the last `window` of them.
+
+        Returns "estimate" and "se" on (time, parameter), and the Wald "interval"; NaN where there
+        is no fit. `every` is the number of steps between fits, by default enough for 200 or fewer.
+        """
+        return paths.follow(self, window, prob, cov, every)
+
+    def plot_path(self, window: int | None = None, prob: float = 0.95, **options: Any) -> Any:
+        """Return a Matplotlib figure of `estimate_path`, which takes the same arguments."""
+        return paths.plot_path(self.estimate_path(window, prob, **options))
 
     def conditions(self) -> Conditions:
         """Return the path's evidence on the conditions of Jacob (2010), by parameter.

@@ -1,0 +1,88 @@
+"""The user's choice of a nuisance part and of the way to estimate it (section 4)."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from clsebayes.errors import OptionError, check_choice, check_count
+from clsebayes.models.model import Model
+
+SCHEMES = ("frozen", "updated", "final")
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """Parameters to estimate first, and to hold while the others are estimated.
+
+    Each estimate of the nuisance nu comes from fitting every free parameter to the steps so far.
+
+    Parameters
+    ----------
+    names
+        One parameter or several.
+    scheme
+        "frozen" (A1) uses the estimate from the first `n0` steps in every term. "updated" (A1) uses
+        in each term after `n0` the estimate from the steps before it. "final" (A2) uses the
+        estimate from all steps in every term.
+    n0
+        The number of steps of each path behind the first estimate. "final" takes none.
+    every
+        For "updated", the number of steps between estimates.
+    """
+
+    names: Sequence[str]
+    scheme: str = "frozen"
+    n0: int | None = None
+    every: int = 1
+
+    def __post_init__(self) -> None:
+        names = [self.names] if isinstance(self.names, str) else self.names
+        if not (isinstance(names, Collection) and len(names)):
+            raise OptionError("Name the nuisance, as in Nuisance(['S', 'alpha'], n0=25).")
+        object.__setattr__(self, "names", tuple(dict.fromkeys(names)))
+        if self.scheme not in SCHEMES:
+            raise OptionError(
+                f"Unknown scheme {self.scheme!r}. Choose 'frozen' or 'updated' (the paper's A1), "
+                "or 'final' (its A2)."
+            )
+        if (self.scheme == "final") != (self.n0 is None):
+            raise OptionError(
+                "The schemes 'frozen' and 'updated' need n0, the number of steps behind the first "
+                "estimate of the nuisance. The scheme 'final' uses every step, and takes no n0."
+            )
+        if self.n0 is not None:
+            check_count("n0", self.n0)
+        check_count("every", self.every)
+        if self.every > 1 and self.scheme != "updated":
+            raise OptionError("every applies only to scheme='updated'.")
+
+    def describe(self) -> str:
+        """Return in words how the nuisance is estimated."""
+        how = {
+            "frozen": f"frozen at the estimate from the first {self.n0} steps (A1)",
+            "updated": f"updated from the past alone after step {self.n0} (A1); the table shows "
+            "the last estimate",
+            "final": "estimated from all steps (A2)",
+        }
+        return f"{', '.join(self.names)}, {how[self.scheme]}"
+
+
+def check_nuisance(given: Any, model: Model, fixed: Collection[str]) -> Nuisance | None:
+    """Return the option `nuisance`, a `Nuisance` or its arguments by name, checked on `model`."""
+    if given is None:
+        return None
+    if isinstance(given, Mapping):
+        for key in given:
+            check_choice("option of the nuisance", key, [each.name for each in fields(Nuisance)])
+        given = Nuisance(**{"names": (), **given})
+    if not isinstance(given, Nuisance):
+        raise OptionError(
+            f"nuisance must be like cb.Nuisance(['S', 'alpha'], n0=25), not {given!r:.80}."
+        )
+    for name in given.names:
+        check_choice("nuisance parameter", name, model.names)
+        if name in fixed:
+            raise OptionError(f"{name!r} cannot be both fixed and a nuisance. Leave it out of one.")
+    if set(model.names) <= {*given.names, *fixed}:
+        raise OptionError("Every free parameter is a nuisance. Leave out those of interest.")
+    return given
