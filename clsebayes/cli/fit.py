@@ -1,0 +1,120 @@
+"""``clsebayes fit``."""
+
+import json
+import math
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import clsebayes
+from clsebayes.cli import terminal
+from clsebayes.cli.options import (
+    FitOptions,
+    ModelOptions,
+    Prob,
+    ReaderOptions,
+    Replicates,
+    Seed,
+    Text,
+    option,
+)
+from clsebayes.errors import ClseBayesWarning, OptionError, check_prob
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from clsebayes.estimation.result import Fit
+
+NOT_CONVERGED = 1
+
+
+def fit(
+    file: Annotated[
+        str,
+        typer.Argument(metavar="FILE", help="A text table or workbook, or - for standard input."),
+    ],
+    statement: ModelOptions,
+    fitting: FitOptions,
+    reader: ReaderOptions,
+    method: Annotated[Text, option(None, "NAME", "`qle` (the default), `clse` or `mle`.")] = None,
+    cov: Annotated[
+        Text, option(None, "NAME", "The covariance: `model` (the default), or `hc0` to `hc3`.")
+    ] = None,
+    kind: Annotated[
+        Text,
+        option(
+            None, "NAME", "`wald` (the default), `profile` or `bootstrap`.", "--kind", "--interval"
+        ),
+    ] = None,
+    prob: Prob = 0.95,
+    replicates: Replicates = None,
+    seed: Seed = None,
+    checks: Annotated[
+        bool, option(None, None, "Also print the conditions and residual checks.", "--checks")
+    ] = False,
+    as_json: Annotated[bool, option(None, None, "Print JSON and nothing else.", "--json")] = False,
+) -> None:
+    """Estimate a model's parameters, with standard errors and intervals.
+
+    `clsebayes fit counts.csv --model galton-watson --response count --time year`
+
+    `clsebayes fit counts.csv --formula 'count ~ r * count[-1]' --start r=1 --variance mu`
+    """
+    from clsebayes.comparison.methods import collected_warnings, parse_method
+
+    check_prob(prob)
+    chosen = parse_method(method or ("qle" if fitting.law is None else "mle"))
+    if chosen.bayesian:
+        raise OptionError(f"For a posterior, use `clsebayes compare --methods {chosen.name}`.")
+    if fitting.law is not None and chosen.base != "mle":
+        raise OptionError(f"--law goes with --method mle: {chosen.base} uses no law.")
+    if checks and as_json:
+        raise OptionError("--checks prints text, so it cannot go with --json.")
+    kind, cov = kind or chosen.kind, cov or chosen.cov
+    interval: dict[str, Any] = {"cov": cov}
+    if kind == "bootstrap":
+        interval |= {"seed": seed} | ({} if replicates is None else {"replicates": replicates})
+    model = statement.build(fitting.held())
+    arguments = fitting.arguments(statement)
+    if chosen.base == "ee" and not arguments.keys() & {"divisor", "instruments"}:
+        raise OptionError("--method ee needs --divisor or --instrument.")
+
+    with collected_warnings() as warned, terminal.progress("Fitting"):
+        estimator = "clse" if chosen.base == "clse" else "qle"
+        result = clsebayes.fit(model, reader.read(file), estimator, **arguments)
+        if chosen.base == "mle" and result.converged:
+            warned.clear()
+            result = clsebayes.refit(result, law=fitting.law)
+        summary = result.summary(prob, kind, **interval)
+    # A warning is printed once, on standard error, where it is seen even if the table is piped.
+    notes = [terminal.in_command_terms(each) for each in summary.notes if each not in warned]
+    if as_json:
+        print(json.dumps(_as_json(result, summary.table), indent=2, allow_nan=False))
+        for note in notes:
+            terminal.tell(f"Note: {note}")
+    else:
+        terminal.show(replace(summary, notes=tuple(notes)))
+    for sentence in warned:
+        warnings.warn(sentence, ClseBayesWarning, stacklevel=1)
+    if not result.converged:
+        raise typer.Exit(NOT_CONVERGED)
+    if checks:
+        terminal.show(f"\n{result.conditions()}\n\n{result.checks()}")
+
+
+def _as_json(result: "Fit", table: "pd.DataFrame") -> dict[str, Any]:
+    def value(name: str, column: str) -> float | None:
+        found = float(table.loc[name, column])
+        return found if result.converged and math.isfinite(found) else None
+
+    return {
+        "method": result.method,
+        "nobs": result.nobs,
+        "converged": result.converged,
+        "parameters": {
+            name: {column: value(name, column) for column in ("estimate", "se", "lower", "upper")}
+            for name in result.names
+        },
+    }

@@ -1,0 +1,110 @@
+"""``clsebayes simulate``."""
+
+import secrets
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from clsebayes.cli import terminal
+from clsebayes.cli.options import (
+    ModelOptions,
+    ReaderOptions,
+    Seed,
+    Text,
+    Texts,
+    number,
+    numbers,
+    option,
+    pairs,
+)
+
+
+def simulate(
+    statement: ModelOptions,
+    reader: ReaderOptions,
+    param: Annotated[
+        Texts,
+        option(None, "NAME=VALUE", "A true value, of the model or its law.", "--param", "--truth"),
+    ] = None,
+    n: Annotated[int | None, option(None, "N", "The number of steps.", "--n", "-n", min=1)] = None,
+    initial: Annotated[
+        Texts,
+        option(None, "[NAME=]VALUES", "What precedes the first step, as in `100` or `y=4,6`."),
+    ] = None,
+    covariates: Annotated[Text, option(None, "FILE", "A table of the covariates.")] = None,
+    law: Annotated[Text, option(None, "NAME", "The law of each step.")] = None,
+    replicates: Annotated[
+        int | None, option(None, "N", "The number of independent paths.", min=1)
+    ] = None,
+    seed: Seed = None,
+    out: Annotated[
+        Path | None, option(None, "FILE", "Write here, and not to standard output.")
+    ] = None,
+) -> None:
+    """Simulate a model, and write the series as CSV.
+
+    For a built-in model, what you leave out comes from its example.
+
+    `clsebayes simulate --model galton-watson --param m=1.2 --n 30 --initial 10 --seed 1`
+    """
+    import pandas as pd
+
+    from clsebayes.comparison import output
+    from clsebayes.data.names import require_column
+    from clsebayes.data.numerals import as_numbers
+    from clsebayes.data.source import RowNames
+    from clsebayes.models import catalogue
+
+    values = statement.starts() | numbers(param, "--param")
+    model = statement.build(None if statement.start else values)
+    setting: dict[str, Any] = {}
+    if statement.model is not None:
+        entry = catalogue.CATALOGUE[catalogue.find(statement.model)[0]]
+        known = {*model.names, *(each.name for each in model.law(law).parameters)}
+        values = {name: each for name, each in entry.truth.items() if name in known} | values
+        setting = {"n": entry.n, "initial": entry.initial, "covariates": entry.covariates}
+    if out is not None and (out.is_file() or out.is_dir() or not out.exists()):
+        output.check_output(out.parent, [out.name], [covariates])
+    if covariates is not None:
+        table = reader.read(covariates)
+        names = list(table.columns)
+        setting["n"] = None
+        setting["covariates"] = {
+            name: as_numbers(
+                table.iloc[:, require_column(name, names, "the model")], name, RowNames(table)
+            )
+            for name in model.covariates
+            if name != "step" or name in names
+        }
+    if n is not None:
+        setting["n"] = n
+    if initial:
+        setting["initial"] = _initial(initial)
+    chosen = secrets.randbelow(2**31) if seed is None else seed
+
+    with terminal.progress("Simulating"):
+        paths = model.simulate(values, **setting, law=law, replicates=replicates, seed=chosen)
+        frame = pd.DataFrame(paths) if replicates is None else _long(paths, model.response[0])
+    if out is None:
+        sys.stdout.write(output.csv_text(frame, index=True))
+        sys.stdout.flush()
+    else:
+        terminal.tell(f"Wrote {output.write_csv(out, frame, index=True)}.")
+    if seed is None:
+        terminal.tell(f"--seed {chosen} repeats this simulation.")
+
+
+def _initial(given: list[str]) -> Any:
+    def values(text: str) -> Any:
+        found = [number(each, "--initial") for each in text.split(",")]
+        return found[0] if len(found) == 1 else found
+
+    if not any("=" in each for each in given):
+        return values(",".join(given))
+    return {name: values(text) for name, text in pairs(given, "--initial", "--initial y=4").items()}
+
+
+def _long(paths: Any, response: str) -> Any:
+    """Return several paths as one row for each replicate and step."""
+    batch = paths if hasattr(paths, "data_vars") else paths.to_dataset(name=response)
+    return batch.to_dataframe(["replicate", "time"]).rename_axis(["replicate", "step"])

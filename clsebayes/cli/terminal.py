@@ -1,0 +1,60 @@
+"""Printing and progress. Results go to standard output, and all else to standard error."""
+
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_BOTH_SPELLINGS = re.compile(r"""\b\w+=(?:"\w+"|\w+)? / (?=--)""")
+_KEYWORD = re.compile(r"\b(cov|method|kind|law)='([\w+-]+)'|\b(fixed|divisor|instrument)s?=(?!\S)")
+
+
+def in_command_terms(text: str) -> str:
+    """Return a message of the library with its keyword arguments spelt as options."""
+    text = _BOTH_SPELLINGS.sub("", text).replace("max_iter", "--max-iter")
+    return _KEYWORD.sub(lambda at: f"--{at[3]}" if at[3] else f"--{at[1]} {at[2]}", text)
+
+
+def printable(text: object) -> str:
+    """Return text without the control characters that a terminal would obey."""
+    return "".join(each if each == "\n" or each.isprintable() else " " for each in str(text))
+
+
+def show(result: object) -> None:
+    """Print a result as it is, with no markup."""
+    print(printable(result), flush=True)
+
+
+def tell(message: str) -> None:
+    """Print a message on standard error."""
+    print(printable(in_command_terms(message)), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress(label: str = "") -> Iterator[Callable[..., None]]:
+    """Show a bar on standard error if that is a terminal.
+
+    Gives ``update(done, total, label=None)``. Until it is called the bar only shows activity.
+    """
+    if not sys.stderr.isatty():
+        yield lambda done, total, label=None: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    with bars.Progress(
+        bars.SpinnerColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn("{task.completed:,.0f}/{task.total:,.0f}"),
+        bars.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task(printable(label), total=None)
+
+        def update(done: float, total: float, label: str | None = None) -> None:
+            bar.update(task, completed=done, total=total, description=label and printable(label))
+
+        yield update

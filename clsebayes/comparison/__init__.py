@@ -1,0 +1,1 @@
+"""Methods side by side: their intervals, plots, report and saved form."""

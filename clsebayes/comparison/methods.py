@@ -1,0 +1,333 @@
+"""The names of the methods, and running each on one data set to a uniform outcome."""
+
+import warnings
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+import clsebayes
+from clsebayes.errors import ClseBayesError, ClseBayesWarning, OptionError, check_prob, suggestion
+from clsebayes.estimation import findings
+from clsebayes.estimation.fitting import fit
+from clsebayes.estimation.result import Fit
+from clsebayes.models.model import Model
+from clsebayes.models.terms import Array
+
+OK, UNSOUND, FAILED = "ok", "unsound", "failed"
+DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail", "divergences")
+
+ESTIMATORS = ("clse", "qle", "ee", "mle")
+POSTERIORS = {
+    "bayes-clse": "clse",
+    "bayes-quasi": "qle",
+    "bayes-gaussian": "qle",
+    "bayes-exact": "mle",
+}
+"""The estimator that each posterior starts from."""
+INTERVALS = ("robust", "profile", "bootstrap")
+CALIBRATIONS = ("curvature", "magnitude", "sandwich")
+NAMES = tuple(
+    f"{base}+{option}".rstrip("+")
+    for bases, options in ((ESTIMATORS, INTERVALS), (POSTERIORS, CALIBRATIONS))
+    for base in bases
+    for option in ("", *options)
+)
+
+
+@dataclass(frozen=True)
+class Method:
+    """An estimator with its kind of interval, or a posterior with its calibration."""
+
+    base: str
+    option: str = ""
+
+    @property
+    def name(self) -> str:
+        """The name that users write, as in "qle+robust"."""
+        return f"{self.base}+{self.option}".rstrip("+")
+
+    @property
+    def bayesian(self) -> bool:
+        """Whether the method samples a posterior."""
+        return self.base in POSTERIORS
+
+    @property
+    def estimator(self) -> str:
+        """The fit that the method reports or starts from."""
+        return POSTERIORS.get(self.base, self.base)
+
+    @property
+    def likelihood(self) -> str:
+        """A posterior's `likelihood`."""
+        return self.base.removeprefix("bayes-")
+
+    @property
+    def cov(self) -> str:
+        """An estimator's covariance."""
+        return "hc3" if self.option == "robust" else "model"
+
+    @property
+    def kind(self) -> str:
+        """An estimator's kind of interval."""
+        return self.option if self.option in ("profile", "bootstrap") else "wald"
+
+
+def parse_method(name: str) -> Method:
+    """Return the method that `name` stands for, whatever its case or spacing."""
+    text = "".join(str(name).split()).casefold().replace("_", "-")
+    base, _, option = text.partition("+")
+    if text in NAMES:
+        return Method(base, option)
+    if base in NAMES:
+        options = CALIBRATIONS if base in POSTERIORS else INTERVALS
+        raise OptionError(
+            f"Unknown method {name!r:.80}: {base} takes one of "
+            f"{', '.join('+' + each for each in options)}."
+            + ("" if option in NAMES else f" {suggestion(text[:80], NAMES)}")
+        )
+    known = NAMES if option else (*ESTIMATORS, *POSTERIORS)
+    raise OptionError(f"Unknown method {name!r:.80}. {suggestion(text[:80], known)}")
+
+
+def parse_methods(names: str | Iterable[str]) -> tuple[Method, ...]:
+    """Return the methods in a list, or in a text with commas between them, each once."""
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    parts = [part for each in listed for part in str(each).split(",") if part.strip()]
+    if not parts:
+        raise OptionError("Give at least one method, as in methods=['qle', 'bayes-quasi'].")
+    return tuple(dict.fromkeys(map(parse_method, parts)))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the methods share. It holds no data, so one serves every replicate of a study.
+
+    Attributes
+    ----------
+    fitting
+        Options of `fit`. "weights" reaches the CLSE, and "divisor" and "instruments" reach "ee".
+    sampling
+        Options of `sample`, such as priors, draws, tune, chains, groups and cores.
+    law
+        The law of "mle" and "bayes-exact"; None is the model's first.
+    replicates
+        The size of a bootstrap; None is the default of `Fit.conf_int`.
+    ci_kind
+        A posterior's interval: "eti" (equal tails) or "hdi" (highest density).
+    """
+
+    prob: float = 0.95
+    fitting: Mapping[str, Any] = field(default_factory=dict)
+    sampling: Mapping[str, Any] = field(default_factory=dict)
+    law: Any = None
+    replicates: int | None = None
+    ci_kind: str = "eti"
+
+    def __post_init__(self) -> None:
+        check_prob(self.prob)
+
+    def options_of(self, estimator: str, model: Model) -> dict[str, Any]:
+        """Return the arguments of `fit` for "clse", "qle" or "ee"."""
+        options = {name: each for name, each in self.fitting.items() if each is not None}
+        own = {name: options.pop(name) for name in ("divisor", "instruments") if name in options}
+        if estimator == "ee" and not own:
+            raise OptionError("The method 'ee' needs your own divisor= or instruments=.")
+        if estimator == "ee" or (estimator == "qle" and model.variance is not None):
+            options.pop("weights", None)
+        return options | ({"method": "qle", **own} if estimator == "ee" else {"method": estimator})
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What one method gave on one data set. Arrays follow `names`, and are NaN where it gave none.
+
+    Attributes
+    ----------
+    names
+        The model's free parameters.
+    estimate, se
+        The estimate and its standard error, or the posterior median and standard deviation.
+    status, reason
+        "ok"; "unsound" for a posterior that failed its diagnostics, whose numbers are kept; or
+        "failed", with no numbers. The reason is a sentence, and empty for "ok".
+    flags
+        By parameter, as `Fit.flags`. They are empty for a posterior.
+    diagnostics
+        A posterior's "r_hat", "ess_bulk", "ess_tail" and "divergences", each the worst value.
+    warnings
+        What the method would have warned of, had it been called alone.
+    seconds
+        The method's time, with that of the fits that it needs, even if they were shared.
+    posterior
+        The DataTree. Drop it to keep an outcome small.
+    error
+        The exception behind a failure, if there was one.
+    """
+
+    method: str
+    names: tuple[str, ...]
+    estimate: Array
+    se: Array
+    lower: Array
+    upper: Array
+    flags: tuple[str, ...]
+    status: str = OK
+    reason: str = ""
+    diagnostics: Mapping[str, float] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    seconds: float = 0.0
+    posterior: Any = None
+    error: Exception | None = None
+
+
+def seed_for(seed: int | np.random.SeedSequence, name: str) -> int:
+    """Return a method's own seed, which does not depend on what else is run."""
+    root = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
+    key = (*root.spawn_key, zlib.crc32(name.encode()))
+    return int(np.random.SeedSequence(root.entropy, spawn_key=key).generate_state(1)[0] >> 1)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the sentences of our own warnings in a list, and let all others pass."""
+    found: list[str] = []
+    with warnings.catch_warnings():
+        show: Callable[..., None] = warnings.showwarning
+
+        def keep(message: Any, category: type[Warning], *rest: Any, **options: Any) -> None:
+            if not issubclass(category, ClseBayesWarning):
+                show(message, category, *rest, **options)
+            elif str(message) not in found:
+                found.append(str(message))
+
+        warnings.simplefilter("always", ClseBayesWarning)
+        warnings.showwarning = keep
+        yield found
+
+
+class Runner:
+    """Runs methods on one data set, making each fit once. A failure is an outcome, not an error."""
+
+    def __init__(
+        self, model: Model, data: Any, settings: Settings, seed: int | np.random.SeedSequence
+    ) -> None:
+        self.model, self.data, self.settings, self.seed = model, data, settings, seed
+        held = dict(given) if (given := settings.fitting.get("fixed")) is not None else {}
+        self.names = tuple(name for name in model.names if name not in held)
+        self._fits: dict[str, Fit | Exception] = {}
+        self._seconds: dict[str, float] = {}
+        self._warnings: dict[str, list[str]] = {}
+
+    @property
+    def fits(self) -> dict[str, Fit]:
+        """The fits made so far, by estimator."""
+        return {name: each for name, each in self._fits.items() if isinstance(each, Fit)}
+
+    def fit(self, estimator: str) -> Fit:
+        """Return the fit of "clse", "qle", "ee" or "mle", or raise the error that it met."""
+        if estimator not in self._fits:
+            start = self._start() if estimator == "mle" else None
+            began = perf_counter()
+            with collected_warnings() as self._warnings[estimator]:
+                try:
+                    self._fits[estimator] = self._estimate(estimator, start)
+                except Exception as error:
+                    self._fits[estimator] = error
+            self._seconds[estimator] = perf_counter() - began + self._seconds.get(start or "", 0.0)
+        found = self._fits[estimator]
+        if isinstance(found, Exception):
+            raise found
+        return found
+
+    def run(self, method: Method) -> Outcome:
+        """Return what `method` gives, or why it gives nothing."""
+        began = None
+        with collected_warnings() as warned:
+            try:
+                found = self.fit(method.estimator)
+                began = perf_counter()
+                if not found.converged:
+                    outcome = self._failure(method, findings.warnings(found)[0])
+                elif method.bayesian:
+                    outcome = self._posterior(method, found)
+                else:
+                    outcome = self._intervals(method, found)
+            except Exception as error:
+                # Samplers and users' functions raise errors of their own.
+                kind = "" if isinstance(error, ClseBayesError) else f"{type(error).__name__}: "
+                outcome = replace(self._failure(method, f"{kind}{error!s:.600}"), error=error)
+        inherited = [] if method.bayesian else self._warnings[method.estimator]
+        said = dict.fromkeys(each for each in (*inherited, *warned) if each != outcome.reason)
+        seconds = self._seconds[method.estimator] + (perf_counter() - began if began else 0.0)
+        return replace(outcome, warnings=tuple(said), seconds=seconds)
+
+    def _start(self) -> str:
+        """Return the estimator that a refit starts from: the QLE, unless only the CLSE stands."""
+        for estimator in ("qle", "clse"):
+            try:
+                if self.fit(estimator).converged:
+                    return estimator
+            except Exception:
+                continue
+        return "qle"
+
+    def _estimate(self, estimator: str, start: str | None) -> Fit:
+        if start is not None:
+            return clsebayes.refit(self.fit(start), law=self.settings.law)
+        return fit(self.model, self.data, **self.settings.options_of(estimator, self.model))
+
+    def _intervals(self, method: Method, found: Fit) -> Outcome:
+        options: dict[str, Any] = {"cov": method.cov}
+        if method.kind == "bootstrap":
+            options["seed"] = seed_for(self.seed, method.name)
+            if self.settings.replicates is not None:
+                options["replicates"] = self.settings.replicates
+        order = [found.names.index(name) for name in self.names]
+        limits = found.conf_int(self.settings.prob, method.kind, **options)
+        flags = findings.flags(found)
+        return Outcome(
+            method.name,
+            self.names,
+            np.array([found.values[name] for name in self.names]),
+            found.standard_errors(method.cov)[order],
+            limits["lower"].to_numpy()[order],
+            limits["upper"].to_numpy()[order],
+            tuple(flags[name] for name in self.names),
+        )
+
+    def _posterior(self, method: Method, found: Fit) -> Outcome:
+        from clsebayes.bayes.diagnostics import credible_interval, diagnose
+
+        tree = clsebayes.sample(
+            found,
+            method.likelihood,
+            calibration=method.option or None,
+            seed=seed_for(self.seed, method.name),
+            **self.settings.sampling,
+        )
+        draws = np.stack([tree["posterior"][name].to_numpy().ravel() for name in self.names])
+        limits = credible_interval(tree, self.settings.prob, self.settings.ci_kind)
+        health = diagnose(tree)
+        return Outcome(
+            method.name,
+            self.names,
+            np.median(draws, axis=1),
+            draws.std(axis=1, ddof=1),
+            limits["lower"][list(self.names)].to_numpy(),
+            limits["upper"][list(self.names)].to_numpy(),
+            ("",) * len(self.names),
+            status=OK if health.sound else UNSOUND,
+            reason=" ".join(health.problems),
+            diagnostics={name: float(getattr(health, name)) for name in DIAGNOSTICS},
+            posterior=tree,
+        )
+
+    def _failure(self, method: Method, reason: str) -> Outcome:
+        blank = np.full(len(self.names), np.nan)
+        flags = ("",) * len(self.names)
+        return Outcome(method.name, self.names, blank, blank, blank, blank, flags, FAILED, reason)
