@@ -11,9 +11,16 @@ from clsebayes.models.bilinear import Bilinear
 from clsebayes.models.calls import Call, parse_call
 from clsebayes.models.galton_watson import GaltonWatson
 from clsebayes.models.garch import ARCH, GARCH
+from clsebayes.models.inar import INAR
+from clsebayes.models.ingarch import INGARCH
 from clsebayes.models.model import Model
+from clsebayes.models.multitype import MultitypeGaltonWatson
+from clsebayes.models.observation_error import with_observation_error
 from clsebayes.models.pcr import PCR
+from clsebayes.models.regression import Regression, with_product_errors
+from clsebayes.models.size_dependent import BevertonHolt, Ricker, SizeDependent
 from clsebayes.models.threshold import SETAR, TARMA
+from clsebayes.models.truncation import truncated
 from clsebayes.models.var import VAR
 
 
@@ -46,6 +53,46 @@ CATALOGUE: dict[str, Entry] = {
         {"m": 0.7, "immigration": 3},
         n=200,
         initial=10,
+    ),
+    "galton-watson-conditioned": Entry(
+        partial(GaltonWatson, conditioned=True),
+        "branching process given that it has not died out",
+        {"m": 0.8},
+        n=100,
+        initial=3,
+    ),
+    "multitype-galton-watson": Entry(
+        MultitypeGaltonWatson,
+        "branching process with several types",
+        {"m_1_1": 0.3, "m_1_2": 0.8, "m_2_1": 0.9, "m_2_2": 0.2},
+        n=20,
+        initial=[100, 10],
+    ),
+    "size-dependent": Entry(
+        partial(SizeDependent, m="1 + c / sqrt(N)", start={"c": 1.0}),
+        "branching process with any offspring mean m(N)",
+        {"c": 2},
+        n=20,
+        initial=20,
+    ),
+    "beverton-holt": Entry(
+        BevertonHolt, "growth that levels off at a capacity", {"r": 1.5, "K": 500}, 30, 20
+    ),
+    "ricker": Entry(Ricker, "growth that may overshoot a capacity", {"r": 0.5, "K": 500}, 30, 20),
+    "inar": Entry(
+        INAR, "counts that survive by thinning, with arrivals", {"intercept": 2, "alpha1": 0.5}, 100
+    ),
+    "ingarch": Entry(
+        INGARCH,
+        "Poisson counts with a mean linear in past counts and means",
+        {"intercept": 2, "alpha1": 0.4, "beta1": 0.3},
+        n=500,
+    ),
+    "ingarch-negative-binomial": Entry(
+        partial(INGARCH, law="negative-binomial"),
+        "overdispersed counts with a mean linear in past counts and means",
+        {"intercept": 2, "alpha1": 0.4, "beta1": 0.3, "overdispersion": 0.1},
+        n=1000,
     ),
     "pcr-m1": Entry(lambda: PCR("M1"), "PCR with Michaelis-Menten saturation", {"K": 1e4}, 40, 100),
     "pcr-m2": Entry(
@@ -104,6 +151,7 @@ CATALOGUE: dict[str, Entry] = {
             "threshold": 0,
         },
         n=150,
+        initial=1,
     ),
     "tarma": Entry(
         TARMA,
@@ -118,6 +166,7 @@ CATALOGUE: dict[str, Entry] = {
             "threshold": 0,
         },
         n=200,
+        initial=1,
     ),
     "bilinear": Entry(
         Bilinear,
@@ -137,6 +186,45 @@ CATALOGUE: dict[str, Entry] = {
             "y2_ar1_y2": 0.4,
         },
         n=100,
+    ),
+    "regression": Entry(
+        partial(Regression, variance_power=1),
+        "curve in a column x, with variance in proportion to the mean",
+        {"scale": 10, "rate": 0.7},
+        n=30,
+        covariates={"x": lambda rng, rows: rng.uniform(0, 3, rows)},
+    ),
+    "regression-product-errors": Entry(
+        lambda curve="exponential", covariate="x": with_product_errors(
+            Regression(curve, covariate)
+        ),
+        "curve in a column x, with the dependent errors eps[-1] eps",
+        {"scale": 10, "rate": 0.7},
+        n=50,
+        covariates={"x": lambda rng, rows: rng.uniform(0, 3, rows)},
+    ),
+    "regression-observation-error": Entry(
+        lambda curve="exponential", covariate="x": with_observation_error(
+            Regression(curve, covariate, variance_power=2)
+        ),
+        "curve in a column x, with errors in proportion to the mean and errors of observation",
+        {"scale": 2, "rate": 1, "process_dispersion": 0.01, "observation_variance": 1},
+        n=500,
+        covariates={"x": lambda rng, rows: rng.uniform(0, 4, rows)},
+    ),
+    "galton-watson-observation-error": Entry(
+        lambda variance=25: with_observation_error(GaltonWatson(), variance),
+        "branching process counted with errors of known variance",
+        {"m": 1.1, "process_dispersion": 1.1},
+        n=150,
+        initial=200,
+    ),
+    "regression-truncated": Entry(
+        lambda limit=30, covariate="x": truncated(ARMAX(0, 0, covariate), limit),
+        "straight line in a column x, with errors of infinite variance",
+        {"intercept": 0.5, "x": 1},
+        n=200,
+        covariates={"x": lambda rng, rows: rng.normal(size=rows)},
     ),
 }
 

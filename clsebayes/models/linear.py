@@ -1,4 +1,4 @@
-"""What the time-series families share: sums that are linear in their parameters, and their starts."""
+"""Means that are linear in their coefficients, with starting values from least squares."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -50,7 +50,8 @@ def input_regressors(inputs: Inputs, taken: Iterable[str]) -> dict[str, tuple[Ke
     given: Any = [inputs] if isinstance(inputs, str) else () if inputs is None else inputs
     if not isinstance(given, Iterable) or not all(isinstance(each, str) for each in given):
         raise ModelError(
-            f"inputs must name columns, as in 'x', ['x', 'z'] or {{'x': [1, 2]}}, not {inputs!r:.80}."
+            f"inputs must name columns, as in 'x', ['x', 'z'] or {{'x': [1, 2]}}, "
+            f"not {inputs!r:.80}."
         )
     regressors: dict[str, tuple[Key, ...]] = {}
     used = set(taken)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -60,7 +61,7 @@ def TARMA(
 
     def is_low(values: Values, d: Past) -> Any:
         switch = d.y[-delays[0]]
-        for shorter, longer in zip(delays, delays[1:], strict=False):
+        for shorter, longer in pairwise(delays):
             switch = np.where(values.delay > (shorter + longer) / 2, d.y[-longer], switch)
         return switch <= values.threshold
 
