@@ -9,7 +9,17 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.errors import OptionError
-from clsebayes.estimation import checks, conditions, findings, intervals, paths, residuals, rivals
+from clsebayes.estimation import (
+    checks,
+    closed_form,
+    conditions,
+    findings,
+    forecast,
+    intervals,
+    paths,
+    residuals,
+    rivals,
+)
 from clsebayes.estimation.conditions import Conditions
 from clsebayes.estimation.equations import Point
 from clsebayes.estimation.observed_information import ObservedInformation
@@ -221,6 +231,27 @@ class Fit:
     def plot_path(self, window: int | None = None, prob: float = 0.95, **options: Any) -> Any:
         """Return a Matplotlib figure of `estimate_path`, which takes the same arguments."""
         return paths.plot_path(self.estimate_path(window, prob, **options))
+
+    def forecast(
+        self,
+        steps: int = 1,
+        prob: float = 0.95,
+        *,
+        covariates: Any = None,
+        cov: str = "model",
+        draws: int = 10_000,
+        seed: Any = None,
+    ) -> pd.DataFrame:
+        """Return the "mean", "sd", "median", "lower" and "upper" of each future response.
+
+        The process is run forward `draws` times, with noise at the estimated dispersion and
+        parameters drawn from `cov`. `covariates` gives their future values by name.
+        """
+        return forecast.forecast(self, steps, prob, covariates, cov, draws, seed)
+
+    def limit_law(self, prob: float = 0.95) -> Summary:
+        """Return the intervals from the paper's closed-form limit: Galton-Watson, M1 and M3."""
+        return closed_form.limit_law(self, prob)
 
     def conditions(self) -> Conditions:
         """Return the path's evidence on the conditions of Jacob (2010), by parameter.

@@ -12,6 +12,7 @@ from clsebayes.models.scope import Moment, Past, Values
 from clsebayes.models.structure import Structure, analyse
 
 if TYPE_CHECKING:
+    from clsebayes.models.limit_laws import LimitLaw
     from clsebayes.models.simulation import Simulator
     from clsebayes.models.terms import Terms
 
@@ -59,6 +60,9 @@ class Model:
         With several responses, estimate a dispersion matrix in place of one number.
     nonnegative
         Refuse data with a negative response.
+    given
+        A function of ``d`` that may read the present response: the event on which the moments are
+        conditioned, such as survival. A fit leaves out the terms at which it fails.
     laws
         The exact laws that suit the model, as names or `Law` objects. The first one simulates.
     start
@@ -68,6 +72,8 @@ class Model:
         A function of ``p`` that gives `simulate` its default `initial`.
     simulator
         Replaces step-by-step simulation, for a process with an unobserved part.
+    limit_law
+        A function that gives the closed-form limit of the estimates, for `Fit.limit_law`.
     name, description
         What results call the model, and its equations in words.
     cautions
@@ -89,10 +95,12 @@ class Model:
     dispersion: float | None
     correlated: bool
     nonnegative: bool
+    given: Callable[[Past], Any] | None
     laws: tuple[Law, ...]
     start: "Callable[[Terms], Mapping[str, Any]] | None"
     initial: Callable[[Values], Any] | None
     simulator: "Simulator | None"
+    limit_law: "LimitLaw | None"
     name: str
     description: str
     cautions: Mapping[str, str]
@@ -114,10 +122,12 @@ class Model:
         dispersion: float | None = None,
         correlated: bool = False,
         nonnegative: bool = False,
+        given: Callable[[Past], Any] | None = None,
         laws: Law | str | Sequence[Law | str] = (),
         start: "Callable[[Terms], Mapping[str, Any]] | None" = None,
         initial: Callable[[Values], Any] | None = None,
         simulator: "Simulator | None" = None,
+        limit_law: "LimitLaw | None" = None,
         name: str = "Model",
         description: str = "",
         cautions: Mapping[str, str] | None = None,
@@ -136,10 +146,12 @@ class Model:
             dispersion=check_dispersion(dispersion),
             correlated=correlated,
             nonnegative=nonnegative,
+            given=given,
             laws=(),
             start=start,
             initial=initial,
             simulator=simulator,
+            limit_law=limit_law,
             name=name,
             description=description,
             cautions=dict(cautions or {}),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import check_choice
-from clsebayes.models import densities
+from clsebayes.models import densities, limit_laws
 from clsebayes.models.laws import Law
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
@@ -72,6 +72,7 @@ def PCR(variant: str = "M1") -> Model:
         start=lambda terms: _start(terms, probability),
         nonnegative=True,
         laws=binomial,
+        limit_law={"M1": limit_laws.pcr_m1, "M3": limit_laws.pcr_m3}.get(variant),
         name=f"PCR {variant}",
         description=f"mean = y[-1] (1 + p); variance = y[-1] p (1 - p); p = {text}",
     )

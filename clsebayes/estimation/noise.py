@@ -1,0 +1,99 @@
+"""A law for the steps of a forecast, with the fit's mean and its estimated variance."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.random import Generator
+
+from clsebayes.estimation import residuals
+from clsebayes.models.laws import Law, draw_negative_binomial, lower_root
+from clsebayes.models.scope import Past, Values, present
+from clsebayes.models.terms import Array
+
+if TYPE_CHECKING:
+    from clsebayes.estimation.result import Fit
+
+
+def noise_law(fit: "Fit", scale: Array) -> tuple[Law, dict[str, Any]]:
+    """Return the law that draws a step, and the values of its own parameters.
+
+    A refit has its own law. Otherwise only two moments are known, the variance `scale` phi V_k:
+    counts follow the binomial, Poisson or negative binomial law that has them, positive values
+    whose variance depends on their level the gamma law, and others the normal law. A model's own
+    law serves where those would lose its form, as for the signs of returns.
+    """
+    if fit.law is not None:
+        return fit.law, {}
+    model, problem = fit.model, fit.problem
+    default = model.law()
+    if (
+        default.untransformed
+        or model.given is not None
+        or not (default.discrete or default.name == "normal")
+    ):
+        return default, _law_values(fit, default, scale)
+
+    response, read = problem.response, model.structure.reads["variance"].series
+    by_level = any(name in (*model.structure.means, *model.response) for name, _ in read)
+    positive = model.nonnegative or (by_level and not model.laws and bool((response >= 0).all()))
+    positive &= model.transform is None
+    counts = (default.discrete or positive) and not (response % 1).any()
+    dispersion = residuals.noise(fit)[1]
+    mixing = lower_root(dispersion.tolist(), len(dispersion))
+
+    def draw(p: Values, d: Past, rng: Generator) -> list[Any]:
+        means = [d[name][0] for name in model.structure.means]
+        variance = d.variance[0]
+        if model.variance is None and problem.estimator.weights is not None:
+            weights = present(problem.estimator.weights(d))
+            variance = [1 / each for each in weights] if isinstance(weights, list) else 1 / weights
+        root = lower_root(variance, len(means))
+        independent = not model.correlated and not (
+            isinstance(variance, list) and isinstance(variance[0], list)
+        )
+        if independent and (counts or positive):
+            marginal = draw_count if counts else _draw_gamma
+            return [
+                marginal(mean, scale * dispersion[0, 0] * row[-1] ** 2, rng)
+                for mean, row in zip(means, root, strict=True)
+            ]
+        noise = [np.sqrt(scale) * rng.standard_normal(np.shape(each)) for each in means]
+        for factor in (mixing, root):
+            noise = [sum(a * b for a, b in zip(row, noise, strict=False)) for row in factor]
+        drawn = [mean + each for mean, each in zip(means, noise, strict=True)]
+        if counts:
+            drawn = [np.floor(each + rng.random(each.shape)) for each in drawn]
+        return [np.maximum(each, 0) for each in drawn] if counts or positive else drawn
+
+    return Law("with the fitted moments", draw=draw, discrete=counts), {}
+
+
+def draw_count(mean: Array, variance: Array, rng: Generator) -> Array:
+    """Draw counts with these moments: negative binomial above Poisson's variance, else binomial."""
+    mean = np.maximum(mean, 0.0)
+    ratio = np.where(mean > 0, variance / np.where(mean > 0, mean, 1.0), 1.0)
+    wide = draw_negative_binomial(mean, mean / np.maximum(ratio - 1, 1e-9), rng)
+    trials = np.floor(
+        np.minimum(mean / np.maximum(1 - ratio, 1e-3), 2.0**62) + rng.random(mean.shape)
+    )
+    trials = np.maximum(trials, np.maximum(np.ceil(mean), 1))
+    return np.where(ratio >= 1, wide, rng.binomial(trials.astype(np.int64), mean / trials))
+
+
+def _draw_gamma(mean: Array, variance: Array, rng: Generator) -> Array:
+    varies = (mean > 0) & (variance > 0)
+    spread = np.where(varies, variance / mean, 1.0)
+    return np.where(varies, rng.gamma(np.maximum(mean, 0) / spread, spread), np.maximum(mean, 0))
+
+
+def _law_values(fit: "Fit", law: Law, scale: Array) -> dict[str, Any]:
+    """Return moment estimates of the law's own parameters, and the fit's dispersion among them."""
+    values: dict[str, Any] = {each.name: each.start for each in law.parameters}
+    if law.parameters and law.start is not None:
+        terms, traced = fit.problem.terms, fit.trace()
+        observed = [terms.inputs[name, 0] for name in fit.model.response]
+        response = observed if law.untransformed else list(terms.responses)
+        values |= law.start(response[0] if len(response) == 1 else response, Past(traced.read))
+    if "dispersion" in values:
+        values["dispersion"] = scale * fit.dispersion
+    return values
