@@ -13,6 +13,8 @@ REFITTED_TERMS = 200_000_000
 COUNT = 2**53
 FILE_BYTES = 500_000_000
 UNPACKED_BYTES = 500_000_000
+LINES = 10_000_000
+LINE_CHARACTERS = 2_000_000
 COLUMNS = 20_000
 # Rows times columns, empty cells included: both are held as a full rectangle.
 TABLE_CELLS = 100_000_000

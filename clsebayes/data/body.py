@@ -79,8 +79,8 @@ def find_body(
             f"Skipped {places(unit, titles)} above the table; header= / --header sets the "
             f"{unit} of the column names."
         )
-    if heading.units is not None:
-        notes.append(f"Skipped the units on {unit} {heading.units.line + 1}.")
+    if heading.units:
+        notes.append(f"Skipped the units or labels on {places(unit, np.add(heading.units, 1))}.")
     if top is None:
         notes.append(f"The table has no header: {unit} {heading.start + 1} was read as data.")
     kept = [at for at in filled if at >= heading.start and at not in rules]

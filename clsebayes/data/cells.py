@@ -1,5 +1,6 @@
 """Giving each column of a file its type: numbers, dates or text."""
 
+import contextlib
 import io
 import re
 from collections.abc import Sequence
@@ -46,8 +47,9 @@ def type_columns(
     content = "\n".join([delimiter.join(map(str, range(width))), *records, ""]).encode()
 
     def parse(**options: Any) -> dict[int, NDArray[Any]]:
-        frame = pd.read_csv(
-            io.BytesIO(content),
+        frame = _read_csv(
+            content,
+            len(records),
             sep=delimiter,
             engine="c",
             index_col=False,
@@ -99,7 +101,7 @@ def type_columns(
             columns[at] = _whole_if_possible(readings[at].values[mark])
             if decimal is None and len(readings[at].marks) == 2:
                 notes[at] += _guess_note(readings[at], column, mark)
-            if any("%" in cell for cell in column):
+            if "%" in "".join(column):
                 notes[at].append("percentages were read as fractions, so that 5% is 0.05.")
     codes = [code for each in missing if (code := read_number(each, decimal or ".")) is not None]
     for at, column in columns.items():
@@ -108,6 +110,17 @@ def type_columns(
                 columns[at] = column = np.where(np.isin(column, codes), np.nan, column)
             notes[at] += _sentinel_note(column)
     return Typed(pd.DataFrame(columns), "?" if in_doubt else decimal, notes)
+
+
+def _read_csv(content: bytes, rows: int, **options: Any) -> pd.DataFrame:
+    with contextlib.suppress(pd.errors.ParserError):
+        frame = pd.read_csv(io.BytesIO(content), **options)
+        if len(frame) == rows:
+            return frame
+    raise DataError(
+        "The quotation marks in the file do not pair up, so its cells cannot be told apart. "
+        "Remove stray ones, or set delimiter= / --delimiter."
+    )
 
 
 def _shared_unit(cells: NDArray[Any]) -> str | None:
@@ -155,7 +168,9 @@ def _decimal_mark(
     # Among counts such as 870 and 995, the value 1,204 is not a little over one.
     as_fraction = np.abs(readings.values["," if with_comma else "."])
     plain = as_fraction[~differing & ~np.isnan(as_fraction)]
-    like_thousands = len(plain) > 0 and np.median(plain) > np.median(as_fraction[differing]) * 5
+    like_thousands = 0 < plain.max(initial=0) < 1000 and np.median(plain) > 5 * np.median(
+        as_fraction[differing]
+    )
     if like_thousands and not evident and (from_sheet or delimiter == ("," if with_comma else ";")):
         return "." if with_comma else ","
     if with_comma or from_sheet or delimiter == ";":

@@ -68,6 +68,17 @@ def holds_dates(column: pd.Series | pd.Index) -> bool:
     )
 
 
+def holds_years(column: pd.Series) -> bool:
+    """Say whether a column counts calendar years, mostly one by one, whatever its name."""
+    if column.dtype != np.int64 or len(column) < 3:
+        return False
+    years = column.to_numpy()
+    if years.min() < 1500 or years.max() > 2200:
+        return False
+    jumps = np.diff(years) * np.sign(years[-1] - years[0])
+    return bool(jumps.min() == 1 and np.mean(jumps == 1) >= 0.5)
+
+
 def _is_calendar_text(cell: str) -> bool:
     # Labels such as 1-2-3 or 2-10 are more often codes than dates.
     plain = re.search(

@@ -96,6 +96,9 @@ def _on_grid(distances: np.ndarray, units: dict[str, float] | None) -> Spacing:
     if off.any():
         usual = np.median(distances)
         misfit = int(np.argmax(np.abs(distances / usual - np.rint(distances / usual)) * off + off))
+    elif 4 * len(single) < len(distances):
+        # One stray time would otherwise shorten the step and turn all the rest into gaps.
+        misfit, step = int(distances.argmin()), float(np.median(distances))
     return Spacing(jumps.astype(np.int64), _in_words(step, units), misfit, tuple(notes))
 
 
@@ -107,7 +110,7 @@ def _in_words(distance: float, units: dict[str, float] | None) -> str:
     for word, length in (units or {}).items():
         if word != "week" and (distance >= length or length == 1):
             return f"{distance / length:.4g} {word}s"
-    return f"{distance:.4g}"
+    return f"{distance:.6g}"
 
 
 def _trading_days(dates: np.ndarray, pairs: NDArray[np.intp]) -> Spacing | None:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise, takewhile
 
 from clsebayes.data.numerals import MISSING
 from clsebayes.data.records import is_value
@@ -63,14 +64,14 @@ class Heading:
     width
         The usual number of cells in a line of data.
     units
-        A row of units under the header.
+        The lines under the header that hold units or further labels.
     """
 
     header: Row | None
     start: int
     numeric: frozenset[int]
     width: int
-    units: Row | None = None
+    units: tuple[int, ...] = ()
 
 
 def find_heading(rows: Sequence[Row], spaced: bool, stated: int | None) -> Heading:
@@ -110,9 +111,11 @@ def find_heading(rows: Sequence[Row], spaced: bool, stated: int | None) -> Headi
     if _has_default_names(rows):
         return Heading(rows[0], rows[0].line + 1, numeric, width)
     first = rows.index(typical[0])
-    headed = any(len(row.words) >= len(typical[0].filled) for row in rows[:first])
-    if not headed and _lists_years(rows[first]) and not any(map(_lists_years, typical[1:2])):
-        return Heading(rows[first], rows[first].line + 1, numeric, width)
+    for row, following in pairwise(rows[: first + 2]):
+        if len(row.words) >= len(typical[0].filled):
+            break
+        if _lists_years(row) and not _lists_years(following):
+            return Heading(row, row.line + 1, numeric, width)
     used = frozenset.intersection(*(row.filled for row in typical))
 
     # R leaves its row names out of the header. Over two columns, one word is more often a title.
@@ -209,11 +212,15 @@ def _is_under_header(row: Row, above: Row, data: Sequence[Row], numeric: frozens
         if at in other.words
     )
     spoilt = any(_SPOILT_NUMBER.fullmatch(word) for at, word in words.items() if at in numeric)
-    return recurs or spoilt or _is_units(row) or len(row.filled) < len(above.filled)
+    repeats = len(set(words.values())) < len(words)
+    return recurs or spoilt or repeats or _is_units(row) or len(row.filled) < len(above.filled)
 
 
 def _with_units(rows: Sequence[Row], at: int, numeric: frozenset[int], width: int) -> Heading:
-    for units in rows[at + 1 : at + 2]:
-        if (units.words & numeric and _is_units(units)) or set(units.cells) - {""} == {"-"}:
-            return Heading(rows[at], units.line + 1, numeric, width, units)
-    return Heading(rows[at], rows[at].line + 1, numeric, width)
+    def is_label(row: Row) -> bool:
+        stub = width > 1 and 0 in numeric & row.words and not row.values
+        dashes = set(row.cells) - {""} == {"-"}
+        return stub or dashes or bool(row.words & numeric and _is_units(row))
+
+    units = tuple(row.line for row in takewhile(is_label, rows[at + 1 : at + 3]))
+    return Heading(rows[at], max((rows[at].line, *units)) + 1, numeric, width, units)

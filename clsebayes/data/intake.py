@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from clsebayes.data.clocks import says_time
+from clsebayes.data.clocks import holds_years, says_time
 from clsebayes.data.containers import as_array, as_frame, is_xarray, labelled_frame
 from clsebayes.data.names import find_column, is_row_names, require_column
 from clsebayes.data.numerals import as_numbers, holds_numbers
@@ -212,6 +212,8 @@ def _from_frame(
         if len(used) < len(responses):
             taken = {*found.values(), *(time_at or ()), group_at}
             free = [at for at in range(len(own)) if at not in taken and holds_numbers(column(at))]
+            if len(free) > len(responses) and free[0] == 0 and holds_years(column(0)):
+                free.pop(0)
             guessed = _guess_responses(
                 [at for at in free if at not in used], own, named.count(None)
             )
@@ -263,7 +265,10 @@ def _guess_responses(numeric: list[int], names: Sequence[Hashable], wanted: int)
             f"The model needs {wanted} column(s) of numbers for its response, but the "
             f"data have {len(free)} to spare (columns: {listed})"
         )
-    raise DataError(f"{cause}. Choose with response= / --response.")
+    raise DataError(
+        f"{cause}. Choose with response= / --response. A series runs down a column, with one row "
+        "for each time."
+    )
 
 
 def _describe_in_series(

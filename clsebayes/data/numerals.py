@@ -37,6 +37,8 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_BARE = {mark: re.compile(rf"[-+0-9eE\n{mark}]*") for mark in _PATTERNS}
+_LONG = 200
 _PLAIN = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
 
 
@@ -97,6 +99,8 @@ class Readings:
 
 def read_both_ways(cells: NDArray[np.object_]) -> Readings:
     """Read the cells of a column, text or otherwise, under both decimal marks."""
+    if len(cells) > _LONG and (quick := _read_quickly(cells)) is not None:
+        return quick
     point = [_cell_value(cell, ".") for cell in cells]
     comma = [
         read_number(cell, ",") if isinstance(cell, str) and not cell.isdigit() else value
@@ -106,6 +110,28 @@ def read_both_ways(cells: NDArray[np.object_]) -> Readings:
     return Readings(
         {mark: np.array(values, dtype=np.float64) for mark, values in both.items()},
         {mark: np.array([each is None for each in values]) for mark, values in both.items()},
+    )
+
+
+def _read_quickly(cells: NDArray[np.object_]) -> Readings | None:
+    """Read a long column of plain numbers whose first cells rule out one decimal mark."""
+    head = read_both_ways(cells[:_LONG])
+    if len(head.marks) != 1:
+        return None
+    mark = head.marks[0]
+    try:
+        text = "\n".join(cells)
+        if not _BARE[mark].fullmatch(text):
+            return None
+        values = np.array([float(cell or "nan") for cell in text.replace(",", ".").split("\n")])
+    except (TypeError, ValueError):
+        return None
+    if len(values) != len(cells):
+        return None
+    rest = (0, len(cells) - _LONG)
+    return Readings(
+        {each: values if each == mark else np.full(len(cells), np.nan) for each in _PATTERNS},
+        {each: np.pad(failed, rest) for each, failed in head.failed.items()},
     )
 
 

@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from clsebayes.data.clocks import CYCLIC, absent, combine, holds_dates, read_times, time_part
+from clsebayes.data.clocks import (
+    CYCLIC,
+    absent,
+    combine,
+    holds_dates,
+    holds_years,
+    read_times,
+    time_part,
+)
 from clsebayes.data.containers import REPLICATE
 from clsebayes.data.names import is_row_names
 from clsebayes.data.source import RowNames, Source, counted, source_of
@@ -15,6 +23,7 @@ from clsebayes.data.steps import AS_THEY_STAND, Layout, agree, either_order, in_
 from clsebayes.errors import DataError
 
 ROW_ORDER = "row"
+_WITHIN_YEAR = ["month", "week", "quarter"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +100,17 @@ def arrange(
     paths = _paths(table, group)
     if not clocks:
         layout = _by_index(table, paths, time is None)
+        spare_columns = len(table.names) > len({*used, group} - {None})
+        if (
+            time is None
+            and spare_columns
+            and isinstance(index, pd.RangeIndex)
+            and layout.labels.name is None
+        ):
+            notes.append(
+                "No column was recognised as time, so each row is one step after the last; "
+                "time= / --time names one."
+            )
     elif time:
         layout = _by_time(table, [table.labels(at) for at in time], paths, responses)
     else:
@@ -133,13 +153,13 @@ def _clocks(
     ):
         return [list(table.levels)]
     years = [at for at, part in parts.items() if part == "year"][:1]
-    if years and "date" not in parts.values():
+    if years and "date" not in parts.values() and len(parts) > 1:
         keys = [table.labels(at) for at in (group, *years) if at is not None]
         if _joined(keys).is_unique:
             # With one row a year, the month and the day only say when the count was made.
             parts = {at: part for at, part in parts.items() if part not in CYCLIC}
     at_part = {part: at for at, part in reversed(parts.items())}
-    within_year: list[str] = [part for part in ("month", "week", "quarter") if part in at_part][:1]
+    within_year = [part for part in _WITHIN_YEAR if part in at_part][:1]
     if within_year != ["week"]:
         within_year += ["day"] * ("day" in at_part)
     calendar = ["date"] if "date" in at_part else ["year", *within_year]
@@ -164,6 +184,8 @@ def _clocks(
         and last not in used
     ):
         clocks.append([last])
+    if not clocks and table.names and 0 not in (group, *responses) and holds_years(table.column(0)):
+        clocks.append([0])
     return clocks
 
 

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from clsebayes import limits
 from clsebayes.data.body import Body, find_body, places
 from clsebayes.data.cells import Typed, type_columns
 from clsebayes.data.files import ZIP, FileSource, decode, name_of, only_member, read_bytes
@@ -20,7 +21,7 @@ from clsebayes.data.totals import (
     without_rows,
 )
 from clsebayes.data.workbooks import is_workbook, sheet_names, sheet_text
-from clsebayes.errors import DataError, OptionError, check_choice
+from clsebayes.errors import DataError, LimitError, OptionError, check_choice
 
 __all__ = ["read_bytes", "read_table", "sheet_names"]
 
@@ -164,7 +165,7 @@ def _lines(
         content = only_member(content, name)
     if is_workbook(content):
         text, notes = sheet_text(content, sheet, decimal, name)
-        lines = text.split("\n")
+        lines = _split_lines(text, name)
         pasted = [split(line, "\t") for line in lines[:3]]
         if not all(len(cells) == 1 and ("," in cells[0] or ";" in cells[0]) for cells in pasted):
             return lines, True, notes
@@ -177,7 +178,23 @@ def _lines(
     if opening.startswith(("<!doctype", "<html", "<?xml", "<table", '{"', "[{", "{\n", "[\n")):
         kind = "HTML or XML" if opening.startswith("<") else "JSON"
         raise DataError(f"{name} holds {kind}, not a table. Save the table as CSV or xlsx.")
-    return text.split("\n"), False, notes
+    return _split_lines(text, name), False, notes
+
+
+def _split_lines(text: str, name: str) -> list[str]:
+    if (count := text.count("\n")) > limits.LINES:
+        raise LimitError(
+            f"{name} has {count:,} lines, past the limit of {limits.LINES:,}. Load the data "
+            "yourself and pass a DataFrame."
+        )
+    lines = text.split("\n")
+    if len(longest := max(lines, key=len)) > limits.LINE_CHARACTERS:
+        raise LimitError(
+            f"Line {lines.index(longest) + 1} of {name} is past the limit of "
+            f"{limits.LINE_CHARACTERS:,} characters. Write a series down a column, with one row "
+            "for each time."
+        )
+    return lines
 
 
 def _column_names(table: pd.DataFrame, body: Body) -> dict[int, str]:

@@ -108,12 +108,12 @@ def in_order(
     backwards = given[pairs + 1] < given[pairs]
     spacing = find_spacing(times, pairs)
     cyclic = times.dtype.kind == "m" or (
-        time_part(labels.names[-1]) in CYCLIC and times.dtype.kind != "M"
+        time_part(labels.names[-1]) in (*CYCLIC, "year") and 0 <= ticks.min() <= ticks.max() <= 366
     )
     if cyclic and (first := _restart(given, path, pairs[backwards])) is not None:
         raise DataError(
             f"The time in {name} starts again on {describe(first)}. "
-            f"Add a column with the year or the date, or {AS_THEY_STAND}."
+            f"Give the full year or date, or {AS_THEY_STAND}."
         )
     if spacing.misfit is not None:
         row = pairs[spacing.misfit]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from clsebayes.data.body import Body, places
 from clsebayes.data.numerals import read_number
-from clsebayes.data.records import split
+from clsebayes.data.records import is_value, split
 from clsebayes.errors import DataError
 
 _TOTAL = (
@@ -31,18 +31,22 @@ def labelled_totals(body: Body, delimiter: str) -> list[int]:
     """Return the positions of the rows that carry a label such as "Total"."""
     records = body.records
 
-    def has(at: int, label: re.Pattern[str]) -> bool:
-        return any(map(label.fullmatch, split(records[at], delimiter)))
+    def is_total(at: int) -> bool:
+        return any(map(_ANYWHERE.fullmatch, split(records[at], delimiter)))
+
+    def is_summary(at: int) -> bool:
+        label = next(filter(None, split(records[at], delimiter)), "")
+        return is_total(at) or _AT_THE_END.fullmatch(label) is not None
 
     end = len(records)
-    while end and has(end - 1, _AT_THE_END):
+    while end and is_summary(end - 1):
         end -= 1
     if 2 * end < len(records):
         # A label on most rows is the name of a category.
         return []
     text = "\n".join(records[:end]).lower()
     hinted = any(hint in text for hint in _HINTS)
-    inside = [at for at in range(end if hinted else 0) if has(at, _ANYWHERE)]
+    inside = [at for at in range(end if hinted else 0) if is_total(at)]
     return inside + list(range(end, len(records)))
 
 
@@ -56,16 +60,18 @@ def without_rows(body: Body, rows: list[int]) -> Body:
 def confirm_labelled(
     table: pd.DataFrame, body: Body, rows: list[int], delimiter: str, name: str, unit: str
 ) -> None:
-    """Raise unless the one labelled row holds the sum of a column of the other rows."""
+    """Raise unless the one labelled row holds nothing but the sums of the other rows."""
     record = body.records[rows[0]]
     if len(rows) == 1:
-        for at, cell in enumerate(split(record, delimiter)[: table.shape[1]]):
-            column = table.iloc[:, at]
-            values = [read_number(cell, mark) for mark in ".,"]
-            if column.dtype.kind in "if" and any(_is_sum(value, column) for value in values):
-                return
+        sums = [
+            any(_is_sum(read_number(cell, mark), table[at]) for mark in ".,")
+            for at, cell in enumerate(split(record, delimiter)[: table.shape[1]])
+            if is_value(cell) and table[at].dtype.kind in "if"
+        ]
+        if sums and all(sums):
+            return
     raise DataError(
-        f"{name} seems to hold totals, not observations, on {places(unit, body.lines[rows])}: "
+        f"There seem to be totals on {places(unit, body.lines[rows])} of {name}: "
         f"{record!r:.80}. {_REMEDY}"
     )
 
@@ -91,6 +97,7 @@ def ends_in_sums(table: pd.DataFrame) -> bool:
             if not _is_sum(float(last), above) or abs(last) == 2 * abs(above.iloc[-1]):
                 return False
             sums += 1
+            unlabelled |= bool(pd.isna(above.iloc[-1]) and table.shape[1] == 1)
         else:
             return False
     return sums > 1 or (sums == 1 and (unlabelled or len(table) > 5))

@@ -102,7 +102,10 @@ def test_layouts(text):
         ("5\n9\n20\n", {"column1": [5, 9, 20]}),
         ("1,5\n2,9\n3,20\n", {"column1": [1, 2, 3], "column2": [5, 9, 20]}),
         ("a,5\nb,9\n", {"column1": ["a", "b"], "column2": [5, 9]}),
-        ("Title\n1990,5\n1991,9\n1992,2\n".replace(",", ";"), {"column1": [1990, 1991, 1992], "column2": [5, 9, 2]}),
+        (
+            "Title\n1990,5\n1991,9\n1992,2\n".replace(",", ";"),
+            {"column1": [1990, 1991, 1992], "column2": [5, 9, 2]},
+        ),
         ("y\n1,5\n2\n3,25\n", {"y": [1.5, 2, 3.25]}),
         ("Body mass\n1.5\n2\n", {"Body mass": [1.5, 2]}),
         ("time,0.1,10\n1,5,6\n2,7,8\n", {"time": [1, 2], "0.1": [5, 7], "10": [6, 8]}),
@@ -110,9 +113,14 @@ def test_layouts(text):
         (",0\n0,5\n1,9\n", {"0": [5, 9]}),
         (",y\n1990,5\n1992,9\n", {"index": [1990, 1992], "y": [5, 9]}),
         ("well,sample\nA1,Sample 1\nA2,NA\n", {"well": ["A1", "A2"], "sample": ["Sample 1", "NA"]}),
-        ("well,cq\nA1,Undetermined\nA2,20\nA3,21\nA4,Undetermined\n",
-         {"well": ["A1", "A2", "A3", "A4"], "cq": ["Undetermined", "20", "21", "Undetermined"]}),
-        ("well,cq\nA1,low\nA2,20\nA3,21\n", {"well": ["A1", "A2", "A3"], "cq": ["low", "20", "21"]}),
+        (
+            "well,cq\nA1,Undetermined\nA2,20\nA3,21\nA4,Undetermined\n",
+            {"well": ["A1", "A2", "A3", "A4"], "cq": ["Undetermined", "20", "21", "Undetermined"]},
+        ),
+        (
+            "well,cq\nA1,low\nA2,20\nA3,21\n",
+            {"well": ["A1", "A2", "A3"], "cq": ["low", "20", "21"]},
+        ),
         ("note,y\na;b,1\nc;d,2\n", {"note": ["a;b", "c;d"], "y": [1, 2]}),
         ('note,y\n"a\n""b""",1\n5" pipe,2\n', {"note": ['a "b"', '5" pipe'], "y": [1, 2]}),
         ("id,y\n#1,5\n#2,9\n", {"id": ["#1", "#2"], "y": [5, 9]}),
@@ -120,7 +128,7 @@ def test_layouts(text):
         ("y,ok\n1,TRUE\n2,FALSE\n", {"y": [1, 2], "ok": [True, False]}),
         ("t,y\n1,5 kg\n2,9.5 kg\n", {"t": [1, 2], "y": [5, 9.5]}),
     ],
-)  # fmt: skip
+)
 def test_tables(text, expected):
     assert read(text).to_dict("list") == expected
 
@@ -144,6 +152,8 @@ def test_tables(text, expected):
         ('y\n5\n""\n40\n85\n', [5, NAN, 40, 85]),
         ("y\n5\n#N/A\n40\n", [5, NAN, 40]),
         ("NA\n5\n9\n", [NAN, 5, 9]),
+        ("t,y,note\n1,5,\n2,6,\n3,7,total loss of the nest\n", [5, 6, 7]),
+        ("Price,y,x\nTicker,A,A\nDate,,\n2024-01-02,5,1\n2024-01-03,6,2\n", [5, 6]),
         ("y\n1\n1\n2\n4\n8\n16\n32\n", [1, 1, 2, 4, 8, 16, 32]),
     ],
 )
@@ -154,20 +164,40 @@ def test_numbers(text, expected):
 @pytest.mark.parametrize(
     ("text", "message", "options", "expected"),
     [
-        ('t,y\n1,"1,234"\n2,"2,500"\n', "line 2.*1234 or 1.234.*--decimal", {"decimal": "."}, [1234, 2500]),
+        (
+            't,y\n1,"1,234"\n2,"2,500"\n',
+            "line 2.*1234 or 1.234.*--decimal",
+            {"decimal": "."},
+            [1234, 2500],
+        ),
         ("t;y\n1;1,234\n2;2,500\n", "line 2.*--decimal ,", {"decimal": ","}, [1.234, 2.5]),
         ("t;y\n1;1.234\n2;2.500\n", "line 2.*--decimal ,", {"decimal": ","}, [1234, 2500]),
-        ("t,y\n1,5\n2,lost\n3,7\n", "'lost' on line 3.*--missing", {"missing": "lost"}, [5, NAN, 7]),
+        (
+            "t,y\n1,5\n2,lost\n3,7\n",
+            "'lost' on line 3.*--missing",
+            {"missing": "lost"},
+            [5, NAN, 7],
+        ),
         ("t,y\n1,5\n2,9\nTotal,99\n", "line 4.*--totals", {"totals": "drop"}, [5, 9]),
         ("s,y\na,5\nTotal,5\nb,9\nc,1\n", "line 3.*--totals", {"totals": "keep"}, [5, 5, 9, 1]),
         ("t,y\n1,5\n2,9\n3,4\n,18\n", "Line 5.*--totals", {"totals": "drop"}, [5, 9, 4]),
         ("date,y\n01/02/2024,1\n02/01/2024,2\n", "line 2.*--dayfirst", {"dayfirst": True}, [2, 1]),
     ],
-)  # fmt: skip
+)
 def test_the_option_that_a_message_names_settles_the_doubt(text, message, options, expected):
     with pytest.raises(DataError, match=message):
         values(text)
     assert_array_equal(values(text, **options), expected)
+
+
+def test_a_long_column_is_checked_to_its_end():
+    text = "t;y\n" + "".join(f"{at};{at},5\n" for at in range(500))
+    assert_array_equal(values(text + "500;\n"), [*np.arange(500) + 0.5, NAN])
+    assert values(text + "500;1.000,5\n")[-1] == 1000.5
+    with pytest.raises(DataError, match="'1-2' on line 502"):
+        values(text + "500;1-2\n")
+    with pytest.raises(DataError, match="'0,5' on line 2"):
+        values(text, decimal=".")
 
 
 def test_doubt_in_an_unused_column_stops_nothing():
@@ -291,11 +321,13 @@ def test_instrument_exports(reference_data):
         ("FILE_BYTES", PLAIN.encode(), len(PLAIN)),
         ("UNPACKED_BYTES", gzip.compress(PLAIN.encode(), mtime=0), len(PLAIN)),
         ("UNPACKED_BYTES", zipped(a=PLAIN), len(PLAIN)),
+        ("LINES", PLAIN.encode(), 4),
+        ("LINE_CHARACTERS", PLAIN.encode(), 10),
         ("COLUMNS", PLAIN.encode(), 2),
         ("TABLE_CELLS", PLAIN.encode(), 6),
         ("SHEET_CELLS", workbook(A=[line.split(",") for line in PLAIN.split()]), 8),
     ],
-    ids=["file", "gzip", "zip", "columns", "cells", "sheet"],
+    ids=["file", "gzip", "zip", "lines", "characters", "columns", "cells", "sheet"],
 )
 def test_limits_hold_exactly(monkeypatch, limit, content, size):
     monkeypatch.setattr(limits, limit, size)

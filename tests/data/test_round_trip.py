@@ -5,7 +5,7 @@ import io
 
 import numpy as np
 import pandas as pd
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
@@ -51,6 +51,8 @@ def test_tables_read_back_the_same(
     rows, delimiter, marks, absent, preamble, line_end, encoding, quoting, newest_first, packed
 ):
     decimal, thousands = marks
+    # Such a file passes for comma-separated, with the title as its header.
+    assume(not (delimiter == " " and "," in preamble and "," in marks))
 
     def written(value):
         return absent if value is None else f"{value:,}".translate({46: decimal, 44: thousands})

@@ -47,8 +47,18 @@ def observe(times, name="time", **options):
         ["1610-01-01", "1611-01-01", "1612-01-01", "1614-01-01"],
         ["2024-01-05", "2024-01-11", "2024-01-19", "2024-02-02"],
         ["1/13/2024 11:00 AM", "1/13/2024 12:00 PM", "1/13/2024 1:00 PM", "1/13/2024 3:00 PM"],
-        ["2024-03-31T00:00+01:00", "2024-03-31T01:00+01:00", "2024-03-31T03:00+02:00", "2024-03-31T03:00Z"],
-        ["2024-03-09 00:00-05:00", "2024-03-10 00:00-05:00", "2024-03-11 00:00-04:00", "2024-03-13 00:00-04:00"],
+        [
+            "2024-03-31T00:00+01:00",
+            "2024-03-31T01:00+01:00",
+            "2024-03-31T03:00+02:00",
+            "2024-03-31T03:00Z",
+        ],
+        [
+            "2024-03-09 00:00-05:00",
+            "2024-03-10 00:00-05:00",
+            "2024-03-11 00:00-04:00",
+            "2024-03-13 00:00-04:00",
+        ],
         ["9:30", "9:45", "10:00", "10:30"],
         ["Day 9", "Day 10", "Day 11", "Day 13"],
         ["Jan", "Feb", "Mar", "May"],
@@ -61,7 +71,7 @@ def observe(times, name="time", **options):
         pd.to_timedelta([0, 20, 40, 80], unit="ms"),
     ],
     ids=lambda times: str(times[0]),
-)  # fmt: skip
+)
 def test_a_gap_is_found_at_the_series_own_frequency(times):
     shuffled = pd.DataFrame({"time": times, "y": range(4)}).iloc[[2, 0, 3, 1]]
     newest_first = shuffled.sort_values("y", ascending=False)
@@ -113,15 +123,19 @@ def test_first_of_each_month_is_not_twelve_days_of_each_january():
         {"year": [1999, 1999, 2000, 2000], "quarter": ["Q3", "Q4", "Q1", "Q3"]},
         {"year": [2020, 2020, 2021, 2021], "week": [52, 53, 1, 3]},
         {"year": [2024] * 4, "month": [2, 2, 3, 3], "day": [28, 29, 1, 3]},
-        {"date": ["2024-01-01"] * 2 + ["2024-01-02"] * 2, "time": ["22:00", "23:00", "0:00", "2:00"]},
+        {
+            "date": ["2024-01-01"] * 2 + ["2024-01-02"] * 2,
+            "time": ["22:00", "23:00", "0:00", "2:00"],
+        },
         {"date": ["2024-01-01", "2024-01-02", "2024-01-03", "2024-01-05"], "year": [2024] * 4},
         {"sampled": pd.to_datetime(["2024-01-01", "2024-01-02", "2024-01-03", "2024-01-05"])},
         {"Time (h)": [0, 2, 4, 8]},
+        {"rok": [1990, 1991, 1992, 1994]},
         {"Unnamed: 0": [0, 1, 2, 4]},
         {"year": [1990, 1991, 1992, 1994], "month": [6, 5, 6, 7]},
         {"year": [1990, 1991, 1992, 1994], "day": [120, 131, 99, 160]},
     ],
-)  # fmt: skip
+)
 def test_time_is_recognised(columns):
     found = as_observations({**columns, "count": [5, 6, 7, 8]}, responses=["y"])
     assert_array_equal(found.step, [0, 1, 2, 4])
@@ -139,6 +153,7 @@ def test_covariates_that_only_sound_like_time():
     [
         ([1, 2, 2, 3], "time 2 .* row 2 and row 3.*--group"),
         ([0, 1.0, 2.4, 3.1], "not evenly spaced"),
+        ([0, 2, 4, 6, 8, 10, 12, 14, 16, 17, 18], "16 on row 9 to 17 is no multiple of 2"),
         ([1, None, 3], "missing on row 2"),
         (["2024-01-01", "soon", "2024-01-03"], "'soon' on row 2"),
         (["2024-02-28", "2024-02-29", "2024-02-30"], "'2024-02-30' on row 3"),
@@ -157,6 +172,8 @@ def test_faulty_times_are_refused_unless_they_are_set_aside(times, message):
 def test_months_that_run_past_december_are_not_sorted():
     with pytest.raises(DataError, match="starts again"):
         observe([*range(7, 13), *range(1, 7)], "month")
+    with pytest.raises(DataError, match="starts again on row 3"):
+        observe([98, 99, 0, 1], "year")
 
 
 def test_two_clocks_that_disagree():
