@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.errors import DataError, OptionError
-from clsebayes.estimation import equations, whitening
+from clsebayes.estimation import resampling
 from clsebayes.estimation.likelihood import Likelihood
 from clsebayes.models.laws import Law, general_laws
-from clsebayes.models.moments import stack
-from clsebayes.models.scope import Past, present
 from clsebayes.models.terms import Array
 
 if TYPE_CHECKING:
@@ -20,7 +18,6 @@ if TYPE_CHECKING:
 
 RESIDUALS = "(residuals)"
 _SHAPE = ["variance", "skewness", "kurtosis"]
-_DRAWS = 20_000
 
 
 def candidates(fit: "Fit") -> list[Law]:
@@ -65,7 +62,7 @@ def choose(laws: list[Law], attempt: Callable[[Law], "Fit"]) -> "Fit":
         size = sum(flag != "undetermined" for flag in fit.flags)
         row |= {"parameters": size, "loglik": fit.loglik}
         row["bic"] = size * np.log(fit.nobs) - 2 * fit.loglik
-        row |= _shape(_simulated(fit))
+        row |= _shape(resampling.implied_residuals(fit, law, fit.point))
     if not fits:
         raise errors[0]
     table = pd.DataFrame.from_dict(rows, orient="index")
@@ -74,47 +71,15 @@ def choose(laws: list[Law], attempt: Callable[[Law], "Fit"]) -> "Fit":
     table["weight"] = odds / odds.sum()
     table = table.sort_values("bic", kind="stable")
     best = fits[next(name for name in table.index if name in fits)]
-    table.loc[RESIDUALS] = pd.Series(_shape(_standardised(best, best.problem.response)))
+    table.loc[RESIDUALS] = pd.Series(_shape(resampling.standardised(best, best.problem.response)))
     table["remark"] = table["remark"].fillna("")
     return replace(best, law_evidence=table.rename_axis("law"))
 
 
 @np.errstate(all="ignore")
-def _standardised(fit: "Fit", response: Array) -> Array:
-    """Return (Z_k - g_k) / sqrt(V_k) at the terms that count, for values of Z_k by replicate."""
-    problem = fit.problem
-    variance = equations.stated_variance(problem, fit.trace(), 1)
-    whitener = whitening.inverse_of(whitening.root_of(variance, problem.active))
-    standard = whitening.apply(whitener, response - problem.response + fit.errors())
-    return standard if problem.active is None else standard[:, problem.active[0]]
-
-
-def _simulated(fit: "Fit") -> Array:
-    """Return standardised residuals drawn from the fitted law, given the observed past."""
-    law, terms = fit.law, fit.problem.terms
-    assert law is not None
-    if law.draw is None or (law.untransformed and fit.model.transform is not None):
-        return np.full(1, np.nan)
-    count = -(-_DRAWS // fit.nobs)
-    likelihood = Likelihood(fit.problem, law)
-    trace = likelihood.trace({name: np.repeat(x, count, axis=0) for name, x in fit.point.items()})
-    past, means = likelihood.past(trace), fit.model.structure.means
-
-    def read(name: str, lag: int) -> Any:
-        value = past[name][-lag]
-        return np.broadcast_to(value, (count, len(terms))) if name in means else value
-
-    try:
-        with np.errstate(all="ignore"):
-            drawn = law.draw(trace.p, Past(read), np.random.default_rng(0))
-    except ValueError:
-        return np.full(1, np.nan)
-    return _standardised(fit, stack(present(drawn), count, len(terms)))
-
-
-@np.errstate(all="ignore")
 def _shape(residuals: Array) -> dict[str, float]:
-    second, third, fourth = (np.mean(residuals**power) for power in (2, 3, 4))
+    counted = residuals[np.isfinite(residuals)]
+    second, third, fourth = (np.sum(counted**power) / len(counted) for power in (2, 3, 4))
     return dict(zip(_SHAPE, (second, third / second**1.5, fourth / second**2), strict=True))
 
 

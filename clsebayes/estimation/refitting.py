@@ -31,7 +31,8 @@ def refit(
     """Estimate the parameters again by maximum likelihood, as section 1 of Jacob (2010) proposes.
 
     The likelihood is conditional on what `fit` conditions on, and keeps its terms, window, held
-    parameters and bounds. The law's own parameters are estimated too, and listed last.
+    parameters and bounds. The law's own parameters are estimated too, and listed last. A nuisance
+    part is estimated with the rest; refit ``fit.given_nuisance()`` to hold it.
 
     Parameters
     ----------
@@ -95,7 +96,7 @@ def _without(values: Any, names: set[str]) -> Any:
 def refit_quietly(fit: Fit, law: Law, start: Any, fixed: Any, max_iter: int) -> Fit:
     """Do the work of `refit` for one law, without warnings."""
     likelihood = pose_likelihood(fit.problem, law)
-    estimator = replace(fit.problem.estimator, max_iter=int(max_iter))
+    estimator = replace(fit.problem.estimator, max_iter=int(max_iter), nuisance=None)
     likelihood = replace(likelihood, problem=replace(likelihood.problem, estimator=estimator))
     every = (*fit.model.parameters, *law.parameters)
     likelihood = likelihood.fix(match_values(every, fixed, "fixed value"))

@@ -33,7 +33,8 @@ def run_forward(
     Parameters
     ----------
     values
-        The parameters of the model and of the law, as numbers or arrays of shape (replicate, 1).
+        The parameters of the model and of the law, as numbers or arrays of shape (replicate, 1)
+        or, for one that varies in time, (replicate, term).
     presample
         The value before a run of each series in ``model.structure.remembered``, likewise.
 
@@ -74,11 +75,13 @@ def run_forward(
         return value
 
     p, d = Values(values), Past(read)
+    varying = {name: each for name, each in values.items() if np.shape(each)[1:] > (1,)}
     # Without feedback, all the terms are drawn at once.
     spans = [slice(k, k + 1) for k in range(len(terms))] if dynamic else [slice(first, len(terms))]
     with np.errstate(all="ignore"):
         for span in spans:
             term, shape = span.start, (replicates, span.stop - span.start)
+            vars(p).update((name, each[:, span]) for name, each in varying.items())
             for name, function in structure.equations.items():
                 value = present(function(p, d))
                 if name != "mu":

@@ -1,0 +1,167 @@
+"""Bootstrap intervals that run the fitted process again, and fit all the new paths as one batch."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from clsebayes import limits as size_limits
+from clsebayes.errors import LimitError, OptionError
+from clsebayes.estimation import equations, findings, resampling, starts, whitening
+from clsebayes.estimation.estimate import BATCH_VALUES, estimate
+from clsebayes.estimation.likelihood import Likelihood, maximise
+from clsebayes.estimation.observed_information import inform
+from clsebayes.estimation.problem import Problem, pose
+from clsebayes.estimation.profiles import smooth_problem
+from clsebayes.estimation.status import Status
+from clsebayes.estimation.uncertainty import Uncertainty
+from clsebayes.models.moments import stack
+from clsebayes.models.scope import present
+from clsebayes.models.stepping import run_forward
+from clsebayes.models.terms import Array, align, take
+
+if TYPE_CHECKING:
+    from clsebayes.estimation.result import Fit
+
+
+class Replicates(NamedTuple):
+    """Estimates and errors on (replicate, parameter of the fit), NaN where a replicate has none."""
+
+    estimate: Array
+    se: Array
+    extinct: Array
+    source: str
+
+
+def check_replicates(replicates: Any, prob: float) -> None:
+    """Refuse a number of replicates that cannot give the quantile."""
+    least = int(np.ceil(2 / (1 - prob) - 1e-9)) - 1
+    if not (isinstance(replicates, int | np.integer) and replicates >= least):
+        raise OptionError(
+            f"A {100 * prob:g}% bootstrap interval needs a whole number of replicates, at least "
+            f"{least:,}, but it is {replicates!r}."
+        )
+
+
+@np.errstate(all="ignore")
+def rerun(fit: "Fit", cov: str, replicates: int, seed: Any) -> Replicates:
+    """Simulate and fit `replicates` paths, with the observed first values and gaps."""
+    rows = len(fit.problem.terms.observations.step) * len(fit.model.response)
+    if replicates * rows > 10 * size_limits.SIMULATED_VALUES:
+        raise LimitError(
+            f"{replicates:,} replicates of {rows:,} values are past the limit of "
+            f"{10 * size_limits.SIMULATED_VALUES:,} in all. Ask for fewer, or use kind='profile'."
+        )
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise OptionError(f"seed must be a whole number from 0, but it is {seed!r}.") from None
+    source, problem = resampling.choose(fit, cov), smooth_problem(fit)
+    shape = (replicates, len(fit.names))
+    found = Replicates(
+        np.full(shape, np.nan),
+        np.full(shape, np.nan),
+        np.zeros(replicates, dtype=bool),
+        source.description,
+    )
+    wanted, trace = _wanted(fit), fit.trace()
+    presample = {name: trace.presample(name) for name in fit.model.structure.remembered}
+    # The loop over time costs the same for one path as for a thousand, but a fit must stay small.
+    for drawn in _split(np.arange(replicates), 20 * BATCH_VALUES // rows):
+        failed = np.zeros(len(drawn), dtype=bool)
+        columns = run_forward(
+            fit.model,
+            problem.terms,
+            resampling.values_of(fit, source),
+            presample,
+            resampling.guarded(fit, source.law, failed),
+            rng,
+            len(drawn),
+            first=int(wanted[0].any(axis=1).argmax()),
+        )
+        usable = np.flatnonzero(~failed & _has_weights(problem, columns))
+        for part in _split(usable, BATCH_VALUES // (rows * len(fit.names))):
+            paths = {name: take(each, part) for name, each in columns.items()}
+            posed = pose(
+                fit.model, replace(problem.terms.observations, columns=paths), problem.estimator
+            )
+            posed = replace(posed, fixed=problem.fixed)
+            _solve(fit, posed if wanted.all() else posed.restrict(wanted), cov, found, drawn[part])
+    return found
+
+
+def _split(rows: Array, size: int) -> list[Array]:
+    return np.array_split(rows, -(-len(rows) // max(size, 1))) if len(rows) else []
+
+
+def _wanted(fit: "Fit") -> Array:
+    """Mark the terms that a new path may use: the fit's, and those that only its own path lost."""
+    problem = fit.problem
+    if problem.active is None:
+        return np.ones((1, *problem.response.shape[1:]), dtype=bool)
+    posed = pose(fit.model, problem.terms.observations, replace(problem.estimator, window=None))
+    settled = whitening.diagonal_of(equations.stated_variance(problem, fit.trace(), 1)) == 0
+    return problem.active | settled | (False if posed.active is None else ~posed.active)
+
+
+def _has_weights(problem: Problem, columns: dict[str, Array]) -> Any:
+    """Mark the paths on which the estimator's weights are defined."""
+    if problem.estimator.weights is None:
+        return True
+    observations = replace(problem.terms.observations, columns=columns)
+    terms = align(problem.model, observations, problem.estimator.reads)
+    weights = stack(present(problem.estimator.weights(terms.past)), terms.replicates, len(terms))
+    return (weights >= 0).all(axis=(1, 2))
+
+
+def _solve(fit: "Fit", problem: Problem, cov: str, found: Replicates, rows: Array) -> None:
+    """Fit a batch from the estimate, and record it in the given `rows` of `found`."""
+    start = {
+        name: np.repeat(fit.point[name], len(rows), axis=0)
+        for name in fit.names
+        if name not in problem.fixed
+    }
+    known: Uncertainty
+    if fit.law is None:
+        solved = estimate(problem, start)
+        screened, point, status = solved.problem, solved.point, solved.status
+        known = solved.influence()
+    else:
+        screened, _ = starts.screen(problem, start)
+        likelihood = Likelihood(screened, fit.law)
+        maxima = maximise(likelihood, start, fit.start)
+        point, status, known = maxima.point, maxima.status, inform(likelihood, maxima)
+    # The limit theory holds on survival, so a path that survived is compared with others that did.
+    single = not problem.terms.observations.path[-1]
+    if single and screened.active is not None and findings.extinction(fit) is None:
+        ended = ~problem.response[:, -1].any(axis=1) & ~screened.active[:, -1].any(axis=1)
+        found.extinct[rows] = ended & _wanted(fit)[0, -1].any()
+    good = (status == Status.CONVERGED) & ~found.extinct[rows]
+    errors = np.sqrt(np.diagonal(known.covariance(cov), axis1=1, axis2=2))
+    for index, name in enumerate(known.names):
+        found.estimate[rows[good], fit.names.index(name)] = point[name][good, 0]
+        found.se[rows[good], fit.names.index(name)] = errors[good, index]
+
+
+@np.errstate(all="ignore")
+def half_widths(fit: "Fit", found: Replicates, prob: float, cov: str) -> Array:
+    """Return the standard errors times the bootstrap's quantile of |t|; NaN if too few remain."""
+    pivots = np.sort(np.abs(found.estimate - fit.params.to_numpy()) / found.se, axis=0)
+    counts = np.count_nonzero(~np.isnan(pivots), axis=0)
+    ranks = np.ceil(prob * (counts + 1) - 1e-9).astype(int)
+    quantiles = pivots[np.minimum(ranks, len(pivots)) - 1, np.arange(len(ranks))]
+    return np.where(ranks <= counts, quantiles, np.nan) * fit.standard_errors(cov)
+
+
+def account(found: Replicates) -> tuple[dict[str, int], str]:
+    """Count what became of the replicates, and say it in a sentence."""
+    total, extinct = len(found.extinct), int(found.extinct.sum())
+    used = int(np.isfinite(found.se).any(axis=1).sum())
+    counts = {"replicates": total, "extinct": extinct, "failed": total - used - extinct}
+    text = f"The bootstrap ran the process {total:,} times from {found.source}."
+    if used < total:
+        text += (
+            f" {extinct:,} path(s) died out and {counts['failed']:,} could not be simulated or "
+            f"fitted; the intervals rest on the other {used:,}."
+        )
+    return counts, text

@@ -1,0 +1,310 @@
+"""Profile intervals: the values of a parameter that a test does not reject."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from clsebayes.estimation import equations, spans, whitening
+from clsebayes.estimation.equations import SCALE, Point
+from clsebayes.estimation.estimate import Estimates, estimate
+from clsebayes.estimation.influence import Influence, expand
+from clsebayes.estimation.likelihood import Likelihood, maximise
+from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.solver import Rows
+from clsebayes.estimation.status import Status
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.terms import Array
+
+if TYPE_CHECKING:
+    from clsebayes.estimation.result import Fit
+
+_ITERATIONS = 80
+_TRIALS = 120
+_ENDLESS = 1e8
+"""A limit this many times the estimate's size and error away is infinite."""
+
+Pivot = Callable[[Array, Point], tuple[Array, Point, Rows]]
+"""From trial values (trial, 1) and starts (trial, candidate) for the other parameters, to the test
+statistic on the scale of a squared t, the other parameters' estimates, and their `Status`."""
+
+
+class Limits(NamedTuple):
+    """An interval, and what must be said of it."""
+
+    lower: float
+    upper: float
+    notes: list[str]
+
+
+def smooth_problem(fit: "Fit") -> Problem:
+    """Return the fit's problem with each searched parameter held at its estimate.
+
+    A threshold converges faster than the other parameters, so their limit law takes it as known.
+    """
+    return fit.problem.fix({name: fit.point[name] for name in fit.problem.searched})
+
+
+def without_nuisance(problem: Problem) -> Problem:
+    """Return the problem of estimating all the parameters at once."""
+    return replace(problem, estimator=replace(problem.estimator, nuisance=None))
+
+
+def _stage(fit: "Fit", name: str) -> tuple[Problem, Point]:
+    """Return the one-stage problem that the estimate of `name` solves, and its solution."""
+    nuisance, problem = fit.problem.estimator.nuisance, without_nuisance(smooth_problem(fit))
+    if nuisance is None or fit.second_stage is None:
+        return problem, fit.point
+    if name not in nuisance.names:
+        return smooth_problem(fit.second_stage), fit.second_stage.point
+    if nuisance.scheme == "frozen":
+        problem = problem.restrict((spans.clock(problem) <= nuisance.n0)[None, :, None])
+    found = estimate(problem, {each: fit.point[each] for each in problem.free})
+    return found.problem, found.point
+
+
+def has_even_errors(problem: Problem) -> bool:
+    """Say whether the weights are 1 / V_k, so that the weighted errors have equal variances."""
+    estimator = problem.estimator
+    if estimator.divisor is not None or estimator.instruments is not None:
+        return False
+    return estimator.by_variance or problem.model.variance is None
+
+
+def basis(fit: "Fit", cov: str) -> str:
+    """Name the statistic that a profile interval of `fit` inverts."""
+    if fit.law is not None:
+        return "likelihood ratio" if cov in ("model", "hessian") else "scaled likelihood ratio"
+    problem, structure = smooth_problem(fit), fit.model.structure
+    moving = structure.parameters_behind(structure.reads["variance"]) & set(problem.free)
+    squares = has_even_errors(problem) and not moving and not problem.model.correlated
+    return "sum of squares" if squares and cov == "model" else "score"
+
+
+@np.errstate(all="ignore")
+def limits(fit: "Fit", parameter: Parameter, critical: float, cov: str) -> Limits:
+    """Return the values next to the estimate at which the profile's root reaches `critical`."""
+    name = parameter.name
+    problem, solution = _stage(fit, name)
+    limit = min(problem.estimator.max_iter, _ITERATIONS)
+    problem = replace(problem, estimator=replace(problem.estimator, max_iter=limit))
+    if fit.law is None:
+        pivot = _estimating_pivot(fit, problem, solution, name, cov)
+    else:
+        pivot = _likelihood_ratio(fit, Likelihood(problem, fit.law), name, cov)
+
+    index, value = fit.names.index(name), fit.values[name]
+    others = [each for each in fit.names if each != name and each not in problem.fixed]
+    covariance = fit.covariance("model")
+    drift = covariance[[fit.names.index(each) for each in others], index] / covariance[index, index]
+    error = float(fit.standard_errors(cov)[index])
+    error = error if 0 < error < np.inf else 0.1 * abs(value) or 0.01
+    here = np.array([solution[each][0, 0] for each in others])
+    sides = [
+        _Side(sign, abs(bound - value), critical, error, value, here, sign * np.nan_to_num(drift))
+        for sign, bound in ((-1, parameter.lower), (1, parameter.upper))
+    ]
+    least = 0.0
+    for _ in range(_TRIALS):
+        going = [side for side in sides if not side.outcome]
+        if not going:
+            break
+        distances = [side.propose() for side in going]
+        trials = value + np.array([side.sign for side in going]) * distances
+        starts = np.stack([side.starts(x) for side, x in zip(going, distances, strict=True)])
+        statistics, point, status = pivot(
+            np.clip(trials, parameter.lower, parameter.upper)[:, None],
+            {each: starts[:, :, i] for i, each in enumerate(others)},
+        )
+        least = min(least, np.nanmin(statistics, initial=0.0))
+        for row, side in enumerate(going):
+            there = np.array([point[each][row, 0] for each in others])
+            side.record(distances[row], statistics[row], there, Status(status[row]))
+
+    ends = [
+        _end(side, parameter, bound)
+        for side, bound in zip(sides, (parameter.lower, parameter.upper), strict=True)
+    ]
+    notes = [note for _, note in ends if note]
+    if least < -0.01 and basis(fit, cov) != "score":
+        notes.append(
+            f"The profile of {name!r} found a better fit than the estimate, which is therefore a "
+            "local optimum. See `rivals`, and fit again from another start."
+        )
+    return Limits(ends[0][0], ends[1][0], notes)
+
+
+def _end(side: "_Side", parameter: Parameter, bound: float) -> tuple[float, str]:
+    which = f"The {'lower' if side.sign < 0 else 'upper'} limit of {parameter.name!r}"
+    reached = side.value + side.sign * side.inside
+    if side.outcome == "crossed":
+        return reached, ""
+    if side.outcome == "edge":
+        return reached, f"{which} is where the model stops being defined."
+    if side.outcome == "open" and np.isinf(bound):
+        return bound, f"{which} is infinite: the data rule out no value on that side."
+    if side.outcome == "open":
+        return bound, f"{which} is its bound, which the data do not rule out." if side.room else ""
+    return bound, (
+        f"{which} was not found: no fit converged beyond {reached:.6g}, which the data do not rule "
+        f"out. The interval is left open to {bound:g}."
+    )
+
+
+@dataclass
+class _Side:
+    """The search for one limit, by distance from the estimate.
+
+    It walks outwards from solved points, so it follows the estimate's own valley. The root of the
+    statistic is close to linear in the distance, and the secant method needs about three trials.
+    """
+
+    sign: int
+    room: float
+    critical: float
+    error: float
+    value: float
+    others: Array
+    drift: Array
+    inside: float = 0.0
+    outside: float = np.inf
+    stride: float = np.inf
+    bound_fails: bool = False
+    outcome: str = ""
+
+    def __post_init__(self) -> None:
+        self.seen = [(0.0, 0.0)]
+        self.outcome = "" if self.room else "open"
+
+    def secant(self) -> float:
+        (before, low), (last, high) = self.seen[-2:]
+        slope = (high - low) / (last - before) if last != before else 0.0
+        return last + (self.critical - high) / slope if slope > 0 else np.inf
+
+    def propose(self) -> float:
+        distance = self.secant() if len(self.seen) > 1 else self.critical * self.error
+        if np.isfinite(self.outside):
+            slow = len(self.seen) > 5 and len(self.seen) % 2
+            if slow or not self.inside < distance < self.outside:
+                distance = (self.inside + self.outside) / 2
+        elif self.inside:
+            distance = min(distance, self.inside * (3 if len(self.seen) < 6 else 10))
+        room = self.room - 0.1 * (self.room - self.inside) if self.bound_fails else self.room
+        return min(distance, room, self.inside + self.stride)
+
+    def starts(self, distance: float) -> Array:
+        return np.stack([self.others + self.drift * (distance - self.inside), self.others])
+
+    def record(self, distance: float, statistic: float, others: Array, status: Status) -> None:
+        # The criterion is still right where another parameter has run off to infinity.
+        if status not in (Status.CONVERGED, Status.RUNAWAY) or np.isnan(statistic):
+            if distance >= self.room:
+                self.bound_fails = True
+                return
+            self.stride = (distance - self.inside) / 4
+            if self.stride < 1e-5 * (self.inside or self.error):
+                undefined = status in (Status.UNDEFINED_AT_START, Status.INVALID_DATA)
+                self.outcome = "edge" if undefined else "lost"
+                if np.isfinite(self.outside):
+                    self.inside, self.outcome = self.outside, "crossed"
+            return
+        root = float(np.sqrt(np.clip(statistic, 0, 1e300)))
+        self.seen.append((distance, root))
+        self.stride *= 2
+        if root > self.critical:
+            self.outside = distance
+        elif distance > self.inside:
+            self.drift = (others - self.others) / (distance - self.inside)
+            self.inside, self.others = distance, others
+        if abs(root - self.critical) < 1e-5 * self.critical:
+            closer = self.secant()
+            self.inside = closer if abs(closer - distance) < 1e-3 * distance else distance
+            self.inside, self.outcome = min(self.inside, self.room), "crossed"
+        elif self.outside - self.inside < 1e-10 * (self.inside + 1e-3 * self.error):
+            self.outcome = "crossed"
+        elif np.isinf(self.outside):
+            far = _ENDLESS * (abs(self.value) + self.error)
+            if self.inside >= min(self.room * (1 - 1e-9 * self.bound_fails), far):
+                self.outcome = "open"
+
+
+def _widening(fit: "Fit", name: str, cov: str, plain: float) -> float:
+    """Return the fit's variance of a parameter over `plain`, or 1 where either is missing.
+
+    It carries into the profile what the fit's own errors allow for, such as an estimated nuisance.
+    """
+    ratio = fit.standard_errors(cov)[fit.names.index(name)] ** 2 / plain
+    return float(ratio) if 0 < ratio < np.inf else 1.0
+
+
+def _likelihood_ratio(fit: "Fit", likelihood: Likelihood, name: str, cov: str) -> Pivot:
+    """Return twice the loss of log-likelihood, over the ratio of `cov`'s variance to H^-1."""
+    scale = _widening(fit, name, cov, fit.standard_errors("model")[fit.names.index(name)] ** 2)
+
+    def pivot(values: Array, starts: Point) -> tuple[Array, Point, Rows]:
+        held = likelihood.fix({name: values})
+        bounded = zip(held.names, *held.bounds, strict=True)
+        starts = {each: np.clip(starts[each], low, high) for each, low, high in bounded}
+        totals = [held.total({n: x[:, [k]] for n, x in starts.items()}) for k in (0, 1)]
+        better = (totals[0] > totals[1])[:, None]
+        start = {each: np.where(better, x[:, :1], x[:, 1:]) for each, x in starts.items()}
+        found = maximise(held, start, fit.start)
+        return 2 * (fit.loglik - found.loglik) / scale, found.point, found.status
+
+    return pivot
+
+
+def _estimating_pivot(fit: "Fit", problem: Problem, solution: Point, name: str, cov: str) -> Pivot:
+    """Return the rise in the sum of squares (1.1), or the squared score, over its variance."""
+    plain = expand(problem, solution)
+    index = plain.names.index(name)
+    scale = _widening(fit, name, cov, plain.covariance(cov)[0, index, index])
+
+    def squares(point: Point) -> Array:
+        block = equations.mean_block(problem, point, ())
+        white = equations.flat(whitening.apply(block.whitener, block.residual))
+        return np.vecdot(white, white) / plain.dispersion
+
+    def score(point: Point) -> Array:
+        return _squared_score(problem, plain, point, index, cov)
+
+    statistic = squares if basis(fit, cov) == "sum of squares" else score
+    # The score is 0 at the estimate too, unless a parameter is pressed against a bound.
+    floor = statistic(solution)
+
+    def pivot(values: Array, starts: Point) -> tuple[Array, Point, Rows]:
+        held = problem.fix({name: values})
+        found = Estimates(held, {}, {}, np.zeros(len(values), int), np.zeros(len(values), int))
+        if held.free:
+            found = estimate(held, starts)
+        result = (statistic({**found.point, name: values}) - floor) / scale
+        status = found.status
+        if not held.free:
+            status = np.where(np.isnan(result), Status.UNDEFINED_AT_START, status)
+        return result, found.point, status
+
+    return pivot
+
+
+def _squared_score(problem: Problem, plain: Influence, point: Point, index: int, cov: str) -> Array:
+    """Return the squared score of one parameter, less its regression on the others, standardised.
+
+    That is the first-order step (6.1) from `point` over its standard error there. The dispersion
+    and the squared residuals are those at the estimate: taken at `point` they would hold the misfit
+    itself, and bound the statistic by the few terms that count in an explosive process.
+    """
+    if problem.variance_names and problem.estimator.dispersion is None and SCALE not in point:
+        count = len(point[plain.names[index]])
+        held = expand(problem, {**point, SCALE: np.ones((count, 1))})
+        point = {**point, SCALE: held.pearson[:, None]}
+    there = expand(problem, point)
+    step = np.einsum("rnc,rnc->r", there.loadings[:, index], there.residuals)
+    if not problem.variance_names:
+        there = replace(
+            there,
+            moments=np.broadcast_to(plain.moments, there.moments.shape),
+            residuals=np.broadcast_to(plain.residuals, there.residuals.shape),
+            leverage=np.broadcast_to(plain.leverage, there.leverage.shape),
+        )
+    return step**2 / there.covariance(cov)[:, index, index]

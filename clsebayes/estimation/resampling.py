@@ -1,0 +1,213 @@
+"""The law from which a bootstrap draws each step of a fitted process."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from clsebayes.errors import OptionError
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.equations import Point
+from clsebayes.estimation.likelihood import Likelihood, law_start
+from clsebayes.models.laws import Law, draw_negative_binomial, lower_root
+from clsebayes.models.moments import stack
+from clsebayes.models.scope import Past, Values, present
+from clsebayes.models.terms import Array
+
+if TYPE_CHECKING:
+    from clsebayes.estimation.result import Fit
+
+TERM = "<term>"
+"""The name under which a draw reads the index of its term, as it would a parameter."""
+
+_DRAWS = 20_000
+
+
+class Source(NamedTuple):
+    """A law to draw from, the values of its own parameters, and its name in a sentence."""
+
+    law: Law
+    values: Point
+    description: str
+
+
+@np.errstate(all="ignore")
+def standardised(fit: "Fit", response: Array) -> Array:
+    """Return (Z_k - g_k) / sqrt(V_k) on (replicate, term, response), and NaN where not counted."""
+    problem = fit.problem
+    variance = equations.stated_variance(problem, fit.trace(), 1)
+    whitener = whitening.inverse_of(whitening.root_of(variance, problem.active))
+    standard = whitening.apply(whitener, response - problem.response + fit.errors())
+    return standard if problem.active is None else np.where(problem.active, standard, np.nan)
+
+
+@np.errstate(all="ignore")
+def implied_residuals(fit: "Fit", law: Law, point: Point) -> Array:
+    """Return `standardised` for responses drawn from `law`, each given the observed past."""
+    model, terms = fit.model, fit.problem.terms
+    shape = (-(-_DRAWS // fit.nobs), len(terms))
+    if law.draw is None:
+        return np.full((1, 1, 1), np.nan)
+    likelihood = Likelihood(fit.problem, law)
+    trace = likelihood.trace(point)
+    past = likelihood.past(trace)
+
+    def read(name: str, lag: int) -> Any:
+        value = past[name][-lag]
+        return np.broadcast_to(value, shape) if name in model.structure.means else value
+
+    try:
+        drawn = stack(present(law.draw(trace.p, Past(read), np.random.default_rng(0))), *shape)
+    except ValueError:
+        return np.full((1, 1, 1), np.nan)
+    if law.untransformed and model.transform is not None:
+        fresh = {(name, 0): drawn[:, :, index] for index, name in enumerate(model.response)}
+        inputs = {**terms.inputs, **fresh}
+        drawn = stack(present(model.transform(Past(lambda *key: inputs[key]))), *shape)
+    return standardised(fit, drawn)
+
+
+def choose(fit: "Fit", cov: str) -> Source:
+    """Return what the bootstrap of `fit` draws from.
+
+    A refit draws from its law. Counts come from a law of the model's that has the estimated
+    dispersion, or else from one matched to the fitted mean and variance. A continuous response is
+    the mean plus a resampled standardised residual.
+    """
+    model, response = fit.model, fit.problem.response
+    trusted = cov in ("model", "hessian", "opg")
+    invertible = model.transform is None or model.inverse is not None
+    if fit.law and fit.law.draw and (trusted or fit.law.discrete or not invertible):
+        return Source(fit.law, {}, f"the fitted law {fit.law.name!r}")
+    counts = (
+        model.transform is None
+        and (not model.laws or any(each.discrete for each in model.laws))
+        and ((response >= 0) & (response == np.round(response))).all()
+        and not (response[0] < fit.errors()).any()
+    )
+    if counts or not invertible:
+        usable = [
+            each
+            for each in model.laws
+            if each.draw and (each.discrete if counts else each.untransformed)
+        ]
+        misses = [_dispersion_miss(fit, each) for each in usable]
+        matching = [source for miss, source in misses if miss <= 3]
+        if matching:
+            return matching[0]
+        if counts:
+            law = Law("counts", draw=lambda p, d, rng: _counts(fit, d, rng), discrete=True)
+            return Source(law, {}, "counts with the fitted mean and variance")
+        if not misses:
+            raise OptionError(
+                "The transform of the response has no known inverse, so the process cannot be run "
+                "again. Give Model an `inverse`, or use kind='profile'."
+            )
+        return min(misses, key=lambda each: each[0])[1]
+    # Random signs would leave the squares as they are, and a variance's estimate with them.
+    signs = not (trusted or fit.law or fit.problem.variance_names or model.nonnegative)
+    return _residuals(fit, in_place=signs)
+
+
+def _dispersion_miss(fit: "Fit", law: Law) -> tuple[float, Source]:
+    """Return how many standard errors the fit's dispersion is from the one that `law` implies."""
+    with np.errstate(all="ignore"):
+        point = law_start(Likelihood(fit.problem, law), fit.point)
+    squares = implied_residuals(fit, law, point) ** 2
+    squares, miss = squares[np.isfinite(squares)], np.inf
+    if len(squares) and squares.std():
+        miss = abs(fit.dispersion - squares.mean()) / squares.std() * np.sqrt(fit.nobs)
+    return miss, Source(law, point, f"the law {law.name!r}")
+
+
+def _variance(fit: "Fit", d: Past) -> Any:
+    weights = fit.problem.estimator.weights
+    if fit.model.variance is not None or weights is None:
+        return d.variance[0]
+    given = present(weights(d))
+    return [1 / each for each in given] if isinstance(given, list) else 1 / given
+
+
+def _counts(fit: "Fit", d: Past, rng: Generator) -> list[Array]:
+    """Draw negative binomial counts where the variance is above the mean, and else binomial."""
+    names = fit.model.structure.means
+    drawn = []
+    for name, row in zip(names, lower_root(_variance(fit, d), len(names)), strict=True):
+        mean, variance = d[name][0], fit.dispersion * sum(each**2 for each in row)
+        wrong = ~(mean >= 0) | np.isnan(variance)
+        mean = np.where(wrong, 0.0, mean)
+        excess = np.where(mean > 0, np.nan_to_num(variance / mean, posinf=1.0), 1.0) - 1
+        above = draw_negative_binomial(mean, mean / np.maximum(excess, 1e-9), rng)
+        prob = np.clip(-excess, 1e-3, 1.0)
+        trials = np.floor(mean / prob + rng.random(mean.shape)).astype(np.int64)
+        counts = np.where(excess < -1e-3, rng.binomial(trials, prob), above)
+        drawn.append(np.where(wrong, np.nan, counts))
+    return drawn
+
+
+def _residuals(fit: "Fit", *, in_place: bool) -> Source:
+    """Return the law that adds resampled residuals, or each term's own with a random sign.
+
+    The second keeps whatever the stated variance misses, so it serves a robust covariance.
+    """
+    model, names = fit.model, fit.model.structure.means
+    by_term = standardised(fit, fit.problem.response)[0]
+    pool = by_term[np.isfinite(by_term).all(axis=1)]
+    if len(pool) < 2:
+        raise OptionError("There are too few residuals to resample. Use a longer series.")
+    if fit.law is None:
+        pool = pool - pool.mean(axis=0)
+        pool = pool * np.sqrt(fit.dispersion / max(np.mean(pool**2), 1e-300))
+    floor = 0.0 if model.nonnegative else -np.inf
+
+    def draw(p: Values, d: Past, rng: Generator) -> list[Array]:
+        means = [d[name][0] for name in names]
+        shape = np.shape(means[0])
+        errors = pool[rng.integers(len(pool), size=shape)]
+        if in_place:
+            own = by_term[p[TERM][0].astype(int)] * rng.choice([-1.0, 1.0], (*shape, 1))
+            errors = np.where(np.isnan(own), errors, own)
+        root = lower_root(_variance(fit, d), len(names))
+        return [
+            np.maximum(mean + sum(each * errors[..., j] for j, each in enumerate(row)), floor)
+            for mean, row in zip(means, root, strict=True)
+        ]
+
+    words = "each residual with a random sign" if in_place else "resampled standardised residuals"
+    return Source(Law("residuals", draw=draw), {}, words)
+
+
+def guarded(fit: "Fit", law: Law, failed: Array) -> Law:
+    """Return `law`, such that a replicate that cannot go on is marked and the others continue."""
+    means, draw = fit.model.structure.means, law.draw
+    assert draw is not None
+    lowest, highest = (0.0, 1e14) if law.discrete else (-1e140, 1e140)
+
+    def safely(p: Values, d: Past, rng: Generator) -> list[Any]:
+        for name in means:
+            failed[~((d[name][0] >= lowest) & (d[name][0] <= highest)).all(axis=1)] = True
+        if failed.all():
+            return [np.ones(np.shape(d[name][0])) for name in means]
+        donors = np.where(failed, failed.argmin(), np.arange(len(failed)))
+
+        def mended(value: Any) -> Any:
+            if isinstance(value, list):
+                return [mended(each) for each in value]
+            return value[donors] if np.shape(value)[:1] == donors.shape else value
+
+        past = Past(lambda name, lag: mended(d[name][-lag])) if failed.any() else d
+        drawn = present(draw(p, past, rng))
+        drawn = drawn if isinstance(drawn, list) else [drawn]
+        for each in drawn:
+            failed[~np.isfinite(each).all(axis=1)] = True
+        return [np.where(failed[:, None], 1.0, each) for each in drawn]
+
+    return replace(law, draw=safely)
+
+
+def values_of(fit: "Fit", source: Source) -> Mapping[str, Array]:
+    """Return the parameters that the process runs with."""
+    index = np.arange(len(fit.problem.terms), dtype=float)[None]
+    return {**source.values, **fit.problem.fixed, **fit.point, TERM: index}

@@ -1,0 +1,92 @@
+"""Intervals for a searched parameter, such as a threshold, from the profile over its candidates."""
+
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.estimate import grid_profile
+from clsebayes.estimation.likelihood import Likelihood, grid_maxima
+from clsebayes.estimation.profiles import Limits, has_even_errors, smooth_problem, without_nuisance
+from clsebayes.models.terms import Array
+
+if TYPE_CHECKING:
+    from clsebayes.estimation.result import Fit
+
+_GRIDS: "WeakKeyDictionary[Fit, tuple[dict[str, Array], Array]]" = WeakKeyDictionary()
+
+
+def critical_ratio(prob: float) -> float:
+    """Return the quantile of the likelihood ratio at a threshold, whose law is (1 - e^(-x/2))^2.
+
+    The ratio tends to the larger of two independent exponential variables, one for each side.
+    """
+    return float(-2 * np.log1p(-np.sqrt(prob)))
+
+
+@np.errstate(all="ignore")
+def limits(fit: "Fit", name: str, prob: float, cov: str) -> Limits:
+    """Return the span of the candidates whose likelihood ratio is below its critical value."""
+    if fit not in _GRIDS:
+        problem = without_nuisance(fit.problem)
+        _GRIDS[fit] = (
+            grid_profile(problem, {each: fit.point[each] for each in problem.free})
+            if fit.law is None
+            else grid_maxima(Likelihood(problem, fit.law), fit.point)[:2]
+        )
+    points, criterion = _GRIDS[fit]
+    values = points[name][:, 0]
+    candidates = np.unique(values)
+    ratio = (criterion - criterion.min()) / _spread(fit, name, candidates, cov)
+    kept = np.unique(np.append(values[ratio <= critical_ratio(prob)], fit.values[name]))
+    lower, upper, notes = kept[0], kept[-1], []
+    if len(kept) < np.count_nonzero((candidates >= lower) & (candidates <= upper)):
+        notes.append(f"The data rule out some values of {name!r} inside its interval.")
+    if len(candidates) > 1 and (lower <= candidates[0] or upper >= candidates[-1]):
+        notes.append(
+            f"The interval of {name!r} reaches the end of the range searched, {candidates[0]:.6g} "
+            f"to {candidates[-1]:.6g}, so values beyond it are not ruled out."
+        )
+    if (candidates != np.round(candidates)).any():
+        # The data cannot tell apart two thresholds that have no observation between them.
+        lower = _same_fit_to(fit, name, lower, candidates[candidates < lower][-1:])
+        upper = _same_fit_to(fit, name, upper, candidates[candidates > upper][:1])
+    return Limits(float(lower), float(upper), notes)
+
+
+def _moved(fit: "Fit", name: str, values: Array) -> equations.Block:
+    return equations.mean_block(fit.problem, {**fit.point, name: values[:, None]}, ())
+
+
+def _same_fit_to(fit: "Fit", name: str, end: float, neighbour: Array) -> float:
+    """Return the next candidate if the model is the same all the way to it, and otherwise `end`."""
+    if not len(neighbour):
+        return end
+    block = _moved(fit, name, np.array([end, end + 0.5 * (neighbour[0] - end)]))
+    variance = equations.stated_variance(fit.problem, block.trace, 2)
+    same = all(np.array_equal(*each, equal_nan=True) for each in (block.residual, variance))
+    return float(neighbour[0]) if same else end
+
+
+def _spread(fit: "Fit", name: str, candidates: Array, cov: str) -> float:
+    """Return the variance of the weighted errors near the threshold, over that of them all.
+
+    Only the terms that change sides move the ratio, each by its squared change of mean.
+    """
+    trusted = cov in ("model", "hessian", "opg")
+    if trusted and (fit.law is not None or has_even_errors(fit.problem)):
+        return 1.0
+    problem, place = smooth_problem(fit), np.searchsorted(candidates, fit.values[name])
+    reach = int(np.ceil(len(candidates) ** 0.8 / 2))
+    ends = candidates[np.clip([place - reach, place + reach], 0, len(candidates) - 1)]
+    here = equations.mean_block(problem, fit.point, ())
+    changes = whitening.apply(here.whitener, _moved(fit, name, ends).residual - here.residual)
+    weights = np.nan_to_num(changes**2).sum(axis=0, keepdims=True)
+    squares = whitening.apply(here.whitener, here.residual) ** 2
+    level = squares.sum() / equations.term_counts(problem, 1)[0]
+    if trusted:
+        variance = whitening.diagonal_of(equations.stated_variance(problem, here.trace, 1))
+        squares = fit.dispersion * variance * whitening.diagonal_of(here.whitener) ** 2
+    ratio = np.sum(weights * squares, where=weights > 0) / weights.sum() / level
+    return float(ratio) if 0 < ratio < np.inf else 1.0
