@@ -9,6 +9,7 @@ import numpy as np
 from clsebayes.data.intake import as_replicates
 from clsebayes.data.observations import Observations
 from clsebayes.errors import check_choice, check_prob
+from clsebayes.estimation import findings
 from clsebayes.estimation.estimate import BATCH_VALUES, covariances, estimate
 from clsebayes.estimation.fitting import covariates_of
 from clsebayes.estimation.influence import COVARIANCES
@@ -17,7 +18,7 @@ from clsebayes.estimation.problem import Estimator, choose_estimator, pose
 from clsebayes.estimation.solver import Rows
 from clsebayes.estimation.status import Status
 from clsebayes.models.model import Model
-from clsebayes.models.parameter import match_values
+from clsebayes.models.parameter import Parameter, match_values
 from clsebayes.models.terms import Array, take
 
 if TYPE_CHECKING:
@@ -66,7 +67,8 @@ def fit_many(
     -------
     A Dataset with "estimate", "se" and "on_bound" on (replicate, parameter), "interval" on those
     and ci_bound, and "converged", "status", "nobs" and "dispersion" by replicate. A replicate that
-    fails has NaN and a status in words. An estimate on a bound has no valid Wald interval.
+    fails has NaN and a status in words. Where "flag" is not empty, as for a threshold or an
+    estimate on a bound, the Wald interval is missing or does not hold: use `Fit.conf_int` there.
     With a nuisance there are also "se_given_nuisance" and "interval_given_nuisance".
     """
     import xarray as xr
@@ -104,6 +106,7 @@ def fit_many(
             "se": (both, batch.se),
             "interval": ((*both, "ci_bound"), np.stack(limits, axis=-1)),
             "on_bound": (both, margin <= 1e-5 * np.nan_to_num(batch.se)),
+            "flag": (both, _flags(batch, free)),
             "converged": ("replicate", batch.status == Status.CONVERGED),
             "status": ("replicate", np.array([each.label for each in Status])[batch.status]),
             "nobs": ("replicate", batch.nobs),
@@ -117,6 +120,20 @@ def fit_many(
         },
         attrs={"model": model.name, "method": estimator.method, "cov": cov, "prob": prob},
     )
+
+
+def _flags(batch: Batch, free: list[Parameter]) -> Array:
+    """Return `Fit.flags` by replicate: why a Wald interval does not hold, or an empty string."""
+    low, high = np.array([(each.lower, each.upper) for each in free]).T
+    hair = 1e-5 * np.nan_to_num(batch.se)
+    cases = {
+        findings.FAILED: (batch.status != Status.CONVERGED)[:, None],
+        findings.SEARCHED: np.array([each.candidates is not None for each in free]),
+        findings.ON_LOWER: batch.estimate - low <= hair,
+        findings.ON_UPPER: high - batch.estimate <= hair,
+        findings.UNDETERMINED: np.isnan(batch.se),
+    }
+    return np.select(np.broadcast_arrays(*cases.values()), list(cases), "")
 
 
 def fit_batch(

@@ -267,7 +267,7 @@ def _estimating_pivot(fit: "Fit", problem: Problem, solution: Point, name: str, 
         return np.vecdot(white, white) / plain.dispersion
 
     def score(point: Point) -> Array:
-        return _squared_score(problem, plain, point, index, cov)
+        return _squared_score(problem, plain, point, name, cov)
 
     statistic = squares if basis(fit, cov) == "sum of squares" else score
     # The score is 0 at the estimate too, unless a parameter is pressed against a bound.
@@ -278,7 +278,10 @@ def _estimating_pivot(fit: "Fit", problem: Problem, solution: Point, name: str, 
         found = Estimates(held, {}, {}, np.zeros(len(values), int), np.zeros(len(values), int))
         if held.free:
             found = estimate(held, starts)
-        result = (statistic({**found.point, name: values}) - floor) / scale
+        point = {**found.point, name: values}
+        result = (statistic(point) - floor) / scale
+        if statistic is score:
+            result = np.fmin(result, _on_bounds(problem, plain, point, name, cov) / scale)
         status = found.status
         if not held.free:
             status = np.where(np.isnan(result), Status.UNDEFINED_AT_START, status)
@@ -287,7 +290,23 @@ def _estimating_pivot(fit: "Fit", problem: Problem, solution: Point, name: str, 
     return pivot
 
 
-def _squared_score(problem: Problem, plain: Influence, point: Point, index: int, cov: str) -> Array:
+def _on_bounds(problem: Problem, plain: Influence, point: Point, name: str, cov: str) -> Array:
+    """Return the squared score with the other parameters that are on a bound held, or else NaN.
+
+    The score of one that is pressed against its bound is no evidence about `name`, and where the
+    two are nearly collinear it would reject values that fit as well as the estimate.
+    """
+    others = [each for each in problem.free if each != name]
+    result = np.full(len(point[name]), np.nan)
+    for row in range(len(result)):
+        here = {each: values[[row]] for each, values in point.items()}
+        ends = zip(others, *problem.bounds(others), strict=True)
+        if held := {each: here[each] for each, *bounds in ends if here[each][0, 0] in bounds}:
+            result[row] = _squared_score(problem.fix(held), plain, here, name, cov)[0]
+    return result
+
+
+def _squared_score(problem: Problem, plain: Influence, point: Point, name: str, cov: str) -> Array:
     """Return the squared score of one parameter, less its regression on the others, standardised.
 
     That is the first-order step (6.1) from `point` over its standard error there. The dispersion
@@ -295,12 +314,13 @@ def _squared_score(problem: Problem, plain: Influence, point: Point, index: int,
     itself, and bound the statistic by the few terms that count in an explosive process.
     """
     if problem.variance_names and problem.estimator.dispersion is None and SCALE not in point:
-        count = len(point[plain.names[index]])
+        count = len(point[name])
         held = expand(problem, {**point, SCALE: np.ones((count, 1))})
         point = {**point, SCALE: held.pearson[:, None]}
     there = expand(problem, point)
+    index = there.names.index(name)
     step = np.einsum("rnc,rnc->r", there.loadings[:, index], there.residuals)
-    if not problem.variance_names:
+    if plain.residuals.shape[2] == problem.response.shape[2]:
         there = replace(
             there,
             moments=np.broadcast_to(plain.moments, there.moments.shape),

@@ -74,8 +74,8 @@ def refit(
         def attempt(each: Law) -> Fit:
             own = {parameter.name for parameter in each.parameters}
             others = {parameter.name for other in laws for parameter in other.parameters} - own
-            given = (_without(values, others) for values in (start, fixed))
-            return refit_quietly(fit, each, *given, max_iter)
+            first, held = _without(start, others), _without(fixed, others)
+            return refit_quietly(fit, each, first, held, max_iter)
 
         return warn(law_choice.choose(laws, attempt))
     if law is None and not fit.model.laws:

@@ -1,6 +1,6 @@
 """The result of fitting one series."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
@@ -13,9 +13,11 @@ from clsebayes.estimation import (
     checks,
     closed_form,
     conditions,
+    derived,
     findings,
     forecast,
     intervals,
+    joint,
     paths,
     residuals,
     rivals,
@@ -275,6 +277,29 @@ class Fit:
     def plot_residuals(self) -> Any:
         """Return a Matplotlib figure of the residuals by time, mean, lag and normal quantile."""
         return residuals.plot_residuals(residuals.to_dataset(self))
+
+    def region(
+        self, names: Sequence[str] | None = None, prob: float = 0.95, *, cov: str = "model"
+    ) -> joint.Region:
+        """Return the joint confidence ellipsoid of some parameters, by default all."""
+        return joint.region(self, names, prob, cov)
+
+    def test(self, restrictions: Any, *, cov: str = "model") -> joint.WaldTest:
+        """Return the Wald test of restrictions on the parameters, linear or not.
+
+        Give an equation such as "a + b = 1", values by name, a function of ``p`` that should be
+        0, or a list of these.
+        """
+        return joint.wald_test(self, restrictions, cov)
+
+    def derive(self, quantities: Any, prob: float = 0.95, *, cov: str = "model") -> pd.DataFrame:
+        """Return "estimate", "se", "lower" and "upper" of functions of the parameters.
+
+        Give an expression such as "S**alpha", a function of ``p``, or a list or mapping of these.
+        One that reads the past, such as "mu" or a function of ``p`` and ``d``, has a row for each
+        step. The errors are those of the delta method.
+        """
+        return derived.derive(self, quantities, prob, cov)
 
     def rivals(self) -> pd.DataFrame:
         """Return other solutions that fit about as well, found from a spread of starting values.

@@ -65,7 +65,7 @@ def _same_fit_to(fit: "Fit", name: str, end: float, neighbour: Array) -> float:
         return end
     block = _moved(fit, name, np.array([end, end + 0.5 * (neighbour[0] - end)]))
     variance = equations.stated_variance(fit.problem, block.trace, 2)
-    same = all(np.array_equal(*each, equal_nan=True) for each in (block.residual, variance))
+    same = all(np.array_equal(x[0], x[1], equal_nan=True) for x in (block.residual, variance))
     return float(neighbour[0]) if same else end
 
 
