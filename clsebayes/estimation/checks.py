@@ -25,8 +25,7 @@ if TYPE_CHECKING:
 _FEWEST_SPARE_TERMS = 12
 _ADVICE = {
     "mean against fitted": "The residuals bend with the fitted mean: change the form of the mean.",
-    "mean against lags": "Past residuals predict the next: add a lag, an error term or a season.",
-    "mean against time": "The residuals drift: add a trend, or fit a window.",
+    "mean against lags": "Past residuals predict the next: add a lag, a trend or a season.",
     "variance against fitted": "The spread does not follow the stated variance: restate it, or use "
     "cov='hc3'.",
     "variance against lags": "Large residuals cluster: let the variance depend on past errors, or "
@@ -104,11 +103,7 @@ def _scores(
     bounded = np.clip(standard, -2.5, 2.5)
     past = [lagged(bounded[:, index], lag) for lag in lags]
     past += [lagged(each, 1) for other, each in enumerate(bounded.T) if other != index]
-    for label, functions in (
-        ("fitted", [np.ones(size), mean, mean**2, mean**3]),
-        ("lags", past),
-        ("time", [time, time**2 - np.mean(time**2)]),
-    ):
+    for label, functions in (("fitted", [np.ones(size), mean, mean**2, mean**3]), ("lags", past)):
         yield f"mean against {label}", _basis(np.array(functions), basis) * residual
 
     # The same step moves log V_k by moves^T (basis r).
@@ -124,9 +119,8 @@ def _scores(
     for label, functions in (("fitted", [stated]), ("lags", clusters), ("time", [time])):
         free = _basis(np.array(functions), absorbed)
         carried = (free @ moves.T) @ (basis * residual)
-        scores = free * excess - carried
         # The step has set the sum of `carried` to 0, so it adds only to the sum of squares.
-        yield f"variance against {label}", scores
+        yield f"variance against {label}", free * excess - carried
 
 
 def _basis(rows: Array, absorbed: Array | None = None) -> Array:

@@ -48,9 +48,11 @@ def identification(regression: Regression, parameter: Parameter, error: float) -
         partial = regression.partial[regression.smooth.index(name)]
         gains = np.diff(partial, prepend=0)
         verdict, net = growth.judge(gains, ends)
-        # What a term adds net of the others can pass through 0, so a fall must have lasted.
-        lasting = growth.trend(growth.block_means(gains, ends), ends, 3)
-        if not partial[-1] > 0 or (verdict == LEVELS_OFF and lasting.below(-1.5, 5)):
+        # What a term adds net of the others can pass through 0, so a fall must have been steady.
+        recent, lasting = (growth.trend(growth.block_means(gains, ends), ends, k) for k in (1, 3))
+        steady = lasting.below(-1.3, 5) and abs(recent.slope - lasting.slope) < 0.3
+        spent = growth.late_share(gains, ends, 0.75) < 1e-4
+        if not partial[-1] > 0 or (verdict == LEVELS_OFF and (steady or spent)):
             verdicts.append(LEVELS_OFF)
             exponent = float(np.fmin(exponent, net))
     verdict = UNCLEAR
@@ -100,8 +102,8 @@ def summability(regression: Regression, squares: Array, ratio: tuple[str, float,
         return FOR  # Proposition 5.2
     total, ends = np.cumsum(squares), regression.ends
     terms = np.where(total > 0, variance * (squares / total) / total, 0.0)
-    verdict = growth.judge(growth.block_sums(terms, ends), ends)[0]
-    return {LEVELS_OFF: FOR, GROWS: AGAINST}.get(verdict, UNCLEAR)
+    series = growth.judge(growth.block_sums(terms, ends), ends)[0]
+    return {LEVELS_OFF: FOR, GROWS: verdict}.get(series, UNCLEAR)
 
 
 def smoothness(regression: Regression, fit: "Fit", name: str) -> tuple[str, str, float]:

@@ -14,12 +14,13 @@ from clsebayes.models.terms import Array
 GROWS, LEVELS_OFF, UNCLEAR = "grows", "levels off", "unclear"
 
 FEWEST_TERMS = 10
+_FEWEST_NOISY_TERMS = 100
 _BLOCKS_PER_DOUBLING = 8
 _BORDER = 0.1  # an exponent this near to 0 cannot be told from a logarithmic factor
 
 
 class Trend(NamedTuple):
-    """The power of k that block means follow, its standard error, and whether they only fall.
+    """The power of k that block means follow, its standard error, and if they fall smoothly.
 
     `limit` is the power that they tend to if they follow (k - k0)^limit: a process that begins
     with another phase looks steeper at first.
@@ -65,8 +66,10 @@ def trend(means: Array, ends: NDArray[np.int64], doublings: int) -> Trend:
     misses = height - height.mean() - slope * position
     error = np.sqrt(misses @ misses / (len(misses) - 2) / (position @ position))
     shifted = np.column_stack([np.ones(len(means)), position, ends[-1] / middles])
-    limit = np.linalg.lstsq(shifted, height)[0][1]
-    return Trend(float(slope), float(error), bool((np.diff(height) < 0).all()), float(limit))
+    curve = np.linalg.lstsq(shifted, height)[0]
+    smooth = np.std(height - shifted @ curve) < 0.05 + 0.005 * abs(slope)
+    falling = bool(smooth and (np.diff(height) < 0).all())
+    return Trend(float(slope), float(error), falling, float(curve[1]))
 
 
 def late_share(sums: Array, ends: NDArray[np.int64], part: float) -> float:
@@ -92,9 +95,13 @@ def judge(sums: Array, ends: NDArray[np.int64]) -> tuple[str, float]:
     summable, divergent = -1 - _BORDER, -1 + _BORDER
     smooth_fall = recent.falling and recent.below(summable, 6) and quarter < 0.03
     smooth_fall &= recent.limit < summable
-    noisy_fall = lasting.below(summable, 5) and not recent.above(divergent, 2) and half < 0.03
-    noisy_fall &= not recent.falling
-    if smooth_fall or noisy_fall or half < 1e-6 or (quarter < 1e-6 and recent.below(summable, 3)):
+    # A transient that gives way to a steady state also falls at first, so the fall must go on.
+    noisy_fall = lasting.below(summable, 5) and recent.below(summable, 1) and half < 0.03
+    noisy_fall &= trend(means, ends, 2).below(summable, 4)
+    noisy_fall &= ends[-1] >= _FEWEST_NOISY_TERMS and not recent.falling
+    # A short run of exact zeros may only be a wait between rare events.
+    faded = half < 1e-6 or (quarter < 1e-6 and sums[ends > 0.8 * ends[-1]].any())
+    if smooth_fall or noisy_fall or faded:
         return LEVELS_OFF, exponent
     if recent.error < 0.1 or recent.falling:
         return (GROWS if recent.above(divergent, 3) else UNCLEAR), exponent

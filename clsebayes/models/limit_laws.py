@@ -83,7 +83,7 @@ def pcr_m3(setting: Setting) -> Limit:
         return Limit(
             np.full((1, 1), 2 * setting.p.K / count),
             "sqrt(n) (K-hat - K) / sqrt(2 K) tends to the standard normal law",
-            {"n": count, "Phi_n": np.sqrt(slopes @ slopes)},
+            {"n": count, "Phi_n": float(np.linalg.norm(slopes))},
         )
     if names != ["K", "S"]:
         raise OptionError(
