@@ -67,8 +67,8 @@ def parse_call(text: str) -> Call:
     except (IndexError, ValueError) as error:
         cause = "a bracket is not closed" if isinstance(error, IndexError) else error
         raise OptionError(
-            f"Cannot read the model {text!r:.200}: {cause}. Write plain values, as in 'garch(2, 1)' "
-            "or 'galton-watson(offspring=geometric)', and put an expression in quotes."
+            f"Cannot read the model {text!r:.200}: {cause}. Write plain values, as in "
+            "'garch(2, 1)' or 'galton-watson(offspring=geometric)', and quote an expression."
         ) from None
     for order in arguments:
         if isinstance(order, int) and order > limits.PARAMETERS:

@@ -20,7 +20,7 @@ def count_deviance(count: Any, mean: Any) -> Any:
     deviance = (
         mean - count - count * np.where((ratio > 0.5) & (count > 0), np.log1p(near), np.log(ratio))
     )
-    return np.where(mean >= 0, deviance, np.inf)
+    return np.where((mean > 0) | ((mean == 0) & (count == 0)), deviance, np.inf)
 
 
 def _stirling_excess(count: Any) -> Any:
@@ -49,9 +49,10 @@ def negative_binomial(count: Any, mean: Any, size: Any) -> Any:
     total = count + size
     share = total / (mean + size)
     excess = (count - mean) / (mean + size)
+    log_share = np.where(share > 0.5, np.log1p(np.maximum(excess, -0.5)), np.log(share))
     return (
         poisson(count, mean * share)
-        + size * (np.log1p(excess) - excess)
+        + size * (log_share - excess)
         + _log_gamma_excess(total) - _log_gamma_excess(size)
     )  # fmt: skip
 

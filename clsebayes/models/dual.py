@@ -93,6 +93,13 @@ class Elementwise(NDArrayOperatorsMixin):
         """Return the mean over the terms, in a shape that broadcasts against them."""
         raise NotImplementedError
 
+    def sum_over(self, term: Callable[[Any], Any], count: int) -> Any:
+        """Return the sum of ``term(j)`` for j below `count`; each has the shape of this value.
+
+        An arithmetic with arrays does better to give `term` every j at once, on a leading axis.
+        """
+        return sum(term(j) for j in range(count))
+
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         options.pop("out", None)  # `total += term` gives a new value
         if method != "__call__" or options or not (ufunc in SLOPES or ufunc in STEPWISE):
@@ -177,6 +184,9 @@ class Dual(Elementwise):
     def average(self) -> Any:
         return self.map(average)
 
+    def sum_over(self, term: Callable[[Any], Any], count: int) -> Any:
+        return term(leading_index(count, np.ndim(self.value))).map(lambda each: each.sum(axis=0))
+
     def map(self, linear: Callable[[Any], Any]) -> "Dual":
         """Apply a linear function of whole arrays, such as a shift or a sum."""
         shape = np.shape(self.value)
@@ -213,6 +223,21 @@ def plain(value: Any) -> Any:
 def partials_of(value: Any) -> dict[Hashable, Any]:
     """Return the partial derivatives of `value`, of which a constant has none."""
     return value.partials if isinstance(value, Dual) else {}
+
+
+def leading_index(count: int, ndim: int) -> Any:
+    """Return 0, 1, ... below `count`, on an axis before those of arrays with `ndim` axes."""
+    return np.arange(count, dtype=float).reshape(-1, *[1] * ndim)
+
+
+def sum_over(term: Callable[[Any], Any], count: int, like: Any) -> Any:
+    """Return the sum of the elementwise ``term(j)`` for j below `count`.
+
+    `like` is any value in the arithmetic and of the shape of one term.
+    """
+    if isinstance(like, Elementwise):
+        return like.sum_over(term, count)
+    return term(leading_index(count, np.ndim(like))).sum(axis=0)
 
 
 def average(value: Any) -> Any:

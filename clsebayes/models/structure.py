@@ -103,6 +103,8 @@ def analyse(model: "Model") -> Structure:
         others.append(probe("transform", lambda p, d, f=model.transform: f(d), ()))  # type: ignore[misc]
     if model.weights is not None:
         others.append(probe("weights", lambda p, d, f=model.weights: f(d), ()))  # type: ignore[misc]
+    if model.given is not None:
+        others.append(probe("event `given`", lambda p, d, f=model.given: f(d), ()))  # type: ignore[misc]
     series_read = [key for each in (*reads.values(), *others) for key in each.series]
     lagged = dict.fromkeys(name for name, lag in series_read if lag)
     for name, rule in model.presample.items():

@@ -1,0 +1,142 @@
+"""Counts whose mean is linear in past counts, past means and covariates."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from clsebayes.errors import OptionError, check_choice
+from clsebayes.models import densities
+from clsebayes.models.count_regression import chosen_lags, slopes
+from clsebayes.models.laws import NEGATIVE_BINOMIAL, POISSON, Law, draw_negative_binomial
+from clsebayes.models.model import Model
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.scope import Past, Values
+from clsebayes.models.terms import Terms
+
+
+def _size(p: Values) -> Any:
+    return 1 / (p.overdispersion + 1e-10)
+
+
+_OVERDISPERSED = Law(
+    "negative-binomial",
+    logp=lambda z, p, d: densities.negative_binomial(z, d.mu[0], _size(p)),
+    draw=lambda p, d, rng: draw_negative_binomial(d.mu[0], _size(p), rng),
+    discrete=True,
+)
+
+
+def INGARCH(
+    p: int | Iterable[int] = 1,
+    q: int | Iterable[int] = 1,
+    *,
+    covariates: str | Iterable[str] = (),
+    law: str = "poisson",
+    presample: str = "stationary",
+) -> Model:
+    """Return counts with mean intercept + sum alpha_i y[-i] + sum beta_j mu[-j] + sum c_x x.
+
+    The CLSE is unweighted.
+
+    Parameters
+    ----------
+    p, q
+        The lags of the counts and of the mean: each an order, or a list such as ``[13]``.
+    covariates
+        Columns that add to the mean, and so feed through its recursion. Each coefficient has its
+        column's name.
+    law
+        "poisson" states the variance phi mu, so the QLE is the Poisson quasi-likelihood estimator.
+        "negative-binomial" states mu + overdispersion mu^2, and adds that parameter (section 7).
+    presample
+        "stationary" sets the counts and means before the first row, and after a gap, to
+        intercept / (1 - sum alpha_i - sum beta_j), so every row counts and that sum stays below 1.
+        "average" conditions on the first counts and sets earlier means to the average count; it
+        allows a growing series.
+    """
+    alphas = {f"alpha{lag}": lag for lag in chosen_lags("p", p)}
+    betas = {f"beta{lag}": lag for lag in chosen_lags("q", q)}
+    several = isinstance(covariates, Iterable) and not isinstance(covariates, str)
+    columns: list[Any] = list(covariates) if several else [covariates]
+    if not all(isinstance(name, str) for name in columns):
+        raise OptionError(f"covariates must be names of columns, but it is {covariates!r:.80}.")
+    law = str(law).casefold().replace("_", "-")
+    check_choice("law", law, ("poisson", "negative-binomial"))
+    check_choice("pre-sample rule", presample, ("stationary", "average"))
+    if not (alphas or columns):
+        raise OptionError("With no past count and no covariate the mean is constant. Give p >= 1.")
+    taken = {"y", "mu", "e", "variance", "size", "dispersion", "overdispersion"}
+    if clash := taken.intersection(columns):
+        raise OptionError(f"The model uses the name {min(clash)!r} itself. Rename that column.")
+
+    def mean(p: Values, d: Past) -> Any:
+        total = p.intercept + sum(p[name] * d[name][0] for name in columns)
+        total = total + sum(p[name] * d.y[-lag] for name, lag in alphas.items())
+        return total + sum(p[name] * d.mu[-lag] for name, lag in betas.items())
+
+    def level(p: Values, d: Past | None = None) -> Any:
+        spare = 1 - sum(p[name] for name in (*alphas, *betas))
+        return np.where(spare > 0, p.intercept / np.maximum(spare, 1e-100), np.nan)
+
+    def initial(p: Values) -> dict[str, float]:
+        value = float(level(p))
+        return dict.fromkeys(remembered, round(value)) if np.isfinite(value) else {}
+
+    remembered = [name for name, lags in (("y", alphas), ("mu", betas)) if lags]
+    stationary, poisson = presample == "stationary", law == "poisson"
+    orders = (list(each.values()) for each in (alphas, betas))
+    label = ", ".join(
+        str(len(lags) if max(lags, default=0) == len(lags) else lags) for lags in orders
+    )
+    return Model(
+        mean=mean,
+        variance=lambda p, d: d.mu if poisson else d.mu * (1 + p.overdispersion * d.mu),
+        parameters=[
+            *(Parameter(name, lower=0) for name in ("intercept", *alphas)),
+            *(Parameter(name, lower=0, upper=1) for name in betas),
+            *(Parameter(name) for name in columns),
+            *([] if poisson else [Parameter("overdispersion", lower=0)]),
+        ],
+        presample=dict.fromkeys(remembered, level) if stationary else None,
+        dispersion=None if poisson else 1.0,
+        nonnegative=True,
+        laws=(POISSON, NEGATIVE_BINOMIAL) if poisson else _OVERDISPERSED,
+        start=lambda terms: _start(terms, alphas, betas, columns),
+        initial=None if stationary else initial,
+        name=f"INGARCH({label})" + ("" if poisson else ", negative binomial"),
+        description="mean = intercept"
+        + "".join(f" + {name} y[-{lag}]" for name, lag in alphas.items())
+        + "".join(f" + {name} mu[-{lag}]" for name, lag in betas.items())
+        + "".join(f" + {name} * {name}" for name in columns)
+        + ("; variance = mu" if poisson else "; variance = mu + overdispersion mu^2"),
+    )
+
+
+def _start(
+    terms: Terms, alphas: Mapping[str, int], betas: Mapping[str, int], columns: list[str]
+) -> dict[str, Any]:
+    """Regress on the counts and covariates, and offer several shares of the rest to past means."""
+    counts = terms.responses[0]
+    level = counts.mean(axis=1, keepdims=True) + 1e-9
+    lagged = [terms.past.y[-lag] for lag in alphas.values()]
+    inputs = [terms.past[name][0] for name in columns]
+    found = slopes(counts, [*(np.where(np.isnan(y), level, y) for y in lagged), *inputs])
+    own = np.maximum(found[:, : len(alphas)], 0.02)
+    own = own * np.minimum(1, 0.95 / np.maximum(own.sum(axis=1, keepdims=True), 0.02))
+    # The last start leaves the covariates out, since they may make the mean negative.
+    shares = np.array([0.1, 0.4, 0.7, 0.9, 0.1] if betas else [0.0, 0.0])
+    used = np.append(1 - shares[:-1], 0.0)
+    values = {name: own[:, i, None] * (1 - shares / 2) for i, name in enumerate(alphas)}
+    spare = 1 - own.sum(axis=1, keepdims=True) * (1 - shares / 2)
+    values |= {name: spare * shares / len(betas) for name in betas}
+    intercept = level * spare * (1 - shares)
+    rest = intercept
+    for i, (name, x) in enumerate(zip(columns, inputs, strict=True)):
+        values[name] = found[:, len(alphas) + i, None] * used
+        rest = rest - values[name] * x.mean(axis=1, keepdims=True)
+    excess = (counts.var(axis=1, keepdims=True) - level) / level**2
+    return values | {
+        "intercept": np.maximum(rest, 0.05 * intercept),
+        "overdispersion": np.maximum(excess / 2, 0.01 / level),
+    }
