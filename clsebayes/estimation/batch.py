@@ -11,7 +11,7 @@ from clsebayes.data.observations import Observations
 from clsebayes.errors import check_choice, check_prob
 from clsebayes.estimation import findings
 from clsebayes.estimation.estimate import BATCH_VALUES, covariances, estimate
-from clsebayes.estimation.fitting import covariates_of
+from clsebayes.estimation.fitting import covariates_of, runs_in_time
 from clsebayes.estimation.influence import COVARIANCES
 from clsebayes.estimation.intervals import wald_limits
 from clsebayes.estimation.problem import Estimator, choose_estimator, pose
@@ -83,7 +83,11 @@ def fit_many(
             ..., "response"
         )
     observations = as_replicates(
-        paths, responses=model.response, covariates=covariates_of(model, estimator), data=covariates
+        paths,
+        responses=model.response,
+        covariates=covariates_of(model, estimator),
+        data=covariates,
+        ordered=runs_in_time(model, estimator),
     )
     batch = fit_batch(model, observations, estimator, given, cov)
     free = [each for each in model.parameters if each.name not in estimator.fixed]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.intake import as_observations
+from clsebayes.data.intake import STEP, as_observations
 from clsebayes.data.observations import Observations
 from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.estimation import findings, starts
@@ -113,12 +113,17 @@ def covariates_of(model: Model, estimator: Estimator) -> list[str]:
     return [name for name in names if name not in model.response]
 
 
+def runs_in_time(model: Model, estimator: Estimator) -> bool:
+    """Return whether the order and spacing of the rows matter to the fit."""
+    reads = (*model.structure.inputs, *estimator.reads)
+    lagged = any(lag or name == STEP for name, lag in reads) or bool(model.structure.remembered)
+    return lagged or isinstance(estimator.window, int | np.integer)
+
+
 def observe(
     model: Model, estimator: Estimator, data: Any, response: Any, time: Any, group: Any
 ) -> Observations:
     """Return the columns of `data` that the fit reads."""
-    structure = model.structure
-    lagged = any(lag for _, lag in (*structure.inputs, *estimator.reads))
     return as_observations(
         data,
         responses=model.response,
@@ -126,7 +131,7 @@ def observe(
         response=response,
         time=time,
         group=group,
-        ordered=lagged or bool(structure.remembered),
+        ordered=runs_in_time(model, estimator),
         strict=len(model.response) == 1 and model.response != ("y",),
     )
 

@@ -224,3 +224,9 @@ def test_names_stay_text_in_a_notebook():
     assert "&lt;i&gt;" in html
     assert "<i>" not in html
     assert "<b>x" not in html
+
+
+def test_a_trend_in_step_follows_time_and_not_the_order_of_the_rows():
+    table = pd.DataFrame({"year": [2009, 2003, 2001, 2000], "y": [19.2, 6.9, 3.1, 0.9]})
+    fit = cb.fit(formula("y ~ a + b * step", {"a": 0, "b": 0}), table)
+    assert fit.params["b"] == pytest.approx(np.polyfit(table.year, table.y, 1)[0])
