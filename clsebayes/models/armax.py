@@ -1,7 +1,5 @@
 """Autoregression with a moving average and inputs, which need not be stationary (section 2.3)."""
 
-import math
-
 from clsebayes.errors import ModelError
 from clsebayes.models import linear
 from clsebayes.models.model import Model
@@ -31,11 +29,10 @@ def ARMAX(p: int = 1, q: int = 1, inputs: linear.Inputs = None, *, intercept: bo
     regressors = linear.arma_regressors(p, q, inputs, intercept)
     if not regressors:
         raise ModelError("ARMAX(0, 0) without an intercept or inputs has nothing to estimate.")
-    widest = {name: math.comb(q, lag) for name, lag in linear.on_errors(regressors).items()}
     return Model(
         mean=lambda values, d: linear.linear_sum(regressors, values, d),
         parameters=list(regressors),
-        bounds={name: (-bound, bound) for name, bound in widest.items()},
+        bounds=linear.moving_average_bounds(q),
         start=lambda terms: linear.regression_start(regressors, terms),
         initial=lambda values: 0.0,
         laws=("normal", "student-t"),

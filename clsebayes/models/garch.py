@@ -21,6 +21,8 @@ _EIGHTH_MOMENTS = (
     "moments of the standardised returns."
 )
 _MEMORIES = (0.0, 0.25, 0.5, 0.65, 0.78, 0.86, 0.92, 0.955, 0.98, 0.993, 0.998)
+# The 95% point of chi-squared with two degrees of freedom, for alpha and beta.
+_EVIDENCE = 5.99
 
 
 def GARCH(p: int = 1, q: int = 1, mean: str = "zero") -> Model:
@@ -56,19 +58,21 @@ def GARCH(p: int = 1, q: int = 1, mean: str = "zero") -> Model:
         variance = values.omega / (1 - persistence) if persistence < 1 else values.omega
         return {shock: np.sqrt(variance), **({level: variance} if p else {})}
 
+    def centre(terms: Terms) -> Array:
+        return terms.inputs["y", 0].mean(axis=1) * (mean == "constant")
+
+    def profile(terms: Terms) -> tuple[dict[str, Array], Array]:
+        return _best_on_grid((terms.inputs["y", 0] - centre(terms)[:, None]) ** 2, p, q)
+
     def start(terms: Terms) -> dict[str, Array]:
-        returns = terms.inputs["y", 0]
-        if mean == "zero":
-            return _start(returns**2, p, q)
-        centre = returns.mean(axis=1)
-        return {"mu": centre, **_start((returns - centre[:, None]) ** 2, p, q)}
+        return profile(terms)[0] | ({"mu": centre(terms)} if mean == "constant" else {})
 
     def doubts(values: Values, terms: Terms) -> Iterator[str]:
-        if p and not any(values[name] > 1e-9 for name in alphas):
+        if p and (sum(values[name] for name in alphas) < 1e-9 or profile(terms)[1][0] < _EVIDENCE):
             yield (
-                "Every alpha is 0, so the series shows no clustering of volatility. The betas are "
-                "then not identified, and neither their intervals nor omega's hold. A constant "
-                "variance describes these returns."
+                "The returns show no clear clustering of volatility: the alphas cannot be told from "
+                "their lower bound, 0. The betas are not identified there, so neither their "
+                "intervals nor omega's hold. Use a constant variance, or a longer series."
             )
 
     parameters = [
@@ -141,36 +145,38 @@ _STUDENT_T = Law(
 )
 
 
-def _start(squares: Array, p: int, q: int) -> dict[str, Array]:
+def _best_on_grid(squares: Array, p: int, q: int) -> tuple[dict[str, Array], Array]:
     """Return the best point of a profile of the Gaussian quasi-likelihood over beta.
 
     A weak series has several optima along beta. Given beta, h is linear in omega and in one alpha
-    shared by the q lags, so a few steps of weighted least squares come close to the profile.
+    shared by the q lags, so a few steps of weighted least squares come close to the profile. Also
+    returns the quasi-likelihood ratio of that point against a constant variance.
     """
     scale = squares.mean(axis=1)
     scale = np.where(scale > 0, scale, 1.0)
     count, length = squares.shape
     z = squares / scale[:, None]
     padded = np.pad(z, ((0, 0), (q, 0)), constant_values=1.0)
-    shocks = sum(padded[:, lag : lag + length] for lag in range(q)) / q
+    shocks = np.mean([padded[:, lag : lag + length] for lag in range(q)], axis=0)
     grid = [(1, 0.0), *((lag, beta) for lag in range(1, p + 1) for beta in _MEMORIES[1:])]
-    found = np.empty((3, len(grid), count))
+    found = np.empty((4, len(grid), count))
     for index, (lag, beta) in enumerate(grid):
         carried = beta ** (np.arange(length) // lag + 1)
         slope = linear.filtered({lag: beta}, shocks)
         found[:, index] = _profile(z, (1 - carried) / (1 - beta), slope, carried, 1 - beta)
     best = np.nan_to_num(found[0], nan=np.inf).argmin(axis=0)
-    _, omega, alpha = found[:, best, np.arange(count)]
+    deviance, dispersion, omega, alpha = found[:, best, np.arange(count)]
     lags, betas = np.array(grid)[best].T
-    return {
+    values = {
         "omega": omega * scale,
         **{f"alpha{lag}": alpha / q for lag in range(1, q + 1)},
         **{f"beta{lag}": betas * (lags == lag) for lag in range(1, p + 1)},
     }
+    return values, 2 * (length - deviance) / dispersion
 
 
 def _profile(z: Array, level: Array, slope: Array, carried: Array, room: float) -> list[Array]:
-    """Fit h = omega level + alpha slope + carried, and return the deviance, omega and alpha."""
+    """Fit h = omega level + alpha slope + carried, and return the deviance, phi, omega, alpha."""
     omega = alpha = np.full(len(z), 0.5 * room)
     target = z - carried
     for _ in range(3):
@@ -181,4 +187,5 @@ def _profile(z: Array, level: Array, slope: Array, carried: Array, room: float) 
         alpha = np.clip(np.nan_to_num((a * v - b * u) / (a * c - b * b)), 0, np.maximum(v / c, 0))
         omega = np.fmax((u - b * alpha) / a, 1e-3 * omega)
     h = omega[:, None] * level + alpha[:, None] * slope + carried
-    return [(np.log(h) + z / h).sum(axis=1), omega, alpha]
+    ratio = z / h
+    return [(np.log(h) + ratio).sum(axis=1), ratio.var(axis=1), omega, alpha]

@@ -1,6 +1,7 @@
 """Means that are linear in their coefficients, with starting values from least squares."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -121,6 +122,11 @@ def columns_of(regressors: Regressors, terms: Terms, errors: Array | None = None
 def on_errors(regressors: Regressors) -> dict[str, int]:
     """Return the lag of the past error that each coefficient multiplies, where there is one."""
     return {name: lag for name, keys in regressors.items() for series, lag in keys if series == "e"}
+
+
+def moving_average_bounds(q: int, prefix: str = "") -> dict[str, tuple[float, float]]:
+    """Return the range of each coefficient over the invertible moving averages of order q."""
+    return {f"{prefix}ma{lag}": (-comb(q, lag), comb(q, lag)) for lag in range(1, q + 1)}
 
 
 def regression_start(regressors: Regressors, terms: Terms) -> dict[str, Array]:

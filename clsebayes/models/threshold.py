@@ -12,11 +12,13 @@ from clsebayes.errors import ModelError
 from clsebayes.models import linear
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
+from clsebayes.models.recursion import ArrayHistory
 from clsebayes.models.scope import Past, Values
 from clsebayes.models.terms import Array, Terms
 
 _REGIMES = ("low_", "high_")
 _SPREAD, _PROMISING = 100, 400
+_HOPELESS, _NEIGHBOURS = 40.0, 5
 
 
 def SETAR(p: int = 1, delay: int | Sequence[int] | None = None, *, trim: float = 0.15) -> Model:
@@ -48,7 +50,8 @@ def TARMA(
     """Return `SETAR` with q past errors in each regime, ``low_ma1`` .. and ``high_ma1`` ..
 
     The errors before the first term are 0, and a fit warns if the fitted errors do not forget that
-    value along the observed path. One regime alone need not be invertible.
+    value along the observed path. Each ``ma`` is bounded as in `ARMAX`. The search leaves out
+    the ends of the range at which long autoregressions lose over 40 in deviance.
     """
     regressors = linear.arma_regressors(p, q, None, intercept=True)
     given = range(1, max(p, 1) + 1) if delay is None else delay
@@ -85,7 +88,7 @@ def TARMA(
         yield from linear.invertibility(regressors, Values(varying), terms)
 
     searched = [
-        Parameter("threshold", candidates=lambda terms: _thresholds(terms, p, delays, trim))
+        Parameter("threshold", candidates=lambda terms: _thresholds(terms, p, q, delays, trim))
     ]
     if len(delays) > 1:
         # Half a step of room makes each delay the nearest one over an equal range.
@@ -100,6 +103,7 @@ def TARMA(
     return Model(
         mean=mean,
         parameters=[*(regime + name for regime in _REGIMES for name in regressors), *searched],
+        bounds=linear.moving_average_bounds(q, "low_") | linear.moving_average_bounds(q, "high_"),
         start=start,
         initial=lambda values: 0.0,
         laws=("normal", "student-t"),
@@ -111,34 +115,47 @@ def TARMA(
     )
 
 
-def _thresholds(terms: Terms, p: int, delays: Sequence[int], trim: float) -> Array:
-    """Return the observed values within the trimmed range.
+def _thresholds(terms: Terms, p: int, q: int, delays: Sequence[int], trim: float) -> Array:
+    """Return the observed values within the trimmed range that are worth a fit.
 
-    For a long series they are thinned, to an even spread and those at which the two
-    autoregressions fit best, so that the search grows with n and not with its square.
+    Running sums give the fit of two autoregressions at every split at once. With a moving average,
+    whose fits are costly, longer autoregressions rule out the ends of the range where they fit far
+    worse. A long series is thinned to the best splits and an even spread, so that the search grows
+    with n and not with its square.
     """
     found = []
     for delay in delays:
         switch = terms.inputs["y", delay][0]
         order = np.argsort(switch)
         ranked, counts = switch[order], np.arange(1, len(switch))
-        least = max(trim * len(switch), p + 1)
+        least = max(trim * len(switch), p + q + 1)
         splits = np.flatnonzero(
             (ranked[:-1] < ranked[1:]) & (counts >= least) & (counts[::-1] >= least)
         )
-        if len(splits) > _SPREAD + _PROMISING:
-            best = np.argsort(-_explained(terms, p, order, splits))[:_PROMISING]
-            splits = splits[np.r_[best, np.linspace(0, len(splits) - 1, _SPREAD).astype(int)]]
+        if len(splits) > (2 * _NEIGHBOURS if q else _SPREAD + _PROMISING):
+            loss = _deviances(terms, p + 3 * q, order, splits)
+            if q:
+                near = np.flatnonzero(~(loss > loss.min() + _HOPELESS))
+                kept = slice(max(near[0] - _NEIGHBOURS, 0), near[-1] + _NEIGHBOURS + 1)
+                splits, loss = splits[kept], loss[kept]
+            spread = np.linspace(0, len(splits) - 1, _SPREAD).astype(int)
+            splits = splits[np.r_[np.argsort(loss)[:_PROMISING], spread]]
         found.append(ranked[splits])
     return np.unique(np.concatenate(found))
 
 
-def _explained(terms: Terms, p: int, order: Array, splits: Array) -> Array:
-    """Return the sum of squares that the two regimes explain at each split of the sorted terms."""
-    series = np.stack([terms.inputs["y", lag][0, order] for lag in (*range(1, p + 1), 0)], axis=1)
-    rows = np.column_stack([np.ones(len(order)), (series - series.mean()) / series.std()])
+def _deviances(terms: Terms, depth: int, order: Array, splits: Array) -> Array:
+    """Return n log(sum of squares) for two autoregressions, at each split of the sorted terms."""
+    response, history = terms.responses[0], ArrayHistory(terms.run)
+    lags = [
+        terms.inputs.get(("y", lag), history.lagged(response, lag, response.mean()))
+        for lag in range(1, depth + 1)
+    ]
+    series = np.vstack([*lags, response]).T[order]
+    rows = np.column_stack([np.ones(len(order)), (series - series.mean()) / (series.std() or 1)])
     sums = np.cumsum(rows[:, :, None] * rows[:, None], axis=0)
     both = np.stack([sums[splits], sums[-1] - sums[splits]])
-    cross = both[..., :-1, -1]
-    solved = np.matvec(np.linalg.pinv(both[..., :-1, :-1], hermitian=True), cross)
-    return np.vecdot(cross, solved).sum(axis=0)
+    cross, ridge = both[..., :-1, -1], 1e-10 * np.eye(depth + 1)
+    solved = np.linalg.solve(both[..., :-1, :-1] + ridge, cross[..., None])[..., 0]
+    squares = sums[-1, -1, -1] - np.vecdot(cross, solved).sum(axis=0)
+    return len(order) * np.log(np.maximum(squares, 1e-300))
