@@ -11,6 +11,11 @@ if TYPE_CHECKING:
     from clsebayes import math as math
     from clsebayes import models as models
     from clsebayes import qpcr as qpcr
+    from clsebayes.bayes.diagnostics import credible_interval as credible_interval
+    from clsebayes.bayes.diagnostics import diagnose as diagnose
+    from clsebayes.bayes.posterior import default_priors as default_priors
+    from clsebayes.bayes.pymc_model import to_pymc as to_pymc
+    from clsebayes.bayes.sampling import sample as sample
     from clsebayes.data.reading import read_table as read_table
     from clsebayes.errors import ClseBayesError as ClseBayesError
     from clsebayes.errors import ClseBayesWarning as ClseBayesWarning
@@ -34,6 +39,9 @@ _HOMES = {
     "Model": "models.model",
     "Nuisance": "estimation.schemes",
     "Parameter": "models.parameter",
+    "credible_interval": "bayes.diagnostics",
+    "default_priors": "bayes.posterior",
+    "diagnose": "bayes.diagnostics",
     "fit": "estimation.fitting",
     "fit_many": "estimation.batch",
     "math": None,
@@ -41,6 +49,8 @@ _HOMES = {
     "qpcr": None,
     "read_table": "data.reading",
     "refit": "estimation.refitting",
+    "sample": "bayes.sampling",
+    "to_pymc": "bayes.pymc_model",
 }
 __all__ = sorted(_HOMES)
 

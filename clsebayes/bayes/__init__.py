@@ -1,0 +1,1 @@
+"""The matching PyMC models: pseudo-likelihoods, priors, calibration and sampling."""

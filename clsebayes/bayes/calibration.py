@@ -1,0 +1,149 @@
+"""Corrections that give a posterior the spread of the sandwich covariance H^-1 J H^-1."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from clsebayes.bayes.coordinates import Coordinates
+from clsebayes.bayes.likelihoods import LogLikelihood
+from clsebayes.errors import OptionError
+from clsebayes.models.terms import Array
+
+CALIBRATIONS = ("curvature", "magnitude", "sandwich")
+
+_NEAR = 2.0
+"""Within so many standard errors of a bound, a log or logit is too curved for a linear map."""
+
+
+class Move(NamedTuple):
+    """The map from u to centre + matrix (u - centre), in unconstrained coordinates u."""
+
+    coordinates: Coordinates
+    centre: Any
+    matrix: Any
+
+    @classmethod
+    def none(cls, size: int) -> "Move":
+        """Return the map that leaves every value exactly as it is."""
+        unbounded = np.full(size, np.inf)
+        return cls(Coordinates.within(-unbounded, unbounded), np.zeros(size), np.eye(size))
+
+    def __call__(self, theta: Any, xp: Any = np) -> Any:
+        """Apply the map to parameter values along the last axis."""
+        offset = self.coordinates.unconstrain(theta, xp) - self.centre
+        moved = (self.matrix * offset[..., None, :]).sum(axis=-1)
+        return self.coordinates.constrain(self.centre + moved, xp)
+
+
+class Calibration(NamedTuple):
+    """The log-likelihood becomes ``power * l(before(theta))``, and each draw ``after(theta)``."""
+
+    power: float
+    before: Move
+    after: Move
+    notes: tuple[str, ...] = ()
+
+
+@np.errstate(all="ignore")
+def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
+    """Return the calibration `name` of `likelihood`, or say why there is none.
+
+    With M the principal root of H^-1 J, "sandwich" moves the draws by M and "curvature" moves the
+    likelihood's argument by M^-1. "magnitude" multiplies it by p / trace(H^-1 J). None of these
+    depends on the parameters' units. J is that of "hc3", which holds up best where a few terms
+    carry the information. A pseudo-likelihood's own dispersion is not moved.
+    """
+    none = Move.none(len(likelihood.parameters))
+    if name is None:
+        return Calibration(1.0, none, none)
+    fit = likelihood.fit
+    fit.require_convergence(f"{name} calibration")
+    names = list(fit.influence.names)
+    naive, robust = likelihood.spread(), fit.influence.covariance("hc3")[0]
+    # A law's own parameter has no error where it tends to infinity, as `df` for normal errors.
+    kept = [i for i, each in enumerate(names) if each in fit.model.names or robust[i, i] > 0]
+    names, block = [names[i] for i in kept], np.ix_(kept, kept)
+    naive, robust = naive[block], robust[block]
+    _check(name, names, naive, robust)
+    errors = np.sqrt(np.diag(naive))
+    naive, robust = (each / np.outer(errors, errors) for each in (naive, robust))
+    if name == "magnitude":
+        return Calibration(_power(naive, robust), none, none)
+
+    sampled = [each.name for each in likelihood.parameters]
+    places = np.array([sampled.index(each) for each in names])
+    estimate = np.array([likelihood.estimate[each] for each in sampled])
+    lower, upper = np.array([(each.lower, each.upper) for each in likelihood.parameters]).T
+    room = np.minimum(estimate - lower, upper - estimate)[places] / errors
+    near = room < _NEAR * np.sqrt(np.diag(robust))
+    power, root = _root_given(naive, robust, near)
+
+    curved = np.isin(np.arange(len(sampled)), places[~near])
+    coordinates = Coordinates.within(
+        np.where(curved, lower, -np.inf), np.where(curved, upper, np.inf)
+    )
+    centre = coordinates.unconstrain(estimate)
+    direction = np.where(coordinates.sign < 0, -1.0, 1.0)
+    units = errors * (direction * np.exp(-coordinates.log_slope(centre)))[places]
+    root = root if name == "sandwich" else np.linalg.inv(root)
+    root[near] = np.eye(len(names))[near]
+    matrix = np.eye(len(sampled))
+    matrix[np.ix_(places, places)] = root * units[:, None] / units
+    move = Move(coordinates, centre, matrix)
+    notes = []
+    if near.any():
+        listed = ", ".join(repr(each) for each, close in zip(names, near, strict=True) if close)
+        notes.append(
+            f"Within {_NEAR:g} standard errors of a bound: {listed}. The {name} calibration widens "
+            f"or narrows there by a power of the likelihood, {power:.3g}, and is less exact."
+        )
+    before, after = (none, move) if name == "sandwich" else (move, none)
+    return Calibration(power, before, after, tuple(notes))
+
+
+def _check(name: str, names: list[str], naive: Array, robust: Array) -> None:
+    missing = [each for i, each in enumerate(names) if not naive[i, i] * robust[i, i] > 0]
+    if missing or not names:
+        raise OptionError(
+            f"There can be no {name} calibration: the data do not determine "
+            f"{', '.join(map(repr, missing)) or 'the parameters'}, so there is no robust "
+            "covariance to match. Fix a parameter, or sample without calibration."
+        )
+    for covariance in (naive, robust):
+        errors = np.sqrt(np.diag(covariance))
+        if not np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] > 1e-14:
+            raise OptionError(
+                f"There can be no {name} calibration: too few terms inform the parameters, so "
+                "their covariance is singular. Fix a parameter, or sample without calibration."
+            )
+
+
+def _power(naive: Array, robust: Array) -> float:
+    return float(len(naive) / np.trace(np.linalg.solve(naive, robust)))
+
+
+def _root(naive: Array, robust: Array) -> Array:
+    """Return the principal root M of robust naive^-1, for which M naive M^T = robust."""
+    factor = np.linalg.cholesky(naive)
+    inverse = np.linalg.inv(factor)
+    values, vectors = np.linalg.eigh(inverse @ robust @ inverse.T)
+    return factor @ (vectors * np.sqrt(np.abs(values))) @ vectors.T @ inverse
+
+
+def _root_given(naive: Array, robust: Array, near: Array) -> tuple[float, Array]:
+    """Return a power k and a map M that leaves the parameters `near` a bound where they are.
+
+    The power sets the spread of those. M then gives the others the robust covariance and
+    regression given them, so that M naive M^T / k = robust if at most one is near a bound.
+    """
+    if not near.any():
+        return 1.0, _root(naive, robust)
+    held, across, free = np.ix_(near, near), np.ix_(~near, near), np.ix_(~near, ~near)
+    power, root = _power(naive[held], robust[held]), np.eye(len(near))
+    if not near.all():
+        pair = naive / power, robust
+        slopes = [np.linalg.solve(each[held], each[across].T).T for each in pair]
+        rests = [each[free] - b @ each[across].T for each, b in zip(pair, slopes, strict=True)]
+        root[free] = _root(*rests)
+        root[across] = slopes[1] - root[free] @ slopes[0]
+    return power, root

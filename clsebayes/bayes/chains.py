@@ -1,0 +1,159 @@
+"""Running NUTS on a whitened density, by nutpie or by PyMC."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import nutpie
+import pymc as pm
+
+from clsebayes.bayes import geometry, stacks
+from clsebayes.bayes.density import POSITION, Density
+from clsebayes.bayes.diagnostics import examine
+from clsebayes.errors import ModelError
+from clsebayes.models.terms import Array
+
+SAMPLERS = ("nutpie", "pymc")
+
+_USUAL_ACCEPTANCE = 0.8
+_CAREFUL_ACCEPTANCE = 0.98
+_CAREFUL_TUNING = 1000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `sample` that concern the sampler. None as `target_accept` allows a retry."""
+
+    sampler: str
+    draws: int
+    tune: int
+    chains: int
+    cores: int | None
+    seed: int
+    target_accept: float | None
+    progress: bool
+
+
+class Chains(NamedTuple):
+    """Draws of u on (chain, draw, dimension), the sampler's statistics, and the settings used."""
+
+    points: Array
+    statistics: Mapping[str, Array]
+    settings: Settings
+    notes: tuple[str, ...] = ()
+
+
+def run(density: Density, centre: Array, root: Array, settings: Settings) -> Chains:
+    """Whiten the density about `centre` and sample it, again with more care if that goes badly."""
+    evaluate = _evaluator(density, settings.sampler)
+    if not np.isfinite(evaluate(centre)[0]):
+        raise ModelError(
+            "The log posterior or its gradient is undefined at the estimate, so the chains cannot "
+            "begin. Look for a variance of 0, a value that a prior or an added term rules out, or "
+            "a function with no slope there; bound or fix that parameter."
+        )
+    centre, root = geometry.whiten(evaluate, centre, root)
+    usual = replace(settings, target_accept=settings.target_accept or _USUAL_ACCEPTANCE)
+    first = _sample(density, evaluate, centre, root, usual)
+    diverged = int(first.statistics["diverging"].sum())
+    # Short chains fail the checks by their length alone, which no care can mend.
+    if settings.target_accept or not (diverged or (settings.draws >= 1000 and _mixed_badly(first))):
+        return first
+    middle, root = geometry.from_draws(first.points.reshape(-1, density.size), root)
+    centre = middle if np.isfinite(evaluate(middle)[0]) else centre
+    tune = max(settings.tune, min(settings.draws, _CAREFUL_TUNING))
+    careful = replace(settings, target_accept=_CAREFUL_ACCEPTANCE, tune=tune)
+    trouble = f"had {diverged:,} divergence(s)" if diverged else "mixed badly"
+    note = f"A first run {trouble}, so these draws come from a second one with smaller steps."
+    return _sample(density, evaluate, centre, root, careful)._replace(notes=(note,))
+
+
+def _mixed_badly(chains: Chains) -> bool:
+    return any(examine(each).problem for each in np.moveaxis(chains.points, 2, 0))
+
+
+def _evaluator(density: Density, sampler: str) -> stacks.Evaluate:
+    plain = np.zeros(density.size), np.eye(density.size)
+    if sampler == "nutpie":
+        return stacks.evaluator(stacks.with_data(density.compiled(), density.whitened(*plain)))
+    model = density.model(*plain)
+    function = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars)
+
+    def evaluate(point: Array) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            value, gradient = function({POSITION: point})
+        return float(value) if np.isfinite(value + gradient.sum()) else -np.inf, gradient
+
+    return evaluate
+
+
+def _sample(
+    density: Density, evaluate: stacks.Evaluate, centre: Array, root: Array, settings: Settings
+) -> Chains:
+    height = evaluate(centre)[0]
+
+    def start(seed: int) -> Array:
+        """Return a point about one standard deviation out, or nearer if that one is far down."""
+        z = np.random.default_rng(seed).uniform(-1.5, 1.5, density.size)
+        for _ in range(30):
+            if evaluate(centre + root @ z)[0] > height - 10 - 2 * density.size:
+                break
+            z /= 2
+        return z
+
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    options = {
+        "draws": settings.draws,
+        "tune": settings.tune,
+        "chains": settings.chains,
+        "cores": settings.cores or min(settings.chains, available or 1),
+        "target_accept": settings.target_accept,
+    }
+    shown = settings.progress and sys.stderr.isatty()
+    if settings.sampler == "nutpie":
+        compiled = stacks.with_data(density.compiled(), density.whitened(centre, root))
+        trace = nutpie.sample(
+            stacks.with_start(compiled, start),
+            seed=settings.seed,
+            progress_bar=shown,
+            return_raw_trace=True,
+            **options,
+        )
+        z, statistics = stacks.read_trace(trace, POSITION, settings.tune, settings.draws)
+    else:
+        seeds = np.random.SeedSequence(settings.seed).generate_state(settings.chains)
+        with _quietly():
+            result = pm.sample(
+                model=density.model(centre, root),
+                nuts_sampler="pymc",
+                init="adapt_diag",
+                initvals=[{POSITION: start(int(each))} for each in seeds],
+                random_seed=settings.seed,
+                progressbar=shown,
+                compute_convergence_checks=False,
+                **options,
+            )
+        z, statistics = stacks.read_inference(result, POSITION)
+        if z.shape[:2] != (settings.chains, settings.draws):
+            raise KeyboardInterrupt  # PyMC swallows it
+    return Chains(centre + z @ root.T, statistics, settings)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Silence PyMC's log, and send its progress bar to standard error."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            yield
+    finally:
+        logger.setLevel(level)

@@ -1,0 +1,161 @@
+"""Reading a posterior: whether to trust the chains, its intervals, and what the prior did."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from clsebayes.errors import OptionError, check_choice, check_prob
+from clsebayes.models.terms import Array
+
+RHAT_LIMIT = 1.01
+LEAST_ESS = 400
+
+
+class Mixing(NamedTuple):
+    """The rank-normalised split R-hat and the effective sample sizes of one quantity."""
+
+    rhat: float
+    ess_bulk: float
+    ess_tail: float
+
+    @property
+    def problem(self) -> str:
+        """The first check that fails, in words, or an empty string."""
+        if not np.isfinite(self.rhat):
+            return "too few distinct draws for R-hat"
+        if self.rhat >= RHAT_LIMIT:
+            return f"R-hat {self.rhat:.3f}, not below {RHAT_LIMIT}"
+        least = np.min([self.ess_bulk, self.ess_tail])
+        return "" if least >= LEAST_ESS else f"effective sample size {least:.0f}, under {LEAST_ESS}"
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """The checks of one run.
+
+    Attributes
+    ----------
+    table
+        The columns "rhat", "ess_bulk" and "ess_tail", by parameter.
+    divergences
+        The number of divergent transitions after tuning.
+    reason
+        What failed, or an empty string.
+    """
+
+    table: pd.DataFrame
+    divergences: int
+    reason: str
+
+    @property
+    def sound(self) -> bool:
+        """Whether every R-hat is below 1.01, every ESS at least 400, and nothing diverged."""
+        return not self.reason
+
+
+def examine(draws: Array) -> Mixing:
+    """Return the mixing of one quantity's draws, on (chain, draw)."""
+    ranks = draws.ravel().argsort(kind="stable")
+    if draws.shape[1] < 4 or not draws.flat[ranks[0]] < draws.flat[ranks[-1]]:
+        return Mixing(np.nan, np.nan, np.nan)
+    return _examine(np.asarray(draws, dtype=float).tobytes(), len(draws))
+
+
+@lru_cache(maxsize=32)
+def _examine(content: bytes, chains: int) -> Mixing:
+    from arviz_stats.base import array_stats
+
+    draws = np.frombuffer(content).reshape(chains, -1)
+    # ArviZ counts an array as constant by an absolute tolerance, which omega = 1e-20 would meet.
+    draws = (draws - np.median(draws)) / np.ptp(draws)
+    half = draws.shape[1] // 2
+    compared = draws if chains > 1 else draws[0, : 2 * half].reshape(2, half)
+    with np.errstate(all="ignore"):
+        return Mixing(
+            float(array_stats.rhat(compared)),
+            float(array_stats.ess(draws, method="bulk")),
+            float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
+        )
+
+
+def _draws(tree: Any, names: Iterable[str] | None) -> dict[str, Array]:
+    """Return the posterior's draws on (chain, draw), with an entry for each element of an array."""
+    posterior = tree["posterior"].to_dataset()
+    found = {}
+    for name in posterior.data_vars if names is None else names:
+        check_choice("variable", name, posterior.data_vars)
+        values = posterior[name].variable.transpose("chain", "draw", ...).to_numpy()
+        for index in np.ndindex(values.shape[2:]):
+            found[f"{name}{list(index) or ''}"] = values[:, :, *index]
+    return found
+
+
+def _table(rows: dict[str, Any], columns: Iterable[str]) -> pd.DataFrame:
+    index = pd.Index(list(rows), name="parameter")
+    return pd.DataFrame(np.array(list(rows.values()), dtype=float), index, list(columns))
+
+
+def diagnose(tree: Any, names: Iterable[str] | None = None) -> Diagnosis:
+    """Check the chains of the posterior variables `names`, by default all of them."""
+    mixing = {name: examine(each) for name, each in _draws(tree, names).items()}
+    statistics = tree.get("sample_stats", {})
+    divergences = int(statistics["diverging"].to_numpy().sum()) if "diverging" in statistics else 0
+    reasons = [f"{name!r} has {each.problem}" for name, each in mixing.items() if each.problem]
+    if len(reasons) > 3:
+        reasons[3:] = [f"{len(reasons) - 3:,} more fail likewise"]
+    if divergences:
+        reasons.insert(0, f"{divergences:,} transition(s) diverged")
+    return Diagnosis(_table(mixing, Mixing._fields), divergences, "; ".join(reasons))
+
+
+def credible_interval(
+    tree: Any, names: Iterable[str] | None = None, prob: float = 0.95, kind: str = "eti"
+) -> pd.DataFrame:
+    """Return the columns "lower" and "upper" by parameter, whatever ArviZ's global settings.
+
+    "eti" leaves equal tails, and "hdi" is the shortest interval that holds `prob` of the draws.
+    """
+    from arviz_stats.base import array_stats
+
+    check_prob(prob)
+    check_choice("kind of credible interval", kind, ("eti", "hdi"))
+    rows = {
+        name: np.quantile(each, [(1 - prob) / 2, (1 + prob) / 2])
+        if kind == "eti"
+        else array_stats.hdi(each.ravel(), prob, method="nearest")
+        for name, each in _draws(tree, names).items()
+    }
+    return _table(rows, ("lower", "upper"))
+
+
+def prior_influence(tree: Any, names: Iterable[str] | None = None) -> pd.DataFrame:
+    """Return by parameter how much the priors moved the posterior from that under flat ones.
+
+    Raising the prior to a power changes a posterior expectation at the rate of its covariance with
+    the log prior. The rates for a parameter's normal scores and their squares are carried to the
+    power 0 as they would be for normal densities. Unlike weights of 1 / prior, this stays stable
+    when the prior is strong.
+
+    Returns
+    -------
+    The column "shift" is the move of the centre, in posterior standard deviations. "share" is the
+    part of the posterior's precision that is due to the priors: near 0 if they are weak.
+    """
+    if "log_prior" not in tree.children:
+        raise OptionError("The result has no log prior. Sample with 'log_prior' among the groups.")
+    priors = tree["log_prior"].data_vars.values()
+    total = sum(
+        each.to_numpy().reshape(each.shape[0] * each.shape[1], -1).sum(1) for each in priors
+    )
+    total = total - np.mean(total)
+    rows = {}
+    for name, draws in _draws(tree, names).items():
+        scores = ndtri((draws.ravel().argsort().argsort() + 0.5) / draws.size)
+        share = float(np.clip(-np.mean(scores**2 * total), 0, 1))
+        rows[name] = np.mean(scores * total) / max(1 - share, 0.05), share
+    return _table(rows, ("shift", "share"))

@@ -1,0 +1,112 @@
+"""Sampling a model that came from `to_pymc`, whatever the user has added to it."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.replace import graph_replace
+
+from clsebayes.bayes import chains, density, groups
+from clsebayes.bayes.priors import UNCOMPILED
+from clsebayes.bayes.pymc_model import Origin
+from clsebayes.errors import OptionError
+from clsebayes.models.terms import Array
+
+
+def origin_of(model: pm.Model) -> Origin:
+    """Return what `model` was made from, or say why `sample` cannot take it."""
+    origin = getattr(model, "clsebayes_origin", None)
+    if origin is None:
+        raise OptionError("This PyMC model did not come from cb.to_pymc. Use pm.sample for it.")
+    if model.discrete_value_vars:
+        raise OptionError(
+            f"The variable {model.discrete_value_vars[0].name!r} is discrete, which NUTS cannot "
+            "sample. Use pm.sample, or marginalise it."
+        )
+    for name, values in origin.data.items():
+        if not np.array_equal(model[name].get_value(), values, equal_nan=True):
+            raise OptionError(
+                f"The data {name!r} were changed, but the lags, weights, calibration and priors "
+                "belong to the old ones. Fit the new data, and pass that fit."
+            )
+    return origin
+
+
+def sample_model(
+    model: pm.Model, settings: chains.Settings, wanted: Collection[str], rng: np.random.Generator
+) -> tuple[chains.Chains, dict[str, xr.Dataset]]:
+    """Return the chains and the groups, which here come from the model's own graph."""
+    posterior, potential, _ = origin_of(model)
+    with pytensor.config.change_flags(mode=UNCOMPILED):
+        point = model.initial_point(settings.seed)
+    start = np.concatenate([np.ravel(point[each.name]) for each in model.value_vars])
+    # The first variables are those of `to_pymc`, each in units of its spread given the others.
+    root, known = np.eye(len(start)), posterior.start[1]
+    root[: len(known), : len(known)] = known * np.linalg.norm(np.linalg.inv(known), axis=0)[:, None]
+    run = chains.run(density.of_model(model, point), start, root, settings)
+
+    variables = [*model.free_RVs, *model.deterministics]
+    outputs = {"posterior": _named(variables, model.replace_rvs_by_values(variables))}
+    if "log_prior" in wanted:
+        densities = model.logp(model.free_RVs, jacobian=False, sum=False)
+        outputs["log_prior"] = _named(model.free_RVs, densities)
+    if "log_likelihood" in wanted:
+        observed = [potential, *model.observed_RVs]
+        outputs["log_likelihood"] = _named(observed, model.logp(observed, sum=False))
+    values = _evaluate(model, point, outputs, run.points)
+    own = values.get("log_likelihood", {}).pop(potential.name, None)
+    found = {group: _dataset(model, each) for group, each in values.items() if each}
+
+    def add(group: str, dataset: xr.Dataset) -> None:
+        found[group] = xr.merge([dataset, found[group]]) if group in found else dataset
+
+    if own is not None:
+        add("log_likelihood", groups.label_likelihood(posterior, own))
+    if "observed_data" in wanted:
+        add("observed_data", groups.observed_data(posterior))
+        for each in model.observed_RVs:
+            data = model.rvs_to_values[each].eval(mode=UNCOMPILED)
+            added = _dataset(model, {each.name: data[None, None]})
+            add("observed_data", added.isel(chain=0, draw=0, drop=True))
+    if "posterior_predictive" in wanted:
+        theta = np.stack([values["posterior"][name] for name in posterior.names], axis=2)
+        add("posterior_predictive", groups.posterior_predictive(posterior, theta, rng))
+    if "prior" in wanted and not any(
+        "Flat" in type(each.owner.op).__name__ for each in model.free_RVs
+    ):
+        drawn = pm.draw(model.free_RVs, settings.draws, random_seed=rng, mode=UNCOMPILED)
+        add("prior", _dataset(model, _named(model.free_RVs, [each[None] for each in drawn])))
+    return run, found
+
+
+def _named(variables: Sequence[Any], values: Any) -> dict[str, Any]:
+    return {each.name: value for each, value in zip(variables, values, strict=True)}
+
+
+def _evaluate(
+    model: pm.Model, point: Mapping[str, Array], outputs: Mapping[str, Any], points: Array
+) -> dict[str, dict[str, Array]]:
+    """Return the value of each graph in `outputs` at each draw."""
+    u = pt.dvector()
+    graphs = [graph for each in outputs.values() for graph in each.values()]
+    graphs = graph_replace(graphs, density.unravel(model, point, u), strict=False)
+    function = pm.compile([u], graphs, on_unused_input="ignore")
+    rows = [function(each) for each in points.reshape(-1, points.shape[2])]
+    columns = (
+        np.reshape(each, points.shape[:2] + each[0].shape) for each in zip(*rows, strict=True)
+    )
+    return {group: {name: next(columns) for name in each} for group, each in outputs.items()}
+
+
+def _dataset(model: pm.Model, values: Mapping[str, Array]) -> xr.Dataset:
+    labelled, coords = {}, {}
+    for name, each in values.items():
+        given = (*model.named_vars_to_dims.get(name, ()), *[None] * each.ndim)
+        dims = tuple(given[axis] or f"{name}_dim_{axis}" for axis in range(each.ndim - 2))
+        labelled[name] = dims, each
+        coords |= {dim: np.array(model.coords[dim]) for dim in dims if model.coords.get(dim)}
+    return groups.by_draw(labelled, coords)

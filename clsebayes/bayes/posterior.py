@@ -1,0 +1,146 @@
+"""A posterior in numbers: likelihood, calibration, priors and where the chains begin."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from clsebayes.bayes import likelihoods
+from clsebayes.bayes import priors as prior_rules
+from clsebayes.bayes.calibration import CALIBRATIONS, Calibration, calibrate
+from clsebayes.bayes.coordinates import Coordinates
+from clsebayes.bayes.likelihoods import LogLikelihood
+from clsebayes.bayes.priors import Prior
+from clsebayes.errors import ModelError, OptionError, check_choice
+from clsebayes.estimation.result import Fit
+from clsebayes.models.laws import Law
+from clsebayes.models.terms import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """All that `to_pymc` and `sample` need. `fit` is the user's, and `priors` is in order."""
+
+    fit: Fit
+    likelihood: LogLikelihood
+    calibration_name: str | None
+    calibration: Calibration
+    priors: Mapping[str, Prior]
+    notes: tuple[str, ...]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The parameters that are sampled."""
+        return tuple(self.priors)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The lower and the upper ends of the priors."""
+        return np.array([(each.lower, each.upper) for each in self.priors.values()]).T
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        """Those in which the chains move."""
+        return Coordinates.within(*self.bounds)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def start(self) -> tuple[Array, Array]:
+        """The estimate, just inside the bounds, and a root of its covariance, in `coordinates`."""
+        estimate = np.array([self.likelihood.estimate[name] for name in self.names])
+        lower, upper = self.bounds
+        covariance = self._covariance(estimate)
+        errors = np.sqrt(np.diag(covariance))
+        margin = np.minimum(0.05 * errors, 0.01 * (upper - lower))
+        inside = (estimate - lower > 1e-3 * margin) & (upper - estimate > 1e-3 * margin)
+        # A large error may only mean that the likelihood is flat on the side away from the bound.
+        inside |= (np.minimum(estimate - lower, upper - estimate) > 0) & ~self._on_bound()
+        centre = self.coordinates.unconstrain(
+            np.where(inside, estimate, np.clip(estimate, lower + margin, upper - margin))
+        )
+        spread = errors * np.exp(-self.coordinates.log_slope(centre))
+        spread = np.where(self.coordinates.free, spread, np.minimum(spread, 1.0))
+        spread *= np.where(self.coordinates.sign < 0, -1.0, 1.0)
+        values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+        return centre, spread[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12))
+
+    def _on_bound(self) -> Array:
+        flags = self.likelihood.fit.flags
+        return np.array(["bound" in flags.get(name, "") for name in self.names])
+
+    def _covariance(self, estimate: Array) -> Array:
+        """Return H^-1 where it is known, and a tenth of the estimate as the error elsewhere."""
+        guess = np.where(estimate == 0, 0.1, 0.1 * np.abs(estimate))
+        covariance, fit = np.diag(guess**2), self.likelihood.fit
+        if fit.converged:
+            spread = self.likelihood.spread()
+            known = np.flatnonzero(fit.influence.determined[0] & (np.diag(spread) > 0))
+            places = [self.names.index(fit.influence.names[index]) for index in known]
+            covariance[np.ix_(places, places)] = spread[np.ix_(known, known)]
+        return covariance / self.calibration.power
+
+    def named(self, theta: Array) -> dict[str, Array]:
+        """Return values of shape (replicate, parameter) by name, each of shape (replicate, 1)."""
+        return {name: theta[:, index, None] for index, name in enumerate(self.names)}
+
+    def pointwise(self, theta: Array) -> Array:
+        """Return the calibrated log-likelihood on (replicate, term)."""
+        moved = self.named(self.calibration.before(theta))
+        return self.calibration.power * self.likelihood.pointwise(moved)
+
+
+def specify(
+    fit: Any, likelihood: str, calibration: str | None, priors: Any, law: Law | str | None
+) -> Posterior:
+    """Check the arguments that `to_pymc` and `sample` share."""
+    if not isinstance(fit, Fit):
+        raise OptionError(f"A posterior needs what cb.fit returns, but was given {fit!r:.80}.")
+    if calibration is not None:
+        check_choice("calibration", calibration, CALIBRATIONS)
+    built = likelihoods.build(fit, likelihood, law)
+    for each in built.parameters:
+        if each.name in ("chain", "draw") or "/" in each.name or each.name.endswith("__"):
+            raise ModelError(f"PyMC and ArviZ cannot call a variable {each.name!r}. Rename it.")
+    given = prior_rules.check(fit.model, priors, built.parameters)
+    chosen = {
+        name: given.get(name, each) for name, each in prior_rules.defaults(fit, built).items()
+    }
+    calibrated = calibrate(built, calibration)
+    notes = [*built.notes, *calibrated.notes, *_held(built)]
+    if unused := [name for name in given if name not in chosen]:
+        notes.append(f"Not sampled, so the prior is not used: {', '.join(map(repr, unused))}.")
+    if likelihood == "quasi" and fit.problem.estimator.dispersion is None:
+        notes.append("The dispersion is plugged in, so the posterior ignores its uncertainty.")
+    posterior = Posterior(fit, built, calibration, calibrated, chosen, tuple(notes))
+    start = posterior.coordinates.constrain(posterior.start[0])
+    for name, value in zip(posterior.names, start, strict=True):
+        if name in given and not np.isfinite(given[name].log_density(value)):
+            raise OptionError(
+                f"The prior of {name!r}, {given[name].text}, has no density at {value:.6g}, where "
+                "the chains would begin. Check its parameters."
+            )
+    return posterior
+
+
+def _held(likelihood: LogLikelihood) -> list[str]:
+    notes = []
+    for name, values in likelihood.held.items():
+        if name in likelihood.fit.problem.searched:
+            notes.append(
+                f"{name!r} is held at its estimate, {values[0, 0]:.6g}, because it has no "
+                "derivative. The posterior ignores its uncertainty."
+            )
+        else:
+            where = f"{values[0, 0]:.6g}" if values.size == 1 else "values that vary in time"
+            notes.append(f"{name!r} is held at {where}.")
+    return notes
+
+
+def default_priors(
+    fit: Fit, likelihood: str = "quasi", *, law: Law | str | None = None
+) -> dict[str, str]:
+    """Return in text, by parameter, the priors that `sample` and `to_pymc` use if given none."""
+    priors = specify(fit, likelihood, None, None, law).priors
+    return {name: each.text for name, each in priors.items()}

@@ -1,0 +1,299 @@
+"""Default priors in the units of the data, and the user's own."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pymc.pytensorf import collect_default_updates
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+
+from clsebayes.bayes.likelihoods import LogLikelihood
+from clsebayes.errors import OptionError, suggestion
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.result import Fit
+from clsebayes.models.laws import general_laws
+from clsebayes.models.model import Model
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.terms import Array
+
+UNCOMPILED = "FAST_COMPILE"
+"""The mode for small graphs that run a few times: plain NumPy, with nothing to compile."""
+
+_WIDTH = 10.0
+_LOG_WIDTH = 15.0
+_BATCH = 4096
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The distribution ``family(*numbers)``, cut off outside `lower` and `upper`.
+
+    Priors of one family share their compiled code, whatever the numbers.
+    """
+
+    family: Callable[..., Any]
+    numbers: tuple[float, ...]
+    label: str
+    lower: float = -np.inf
+    upper: float = np.inf
+    truncated: bool = False
+
+    @property
+    def text(self) -> str:
+        """The prior as results show it."""
+        return (
+            f"{self.label} within ({self.lower:g}, {self.upper:g})"
+            if self.truncated
+            else self.label
+        )
+
+    @property
+    def proper(self) -> bool:
+        """Whether it can be drawn from."""
+        return "Flat" not in self.label
+
+    def within(self, parameter: Parameter) -> "Prior":
+        """Return the prior cut off at the parameter's bounds."""
+        lower, upper = max(self.lower, parameter.lower), min(self.upper, parameter.upper)
+        if not lower < upper:
+            raise OptionError(
+                f"The prior of {parameter.name!r}, {self.label}, has no mass between its bounds, "
+                f"{parameter.lower:g} and {parameter.upper:g}. Give another prior."
+            )
+        cut = (lower, upper) != (self.lower, self.upper)
+        return replace(self, lower=lower, upper=upper, truncated=cut)
+
+    def log_density(self, values: Array) -> Array:
+        """Return the log density within the bounds, less the constant of any truncation."""
+        density = _density(self.family, len(self.numbers))
+        with np.errstate(all="ignore"):
+            return density(np.ravel(values), *self.numbers).reshape(np.shape(values))
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Return independent draws."""
+        if not self.proper:
+            raise OptionError(f"The prior {self.label} is improper, so it cannot be drawn from.")
+        sampler = _sampler(self.family, len(self.numbers))
+        kept = np.empty(0)
+        for _ in range(200 * -(-size // _BATCH)):
+            with np.errstate(all="ignore"):
+                drawn = sampler(rng, self.numbers)
+            kept = np.append(kept, drawn[(drawn >= self.lower) & (drawn <= self.upper)])
+            if len(kept) >= size:
+                return kept[:size]
+        raise OptionError(
+            f"The prior {self.text} has almost no mass within the bounds, so it cannot be drawn "
+            "from. Give one that suits them."
+        )
+
+
+@lru_cache(maxsize=64)
+def _density(family: Callable[..., Any], count: int) -> Callable[..., Array]:
+    values, numbers = pt.dvector(), [pt.dscalar() for _ in range(count)]
+    density = pm.logp(family(*numbers), values, warn_rvs=False)
+    return pm.compile([values, *numbers], density, mode=UNCOMPILED, on_unused_input="ignore")
+
+
+@lru_cache(maxsize=64)
+def _sampler(family: Callable[..., Any], count: int) -> Callable[..., Array]:
+    numbers = [pt.dscalar() for _ in range(count)]
+    drawn = change_dist_size(family(*numbers), (_BATCH,))
+    generators = list(collect_default_updates([drawn], inputs=numbers))
+    function = pm.compile(numbers, drawn, mode=UNCOMPILED, on_unused_input="ignore")
+
+    def sample(rng: np.random.Generator, values: Sequence[float]) -> Array:
+        for generator, child in zip(generators, rng.spawn(len(generators)), strict=True):
+            generator.set_value(child, borrow=True)
+        with pytensor.config.change_flags(mode=UNCOMPILED):
+            return function(*values)
+
+    return sample
+
+
+@dataclass(frozen=True)
+class _Family:
+    """Builds a distribution like `example` from other numbers; equal wherever `identity` is."""
+
+    identity: Any
+    example: Any = field(compare=False)
+
+    def __call__(self, *numbers: Any) -> Any:
+        node = self.example.owner
+        tensors = [pt.as_tensor(each, dtype="float64") for each in numbers]
+        if self.identity is self.example:
+            return change_dist_size(self.example, ())
+        if isinstance(node.op, RandomVariable):
+            generator = pytensor.shared(np.random.default_rng(0))
+            return node.op.make_node(generator, node.inputs[1], *tensors).outputs[1]
+        return node.op.rv_op(*tensors)
+
+
+def _is_random(variable: Any) -> bool:
+    kinds = RandomVariable | pm.SymbolicRandomVariable
+    return variable.owner is not None and isinstance(variable.owner.op, kinds)
+
+
+def from_distribution(name: str, given: Any) -> Prior:
+    """Return the user's prior for the parameter `name`, or say why it cannot be one."""
+    if not (isinstance(given, pt.TensorVariable) and _is_random(given)):
+        raise OptionError(
+            f"The prior of {name!r} must be a PyMC distribution made with .dist, such as "
+            f"pm.LogNormal.dist(0, 1), but it is {given!r:.80}."
+        )
+    if given.ndim or not given.dtype.startswith("float"):
+        raise OptionError(f"The prior of {name!r} must be continuous, and for a single number.")
+    if any(each.name and _is_random(each) for each in ancestors([given])):
+        raise OptionError(
+            f"The prior of {name!r} belongs to a PyMC model. Make it with .dist, or extend the "
+            "model that to_pymc returns."
+        )
+    return _read(name, given)
+
+
+@lru_cache(maxsize=256)
+def _read(name: str, given: Any) -> Prior:
+    op = given.owner.op
+    plain = isinstance(op, RandomVariable) or type(op).__module__ == pm.Normal.__module__
+    inputs = op.dist_params(given.owner) if plain else []
+    if any(map(_is_random, ancestors(inputs))):
+        raise OptionError(
+            f"The prior of {name!r} has a random parameter. For a hierarchy, extend the model "
+            "that to_pymc returns."
+        )
+    plain = plain and not any(each.ndim for each in inputs)
+    transform = _default_transform(op, given)
+    ends = np.array([-np.inf, np.inf])
+    outputs = (
+        [] if transform is None else [transform.backward(pt.constant(ends), *given.owner.inputs)]
+    )
+    with np.errstate(all="ignore"):
+        values = pytensor.function([], [*inputs, *outputs], mode=UNCOMPILED)()
+    lower, upper = np.sort(values[-1] if outputs else ends)
+    numbers = tuple(map(float, values[: len(inputs)])) if plain else ()
+    identity = (op if isinstance(op, RandomVariable) else type(op)) if plain else given
+    return Prior(_Family(identity, given), numbers, _label(given), float(lower), float(upper))
+
+
+def _label(distribution: Any) -> str:
+    """Return a distribution's name with the values of its parameters, as PyTensor holds them."""
+    node = distribution.owner
+    shown = []
+    for each in node.inputs:
+        if isinstance(each, pt.TensorVariable) and _is_random(each):
+            shown.append(_label(each))
+        elif isinstance(each, pt.TensorVariable) and not any(map(_is_random, ancestors([each]))):
+            shown += [f"{value:.6g}" for value in np.ravel(each.eval(mode=UNCOMPILED))[:8]]
+    name = getattr(node.op, "_print_name", (str(node.op.name),))[0]
+    if isinstance(node.op, RandomVariable) and name in ("Gamma", "Exponential"):
+        shown[-1] = f"scale={shown[-1]}"
+    return f"{name}({', '.join(shown)})"
+
+
+def check(model: Model, priors: Any, others: Sequence[Parameter] = ()) -> dict[str, Prior]:
+    """Return the user's priors by name, each cut off at its parameter's bounds."""
+    if priors is None:
+        return {}
+    if not isinstance(priors, Mapping):
+        raise OptionError(
+            f"Give priors by name, as in {{{model.names[0]!r}: pm.Normal.dist(0, 1)}}."
+        )
+    laws = (*general_laws(model), *model.laws)
+    every = (*(each for law in laws for each in law.parameters), *others, *model.parameters)
+    known = {"dispersion": Parameter("dispersion", lower=0)} | {each.name: each for each in every}
+    for name in priors:
+        if name not in known:
+            raise OptionError(
+                f"A prior is given for {name!r}, which is no parameter. {suggestion(name, known)}"
+            )
+    return {
+        name: from_distribution(name, each).within(known[name]) for name, each in priors.items()
+    }
+
+
+@np.errstate(all="ignore")
+def defaults(fit: Fit, likelihood: LogLikelihood) -> dict[str, Prior]:
+    """Return a weak proper prior for each parameter that `likelihood` samples.
+
+    A parameter's unit is the change in it that would move the mean by the size of the response.
+    It involves neither the residuals nor the number of terms. The Cauchy tails keep even a unit
+    that is far too small from moving a posterior that the data inform.
+    """
+    units = _units(fit, likelihood)
+    priors = {}
+    for each in likelihood.parameters:
+        unit = units.get(each.name, 1.0)
+        if not 0 < unit < np.inf:
+            unit = abs(each.start or 1.0)
+        if np.isfinite(each.upper - each.lower):
+            prior = _named(pm.Uniform, each.lower, each.upper)
+            prior = replace(prior, lower=each.lower, upper=each.upper)
+        elif each.name.startswith("dispersion") and each.name not in fit.model.names:
+            prior = replace(_named(pm.LogNormal, np.log(unit), _LOG_WIDTH), lower=0.0)
+        else:
+            bound = next(filter(np.isfinite, (each.lower, each.upper, 0.0)))
+            prior = _named(pm.Cauchy, bound, _WIDTH * unit)
+        priors[each.name] = prior.within(each)
+    return priors
+
+
+def _named(kind: Any, *numbers: float) -> Prior:
+    label = f"{kind.__name__}({', '.join(f'{each:.4g}' for each in numbers)})"
+    return Prior(kind.dist, tuple(map(float, numbers)), label)
+
+
+def _units(fit: Fit, likelihood: LogLikelihood) -> dict[str, float]:
+    problem, model = fit.problem, fit.model
+    counted = likelihood.counted
+    point = {equations.SCALE: np.ones((1, 1)), **fit.point}
+    block = equations.mean_block(problem, point, problem.mean_names)
+    size = _size(problem.response[0, counted])
+    units = {
+        name: 1 / np.max(_size(slopes[counted]) / size, initial=0, where=size > 0)
+        for name, slopes in zip(problem.mean_names, block.gradient[0], strict=True)
+    }
+    if problem.variance_names:
+        second = equations.variance_block(problem, point, problem.variance_names)
+        for name, slopes in zip(problem.variance_names, second.gradient[0], strict=True):
+            units[name] = 1 / np.max(_size(slopes[counted]) / _size(second.size[0, counted]))
+    variance = whitening.diagonal_of(equations.stated_variance(problem, block.trace, 1))
+    ratios = size**2 / _size(variance[0, counted])
+    own = {"dispersion": np.mean(ratios)}
+    for i, first in enumerate(model.response):
+        own[f"dispersion_{first}"] = ratios[i]
+        for j, second_name in enumerate(model.response):
+            own[f"covariance_{first}_{second_name}"] = np.sqrt(ratios[i] * ratios[j])
+    return own | units
+
+
+def _size(values: Array) -> Array:
+    """Return the root mean square over the terms, by response."""
+    return np.sqrt(np.mean(np.square(values), axis=0))
+
+
+def draw_priors(
+    model: Model, priors: Mapping[str, Any], size: int, seed: Any = None
+) -> dict[str, Array]:
+    """Draw parameter values from priors, cut off at the bounds as `sample` cuts them.
+
+    Simulation-based calibration needs such draws. It cannot use the default priors, which take
+    their units from the data.
+
+    Parameters
+    ----------
+    priors
+        Distributions by parameter name, as for `sample`.
+    size
+        The number of draws of each.
+    seed
+        Anything that `numpy.random.default_rng` takes.
+    """
+    rng = np.random.default_rng(seed)
+    return {name: each.draw(size, rng) for name, each in sorted(check(model, priors).items())}

@@ -1,0 +1,160 @@
+"""`to_pymc`: a posterior as an ordinary PyMC model."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from clsebayes.bayes.coordinates import Coordinates
+from clsebayes.bayes.posterior import Posterior, specify
+from clsebayes.bayes.priors import Prior
+from clsebayes.bayes.symbols import Symbol, flatten, without_replicates
+from clsebayes.bayes.tensors import translate
+from clsebayes.errors import OptionError
+from clsebayes.estimation.result import Fit
+from clsebayes.models.laws import Law
+from clsebayes.models.terms import Array
+
+
+class Origin(NamedTuple):
+    """What a model was made from, its likelihood, and its data containers with their values."""
+
+    posterior: Posterior
+    likelihood: Any
+    data: Mapping[str, Array]
+
+
+class Scaled(Transform):
+    """The usual log or logit, centred at the estimate and in units of the spread about it.
+
+    PyMC jitters its chains by 1 in these coordinates, which would else be thousands of standard
+    errors. It changes the geometry and not the posterior.
+    """
+
+    name = "scaled"
+    ndim_supp = 0
+
+    def __init__(self, coordinates: Coordinates, centre: float, scale: float) -> None:
+        self.coordinates, self.centre, self.scale = coordinates, centre, scale
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return (self.coordinates.unconstrain(value, pt) - self.centre) / self.scale
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self.coordinates.constrain(self.centre + self.scale * value, pt)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        u = self.centre + self.scale * value
+        return self.coordinates.log_slope(u, pt) + np.log(self.scale)
+
+
+def to_pymc(
+    fit: Fit,
+    likelihood: str = "quasi",
+    *,
+    calibration: str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    law: Law | str | None = None,
+) -> pm.Model:
+    """Return the posterior that matches `fit` as a PyMC model, to inspect, extend or sample.
+
+    Each parameter is a variable of the same name, which starts at its estimate. The data are
+    containers on the dimension "term", and the likelihood is the potential "likelihood". Both
+    `pymc.sample` and `sample` take the model, also after variables and terms were added to it.
+
+    The arguments are those of `sample`, but "sandwich" moves draws, so no model can hold it.
+    """
+    if calibration == "sandwich":
+        raise OptionError(
+            "The sandwich calibration moves the draws after sampling, so a model cannot hold it. "
+            "Use calibration='curvature', or cb.sample(fit, calibration='sandwich')."
+        )
+    posterior = specify(fit, likelihood, calibration, priors, law)
+    taken = set(posterior.names)
+
+    def unused(name: str) -> str:
+        name = name.replace("/", "_").replace("::", "_")
+        while name in taken:
+            name += "_data"
+        taken.add(name)
+        return name
+
+    dimension, data = unused("term"), {}
+
+    def datum(name: str, values: Array) -> Symbol:
+        name = unused(name)
+        data[name] = np.array(without_replicates(values), dtype=float)
+        return Symbol("input", detail=name)
+
+    steps, arrays = flatten(posterior.likelihood.record(datum))
+    centre, root = posterior.start
+    # The spread of each parameter given the others, so that jitter stays on a narrow ridge.
+    scales = 1 / np.linalg.norm(np.linalg.inv(root), axis=0)
+    start = posterior.coordinates.constrain(centre)
+    terms = posterior.likelihood.fit.problem.terms
+    labels = term_labels(terms.observations.labels[terms.rows])
+    with pm.Model(coords={dimension: labels}, model=None) as model:
+        inputs = {
+            # Only the pre-sample rule reads a NaN, but `pm.Data` would refuse it.
+            name: _container(name, values, dimension)
+            for name, values in data.items()
+        }
+        variables = [
+            model.register_rv(
+                _distribution(prior),
+                name,
+                default_transform=Scaled(
+                    Coordinates(*(each[i] for each in posterior.coordinates)), centre[i], scales[i]
+                ),
+                initval=start[i],
+            )
+            for i, (name, prior) in enumerate(posterior.priors.items())
+        ]
+        if calibration == "curvature":
+            moved = posterior.calibration.before(pt.stack(variables), pt)
+            variables = [moved[i] for i in range(len(variables))]
+        inputs |= dict(zip(posterior.names, variables, strict=True))
+        pointwise = translate(steps, inputs, [pt.constant(each) for each in arrays])
+        if calibration is not None:
+            pointwise = np.float64(posterior.calibration.power) * pointwise
+        potential = pm.Potential(unused("likelihood"), pointwise)
+    model.clsebayes_origin = Origin(posterior, potential, data)
+    return model
+
+
+def term_labels(labels: pd.Index) -> Array:
+    """Return the data's own labels of the terms, as numbers, dates or text that NetCDF holds."""
+    if isinstance(labels, pd.MultiIndex):
+        return np.array([" ".join(map(str, each)) for each in labels])
+    if not labels.is_unique:
+        return np.arange(len(labels))
+    values = labels.to_numpy()
+    return values if values.dtype.kind in "iufM" else np.array(labels.astype(str), dtype=str)
+
+
+def _container(name: str, values: Array, dimension: str) -> Any:
+    container = pm.Data(name, np.nan_to_num(values), dims=(dimension,) * values.ndim)
+    container.set_value(values)
+    return container
+
+
+def _distribution(prior: Prior) -> Any:
+    """Return the prior with its truncation, so that prior predictive draws respect the bounds."""
+    distribution = prior.family(*map(np.float64, prior.numbers))
+    if not (prior.truncated and prior.proper):
+        return distribution
+    if prior.family == pm.Cauchy.dist and (prior.lower, prior.upper) == (0, np.inf):
+        return pm.HalfCauchy.dist(np.float64(prior.numbers[1]))
+    lower, upper = (
+        np.float64(each) if np.isfinite(each) else None for each in (prior.lower, prior.upper)
+    )
+    try:
+        truncated = pm.Truncated.dist(distribution, lower, upper)
+        pm.logp(truncated, 0.0)
+    except NotImplementedError:  # it has no distribution function; the transform keeps the bounds
+        return distribution
+    return truncated

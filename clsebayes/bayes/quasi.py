@@ -1,0 +1,137 @@
+"""Wedderburn's quasi-likelihood, for a variance that is a function of the mean.
+
+The integral of (Z - u) / V(u) is taken from the fitted mean m, and not from Z, up to g. That only
+adds a constant. But it exists for every Z, such as a zero under V = u^2, and it is a function of
+the small number g - m, so it keeps its digits at counts of 1e9.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from clsebayes.bayes.symbols import CONSTANT, Powers, Symbol, ancestry, powers
+from clsebayes.estimation.result import Fit
+from clsebayes.models.model import Model
+from clsebayes.models.scope import Past, Values, present
+from clsebayes.models.terms import Array
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+_ROUNDING = 1e-9
+
+
+class Integral(NamedTuple):
+    """One response's integral as ``form(Z - m, g - m, constants, V)``, and those constants."""
+
+    form: Callable[[Any, Any, Values, Callable[[Any], Any]], Any]
+    constants: Mapping[str, Array]
+
+
+def variance_at(model: Model, p: Values, d: Past, index: int, mean: Any) -> Any:
+    """Return the variance of one response if its conditional mean were `mean`."""
+    own = model.structure.means[index], 0
+    past = Past(lambda name, lag: mean if (name, lag) == own else d[name][-lag])
+    variance = present(model.structure.equations["variance"](p, past))
+    return variance[index] if isinstance(variance, list) else variance
+
+
+def follows_mean(fit: Fit) -> bool:
+    """Say whether the mean's parameters enter each variance only through that response's mean."""
+    model, moving = fit.model, set(fit.problem.mean_names)
+    structure = model.structure
+    reads = structure.reads["variance"]
+    means = {(name, 0): Symbol("input") for name in structure.means}
+    if model.correlated or len(reads.shape) > 1 or reads.parameters & moving:
+        return False
+    for name, _ in set(reads.series) - set(means):
+        source = structure.defined_by.get(name)
+        if source and structure.parameters_behind(structure.reads[source]) & moving:
+            return False
+    trace = fit.trace()
+    past = Past(lambda *key: means[key] if key in means else trace.read(*key))
+    variances = present(structure.equations["variance"](trace.p, past))
+    for index, own in enumerate(means.values()):
+        variance = variances[index] if isinstance(variances, list) else variances
+        behind = ancestry(variance) if isinstance(variance, Symbol) else []
+        if any(each.operation == "input" and each is not own for each in behind):
+            return False
+    return any(key in means for key in reads.series)
+
+
+def integral(fit: Fit, index: int, active: Array) -> Integral:
+    """Choose the closed form that suits the variance of one response, or else quadrature."""
+    trace = fit.trace()
+    fitted, step = trace.means()[index], Symbol("input")
+
+    def expanded(mean: Symbol) -> Powers:
+        return powers(variance_at(fit.model, trace.p, Past(trace.read), index, mean), [step]) or {}
+
+    def usable(values: Any) -> Array:
+        return np.where(active, values, 1.0)
+
+    about_zero, about_fit = expanded(step), expanded(fitted + step)
+    degrees = [degree for _, degree in about_zero]
+    variance = usable(variance_at(fit.model, trace.p, Past(trace.read), index, fitted))
+    constants = {"reference": usable(fitted), "precision": 1 / variance}
+    if degrees == [2] and np.all(constants["reference"] != 0):
+        return Integral(_square, constants)
+    if about_fit and set(about_fit) <= {CONSTANT, (0, 1.0), (0, 2.0)}:
+        # V(m + t) = V(m) (1 + first t) (1 + second t)
+        total, product = (about_fit.get((0, degree), 0.0) / variance for degree in (1.0, 2.0))
+        gap = np.copysign(np.sqrt(total**2 - 4 * product), total)
+        first = (total + gap) / 2
+        if not np.any(active & (product != 0)) and np.all(usable(total) != 0):
+            return Integral(_linear, constants | {"first": usable(total)})
+        if np.all(usable(np.abs(gap) > 1e-4 * np.abs(total)) * usable(product) != 0):
+            second = np.where(active, product / first, -1.0)
+            return Integral(_quadratic, constants | {"first": usable(first), "second": second})
+    if len(degrees) == 1 and np.all(constants["reference"] != 0):
+        return Integral(_power, constants | {"exponent": np.full((1, 1), degrees[0])})
+    return Integral(_quadrature, constants)
+
+
+def _partial_fraction(error: Any, step: Any, slope: Any) -> Any:
+    """Return the integral of slope (error - t) / (1 + slope t) from 0 to `step`."""
+    ratio = slope * step
+    # A mean that has come within rounding of a root of V is on the root, not past it.
+    return (error + 1 / slope) * np.log1p(np.maximum(ratio, 1e-16 - 1)) - step
+
+
+def _inside(step: Any, slope: Any) -> Any:
+    return slope * step > -1 - _ROUNDING
+
+
+def _linear(error: Any, step: Any, c: Values, variance: Any) -> Any:
+    value = c.precision / c.first * _partial_fraction(error, step, c.first)
+    return np.where(_inside(step, c.first), value, -np.inf)
+
+
+def _quadratic(error: Any, step: Any, c: Values, variance: Any) -> Any:
+    parts = _partial_fraction(error, step, c.first) - _partial_fraction(error, step, c.second)
+    inside = _inside(step, c.first) & _inside(step, c.second)
+    return np.where(inside, c.precision / (c.first - c.second) * parts, -np.inf)
+
+
+def _square(error: Any, step: Any, c: Values, variance: Any) -> Any:
+    ratio = step * (1 / c.reference)
+    value = (error / c.reference + 1) * ratio / (1 + ratio) - np.log1p(ratio)
+    return c.precision * c.reference**2 * value
+
+
+def _power(error: Any, step: Any, c: Values, variance: Any) -> Any:
+    logarithm = np.log1p(step * (1 / c.reference))
+
+    def primitive(exponent: Any) -> Any:
+        exponent = np.where(exponent == 0, 1e-30, exponent)
+        return np.expm1(exponent * logarithm) / exponent
+
+    value = (error / c.reference + 1) * primitive(1 - c.exponent) - primitive(2 - c.exponent)
+    return c.precision * c.reference**2 * value
+
+
+def _quadrature(error: Any, step: Any, c: Values, variance: Callable[[Any], Any]) -> Any:
+    value = sum(
+        weight * (error - node * step) / variance(c.reference + node * step)
+        for node, weight in zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True)
+    )
+    return np.where(variance(c.reference + step) > 0, step * value, -np.inf)

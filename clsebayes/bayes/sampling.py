@@ -1,0 +1,212 @@
+"""`sample`: from a fit, or a model made from one, to draws that ArviZ reads."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from clsebayes import __version__
+from clsebayes.bayes import chains as runner
+from clsebayes.bayes import density, extended
+from clsebayes.bayes import groups as grouping
+from clsebayes.bayes.diagnostics import diagnose
+from clsebayes.bayes.posterior import Posterior, specify
+from clsebayes.errors import ClseBayesWarning, OptionError, check_choice
+from clsebayes.estimation.result import Fit
+from clsebayes.estimation.rivals import sentences
+from clsebayes.models.laws import Law
+
+_WHITENED_TUNING = 200
+_PLAIN_TUNING = 1000
+
+
+def sample(
+    fit_or_model: Fit | pm.Model,
+    likelihood: str = "quasi",
+    *,
+    calibration: str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    law: Law | str | None = None,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int = 4,
+    seed: Any = None,
+    sampler: str = "nutpie",
+    target_accept: float | None = None,
+    groups: str | Iterable[str] | None = None,
+    rivals: bool = True,
+    cores: int | None = None,
+    progress: bool = True,
+) -> xr.DataTree:
+    """Sample the posterior that matches a fit, by NUTS in coordinates whitened at the estimate.
+
+    Posteriors that differ only in their data, calibration or the numbers in their priors share one
+    compiled function, so only the first call is slow.
+
+    Parameters
+    ----------
+    fit_or_model
+        A fit, whose terms, window and held parameters the posterior keeps; or a model from
+        `to_pymc`, which has its likelihood, calibration and priors already.
+    likelihood
+        "clse", Normal(g_k, phi lambda_k), whose mode is the CLSE; "quasi", Wedderburn's
+        quasi-likelihood, whose mode is the QLE; "gaussian", Normal(g_k, phi V_k(theta)); or
+        "exact", the `law`.
+    calibration
+        "curvature", "magnitude" or "sandwich", to give the posterior the robust (hc3) spread.
+    priors
+        Distributions by parameter name, such as ``pm.LogNormal.dist(18, 3)``, which are cut off at
+        the parameter's bounds. The others get those of `default_priors`.
+    law
+        For "exact", as in `refit`. It defaults to that of a refit, or else the model's first.
+    draws, tune, chains
+        The draws kept and spent on tuning in each chain. Tuning defaults to 200 draws, or to 1,000
+        for a model or for PyMC's sampler.
+    seed
+        A whole number, or anything else that `numpy.random.default_rng` takes.
+    sampler
+        "nutpie" or "pymc".
+    target_accept
+        By default 0.8, with a second run at 0.98 if the first diverges or mixes badly.
+    groups
+        Which to add of "prior", "log_prior", "observed_data", "log_likelihood" and
+        "posterior_predictive", or "all". The default is the first three, which are small.
+    rivals
+        Whether to look for other optima, which the chains would not find, and report them.
+    cores
+        How many chains run at once. The draws do not depend on it.
+    progress
+        Whether to show a bar on standard error, if that is a terminal.
+
+    Returns
+    -------
+    A DataTree, whose attributes record the settings, priors and versions, and "notes" to read.
+
+    Warns
+    -----
+    ClseBayesWarning
+        If the chains fail their checks, or there is a rival optimum.
+    """
+    given_model = isinstance(fit_or_model, pm.Model)
+    if tune is None:
+        tune = _PLAIN_TUNING if given_model or sampler == "pymc" else _WHITENED_TUNING
+    settings = runner.Settings(
+        sampler, draws, tune, chains, cores, _as_seed(seed), target_accept, progress
+    )
+    _check(settings)
+    rng = np.random.default_rng(settings.seed)
+    if isinstance(fit_or_model, pm.Model):
+        posterior = extended.origin_of(fit_or_model).posterior
+        changed = likelihood not in ("quasi", posterior.likelihood.name)
+        if changed or any(each is not None for each in (calibration, priors, law)):
+            raise OptionError(
+                "A model has its likelihood, calibration, priors and law already. Give them to "
+                "to_pymc, or pass the fit."
+            )
+        wanted = grouping.choose(groups, posterior, draws * chains)
+        run, found = extended.sample_model(fit_or_model, settings, wanted, rng)
+        checked = [each.name for each in fit_or_model.free_RVs]
+    else:
+        posterior = specify(fit_or_model, likelihood, calibration, priors, law)
+        wanted = grouping.choose(groups, posterior, draws * chains)
+        run, found = _sample_posterior(posterior, settings, wanted, rng)
+        checked = list(posterior.names)
+
+    found["sample_stats"] = grouping.by_draw(dict(run.statistics))
+    tree = xr.DataTree.from_dict(found)
+    doubts = _rivals(posterior) if rivals else []
+    if reason := diagnose(tree, checked).reason:
+        doubts.insert(
+            0,
+            f"The chains failed their checks: {reason}. Do not rely on this posterior. More draws "
+            "may help; if the data say little about a parameter, fix it or give it a prior.",
+        )
+    tree.attrs = _attributes(posterior, run, doubts, checked)
+    for sentence in doubts:
+        warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
+    return tree
+
+
+def _sample_posterior(
+    posterior: Posterior, settings: runner.Settings, wanted: Iterable[str], rng: np.random.Generator
+) -> tuple[runner.Chains, dict[str, xr.Dataset]]:
+    run = runner.run(density.of_posterior(posterior), *posterior.start, settings)
+    with np.errstate(all="ignore"):
+        sampled = posterior.coordinates.constrain(run.points)
+        sandwich = posterior.calibration_name == "sandwich"
+        theta = posterior.calibration.after(sampled) if sandwich else sampled
+    streams = rng.spawn(2)
+    # Densities are those of the draws before any move, so that reweighting by them is right.
+    makers = {
+        "prior": lambda: grouping.prior(posterior, settings.draws, streams[0]),
+        "log_prior": lambda: grouping.log_prior(posterior, sampled),
+        "observed_data": lambda: grouping.observed_data(posterior),
+        "log_likelihood": lambda: grouping.log_likelihood(posterior, sampled),
+        "posterior_predictive": lambda: grouping.posterior_predictive(posterior, theta, streams[1]),
+    }
+    found = {"posterior": grouping.by_draw(grouping.by_parameter(posterior, theta))}
+    return run, found | {name: make() for name, make in makers.items() if name in wanted}
+
+
+def _as_seed(seed: Any) -> int:
+    """Return a whole number that repeats the run, and that NetCDF can hold."""
+    if isinstance(seed, int | np.integer) and 0 <= seed < 2**63:
+        return int(seed)
+    try:
+        return int(np.random.default_rng(seed).integers(2**63))
+    except (TypeError, ValueError):
+        raise OptionError(
+            f"seed must be a whole number from 0 up, but it is {seed!r:.80}."
+        ) from None
+
+
+def _check(settings: runner.Settings) -> None:
+    check_choice("sampler", settings.sampler, runner.SAMPLERS)
+    for name, least in {"draws": 4, "tune": 10, "chains": 1, "cores": 1}.items():
+        value = getattr(settings, name)
+        if value is not None or name != "cores":
+            if not (isinstance(value, int | np.integer) and value >= least):
+                raise OptionError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    accept = settings.target_accept
+    if accept is not None and not (isinstance(accept, float) and 0 < accept < 1):
+        raise OptionError(f"target_accept must lie between 0 and 1, but it is {accept!r}.")
+
+
+def _rivals(posterior: Posterior) -> list[str]:
+    fit = posterior.likelihood.fit
+    fit = posterior.fit if fit.law is not None else fit
+    return sentences(fit.rivals())
+
+
+@cache
+def _versions() -> dict[str, str]:
+    packages = ("pymc", "pytensor", "nutpie", "arviz_stats", "numpy")
+    return {f"{each}_version": version(each) for each in packages} | {
+        "clsebayes_version": __version__
+    }
+
+
+def _attributes(
+    posterior: Posterior, run: runner.Chains, doubts: list[str], variables: list[str]
+) -> dict[str, Any]:
+    """Return what made the result, as text and numbers. Lists are text with an item on each line."""
+    law, settings = posterior.likelihood.fit.law, run.settings
+    priors = {name: each.text for name, each in posterior.priors.items()}
+    return {
+        "model": posterior.fit.model.name,
+        "likelihood": posterior.likelihood.name,
+        "law": law.name if law else "none",
+        "calibration": posterior.calibration_name or "none",
+        "priors": "\n".join(f"{name} ~ {priors.get(name, 'as added')}" for name in variables),
+        "notes": "\n".join([*doubts, *posterior.notes, *run.notes]),
+        "sampler": settings.sampler,
+        "seed": settings.seed,
+        "tune": int(settings.tune),
+        "target_accept": settings.target_accept,
+        **_versions(),
+    }

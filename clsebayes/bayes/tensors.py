@@ -1,0 +1,123 @@
+"""From the recorded steps of a model's functions to a PyTensor graph."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from scipy import special
+
+from clsebayes.bayes.recurrence import Recurrence, shift
+from clsebayes.bayes.symbols import Instruction, Reference
+from clsebayes.models.dual import STEPWISE
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """Return a power whose slope at a base of 0 is 0, as `CarefulDual` has it for sqrt(a * x)."""
+    if isinstance(exponent, pt.TensorConstant) and not 0 < exponent.data < 1:
+        return base**exponent
+    zero = pt.eq(base, 0) & (exponent > 0)
+    return pt.switch(zero, 0.0, pt.switch(zero, 1.0, base) ** exponent)
+
+
+def _logaddexp(first: Any, second: Any) -> Any:
+    larger = first > second
+    high, low = pt.switch(larger, first, second), pt.switch(larger, second, first)
+    return high + pt.softplus(low - high)
+
+
+# A ufunc that is not listed has the same name in PyTensor. Truth values are the numbers 0 and 1.
+_FUNCTIONS: dict[Any, Any] = {
+    "where": lambda condition, then, otherwise: pt.switch(pt.neq(condition, 0), then, otherwise),
+    "sum": lambda terms: terms.sum(axis=0),
+    "average": lambda values: values.mean() if values.ndim else values,
+    "take": lambda values, terms: values[terms.astype("int64")] if values.ndim else values,
+    np.subtract: pt.sub,
+    np.negative: pt.neg,
+    np.positive: lambda value: value,
+    np.multiply: pt.mul,
+    np.divide: pt.true_div,
+    np.power: _power,
+    np.sqrt: lambda value: _power(value, pt.constant(np.float64(0.5))),
+    np.logaddexp: _logaddexp,
+    np.absolute: pt.abs,
+    np.maximum: lambda first, second: pt.switch(first < second, second, first),
+    np.minimum: lambda first, second: pt.switch(first > second, second, first),
+    np.remainder: lambda value, by: value - by * disconnected_grad(pt.floor(value / by)),
+    special.expit: pt.sigmoid,
+    special.logit: lambda value: pt.log(value) - pt.log1p(-value),
+    special.ndtr: lambda value: pt.erfc(-value / np.sqrt(2)) / 2,
+    np.less: pt.lt,
+    np.less_equal: pt.le,
+    np.greater: pt.gt,
+    np.greater_equal: pt.ge,
+    np.equal: pt.eq,
+    np.not_equal: pt.neq,
+    **dict.fromkeys((np.logical_and, np.bitwise_and), lambda a, b: pt.neq(a, 0) & pt.neq(b, 0)),
+    **dict.fromkeys((np.logical_or, np.bitwise_or), lambda a, b: pt.neq(a, 0) | pt.neq(b, 0)),
+    **dict.fromkeys((np.logical_not, np.invert), lambda value: pt.eq(value, 0)),
+}
+
+
+def translate(
+    steps: Sequence[Instruction], inputs: Mapping[Any, Any], arrays: Sequence[Any]
+) -> Any:
+    """Return the result of the last step, given a tensor for each named input and each array."""
+    known: dict[Reference, Any] = {("array", i): each for i, each in enumerate(arrays)}
+    for index, step in enumerate(steps):
+        for kind, value in step.arguments:
+            if kind == "number":
+                known[kind, value] = pt.constant(np.float64(value))
+        if step.operation == "input":
+            known["step", index] = inputs[step.detail]
+        elif step.operation == "scan":
+            known["step", index] = _scan(steps, step, known)
+        elif step.operation != "past" and all(each in known for each in step.arguments):
+            known["step", index] = _apply(step, [known[each] for each in step.arguments])
+    return known["step", len(steps) - 1]
+
+
+def _apply(step: Instruction, arguments: Sequence[Any]) -> Any:
+    operation = step.operation
+    if operation == "shift":
+        return shift(arguments[0], step.detail) if arguments[0].ndim else arguments[0]
+    if operation == "recurrence":
+        return Recurrence(step.detail)(arguments[0], pt.stack(arguments[1:]))
+    function = _FUNCTIONS.get(operation) or getattr(pt, operation.__name__)
+    if operation in STEPWISE:
+        return disconnected_grad(function(*arguments).astype("float64"))
+    return function(*arguments)
+
+
+def _scan(steps: Sequence[Instruction], loop: Instruction, known: Mapping[Reference, Any]) -> Any:
+    """Run in a loop the steps that wait for the recursion's own past; the rest are known."""
+    result, *past = loop.arguments
+    inside, outside, waiting = set(), {}, [result]
+    while waiting:
+        reference = waiting.pop()
+        if reference in known:
+            outside[reference] = known[reference]
+        elif reference not in inside and reference not in past:
+            inside.add(reference)
+            waiting += steps[reference[1]].arguments
+    series = [key for key, each in outside.items() if each.ndim]
+    fixed = [key for key, each in outside.items() if not each.ndim and key[0] != "number"]
+
+    def body(*given: Any) -> Any:
+        local = outside | dict(zip([*series, *past[::-1], *fixed], given, strict=True))
+        for reference in sorted(inside):
+            step = steps[reference[1]]
+            local[reference] = _apply(step, [local[each] for each in step.arguments])
+        return local[result]
+
+    lags = loop.detail
+    start = pt.zeros(lags[-1] if lags[-1] > 1 else (), dtype="float64")
+    return pytensor.scan(
+        body,
+        sequences=[outside[key] for key in series],
+        outputs_info=[{"initial": start, "taps": [-lag for lag in reversed(lags)]}],
+        non_sequences=[outside[key] for key in fixed],
+        return_updates=False,
+    )
