@@ -51,6 +51,7 @@ def identification(regression: Regression, parameter: Parameter, error: float) -
         # What a term adds net of the others can pass through 0, so a fall must have been steady.
         recent, lasting = (growth.trend(growth.block_means(gains, ends), ends, k) for k in (1, 3))
         steady = lasting.below(-1.3, 5) and abs(recent.slope - lasting.slope) < 0.3
+        steady &= recent.error < 0.05
         spent = growth.late_share(gains, ends, 0.75) < 1e-4
         if not partial[-1] > 0 or (verdict == LEVELS_OFF and (steady or spent)):
             verdicts.append(LEVELS_OFF)

@@ -128,20 +128,10 @@ def _explain(terms: Terms, count: int, steps: int) -> None:
 def _later_times(times: pd.Index, step: Array, steps: int) -> pd.Index:
     """Continue `times` at their own spacing, or else count the steps ahead."""
     ahead = np.arange(1, steps + 1)
-    if isinstance(times, pd.DatetimeIndex):
-        gaps = np.flatnonzero(np.diff(step) > 1)
-        recent = times[gaps[-1] + 1 if len(gaps) else 0 :][-60:]
-        frequency = pd.infer_freq(recent) if len(recent) > 2 else None
-        if frequency is None and len(times) > 1:
-            days = (times[-1] - times[0]) / pd.Timedelta(days=1) / (step[-1] - step[0])
-            if 1 < days < 1.6 and (times.dayofweek < 5).all():
-                frequency = pd.offsets.BusinessDay()
-            elif days > 29 and abs(days / 30.44 - round(days / 30.44)) < 0.03:
-                months = round(days / 30.44)
-                at_end = times.is_month_end.all()
-                frequency = pd.offsets.MonthEnd(months) if at_end else pd.DateOffset(months=months)
-        if frequency is not None:
-            return pd.date_range(times[-1], periods=steps + 1, freq=frequency, name=times.name)[1:]
+    if len(times) > 1 and isinstance(times, pd.DatetimeIndex):
+        offset = _calendar_step(times, int(step[-1] - step[0]))
+        if offset is not None:
+            return pd.DatetimeIndex([times[-1] + offset * int(k) for k in ahead], name=times.name)
     if len(times) > 1 and isinstance(times, pd.PeriodIndex):
         unit = (times[-1].ordinal - times[0].ordinal) // (step[-1] - step[0]) // times.freq.n
         return pd.PeriodIndex([times[-1] + int(unit * each) for each in ahead], name=times.name)
@@ -150,3 +140,17 @@ def _later_times(times: pd.Index, step: Array, steps: int) -> pd.Index:
         whole = times.dtype.kind in "iu"
         return (later.round().astype(np.int64) if whole else later).rename(times.name)
     return pd.Index(ahead, name="steps ahead")
+
+
+def _calendar_step(times: pd.DatetimeIndex, steps: int) -> pd.DateOffset | None:
+    """Return one step in months, weekdays or days, or None where it is a fixed length of time."""
+    local = times.tz_localize(None)
+    days = (local[-1] - local[0]) / pd.Timedelta(days=1) / steps
+    months = (12 * (local[-1].year - local[0].year) + local[-1].month - local[0].month) / steps
+    if months >= 1 and months % 1 == 0 and np.ptp(local.day.to_numpy()) <= 7 and days % 7:
+        if local.is_month_end.all():
+            return pd.offsets.MonthEnd(int(months))
+        return pd.DateOffset(months=int(months))
+    if 1 < days < 2 and (local.dayofweek < 5).all():
+        return pd.offsets.BusinessDay()
+    return pd.DateOffset(days=int(days)) if days >= 1 and days % 1 == 0 else None

@@ -91,7 +91,8 @@ def judge(sums: Array, ends: NDArray[np.int64]) -> tuple[str, float]:
     means = block_means(sums, ends)
     recent, lasting = trend(means, ends, 1), trend(means, ends, 3)
     half, quarter = late_share(sums, ends, 0.5), late_share(sums, ends, 0.25)
-    exponent = 1 + (recent if recent.error < 2 * lasting.error else lasting).slope
+    changed = recent.falling or abs(recent.slope - lasting.slope) > 4 * recent.error
+    exponent = 1 + (recent if changed or recent.error < lasting.error else lasting).slope
     summable, divergent = -1 - _BORDER, -1 + _BORDER
     smooth_fall = recent.falling and recent.below(summable, 6) and quarter < 0.03
     smooth_fall &= recent.limit < summable
@@ -105,7 +106,7 @@ def judge(sums: Array, ends: NDArray[np.int64]) -> tuple[str, float]:
         return LEVELS_OFF, exponent
     if recent.error < 0.1 or recent.falling:
         return (GROWS if recent.above(divergent, 3) else UNCLEAR), exponent
-    if recent.below(divergent, 2):
+    if recent.below(divergent, 4 if quarter > 0.15 else 2):
         return UNCLEAR, exponent
     keeps_pace = half > 0.25 and quarter > 0.1
     return (GROWS if keeps_pace or lasting.above(divergent, 2) else UNCLEAR), exponent

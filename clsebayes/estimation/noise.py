@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.random import Generator
 
-from clsebayes.estimation import residuals
+from clsebayes.estimation import resampling, residuals
+from clsebayes.estimation.likelihood import Likelihood, law_start
 from clsebayes.models.laws import Law, draw_negative_binomial, lower_root
 from clsebayes.models.scope import Past, Values, present
 from clsebayes.models.terms import Array
@@ -22,15 +23,14 @@ def noise_law(fit: "Fit", scale: Array) -> tuple[Law, dict[str, Any]]:
     whose variance depends on their level the gamma law, and others the normal law. A model's own
     law serves where those would lose its form, as for the signs of returns.
     """
-    if fit.law is not None:
+    if fit.law is not None and fit.law.draw is not None:
         return fit.law, {}
     model, problem = fit.model, fit.problem
     default = model.law()
-    if (
-        default.untransformed
-        or model.given is not None
-        or not (default.discrete or default.name == "normal")
-    ):
+    if default.untransformed:
+        source = resampling.choose(fit, "model")
+        return source.law, dict(source.values)
+    if model.given is not None or not (default.discrete or default.name == "normal"):
         return default, _law_values(fit, default, scale)
 
     response, read = problem.response, model.structure.reads["variance"].series
@@ -88,12 +88,7 @@ def _draw_gamma(mean: Array, variance: Array, rng: Generator) -> Array:
 
 def _law_values(fit: "Fit", law: Law, scale: Array) -> dict[str, Any]:
     """Return moment estimates of the law's own parameters, and the fit's dispersion among them."""
-    values: dict[str, Any] = {each.name: each.start for each in law.parameters}
-    if law.parameters and law.start is not None:
-        terms, traced = fit.problem.terms, fit.trace()
-        observed = [terms.inputs[name, 0] for name in fit.model.response]
-        response = observed if law.untransformed else list(terms.responses)
-        values |= law.start(response[0] if len(response) == 1 else response, Past(traced.read))
+    values = law_start(Likelihood(fit.problem, law), fit.point)
     if "dispersion" in values:
         values["dispersion"] = scale * fit.dispersion
     return values

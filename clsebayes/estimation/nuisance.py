@@ -121,8 +121,8 @@ def _update(plain: Problem, first: Estimates, ends: Rows) -> _Updates:
     """Fit each longer beginning of the series, starting from the first, which sees no future."""
     shape = (len(first.status), len(ends))
     updates = _Updates(ends, {name: np.empty(shape) for name in first.point}, np.empty(shape, bool))
-    start = {name: first.point[name] for name in plain.free}
-    for rows, columns, found in spans.solve_spans(plain, shape[0], 0 * ends, ends, start):
+    for rows, columns, part in spans.span_problems(plain, shape[0], 0 * ends, ends):
+        found = estimate(part, {name: first.point[name][rows] for name in plain.free})
         updates.solved[rows, columns] = found.status == Status.CONVERGED
         for name, each in updates.point.items():
             each[rows, columns] = found.point[name][:, 0]

@@ -6,11 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from clsebayes import figures, limits
-from clsebayes.errors import LimitError, OptionError, check_choice, check_count, check_prob
-from clsebayes.estimation import residuals, spans
-from clsebayes.estimation.influence import COVARIANCES
+from clsebayes.errors import LimitError, OptionError, check_count, check_prob
+from clsebayes.estimation import residuals, spans, starts
+from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.intervals import wald_limits
+from clsebayes.estimation.likelihood import Likelihood, maximise
+from clsebayes.estimation.observed_information import inform
+from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.profiles import smooth_problem
 from clsebayes.estimation.status import Status
+from clsebayes.estimation.uncertainty import Uncertainty
+from clsebayes.models.terms import Array
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,14 +35,17 @@ def follow(
 
     fit.require_convergence("path of estimates")
     check_prob(prob)
-    check_choice("covariance", cov, COVARIANCES)
+    fit.covariance(cov)
     estimator, terms = fit.problem.estimator, fit.problem.terms
-    if fit.method == "mle" or estimator.nuisance is not None:
+    if fit.second_stage is not None:
         raise OptionError(
-            "A path of estimates follows a CLSE, a QLE or estimating equations. Use the fit that "
-            "was refitted, or with a nuisance, fit.given_nuisance().estimate_path()."
+            "A path of estimates has no first stage. Fit without the nuisance, or hold it with "
+            "fit.given_nuisance().estimate_path()."
         )
     problem = replace(fit.problem, whitener=None, correlation=None)
+    if fit.law is not None:
+        problem = smooth_problem(fit)
+    names = [name for name in fit.names if name not in problem.fixed]
     steps = spans.clock(problem)
     used = residuals.counted(fit).any(axis=1)
     ends, firsts = np.unique(steps[used], return_index=True)
@@ -57,35 +66,26 @@ def follow(
             f"{limits.REFITTED_TERMS:,} refitted terms. Raise every."
         )
 
-    shape = (len(ends), len(problem.free))
-    estimate, error, degrees = np.full(shape, np.nan), np.full(shape, np.nan), np.empty(len(ends))
-    start = {name: fit.values[name] for name in problem.free}
+    shape = (len(ends), len(names))
+    values, errors, degrees = np.full(shape, np.nan), np.full(shape, np.nan), np.empty(len(ends))
     after = 0 * ends if window is None else ends - window
-    for _, places, found in spans.solve_spans(problem, 1, after, ends, start):
-        influence, solved = found.influence(), found.status == Status.CONVERGED
-        variances = np.diagonal(influence.covariance(cov), axis1=1, axis2=2)
-        degrees[places] = influence.degrees_of_freedom(cov)
-        for index, name in enumerate(problem.free):
-            known = solved
-            if name in influence.names:
-                # An undetermined parameter stays at its start, the estimate from all the data.
-                known = solved & influence.determined[:, influence.names.index(name)]
-                error[places[known], index] = np.sqrt(variances[known, influence.names.index(name)])
-            estimate[places[known], index] = found.point[name][known, 0]
-    band = wald_limits(estimate, error, degrees[:, None], prob, problem.bounds(problem.free))
+    for _, places, part in spans.span_problems(problem, 1, after, ends):
+        values[places], errors[places], degrees[places] = _solve(fit, part, names, cov)
+    bounds = np.array([(each.lower, each.upper) for each in fit.parameters if each.name in names])
+    band = wald_limits(values, errors, degrees[:, None], prob, (bounds[:, 0], bounds[:, 1]))
     labels = terms.observations.labels.get_level_values(-1)[rows]
     several = bool(terms.observations.path[-1])
     both = ("time", "parameter")
     return xr.Dataset(
         {
-            "estimate": (both, estimate),
-            "se": (both, error),
+            "estimate": (both, values),
+            "se": (both, errors),
             "interval": ((*both, "ci_bound"), np.stack(band, axis=-1)),
-            "overall": ("parameter", list(start.values())),
+            "overall": ("parameter", [fit.values[name] for name in names]),
         },
         {
             "time": terms.observations.step[rows] if several else residuals.drawable(labels, ends),
-            "parameter": list(problem.free),
+            "parameter": names,
             "ci_bound": ["lower", "upper"],
         },
         {
@@ -97,22 +97,45 @@ def follow(
     )
 
 
+@np.errstate(all="ignore")
+def _solve(fit: "Fit", part: Problem, names: list[str], cov: str) -> tuple[Array, Array, Array]:
+    """Return the estimates and errors on (span, name), NaN where none, and degrees of freedom."""
+    start = {name: np.repeat(fit.point[name], part.replicates, axis=0) for name in names}
+    known: Uncertainty
+    if fit.law is None:
+        found = estimate(part, start)
+        point, solved, known = found.point, found.status == Status.CONVERGED, found.influence()
+    else:
+        screened, status = starts.screen(part, start)
+        likelihood = Likelihood(screened, fit.law)
+        maxima = maximise(likelihood, start, fit.start)
+        point, known = maxima.point, inform(likelihood, maxima)
+        solved = (maxima.status == Status.CONVERGED) & (status == Status.CONVERGED)
+    values = np.concatenate([point[name] for name in names], axis=1)
+    errors, places = np.full(values.shape, np.nan), [names.index(name) for name in known.names]
+    errors[:, places] = np.sqrt(np.diagonal(known.covariance(cov), axis1=1, axis2=2))
+    # An undetermined parameter stays at its start, which is the estimate from all the data.
+    values[:, places] = np.where(known.determined, values[:, places], np.nan)
+    values[~solved] = errors[~solved] = np.nan
+    return values, errors, known.degrees_of_freedom(cov)
+
+
 def plot_path(path: "xr.Dataset") -> Any:
     """Draw each estimate of a path with its pointwise band, and the estimate from all the data."""
     figure, axes = figures.grid(path.sizes["parameter"], size=(4.0, 2.8))
     time, blue = path["time"].values, figures.COLOURS[0]
     for index, axis in enumerate(axes):
         one = path.isel(parameter=index)
-        estimate, (lower, upper) = one["estimate"].values, one["interval"].values.T
+        values, (lower, upper) = one["estimate"].values, one["interval"].values.T
         axis.fill_between(time, lower, upper, color=blue, alpha=0.2, linewidth=0)
-        axis.plot(time, estimate, color=blue, marker="." if len(time) < 60 else "")
+        axis.plot(time, values, color=blue, marker="." if len(time) < 60 else "")
         axis.axhline(one["overall"].item(), color=figures.COLOURS[6], linewidth=0.8, linestyle="--")
         axis.set(title=figures.literal(one["parameter"].item()))
         axis.set_xlabel(figures.literal(path.attrs["time"]))
         if time.dtype.kind == "M":
             axis.tick_params(axis="x", labelrotation=30)
         # The first few fits can be wild, and would flatten the rest.
-        low, high = np.fmin(lower, estimate), np.fmax(upper, estimate)
+        low, high = np.fmin(lower, values), np.fmax(upper, values)
         low, high = (each[np.isfinite(each)] for each in (low, high))
         if len(low) > 10 and len(high) > 10:
             bottom, top = np.quantile(low, 0.15), np.quantile(high, 0.85)

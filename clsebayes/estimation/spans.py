@@ -1,14 +1,12 @@
-"""One problem solved over many spans of its steps, as a batch."""
+"""One problem posed over many spans of its steps, as a batch."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from clsebayes.estimation.estimate import BATCH_VALUES, Estimates, estimate
+from clsebayes.estimation.estimate import BATCH_VALUES
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver import Rows
-from clsebayes.models.terms import take
 
 
 def clock(problem: Problem) -> Rows:
@@ -18,25 +16,13 @@ def clock(problem: Problem) -> Rows:
     return step - (counted if len(counted) else step).min() + 1
 
 
-def solve_spans(
-    problem: Problem, count: int, after: Rows, until: Rows, start: Mapping[str, Any]
-) -> Iterator[tuple[Rows, Rows, Estimates]]:
-    """Solve each of `count` replicates on the steps in each span (after, until], part by part.
-
-    Yields the replicate and the span of each solution of a part, and the solutions.
-    """
-    for replicates, spans, part in span_problems(problem, count, after, until):
-        own = {
-            name: take(np.asarray(each), replicates) if np.ndim(each) else each
-            for name, each in start.items()
-        }
-        yield replicates, spans, estimate(part, own)
-
-
 def span_problems(
     problem: Problem, count: int, after: Rows, until: Rows
 ) -> Iterator[tuple[Rows, Rows, Problem]]:
-    """Yield the problems that `solve_spans` solves, in parts that fit the cache."""
+    """Pose each of `count` replicates on the steps in each span (after, until], part by part.
+
+    Yields the replicate and the span of each problem of a part, and the problems.
+    """
     steps, total = clock(problem), count * len(until)
     size = max(1, BATCH_VALUES // (problem.response[0].size * len(problem.free)))
     for pairs in np.array_split(np.arange(total), -(-total // size)):
