@@ -179,14 +179,19 @@ def grid_profile(problem: Problem, start: Point) -> tuple[dict[str, Array], Arra
     Returns all the free parameters, each of shape (combination, 1), and `equations.criterion`,
     which is infinite where a combination has no solution.
     """
+    terms, active = problem.terms, problem.active
+    counted = terms if active is None else terms.where(active[0].any(axis=1))
     values = [
-        np.asarray(each.candidates(problem.terms), dtype=float).ravel()
+        np.asarray(each.candidates(counted), dtype=float).ravel()
         for each in problem.model.parameters
         if each.candidates and each.name in problem.searched
     ]
     grid = np.array(list(product(*values)))
     if not len(grid):
-        raise DataError(f"The series is too short to search for {', '.join(problem.searched)}.")
+        raise DataError(
+            "The series is too short, or has too few distinct values, to search for "
+            f"{', '.join(problem.searched)}. Give a longer one, or hold the value with fixed=."
+        )
     smooth = {name: each for name, each in start.items() if name not in problem.searched}
     size = max(1, 5 * BATCH_VALUES // (problem.response.size * len(problem.free)))
     points, criteria = [], []

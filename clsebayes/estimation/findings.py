@@ -46,7 +46,7 @@ def flags(fit: "Fit") -> dict[str, str]:
 def warnings(fit: "Fit") -> list[str]:
     """Return the findings that change what the estimates or intervals mean."""
     if not fit.converged:
-        return [_failure(fit)]
+        return [" ".join([_failure(fit), *_doubts(fit)])]
     found = []
     marked = flags(fit)
     if names := [name for name, flag in marked.items() if flag == UNDETERMINED]:
@@ -68,9 +68,7 @@ def warnings(fit: "Fit") -> list[str]:
     if isinstance(influence, Influence):
         found += _variance_warnings(fit, influence)
     found += _law_findings(fit, certain=True)
-    if fit.model.doubts is not None:
-        with np.errstate(all="ignore"):
-            found += fit.model.doubts(Values(fit.values), problem.terms)
+    found += _doubts(fit)
     if (first := extinction(fit)) is not None:
         found.append(
             f"The series is extinct from {problem.terms.describe(first)} on. Later rows hold no "
@@ -78,6 +76,13 @@ def warnings(fit: "Fit") -> list[str]:
             "rough, or pool several paths."
         )
     return found
+
+
+@np.errstate(all="ignore")
+def _doubts(fit: "Fit") -> list[str]:
+    if fit.model.doubts is None or not np.isfinite(list(fit.values.values())).all():
+        return []
+    return list(fit.model.doubts(Values(fit.values), fit.problem.terms))
 
 
 def _unbounded(fit: "Fit") -> list[str]:

@@ -79,7 +79,7 @@ def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
     own = [
         each for (name, _), each in problem.terms.inputs.items() if name in problem.model.response
     ]
-    if problem.estimator.dispersion is None:
+    if problem.estimator.dispersion is None or problem.variance_names:
         level = (problem.response == problem.response[:, :1]).all(axis=(1, 2))
         if level.any():
             for each in own:

@@ -70,8 +70,8 @@ def GARCH(p: int = 1, q: int = 1, mean: str = "zero") -> Model:
     def doubts(values: Values, terms: Terms) -> Iterator[str]:
         if p and (sum(values[name] for name in alphas) < 1e-9 or profile(terms)[1][0] < _EVIDENCE):
             yield (
-                "The returns show no clear clustering of volatility: the alphas cannot be told from "
-                "their lower bound, 0. The betas are not identified there, so neither their "
+                "The returns show no clear clustering of volatility: the alphas cannot be told "
+                "from their lower bound, 0. The betas are not identified there, so neither their "
                 "intervals nor omega's hold. Use a constant variance, or a longer series."
             )
 

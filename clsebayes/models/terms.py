@@ -71,6 +71,17 @@ class Terms:
             responses=tuple(take(each, replicates) for each in self.responses),
         )
 
+    def where(self, kept: NDArray[np.bool_]) -> "Terms":
+        """Return the terms that are `kept`, with a new run after each that is not."""
+        rows = self.rows[kept]
+        return replace(
+            self,
+            rows=rows,
+            inputs={key: each[:, kept] for key, each in self.inputs.items()},
+            responses=tuple(each[:, kept] for each in self.responses),
+            run=run_lengths(self.observations, rows),
+        )
+
     def describe(self, term: int) -> str:
         """Name the row of a term in a message."""
         return self.observations.describe(int(self.rows[term]))
