@@ -139,11 +139,12 @@ def inverse_hessian(slope: Slope, sensitivities: Array, moving: Mask) -> tuple[A
     corner &= np.abs(ahead - behind) * np.abs(step) > 1e-3 * slope.size
     hessian, cornered = (forward + backward) / 2, np.flatnonzero(corner.any(axis=1))
     if len(cornered):
-        # The score jumps at a corner of the mean, so the curvature is that just to one side of it.
-        beside = slope.take(cornered)
-        point = beside.point + 3 * (step * corner)[cornered]
-        beside = beside._replace(point=point, score=slope.score_at(point, beside.rows))
-        hessian[cornered] = along_axes(beside)[0]
+        # The score jumps at a corner of the mean, so the curvature is taken to either side of it.
+        part, hessian[cornered] = slope.take(cornered), 0.0
+        for side in (1.0, -1.0):
+            point = part.point + 3 * side * (step * corner)[cornered]
+            beside = part._replace(point=point, score=slope.score_at(point, part.rows))
+            hessian[cornered] += along_axes(beside, side)[0] / 2
 
     hessian = np.nan_to_num((hessian + hessian.mT) / 2, nan=0.0, posinf=0.0, neginf=0.0)
     norms = np.sqrt(np.abs(np.diagonal(hessian, axis1=1, axis2=2)))

@@ -130,7 +130,8 @@ def inform(likelihood: Likelihood, found: Maxima) -> ObservedInformation:
         _, slope = likelihood.slope(points, np.arange(size))
         # In units of the scores' own size, so that neither kind of gradient drowns the other.
         weight = np.sqrt(_pearson(whitener, block) / equations.term_counts(problem, size))
-        sensitivities = np.concatenate([scores, _finite(design / weight[:, None, None])], axis=2)
+        weight = np.where(weight > 0, weight, 1.0)[:, None, None]
+        sensitivities = np.concatenate([scores, design / weight], axis=2)
         moving = ~found.unbounded
         inverse, determined, rank = curvature.inverse_hessian(slope, sensitivities, moving)
         pressed = (points <= slope.lower) | (points >= slope.upper)

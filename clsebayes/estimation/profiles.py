@@ -140,6 +140,10 @@ def _end(side: "_Side", parameter: Parameter, bound: float) -> tuple[float, str]
     reached = side.value + side.sign * side.inside
     if side.outcome == "crossed":
         return reached, ""
+    if np.isfinite(side.outside):
+        return side.value + side.sign * side.outside, (
+            f"{which} may be too wide: no fit converged between it and {reached:.6g}."
+        )
     if side.outcome == "edge":
         return reached, f"{which} is where the model stops being defined."
     if side.outcome == "open" and np.isinf(bound):
@@ -206,14 +210,15 @@ class _Side:
             if self.stride < 1e-5 * (self.inside or self.error):
                 undefined = status in (Status.UNDEFINED_AT_START, Status.INVALID_DATA)
                 self.outcome = "edge" if undefined else "lost"
-                if np.isfinite(self.outside):
-                    self.inside, self.outcome = self.outside, "crossed"
             return
         root = float(np.sqrt(np.clip(statistic, 0, 1e300)))
         self.seen.append((distance, root))
         self.stride *= 2
         if root > self.critical:
             self.outside = distance
+        elif status == Status.RUNAWAY:
+            # No solver comes back from infinity, so the next start is the last finite solution.
+            self.inside, self.drift = max(self.inside, distance), 0 * self.drift
         elif distance > self.inside:
             self.drift = (others - self.others) / (distance - self.inside)
             self.inside, self.others = distance, others
