@@ -1,0 +1,116 @@
+"""``clsebayes qpcr``."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from clsebayes.cli import terminal
+from clsebayes.cli.options import READER, Prob, ReaderOptions, Text, Texts, number, numbers, option
+from clsebayes.errors import OptionError
+
+METHOD, AMOUNTS = "Method", "Copies and ratios"
+NOTHING_QUANTIFIED = 1
+
+
+def qpcr(
+    file: Annotated[
+        str,
+        typer.Argument(metavar="FILE", help="Curves: RDML, a text table or a workbook."),
+    ],
+    reader: ReaderOptions,
+    out: Annotated[Path, option(None, "DIR", "The folder for the results.")] = Path("qpcr-results"),
+    wells: Annotated[
+        Text, option(None, "TABLE", "A table with the columns well, target and sample.")
+    ] = None,
+    prob: Prob = 0.95,
+    law: Annotated[str, option(METHOD, "NAME", "`auto`, `plateau`, `M1`, `M2` or `M3`.")] = "auto",
+    baseline: Annotated[
+        Text, option(METHOD, "FIRST:LAST|LEVEL", "The baseline's cycles, or its known level.")
+    ] = None,
+    window: Annotated[Text, option(METHOD, "FIRST:LAST", "The cycles to fit.")] = None,
+    optical_share: Annotated[
+        float, option(METHOD, "SHARE", "How much of the wells' differences in scale to divide out.")
+    ] = 0.5,
+    calibrator: Annotated[
+        Texts, option(AMOUNTS, "NAME=COPIES", "A sample or well of known copies in a reaction.")
+    ] = None,
+    fluorescence_per_copy: Annotated[
+        float | None, option(AMOUNTS, "VALUE", "The scale, if it is known without a calibrator.")
+    ] = None,
+    control: Annotated[
+        Text, option(AMOUNTS, "NAME", "Write each sample's ratio to this sample or well.")
+    ] = None,
+    normalize_to: Annotated[
+        Texts,
+        option(AMOUNTS, "TARGET", "A reference target, by whose ratio the others are divided."),
+    ] = None,
+    column: Annotated[
+        Text, option(READER, "NAME", "The fluorescence, in a table with a row a reading.")
+    ] = None,
+) -> None:
+    """Estimate starting quantities from amplification curves, with no dilution series.
+
+    `clsebayes qpcr run.rdml --out results`
+
+    `clsebayes qpcr curves.csv --wells layout.csv --control untreated --out results`
+    """
+    from clsebayes.comparison.output import check_output
+    from clsebayes.estimation.summary import Summary
+    from clsebayes.qpcr import quantify, read_curves
+    from clsebayes.qpcr.report import FILES
+
+    if normalize_to and control is None:
+        raise OptionError("--normalize-to divides ratios, so it needs --control too.")
+    check_output(out, FILES, [file, wells])
+    reading = {name: each for name, each in vars(reader).items() if each is not None}
+    level = baseline is not None and not _RANGE.fullmatch(baseline)
+    with terminal.progress("Quantifying"):
+        result = quantify(
+            read_curves(file, column=column, **reading),
+            wells,
+            law=law,
+            baseline=number(baseline or "", "--baseline")
+            if level
+            else _cycles(baseline, "--baseline"),
+            window=_cycles(window, "--window"),
+            calibrator=numbers(calibrator, "--calibrator") or None,
+            fluorescence_per_copy=fluorescence_per_copy,
+            optical_share=optical_share,
+            prob=prob,
+        )
+        ratios = (
+            None if control is None else result.ratios(control, normalize_to=normalize_to or ())
+        )
+        result.save(out, ratios=ratios)
+
+    targets, table = result.targets.set_index("target"), result.wells
+    lost = table[table["status"] != "ok"]
+    notes = [
+        *result.notes,
+        *(f"{name}: {note}" for name, note in targets["note"].items() if note),
+        *(
+            f"{status} ({len(each)}): {each['note'].iloc[0]}"
+            for status, each in lost.groupby("status")
+        ),
+    ]
+    title = f"Quantified {len(table) - len(lost)} of {len(table)} curves"
+    facts = {"Wells": str(out / FILES[0]), "Report": str(out / FILES[-1])}
+    shown = targets.drop(columns=["threshold", "note"]).rename_axis(None)
+    terminal.show(
+        Summary(title, shown, facts=facts, notes=tuple(map(terminal.in_command_terms, notes)))
+    )
+    if len(lost) == len(table):
+        raise typer.Exit(NOTHING_QUANTIFIED)
+
+
+_RANGE = re.compile(r"\s*(\d+)\s*(?::|-|,|\.\.)\s*(\d+)\s*")
+
+
+def _cycles(text: Text, flag: str) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if not (found := _RANGE.fullmatch(text)):
+        raise OptionError(f"{flag} takes a first and a last cycle, as in 3:12, not {text!r:.80}.")
+    return int(found[1]), int(found[2])

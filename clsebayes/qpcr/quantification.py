@@ -1,0 +1,161 @@
+"""From a plate's curves to its starting quantities."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clsebayes.errors import OptionError, check_choice, check_prob
+from clsebayes.qpcr.alignment import Choices
+from clsebayes.qpcr.alternation import fit_wells
+from clsebayes.qpcr.assay import Assay
+from clsebayes.qpcr.contrasts import Calibration, with_branching
+from clsebayes.qpcr.files import read_curves, read_wells
+from clsebayes.qpcr.laws import LAWS, replication_law
+from clsebayes.qpcr.layout import check_name, choices_for, label_plate
+from clsebayes.qpcr.plate import Plate
+from clsebayes.qpcr.result import Quantification
+from clsebayes.qpcr.rivals import DECISIVE, DOUBT, best_rival
+from clsebayes.qpcr.screening import Screen, screen
+from clsebayes.qpcr.uncertainty import starting_quantities
+
+
+def quantify(
+    curves: Any,
+    wells: Any = None,
+    *,
+    law: str = "auto",
+    baseline: tuple[int, int] | float | None = None,
+    window: tuple[int, int] | None = None,
+    calibrator: Mapping[str, float] | None = None,
+    fluorescence_per_copy: float | None = None,
+    optical_share: float = 0.5,
+    prob: float = 0.95,
+) -> Quantification:
+    """Estimate each well's starting quantity from its amplification curve (section 8.2).
+
+    A target's replication law is the CLSE (1.1) over a window of each of its wells, as in
+    Proposition 3.2. The starting quantity f0 is the well's mean curve run back to cycle 0.
+
+    Parameters
+    ----------
+    curves
+        A file or a DataFrame that `read_curves` takes, or the `Plate` that it returns.
+    wells
+        A file or a DataFrame with the columns well, and target or sample. It may add dye, omit,
+        baseline_first, baseline_last, window_first and window_last. By default the curves' own
+        labels are used, or else all wells are one target.
+    law
+        "plateau", or the paper's "M1", "M2" or "M3". "auto" takes "plateau" for each target unless
+        another fits its curves decisively better.
+    baseline
+        The first and last cycle of the baseline, or its known level, such as 0 for curves that
+        are already corrected. By default, up to 15 cycles before each well's window.
+    window
+        The first and last cycle to fit. By default, from where each well is clear of its baseline
+        until its replication probability has halved.
+    calibrator
+        Known copies in a reaction, by sample or well, as in ``{"standard": 1500}``. It sets the
+        scale of copy numbers, and has no effect on the efficiency or on f0.
+    fluorescence_per_copy
+        That scale, where it is known without a calibrator.
+    optical_share
+        How much of the variance in scale between a target's wells is optical, and so is divided
+        out of f0: 1 for all of it, 0 for none.
+    prob
+        The probability of every interval.
+    """
+    check_prob(prob)
+    check_choice("replication law", law, ("auto", *LAWS))
+    if not isinstance(optical_share, Real) or not 0 <= optical_share <= 1:
+        raise OptionError(f"optical_share must lie between 0 and 1, but it is {optical_share!r}.")
+    plate = curves if isinstance(curves, Plate) else read_curves(curves)
+    table, paths = read_wells(wells)
+    plate = replace(label_plate(plate, table), paths=plate.paths + paths)
+    choices = choices_for(plate, baseline, window)
+    known = _known_copies(plate.wells, calibrator, fluorescence_per_copy)
+
+    labels = plate.wells
+    wanted = (labels["listed"] & ~labels["omitted"]).to_numpy(bool)
+    channel = pd.factorize(labels["dye"].where(labels["dye"] != "", "\n" + labels["target"]))[0]
+    first_look = screen(plate.readings, np.where(wanted, channel + 1, 0))
+    status = first_look.status.copy()
+    by_hand = ~np.isnan(choices.level) | ~np.isnan(choices.baseline[:, 0])
+    status[by_hand & (status == "early")] = "ok"
+    status[~labels["listed"].to_numpy(bool)] = "not_listed"
+    status[labels["omitted"].to_numpy(bool)] = "omitted"
+
+    def by_law(name: str, reasons: np.ndarray) -> Iterator[tuple[str, Assay, float]]:
+        return _assays(plate, first_look, choices, name, reasons, optical_share)
+
+    assays, notes = {}, list(plate.notes)
+    retries = {name: np.full(len(status), "", dtype=object) for name in LAWS}
+    for target, assay, evidence in by_law(LAWS[0] if law == "auto" else law, status):
+        assays[target] = assay
+        if law == "auto" and evidence > DECISIVE:
+            retries[assay.rival][assay.fitted.rows] = "ok"
+    for name, reasons in retries.items():
+        for target, assay, _ in by_law(name, reasons):
+            if len(assay.wells) == len(assays[target].wells):
+                assays[target] = assay
+    assays = {target: assays[target] for target in labels["target"].unique() if target in assays}
+    for target, assay in assays.items():
+        standards = {
+            group: copies for name, copies in known.items() if (group := assay.group(name))
+        }
+        if standards:
+            assays[target] = _calibrated(assay, Calibration.from_standards(standards))
+        elif fluorescence_per_copy is not None:
+            assays[target] = _calibrated(assay, Calibration(-np.log(fluorescence_per_copy), {}))
+        elif known:
+            notes.append(f"{target} has no copy numbers: no calibrator was quantified for it.")
+    return Quantification(plate, first_look, status, assays, prob, tuple(notes))
+
+
+def _assays(
+    plate: Plate,
+    first_look: Screen,
+    choices: Choices,
+    law: str,
+    status: np.ndarray,
+    optical_share: float,
+) -> Iterator[tuple[str, Assay, float]]:
+    """Fit the wells whose `status` is "ok". Yield each target, with the evidence for its rival."""
+    names, samples = (plate.wells[name].to_numpy(object) for name in ("well", "sample"))
+    codes, targets = pd.factorize(plate.wells["target"].to_numpy(object))
+    for fitted in fit_wells(plate.cycles, codes, first_look, choices, replication_law(law), status):
+        rival = best_rival(fitted)
+        quantities = starting_quantities(fitted, rival, optical_share)
+        for part in fitted.pools.slices:
+            rows, evidence = fitted.rows[part], rival.evidence[part.start]
+            better = rival.name[part.start] if evidence > DOUBT else ""
+            assay = Assay(
+                fitted.take(part), quantities.take(part), names[rows], samples[rows], better
+            )
+            yield targets[codes[rows[0]]], assay, evidence
+
+
+def _calibrated(assay: Assay, calibration: Calibration) -> Assay:
+    copies = calibration.copies(assay.quantities)
+    quantities = with_branching(assay.quantities, assay.efficiency, copies)
+    return replace(assay, quantities=quantities, calibration=calibration)
+
+
+def _known_copies(wells: pd.DataFrame, calibrator: Any, per_copy: Any) -> dict[str, float]:
+    if calibrator is not None and per_copy is not None:
+        raise OptionError("Give a calibrator or fluorescence_per_copy, but not both.")
+    if calibrator is not None and not hasattr(calibrator, "items"):
+        raise OptionError('Give the calibrator with its copies, as in {"standard": 1500}.')
+    known = {} if calibrator is None else {str(name): each for name, each in calibrator.items()}
+    amounts = {f"The copies of {name!r}": each for name, each in known.items()}
+    for what, value in (
+        amounts if per_copy is None else {"fluorescence_per_copy": per_copy}
+    ).items():
+        if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+            raise OptionError(f"{what} must be a number above 0, not {value!r}.")
+    for name in known:
+        check_name(wells, name)
+    return known

@@ -1,0 +1,250 @@
+"""The result of `quantify`."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from clsebayes.errors import DataError, OptionError, check_choice
+from clsebayes.estimation.result import Fit
+from clsebayes.qpcr.assay import Assay, with_ends
+from clsebayes.qpcr.contrasts import LogEstimate, contrast
+from clsebayes.qpcr.layout import RANGES, check_name
+from clsebayes.qpcr.plate import Plate
+from clsebayes.qpcr.screening import FEWEST_CYCLES, Screen
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+REASONS = {
+    "no_amplification": "The curve shows no exponential rise clear of its noise.",
+    "faint": "The rise is under 3% of the largest of its dye or target: stray light, or too late.",
+    "early": "The curve rises before a baseline can be read. Dilute it, or set the baseline.",
+    "late": "The run ends before three cycles of growth are clear of the noise.",
+    "poor_fit": "The curve does not follow its target's shape. Check it, or fit it on its own.",
+    "outside_window": "The window set by hand misses this well's growth.",
+    "no_fit": "The replication law did not converge for this target. Try another law or window.",
+    "no_data": f"The well has fewer than {FEWEST_CYCLES} readings.",
+    "omitted": "The file or the wells table marks the well as omitted.",
+    "not_listed": "The wells table gives the well no target.",
+}
+
+
+def _ends(name: str) -> list[str]:
+    return list(with_ends(name, range(3)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Quantification:
+    """Starting quantities by well and by sample, with the fit of each target.
+
+    Attributes
+    ----------
+    prob
+        The probability of every interval.
+    notes
+        Sentences on how the plate was read.
+    """
+
+    _plate: Plate
+    _screen: Screen
+    _status: np.ndarray
+    _assays: Mapping[str, Assay]
+    prob: float
+    notes: tuple[str, ...]
+
+    @property
+    def fits(self) -> dict[str, Fit]:
+        """Each target's replication law, given the wells' baselines and scales."""
+        return {name: assay.fit for name, assay in self._assays.items()}
+
+    @cached_property
+    def wells(self) -> pd.DataFrame:
+        """A row a curve: f0, efficiency and Cq where the status is "ok", and otherwise a note."""
+        labels = self._plate.wells
+        results = [*_ends("f0"), *_ends("efficiency"), "cq", *self._copies]
+        details = [*RANGES, "baseline", "drift", "scale"]
+        columns = {name: np.full(len(labels), np.nan) for name in results + details}
+        notes = np.array([REASONS.get(status, "") for status in self._status], dtype=object)
+        for assay in self._assays.values():
+            rows = assay.fitted.rows
+            for name, values in assay.well_columns(self.prob).items():
+                columns[name][rows] = values
+            for row in rows[self._screen.spikes[rows].any(axis=1)]:
+                cycles = ", ".join(f"{k:g}" for k in self._plate.cycles[self._screen.spikes[row]])
+                notes[row] = f"Left out as a spike: cycle {cycles}."
+        table = labels[["well", "target", "sample"]].assign(
+            **columns, status=self._status, note=notes
+        )
+        order = ["well", "target", "sample", *results, "status", *details, "note"]
+        return table[order].astype(dict.fromkeys(RANGES, "Int64"))
+
+    @cached_property
+    def samples(self) -> pd.DataFrame:
+        """A row for each target and sample: the geometric mean over its quantified wells."""
+        rows = []
+        for (target, sample), count in self._sample_sizes.items():
+            row = {"target": target, "sample": sample, "wells": count, "quantified": 0}
+            if (assay := self._assays.get(target)) and sample in assay.groups:
+                row["quantified"] = len(assay.groups[sample])
+                row |= assay.sample_columns(sample, self.prob)
+            rows.append(row)
+        names = ["target", "sample", "wells", "quantified", *_ends("f0"), *self._copies]
+        return pd.DataFrame(rows, columns=names)
+
+    @cached_property
+    def targets(self) -> pd.DataFrame:
+        """A row a target: its efficiency, the threshold of its Cq values, and any caution."""
+        rows = []
+        for target, count in self._target_sizes.items():
+            row = {"target": target, "wells": count, "quantified": 0, "law": "", "note": ""}
+            if assay := self._assays.get(target):
+                row |= assay.efficiency_columns(self.prob)
+                row |= {"quantified": len(assay.wells), "threshold": assay.threshold}
+                row |= {"law": assay.fitted.law.name, "note": " ".join(_cautions(assay))}
+            rows.append(row)
+        names = ["target", "wells", "quantified", *_ends("efficiency"), "threshold", "law", "note"]
+        return pd.DataFrame(rows, columns=names)
+
+    def ratio(
+        self,
+        numerator: str,
+        denominator: str,
+        target: str | None = None,
+        *,
+        normalize_to: str | Sequence[str] = (),
+    ) -> pd.Series:
+        """Return the ratio of two samples or wells, with its interval: ratio, lower and upper.
+
+        Parameters
+        ----------
+        numerator, denominator
+            The name of a sample, or else of a well.
+        target
+            Needed where several targets were quantified in both.
+        normalize_to
+            Reference targets. The ratio is divided by the geometric mean of theirs.
+        """
+        pair, references = (str(numerator), str(denominator)), self._references(normalize_to)
+        if target is None:
+            shared = [name for name in self._assays if self._log_ratio(name, *pair)]
+            shared = [name for name in shared if name not in references]
+            if len(shared) > 1:
+                raise OptionError(f"Name the target: one of {', '.join(map(repr, shared[:20]))}.")
+            target = shared[0] if shared else ""
+        else:
+            check_choice("target", target, self._target_sizes)
+        if (estimate := self._normalized(target, *pair, references)) is None:
+            for name in pair:
+                check_name(self._plate.wells, name)
+            needed = ", ".join(map(repr, filter(None, [target, *references]))) or "any one target"
+            raise DataError(
+                f"{pair[0]!r} and {pair[1]!r} were not both quantified for {needed}. "
+                "The status and the note of each well say why."
+            )
+        return pd.Series(estimate.interval(self.prob), index=["ratio", "lower", "upper"])
+
+    def ratios(self, control: str, *, normalize_to: str | Sequence[str] = ()) -> pd.DataFrame:
+        """Return the `ratio` of every other sample to `control`, by target, or NaN for none."""
+        control, references = str(control), self._references(normalize_to)
+        check_name(self._plate.wells, control)
+        rows = []
+        for target, sample in self._sample_sizes:
+            if sample != control and target not in references:
+                estimate = self._normalized(target, sample, control, references)
+                values = estimate.interval(self.prob) if estimate else (np.nan,) * 3
+                rows.append((target, sample, control, *values))
+        return pd.DataFrame(rows, columns=["target", "sample", "control", *_ends("ratio")])
+
+    def plot(self, target: str | None = None) -> "Figure":
+        """Draw a target's curves, its windows, and its efficiency against fluorescence."""
+        from clsebayes.qpcr.plots import plot_target
+
+        known = list(self._target_sizes)
+        target = known[0] if target is None and len(known) == 1 else target
+        check_choice("target", target, known)
+        rows = np.flatnonzero(self._plate.wells["target"] == target)
+        return plot_target(str(target), self._plate, rows, self._assays.get(str(target)), self.prob)
+
+    def to_html(self, path: str | PathLike[str], *, ratios: pd.DataFrame | None = None) -> Path:
+        """Write the report as one file that needs nothing else, with a table from `ratios`."""
+        from clsebayes.qpcr.report import write_report
+
+        return write_report(self, Path(path), ratios, self._plate.paths)
+
+    def save(
+        self, folder: str | PathLike[str], *, ratios: pd.DataFrame | None = None
+    ) -> list[Path]:
+        """Write wells.csv, samples.csv, targets.csv, the plots and report.html in `folder`."""
+        from clsebayes.qpcr.report import write_folder
+
+        return write_folder(self, Path(folder), ratios, self._plate.paths)
+
+    def __repr__(self) -> str:
+        done = int((self._status == "ok").sum())
+        return (
+            f"<Quantification: {done} of {len(self._status)} curves, {len(self._assays)} targets>"
+        )
+
+    @property
+    def _copies(self) -> list[str]:
+        return _ends("copies") if any(each.calibration for each in self._assays.values()) else []
+
+    @cached_property
+    def _target_sizes(self) -> Counter[str]:
+        wells = self._plate.wells
+        return Counter(wells["target"][wells["listed"]])
+
+    @cached_property
+    def _sample_sizes(self) -> Counter[tuple[str, str]]:
+        wells = self._plate.wells[self._plate.wells["listed"]]
+        return Counter(zip(wells["target"], wells["sample"], strict=True))
+
+    def _references(self, names: str | Sequence[str]) -> list[str]:
+        listed = list(dict.fromkeys([names] if isinstance(names, str) else names))
+        for name in listed:
+            check_choice("reference target", name, self._target_sizes)
+        return listed
+
+    def _log_ratio(self, target: str, numerator: str, denominator: str) -> LogEstimate | None:
+        assay = self._assays.get(target)
+        if (
+            not assay
+            or not (above := assay.group(numerator))
+            or not (below := assay.group(denominator))
+        ):
+            return None
+        return contrast(assay.quantities, [(above, 1.0), (below, -1.0)])
+
+    def _normalized(
+        self, target: str, numerator: str, denominator: str, references: list[str]
+    ) -> LogEstimate | None:
+        if target in references:
+            raise OptionError(f"{target!r} is a reference target, so it cannot be normalized.")
+        estimate = self._log_ratio(target, numerator, denominator)
+        for name in references:
+            other = self._log_ratio(name, numerator, denominator)
+            estimate = estimate.plus(other, -1 / len(references)) if estimate and other else None
+        return estimate
+
+
+def _cautions(assay: Assay) -> Iterator[str]:
+    if assay.fitted.law.name == "M1":
+        yield "M1 assumes an efficiency of 2."
+    elif assay.efficiency > 1.9999:
+        yield (
+            "The efficiency is at its limit of 2. Probes that are cleaved can make growth look "
+            "faster than it is, so check it against a dilution series."
+        )
+    elif assay.efficiency < 1.7:
+        yield "The efficiency is low. Check for inhibitors, and the baselines in the plot."
+    if assay.quantities.efficiency_variance[0] > 0.1**2:
+        yield "The efficiency is poorly determined: the curves are few, noisy or unlike the law."
+    if assay.rival:
+        yield f"The law {assay.rival} fits better, and the intervals are widened for it."

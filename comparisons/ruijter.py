@@ -1,0 +1,223 @@
+"""Starting quantities against known dilutions, by the indicators of Ruijter et al. (2013).
+
+    python comparisons/ruijter.py FOLDER              indicators and coverage on real curves
+    python comparisons/ruijter.py FOLDER --timing     a 384-well plate against sigmoid fits
+    python comparisons/ruijter.py --simulate 1000     coverage on simulated curves
+
+FOLDER holds, for each data set, NAME.csv (cycle, and a column a well) and NAME_design.csv (curve,
+target, relative_amount). If it also holds ruijter2013_f0.csv (method, copies, replicate, and a
+column a target), the published methods are scored by the same code. The amounts only score the
+estimates: `quantify` is told which wells are replicates, and nothing else.
+"""
+
+import argparse
+import itertools
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import curve_fit
+
+import clsebayes as cb
+
+# This target does not follow its dilution, and the published medians leave it out too.
+LEFT_OUT = "ALUsq"
+
+
+def indicators(quantity: np.ndarray, amount: np.ndarray) -> dict[str, float]:
+    """Score one target. The slope is ideally 1, and the bias ratio that of the extreme amounts."""
+    table = pd.DataFrame({"quantity": quantity, "x": np.log10(amount)}).dropna()
+    table["y"] = np.log10(table["quantity"])
+    slope, intercept = np.polyfit(table["x"], table["y"], 1)
+    levels = table.groupby("x")
+    level_mean, count = levels["y"].transform("mean"), levels.ngroups
+    means = levels["quantity"].mean()
+    return {
+        "slope": slope,
+        "variance_within": ((table["y"] - level_mean) ** 2).sum() / (len(table) - count),
+        "linearity": ((level_mean - intercept - slope * table["x"]) ** 2).sum() / (count - 2),
+        "correlation": table["x"].corr(table["y"]),
+        "bias_ratio": means.iloc[-1] / means.iloc[0],
+    }
+
+
+def load(folder: Path, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the curves and the design, with each target's replicates given a sample's name."""
+    design = pd.read_csv(folder / f"{name}_design.csv").rename(columns={"curve": "well"})
+    design = design[~design["target"].str.startswith(LEFT_OUT)].reset_index(drop=True)
+    design["sample"] = [f"S{code}" for code in pd.factorize(design["relative_amount"])[0]]
+    return pd.read_csv(folder / f"{name}.csv", index_col=0)[design["well"]], design
+
+
+def halves(targets: pd.Series) -> dict[str, list[str]]:
+    """Split the sorted targets alternately. The defaults were chosen on the first half."""
+    names = sorted(set(targets))
+    split = {"development": names[::2], "held out": names[1::2]} if len(names) > 1 else {}
+    return {"all": names} | split
+
+
+def score(result: cb.qpcr.Quantification, design: pd.DataFrame) -> pd.DataFrame:
+    """Return each target's indicators, and how often intervals hold the known ratios."""
+    wells = result.wells.merge(design[["well", "relative_amount"]], on="well").dropna(subset="f0")
+    rows = {}
+    for target, each in wells.groupby("target"):
+        amounts = each["relative_amount"].to_numpy()
+        if len(set(amounts)) < 3:
+            continue
+        rows[target] = indicators(each["f0"].to_numpy(), amounts) | {"wells": len(each)}
+        for unit in ("well", "sample"):
+            known = dict(zip(each[unit], amounts, strict=True))
+            covered = []
+            for first, second in itertools.combinations(known, 2):
+                if known[first] != known[second]:
+                    ratio = result.ratio(first, second, target)
+                    covered.append(ratio["lower"] <= known[first] / known[second] <= ratio["upper"])
+            rows[target][f"{unit}_coverage"] = np.mean(covered)
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def summarise(scores: pd.DataFrame) -> pd.Series:
+    """Return the medians of the indicators over targets, the mean coverage and the wells used."""
+    return pd.concat(
+        [
+            scores.drop(columns=scores.filter(regex="wells|coverage").columns).median(),
+            scores.filter(like="coverage").mean(),
+            scores.filter(items=["wells"]).sum(),
+        ]
+    )
+
+
+def real_curves(folder: Path, law: str) -> pd.DataFrame:
+    """Score each data set in the folder, and the published methods if their results are there."""
+    rows = {}
+    for path in sorted(folder.glob("*_design.csv")):
+        name = path.name.removesuffix("_design.csv")
+        curves, design = load(folder, name)
+        result = cb.qpcr.quantify(curves, design[["well", "target", "sample"]], law=law)
+        scores = score(result, design)
+        for half, targets in halves(design["target"]).items():
+            rows[name, f"clsebayes, {half}"] = summarise(scores[scores.index.isin(targets)])
+    if (path := folder / "ruijter2013_f0.csv").exists():
+        published = pd.read_csv(path)
+        targets = [name for name in published.columns[3:] if not name.startswith(LEFT_OUT)]
+        for method, each in published.groupby("method"):
+            scores = [
+                indicators(each[name].to_numpy(), each["copies"].to_numpy()) for name in targets
+            ]
+            rows["published", method] = summarise(pd.DataFrame(scores))
+    return pd.DataFrame(rows).T
+
+
+def timing(folder: Path, repeats: int = 5) -> pd.Series:
+    """Time 384 wells of the largest data set in process CPU seconds, the best of some repeats."""
+    largest = max(folder.glob("*_design.csv"), key=lambda path: path.stat().st_size)
+    curves, design = load(folder, largest.name.removesuffix("_design.csv"))
+    curves, wells = curves.iloc[:, :384], design[["well", "target", "sample"]].head(384)
+
+    def sigmoid(cycle, floor, height, middle, width):
+        return floor + height / (1 + np.exp((middle - cycle) / width))
+
+    def sigmoids():
+        for readings in curves.to_numpy().T:
+            seen = np.isfinite(readings)
+            cycles, values = curves.index.to_numpy(float)[seen], readings[seen]
+            start = values.min(), np.ptp(values), cycles[np.diff(values).argmax()], 1.5
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                curve_fit(sigmoid, cycles, values, start, maxfev=10_000)
+
+    tasks = {"curve_fit": sigmoids, "clsebayes": lambda: cb.qpcr.quantify(curves, wells).wells}
+    best = dict.fromkeys(tasks, np.inf)
+    for _, (name, task) in itertools.product(range(repeats), tasks.items()):
+        began = time.process_time()
+        task()
+        best[name] = min(best[name], time.process_time() - began)
+    return pd.Series(best | {"ratio": best["clsebayes"] / best["curve_fit"]})
+
+
+CAPACITY = 1e10
+LAWS = {
+    "logistic": lambda size: 0.9 * (1 - size / (2 * CAPACITY)).clip(min=0),
+    "exponential": lambda size: 0.92 * 0.5 ** (size / CAPACITY),
+    "M1": lambda size: CAPACITY / (CAPACITY + size),
+}
+
+
+def simulate_curves(copies, rng, *, law="logistic", noise=0.002, gain=0.0, cycles=45):
+    """Return readings on (cycle, well), in units of the signal at which replication has halved.
+
+    Molecules are copied by binomial draws. Each well has its own baseline and drift, and an
+    optical gain whose log has the deviation `gain`.
+    """
+    size, paths = np.array(copies, dtype=np.int64), []
+    for _ in range(cycles):
+        size = size + rng.binomial(size, LAWS[law](size))
+        paths.append(size / CAPACITY)
+    count, cycle = len(size), np.arange(1, cycles + 1)
+    baseline = rng.normal(0.5, 0.05, count) + rng.normal(0, 5e-4, count) * cycle[:, None]
+    signal = np.array(paths) * np.exp(rng.normal(0, gain, count))
+    readings = baseline + signal + rng.normal(0, noise, signal.shape)
+    return pd.DataFrame(
+        readings, pd.Index(cycle, name="cycle"), [f"A{n + 1}" for n in range(count)]
+    )
+
+
+SERIES = np.repeat([100_000, 10_000, 1000, 100], 3)
+SCENARIOS = {
+    "12 wells": (SERIES, {}),
+    "12 wells, five times the noise": (SERIES, {"noise": 0.01}),
+    "12 wells, gains differ by 10%": (SERIES, {"gain": 0.1}),
+    "12 wells, M1": (SERIES, {"law": "M1"}),
+    "12 wells, p falls exponentially": (SERIES, {"law": "exponential"}),
+    "12 wells, 100 and 10 copies": (np.repeat([100, 10], 6), {}),
+    "2 wells": ([100_000, 1000], {}),
+}
+
+
+def simulated_ratios(copies, plates: int, seed: int, **options) -> pd.DataFrame:
+    """Return each plate's ratio of its first well to its last, over the true ratio."""
+    curves = simulate_curves(np.tile(copies, plates), np.random.default_rng(seed), **options)
+    names = curves.columns.to_numpy().reshape(plates, -1)
+    # Targets share nothing, so a plate can be a target.
+    wells = pd.DataFrame({"well": curves.columns, "target": names[:, 0].repeat(len(copies))})
+    result = cb.qpcr.quantify(curves, wells, fluorescence_per_copy=1 / CAPACITY)
+    quantified = (result.wells["status"] == "ok").to_numpy().reshape(plates, -1)
+    ratios = {
+        plate: result.ratio(names[plate, 0], names[plate, -1], target=names[plate, 0])
+        for plate in np.flatnonzero(quantified[:, 0] & quantified[:, -1])
+    }
+    return pd.DataFrame(ratios).T.reindex(range(plates)) / (copies[0] / copies[-1])
+
+
+def coverage(ratios: pd.DataFrame) -> float:
+    """Return the share of intervals that hold the truth. A plate with none counts as a miss."""
+    return ((ratios["lower"] <= 1) & (ratios["upper"] >= 1)).mean()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--law", default="auto")
+    parser.add_argument("--timing", action="store_true")
+    parser.add_argument("--simulate", type=int, metavar="PLATES")
+    arguments = parser.parse_args()
+    if arguments.simulate:
+        for seed, (name, (copies, options)) in enumerate(SCENARIOS.items()):
+            ratios = simulated_ratios(copies, arguments.simulate, seed, **options)
+            width = np.sqrt(ratios["upper"] / ratios["lower"]).median()
+            print(f"{name:34}coverage {coverage(ratios):.3f}, interval times or over {width:.2f}")
+    elif arguments.folder is None or not any(arguments.folder.glob("*_design.csv")):
+        parser.error("give a folder that holds NAME.csv and NAME_design.csv, or --simulate")
+    elif arguments.timing:
+        print(timing(arguments.folder).round(3).to_string())
+    else:
+        table = real_curves(arguments.folder, arguments.law)
+        print(table.to_string(float_format="{:.5g}".format, na_rep=""))
+
+
+if __name__ == "__main__":
+    main()
