@@ -1,0 +1,35 @@
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.mode import Mode
+
+from clsebayes.bayes.symbols import flatten
+from clsebayes.bayes.tensors import translate
+
+
+@pytest.fixture(scope="session")
+def in_pytensor():
+    """Turn a log-likelihood into a function that gives its terms and score, compiling nothing."""
+
+    def build(likelihood):
+        steps, arrays = flatten(likelihood.record())
+        inputs = {each.name: pt.dscalar() for each in likelihood.parameters}
+        terms = translate(steps, inputs, [pt.constant(each) for each in arrays])
+        score = pytensor.grad(terms.sum(), list(inputs.values()), disconnected_inputs="ignore")
+        with pytensor.config.change_flags(mode="FAST_COMPILE"):
+            function = pytensor.function(
+                list(inputs.values()),
+                [terms, *score],
+                mode=Mode("py", None),
+                on_unused_input="ignore",
+            )
+
+        def evaluate(values):
+            with np.errstate(all="ignore"):
+                terms, *score = function(*(values[name] for name in inputs))
+            return terms, np.array(score)
+
+        return evaluate
+
+    return build
