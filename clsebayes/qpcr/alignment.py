@@ -142,7 +142,8 @@ class Alignment(ByWell):
 
     def influence(self, ranges: Ranges, variance: Floats) -> Floats:
         """Return the change in `values` for a unit change of each reading, on (well, 4, cycle)."""
-        weights = np.stack([ranges.baseline] * 2 + [ranges.window / variance] * 2, axis=1)
+        early, late = ranges.baseline.astype(float), ranges.window / variance
+        weights = np.stack([early, early, late, late], axis=1)
         equations = np.where(ranges.free[..., None], self.gradient * weights, 0.0)
         slopes = equations @ self.gradient.swapaxes(1, 2) * ranges.free[:, None]
         # A fixed value gets a row of the identity. The small ridge keeps a bad well from raising.

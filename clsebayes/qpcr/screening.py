@@ -102,6 +102,9 @@ def screen(readings: Floats, channel: Rows) -> Screen:
     status = np.full(wells, "ok", dtype=object)
     status[height < FAINT * tallest[channel]] = "faint"
     status[~rises] = "no_amplification"
+    # A slow climb to a good part of the channel's height may be an inhibited reaction.
+    slow = ~sudden & (rise > DETECTION * noise) & (tallest[channel] > 0)
+    status[slow & (span > 0.15 * tallest[channel])] = "poor_fit"
     status[early] = "early"
     status[empty] = "no_data"
     slowed = (peak < last - 1) | (signal[rows, last] < 1.5 * signal[rows, last - 1])
