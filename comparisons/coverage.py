@@ -70,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("settings", nargs="*", help="names of settings; by default, all")
-    parser.add_argument("--quick", action="store_true", help="10 paths, to check that it runs")
+    parser.add_argument("--quick", action="store_true", help="2 paths, to check that it runs")
     parser.add_argument("--paths", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args(arguments)
@@ -78,7 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error(f"unknown setting {unknown[0]!r}; choose from {list(SETTINGS)}")
     if options.paths < 1 or options.seed < 0:
         parser.error("--paths must be above 0, and --seed must not be negative")
-    count = 10 if options.quick else options.paths
+    count = 2 if options.quick else options.paths
     print(
         f"Coverage in % of 95% intervals in {count:,} paths, seed {options.seed}; the Monte Carlo "
         f"error is {100 * np.sqrt(0.95 * 0.05 / count):.1f}. The default is the QLE with the model "

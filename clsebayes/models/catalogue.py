@@ -69,7 +69,9 @@ CATALOGUE: dict[str, Entry] = {
         initial=[100, 10],
     ),
     "size-dependent": Entry(
-        partial(SizeDependent, m="1 + c / sqrt(N)", start={"c": 1.0}),
+        lambda m="1 + c / sqrt(N)", start=("c",), beta=0: SizeDependent(
+            m, dict.fromkeys(start, 1), beta=beta
+        ),
         "branching process with any offspring mean m(N)",
         {"c": 2},
         n=20,

@@ -1,5 +1,6 @@
 """Amplification in the polymerase chain reaction, with saturation (section 8.2)."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ from clsebayes.models import densities, limit_laws
 from clsebayes.models.laws import Law
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
+from clsebayes.models.pcr_start import capacity_start, threshold_start
 from clsebayes.models.scope import Values
-from clsebayes.models.terms import Terms
 
 
 def _m1(p: Values, size: Any) -> Any:
@@ -32,9 +33,19 @@ def _m3(p: Values, size: Any) -> Any:
 
 
 _VARIANTS = {
-    "M1": (_m1, ("K",), "K / (K + y[-1])"),
-    "M2": (_m2, ("K", "C", "S"), "K / (K + n) (1 + exp(-C (n / S - 1))) / 2, n = max(y[-1], S)"),
-    "M3": (_m3, ("K", "S", "alpha"), "K / (K + n) (1 + (S / n)^alpha) / 2, n = max(y[-1], S)"),
+    "M1": (_m1, ("K",), capacity_start, "K / (K + y[-1])"),
+    "M2": (
+        _m2,
+        ("K", "C", "S"),
+        partial(threshold_start, name="C"),
+        "K / (K + n) (1 + exp(-C (n / S - 1))) / 2, n = max(y[-1], S)",
+    ),
+    "M3": (
+        _m3,
+        ("K", "S", "alpha"),
+        partial(threshold_start, name="alpha"),
+        "K / (K + n) (1 + (S / n)^alpha) / 2, n = max(y[-1], S)",
+    ),
 }
 
 
@@ -52,7 +63,7 @@ def PCR(variant: str = "M1") -> Model:
         K / (K + n) (1 + (S / n)^alpha) / 2 for "M3".
     """
     check_choice("PCR variant", variant, _VARIANTS)
-    probability, names, text = _VARIANTS[variant]
+    probability, names, start, text = _VARIANTS[variant]
 
     def variance(p: Values, d: Any) -> Any:
         # Written in the mean, so that the quasi-likelihood is the binomial one.
@@ -69,28 +80,10 @@ def PCR(variant: str = "M1") -> Model:
         mean=lambda p, d: d.y[-1] * (1 + probability(p, d.y[-1])),
         variance=variance,
         parameters=[Parameter(name, lower=0) for name in names],
-        start=lambda terms: _start(terms, probability),
+        start=start,
         nonnegative=True,
         laws=binomial,
         limit_law={"M1": limit_laws.pcr_m1, "M3": limit_laws.pcr_m3}.get(variant),
         name=f"PCR {variant}",
         description=f"mean = y[-1] (1 + p); variance = y[-1] p (1 - p); p = {text}",
     )
-
-
-def _start(terms: Terms, probability: Any) -> dict[str, Any]:
-    """Offer thresholds across the observed sizes, each with the K that matches the growth."""
-    size = terms.past.y[-1][:, None]
-    copies = terms.responses[0][:, None] - size
-    largest = size.max(axis=2, keepdims=True)
-    smallest = np.where(size > 0, size, largest).min(axis=2, keepdims=True)
-    shares = np.array([0.5] if probability is _m1 else [0.1, 0.3, 0.5, 0.7, 0.85])[:, None]
-    values = {"S": smallest * (largest / smallest) ** shares, "alpha": 0.4, "C": 0.3}
-    # With p = h K / (K + n), copies (K + n) = h K N is linear in K.
-    reach = size * probability(Values({**values, "K": 1e30 * largest}), size)
-    saturated = size if probability is _m1 else np.maximum(size, values["S"])
-    spare = ((reach - copies) / (saturated + largest / 100)).sum(axis=2, keepdims=True)
-    used = (copies * saturated / (saturated + largest / 100)).sum(axis=2, keepdims=True)
-    capacity = np.where(spare > 0, used / spare, 100 * largest)
-    values["K"] = np.clip(capacity, 1e-6 * largest, 1e6 * largest)
-    return {name: each[..., 0] if np.ndim(each) else each for name, each in values.items()}

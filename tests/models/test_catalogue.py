@@ -1,0 +1,67 @@
+import runpy
+from pathlib import Path
+
+import pytest
+
+from clsebayes.errors import LimitError, OptionError
+from clsebayes.models.calls import parse_call
+from clsebayes.models.catalogue import CATALOGUE, build
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("GaltonWatson", ("m",)),
+        (" Galton_Watson ( Immigration = TRUE, ) ", ("m", "immigration")),
+        ("PCR(M3)", ("K", "S", "alpha")),
+        ("INAR(2)", ("intercept", "alpha1", "alpha2")),
+        (
+            "ingarch(1, [13], covariates=[Rain, 'a, b'])",
+            ("intercept", "alpha1", "beta13", "Rain", "a, b"),
+        ),
+        ("size-dependent('a + b / N', start=[a, b])", ("a", "b")),
+    ],
+)
+def test_names_and_arguments_are_read(text, names):
+    assert build(text).names == names
+
+
+def test_values_keep_their_kinds():
+    call = parse_call("x(2, -1.5e3, negative-binomial, '7', none, table=[0.5, .5])")
+    assert call == ("x", [2, -1500.0, "negative-binomial", "7", None], {"table": [0.5, 0.5]})
+    assert build("galton-watson(offspring=geometric)").law().name == "geometric"
+    assert len(build("garch(2,1)").names) == 4
+
+
+@pytest.mark.parametrize(
+    ("text", "error", "message"),
+    [
+        ("rickers", OptionError, "Did you mean 'ricker'"),
+        ("galton-watson(ofspring=geometric)", OptionError, "Did you mean 'offspring'"),
+        ("inar(2", OptionError, "not closed"),
+        ("inar(2))", OptionError, "follows the closing"),
+        ("inar(1 2)", OptionError, "stands where"),
+        ("inar(1, 2)", OptionError, "too many"),
+        ("inar(p=1, P=2)", OptionError, "twice"),
+        ("ingarch(p=1, 2)", OptionError, "without a name"),
+        ("inar(abs(2))", OptionError, "stands where"),
+        ("inar(1e999)", OptionError, "too large"),
+        ("inar(" + "[" * 50, OptionError, "nest"),
+        ("garch(1000000, 1)", LimitError, "past the limit"),
+        ("inar(p=1000000)", LimitError, "past the limit"),
+        (None, OptionError, "must be text"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_bad_names_are_explained(text, error, message):
+    with pytest.raises(error, match=message):
+        build(text)
+
+
+def test_the_coverage_table_has_a_row_for_each_setting(capsys):
+    script = runpy.run_path(str(Path(__file__).parents[2] / "comparisons" / "coverage.py"))
+    script["main"](["--quick"])
+    lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| ")]
+    rows = [[cell.strip("* ") for cell in line.split("|")[1:-1]] for line in lines[1:]]
+    assert {row[0] for row in rows} > set(CATALOGUE)
+    assert sum(float(row[3]) for row in rows) / len(rows) > 85
