@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from clsebayes.bayes.posterior import default_priors as default_priors
     from clsebayes.bayes.pymc_model import to_pymc as to_pymc
     from clsebayes.bayes.sampling import sample as sample
+    from clsebayes.comparison.comparing import compare as compare
+    from clsebayes.comparison.result import Comparison as Comparison
+    from clsebayes.comparison.result import load as load
     from clsebayes.data.reading import read_table as read_table
     from clsebayes.errors import ClseBayesError as ClseBayesError
     from clsebayes.errors import ClseBayesWarning as ClseBayesWarning
@@ -34,6 +37,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "ClseBayesError": "errors",
     "ClseBayesWarning": "errors",
+    "Comparison": "comparison.result",
     "Fit": "estimation.result",
     "Law": "models.laws",
     "Model": "models.model",
@@ -42,8 +46,10 @@ _HOMES = {
     "credible_interval": "bayes.diagnostics",
     "default_priors": "bayes.posterior",
     "diagnose": "bayes.diagnostics",
+    "compare": "comparison.comparing",
     "fit": "estimation.fitting",
     "fit_many": "estimation.batch",
+    "load": "comparison.result",
     "math": None,
     "models": None,
     "qpcr": None,

@@ -13,8 +13,10 @@ import typer
 
 from clsebayes import __version__
 from clsebayes.cli import INTERRUPTED, terminal
+from clsebayes.cli.compare import compare
 from clsebayes.cli.fit import fit
 from clsebayes.cli.models import models
+from clsebayes.cli.qpcr import qpcr
 from clsebayes.cli.simulate import simulate
 from clsebayes.errors import ClseBayesError, ClseBayesWarning
 
@@ -108,7 +110,9 @@ def _application(
     """
 
 
+register(compare)
 register(fit)
+register(qpcr)
 register(simulate)
 register(models)
 

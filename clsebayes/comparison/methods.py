@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-import clsebayes
 from clsebayes.errors import ClseBayesError, ClseBayesWarning, OptionError, check_prob, suggestion
 from clsebayes.estimation import findings
 from clsebayes.estimation.fitting import fit
+from clsebayes.estimation.refitting import refit
 from clsebayes.estimation.result import Fit
 from clsebayes.models.model import Model
 from clsebayes.models.terms import Array
 
 OK, UNSOUND, FAILED = "ok", "unsound", "failed"
+HELD = "held"
 DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail", "divergences")
 
 ESTIMATORS = ("clse", "qle", "ee", "mle")
@@ -29,6 +30,7 @@ POSTERIORS = {
     "bayes-exact": "mle",
 }
 """The estimator that each posterior starts from."""
+OWN_EQUATIONS: tuple[str, ...] = ("divisor", "instruments")
 INTERVALS = ("robust", "profile", "bootstrap")
 CALIBRATIONS = ("curvature", "magnitude", "sandwich")
 NAMES = tuple(
@@ -65,6 +67,11 @@ class Method:
     def likelihood(self) -> str:
         """A posterior's `likelihood`."""
         return self.base.removeprefix("bayes-")
+
+    @property
+    def robust(self) -> bool:
+        """Whether the method takes its spread from the residuals, and not the stated variance."""
+        return self.option in ("robust", *CALIBRATIONS)
 
     @property
     def cov(self) -> str:
@@ -134,7 +141,7 @@ class Settings:
     def options_of(self, estimator: str, model: Model) -> dict[str, Any]:
         """Return the arguments of `fit` for "clse", "qle" or "ee"."""
         options = {name: each for name, each in self.fitting.items() if each is not None}
-        own = {name: options.pop(name) for name in ("divisor", "instruments") if name in options}
+        own = {name: options.pop(name) for name in OWN_EQUATIONS if name in options}
         if estimator == "ee" and not own:
             raise OptionError("The method 'ee' needs your own divisor= or instruments=.")
         if estimator == "ee" or (estimator == "qle" and model.variance is not None):
@@ -156,11 +163,11 @@ class Outcome:
         "ok"; "unsound" for a posterior that failed its diagnostics, whose numbers are kept; or
         "failed", with no numbers. The reason is a sentence, and empty for "ok".
     flags
-        By parameter, as `Fit.flags`. They are empty for a posterior.
+        By parameter, as `Fit.flags`. A posterior flags as "held" one that it does not sample.
     diagnostics
         A posterior's "r_hat", "ess_bulk", "ess_tail" and "divergences", each the worst value.
-    warnings
-        What the method would have warned of, had it been called alone.
+    warnings, notes
+        What the method would have warned of, had it been called alone, and what else it says.
     seconds
         The method's time, with that of the fits that it needs, even if they were shared.
     posterior
@@ -180,6 +187,7 @@ class Outcome:
     reason: str = ""
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     seconds: float = 0.0
     posterior: Any = None
     error: Exception | None = None
@@ -278,7 +286,7 @@ class Runner:
 
     def _estimate(self, estimator: str, start: str | None) -> Fit:
         if start is not None:
-            return clsebayes.refit(self.fit(start), law=self.settings.law)
+            return refit(self.fit(start), law=self.settings.law)
         return fit(self.model, self.data, **self.settings.options_of(estimator, self.model))
 
     def _intervals(self, method: Method, found: Fit) -> Outcome:
@@ -290,6 +298,7 @@ class Runner:
         order = [found.names.index(name) for name in self.names]
         limits = found.conf_int(self.settings.prob, method.kind, **options)
         flags = findings.flags(found)
+        notes = (*findings.remarks(found), *limits.attrs["notes"])
         return Outcome(
             method.name,
             self.names,
@@ -298,32 +307,44 @@ class Runner:
             limits["lower"].to_numpy()[order],
             limits["upper"].to_numpy()[order],
             tuple(flags[name] for name in self.names),
+            notes=notes,
         )
 
     def _posterior(self, method: Method, found: Fit) -> Outcome:
         from clsebayes.bayes.diagnostics import credible_interval, diagnose
+        from clsebayes.bayes.sampling import sample
 
-        tree = clsebayes.sample(
+        tree = sample(
             found,
             method.likelihood,
             calibration=method.option or None,
             seed=seed_for(self.seed, method.name),
-            **self.settings.sampling,
+            **{"progress": False, "rivals": False, **self.settings.sampling},
         )
-        draws = np.stack([tree["posterior"][name].to_numpy().ravel() for name in self.names])
-        limits = credible_interval(tree, self.settings.prob, self.settings.ci_kind)
+        draws = tree["posterior"].data_vars
+        sampled = [name for name in self.names if name in draws]
+        limits = credible_interval(tree, sampled, self.settings.prob, self.settings.ci_kind)
+        numbers = np.full((4, len(self.names)), np.nan)
+        for name, ends in zip(sampled, limits.to_numpy(), strict=True):
+            values = draws[name].to_numpy()
+            numbers[:, self.names.index(name)] = np.median(values), values.std(ddof=1), *ends
         health = diagnose(tree)
+        rhat, bulk, tail = health.table[["rhat", "ess_bulk", "ess_tail"]].to_numpy().T
+        worst = (rhat.max(), bulk.min(), tail.min(), health.divergences)
+        notes = tree.attrs["notes"].splitlines()
+        reason = "" if health.sound else next(each for each in notes if health.reason in each)
         return Outcome(
             method.name,
             self.names,
-            np.median(draws, axis=1),
-            draws.std(axis=1, ddof=1),
-            limits["lower"][list(self.names)].to_numpy(),
-            limits["upper"][list(self.names)].to_numpy(),
-            ("",) * len(self.names),
+            estimate=numbers[0],
+            se=numbers[1],
+            lower=numbers[2],
+            upper=numbers[3],
+            flags=tuple("" if name in draws else HELD for name in self.names),
             status=OK if health.sound else UNSOUND,
-            reason=" ".join(health.problems),
-            diagnostics={name: float(getattr(health, name)) for name in DIAGNOSTICS},
+            reason=reason,
+            diagnostics=dict(zip(DIAGNOSTICS, map(float, worst), strict=True)),
+            notes=tuple(each for each in notes if each != reason),
             posterior=tree,
         )
 

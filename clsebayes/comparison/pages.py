@@ -5,7 +5,7 @@ import io
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -30,12 +30,17 @@ class Picture:
 
 @dataclass(frozen=True)
 class Table:
-    """A table, rounded as a `Summary` is. `marked` holds the positions of doubtful rows."""
+    """A table, rounded as a `Summary` is.
+
+    `marked` holds the positions of doubtful rows, and `numeric` the names of columns that hold
+    numbers already turned to text.
+    """
 
     frame: pd.DataFrame
     caption: str = ""
     marked: Collection[int] = ()
     index: bool = True
+    numeric: Collection[str] = ()
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,9 @@ class Alert:
     text: str
 
 
-Block = str | Sequence[str] | Mapping[str, str] | pd.DataFrame | Summary | Table | Picture | Alert
+Block: TypeAlias = (
+    str | Sequence[str] | Mapping[str, str] | pd.DataFrame | Summary | Table | Picture | Alert
+)
 """A paragraph, a bulleted list, facts by label, a table, a whole summary, a figure or an alert."""
 
 
@@ -111,7 +118,7 @@ def _parts(block: Block) -> list[tuple[str, Any]]:
 def _grid(table: Table) -> dict[str, Any]:
     frame = table.frame
     levels = frame.index.nlevels if table.index else 0
-    numeric = [dtype.kind in "iuf" for dtype in frame.dtypes]
+    numeric = [dtype.kind in "iuf" or name in table.numeric for name, dtype in frame.dtypes.items()]
     rows, previous = [], ()
     cells = Summary("", frame).cells().itertuples(index=False, name=None)
     for at, (label, values) in enumerate(zip(frame.index, cells, strict=True)):

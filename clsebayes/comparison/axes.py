@@ -1,0 +1,98 @@
+"""How each method is drawn, and the range and ticks of a parameter's axis."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from clsebayes.comparison.methods import OK, UNSOUND, Method, parse_method
+from clsebayes.comparison.pairs import as_interval
+from clsebayes.figures import COLOURS
+
+BLUE, RED, GREEN, PINK, AMBER, SKY, GREY, BLACK = COLOURS
+
+# A posterior shares its colour with the interval that it should match.
+_COLOURS = {
+    "qle": (BLUE, PINK),
+    "clse": (RED, AMBER),
+    "mle": (GREEN, SKY),
+    "ee": (BLACK, BLACK),
+}
+_POSTERIOR_LINES = {"magnitude": (0, (7, 1, 1, 1)), "sandwich": (0, (7, 1, 1, 1, 1, 1))}
+_REACH = 2.5
+_LONGEST_TICK = 11
+
+
+class Style(NamedTuple):
+    """How one method looks in every plot."""
+
+    method: Method
+    label: str
+    colour: str
+    marker: str
+    line: Any
+
+
+def styles(intervals: xr.Dataset) -> list[Style]:
+    """Return the style of each method. One that is not sound is grey, and its label says so."""
+    found = []
+    for name, status in zip(intervals["method"].values, intervals["status"].values, strict=True):
+        method = parse_method(name)
+        colour = _COLOURS[method.estimator][method.robust]
+        colour = BLACK if method.likelihood == "gaussian" else colour
+        if status != OK:
+            found.append(Style(method, f"{name} ({status.upper()})", GREY, "x", ":"))
+        elif method.bayesian:
+            found.append(Style(method, name, colour, "s", _POSTERIOR_LINES.get(method.option, "-")))
+        else:
+            found.append(Style(method, name, colour, "o", "--"))
+    return found
+
+
+def view(one: xr.Dataset) -> tuple[float, float]:
+    """Return the range in which to draw one parameter.
+
+    It holds every sound estimate, but an interval far wider than the typical one runs off the edge,
+    so that the others stay legible.
+    """
+    estimate, _, lower, upper = as_interval(one)
+    status = one["status"].values
+    usable = np.isfinite(estimate) & ~np.isnan(upper - lower)
+    usable = usable if usable.any() else np.isfinite(estimate)
+    if (usable & (status != UNSOUND)).any():
+        usable &= status != UNSOUND
+    if not usable.any():
+        return -1.0, 1.0
+    estimate, ends = estimate[usable], np.concatenate([lower[usable], upper[usable]])
+    widths = (upper - lower)[usable]
+    widths = widths[np.isfinite(widths) & (widths > 0)]
+    typical = np.median(widths) if len(widths) else np.abs(estimate).max() or 1.0
+    points = np.concatenate([estimate, ends[np.isfinite(ends)]])
+    low = max(points.min(), estimate.min() - _REACH * typical)
+    high = min(points.max(), estimate.max() + _REACH * typical)
+    margin = max(0.25 * typical, 0.06 * (high - low), 1e-12 * abs(high))
+    return float(low - margin), float(high + margin)
+
+
+def set_scale(axis: Any, which: str, limits: tuple[float, float], bins: int = 5) -> None:
+    """Set the limits of the "x" or "y" axis, with ticks written in full wherever they fit."""
+    from matplotlib import ticker
+
+    getattr(axis, f"set_{which}lim")(*limits)
+    scale = getattr(axis, f"{which}axis")
+    for count in range(bins, 1, -1):
+        locator = ticker.MaxNLocator(count, steps=[1, 2, 5, 10])
+        ticks = locator.tick_values(*limits)
+        decimals = max(0, int(-np.floor(np.log10(ticks[1] - ticks[0]) + 1e-6)))
+        shown = ticks[(ticks >= limits[0]) & (ticks <= limits[1])]
+        longest = max(len(f"{each:,.{decimals}f}") for each in ticks)
+        if which == "y" or (longest + 2) * len(shown) <= 8 * bins:
+            break
+    if longest <= _LONGEST_TICK:
+        scale.set_major_locator(locator)
+        scale.set_major_formatter(f"{{x:z,.{decimals}f}}")
+    else:
+        scale.set_major_locator(ticker.MaxNLocator(bins - 1))
+        scale.set_major_formatter(ticker.ScalarFormatter(useMathText=True))
+    axis.tick_params(axis=which, labelsize=8)
+    scale.get_offset_text().set_fontsize(8)

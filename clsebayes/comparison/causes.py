@@ -1,0 +1,343 @@
+"""Why two intervals differ, from measurements on the fits and the draws.
+
+The methods form a tree in which each differs from its parent in one respect: the weights or the
+law (its parent is the QLE), the covariance or kind of interval (the plain estimator), or being a
+posterior (the Wald interval that it should match). A disagreement between any two methods is the
+sum of the links between them, and each link has few possible causes.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from clsebayes.comparison.methods import OK, Method, Outcome, Runner
+from clsebayes.comparison.pairs import WIDTH, Gap, Interval, measure
+from clsebayes.estimation import findings, residuals
+from clsebayes.estimation.conditions import Conditions
+from clsebayes.estimation.intervals import critical_value
+from clsebayes.estimation.result import Fit
+from clsebayes.estimation.summary import Summary
+
+LEVEL = 0.01
+"""A test must reject at this level before a cause is blamed."""
+
+_PART = 0.6  # the size from which a measurement can account for a disagreement
+_LOPSIDED = 1.2  # the ratio of an interval's two arms
+_FEWEST_TERMS = 4
+_BOUNDS = (findings.ON_LOWER, findings.ON_UPPER)
+
+
+class Link(NamedTuple):
+    """A method against its parent for one parameter, with the cause and the evidence for it."""
+
+    cause: str
+    evidence: str
+    method: Method
+    parent: Method
+    parameter: str
+    gap: Gap
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """What was measured in one comparison.
+
+    Attributes
+    ----------
+    outcomes
+        Those of the methods that were asked for.
+    root
+        The main estimator, which `conditions` and `checks` describe.
+    pulls
+        By posterior and parameter, how the prior changes the posterior.
+    """
+
+    runner: Runner
+    outcomes: Mapping[Method, Outcome]
+    root: Method
+    conditions: Conditions | None
+    checks: Summary | None
+    pulls: Mapping[Method, Mapping[str, Gap]]
+    _anchors: dict[Method, Outcome] = field(default_factory=dict)
+
+    def outcome(self, method: Method) -> Outcome:
+        """Return an outcome, running the estimator's interval if it was not asked for."""
+        if method not in self.outcomes and method not in self._anchors:
+            self._anchors[method] = self.runner.run(method)
+        return self.outcomes.get(method) or self._anchors[method]
+
+    def fit(self, method: Method) -> Fit:
+        return self.runner.fit(method.estimator)
+
+    def interval(self, method: Method, name: str) -> Interval:
+        found = self.outcome(method)
+        at = found.names.index(name)
+        return Interval(found.estimate[at], found.se[at], found.lower[at], found.upper[at])
+
+    def flag(self, method: Method, name: str) -> str:
+        """Return the flag of the estimator behind `method`."""
+        found = self.outcome(Method(method.estimator))
+        return found.flags[found.names.index(name)]
+
+    def gap(self, method: Method, other: Method, name: str) -> Gap:
+        prob = self.runner.settings.prob
+        return measure(self.interval(method, name), self.interval(other, name), prob)
+
+    def parent(self, method: Method) -> Method:
+        if method.bayesian:
+            return Method(method.estimator, "robust" * method.robust)
+        return Method(method.base) if method.option else self.root
+
+    def lineage(self, method: Method) -> list[Method]:
+        """Return the method and its ancestors, short of the root."""
+        return [] if method == self.root else [method, *self.lineage(self.parent(method))]
+
+    def failed_checks(self, moment: str) -> list[str]:
+        """Return the residual checks of the "mean" or "variance" that fail."""
+        table = self.checks.table if self.checks else None
+        failed = [] if table is None else table.index[table["verdict"] == "fails"]
+        return [each for each in failed if each.rpartition(": ")[2].startswith(moment)]
+
+    @cached_property
+    def sound(self) -> list[Method]:
+        return [method for method, found in self.outcomes.items() if found.status == OK]
+
+
+def links(case: Case) -> Iterator[Link]:
+    """Yield the links that account for each disagreement among the sound methods.
+
+    A wrong variance is yielded even where all the methods asked for share it, and so agree.
+    """
+    for name in case.runner.names:
+        found: dict[Method, Link] = {}
+        tree = dict.fromkeys(each for method in case.sound for each in case.lineage(method))
+        tree |= dict.fromkeys(Method(each.estimator, "robust") for each in case.sound)
+        for method in tree:
+            parent = case.parent(method)
+            gap = case.gap(method, parent, name)
+            if gap.size > _PART:
+                found[method] = Link(*_cause(case, method, name), method, parent, name, gap)
+        chosen = {
+            method: link
+            for method, link in found.items()
+            if link.gap.size > 1
+            and link.cause == "variance"
+            and any(each.estimator == method.estimator and not each.robust for each in case.sound)
+        }
+        for first, second in combinations(case.sound, 2):
+            gap = case.gap(second, first, name)
+            if not gap.size > 1:
+                continue
+            path = {*case.lineage(first)} ^ {*case.lineage(second)}
+            between = [link for method, link in found.items() if method in path]
+            large = [link for link in between if link.gap.size > 1]
+            large = large or [link for link in between if link.cause != "unexplained"]
+            chosen |= {link.method: link for link in large}
+            if not large:
+                yield Link("small effects", "", second, first, name, gap)
+        yield from chosen.values()
+
+
+def _cause(case: Case, method: Method, name: str) -> tuple[str, str]:
+    if method.bayesian:
+        return _of_posterior(case, method, name)
+    if method.option == "robust":
+        return _of_covariance(case, method, name)
+    if method.option:
+        return _of_shape(case, method, name) or _of_resampling(case, method, name)
+    return _of_estimator(case, method, name)
+
+
+def _effective_terms(fit: Fit, name: str) -> float:
+    known = dict(zip(fit.influence.names, fit.influence.effective_terms()[0], strict=True))
+    return float(known[name]) if np.isfinite(known.get(name, np.nan)) else float(fit.nobs)
+
+
+@np.errstate(all="ignore")
+def variance_test(fit: Fit, name: str) -> tuple[float, float]:
+    """Return the robust standard error over the model's, and its two-sided p-value.
+
+    The squared ratio is a weighted mean of squared standardised scores. With n effective terms of
+    kurtosis k it is close to chi-squared over its degrees of freedom, 2 n / (k - 1).
+    """
+    at, terms = fit.names.index(name), _effective_terms(fit, name)
+    ratio = float(fit.standard_errors("hc2")[at] / fit.standard_errors("model")[at])
+    scores = residuals.standardised(fit)
+    scores = scores[np.isfinite(scores)]
+    if name in fit.problem.variance_names:
+        scores = scores**2 - np.mean(scores**2)
+    degrees = 2 * terms / max(np.mean(scores**4) / np.mean(scores**2) ** 2 - 1, 2.0)
+    if terms < _FEWEST_TERMS:
+        return ratio, 1.0
+    tails = special.chdtr(degrees, degrees * ratio**2), special.chdtrc(degrees, degrees * ratio**2)
+    return ratio, float(2 * min(tails))
+
+
+def _wrong_variance(case: Case, method: Method, name: str) -> str:
+    """Return the evidence against the variance that `method` assumes, or an empty string."""
+    ratio, p_value = variance_test(case.fit(method), name)
+    if p_value < LEVEL / len(case.runner.names):
+        size = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+        return f"The residuals give {ratio:.2g} times the standard error that it implies ({size})."
+    if failed := case.failed_checks("variance"):
+        return f"The residuals fail the check of {failed[0]}."
+    return ""
+
+
+def _of_covariance(case: Case, method: Method, name: str) -> tuple[str, str]:
+    fit = case.fit(method)
+    if evidence := _wrong_variance(case, method, name):
+        owner = f"variance of the law {fit.law.name!r}" if fit.law else "stated variance"
+        return "variance", f"The {owner} does not fit the data. {evidence}"
+    terms = _effective_terms(fit, name)
+    return (
+        "noise",
+        f"A robust error from {terms:,.0f} effective terms can be that far off by chance.",
+    )
+
+
+def _of_estimator(case: Case, method: Method, name: str) -> tuple[str, str]:
+    both = (method, case.root)
+    for each in both:
+        if found := _of_flag(case, each, name):
+            return found
+    errors = [case.interval(Method(x.base, cov), name).se for x in both for cov in ("", "robust")]
+    apart = abs(case.interval(method, name).estimate - case.interval(case.root, name).estimate)
+    # An efficient estimator differs from another by less than the other's own error (Hausman).
+    distance = apart / np.fmax.reduce(errors)
+    if distance > 3:
+        return "misfit", f"That is {distance:.1f} times the largest error of either."
+    law, robust = case.fit(method).law, Method(method.base, "robust")
+    if law and case.gap(robust, method, name).size > _PART and _wrong_variance(case, method, name):
+        return _of_covariance(case, method, name)
+    how = "They weight the terms differently"
+    if law:
+        how = f"One relies on the law {law.name!r}, and the other on a mean and variance alone"
+    return (
+        "efficiency",
+        f"{how}; the estimates are within chance, {distance:.1f} of the larger error.",
+    )
+
+
+def _of_flag(case: Case, method: Method, name: str) -> tuple[str, str] | None:
+    flag = case.flag(method, name)
+    if flag in _BOUNDS:
+        return (
+            "bound",
+            f"The {method.estimator} estimate of {name!r} is {flag.replace('on', 'on its')}.",
+        )
+    if flag == findings.SEARCHED:
+        return "threshold", f"{name!r} is searched over the observed values."
+    if flag:
+        return "weak information", f"The {method.estimator} fit leaves {name!r} {flag}."
+    return None
+
+
+def _of_shape(case: Case, method: Method, name: str) -> tuple[str, str] | None:
+    """Return what keeps the likelihood of one parameter from being normal, if anything does."""
+    if found := _of_flag(case, method, name):
+        return found
+    own, wald = case.interval(method, name), case.interval(case.parent(method), name)
+    parameter = next(each for each in case.fit(method).parameters if each.name == name)
+    if np.isinf(own.upper - own.lower):
+        return "weak information", f"The data set {name!r} no limit on one side."
+    arms = sorted([own.upper - own.estimate, own.estimate - own.lower])
+    bound = min(parameter.lower, parameter.upper, key=lambda each: abs(each - wald.estimate))
+    room = abs(bound - wald.estimate) / wald.se
+    if room < 2.5 and own.upper - own.lower < 8 * wald.se:
+        return (
+            "bound",
+            f"The estimate of {name!r} is {room:.1f} standard errors from its bound, {bound:g}.",
+        )
+    if arms[1] > _LOPSIDED * arms[0] > 0:
+        side = "above" if own.upper - own.estimate == arms[1] else "below"
+        return "skewness", (
+            f"The {method.name} interval of {name!r} reaches {arms[1] / arms[0]:.1f} times as far "
+            f"{side} its estimate as on the other side."
+        )
+    return None
+
+
+def _of_resampling(case: Case, method: Method, name: str) -> tuple[str, str]:
+    if method.kind == "profile":
+        return "skewness", "The criterion is not quadratic within the interval."
+    terms = _effective_terms(case.fit(method), name)
+    return "skewness", f"With {terms:,.0f} effective terms the resampled t statistic is not normal."
+
+
+def _of_prior(case: Case, method: Method, name: str) -> tuple[str, str] | None:
+    pull = case.pulls.get(method, {}).get(name)
+    if pull is None or not pull.size > _PART:
+        return None
+    return "prior", (
+        f"The prior moves {name!r} by about {abs(pull.shift):.1f} standard deviations, and "
+        f"multiplies its spread by {pull.width_ratio:.2f}."
+    )
+
+
+def _wrong_weights(case: Case, name: str) -> str:
+    """Return evidence that the CLSE's weights, read as inverse variances, misstate its spread."""
+    fit = case.fit(Method("clse"))
+    estimator = fit.problem.estimator
+    if estimator.by_variance or estimator.two_step or fit.model.variance is None:
+        return ""
+    widths = case.gap(Method("bayes-clse"), Method("clse"), name).width_ratio
+    if abs(np.log(widths)) < _PART * np.log(WIDTH):
+        return ""
+    return "Its likelihood takes the CLSE's weights for inverse variances, which they are not."
+
+
+def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
+    fit, parent = case.fit(method), case.parent(method)
+    if case.flag(method, name) in (findings.UNDETERMINED, findings.SEARCHED):
+        return _of_flag(case, method, name) or ("", "")
+    if found := _of_prior(case, method, name):
+        return found
+    if method == Method("bayes-clse") and (evidence := _wrong_weights(case, name)):
+        return "weights", evidence
+    if fit.second_stage is not None:
+        return "nuisance", "The posterior does not follow the estimator's two stages."
+    if method.likelihood == "gaussian" and (evidence := _wrong_variance(case, parent, name)):
+        return "variance", (
+            "The Gaussian likelihood also learns from the stated variance, so it is biased "
+            f"when that is wrong. {evidence}"
+        )
+    wald, prob = case.interval(parent, name), case.runner.settings.prob
+    error = fit.standard_errors("hc3" if method.robust else "model")[fit.names.index(name)]
+    half = critical_value(prob, np.inf) * error
+    plain = Interval(wald.estimate, error, wald.estimate - half, wald.estimate + half)
+    if measure(case.interval(method, name), plain, prob).size < _PART and not case.flag(
+        method, name
+    ):
+        return "few terms", (
+            f"With {_effective_terms(fit, name):,.0f} effective terms, {parent.name} allows for "
+            "the error in its own variance, which the posterior takes as known."
+        )
+    if found := _of_shape(case, method, name):
+        return found
+    if method.option == "magnitude" and (evidence := _wrong_variance(case, parent, name)):
+        return "variance", f"One factor cannot correct every parameter's spread. {evidence}"
+    if method.likelihood == "gaussian" and fit.model.variance is not None:
+        return "efficiency", "The Gaussian likelihood also learns from the stated variance."
+    for other in case.runner.names:
+        found = _of_prior(case, method, other) or _of_shape(case, method, other)
+        if found and other != name:
+            return found[0], f"{found[1]} That carries over to the other parameters."
+    return _of_information(case, name) or ("unexplained", "")
+
+
+def _of_information(case: Case, name: str) -> tuple[str, str] | None:
+    table = case.conditions.table if case.conditions else None
+    if table is None or name not in table.index:
+        return None
+    if (factor := table.loc[name, "se factor"]) > 1.25:
+        return "weak information", (
+            f"The standard error of {name!r} changes by a factor of {factor:.2g} within one error "
+            "of the estimate."
+        )
+    return None

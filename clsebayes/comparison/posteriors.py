@@ -1,0 +1,106 @@
+"""What a comparison gives to its posteriors, and reads from them. PyMC is imported late."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from clsebayes.comparison.methods import Method
+from clsebayes.comparison.pairs import SHIFT, WIDTH, Gap
+from clsebayes.errors import OptionError, check_choice
+from clsebayes.models.calls import parse_call
+from clsebayes.models.laws import Law
+from clsebayes.models.model import Model
+
+FAMILIES = (
+    "Beta",
+    "Cauchy",
+    "Exponential",
+    "Flat",
+    "Gamma",
+    "HalfCauchy",
+    "HalfFlat",
+    "HalfNormal",
+    "HalfStudentT",
+    "InverseGamma",
+    "Laplace",
+    "LogNormal",
+    "Logistic",
+    "Normal",
+    "StudentT",
+    "Uniform",
+    "Weibull",
+)
+"""The PyMC distributions that a prior may name in text."""
+
+_LEAST = {"draws": 4, "tune": 10, "chains": 1, "cores": 1}
+
+
+def parse_prior(text: str) -> Any:
+    """Return the PyMC distribution that text such as "LogNormal(18, 3)" names. Nothing is run."""
+    import pymc as pm
+
+    call = parse_call(text)
+    families = {each.casefold(): each for each in FAMILIES}
+    family = families.get(call.name.casefold().replace("-", ""), call.name)
+    check_choice("distribution", family, FAMILIES)
+    if not all(isinstance(x, int | float) for x in (*call.arguments, *call.options.values())):
+        raise OptionError(f"The prior {text!r:.80} takes only numbers, as in 'Normal(0, 10)'.")
+    numbers = call._replace(
+        arguments=[float(each) for each in call.arguments],
+        options={name: float(each) for name, each in call.options.items()},
+    )
+    return numbers.apply(getattr(pm, family).dist)
+
+
+def sampling_options(model: Model, law: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options of `sample` that were given, checked before any long work."""
+    options = {name: each for name, each in given.items() if each is not None}
+    for name, least in _LEAST.items():
+        if not (isinstance(value := options.get(name, least), int | np.integer) and value >= least):
+            raise OptionError(f"{name} must be a whole number from {least} up, not {value!r:.80}.")
+    if (priors := options.get("priors")) is not None:
+        from clsebayes.bayes.priors import check
+
+        if isinstance(priors, Mapping):
+            priors = {n: parse_prior(x) if isinstance(x, str) else x for n, x in priors.items()}
+        check(model, priors, law.parameters if isinstance(law, Law) else ())
+        options["priors"] = priors
+    if (groups := options.get("groups", "all")) != "all":
+        # The log prior is what measures the prior's pull.
+        options["groups"] = [*([groups] if isinstance(groups, str) else groups), "log_prior"]
+    return options
+
+
+def pulls(tree: Any, names: Sequence[str]) -> dict[str, Gap]:
+    """Return by parameter how the posterior differs from that under flat priors."""
+    from clsebayes.bayes.diagnostics import prior_influence
+
+    table = prior_influence(tree, [name for name in names if name in tree["posterior"].data_vars])
+    found = {}
+    for name, shift, share in table[["shift", "share"]].itertuples(name=None):
+        ratio = np.sqrt(max(1 - share, 1e-4))
+        size = max(abs(shift) * ratio / SHIFT, -np.log(ratio) / np.log(WIDTH))
+        found[name] = Gap(shift, ratio, np.nan, size)
+    return found
+
+
+def facts(trees: Mapping[Method, Any], ci_kind: str) -> dict[str, str]:
+    """Return how the posteriors were sampled and summarised, and their priors."""
+    if not trees:
+        return {}
+    users: dict[str, list[str]] = {}
+    for method, tree in trees.items():
+        for line in tree.attrs["priors"].splitlines():
+            users.setdefault(line, []).append(method.name)
+    priors = [
+        line if len(names) == len(trees) else f"{line} (in {', '.join(names)})"
+        for line, names in users.items()
+    ]
+    sizes = next(iter(trees.values()))["posterior"].sizes
+    kind = {"eti": "equal-tailed", "hdi": "highest-density"}[ci_kind]
+    return {
+        "Posteriors": f"{sizes['chain']} chain(s) of {sizes['draw']:,} draws; the median, standard "
+        f"deviation and {kind} interval",
+        "Priors": "; ".join(priors),
+    }

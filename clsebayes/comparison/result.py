@@ -1,0 +1,213 @@
+"""The result of `compare`, and its saved form."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from clsebayes.comparison import netcdf, pairs, tables
+from clsebayes.comparison.output import PathName, write_csv, write_text
+from clsebayes.comparison.verdict import Finding
+from clsebayes.errors import OptionError, check_choice
+from clsebayes.estimation import residuals
+from clsebayes.estimation.conditions import Conditions
+from clsebayes.estimation.result import Fit
+from clsebayes.estimation.summary import Summary
+
+FORMAT = 1
+KINDS = ("overview", "forest", "density", "pairs", "fit", "residuals", "conditions")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The intervals of several methods on one data set, and what their differences mean.
+
+    Attributes
+    ----------
+    intervals
+        "estimate", "se" and "flag" on (method, parameter), and "interval" on those and ci_bound.
+        For a posterior they are the median, the standard deviation and the credible interval.
+        By method: "status" ("ok", "unsound" or "failed"), "reason", "r_hat", "ess_bulk",
+        "ess_tail", "divergences" and "seconds". By parameter: "recommended", the method to
+        believe, or an empty string.
+    verdict
+        Which intervals to believe, in a sentence or two.
+    findings
+        One for each cause of disagreement or doubt, with its `cause`, `methods`, `parameters`,
+        `sentence`, and `alarm`, which is false for a difference that is no fault.
+    posteriors, fits
+        By method, the DataTree, and the `Fit` that it reports or starts from. A fit holds the
+        model's code, so a loaded result has none.
+    facts, notes
+        What was run, and sentences that qualify the numbers.
+    conditions, checks
+        As `Fit.conditions` and `Fit.checks` give them for the main fit, or None.
+    """
+
+    intervals: xr.Dataset
+    verdict: str
+    findings: tuple[Finding, ...]
+    facts: Mapping[str, str]
+    notes: tuple[str, ...]
+    posteriors: Mapping[str, xr.DataTree]
+    fits: Mapping[str, Fit] = field(default_factory=dict)
+    conditions: Conditions | None = None
+    checks: Summary | None = None
+    # Internal: the main fit's series, and further tables for the report by their captions.
+    series: xr.Dataset | None = None
+    extras: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+    @cached_property
+    def pairs(self) -> xr.Dataset:
+        """Each method against each other, on (method, reference, parameter).
+
+        "shift" is the difference of the estimates in the reference's standard errors,
+        "width_ratio" the ratio of the widths, and "overlap" the length of the intersection over
+        that of the union. "disagree" marks a shift of half an error, or a factor of 1.25 in width.
+        """
+        return pairs.every_pair(self.intervals)
+
+    def summary(self, reference: str | None = None) -> Summary:
+        """Return the table, diagnostics and verdict, for a terminal or a notebook.
+
+        Shifts, widths and overlaps are measured against `reference`, by default the QLE or else
+        the first sound method.
+        """
+        return tables.summarise(self, reference)
+
+    def plot(
+        self,
+        kind: str = "overview",
+        *,
+        parameters: str | Sequence[str] | None = None,
+        methods: str | Sequence[str] | None = None,
+    ) -> Any:
+        """Return a Matplotlib figure.
+
+        Parameters
+        ----------
+        kind
+            "forest" draws the intervals, "density" each posterior with the asymptotic densities,
+            and "overview" both. "pairs" draws Wald ellipses over the posterior draws. "fit",
+            "residuals" and "conditions" show the main fit.
+        parameters, methods
+            Those to draw, for the first four kinds. By default all, or five parameters in "pairs".
+        """
+        from clsebayes.comparison import plots
+
+        check_choice("kind of plot", kind, KINDS)
+        if kind in ("fit", "residuals", "conditions"):
+            if kind == "conditions" and self.conditions is not None:
+                return self.conditions.plot()
+            if kind == "conditions" or self.series is None:
+                raise OptionError(f"There is no plot of the {kind}: the summary's notes say why.")
+            if kind == "fit":
+                return residuals.plot_fit(self.series, self.intervals.attrs["prob"])
+            return residuals.plot_residuals(self.series)
+        chosen = self.intervals
+        for dimension, given in (("parameter", parameters), ("method", methods)):
+            if given is not None:
+                names = list(dict.fromkeys([given] if isinstance(given, str) else given))
+                for name in names or [""]:
+                    check_choice(dimension, name, chosen[dimension].values.tolist())
+                chosen = chosen.sel({dimension: names})
+        if kind == "pairs":
+            shown = slice(plots.PAIRED if parameters is None else None)
+            return plots.pairs(chosen.isel(parameter=shown), self.posteriors)
+        return plots.marginals(
+            chosen, self.posteriors, densities=kind != "forest", forest=kind != "density"
+        )
+
+    def to_html(self, path: PathName) -> Path:
+        """Write the report, one file that works offline, and return its path."""
+        from clsebayes.comparison.report import report
+
+        return write_text(path, report(self))
+
+    def to_csv(self, path: PathName) -> Path:
+        """Write the table of `summary` at full precision, and return its path."""
+        return write_csv(path, self.summary().table, index=True)
+
+    def save(self, path: PathName) -> Path:
+        """Write all but the fits as NetCDF, for `load`, and return the path."""
+        groups = {"intervals": self.intervals}
+        for method, tree in self.posteriors.items():
+            for node in tree.subtree:
+                groups[f"posteriors/{method}{node.path}".rstrip("/")] = node.to_dataset(False)
+        if self.series is not None:
+            groups["series"] = self.series
+        if self.conditions is not None:
+            groups["conditions"] = self.conditions.to_dataset()
+        checks = self.checks
+        values = {
+            "verdict": self.verdict,
+            "findings": [asdict(each) for each in self.findings],
+            "facts": self.facts,
+            "notes": self.notes,
+            "checks": checks and {**vars(checks), "table": checks.table.to_dict("tight")},
+            "extras": {caption: each.to_dict("tight") for caption, each in self.extras.items()},
+        }
+        return netcdf.write(path, "comparison", FORMAT, groups, values)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def load(path: PathName) -> Comparison:
+    """Read a result that `Comparison.save` wrote. No code in the file is run, and none is needed.
+
+    Raises
+    ------
+    ClseBayesError
+        If the file is missing, damaged, or from a newer release with a later format.
+    """
+    groups, values = netcdf.read(path, "comparison", FORMAT)
+    try:
+        return _rebuild(groups, values)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise netcdf.damaged(path, f"a part is missing or malformed ({error})") from error
+
+
+def _rebuild(groups: Mapping[str, xr.Dataset], values: Mapping[str, Any]) -> Comparison:
+    def frame(saved: Any) -> pd.DataFrame:
+        return pd.DataFrame.from_dict(saved, "tight")
+
+    intervals, checks, posteriors = groups["intervals"], values["checks"], {}
+    for method in intervals["method"].values.tolist():
+        home = f"posteriors/{method}/"
+        nodes = {
+            "/" + name[len(home) :]: each
+            for name, each in groups.items()
+            if f"{name}/".startswith(home)
+        }
+        if nodes:
+            posteriors[method] = xr.DataTree.from_dict(nodes)
+    found = Comparison(
+        intervals,
+        values["verdict"],
+        tuple(
+            Finding(**{name: tuple(x) if isinstance(x, list) else x for name, x in each.items()})
+            for each in values["findings"]
+        ),
+        values["facts"],
+        tuple(values["notes"]),
+        posteriors,
+        conditions=Conditions.from_dataset(groups["conditions"])
+        if "conditions" in groups
+        else None,
+        checks=checks
+        and Summary(
+            checks["title"], frame(checks["table"]), checks["facts"], tuple(checks["notes"])
+        ),
+        series=groups.get("series"),
+        extras={caption: frame(each) for caption, each in values["extras"].items()},
+    )
+    found.summary()  # a missing variable shows now, and not at first use
+    return found

@@ -1,0 +1,181 @@
+"""A comparison as a table, and its layout for reading."""
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from clsebayes.comparison.methods import DIAGNOSTICS, OK, parse_method
+from clsebayes.errors import check_choice
+from clsebayes.estimation.summary import Summary
+
+if TYPE_CHECKING:
+    from clsebayes.comparison.result import Comparison
+
+NUMBERS = ["estimate", "se", "lower", "upper"]
+MEASURES = {"shift": "shift", "width_ratio": "width", "overlap": "overlap"}
+_SAMPLER = {
+    "r_hat": ("R-hat", ".3f"),
+    "ess_bulk": ("bulk ESS", ",.0f"),
+    "ess_tail": ("tail ESS", ",.0f"),
+    "divergences": ("divergences", ",.0f"),
+}
+_WIDTH = 100
+
+
+def number(value: float, form: str) -> str:
+    """Return a measure as text, and a dash where there is none."""
+    return "-" if np.isnan(value) else format(value, ".1e" if abs(value) >= 1e6 else form)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SideBySide(Summary):
+    """A `Summary` with a row for each parameter and method, and the verdict below it."""
+
+    key: str = ""
+    verdict: str = ""
+    findings: tuple[str, ...] = ()
+
+    def cells(self) -> pd.DataFrame:
+        """Return the intervals and their measures as text."""
+        table = self.table
+        # Every method shows a parameter to the digits that its most precise one needs.
+        errors = table["se"].where(table["se"] > 0, (table["upper"] - table["lower"]) / 4)
+        finest = errors.where(errors > 0).groupby(level=0, sort=False).transform("min")
+        text = pd.DataFrame(index=table.index)
+        for column in NUMBERS:
+            text[column] = [
+                _aligned(value, error, centre)
+                for value, error, centre in zip(
+                    table[column], finest, table["estimate"], strict=True
+                )
+            ]
+        for column, heading in MEASURES.items():
+            form = "+z.2f" if column == "shift" else ".2f"
+            text[heading] = [number(each, form) for each in table[column]]
+        text["remark"] = [
+            ", ".join(filter(None, [status.upper() * (status != OK), "believe" * best, flag]))
+            for status, best, flag in table[["status", "recommended", "flag"]].to_numpy()
+        ]
+        return text
+
+    def sampler(self) -> pd.DataFrame:
+        """Return each posterior's diagnostics as text."""
+        first = self.table.xs(self.table.index[0][0])
+        rows = first[[parse_method(name).bayesian for name in first.index]]
+        text = pd.DataFrame(index=rows.index.rename(None))
+        for column, (heading, form) in _SAMPLER.items():
+            text[heading] = [number(each, form) for each in rows[column]]
+        text["remark"] = ["sound" if each == OK else each.upper() for each in rows["status"]]
+        return text
+
+    def __str__(self) -> str:
+        width = max(map(len, self.facts), default=0)
+        facts = [_wrap(text, f"{label:<{width}}  ") for label, text in self.facts.items()]
+        cells, sampler = self.cells(), self.sampler()
+        rows = [["", *cells.columns[:-1], ""]]
+        for name, group in cells.groupby(level=0, sort=False):
+            rows.append([name])
+            rows += [[f"  {label[1]}", *row] for label, *row in group.itertuples(name=None)]
+        chains = [["", *sampler.columns[:-1], ""], *map(list, sampler.itertuples(name=None))]
+        blocks = [
+            [self.title, *facts],
+            [*_lines(rows), "", _wrap(self.key, "")],
+            _lines(chains) if len(sampler) else [],
+            [_wrap(self.verdict, "Verdict: ", ""), *(_wrap(each, "- ") for each in self.findings)],
+            ["Notes", *(_wrap(each, "- ") for each in self.notes)] if self.notes else [],
+        ]
+        text = "\n\n".join("\n".join(block) for block in blocks if block)
+        return "".join(each if each == "\n" or each.isprintable() else " " for each in text)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        def listed(items: Any) -> str:
+            return f"<ul>{''.join(f'<li>{escape(each)}</li>' for each in items)}</ul>"
+
+        facts = "".join(
+            f"<div><b>{escape(label)}</b>: {escape(text)}</div>"
+            for label, text in self.facts.items()
+        )
+        intervals, sampler = (
+            each.to_html(border=0, escape=True) if len(each) else ""
+            for each in (self.cells(), self.sampler())
+        )
+        return (
+            f"<div><h4>{escape(self.title)}</h4>{facts}{intervals}<p>{escape(self.key)}</p>{sampler}"
+            f"<p><b>{escape(self.verdict)}</b></p>{listed(self.findings)}{listed(self.notes)}</div>"
+        )
+
+
+def _aligned(value: float, error: float, centre: float) -> str:
+    """Return `value` to the third digit of `error`, so that a column's digits line up."""
+    if np.isnan(value):
+        return "-"
+    if not (np.isfinite(value + error) and error > 1e-13 * abs(centre)):
+        return f"{value:.4g}"
+    decimals = 2 - int(np.floor(np.log10(error)))
+    if decimals <= 8 and abs(value) < 1e11:
+        return f"{value:z,.{max(decimals, 0)}f}"
+    return f"{value:.{int(np.clip(decimals + np.floor(np.log10(abs(value) or error)), 1, 12))}e}"
+
+
+def _lines(rows: list[list[str]]) -> list[str]:
+    """Lay out rows of a label, numbers and a remark. A row of one cell is a heading."""
+    widths = [max(map(len, each)) for each in zip(*(row for row in rows if row[1:]), strict=True)]
+    lines = []
+    for label, *rest in rows:
+        numbers = [text.rjust(width) for text, width in zip(rest[:-1], widths[1:], strict=False)]
+        lines.append("  ".join([label.ljust(widths[0]), *numbers, *rest[-1:]]).rstrip())
+    return lines
+
+
+def _wrap(text: str, first: str, later: str | None = None) -> str:
+    indent = " " * len(first) if later is None else later
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=first, subsequent_indent=indent, break_on_hyphens=False
+    )
+
+
+def _default_reference(intervals: xr.Dataset) -> str:
+    names = intervals["method"].values.tolist()
+    sound = [
+        name for name, status in zip(names, intervals["status"].values, strict=True) if status == OK
+    ]
+    return "qle" if "qle" in sound else (sound or names)[0]
+
+
+def summarise(result: "Comparison", reference: str | None) -> SideBySide:
+    """Do the work of `Comparison.summary`."""
+    intervals = result.intervals
+    reference = reference or _default_reference(intervals)
+    check_choice("reference", reference, intervals["method"].values.tolist())
+    against = result.pairs.sel(reference=reference, drop=True)
+    limits = intervals["interval"]
+    columns = {
+        "estimate": intervals["estimate"],
+        "se": intervals["se"],
+        **{side: limits.sel(ci_bound=side, drop=True) for side in ("lower", "upper")},
+        **{name: against[name] for name in MEASURES},
+        **{name: intervals[name] for name in (*DIAGNOSTICS, "status", "flag")},
+        "recommended": intervals["recommended"] == intervals["method"],
+        "reason": intervals["reason"],
+    }
+    table = xr.Dataset(columns).to_dataframe(["parameter", "method"])[list(columns)]
+    key = (
+        f"Against {reference}: the shift of the estimate in standard errors, the ratio of widths, "
+        "and the overlap (intersection over union)."
+    )
+    return SideBySide(
+        f"{intervals.attrs['model']}: {100 * intervals.attrs['prob']:g}% intervals by method",
+        table,
+        result.facts,
+        result.notes,
+        key,
+        result.verdict,
+        tuple(each.sentence for each in result.findings),
+    )
