@@ -114,7 +114,7 @@ def _scores(
     absorbed = _basis(np.vstack([np.ones(size), relative[split:]]))
     sizes = np.full(len(standard), np.nan)
     sizes[used] = _ranks(np.abs(residual))
-    clusters = [lagged(sizes, 1), sum(lagged(sizes, lag + 1) for lag in lags)]
+    clusters = [lagged(sizes, 1), np.sum([lagged(sizes, lag + 1) for lag in lags], axis=0)]
     stated = _ranks(level[1]) if np.ptp(level[1]) > 1e-9 * level[1].max() else mean
     for label, functions in (("fitted", [stated]), ("lags", clusters), ("time", [time])):
         free = _basis(np.array(functions), absorbed)

@@ -143,7 +143,7 @@ def _masked(problem: Problem, block: Block) -> Block:
 
 def flat(values: Array) -> Array:
     """Join the last two axes, term and response."""
-    return values.reshape(*values.shape[:-2], -1)
+    return values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
 
 
 def projection(block: Block) -> Array:

@@ -198,6 +198,12 @@ def remarks(fit: "Fit") -> list[str]:
     if fit.law_evidence is not None:
         found.append(law_choice.sentence(fit.law_evidence))
     found += _law_findings(fit, certain=False)
+    nuisance = fit.problem.estimator.nuisance
+    if nuisance and nuisance.scheme == "updated" and fit.model.structure.remembered:
+        found.append(
+            "A recursion carries each error of an updated nuisance into later terms, which the "
+            "standard errors allow for only roughly. Check them with kind='bootstrap'."
+        )
     if caution := fit.model.cautions.get(fit.method):
         found.append(caution)
     return found

@@ -151,6 +151,6 @@ def _calendar_step(times: pd.DatetimeIndex, steps: int) -> pd.DateOffset | None:
         if local.is_month_end.all():
             return pd.offsets.MonthEnd(int(months))
         return pd.DateOffset(months=int(months))
-    if 1 < days < 2 and (local.dayofweek < 5).all():
+    if 1 < days < 2 and (local.day_of_week < 5).all():
         return pd.offsets.BusinessDay()
     return pd.DateOffset(days=int(days)) if days >= 1 and days % 1 == 0 else None

@@ -150,3 +150,18 @@ def test_a_batch_records_a_first_stage_that_fails():
     many = cb.fit_many(M3, paths, nuisance=cb.Nuisance("S", n0=2))
     assert set(many["status"].values) == {"too few terms"}
     assert many["estimate"].isnull().all()
+
+
+def test_the_whole_mean_may_be_a_nuisance_to_a_variance():
+    model = cb.Model.from_formula("y ~ a", {"a": 0, "v": 1}, variance="v", dispersion=1)
+    y = np.random.default_rng(1).normal(3, 2, 50)
+    fit = cb.fit(model, y, nuisance=cb.Nuisance("a", n0=20))
+    assert fit.params["v"] == pytest.approx(np.mean((y - y[:20].mean()) ** 2))
+    assert cb.fit(model, y, fixed={"a": 3}).params["v"] == pytest.approx(np.mean((y - 3) ** 2))
+
+
+def test_an_updated_nuisance_in_a_recursion_is_noted():
+    model = cb.models.ARMAX()
+    data = model.simulate({"intercept": 1, "ar1": 0.5, "ma1": 0.3}, 100, seed=1)
+    fit = cb.fit(model, data, nuisance=cb.Nuisance("ma1", "updated", 60, every=20))
+    assert any("only roughly" in each for each in fit.notes)
