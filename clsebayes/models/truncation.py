@@ -45,8 +45,8 @@ def truncated(model: Model, limit: Level, centre: Level = 0.0) -> Model:
     limit, centre
         Numbers, or functions of the past. The estimate is consistent only if the limit grows, as
         in ``lambda d: 10 * (d.step + 1) ** 0.5``. Where the mean reads lags of the response, one
-        large value carries it outside a fixed interval: let the centre follow a first estimate, as
-        in ``lambda d: 0.6 * d.y[-1]``.
+        large value carries it outside a fixed interval: let the centre follow an untruncated fit of
+        the same series, as in ``lambda d: slope * d.y[-1]``.
     """
     check_plain(model, "Truncation")
     if any(name == "e" for each in model.structure.reads.values() for name, _ in each.series):
@@ -84,7 +84,7 @@ def truncated(model: Model, limit: Level, centre: Level = 0.0) -> Model:
             yield (
                 f"The truncation ({100 * outside:.2g}% of the values) cuts into the mean and not "
                 "only the tails, so the estimates are pulled towards the centre. Widen the limit, "
-                "or let the centre follow a first estimate of the mean."
+                "or let the centre follow the mean of an untruncated fit."
             )
 
     general = (model.law("normal"), model.law("student-t"))
