@@ -77,7 +77,7 @@ def rerun(fit: "Fit", cov: str, replicates: int, seed: Any) -> Replicates:
             resampling.guarded(fit, source.law, failed),
             rng,
             len(drawn),
-            first=int(wanted[0].any(axis=1).argmax()),
+            first=0 if problem.active is None else int(problem.active[0].any(axis=1).argmax()),
         )
         usable = np.flatnonzero(~failed & _has_weights(problem, columns))
         for part in _split(usable, BATCH_VALUES // (rows * len(fit.names))):
@@ -145,8 +145,12 @@ def _solve(fit: "Fit", problem: Problem, cov: str, found: Replicates, rows: Arra
 
 @np.errstate(all="ignore")
 def half_widths(fit: "Fit", found: Replicates, prob: float, cov: str) -> Array:
-    """Return the standard errors times the bootstrap's quantile of |t|; NaN if too few remain."""
-    pivots = np.sort(np.abs(found.estimate - fit.params.to_numpy()) / found.se, axis=0)
+    """Return the standard errors times the bootstrap's quantile of |t|; NaN if too few remain.
+
+    An estimate that has no error is an extreme one, so it counts as a miss and is not dropped.
+    """
+    errors = np.nan_to_num(found.se, nan=0.0)
+    pivots = np.sort(np.abs(found.estimate - fit.params.to_numpy()) / errors, axis=0)
     counts = np.count_nonzero(~np.isnan(pivots), axis=0)
     ranks = np.ceil(prob * (counts + 1) - 1e-9).astype(int)
     quantiles = pivots[np.minimum(ranks, len(pivots)) - 1, np.arange(len(ranks))]
@@ -156,7 +160,7 @@ def half_widths(fit: "Fit", found: Replicates, prob: float, cov: str) -> Array:
 def account(found: Replicates) -> tuple[dict[str, int], str]:
     """Count what became of the replicates, and say it in a sentence."""
     total, extinct = len(found.extinct), int(found.extinct.sum())
-    used = int(np.isfinite(found.se).any(axis=1).sum())
+    used = int(np.isfinite(found.estimate).any(axis=1).sum())
     counts = {"replicates": total, "extinct": extinct, "failed": total - used - extinct}
     text = f"The bootstrap ran the process {total:,} times from {found.source}."
     if used < total:

@@ -78,6 +78,8 @@ def estimate(problem: Problem, start: Mapping[str, Any] | None = None) -> Estima
 
         return nuisance.solve(problem, start)
     count = max([problem.replicates, *(len(each) for each in start.values() if np.ndim(each))])
+    if not problem.free:
+        return Estimates(problem, {}, {}, np.zeros(count, int), np.zeros(count, int))
     with np.errstate(all="ignore"):
         points = starts.candidates(problem, start, count)
         if problem.searched:

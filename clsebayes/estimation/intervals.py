@@ -61,7 +61,7 @@ def conf_int(
         if flag == findings.SEARCHED:
             found = thresholds.limits(fit, each.name, prob, cov)
         elif flag in _IRREGULAR or (kind == "profile" and not flag):
-            if not flag and not errors[index] > 0:
+            if np.isnan(critical) or not (flag or errors[index] > 0):
                 continue  # the fit's own notes say why there is no error to build on
             found = profiles.limits(fit, each, critical, cov)
         else:
@@ -88,7 +88,13 @@ def _bootstrap(
     found = bootstrap.rerun(fit, cov, replicates, seed)
     half = bootstrap.half_widths(fit, found, prob, cov)
     counts, sentence = bootstrap.account(found)
-    lost = np.isnan(half) & (fit.standard_errors(cov) > 0) & (fit.flags == "").to_numpy()
+    regular = (fit.standard_errors(cov) > 0) & (fit.flags == "").to_numpy()
+    lost = np.isnan(half) & regular
+    if endless := list(fit.index[np.isinf(half) & regular]):
+        sentence += (
+            f" Too many replicates have no standard error for {', '.join(map(repr, endless))} to "
+            "set it a limit: use kind='profile'."
+        )
     if lost.any():
         sentence += " That is too few for an interval: raise replicates, or use kind='profile'."
     elif counts["failed"] > 0.1 * replicates:

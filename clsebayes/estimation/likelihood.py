@@ -169,6 +169,8 @@ def _system(likelihood: Likelihood, ceiling: Array) -> System:
             root[defined], target[defined] = curvature.newton_system(
                 slope.take(np.flatnonzero(defined)), (points >= ceiling[rows])[defined]
             )
+        defined &= np.isfinite(np.sum(root**2, axis=(1, 2)) + target.sum(axis=1))
+        root[~defined], target[~defined] = 0.0, 0.0
         spread = np.where(defined, 1.0, np.nan)
         return Linear(root, target, spread, _ROUNDING + 1e-15 * np.abs(total), (total,))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from clsebayes.estimation import equations, spans, whitening
 from clsebayes.estimation.equations import SCALE, Point
-from clsebayes.estimation.estimate import Estimates, estimate
+from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.influence import Influence, expand
 from clsebayes.estimation.likelihood import Likelihood, maximise
 from clsebayes.estimation.problem import Problem
@@ -280,9 +280,7 @@ def _estimating_pivot(fit: "Fit", problem: Problem, solution: Point, name: str, 
 
     def pivot(values: Array, starts: Point) -> tuple[Array, Point, Rows]:
         held = problem.fix({name: values})
-        found = Estimates(held, {}, {}, np.zeros(len(values), int), np.zeros(len(values), int))
-        if held.free:
-            found = estimate(held, starts)
+        found = estimate(held, starts)
         point = {**found.point, name: values}
         result = (statistic(point) - floor) / scale
         if statistic is score:

@@ -102,6 +102,13 @@ def refit_quietly(fit: Fit, law: Law, start: Any, fixed: Any, max_iter: int) -> 
     likelihood = likelihood.fix(match_values(every, fixed, "fixed value"))
     if not likelihood.parameters:
         raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
+    size = np.abs(fit.problem.response).max()
+    free = {each.name for each in likelihood.parameters}
+    if "dispersion" in free and np.abs(fit.errors()).max() <= 2e-15 * size:
+        raise DataError(
+            "The model fits every value exactly, so the likelihood rises without end as the "
+            "dispersion falls to 0. Check the data, or give the dispersion if it is known."
+        )
     first = _first_point(fit, likelihood, start)
 
     point, evaluations, searched = first, 0, likelihood.problem.searched

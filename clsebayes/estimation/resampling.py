@@ -127,7 +127,9 @@ def _variance(fit: "Fit", d: Past) -> Any:
     if fit.model.variance is not None or weights is None:
         return d.variance[0]
     given = present(weights(d))
-    return [1 / each for each in given] if isinstance(given, list) else 1 / given
+    listed = given if isinstance(given, list) else [given] * len(fit.model.response)
+    # A term of weight 0 has no stated variance, and takes its mean.
+    return [np.where(np.equal(each, 0), 0.0, np.divide(1.0, each)) for each in listed]
 
 
 def _counts(fit: "Fit", d: Past, rng: Generator) -> list[Array]:

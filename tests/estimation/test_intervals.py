@@ -241,6 +241,24 @@ def test_a_bootstrap_keeps_the_window_and_the_gaps():
     assert_allclose(np.median(found.se, axis=0), fit.se(), rtol=0.1)
 
 
+def test_a_bootstrap_passes_over_terms_of_weight_zero():
+    weights = np.where(np.arange(200) % 50, np.linspace(1, 9, 200), 0)
+    fit = cb.fit(LINE, line(n=200), "clse", weights=weights)
+    found = bootstrap.rerun(fit, "model", 800, 1)
+    assert_allclose(found.estimate.std(axis=0), fit.se(), rtol=4 / np.sqrt(1600))
+
+
+def test_a_threshold_can_be_the_only_free_parameter():
+    model = cb.models.SETAR(1)
+    y = model.simulate({**REGIMES, "threshold": 0}, 100, initial=0, seed=1).to_numpy()
+    fit = cb.fit(model, y, fixed=REGIMES)
+    candidates = np.unique(fit.parameters[-1].candidates(fit.problem.terms))
+    errors = y[1:] - 0.3 * y[:-1] - np.where(y[:-1] <= candidates[:, None], 0.6, -0.4)
+    assert fit.params.item() == candidates[np.sum(errors**2, axis=1).argmin()]
+    lower, upper = fit.summary().table.loc["threshold", ["lower", "upper"]]
+    assert lower <= fit.params.item() < upper
+
+
 def test_extinct_replicates_are_counted():
     fit = cb.fit(GALTON_WATSON, [1, 2, 2, 5, 6, 11, 13, 23, 30, 52, 70])
     limits = cb.refit(fit).conf_int(kind="bootstrap", replicates=2000, seed=1)

@@ -211,6 +211,12 @@ def test_undetermined_parameters_are_named():
         assert result.se(kind)["c"] == pytest.approx(plain.se(kind)["a"], rel=1e-4)
 
 
+@MAY_WARN
+def test_an_exact_fit_has_no_maximum():
+    with pytest.raises(cb.ClseBayesError, match="fits every value exactly"):
+        cb.refit(cb.fit(LINE, line().assign(y=lambda t: 2 * t.x)), "normal")
+
+
 def test_an_iteration_limit_is_no_result():
     with pytest.warns(cb.ClseBayesWarning, match="did not converge"):
         result = cb.refit(cb.fit(LINE, line(df=3)), "student-t", max_iter=1)
