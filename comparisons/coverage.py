@@ -21,6 +21,8 @@ SETTINGS = {
     SURVIVING: replace(CATALOGUE["galton-watson"], truth={"m": 1.5}, n=20, initial=3),
     "pcr-m3, n = 40": replace(CATALOGUE["pcr-m3"], n=40),
     **CATALOGUE,
+    # The truth is on a corner of the mean, where the theory does not apply.
+    "pcr-m3, S = N_0": replace(CATALOGUE["pcr-m3"], truth={"K": 1e4, "S": 100, "alpha": 0.3}, n=40),
 }
 
 

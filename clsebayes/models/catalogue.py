@@ -51,21 +51,21 @@ CATALOGUE: dict[str, Entry] = {
         partial(GaltonWatson, immigration=True),
         "branching process with Poisson arrivals",
         {"m": 0.7, "immigration": 3},
-        n=200,
+        n=100,
         initial=10,
     ),
     "galton-watson-conditioned": Entry(
         partial(GaltonWatson, conditioned=True),
         "branching process given that it has not died out",
         {"m": 0.8},
-        n=100,
+        n=50,
         initial=3,
     ),
     "multitype-galton-watson": Entry(
         MultitypeGaltonWatson,
         "branching process with several types",
         {"m_1_1": 0.3, "m_1_2": 0.8, "m_2_1": 0.9, "m_2_2": 0.2},
-        n=20,
+        n=10,
         initial=[100, 10],
     ),
     "size-dependent": Entry(
@@ -78,11 +78,11 @@ CATALOGUE: dict[str, Entry] = {
         initial=20,
     ),
     "beverton-holt": Entry(
-        BevertonHolt, "growth that levels off at a capacity", {"r": 1.5, "K": 500}, 30, 20
+        BevertonHolt, "growth that levels off at a capacity", {"r": 1.5, "K": 500}, 20, 20
     ),
-    "ricker": Entry(Ricker, "growth that may overshoot a capacity", {"r": 0.5, "K": 500}, 30, 20),
+    "ricker": Entry(Ricker, "growth that may overshoot a capacity", {"r": 0.5, "K": 500}, 20, 20),
     "inar": Entry(
-        INAR, "counts that survive by thinning, with arrivals", {"intercept": 2, "alpha1": 0.5}, 100
+        INAR, "counts that survive by thinning, with arrivals", {"intercept": 2, "alpha1": 0.5}, 50
     ),
     "ingarch": Entry(
         INGARCH,
@@ -94,7 +94,7 @@ CATALOGUE: dict[str, Entry] = {
         partial(INGARCH, law="negative-binomial"),
         "overdispersed counts with a mean linear in past counts and means",
         {"intercept": 2, "alpha1": 0.4, "beta1": 0.3, "overdispersion": 0.1},
-        n=1000,
+        n=500,
     ),
     "pcr-m1": Entry(lambda: PCR("M1"), "PCR with Michaelis-Menten saturation", {"K": 1e4}, 40, 100),
     "pcr-m2": Entry(

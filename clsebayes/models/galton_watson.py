@@ -129,6 +129,7 @@ def _conditioned(offspring: Offspring, shared: dict[str, Any]) -> Model:
         spread = offspring.variance(fertile(p)) * d.y[-1] / -np.expm1(log_death)
         return spread - np.square(d.mu) * np.exp(log_death)
 
+    shared["laws"] = without_zero(offspring.generation, survival)
     return Model(
         mean=lambda p, d: fertile(p).m * d.y[-1] / survival(p, d),
         variance=variance,
@@ -137,7 +138,7 @@ def _conditioned(offspring: Offspring, shared: dict[str, Any]) -> Model:
         name="Galton-Watson given survival",
         description="mean = m y[-1] / (1 - q^y[-1]), q the probability of no offspring; "
         "variance = that of y given y > 0",
-        **shared | {"laws": without_zero(offspring.generation, survival)},
+        **shared,
     )
 
 

@@ -1,11 +1,11 @@
 """Counts whose mean is linear in past counts, past means and covariates."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from clsebayes.errors import OptionError, check_choice
+from clsebayes.errors import ModelError, OptionError, check_choice
 from clsebayes.models import densities
 from clsebayes.models.count_regression import chosen_lags, slopes
 from clsebayes.models.laws import NEGATIVE_BINOMIAL, POISSON, Law, draw_negative_binomial
@@ -13,6 +13,11 @@ from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.scope import Past, Values
 from clsebayes.models.terms import Terms
+
+_GROWING = (
+    "The pre-sample rule needs a stationary mean. For a series that grows or wanders, give "
+    "INGARCH presample='average'."
+)
 
 
 def _size(p: Values) -> Any:
@@ -81,7 +86,13 @@ def INGARCH(
 
     def initial(p: Values) -> dict[str, float]:
         value = float(level(p))
-        return dict.fromkeys(remembered, round(value)) if np.isfinite(value) else {}
+        if stationary and np.isnan(value):
+            raise ModelError(f"The alphas and betas sum to 1 or more. {_GROWING}")
+        return {} if stationary or np.isnan(value) else dict.fromkeys(remembered, round(value))
+
+    def doubts(p: Values, terms: Terms) -> Iterator[str]:
+        if stationary and sum(p[name] for name in (*alphas, *betas)) > 1 - 1 / len(terms):
+            yield f"The alphas and betas sum to nearly 1. {_GROWING}"
 
     remembered = [name for name, lags in (("y", alphas), ("mu", betas)) if lags]
     stationary, poisson = presample == "stationary", law == "poisson"
@@ -103,7 +114,8 @@ def INGARCH(
         nonnegative=True,
         laws=(POISSON, NEGATIVE_BINOMIAL) if poisson else _OVERDISPERSED,
         start=lambda terms: _start(terms, alphas, betas, columns),
-        initial=None if stationary else initial,
+        initial=initial,
+        doubts=doubts,
         name=f"INGARCH({label})" + ("" if poisson else ", negative binomial"),
         description="mean = intercept"
         + "".join(f" + {name} y[-{lag}]" for name, lag in alphas.items())

@@ -32,7 +32,7 @@ def _m3(p: Values, size: Any) -> Any:
     )
 
 
-_VARIANTS = {
+_VARIANTS: dict[str, tuple[Any, ...]] = {
     "M1": (_m1, ("K",), capacity_start, "K / (K + y[-1])"),
     "M2": (
         _m2,

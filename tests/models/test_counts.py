@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import clsebayes as cb
-from clsebayes.errors import LimitError, OptionError
+from clsebayes.errors import ClseBayesWarning, LimitError, ModelError, OptionError
 from clsebayes.models import INAR, INGARCH
 from clsebayes.models.scope import Past, Values
 
@@ -68,6 +68,16 @@ def test_the_average_rule_fits_a_growing_series():
     model, truth = INGARCH(1, 0, presample="average"), {"intercept": 2, "alpha1": 1.05}
     fit = cb.fit(model, model.simulate(truth, 100, initial=5, seed=1))
     assert (abs(fit.params - pd.Series(truth)) < 4 * fit.se()).all()
+
+
+def test_the_stationary_rule_names_the_remedy_for_growth():
+    truth = {"intercept": 2, "alpha1": 1.02}
+    with pytest.raises(ModelError, match="presample='average'"):
+        INGARCH(1, 0).simulate(truth, 60)
+    data = INGARCH(1, 0, presample="average").simulate(truth, 60, initial=20, seed=1)
+    with pytest.warns(ClseBayesWarning) as caught:
+        cb.fit(INGARCH(1, 0), data)
+    assert any("presample='average'" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize("level", [0.3, 30, 1e9])
