@@ -59,20 +59,25 @@ def _along_corners(
     A mean such as max(N, S) has a corner wherever S meets a data point. An optimum may lie in one,
     and there the score jumps past zero instead of reaching it.
     """
-    held = _corners(system, point, rows)
-    found = descend(
-        system, point, np.where(held, point, lower), np.where(held, point, upper), rows, limit, 0.1
-    )
-    released = (held & ~_corners(system, found.point, rows)).any(axis=1)
+
+    def holding(held: NDArray[np.bool_], at: Array, reach: float) -> Solution:
+        low, high = np.where(held, at, lower), np.where(held, at, upper)
+        return descend(system, at, low, high, rows, limit, reach)
+
+    held = _corners(system, point, rows, 1e-3) | _corners(system, point, rows, 1e-5)
+    point = holding(~held, point, 1e-4).point
+    held = _corners(system, point, rows, 1e-7)
+    found = holding(held, point, 0.1)
+    released = (held & ~_corners(system, found.point, rows, 1e-7)).any(axis=1)
     found.status[released & (found.status == Status.CONVERGED)] = Status.STALLED
     return found
 
 
-def _corners(system: System, point: Array, rows: Rows) -> NDArray[np.bool_]:
-    """Mark the parameters whose score, a hair to either side, points firmly back."""
+def _corners(system: System, point: Array, rows: Rows, width: float) -> NDArray[np.bool_]:
+    """Mark the parameters whose score, `width` standard errors to either side, points firmly back."""
     here = system.linearise(point, rows)
     norms = lengths(here.root.swapaxes(1, 2))
-    hair = 1e-7 * here.spread[:, None] / norms + 1e-14 * np.abs(point)
+    hair = width * here.spread[:, None] / norms + 1e-14 * np.abs(point)
     held = norms > 0
     for index in range(point.shape[1]):
         for side in (-1, 1):

@@ -20,6 +20,7 @@ Rows = Array
 TOLERANCE = 1e-8
 """A point is a solution when the step from it is below this many standard errors."""
 
+_CREEPING_STEPS = 20
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -101,6 +102,7 @@ def descend(
     walk = _Walk(
         np.arange(len(rows)), start, lower, upper, metric, radius, nowhere, nowhere, nowhere[:, 0]
     )
+    creeping = np.zeros(len(rows), int)
     for iteration in range(limit + 1):
         plan = _plan(walk, here)
         negligible = TOLERANCE * here.spread + plan.noise
@@ -108,6 +110,10 @@ def descend(
         rate = np.fmin(np.maximum(plan.decrement / walk.last_decrement, 0.03), 1.0)
         converged = plan.decrement * rate <= negligible
         going = ~converged & (walk.radius > 0.01 * negligible)
+        if iteration > 5:
+            # Along a corner the steps zigzag, and stay tiny without ever vanishing.
+            creeping[walk.rows] += walk.radius < 1e-4 * np.minimum(plan.decrement * 10, here.spread)
+            going &= creeping[walk.rows] < _CREEPING_STEPS
         if iteration == limit or not going.all():
             status = np.where(going, Status.ITERATION_LIMIT, Status.STALLED)
             status[converged] = Status.CONVERGED

@@ -57,3 +57,13 @@ def test_failures_are_recorded_and_leave_the_rest_alone():
 def test_a_misspelt_option_gets_the_nearest_name():
     with pytest.raises(cb.ClseBayesError, match="Did you mean 'window'"):
         cb.fit_many(cb.models.GaltonWatson(), [[3, 5, 8, 11]], windw=2)
+
+
+@pytest.mark.parametrize("method", ["clse", "qle"])
+def test_thresholds_that_fall_on_an_observed_count_converge(method):
+    model = cb.models.PCR("M3")
+    truth = {"K": 1e4, "S": 100, "alpha": 0.3}
+    batch = cb.fit_many(
+        model, model.simulate(truth, 40, initial=100, replicates=300, seed=1), method
+    )
+    assert batch.converged.all()

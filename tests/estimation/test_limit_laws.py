@@ -64,9 +64,6 @@ def test_8_2_the_joint_limit_needs_the_sum_of_gradients_and_all_n_steps():
         cb.fit_many(M3, paths[:, : last + 1], "clse", fixed={"alpha": alpha})["estimate"].values
         for last in (n, 30)
     )
-    # Where S is best at an observed count, the mean has a kink there and the fit may not converge.
-    late, early = (each[np.isfinite(each[:, 0])] for each in (late, early))
-    assert min(len(late), len(early)) > 0.99 * len(paths)
     # The law puts every term's variance at K / 2, which overstates that of the first ones.
     ratios = late.std(axis=0) / table["se"].to_numpy()
     np.testing.assert_allclose(ratios, table["model se"] / table["se"], rtol=0.15)
