@@ -39,6 +39,12 @@ def moments(table: Table) -> tuple[Any, Any]:
     return mean, sum(each * np.square(k - mean) for k, each in table.items())
 
 
+def log_generating(table: Table, u: Any) -> Any:
+    """Return the log of the sum of p_k exp(u k)."""
+    change = sum(each * np.expm1(k * u) for k, each in table.items() if k)
+    return _log_of(sum(each * np.exp(k * u) for k, each in table.items()), change)
+
+
 def _tilted_moments(parts: Parts, rate: Any, u: Any) -> tuple[Any, Any]:
     mean = variance = rate * np.exp(u)
     for number, table in parts:
@@ -99,9 +105,7 @@ def log_mass(count: Any, parts: Parts, rate: Any = 0.0, nodes: int = 32) -> Any:
     u = find_tilt(count, parts, rate)
     factor = rate * np.expm1(u) - u * count
     for number, table in parts:
-        change = sum(each * np.expm1(k * u) for k, each in table.items() if k)
-        whole = sum(each * np.exp(k * u) for k, each in table.items())
-        factor = factor + number * _log_of(whole, change)
+        factor = factor + number * log_generating(table, u)
     tilted = [(number, tilt(table, u)) for number, table in parts]
     arrivals = rate * np.exp(u)
     reach = _DEVIATIONS * np.sqrt(plain(_tilted_moments(parts, rate, u)[1]) + 1e-12)

@@ -81,15 +81,22 @@ def tabulated_offspring(given: Any, immigration: bool) -> Offspring:
     table = {k - lowest: each for k, each in chances.items()}
     nodes = convolution.nodes_for(table)
 
-    def at(p: Values) -> dict[int, Any]:
+    def log_theta(p: Values) -> Any:
         sought = (p.m - lowest, [(1.0, table)], 0.0)
         # Two steps from the root carry its first and second derivatives in m.
         u = convolution.newton_step(*sought, convolution.find_tilt(*sought))
-        return convolution.tilt(table, convolution.newton_step(*sought, u))
+        return convolution.newton_step(*sought, u)
+
+    def at(p: Values) -> dict[int, Any]:
+        return convolution.tilt(table, log_theta(p))
 
     def logp(z: Any, p: Values, d: Past) -> Any:
-        rate = p.immigration if immigration else 0.0
-        return convolution.log_mass(z - lowest * d.y[-1], [(d.y[-1], at(p))], rate, nodes)
+        parents, count = d.y[-1], z - lowest * d.y[-1]
+        if immigration:
+            return convolution.log_mass(count, [(parents, at(p))], p.immigration, nodes)
+        # The table's own mass depends on the data alone, so a sampler need not repeat it.
+        u, own = log_theta(p), convolution.log_mass(count, [(parents, table)], 0.0, nodes)
+        return own + u * count - parents * convolution.log_generating(table, u)
 
     def draw(p: Values, d: Past, rng: Generator) -> Any:
         parents = np.broadcast_to(d.y[-1], np.shape(d.mu[0])).astype(np.int64)
