@@ -74,7 +74,7 @@ def _along_corners(
 
 
 def _corners(system: System, point: Array, rows: Rows, width: float) -> NDArray[np.bool_]:
-    """Mark the parameters whose score, `width` standard errors to either side, points firmly back."""
+    """Mark the parameters whose score, `width` standard errors to each side, points well back."""
     here = system.linearise(point, rows)
     norms = lengths(here.root.swapaxes(1, 2))
     hair = width * here.spread[:, None] / norms + 1e-14 * np.abs(point)
