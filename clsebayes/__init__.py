@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from clsebayes.bayes.sampling import sample as sample
     from clsebayes.comparison.comparing import compare as compare
     from clsebayes.comparison.result import Comparison as Comparison
-    from clsebayes.comparison.result import load as load
     from clsebayes.data.reading import read_table as read_table
     from clsebayes.errors import ClseBayesError as ClseBayesError
     from clsebayes.errors import ClseBayesWarning as ClseBayesWarning
@@ -30,6 +29,9 @@ if TYPE_CHECKING:
     from clsebayes.models.laws import Law as Law
     from clsebayes.models.model import Model as Model
     from clsebayes.models.parameter import Parameter as Parameter
+    from clsebayes.studies.loading import load as load
+    from clsebayes.studies.result import Study as Study
+    from clsebayes.studies.running import run_study as run_study
 
 __version__ = "0.1.0"
 
@@ -43,18 +45,20 @@ _HOMES = {
     "Model": "models.model",
     "Nuisance": "estimation.schemes",
     "Parameter": "models.parameter",
+    "Study": "studies.result",
     "credible_interval": "bayes.diagnostics",
     "default_priors": "bayes.posterior",
     "diagnose": "bayes.diagnostics",
     "compare": "comparison.comparing",
     "fit": "estimation.fitting",
     "fit_many": "estimation.batch",
-    "load": "comparison.result",
+    "load": "studies.loading",
     "math": None,
     "models": None,
     "qpcr": None,
     "read_table": "data.reading",
     "refit": "estimation.refitting",
+    "run_study": "studies.running",
     "sample": "bayes.sampling",
     "to_pymc": "bayes.pymc_model",
 }

@@ -110,7 +110,7 @@ def fit_many(
             "se": (both, batch.se),
             "interval": ((*both, "ci_bound"), np.stack(limits, axis=-1)),
             "on_bound": (both, margin <= 1e-5 * np.nan_to_num(batch.se)),
-            "flag": (both, _flags(batch, free)),
+            "flag": (both, batch_flags(batch, free)),
             "converged": ("replicate", batch.status == Status.CONVERGED),
             "status": ("replicate", np.array([each.label for each in Status])[batch.status]),
             "nobs": ("replicate", batch.nobs),
@@ -126,7 +126,7 @@ def fit_many(
     )
 
 
-def _flags(batch: Batch, free: list[Parameter]) -> Array:
+def batch_flags(batch: Batch, free: list[Parameter]) -> Array:
     """Return `Fit.flags` by replicate: why a Wald interval does not hold, or an empty string."""
     low, high = np.array([(each.lower, each.upper) for each in free]).T
     hair = 1e-5 * np.nan_to_num(batch.se)

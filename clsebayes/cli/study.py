@@ -1,0 +1,78 @@
+"""``clsebayes study``."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from clsebayes.cli import terminal
+from clsebayes.cli.options import Seed, Text, option
+from clsebayes.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from clsebayes.studies.result import Study
+
+
+def study(
+    spec: Annotated[str, typer.Argument(metavar="SPEC.toml", help="The study file.")],
+    out: Annotated[
+        Path | None, option(None, "DIR", "Keep the results and the report here.")
+    ] = None,
+    workers: Annotated[
+        int | None, option(None, "N", "Local processes. The default is one for each core.", min=1)
+    ] = None,
+    scheduler: Annotated[
+        Text, option(None, "ADDRESS", "A Dask scheduler, in place of local processes.")
+    ] = None,
+    replicates: Annotated[
+        int | None, option(None, "N", "In place of the file's number of replicates.", min=1)
+    ] = None,
+    seed: Seed = None,
+    replay: Annotated[
+        int | None, option(None, "N", "Run and print only this replicate, counted from 0.", min=0)
+    ] = None,
+) -> None:
+    """Run a Monte Carlo study: which interval covers, at what width and cost.
+
+    The same command resumes a study that was stopped, and more replicates extend it.
+
+    `clsebayes study study.toml --out results`
+    """
+    from clsebayes.comparison import output
+    from clsebayes.studies import store
+    from clsebayes.studies.files import read_study
+    from clsebayes.studies.running import run_study
+
+    given = {"replicates": replicates, "seed": seed}
+    arguments = read_study(spec) | {name: each for name, each in given.items() if each is not None}
+    if out is not None and replay is None:
+        output.check_output(out, (store.HEADER, *store.REPORTS), [spec])
+    try:
+        found = run_study(**arguments, replay=replay, out=out, workers=workers, scheduler=scheduler)
+    except KeyboardInterrupt:
+        if out is not None and replay is None:
+            terminal.tell(f"What was finished is in {out}. The same command resumes.")
+        raise
+    if replay is not None:
+        sys.stdout.write(terminal.printable(output.csv_text(_one_replicate(found))))
+        return
+    terminal.show(found.summary())
+    if out is not None:
+        page, table, latex, problems = (out / name for name in store.REPORTS)
+        found.to_csv(table)
+        found.to_latex(latex)
+        output.write_csv(problems, found.problems)
+        terminal.tell(f"Wrote {found.to_html(page)}, with CSV and LaTeX tables beside it.")
+    if not found.measures["usable"].any():
+        raise DataError("No replicate gave an estimate. The reasons are above.")
+
+
+def _one_replicate(found: "Study") -> "pd.DataFrame":
+    one = found.replicates.isel(replicate=0)
+    one = one.assign(one["interval"].to_dataset("ci_bound")).drop_dims("ci_bound")
+    frame = one.to_dataframe(["scenario", "method", "parameter"]).reset_index()
+    shown = ["truth", "estimate", "se", "lower", "upper", "flag", "status", "reason"]
+    return frame.loc[frame["estimated"], ["scenario", "label", "method", "parameter", *shown]]

@@ -1,0 +1,182 @@
+"""The simulated data of a block of replicates."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from clsebayes.data.replicates import as_replicates
+from clsebayes.errors import ClseBayesError, LimitError, ModelError, OptionError
+from clsebayes.models import moments
+from clsebayes.models.model import Model
+from clsebayes.models.simulation import Request, simulate_columns
+from clsebayes.models.terms import Array, align
+from clsebayes.studies.design import Design
+from clsebayes.studies.distributions import as_prior
+from clsebayes.studies.scenarios import Scenario
+from clsebayes.studies.streams import Streams
+
+_TRIAL_STEPS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """A block of replicates, the first of which has the number `first`.
+
+    Attributes
+    ----------
+    columns
+        The responses and covariates, each on (replicate, row); NaN where there is no path.
+    values
+        The true values behind each path.
+    failures
+        By row, why a path could not be simulated.
+    """
+
+    scenario: Scenario
+    first: int
+    columns: Mapping[str, Array]
+    values: Sequence[Mapping[str, float]]
+    failures: Mapping[int, str]
+    extinct: NDArray[np.bool_]
+
+    def data(self, row: int, model: Model | None = None) -> Any:
+        """Return one path as `Model.simulate` would, with the responses named as in `model`."""
+        own = self.scenario.generator
+        names = dict(zip(own.response, (model or own).response, strict=False))
+        frame = {names.get(name, name): each[row].copy() for name, each in self.columns.items()}
+        if self.scenario.law.discrete and own.transform is None:
+            whole = [name for name in names.values() if not (frame[name] % 1).any()]
+            frame |= {name: frame[name].astype(np.int64) for name in whole}
+        name, values = next(iter(frame.items()))
+        index = pd.RangeIndex(len(values), name="step")
+        return pd.DataFrame(frame, index) if len(frame) > 1 else pd.Series(values, index, name=name)
+
+
+def observe(
+    columns: Mapping[str, Array], generator: Model, model: Model, covariates: Sequence[str]
+) -> Any:
+    """Return simulated columns as the `Observations` of `model`."""
+    return as_replicates(
+        np.stack([columns[name] for name in generator.response], axis=-1),
+        responses=model.response,
+        covariates=covariates,
+        data={name: columns[name] for name in covariates if name in columns},
+        ordered=True,
+    )
+
+
+@lru_cache(maxsize=1)
+def block(design: Design, index: int, number: int) -> Paths:
+    """Simulate the block `number` of a scenario. It is always whole, whichever rows are wanted."""
+    scenario, size = design.scenarios[index], design.block_size(index)
+    numbers = range(number * size, (number + 1) * size)
+
+    def generators() -> list[Generator]:
+        return [np.random.default_rng(design.seed_of(index, each)) for each in numbers]
+
+    values = [scenario.values] * size
+    columns, failures = None, {}
+    if size > 1 and not scenario.drawn:
+        # Whatever stops the block, each path alone says whether it is the one at fault.
+        with suppress(Exception):
+            columns = _simulate(scenario, scenario.values, generators())
+    if columns is None:
+        columns = {}
+        for row, rng in enumerate(generators()):
+            values[row] = draw_truth(scenario, rng)
+            try:
+                path = _simulate(scenario, values[row], [rng])
+            except (LimitError, ModelError) as error:
+                failures[row] = str(error)
+                continue
+            for name, each in path.items():
+                if name not in columns:
+                    columns[name] = np.full((size, each.shape[1]), np.nan)
+                columns[name][row] = each[0]
+    extinct = _extinct(scenario.generator, columns, values) if columns else np.zeros(size, bool)
+    return Paths(scenario, numbers.start, columns, values, failures, extinct)
+
+
+def draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
+    """Return the true values of one replicate. A distribution is cut off at the bounds."""
+    values = dict(scenario.values)
+    parameters = {x.name: x for x in (*scenario.law.parameters, *scenario.generator.parameters)}
+    for name, source in sorted(scenario.drawn.items()):
+        if callable(source):
+            values[name] = parameters[name].check(source(rng), "true value")
+        else:
+            from clsebayes.bayes.priors import from_distribution
+
+            prior = from_distribution(name, as_prior(source)).within(parameters[name])
+            values[name] = float(prior.draw(1, rng)[0])
+    return values
+
+
+def try_out(design: Design) -> None:
+    """Simulate a few steps of each scenario, so that a faulty one is found before the work."""
+    for index, scenario in enumerate(design.scenarios):
+        rng = np.random.default_rng(design.seed_of(index, 0))
+        values = draw_truth(scenario, rng)
+        design.targets(index, values)
+        listed = any(np.ndim(each) for each in scenario.covariates.values() if not callable(each))
+        if scenario.n is not None and not listed:
+            scenario = replace(scenario, n=min(scenario.n, _TRIAL_STEPS))
+        with suppress(LimitError, ModelError):  # these belong to one path, and are counted
+            _simulate(scenario, values, [rng])
+
+
+def _simulate(
+    scenario: Scenario, values: Mapping[str, float], generators: Sequence[Generator]
+) -> dict[str, Array]:
+    def in_turn(source: Any) -> Any:
+        turns = iter(generators)
+        return lambda _, rows: source(next(turns), rows)
+
+    model, count = scenario.generator, len(generators)
+    covariates = {k: in_turn(x) if callable(x) else x for k, x in scenario.covariates.items()}
+    rng = generators[0] if count == 1 else cast(Generator, Streams(generators))
+    request = Request(values, scenario.n, scenario.initial, covariates, scenario.law, count, rng)
+    columns = dict(simulate_columns(model, request))
+    rows = columns[model.response[0]].shape[1]
+    for name in sorted(set(scenario.covariates) - set(columns)):
+        source = scenario.covariates[name]
+        extra = np.array(
+            [source(x, rows) for x in generators] if callable(source) else source, float
+        )
+        if extra.ndim and extra.shape[-1] < rows:
+            raise OptionError(
+                f"The covariate {name!r} has {extra.shape[-1]} values, but each "
+                f"path has {rows} rows."
+            )
+        columns[name] = extra[..., :rows] if extra.ndim else extra
+    return {name: np.broadcast_to(each, (count, rows)) for name, each in columns.items()}
+
+
+@np.errstate(all="ignore")
+def _extinct(
+    model: Model, columns: Mapping[str, Array], values: Sequence[Mapping[str, float]]
+) -> NDArray[np.bool_]:
+    """Mark the paths that end at 0, where the process has no way out of 0."""
+    memory = max((lag for name, lag in model.structure.inputs if name in model.response), default=0)
+    ended = np.all(
+        [columns[name][:, -max(memory, 1) :] == 0 for name in model.response], axis=(0, 2)
+    )
+    if not (memory and ended.any()):
+        return np.zeros(len(ended), dtype=bool)
+    rows = np.flatnonzero(ended)
+    empty = {name: each[rows] * (name not in model.response) for name, each in columns.items()}
+    point = {name: np.array([[values[row][name]] for row in rows]) for name in model.names}
+    try:
+        terms = align(model, observe(empty, model, model, model.covariates))
+        means = moments.stack(moments.trace(model, terms, point).means(), len(rows), len(terms))
+    except ClseBayesError:
+        return np.zeros(len(ended), dtype=bool)
+    ended[rows] = ~means[:, -1].any(axis=1)
+    return ended

@@ -1,0 +1,273 @@
+"""The result of a study."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from clsebayes.comparison import output
+from clsebayes.comparison.methods import FAILED, UNSOUND
+from clsebayes.comparison.output import PathName
+from clsebayes.errors import DataError, OptionError, check_choice
+from clsebayes.estimation.summary import Summary
+from clsebayes.studies import measures, paths, plots, report, tables, work
+from clsebayes.studies.design import Design
+from clsebayes.studies.records import NOT_SIMULATED, PENDING, Collection, Layout, Task
+from clsebayes.studies.scenarios import labels
+
+_PLOTS = {"zip": plots.plot_zip, "qq": plots.plot_pivots, "ranks": plots.plot_ranks}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """What `run_study` returns, and what `load` reads from its folder.
+
+    Attributes
+    ----------
+    replicates
+        A Dataset with "estimate", "se", "interval", "flag" and "rank" on (scenario, method,
+        parameter, replicate); "status", "reason", "seconds", "evaluations", "degrees_of_freedom"
+        and a posterior's diagnostics without the parameter; and "truth" and "extinct". Scenarios
+        and replicates are numbered from 0.
+    """
+
+    replicates: xr.Dataset
+    # The rest is internal. A study that was loaded has no design.
+    layout: Layout
+    design: Design | None = None
+
+    @classmethod
+    def of(cls, collection: Collection, design: Design | None = None) -> "Study":
+        """Label the records of a collection. Internal."""
+        layout, records = collection.layout, dict(collection.records)
+        both = (*measures.DIMS, "replicate")
+        dims = {4: both, 3: ("scenario", "method", "replicate"), 2: ("scenario", "replicate")}
+        interval = np.stack([records.pop("lower"), records.pop("upper")], axis=-1)
+        variables = {name: (dims[each.ndim], each) for name, each in records.items()}
+        variables["interval"] = ((*both, "ci_bound"), interval)
+        variables["truth"] = (("scenario", "parameter", "replicate"), records["truth"])
+        estimated = [
+            [x in each["parameters"] for x in layout.parameters] for each in layout.methods
+        ]
+        coords = {
+            "scenario": np.arange(len(layout.scenarios)),
+            "method": [each["label"] for each in layout.methods],
+            "parameter": layout.parameters,
+            "replicate": np.arange(collection.numbers.start, collection.numbers.stop),
+            "ci_bound": ["lower", "upper"],
+            **{k: ("scenario", x.to_numpy()) for k, x in _scenarios(layout).items()},
+            "estimated": (("method", "parameter"), estimated),
+        }
+        attrs = {
+            "seed": layout.seed,
+            "prob": layout.prob,
+            "given_survival": int(layout.given_survival),
+        }
+        return cls(xr.Dataset(variables, coords, attrs), layout, design)
+
+    @cached_property
+    def measures(self) -> xr.Dataset:
+        """Each measure, its Monte Carlo error and the counts, on (scenario, method, parameter)."""
+        return self.measure()
+
+    @property
+    def scenarios(self) -> pd.DataFrame:
+        """The label and the settings of each scenario."""
+        return _scenarios(self.layout)
+
+    @cached_property
+    def problems(self) -> pd.DataFrame:
+        """Failures, extinct paths, flagged estimates and unsound chains, counted by reason."""
+        return tables.problems(self.replicates)
+
+    def measure(self, *, reference: str | None = None, where: Any = None) -> xr.Dataset:
+        """Return `measures` against another reference, or from some of the replicates.
+
+        Parameters
+        ----------
+        reference
+            The method over which the precision gain is measured, by default the first.
+        where
+            A Boolean DataArray, such as ``study.replicates["status"] == "ok"``.
+        """
+        methods = [each["label"] for each in self.layout.methods]
+        check_choice("method", methods[0] if reference is None else reference, methods)
+        like = self.replicates["estimate"]
+        if where is not None and not (
+            isinstance(where, xr.DataArray)
+            and where.dtype == bool
+            and all(like.sizes.get(name) == size for name, size in where.sizes.items())
+        ):
+            raise OptionError("where must be a comparison of study.replicates, as in ~extinct.")
+        where = None if where is None else where.reindex_like(like)
+        return measures.measure(self.replicates, reference or methods[0], where)
+
+    def summary(self, measures: Sequence[str] = tables.SHOWN) -> Summary:
+        """Return some measures with their Monte Carlo errors, for a terminal or a notebook."""
+        layout, scenarios = self.layout, self.scenarios
+        shared = [x for x in scenarios if x != "label" and scenarios[x].nunique(dropna=False) == 1]
+        first = layout.scenarios[0]
+        setting = labels([{k: first[k] for k in shared}, dict.fromkeys(shared)])[0]
+        facts = {
+            "Fitted": ", ".join(dict.fromkeys(each["model"] for each in layout.methods)),
+            "Data": setting,
+            "Size": f"{len(scenarios):,} scenario(s) of {self.replicates.sizes['replicate']:,} "
+            f"replicate(s), seed {layout.seed}",
+            "Intervals": f"{100 * layout.prob:g}%; Monte Carlo errors are in brackets",
+        }
+        table = tables.readable(self.measures, measures)
+        shown = {label: text for label, text in facts.items() if text}
+        return Summary("Monte Carlo study", table, shown, (*self.alerts(), *self._notes()))
+
+    def plot(
+        self,
+        kind: str = "coverage",
+        *,
+        scenarios: Any = None,
+        methods: Any = None,
+        parameters: Any = None,
+    ) -> Any:
+        """Return a Matplotlib figure, of all or some scenarios, methods and parameters.
+
+        `kind` is a measure, such as "coverage", "median_width" or "rmse", which is drawn against
+        n where n varies; "zip"; "qq", for the pivots; or "ranks".
+        """
+        check_choice("plot", kind, (*_PLOTS, *measures.MEASURES))
+        chosen: dict[str, Any] = {}
+        for name, given in zip(measures.DIMS, (scenarios, methods, parameters), strict=True):
+            known = self.replicates[name].to_numpy().tolist()
+            listed = [] if given is None else [given] if np.ndim(given) == 0 else list(given)
+            for each in listed:
+                check_choice(name, each, known)
+            chosen[name] = list(dict.fromkeys(listed)) or known
+        if kind in _PLOTS:
+            return _PLOTS[kind](self.replicates.sel(chosen))
+        settings = [self.layout.scenarios[at] for at in chosen["scenario"]]
+        return plots.plot_measure(self.measures.sel(chosen), settings, kind)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the settings and all measures, a row for each scenario, method and parameter."""
+        return tables.long(self.measures)
+
+    def to_csv(self, path: PathName) -> Path:
+        """Write `to_frame` at full precision."""
+        return output.write_csv(path, self.to_frame())
+
+    def to_latex(self, path: PathName | None = None, measures: Sequence[str] = tables.SHOWN) -> str:
+        """Return the table of `summary` as a booktabs tabular, and write it if given a path."""
+        text = tables.latex(tables.readable(self.measures, measures))
+        if path is not None:
+            output.write_text(path, text)
+        return text
+
+    def to_html(self, path: PathName) -> Path:
+        """Write a report with the design, every table and the plots, in one file."""
+        return output.write_text(path, report.html(self))
+
+    def data(self, replicate: int, scenario: int = 0) -> Any:
+        """Simulate again the data that every method saw in one replicate."""
+        design = self._design_for(replicate, scenario)
+        with work.isolated():
+            block = paths.block(design, scenario, replicate // design.block_size(scenario))
+        if failure := block.failures.get(replicate - block.first):
+            raise DataError(f"Replicate {replicate} has no data. {failure}")
+        return block.data(replicate - block.first)
+
+    def replay(self, replicate: int) -> "Study":
+        """Run one replicate of every scenario again, in this process."""
+        design = self._design_for(replicate, 0)
+        collection = Collection(self.layout, range(replicate, replicate + 1))
+        for scenario in range(len(design.scenarios)):
+            for batched in collection.missing:
+                task = Task(scenario, batched, replicate, replicate + 1)
+                collection.add(task, work.perform(design, task))
+        return Study.of(collection, design)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    # What follows serves the rest of the package, and is not part of the public interface.
+
+    def alerts(self) -> list[str]:
+        """Return what makes the measures partial or empty."""
+        status, reason = self.replicates["status"].to_numpy(), self.replicates["reason"].to_numpy()
+        found = []
+        if pending := int((status == PENDING).any(axis=1).sum()):
+            found.append(
+                f"The study is unfinished: {pending:,} of {status[:, 0].size:,} replicates are "
+                "still to run. Run it again to resume."
+            )
+        if (lost := status[:, 0] == NOT_SIMULATED).any():
+            found.append(
+                f"{lost.sum():,} of {lost.size:,} paths could not be simulated, so the measures "
+                f"describe only the others. The first: {reason[:, 0][lost][0]}"
+            )
+        failed = status == FAILED
+        empty = failed.any(axis=2) & np.isnan(self.replicates["estimate"].to_numpy()).all(
+            axis=(2, 3)
+        )
+        for at in np.flatnonzero(empty.any(axis=0) & (status.shape[2] > 1)):
+            first = reason[empty[:, at], at][failed[empty[:, at], at]][0]
+            found.append(
+                f"{self.layout.methods[at]['label']!r} failed in every replicate of "
+                f"{empty[:, at].sum():,} scenario(s). The first: {first}"
+            )
+        return found
+
+    def _notes(self) -> list[str]:
+        notes, found = [], self.replicates
+        if extinct := int(found["extinct"].sum()):
+            notes.append(
+                f"{extinct:,} of {found['extinct'].size:,} paths died out. "
+                + (
+                    "They were not fitted, so the measures are given survival."
+                    if self.layout.given_survival
+                    else "They are in the measures; given_survival leaves them out."
+                )
+            )
+        usable = np.isfinite(found["estimate"])
+        marks = {
+            "Failures, which are left out of the measures": found["status"] == FAILED,
+            "Chains that failed their checks, which are in the measures": found["status"]
+            == UNSOUND,
+            "Flagged estimates, which are in the measures": (found["flag"] != "").any("parameter"),
+            "Estimates with no interval, which are left out of the coverage": (
+                usable & found["interval"].isnull().any("ci_bound")
+            ).any("parameter"),
+        }
+        for text, marked in marks.items():
+            counts = marked.sum(["scenario", "replicate"]).to_series()
+            if listed := ", ".join(
+                f"{count:,} for {name}" for name, count in counts.items() if count
+            ):
+                notes.append(f"{text}: {listed}.")
+        return notes
+
+    def _design_for(self, replicate: Any, scenario: Any) -> Design:
+        if self.design is None:
+            raise OptionError(
+                "A loaded study has no code to run. Call run_study with its design and folder: "
+                "that computes nothing anew, and returns a study that can."
+            )
+        check_choice("scenario", scenario, range(len(self.layout.scenarios)))
+        if not (isinstance(replicate, int | np.integer) and replicate >= 0):
+            raise OptionError(f"A replicate is a whole number from 0 up, not {replicate!r:.80}.")
+        return self.design
+
+
+def _scenarios(layout: Layout) -> pd.DataFrame:
+    frame = pd.DataFrame(layout.scenarios).drop(columns="name").rename_axis("scenario")
+    named = pd.Series(labels(layout.scenarios))
+    unclear = named.duplicated(keep=False) | (named == "")
+    frame.insert(
+        0, "label", named.mask(unclear, (named + " #" + named.index.astype(str)).str.strip())
+    )
+    return frame

@@ -1,0 +1,210 @@
+"""A study's folder: its design, and one file for each finished task."""
+
+import dataclasses
+import json
+import platform
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from clsebayes import __version__
+from clsebayes.comparison.output import OutputError, PathName, atomic, check_output, write_text
+from clsebayes.errors import ClseBayesWarning, DataError
+from clsebayes.studies.records import Collection, Layout, Records, Task, blank
+
+FORMAT = 1
+HEADER, PARTS, LOCK = "study.json", "parts", ".study.lock"
+REPORTS = ("report.html", "measures.csv", "measures.tex", "problems.csv")
+
+_KIND = "clsebayes study"
+_PART = re.compile(r"([0-9]{1,9})-(batch|single)-([0-9]{1,12})-([0-9]{1,12})\.npz")
+
+
+def read_header(folder: PathName) -> dict[str, Any]:
+    """Return the content of a study's header, with "layout" as a `Layout`."""
+    path = Path(folder).expanduser() / HEADER
+    try:
+        header = json.loads(path.read_bytes())
+        if header["kind"] != _KIND:
+            raise KeyError("kind")
+        if header["format_version"] > FORMAT:
+            raise DataError(
+                f"{path} was saved in format {header['format_version']} by a newer clsebayes, and "
+                f"this one reads formats up to {FORMAT}. Upgrade with `pip install --upgrade "
+                "clsebayes`."
+            )
+        range(header["replicates"]), dict(header["fingerprints"]), dict(header["versions"])
+        return header | {"layout": Layout(**header["layout"])}
+    except FileNotFoundError:
+        raise DataError(f"{path.parent} holds no study: it has no {HEADER}.") from None
+    except OSError as error:
+        raise DataError(f"Cannot open {path}: {error.strerror or error}.") from None
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise DataError(
+            f"{path} is damaged, or is not the header of a study. Copy it again from its source, "
+            "or choose another folder."
+        ) from None
+
+
+def read_parts(folder: PathName, collection: Collection) -> list[Path]:
+    """Add the stored results to `collection`, and return the files that are damaged."""
+    layout, numbers, damaged = collection.layout, collection.numbers, []
+    for task, path in _parts(Path(folder).expanduser()):
+        if task.stop <= numbers.start or task.first >= numbers.stop:
+            continue
+        methods = len(layout.members(task.batched))
+        try:
+            records = _read_part(path, blank(methods, len(layout.parameters), 0))
+            if any(each.shape[-1] != task.stop - task.first for each in records.values()):
+                raise ValueError("the wrong number of replicates")
+            collection.add(task, records)
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            IndexError,
+            EOFError,
+            RuntimeError,
+            zipfile.BadZipFile,
+        ):
+            damaged.append(path)
+    if damaged:
+        warnings.warn(
+            f"{len(damaged):,} file(s) of results are damaged, the first being {damaged[0]}. Their "
+            "replicates count as not yet run, and running the study computes them again.",
+            ClseBayesWarning,
+            stacklevel=2,
+        )
+    return damaged
+
+
+def _parts(folder: Path) -> Iterator[tuple[Task, Path]]:
+    for path in sorted((folder / PARTS).glob("*.npz")):
+        if at := _PART.fullmatch(path.name):
+            yield Task(int(at[1]), at[2] == "batch", int(at[3]), int(at[4])), path
+
+
+def _read_part(path: Path, like: Records) -> Records:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+        texts = np.array(json.loads(saved["texts"].tobytes()), dtype=object)
+        records = {k: texts[saved[k]] if x.dtype == object else saved[k] for k, x in like.items()}
+    if any(records[name].shape[:-1] != each.shape[:-1] for name, each in like.items()):
+        raise ValueError("the wrong shape")
+    return records
+
+
+def write_part(folder: Path, task: Task, records: Records) -> None:
+    """Save a task's records atomically. Text is stored as places in one list."""
+    texts: list[str] = []
+    arrays: dict[str, Any] = dict(records)
+    for name, each in records.items():
+        if each.dtype == object:
+            codes, found = pd.factorize(each.ravel())
+            arrays[name] = (codes + len(texts)).astype(np.int32).reshape(each.shape)
+            texts += map(str, found)
+    arrays["texts"] = np.frombuffer(json.dumps(texts).encode(), dtype=np.uint8)
+    kind = "batch" if task.batched else "single"
+    path = folder / PARTS / f"{task.scenario:04}-{kind}-{task.first:08}-{task.stop:08}.npz"
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+@contextmanager
+def locked(folder: PathName) -> Iterator[Path]:
+    """Be the only writer of a study's folder. The system lets go when this process ends."""
+    from filelock import FileLock, Timeout
+
+    path = check_output(folder, (HEADER, *REPORTS))
+    if not (path / HEADER).exists():
+        for name in (name for name in (PARTS, *REPORTS) if (path / name).exists()):
+            raise OutputError(
+                f"{path} holds no study, but it has a {name} that a study would write over. "
+                "Choose another folder."
+            )
+    lock = FileLock(path / LOCK, timeout=0)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise OutputError(
+            f"Another run is writing to {path}. Wait for it to end, or choose another folder."
+        ) from None
+    except OSError as error:
+        raise OutputError(
+            f"Cannot write in {path}: {error.strerror or error}. Choose another folder."
+        ) from error
+    try:
+        check_output(path / PARTS)
+        for each in (*path.glob(f".{'?' * 16}.part"), *(path / PARTS).glob(".*.part")):
+            with suppress(OSError):
+                each.unlink()
+        yield path
+    finally:
+        lock.release()
+
+
+def stored_header(folder: PathName) -> dict[str, Any] | None:
+    """Return the header of a folder that holds results. One with none is free for any design."""
+    path = Path(folder).expanduser()
+    header = read_header(path) if (path / HEADER).exists() else None
+    return header if any(_parts(path)) else None
+
+
+def check_design(
+    folder: PathName, header: Mapping[str, Any], fingerprints: Mapping[str, str]
+) -> None:
+    """Refuse a folder whose results come from another design."""
+    changed = [name for name, x in fingerprints.items() if header["fingerprints"].get(name) != x]
+    if "the fitted model" in changed:
+        changed = [name for name in changed if not name.startswith("the methods")]
+    before, now = header["versions"], _versions()
+    moved = "; ".join(f"{k} {before.get(k)}, now {x}" for k, x in now.items() if before.get(k) != x)
+    if changed:
+        raise OutputError(
+            f"{folder} holds a study of another design. What differs: {', '.join(changed)}. Choose "
+            "another folder, or restore the design; only the number of replicates may change."
+            + (f" Other versions ({moved}) can also change the code of a model." if moved else "")
+        )
+    if moved:
+        warnings.warn(
+            f"The study in {folder} began under other versions ({moved}). New replicates may "
+            "differ from those that one run would have given.",
+            ClseBayesWarning,
+            stacklevel=2,
+        )
+
+
+def write_header(
+    folder: Path,
+    layout: Layout,
+    fingerprints: Mapping[str, str],
+    replicates: int,
+    stored: Mapping[str, Any] | None,
+) -> None:
+    """Record the design, and the most replicates that any run has asked for."""
+    header = {
+        "kind": _KIND,
+        "format_version": FORMAT,
+        "versions": stored["versions"] if stored else _versions(),
+        "replicates": max(replicates, stored["replicates"] if stored else 0),
+        "fingerprints": fingerprints,
+        "layout": dataclasses.asdict(layout),
+    }
+    write_text(folder / HEADER, json.dumps(header, indent=1) + "\n")
+
+
+def _versions() -> dict[str, str]:
+    return {
+        "clsebayes": __version__,
+        "Python": ".".join(platform.python_version_tuple()[:2]),
+        "NumPy": np.__version__,
+        "SciPy": scipy.__version__,
+    }

@@ -1,0 +1,170 @@
+"""A study's measures and problems as tables, for reading and for LaTeX."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from clsebayes.comparison.methods import OK
+from clsebayes.errors import check_choice
+from clsebayes.studies.measures import COUNTS, DIMS, MEASURES
+from clsebayes.studies.records import EXTINCT
+
+SHOWN = ("usable", "bias", "empirical_se", "model_se", "coverage", "median_width")
+TITLES = {
+    "empirical_se": "empirical SE",
+    "model_se": "model SE",
+    "mse": "MSE",
+    "rmse": "RMSE",
+    "relative_error": "error of SE, %",
+    "precision_gain": "precision gain, %",
+    "bias_eliminated_coverage": "bias-eliminated coverage",
+    "width": "mean width",
+    "ess_bulk": "bulk ESS",
+    "rank_p_value": "p-value of ranks",
+}
+
+_NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*(?<!,)(\.\d+)?(e[-+]?\d+)?")
+_LATEX = {
+    **{each: f"\\{each}" for each in "&%$#_{}"},
+    **{each: f"{{{each}}}" for each in "[]*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+}
+
+
+def title(name: str) -> str:
+    """Return a measure's name in words."""
+    return TITLES.get(name, name.replace("_", " "))
+
+
+def long(measures: xr.Dataset) -> pd.DataFrame:
+    """Return a row for each scenario, method and parameter that the method estimates."""
+    frame = measures.to_dataframe(list(DIMS)).reset_index()
+    frame = frame[frame.pop("estimated")].reset_index(drop=True)
+    settings = [str(name) for name, each in measures.coords.items() if each.dims == ("scenario",)]
+    first = list(
+        dict.fromkeys(["scenario", "label", *settings, "method", "parameter", "truth", *COUNTS])
+    )
+    return frame[[*first, *(name for name in frame if name not in first)]]
+
+
+def with_error(value: float, error: float) -> str:
+    """Return "value (error)", rounded to two digits of the error."""
+    if not np.isfinite(value):
+        return "-" if np.isnan(value) else str(value)
+    if not (np.isfinite(error) and error > 1e-12 * abs(value)):
+        return f"{value:.4g}" + (" (0)" if np.isfinite(error) else "")
+    last = int(np.floor(np.log10(error))) - 1
+    power = int(np.floor(np.log10(max(abs(value), error))))
+    if -5 < power < 6:
+        digits = max(-last, 0)
+        return f"{round(value, digits) + 0.0:.{digits}f} ({error:.{digits}f})"
+    digits, unit = power - last, 10.0**power
+    return f"{value / unit:.{digits}f}e{power} ({error / unit:.{digits}f}e{power})"
+
+
+def readable(measures: xr.Dataset, names: Sequence[str]) -> pd.DataFrame:
+    """Return measures as text, with their Monte Carlo errors in brackets."""
+    names = [names] if isinstance(names, str) else names
+    for name in names:
+        check_choice("measure", name, (*MEASURES, *COUNTS, "truth", "rank_p_value"))
+    frame = long(measures)
+    frame["place"] = pd.Index(measures["parameter"].to_numpy()).get_indexer(frame["parameter"])
+    frame = frame.sort_values(["scenario", "place"], kind="stable")
+    cells = {
+        title(name): [f"{each:,}" for each in frame[name]]
+        if name in COUNTS
+        else list(map(with_error, frame[name], frame.get(f"{name}_mcse", frame[name] * np.nan)))
+        for name in names
+    }
+    levels = frame[["label", "parameter", "method"]].rename(columns={"label": "scenario"})
+    index = pd.MultiIndex.from_frame(levels)
+    return pd.DataFrame(cells, index if measures.sizes["scenario"] > 1 else index.droplevel(0))
+
+
+def problems(replicates: xr.Dataset) -> pd.DataFrame:
+    """Count what went wrong by scenario, method and reason, with the first replicate of each."""
+    rows: list[tuple[Any, ...]] = []
+    numbers, labels = replicates["replicate"].to_numpy(), replicates["label"].to_numpy()
+    status, reason, flag, extinct = (
+        replicates[name].to_numpy() for name in ("status", "reason", "flag", "extinct")
+    )
+
+    def count(scenario: int, method: str, marked: Any, kinds: Any, texts: Any) -> None:
+        """Reasons that differ only in their numbers are one, and the first stands for all."""
+        counts: Counter[tuple[str, str]] = Counter()
+        first: dict[tuple[str, str], int] = {}
+        for at in np.flatnonzero(marked):
+            key = kinds[at], _NUMBER.sub("#", texts[at])
+            counts[key] += 1
+            first.setdefault(key, at)
+        for key, total in counts.most_common():
+            at = first[key]
+            rows.append((scenario, labels[scenario], method, key[0], total, numbers[at], texts[at]))
+
+    def every(text: str) -> list[str]:
+        return [text] * len(numbers)
+
+    for scenario in range(len(labels)):
+        fate = "was not fitted" if replicates.attrs["given_survival"] else "is in the measures"
+        count(
+            scenario,
+            "all",
+            extinct[scenario],
+            every(EXTINCT),
+            every(f"The path died out, and {fate}."),
+        )
+        for at, method in enumerate(replicates["method"].to_numpy().tolist()):
+            kinds = status[scenario, at]
+            count(scenario, method, (kinds != OK) & (kinds != EXTINCT), kinds, reason[scenario, at])
+            for name, flags in zip(
+                replicates["parameter"].to_numpy(), flag[scenario, at], strict=True
+            ):
+                for each in sorted(set(flags) - {""}):
+                    count(
+                        scenario, method, flags == each, every("flagged"), every(f"{name}: {each}")
+                    )
+    columns = ["scenario", "label", "method", "problem", "count", "first_replicate", "reason"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _escaped(text: object) -> str:
+    return "".join(_LATEX.get(x, x if x.isprintable() else " ") for x in str(text))
+
+
+def _latex_number(text: str) -> str:
+    if text == "-":
+        return "--"
+    text = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", text)
+    return "$" + text.replace("inf", r"\infty").replace(",", "{,}").replace(" ", r"\;") + "$"
+
+
+def latex(table: pd.DataFrame) -> str:
+    """Return what `readable` gave as a tabular that needs only the booktabs package."""
+    depth = table.index.nlevels
+    lines = [
+        rf"\begin{{tabular}}{{{'l' * depth}{'r' * table.shape[1]}}}",
+        r"\toprule",
+        " & ".join(map(_escaped, (*table.index.names, *table.columns))) + r" \\",
+    ]
+    previous: tuple[Any, ...] = ()
+    for labels, cells in zip(table.index, table.to_numpy(), strict=True):
+        if labels[:1] != previous[:1]:
+            lines.append(r"\midrule")
+        heads = [
+            "" if labels[: at + 1] == previous[: at + 1] else _escaped(each)
+            for at, each in enumerate(labels)
+        ]
+        lines.append(" & ".join([*heads, *map(_latex_number, cells)]) + r" \\")
+        previous = labels
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
