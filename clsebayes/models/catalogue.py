@@ -88,7 +88,7 @@ CATALOGUE: dict[str, Entry] = {
         INGARCH,
         "Poisson counts with a mean linear in past counts and means",
         {"intercept": 2, "alpha1": 0.4, "beta1": 0.3},
-        n=500,
+        n=800,
     ),
     "ingarch-negative-binomial": Entry(
         partial(INGARCH, law="negative-binomial"),
