@@ -4,6 +4,7 @@ Everything that differs between data sets, priors of one family, calibrations an
 data. It travels in a few packed arrays, since nutpie's compile time grows with their number.
 """
 
+import math
 import threading
 import warnings
 from collections import OrderedDict
@@ -30,6 +31,9 @@ from clsebayes.models.terms import Array
 POSITION = "z"
 CACHE_SIZE = 16
 
+Place = tuple[str, int, tuple[int | None, ...]]
+"""The packed array that holds an array, its position there, and its static shape."""
+
 _CACHE: OrderedDict[Hashable, Any] = OrderedDict()
 _LOCK = threading.Lock()
 
@@ -41,31 +45,30 @@ class Density:
     Attributes
     ----------
     graph
-        Builds it from a tensor u and a tensor for each entry of `data`.
+        Builds it from a tensor u and a tensor for each of `arrays`.
     form
-        Equal for two densities that differ only in `data`. None is equal to nothing.
+        Equal for two densities that differ only in `arrays`. None is equal to nothing.
     """
 
     size: int
-    graph: Callable[[Any, Mapping[str, Any]], Any]
-    data: Mapping[str, Array]
+    graph: Callable[[Any, Sequence[Any]], Any]
+    arrays: Sequence[Array]
     form: Hashable | None
 
     def whitened(self, centre: Array, root: Array) -> dict[str, Array]:
         """Return the data of the density of z, where u = centre + root z."""
-        return {**self.data, "whitening": np.vstack([centre, root])}
+        return _pack([centre, root, *self.arrays])[0]
 
     def model(self, centre: Array, root: Array) -> pm.Model:
         """Return the density of z as a PyMC model."""
+        data, places = _pack([centre, root, *self.arrays])
         shared = {
-            name: pytensor.shared(each, name, shape=_pattern(each))
-            for name, each in self.whitened(centre, root).items()
+            name: pytensor.shared(each, name, shape=_pattern(each)) for name, each in data.items()
         }
-        whitening = pt.specify_shape(shared["whitening"], (self.size + 1, self.size))
+        offset, matrix, *tensors = (_unpack(shared, *place) for place in places)
         with pm.Model(model=None, check_bounds=False) as model:
             z = pm.Flat(POSITION, shape=(self.size,))
-            u = whitening[0] + (whitening[1:] * z).sum(axis=1)
-            pm.Potential("density", self.graph(u, shared))
+            pm.Potential("density", self.graph(offset + (matrix * z).sum(axis=1), tensors))
         return model
 
     def compiled(self) -> Any:
@@ -91,57 +94,76 @@ def _pattern(array: Array) -> tuple[int | None, ...]:
     return tuple(1 if length == 1 else None for length in array.shape)
 
 
-def _pack(arrays: Sequence[Array]) -> tuple[dict[str, Array], tuple[tuple[str, int], ...]]:
-    """Stack the arrays of each shape, and return the stacks and where each array went."""
-    groups: dict[tuple[int, ...], list[Array]] = {}
-    places = []
+class Series(np.ndarray):
+    """Marks an array whose length may differ between the data sets that share a density."""
+
+
+def _pack(arrays: Sequence[Array]) -> tuple[dict[str, Array], tuple[Place, ...]]:
+    """Join the small arrays in one vector and stack the series by shape; say where each went."""
+    numbers: list[float] = []
+    stacks: dict[tuple[int, ...], list[Array]] = {}
+    places: list[Place] = []
     for each in arrays:
-        groups.setdefault(each.shape, []).append(each)
-        places.append((f"stack{list(groups).index(each.shape)}", len(groups[each.shape]) - 1))
-    return {f"stack{i}": np.array(each) for i, each in enumerate(groups.values())}, tuple(places)
+        if isinstance(each, Series):
+            stack = stacks.setdefault(each.shape, [])
+            places.append((f"series{list(stacks).index(each.shape)}", len(stack), _pattern(each)))
+            stack.append(each)
+        else:
+            places.append(("numbers", len(numbers), np.shape(each)))
+            numbers += np.ravel(each).tolist()
+    data = {f"series{index}": np.array(each) for index, each in enumerate(stacks.values())}
+    return {"numbers": np.array(numbers), **data}, tuple(places)
+
+
+def _unpack(shared: Mapping[str, Any], name: str, first: int, shape: tuple[Any, ...]) -> Any:
+    if name != "numbers" or not shape:
+        return shared[name][first]
+    return shared[name][first : first + math.prod(shape)].reshape(shape)
 
 
 def of_posterior(posterior: Posterior) -> Density:
     """Return the density of a posterior in its own coordinates."""
-    steps, arrays = flatten(posterior.likelihood.record())
-    names, size, before = posterior.names, len(posterior.names), posterior.calibration.before
+    steps, data = flatten(posterior.likelihood.record())
+    names, before = posterior.names, posterior.calibration.before
     families = tuple((each.family, len(each.numbers)) for each in posterior.priors.values())
-    numbers = [number for each in posterior.priors.values() for number in each.numbers]
-    data, places = _pack([*map(np.array, (posterior.calibration.power, *numbers)), *arrays])
-    data["maps"] = np.vstack(
-        [*posterior.coordinates, *before.coordinates, before.centre, before.matrix]
-    )
+    arrays: list[Any] = [
+        *posterior.coordinates,
+        *before.coordinates,
+        before.centre,
+        before.matrix,
+        posterior.calibration.power,
+        *(number for each in posterior.priors.values() for number in each.numbers),
+        *(each.view(Series) if each.ndim else each for each in data),
+    ]
 
-    def graph(u: Any, shared: Mapping[str, Any]) -> Any:
-        unpacked = iter([shared[name][index] for name, index in places])
-        power, maps = next(unpacked), pt.specify_shape(shared["maps"], (size + 9, size))
-        rows = [maps[index] for index in range(9)]
-        coordinates = Coordinates(*rows[:4])
+    def graph(u: Any, tensors: Sequence[Any]) -> Any:
+        coordinates = Coordinates(*tensors[:4])
+        move = Move(Coordinates(*tensors[4:8]), *tensors[8:10])
+        power, rest = tensors[10], iter(tensors[11:])
         theta = coordinates.constrain(u, pt)
         total = coordinates.log_slope(u, pt).sum()
         for index, (family, count) in enumerate(families):
-            prior = family(*(next(unpacked) for _ in range(count)))
+            prior = family(*(next(rest) for _ in range(count)))
             total += pm.logp(prior, theta[index], warn_rvs=False)
-        moved = Move(Coordinates(*rows[4:8]), rows[8], maps[9:])(theta, pt)
+        moved = move(theta, pt)
         inputs = {name: moved[index] for index, name in enumerate(names)}
-        return total + power * translate(steps, inputs, list(unpacked)).sum()
+        return total + power * translate(steps, inputs, list(rest)).sum()
 
-    form = names, steps, families, places, tuple(map(_pattern, data.values()))
-    return Density(size, graph, data, form)
+    return Density(len(names), graph, arrays, (names, steps, families, _pack(arrays)[1]))
 
 
 def of_model(model: pm.Model, point: Mapping[str, Array]) -> Density:
     """Return the density of any PyMC model, whose value variables have the shapes in `point`."""
     logp = model.logp()
 
-    def graph(u: Any, shared: Mapping[str, Any]) -> Any:
+    def graph(u: Any, tensors: Sequence[Any]) -> Any:
         replacements = unravel(model, point, u)
         for each in graph_inputs([logp]):
             if isinstance(each, pt.sharedvar.TensorSharedVariable):
                 replacements[each] = pt.constant(each.get_value())
         return graph_replace(logp, replacements, strict=False)
 
-    return Density(sum(np.size(each) for each in point.values()), graph, {}, None)
+    return Density(sum(np.size(each) for each in point.values()), graph, (), None)
 
 
 def unravel(model: pm.Model, point: Mapping[str, Array], u: Any) -> dict[Any, Any]:

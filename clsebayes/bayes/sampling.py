@@ -169,9 +169,9 @@ def _check(settings: runner.Settings) -> None:
     check_choice("sampler", settings.sampler, runner.SAMPLERS)
     for name, least in {"draws": 4, "tune": 10, "chains": 1, "cores": 1}.items():
         value = getattr(settings, name)
-        if value is not None or name != "cores":
-            if not (isinstance(value, int | np.integer) and value >= least):
-                raise OptionError(f"{name} must be a whole number from {least} up, not {value!r}.")
+        whole = isinstance(value, int | np.integer) and value >= least
+        if not (whole or (name == "cores" and value is None)):
+            raise OptionError(f"{name} must be a whole number from {least} up, not {value!r}.")
     accept = settings.target_accept
     if accept is not None and not (isinstance(accept, float) and 0 < accept < 1):
         raise OptionError(f"target_accept must lie between 0 and 1, but it is {accept!r}.")
@@ -194,7 +194,7 @@ def _versions() -> dict[str, str]:
 def _attributes(
     posterior: Posterior, run: runner.Chains, doubts: list[str], variables: list[str]
 ) -> dict[str, Any]:
-    """Return what made the result, as text and numbers. Lists are text with an item on each line."""
+    """Return what made the result, as text and numbers. A list has an item on each line."""
     law, settings = posterior.likelihood.fit.law, run.settings
     priors = {name: each.text for name, each in posterior.priors.items()}
     return {

@@ -26,7 +26,7 @@ def in_pytensor():
             )
 
         def evaluate(values):
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), pytensor.config.change_flags(mode="FAST_COMPILE"):
                 terms, *score = function(*(values[name] for name in inputs))
             return terms, np.array(score)
 
