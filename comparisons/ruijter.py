@@ -110,7 +110,7 @@ def real_curves(folder: Path, law: str) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-def timing(folder: Path, repeats: int = 5) -> pd.Series:
+def timing(folder: Path, repeats: int = 5) -> pd.DataFrame:
     """Time 384 wells of the largest data set in process CPU seconds, the best of some repeats."""
     largest = max(folder.glob("*_design.csv"), key=lambda path: path.stat().st_size)
     curves, design = load(folder, largest.name.removesuffix("_design.csv"))
@@ -128,13 +128,23 @@ def timing(folder: Path, repeats: int = 5) -> pd.Series:
                 warnings.simplefilter("ignore")
                 curve_fit(sigmoid, cycles, values, start, maxfev=10_000)
 
-    tasks = {"curve_fit": sigmoids, "clsebayes": lambda: cb.qpcr.quantify(curves, wells).wells}
+    triplicates = wells.assign(target=wells["target"] + wells["sample"])
+    tasks = {
+        "curve_fit": sigmoids,
+        "one target": lambda: cb.qpcr.quantify(curves).wells,
+        "targets as designed": lambda: cb.qpcr.quantify(curves, wells).wells,
+        "a target a sample": lambda: cb.qpcr.quantify(curves, triplicates).wells,
+    }
     best = dict.fromkeys(tasks, np.inf)
     for _, (name, task) in itertools.product(range(repeats), tasks.items()):
         began = time.process_time()
         task()
         best[name] = min(best[name], time.process_time() - began)
-    return pd.Series(best | {"ratio": best["clsebayes"] / best["curve_fit"]})
+    return pd.DataFrame({"seconds": best, "ratio": pd.Series(best) / best["curve_fit"]})
+
+
+def _m3(used: np.ndarray) -> np.ndarray:
+    return (1 + (0.1 / used) ** 0.3) / (2 + 2 * used)
 
 
 CAPACITY = 1e10
@@ -142,11 +152,12 @@ LAWS = {
     "logistic": lambda size: 0.9 * (1 - size / (2 * CAPACITY)).clip(min=0),
     "exponential": lambda size: 0.92 * 0.5 ** (size / CAPACITY),
     "M1": lambda size: CAPACITY / (CAPACITY + size),
+    "M3": lambda size: _m3(np.maximum(size / CAPACITY, 0.1)),
 }
 
 
 def simulate_curves(copies, rng, *, law="logistic", noise=0.002, gain=0.0, cycles=45):
-    """Return readings on (cycle, well), in units of the signal at which replication has halved.
+    """Return readings on (cycle, well), in units of `CAPACITY` molecules.
 
     Molecules are copied by binomial draws. Each well has its own baseline and drift, and an
     optical gain whose log has the deviation `gain`.
@@ -173,6 +184,8 @@ SCENARIOS = {
     "12 wells, p falls exponentially": (SERIES, {"law": "exponential"}),
     "12 wells, 100 and 10 copies": (np.repeat([100, 10], 6), {}),
     "2 wells": ([100_000, 1000], {}),
+    "12 wells, M3": (SERIES, {"law": "M3"}),
+    "2 wells, a fifth of the noise": ([100_000, 1000], {"noise": 0.0004}),
 }
 
 

@@ -31,8 +31,9 @@ def qpcr(
     ] = None,
     window: Annotated[Text, option(METHOD, "FIRST:LAST", "The cycles to fit.")] = None,
     optical_share: Annotated[
-        float, option(METHOD, "SHARE", "How much of the wells' differences in scale to divide out.")
-    ] = 0.5,
+        float | None,
+        option(METHOD, "SHARE", "How much of the wells' differences in scale to divide out."),
+    ] = None,
     calibrator: Annotated[
         Texts, option(AMOUNTS, "NAME=COPIES", "A sample or well of known copies in a reaction.")
     ] = None,

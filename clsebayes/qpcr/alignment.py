@@ -17,7 +17,7 @@ from clsebayes.qpcr.screening import BASELINE_CYCLES, Screen
 LEVEL, DRIFT, SHIFT, LOG_SCALE = range(4)
 # The window runs from where the signal is clear of the baseline until just after replication has
 # halved. Noise that raises its floor raises its ceiling too, to keep enough cycles between them.
-FLOOR, _CLEARANCE, _SPAN, _CEILINGS = 0.02, 5.0, 50.0, (1.25, 1.5)
+_FLOOR, _CLEARANCE, _SPAN, _CEILINGS = 0.02, 5.0, 50.0, (1.25, 1.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ def choose_ranges(
 ) -> Ranges:
     """Return the ranges from the fitted signal, given the deviation `noise` of a reading."""
     cycles, signal, seen = alignment.cycles, alignment.signal, np.isfinite(screen.readings)
-    floor = np.clip(_CLEARANCE * noise[:, None] / alignment.scale, FLOOR, 0.25)
+    floor = np.clip(_CLEARANCE * noise[:, None] / alignment.scale, _FLOOR, 0.25)
     # A signal smaller than the gain of a single cycle is still on the foot of the curve.
     foot = np.minimum(screen.steepest[:, None] / alignment.scale, 15)
     ceiling = np.maximum(np.clip(_SPAN * floor, *_CEILINGS), foot)

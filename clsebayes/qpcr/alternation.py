@@ -85,7 +85,9 @@ def fit_wells(
         wells = _refitted(wells)
         efficiency = wells.alignment.curves.efficiency
         tolerance = np.where(age[wells.rows] < _PATIENCE, _SETTLED, _CIRCLING)
-        still = (np.abs(efficiency - before) < tolerance) & (age[wells.rows] > _FREE_PASSES)
+        # Targets leave at every third pass, so that what follows works on few, large batches.
+        due = (age[wells.rows] > _FREE_PASSES) & (age[wells.rows] % 3 == 0)
+        still = (np.abs(efficiency - before) < tolerance) & due
         failed = [still & (efficiency < _LEAST_EFFICIENCY), still & ~wells.replication.converged]
         reasons = np.select(failed, ["no_amplification", "no_fit"], "")
         wells, still = without(wells, reasons), still[reasons == ""]

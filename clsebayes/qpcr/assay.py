@@ -1,5 +1,6 @@
 """A fitted target, with its wells by name."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,13 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from clsebayes.errors import ClseBayesWarning
+from clsebayes.estimation.fitting import fit
 from clsebayes.estimation.result import Fit
 from clsebayes.qpcr.alignment import DRIFT, LEVEL, LOG_SCALE
 from clsebayes.qpcr.alternation import Wells
 from clsebayes.qpcr.contrasts import Calibration, Group, contrast
 from clsebayes.qpcr.layout import well_key
 from clsebayes.qpcr.pooling import Flags, Floats
-from clsebayes.qpcr.replication import as_fit
+from clsebayes.qpcr.replication import fit_arguments
 from clsebayes.qpcr.uncertainty import Quantities
 
 # Cq is read where unchecked growth reaches this share of the target's typical scale.
@@ -49,12 +52,18 @@ class Assay:
         """The fluorescence above the baseline at which Cq is read."""
         return _THRESHOLD * float(np.exp(self.fitted.alignment.values[:, LOG_SCALE].mean()))
 
-    @cached_property
-    def fit(self) -> Fit:
-        """The replication law, given the wells' baselines and scales."""
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The model, the data and the options of the replication law's fit."""
         fitted = self.fitted
         window, cycles = fitted.ranges.window, fitted.alignment.cycles
-        return as_fit(fitted.law, fitted.replication, window, self.wells, cycles)
+        return fit_arguments(fitted.law, fitted.replication, window, self.wells, cycles)
+
+    @cached_property
+    def fit(self) -> Fit:
+        """The replication law, given the wells' baselines and scales. Cautions are in its notes."""
+        with warnings.catch_warnings(action="ignore", category=ClseBayesWarning):
+            return fit(method="clse", **self.arguments)
 
     @cached_property
     def groups(self) -> dict[str, Group]:

@@ -18,7 +18,7 @@ from clsebayes.qpcr.laws import LAWS, replication_law
 from clsebayes.qpcr.layout import check_name, choices_for, label_plate
 from clsebayes.qpcr.plate import Plate
 from clsebayes.qpcr.result import Quantification
-from clsebayes.qpcr.rivals import DECISIVE, DOUBT, best_rival
+from clsebayes.qpcr.rivals import DOUBT, best_rival
 from clsebayes.qpcr.screening import Screen, screen
 from clsebayes.qpcr.uncertainty import starting_quantities
 
@@ -32,7 +32,7 @@ def quantify(
     window: tuple[int, int] | None = None,
     calibrator: Mapping[str, float] | None = None,
     fluorescence_per_copy: float | None = None,
-    optical_share: float = 0.5,
+    optical_share: float | None = None,
     prob: float = 0.95,
 ) -> Quantification:
     """Estimate each well's starting quantity from its amplification curve (section 8.2).
@@ -64,13 +64,15 @@ def quantify(
         That scale, where it is known without a calibrator.
     optical_share
         How much of the variance in scale between a target's wells is optical, and so is divided
-        out of f0: 1 for all of it, 0 for none.
+        out of f0: 1 for all of it, 0 for none. By default half, up to a deviation of 10%.
     prob
         The probability of every interval.
     """
     check_prob(prob)
     check_choice("replication law", law, ("auto", *LAWS))
-    if not isinstance(optical_share, Real) or not 0 <= optical_share <= 1:
+    if optical_share is not None and not (
+        isinstance(optical_share, Real) and 0 <= float(optical_share) <= 1
+    ):
         raise OptionError(f"optical_share must lie between 0 and 1, but it is {optical_share!r}.")
     plate = curves if isinstance(curves, Plate) else read_curves(curves)
     table, paths = read_wells(wells)
@@ -88,14 +90,14 @@ def quantify(
     status[~labels["listed"].to_numpy(bool)] = "not_listed"
     status[labels["omitted"].to_numpy(bool)] = "omitted"
 
-    def by_law(name: str, reasons: np.ndarray) -> Iterator[tuple[str, Assay, float]]:
+    def by_law(name: str, reasons: np.ndarray) -> Iterator[tuple[str, Assay, bool]]:
         return _assays(plate, first_look, choices, name, reasons, optical_share)
 
     assays, notes = {}, list(plate.notes)
     retries = {name: np.full(len(status), "", dtype=object) for name in LAWS}
-    for target, assay, evidence in by_law(LAWS[0] if law == "auto" else law, status):
+    for target, assay, beaten in by_law(LAWS[0] if law == "auto" else law, status):
         assays[target] = assay
-        if law == "auto" and evidence > DECISIVE:
+        if law == "auto" and beaten:
             retries[assay.rival][assay.fitted.rows] = "ok"
     for name, reasons in retries.items():
         for target, assay, _ in by_law(name, reasons):
@@ -121,21 +123,22 @@ def _assays(
     choices: Choices,
     law: str,
     status: np.ndarray,
-    optical_share: float,
-) -> Iterator[tuple[str, Assay, float]]:
-    """Fit the wells whose `status` is "ok". Yield each target, with the evidence for its rival."""
+    optical_share: float | None,
+) -> Iterator[tuple[str, Assay, bool]]:
+    """Fit the wells whose `status` is "ok". Yield each target, and whether its rival wins."""
     names, samples = (plate.wells[name].to_numpy(object) for name in ("well", "sample"))
     codes, targets = pd.factorize(plate.wells["target"].to_numpy(object))
     for fitted in fit_wells(plate.cycles, codes, first_look, choices, replication_law(law), status):
         rival = best_rival(fitted)
         quantities = starting_quantities(fitted, rival, optical_share)
+        beaten = rival.wins(fitted.alignment.curves.efficiency)
         for part in fitted.pools.slices:
             rows, evidence = fitted.rows[part], rival.evidence[part.start]
             better = rival.name[part.start] if evidence > DOUBT else ""
             assay = Assay(
                 fitted.take(part), quantities.take(part), names[rows], samples[rows], better
             )
-            yield targets[codes[rows[0]]], assay, evidence
+            yield targets[codes[rows[0]]], assay, bool(beaten[part.start])
 
 
 def _calibrated(assay: Assay, calibration: Calibration) -> Assay:

@@ -1,18 +1,15 @@
 """The CLSE of each target's replication law, from the windows of its wells."""
 
-import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from clsebayes.data.observations import Observations
 from clsebayes.data.source import RowNames
-from clsebayes.errors import ClseBayesWarning
 from clsebayes.estimation.estimate import estimate
-from clsebayes.estimation.fitting import fit
 from clsebayes.estimation.problem import choose_estimator, pose
-from clsebayes.estimation.result import Fit
 from clsebayes.estimation.status import Status
 from clsebayes.qpcr.alignment import Ranges
 from clsebayes.qpcr.laws import ReplicationLaw
@@ -47,6 +44,7 @@ def fit_laws(
     weights: Floats,
     ranges: Ranges,
     pools: Pools,
+    max_iter: int = 40,
 ) -> Replication:
     """Fit all targets in a few batches. One that does not converge stays where it stopped."""
     counts = pools.total(ranges.steps.sum(axis=1)).astype(int)
@@ -60,7 +58,9 @@ def fit_laws(
         wells = np.flatnonzero(kind == each)
         batch = pools.take(wells)
         observations, active = _pairs(signal[wells], weights[wells], ranges.steps[wells], batch)
-        estimator = choose_estimator(law.model, "clse", fixed=law.held(bool(each % 2)), max_iter=40)
+        estimator = choose_estimator(
+            law.model, "clse", fixed=law.held(bool(each % 2)), max_iter=max_iter
+        )
         problem = pose(law.model, observations, estimator).restrict(active[..., None])
         columns = {name: law.model.names.index(name) for name in problem.free}
         found = estimate(
@@ -89,10 +89,10 @@ def _pairs(
     return Observations(columns, step, place.repeat(2), labels, sources, RowNames()), place < counts
 
 
-def as_fit(
+def fit_arguments(
     law: ReplicationLaw, found: Replication, window: Flags, wells: np.ndarray, cycles: Floats
-) -> Fit:
-    """Return one target's solution as an ordinary `Fit`, with its rows named by well and cycle."""
+) -> dict[str, Any]:
+    """Return the arguments with which `fit` or `compare` repeats one target's solution."""
     rows, columns = np.nonzero(window)
     data = {
         "well": wells[rows],
@@ -103,14 +103,5 @@ def as_fit(
     fixed = law.held(bool(found.short[0]))
     solution = zip(law.model.names, found.params[0], strict=True)
     start = {name: value for name, value in solution if name not in fixed}
-    # The fit keeps its cautions in its notes.
-    with warnings.catch_warnings(action="ignore", category=ClseBayesWarning):
-        return fit(
-            law.model,
-            pd.DataFrame(data),
-            "clse",
-            time="cycle",
-            group="well",
-            start=start,
-            fixed=fixed,
-        )
+    options = {"time": "cycle", "group": "well", "start": start, "fixed": fixed}
+    return {"model": law.model, "data": pd.DataFrame(data), **options}

@@ -1,17 +1,17 @@
 """The result of `quantify`."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from clsebayes.errors import DataError, OptionError, check_choice
+from clsebayes.errors import DataError, OptionError, check_choice, suggestion
 from clsebayes.estimation.result import Fit
 from clsebayes.qpcr.assay import Assay, with_ends
 from clsebayes.qpcr.contrasts import LogEstimate, contrast
@@ -21,6 +21,8 @@ from clsebayes.qpcr.screening import FEWEST_CYCLES, Screen
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from clsebayes.comparison.result import Comparison
 
 REASONS = {
     "no_amplification": "The curve shows no exponential rise clear of its noise.",
@@ -166,11 +168,25 @@ class Quantification:
         """Draw a target's curves, its windows, and its efficiency against fluorescence."""
         from clsebayes.qpcr.plots import plot_target
 
-        known = list(self._target_sizes)
-        target = known[0] if target is None and len(known) == 1 else target
-        check_choice("target", target, known)
+        target = self._chosen(target, self._target_sizes)
         rows = np.flatnonzero(self._plate.wells["target"] == target)
-        return plot_target(str(target), self._plate, rows, self._assays.get(str(target)), self.prob)
+        return plot_target(target, self._plate, rows, self._assays.get(target), self.prob)
+
+    def compare(
+        self,
+        target: str | None = None,
+        methods: str | Sequence[str] = ("clse", "bayes-clse"),
+        **options: Any,
+    ) -> "Comparison":
+        """Run `clsebayes.compare` on the model and the data of a target's fit.
+
+        Like the fit, its intervals take the wells' baselines and scales as known.
+        """
+        from clsebayes.comparison.comparing import compare
+
+        arguments = self._assays[self._chosen(target, self._assays)].arguments
+        options.setdefault("prob", self.prob)
+        return compare(methods=methods, **(arguments | options))
 
     def to_html(self, path: str | PathLike[str], *, ratios: pd.DataFrame | None = None) -> Path:
         """Write the report as one file that needs nothing else, with a table from `ratios`."""
@@ -206,6 +222,15 @@ class Quantification:
         wells = self._plate.wells[self._plate.wells["listed"]]
         return Counter(zip(wells["target"], wells["sample"], strict=True))
 
+    @staticmethod
+    def _chosen(target: str | None, known: Collection[str]) -> str:
+        if target is None and len(known) == 1:
+            return next(iter(known))
+        if target is None:
+            raise OptionError(f"Name the target. {suggestion('', known)}")
+        check_choice("target", target, known)
+        return target
+
     def _references(self, names: str | Sequence[str]) -> list[str]:
         listed = list(dict.fromkeys([names] if isinstance(names, str) else names))
         for name in listed:
@@ -237,7 +262,7 @@ class Quantification:
 def _cautions(assay: Assay) -> Iterator[str]:
     if assay.fitted.law.name == "M1":
         yield "M1 assumes an efficiency of 2."
-    elif assay.efficiency > 1.9999:
+    elif assay.efficiency > 1.999:
         yield (
             "The efficiency is at its limit of 2. Probes that are cleaved can make growth look "
             "faster than it is, so check it against a dilution series."
@@ -246,5 +271,7 @@ def _cautions(assay: Assay) -> Iterator[str]:
         yield "The efficiency is low. Check for inhibitors, and the baselines in the plot."
     if assay.quantities.efficiency_variance[0] > 0.1**2:
         yield "The efficiency is poorly determined: the curves are few, noisy or unlike the law."
+    if np.log(assay.fitted.alignment.scale).std() > 0.3:
+        yield "The wells differ widely in shape or height. Check that they hold one assay."
     if assay.rival:
         yield f"The law {assay.rival} fits better, and the intervals are widened for it."

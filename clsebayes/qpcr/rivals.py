@@ -4,14 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clsebayes.qpcr.alignment import FLOOR
 from clsebayes.qpcr.alternation import Wells
 from clsebayes.qpcr.laws import LAWS, ReplicationLaw, replication_law
-from clsebayes.qpcr.pooling import ByWell, Floats
+from clsebayes.qpcr.pooling import ByWell, Flags, Floats
 from clsebayes.qpcr.replication import fit_laws
 
 # On the scale of a likelihood-ratio statistic: the 95% and 99.9% points of chi-squared(1).
-DOUBT, DECISIVE = 3.84, 10.83
+DOUBT, _DECISIVE = 3.84, 10.83
+# A rival has only to beat the fit, which it does long before it converges.
+_STEPS = 8
+# A rival that moves the efficiency by more rests on cycles that the windows do not show.
+_LEAP = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,10 @@ class Rival(ByWell):
     name: np.ndarray
     evidence: Floats
     efficiency: Floats
+
+    def wins(self, efficiency: Floats) -> Flags:
+        """Say whether the rival should replace a law that gave `efficiency`."""
+        return (self.evidence > _DECISIVE) & (np.abs(self.efficiency - efficiency) < _LEAP)
 
 
 def best_rival(wells: Wells) -> Rival:
@@ -45,15 +52,14 @@ def best_rival(wells: Wells) -> Rival:
     # M1 is a special case of each of the others.
     for law in (replication_law(name) for name in LAWS if name not in ("M1", wells.law.name)):
         start = np.tile(law.start, (len(own), 1))
-        params = fit_laws(law, start, found.signal, found.weights, wells.ranges, pools).params
+        params = fit_laws(
+            law, start, found.signal, found.weights, wells.ranges, pools, _STEPS
+        ).params
         extra = len(law.start) - len(wells.law.start)
         evidence = (terms - len(law.start)).clip(min=0) * np.log(
             own / squares(law, params)
         ) - 2 * extra
-        # A threshold far below the windows would make the efficiency a guess about unseen cycles.
-        efficiency = law.efficiency(params)
-        seen = efficiency - law.step(params)(np.array([FLOOR]))[:, 0] / FLOOR < 0.05
-        better = seen & (evidence > best.evidence)
+        better = evidence > best.evidence
         best.name[better], best.evidence[better] = law.name, evidence[better]
-        best.efficiency[better] = efficiency[better]
+        best.efficiency[better] = law.efficiency(params)[better]
     return best

@@ -18,6 +18,8 @@ from clsebayes.qpcr.rivals import DOUBT, Rival
 _STEP = 1e-4
 # The 99% point of chi-squared on one degree of freedom.
 _CHANCE = 6.63
+# Optics and volume make wells differ by some per cent. A much wider spread is chemistry.
+_OPTICAL_DEVIATION = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,7 @@ class _Slopes(NamedTuple):
     efficiency: Floats
 
 
-def starting_quantities(wells: Wells, rival: Rival, optical_share: float) -> Quantities:
+def starting_quantities(wells: Wells, rival: Rival, optical_share: float | None) -> Quantities:
     """Run each well's mean curve back to cycle 0."""
     alignment, total = wells.alignment, wells.pools.total
     variance = wells.noise.variance(alignment)
@@ -83,8 +85,11 @@ def starting_quantities(wells: Wells, rival: Rival, optical_share: float) -> Qua
     # Wells differ in scale through their optics and volume, which should be divided out, and
     # through their reagents, which should not. A curve cannot tell which, so a share is divided
     # out, and what that leaves unknown is added to the variance.
-    share = optical_share * scaled * spread / (spread + scale_error + 1e-300)
-    unknown = spread * ((optical_share - share) ** 2 + optical_share * (1 - optical_share))
+    optical = 0.5 if optical_share is None else optical_share
+    share = optical * scaled * spread / (spread + scale_error + 1e-300)
+    if optical_share is None:
+        share = np.minimum(share, _OPTICAL_DEVIATION**2 / (spread + 1e-300))
+    unknown = spread * ((optical - share) ** 2 + optical * (1 - optical))
 
     start = -alignment.values[:, [SHIFT]]
     log_f0 = log_scale + alignment.curves.log(start)[:, 0] - share * deviation

@@ -185,6 +185,13 @@ def test_the_optical_share_says_how_much_of_a_wells_scale_is_divided_out():
     assert ratios[1]["lower"] < 1 < 1.21 < ratios[1]["upper"]
 
 
+def test_a_wide_spread_in_scale_is_put_down_to_the_reagents():
+    starved = mean_curve(1e-6, law=lambda signal: 0.9 * (1 - 2 * signal))
+    result = quantify(pd.DataFrame({"A1": starved, "A2": mean_curve(1e-6)}))
+    assert result.ratio("A1", "A2")["ratio"] == pytest.approx(1, abs=0.03)
+    assert "differ widely" in result.targets["note"][0]
+
+
 def test_a_calibrator_sets_the_copies_and_nothing_else(curves):
     labels = {"well": curves.columns, "sample": np.repeat(["high", "middle", "low"], 3)}
     plain = quantify(curves, labels)

@@ -1,0 +1,85 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from clsebayes.cli.app import app
+from clsebayes.qpcr import quantify
+from comparisons.ruijter import simulate_curves
+
+COPIES = [80_000, 80_000, 10_000, 10_000]
+CURVES = simulate_curves(COPIES, np.random.default_rng(1), noise=0.0005).assign(A5=0.5)
+LAYOUT = pd.DataFrame({"well": CURVES.columns, "target": "g", "sample": [*"ttcc", "water"]})
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    CURVES.to_csv("curves.csv")
+    LAYOUT.to_csv("layout.csv", index=False)
+    return lambda line: CliRunner().invoke(app, ["qpcr", *line.split()])
+
+
+def test_the_command_writes_what_the_library_gives(run, tmp_path):
+    done = run(
+        "curves.csv --wells layout.csv --out o --control c --calibrator c=1e4 --baseline 3:11"
+    )
+    assert done.exit_code == 0, done.output
+    assert "Quantified 4 of 5" in done.stdout
+    expected = quantify(CURVES, LAYOUT, calibrator={"c": 1e4}, baseline=(3, 11)).wells
+    wells = pd.read_csv("o/wells.csv")
+    numbers = ["f0", "f0_lower", "f0_upper", "efficiency", "cq", "copies"]
+    np.testing.assert_allclose(wells[numbers], expected[numbers], rtol=1e-6)
+    assert list(wells["status"]) == ["ok"] * 4 + ["no_amplification"]
+    ratios = pd.read_csv("o/ratios.csv").set_index("sample")
+    assert ratios["ratio_lower"]["t"] < 8 < ratios["ratio_upper"]["t"]
+    assert np.isnan(ratios["ratio"]["water"])
+    assert (tmp_path / "o/plots/01-g.png").read_bytes().startswith(b"\x89PNG")
+    assert "data:image/png" in (tmp_path / "o/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("curves.csv --window 5", "first and a last"),
+        ("curves.csv --baseline low", "must be a number"),
+        ("curves.csv --normalize-to g", "needs --control"),
+        ("curves.csv --control nobody", "No sample or well"),
+        ("layout.csv", "holds text"),
+    ],
+)
+def test_bad_input_exits_2_and_writes_nothing(run, tmp_path, line, message):
+    done = run(f"{line} --out o")
+    assert done.exit_code == 2
+    assert message in done.stderr
+    assert not (tmp_path / "o").exists()
+
+
+def test_the_wells_table_is_never_overwritten(run, tmp_path):
+    LAYOUT.to_csv("wells.csv", index=False)
+    done = run("curves.csv --wells wells.csv --out .")
+    assert done.exit_code == 2
+    assert "overwrite" in done.stderr
+    assert pd.read_csv("wells.csv").shape == LAYOUT.shape
+
+
+def test_a_plate_of_blanks_is_reported_with_exit_status_1(run):
+    CURVES[["A5"]].to_csv("blank.csv")
+    assert run("blank.csv --out o").exit_code == 1
+    assert list(pd.read_csv("o/wells.csv")["status"]) == ["no_amplification"]
+
+
+def test_names_stay_text(tmp_path):
+    layout = LAYOUT.assign(target="../<script>$\\bad{$", sample="=1+1")
+    written = quantify(CURVES, layout).save(tmp_path / "o")
+    assert all(path.resolve().is_relative_to(tmp_path / "o") for path in written)
+    assert "<script>" not in (tmp_path / "o/report.html").read_text()
+    assert pd.read_csv(tmp_path / "o/wells.csv")["sample"][0] == "'=1+1"
+    assert not plt.get_fignums()
+
+
+def test_a_targets_fit_is_what_compare_starts_from():
+    result = quantify(CURVES)
+    estimates = result.compare(methods="clse").intervals["estimate"].values[0]
+    np.testing.assert_allclose(estimates, result.fits["all"].params, rtol=1e-6)

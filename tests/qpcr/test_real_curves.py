@@ -1,0 +1,59 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from clsebayes.errors import DataError
+from clsebayes.qpcr import quantify
+from comparisons import ruijter
+
+
+@pytest.fixture
+def folder(reference_data):
+    return reference_data / "qpcr"
+
+
+def test_the_indicators_reproduce_the_published_medians(folder):
+    published = pd.read_csv(folder / "ruijter2013_medians.csv", index_col=0).loc["LinRegPCR"]
+    table = pd.read_csv(folder / "ruijter2013_f0.csv").query("method == 'LinRegPCR'")
+    targets = table.iloc[:, 3:].filter(regex="^(?!ALUsq)")
+    scores = [ruijter.indicators(targets[name].values, table["copies"].values) for name in targets]
+    ours = pd.DataFrame(scores).median()
+    theirs = ["slope", "precision_ms_within", "linearity_ms", "correlation", "bias_ratio"]
+    np.testing.assert_allclose(ours, published[theirs], rtol=1e-3)
+
+
+def test_vermeulen2_follows_its_dilutions(folder):
+    curves, design = ruijter.load(folder, "vermeulen2")
+    wells = quantify(curves, design[["well", "target"]]).wells
+    assert (wells["status"] == "ok").all()
+    scores = pd.DataFrame(
+        ruijter.indicators(each["f0"].values, design["relative_amount"][each.index].values)
+        for _, each in wells.groupby("target")
+    )
+    assert len(scores) == 63
+    assert scores["slope"].median() == pytest.approx(1, abs=0.03)
+    assert scores["variance_within"].median() <= 0.0035
+
+
+@pytest.mark.parametrize(
+    ("name", "quantified", "instrument"),
+    [("stepone_std.rdml", 21, 1.9391), ("quantstudio7_standard_curve.xlsx", 92, 1.975)],
+)
+def test_efficiency_is_near_the_instruments_standard_curve(folder, name, quantified, instrument):
+    target = quantify(folder / "exports" / name).targets.iloc[0]
+    assert (target["target"], target["quantified"]) == ("RNase P", quantified)
+    # An error of 0.04 in the efficiency is one of 0.03 in the slope.
+    assert target["efficiency"] == pytest.approx(instrument, abs=0.04)
+
+
+def test_the_channels_of_a_lightcycler_file_are_kept_apart(folder):
+    targets = quantify(folder / "exports/lc96_bACTXY.rdml").targets.set_index("target")
+    assert list(targets["wells"][["bACT", "X", "Y", "IPC"]]) == [16] * 4
+    assert targets["quantified"]["bACT"] == 16
+    assert not targets["quantified"][["FAM", "Hex", "Texas Red", "Cy5"]].any()
+
+
+def test_cfx_curves_are_quantified_and_cq_values_explained(folder):
+    assert list(quantify(folder / "exports/cfx_amplification.csv").wells["status"]) == ["ok"] * 96
+    with pytest.raises(DataError, match="Cq values only"):
+        quantify(folder / "exports/cfx_cq_only.csv")
