@@ -1,10 +1,12 @@
 """The application: its commands, and how errors and warnings reach the user."""
 
+import _thread
 import dataclasses
 import functools
 import inspect
 import io
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, get_type_hints
@@ -18,6 +20,7 @@ from clsebayes.cli.fit import fit
 from clsebayes.cli.models import models
 from clsebayes.cli.qpcr import qpcr
 from clsebayes.cli.simulate import simulate
+from clsebayes.cli.study import study
 from clsebayes.errors import ClseBayesError, ClseBayesWarning
 
 BAD_INPUT = 2
@@ -112,9 +115,18 @@ def _application(
 
 register(compare)
 register(fit)
+register(study)
 register(qpcr)
 register(simulate)
 register(models)
+
+
+def _unraisable(event: Any) -> None:
+    """Send again a Ctrl-C that landed where Python cannot raise it, as in a compiler's callback."""
+    if issubclass(event.exc_type, KeyboardInterrupt):
+        threading.Timer(0.05, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(event)
 
 
 def run(arguments: Sequence[str] | None) -> None:
@@ -122,4 +134,8 @@ def run(arguments: Sequence[str] | None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    app(arguments, prog_name="clsebayes")
+    usual, sys.unraisablehook = sys.unraisablehook, _unraisable
+    try:
+        app(arguments, prog_name="clsebayes")
+    finally:
+        sys.unraisablehook = usual

@@ -19,6 +19,8 @@ _COLOURS = {
     "ee": (BLACK, BLACK),
 }
 _POSTERIOR_LINES = {"magnitude": (0, (7, 1, 1, 1)), "sandwich": (0, (7, 1, 1, 1, 1, 1))}
+# Estimators often coincide, and then each must show through the gaps of the other.
+_DASHES = {"clse": (3, (3, 3)), "qle": (0, (3, 3)), "mle": (0, (4, 2)), "ee": (0, (2, 2))}
 _REACH = 2.5
 _LONGEST_TICK = 11
 
@@ -45,7 +47,7 @@ def styles(intervals: xr.Dataset) -> list[Style]:
         elif method.bayesian:
             found.append(Style(method, name, colour, "s", _POSTERIOR_LINES.get(method.option, "-")))
         else:
-            found.append(Style(method, name, colour, "o", "--"))
+            found.append(Style(method, name, colour, "o", _DASHES[method.base]))
     return found
 
 

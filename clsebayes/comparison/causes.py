@@ -26,6 +26,9 @@ from clsebayes.estimation.summary import Summary
 LEVEL = 0.01
 """A test must reject at this level before a cause is blamed."""
 
+OF_VARIANCE = ("variance", "doubtful variance")
+
+_DOUBT = 0.1  # the level, over all parameters, at which a wider robust interval is preferred
 _PART = 0.6  # the size from which a measurement can account for a disagreement
 _LOPSIDED = 1.2  # the ratio of an interval's two arms
 _FEWEST_TERMS = 4
@@ -126,7 +129,7 @@ def links(case: Case) -> Iterator[Link]:
             method: link
             for method, link in found.items()
             if link.gap.size > 1
-            and link.cause == "variance"
+            and link.cause in OF_VARIANCE
             and any(each.estimator == method.estimator and not each.robust for each in case.sound)
         }
         for first, second in combinations(case.sound, 2):
@@ -179,8 +182,12 @@ def variance_test(fit: Fit, name: str) -> tuple[float, float]:
 
 
 def _wrong_variance(case: Case, method: Method, name: str) -> str:
-    """Return the evidence against the variance that `method` assumes, or an empty string."""
-    ratio, p_value = variance_test(case.fit(method), name)
+    """Return the evidence against the variance that `method` assumes, or an empty string.
+
+    The stated variance is tested on the main fit, whose residuals no poor weighting distorts.
+    """
+    tested = method if method.estimator == "mle" else case.root
+    ratio, p_value = variance_test(case.fit(tested), name)
     if p_value < LEVEL / len(case.runner.names):
         size = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
         return f"The residuals give {ratio:.2g} times the standard error that it implies ({size})."
@@ -191,9 +198,15 @@ def _wrong_variance(case: Case, method: Method, name: str) -> str:
 
 def _of_covariance(case: Case, method: Method, name: str) -> tuple[str, str]:
     fit = case.fit(method)
+    owner = f"variance of the law {fit.law.name!r}" if fit.law else "stated variance"
     if evidence := _wrong_variance(case, method, name):
-        owner = f"variance of the law {fit.law.name!r}" if fit.law else "stated variance"
         return "variance", f"The {owner} does not fit the data. {evidence}"
+    ratio, p_value = variance_test(fit if fit.law else case.fit(case.root), name)
+    if ratio > 1 and p_value < _DOUBT / len(case.runner.names):
+        return "doubtful variance", (
+            f"The residuals give {ratio:.2g} times the standard error that the {owner} implies "
+            f"(p = {p_value:.2g}), which suggests a fault but does not show one."
+        )
     terms = _effective_terms(fit, name)
     return (
         "noise",
@@ -246,10 +259,12 @@ def _of_shape(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     parameter = next(each for each in case.fit(method).parameters if each.name == name)
     if np.isinf(own.upper - own.lower):
         return "weak information", f"The data set {name!r} no limit on one side."
+    if (own.upper - own.lower) > 3 * (wald.upper - wald.lower) > 0:
+        return "weak information", f"The data say little against distant values of {name!r}."
     arms = sorted([own.upper - own.estimate, own.estimate - own.lower])
     bound = min(parameter.lower, parameter.upper, key=lambda each: abs(each - wald.estimate))
     room = abs(bound - wald.estimate) / wald.se
-    if room < 2.5 and own.upper - own.lower < 8 * wald.se:
+    if room < 2.5:
         return (
             "bound",
             f"The estimate of {name!r} is {room:.1f} standard errors from its bound, {bound:g}.",

@@ -23,6 +23,7 @@ from clsebayes.comparison.methods import (
     parse_methods,
 )
 from clsebayes.comparison.result import Comparison
+from clsebayes.comparison.selection import by_method
 from clsebayes.comparison.verdict import judge, listed
 from clsebayes.errors import ClseBayesError, ClseBayesWarning, OptionError, check_choice
 from clsebayes.estimation import conditions, residuals
@@ -98,7 +99,7 @@ def compare(
         If a method fails or a posterior fails its diagnostics, and as `fit` and `refit` do. The
         other methods stand, and the result keeps the same sentences.
     """
-    choose_estimator(model, "qle")
+    choose_estimator(model, "qle", fixed=options.get("fixed"))
     for name in options:
         check_choice("option", name, _option_names())
     check_choice("ci_kind", ci_kind, ("eti", "hdi"))
@@ -207,7 +208,7 @@ def _assemble(runner: Runner, outcomes: Mapping[Method, Outcome], seed: int) -> 
         "Other optima, with twice their loss of Gaussian log-likelihood.": rivals,
     }
     return Comparison(
-        intervals,
+        by_method(intervals),
         judgement.verdict,
         judgement.findings,
         {

@@ -266,7 +266,9 @@ class Runner:
                 else:
                     outcome = self._intervals(method, found)
             except Exception as error:
-                # Samplers and users' functions raise errors of their own.
+                # Samplers and users' functions raise errors of their own, even for Ctrl-C.
+                if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+                    raise KeyboardInterrupt from None
                 kind = "" if isinstance(error, ClseBayesError) else f"{type(error).__name__}: "
                 outcome = replace(self._failure(method, f"{kind}{error!s:.600}"), error=error)
         inherited = [] if method.bayesian else self._warnings[method.estimator]

@@ -87,7 +87,7 @@ def _legend(figure: Any, entries: list[tuple[dict[str, Any], Style]]) -> None:
 def _has_density(look: Style, intervals: xr.Dataset, posteriors: Trees) -> bool:
     if look.method.bayesian:
         return look.method.name in posteriors
-    errors = intervals["se"].sel(method=look.method.name)
+    errors = intervals["se"].sel({"method": look.method.name})
     return look.method.kind == "wald" and bool((errors > 0).any())
 
 
@@ -141,7 +141,7 @@ def _posterior_density(axis: Any, draws: Any, limits: tuple[float, float], line:
         sample_dims=["draw"],
         plot_collection=arviz_plots.PlotCollection(data, canvas, backend="matplotlib"),
         visuals={"dist": line, **dict.fromkeys(hidden, False)},
-        stats={"dist": {"bw": "silverman"}},
+        stats={"dist": {"bw": "scott", "bw_fct": 1.2}},
     )
     x, y = axis.lines[-1].get_data()
     axis.lines[-1].set_data(limits[0] + span * x, y / span * len(near) / len(draws))

@@ -34,7 +34,6 @@ def report(result: "Comparison") -> str:
         "Intervals": [
             _as_text(summary.cells(), summary.key, doubtful),
             *_intervals(result),
-            _disagreements(result),
         ],
         "Model and data": [result.facts, result.notes],
         "Sampling": [
@@ -42,13 +41,15 @@ def report(result: "Comparison") -> str:
         ],
         "Fit and residuals": _fit(result),
         "Conditions": conditions,
+        "Pairs of methods": [_disagreements(result)],
     }
     return page(summary.title, sections, subtitle=result.facts.get("Data", ""))
 
 
 def _as_text(cells: pd.DataFrame, caption: str, marked: Any) -> Table:
     rows = [at for at, each in enumerate(marked) if each]
-    return Table(cells, caption, rows, numeric=cells.columns.drop("remark", errors="ignore"))
+    shown = cells if any(cells["remark"]) else cells.drop(columns="remark")
+    return Table(shown, caption, rows, numeric=cells.columns.drop("remark"))
 
 
 def _intervals(result: "Comparison") -> list[Block]:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from clsebayes.comparison import netcdf, pairs, tables
 from clsebayes.comparison.output import PathName, write_csv, write_text
+from clsebayes.comparison.selection import by_method
 from clsebayes.comparison.verdict import Finding
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation import residuals
@@ -69,7 +70,7 @@ class Comparison:
         "width_ratio" the ratio of the widths, and "overlap" the length of the intersection over
         that of the union. "disagree" marks a shift of half an error, or a factor of 1.25 in width.
         """
-        return pairs.every_pair(self.intervals)
+        return by_method(pairs.every_pair(self.intervals))
 
     def summary(self, reference: str | None = None) -> Summary:
         """Return the table, diagnostics and verdict, for a terminal or a notebook.
@@ -190,7 +191,7 @@ def _rebuild(groups: Mapping[str, xr.Dataset], values: Mapping[str, Any]) -> Com
         if nodes:
             posteriors[method] = xr.DataTree.from_dict(nodes)
     found = Comparison(
-        intervals,
+        by_method(intervals),
         values["verdict"],
         tuple(
             Finding(**{name: tuple(x) if isinstance(x, list) else x for name, x in each.items()})

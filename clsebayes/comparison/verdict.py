@@ -47,6 +47,7 @@ _CAUSES = {
         "Estimators of one right model do not differ so much: check the mean and the law.",
     ),
     "variance": _Cause("Wrong variance", "Intervals that rely on it have the wrong width."),
+    "doubtful variance": _Cause("Doubtful variance", "The robust interval is the safer."),
     "weights": _Cause("Wrong weights", "Use that posterior only with a calibration."),
     "nuisance": _Cause("The nuisance", "Only the estimator's interval accounts for that."),
     "prior": _Cause("The prior", "Believe that posterior only as far as you believe its prior."),
@@ -65,7 +66,7 @@ _CAUSES = {
     ),
     "few terms": _Cause("Few terms", "The estimator's interval is the safer.", alarm=False),
     "efficiency": _Cause("Efficiency", "That is no fault.", False),
-    "noise": _Cause("Chance", "It is no evidence against the variance.", alarm=False),
+    "noise": _Cause("Chance", "Prefer it only if you doubt the variance.", alarm=False),
     "small effects": _Cause(
         "Small effects", "Several small differences add up, none of which matters alone.", False
     ),
@@ -98,18 +99,28 @@ def _quoted(names: Iterable[str]) -> str:
 def judge(case: Case, rivals: pd.DataFrame | None) -> Judgement:
     """Explain each disagreement, and choose an interval for each parameter."""
     links = list(causes.links(case)) if case.sound else []
+    shown = {link.method.estimator == "mle" for link in links if link.cause == "variance"}
+    # Once a variance is shown to be wrong, it and not chance explains the robust intervals.
+    links = [
+        link._replace(cause="variance", evidence="")
+        if link.cause in ("doubtful variance", "noise")
+        and (link.method.estimator == "mle") in shown
+        else link
+        for link in links
+    ]
     doubts = list(_doubts(case, rivals))
     found = [*_troubles(case), *doubts, *_undetermined(case)]
     for cause in _CAUSES:
         own = [link for link in links if link.cause == cause]
         # The stated variance and a law's are separate faults, as are the gains of each estimator.
-        apart = {"variance": lambda x: x.estimator == "mle", "efficiency": lambda x: x.estimator}
-        key = apart.get(cause, lambda x: None)
-        for group in dict.fromkeys(key(link.method) for link in own):
-            found.append(_finding(case, [link for link in own if key(link.method) == group]))
+        apart = cause in (*causes.OF_VARIANCE, "efficiency")
+        for by_law in (False, True):
+            group = [x for x in own if (apart and x.method.estimator == "mle") == by_law]
+            found += [_finding(case, group)] if group else []
     recommended, wanted = {}, {}
     for name in case.runner.names:
-        own = [link for link in links if link.parameter == name]
+        # A variance that fails for one parameter is not to be relied on for another.
+        own = [x for x in links if x.parameter == name or x.cause in causes.OF_VARIANCE]
         recommended[name], wanted[name] = _choose(case, name, own)
     verdict = _verdict(case, found, recommended, wanted)
     if doubts and any(recommended.values()):
@@ -157,7 +168,7 @@ def _undetermined(case: Case) -> Iterator[Finding]:
 
 def _finding(case: Case, links: Sequence[Link]) -> Finding:
     """Describe the largest of the links that share a cause, and name the others."""
-    worst = max(links, key=lambda link: (link.method in case.outcomes, link.gap.size))
+    worst = max(links, key=lambda x: (bool(x.evidence), x.method in case.outcomes, x.gap.size))
     cause, gap = _CAUSES[worst.cause], worst.gap
     ratio, shift = float(gap.width_ratio), float(gap.shift)
     parts = []
@@ -184,7 +195,7 @@ def _finding(case: Case, links: Sequence[Link]) -> Finding:
 def _concerned(case: Case, links: Sequence[Link]) -> list[Method]:
     """Return the methods that were asked for and that the cause of `links` bears on."""
     direct = {link.method for link in links}
-    if links[0].cause == "variance":
+    if links[0].cause in causes.OF_VARIANCE:
         by_law = links[0].method.estimator == "mle"
         trusting = {x for x in case.sound if not x.robust and (x.estimator == "mle") == by_law}
         return [x for x in case.sound if x in trusting or (x.bayesian and x in direct)]
@@ -199,8 +210,16 @@ def _choose(case: Case, name: str, links: Sequence[Link]) -> tuple[str, str]:
         return "", ""
     if any(link.cause == "misfit" and link.method.base != "mle" for link in links):
         return "", ""
-    wrong = {link.method.estimator == "mle" for link in links if link.cause == "variance"}
-    curved = any(link.cause in _NOT_NORMAL for link in links)
+    wrong = {link.method.estimator == "mle" for link in links if link.cause in causes.OF_VARIANCE}
+    curved = {
+        link.method.estimator
+        for link in links
+        if link.cause in _NOT_NORMAL and (link.method.bayesian or link.method.option)
+    }
+    # With no posterior or profile of its own, an estimator takes the shape that another's shows.
+    shaped = {x.estimator for x in case.sound if x.bayesian or x.kind != "wald"}
+    if curved:
+        curved |= {x.estimator for x in case.sound} - shaped
     blamed = {link.method for link in links if link.cause in _OWN_FAULTS}
 
     def stands(method: Method) -> bool:
@@ -210,7 +229,7 @@ def _choose(case: Case, name: str, links: Sequence[Link]) -> tuple[str, str]:
             return method not in blamed and Method(method.estimator) not in blamed - {case.root}
         # A flagged parameter has its profile interval under every name.
         symmetric = method.kind == "wald" and not case.flag(method, name)
-        return method not in blamed and not (curved and symmetric)
+        return method not in blamed and not (method.estimator in curved and symmetric)
 
     for method in _PREFERENCE:
         if method in case.sound and stands(method):
@@ -235,7 +254,7 @@ def _verdict(
     differences = [each for each in found if each.cause in _CAUSES]
     sound = f"{len(case.sound)}{' sound' * (len(case.sound) < len(statuses))} methods"
     if len(case.sound) == 1:
-        parts = [f"Only {case.sound[0].name} has a sound result, so nothing is compared."]
+        parts = [f"There is no second sound method to compare with {case.sound[0].name}."]
     elif not differences:
         parts = [f"The {sound} agree."]
     elif not any(each.alarm for each in differences):

@@ -1,0 +1,66 @@
+"""Datasets in which ``sel(method="qle")`` selects a method.
+
+xarray's own `sel` takes ``method`` for its way of matching inexact labels. Given the name of a
+method it would select nothing, without a word, and return the numbers of every method.
+"""
+
+from typing import Any
+
+import xarray as xr
+
+_MATCHING = ("nearest", "pad", "ffill", "backfill", "bfill")
+
+
+def _selection(source: Any, indexers: Any, method: Any, named: dict[str, Any]) -> tuple[Any, Any]:
+    """Return the indexers and the way of matching that a call of `sel` means."""
+    indexers = {**(indexers or {}), **named}
+    matching = method is None or (isinstance(method, str) and method in _MATCHING)
+    if matching or "method" not in source.coords:
+        return indexers, method
+    return indexers | {"method": method}, None
+
+
+class MethodArray(xr.DataArray):
+    """A DataArray with a dimension named "method"."""
+
+    __slots__ = ()
+
+    def sel(
+        self,
+        indexers: Any = None,
+        method: Any = None,
+        tolerance: Any = None,
+        drop: bool = False,
+        **named: Any,
+    ) -> Any:
+        """As xarray's, but `method` may be a label or labels."""
+        return super().sel(*_selection(self, indexers, method, named), tolerance, drop)
+
+
+class MethodDataset(xr.Dataset):
+    """A Dataset with a dimension named "method", whose variables select in the same way."""
+
+    __slots__ = ()
+
+    def sel(
+        self,
+        indexers: Any = None,
+        method: Any = None,
+        tolerance: Any = None,
+        drop: bool = False,
+        **named: Any,
+    ) -> Any:
+        """As xarray's, but `method` may be a label or labels."""
+        return super().sel(*_selection(self, indexers, method, named), tolerance, drop)
+
+    def __getitem__(self, key: Any) -> Any:
+        found = super().__getitem__(key)
+        if isinstance(found, xr.DataArray) and "method" in found.dims:
+            # With no coordinates given, the new array shares the data and takes those of `found`.
+            return MethodArray(found)
+        return found
+
+
+def by_method(dataset: xr.Dataset) -> MethodDataset:
+    """Return `dataset` in a form that selects by ``method=``."""
+    return MethodDataset(dataset.data_vars, dataset.coords, dataset.attrs)
