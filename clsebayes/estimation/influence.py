@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from clsebayes.errors import check_choice
 from clsebayes.estimation import equations, steps, whitening
 from clsebayes.estimation.equations import SCALE, Block, Point, flat
+from clsebayes.estimation.leverage import Hat
 from clsebayes.estimation.problem import Problem
 from clsebayes.models.terms import Array
 
@@ -27,8 +28,10 @@ class Influence:
         The parameters along the second axis of `loadings`.
     loadings
         Shape (replicate, parameter, term, component).
-    residuals, leverage
+    residuals
         Shape (replicate, term, component), and 0 at terms that do not count.
+    hats
+        The leverages of each set of equations, which take equal shares of the components in turn.
     root, moments
         The conditional covariance of a term's residuals is root moments root^T, where `root` is
         that of V_k (see `whitening`) and `moments` is (replicate, component, component).
@@ -37,6 +40,8 @@ class Influence:
         For a dispersion matrix they are its mean diagonal.
     known
         Whether `moments` was given rather than estimated.
+    pooled
+        Whether the responses share one dispersion, and so their degrees of freedom.
     count, rank
         The number of residuals of the mean, and of determined directions in the parameters.
     determined
@@ -46,12 +51,13 @@ class Influence:
     names: tuple[str, ...]
     loadings: Array
     residuals: Array
-    leverage: Array
+    hats: tuple[Hat, ...]
     root: Array
     moments: Array
     dispersion: Array
     pearson: Array
     known: bool
+    pooled: bool
     count: NDArray[np.int64]
     rank: NDArray[np.int64]
     determined: NDArray[np.bool_]
@@ -61,29 +67,35 @@ class Influence:
 
         For "model", B = phi sum V_k a_k a_k^T. "hc0" puts squared residuals in place of phi V_k;
         "hc1" scales them by n / (n - p), and "hc2" and "hc3" by 1 / (1 - h_k) and its square.
+        With several responses h_k is a matrix; see `Hat`.
         """
         check_choice("covariance", kind, COVARIANCES)
         with np.errstate(all="ignore"):
             if kind == "model":
                 covariance = self._implied(self.loadings)
             else:
-                # A term that fixes a parameter alone has no residual to learn its variance from.
-                alone = self.leverage > 1 - 1e-9
-                power = {"hc2": 0.5, "hc3": 1.0}.get(kind, 0.0)
-                inflated = self.residuals / np.where(alone, 1.0, 1 - self.leverage) ** power
+                shares = zip(self.hats, np.split(self.residuals, len(self.hats), 2), strict=True)
+                parts = [hat.inflate(each, kind) for hat, each in shares]
+                inflated, alone = (np.concatenate(each, 2) for each in zip(*parts, strict=True))
                 scores = np.einsum("rpnc,rnc->rpn", self.loadings, inflated)
                 covariance = scores @ scores.swapaxes(1, 2)
                 if kind == "hc1":
                     covariance *= (self.count / (self.count - self.rank))[:, None, None]
                 if alone.any():
+                    # A term that fixes a parameter alone has no residual to show its variance.
                     covariance += self._implied(self.loadings * alone[:, None])
         return np.where(self.determined[:, :, None] & self.determined[:, None], covariance, np.nan)
 
     def degrees_of_freedom(self, kind: str) -> Array:
-        """Return those of the t quantiles: n - p, or infinity where no variance is estimated."""
+        """Return those of the t quantiles: n - p, or infinity where no variance is estimated.
+
+        A variance that is not pooled over the responses rests on one response's share of them.
+        """
         if kind == "model" and self.known:
             return np.full(len(self.count), np.inf)
-        return np.where(self.count > self.rank, self.count - self.rank, np.nan)
+        spare = np.where(self.count > self.rank, self.count - self.rank, np.nan)
+        responses = self.hats[0].gradient.shape[3]
+        return spare if kind == "model" and self.pooled else spare / responses
 
     def effective_terms(self) -> Array:
         """Return for each parameter how many equal terms would spread its variance as evenly."""
@@ -106,7 +118,7 @@ def expand(problem: Problem, point: Point) -> Influence:
     block = equations.mean_block(problem, point, names)
     size, _, responses = block.residual.shape
     loadings, determined, rank = _loadings(block)
-    residuals, leverage = block.residual, np.einsum("rpnc,rpnc->rnc", loadings, block.gradient)
+    residuals, hats = block.residual, [Hat(block.gradient, loadings)]
     root = whitening.root_of(equations.stated_variance(problem, block.trace, size), problem.active)
     standard = whitening.apply(whitening.inverse_of(root), residuals)
     count = equations.term_counts(problem, size)
@@ -142,9 +154,7 @@ def expand(problem: Problem, point: Point) -> Influence:
             1,
         )
         residuals = np.concatenate([residuals, second.residual], axis=2)
-        leverage = np.concatenate(
-            [leverage, np.einsum("rpnc,rpnc->rnc", direct, second.gradient)], 2
-        )
+        hats.append(Hat(second.gradient, direct))
         root = np.concatenate([root, root**2], axis=2)
         standard = residuals / root
         moments = standard.swapaxes(1, 2) @ standard * (responses / spare)[:, None, None]
@@ -155,12 +165,13 @@ def expand(problem: Problem, point: Point) -> Influence:
         names,
         loadings,
         residuals,
-        leverage,
+        tuple(hats),
         root,
         moments,
         dispersion,
         pearson,
         known,
+        not (problem.model.correlated or problem.variance_names),
         count,
         rank,
         determined,

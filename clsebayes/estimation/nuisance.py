@@ -180,7 +180,7 @@ def _stack(joint: Influence, inner: Influence, outer: Influence, carried: Array)
         joint,
         loadings=np.concatenate([direct, indirect], axis=3),
         residuals=np.concatenate([inner.residuals, outer.residuals], axis=2),
-        leverage=np.concatenate([inner.leverage, outer.leverage], axis=2),
+        hats=(*inner.hats, *outer.hats),
         root=root,
         moments=joint.moments[:, components[:, None], components],
         determined=determined,

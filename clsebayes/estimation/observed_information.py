@@ -76,9 +76,13 @@ class ObservedInformation:
         return np.where(self.usable[:, :, None] & self.usable[:, None], covariance, np.nan)
 
     def degrees_of_freedom(self, kind: str) -> Array:
-        """Return n - p for the small-sample kinds, "hc1" to "hc3", and otherwise infinity."""
+        """Return n - p for the small-sample kinds, "hc1" to "hc3", and otherwise infinity.
+
+        The responses of a term share one score, so each has its share of n - p.
+        """
         if kind in ("hc1", "hc2", "hc3"):
-            return np.where(self.count > self.rank, self.count - self.rank, np.nan)
+            responses = self.design.shape[2] // self.scores.shape[2]
+            return np.where(self.count > self.rank, self.count - self.rank, np.nan) / responses
         return np.full(len(self.count), np.inf)
 
     @np.errstate(all="ignore")

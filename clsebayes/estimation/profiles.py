@@ -328,6 +328,6 @@ def _squared_score(problem: Problem, plain: Influence, point: Point, name: str, 
             there,
             moments=np.broadcast_to(plain.moments, there.moments.shape),
             residuals=np.broadcast_to(plain.residuals, there.residuals.shape),
-            leverage=np.broadcast_to(plain.leverage, there.leverage.shape),
+            hats=plain.hats,
         )
     return step**2 / there.covariance(cov)[:, index, index]

@@ -96,9 +96,12 @@ def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
 def needed_terms(problem: Problem) -> int:
     """Return the fewest residuals for a fit: one more than the parameters, to estimate phi.
 
-    A window may be as short as the parameters allow, as for the Lotka-Nagaev estimator.
+    A window may be as short as the parameters allow, as for the Lotka-Nagaev estimator. A
+    dispersion matrix is singular unless each response has as many to spare as there are responses.
     """
     estimator = problem.estimator
+    if problem.model.correlated:
+        return len(problem.free) + len(problem.model.response) ** 2
     return len(problem.free) + (estimator.dispersion is None and estimator.window is None)
 
 
