@@ -109,6 +109,13 @@ def variance_block(problem: Problem, point: Point, names: Sequence[str]) -> Bloc
     Each term has the square of its weight in the mean's equations. For the CLSE that is section 7,
     without the unknown d_k^2. For the QLE it is the Gaussian score of the variance.
     """
+    if problem.model.correlated and problem.variance_names:
+        raise OptionError(
+            f"Only the variance uses {problem.variance_names[0]!r}, which cannot be estimated "
+            "beside a dispersion matrix. Hold it with fixed=. Or leave out correlated, and give "
+            "each response's variance a factor of its own with dispersion=1: the errors still "
+            "allow for the correlation."
+        )
 
     def variances(trace: Trace) -> Any:
         variance = trace.read("variance", 0)
@@ -149,7 +156,9 @@ def flat(values: Array) -> Array:
 def projection(block: Block) -> Array:
     """Return an orthonormal basis of the normalised instruments, continuous in the parameters."""
     assert block.instruments is not None
-    spanning = flat(whitening.apply(whitening.inverse_of(block.whitener), block.instruments))
+    # a^T e = (W^-T a)^T (W e)
+    root = whitening.inverse_of(block.whitener)
+    spanning = flat(whitening.apply(root, block.instruments, transposed=True))
     basis, triangle = np.linalg.qr(np.nan_to_num(spanning, posinf=0, neginf=0).swapaxes(1, 2))
     pivots = np.diagonal(triangle, axis1=1, axis2=2)
     signs = np.sign(pivots) * (np.abs(pivots) > steps.RANK_TOLERANCE * steps.lengths(spanning))

@@ -107,9 +107,7 @@ def _alternate(found: Estimates) -> Estimates:
     """Solve for the mean and for the variance in turn, until neither moves the other."""
     problem = found.problem
     estimator = problem.estimator
-    coupled = problem.whitener is None and (
-        estimator.method == "qle" or estimator.divisor is not None
-    )
+    coupled = problem.whitener is None and estimator.method != "clse"
     rows = np.flatnonzero(found.status == Status.CONVERGED)
     for index in range(_ROUNDS):
         moved = _solve_block(found, equations.mean_block, problem.mean_names, rows)
