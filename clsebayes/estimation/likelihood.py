@@ -82,8 +82,12 @@ class Likelihood:
         """Return the ``d`` of the law, with the fit's weights and dispersion as the model's."""
         model, estimator = self.problem.model, self.problem.estimator
         factor: Any = 1.0
+        variances = None
         if model.variance is None and model.weights is None and self.problem.weights is not None:
-            factor = 1 / self.problem.weights[..., 0]
+            if self.problem.weights.shape[2] > 1:
+                variances = list(np.moveaxis(1 / self.problem.weights, 2, 0))
+            else:
+                factor = 1 / self.problem.weights[..., 0]
         if model.dispersion is not None and estimator.dispersion is not None:
             factor = factor * estimator.dispersion / model.dispersion
 
@@ -92,9 +96,9 @@ class Likelihood:
 
         def read(name: str, lag: int) -> Any:
             value = trace.read(name, lag)
-            return scaled(value) if (name, lag) == ("variance", 0) else value
+            return scaled(variances or value) if (name, lag) == ("variance", 0) else value
 
-        return Past(trace.read if np.all(factor == 1) else read)
+        return Past(trace.read if variances is None and np.all(factor == 1) else read)
 
     def trace(self, point: Mapping[str, Any]) -> Trace:
         """Return the model's series at `point`."""

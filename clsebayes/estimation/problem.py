@@ -125,9 +125,13 @@ def choose_estimator(
             )
     held = match_values(model.parameters, fixed, "fixed value")
     custom = divisor is not None or instruments is not None
+    stated = function
+    if method == "clse" and function is None and model.weights and model.variance is None:
+        # Unweighted, but the model's weights state its variance, which the covariance still needs.
+        stated, divisor = model.weights, lambda p, d: 1.0
     return Estimator(
         method="ee" if custom else method,
-        weights=function,
+        weights=stated,
         by_variance=instruments is not None or (by_variance and not custom),
         two_step=weights == "two-step",
         divisor=divisor,
