@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from clsebayes.estimation import resampling, residuals
 from clsebayes.estimation.likelihood import Likelihood, law_start
-from clsebayes.models.laws import Law, draw_negative_binomial, lower_root
+from clsebayes.models.laws import Law, lower_root
 from clsebayes.models.scope import Past, Values, present
 from clsebayes.models.terms import Array
 
@@ -48,11 +48,8 @@ def noise_law(fit: "Fit", scale: Array) -> tuple[Law, dict[str, Any]]:
             weights = present(problem.estimator.weights(d))
             variance = [1 / each for each in weights] if isinstance(weights, list) else 1 / weights
         root = lower_root(variance, len(means))
-        independent = not model.correlated and not (
-            isinstance(variance, list) and isinstance(variance[0], list)
-        )
-        if independent and (counts or positive):
-            marginal = draw_count if counts else _draw_gamma
+        if resampling.uncorrelated(model) and (counts or positive):
+            marginal = resampling.draw_count if counts else _draw_gamma
             return [
                 marginal(mean, scale * dispersion[0, 0] * row[-1] ** 2, rng)
                 for mean, row in zip(means, root, strict=True)
@@ -66,18 +63,6 @@ def noise_law(fit: "Fit", scale: Array) -> tuple[Law, dict[str, Any]]:
         return [np.maximum(each, 0) for each in drawn] if counts or positive else drawn
 
     return Law("with the fitted moments", draw=draw, discrete=counts), {}
-
-
-def draw_count(mean: Array, variance: Array, rng: Generator) -> Array:
-    """Draw counts with these moments: negative binomial above Poisson's variance, else binomial."""
-    mean = np.maximum(mean, 0.0)
-    ratio = np.where(mean > 0, variance / np.where(mean > 0, mean, 1.0), 1.0)
-    wide = draw_negative_binomial(mean, mean / np.maximum(ratio - 1, 1e-9), rng)
-    trials = np.floor(
-        np.minimum(mean / np.maximum(1 - ratio, 1e-3), 2.0**62) + rng.random(mean.shape)
-    )
-    trials = np.maximum(trials, np.maximum(np.ceil(mean), 1))
-    return np.where(ratio >= 1, wide, rng.binomial(trials.astype(np.int64), mean / trials))
 
 
 def _draw_gamma(mean: Array, variance: Array, rng: Generator) -> Array:

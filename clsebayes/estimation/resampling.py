@@ -12,6 +12,7 @@ from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.equations import Point
 from clsebayes.estimation.likelihood import Likelihood, law_start
 from clsebayes.models.laws import Law, draw_negative_binomial, lower_root
+from clsebayes.models.model import Model
 from clsebayes.models.moments import stack
 from clsebayes.models.scope import Past, Values, present
 from clsebayes.models.terms import Array
@@ -74,7 +75,7 @@ def choose(fit: "Fit", cov: str) -> Source:
 
     A refit draws from its law. Counts come from a law of the model's that has the estimated
     dispersion, or else from one matched to the fitted mean and variance. A continuous response is
-    the mean plus a resampled standardised residual.
+    the mean plus a resampled standardised residual, as are correlated counts with no such law.
     """
     model, response = fit.model, fit.problem.response
     trusted = cov in ("model", "hessian", "opg")
@@ -97,6 +98,8 @@ def choose(fit: "Fit", cov: str) -> Source:
         matching = [source for miss, source in misses if miss <= 3]
         if matching:
             return matching[0]
+        if counts and not uncorrelated(model):
+            return _residuals(fit, in_place=False)
         if counts:
             law = Law("counts", draw=lambda p, d, rng: _counts(fit, d, rng), discrete=True)
             return Source(law, {}, "counts with the fitted mean and variance")
@@ -132,20 +135,32 @@ def _variance(fit: "Fit", d: Past) -> Any:
     return [np.where(np.equal(each, 0), 0.0, np.divide(1.0, each)) for each in listed]
 
 
+def uncorrelated(model: Model) -> bool:
+    """Say whether the responses are uncorrelated given the past, so that each is drawn alone."""
+    return not model.correlated and len(model.structure.reads["variance"].shape) < 2
+
+
+def draw_count(mean: Array, variance: Array, rng: Generator) -> Array:
+    """Draw counts with these moments: negative binomial above Poisson's variance, else binomial."""
+    mean = np.maximum(mean, 0.0)
+    ratio = np.where(mean > 0, variance / np.where(mean > 0, mean, 1.0), 1.0)
+    wide = draw_negative_binomial(mean, mean / np.maximum(ratio - 1, 1e-9), rng)
+    trials = np.floor(
+        np.minimum(mean / np.maximum(1 - ratio, 1e-3), 2.0**62) + rng.random(mean.shape)
+    )
+    trials = np.maximum(trials, np.maximum(np.ceil(mean), 1))
+    return np.where(ratio >= 1, wide, rng.binomial(trials.astype(np.int64), mean / trials))
+
+
 def _counts(fit: "Fit", d: Past, rng: Generator) -> list[Array]:
-    """Draw negative binomial counts where the variance is above the mean, and else binomial."""
+    """Draw counts with the fitted moments, and NaN where those are undefined."""
     names = fit.model.structure.means
     drawn = []
     for name, row in zip(names, lower_root(_variance(fit, d), len(names)), strict=True):
-        mean, variance = d[name][0], fit.dispersion * sum(each**2 for each in row)
-        wrong = ~(mean >= 0) | np.isnan(variance)
-        mean = np.where(wrong, 0.0, mean)
-        excess = np.where(mean > 0, np.nan_to_num(variance / mean, posinf=1.0), 1.0) - 1
-        above = draw_negative_binomial(mean, mean / np.maximum(excess, 1e-9), rng)
-        prob = np.clip(-excess, 1e-3, 1.0)
-        trials = np.floor(mean / prob + rng.random(mean.shape)).astype(np.int64)
-        counts = np.where(excess < -1e-3, rng.binomial(trials, prob), above)
-        drawn.append(np.where(wrong, np.nan, counts))
+        mean, variance = d[name][0], fit.dispersion * row[-1] ** 2
+        defined = (mean >= 0) & np.isfinite(variance)
+        counts = draw_count(np.where(defined, mean, 0.0), variance, rng)
+        drawn.append(np.where(defined, counts, np.nan))
     return drawn
 
 

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from statsmodels.tsa.api import VAR
 
 import clsebayes as cb
-from clsebayes.estimation.noise import draw_count
+from clsebayes.estimation.resampling import draw_count
 from clsebayes.models.catalogue import CATALOGUE
 
 AR = cb.Model.from_formula("y ~ c + a * y[-1]", {"c": 0, "a": 0.5})
