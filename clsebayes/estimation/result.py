@@ -304,7 +304,8 @@ class Fit:
     def rivals(self) -> pd.DataFrame:
         """Return other solutions that fit about as well, found from a spread of starting values.
 
-        Each row holds the parameters and "deviance", twice its loss of Gaussian log-likelihood.
+        Each row holds the parameters and "deviance", twice its loss of log-likelihood: that of a
+        refit's law, whose maxima are searched, and otherwise the Gaussian one.
         An empty table is evidence, not proof, that the estimate stands alone.
         """
         return self._rivals.copy()
