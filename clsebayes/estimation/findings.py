@@ -20,6 +20,8 @@ ON_LOWER, ON_UPPER = "on lower bound", "on upper bound"
 UNBOUNDED = "at infinity"
 UNDETERMINED, SEARCHED, FAILED = "undetermined", "searched", "not converged"
 
+_FEW_TERMS = 10
+
 
 def flags(fit: "Fit") -> dict[str, str]:
     """Return for each parameter why its estimate is not asymptotically normal, or ""."""
@@ -69,6 +71,13 @@ def warnings(fit: "Fit") -> list[str]:
         found += _variance_warnings(fit, influence)
     found += _law_findings(fit, certain=True)
     found += _doubts(fit)
+    if fit.second_stage and (nuisance := problem.estimator.nuisance) and nuisance.n0:
+        found += [
+            f"The nuisance {name!r} has no derivative, so the intervals cannot account for its "
+            "error, which an early estimate does not outgrow. Use scheme='final', or no nuisance."
+            for name in problem.searched
+            if name in nuisance.names
+        ]
     if (first := extinction(fit)) is not None:
         found.append(
             f"The series is extinct from {problem.terms.describe(first)} on. Later rows hold no "
@@ -204,9 +213,25 @@ def remarks(fit: "Fit") -> list[str]:
             "A recursion carries each error of an updated nuisance into later terms, which the "
             "standard errors allow for only roughly. Check them with kind='bootstrap'."
         )
+    found += _thin_variance(fit)
     if caution := fit.model.cautions.get(fit.method):
         found.append(caution)
     return found
+
+
+def _thin_variance(fit: "Fit") -> list[str]:
+    """Say where uneven weights leave a variance parameter, and so every error, to a few terms."""
+    known = fit.influence
+    if not (fit.converged and fit.problem.variance_names and isinstance(known, Influence)):
+        return []
+    effective = dict(zip(known.names, known.effective_terms()[0], strict=True))
+    few = min(_FEW_TERMS, fit.nobs / 4)
+    names = [name for name in fit.problem.variance_names if effective[name] < few]
+    remedy = "" if fit.method == "qle" else " Use method='qle', or weights nearer to 1 / variance."
+    return bool(names) * [
+        f"The estimate of {_listed(names)} rests on fewer than {few:.0f} effective terms, so its "
+        f"interval and those built on the fitted variance may be far too narrow.{remedy}"
+    ]
 
 
 def _failure(fit: "Fit") -> str:
