@@ -103,7 +103,8 @@ def _evaluate(
 
 
 def _dataset(model: pm.Model, values: Mapping[str, Array]) -> xr.Dataset:
-    labelled, coords = {}, {}
+    labelled = {}
+    coords: dict[str, Array] = {}
     for name, each in values.items():
         given = (*model.named_vars_to_dims.get(name, ()), *[None] * each.ndim)
         dims = tuple(given[axis] or f"{name}_dim_{axis}" for axis in range(each.ndim - 2))

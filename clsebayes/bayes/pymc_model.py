@@ -98,11 +98,7 @@ def to_pymc(
     terms = posterior.likelihood.fit.problem.terms
     labels = term_labels(terms.observations.labels[terms.rows])
     with pm.Model(coords={dimension: labels}, model=None) as model:
-        inputs = {
-            # Only the pre-sample rule reads a NaN, but `pm.Data` would refuse it.
-            name: _container(name, values, dimension)
-            for name, values in data.items()
-        }
+        inputs = {name: _container(name, values, dimension) for name, values in data.items()}
         variables = [
             model.register_rv(
                 _distribution(prior),
@@ -137,6 +133,7 @@ def term_labels(labels: pd.Index) -> Array:
 
 
 def _container(name: str, values: Array, dimension: str) -> Any:
+    """Return a data container. `pm.Data` would refuse the NaN that marks a pre-sample value."""
     container = pm.Data(name, np.nan_to_num(values), dims=(dimension,) * values.ndim)
     container.set_value(values)
     return container

@@ -38,7 +38,7 @@ class DifferentiableOp(Op):
 
 def with_data(compiled: Any, data: Mapping[str, Array]) -> Any:
     """Return a nutpie model with other data, of which the compiler may have dropped some."""
-    used = {each.name for each in compiled.shared_var_keys}
+    used = {each.name for each in compiled.logp_func.get_shared()}
     return compiled.with_data(**{name: each for name, each in data.items() if name in used})
 
 

@@ -151,14 +151,14 @@ class SymbolicHistory:
     def lagged(self, value: Any, lag: int, fill: Any) -> Any:
         if not isinstance(value, Symbol):
             return ArrayHistory(self.run).lagged(value, lag, fill)
-        return np.where(self.run >= lag, Symbol("shift", value, detail=lag), fill)
+        return value.choose(self.run >= lag, Symbol("shift", value, detail=lag), fill)
 
     def solve(self, step: Step, inputs: Mapping[Key, Any], lags: Sequence[int], fill: Any) -> Any:
         variables = [Symbol("past", detail=lag) for lag in lags]
-        past = dict(zip(lags, variables, strict=True))
+        past: dict[int, Any] = dict(zip(lags, variables, strict=True))
         linear = powers(step(inputs, past), variables)
         if linear is None or any(degree not in (0, 1) for _, degree in linear):
-            filled = {lag: np.where(self.run >= lag, past[lag], fill) for lag in lags}  # type: ignore[call-overload]
+            filled = {lag: np.where(self.run >= lag, past[lag], fill) for lag in lags}
             return Symbol("scan", step(inputs, filled), *variables, detail=tuple(lags))
         source, slopes = linear.get(CONSTANT, 0.0), []
         for index, lag in enumerate(lags):
