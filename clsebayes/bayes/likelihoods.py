@@ -143,10 +143,10 @@ def _active(fit: Fit) -> Array:
 
 def _matching(fit: Fit, method: str) -> Fit:
     """Return the estimate by `method` with the terms, window and held values of `fit`."""
-    if fit.method == method:
+    if fit.method == method and fit.second_stage is None:
         return fit
     model, old = fit.model, fit.problem
-    estimator = old.estimator
+    estimator = replace(old.estimator, nuisance=None)
     if estimator.method != method:
         # Weights stand in for the variance where the model states none.
         weights = estimator.weights if model.variance is None and estimator.weights else "model"

@@ -109,6 +109,8 @@ def specify(
     }
     calibrated = calibrate(built, calibration)
     notes = [*built.notes, *calibrated.notes, *_held(built)]
+    if fit.second_stage is not None:
+        notes.append("The nuisance is sampled with the rest. Pass fit.given_nuisance() to hold it.")
     if unused := [name for name in given if name not in chosen]:
         notes.append(f"Not sampled, so the prior is not used: {', '.join(map(repr, unused))}.")
     if likelihood == "quasi" and fit.problem.estimator.dispersion is None:

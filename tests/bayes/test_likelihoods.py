@@ -106,13 +106,16 @@ def test_windows_paths_and_held_values_keep_the_mode(method, likelihood, in_pyte
     assert list(assert_mode(fit, likelihood, in_pytensor).estimate)[:2] == ["omega", "alpha1"]
 
 
-def test_a_held_parameter_may_vary_in_time(in_pytensor):
-    from clsebayes.estimation.fitting import fit_problem
-
+def test_a_nuisance_is_sampled_jointly_or_held_as_it_varies_in_time(in_pytensor):
     model = cb.Model.from_formula("y ~ a + b * x", {"a": 0.3, "b": 0.3}, variance="mu")
-    fit = fit_problem(cb.fit(model, POSITIVE).problem.fix({"a": 0.2 + 0.1 * X**2}))
-    assert_mode(fit, "quasi", in_pytensor)
-    assert list(likelihoods.build(fit, "clse", None).estimate) == ["b", "dispersion"]
+    fit = cb.fit(model, POSITIVE, nuisance=cb.Nuisance("a", "updated", n0=12))
+    joint = likelihoods.build(fit, "quasi", None).estimate
+    assert joint == pytest.approx(cb.fit(model, POSITIVE).params.to_dict(), rel=1e-4)
+    assert_mode(fit.given_nuisance(), "quasi", in_pytensor)
+    assert list(likelihoods.build(fit.given_nuisance(), "clse", None).estimate) == [
+        "b",
+        "dispersion",
+    ]
 
 
 def test_terms_after_extinction_do_not_spoil_the_gradient(in_pytensor):
