@@ -164,7 +164,7 @@ def fit_batch(
     for rows in _parts(observations, count, size):
         columns = {name: take(each, rows) for name, each in observations.columns.items()}
         problem = pose(model, replace(observations, columns=columns), estimator)
-        if problem.response[0].size <= len(problem.free):
+        if problem.response[0].size < len(problem.free):
             continue
         found = estimate(problem, start)
         covariance, batch.degrees_of_freedom[rows], dispersion = covariances(found, cov)
