@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -46,7 +46,7 @@ def study(
     from clsebayes.studies.files import read_study
     from clsebayes.studies.running import run_study
 
-    given = {"replicates": replicates, "seed": seed}
+    given: dict[str, Any] = {"replicates": replicates, "seed": seed}
     arguments = read_study(spec) | {name: each for name, each in given.items() if each is not None}
     if out is not None and replay is None:
         output.check_output(out, (store.HEADER, *store.REPORTS), [spec])

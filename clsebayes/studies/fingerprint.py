@@ -5,11 +5,12 @@ A pickle would not do: it holds file names, line numbers, caches and the order o
 
 import dataclasses
 import hashlib
+import math
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from functools import cache, partial
-from numbers import Real
+from numbers import Integral, Real
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -51,16 +52,10 @@ class _Walk:
 
     def digest(self, value: Any) -> bytes:
         if isinstance(value, Real) and not isinstance(value, bool):
-            whole = isinstance(value, int | np.integer) or float(value).is_integer()
+            # 100 and 100.0 are one setting.
+            whole = isinstance(value, Integral) or float(value).is_integer()
             return _hash(
-                b"number",
-                repr(
-                    int(float(value))
-                    if whole and abs(value) < 2**53
-                    else value
-                    if isinstance(value, int)
-                    else float(value)
-                ).encode(),
+                b"number", (hex(math.floor(value)) if whole else float(value).hex()).encode()
             )
         if value is None or isinstance(value, bool | str | bytes | complex):
             return _hash(ascii(str(value) if isinstance(value, str) else value).encode())

@@ -12,7 +12,9 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from clsebayes.data.replicates import as_replicates
-from clsebayes.errors import ClseBayesError, LimitError, ModelError, OptionError
+from clsebayes.errors import ClseBayesError, DataError, LimitError, ModelError, OptionError
+from clsebayes.estimation.fitting import covariates_of
+from clsebayes.estimation.problem import pose
 from clsebayes.models import moments
 from clsebayes.models.model import Model
 from clsebayes.models.simulation import Request, simulate_columns
@@ -128,8 +130,15 @@ def try_out(design: Design) -> None:
         listed = any(np.ndim(each) for each in scenario.covariates.values() if not callable(each))
         if scenario.n is not None and not listed:
             scenario = replace(scenario, n=min(scenario.n, _TRIAL_STEPS))
-        with suppress(LimitError, ModelError):  # these belong to one path, and are counted
-            _simulate(scenario, values, [rng])
+        # These belong to one path, and are counted when they happen.
+        with suppress(LimitError, ModelError, DataError):
+            columns = _simulate(scenario, values, [rng])
+            for arm in design.arms if index == 0 else ():
+                if not callable(arm.method):
+                    estimator = arm.estimator()
+                    reads = covariates_of(arm.model, estimator)
+                    observations = observe(columns, scenario.generator, arm.model, reads)
+                    pose(arm.model, observations, estimator)
 
 
 def _simulate(
@@ -170,7 +179,7 @@ def _extinct(
     )
     if not (memory and ended.any()):
         return np.zeros(len(ended), dtype=bool)
-    rows = np.flatnonzero(ended)
+    rows = np.flatnonzero(ended).tolist()
     empty = {name: each[rows] * (name not in model.response) for name, each in columns.items()}
     point = {name: np.array([[values[row][name]] for row in rows]) for name in model.names}
     try:

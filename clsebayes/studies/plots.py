@@ -28,6 +28,7 @@ _POSITIVE = (
     "seconds",
 )
 _COVERAGES = ("coverage", "bias_eliminated_coverage", "coverage_of_all")
+_SHARES = (*_COVERAGES, "miss_below", "miss_above", "failure_rate")
 _MOST_LINES = 1000
 
 
@@ -110,6 +111,8 @@ def plot_measure(measures: xr.Dataset, settings: Sequence[Mapping[str, Any]], na
             shift = (at - (len(methods) - 1) / 2) / len(methods)
             value, half = values[:, at], 1.96 * np.nan_to_num(errors[:, at])
             bars = [np.minimum(half, 0.9 * value) if logarithmic else half, half]
+            if name in _SHARES:
+                bars = [np.minimum(half, value), np.minimum(half, 1 - value)]
             if by_n:
                 dodged = places * (places.max() / places.min()) ** (0.06 * shift)
                 axis.errorbar(dodged, value, bars, linewidth=1, **_style(at))

@@ -81,7 +81,7 @@ def _gather(
 ) -> Iterator[Finished]:
     """Keep `window` tasks under way, so that memory stays flat however many there are."""
     ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    running = set()
+    running: set[Any] = set()
     while True:
         while len(running) < window() and (task := next(tasks, None)) is not None:
             running.add(future := submit(task))

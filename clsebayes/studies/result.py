@@ -233,7 +233,7 @@ class Study:
                     else "They are in the measures; given_survival leaves them out."
                 )
             )
-        usable = np.isfinite(found["estimate"])
+        usable = found["estimate"].notnull()
         marks = {
             "Failures, which are left out of the measures": found["status"] == FAILED,
             "Chains that failed their checks, which are in the measures": found["status"]
@@ -268,6 +268,8 @@ def _scenarios(layout: Layout) -> pd.DataFrame:
     named = pd.Series(labels(layout.scenarios))
     unclear = named.duplicated(keep=False) | (named == "")
     frame.insert(
-        0, "label", named.mask(unclear, (named + " #" + named.index.astype(str)).str.strip())
+        0,
+        "label",
+        named.mask(unclear, (named + " scenario " + named.index.astype(str)).str.strip()),
     )
     return frame

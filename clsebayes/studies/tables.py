@@ -104,7 +104,7 @@ def problems(replicates: xr.Dataset) -> pd.DataFrame:
         """Reasons that differ only in their numbers are one, and the first stands for all."""
         counts: Counter[tuple[str, str]] = Counter()
         first: dict[tuple[str, str], int] = {}
-        for at in np.flatnonzero(marked):
+        for at in np.flatnonzero(marked).tolist():
             key = kinds[at], _NUMBER.sub("#", texts[at])
             counts[key] += 1
             first.setdefault(key, at)

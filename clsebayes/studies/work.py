@@ -78,13 +78,18 @@ class _Work:
         self.records = blank(len(self.arms), len(design.parameters), len(self.rows))
         self.usable = ~block.extinct if design.given_survival else np.ones_like(block.extinct)
         self.usable[list(block.failures)] = False
+        self.wanted = {
+            arm: answers.wanted_by(arm.method, arm.label)
+            for arm in self.arms
+            if callable(arm.method)
+        }
 
     def run(self) -> Records:
         records, block = self.records, self.block
         varied = self.rows if block.scenario.drawn else self.rows[:1]
         truth = [self.design.targets(self.task.scenario, block.values[row]) for row in varied]
         records["truth"][:], records["extinct"][:] = np.transpose(truth), block.extinct[self.rows]
-        for place in np.flatnonzero(~self.usable[self.rows]):
+        for place in np.flatnonzero(~self.usable[self.rows]).tolist():
             failure = block.failures.get(int(self.rows[place]))
             records["status"][:, place] = NOT_SIMULATED if failure else EXTINCT
             records["reason"][:, place] = failure or "The path died out, and was not fitted."
@@ -92,9 +97,9 @@ class _Work:
         if self.task.batched and alone.any():
             for at, arm in enumerate(self.arms):
                 alone[at] &= ~self._batch(at, arm)
-        for place in np.flatnonzero(alone.any(axis=0)):
+        for place in np.flatnonzero(alone.any(axis=0)).tolist():
             runners: dict[tuple[int, int], Runner] = {}
-            for at in np.flatnonzero(alone[:, place]):
+            for at in np.flatnonzero(alone[:, place]).tolist():
                 self._record(at, place, self._alone(self.arms[at], place, runners))
         return records
 
@@ -174,7 +179,7 @@ class _Work:
     def _own(self, arm: Arm, row: int, seed: int, truth: Mapping[str, float]) -> Answer:
         assert callable(arm.method)
         offered = {"model": arm.model, "rng": np.random.default_rng(seed), "prob": self.design.prob}
-        options = {name: offered[name] for name in answers.wanted_by(arm.method, arm.label)}
+        options = {name: offered[name] for name in self.wanted[arm]}
         data = self.block.data(row, arm.model)
         # A method that draws from the global state, as SciPy does by default, repeats too.
         np.random.seed(seed)  # noqa: NPY002
@@ -187,7 +192,7 @@ class _Work:
             answer = {"status": FAILED, "reason": f"{kind}{error!s:.600}"}
         return answer | {"seconds": perf_counter() - began}
 
-    def _record(self, at: Any, place: Any, answer: Answer) -> None:
+    def _record(self, at: int, place: int, answer: Answer) -> None:
         for name, value in answer.items():
             if not isinstance(value, Mapping):
                 self.records[name][at, place] = value
