@@ -1,0 +1,65 @@
+"""Time and peak memory at ten times the rows, parameters and replicates, each in a new process.
+
+It reads the peak from /proc, so it needs Linux.
+"""
+
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from timing import duration, python, timed
+
+import clsebayes as cb
+
+HEADER = "| Work | Size | Time | Peak memory |\n|---|---|---|---|"
+
+
+def _rows(size: int, folder: Path) -> Callable[[], Any]:
+    file = folder / "counts.csv"
+    pd.DataFrame({"t": np.arange(size), "y": np.random.default_rng(1).poisson(9, size)}).to_csv(
+        file, index=False
+    )
+    model = cb.Model.from_formula("y ~ a + b * y[-1]", {"a": 5, "b": 0.3}, variance="mu")
+    return lambda: cb.fit(model, cb.read_table(file)).se()
+
+
+def _parameters(size: int, folder: Path) -> Callable[[], Any]:
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.normal(size=(10_000, size))).add_prefix("x")
+    table["y"] = rng.poisson(np.exp(table.sum(axis=1) / size))
+    terms = " + ".join(f"b{index} * x{index}" for index in range(size))
+    start = {f"b{index}": 0 for index in range(size)}
+    model = cb.Model.from_formula(f"y ~ exp({terms})", start, variance="mu")
+    return lambda: cb.fit(model, table).se()
+
+
+def _replicates(size: int, folder: Path) -> Callable[[], Any]:
+    run, truth = cb.run_study, {"K": 1e8, "S": 1e6, "alpha": 0.3}
+    options = {"n": 45, "initial": 100, "methods": ["clse", "qle"], "seed": 1, "workers": 1}
+    return lambda: run(cb.models.PCR("M3"), truth, replicates=size, out=folder, **options).measures
+
+
+WORKS = {
+    "Rows read from a CSV and fitted": (_rows, 100_000),
+    "Parameters of a quasi-Poisson regression on 10,000 rows": (_parameters, 20),
+    "Replicates of M3 by CLSE and QLE, stored, on one worker": (_replicates, 10_000),
+}
+
+
+def lines(quick: bool) -> Iterator[str]:
+    for work, (_, size) in WORKS.items():
+        for each in (size // 10,) if quick else (size, 10 * size):
+            seconds, megabytes = map(float, python(__file__, work, str(each)).split())
+            yield f"| {work} | {each:,} | {duration(seconds)} | {megabytes:,.0f} MB |"
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        took, _ = timed(WORKS[sys.argv[1]][0](int(sys.argv[2]), Path(scratch)))
+    # Linux's own figure: getrusage would inherit the peak of the parent process.
+    status = Path("/proc/self/status").read_text()
+    print(took, int(status.split("VmHWM:")[1].split()[0]) / 1e3)
