@@ -84,7 +84,7 @@ def set_scale(axis: Any, which: str, limits: tuple[float, float], bins: int = 5)
     scale = getattr(axis, f"{which}axis")
     for count in range(bins, 1, -1):
         locator = ticker.MaxNLocator(count, steps=[1, 2, 5, 10])
-        ticks = locator.tick_values(*limits)
+        ticks = np.asarray(locator.tick_values(*limits))
         decimals = max(0, int(-np.floor(np.log10(ticks[1] - ticks[0]) + 1e-6)))
         shown = ticks[(ticks >= limits[0]) & (ticks <= limits[1])]
         longest = max(len(f"{each:,.{decimals}f}") for each in ticks)

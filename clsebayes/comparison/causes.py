@@ -31,6 +31,7 @@ OF_VARIANCE = ("variance", "doubtful variance")
 _DOUBT = 0.1  # the level, over all parameters, at which a wider robust interval is preferred
 _PART = 0.6  # the size from which a measurement can account for a disagreement
 _LOPSIDED = 1.2  # the ratio of an interval's two arms
+_FAR = 3.0  # the ratio of an interval's width to Wald's
 _FEWEST_TERMS = 4
 _BOUNDS = (findings.ON_LOWER, findings.ON_UPPER)
 
@@ -251,16 +252,22 @@ def _of_flag(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     return None
 
 
+def _of_reach(case: Case, method: Method, name: str) -> tuple[str, str] | None:
+    """Return weak information if the likelihood stays high far beyond the Wald interval."""
+    ratio = case.gap(method, case.parent(method), name).width_ratio
+    if np.isinf(ratio):
+        return "weak information", f"The data set {name!r} no limit on one side."
+    if ratio > _FAR:
+        return "weak information", f"The data say little against distant values of {name!r}."
+    return None
+
+
 def _of_shape(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     """Return what keeps the likelihood of one parameter from being normal, if anything does."""
-    if found := _of_flag(case, method, name):
+    if found := _of_flag(case, method, name) or _of_reach(case, method, name):
         return found
     own, wald = case.interval(method, name), case.interval(case.parent(method), name)
     parameter = next(each for each in case.fit(method).parameters if each.name == name)
-    if np.isinf(own.upper - own.lower):
-        return "weak information", f"The data set {name!r} no limit on one side."
-    if (own.upper - own.lower) > 3 * (wald.upper - wald.lower) > 0:
-        return "weak information", f"The data say little against distant values of {name!r}."
     arms = sorted([own.upper - own.estimate, own.estimate - own.lower])
     bound = min(parameter.lower, parameter.upper, key=lambda each: abs(each - wald.estimate))
     room = abs(bound - wald.estimate) / wald.se
@@ -289,6 +296,8 @@ def _of_prior(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     pull = case.pulls.get(method, {}).get(name)
     if pull is None or not pull.size > _PART:
         return None
+    if pull.width_ratio < 0.25:
+        return "prior", f"The prior supplies nearly all the precision of {name!r}."
     return "prior", (
         f"The prior moves {name!r} by about {abs(pull.shift):.1f} standard deviations, and "
         f"multiplies its spread by {pull.width_ratio:.2f}."
@@ -311,10 +320,14 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
     fit, parent = case.fit(method), case.parent(method)
     if case.flag(method, name) in (findings.UNDETERMINED, findings.SEARCHED):
         return _of_flag(case, method, name) or ("", "")
-    if found := _of_prior(case, method, name):
-        return found
     if method == Method("bayes-clse") and (evidence := _wrong_weights(case, name)):
         return "weights", evidence
+    # Where one parameter can drift far off, the prior decides how much mass goes with it.
+    for each in (name, *case.runner.names):
+        if found := _of_reach(case, method, each):
+            return found
+    if found := _of_prior(case, method, name):
+        return found
     if fit.second_stage is not None:
         return "nuisance", "The posterior does not follow the estimator's two stages."
     if method.likelihood == "gaussian" and (evidence := _wrong_variance(case, parent, name)):

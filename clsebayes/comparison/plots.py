@@ -33,7 +33,7 @@ def marginals(intervals: xr.Dataset, posteriors: Trees, *, densities: bool, fore
     labels = 0.3 + 0.065 * max(len(each.label) for each in looks) * forest
     size = (
         max(_PANEL * columns + labels, 6.0),
-        rows * (sum(heights) + 0.6) + 0.3 + 0.5 * densities,
+        rows * (sum(heights) + 0.65) + 0.3 + 0.5 * densities,
     )
     figure = plt.figure(figsize=size, layout="constrained")
     figure.get_layout_engine().set(h_pad=0.02, hspace=0.0, wspace=0.05)  # type: ignore[union-attr,call-arg]
@@ -51,7 +51,7 @@ def marginals(intervals: xr.Dataset, posteriors: Trees, *, densities: bool, fore
             top.set_ylabel("" if column else "density", fontsize=8)
         if forest:
             _forest(bottom, one, looks, limits, labelled=not column)
-        top.set_title(_name(one["parameter"].item(), 30), fontsize=10, pad=8)
+        bottom.set_xlabel(_name(one["parameter"].item(), 30), fontsize=10)
         set_scale(bottom, "x", limits)
     if forest:
         figure.supxlabel(f"Estimates with {100 * intervals.attrs['prob']:g}% intervals", fontsize=9)
@@ -115,6 +115,9 @@ def _densities(
             x = np.union1d(np.linspace(*limits, 200), centre + error * np.linspace(-5, 5, 201))
             x = x[(x >= max(low, limits[0])) & (x <= min(high, limits[1]))]
             axis.plot(x, stats.t.pdf(x, float(row["degrees_of_freedom"]), centre, error), **line)
+    if not axis.lines:
+        place = {"transform": axis.transAxes, "ha": "center"}
+        axis.text(0.5, 0.4, "no density", fontsize=8, style="italic", color="0.4", **place)
     axis.set_ylim(bottom=0)
     axis.set_yticks([])
     axis.spines[["top", "right", "left"]].set_visible(False)
@@ -134,7 +137,13 @@ def _posterior_density(axis: Any, draws: Any, limits: tuple[float, float], line:
     canvas = xr.DataTree.from_dict(
         {"/": xr.Dataset({"figure": _boxed(axis.figure)}), "plot": xr.Dataset({"x": _boxed(axis)})}
     )
-    hidden = ("credible_interval", "point_estimate", "point_estimate_text", "title", "remove_axis")
+    hidden: Any = (
+        "credible_interval",
+        "point_estimate",
+        "point_estimate_text",
+        "title",
+        "remove_axis",
+    )
     arviz_plots.plot_dist(
         xr.DataTree.from_dict({"posterior": data}),
         kind="kde",
@@ -217,7 +226,7 @@ def pairs(intervals: xr.Dataset, posteriors: Trees) -> Any:
             scale.set_label_text(_name(name, 26) * outer)
             scale.get_offset_text().set_visible(outer)
     dots = {"ls": "", "marker": "."}
-    _legend(figure, [(dots if each.method.bayesian else {"ls": "-"}, each) for each in drawn])
+    _legend(figure, [(dots if each.method.bayesian else {"ls": each.line}, each) for each in drawn])
     figure.supxlabel(
         f"{100 * intervals.attrs['prob']:g}% joint Wald regions and posterior draws", fontsize=9
     )
@@ -236,5 +245,5 @@ def _ellipse(axis: Any, both: xr.Dataset, look: Style) -> None:
     circle = np.sqrt(square) * np.cos([angle, angle + lag])
     points = both["estimate"].to_numpy()[:, None] + errors[:, None] * circle
     low, high = both["bounds"].to_numpy().T[:, :, None]
-    axis.plot(*np.clip(points, low, high), color=look.colour, linewidth=1.3)
+    axis.plot(*np.clip(points, low, high), color=look.colour, linewidth=1.4, linestyle=look.line)
     axis.plot(*both["estimate"].to_numpy(), "+", color=look.colour, markersize=7)

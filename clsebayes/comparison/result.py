@@ -194,7 +194,7 @@ def _rebuild(groups: Mapping[str, xr.Dataset], values: Mapping[str, Any]) -> Com
         by_method(intervals),
         values["verdict"],
         tuple(
-            Finding(**{name: tuple(x) if isinstance(x, list) else x for name, x in each.items()})
+            Finding(**each | {name: tuple(each[name]) for name in ("methods", "parameters")})
             for each in values["findings"]
         ),
         values["facts"],

@@ -221,6 +221,7 @@ def _choose(case: Case, name: str, links: Sequence[Link]) -> tuple[str, str]:
     if curved:
         curved |= {x.estimator for x in case.sound} - shaped
     blamed = {link.method for link in links if link.cause in _OWN_FAULTS}
+    blamed |= {x.method for x in links if x.cause == "weak information" and x.method.bayesian}
 
     def stands(method: Method) -> bool:
         if not method.robust and (method.estimator == "mle") in wrong:

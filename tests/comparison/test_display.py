@@ -46,7 +46,7 @@ def test_the_asymptotic_density_lies_over_the_posteriors(saved):
     (x, asymptotic), (grid, density) = (line.get_data() for line in axis.lines)
     row = saved.intervals.sel(method="qle", parameter="b")
     np.testing.assert_allclose(asymptotic, stats.t.pdf(x, 38, row["estimate"], row["se"]))
-    draws = saved.posteriors["bayes-quasi"]["posterior"]["b"]
+    draws = saved.posteriors["bayes-quasi"]["posterior"]["b"].values
     assert np.trapezoid(density, grid) == pytest.approx(1, abs=0.01)
     assert np.trapezoid(grid * density, grid) == pytest.approx(draws.mean(), abs=0.03 * draws.std())
     assert axis.get_ylim()[1] > max(density.max(), asymptotic.max())
@@ -57,7 +57,7 @@ def test_an_ellipse_is_where_the_wald_statistic_is_critical(saved):
     points = np.array(saved.plot("pairs", methods="qle").axes[0].lines[0].get_data()).T
     row = saved.intervals.sel(method="qle")
     away = points - row["estimate"].values
-    statistic = np.sum(away @ np.linalg.inv(row["covariance"]) * away, axis=1)
+    statistic = np.sum(away @ np.linalg.inv(row["covariance"].values) * away, axis=1)
     np.testing.assert_allclose(statistic, 2 * stats.f.ppf(0.95, 2, 38))
 
 

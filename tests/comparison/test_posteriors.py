@@ -61,16 +61,16 @@ def test_a_posteriors_row_summarises_its_draws(agreeing):
     assert row["se"].sel(parameter="a") == pytest.approx(0.3 / np.sqrt(198), rel=0.14)
 
 
-def test_a_posterior_is_the_same_alone_and_its_hdi_is_shorter(agreeing):
+def test_a_posterior_is_the_same_alone_and_its_hdi_is_the_shortest(agreeing):
     name = "bayes-quasi+curvature"
     alone = cb.compare(MODEL, data(), name, seed=1, ci_kind="hdi")
     assert alone.posteriors[name]["posterior"]["b"].equals(
         agreeing.posteriors[name]["posterior"]["b"]
     )
-    widths = [
-        each.intervals["interval"].sel(method=name).diff("ci_bound") for each in (alone, agreeing)
-    ]
-    assert (widths[0] < widths[1]).all()
+    ordered = np.sort(alone.posteriors[name]["posterior"]["b"].values.ravel())
+    first = np.argmin(ordered[3800:] - ordered[:200])
+    limits = alone.intervals["interval"].sel(method=name, parameter="b")
+    assert limits.values.tolist() == [ordered[first], ordered[first + 3800]]
 
 
 def test_a_wrong_variance_discredits_the_uncalibrated_posterior():
@@ -102,9 +102,11 @@ def test_with_few_terms_the_t_interval_is_believed():
     assert set(believed(result).values()) == {"qle"}
 
 
-def test_weak_information_is_named():
-    result = cb.compare(MODEL, data(sd=7.0), "qle, qle+profile", seed=1)
+def test_weak_information_is_named_and_not_put_down_to_the_prior():
+    result = cb.compare(MODEL, data(sd=4.0), [*BOTH, "qle+profile"], seed=1, draws=3000)
+    assert set(alarms(result)) == {"weak information"}
     assert alarms(result)["weak information"].parameters == ("b",)
+    assert set(alarms(result)["weak information"].methods) == {"bayes-quasi", "qle+profile"}
     assert believed(result)["b"] == "qle+profile"
 
 
