@@ -58,7 +58,7 @@ def general_laws(model: "Model") -> tuple[Law, ...]:
 def stated_variance(model: "Model", d: Past) -> Any:
     """Return V_k, which the weights stand in for where a model states no variance."""
     if model.variance is None and model.weights is not None:
-        return 1 / model.weights(d)
+        return d.variance[0] / model.weights(d)
     return d.variance[0]
 
 

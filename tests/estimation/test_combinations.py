@@ -158,3 +158,11 @@ def test_a_threshold_frozen_early_is_warned_of():
         cb.fit(model, path, nuisance=cb.Nuisance("threshold", n0=40))
     final = cb.fit(model, path, nuisance=cb.Nuisance("threshold", "final"))
     np.testing.assert_allclose(final.se(), cb.fit(model, path).se())
+
+
+def test_a_refit_keeps_a_dispersion_given_for_a_model_with_weights():
+    model = cb.Model.from_formula("y ~ a", {"a": 1}, weights="w", dispersion=1)
+    weights = np.linspace(0.5, 2.5, 20)
+    y = np.random.default_rng(1).normal(0, 2 / np.sqrt(weights))
+    refit = cb.refit(cb.fit(model, {"y": y, "w": weights}, dispersion=4), "normal")
+    assert refit.se()["a"] == pytest.approx(np.sqrt(4 / weights.sum()), rel=1e-6)
