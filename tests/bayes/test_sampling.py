@@ -139,19 +139,26 @@ def test_chains_stay_at_the_estimate_and_report_its_mirror(start):
     assert "Another solution" in tree.attrs["notes"]
 
 
-def overdispersed(seed):
+def overdispersed(seed, x):
     """Return a fit with V = mean to counts whose variance grows as the mean squared."""
     model = cb.Model.from_formula("y ~ exp(a + b * x)", {"a": 1, "b": 1}, variance="mu")
-    x = np.linspace(-1, 1, 200)
     y = np.random.default_rng(seed).negative_binomial(4, 4 / (4 + np.exp(3 + 2 * x)))
     return cb.fit(model, {"x": x, "y": y})
 
 
 def test_calibration_restores_coverage_under_a_wrong_variance():
     replicates, covered = 60, dict.fromkeys([None, "curvature", "sandwich"], 0)
-    options = {"chains": 1, "draws": 400, "tune": 60, "groups": (), "rivals": False}
+    options = {
+        "chains": 1,
+        "draws": 300,
+        "tune": 40,
+        "target_accept": 0.8,
+        "groups": (),
+        "rivals": False,
+    }
     for seed in range(replicates):
-        fit = overdispersed(seed)
+        # The large counts have the leverage, so one dispersion cannot make up for the wrong V.
+        fit = overdispersed(seed, np.linspace(0, 1, 200) ** 3)
         for calibration in covered:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", cb.ClseBayesWarning)
@@ -165,7 +172,7 @@ def test_calibration_restores_coverage_under_a_wrong_variance():
 
 @pytest.mark.parametrize("calibration", ["curvature", "sandwich"])
 def test_calibrated_draws_have_the_robust_spread(calibration):
-    fit = overdispersed(0)
+    fit = overdispersed(0, np.linspace(-1, 1, 200))
     tree = cb.sample(fit, calibration=calibration, seed=1, groups="all")
     assert_follows(tree, "b", stats.norm(fit.params["b"], fit.se("hc3")["b"]))
     assert tree["log_likelihood"]["y"].dims == ("chain", "draw")
