@@ -1,5 +1,7 @@
 """The command line: argument parsing and printing only."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -8,6 +10,10 @@ INTERRUPTED = 130
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command that `arguments` name, by default those of the process, and exit."""
+    if arguments is None:
+        # Otherwise a fifth of a small fit goes on searching newly imported modules for garbage.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         # Imported here, so that Ctrl-C is as clean during start-up as after it.
         from clsebayes.cli.app import run

@@ -227,11 +227,13 @@ def _of_estimator(case: Case, method: Method, name: str) -> tuple[str, str]:
     if distance > 3:
         return "misfit", f"That is {distance:.1f} times the largest error of either."
     law, robust = case.fit(method).law, Method(method.base, "robust")
-    if law and case.gap(robust, method, name).size > _PART and _wrong_variance(case, method, name):
-        return _of_covariance(case, method, name)
+    if law and case.gap(robust, method, name).size > _PART:
+        found = _of_covariance(case, method, name)
+        if found[0] in OF_VARIANCE:
+            return found
     how = "They weight the terms differently"
     if law:
-        how = f"One relies on the law {law.name!r}, and the other on a mean and variance alone"
+        how = f"The mle interval holds only if the law {law.name!r} is right"
     return (
         "efficiency",
         f"{how}; the estimates are within chance, {distance:.1f} of the larger error.",

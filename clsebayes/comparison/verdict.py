@@ -65,7 +65,7 @@ _CAUSES = {
         "Unexplained", "No measured cause accounts for it. Prefer the wider, or run a study."
     ),
     "few terms": _Cause("Few terms", "The estimator's interval is the safer.", alarm=False),
-    "efficiency": _Cause("Efficiency", "That is no fault.", False),
+    "efficiency": _Cause("Efficiency", "That alone is no fault.", False),
     "noise": _Cause("Chance", "Prefer it only if you doubt the variance.", alarm=False),
     "small effects": _Cause(
         "Small effects", "Several small differences add up, none of which matters alone.", False
@@ -224,7 +224,8 @@ def _choose(case: Case, name: str, links: Sequence[Link]) -> tuple[str, str]:
     blamed |= {x.method for x in links if x.cause == "weak information" and x.method.bayesian}
 
     def stands(method: Method) -> bool:
-        if not method.robust and (method.estimator == "mle") in wrong:
+        # A law builds on the stated variance, so it falls with it.
+        if not method.robust and wrong & {False, method.estimator == "mle"}:
             return False
         if method.bayesian:
             return method not in blamed and Method(method.estimator) not in blamed - {case.root}
