@@ -26,6 +26,8 @@ _ONE_THREAD = dict.fromkeys(
     + ["VECLIB_MAXIMUM_THREADS"],
     "1",
 )
+# loky would take a compile for a leak, and replace the worker with one that must compile again.
+_KEEP_WORKERS = {"LOKY_MAX_MEMORY_LEAK_SIZE": str(2**62)}
 _KEPT = (
     "Results that were finished are kept if the study has a folder, and running it again resumes."
 )
@@ -130,7 +132,7 @@ def in_processes(design: Design, tasks: Iterator[Task], workers: int) -> Iterato
 
     packed = _packed(design)
     pool = loky.ProcessPoolExecutor(
-        workers, initializer=_watch_parent, initargs=(os.getpid(),), env=_ONE_THREAD
+        workers, initializer=_watch_parent, initargs=(os.getpid(),), env=_ONE_THREAD | _KEEP_WORKERS
     )
 
     def submit(task: Task) -> Any:

@@ -135,7 +135,7 @@ def run_study(
             raise OptionError("To replay a replicate, give the study's seed or its folder.")
         fingerprints = {} if out is None else design.fingerprints()
         if stored and out is not None:
-            store.check_design(out, stored, fingerprints)
+            store.check_design(out, stored, design.layout(), fingerprints)
         client = None if scheduler is None else stack.enter_context(pools.connected(scheduler))
         collection = Collection(design.layout(), numbers)
         if folder is not None:

@@ -158,13 +158,21 @@ def stored_header(folder: PathName) -> dict[str, Any] | None:
     return header if any(_parts(path)) else None
 
 
+def _arrangement(layout: Layout) -> list[Any]:
+    """Return what gives the stored arrays their seeds and their order. Labels may change."""
+    settings = [each | {"name": ""} for each in layout.scenarios]
+    return [settings, layout.parameters, layout.members(batched=True)]
+
+
 def check_design(
-    folder: PathName, header: Mapping[str, Any], fingerprints: Mapping[str, str]
+    folder: PathName, header: Mapping[str, Any], layout: Layout, fingerprints: Mapping[str, str]
 ) -> None:
     """Refuse a folder whose results come from another design."""
     changed = [name for name, x in fingerprints.items() if header["fingerprints"].get(name) != x]
     if "the fitted model" in changed:
         changed = [name for name in changed if not name.startswith("the methods")]
+    if not changed and _arrangement(header["layout"]) != _arrangement(layout):
+        changed = ["the arrangement of the scenarios, methods or parameters"]
     before, now = header["versions"], _versions()
     moved = "; ".join(f"{k} {before.get(k)}, now {x}" for k, x in now.items() if before.get(k) != x)
     if changed:

@@ -82,12 +82,13 @@ def test_a_users_posterior_is_summarised_and_ranked():
 
 
 def test_two_workers_with_an_empty_cache_equal_the_serial_run(
-    counted, assert_same, tmp_path, monkeypatch
+    counted, assert_same, tmp_path, monkeypatch, recwarn
 ):
     monkeypatch.setenv("PYTENSOR_FLAGS", f"base_compiledir={tmp_path}")
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     study = cb.run_study(**DESIGN, replicates=6, workers=2)
     assert_same(study, counted[0].replicates.isel(replicate=slice(6)))
+    assert not [each for each in recwarn if "worker" in str(each.message)]
 
 
 def test_a_prior_is_known_by_its_family_and_numbers():

@@ -67,6 +67,13 @@ def test_another_design_is_refused_and_nothing_is_lost(tmp_path, changes, named)
     assert {each: each.read_bytes() for each in tmp_path.rglob("*.[jn]*")} == before
 
 
+def test_targets_in_another_order_are_not_mixed_up(tmp_path):
+    setting = {"methods": [lambda y: {"first": y.iloc[0], "last": y.iloc[-1]}], "replicates": 2}
+    run(tmp_path, **setting, targets={"first": 20, "last": 500})
+    with pytest.raises(cb.ClseBayesError, match="arrangement"):
+        run(tmp_path, **setting, targets={"last": 500, "first": 20})
+
+
 def test_a_fingerprint_follows_globals_helpers_and_formulas_but_not_line_numbers():
     def defined(text):
         space = {"__name__": "__main__"}

@@ -77,6 +77,21 @@ def test_two_workers_equal_the_serial_run(design, serial, assert_same):
     assert_same(cb.run_study(**design, workers=2), serial)
 
 
+def test_workers_have_one_thread_and_are_not_replaced_as_they_grow():
+    def surroundings(data):
+        from loky import process_executor
+        from threadpoolctl import threadpool_info
+
+        threads = max(each["num_threads"] for each in threadpool_info())
+        return {"estimate": threads, "se": process_executor._MAX_MEMORY_LEAK_SIZE}
+
+    found = cb.run_study(
+        "galton-watson", {"m": 2}, 2, initial=9, methods=surroundings, replicates=2, workers=2
+    ).replicates
+    assert (found["estimate"] == 1).all()
+    assert (found["se"] > 1e15).all()
+
+
 def test_a_killed_study_leaves_no_worker_and_resumes(script, design, serial, tmp_path, assert_same):
     out = tmp_path / "study"
     process = subprocess.Popen(
