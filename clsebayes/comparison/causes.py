@@ -331,7 +331,10 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
     if found := _of_prior(case, method, name):
         return found
     if fit.second_stage is not None:
-        return "nuisance", "The posterior does not follow the estimator's two stages."
+        return (
+            "nuisance",
+            "The estimator takes it in a first stage, and the posterior with the rest.",
+        )
     if method.likelihood == "gaussian" and (evidence := _wrong_variance(case, parent, name)):
         return "variance", (
             "The Gaussian likelihood also learns from the stated variance, so it is biased "
@@ -350,8 +353,8 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
         )
     if found := _of_shape(case, method, name):
         return found
-    if method.option == "magnitude" and (evidence := _wrong_variance(case, parent, name)):
-        return "variance", f"One factor cannot correct every parameter's spread. {evidence}"
+    if method.option == "magnitude" and len(fit.names) > 1:
+        return "magnitude", "This calibration scales the spread of every parameter alike."
     if method.likelihood == "gaussian" and fit.model.variance is not None:
         return "efficiency", "The Gaussian likelihood also learns from the stated variance."
     for other in case.runner.names:

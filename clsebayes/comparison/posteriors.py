@@ -66,7 +66,7 @@ def sampling_options(model: Model, law: Any, given: Mapping[str, Any]) -> dict[s
             priors = {n: parse_prior(x) if isinstance(x, str) else x for n, x in priors.items()}
         check(model, priors, law.parameters if isinstance(law, Law) else ())
         options["priors"] = priors
-    if (groups := options.get("groups", "all")) != "all":
+    if (groups := options.get("groups", ("prior", "observed_data"))) != "all":
         # The log prior is what measures the prior's pull.
         options["groups"] = [*([groups] if isinstance(groups, str) else groups), "log_prior"]
     return options

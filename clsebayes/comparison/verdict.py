@@ -49,7 +49,7 @@ _CAUSES = {
     "variance": _Cause("Wrong variance", "Intervals that rely on it have the wrong width."),
     "doubtful variance": _Cause("Doubtful variance", "The robust interval is the safer."),
     "weights": _Cause("Wrong weights", "Use that posterior only with a calibration."),
-    "nuisance": _Cause("The nuisance", "Only the estimator's interval accounts for that."),
+    "magnitude": _Cause("One factor", "Use the curvature or sandwich calibration."),
     "prior": _Cause("The prior", "Believe that posterior only as far as you believe its prior."),
     "weak information": _Cause(
         "Weak information",
@@ -66,12 +66,13 @@ _CAUSES = {
     ),
     "few terms": _Cause("Few terms", "The estimator's interval is the safer.", alarm=False),
     "efficiency": _Cause("Efficiency", "That alone is no fault.", False),
+    "nuisance": _Cause("The nuisance", "Each interval suits its own procedure.", alarm=False),
     "noise": _Cause("Chance", "Prefer it only if you doubt the variance.", alarm=False),
     "small effects": _Cause(
         "Small effects", "Several small differences add up, none of which matters alone.", False
     ),
 }
-_OWN_FAULTS = ("misfit", "weights", "nuisance", "prior", "threshold", "few terms")
+_OWN_FAULTS = ("misfit", "weights", "magnitude", "prior", "threshold", "few terms")
 _NOT_NORMAL = ("weak information", "bound", "skewness")
 
 # The QLE needs the fewest assumptions for its efficiency, and the CLSE and the law come after it.
