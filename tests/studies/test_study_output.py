@@ -105,7 +105,7 @@ def test_covariates_come_from_a_table_beside_the_file(tmp_path):
         (PLAIN + "[targets]\nseed = 5", "above the first heading"),
         (PLAIN + "law = \u201cpoisson\u201d", "curly quotes"),
         (PLAIN + "n = 9", "each key once"),
-        (PLAIN + "seed = " + "[" * 2000, "nest too deeply"),
+        (PLAIN + "seed = " + "[" * 100_000, "nest too deeply"),
         (PLAIN + "#" * (limits.STUDY_FILE_BYTES + 1 - len(PLAIN)), "past the limit"),
         (PLAIN + "replicates = 25_000_001", "past the limit"),
         (SPEC.replace("start =", "strat ="), "Did you mean 'start'"),
