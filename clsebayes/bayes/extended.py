@@ -74,7 +74,8 @@ def sample_model(
             add("observed_data", added.isel(chain=0, draw=0, drop=True))
     if "posterior_predictive" in wanted:
         theta = np.stack([values["posterior"][name] for name in posterior.names], axis=2)
-        add("posterior_predictive", groups.posterior_predictive(posterior, theta, rng))
+        if (predicted := groups.posterior_predictive(posterior, theta, rng)) is not None:
+            add("posterior_predictive", predicted)
     if "prior" in wanted and not any(
         "Flat" in type(each.owner.op).__name__ for each in model.free_RVs
     ):

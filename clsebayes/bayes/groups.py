@@ -1,5 +1,6 @@
 """The groups of a DataTree beside the draws, computed in NumPy from the model's own functions."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -8,7 +9,7 @@ import xarray as xr
 
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.bayes.pymc_model import term_labels
-from clsebayes.errors import LimitError, OptionError, check_choice
+from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_choice
 from clsebayes.estimation.estimate import BATCH_VALUES
 from clsebayes.limits import SIMULATED_VALUES
 from clsebayes.models.terms import Array
@@ -16,6 +17,8 @@ from clsebayes.models.terms import Array
 SMALL = ("prior", "log_prior", "observed_data")
 LARGE = ("log_likelihood", "posterior_predictive")
 """These hold a value for each draw and term."""
+
+_MODEST = 2_000_000
 
 SAMPLE = ("chain", "draw")
 
@@ -28,14 +31,17 @@ def choose(groups: str | Iterable[str] | None, posterior: Posterior, draws: int)
         undefined["prior"] = "a prior is improper"
     if law is not None and law.draw is None:
         undefined["posterior_predictive"] = f"the law {law.name!r} has no `draw`"
-    if groups is None or groups == "all":
-        groups = [each for each in (SMALL + LARGE if groups else SMALL) if each not in undefined]
+    size = draws * posterior.fit.problem.response.size
+    if groups is None:
+        modest = [each for each in LARGE if each != "log_likelihood" or is_pointwise(posterior)]
+        groups = [each for each in (*SMALL, *modest * (size <= _MODEST)) if each not in undefined]
+    elif groups == "all":
+        groups = [each for each in SMALL + LARGE if each not in undefined]
     chosen = (groups,) if isinstance(groups, str) else tuple(groups)
     for each in chosen:
         check_choice("group", each, ("posterior", "sample_stats", *SMALL, *LARGE))
         if each in undefined:
             raise OptionError(f"There can be no group {each!r}, because {undefined[each]}.")
-    size = draws * posterior.fit.problem.response.size
     if size > SIMULATED_VALUES and set(chosen) & set(LARGE):
         raise LimitError(
             f"A group with a value for each draw and term would hold {size:,} values, past the "
@@ -136,7 +142,7 @@ def label_likelihood(posterior: Posterior, values: Array) -> xr.Dataset:
 
 def posterior_predictive(
     posterior: Posterior, theta: Array, rng: np.random.Generator
-) -> xr.Dataset:
+) -> xr.Dataset | None:
     """Return a draw of each response given the observed past, for each draw of the parameters."""
     likelihood, coords = posterior.likelihood, term_coords(posterior)
 
@@ -146,9 +152,12 @@ def posterior_predictive(
     try:
         drawn = _typed(posterior, _in_batches(posterior, theta, predict))
     except ValueError as error:
-        raise OptionError(
-            f"The law cannot predict at some of the draws ({error}). Bound the parameters, or "
-            "leave out the group 'posterior_predictive'."
-        ) from error
+        warnings.warn(
+            f"The law cannot predict at some of the draws ({error}), so there is no group "
+            "'posterior_predictive'. Bound the parameters.",
+            ClseBayesWarning,
+            stacklevel=5,
+        )
+        return None
     names = enumerate(response_names(posterior))
     return by_draw({name: (tuple(coords), drawn[..., index]) for index, name in names}, coords)

@@ -15,6 +15,7 @@ from clsebayes.estimation.equations import SCALE, Block, flat
 from clsebayes.estimation.fitting import fit_problem
 from clsebayes.estimation.likelihood import Likelihood
 from clsebayes.estimation.problem import choose_estimator, pose
+from clsebayes.estimation.profiles import has_even_errors
 from clsebayes.estimation.result import Fit
 from clsebayes.models import moments
 from clsebayes.models.laws import Law, general_laws
@@ -229,7 +230,7 @@ def _pseudo(name: str, fit: Fit) -> LogLikelihood:
     """Return the pseudo-likelihood whose score is the estimating equations of `fit`."""
     problem, estimator = fit.problem, fit.problem.estimator
     block = equations.mean_block(problem, fit.point, problem.mean_names)
-    efficient = estimator.by_variance or estimator.two_step or fit.model.variance is None
+    efficient = has_even_errors(problem) or estimator.two_step
     known = estimator.dispersion if efficient else None
     scale = known or _mean_square(fit, block, "residuals")
     smooth = [each for each in fit.parameters if not each.candidates]

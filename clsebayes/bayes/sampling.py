@@ -75,7 +75,8 @@ def sample(
         By default 0.8, with a second run at 0.98 if the first diverges or mixes badly.
     groups
         Which to add of "prior", "log_prior", "observed_data", "log_likelihood" and
-        "posterior_predictive", or "all". The default is the first three, which are small.
+        "posterior_predictive", or "all". The default is the first three, and the last two
+        where they hold at most two million values.
     rivals
         Whether to look for other optima, which the chains would not find, and report them.
     cores
@@ -119,7 +120,7 @@ def sample(
 
     found["sample_stats"] = grouping.by_draw(dict(run.statistics))
     tree = xr.DataTree.from_dict(found)
-    doubts = _rivals(posterior) if rivals else []
+    doubts = sentences(posterior.likelihood.fit.rivals()) if rivals else []
     if reason := diagnose(tree, checked).reason:
         doubts.insert(
             0,
@@ -150,7 +151,8 @@ def _sample_posterior(
         "posterior_predictive": lambda: grouping.posterior_predictive(posterior, theta, streams[1]),
     }
     found = {"posterior": grouping.by_draw(grouping.by_parameter(posterior, theta))}
-    return run, found | {name: make() for name, make in makers.items() if name in wanted}
+    made = {name: make() for name, make in makers.items() if name in wanted}
+    return run, found | {name: each for name, each in made.items() if each is not None}
 
 
 def _as_seed(seed: Any) -> int:
@@ -175,12 +177,6 @@ def _check(settings: runner.Settings) -> None:
     accept = settings.target_accept
     if accept is not None and not (isinstance(accept, float) and 0 < accept < 1):
         raise OptionError(f"target_accept must lie between 0 and 1, but it is {accept!r}.")
-
-
-def _rivals(posterior: Posterior) -> list[str]:
-    fit = posterior.likelihood.fit
-    fit = posterior.fit if fit.law is not None else fit
-    return sentences(fit.rivals())
 
 
 @cache

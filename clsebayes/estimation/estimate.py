@@ -137,14 +137,14 @@ def _solve_block(
     """Solve one block in place for the replicates `rows`, and mark those that had to move."""
     if not (names and len(rows)):
         return np.zeros(len(rows), dtype=bool)
-    problem, point = found.problem, found.point
+    problem, point, estimator = found.problem, found.point, found.problem.estimator
     others = {name: each for name, each in point.items() if name not in names}
     lower, upper = problem.bounds([name for name in names if name != SCALE])
     if SCALE in names:
         lower, upper = np.append(lower, 0.0), np.append(upper, np.inf)
     system = equations.system(problem, block, names, others, len(found.status))
     start = np.concatenate([point[name][rows] for name in names], axis=1)
-    solution = solve(system, start, lower, upper, rows, problem.estimator.max_iter)
+    solution = solve(system, start, lower, upper, rows, estimator.max_iter, estimator.retry)
     for index, name in enumerate(names):
         point[name][rows, 0] = solution.point[:, index]
     found.status[rows] = solution.status

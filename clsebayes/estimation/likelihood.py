@@ -204,9 +204,9 @@ def maximise(likelihood: Likelihood, start: Point, origin: Point | None = None) 
     ceiling = np.where(own & (first > lower), lower + _CEILING * (first - lower), upper)
     ceiling = np.maximum(ceiling, points)
     system, rows = _system(likelihood, ceiling), np.arange(count)
-    limit = likelihood.problem.estimator.max_iter
+    limit, retry = likelihood.problem.estimator.max_iter, likelihood.problem.estimator.retry
     for _ in range(8):
-        solution = solve(system, points[rows], lower, ceiling[rows], rows, limit)
+        solution = solve(system, points[rows], lower, ceiling[rows], rows, limit, retry)
         points[rows], status[rows] = solution.point, solution.status
         evaluations[rows] += solution.evaluations
         rising = own & (points >= ceiling)

@@ -38,6 +38,8 @@ class Estimator:
         Whether to fit again with lambda_k = V_k at the first estimate.
     divisor, instruments
         The user's b_k(theta) or a_k(theta) of section 9.
+    retry
+        Whether the solver tries again where it fails.
     reads
         The columns and lags that these functions need.
     """
@@ -52,6 +54,7 @@ class Estimator:
     dispersion: float | None = None
     window: int | tuple[Any, Any] | None = None
     max_iter: int = 500
+    retry: bool = True
     reads: tuple[Key, ...] = ()
     nuisance: Nuisance | None = None
 

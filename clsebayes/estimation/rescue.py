@@ -12,12 +12,12 @@ _REACHES = (0.1, 1.0, 0.003, 100.0)
 
 
 def solve(
-    system: System, start: Array, lower: Array, upper: Array, rows: Rows, limit: int
+    system: System, start: Array, lower: Array, upper: Array, rows: Rows, limit: int, retry: bool
 ) -> Solution:
     """Solve `system` from `start` (replicate, parameter), with at most `limit` steps a try."""
     lower, upper = np.broadcast_to(lower, start.shape), np.broadcast_to(upper, start.shape)
     solution = _attempt(system, start, lower, upper, rows, limit, _REACHES[0])
-    for reach in _REACHES[1:]:
+    for reach in _REACHES[1:] if retry else ():
         failed = np.flatnonzero((solution.status > 0) & (solution.status <= Status.RUNAWAY))
         if not len(failed):
             break

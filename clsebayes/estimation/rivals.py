@@ -27,7 +27,7 @@ def find(fit: "Fit") -> pd.DataFrame:
     """Do the work of `Fit.rivals`."""
     fit.require_convergence("search for rival solutions")
     problem = fit.problem.fix({name: fit.point[name] for name in fit.problem.searched})
-    problem = replace(problem, estimator=replace(problem.estimator, max_iter=60))
+    problem = replace(problem, estimator=replace(problem.estimator, max_iter=60, retry=False))
     names = list(problem.free)
     if not names:
         return pd.DataFrame(columns=["deviance"], dtype=float)

@@ -73,7 +73,7 @@ def test_each_posterior_follows_its_own_data_and_prior_with_one_compile(monkeypa
 def test_arviz_reads_every_group(tmp_path):
     counts = cb.models.GaltonWatson().simulate({"m": 1.02}, 25, initial=40, seed=1)
     fit, options, _ = branching(counts)
-    tree = cb.sample(fit, groups="all", **options)
+    tree = cb.sample(fit, **options)
     y, m = counts.to_numpy(), tree["posterior"]["m"].to_numpy()[..., None]
     [name] = tree["observed_data"].data_vars
     np.testing.assert_allclose(
