@@ -22,6 +22,7 @@ from clsebayes.cli.options import (
     pairs,
 )
 from clsebayes.errors import ClseBayesWarning, OptionError
+from clsebayes.progress import progress_bar
 
 if TYPE_CHECKING:
     from clsebayes.comparison.result import Comparison
@@ -89,7 +90,7 @@ def compare(
     model, arguments = statement.build(fitting.held()), fitting.arguments(statement)
     data, facts = _example(statement) if file is None else (reader.read(file), {"File": file})
 
-    with collected_warnings() as warned, terminal.progress("Starting") as update:
+    with collected_warnings() as warned, progress_bar("Starting") as update:
         result = clsebayes.compare(
             model,
             data,
@@ -115,7 +116,7 @@ def compare(
         if sentence in result.notes:
             warnings.warn(sentence, ClseBayesWarning, stacklevel=1)
     if out is not None:
-        with terminal.progress("Writing"):
+        with progress_bar("Writing"):
             _write(result, out)
         terminal.tell(f"\nWrote {REPORT}, {PLOT}, {TABLE} and {SAVED} in {out}.")
     if not (result.intervals["status"] == OK).any():

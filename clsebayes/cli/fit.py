@@ -21,6 +21,7 @@ from clsebayes.cli.options import (
     option,
 )
 from clsebayes.errors import ClseBayesWarning, OptionError, check_prob
+from clsebayes.progress import progress_bar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,7 +82,7 @@ def fit(
     if chosen.base == "ee" and not arguments.keys() & {"divisor", "instruments"}:
         raise OptionError("--method ee needs --divisor or --instrument.")
 
-    with collected_warnings() as warned, terminal.progress("Fitting"):
+    with collected_warnings() as warned, progress_bar("Fitting"):
         estimator = "clse" if chosen.base == "clse" else "qle"
         result = clsebayes.fit(model, reader.read(file), estimator, **arguments)
         if chosen.base == "mle" and result.converged:

@@ -9,6 +9,7 @@ import typer
 from clsebayes.cli import terminal
 from clsebayes.cli.options import READER, Prob, ReaderOptions, Text, Texts, number, numbers, option
 from clsebayes.errors import OptionError
+from clsebayes.progress import progress_bar
 
 METHOD, AMOUNTS = "Method", "Copies and ratios"
 NOTHING_QUANTIFIED = 1
@@ -67,7 +68,7 @@ def qpcr(
     check_output(out, FILES, [file, wells])
     reading = {name: each for name, each in vars(reader).items() if each is not None}
     level = baseline is not None and not _RANGE.fullmatch(baseline)
-    with terminal.progress("Quantifying"):
+    with progress_bar("Quantifying"):
         result = quantify(
             read_curves(file, column=column, **reading),
             wells,

@@ -17,6 +17,7 @@ from clsebayes.cli.options import (
     option,
     pairs,
 )
+from clsebayes.progress import progress_bar
 
 
 def simulate(
@@ -82,7 +83,7 @@ def simulate(
         setting["initial"] = _initial(initial)
     chosen = secrets.randbelow(2**31) if seed is None else seed
 
-    with terminal.progress("Simulating"):
+    with progress_bar("Simulating"):
         paths = model.simulate(values, **setting, law=law, replicates=replicates, seed=chosen)
         frame = pd.DataFrame(paths) if replicates is None else _long(paths, model.response[0])
     if out is None:

@@ -1,9 +1,7 @@
-"""Printing and progress. Results go to standard output, and all else to standard error."""
+"""Printing. Results go to standard output, and all else to standard error."""
 
 import re
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 
 _BOTH_SPELLINGS = re.compile(r"""\b\w+=(?:"\w+"|\w+)? / (?=--)""")
 _KEYWORD = re.compile(r"\b(cov|method|kind|law)='([\w+-]+)'|\b(fixed|divisor|instrument)s?=(?!\S)")
@@ -28,33 +26,3 @@ def show(result: object) -> None:
 def tell(message: str) -> None:
     """Print a message on standard error."""
     print(printable(in_command_terms(message)), file=sys.stderr, flush=True)
-
-
-@contextmanager
-def progress(label: str = "") -> Iterator[Callable[..., None]]:
-    """Show a bar on standard error if that is a terminal.
-
-    Gives ``update(done, total, label=None)``. Until it is called the bar only shows activity.
-    """
-    if not sys.stderr.isatty():
-        yield lambda done, total, label=None: None
-        return
-    from rich import progress as bars
-    from rich.console import Console
-
-    with bars.Progress(
-        bars.SpinnerColumn(),
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.TaskProgressColumn("{task.completed:,.0f}/{task.total:,.0f}"),
-        bars.TimeElapsedColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-    ) as bar:
-        task = bar.add_task(printable(label), total=None)
-
-        def update(done: float, total: float, label: str | None = None) -> None:
-            bar.update(task, completed=done, total=total, description=label and printable(label))
-
-        yield update

@@ -13,6 +13,7 @@ import xarray as xr
 from clsebayes.comparison import output
 from clsebayes.comparison.methods import FAILED, UNSOUND
 from clsebayes.comparison.output import PathName
+from clsebayes.comparison.selection import by_method
 from clsebayes.errors import DataError, OptionError, check_choice
 from clsebayes.estimation.summary import Summary
 from clsebayes.studies import measures, paths, plots, report, tables, work
@@ -68,7 +69,7 @@ class Study:
             "prob": layout.prob,
             "given_survival": int(layout.given_survival),
         }
-        return cls(xr.Dataset(variables, coords, attrs), layout, design)
+        return cls(by_method(xr.Dataset(variables, coords, attrs)), layout, design)
 
     @cached_property
     def measures(self) -> xr.Dataset:
@@ -105,7 +106,7 @@ class Study:
         ):
             raise OptionError("where must be a comparison of study.replicates, as in ~extinct.")
         where = None if where is None else where.reindex_like(like)
-        return measures.measure(self.replicates, reference or methods[0], where)
+        return by_method(measures.measure(self.replicates, reference or methods[0], where))
 
     def summary(self, measures: Sequence[str] = tables.SHOWN) -> Summary:
         """Return some measures with their Monte Carlo errors, for a terminal or a notebook."""

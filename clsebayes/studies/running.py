@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 from clsebayes import limits
 from clsebayes.comparison.output import PathName
 from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_prob
+from clsebayes.progress import progress_bar
 from clsebayes.studies import answers, paths, pools, store, work
 from clsebayes.studies.arms import as_arms
 from clsebayes.studies.design import Design
-from clsebayes.studies.progress import progress_bar
 from clsebayes.studies.records import Collection
 from clsebayes.studies.scenarios import as_count, as_model, expand
 from clsebayes.studies.schedule import Schedule
