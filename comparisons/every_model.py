@@ -96,7 +96,8 @@ def run(name, case, seed):
     for method, row in short.iterrows():
         print(f"    {method} ({row['status']}): {row['reason'] or 'NO REASON GIVEN'}")
     sys.stdout.flush()
-    return bool((short["reason"] != "").all())
+    # A reason that begins with the name of an exception is a crash, and no explanation.
+    return not short["reason"].str.match(r"$|\w+(?:Error|Exception): ").any()
 
 
 def main(arguments=None):

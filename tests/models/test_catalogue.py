@@ -59,7 +59,7 @@ def test_bad_names_are_explained(text, error, message):
 
 
 def test_the_coverage_table_has_a_row_for_each_setting(capsys):
-    script = runpy.run_path(str(Path(__file__).parents[2] / "comparisons" / "coverage.py"))
+    script = runpy.run_path(str(Path(__file__).parents[2] / "comparisons" / "family_coverage.py"))
     script["main"](["--quick"])
     lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| ")]
     rows = [[cell.strip("* ") for cell in line.split("|")[1:-1]] for line in lines[1:]]

@@ -1,6 +1,6 @@
 """Coverage of 95% Wald intervals in simulated paths of every built-in model.
 
-Run ``python comparisons/coverage.py`` for a Markdown table of 2,000 paths a setting.
+Run ``python comparisons/family_coverage.py`` for a Markdown table of 2,000 paths a setting.
 """
 
 import argparse
