@@ -143,8 +143,14 @@ def timing(folder: Path, repeats: int = 5) -> pd.DataFrame:
     return pd.DataFrame({"seconds": best, "ratio": pd.Series(best) / best["curve_fit"]})
 
 
-def _m3(used: np.ndarray) -> np.ndarray:
-    return (1 + (0.1 / used) ** 0.3) / (2 + 2 * used)
+def _m2(size: np.ndarray, threshold: float, rate: float) -> np.ndarray:
+    used = np.maximum(size / CAPACITY, threshold)
+    return (1 + np.exp(-rate * (used / threshold - 1))) / (2 + 2 * used)
+
+
+def _m3(size: np.ndarray, threshold: float, alpha: float) -> np.ndarray:
+    used = np.maximum(size / CAPACITY, threshold)
+    return (1 + (threshold / used) ** alpha) / (2 + 2 * used)
 
 
 CAPACITY = 1e10
@@ -152,7 +158,9 @@ LAWS = {
     "logistic": lambda size: 0.9 * (1 - size / (2 * CAPACITY)).clip(min=0),
     "exponential": lambda size: 0.92 * 0.5 ** (size / CAPACITY),
     "M1": lambda size: CAPACITY / (CAPACITY + size),
-    "M3": lambda size: _m3(np.maximum(size / CAPACITY, 0.1)),
+    "M2": lambda size: _m2(size, 0.1, 0.1),
+    "M3": lambda size: _m3(size, 0.1, 0.3),
+    "M3, low threshold": lambda size: _m3(size, 0.02, 0.3),
 }
 
 
@@ -186,6 +194,8 @@ SCENARIOS = {
     "2 wells": ([100_000, 1000], {}),
     "12 wells, M3": (SERIES, {"law": "M3"}),
     "2 wells, a fifth of the noise": ([100_000, 1000], {"noise": 0.0004}),
+    "12 wells, M2": (SERIES, {"law": "M2"}),
+    "12 wells, M3, low threshold": (SERIES, {"law": "M3, low threshold"}),
 }
 
 

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from clsebayes.errors import ClseBayesWarning
 from clsebayes.estimation.fitting import fit
@@ -15,6 +14,7 @@ from clsebayes.qpcr.alignment import DRIFT, LEVEL, LOG_SCALE
 from clsebayes.qpcr.alternation import Wells
 from clsebayes.qpcr.contrasts import Calibration, Group, contrast
 from clsebayes.qpcr.layout import well_key
+from clsebayes.qpcr.mixture import Mixture
 from clsebayes.qpcr.pooling import Flags, Floats
 from clsebayes.qpcr.replication import fit_arguments
 from clsebayes.qpcr.uncertainty import Quantities
@@ -83,19 +83,24 @@ class Assay:
 
     def efficiency_columns(self, prob: float) -> dict[str, float]:
         """Return the efficiency and its interval, cut to what replication allows."""
-        half = self._quantile(prob) * np.sqrt(self.quantities.efficiency_variance[0])
-        return with_ends("efficiency", (self.efficiency + np.array([0, -half, half])).clip(1, 2))
+        found = self.quantities
+        variance = found.efficiency_variance[0]
+        laws = Mixture(found.weight[0], found.efficiency[0] - self.efficiency, variance)
+        ends = laws.ends(0.0, found.freedom[0], prob)
+        return with_ends("efficiency", (self.efficiency + ends).clip(1, 2))
 
     def well_columns(self, prob: float) -> dict[str, Any]:
         """Return the wells' results by column."""
-        log_f0, values = self.quantities.log_f0, self.fitted.alignment.values
-        half = self._quantile(prob) * np.sqrt(self.quantities.variances())
+        found, values = self.quantities, self.fitted.alignment.values
+        log_f0, common = found.log_f0, found.common_variances()
+        laws = found.under_laws(found.lever, common)
+        ends = laws.ends(found.own + common, found.freedom[0], prob)
         with np.errstate(over="ignore"):
-            columns = with_ends("f0", np.exp([log_f0, log_f0 - half, log_f0 + half]))
+            columns = with_ends("f0", np.exp(log_f0 + ends))
         columns |= self.efficiency_columns(prob)
         columns["cq"] = (np.log(self.threshold) - log_f0) / np.log(self.efficiency)
         if self.calibration:
-            each = [self.calibration.estimate(self.quantities, (at,)) for at in range(len(half))]
+            each = [self.calibration.estimate(found, (at,)) for at in range(len(log_f0))]
             columns |= with_ends("copies", np.array([one.interval(prob) for one in each]).T)
         ranges = self.fitted.ranges
         columns["baseline_first"], columns["baseline_last"] = self._ends(
@@ -114,9 +119,6 @@ class Assay:
             copies = self.calibration.estimate(self.quantities, group)
             columns |= with_ends("copies", copies.interval(prob))
         return columns
-
-    def _quantile(self, prob: float) -> float:
-        return float(stdtrit(self.quantities.freedom[0], (1 + prob) / 2))
 
     def _ends(self, mask: Flags) -> tuple[Floats, Floats]:
         cycles = np.where(mask, self.fitted.alignment.cycles, np.nan)

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtrit
 
+from clsebayes.qpcr.mixture import ONE_LAW, Mixture
 from clsebayes.qpcr.pooling import Floats
 from clsebayes.qpcr.uncertainty import Quantities
 
@@ -15,25 +15,30 @@ Group = tuple[int, ...]
 
 @dataclass(frozen=True)
 class LogEstimate:
-    """A logarithm, and the independent parts of its variance, each with its degrees of freedom."""
+    """A logarithm, and the independent parts of its variance, each with its degrees of freedom.
+
+    These are under the fitted replication law, and `laws` says what the others would change.
+    """
 
     value: float
     parts: tuple[tuple[float, float], ...]
+    laws: Mixture = ONE_LAW
 
     def plus(self, other: "LogEstimate", weight: float) -> "LogEstimate":
         """Add a multiple of an independent estimate."""
         parts = tuple((weight**2 * variance, freedom) for variance, freedom in other.parts)
-        return LogEstimate(self.value + weight * other.value, self.parts + parts)
+        laws = self.laws.plus(other.laws, weight)
+        return LogEstimate(self.value + weight * other.value, self.parts + parts, laws)
 
     def interval(self, prob: float) -> tuple[float, float, float]:
-        """Return the quantity and its t interval, on Satterthwaite's degrees of freedom."""
+        """Return the quantity and its interval, on Satterthwaite's degrees of freedom."""
         total = sum(variance for variance, _ in self.parts)
-        half = 0.0
+        ends = np.zeros(3)
         if total > 0:
             freedom = 1 / sum((variance / total) ** 2 / count for variance, count in self.parts)
-            half = stdtrit(max(freedom, 1.0), (1 + prob) / 2) * np.sqrt(total)
+            ends = self.laws.ends(total, max(freedom, 1.0), prob)
         with np.errstate(over="ignore"):
-            value, lower, upper = np.exp(self.value + np.array([0, -half, half])).tolist()
+            value, lower, upper = np.exp(self.value + ends).tolist()
         return value, lower, upper
 
 
@@ -58,9 +63,11 @@ def contrast(
         else:
             scatter = max(quantities.log_f0[wells].var(ddof=1), quantities.own[wells].mean())
             parts.append((float(weight**2 * scatter / count), count - 1.0))
-    modelled = float(single**2 @ quantities.own) + quantities.common_variance(weights)
+    common = quantities.common_variance(weights)
+    modelled = float(single**2 @ quantities.own) + common
     parts.append((max(modelled, 0.0), float(quantities.freedom[0])))
-    return LogEstimate(float(weights @ quantities.log_f0) + offset, tuple(parts))
+    laws = quantities.under_laws(weights @ quantities.lever, common)
+    return LogEstimate(float(weights @ quantities.log_f0) + offset, tuple(parts), laws)
 
 
 def with_branching(quantities: Quantities, efficiency: float, copies: Floats) -> Quantities:

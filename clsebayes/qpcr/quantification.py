@@ -17,8 +17,8 @@ from clsebayes.qpcr.files import read_curves, read_wells
 from clsebayes.qpcr.laws import LAWS, replication_law
 from clsebayes.qpcr.layout import check_name, choices_for, label_plate
 from clsebayes.qpcr.plate import Plate
-from clsebayes.qpcr.result import Quantification
-from clsebayes.qpcr.rivals import DOUBT, best_rival
+from clsebayes.qpcr.result import ONE_WELL, Quantification
+from clsebayes.qpcr.rivals import explains_misfit, weigh_rivals
 from clsebayes.qpcr.screening import Screen, screen
 from clsebayes.qpcr.uncertainty import starting_quantities
 
@@ -50,7 +50,8 @@ def quantify(
         labels are used, or else all wells are one target.
     law
         "plateau", or the paper's "M1", "M2" or "M3". "auto" takes "plateau" for each target unless
-        another fits its curves decisively better.
+        another fits its curves decisively better. The intervals weigh the laws by their likelihood,
+        and trust one that is named more.
     baseline
         The first and last cycle of the baseline, or its known level, such as 0 for curves that
         are already corrected. By default, up to 15 cycles before each well's window.
@@ -91,7 +92,7 @@ def quantify(
     status[labels["omitted"].to_numpy(bool)] = "omitted"
 
     def by_law(name: str, reasons: np.ndarray) -> Iterator[tuple[str, Assay, bool]]:
-        return _assays(plate, first_look, choices, name, reasons, optical_share)
+        return _assays(plate, first_look, choices, name, reasons, optical_share, law != "auto")
 
     assays, notes = {}, list(plate.notes)
     retries = {name: np.full(len(status), "", dtype=object) for name in LAWS}
@@ -101,7 +102,7 @@ def quantify(
             retries[assay.rival][assay.fitted.rows] = "ok"
     for name, reasons in retries.items():
         for target, assay, _ in by_law(name, reasons):
-            if len(assay.wells) == len(assays[target].wells):
+            if explains_misfit(assay.fitted, assays[target].fitted):
                 assays[target] = assay
     assays = {target: assays[target] for target in labels["target"].unique() if target in assays}
     for target, assay in assays.items():
@@ -114,6 +115,8 @@ def quantify(
             assays[target] = _calibrated(assay, Calibration(-np.log(fluorescence_per_copy), {}))
         elif known:
             notes.append(f"{target} has no copy numbers: no calibrator was quantified for it.")
+    if assays:
+        notes.insert(0, ONE_WELL)
     return Quantification(plate, first_look, status, assays, prob, tuple(notes))
 
 
@@ -124,17 +127,17 @@ def _assays(
     law: str,
     status: np.ndarray,
     optical_share: float | None,
+    named: bool,
 ) -> Iterator[tuple[str, Assay, bool]]:
     """Fit the wells whose `status` is "ok". Yield each target, and whether its rival wins."""
     names, samples = (plate.wells[name].to_numpy(object) for name in ("well", "sample"))
     codes, targets = pd.factorize(plate.wells["target"].to_numpy(object))
     for fitted in fit_wells(plate.cycles, codes, first_look, choices, replication_law(law), status):
-        rival = best_rival(fitted)
-        quantities = starting_quantities(fitted, rival, optical_share)
-        beaten = rival.wins(fitted.alignment.curves.efficiency)
+        rivals = weigh_rivals(fitted, named)
+        quantities = starting_quantities(fitted, rivals, optical_share)
+        best, beaten = rivals.best(fitted.alignment.curves.efficiency)
         for part in fitted.pools.slices:
-            rows, evidence = fitted.rows[part], rival.evidence[part.start]
-            better = rival.name[part.start] if evidence > DOUBT else ""
+            rows, better = fitted.rows[part], str(best[part.start])
             assay = Assay(
                 fitted.take(part), quantities.take(part), names[rows], samples[rows], better
             )

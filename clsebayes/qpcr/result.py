@@ -36,6 +36,10 @@ REASONS = {
     "omitted": "The file or the wells table marks the well as omitted.",
     "not_listed": "The wells table gives the well no target.",
 }
+ONE_WELL = (
+    "A single well's interval leaves out pipetting and the sampling of molecules: "
+    "compare samples through replicates."
+)
 
 
 def _ends(name: str) -> list[str]:
@@ -51,7 +55,7 @@ class Quantification:
     prob
         The probability of every interval.
     notes
-        Sentences on how the plate was read.
+        Sentences on how the plate was read, and on what the intervals leave out.
     """
 
     _plate: Plate
@@ -68,7 +72,7 @@ class Quantification:
 
     @cached_property
     def wells(self) -> pd.DataFrame:
-        """A row a curve: f0, efficiency and Cq where the status is "ok", and otherwise a note."""
+        """A row a curve: f0, efficiency and Cq where the status is "ok", and a note."""
         labels = self._plate.wells
         results = [*_ends("f0"), *_ends("efficiency"), "cq", *self._copies]
         details = [*RANGES, "baseline", "drift", "scale"]
@@ -76,11 +80,12 @@ class Quantification:
         notes = np.array([REASONS.get(status, "") for status in self._status], dtype=object)
         for assay in self._assays.values():
             rows = assay.fitted.rows
+            notes[rows] = ONE_WELL
             for name, values in assay.well_columns(self.prob).items():
                 columns[name][rows] = values
             for row in rows[self._screen.spikes[rows].any(axis=1)]:
                 cycles = ", ".join(f"{k:g}" for k in self._plate.cycles[self._screen.spikes[row]])
-                notes[row] = f"Left out as a spike: cycle {cycles}."
+                notes[row] = f"Left out as a spike: cycle {cycles}. {ONE_WELL}"
         table = labels[["well", "target", "sample"]].assign(
             **columns, status=self._status, note=notes
         )
@@ -269,9 +274,9 @@ def _cautions(assay: Assay) -> Iterator[str]:
         )
     elif assay.efficiency < 1.7:
         yield "The efficiency is low. Check for inhibitors, and the baselines in the plot."
-    if assay.quantities.efficiency_variance[0] > 0.1**2:
+    if assay.quantities.efficiency_variance[0, 0] > 0.1**2:
         yield "The efficiency is poorly determined: the curves are few, noisy or unlike the law."
     if np.log(assay.fitted.alignment.scale).std() > 0.3:
         yield "The wells differ widely in shape or height. Check that they hold one assay."
     if assay.rival:
-        yield f"The law {assay.rival} fits better, and the intervals are widened for it."
+        yield f"The law {assay.rival} fits better, and the intervals reach to what it would give."

@@ -12,8 +12,9 @@ import numpy as np
 from clsebayes.qpcr.alignment import LOG_SCALE, SHIFT
 from clsebayes.qpcr.alternation import Wells
 from clsebayes.qpcr.master import master_curves
+from clsebayes.qpcr.mixture import Mixture
 from clsebayes.qpcr.pooling import ByWell, Flags, Floats
-from clsebayes.qpcr.rivals import DOUBT, Rival
+from clsebayes.qpcr.rivals import Rivals
 
 _STEP = 1e-4
 # The 99% point of chi-squared on one degree of freedom.
@@ -36,8 +37,13 @@ class Quantities(ByWell):
         On (well, shared error): the loadings, and the covariance with the well's own part.
     shared
         The covariance of the shared errors.
-    efficiency_variance, freedom
-        The variance of the efficiency, and the degrees of freedom of all these variances.
+    lever
+        The change in log f0 for a unit change in the log efficiency.
+    weight, efficiency, efficiency_variance
+        On (well, law), the fitted law first: its probability, and the efficiency under it. The
+        covariances above are those under the fitted law.
+    freedom
+        The degrees of freedom of all these variances.
     """
 
     log_f0: Floats
@@ -45,18 +51,32 @@ class Quantities(ByWell):
     loadings: Floats
     cross: Floats
     shared: Floats
+    lever: Floats
+    weight: Floats
+    efficiency: Floats
     efficiency_variance: Floats
     freedom: Floats
 
-    def variances(self) -> Floats:
-        """Return the variance of each well's estimate."""
+    def common_variances(self) -> Floats:
+        """Return what the shared errors add to the variance of each well's estimate."""
         common = np.einsum("wi,wij->wj", self.loadings, self.shared) + 2 * self.cross
-        return (self.own + (common * self.loadings).sum(axis=1)).clip(min=0)
+        return (common * self.loadings).sum(axis=1)
 
     def common_variance(self, contrast: Floats) -> float:
         """Return what one target's shared errors add to the variance of ``contrast @ log_f0``."""
         loading = contrast @ self.loadings
         return float(loading @ (self.shared[0] @ loading + 2 * contrast @ self.cross))
+
+    def under_laws(self, lever: Floats | float, common: Floats | float) -> Mixture:
+        """Return what one target's laws make of estimates with this `lever` and `common` variance.
+
+        A rival's efficiency and its variance take the place of the fitted law's.
+        """
+        efficiency, lever = self.efficiency[0], np.asarray(lever)[..., None]
+        through = lever**2 * self.efficiency_variance[0] / efficiency**2
+        extra = through - np.minimum(through[..., :1], np.asarray(common)[..., None])
+        extra[..., 0] = 0
+        return Mixture(self.weight[0], lever * np.log(efficiency / efficiency[0]), extra)
 
 
 class _Slopes(NamedTuple):
@@ -68,7 +88,7 @@ class _Slopes(NamedTuple):
     efficiency: Floats
 
 
-def starting_quantities(wells: Wells, rival: Rival, optical_share: float | None) -> Quantities:
+def starting_quantities(wells: Wells, rivals: Rivals, optical_share: float | None) -> Quantities:
     """Run each well's mean curve back to cycle 0."""
     alignment, total = wells.alignment, wells.pools.total
     variance = wells.noise.variance(alignment)
@@ -99,25 +119,25 @@ def starting_quantities(wells: Wells, rival: Rival, optical_share: float | None)
     on_law = slopes.log_f0 + np.einsum("wi,wij->wj", in_values, by_law)
     on_law += share[:, None] * total(in_average[:, None] * by_law[:, LOG_SCALE])
 
-    # The shared errors are those of the law's parameters, of the average scale, and of the choice
-    # of law: where a rival fits better, the step to its efficiency counts as one standard error.
+    # The shared errors are those of the law's parameters and of the average scale.
     law, misfit = _law_errors(wells, slopes, by_reading, by_law)
     average = in_average[:, None, None] * by_reading[:, [LOG_SCALE]]
-    errors = np.concatenate([law, average, np.zeros_like(average)], axis=1)
+    errors = np.concatenate([law, average], axis=1)
     shared = total((errors * variance[:, None]) @ errors.swapaxes(1, 2))
-    shared[:, :-2, :-2] += misfit[:, :, None] * misfit[:, None, :]
-    efficiency = alignment.curves.efficiency
-    shared[:, -1, -1] = choice = (rival.evidence > DOUBT) * (rival.efficiency - efficiency) ** 2
+    shared[:, :-1, :-1] += misfit[:, :, None] * misfit[:, None, :]
     in_efficiency = np.einsum(
-        "wi,wij,wj->w", slopes.efficiency, shared[:, :-2, :-2], slopes.efficiency
+        "wi,wij,wj->w", slopes.efficiency, shared[:, :-1, :-1], slopes.efficiency
     )
     return Quantities(
         log_f0,
         (own**2 * variance).sum(axis=1) + unknown,
-        np.column_stack([on_law, share, start[:, 0] / efficiency]),
+        np.column_stack([on_law, share]),
         np.einsum("wik,wk->wi", errors, own * variance),
         shared,
-        in_efficiency + choice,
+        start[:, 0],
+        np.column_stack([1 - rivals.weight.sum(axis=1), rivals.weight]),
+        np.column_stack([alignment.curves.efficiency, rivals.efficiency]),
+        np.column_stack([in_efficiency, rivals.variance]),
         wells.noise.freedom,
     )
 

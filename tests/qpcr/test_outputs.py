@@ -32,6 +32,8 @@ def test_the_command_writes_what_the_library_gives(run, tmp_path):
     numbers = ["f0", "f0_lower", "f0_upper", "efficiency", "cq", "copies"]
     np.testing.assert_allclose(wells[numbers], expected[numbers], rtol=1e-6)
     assert list(wells["status"]) == ["ok"] * 4 + ["no_amplification"]
+    assert "pipetting" in done.stdout
+    assert list(wells["note"].str.contains("pipetting")) == [True] * 4 + [False]
     ratios = pd.read_csv("o/ratios.csv").set_index("sample")
     assert ratios["ratio_lower"]["t"] < 8 < ratios["ratio_upper"]["t"]
     assert np.isnan(ratios["ratio"]["water"])

@@ -263,10 +263,30 @@ def test_intervals_for_the_ratio_of_two_wells_cover(copies, options):
     assert abs(coverage - 0.95) < 3.3 * np.sqrt(0.95 * 0.05 / plates)
 
 
-def test_intervals_for_a_starting_quantity_cover():
-    plates, size = 300, 6
-    table = simulate_curves([5000] * plates * size, np.random.default_rng(6))
+@pytest.mark.parametrize("law", ["M2", "M3"])
+def test_intervals_cover_when_noise_hides_a_threshold(law):
+    plates = 200
+    ratios = ruijter.simulated_ratios(ruijter.SERIES, plates, seed=5, law=law)
+    assert abs(ruijter.coverage(ratios) - 0.95) < 3.3 * np.sqrt(0.95 * 0.05 / plates)
+
+
+def test_naming_the_law_narrows_an_interval_that_the_curves_leave_in_doubt():
+    table = simulate_curves(ruijter.SERIES, np.random.default_rng(7), law="M1")
+    free, named = (quantify(table, law=law).ratio("A1", "A12") for law in ("auto", "plateau"))
+    assert named["ratio"] == free["ratio"]
+    # A hidden threshold can only lower the efficiency, and with it the ratio.
+    assert free["lower"] < named["lower"] < 1000 < free["upper"] <= named["upper"]
+
+
+@pytest.mark.parametrize(
+    ("copies", "exact"), [(ruijter.SERIES, True), ([5000] * 6, False)], ids=["series", "alike"]
+)
+def test_intervals_for_a_starting_quantity_cover(copies, exact):
+    plates, size, truth = 300, len(copies), copies[0] / CAPACITY
+    table = simulate_curves(np.tile(copies, plates), np.random.default_rng(6))
     labels = {"well": table.columns, "target": np.arange(plates).repeat(size)}
     wells = quantify(table, labels).wells.iloc[::size]
-    covered = (wells["f0_lower"] < 5000 / CAPACITY) & (wells["f0_upper"] > 5000 / CAPACITY)
-    assert abs(covered.mean() - 0.95) < 3.3 * np.sqrt(0.95 * 0.05 / plates)
+    excess = ((wells["f0_lower"] < truth) & (wells["f0_upper"] > truth)).mean() - 0.95
+    # Like wells all read the curve at the same few signals. The bound on the shape then restrains
+    # the estimate, so that intervals can miss on one side only.
+    assert (abs(excess) if exact else -excess) < 3.3 * np.sqrt(0.95 * 0.05 / plates)
