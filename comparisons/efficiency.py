@@ -36,7 +36,9 @@ def relative_error(errors: Any, reference: Any) -> str:
     means = squares.mean(axis=1)
     ratio = np.sqrt(means[0] / means[1])
     linear = squares[0] / means[0] - squares[1] / means[1]
-    return number(ratio, max(ratio * linear.std(ddof=1) / (2 * np.sqrt(len(linear))), 1e-3))
+    error = ratio * linear.std(ddof=1) / (2 * np.sqrt(len(linear)))
+    # Two estimators that are the same differ only by the solver's tolerance.
+    return number(ratio, error) if error > 1e-5 else f"{ratio:.3f}"
 
 
 def rows(run: Run, name: str, setting: dict[str, Any]) -> Iterator[dict[str, Any]]:

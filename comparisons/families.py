@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from clsebayes.figures import COLOURS, panels
@@ -81,19 +80,33 @@ FAMILIES = {
 }
 
 
+def sample(run: Run, name: str, n: int) -> Any:
+    """Return the study of a family's posteriors at one size."""
+    family = FAMILIES[name]
+    methods = [POSTERIOR, *([] if run.quick else family.posteriors)]
+    design = (family.model, family.truth, n)
+    return run.chains(f"{name}-{n}", *design, methods=methods, **family.design)
+
+
+def against(chains: Any, fits: Any, scenario: int) -> pd.DataFrame:
+    """Return the posteriors' measures, with their width over the QLE's on the same paths."""
+    same = fits.replicates["replicate"].isin(chains.replicates["replicate"])
+    widths = fits.measure(where=same)["median_width"]
+    wald = widths.sel({"scenario": scenario, "method": "qle"}).to_pandas()
+    found = measures(chains)
+    return found.assign(ratio=found["median_width"] / found["parameter"].map(wald))
+
+
 def measure(run: Run, name: str, family: Family) -> pd.DataFrame:
-    """Return a family's measures, with each posterior's width over the QLE's on the same paths."""
-    design = (family.model, family.truth, list(family.sizes[: 1 if run.quick else None]))
+    """Return the measures of a family's estimators and posteriors."""
+    sizes = list(family.sizes[: 1 if run.quick else None])
     methods: dict[str, Any] = {each: each for each in ESTIMATORS}
     methods |= {each: {"method": each, "bootstrap": 199} for each in family.estimators}
-    found = measures(run.estimators(name, *design, methods=methods, **family.design))
+    fits = run.estimators(name, family.model, family.truth, sizes, methods=methods, **family.design)
+    found = [measures(fits)]
     if run.posteriors and (name == "branching" or not run.quick):
-        sampled = [POSTERIOR, *([] if run.quick else family.posteriors)]
-        both = measures(run.chains(name, *design, methods=["qle", *sampled], **family.design))
-        widths = both[both["method"] == "qle"].set_index(["n", "parameter"])["median_width"]
-        both = both[both["method"] != "qle"].join(widths.rename("wald"), on=["n", "parameter"])
-        found = pd.concat([found, both.assign(ratio=both["median_width"] / both["wald"])])
-    return found.assign(family=name)
+        found += [against(sample(run, name, n), fits, at) for at, n in enumerate(sizes)]
+    return pd.concat(found).assign(family=name)
 
 
 def span(values: pd.Series, form: str) -> str:
@@ -112,7 +125,7 @@ def cells(found: pd.DataFrame) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
 
 def costs(part: pd.DataFrame) -> dict[str, str]:
     """Return a posterior's relative width and the share of its runs that fail their checks."""
-    if "ratio" not in part or part.empty:
+    if "ratio" not in part or part["ratio"].isna().all():
         return {}
     unsound = part["unsound"] / part["replicates"]
     return {"Width": span(part["ratio"], ".2f"), "Unsound": span(100 * unsound, ".0f")}
@@ -150,13 +163,11 @@ def plot(found: pd.DataFrame) -> Any:
     figure, axes = panels(1, 1, size=(7, 1.2 + 0.32 * len(parts)))
     axis = axes[0, 0]
     for at, method in enumerate(x for x in SHOWN if x in set(found["method"])):
-        worst = pd.DataFrame(
-            part[part["method"] == method].sort_values("coverage_of_all").iloc[0]
-            for _, part in parts
-        )
+        own = {row: part[part["method"] == method] for row, (_, part) in enumerate(parts)}
+        worst = pd.concat({row: x.nsmallest(1, "coverage_of_all") for row, x in own.items()})
         axis.errorbar(
             100 * worst["coverage_of_all"],
-            np.arange(len(parts)) + 0.18 * (at - 1.5),
+            worst.index.get_level_values(0) + 0.18 * (at - 1.5),
             xerr=196 * worst["coverage_of_all_mcse"],
             fmt="os^D"[at],
             markersize=3.5,

@@ -12,9 +12,9 @@ from comparisons.common import CHAINS, Run, command, markdown, percent
 
 TRUTH = {"K": 1e4, "S": 300, "alpha": 0.3}
 DESIGN: dict[str, Any] = {"model": "pcr-m3", "truth": TRUTH, "n": 30, "initial": 100}
+PARTS = ("fits", "chains")
 FITS = {
     "The CLSE": "clse",
-    "The QLE": "qle",
     "The model's own rule": "model",
     "A draw from the prior": "prior",
 }
@@ -25,16 +25,19 @@ PLAIN = {
 }
 # A loss of log-likelihood beyond this is another maximum, and not rounding.
 TOLERANCE = 0.01
+# At the default of 500, the few fits that run off would take most of the study's time.
+ITERATIONS = 50
 
 
 def maximise(data: Any, model: Any, rng: Any, start: str) -> dict[str, Any]:
     """Return the maximum of the likelihood that the solver finds from one kind of start."""
-    if start in ("clse", "qle"):
-        found = cb.refit(cb.fit(model, data, start))
+    if start == "clse":
+        fit, values = cb.fit(model, data, "clse"), None
     else:
         # This fit only carries the data to `refit`, which replaces every one of its values.
-        carrier = cb.fit(model, data, start=TRUTH)
-        found = cb.refit(carrier, start=plain_pymc.draw_prior(rng) if start == "prior" else start)
+        fit = cb.fit(model, data, start=TRUTH)
+        values = plain_pymc.draw_prior(rng) if start == "prior" else start
+    found = cb.refit(fit, start=values, max_iter=ITERATIONS)
     if not found.converged:
         raise cb.ClseBayesError("The likelihood fit did not converge.")
     return {"estimate": {**found.params, "loglik": found.loglik}, "evaluations": found.evaluations}
@@ -78,10 +81,12 @@ def chain_rows(study: Any) -> Iterator[dict[str, Any]]:
 
 def report(run: Run) -> Iterator[str]:
     """Yield the table of the fits, and that of the chains."""
-    methods: dict[str, Any] = {label: partial(maximise, start=x) for label, x in FITS.items()}
-    fits = run.estimators("starts", **DESIGN, methods=methods, targets={"loglik": np.nan})
-    yield markdown(list(fit_rows(fits)))
-    if run.posteriors:
+    methods: dict[str, Any]
+    if "fits" in (run.only or PARTS):
+        methods = {label: partial(maximise, start=x) for label, x in FITS.items()}
+        fits = run.estimators("starts", **DESIGN, methods=methods, targets={"loglik": np.nan})
+        yield markdown(list(fit_rows(fits)))
+    if run.posteriors and "chains" in (run.only or PARTS):
         methods = {label: partial(plain_chains, start=x) for label, x in PLAIN.items()}
         if not run.quick:
             priors = {name: f"LogNormal{each}" for name, each in plain_pymc.PRIORS.items()}
@@ -91,7 +96,7 @@ def report(run: Run) -> Iterator[str]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Print the tables."""
-    command(report, __doc__, arguments)
+    command(report, __doc__, arguments, PARTS)
 
 
 if __name__ == "__main__":
