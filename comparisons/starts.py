@@ -32,7 +32,9 @@ ITERATIONS = 50
 def maximise(data: Any, model: Any, rng: Any, start: str) -> dict[str, Any]:
     """Return the maximum of the likelihood that the solver finds from one kind of start."""
     if start == "clse":
-        fit, values = cb.fit(model, data, "clse"), None
+        # Naming the start keeps `refit` from trying the model's own as well.
+        fit = cb.fit(model, data, "clse")
+        values = fit.params
     else:
         # This fit only carries the data to `refit`, which replaces every one of its values.
         fit = cb.fit(model, data, start=TRUTH)

@@ -1,6 +1,7 @@
 """`refit`: maximum likelihood, started at a least squares or quasi-likelihood estimate."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from clsebayes.estimation.fitting import warn
 from clsebayes.estimation.likelihood import Likelihood, grid_maxima, law_start, maximise
 from clsebayes.estimation.observed_information import inform
 from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.profiles import has_even_errors
 from clsebayes.estimation.result import Fit
 from clsebayes.estimation.status import Status
 from clsebayes.models.laws import Law
@@ -41,7 +43,8 @@ def refit(
         "negative-binomial". None is the model's first. "auto" chooses by the BIC among the model's
         laws, or the general ones if it lists none, and keeps the evidence in `Fit.law_evidence`.
     start
-        Starting values by name in place of the estimates, or "model" for the model's own.
+        Starting values by name in place of the estimates, or "model" for the model's own. After
+        a CLSE whose weights are not 1 / V_k, the default tries the model's own start as well.
     fixed
         More parameters to hold, of the model or of the law, by name.
     max_iter
@@ -117,6 +120,16 @@ def refit_quietly(fit: Fit, law: Law, start: Any, fixed: Any, max_iter: int) -> 
         point = {name: each[[criterion.argmin()]] for name, each in points.items()}
     held = {name: point[name] for name in searched}
     found = maximise(likelihood.fix(held), point, first)
+    if start is None and fit.model.start and not (searched or has_even_errors(fit.problem)):
+        # An inefficient estimate can lie at the foot of a lower peak of the likelihood.
+        with suppress(ClseBayesError):
+            other = maximise(likelihood, _first_point(fit, likelihood, "model"), first)
+            lead = other.loglik[0] - found.loglik[0]
+            if other.status[0] == Status.CONVERGED and (
+                lead > 0.01 or (found.status[0] and lead > -0.01)
+            ):
+                found, other = other, found
+            evaluations += int(other.evaluations[0])
     return Fit(
         method="mle",
         evaluations=evaluations + int(found.evaluations[0]),

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,9 +128,9 @@ def test_pcr_reaches_the_qle_from_the_clse_and_from_far(capacity):
     for seed in range(4):
         path = model.simulate(truth, int(np.log2(capacity)) + 20, initial=100, seed=seed)
         qle, clse = cb.fit(model, path, dispersion=1), cb.fit(model, path, "clse")
-        near = cb.refit(clse)
+        near = cb.refit(clse, start=clse.params)
         far = cb.refit(clse, start={"K": 3 * capacity, "S": capacity / 14, "alpha": 0.5})
-        for result in (near, far, cb.refit(clse, start="model")):
+        for result in (near, far, cb.refit(clse), cb.refit(clse, start="model")):
             assert result.converged
             assert (abs(result.params - qle.params) < 1e-4 * qle.se()).all()
             assert_allclose(result.se(), qle.se(), rtol=0.1)
@@ -301,3 +303,18 @@ def test_a_law_that_the_user_writes():
     y = np.random.default_rng(1).logistic(3, 2, 200)
     result = cb.refit(cb.fit(cb.Model.from_formula("y ~ m", {"m": 0}), y), law)
     assert_allclose(result.params, stats.logistic.fit(y), rtol=1e-6)
+
+
+def test_a_refit_from_an_inefficient_clse_does_not_stop_on_a_lower_peak():
+    model = cb.models.PCR("M3")
+    paths = model.simulate(
+        {"K": 1e4, "S": 300, "alpha": 0.3}, 30, initial=100, replicates=40, seed=1
+    )
+    gains = []
+    for path in paths.to_numpy():
+        with warnings.catch_warnings(action="ignore"):
+            fit = cb.fit(model, path, "clse")
+            best = cb.refit(fit).loglik
+            assert best > cb.refit(fit, start="model").loglik - 0.011
+            gains.append(best - cb.refit(fit, start=fit.params).loglik)
+    assert max(gains) > 2
