@@ -1,6 +1,6 @@
 """ARCH and GARCH models of returns (section 2.2)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,14 +61,21 @@ def GARCH(p: int = 1, q: int = 1, mean: str = "zero") -> Model:
     def centre(terms: Terms) -> Array:
         return terms.inputs["y", 0].mean(axis=1) * (mean == "constant")
 
-    def profile(terms: Terms) -> tuple[dict[str, Array], Array]:
-        return _best_on_grid((terms.inputs["y", 0] - centre(terms)[:, None]) ** 2, p, q)
+    def profile(
+        terms: Terms, memories: Sequence[float] = _MEMORIES
+    ) -> tuple[dict[str, Array], Array]:
+        return _best_on_grid((terms.inputs["y", 0] - centre(terms)[:, None]) ** 2, p, q, memories)
+
+    def clustered(values: Values, terms: Terms) -> bool:
+        # The fitted beta nearly always settles it, at a tenth of the cost of the grid.
+        grids = ([min(values.beta1, _MEMORIES[-1])], _MEMORIES)
+        return any(profile(terms, each)[1][0] >= _EVIDENCE for each in grids)
 
     def start(terms: Terms) -> dict[str, Array]:
         return profile(terms)[0] | ({"mu": centre(terms)} if mean == "constant" else {})
 
     def doubts(values: Values, terms: Terms) -> Iterator[str]:
-        if p and (sum(values[name] for name in alphas) < 1e-9 or profile(terms)[1][0] < _EVIDENCE):
+        if p and (sum(values[name] for name in alphas) < 1e-9 or not clustered(values, terms)):
             yield (
                 "The returns show no clear clustering of volatility: the alphas cannot be told "
                 "from their lower bound, 0. The betas are not identified there, so neither their "
@@ -145,7 +152,9 @@ _STUDENT_T = Law(
 )
 
 
-def _best_on_grid(squares: Array, p: int, q: int) -> tuple[dict[str, Array], Array]:
+def _best_on_grid(
+    squares: Array, p: int, q: int, memories: Sequence[float]
+) -> tuple[dict[str, Array], Array]:
     """Return the best point of a profile of the Gaussian quasi-likelihood over beta.
 
     A weak series has several optima along beta. Given beta, h is linear in omega and in one alpha
@@ -158,7 +167,8 @@ def _best_on_grid(squares: Array, p: int, q: int) -> tuple[dict[str, Array], Arr
     z = squares / scale[:, None]
     padded = np.pad(z, ((0, 0), (q, 0)), constant_values=1.0)
     shocks = np.mean([padded[:, lag : lag + length] for lag in range(q)], axis=0)
-    grid = [(1, 0.0), *((lag, beta) for lag in range(1, p + 1) for beta in _MEMORIES[1:])]
+    grid = [(lag, beta) for lag in range(1, p + 1) for beta in memories if beta or lag == 1]
+    grid = grid or [(1, 0.0)]
     found = np.empty((4, len(grid), count))
     for index, (lag, beta) in enumerate(grid):
         carried = beta ** (np.arange(length) // lag + 1)
