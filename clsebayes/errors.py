@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Real
 from numbers import Integral
 
 
@@ -57,5 +58,5 @@ def check_count(name: str, value: object) -> None:
 
 def check_prob(prob: float) -> None:
     """Raise an `OptionError` unless `prob` is the probability of an interval."""
-    if not 0 < prob < 1:
+    if not (isinstance(prob, Real) and 0 < float(prob) < 1):
         raise OptionError(f"prob must lie between 0 and 1, as in 0.95, but it is {prob!r}.")

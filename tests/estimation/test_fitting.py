@@ -230,3 +230,9 @@ def test_a_trend_in_step_follows_time_and_not_the_order_of_the_rows():
     table = pd.DataFrame({"year": [2009, 2003, 2001, 2000], "y": [19.2, 6.9, 3.1, 0.9]})
     fit = cb.fit(formula("y ~ a + b * step", {"a": 0, "b": 0}), table)
     assert fit.params["b"] == pytest.approx(np.polyfit(table.year, table.y, 1)[0])
+
+
+@pytest.mark.parametrize("prob", [95, 0, "0.95", None])
+def test_a_probability_is_a_number_between_0_and_1(prob):
+    with pytest.raises(cb.ClseBayesError, match="between 0 and 1"):
+        cb.fit(cb.models.GaltonWatson(), GROWTH).conf_int(prob)
