@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from numbers import Real
-from numbers import Integral
+from numbers import Integral, Real
 
 
 class ClseBayesError(Exception):
