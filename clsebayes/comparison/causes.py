@@ -236,7 +236,8 @@ def _of_estimator(case: Case, method: Method, name: str) -> tuple[str, str]:
         how = f"The mle interval holds only if the law {law.name!r} is right"
     return (
         "efficiency",
-        f"{how}; the estimates are within chance, {distance:.1f} of the larger error.",
+        f"{how}; the estimates are within chance, {distance:.1f} of the largest model or robust "
+        "error.",
     )
 
 

@@ -47,7 +47,9 @@ _CAUSES = {
         "Estimators of one right model do not differ so much: check the mean and the law.",
     ),
     "variance": _Cause("Wrong variance", "Intervals that rely on it have the wrong width."),
-    "doubtful variance": _Cause("Doubtful variance", "The robust interval is the safer."),
+    "doubtful variance": _Cause(
+        "Doubtful variance", "An interval that does not rely on it is the safer."
+    ),
     "weights": _Cause("Wrong weights", "Use that posterior only with a calibration."),
     "magnitude": _Cause("One factor", "Use the curvature or sandwich calibration."),
     "prior": _Cause("The prior", "Believe that posterior only as far as you believe its prior."),
