@@ -29,3 +29,6 @@ STUDY_STEPS = 10_000_000
 # Scenarios times methods times parameters times replicates.
 STUDY_RESULTS = 50_000_000
 STUDY_WORKERS = 256
+
+# The least value of each of the sampler's options.
+LEAST_SAMPLING = {"draws": 4, "tune": 10, "chains": 1, "cores": 1}

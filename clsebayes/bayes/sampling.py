@@ -19,6 +19,7 @@ from clsebayes.bayes.posterior import Posterior, specify
 from clsebayes.errors import ClseBayesWarning, OptionError, check_choice
 from clsebayes.estimation.result import Fit
 from clsebayes.estimation.rivals import sentences
+from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.laws import Law
 
 _WHITENED_TUNING = 200
@@ -169,7 +170,7 @@ def _as_seed(seed: Any) -> int:
 
 def _check(settings: runner.Settings) -> None:
     check_choice("sampler", settings.sampler, runner.SAMPLERS)
-    for name, least in {"draws": 4, "tune": 10, "chains": 1, "cores": 1}.items():
+    for name, least in LEAST_SAMPLING.items():
         value = getattr(settings, name)
         whole = isinstance(value, int | np.integer) and value >= least
         if not (whole or (name == "cores" and value is None)):

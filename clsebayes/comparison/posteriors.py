@@ -8,6 +8,7 @@ import numpy as np
 from clsebayes.comparison.methods import Method
 from clsebayes.comparison.pairs import SHIFT, WIDTH, Gap
 from clsebayes.errors import OptionError, check_choice
+from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.calls import parse_call
 from clsebayes.models.laws import Law
 from clsebayes.models.model import Model
@@ -33,8 +34,6 @@ FAMILIES = (
 )
 """The PyMC distributions that a prior may name in text."""
 
-_LEAST = {"draws": 4, "tune": 10, "chains": 1, "cores": 1}
-
 
 def parse_prior(text: str) -> Any:
     """Return the PyMC distribution that text such as "LogNormal(18, 3)" names. Nothing is run."""
@@ -56,7 +55,7 @@ def parse_prior(text: str) -> Any:
 def sampling_options(model: Model, law: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options of `sample` that were given, checked before any long work."""
     options = {name: each for name, each in given.items() if each is not None}
-    for name, least in _LEAST.items():
+    for name, least in LEAST_SAMPLING.items():
         if not (isinstance(value := options.get(name, least), int | np.integer) and value >= least):
             raise OptionError(f"{name} must be a whole number from {least} up, not {value!r:.80}.")
     if (priors := options.get("priors")) is not None:

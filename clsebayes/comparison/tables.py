@@ -11,7 +11,7 @@ import xarray as xr
 
 from clsebayes.comparison.methods import DIAGNOSTICS, OK, parse_method
 from clsebayes.errors import check_choice
-from clsebayes.estimation.summary import Summary
+from clsebayes.estimation.summary import Summary, printable
 
 if TYPE_CHECKING:
     from clsebayes.comparison.result import Comparison
@@ -90,7 +90,7 @@ class SideBySide(Summary):
             ["Notes", *(_wrap(each, "- ") for each in self.notes)] if self.notes else [],
         ]
         text = "\n\n".join("\n".join(block) for block in blocks if block)
-        return "".join(each if each == "\n" or each.isprintable() else " " for each in text)
+        return printable(text)
 
     __repr__ = __str__
 

@@ -17,6 +17,7 @@ from clsebayes.estimation.status import Status
 from clsebayes.estimation.uncertainty import Uncertainty
 from clsebayes.models.moments import stack
 from clsebayes.models.scope import present
+from clsebayes.models.simulation import generator
 from clsebayes.models.stepping import run_forward
 from clsebayes.models.terms import Array, align, take
 
@@ -52,10 +53,7 @@ def rerun(fit: "Fit", cov: str, replicates: int, seed: Any) -> Replicates:
             f"{replicates:,} replicates of {rows:,} values are past the limit of "
             f"{10 * size_limits.SIMULATED_VALUES:,} in all. Ask for fewer, or use kind='profile'."
         )
-    try:
-        rng = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise OptionError(f"seed must be a whole number from 0, but it is {seed!r}.") from None
+    rng = generator(seed)
     source, problem = resampling.choose(fit, cov), smooth_problem(fit)
     shape = (replicates, len(fit.names))
     found = Replicates(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clsebayes.data.observations import Observations
-from clsebayes.errors import DataError, ModelError, OptionError, check_choice
+from clsebayes.errors import DataError, ModelError, OptionError, check_choice, check_count
 from clsebayes.estimation.schemes import Nuisance, check_nuisance
 from clsebayes.estimation.solver import Rows
 from clsebayes.models.expression import parse
@@ -82,8 +82,7 @@ def choose_estimator(
     check_choice("method", method, METHODS)
     for name in unknown:
         check_choice("option", name, choose_estimator.__kwdefaults__ or ())
-    if not (isinstance(max_iter, int | np.integer) and max_iter > 0):
-        raise OptionError(f"max_iter must be a whole number above 0, but it is {max_iter!r}.")
+    check_count("max_iter", max_iter)
     own = weights == "model"
     if sum((not own, divisor is not None, instruments is not None)) > 1:
         raise OptionError("Give only one of weights, divisor and instruments: each sets a_k.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.errors import ClseBayesError, DataError, ModelError, OptionError
+from clsebayes.errors import ClseBayesError, DataError, ModelError, OptionError, check_count
 from clsebayes.estimation import law_choice, starts
 from clsebayes.estimation.equations import Point
 from clsebayes.estimation.fitting import warn
@@ -69,8 +69,7 @@ def refit(
         raise OptionError(f"refit takes what cb.fit returns, but it was given {fit!r:.80}.")
     if not (law is None or isinstance(law, Law | str)):
         raise OptionError(f"law must be a name, 'auto' or a Law, but it is {law!r:.80}.")
-    if not (isinstance(max_iter, int | np.integer) and max_iter > 0):
-        raise OptionError(f"max_iter must be a whole number above 0, but it is {max_iter!r}.")
+    check_count("max_iter", max_iter)
     if law == "auto":
         laws = law_choice.candidates(fit)
 

@@ -53,7 +53,7 @@ class Summary:
         notes = [_wrap(note, "- ", "  ") for note in self.notes]
         blocks = ([self.title, *facts], rows, notes)
         text = "\n\n".join("\n".join(block) for block in blocks if block)
-        return "".join(each if each == "\n" or each.isprintable() else " " for each in text)
+        return printable(text)
 
     __repr__ = __str__
 
@@ -65,6 +65,11 @@ class Summary:
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         table = self.cells().to_html(border=0, escape=True)
         return f"<div><h4>{escape(self.title)}</h4>{facts}{table}<ul>{notes}</ul></div>"
+
+
+def printable(text: object) -> str:
+    """Return text without the control characters that a terminal would obey."""
+    return "".join(each if each == "\n" or each.isprintable() else " " for each in str(text))
 
 
 def cell(value: Any, error: float = np.nan) -> str:

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from clsebayes import limits
 from clsebayes.data.observations import Observations
-from clsebayes.errors import LimitError, ModelError, OptionError, suggestion
+from clsebayes.errors import LimitError, ModelError, OptionError, check_count, suggestion
 from clsebayes.models.laws import Law
 from clsebayes.models.parameter import match_values
 from clsebayes.models.scope import Past, Values, present
@@ -50,8 +50,8 @@ def simulate(
 ) -> Any:
     """Do the work of `Model.simulate`."""
     for name, count in (("n", n), ("replicates", replicates)):
-        if count is not None and not (isinstance(count, int | np.integer) and count > 0):
-            raise OptionError(f"{name} must be a whole number above 0, but it is {count!r}.")
+        if count is not None:
+            check_count(name, count)
     values = true_values(model, law, params)
     request = Request(values, n, initial, covariates, law, replicates or 1, generator(seed))
     columns = dict(simulate_columns(model, request))

@@ -7,6 +7,7 @@ from typing import Any
 from clsebayes.comparison.methods import Method, Settings, parse_method, parse_methods
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation.problem import Estimator, choose_estimator
+from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
 from clsebayes.studies.distributions import as_prior, check_prior
@@ -20,7 +21,7 @@ SAMPLING = ("priors", "draws", "tune", "chains", "sampler", "target_accept")
 OPTIONS = (*FITTING, *SAMPLING, "law", "bootstrap", "ci_kind")
 KEYS = ("method", "model", *OPTIONS)
 
-_LEAST = {"draws": 4, "tune": 10, "chains": 1, "bootstrap": 1}
+_LEAST = {name: LEAST_SAMPLING[name] for name in ("draws", "tune", "chains")} | {"bootstrap": 1}
 
 
 @dataclass(frozen=True, eq=False)
