@@ -54,7 +54,7 @@ REAL = {
     "polio-ingarch": ("ingarch", POLIO),
     "lynx": ("setar(2, delay=2)", lynx),
     "lynx-ar": ("armax(2, 0)", lynx),
-    "gas-furnace": ("armax(2, 1, inputs=gas_rate)", table("timeseries/gas_furnace.csv", "co2")),
+    "gas-furnace": ("armax(2, 1, covariates=gas_rate)", table("timeseries/gas_furnace.csv", "co2")),
     "posteriordb-garch": ("garch-constant-mean", posteriordb("garch")),
     "posteriordb-arma": ("armax", posteriordb("arma")),
 }

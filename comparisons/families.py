@@ -51,7 +51,7 @@ FAMILIES = {
     "inar": Family("inar(1)", {"intercept": 2, "alpha1": 0.5}, [30, 150]),
     "garch": Family("garch(1, 1)", {"omega": 0.2, "alpha1": 0.3, "beta1": 0.5}, [200, 600]),
     "armax": Family(
-        "armax(1, 1, inputs=x)",
+        "armax(1, 1, covariates=x)",
         {"intercept": 1, "ar1": 0.5, "ma1": 0.3, "x": 1},
         [30, 150],
         {"covariates": {"x": "normal(0, 1)"}},
@@ -64,7 +64,7 @@ FAMILIES = {
         [25, 100],
     ),
     "regression": Family(
-        "regression",
+        "regression(variance_power=1)",
         {"scale": 10, "rate": 0.7},
         [8, 40],
         {"covariates": {"x": "uniform(0, 3)"}},

@@ -1,15 +1,18 @@
-"""Autoregression with a moving average and inputs, which need not be stationary (section 2.3)."""
+"""Autoregression with a moving average and covariates, which may wander (section 2.3)."""
 
-from clsebayes.errors import ModelError
+from clsebayes.errors import OptionError
 from clsebayes.models import linear
+from clsebayes.models.arguments import Covariates
 from clsebayes.models.model import Model
 
 
-def ARMAX(p: int = 1, q: int = 1, inputs: linear.Inputs = None, *, intercept: bool = True) -> Model:
-    """Return the model with mean intercept + sum ar_j y[-j] + sum ma_j e[-j] + sum gamma_j u[-j].
+def ARMAX(
+    p: int = 1, q: int = 1, *, covariates: Covariates = None, intercept: bool = True
+) -> Model:
+    """Return the model with mean intercept + sum ar_j y[-j] + sum ma_j e[-j] + sum c_j x[-j].
 
     The dispersion is the variance of the errors. A fit conditions on the first rows, as many as
-    the longest lag of the response or of an input, and takes the errors before them as 0. A
+    the longest lag of the response or of a covariate, and takes the errors before them as 0. A
     simulation starts from 0.
 
     Nothing makes the autoregression stationary. Each ``ma`` is bounded by the largest value that it
@@ -19,16 +22,16 @@ def ARMAX(p: int = 1, q: int = 1, inputs: linear.Inputs = None, *, intercept: bo
     ----------
     p, q
         The number of past responses (``ar1`` ..) and of past errors (``ma1`` ..).
-    inputs
+    covariates
         A column or a list of them, for their present values; or by column a list of lags, or the
         last lag b for the lags 0 to b. The coefficients of "x" are ``x``, ``x_lag1`` and so on.
-        The input "step" is a linear trend.
+        The covariate "step" is a linear trend.
     intercept
         Whether the mean has a constant. It is that of the equation, and not the level of y.
     """
-    regressors = linear.arma_regressors(p, q, inputs, intercept)
+    regressors = linear.arma_regressors(p, q, intercept, covariates)
     if not regressors:
-        raise ModelError("ARMAX(0, 0) without an intercept or inputs has nothing to estimate.")
+        raise OptionError("ARMAX(0, 0) without an intercept or covariates has nothing to estimate.")
     return Model(
         mean=lambda values, d: linear.linear_sum(regressors, values, d),
         parameters=list(regressors),

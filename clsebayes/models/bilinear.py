@@ -3,6 +3,7 @@
 from clsebayes import limits
 from clsebayes.errors import LimitError
 from clsebayes.models import linear
+from clsebayes.models.arguments import check_order
 from clsebayes.models.model import Model
 
 
@@ -13,10 +14,10 @@ def Bilinear(p: int = 1, q: int = 0, r: int = 1, s: int = 1, *, intercept: bool 
     takes the errors before them as 0; it warns if the fitted errors do not forget that value along
     the observed path. A simulation starts from 0.
     """
-    r, s = linear.check_order("r", r, 1), linear.check_order("s", s, 1)
+    r, s = check_order("r", r, 1), check_order("s", s, 1)
     if r * s > limits.PARAMETERS:
         raise LimitError(f"{r * s:,} products are past the limit of {limits.PARAMETERS:,}.")
-    regressors = linear.arma_regressors(p, q, None, intercept) | {
+    regressors = linear.arma_regressors(p, q, intercept) | {
         f"bilinear{i}_{j}": (("y", i), ("e", j)) for i in range(1, r + 1) for j in range(1, s + 1)
     }
     return Model(

@@ -45,6 +45,12 @@ class Entry:
         return self.build().simulate(self.truth, **(setting | options))
 
 
+def _size_dependent(m: str = "1 + c / sqrt(N)", start: Any = ("c",), *, beta: float = 0) -> Model:
+    """Take the names of the parameters, each started at 1, since a name cannot carry a mapping."""
+    names = [start] if isinstance(start, str) else start
+    return SizeDependent(m, dict.fromkeys(names, 1), beta=beta)
+
+
 CATALOGUE: dict[str, Entry] = {
     "galton-watson": Entry(GaltonWatson, "branching process", {"m": 1.5}, n=20, initial=20),
     "galton-watson-immigration": Entry(
@@ -69,9 +75,7 @@ CATALOGUE: dict[str, Entry] = {
         initial=[100, 10],
     ),
     "size-dependent": Entry(
-        lambda m="1 + c / sqrt(N)", start=("c",), beta=0: SizeDependent(
-            m, dict.fromkeys(start, 1), beta=beta
-        ),
+        _size_dependent,
         "branching process with any offspring mean m(N)",
         {"c": 2},
         n=20,
@@ -131,12 +135,12 @@ CATALOGUE: dict[str, Entry] = {
     ),
     "armax": Entry(
         ARMAX,
-        "autoregression with a moving average, and inputs if they are named",
+        "autoregression with a moving average, and covariates if they are named",
         {"intercept": 1, "ar1": 0.5, "ma1": 0.3},
         n=400,
     ),
     "armax-input": Entry(
-        partial(ARMAX, inputs={"x": 1}),
+        partial(ARMAX, covariates={"x": 1}),
         "ARMAX driven by the present and last value of a column x",
         {"intercept": 1, "ar1": 0.5, "ma1": 0.3, "x": 1, "x_lag1": -0.4},
         n=500,
@@ -190,8 +194,8 @@ CATALOGUE: dict[str, Entry] = {
         n=100,
     ),
     "regression": Entry(
-        partial(Regression, variance_power=1),
-        "curve in a column x, with variance in proportion to the mean",
+        Regression,
+        "curve in a column x, with equal variances unless variance_power is given",
         {"scale": 10, "rate": 0.7},
         n=20,
         covariates={"x": lambda rng, rows: rng.uniform(0, 3, rows)},
@@ -216,14 +220,14 @@ CATALOGUE: dict[str, Entry] = {
     ),
     "galton-watson-observation-error": Entry(
         lambda variance=25: with_observation_error(GaltonWatson(), variance),
-        "branching process counted with errors of known variance",
+        "branching process counted with errors of known variance, 25 unless it is given",
         {"m": 1.05, "process_dispersion": 1.05},
         n=300,
         initial=200,
     ),
     "regression-truncated": Entry(
-        lambda limit=30, covariate="x": truncated(ARMAX(0, 0, covariate), limit),
-        "straight line in a column x, with errors of infinite variance",
+        lambda limit=30, covariate="x": truncated(ARMAX(0, 0, covariates=covariate), limit),
+        "straight line in a column x, with errors of infinite variance, cut at limit=30",
         {"intercept": 0.5, "x": 1},
         n=100,
         covariates={"x": lambda rng, rows: rng.normal(size=rows)},

@@ -70,7 +70,12 @@ def normal(error: Any, variance: Any) -> Any:
 
 def student_t(error: Any, variance: Any, df: Any) -> Any:
     """Return the log density of Student's t, scaled to the given variance; `df` is above 2."""
-    spread = (df - 2) * variance
+    return student_t_by_scale(error, variance * (df - 2) / df, df)
+
+
+def student_t_by_scale(error: Any, squared_scale: Any, df: Any) -> Any:
+    """Return the log density of Student's t times a scale, for any `df` above 0."""
+    spread = df * squared_scale
     return (
         gammaln((df + 1) / 2)
         - gammaln(df / 2)

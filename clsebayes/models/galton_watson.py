@@ -7,6 +7,7 @@ import numpy as np
 
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.models import limit_laws
+from clsebayes.models.arguments import check_switch
 from clsebayes.models.model import Model
 from clsebayes.models.offspring import (
     POISSON_OFFSPRING,
@@ -51,12 +52,8 @@ def GaltonWatson(
         The size of negative binomial offspring, where it is known. Otherwise it is a parameter of
         that law, which `simulate` takes and `refit` estimates.
     """
-    for name, value in (("immigration", immigration), ("conditioned", conditioned)):
-        if not isinstance(value, bool | np.bool_):
-            raise OptionError(
-                f"{name} must be True or False, but it is {value!r:.80}. Give the values of "
-                "parameters to simulate, or to fit as fixed=."
-            )
+    check_switch("immigration", immigration)
+    check_switch("conditioned", conditioned)
     if immigration and conditioned:
         raise OptionError("With immigration a count of 0 is no extinction. Leave out conditioned.")
     chosen, *others = _offspring_laws(offspring, size, immigration)

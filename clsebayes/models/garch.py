@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from clsebayes.errors import check_choice
 from clsebayes.models import densities, linear
+from clsebayes.models.arguments import check_order
 from clsebayes.models.dual import average
 from clsebayes.models.laws import Law
 from clsebayes.models.model import Model
@@ -25,7 +26,7 @@ _MEMORIES = (0.0, 0.25, 0.5, 0.65, 0.78, 0.86, 0.92, 0.955, 0.98, 0.993, 0.998)
 _EVIDENCE = 5.99
 
 
-def GARCH(p: int = 1, q: int = 1, mean: str = "zero") -> Model:
+def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
     """Return the model of returns with variance h = omega + sum alpha_j e[-j]^2 + sum beta_j h[-j].
 
     The data are the returns, and e is the return less its mean. Every row is a term: before the
@@ -36,14 +37,14 @@ def GARCH(p: int = 1, q: int = 1, mean: str = "zero") -> Model:
     ----------
     p, q
         As in the paper, p counts the past variances (``beta1`` ..) and q the past squared returns
-        (``alpha1`` ..). The arch package has them the other way round.
+        (``alpha1`` ..). The arch package has them the other way round, and so has `INGARCH`.
     mean
         With "zero", the modelled response is Z = y^2, with conditional mean h and variance
         phi h^2. The QLE is then the Gaussian quasi-maximum-likelihood estimator, and phi is the
         kurtosis of the standardised returns less 1. With "constant", the returns have the mean
         ``mu``, and the parameters of h are estimated from the squared residuals (section 7).
     """
-    p, q = linear.check_order("p", p), linear.check_order("q", q, 1)
+    p, q = check_order("p", p), check_order("q", q, 1)
     check_choice("GARCH mean", mean, ("zero", "constant"))
     shock, level = ("y", "mu") if mean == "zero" else ("e", "variance")
     alphas = {f"alpha{lag}": ((shock, lag),) * 2 for lag in range(1, q + 1)}
@@ -122,9 +123,9 @@ def GARCH(p: int = 1, q: int = 1, mean: str = "zero") -> Model:
     )
 
 
-def ARCH(q: int = 1, mean: str = "zero") -> Model:
+def ARCH(q: int = 1, *, mean: str = "zero") -> Model:
     """Return `GARCH` with q past squared returns and no past variances."""
-    return GARCH(0, q, mean)
+    return GARCH(0, q, mean=mean)
 
 
 def _draw_student_t(p: Values, d: Past, rng: Generator) -> Any:

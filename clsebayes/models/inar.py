@@ -7,9 +7,10 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.errors import OptionError
+from clsebayes.models.arguments import chosen_lags, order_in_words
 from clsebayes.models.convolution import log_mass
-from clsebayes.models.count_regression import chosen_lags, slopes
 from clsebayes.models.laws import Law
+from clsebayes.models.linear import slopes_of
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.scope import Past, Values
@@ -51,13 +52,12 @@ def INAR(p: int | Iterable[int] = 1) -> Model:
 
     def start(terms: Terms) -> dict[str, Any]:
         counts, lagged = terms.responses[0], [terms.past.y[-lag] for lag in names]
-        alphas = np.clip(slopes(counts, lagged), 0.01, 0.99).T
+        alphas = np.clip(slopes_of(lagged, counts), 0.01, 0.99).T
         level = counts.mean(axis=1)
         rest = level - sum(a * y.mean(axis=1) for a, y in zip(alphas, lagged, strict=True))
         intercept = np.maximum(rest, 0.01 * level + 1e-6)
         return {"intercept": intercept, **dict(zip(names.values(), alphas, strict=True))}
 
-    order = len(names) if max(names) == len(names) else list(names)
     return Model(
         mean=lambda p, d: p.intercept + sum(a * y for y, a in thinned(p, d)),
         variance=lambda p, d: p.intercept + sum(a * (1 - a) * y for y, a in thinned(p, d)),
@@ -69,7 +69,7 @@ def INAR(p: int | Iterable[int] = 1) -> Model:
         laws=Law("convolution", logp=logp, draw=draw, discrete=True),
         start=start,
         initial=initial,
-        name=f"INAR({order})",
+        name=f"INAR({order_in_words(names)})",
         description="mean = intercept"
         + "".join(f" + {name} y[-{lag}]" for lag, name in names.items())
         + "; variance = intercept"

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import ModelError, OptionError, check_choice
-from clsebayes.models import densities
-from clsebayes.models.count_regression import chosen_lags, slopes
+from clsebayes.models import densities, linear
+from clsebayes.models.arguments import Covariates, chosen_lags, covariate_regressors, order_in_words
 from clsebayes.models.laws import NEGATIVE_BINOMIAL, POISSON, Law, draw_negative_binomial
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
@@ -36,7 +36,7 @@ def INGARCH(
     p: int | Iterable[int] = 1,
     q: int | Iterable[int] = 1,
     *,
-    covariates: str | Iterable[str] = (),
+    covariates: Covariates = None,
     law: str = "poisson",
     presample: str = "stationary",
 ) -> Model:
@@ -47,10 +47,11 @@ def INGARCH(
     Parameters
     ----------
     p, q
-        The lags of the counts and of the mean: each an order, or a list such as ``[13]``.
+        The lags of the counts and of the mean: each an order, or a list such as ``[13]``. So p
+        counts the alphas, as in `INAR`, whereas in `GARCH` it counts the betas.
     covariates
-        Columns that add to the mean, and so feed through its recursion. Each coefficient has its
-        column's name.
+        Columns that add to the mean, and so feed through its recursion. They are given, and their
+        coefficients named, as in `ARMAX`. A fit conditions on the rows that lack one of their lags.
     law
         "poisson" states the variance phi mu, so the QLE is the Poisson quasi-likelihood estimator.
         "negative-binomial" states mu + overdispersion mu^2, and adds that parameter (section 7).
@@ -62,23 +63,21 @@ def INGARCH(
     """
     alphas = {f"alpha{lag}": lag for lag in chosen_lags("p", p)}
     betas = {f"beta{lag}": lag for lag in chosen_lags("q", q)}
-    several = isinstance(covariates, Iterable) and not isinstance(covariates, str)
-    columns: list[Any] = list(covariates) if several else [covariates]
-    if not all(isinstance(name, str) for name in columns):
-        raise OptionError(f"covariates must be names of columns, but it is {covariates!r:.80}.")
+    taken = ("y", "intercept", *alphas, *betas, "size", "dispersion", "overdispersion")
+    columns = covariate_regressors(covariates, taken)
     law = str(law).casefold().replace("_", "-")
     check_choice("law", law, ("poisson", "negative-binomial"))
     check_choice("pre-sample rule", presample, ("stationary", "average"))
     if not (alphas or columns):
         raise OptionError("With no past count and no covariate the mean is constant. Give p >= 1.")
-    taken = {"y", "mu", "e", "variance", "size", "dispersion", "overdispersion"}
-    if clash := taken.intersection(columns):
-        raise OptionError(f"The model uses the name {min(clash)!r} itself. Rename that column.")
-
-    def mean(p: Values, d: Past) -> Any:
-        total = p.intercept + sum(p[name] * d[name][0] for name in columns)
-        total = total + sum(p[name] * d.y[-lag] for name, lag in alphas.items())
-        return total + sum(p[name] * d.mu[-lag] for name, lag in betas.items())
+    stationary, poisson = presample == "stationary", law == "poisson"
+    remembered = [name for name, lags in (("y", alphas), ("mu", betas)) if lags]
+    regressors: linear.Regressors = {
+        "intercept": (),
+        **{name: (("y", lag),) for name, lag in alphas.items()},
+        **{name: (("mu", lag),) for name, lag in betas.items()},
+        **columns,
+    }
 
     def level(p: Values, d: Past | None = None) -> Any:
         spare = 1 - sum(p[name] for name in (*alphas, *betas))
@@ -88,20 +87,18 @@ def INGARCH(
         value = float(level(p))
         if stationary and np.isnan(value):
             raise ModelError(f"The alphas and betas sum to 1 or more. {_GROWING}")
-        return {} if stationary or np.isnan(value) else dict.fromkeys(remembered, round(value))
+        # The lags of a covariate make initial rows, which need a count under either rule.
+        if np.isnan(value) or (stationary and not any(lag for ((_, lag),) in columns.values())):
+            return {}
+        return dict.fromkeys(("y", *remembered), round(value))
 
     def doubts(p: Values, terms: Terms) -> Iterator[str]:
         if stationary and sum(p[name] for name in (*alphas, *betas)) > 1 - 1 / len(terms):
             yield f"The alphas and betas sum to nearly 1. {_GROWING}"
 
-    remembered = [name for name, lags in (("y", alphas), ("mu", betas)) if lags]
-    stationary, poisson = presample == "stationary", law == "poisson"
-    orders = (list(each.values()) for each in (alphas, betas))
-    label = ", ".join(
-        str(len(lags) if max(lags, default=0) == len(lags) else lags) for lags in orders
-    )
+    label = ", ".join(order_in_words(each.values()) for each in (alphas, betas))
     return Model(
-        mean=mean,
+        mean=lambda p, d: linear.linear_sum(regressors, p, d),
         variance=lambda p, d: d.mu if poisson else d.mu * (1 + p.overdispersion * d.mu),
         parameters=[
             *(Parameter(name, lower=0) for name in ("intercept", *alphas)),
@@ -117,23 +114,20 @@ def INGARCH(
         initial=initial,
         doubts=doubts,
         name=f"INGARCH({label})" + ("" if poisson else ", negative binomial"),
-        description="mean = intercept"
-        + "".join(f" + {name} y[-{lag}]" for name, lag in alphas.items())
-        + "".join(f" + {name} mu[-{lag}]" for name, lag in betas.items())
-        + "".join(f" + {name} * {name}" for name in columns)
+        description=f"mean = {linear.in_words(regressors)}"
         + ("; variance = mu" if poisson else "; variance = mu + overdispersion mu^2"),
     )
 
 
 def _start(
-    terms: Terms, alphas: Mapping[str, int], betas: Mapping[str, int], columns: list[str]
+    terms: Terms, alphas: Mapping[str, int], betas: Mapping[str, int], columns: linear.Regressors
 ) -> dict[str, Any]:
     """Regress on the counts and covariates, and offer several shares of the rest to past means."""
     counts = terms.responses[0]
     level = counts.mean(axis=1, keepdims=True) + 1e-9
     lagged = [terms.past.y[-lag] for lag in alphas.values()]
-    inputs = [terms.past[name][0] for name in columns]
-    found = slopes(counts, [*(np.where(np.isnan(y), level, y) for y in lagged), *inputs])
+    inputs = linear.columns_of(columns, terms)
+    found = linear.slopes_of([*(np.where(np.isnan(y), level, y) for y in lagged), *inputs], counts)
     own = np.maximum(found[:, : len(alphas)], 0.02)
     own = own * np.minimum(1, 0.95 / np.maximum(own.sum(axis=1, keepdims=True), 0.02))
     # The last start leaves the covariates out, since they may make the mean negative.

@@ -1,14 +1,14 @@
 """Exact laws of one step, and those that suit any model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.random import Generator
 
 from clsebayes.models import densities
-from clsebayes.models.parameter import Parameter
+from clsebayes.models.parameter import Parameter, as_parameters
 from clsebayes.models.scope import Past, Values
 
 if TYPE_CHECKING:
@@ -30,7 +30,8 @@ class Law:
     draw
         ``draw(p, d, rng)``, a draw of the response for each element of ``d.mu``.
     parameters
-        The law's own parameters. A simulation uses their `start` where it is given no value.
+        The law's own parameters, given as to `Model`. A simulation uses their `start` where it is
+        given no value.
     start
         ``start(z, d)``, moment estimates of those by name, from the terms of one fitted series.
     discrete
@@ -42,10 +43,16 @@ class Law:
     name: str
     logp: Callable[[Any, Values, Past], Any] | None = None
     draw: Callable[[Values, Past, Generator], Any] | None = None
+    _: KW_ONLY
     parameters: tuple[Parameter, ...] = ()
     start: Callable[[Any, Past], Mapping[str, float]] | None = None
     discrete: bool = False
     untransformed: bool = False
+
+    def __post_init__(self) -> None:
+        given: Any = self.parameters
+        listed = [given] if isinstance(given, Parameter) else given
+        object.__setattr__(self, "parameters", as_parameters(listed, None) if listed else ())
 
 
 def general_laws(model: "Model") -> tuple[Law, ...]:

@@ -1,21 +1,18 @@
 """Means that are linear in their coefficients, with starting values from least squares."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from math import comb
 from typing import Any
 
 import numpy as np
 
-from clsebayes import limits
-from clsebayes.errors import LimitError, ModelError
+from clsebayes.models.arguments import Covariates, check_order, check_switch, covariate_regressors
 from clsebayes.models.recursion import ArrayHistory
 from clsebayes.models.scope import Key, Past, Values
 from clsebayes.models.terms import Array, Terms
 
 Regressors = Mapping[str, tuple[Key, ...]]
 """For each coefficient, the series and lags whose product it multiplies; none for an intercept."""
-
-Inputs = str | Sequence[str] | Mapping[str, int | Sequence[int]] | None
 
 NOT_INVERTIBLE = (
     "The estimate is not invertible: the fitted errors never forget their pre-sample value of 0, "
@@ -25,48 +22,19 @@ NOT_INVERTIBLE = (
 )
 
 
-def check_order(name: str, order: Any, least: int = 0) -> int:
-    """Return an order or a lag as an int, or say why it cannot be one."""
-    if isinstance(order, bool) or not isinstance(order, int | np.integer) or order < least:
-        raise ModelError(f"{name} must be a whole number from {least} up, but it is {order!r:.80}.")
-    if order > limits.PARAMETERS:
-        raise LimitError(f"{name} is {order:,}, past the limit of {limits.PARAMETERS:,}.")
-    return int(order)
-
-
 def lags_of(series: str, prefix: str, order: int) -> dict[str, tuple[Key, ...]]:
     """Return the regressors ``prefix1`` .. on the last `order` values of `series`."""
     return {f"{prefix}{lag}": ((series, lag),) for lag in range(1, order + 1)}
 
 
-def arma_regressors(p: int, q: int, inputs: Inputs, intercept: bool) -> dict[str, tuple[Key, ...]]:
-    """Return the intercept, p past responses, q past errors and the inputs."""
+def arma_regressors(
+    p: int, q: int, intercept: bool, covariates: Covariates = None
+) -> dict[str, tuple[Key, ...]]:
+    """Return the intercept, p past responses, q past errors and the covariates."""
+    check_switch("intercept", intercept)
     regressors: dict[str, tuple[Key, ...]] = {"intercept": ()} if intercept else {}
     regressors |= lags_of("y", "ar", check_order("p", p)) | lags_of("e", "ma", check_order("q", q))
-    return regressors | input_regressors(inputs, ("y", "e", "mu", "variance", *regressors))
-
-
-def input_regressors(inputs: Inputs, taken: Iterable[str]) -> dict[str, tuple[Key, ...]]:
-    """Return a regressor for each input and lag, named ``x`` at lag 0 and else ``x_lag1`` .."""
-    given: Any = [inputs] if isinstance(inputs, str) else () if inputs is None else inputs
-    if not isinstance(given, Iterable) or not all(isinstance(each, str) for each in given):
-        raise ModelError(
-            f"inputs must name columns, as in 'x', ['x', 'z'] or {{'x': [1, 2]}}, "
-            f"not {inputs!r:.80}."
-        )
-    regressors: dict[str, tuple[Key, ...]] = {}
-    used = set(taken)
-    for column, lags in (given if isinstance(given, Mapping) else dict.fromkeys(given, 0)).items():
-        what = f"A lag of {column!r}"
-        listed = list(lags if isinstance(lags, Iterable) else range(check_order(what, lags) + 1))
-        if not listed:
-            raise ModelError(f"The input {column!r} has no lags. Give [0] for its present value.")
-        for lag in dict.fromkeys(check_order(what, each) for each in listed):
-            name = f"{column}_lag{lag}" if lag else column
-            if column in used or name in regressors:
-                raise ModelError(f"The model already uses the name {column!r}. Rename the column.")
-            regressors[name] = ((column, lag),)
-    return regressors
+    return regressors | covariate_regressors(covariates, ("y", "dispersion", *regressors))
 
 
 def linear_sum(regressors: Regressors, p: Values, d: Past, prefix: str = "") -> Any:
@@ -102,6 +70,14 @@ def least_squares(columns: Sequence[Any], target: Array) -> tuple[Array, Array]:
     inverse = np.linalg.pinv(gram / norms[:, None] / norms[:, :, None], 1e-13, hermitian=True)
     coefficients = np.matvec(inverse, np.matvec(design, target) / norms) / norms
     return coefficients, target - np.vecmat(coefficients, design)
+
+
+def slopes_of(columns: Sequence[Any], target: Array) -> Array:
+    """Return each replicate's least squares slopes, with an intercept: (replicate, column)."""
+    centred = [
+        each - each.mean(axis=1, keepdims=True) for each in np.broadcast_arrays(target, *columns)
+    ]
+    return least_squares(centred[1:], centred[0])[0]
 
 
 def columns_of(regressors: Regressors, terms: Terms, errors: Array | None = None) -> list[Any]:

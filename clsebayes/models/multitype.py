@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from clsebayes import limits
-from clsebayes.errors import LimitError, OptionError
+from clsebayes.errors import LimitError
 from clsebayes.models import densities
+from clsebayes.models.arguments import response_names
 from clsebayes.models.laws import Law
 from clsebayes.models.model import Model
 from clsebayes.models.offspring import proportional_negative_binomial
@@ -18,7 +19,7 @@ from clsebayes.models.terms import Terms
 _START_ROUNDS = 25
 
 
-def MultitypeGaltonWatson(types: int | Iterable[str] = 2) -> Model:
+def MultitypeGaltonWatson(response: int | Iterable[str] = 2) -> Model:
     """Return the process in which a parent of type a has ``m_a_b`` offspring of type b on average.
 
     The count of type b has the mean sum_a m_a_b N_{a,k-1} and phi times that variance, and the
@@ -27,11 +28,18 @@ def MultitypeGaltonWatson(types: int | Iterable[str] = 2) -> Model:
 
     Parameters
     ----------
-    types
+    response
         The names of the types' columns; or their number, for responses y1, y2, ... and parameters
         m_1_1, m_1_2, ...
     """
-    labels, responses = _types(types)
+    responses = response_names(response)
+    count = len(responses)
+    if count**2 > limits.PARAMETERS:
+        raise LimitError(
+            f"{count:,} types have {count**2:,} offspring means, past the limit of "
+            f"{limits.PARAMETERS:,} parameters. Merge some types."
+        )
+    labels = responses if isinstance(response, Iterable) else range(1, count + 1)
     means = tuple(f"mu_{name}" for name in responses)
     entries = [[f"m_{parent}_{child}" for parent in labels] for child in labels]
 
@@ -46,7 +54,7 @@ def MultitypeGaltonWatson(types: int | Iterable[str] = 2) -> Model:
         parents = np.stack(np.broadcast_arrays(*(terms.past[name][-1] for name in responses)), 1)
         children = np.stack(np.broadcast_arrays(*terms.responses), 1)
         totals = np.maximum(parents.sum(axis=2), 1e-300)[:, None]
-        matrix = np.ones((len(parents), len(labels), len(labels)))
+        matrix = np.ones((len(parents), count, count))
         for _ in range(_START_ROUNDS):
             ratios = children / np.maximum(matrix @ parents, 1e-300)
             matrix = np.maximum(matrix * (ratios @ parents.swapaxes(1, 2)) / totals, 1e-9)
@@ -55,7 +63,7 @@ def MultitypeGaltonWatson(types: int | Iterable[str] = 2) -> Model:
     poisson = Law(
         "poisson",
         logp=lambda z, p, d: sum(
-            densities.poisson(count, d[name][0]) for count, name in zip(z, means, strict=True)
+            densities.poisson(each, d[name][0]) for each, name in zip(z, means, strict=True)
         ),
         draw=lambda p, d, rng: [rng.poisson(d[name][0]) for name in means],
         discrete=True,
@@ -72,22 +80,3 @@ def MultitypeGaltonWatson(types: int | Iterable[str] = 2) -> Model:
         name="Multitype Galton-Watson",
         description="mean of b = sum over a of m_a_b a[-1]; variance = mean",
     )
-
-
-def _types(types: Any) -> tuple[list[str], list[str]]:
-    """Return each type's label in the parameters' names, and its response."""
-    numbered = isinstance(types, int | np.integer)
-    names = list(types) if isinstance(types, Iterable) and not isinstance(types, str) else []
-    count = int(types) if numbered else len(names)
-    if count < 2 or not all(isinstance(each, str) for each in names):
-        raise OptionError(
-            "types must be a number from 2 up, or two or more names of columns as in "
-            f"['young', 'adult'], but it is {types!r:.80}."
-        )
-    if count**2 > limits.PARAMETERS:
-        raise LimitError(
-            f"{count:,} types have {count**2:,} offspring means, past the limit of "
-            f"{limits.PARAMETERS:,} parameters. Merge some types."
-        )
-    labels = names or [str(index + 1) for index in range(count)]
-    return labels, names or [f"y{label}" for label in labels]

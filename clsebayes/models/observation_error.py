@@ -38,8 +38,9 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
 
     The nuisance parameters are ``observation_variance`` and, unless the model fixes its dispersion,
     ``process_dispersion``. The data tell them apart only if V_k varies widely. Counts may be
-    observed below 0; such a lag is read as 0. The result has no exact law. A simulation runs
-    `model` by its first law, unless another than "normal" is named, and adds normal errors.
+    observed below 0; such a lag is read as 0. The result has no exact law and no limit law. A
+    simulation runs `model` by its first law, unless another than "normal" is named, and adds normal
+    errors.
 
     Parameters
     ----------
@@ -106,6 +107,7 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
         dispersion=1,
         nonnegative=False,
         laws=(),
+        limit_law=None,
         start=lambda terms: _start(model, terms),
         simulator=simulator,
         doubts=doubts,

@@ -196,7 +196,9 @@ def proportional_negative_binomial(means: tuple[str, ...], ratio: Callable[[Past
         return {"dispersion": max(float(np.mean(each)), 1.05)}
 
     dispersion = Parameter("dispersion", 2.0, lower=1)
-    return Law("negative-binomial", logp, draw, (dispersion,), start, discrete=True)
+    return Law(
+        "negative-binomial", logp, draw, parameters=(dispersion,), start=start, discrete=True
+    )
 
 
 def _variance_to_mean(z: Any, mean: Any, ratio: Any = 1.0) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from clsebayes import limits
@@ -25,19 +25,25 @@ class Parameter:
     start
         Its starting value. None leaves that to the model's `start` rule or to the call of `fit`.
     lower, upper
-        Its bounds, which an estimate may reach.
+        Its bounds, which an estimate may reach. None stands for no bound.
     candidates
         For a threshold or a delay, which has no derivative: a function from the terms of one series
-        to the values that the estimator must search.
+        to the values that the estimator must search. It reads the data from ``terms.past``, as in
+        ``lambda terms: terms.past.y[-1]``, each series with the shape (1, term).
     """
 
     name: str
     start: float | None = None
     lower: float = -math.inf
     upper: float = math.inf
+    _: KW_ONLY
     candidates: "Callable[[Terms], Any] | None" = None
 
     def __post_init__(self) -> None:
+        for side, none in (("lower", -math.inf), ("upper", math.inf)):
+            given = getattr(self, side)
+            bound = none if given is None else _number(given, f"A bound of {self.name!r}")
+            object.__setattr__(self, side, bound)
         if not self.lower < self.upper:
             raise ModelError(
                 f"The lower bound of {self.name!r}, {self.lower:g}, must be below its upper bound, "
@@ -96,11 +102,8 @@ def as_parameters(
             )
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
             raise ModelError(f"The bounds of {name!r} must be a pair such as (0, None).")
-        lower, upper = (
-            default if side is None else _number(side, f"A bound of {name!r}")
-            for side, default in zip(pair, (-math.inf, math.inf), strict=True)
-        )
-        by_name[name] = replace(by_name[name], lower=lower, upper=upper)
+        lower, upper = pair
+        by_name[name] = replace(by_name[name], lower=lower, upper=upper)  # type: ignore[arg-type]
     return tuple(by_name.values())
 
 

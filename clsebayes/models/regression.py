@@ -83,13 +83,15 @@ def Regression(
     """Return the regression of y on one covariate, with variance phi |mu|^variance_power.
 
     The covariate may be random, and every row is a term. State any other curve with
-    `Model.from_formula`, and a linear regression with ``ARMAX(0, 0, inputs)``.
+    `Model.from_formula`, and a linear regression with ``ARMAX(0, 0, covariates=...)``.
 
     Parameters
     ----------
     curve
         "exponential", scale exp(rate x); "power", scale x^exponent; "michaelis-menten",
         maximum x / (K + x); or "logistic", maximum / (1 + exp(-rate (x - midpoint))).
+    covariate
+        The column that stands for x.
     variance_power
         0 for equal variances, 1 for a variance in proportion to the mean, 2 for a constant
         coefficient of variation. None estimates it from the squared residuals (section 7).
@@ -170,7 +172,12 @@ def with_product_errors(model: Model) -> Model:
         ]
 
     return replace(
-        model, laws=(), simulator=simulator, doubts=doubts, name=f"{model.name}, product errors"
+        model,
+        laws=(),
+        limit_law=None,
+        simulator=simulator,
+        doubts=doubts,
+        name=f"{model.name}, product errors",
     )
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.errors import ModelError
+from clsebayes.errors import OptionError
 from clsebayes.models import linear
+from clsebayes.models.arguments import check_order
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.recursion import ArrayHistory
@@ -21,7 +22,7 @@ _SPREAD, _PROMISING = 100, 400
 _HOPELESS, _NEIGHBOURS = 40.0, 5
 
 
-def SETAR(p: int = 1, delay: int | Sequence[int] | None = None, *, trim: float = 0.15) -> Model:
+def SETAR(p: int = 1, *, delay: int | Sequence[int] | None = None, trim: float = 0.15) -> Model:
     """Return the self-exciting threshold autoregression with two regimes and one variance.
 
     The mean is low_intercept + sum low_ar_j y[-j] where y[-delay] <= threshold, and the same with
@@ -41,11 +42,11 @@ def SETAR(p: int = 1, delay: int | Sequence[int] | None = None, *, trim: float =
     trim
         The share of the observed values that is left out of the search at each end.
     """
-    return replace(TARMA(p, 0, delay, trim=trim), name=f"SETAR({p})")
+    return replace(TARMA(p, 0, delay=delay, trim=trim), name=f"SETAR({p})")
 
 
 def TARMA(
-    p: int = 1, q: int = 1, delay: int | Sequence[int] | None = None, *, trim: float = 0.15
+    p: int = 1, q: int = 1, *, delay: int | Sequence[int] | None = None, trim: float = 0.15
 ) -> Model:
     """Return `SETAR` with q past errors in each regime, ``low_ma1`` .. and ``high_ma1`` ..
 
@@ -53,14 +54,14 @@ def TARMA(
     value along the observed path. Each ``ma`` is bounded as in `ARMAX`. The search leaves out
     the ends of the range at which long autoregressions lose over 40 in deviance.
     """
-    regressors = linear.arma_regressors(p, q, None, intercept=True)
+    regressors = linear.arma_regressors(p, q, intercept=True)
     given = range(1, max(p, 1) + 1) if delay is None else delay
     listed = given if isinstance(given, Iterable) else [given]
-    delays = sorted({linear.check_order("A delay", each, 1) for each in listed})
+    delays = sorted({check_order("A delay", each, 1) for each in listed})
     if not delays:
-        raise ModelError("delay is empty. Give one delay, or a list of those to search.")
+        raise OptionError("delay is empty. Give one delay, or a list of those to search.")
     if not (isinstance(trim, Real) and 0 < trim < 0.5):
-        raise ModelError(f"trim must lie between 0 and 0.5, as in 0.15, but it is {trim!r:.80}.")
+        raise OptionError(f"trim must lie between 0 and 0.5, as in 0.15, but it is {trim!r:.80}.")
 
     def is_low(values: Values, d: Past) -> Any:
         switch = d.y[-delays[0]]
@@ -93,7 +94,7 @@ def TARMA(
     if len(delays) > 1:
         # Half a step of room makes each delay the nearest one over an equal range.
         searched.append(
-            Parameter("delay", None, delays[0] - 0.5, delays[-1] + 0.5, lambda _: delays)
+            Parameter("delay", None, delays[0] - 0.5, delays[-1] + 0.5, candidates=lambda _: delays)
         )
     low, high = (linear.in_words(regressors, each) for each in _REGIMES)
     caution = (

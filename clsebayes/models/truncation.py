@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import gammaln
 
 from clsebayes.errors import ModelError
-from clsebayes.models import moments
+from clsebayes.models import densities, moments
 from clsebayes.models.laws import Law, stated_variance
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
@@ -28,7 +27,7 @@ _CAUTION = (
 )
 
 
-def truncated(model: Model, limit: Level, centre: Level = 0.0) -> Model:
+def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
     """Return the model of the response truncated to the interval I_k = centre +- limit.
 
     A value outside I_k is replaced by the centre. With the centre at 0 this is the paper's
@@ -94,6 +93,7 @@ def truncated(model: Model, limit: Level, centre: Level = 0.0) -> Model:
         transform=transform,
         dispersion=model.dispersion if _scaled_by_parameters(model) else None,
         laws=(_heavy_tailed(model), *laws.values()),
+        limit_law=None,
         doubts=doubts,
         name=f"{model.name}, truncated",
         cautions=cautioned(model, _CAUTION),
@@ -124,13 +124,8 @@ def _of_past(role: str, level: Level, model: Model) -> Callable[[Past], Any]:
 
 def _heavy_tailed(model: Model) -> Law:
     def logp(z: Any, p: Values, d: Past) -> Any:
-        spread = p.df * p.error_scale**2 * stated_variance(model, d)
-        return (
-            gammaln((p.df + 1) / 2)
-            - gammaln(p.df / 2)
-            - 0.5 * np.log(np.pi * spread)
-            - (p.df + 1) / 2 * np.log1p((z - d.mu) ** 2 / spread)
-        )
+        squared_scale = p.error_scale**2 * stated_variance(model, d)
+        return densities.student_t_by_scale(z - d.mu, squared_scale, p.df)
 
     def draw(p: Values, d: Past, rng: Generator) -> Any:
         spread = p.error_scale * np.sqrt(stated_variance(model, d))
@@ -141,4 +136,4 @@ def _heavy_tailed(model: Model) -> Law:
         return {"error_scale": float(np.nanmedian(sizes)), "df": 2.0}
 
     parameters = (Parameter("error_scale", 1.0, lower=0), Parameter("df", 1.5, lower=1))
-    return Law("heavy-tailed", logp, draw, parameters, start, untransformed=True)
+    return Law("heavy-tailed", logp, draw, parameters=parameters, start=start, untransformed=True)

@@ -1,10 +1,17 @@
 """Vector autoregression (section 2.6)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 from clsebayes import limits
-from clsebayes.errors import LimitError, ModelError
+from clsebayes.errors import LimitError
 from clsebayes.models import linear
+from clsebayes.models.arguments import (
+    Covariates,
+    check_order,
+    check_switch,
+    covariate_regressors,
+    response_names,
+)
 from clsebayes.models.model import Model
 from clsebayes.models.scope import Key
 from clsebayes.models.terms import Array, Terms
@@ -12,9 +19,9 @@ from clsebayes.models.terms import Array, Terms
 
 def VAR(
     p: int = 1,
-    response: int | Sequence[str] = 2,
-    inputs: linear.Inputs = None,
+    response: int | Iterable[str] = 2,
     *,
+    covariates: Covariates = None,
     intercept: bool = True,
 ) -> Model:
     """Return the model in which each response is linear in the last p values of them all.
@@ -26,18 +33,15 @@ def VAR(
 
     Parameters
     ----------
+    p
+        The number of past values of each response.
     response
         The names of the responses, or their number, for "y1", "y2" and so on.
-    inputs, intercept
+    covariates, intercept
         As in `ARMAX`, for every equation.
     """
-    p = linear.check_order("p", p, 1)
-    if not isinstance(response, list | tuple):
-        count = linear.check_order("response, unless it is a list of names,", response, 2)
-        response = [f"y{index + 1}" for index in range(count)]
-    names = list(response)
-    if len(names) < 2 or not all(isinstance(each, str) for each in names):
-        raise ModelError("VAR needs the names of two or more responses. For one, use ARMAX(p, 0).")
+    p, names = check_order("p", p, 1), response_names(response)
+    check_switch("intercept", intercept)
     if p * len(names) ** 2 > limits.PARAMETERS:
         raise LimitError(
             f"{p * len(names) ** 2:,} coefficients are past the limit of {limits.PARAMETERS:,}."
@@ -45,7 +49,7 @@ def VAR(
     regressors: dict[str, tuple[Key, ...]] = {"intercept": ()} if intercept else {}
     for lag in range(1, p + 1):
         regressors |= {f"ar{lag}_{name}": ((name, lag),) for name in names}
-    regressors |= linear.input_regressors(inputs, (*names, *regressors, "variance"))
+    regressors |= covariate_regressors(covariates, (*names, *regressors))
 
     def start(terms: Terms) -> dict[str, Array]:
         columns = linear.columns_of(regressors, terms)

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from clsebayes import models
 from clsebayes.errors import LimitError, OptionError
 from clsebayes.models.calls import parse_call
 from clsebayes.models.catalogue import CATALOGUE, build
@@ -20,10 +21,19 @@ from clsebayes.models.catalogue import CATALOGUE, build
             ("intercept", "alpha1", "beta13", "Rain", "a, b"),
         ),
         ("size-dependent('a + b / N', start=[a, b])", ("a", "b")),
+        ("size-dependent('1 + rate / N', start=rate)", ("rate",)),
     ],
 )
 def test_names_and_arguments_are_read(text, names):
     assert build(text).names == names
+
+
+@pytest.mark.parametrize(
+    "name",
+    [each for each in models.__all__ if each[0].isupper() and each not in ("PCR", "SizeDependent")],
+)
+def test_a_name_means_what_the_function_of_that_name_does(name):
+    assert build(name).description == getattr(models, name)().description
 
 
 def test_values_keep_their_kinds():

@@ -28,6 +28,7 @@ ENTRIES = CATALOGUE | {
     "table arrivals": variant("galton-watson-immigration", offspring=[0.6, 0, 0.4]),
     "conditioned table": variant("galton-watson-conditioned", offspring=TABLE),
     "conditioned size": variant("galton-watson-conditioned", offspring="negative-binomial", size=2),
+    "unequal variances": variant("regression", variance_power=1),
     "beta": variant("ricker", beta=0.3),
     "inar lags": variant("inar", {"intercept": 2, "alpha1": 0.4, "alpha3": 0.3}, p=[1, 3]),
 }

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import clsebayes as cb
 from clsebayes.errors import ClseBayesWarning, LimitError, ModelError, OptionError
@@ -62,6 +62,20 @@ def test_poisson_weights_under_the_published_overdispersion_give_its_errors(
     fixed = {"overdispersion": published["overdispersion"]}
     fit = cb.fit(model, campy, response="count", time="t", divisor="mu", fixed=fixed)
     assert fit.se().to_numpy() == pytest.approx(published["se_negbin"], rel=0.02)
+
+
+@pytest.mark.parametrize("presample", ["stationary", "average"])
+def test_lagged_covariates_give_the_poisson_regression_with_identity_link(presample):
+    model = INGARCH(1, 0, covariates={"x": [0, 2]}, presample=presample)
+    truth = {"intercept": 6, "alpha1": 0.4, "x": 3, "x_lag2": 5}
+    table = model.simulate(truth, 300, covariates={"x": lambda rng, rows: rng.random(rows)}, seed=1)
+    y, x = table["y"].to_numpy(), table["x"].to_numpy()
+    assert y[:2].tolist() == [10, 10]
+    design = np.column_stack([np.ones(300), y[1:-1], x[2:], x[:-2]])
+    expected = optimize.root(lambda v: (y[2:] / (design @ v) - 1) @ design, list(truth.values())).x
+    assert cb.fit(model, table).params.to_dict() == pytest.approx(
+        dict(zip(truth, expected, strict=True)), rel=1e-5
+    )
 
 
 def test_the_average_rule_fits_a_growing_series():

@@ -115,7 +115,7 @@ def test_constant_returns_are_refused(mean):
         cb.fit(GARCH(mean=mean), np.ones(50))
 
 
-@pytest.mark.parametrize("arguments", [(1, 0), (-1, 1), (1.5, 1), (1, 1, "ar"), (10**9, 1)])
-def test_wrong_orders_are_refused(arguments):
+@pytest.mark.parametrize("options", [{"q": 0}, {"p": -1}, {"p": 1.5}, {"p": 10**9}, {"mean": "ar"}])
+def test_wrong_arguments_are_refused(options):
     with pytest.raises(cb.ClseBayesError):
-        GARCH(*arguments)
+        GARCH(**options)

@@ -144,7 +144,7 @@ def test_observation_error_on_several_responses():
 
 
 def test_truncation_fits_the_values_inside_a_growing_interval():
-    model = truncated(ARMAX(0, 0, "x"), lambda d: 20 + 0.1 * d.step)
+    model = truncated(ARMAX(0, 0, covariates="x"), lambda d: 20 + 0.1 * d.step)
     table = model.simulate({"intercept": 0.1, "x": 0.2}, 500, covariates=X, seed=11)
     inside = table["y"].abs() <= 20 + 0.1 * np.arange(500)
     assert not inside.all()
@@ -157,13 +157,21 @@ def test_a_heavy_tailed_autoregression_needs_a_centre_that_follows_it():
     plain = truncated(ARMAX(1, 0), 30)
     paths = plain.simulate(truth, 500, replicates=1000, seed=12)
     first = cb.fit_many(ARMAX(1, 0), paths).estimate.sel(parameter="ar1").values
-    centred = truncated(ARMAX(1, 0), 30, lambda d: d.first * d.y[-1])
+    centred = truncated(ARMAX(1, 0), 30, centre=lambda d: d.first * d.y[-1])
     covariates = {"first": np.repeat(first[:, None], 501, axis=1)}
     share, margin = coverage(centred, paths, truth, covariates=covariates)
     assert (np.abs(share - 0.95) < margin).all()
     assert coverage(plain, paths, truth)[0][1] < 0.95 - margin
     with pytest.warns(ClseBayesWarning, match="cuts into the mean"):
         cb.fit(plain, paths.values[np.abs(paths.values).max(axis=1).argmax()])
+
+
+@pytest.mark.parametrize("variant", [with_observation_error, truncated])
+def test_a_variant_does_not_inherit_the_limit_law(variant):
+    counts = GaltonWatson().simulate({"m": 1.3}, 20, initial=100, seed=14)
+    fit = cb.fit(variant(GaltonWatson(), 25 if variant is with_observation_error else 1e9), counts)
+    with pytest.raises(cb.ClseBayesError, match="limit law"):
+        fit.limit_law()
 
 
 def test_the_heavy_tailed_law_is_students():
@@ -190,7 +198,7 @@ def test_the_heavy_tailed_law_is_students():
         lambda: truncated(ARMAX(1, 1), 10),
         lambda: truncated(ARMAX(1, 0), 0),
         lambda: truncated(ARMAX(1, 0), lambda d: 2 * d.y),
-        lambda: truncated(ARMAX(1, 0), 10, lambda d: d.mu),
+        lambda: truncated(ARMAX(1, 0), 10, centre=lambda d: d.mu),
     ],
 )
 def test_bad_input_is_refused(build):

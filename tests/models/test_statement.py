@@ -126,6 +126,19 @@ def test_functions_and_formulas_state_the_same_model():
     np.testing.assert_allclose(cb.fit(text, counts).cov(), first.cov(), rtol=1e-10)
 
 
+def test_a_parameter_takes_none_for_no_bound():
+    assert cb.Parameter("a", lower=None, upper=None) == cb.Parameter("a")
+    with pytest.raises(cb.ClseBayesError, match="bound of 'a' must be a number"):
+        cb.Parameter("a", lower="none")
+
+
+@pytest.mark.parametrize("given", [cb.Parameter("s", 2), [cb.Parameter("s", 2)], {"s": 2}])
+def test_a_law_takes_parameters_as_a_model_does(given):
+    law = cb.Law("shift", draw=lambda p, d, rng: d.mu + p.s, parameters=given)
+    model = cb.Model.from_formula("y ~ a", {"a": 0}, laws=law)
+    assert model.simulate({"a": 1}, 2).tolist() == [3, 3]
+
+
 def test_a_transformed_response_is_checked_and_simulated():
     model = cb.Model.from_formula("log(y) ~ a + b * log(y[-1])", {"a": 0, "b": 0})
     path = model.simulate({"a": 1, "b": 0.5, "dispersion": 0.04}, 3, initial=1, seed=5)

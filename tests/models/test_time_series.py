@@ -35,7 +35,7 @@ def lynx(reference_data):
 
 @pytest.mark.parametrize("ar", [0.6, 1.0, 1.03])
 def test_armax_with_a_random_walk_as_input_agrees_with_a_filter(ar):
-    model = ARMAX(1, 2, {"x": [0, 2]})
+    model = ARMAX(1, 2, covariates={"x": [0, 2]})
     truth = {"intercept": 1, "ar1": ar, "ma1": 0.4, "ma2": 0.2, "x": 1, "x_lag2": -0.5}
     table = model.simulate(truth, 200, covariates={"x": walk}, seed=1)
     y, x = table["y"].to_numpy(), table["x"].to_numpy()
@@ -48,9 +48,11 @@ def test_armax_with_a_random_walk_as_input_agrees_with_a_filter(ar):
     np.testing.assert_allclose(cb.fit(model, table).params, expected, rtol=1e-4)
 
 
-def test_inputs_are_named_by_their_lags():
-    assert ARMAX(0, 0, {"x": 1, "z": [3]}, intercept=False).names == ("x", "x_lag1", "z_lag3")
-    assert ARMAX(1, 1, ["x", "step"]).names == ("intercept", "ar1", "ma1", "x", "step")
+def test_covariates_are_named_by_their_lags():
+    lagged = ARMAX(0, 0, covariates={"x": 1, "z": [3]}, intercept=False)
+    assert lagged.names == ("x", "x_lag1", "z_lag3")
+    for columns in (["x", "step"], iter(["x", "step"])):
+        assert ARMAX(covariates=columns).names == ("intercept", "ar1", "ma1", "x", "step")
 
 
 def test_an_overdifferenced_series_is_never_left_non_invertible_in_silence():
@@ -94,7 +96,7 @@ def test_lynx_with_a_fixed_threshold(lynx, reference_values):
 @pytest.mark.parametrize("delay", [2, None])
 def test_lynx_with_a_searched_threshold(lynx, reference_values, delay):
     reference = reference_values["lynx"]["computed"]["searched"]
-    fit = cb.fit(SETAR(2, delay), lynx, "clse")
+    fit = cb.fit(SETAR(2, delay=delay), lynx, "clse")
     np.testing.assert_allclose(fit.params.iloc[:6], reference["coef"], rtol=1e-7)
     assert fit.params["threshold"] == pytest.approx(reference["threshold"], rel=1e-12)
     assert fit.params.get("delay", 2) == 2
@@ -189,14 +191,17 @@ def test_the_fit_follows_the_units(name, unit):
     "build",
     [
         lambda: ARMAX(-1),
+        lambda: ARMAX(intercept="no"),
+        lambda: ARMAX(covariates="dispersion"),
+        lambda: VAR(intercept=0.5),
         lambda: ARMAX(0, 0, intercept=False),
-        lambda: ARMAX(inputs="y"),
-        lambda: ARMAX(inputs="ar1"),
-        lambda: ARMAX(inputs={"x": [-1]}),
-        lambda: ARMAX(inputs={"x": []}),
-        lambda: ARMAX(inputs=np.ones(5)),
-        lambda: SETAR(1, 0),
-        lambda: SETAR(1, []),
+        lambda: ARMAX(covariates="y"),
+        lambda: ARMAX(covariates="ar1"),
+        lambda: ARMAX(covariates={"x": [-1]}),
+        lambda: ARMAX(covariates={"x": []}),
+        lambda: ARMAX(covariates=np.ones(5)),
+        lambda: SETAR(delay=0),
+        lambda: SETAR(delay=[]),
         lambda: SETAR(trim=0.5),
         lambda: Bilinear(r=0),
         lambda: Bilinear(r=400, s=400),
