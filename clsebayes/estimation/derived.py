@@ -2,7 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -51,8 +52,11 @@ def as_function(fit: "Fit", quantity: Quantity) -> Moment:
 
 
 @np.errstate(all="ignore")
-def linearise(fit: "Fit", function: Moment) -> Linearised:
-    """Return the value and exact gradient of a function of the parameters and the past."""
+def linearise(fit: "Fit", function: Moment, moved: Mapping[str, float] | None = None) -> Linearised:
+    """Return the value and exact gradient of a function of the parameters and the past.
+
+    They are taken at the estimate, but for any parameters that are `moved`.
+    """
     problem, structure = fit.problem, fit.model.structure
     reads = probe("quantity", function, fit.values)
     for name, lag in structure.columns_in(reads.series):
@@ -68,6 +72,7 @@ def linearise(fit: "Fit", function: Moment) -> Linearised:
         raise OptionError("A quantity with a value for each step must be one series, not a list.")
     smooth = fit.influence.names
     values = {**problem.fixed, **fit.point}
+    values |= {name: np.full((1, 1), each) for name, each in (moved or {}).items()}
     value, slopes, _ = differentiate(
         fit.model, problem.terms, values, smooth, lambda trace: trace.call(function)
     )
@@ -86,7 +91,27 @@ def _searched(fit: "Fit") -> Array:
     return np.isin(fit.names, fit.problem.searched)
 
 
-def variances(gradient: Array, covariance: Array) -> Array:
+def numbered(named: Sequence[tuple[str, Any]], noun: str) -> dict[str, Any]:
+    """Return the items by name, with its place in the list added to a blank or repeated name."""
+    counts = Counter(name for name, _ in named)
+    return {
+        name if name and counts[name] == 1 else f"{name or noun} {place}": item
+        for place, (name, item) in enumerate(named, 1)
+    }
+
+
+def joined(parts: Mapping[str, Linearised]) -> tuple[list[str], Array, Array]:
+    """Return the labels, values and gradients of several quantities, with a row for each value."""
+    labels = [
+        name if len(each.value) == 1 else f"{name}[{k}]"
+        for name, each in parts.items()
+        for k in range(len(each.value))
+    ]
+    value = np.concatenate([each.value for each in parts.values()])
+    return labels, value, np.concatenate([each.gradient for each in parts.values()])
+
+
+def _variances(gradient: Array, covariance: Array) -> Array:
     """Return g^T C g for each row, which is NaN only if a parameter that it uses has no error."""
     known = np.isfinite(np.diagonal(covariance))
     inner = np.nan_to_num(covariance[np.ix_(known, known)])
@@ -123,26 +148,20 @@ def derive(
     fit.require_convergence("derived quantity")
     if not isinstance(quantities, Mapping):
         listed = quantities if isinstance(quantities, list | tuple) else [quantities]
-        quantities = {_label(each, index): each for index, each in enumerate(listed)}
+        quantities = numbered([(_name(each), each) for each in listed], "quantity")
     parts = {name: linearise(fit, as_function(fit, each)) for name, each in quantities.items()}
     if not parts or (len(parts) > 1 and any(each.by_step for each in parts.values())):
         raise OptionError(
             "Give one or more quantities of the parameters alone, or a single one with a value "
             "for each step."
         )
-    value = np.concatenate([each.value for each in parts.values()])
-    gradient = np.concatenate([each.gradient for each in parts.values()])
-    error = np.sqrt(variances(gradient, fit.covariance(cov)))
+    labels, value, gradient = joined(parts)
+    error = np.sqrt(_variances(gradient, fit.covariance(cov)))
     half = critical_value(prob, fit.degrees_of_freedom(cov)) * error
 
     if next(iter(parts.values())).by_step:
         index = fit.problem.terms.observations.labels[fit.problem.terms.rows]
     else:
-        labels = [
-            name if len(each.value) == 1 else f"{name}[{k}]"
-            for name, each in parts.items()
-            for k in range(len(each.value))
-        ]
         index = pd.Index(labels, name="quantity")
     table = pd.DataFrame(
         {"estimate": value, "se": error, "lower": value - half, "upper": value + half}, index
@@ -159,6 +178,6 @@ def derive(
     return table
 
 
-def _label(quantity: Any, index: int) -> str:
-    name = quantity if isinstance(quantity, str) else getattr(quantity, "__name__", "<lambda>")
-    return f"quantity {index + 1}" if name == "<lambda>" else name
+def _name(quantity: Any) -> str:
+    name = quantity if isinstance(quantity, str) else getattr(quantity, "__name__", "")
+    return "" if name == "<lambda>" else name

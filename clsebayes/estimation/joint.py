@@ -27,6 +27,15 @@ class Region:
 
     For q parameters radius^2 is q times the quantile of F(q, n - p), or that of chi-square(q) where
     the dispersion is known. The ellipsoid is not cut at the parameters' bounds.
+
+    Attributes
+    ----------
+    centre, covariance
+        The estimates and their covariance, by name.
+    radius, prob
+        The radius in standard errors, and the probability that it stands for.
+    notes
+        Sentences that qualify the region.
     """
 
     centre: pd.Series
@@ -79,10 +88,14 @@ class WaldTest:
     statistic
         r^T (R C R^T)^-1 r, where R is the gradient of r and C the covariance of the estimates.
     df, df_residual
-        q, and n - p. `p_value` refers statistic / q to F(q, n - p), which is chi-square(q) / q
-        where `df_residual` is infinite.
+        q, and n - p.
+    p_value
+        From statistic / q under F(q, n - p), which is chi-square(q) / q where `df_residual` is
+        infinite.
     table
         The estimate and standard error of each r.
+    notes
+        Sentences that qualify the test.
     """
 
     statistic: float
@@ -156,24 +169,20 @@ def region(fit: "Fit", names: Sequence[str] | str | None, prob: float, cov: str)
     return Region(fit.params[chosen], frame, float(np.sqrt(square)), prob, notes)
 
 
-def _restrictions(fit: "Fit", given: Any) -> dict[str, Moment]:
-    """Return, by its text, each function that the hypothesis sets to 0."""
+def _restrictions(fit: "Fit", given: Any) -> list[tuple[str, Moment]]:
+    """Return each function that the hypothesis sets to 0, after its text if it has one."""
     if isinstance(given, Mapping | pd.Series):
-        found: dict[str, Moment] = {}
+        found = []
         for name, value in given.items():
             if not isinstance(value, str | int | float | np.number):
                 raise OptionError(f"The value to test for {name!r} is no number: {value!r:.80}.")
             quoted = f"`{name}`" if name in fit.values and not str(name).isidentifier() else name
-            found |= _restrictions(fit, f"{quoted} = {value}")
+            found += _restrictions(fit, f"{quoted} = {value}")
         return found
     if isinstance(given, list | tuple):
-        parts = [pair for each in given for pair in _restrictions(fit, each).items()]
-        return {
-            f"restriction {index + 1}" if text == "restriction" else text: function
-            for index, (text, function) in enumerate(parts)
-        }
+        return [pair for each in given for pair in _restrictions(fit, each)]
     if not isinstance(given, str):
-        return {"restriction": derived.as_function(fit, given)}
+        return [("", derived.as_function(fit, given))]
     check_length(given)
     bare = re.sub("`[^`]*`", lambda name: "_" * len(name[0]), given)
     if re.search("[<>!]", bare):
@@ -182,10 +191,10 @@ def _restrictions(fit: "Fit", given: Any) -> dict[str, Moment]:
     sides = [given[first:last].strip() for first, last in zip(cuts[::2], cuts[1::2], strict=True)]
     sides += ["0"] * (len(sides) == 1)
     functions = [derived.as_function(fit, each) for each in sides]
-    return {
-        f"{text} = {sides[-1]}": _difference(function, functions[-1])
+    return [
+        (f"{text} = {sides[-1]}", _difference(function, functions[-1]))
         for text, function in zip(sides[:-1], functions, strict=False)
-    }
+    ]
 
 
 def _difference(left: Moment, right: Moment) -> Moment:
@@ -195,17 +204,11 @@ def _difference(left: Moment, right: Moment) -> Moment:
 def wald_test(fit: "Fit", restrictions: Any, cov: str) -> WaldTest:
     """Do the work of `Fit.test`."""
     fit.require_convergence("Wald test")
-    functions = _restrictions(fit, restrictions)
+    functions = derived.numbered(_restrictions(fit, restrictions), "restriction")
     parts = {text: derived.linearise(fit, function) for text, function in functions.items()}
     if not parts or any(each.by_step for each in parts.values()):
         raise OptionError("Give one or more restrictions on the parameters alone, such as 'a = 1'.")
-    value = np.concatenate([each.value for each in parts.values()])
-    gradient = np.concatenate([each.gradient for each in parts.values()])
-    labels = [
-        text if len(each.value) == 1 else f"{text}[{k}]"
-        for text, each in parts.items()
-        for k in range(len(each.value))
-    ]
+    labels, value, gradient = derived.joined(parts)
     if not np.isfinite(value).all():
         raise OptionError(f"{labels[np.isfinite(value).argmin()]!r} is undefined at the estimate.")
     covariance, notes = _covariance(fit, gradient, cov, "Wald test")
@@ -214,19 +217,24 @@ def wald_test(fit: "Fit", restrictions: Any, cov: str) -> WaldTest:
     if np.isfinite(degrees):
         p_value = special.fdtrc(len(value), degrees, statistic / len(value))
     table = pd.DataFrame({"estimate": value, "se": np.sqrt(np.diagonal(covariance))}, labels)
-    notes += _bound_notes(fit, value, gradient)
+    notes += _bound_notes(fit, functions, parts)
     return WaldTest(statistic, len(value), degrees, float(p_value), table, notes)
 
 
-def _bound_notes(fit: "Fit", value: Array, gradient: Array) -> tuple[str, ...]:
-    """Say where the hypothesis puts a parameter on its bound."""
+def _bound_notes(
+    fit: "Fit", functions: Mapping[str, Moment], parts: Mapping[str, derived.Linearised]
+) -> tuple[str, ...]:
+    """Say where a restriction on one parameter alone is met on its bound."""
     notes = []
-    for level, slopes in zip(value, gradient, strict=True):
-        if np.count_nonzero(slopes) == 1:
-            index = int(np.flatnonzero(slopes)[0])
-            each, shift = fit.parameters[index], level / slopes[index]
-            tested = fit.values[each.name] - shift
-            if min(tested - each.lower, each.upper - tested) <= 1e-9 * abs(shift):
+    for text, (value, gradient, _) in parts.items():
+        for row in np.flatnonzero(np.count_nonzero(gradient, axis=1) == 1):
+            each = fit.parameters[int(np.flatnonzero(gradient[row])[0])]
+            misses = [
+                derived.linearise(fit, functions[text], {each.name: bound}).value[row]
+                for bound in (each.lower, each.upper)
+                if np.isfinite(bound)
+            ]
+            if (np.abs(misses) <= 1e-9 * abs(value[row])).any():
                 notes.append(
                     f"The hypothesis puts {each.name!r} on its bound, so the estimate can miss it "
                     "on one side only and the p-value is too large: twice, for one restriction."

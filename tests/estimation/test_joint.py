@@ -59,6 +59,27 @@ def test_a_ratio_has_the_textbook_error_and_test(fit, data):
     )
 
 
+def test_functions_that_share_a_name_are_all_kept(fit):
+    def minus_one(name):
+        def difference(p):
+            return p[name] - 1
+
+        return difference
+
+    first, second = minus_one("a"), minus_one("b")
+    assert_allclose(fit.derive([first, second])["estimate"], fit.params[:2] - 1)
+    assert fit.test([first, [second]]).p_value == pytest.approx(fit.test("a = b = 1").p_value)
+
+
+@pytest.mark.parametrize(
+    ("restriction", "noted"),
+    [("b = 0", True), ("exp(b) = 1", True), ("b = 0.01", False), ("log(b) = -5", False)],
+)
+def test_only_a_hypothesis_that_is_met_on_a_bound_is_said_to_be(data, restriction, noted):
+    model = cb.Model.from_formula("y ~ a + b * x", {"a": 0, "b": 1}, bounds={"b": (0, None)})
+    assert bool(cb.fit(model, data).test(restriction).notes) == noted
+
+
 def test_a_refit_is_tested_against_chi_square(fit):
     result = cb.refit(fit, "normal")
     z = (result.params["dispersion"] - 1) / (result.params["dispersion"] * np.sqrt(2 / 30))
