@@ -5,16 +5,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from clsebayes import limits as size_limits
+from clsebayes import limits
 from clsebayes.errors import LimitError, OptionError
-from clsebayes.estimation import equations, findings, resampling, starts, whitening
-from clsebayes.estimation.estimate import BATCH_VALUES, estimate
-from clsebayes.estimation.likelihood import Likelihood, maximise
-from clsebayes.estimation.observed_information import inform
+from clsebayes.estimation import equations, findings, resampling, whitening
+from clsebayes.estimation.estimate import BATCH_VALUES
 from clsebayes.estimation.problem import Problem, pose
-from clsebayes.estimation.profiles import smooth_problem
-from clsebayes.estimation.status import Status
-from clsebayes.estimation.uncertainty import Uncertainty
+from clsebayes.estimation.repeating import repeat, smooth_problem
 from clsebayes.models.moments import stack
 from clsebayes.models.scope import present
 from clsebayes.models.simulation import generator
@@ -48,10 +44,10 @@ def check_replicates(replicates: Any, prob: float) -> None:
 def rerun(fit: "Fit", cov: str, replicates: int, seed: Any) -> Replicates:
     """Simulate and fit `replicates` paths, with the observed first values and gaps."""
     rows = len(fit.problem.terms.observations.step) * len(fit.model.response)
-    if replicates * rows > 10 * size_limits.SIMULATED_VALUES:
+    if replicates * rows > 10 * limits.SIMULATED_VALUES:
         raise LimitError(
             f"{replicates:,} replicates of {rows:,} values are past the limit of "
-            f"{10 * size_limits.SIMULATED_VALUES:,} in all. Ask for fewer, or use kind='profile'."
+            f"{10 * limits.SIMULATED_VALUES:,} in all. Ask for fewer, or use kind='profile'."
         )
     rng = generator(seed)
     source, problem = resampling.choose(fit, cov), smooth_problem(fit)
@@ -114,27 +110,13 @@ def _has_weights(problem: Problem, columns: dict[str, Array]) -> Any:
 
 def _solve(fit: "Fit", problem: Problem, cov: str, found: Replicates, rows: Array) -> None:
     """Fit a batch from the estimate, and record it in the given `rows` of `found`."""
-    start = {
-        name: np.repeat(fit.point[name], len(rows), axis=0)
-        for name in fit.names
-        if name not in problem.fixed
-    }
-    known: Uncertainty
-    if fit.law is None:
-        solved = estimate(problem, start)
-        screened, point, status = solved.problem, solved.point, solved.status
-        known = solved.influence()
-    else:
-        screened, _ = starts.screen(problem, start)
-        likelihood = Likelihood(screened, fit.law)
-        maxima = maximise(likelihood, start, fit.start)
-        point, status, known = maxima.point, maxima.status, inform(likelihood, maxima)
+    screened, point, converged, _, known = repeat(fit, problem, len(rows))
     # The limit theory holds on survival, so a path that survived is compared with others that did.
     single = not problem.terms.observations.path[-1]
     if single and screened.active is not None and findings.extinction(fit) is None:
         ended = ~problem.response[:, -1].any(axis=1) & ~screened.active[:, -1].any(axis=1)
         found.extinct[rows] = ended & _wanted(fit)[0, -1].any()
-    good = (status == Status.CONVERGED) & ~found.extinct[rows]
+    good = converged & ~found.extinct[rows]
     errors = np.sqrt(np.diagonal(known.covariance(cov), axis1=1, axis2=2))
     for index, name in enumerate(known.names):
         found.estimate[rows[good], fit.names.index(name)] = point[name][good, 0]

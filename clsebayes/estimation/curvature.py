@@ -51,7 +51,12 @@ class Slope(NamedTuple):
         return self.score[:, None] - moved.reshape(moves.shape)
 
 
-def along_axes(slope: Slope, side: float = 1.0) -> tuple[Array, Array]:
+def finite(values: Array) -> Array:
+    """Return `values` with 0 for each that is undefined or infinite."""
+    return np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def _along_axes(slope: Slope, side: float = 1.0) -> tuple[Array, Array]:
     """Return minus the Hessian by one-sided differences, a row for each step, and the steps."""
     point, error = slope.point, np.where(slope.size > 0, 1 / slope.size, np.inf)
     room = np.minimum(point - slope.lower, slope.upper - point)
@@ -81,7 +86,7 @@ def along_axes(slope: Slope, side: float = 1.0) -> tuple[Array, Array]:
 
 def _whitening(hessian: Array, moving: Mask) -> tuple[Array, Array, Array]:
     """Return the scales, and the eigenvalues and vectors of the Hessian with a unit diagonal."""
-    hessian = np.nan_to_num(hessian, nan=0.0, posinf=0.0, neginf=0.0)
+    hessian = finite(hessian)
     norms = np.sqrt(np.abs(np.diagonal(hessian, axis1=1, axis2=2)))
     scale = np.where(moving & (norms > 0), 1 / norms, 0.0)
     scaled = (hessian + hessian.mT) / 2 * scale[:, None] * scale[:, :, None]
@@ -101,7 +106,7 @@ def newton_system(slope: Slope, high: Mask) -> tuple[Array, Array]:
     A parameter that is pressed against its bound is cut loose from the others, so that they take
     Newton's own step whatever the likelihood does outside. `high` marks those on an upper bound.
     """
-    hessian, _ = along_axes(slope)
+    hessian, _ = _along_axes(slope)
     low = slope.point <= slope.lower
     moving = ~((low & (slope.score <= 0)) | (high & (slope.score >= 0)))
     norms, values, vectors = _whitening(hessian, moving)
@@ -133,7 +138,7 @@ def inverse_hessian(slope: Slope, sensitivities: Array, moving: Mask) -> tuple[A
     moving
         The parameters to invert over. The inverse is NaN where the point is no maximum in them.
     """
-    (forward, step), (backward, _) = along_axes(slope), along_axes(slope, -1.0)
+    (forward, step), (backward, _) = _along_axes(slope), _along_axes(slope, -1.0)
     ahead, behind = (np.diagonal(each, axis1=1, axis2=2) for each in (forward, backward))
     corner = np.abs(ahead - behind) > 0.5 * np.maximum(np.abs(ahead), np.abs(behind))
     corner &= np.abs(ahead - behind) * np.abs(step) > 1e-3 * slope.size
@@ -144,12 +149,12 @@ def inverse_hessian(slope: Slope, sensitivities: Array, moving: Mask) -> tuple[A
         for side in (1.0, -1.0):
             point = part.point + 3 * side * (step * corner)[cornered]
             beside = part._replace(point=point, score=slope.score_at(point, part.rows))
-            hessian[cornered] += along_axes(beside, side)[0] / 2
+            hessian[cornered] += _along_axes(beside, side)[0] / 2
 
-    hessian = np.nan_to_num((hessian + hessian.mT) / 2, nan=0.0, posinf=0.0, neginf=0.0)
+    hessian = finite((hessian + hessian.mT) / 2)
     norms = np.sqrt(np.abs(np.diagonal(hessian, axis1=1, axis2=2)))
     scale = np.where(moving & (norms > 0), 1 / norms, 0.0)
-    felt = np.nan_to_num(sensitivities * scale[:, :, None], nan=0.0, posinf=0.0, neginf=0.0)
+    felt = finite(sensitivities * scale[:, :, None])
     left, values, _ = np.linalg.svd(np.linalg.qr(felt.mT, mode="r").mT)
     kept = np.zeros(scale.shape, dtype=bool)
     kept[:, : values.shape[1]] = values > 1e-10 * values[:, :1]

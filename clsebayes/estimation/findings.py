@@ -144,6 +144,11 @@ def extinction(fit: "Fit") -> int | None:
     return int(np.flatnonzero(alive)[-1]) + 1 if alive.any() else 0
 
 
+def fits_exactly(fit: "Fit", errors: np.ndarray) -> bool:
+    """Say whether `errors` are no more than the rounding of the fit's response."""
+    return bool(np.abs(errors).max() <= 2e-15 * np.abs(fit.problem.response).max())
+
+
 def _variance_warnings(fit: "Fit", influence: Influence) -> list[str]:
     spare, pearson = int(influence.count[0] - influence.rank[0]), float(influence.pearson[0])
     valid = (
@@ -167,8 +172,7 @@ def _variance_warnings(fit: "Fit", influence: Influence) -> list[str]:
                 "window, or give the dispersion."
             ]
         )
-    size = np.abs(fit.problem.response).max()
-    if not influence.known and np.abs(influence.residuals[..., 0]).max() <= 2e-15 * size:
+    if not influence.known and fits_exactly(fit, influence.residuals[..., 0]):
         return [
             "The model fits every value exactly, so the estimated dispersion is 0 and the "
             "intervals have no width. Check the data, or give the dispersion if it is known."

@@ -1,5 +1,6 @@
 """`Fit.forecast`: the process run forward under draws of its parameters."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,14 @@ import pandas as pd
 from numpy.random import Generator
 
 from clsebayes import limits
-from clsebayes.errors import LimitError, ModelError, OptionError, check_count, check_prob
+from clsebayes.errors import (
+    ClseBayesWarning,
+    LimitError,
+    ModelError,
+    OptionError,
+    check_count,
+    check_prob,
+)
 from clsebayes.estimation import findings, residuals, whitening
 from clsebayes.estimation.future import Future, extend
 from clsebayes.estimation.noise import noise_law
@@ -89,7 +97,20 @@ def _draw_parameters(
         raise OptionError(
             "No residual is left to estimate the noise of a forecast. Use more terms."
         )
-    errors = np.nan_to_num(np.sqrt(np.diagonal(covariance)))
+    errors = np.sqrt(np.diagonal(covariance))
+    held = [
+        repr(name)
+        for (name, flag), error in zip(flags.items(), errors, strict=True)
+        if np.isnan(error) and flag not in (findings.SEARCHED, findings.UNBOUNDED)
+    ]
+    if held:
+        warnings.warn(
+            f"The forecast takes {', '.join(held)} as known, for want of a standard error, so its "
+            "intervals may be too narrow. Compare fits with the limits of conf_int held by fixed=.",
+            ClseBayesWarning,
+            stacklevel=4,
+        )
+    errors = np.nan_to_num(errors)
     units = np.where(errors > 0, errors, 1.0)
     spectrum, vectors = np.linalg.eigh(np.nan_to_num(covariance) / np.outer(units, units))
     root = errors[:, None] * vectors * np.sqrt(np.maximum(spectrum, 0))

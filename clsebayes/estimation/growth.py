@@ -20,7 +20,7 @@ _BORDER = 0.1  # an exponent this near to 0 cannot be told from a logarithmic fa
 
 
 class Trend(NamedTuple):
-    """The power of k that block means follow, its standard error, and if they fall smoothly.
+    """The power of k that block means follow, its standard error, and whether they fall smoothly.
 
     `limit` is the power that they tend to if they follow (k - k0)^limit: a process that begins
     with another phase looks steeper at first.

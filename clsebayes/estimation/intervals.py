@@ -59,7 +59,7 @@ def conf_int(
     for index, each in enumerate(fit.parameters):
         flag = flags[each.name]
         if flag == findings.SEARCHED:
-            found = thresholds.limits(fit, each.name, prob, cov)
+            found = thresholds.limits(fit, each, prob, cov)
         elif flag in _IRREGULAR or (kind == "profile" and not flag):
             if np.isnan(critical) or not (flag or errors[index] > 0):
                 continue  # the fit's own notes say why there is no error to build on
@@ -71,8 +71,9 @@ def conf_int(
         lower[index], upper[index] = found.lower, found.upper
         if flag and kind != "profile":
             notes.append(
-                f"{each.name!r} is {flag.replace('on ', 'on its ')}, where a {_title(kind)} "
-                "interval does not hold, so it has its profile interval."
+                f"{each.name!r} is {flag.replace('on ', 'on its ')}, where a "
+                f"{kind.replace('wald', 'Wald')} interval does not hold, so it has its profile "
+                "interval."
             )
         notes += found.notes
     if not fit.converged:
@@ -102,10 +103,6 @@ def _bootstrap(
     if lost.any() or counts["failed"] > 0.1 * replicates:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=4)
     return half, counts, [sentence]
-
-
-def _title(kind: str) -> str:
-    return kind.replace("wald", "Wald")
 
 
 def describe(fit: "Fit", prob: float, kind: str, cov: str) -> str:

@@ -16,7 +16,7 @@ from clsebayes.models.terms import Array
 if TYPE_CHECKING:
     from clsebayes.estimation.result import Fit
 
-RESIDUALS = "(residuals)"
+_RESIDUALS = "(residuals)"
 _SHAPE = ["variance", "skewness", "kurtosis"]
 
 
@@ -31,7 +31,7 @@ def candidates(fit: "Fit") -> list[Law]:
     if model.laws:
         return sorted(laws, key=lambda each: not each.discrete)
     # Whole numbers that scatter far less than Poisson counts are rounded measurements.
-    counted = np.broadcast_to(Likelihood(fit.problem, laws[0]).counted, (1, len(fit.problem.terms)))
+    counted = Likelihood(fit.problem, laws[0]).counted
     errors = fit.errors()[counted[0]]
     counts = np.sum(errors**2) >= 0.25 * np.sum(fit.problem.response[counted] - errors)
     return sorted(laws, key=lambda each: each.discrete != counts)
@@ -71,7 +71,9 @@ def choose(laws: list[Law], attempt: Callable[[Law], "Fit"]) -> "Fit":
     table["weight"] = odds / odds.sum()
     table = table.sort_values("bic", kind="stable")
     best = fits[next(name for name in table.index if name in fits)]
-    table.loc[RESIDUALS] = pd.Series(_shape(resampling.standardised(best, best.problem.response)))
+    table.loc[_RESIDUALS] = pd.Series(
+        _shape(resampling.pearson_residuals(best, best.problem.response))
+    )
     table["remark"] = table["remark"].fillna("")
     return replace(best, law_evidence=table.rename_axis("law"))
 
@@ -85,7 +87,7 @@ def _shape(residuals: Array) -> dict[str, float]:
 
 def sentence(evidence: pd.DataFrame) -> str:
     """Say which law was chosen, and on what evidence."""
-    laws, residuals = evidence.drop(index=RESIDUALS), evidence.loc[RESIDUALS]
+    laws, residuals = evidence.drop(index=_RESIDUALS), evidence.loc[_RESIDUALS]
     others = [
         f"{name!r} ({row['remark'] or f'BIC {row.bic - laws.bic.iloc[0]:+.1f}'})"
         for name, row in laws.iloc[1:].iterrows()

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from clsebayes.estimation import curvature
 from clsebayes.estimation.equations import Point
@@ -66,9 +67,10 @@ class Likelihood:
         return z if len(z) > 1 else z[0]
 
     @property
-    def counted(self) -> Any:
-        """Which terms count, in a shape that broadcasts to (replicate, term)."""
-        return True if self.problem.active is None else self.problem.active.any(axis=2)
+    def counted(self) -> NDArray[np.bool_]:
+        """Which terms count, of shape (replicate or 1, term)."""
+        active = self.problem.active
+        return np.ones((1, len(self.problem.terms)), bool) if active is None else active.any(axis=2)
 
     def fix(self, values: Mapping[str, Any]) -> "Likelihood":
         """Hold more parameters; see `Problem.fix`."""
@@ -229,7 +231,7 @@ def law_start(likelihood: Likelihood, point: Point) -> dict[str, Array]:
     guesses: Mapping[str, Any] = {}
     if wanted and law.start is not None:
         terms = len(likelihood.problem.terms)
-        counted = np.broadcast_to(likelihood.counted, (1, terms))[0]
+        counted = likelihood.counted[0]
         past = likelihood.past(likelihood.trace(point))
 
         def only(value: Any) -> Any:

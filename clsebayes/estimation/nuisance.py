@@ -18,6 +18,7 @@ from clsebayes.estimation import equations, spans, starts
 from clsebayes.estimation.estimate import Estimates, Stages, estimate
 from clsebayes.estimation.influence import Influence, expand
 from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.repeating import without_nuisance
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.estimation.solver import Rows
 from clsebayes.estimation.status import Status
@@ -37,7 +38,7 @@ def solve(problem: Problem, start: Mapping[str, Any]) -> Estimates:
     """Estimate the nuisance by its scheme, and then the other parameters given it."""
     nuisance = problem.estimator.nuisance
     assert nuisance is not None
-    plain = replace(problem, estimator=replace(problem.estimator, nuisance=None))
+    plain = without_nuisance(problem)
     names = [name for name in nuisance.names if name in plain.free]
     steps = spans.clock(plain)
     ends = _ends(nuisance, int(steps.max()), len(steps))

@@ -11,8 +11,10 @@ from clsebayes.estimation.equations import flat
 from clsebayes.estimation.likelihood import Likelihood, Maxima
 from clsebayes.models.terms import Array
 
-COVARIANCES = ("model", "hessian", "opg", "robust", "hc0", "hc1", "hc2", "hc3")
+_COVARIANCES = ("model", "hessian", "opg", "robust", "hc0", "hc1", "hc2", "hc3")
 _POWERS = {"hc2": 0.5, "hc3": 1.0}
+_PUSH = 1e-3
+"""A score this large, in its own standard deviations, is more than the solver leaves behind."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ class ObservedInformation:
         "hc0" are H^-1 J H^-1. "hc1" scales J by n / (n - p), and "hc2" and "hc3" divide each of its
         terms by 1 - h_k and its square.
         """
-        check_choice("covariance", kind, COVARIANCES)
+        check_choice("covariance", kind, _COVARIANCES)
         covariance = self.inverse
         if kind == "opg":
             covariance = self._inverse_outer_product()
@@ -125,8 +127,8 @@ def inform(likelihood: Likelihood, found: Maxima) -> ObservedInformation:
     block = equations.mean_block(problem, point, names)
     root = whitening.root_of(equations.stated_variance(problem, block.trace, size), problem.active)
     whitener = whitening.inverse_of(root)
-    design = _finite(flat(whitening.apply(whitener, block.gradient)))
-    scores = _finite(likelihood.terms(point, names)[1])
+    design = curvature.finite(flat(whitening.apply(whitener, block.gradient)))
+    scores = curvature.finite(likelihood.terms(point, names)[1])
     inverse, determined = np.zeros((size, 0, 0)), np.zeros((size, 0), dtype=bool)
     usable, rank = determined, np.zeros(size, int)
     if names:
@@ -139,9 +141,12 @@ def inform(likelihood: Likelihood, found: Maxima) -> ObservedInformation:
         moving = ~found.unbounded
         inverse, determined, rank = curvature.inverse_hessian(slope, sensitivities, moving)
         pressed = (points <= slope.lower) | (points >= slope.upper)
-        again = np.flatnonzero(np.isnan(inverse).any(axis=(1, 2)) & pressed.any(axis=1))
+        # A likelihood that falls straight from a bound has no curvature, yet it sets the estimate.
+        straight = pressed & ~determined & (np.abs(slope.score) > _PUSH * slope.size)
+        held = moving & np.where(np.isnan(inverse).any(axis=(1, 2))[:, None], pressed, straight)
+        again = np.flatnonzero(held.any(axis=1))
         if len(again):
-            moving[again] &= ~pressed[again]
+            moving &= ~held
             inverse[again], determined[again], rank[again] = curvature.inverse_hessian(
                 slope.take(again), sensitivities[again], moving[again]
             )
@@ -170,7 +175,3 @@ def inform(likelihood: Likelihood, found: Maxima) -> ObservedInformation:
 
 def _pearson(whitener: Array, block: equations.Block) -> Array:
     return np.sum(whitening.apply(whitener, block.residual) ** 2, axis=(1, 2))
-
-
-def _finite(values: Array) -> Array:
-    return np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)

@@ -7,15 +7,10 @@ import numpy as np
 
 from clsebayes import figures, limits
 from clsebayes.errors import LimitError, OptionError, check_count, check_prob
-from clsebayes.estimation import residuals, spans, starts
-from clsebayes.estimation.estimate import estimate
+from clsebayes.estimation import residuals, spans
 from clsebayes.estimation.intervals import wald_limits
-from clsebayes.estimation.likelihood import Likelihood, maximise
-from clsebayes.estimation.observed_information import inform
 from clsebayes.estimation.problem import Problem
-from clsebayes.estimation.profiles import smooth_problem
-from clsebayes.estimation.status import Status
-from clsebayes.estimation.uncertainty import Uncertainty
+from clsebayes.estimation.repeating import repeat, smooth_problem
 from clsebayes.models.terms import Array
 
 if TYPE_CHECKING:
@@ -35,7 +30,7 @@ def follow(
 
     fit.require_convergence("path of estimates")
     check_prob(prob)
-    fit.covariance(cov)
+    fit.covariance(cov)  # refuses an unknown kind before any fit is made
     estimator, terms = fit.problem.estimator, fit.problem.terms
     if fit.second_stage is not None:
         raise OptionError(
@@ -100,23 +95,14 @@ def follow(
 @np.errstate(all="ignore")
 def _solve(fit: "Fit", part: Problem, names: list[str], cov: str) -> tuple[Array, Array, Array]:
     """Return the estimates and errors on (span, name), NaN where none, and degrees of freedom."""
-    start = {name: np.repeat(fit.point[name], part.replicates, axis=0) for name in names}
-    known: Uncertainty
-    if fit.law is None:
-        found = estimate(part, start)
-        point, solved, known = found.point, found.status == Status.CONVERGED, found.influence()
-    else:
-        screened, status = starts.screen(part, start)
-        likelihood = Likelihood(screened, fit.law)
-        maxima = maximise(likelihood, start, fit.start)
-        point, known = maxima.point, inform(likelihood, maxima)
-        solved = (maxima.status == Status.CONVERGED) & (status == Status.CONVERGED)
+    _, point, converged, refused, known = repeat(fit, part, part.replicates)
     values = np.concatenate([point[name] for name in names], axis=1)
     errors, places = np.full(values.shape, np.nan), [names.index(name) for name in known.names]
     errors[:, places] = np.sqrt(np.diagonal(known.covariance(cov), axis1=1, axis2=2))
     # An undetermined parameter stays at its start, which is the estimate from all the data.
     values[:, places] = np.where(known.determined, values[:, places], np.nan)
-    values[~solved] = errors[~solved] = np.nan
+    lost = refused | ~converged
+    values[lost] = errors[lost] = np.nan
     return values, errors, known.degrees_of_freedom(cov)
 
 

@@ -12,6 +12,7 @@ from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.influence import Influence, expand
 from clsebayes.estimation.likelihood import Likelihood, maximise
 from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.repeating import smooth_problem, without_nuisance
 from clsebayes.estimation.solver import Rows
 from clsebayes.estimation.status import Status
 from clsebayes.models.parameter import Parameter
@@ -36,19 +37,6 @@ class Limits(NamedTuple):
     lower: float
     upper: float
     notes: list[str]
-
-
-def smooth_problem(fit: "Fit") -> Problem:
-    """Return the fit's problem with each searched parameter held at its estimate.
-
-    A threshold converges faster than the other parameters, so their limit law takes it as known.
-    """
-    return fit.problem.fix({name: fit.point[name] for name in fit.problem.searched})
-
-
-def without_nuisance(problem: Problem) -> Problem:
-    """Return the problem of estimating all the parameters at once."""
-    return replace(problem, estimator=replace(problem.estimator, nuisance=None))
 
 
 def _stage(fit: "Fit", name: str) -> tuple[Problem, Point]:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import ClseBayesError, DataError, ModelError, OptionError, check_count
-from clsebayes.estimation import law_choice, starts
+from clsebayes.estimation import findings, law_choice, starts
 from clsebayes.estimation.equations import Point
 from clsebayes.estimation.fitting import warn
 from clsebayes.estimation.likelihood import Likelihood, grid_maxima, law_start, maximise
 from clsebayes.estimation.observed_information import inform
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.profiles import has_even_errors
+from clsebayes.estimation.residuals import counted
 from clsebayes.estimation.result import Fit
 from clsebayes.estimation.status import Status
 from clsebayes.models.laws import Law
@@ -97,16 +98,15 @@ def _without(values: Any, names: set[str]) -> Any:
 @np.errstate(all="ignore")
 def refit_quietly(fit: Fit, law: Law, start: Any, fixed: Any, max_iter: int) -> Fit:
     """Do the work of `refit` for one law, without warnings."""
-    likelihood = pose_likelihood(fit.problem, law)
+    likelihood = _pose_likelihood(fit.problem, law)
     estimator = replace(fit.problem.estimator, max_iter=int(max_iter), nuisance=None)
     likelihood = replace(likelihood, problem=replace(likelihood.problem, estimator=estimator))
     every = (*fit.model.parameters, *law.parameters)
     likelihood = likelihood.fix(match_values(every, fixed, "fixed value"))
     if not likelihood.parameters:
         raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
-    size = np.abs(fit.problem.response).max()
     free = {each.name for each in likelihood.parameters}
-    if "dispersion" in free and np.abs(fit.errors()).max() <= 2e-15 * size:
+    if "dispersion" in free and findings.fits_exactly(fit, np.where(counted(fit), fit.errors(), 0)):
         raise DataError(
             "The model fits every value exactly, so the likelihood rises without end as the "
             "dispersion falls to 0. Check the data, or give the dispersion if it is known."
@@ -142,7 +142,7 @@ def refit_quietly(fit: Fit, law: Law, start: Any, fixed: Any, max_iter: int) -> 
     )
 
 
-def pose_likelihood(problem: Problem, law: Law) -> Likelihood:
+def _pose_likelihood(problem: Problem, law: Law) -> Likelihood:
     """Return the likelihood of one series under `law`, or say why the law cannot describe it."""
     model, terms = problem.model, problem.terms
     if law.logp is None:
@@ -162,8 +162,7 @@ def pose_likelihood(problem: Problem, law: Law) -> Likelihood:
         likelihood = likelihood.fix({"dispersion": problem.estimator.dispersion})
     if law.discrete:
         z = stack(likelihood.response, 1, len(terms))[0]
-        counted = np.broadcast_to(likelihood.counted, (1, len(terms)))[0]
-        wrong = ((z < 0) | (z != np.round(z))) & counted[:, None]
+        wrong = ((z < 0) | (z != np.round(z))) & likelihood.counted[0, :, None]
         if wrong.any():
             term, response = np.argwhere(wrong)[0]
             source = terms.observations.sources[model.response[response]]

@@ -1,4 +1,4 @@
-"""The law from which a bootstrap draws each step of a fitted process."""
+"""The law from which a bootstrap draws each step, and the residuals that a law implies."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,6 +11,7 @@ from clsebayes.errors import OptionError
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.equations import Point
 from clsebayes.estimation.likelihood import Likelihood, law_start
+from clsebayes.estimation.uncertainty import TRUSTING
 from clsebayes.models.laws import Law, draw_negative_binomial, lower_root
 from clsebayes.models.model import Model
 from clsebayes.models.moments import stack
@@ -20,7 +21,7 @@ from clsebayes.models.terms import Array
 if TYPE_CHECKING:
     from clsebayes.estimation.result import Fit
 
-TERM = "<term>"
+_TERM = "<term>"
 """The name under which a draw reads the index of its term, as it would a parameter."""
 
 _DRAWS = 20_000
@@ -35,7 +36,7 @@ class Source(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def standardised(fit: "Fit", response: Array) -> Array:
+def pearson_residuals(fit: "Fit", response: Array) -> Array:
     """Return (Z_k - g_k) / sqrt(V_k) on (replicate, term, response), and NaN where not counted."""
     problem = fit.problem
     variance = equations.stated_variance(problem, fit.trace(), 1)
@@ -46,7 +47,7 @@ def standardised(fit: "Fit", response: Array) -> Array:
 
 @np.errstate(all="ignore")
 def implied_residuals(fit: "Fit", law: Law, point: Point) -> Array:
-    """Return `standardised` for responses drawn from `law`, each given the observed past."""
+    """Return `pearson_residuals` for responses drawn from `law`, each given the observed past."""
     model, terms = fit.model, fit.problem.terms
     shape = (-(-_DRAWS // fit.nobs), len(terms))
     if law.draw is None:
@@ -67,7 +68,7 @@ def implied_residuals(fit: "Fit", law: Law, point: Point) -> Array:
         fresh = {(name, 0): drawn[:, :, index] for index, name in enumerate(model.response)}
         inputs = {**terms.inputs, **fresh}
         drawn = stack(present(model.transform(Past(lambda *key: inputs[key]))), *shape)
-    return standardised(fit, drawn)
+    return pearson_residuals(fit, drawn)
 
 
 def choose(fit: "Fit", cov: str) -> Source:
@@ -78,7 +79,7 @@ def choose(fit: "Fit", cov: str) -> Source:
     the mean plus a resampled standardised residual, as are correlated counts with no such law.
     """
     model, response = fit.model, fit.problem.response
-    trusted = cov in ("model", "hessian", "opg")
+    trusted = cov in TRUSTING
     invertible = model.transform is None or model.inverse is not None
     if fit.law and fit.law.draw and (trusted or fit.law.discrete or not invertible):
         return Source(fit.law, {}, f"the fitted law {fit.law.name!r}")
@@ -170,7 +171,7 @@ def _residuals(fit: "Fit", *, in_place: bool) -> Source:
     The second keeps whatever the stated variance misses, so it serves a robust covariance.
     """
     model, names = fit.model, fit.model.structure.means
-    by_term = standardised(fit, fit.problem.response)[0]
+    by_term = pearson_residuals(fit, fit.problem.response)[0]
     pool = by_term[np.isfinite(by_term).all(axis=1)]
     if len(pool) < 2:
         raise OptionError("There are too few residuals to resample. Use a longer series.")
@@ -184,7 +185,7 @@ def _residuals(fit: "Fit", *, in_place: bool) -> Source:
         shape = np.shape(means[0])
         errors = pool[rng.integers(len(pool), size=shape)]
         if in_place:
-            own = by_term[p[TERM][0].astype(int)] * rng.choice([-1.0, 1.0], (*shape, 1))
+            own = by_term[p[_TERM][0].astype(int)] * rng.choice([-1.0, 1.0], (*shape, 1))
             errors = np.where(np.isnan(own), errors, own)
         root = lower_root(_variance(fit, d), len(names))
         return [
@@ -227,4 +228,4 @@ def guarded(fit: "Fit", law: Law, failed: Array) -> Law:
 def values_of(fit: "Fit", source: Source) -> Mapping[str, Array]:
     """Return the parameters that the process runs with."""
     index = np.arange(len(fit.problem.terms), dtype=float)[None]
-    return {**source.values, **fit.problem.fixed, **fit.point, TERM: index}
+    return {**source.values, **fit.problem.fixed, **fit.point, _TERM: index}

@@ -10,13 +10,14 @@ from clsebayes.estimation import equations, starts
 from clsebayes.estimation.estimate import BATCH_VALUES, estimate
 from clsebayes.estimation.likelihood import Likelihood, maximise
 from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.repeating import smooth_problem
 from clsebayes.estimation.status import Status
 from clsebayes.models.terms import Array
 
 if TYPE_CHECKING:
     from clsebayes.estimation.result import Fit
 
-DEVIANCE_LIMIT = 14.0
+_DEVIANCE_LIMIT = 14.0
 """A solution with a thousandth of the likelihood, or less, is no rival."""
 
 _CLIMBS = 4
@@ -26,7 +27,7 @@ _CLIMBS = 4
 def find(fit: "Fit") -> pd.DataFrame:
     """Do the work of `Fit.rivals`."""
     fit.require_convergence("search for rival solutions")
-    problem = fit.problem.fix({name: fit.point[name] for name in fit.problem.searched})
+    problem = smooth_problem(fit)
     problem = replace(problem, estimator=replace(problem.estimator, max_iter=60, retry=False))
     names = list(problem.free)
     if not names:
@@ -42,7 +43,7 @@ def find(fit: "Fit") -> pd.DataFrame:
     else:
         roots = points[_distinct(points, criteria, [here], apart, np.inf)[:_CLIMBS]]
         points, deviances = _maxima(fit, Likelihood(problem, fit.law), roots, trials[1:], apart)
-    rows = _distinct(points, deviances, [here], apart, DEVIANCE_LIMIT)
+    rows = _distinct(points, deviances, [here], apart, _DEVIANCE_LIMIT)
     return pd.DataFrame(np.column_stack([points, deviances])[rows], columns=[*names, "deviance"])
 
 

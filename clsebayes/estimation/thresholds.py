@@ -8,7 +8,10 @@ import numpy as np
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.estimate import grid_profile
 from clsebayes.estimation.likelihood import Likelihood, grid_maxima
-from clsebayes.estimation.profiles import Limits, has_even_errors, smooth_problem, without_nuisance
+from clsebayes.estimation.profiles import Limits, has_even_errors
+from clsebayes.estimation.repeating import smooth_problem, without_nuisance
+from clsebayes.estimation.uncertainty import TRUSTING
+from clsebayes.models.parameter import Parameter
 from clsebayes.models.terms import Array
 
 if TYPE_CHECKING:
@@ -17,7 +20,7 @@ if TYPE_CHECKING:
 _GRIDS: "WeakKeyDictionary[Fit, tuple[dict[str, Array], Array]]" = WeakKeyDictionary()
 
 
-def critical_ratio(prob: float) -> float:
+def _critical_ratio(prob: float) -> float:
     """Return the quantile of the likelihood ratio at a threshold, whose law is (1 - e^(-x/2))^2.
 
     The ratio tends to the larger of two independent exponential variables, one for each side.
@@ -26,7 +29,7 @@ def critical_ratio(prob: float) -> float:
 
 
 @np.errstate(all="ignore")
-def limits(fit: "Fit", name: str, prob: float, cov: str) -> Limits:
+def limits(fit: "Fit", parameter: Parameter, prob: float, cov: str) -> Limits:
     """Return the span of the candidates whose likelihood ratio is below its critical value."""
     if fit not in _GRIDS:
         problem = without_nuisance(fit.problem)
@@ -35,24 +38,39 @@ def limits(fit: "Fit", name: str, prob: float, cov: str) -> Limits:
             if fit.law is None
             else grid_maxima(Likelihood(problem, fit.law), fit.point)[:2]
         )
-    points, criterion = _GRIDS[fit]
+    name, (points, criterion) = parameter.name, _GRIDS[fit]
     values = points[name][:, 0]
     candidates = np.unique(values)
     ratio = (criterion - criterion.min()) / _spread(fit, name, candidates, cov)
-    kept = np.unique(np.append(values[ratio <= critical_ratio(prob)], fit.values[name]))
-    lower, upper, notes = kept[0], kept[-1], []
-    if len(kept) < np.count_nonzero((candidates >= lower) & (candidates <= upper)):
-        notes.append(f"The data rule out some values of {name!r} inside its interval.")
-    if len(candidates) > 1 and (lower <= candidates[0] or upper >= candidates[-1]):
-        notes.append(
-            f"The interval of {name!r} reaches the end of the range searched, {candidates[0]:.6g} "
-            f"to {candidates[-1]:.6g}, so values beyond it are not ruled out."
-        )
+    kept = np.unique(np.append(values[ratio <= _critical_ratio(prob)], fit.values[name]))
+    lower, upper, notes = kept[0], kept[-1], _notes(parameter, candidates, kept)
     if (candidates != np.round(candidates)).any():
         # The data cannot tell apart two thresholds that have no observation between them.
         lower = _same_fit_to(fit, name, lower, candidates[candidates < lower][-1:])
         upper = _same_fit_to(fit, name, upper, candidates[candidates > upper][:1])
     return Limits(float(lower), float(upper), notes)
+
+
+def _notes(parameter: Parameter, candidates: Array, kept: Array) -> list[str]:
+    """Say where the interval has holes, and where the search rather than the data ends it."""
+    name, notes = parameter.name, []
+    if len(kept) < np.count_nonzero((candidates >= kept[0]) & (candidates <= kept[-1])):
+        notes.append(f"The data rule out some values of {name!r} inside its interval.")
+    if len(candidates) < 2:
+        return notes
+    # Nothing lies beyond an end whose bound leaves no room for another candidate, as for a delay.
+    gap, first, last = np.diff(candidates).min(), candidates[0], candidates[-1]
+    open_below = kept[0] <= first and first - gap >= parameter.lower
+    open_above = kept[-1] >= last and last + gap <= parameter.upper
+    searched = f"searched, {first:.6g} to {last:.6g}"
+    if open_below or open_above:
+        notes.append(
+            f"The interval of {name!r} reaches the end of the range {searched}, so values beyond "
+            "it are not ruled out."
+        )
+    elif len(kept) >= len(candidates):
+        notes.append(f"The data rule out none of the values of {name!r} {searched}.")
+    return notes
 
 
 def _moved(fit: "Fit", name: str, values: Array) -> equations.Block:
@@ -74,7 +92,7 @@ def _spread(fit: "Fit", name: str, candidates: Array, cov: str) -> float:
 
     Only the terms that change sides move the ratio, each by its squared change of mean.
     """
-    trusted = cov in ("model", "hessian", "opg")
+    trusted = cov in TRUSTING
     if trusted and (fit.law is not None or has_even_errors(fit.problem)):
         return 1.0
     problem, place = smooth_problem(fit), np.searchsorted(candidates, fit.values[name])

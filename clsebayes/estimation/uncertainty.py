@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 from clsebayes.models.terms import Array
 
+TRUSTING = ("model", "hessian", "opg")
+"""The covariances that trust the stated variance or law. The others are robust."""
+
 
 class Uncertainty(Protocol):
     """Met by `Influence` for estimating equations, and by `ObservedInformation` for a likelihood.

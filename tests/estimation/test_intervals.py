@@ -259,6 +259,18 @@ def test_a_threshold_can_be_the_only_free_parameter():
     assert lower <= fit.params.item() < upper
 
 
+def test_a_delay_is_noted_only_if_the_data_leave_it_open():
+    model = cb.models.SETAR(1, delay=[1, 2])
+    y = model.simulate({**REGIMES, "threshold": 0, "delay": 2}, 300, initial=[0, 0], seed=1)
+    limits = cb.fit(model, y).conf_int()
+    assert list(limits.loc["delay"]) == [2, 2]
+    assert not any("'delay' reaches" in each for each in limits.attrs["notes"])
+    same = dict.fromkeys(REGIMES, 0.3)
+    notes = " ".join(cb.fit(model, y, fixed=same).conf_int().attrs["notes"])
+    assert "none of the values of 'delay' searched, 1 to 2" in notes
+    assert "'threshold' reaches the end" in notes
+
+
 def test_extinct_replicates_are_counted():
     fit = cb.fit(GALTON_WATSON, [1, 2, 2, 5, 6, 11, 13, 23, 30, 52, 70])
     limits = cb.refit(fit).conf_int(kind="bootstrap", replicates=2000, seed=1)

@@ -214,9 +214,42 @@ def test_undetermined_parameters_are_named():
 
 
 @MAY_WARN
+def test_a_likelihood_that_falls_straight_from_a_bound_sets_the_estimate_there():
+    # The log-likelihood of no offspring from 5 parents is -5 m.
+    result = cb.refit(cb.fit(cb.models.GaltonWatson(), [5, 0, 0], dispersion=1), "poisson")
+    assert result.flags["m"] == "on lower bound"
+    assert_allclose(result.conf_int().loc["m"], [0, stats.chi2.ppf(0.95, 1) / 10], rtol=1e-5)
+
+
+@MAY_WARN
+def test_a_group_of_zero_counts_has_a_profile_interval_and_its_forecast_warns():
+    model = cb.Model.from_formula(
+        "y ~ a * (1 - x) + b * x", {"a": 1, "b": 1}, bounds={"a": (0, None)}
+    )
+    data = {"x": [0, 0, 0, 1, 1, 1, 1], "y": [0, 0, 0, 3, 2, 4, 5]}
+    result = cb.refit(cb.fit(model, data), "poisson")
+    assert list(result.flags) == ["on lower bound", ""]
+    assert_allclose(result.conf_int().loc["a"], [0, stats.chi2.ppf(0.95, 1) / 6], rtol=1e-5)
+    assert result.se()["b"] == pytest.approx(np.sqrt(3.5 / 4), rel=1e-6)
+    with pytest.warns(cb.ClseBayesWarning, match="takes 'a' as known"):
+        result.forecast(covariates={"x": 0}, seed=1)
+
+
+@MAY_WARN
+def test_a_parameter_on_a_bound_that_another_can_replace_is_undetermined():
+    model = cb.Model.from_formula("y ~ a + b", {"a": 1, "b": 1}, bounds={"a": (0, None)})
+    y = counts().y
+    result = cb.refit(cb.fit(model, y), "poisson", start={"a": 0, "b": y.mean()})
+    assert set(result.flags) == {"undetermined"}
+
+
+@MAY_WARN
 def test_an_exact_fit_has_no_maximum():
     with pytest.raises(cb.ClseBayesError, match="fits every value exactly"):
         cb.refit(cb.fit(LINE, line().assign(y=lambda t: 2 * t.x)), "normal")
+    late = line().assign(y=lambda t: np.where(t.index < 100, t.y, 2 * t.x))
+    with pytest.raises(cb.ClseBayesError, match="fits every value exactly"):
+        cb.refit(cb.fit(LINE, late, window=50), "normal")
 
 
 def test_an_iteration_limit_is_no_result():
