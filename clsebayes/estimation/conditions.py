@@ -95,7 +95,7 @@ class Conditions:
         return self.summary()._repr_html_()
 
     def to_dataset(self) -> "xr.Dataset":
-        """Return the same content as numbers and text, which `from_dataset` reads back."""
+        """Return the same content as an xarray Dataset of numbers and text."""
         import xarray as xr
 
         variables: dict[str, Any] = {

@@ -1,13 +1,13 @@
 """The user's choice of a nuisance part and of the way to estimate it (section 4)."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 from clsebayes.errors import OptionError, check_choice, check_count
 from clsebayes.models.model import Model
 
-SCHEMES = ("frozen", "updated", "final")
+_SCHEMES = ("frozen", "updated", "final")
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Nuisance:
 
     names: Sequence[str]
     scheme: str = "frozen"
+    _: KW_ONLY
     n0: int | None = None
     every: int = 1
 
@@ -40,7 +41,7 @@ class Nuisance:
         if not (isinstance(names, Collection) and len(names)):
             raise OptionError("Name the nuisance, as in Nuisance(['S', 'alpha'], n0=25).")
         object.__setattr__(self, "names", tuple(dict.fromkeys(names)))
-        if self.scheme not in SCHEMES:
+        if self.scheme not in _SCHEMES:
             raise OptionError(
                 f"Unknown scheme {self.scheme!r}. Choose 'frozen' or 'updated' (the paper's A1), "
                 "or 'final' (its A2)."

@@ -39,7 +39,7 @@ def test_the_stacked_covariance_agrees_with_delicatessen(line, scheme, n0):
         return np.array([first, first * x, (y - a - b * x) * x])
 
     theta, variance = stacked(equations, [0, 1, 1])
-    fit = cb.fit(LINE, line, nuisance=cb.Nuisance("a", scheme, n0))
+    fit = cb.fit(LINE, line, nuisance=cb.Nuisance("a", scheme, n0=n0))
     np.testing.assert_allclose(fit.params, theta[[0, 2]], rtol=1e-7)
     np.testing.assert_allclose(fit.cov("hc0"), variance[np.ix_([0, 2], [0, 2])], rtol=1e-6)
 
@@ -68,7 +68,7 @@ def test_an_updated_nuisance_uses_the_past_alone(line, every):
         held = [np.polyfit(x[:end], y[:end], 1)[1] for end in ends]
         return x[10:] @ (y[10:] - held) / (x[10:] @ x[10:])
 
-    fit = cb.fit(LINE, line, nuisance=cb.Nuisance("a", "updated", 10, every))
+    fit = cb.fit(LINE, line, nuisance=cb.Nuisance("a", "updated", n0=10, every=every))
     assert fit.params["b"] == pytest.approx(slope(line.y.to_numpy()), rel=1e-7)
     # The estimate is linear in the responses, so its exact variance comes from unit vectors.
     exact = np.linalg.norm([slope(each) for each in np.eye(40)]) * np.sqrt(fit.dispersion)
@@ -78,8 +78,8 @@ def test_an_updated_nuisance_uses_the_past_alone(line, every):
 @pytest.mark.parametrize(
     "nuisance",
     [
-        cb.Nuisance(["S", "alpha"], "frozen", 25),
-        cb.Nuisance(["S", "alpha"], "updated", 25, every=5),
+        cb.Nuisance(["S", "alpha"], "frozen", n0=25),
+        cb.Nuisance(["S", "alpha"], "updated", n0=25, every=5),
         cb.Nuisance(["S", "alpha"], "final"),
     ],
     ids=lambda each: each.scheme,
@@ -163,5 +163,5 @@ def test_the_whole_mean_may_be_a_nuisance_to_a_variance():
 def test_an_updated_nuisance_in_a_recursion_is_noted():
     model = cb.models.ARMAX()
     data = model.simulate({"intercept": 1, "ar1": 0.5, "ma1": 0.3}, 100, seed=1)
-    fit = cb.fit(model, data, nuisance=cb.Nuisance("ma1", "updated", 60, every=20))
+    fit = cb.fit(model, data, nuisance=cb.Nuisance("ma1", "updated", n0=60, every=20))
     assert any("only roughly" in each for each in fit.notes)
