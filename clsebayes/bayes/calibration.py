@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from clsebayes.bayes.coordinates import Coordinates
-from clsebayes.bayes.likelihoods import LogLikelihood
+from clsebayes.bayes.summands import LogLikelihood
 from clsebayes.errors import OptionError
 from clsebayes.models.terms import Array
 

@@ -14,8 +14,9 @@ import nutpie
 import pymc as pm
 
 from clsebayes.bayes import geometry, stacks
-from clsebayes.bayes.density import POSITION, Density
+from clsebayes.bayes.density import Density
 from clsebayes.bayes.diagnostics import examine
+from clsebayes.bayes.stacks import POSITION
 from clsebayes.errors import ModelError
 from clsebayes.models.terms import Array
 
@@ -81,7 +82,7 @@ def _mixed_badly(chains: Chains) -> bool:
 def _evaluator(density: Density, sampler: str) -> stacks.Evaluate:
     plain = np.zeros(density.size), np.eye(density.size)
     if sampler == "nutpie":
-        return stacks.evaluator(stacks.with_data(density.compiled(), density.whitened(*plain)))
+        return density.compiled(*plain)
     model = density.model(*plain)
     function = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars)
 
@@ -117,15 +118,14 @@ def _sample(
     }
     shown = settings.progress and sys.stderr.isatty()
     if settings.sampler == "nutpie":
-        compiled = stacks.with_data(density.compiled(), density.whitened(centre, root))
         trace = nutpie.sample(
-            stacks.with_start(compiled, start),
+            stacks.nutpie_model(density.compiled(centre, root), density.size, start),
             seed=settings.seed,
             progress_bar=shown,
             return_raw_trace=True,
             **options,
         )
-        z, statistics = stacks.read_trace(trace, POSITION, settings.tune, settings.draws)
+        z, statistics = stacks.read_trace(trace, settings.tune, settings.draws)
     else:
         seeds = np.random.SeedSequence(settings.seed).generate_state(settings.chains)
         with _quietly():
@@ -139,7 +139,7 @@ def _sample(
                 compute_convergence_checks=False,
                 **options,
             )
-        z, statistics = stacks.read_inference(result, POSITION)
+        z, statistics = stacks.read_inference(result)
         if z.shape[:2] != (settings.chains, settings.draws):
             raise KeyboardInterrupt  # PyMC swallows it
     return Chains(centre + z @ root.T, statistics, settings)

@@ -1,38 +1,37 @@
 """The log density that the samplers see, compiled once for all posteriors of one form.
 
 Everything that differs between data sets, priors of one family, calibrations and whitenings is
-data. It travels in a few packed arrays, since nutpie's compile time grows with their number.
+data.
 """
 
-import math
 import threading
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import nutpie
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
 
 from clsebayes.bayes.calibration import Move
+from clsebayes.bayes.compiling import Bound, compile_density
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.posterior import Posterior
-from clsebayes.bayes.priors import UNCOMPILED
+from clsebayes.bayes.stacks import POSITION
 from clsebayes.bayes.symbols import flatten
 from clsebayes.bayes.tensors import translate
 from clsebayes.models.terms import Array
 
-POSITION = "z"
 CACHE_SIZE = 16
 
-Place = tuple[str, int, tuple[int | None, ...]]
-"""The packed array that holds an array, its position there, and its static shape."""
+Shape = tuple[int | None, ...]
+"""The lengths of an array's axes, with None for one that may differ between data sets."""
 
 _CACHE: OrderedDict[Hashable, Any] = OrderedDict()
 _LOCK = threading.Lock()
@@ -47,78 +46,47 @@ class Density:
     graph
         Builds it from a tensor u and a tensor for each of `arrays`.
     form
-        Equal for two densities that differ only in `arrays`. None is equal to nothing.
+        Equal for two densities that differ only in the values of `arrays`. None equals nothing.
     """
 
     size: int
     graph: Callable[[Any, Sequence[Any]], Any]
     arrays: Sequence[Array]
+    shapes: Sequence[Shape]
     form: Hashable | None
 
-    def whitened(self, centre: Array, root: Array) -> dict[str, Array]:
-        """Return the data of the density of z, where u = centre + root z."""
-        return _pack([centre, root, *self.arrays])[0]
-
     def model(self, centre: Array, root: Array) -> pm.Model:
-        """Return the density of z as a PyMC model."""
-        data, places = _pack([centre, root, *self.arrays])
-        shared = {
-            name: pytensor.shared(each, name, shape=_pattern(each)) for name, each in data.items()
-        }
-        offset, matrix, *tensors = (_unpack(shared, *place) for place in places)
-        with pm.Model(model=None, check_bounds=False) as model:
-            z = pm.Flat(POSITION, shape=(self.size,))
-            pm.Potential("density", self.graph(offset + (matrix * z).sum(axis=1), tensors))
+        """Return as a PyMC model the density of z, where u = centre + root z."""
+        values = zip((centre, root, *self.arrays), self._all_shapes(), strict=True)
+        inputs = [pytensor.shared(np.array(each, float), shape=shape) for each, shape in values]
+        with pm.Model(model=None) as model:
+            pm.Potential("density", self._whitened(pm.Flat(POSITION, shape=(self.size,)), *inputs))
         return model
 
-    def compiled(self) -> Any:
-        """Return nutpie's compiled model, which holds the data of whichever density came first."""
+    def compiled(self, centre: Array, root: Array) -> Bound:
+        """Return the same density of z as a C function with its data."""
+        return Bound(self._function, (centre, root, *self.arrays))
+
+    @cached_property
+    def _function(self) -> Any:
         with _LOCK:
             if self.form in _CACHE:
                 _CACHE.move_to_end(self.form)
                 return _CACHE[self.form]
-            model = self.model(np.zeros(self.size), np.eye(self.size))
-            # The flag spares nutpie's helper functions a compile; the density names its own mode.
-            with warnings.catch_warnings(), pytensor.config.change_flags(mode=UNCOMPILED):
-                warnings.filterwarnings("ignore", module="numba|pytensor")
-                compiled = nutpie.compile_pymc_model(model, var_names=[])
+            z = pt.tensor(dtype="float64", shape=(self.size,))
+            inputs = [pt.tensor(dtype="float64", shape=each) for each in self._all_shapes()]
+            function = compile_density(self._whitened(z, *inputs), z, inputs)
             if self.form is not None:
-                _CACHE[self.form] = compiled
+                _CACHE[self.form] = function
                 if len(_CACHE) > CACHE_SIZE:
                     _CACHE.popitem(last=False)
-            return compiled
+            return function
 
+    def _all_shapes(self) -> list[Shape]:
+        return [(self.size,), (self.size, self.size), *self.shapes]
 
-def _pattern(array: Array) -> tuple[int | None, ...]:
-    """Return the static shape: only the axes that broadcast, so the number of terms is free."""
-    return tuple(1 if length == 1 else None for length in array.shape)
-
-
-class Series(np.ndarray):
-    """Marks an array whose length may differ between the data sets that share a density."""
-
-
-def _pack(arrays: Sequence[Array]) -> tuple[dict[str, Array], tuple[Place, ...]]:
-    """Join the small arrays in one vector and stack the series by shape; say where each went."""
-    numbers: list[float] = []
-    stacks: dict[tuple[int, ...], list[Array]] = {}
-    places: list[Place] = []
-    for each in arrays:
-        if isinstance(each, Series):
-            stack = stacks.setdefault(each.shape, [])
-            places.append((f"series{list(stacks).index(each.shape)}", len(stack), _pattern(each)))
-            stack.append(each)
-        else:
-            places.append(("numbers", len(numbers), np.shape(each)))
-            numbers += np.ravel(each).tolist()
-    data = {f"series{index}": np.array(each) for index, each in enumerate(stacks.values())}
-    return {"numbers": np.array(numbers), **data}, tuple(places)
-
-
-def _unpack(shared: Mapping[str, Any], name: str, first: int, shape: tuple[Any, ...]) -> Any:
-    if name != "numbers" or not shape:
-        return shared[name][first]
-    return shared[name][first : first + math.prod(shape)].reshape(shape)
+    def _whitened(self, z: Any, centre: Any, root: Any, *inputs: Any) -> Any:
+        return self.graph(centre + (root * z).sum(axis=1), inputs)
 
 
 def of_posterior(posterior: Posterior) -> Density:
@@ -126,15 +94,19 @@ def of_posterior(posterior: Posterior) -> Density:
     steps, data = flatten(posterior.likelihood.record())
     names, before = posterior.names, posterior.calibration.before
     families = tuple((each.family, len(each.numbers)) for each in posterior.priors.values())
-    arrays: list[Any] = [
+    numbers: list[Any] = [
         *posterior.coordinates,
         *before.coordinates,
         before.centre,
         before.matrix,
         posterior.calibration.power,
         *(number for each in posterior.priors.values() for number in each.numbers),
-        *(each.view(Series) if each.ndim else each for each in data),
     ]
+    # Only the axes that broadcast are fixed in the data, so the number of terms is free.
+    shapes = (
+        *map(np.shape, numbers),
+        *(tuple(1 if length == 1 else None for length in each.shape) for each in data),
+    )
 
     def graph(u: Any, tensors: Sequence[Any]) -> Any:
         coordinates = Coordinates(*tensors[:4])
@@ -145,11 +117,12 @@ def of_posterior(posterior: Posterior) -> Density:
         for index, (family, count) in enumerate(families):
             prior = family(*(next(rest) for _ in range(count)))
             total += pm.logp(prior, theta[index], warn_rvs=False)
+        total = rewrite_graph(total, include=["local_remove_check_parameter"])
         moved = move(theta, pt)
         inputs = {name: moved[index] for index, name in enumerate(names)}
         return total + power * translate(steps, inputs, list(rest)).sum()
 
-    return Density(len(names), graph, arrays, (names, steps, families, _pack(arrays)[1]))
+    return Density(len(names), graph, [*numbers, *data], shapes, (names, steps, families, shapes))
 
 
 def of_model(model: pm.Model, point: Mapping[str, Array]) -> Density:
@@ -163,7 +136,7 @@ def of_model(model: pm.Model, point: Mapping[str, Array]) -> Density:
                 replacements[each] = pt.constant(each.get_value())
         return graph_replace(logp, replacements, strict=False)
 
-    return Density(sum(np.size(each) for each in point.values()), graph, (), None)
+    return Density(sum(np.size(each) for each in point.values()), graph, (), (), None)
 
 
 def unravel(model: pm.Model, point: Mapping[str, Array], u: Any) -> dict[Any, Any]:

@@ -11,8 +11,8 @@ from clsebayes.bayes import likelihoods
 from clsebayes.bayes import priors as prior_rules
 from clsebayes.bayes.calibration import CALIBRATIONS, Calibration, calibrate
 from clsebayes.bayes.coordinates import Coordinates
-from clsebayes.bayes.likelihoods import LogLikelihood
 from clsebayes.bayes.priors import Prior
+from clsebayes.bayes.summands import LogLikelihood
 from clsebayes.errors import ModelError, OptionError, check_choice
 from clsebayes.estimation.result import Fit
 from clsebayes.models.laws import Law

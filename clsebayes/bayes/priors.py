@@ -15,7 +15,7 @@ from pymc.pytensorf import collect_default_updates
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from clsebayes.bayes.likelihoods import LogLikelihood
+from clsebayes.bayes.summands import LogLikelihood
 from clsebayes.errors import OptionError, suggestion
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.result import Fit
@@ -276,24 +276,3 @@ def _units(fit: Fit, likelihood: LogLikelihood) -> dict[str, float]:
 def _size(values: Array) -> Array:
     """Return the root mean square over the terms, by response."""
     return np.sqrt(np.mean(np.square(values), axis=0))
-
-
-def draw_priors(
-    model: Model, priors: Mapping[str, Any], size: int, seed: Any = None
-) -> dict[str, Array]:
-    """Draw parameter values from priors, cut off at the bounds as `sample` cuts them.
-
-    Simulation-based calibration needs such draws. It cannot use the default priors, which take
-    their units from the data.
-
-    Parameters
-    ----------
-    priors
-        Distributions by parameter name, as for `sample`.
-    size
-        The number of draws of each.
-    seed
-        Anything that `numpy.random.default_rng` takes.
-    """
-    rng = np.random.default_rng(seed)
-    return {name: each.draw(size, rng) for name, each in sorted(check(model, priors).items())}

@@ -1,14 +1,21 @@
-"""What differs between PyMC 5 and 6, and all that leans on nutpie below its documented surface."""
+"""What differs between PyMC 5 and 6, and all that leans on undocumented nutpie or PyTensor."""
 
-import ctypes
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import fields
+from functools import cache
+from hashlib import sha256
 from typing import Any
 
+import numba
 import numpy as np
+from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.graph.op import Op
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
 from clsebayes.models.terms import Array
+
+POSITION = "z"
+"""The name of the one variable that the samplers see."""
 
 Evaluate = Callable[[Array], tuple[float, Array]]
 """From a point to the log density, which is minus infinity where undefined, and its gradient."""
@@ -36,33 +43,52 @@ class DifferentiableOp(Op):
             return self.pullback(inputs, outputs, output_grads)
 
 
-def with_data(compiled: Any, data: Mapping[str, Array]) -> Any:
-    """Return a nutpie model with other data, of which the compiler may have dropped some."""
-    used = {each.name for each in compiled.logp_func.get_shared()}
-    return compiled.with_data(**{name: each for name, each in data.items() if name in used})
+def define(source: str, name: str, names: Mapping[str, Any], callee: Any) -> tuple[Any, bool]:
+    """Return the function `name` of `source`, and whether Numba can keep it in PyTensor's cache.
+
+    It can if it keeps `callee`, the compiled graph that the source calls.
+    """
+    key = CACHED_SRC_FUNCTIONS.get(callee.py_func)
+    key = key and sha256(f"{key} {source}".encode()).hexdigest()
+    scope = {"__name__": __name__, **names}
+    return compile_numba_function_src(source, name, scope, cache_key=key), key is not None
 
 
-def with_start(compiled: Any, start: Callable[[int], Array]) -> Any:
-    """Return a nutpie model whose chains begin at ``start(seed)``. It ignores `init_mean`."""
-    return replace(compiled, initial_point_func=start)
+@cache
+def _copier() -> Any:
+    """Return the C function by which nutpie turns a position into the values that it stores."""
+    doubles = numba.types.CPointer(numba.float64)
+
+    @numba.cfunc(numba.int64(numba.uint64, numba.uint64, doubles, doubles, numba.types.voidptr))
+    def copy(size: int, stored: int, point: Any, values: Any, data: Any) -> int:
+        for index in range(size):
+            values[index] = point[index]
+        return 0
+
+    return copy
 
 
-def evaluator(compiled: Any) -> Evaluate:
-    """Return the function that nutpie calls; through PyTensor it would be compiled again."""
-    pointer = ctypes.POINTER(ctypes.c_double)
-    function = compiled.compiled_logp_func.ctypes
+def nutpie_model(bound: Any, size: int, start: Callable[[int], Array]) -> Any:
+    """Return what `nutpie.sample` takes, for a `Bound` density. Chains begin at ``start(seed)``."""
+    known = {
+        "compiled_logp_func": bound.function,
+        "compiled_expand_func": _copier(),
+        "initial_point_func": start,
+        "user_data": bound.table,
+        "shared_data": bound,
+        "n_expanded": size,
+        "shape_info": ([POSITION], [slice(size)], [(size,)]),
+        "_n_dim": size,
+        "_shapes": {POSITION: (size,)},
+        "_coords": {},
+    }
+    return CompiledPyMCModel(
+        **{each.name: known.get(each.name) for each in fields(CompiledPyMCModel)}
+    )
 
-    def evaluate(point: Array) -> tuple[float, Array]:
-        buffers = np.array(point, dtype=float), np.zeros(len(point)), np.zeros(1)
-        addresses = (each.ctypes.data_as(pointer) for each in buffers)
-        failed = function(len(point), *addresses, compiled.user_data.ctypes.data)
-        return -np.inf if failed else float(buffers[2][0]), buffers[1]
 
-    return evaluate
-
-
-def read_trace(trace: Any, name: str, tune: int, draws: int) -> tuple[Array, dict[str, Array]]:
-    """Return a variable and the statistics after tuning, by chain and draw, from a raw trace."""
+def read_trace(trace: Any, tune: int, draws: int) -> tuple[Array, dict[str, Array]]:
+    """Return the positions and the statistics after tuning, by chain and draw, from a raw trace."""
     values, statistics = trace.get_arrow_trace()
     if any(each.num_rows < tune + draws for each in values):
         raise KeyboardInterrupt  # nutpie swallows it, and returns the chains as far as they got
@@ -73,7 +99,7 @@ def read_trace(trace: Any, name: str, tune: int, draws: int) -> tuple[Array, dic
         return [pyarrow.array(each.column(name)).slice(tune) for each in batches]
 
     points = np.array(
-        [each.flatten().to_numpy().reshape(draws, -1) for each in column(values, name)]
+        [each.flatten().to_numpy().reshape(draws, -1) for each in column(values, POSITION)]
     )
     return points, {
         ours: np.array([each.to_numpy(False) for each in column(statistics, theirs)])
@@ -81,9 +107,9 @@ def read_trace(trace: Any, name: str, tune: int, draws: int) -> tuple[Array, dic
     }
 
 
-def read_inference(result: Any, name: str) -> tuple[Array, dict[str, Array]]:
+def read_inference(result: Any) -> tuple[Array, dict[str, Array]]:
     """Return the same from `pm.sample`, which gives an InferenceData or a DataTree."""
     statistics = result["sample_stats"]
-    return result["posterior"][name].to_numpy(), {
+    return result["posterior"][POSITION].to_numpy(), {
         each: statistics[each].to_numpy() for each in _STATISTICS.values()
     }

@@ -227,6 +227,11 @@ class Problem:
         )
 
     @cached_property
+    def used(self) -> NDArray[np.bool_]:
+        """`active` as an array, also where every term counts."""
+        return np.ones(self.response.shape, bool) if self.active is None else self.active
+
+    @cached_property
     def replicates(self) -> int:
         """The size of the batch."""
         arrays = (self.weights, self.active, *self.fixed.values())

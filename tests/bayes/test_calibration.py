@@ -9,7 +9,6 @@ from scipy import stats
 
 import clsebayes as cb
 from clsebayes.bayes.posterior import specify
-from clsebayes.bayes.priors import draw_priors
 
 
 def wrong_variance(unit=1.0, intercept=3.0, **bounds):
@@ -126,10 +125,10 @@ def test_default_priors_are_flat_where_the_data_speak(unit, likelihood):
 )
 def test_priors_are_drawn_within_the_bounds(prior, reference):
     model = cb.models.GaltonWatson()
-    drawn = draw_priors(model, {"m": prior}, 5000, seed=1)["m"]
-    assert stats.kstest(drawn, reference.cdf).pvalue > 1e-3
-    np.testing.assert_array_equal(drawn, draw_priors(model, {"m": prior}, 5000, seed=1)["m"])
     read = specify(cb.fit(model, [5, 8, 11, 18]), "quasi", None, {"m": prior}, None).priors["m"]
+    drawn = read.draw(5000, np.random.default_rng(1))
+    assert stats.kstest(drawn, reference.cdf).pvalue > 1e-3
+    np.testing.assert_array_equal(drawn, read.draw(5000, np.random.default_rng(1)))
     assert (read.lower, read.upper) == reference.support()
     values = np.array([1.1, 1.9])
     np.testing.assert_allclose(np.diff(read.log_density(values)), np.diff(reference.logpdf(values)))

@@ -10,6 +10,7 @@ import pytest
 import clsebayes as cb
 from clsebayes.bayes import likelihoods
 from clsebayes.bayes.posterior import specify
+from clsebayes.bayes.summands import Part
 from clsebayes.models.catalogue import CATALOGUE
 from clsebayes.models.moments import differentiate
 
@@ -42,7 +43,7 @@ def test_moments_and_derivatives_equal_numpys(name, in_pytensor):
     def mixture(trace):
         return sum(w * each for w, each in zip(weights, moments(trace), strict=True))
 
-    mixed = replace(base, parts=(likelihoods.Part(mixture, {}),))
+    mixed = replace(base, parts=(Part(mixture, {}),))
     values, slopes = in_pytensor(mixed)(base.estimate)
     expected, gradient, _ = differentiate(
         fit.model, terms, {**base.estimate, **base.held}, list(base.estimate), mixture

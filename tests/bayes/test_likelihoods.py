@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import clsebayes as cb
 from clsebayes.bayes import likelihoods
+from clsebayes.bayes.summands import Part
 
 RNG = np.random.default_rng(0)
 X = np.linspace(0, 1, 25)
@@ -148,7 +149,7 @@ def test_every_allowed_function_has_a_tensor(in_pytensor):
             inputs = [each > 0.3 for each in inputs] if ufunc in logical else inputs
             return trace.p.a * ufunc(*inputs)
 
-        tensor = in_pytensor(replace(base, parts=(likelihoods.Part(function, {}),)))({"a": 0.6})
+        tensor = in_pytensor(replace(base, parts=(Part(function, {}),)))({"a": 0.6})
         terms = base.fit.problem.terms
         value, slope, _ = differentiate(base.fit.model, terms, {"a": 0.6}, ["a"], function)
         np.testing.assert_allclose(tensor[0], value[0, :, 0], err_msg=ufunc.__name__)

@@ -56,7 +56,7 @@ def test_each_posterior_follows_its_own_data_and_prior_with_one_compile(monkeypa
     assert huge.iloc[-1] > 1e9
     fit, options, _ = branching([2, 1, 2, 1])
     first = cb.sample(fit, seed=1, **options)
-    monkeypatch.setattr(density.nutpie, "compile_pymc_model", None)
+    monkeypatch.setattr(density, "compile_density", None)
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     for case in [([2, 1, 2, 1],), (huge,), ([10, 14, 25, 31, 50], 300, 100)]:
         other, given, reference = branching(*case)
@@ -251,3 +251,14 @@ def test_posteriordb_garch_as_an_extended_model(reference_data):
     assert tree["posterior"]["persistence"].max() < 1
     np.testing.assert_allclose(tree["posterior"]["apart"].mean(["chain", "draw"]), [0, 5], atol=0.1)
     assert tree["log_likelihood"]["y"].shape == (4, 4000, 200)
+
+
+def test_an_added_term_keeps_the_limits_of_its_parameters():
+    fit, options, posterior = branching([20, 19, 19, 18, 17])
+    with cb.to_pymc(fit, **options) as extended:
+        # Its formula, m ** 5, is finite past 1 too, where only PyMC's check rules it out.
+        pm.Binomial("survivors", 5, extended["m"], observed=5)
+    with pytest.warns(cb.ClseBayesWarning, match="diverged"):
+        tree = cb.sample(extended, seed=1, target_accept=0.8, groups=())
+    assert posterior.sf(1) > 0.2
+    assert tree["posterior"]["m"].max() <= 1

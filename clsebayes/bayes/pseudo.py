@@ -1,0 +1,199 @@
+"""The pseudo-likelihoods whose scores are the estimating equations of the CLSE and the QLE."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from clsebayes.bayes import quasi
+from clsebayes.bayes.summands import LogLikelihood, Part
+from clsebayes.errors import ModelError, OptionError
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.equations import SCALE, Block, flat
+from clsebayes.estimation.profiles import has_even_errors
+from clsebayes.estimation.result import Fit
+from clsebayes.models import moments
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.scope import Past, Values
+from clsebayes.models.terms import Array
+from clsebayes.models.trace import Trace
+
+DISPERSION = Parameter("dispersion", lower=0)
+
+
+def pseudo_likelihood(name: str, fit: Fit) -> LogLikelihood:
+    """Return the pseudo-likelihood whose score is the estimating equations of `fit`."""
+    problem, estimator = fit.problem, fit.problem.estimator
+    block = equations.mean_block(problem, fit.point, problem.mean_names)
+    efficient = has_even_errors(problem) or estimator.two_step
+    known = estimator.dispersion if efficient else None
+    scale = known or _mean_square(fit, block, "residuals")
+    smooth = [each for each in fit.parameters if not each.candidates]
+    estimate = {each.name: fit.values[each.name] for each in smooth}
+    sampled = name == "clse" and known is None and not problem.variance_names
+
+    notes = []
+    held = {each: fit.point[each] for each in problem.variance_names}
+    if name == "quasi" and quasi.follows_mean(fit):
+        parts = [_wedderburn(fit, scale, held)]
+    else:
+        parts = [_normal(fit, block.whitener, None if sampled else scale, held)]
+        structure = fit.model.structure
+        if name == "quasi" and structure.parameters_behind(structure.reads["variance"]):
+            notes.append("The variance is no function of the mean, so it is frozen at the QLE.")
+    if name == "clse" and (not efficient or (fit.model.correlated and not estimator.two_step)):
+        notes.append(
+            "The CLSE's weights are not the inverse of the stated variance, so the spread of this "
+            "pseudo-posterior is right only after calibration."
+        )
+    blocks = [(block, scale, len(problem.mean_names))]
+    if problem.variance_names:
+        own = (*problem.variance_names, *([SCALE] if SCALE in fit.point else []))
+        second = equations.variance_block(problem, fit.point, own)
+        blocks.append((second, _mean_square(fit, second, "squared residuals"), len(own)))
+        parts.append(_squared_residuals(fit, block, *blocks[1][:2]))
+    if sampled or SCALE in fit.point:
+        if DISPERSION.name in fit.model.names:
+            raise ModelError("The posterior calls phi 'dispersion'. Rename the model's parameter.")
+        smooth.append(DISPERSION)
+        estimate[DISPERSION.name] = scale if sampled else fit.values[SCALE]
+
+    def predict(trace: Trace, count: int, rng: Generator) -> Array:
+        mean = moments.stack(trace.means(), count, len(problem.terms))
+        root = whitening.inverse_of(equations.whitener_at(problem, trace, count))
+        free = DISPERSION.name in estimate and (sampled or estimator.by_variance)
+        size = np.sqrt(trace.p.dispersion[..., None] if free else scale)
+        drawn = mean + size * whitening.apply(root, rng.standard_normal(mean.shape))
+        return np.where(fit.problem.used, drawn, mean)[:, fit.problem.used.any(axis=2)[0]]
+
+    return LogLikelihood(
+        name,
+        fit,
+        tuple(smooth),
+        estimate,
+        tuple(parts),
+        normalised=name == "clse" and not problem.variance_names,
+        predict=predict,
+        spread=lambda: _inverse_information(blocks, len(fit.influence.names)),
+        notes=tuple(notes),
+    )
+
+
+def _mean_square(fit: Fit, block: Block, what: str) -> float:
+    """Return the scale of a block's weighted residuals, on n - p degrees of freedom."""
+    white = np.where(fit.problem.used, whitening.apply(block.whitener, block.residual), 0.0)
+    size = np.where(fit.problem.used, whitening.apply(block.whitener, block.size), 0.0)
+    spare = fit.problem.used.sum() - len(fit.influence.names)
+    if spare < 1 or not np.abs(white).max() > 1e-14 * np.abs(size).max():
+        raise OptionError(
+            f"There can be no posterior: the {what} are fitted exactly, so nothing sets its width. "
+            "Use more terms, or give the dispersion to fit."
+        )
+    return float(np.sum(white**2) / spare)
+
+
+def _inverse_information(blocks: Sequence[tuple[Block, float, int]], size: int) -> Array:
+    total = sum(count for _, _, count in blocks)
+    inverse, first = np.zeros((total, total)), 0
+    for block, scale, count in blocks:
+        design = np.nan_to_num(flat(whitening.apply(block.whitener, block.gradient))[0])
+        lengths = np.maximum(np.linalg.norm(design, axis=1), 1e-300)[:, None]
+        loadings = np.linalg.pinv(design / lengths).T / lengths
+        inverse[first : first + count, first : first + count] = scale * loadings @ loadings.T
+        first += count
+    return inverse[:size, :size]
+
+
+def _suffix(fit: Fit, *indices: int) -> str:
+    several = len(fit.model.response) > 1
+    return "".join(f"_{fit.model.response[index]}" for index in indices if several)
+
+
+def _normal(fit: Fit, whitener: Array, scale: float | None, held: Mapping[str, Array]) -> Part:
+    """Return Normal(g_k, phi (W^T W)^-1) for a fixed W. With no `scale`, phi is a parameter."""
+    active = fit.problem.used
+    full = whitener.ndim == 4
+    whitener = np.broadcast_to(whitener, active.shape + active.shape[2:] * full)
+    whitener = whitener / np.sqrt(scale or 1.0)
+    logs = np.log(whitening.diagonal_of(whitener) / np.sqrt(2 * np.pi))
+    constants = {"<normaliser>": np.where(active, logs, 0.0).sum(axis=2)}
+    if scale is None:
+        constants["<responses>"] = 1.0 * active.sum(axis=2)
+    rows = []
+    for i in range(active.shape[2]):
+        row = {j: f"<whitener{_suffix(fit, i, j)}>" for j in (range(i + 1) if full else [i])}
+        for j, key in row.items():
+            entry = whitener[..., i, j] if full else whitener[..., i]
+            constants[key] = np.where(active[..., i] & active[..., j], entry, 0.0)
+        rows.append(row)
+
+    def logp(trace: Trace) -> Any:
+        p, errors = trace.p, [trace.read(name, 0) for name in fit.model.structure.errors]
+        squares = sum(np.square(sum(p[key] * errors[j] for j, key in row.items())) for row in rows)
+        if scale is None:
+            squares = squares / p.dispersion + p["<responses>"] * np.log(p.dispersion)
+        return p["<normaliser>"] - 0.5 * squares
+
+    return Part(logp, {**held, **constants})
+
+
+def _wedderburn(fit: Fit, scale: float, held: Mapping[str, Array]) -> Part:
+    active = fit.problem.used
+    integrals = [quasi.integral(fit, i, active[..., i]) for i in range(active.shape[2])]
+    keys = [{name: f"<{name}{_suffix(fit, i)}>" for name in (*each.constants, "share")}
+            for i, each in enumerate(integrals)]  # fmt: skip
+    constants = {
+        keys[i][name]: values
+        for i, each in enumerate(integrals)
+        for name, values in {**each.constants, "share": active[..., i] / scale}.items()
+    }
+
+    def one(trace: Trace, index: int) -> Any:
+        c = Values({name: trace.p[key] for name, key in keys[index].items()})
+        step = trace.means()[index] - c.reference
+        if len(integrals) > 1:
+            step = np.where(c.share > 0, step, 0.0)
+
+        def variance(mean: Any) -> Any:
+            value = quasi.variance_at(fit.model, trace.p, Past(trace.read), index, mean)
+            return np.where(c.share > 0, value, 1.0) if len(integrals) > 1 else value
+
+        error = trace.responses[index] - c.reference
+        return c.share * integrals[index].form(error, step, c, variance)
+
+    return Part(lambda trace: sum(one(trace, i) for i in range(len(keys))), {**held, **constants})
+
+
+def _squared_residuals(fit: Fit, first: Block, second: Block, scale: float) -> Part:
+    """Return the pseudo-likelihood of section 7, with the mean held at its estimate.
+
+    For the QLE it is the quasi-likelihood of the squared residuals under V = mean^2. For the CLSE
+    it is normal, with the squares of the CLSE's weights.
+    """
+    problem, active = fit.problem, fit.problem.used
+    relative = problem.estimator.by_variance and problem.whitener is None
+    weights = np.where(active, 1.0 if relative else second.whitener**2, 0.0) / scale
+    keys = [(f"<square{_suffix(fit, i)}>", f"<square_weight{_suffix(fit, i)}>")
+            for i in range(active.shape[2])]  # fmt: skip
+    held = {name: fit.point[name] for name in problem.mean_names}
+    for i, (square, weight) in enumerate(keys):
+        held |= {square: first.residual[..., i] ** 2, weight: weights[..., i]}
+
+    def logp(trace: Trace) -> Any:
+        p, variances = trace.p, trace.read("variance", 0)
+        phi = problem.estimator.dispersion or p.dispersion
+        total = 0.0
+        for i, (square, weight) in enumerate(keys):
+            fitted = phi * (variances[i] if isinstance(variances, list) else variances)
+            if len(keys) > 1:
+                fitted = np.where(p[weight] > 0, fitted, 1.0)
+            loss = (
+                p[square] / fitted + np.log(fitted)
+                if relative
+                else 0.5 * np.square(p[square] - fitted)
+            )
+            total = total - p[weight] * loss
+        return total
+
+    return Part(logp, held)
