@@ -145,9 +145,8 @@ def _checked(what: str, given: Any, known: tuple[str, ...]) -> dict[str, Any]:
                 raise OptionError(f"{name} must be at least {_LEAST[name]}, but it is {value}.")
         elif name in ("fixed", "priors") or (name == "start" and not isinstance(value, str)):
             options[name] = by_name(name, value)
-    check_choice(
-        "start", start if isinstance(start := options.get("start"), str) else "truth", ["truth"]
-    )
+    if isinstance(options.get("start"), str):
+        check_choice("start", options["start"], ["truth"])
     check_choice("ci_kind", options.get("ci_kind", "eti"), ("eti", "hdi"))
     check_choice("sampler", options.get("sampler", "nutpie"), ("nutpie", "pymc"))
     if not isinstance(weights := options.get("weights", ""), str) and not callable(weights):

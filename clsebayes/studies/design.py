@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes.comparison.methods import Method
+from clsebayes.data.source import counted
 from clsebayes.errors import ModelError, OptionError, check_choice
 from clsebayes.estimation.fitting import covariates_of
 from clsebayes.models.expression import parse
@@ -95,13 +96,13 @@ class Design:
             for arm, names in reads.items():
                 if len(arm.model.response) != len(scenario.generator.response):
                     raise ModelError(
-                        f"{arm.model.name} has {len(arm.model.response)} response(s), but "
+                        f"{arm.model.name} has {counted(len(arm.model.response), 'response')}, but "
                         f"{scenario.generator.name} generates {len(scenario.generator.response)}."
                     )
-                for name in set(names) - {*scenario.covariates, "step"}:
+                if absent := sorted(set(names) - {*scenario.covariates, "step"}):
                     raise OptionError(
-                        f"The method {arm.label!r:.80} reads the covariate {name!r}. Give it in "
-                        "covariates."
+                        f"The method {arm.label!r:.80} reads the covariate {absent[0]!r}. "
+                        "Give it in covariates."
                     )
 
     def layout(self) -> Layout:

@@ -8,7 +8,7 @@ from clsebayes.comparison.output import PathName
 from clsebayes.errors import DataError
 from clsebayes.studies import store
 from clsebayes.studies.records import Collection
-from clsebayes.studies.result import Study
+from clsebayes.studies.result import Study, as_study
 
 if TYPE_CHECKING:
     from clsebayes.comparison.result import Comparison
@@ -38,7 +38,7 @@ def load(path: PathName) -> "Comparison | Study":
             raise ValueError("its size is out of range")
         collection = Collection(layout, range(header["replicates"]))
         store.read_parts(folder, collection)
-        return Study.of(collection)
+        return as_study(collection)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise DataError(
             f"{folder / store.HEADER} is damaged ({error!s:.200}). Copy it again from its source."

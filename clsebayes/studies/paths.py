@@ -92,7 +92,7 @@ def block(design: Design, index: int, number: int) -> Paths:
     if columns is None:
         columns = {}
         for row, rng in enumerate(generators()):
-            values[row] = draw_truth(scenario, rng)
+            values[row] = _draw_truth(scenario, rng)
             try:
                 path = _simulate(scenario, values[row], [rng])
             except (LimitError, ModelError) as error:
@@ -106,7 +106,7 @@ def block(design: Design, index: int, number: int) -> Paths:
     return Paths(scenario, numbers.start, columns, values, failures, extinct)
 
 
-def draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
+def _draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
     """Return the true values of one replicate. A distribution is cut off at the bounds."""
     values = dict(scenario.values)
     parameters = {x.name: x for x in (*scenario.law.parameters, *scenario.generator.parameters)}
@@ -125,7 +125,7 @@ def try_out(design: Design) -> None:
     """Simulate a few steps of each scenario, so that a faulty one is found before the work."""
     for index, scenario in enumerate(design.scenarios):
         rng = np.random.default_rng(design.seed_of(index, 0))
-        values = draw_truth(scenario, rng)
+        values = _draw_truth(scenario, rng)
         design.targets(index, values)
         listed = any(np.ndim(each) for each in scenario.covariates.values() if not callable(each))
         if scenario.n is not None and not listed:
@@ -161,8 +161,8 @@ def _simulate(
         )
         if extra.ndim and extra.shape[-1] < rows:
             raise OptionError(
-                f"The covariate {name!r} has {extra.shape[-1]} values, but each "
-                f"path has {rows} rows."
+                f"The covariate {name!r} has {extra.shape[-1]} values, "
+                f"but each path has {rows} rows."
             )
         columns[name] = extra[..., :rows] if extra.ndim else extra
     return {name: np.broadcast_to(each, (count, rows)) for name, each in columns.items()}

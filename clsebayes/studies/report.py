@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from clsebayes.comparison.pages import Alert, Block, Picture, Table, page
 from clsebayes.errors import OptionError
-from clsebayes.studies import tables
+from clsebayes.studies import notes, tables
 from clsebayes.studies.plots import MOST_PANELS
 
 if TYPE_CHECKING:
@@ -52,13 +52,13 @@ def html(study: "Study") -> str:
     problems = study.problems.drop(columns="scenario").rename(columns=tables.title)
     if measures.sizes["scenario"] == 1:
         problems = problems.drop(columns="label")
-    alerts = study.alerts()
+    alerts = notes.alerts(study.replicates)
     sections: dict[str, Sequence[Block]] = {
         "Design": [
             *map(Alert, alerts),
             summary.facts,
             Table(study.scenarios, "Scenarios"),
-            {each["label"]: each["about"] for each in study.layout.methods},
+            {each["label"]: each["about"] for each in study._layout.methods},
             [each for each in summary.notes if each not in alerts],
         ],
         "Intervals": [

@@ -11,15 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from clsebayes.comparison import output
-from clsebayes.comparison.methods import FAILED, UNSOUND
 from clsebayes.comparison.output import PathName
 from clsebayes.comparison.selection import by_method
+from clsebayes.data.source import counted
 from clsebayes.errors import DataError, OptionError, check_choice
 from clsebayes.estimation.summary import Summary
-from clsebayes.studies import measures, paths, plots, report, tables, work
+from clsebayes.studies import measures, notes, paths, plots, report, tables, work
 from clsebayes.studies.design import Design
-from clsebayes.studies.records import NOT_SIMULATED, PENDING, Collection, Layout, Task
-from clsebayes.studies.scenarios import labels
+from clsebayes.studies.records import Collection, Layout, Task
+from clsebayes.studies.scenarios import as_replicate, labels
 
 _PLOTS = {"zip": plots.plot_zip, "qq": plots.plot_pivots, "ranks": plots.plot_ranks}
 
@@ -34,42 +34,14 @@ class Study:
         A Dataset with "estimate", "se", "interval", "flag" and "rank" on (scenario, method,
         parameter, replicate); "status", "reason", "seconds", "evaluations", "degrees_of_freedom"
         and a posterior's diagnostics without the parameter; and "truth" and "extinct". Scenarios
-        and replicates are numbered from 0.
+        and replicates are numbered from 0. The columns of `scenarios` are coordinates, and so is
+        "estimated", which says whether a method estimates a parameter.
     """
 
     replicates: xr.Dataset
-    # The rest is internal. A study that was loaded has no design.
-    layout: Layout
-    design: Design | None = None
-
-    @classmethod
-    def of(cls, collection: Collection, design: Design | None = None) -> "Study":
-        """Label the records of a collection. Internal."""
-        layout, records = collection.layout, dict(collection.records)
-        both = (*measures.DIMS, "replicate")
-        dims = {4: both, 3: ("scenario", "method", "replicate"), 2: ("scenario", "replicate")}
-        interval = np.stack([records.pop("lower"), records.pop("upper")], axis=-1)
-        variables = {name: (dims[each.ndim], each) for name, each in records.items()}
-        variables["interval"] = ((*both, "ci_bound"), interval)
-        variables["truth"] = (("scenario", "parameter", "replicate"), records["truth"])
-        estimated = [
-            [x in each["parameters"] for x in layout.parameters] for each in layout.methods
-        ]
-        coords = {
-            "scenario": np.arange(len(layout.scenarios)),
-            "method": [each["label"] for each in layout.methods],
-            "parameter": layout.parameters,
-            "replicate": np.arange(collection.numbers.start, collection.numbers.stop),
-            "ci_bound": ["lower", "upper"],
-            **{k: ("scenario", x.to_numpy()) for k, x in _scenarios(layout).items()},
-            "estimated": (("method", "parameter"), estimated),
-        }
-        attrs = {
-            "seed": layout.seed,
-            "prob": layout.prob,
-            "given_survival": int(layout.given_survival),
-        }
-        return cls(by_method(xr.Dataset(variables, coords, attrs)), layout, design)
+    _layout: Layout
+    # A study that was loaded has no design.
+    _design: Design | None = None
 
     @cached_property
     def measures(self) -> xr.Dataset:
@@ -79,7 +51,7 @@ class Study:
     @property
     def scenarios(self) -> pd.DataFrame:
         """The label and the settings of each scenario."""
-        return _scenarios(self.layout)
+        return _scenarios(self._layout)
 
     @cached_property
     def problems(self) -> pd.DataFrame:
@@ -96,7 +68,7 @@ class Study:
         where
             A Boolean DataArray, such as ``study.replicates["status"] == "ok"``.
         """
-        methods = [each["label"] for each in self.layout.methods]
+        methods = [each["label"] for each in self._layout.methods]
         check_choice("method", methods[0] if reference is None else reference, methods)
         like = self.replicates["estimate"]
         if where is not None and not (
@@ -104,26 +76,32 @@ class Study:
             and where.dtype == bool
             and all(like.sizes.get(name) == size for name, size in where.sizes.items())
         ):
-            raise OptionError("where must be a comparison of study.replicates, as in ~extinct.")
-        where = None if where is None else where.reindex_like(like)
+            raise OptionError(
+                "where must be a Boolean DataArray made from study.replicates, as in "
+                'study.replicates["status"] == "ok".'
+            )
+        where = None if where is None else where.reindex_like(like, fill_value=False)
         return by_method(measures.measure(self.replicates, reference or methods[0], where))
 
     def summary(self, measures: Sequence[str] = tables.SHOWN) -> Summary:
         """Return some measures with their Monte Carlo errors, for a terminal or a notebook."""
-        layout, scenarios = self.layout, self.scenarios
-        shared = [x for x in scenarios if x != "label" and scenarios[x].nunique(dropna=False) == 1]
+        layout, scenarios = self._layout, self.scenarios
+        # The setting "covariates" only numbers the tables of a grid.
+        settings = scenarios.drop(columns=["label", "covariates"], errors="ignore")
+        shared = [x for x in settings if settings[x].nunique(dropna=False) == 1]
         first = layout.scenarios[0]
         setting = labels([{k: first[k] for k in shared}, dict.fromkeys(shared)])[0]
+        replicates = counted(self.replicates.sizes["replicate"], "replicate")
         facts = {
             "Fitted": ", ".join(dict.fromkeys(each["model"] for each in layout.methods)),
             "Data": setting,
-            "Size": f"{len(scenarios):,} scenario(s) of {self.replicates.sizes['replicate']:,} "
-            f"replicate(s), seed {layout.seed}",
+            "Size": f"{counted(len(scenarios), 'scenario')} of {replicates}, seed {layout.seed}",
             "Intervals": f"{100 * layout.prob:g}%; Monte Carlo errors are in brackets",
         }
         table = tables.readable(self.measures, measures)
         shown = {label: text for label, text in facts.items() if text}
-        return Summary("Monte Carlo study", table, shown, (*self.alerts(), *self._notes()))
+        said = (*notes.alerts(self.replicates), *notes.remarks(self.replicates))
+        return Summary("Monte Carlo study", table, shown, said)
 
     def plot(
         self,
@@ -148,7 +126,7 @@ class Study:
             chosen[name] = list(dict.fromkeys(listed)) or known
         if kind in _PLOTS:
             return _PLOTS[kind](self.replicates.sel(chosen))
-        settings = [self.layout.scenarios[at] for at in chosen["scenario"]]
+        settings = [self._layout.scenarios[at] for at in chosen["scenario"]]
         return plots.plot_measure(self.measures.sel(chosen), settings, kind)
 
     def to_frame(self) -> pd.DataFrame:
@@ -172,7 +150,8 @@ class Study:
 
     def data(self, replicate: int, scenario: int = 0) -> Any:
         """Simulate again the data that every method saw in one replicate."""
-        design = self._design_for(replicate, scenario)
+        design, replicate = self._runnable(), as_replicate("replicate", replicate)
+        check_choice("scenario", scenario, range(len(design.scenarios)))
         with work.isolated():
             block = paths.block(design, scenario, replicate // design.block_size(scenario))
         if failure := block.failures.get(replicate - block.first):
@@ -181,13 +160,13 @@ class Study:
 
     def replay(self, replicate: int) -> "Study":
         """Run one replicate of every scenario again, in this process."""
-        design = self._design_for(replicate, 0)
-        collection = Collection(self.layout, range(replicate, replicate + 1))
+        design, replicate = self._runnable(), as_replicate("replicate", replicate)
+        collection = Collection(self._layout, range(replicate, replicate + 1))
         for scenario in range(len(design.scenarios)):
             for batched in collection.missing:
                 task = Task(scenario, batched, replicate, replicate + 1)
                 collection.add(task, work.perform(design, task))
-        return Study.of(collection, design)
+        return as_study(collection, design)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -195,73 +174,40 @@ class Study:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    # What follows serves the rest of the package, and is not part of the public interface.
-
-    def alerts(self) -> list[str]:
-        """Return what makes the measures partial or empty."""
-        status, reason = self.replicates["status"].to_numpy(), self.replicates["reason"].to_numpy()
-        found = []
-        if pending := int((status == PENDING).any(axis=1).sum()):
-            found.append(
-                f"The study is unfinished: {pending:,} of {status[:, 0].size:,} replicates are "
-                "still to run. Run it again to resume."
-            )
-        if (lost := status[:, 0] == NOT_SIMULATED).any():
-            found.append(
-                f"{lost.sum():,} of {lost.size:,} paths could not be simulated, so the measures "
-                f"describe only the others. The first: {reason[:, 0][lost][0]}"
-            )
-        failed = status == FAILED
-        empty = failed.any(axis=2) & np.isnan(self.replicates["estimate"].to_numpy()).all(
-            axis=(2, 3)
-        )
-        for at in np.flatnonzero(empty.any(axis=0) & (status.shape[2] > 1)):
-            first = reason[empty[:, at], at][failed[empty[:, at], at]][0]
-            found.append(
-                f"{self.layout.methods[at]['label']!r} failed in every replicate of "
-                f"{empty[:, at].sum():,} scenario(s). The first: {first}"
-            )
-        return found
-
-    def _notes(self) -> list[str]:
-        notes, found = [], self.replicates
-        if extinct := int(found["extinct"].sum()):
-            notes.append(
-                f"{extinct:,} of {found['extinct'].size:,} paths died out. "
-                + (
-                    "They were not fitted, so the measures are given survival."
-                    if self.layout.given_survival
-                    else "They are in the measures; given_survival leaves them out."
-                )
-            )
-        usable = found["estimate"].notnull()
-        marks = {
-            "Failures, which are left out of the measures": found["status"] == FAILED,
-            "Chains that failed their checks, which are in the measures": found["status"]
-            == UNSOUND,
-            "Flagged estimates, which are in the measures": (found["flag"] != "").any("parameter"),
-            "Estimates with no interval, which are left out of the coverage": (
-                usable & found["interval"].isnull().any("ci_bound")
-            ).any("parameter"),
-        }
-        for text, marked in marks.items():
-            counts = marked.sum(["scenario", "replicate"]).to_series()
-            if listed := ", ".join(
-                f"{count:,} for {name}" for name, count in counts.items() if count
-            ):
-                notes.append(f"{text}: {listed}.")
-        return notes
-
-    def _design_for(self, replicate: Any, scenario: Any) -> Design:
-        if self.design is None:
+    def _runnable(self) -> Design:
+        if self._design is None:
             raise OptionError(
                 "A loaded study has no code to run. Call run_study with its design and folder: "
                 "that computes nothing anew, and returns a study that can."
             )
-        check_choice("scenario", scenario, range(len(self.layout.scenarios)))
-        if not (isinstance(replicate, int | np.integer) and replicate >= 0):
-            raise OptionError(f"A replicate is a whole number from 0 up, not {replicate!r:.80}.")
-        return self.design
+        return self._design
+
+
+def as_study(collection: Collection, design: Design | None = None) -> Study:
+    """Label the records of a collection."""
+    layout, records = collection.layout, dict(collection.records)
+    both = (*measures.DIMS, "replicate")
+    dims = {4: both, 3: ("scenario", "method", "replicate"), 2: ("scenario", "replicate")}
+    interval = np.stack([records.pop("lower"), records.pop("upper")], axis=-1)
+    variables = {name: (dims[each.ndim], each) for name, each in records.items()}
+    variables["interval"] = ((*both, "ci_bound"), interval)
+    variables["truth"] = (("scenario", "parameter", "replicate"), records["truth"])
+    estimated = [[x in each["parameters"] for x in layout.parameters] for each in layout.methods]
+    coords = {
+        "scenario": np.arange(len(layout.scenarios)),
+        "method": [each["label"] for each in layout.methods],
+        "parameter": layout.parameters,
+        "replicate": np.arange(collection.numbers.start, collection.numbers.stop),
+        "ci_bound": ["lower", "upper"],
+        **{k: ("scenario", x.to_numpy()) for k, x in _scenarios(layout).items()},
+        "estimated": (("method", "parameter"), estimated),
+    }
+    attrs = {
+        "seed": layout.seed,
+        "prob": layout.prob,
+        "given_survival": int(layout.given_survival),
+    }
+    return Study(by_method(xr.Dataset(variables, coords, attrs)), layout, design)
 
 
 def _scenarios(layout: Layout) -> pd.DataFrame:

@@ -1,23 +1,24 @@
 """`run_study`: from the user's arguments to a finished `Study`."""
 
+import math
 import secrets
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from numbers import Integral, Real
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 from clsebayes import limits
 from clsebayes.comparison.output import PathName
+from clsebayes.data.source import counted
 from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_prob
 from clsebayes.progress import progress_bar
 from clsebayes.studies import answers, paths, pools, store, work
 from clsebayes.studies.arms import as_arms
 from clsebayes.studies.design import Design
 from clsebayes.studies.records import Collection
-from clsebayes.studies.scenarios import as_count, as_model, expand
+from clsebayes.studies.scenarios import as_count, as_model, as_replicate, as_whole, expand
 from clsebayes.studies.schedule import Schedule
 
 if TYPE_CHECKING:
@@ -111,18 +112,20 @@ def run_study(
     """
     model = as_model(model)
     replicates = as_count("replicates", replicates)
-    _check(prob, given_survival, seed, replay, workers, scheduler)
+    replay = None if replay is None else as_replicate("replay", replay)
+    check_prob(prob)
+    _check(given_survival, workers, scheduler)
     shared = {"truth": truth, "n": n, "initial": initial, "covariates": covariates, "law": law}
     shared |= {"generator": model if generator is None else generator, "targets": targets}
     design = Design(
         expand(shared, scenarios),
         as_arms(model, methods, options),
-        secrets.randbelow(2**31) if seed is None else int(seed),
+        secrets.randbelow(2**31) if seed is None else as_whole("seed", seed),
         float(prob),
         bool(given_survival),
     )
     numbers = range(replicates) if replay is None else range(replay, replay + 1)
-    _check_design(design, numbers.stop if replay is None else 1)
+    _check_design(design, numbers.stop - numbers.start)
 
     with ExitStack() as stack:
         folder = (
@@ -145,7 +148,7 @@ def run_study(
         schedule = Schedule(design, collection)
         update: Callable[..., None] = stack.enter_context(progress_bar("Study", shown=progress))
         update(schedule.done, schedule.total)
-        finishing: Any = _finishing(schedule, workers, client)
+        finishing = _finishing(schedule, workers, client)
         for task, records, seconds in stack.enter_context(closing(finishing)):
             if folder is not None:
                 store.write_part(folder, task, records)
@@ -153,28 +156,18 @@ def run_study(
             schedule.finished(task, seconds)
             update(schedule.done, schedule.total)
 
-    from clsebayes.studies.result import Study
+    from clsebayes.studies.notes import alerts
+    from clsebayes.studies.result import as_study
 
-    study = Study.of(collection, design)
-    for sentence in study.alerts():
+    study = as_study(collection, design)
+    for sentence in alerts(study.replicates):
         warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
     return study
 
 
-def _check(prob: Any, survival: Any, seed: Any, replay: Any, workers: Any, scheduler: Any) -> None:
-    if not isinstance(prob, Real):
-        raise OptionError(f"prob must be a number, as in 0.95, but it is {prob!r:.80}.")
-    check_prob(float(prob))
+def _check(survival: Any, workers: Any, scheduler: Any) -> None:
     if survival not in (True, False):
         raise OptionError(f"given_survival must be true or false, but it is {survival!r:.80}.")
-    for name, value in (("seed", seed), ("replay", replay)):
-        whole = isinstance(value, Integral) and not isinstance(value, bool)
-        if value is not None and not (whole and value >= 0):
-            raise OptionError(f"{name} must be a whole number from 0 up, but it is {value!r:.80}.")
-    if replay is not None and replay >= limits.STUDY_RESULTS:
-        raise LimitError(
-            f"No study has a replicate {replay:,}: the limit is {limits.STUDY_RESULTS:,}."
-        )
     if workers is not None and scheduler is not None:
         raise OptionError("Give workers or a scheduler, not both: a cluster has its own workers.")
     if workers is not None and as_count("workers", workers) > limits.STUDY_WORKERS:
@@ -185,14 +178,17 @@ def _check(prob: Any, survival: Any, seed: Any, replay: Any, workers: Any, sched
 
 
 def _check_design(design: Design, replicates: int) -> None:
-    sizes = len(design.scenarios), len(design.arms), len(design.parameters), replicates
-    if (size := sizes[0] * sizes[1] * sizes[2] * sizes[3]) > limits.STUDY_RESULTS:
+    sizes = {
+        "scenario": len(design.scenarios),
+        "method": len(design.arms),
+        "parameter": len(design.parameters),
+        "replicate": replicates,
+    }
+    if (size := math.prod(sizes.values())) > limits.STUDY_RESULTS:
+        factors = " x ".join(counted(count, noun) for noun, count in sizes.items())
         raise LimitError(
-            "{:,} scenario(s), {:,} method(s), {:,} parameter(s) and {:,} replicates ".format(
-                *sizes
-            )
-            + f"make {size:,} estimates, past the limit of {limits.STUDY_RESULTS:,}. Use fewer, "
-            "or split the grid into several studies."
+            f"{factors} make {size:,} estimates, past the limit of {limits.STUDY_RESULTS:,}. "
+            "Use fewer, or split the grid into several studies."
         )
     design.check()
     for arm in design.arms:
@@ -202,7 +198,10 @@ def _check_design(design: Design, replicates: int) -> None:
         paths.try_out(design)
 
 
-def _finishing(schedule: Schedule, workers: int | None, client: Any) -> Iterator[pools.Finished]:
+def _finishing(
+    schedule: Schedule, workers: int | None, client: Any
+) -> Generator[pools.Finished, None, None]:
+    """Run the tasks. By default they begin in this process, and move out if they prove long."""
     design, tasks, most = schedule.design, schedule.tasks, schedule.most_tasks()
     if client is not None:
         yield from pools.on_cluster(design, tasks, client)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,22 @@ def as_count(name: str, value: Any) -> int:
         value = int(value)
     check_count(name, value)
     return int(value)
+
+
+def as_whole(name: str, value: Any) -> int:
+    """Return a whole number from 0 up."""
+    if isinstance(value, bool) or not (isinstance(value, Integral) and int(value) >= 0):
+        raise OptionError(f"{name} must be a whole number from 0 up, but it is {value!r:.80}.")
+    return int(value)
+
+
+def as_replicate(name: str, value: Any) -> int:
+    """Return the number of a replicate that a study could have."""
+    if (number := as_whole(name, value)) >= limits.STUDY_RESULTS:
+        raise LimitError(
+            f"No study has a replicate {number:,}: the limit is {limits.STUDY_RESULTS:,}."
+        )
+    return number
 
 
 def by_name(what: str, given: Any) -> dict[str, Any]:

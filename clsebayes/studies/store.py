@@ -17,6 +17,7 @@ import scipy
 
 from clsebayes import __version__
 from clsebayes.comparison.output import OutputError, PathName, atomic, check_output, write_text
+from clsebayes.data.source import counted
 from clsebayes.errors import ClseBayesWarning, DataError
 from clsebayes.studies.records import Collection, Layout, Records, Task, blank
 
@@ -41,6 +42,7 @@ def read_header(folder: PathName) -> dict[str, Any]:
                 f"this one reads formats up to {FORMAT}. Upgrade with `pip install --upgrade "
                 "clsebayes`."
             )
+        # Each of these raises if the value is of the wrong kind.
         range(header["replicates"]), dict(header["fingerprints"]), dict(header["versions"])
         return header | {"layout": Layout(**header["layout"])}
     except FileNotFoundError:
@@ -78,8 +80,9 @@ def read_parts(folder: PathName, collection: Collection) -> list[Path]:
             damaged.append(path)
     if damaged:
         warnings.warn(
-            f"{len(damaged):,} file(s) of results are damaged, the first being {damaged[0]}. Their "
-            "replicates count as not yet run, and running the study computes them again.",
+            f"Found {counted(len(damaged), 'damaged file')} of results, the first being "
+            f"{damaged[0]}. Those replicates count as not yet run, and running the study computes "
+            "them again.",
             ClseBayesWarning,
             stacklevel=2,
         )

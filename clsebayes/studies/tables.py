@@ -64,7 +64,7 @@ def with_error(value: float, error: float) -> str:
         return "-" if np.isnan(value) else str(value)
     if not (np.isfinite(error) and error > 1e-12 * abs(value)):
         return f"{value:.4g}" + (" (0)" if np.isfinite(error) else "")
-    last = int(np.floor(np.log10(error))) - 1
+    last = int(f"{error:.1e}".partition("e")[2]) - 1
     power = int(np.floor(np.log10(max(abs(value), error))))
     if -5 < power < 6:
         digits = max(-last, 0)
@@ -116,7 +116,9 @@ def problems(replicates: xr.Dataset) -> pd.DataFrame:
         return [text] * len(numbers)
 
     for scenario in range(len(labels)):
-        fate = "was not fitted" if replicates.attrs["given_survival"] else "is in the measures"
+        fate = (
+            "was not fitted" if replicates.attrs["given_survival"] else "was fitted like the others"
+        )
         count(
             scenario,
             "all",

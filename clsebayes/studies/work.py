@@ -29,8 +29,9 @@ from clsebayes.studies.records import EXTINCT, NOT_SIMULATED, Records, Task, bla
 _LOCK = threading.RLock()
 _FAILURES = {
     Status.ITERATION_LIMIT: "The fit did not converge: the limit on iterations was reached.",
-    Status.STALLED: "The fit did not converge: no step improves it, yet the "
-    "equations are unsolved.",
+    Status.STALLED: (
+        "The fit did not converge: no step improves it, yet the equations are unsolved."
+    ),
     Status.RUNAWAY: "The fit did not converge: a parameter grew without limit.",
     Status.UNDEFINED_AT_START: "The mean or the variance is undefined at the starting values.",
     Status.TOO_FEW_TERMS: "Too few terms hold information.",

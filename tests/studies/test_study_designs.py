@@ -36,7 +36,7 @@ def test_a_path_of_a_block_is_what_simulate_gives_from_its_seed(name, monkeypatc
         methods=[lambda y: [0] * len(model.names)],
         replicates=1,
     )
-    alone = model.simulate(entry.truth, **setting, seed=study.design.seed_of(0, 4))
+    alone = model.simulate(entry.truth, **setting, seed=study._design.seed_of(0, 4))
     pd.testing.assert_frame_equal(pd.DataFrame(study.data(4)), pd.DataFrame(alone), rtol=1e-12)
 
 
@@ -163,7 +163,7 @@ def test_listed_scenarios_and_methods_with_their_own_model_and_nuisance():
         model="galton-watson-immigration", truth=truth, n=60, methods=methods, scenarios=scenarios
     )
     assert study.scenarios["label"].tolist() == ["slow", "fast, n=40", "fast, n=50"]
-    fit = cb.fit(study.design.arms[0].model, study.data(3, 1), nuisance=schemes["A1"])
+    fit = cb.fit(study._design.arms[0].model, study.data(3, 1), nuisance=schemes["A1"])
     np.testing.assert_allclose(of(study, "se", "A1", scenario=1, replicate=3), fit.se(), 1e-6)
     assert len(study.to_frame()) == 3 * 5
 
@@ -263,7 +263,7 @@ def test_a_replicate_alone_repeats_and_the_global_state_is_untouched(assert_same
         ({"replicates": 0}, "whole number"),
         ({"seed": -1}, "seed must be"),
         ({"prob": 95}, "between 0 and 1"),
-        ({"scheduler": "anywhere"}, "not both"),
+        ({"scheduler": object()}, "not both"),
     ],
 )
 def test_a_faulty_design_is_refused_before_the_folder_is_made(changes, message, tmp_path):

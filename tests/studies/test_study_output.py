@@ -136,6 +136,25 @@ def test_users_text_stays_text(study, tmp_path):
     assert r"=1+\textless{}b\textgreater{}\$\textbackslash{}x\_\{\&\%" in study.to_latex()
 
 
+def test_a_method_is_selected_by_keyword(study):
+    for dataset, name in ((study.measures, "model_se"), (study.replicates, "se")):
+        expected = dataset[name].to_numpy()[:, 1]
+        assert (dataset[name].sel(method="_robust").to_numpy() == expected).all()
+        assert "method" not in getattr(dataset.sel(method=ODD), name).dims
+
+
+def test_a_study_shows_only_its_documented_names(study):
+    assert {name for name in dir(study) if not name.startswith("_")} == {
+        *("replicates", "measures", "scenarios", "problems", "measure", "summary", "plot"),
+        *("to_frame", "to_csv", "to_latex", "to_html", "data", "replay"),
+    }
+    assert study.summary().facts["Size"] == "2 scenarios of 100 replicates, seed 1"
+    for number in (-1, 1.5, True, 10**30):
+        for call in (study.data, study.replay):
+            with pytest.raises(cb.ClseBayesError, match="replicate"):
+                call(number)
+
+
 def test_the_plots_show_the_measures(study):
     figure = study.plot("coverage")
     drawn = [each.lines[0].get_ydata() for each in figure.axes[0].containers]
