@@ -209,10 +209,8 @@ def _of_covariance(case: Case, method: Method, name: str) -> tuple[str, str]:
             f"(p = {p_value:.2g}), which suggests a fault but does not show one."
         )
     terms = _effective_terms(fit, name)
-    return (
-        "noise",
-        f"A robust error from {terms:,.0f} effective terms can be that far off by chance.",
-    )
+    chance = f"A robust error from {terms:,.0f} effective terms can be that far off by chance."
+    return "noise", chance
 
 
 def _of_estimator(case: Case, method: Method, name: str) -> tuple[str, str]:
@@ -234,20 +232,17 @@ def _of_estimator(case: Case, method: Method, name: str) -> tuple[str, str]:
     how = "They weight the terms differently"
     if law:
         how = f"The mle interval holds only if the law {law.name!r} is right"
-    return (
-        "efficiency",
-        f"{how}; the estimates are within chance, {distance:.1f} of the largest model or robust "
-        "error.",
+    return "efficiency", (
+        f"{how}; the estimates are within chance, "
+        f"{distance:.1f} of the largest model or robust error."
     )
 
 
 def _of_flag(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     flag = case.flag(method, name)
     if flag in _BOUNDS:
-        return (
-            "bound",
-            f"The {method.estimator} estimate of {name!r} is {flag.replace('on', 'on its')}.",
-        )
+        place = flag.replace("on", "on its", 1)
+        return "bound", f"The {method.estimator} estimate of {name!r} is {place}."
     if flag == findings.SEARCHED:
         return "threshold", f"{name!r} is searched over the observed values."
     if flag:
@@ -275,10 +270,8 @@ def _of_shape(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     bound = min(parameter.lower, parameter.upper, key=lambda each: abs(each - wald.estimate))
     room = abs(bound - wald.estimate) / wald.se
     if room < 2.5:
-        return (
-            "bound",
-            f"The estimate of {name!r} is {room:.1f} standard errors from its bound, {bound:g}.",
-        )
+        distance = f"{room:.1f} standard errors"
+        return "bound", f"The estimate of {name!r} is {distance} from its bound, {bound:g}."
     if arms[1] > _LOPSIDED * arms[0] > 0:
         side = "above" if own.upper - own.estimate == arms[1] else "below"
         return "skewness", (
@@ -321,8 +314,9 @@ def _wrong_weights(case: Case, name: str) -> str:
 
 def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
     fit, parent = case.fit(method), case.parent(method)
-    if case.flag(method, name) in (findings.UNDETERMINED, findings.SEARCHED):
-        return _of_flag(case, method, name) or ("", "")
+    irregular = case.flag(method, name) in (findings.UNDETERMINED, findings.SEARCHED)
+    if irregular and (found := _of_flag(case, method, name)):
+        return found
     if method == Method("bayes-clse") and (evidence := _wrong_weights(case, name)):
         return "weights", evidence
     # Where one parameter can drift far off, the prior decides how much mass goes with it.
@@ -332,10 +326,8 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
     if found := _of_prior(case, method, name):
         return found
     if fit.second_stage is not None:
-        return (
-            "nuisance",
-            "The estimator takes it in a first stage, and the posterior with the rest.",
-        )
+        stages = "The estimator takes it in a first stage, and the posterior with the rest."
+        return "nuisance", stages
     if method.likelihood == "gaussian" and (evidence := _wrong_variance(case, parent, name)):
         return "variance", (
             "The Gaussian likelihood also learns from the stated variance, so it is biased "
@@ -345,9 +337,8 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
     error = fit.standard_errors("hc3" if method.robust else "model")[fit.names.index(name)]
     half = critical_value(prob, np.inf) * error
     plain = Interval(wald.estimate, error, wald.estimate - half, wald.estimate + half)
-    if measure(case.interval(method, name), plain, prob).size < _PART and not case.flag(
-        method, name
-    ):
+    matches = measure(case.interval(method, name), plain, prob).size < _PART
+    if matches and not case.flag(method, name):
         return "few terms", (
             f"With {_effective_terms(fit, name):,.0f} effective terms, {parent.name} allows for "
             "the error in its own variance, which the posterior takes as known."

@@ -67,11 +67,13 @@ _CAUSES = {
         "Unexplained", "No measured cause accounts for it. Prefer the wider, or run a study."
     ),
     "few terms": _Cause("Few terms", "The estimator's interval is the safer.", alarm=False),
-    "efficiency": _Cause("Efficiency", "That alone is no fault.", False),
+    "efficiency": _Cause("Efficiency", "That alone is no fault.", alarm=False),
     "nuisance": _Cause("The nuisance", "Each interval suits its own procedure.", alarm=False),
     "noise": _Cause("Chance", "Prefer it only if you doubt the variance.", alarm=False),
     "small effects": _Cause(
-        "Small effects", "Several small differences add up, none of which matters alone.", False
+        "Small effects",
+        "Several small differences add up, none of which matters alone.",
+        alarm=False,
     ),
 }
 _OWN_FAULTS = ("misfit", "weights", "magnitude", "prior", "threshold", "few terms")
@@ -187,9 +189,8 @@ def _finding(case: Case, links: Sequence[Link]) -> Finding:
     )
     names = tuple(dict.fromkeys(link.parameter for link in links))
     methods = tuple(each.name for each in _concerned(case, links))
-    extent = [listed(methods)] * (methods != (worst.method.name,)) + [_quoted(names)] * (
-        len(names) > 1
-    )
+    extent = [listed(methods)] * (methods != (worst.method.name,))
+    extent += [_quoted(names)] * (len(names) > 1)
     also = f"This concerns {', for '.join(filter(None, extent))}." * any(extent)
     words = " ".join(filter(None, [sentence, worst.evidence, cause.advice, also]))
     return Finding(worst.cause, methods, names, words, cause.alarm)
@@ -236,17 +237,17 @@ def _choose(case: Case, name: str, links: Sequence[Link]) -> tuple[str, str]:
         symmetric = method.kind == "wald" and not case.flag(method, name)
         return method not in blamed and not (method.estimator in curved and symmetric)
 
-    for method in _PREFERENCE:
-        if method in case.sound and stands(method):
-            found = case.interval(method, name)
-            if found.upper > found.lower:
-                return method.name, ""
-    if False in wrong and curved:
-        return "", "bayes-quasi+curvature" * (
-            parse_method("bayes-quasi+curvature") not in case.outcomes
-        )
+    standing = {x: case.interval(x, name) for x in _PREFERENCE if x in case.sound and stands(x)}
+    widths = {method: each.upper - each.lower for method, each in standing.items()}
+    # Where nothing explains a difference, the narrower interval has no claim to be believed.
+    unexplained = [widths.get(link.method, 0.0) for link in links if link.cause == "unexplained"]
+    for method, width in widths.items():
+        if width > max(unexplained, default=0.0) / WIDTH:
+            return method.name, ""
     option = "robust" if wrong - {case.root.base != "mle"} else "profile" if curved else ""
     wanted = Method(case.root.base, option)
+    if False in wrong and curved:
+        wanted = Method("bayes-quasi", "curvature")
     return "", wanted.name * (wanted not in case.outcomes)
 
 
