@@ -22,7 +22,8 @@ _POSTERIOR_LINES = {"magnitude": (0, (7, 1, 1, 1)), "sandwich": (0, (7, 1, 1, 1,
 # Estimators often coincide, and then each must show through the gaps of the other.
 _DASHES = {"clse": (3, (3, 3)), "qle": (0, (3, 3)), "mle": (0, (4, 2)), "ee": (0, (2, 2))}
 _REACH = 2.5
-_LONGEST_TICK = 11
+_LONGEST_TICK, _SMALLEST_TICK = 11, 1e-4
+_PANEL_DIGITS = 36  # how many fit across the narrowest panel
 
 
 class Style(NamedTuple):
@@ -83,14 +84,15 @@ def set_scale(axis: Any, which: str, limits: tuple[float, float], bins: int = 5)
     getattr(axis, f"set_{which}lim")(*limits)
     scale = getattr(axis, f"{which}axis")
     for count in range(bins, 1, -1):
-        locator = ticker.MaxNLocator(count, steps=[1, 2, 5, 10])
-        ticks = np.asarray(locator.tick_values(*limits))
-        decimals = max(0, int(-np.floor(np.log10(ticks[1] - ticks[0]) + 1e-6)))
-        shown = ticks[(ticks >= limits[0]) & (ticks <= limits[1])]
+        ticks = np.asarray(ticker.MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(*limits))
+        step = ticks[1] - ticks[0]
+        decimals = max(0, int(-np.floor(np.log10(step) + 1e-6)))
         longest = max(len(f"{each:,.{decimals}f}") for each in ticks)
-        if which == "y" or (longest + 2) * len(shown) <= 8 * bins:
+        if fits := which == "y" or longest + 1 <= _PANEL_DIGITS * step / np.ptp(limits):
             break
-    if longest <= _LONGEST_TICK:
+    if longest <= _LONGEST_TICK and np.abs(limits).max() >= _SMALLEST_TICK:
+        first = ticks[ticks >= limits[0]][0]
+        locator = ticker.MultipleLocator(step) if fits else ticker.MultipleLocator(2 * step, first)
         scale.set_major_locator(locator)
         scale.set_major_formatter(f"{{x:z,.{decimals}f}}")
     else:

@@ -18,7 +18,7 @@ Trees = Mapping[str, xr.DataTree]
 PAIRED = 5
 """How many parameters the plot of pairs shows, unless they are named."""
 
-_PANEL, _ROW, _DENSITY = 2.7, 0.19, 1.35
+_PANEL, _ROW, _DENSITY, _GAP = 2.7, 0.19, 1.35, 0.2
 _DOTS = 1500
 
 
@@ -29,7 +29,8 @@ def marginals(intervals: xr.Dataset, posteriors: Trees, *, densities: bool, fore
     looks, count = styles(intervals), intervals.sizes["parameter"]
     columns = min(count, 2 if count == 4 else 3 if count < 10 else 4)
     rows = -(-count // columns)
-    heights = [_DENSITY] * densities + [_ROW * (len(looks) + 0.6)] * forest
+    # A gap under each row keeps a parameter's name from reading as the title of the next panel.
+    heights = [_DENSITY] * densities + [_ROW * (len(looks) + 0.6)] * forest + [_GAP] * (rows > 1)
     labels = 0.3 + 0.065 * max(len(each.label) for each in looks) * forest
     size = (
         max(_PANEL * columns + labels, 6.0),
@@ -43,7 +44,7 @@ def marginals(intervals: xr.Dataset, posteriors: Trees, *, densities: bool, fore
         limits, top = view(one), figure.add_subplot(grid[row * len(heights), column])
         bottom = top
         if densities and forest:
-            bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
+            bottom = figure.add_subplot(grid[row * len(heights) + 1, column], sharex=top)
             top.tick_params(bottom=False, labelbottom=False)
             top.xaxis.get_offset_text().set_visible(False)
         if densities:
@@ -51,7 +52,7 @@ def marginals(intervals: xr.Dataset, posteriors: Trees, *, densities: bool, fore
             top.set_ylabel("" if column else "density", fontsize=8)
         if forest:
             _forest(bottom, one, looks, limits, labelled=not column)
-        bottom.set_xlabel(_name(one["parameter"].item(), 30), fontsize=10)
+        bottom.set_xlabel(_name(one["parameter"].item(), 30), fontsize=10, labelpad=2)
         set_scale(bottom, "x", limits)
     if forest:
         figure.supxlabel(f"Estimates with {100 * intervals.attrs['prob']:g}% intervals", fontsize=9)
@@ -207,12 +208,9 @@ def pairs(intervals: xr.Dataset, posteriors: Trees) -> Any:
         for look in drawn:
             if look.method.bayesian:
                 x, y = (_draws(posteriors[look.method.name], name) for name in both)
-                kept = slice(
-                    None, None, -(-len(x) * sum(each.method.bayesian for each in drawn) // _DOTS)
-                )
-                axis.plot(
-                    x[kept], y[kept], ".", color=look.colour, ms=3, mew=0, alpha=0.4, zorder=1
-                )
+                thin = -(-len(x) * sum(each.method.bayesian for each in drawn) // _DOTS)
+                x, y = x[::thin], y[::thin]
+                axis.plot(x, y, ".", color=look.colour, ms=3, mew=0, alpha=0.4, zorder=1)
             else:
                 chosen = {"method": look.method.name, "parameter": both, "other_parameter": both}
                 _ellipse(axis, intervals.sel(chosen), look)
