@@ -117,7 +117,8 @@ class Settings:
     Attributes
     ----------
     fitting
-        Options of `fit`. "weights" reaches the CLSE, and "divisor" and "instruments" reach "ee".
+        Options of `fit`. "weights" reaches the CLSE, and the QLE where no variance is stated;
+        "divisor" and "instruments" reach "ee".
     sampling
         Options of `sample`, such as priors, draws, tune, chains, groups and cores.
     law

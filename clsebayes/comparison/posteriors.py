@@ -7,6 +7,7 @@ import numpy as np
 
 from clsebayes.comparison.methods import Method
 from clsebayes.comparison.pairs import SHIFT, WIDTH, Gap
+from clsebayes.data.source import counted
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.calls import parse_call
@@ -97,9 +98,9 @@ def facts(trees: Mapping[Method, Any], ci_kind: str) -> dict[str, str]:
         for line, names in users.items()
     ]
     sizes = next(iter(trees.values()))["posterior"].sizes
+    size = f"{counted(sizes['chain'], 'chain')} of {sizes['draw']:,} draws"
     kind = {"eti": "equal-tailed", "hdi": "highest-density"}[ci_kind]
     return {
-        "Posteriors": f"{sizes['chain']} chain(s) of {sizes['draw']:,} draws; the median, standard "
-        f"deviation and {kind} interval",
+        "Posteriors": f"{size}; the median, standard deviation and {kind} interval",
         "Priors": "; ".join(priors),
     }

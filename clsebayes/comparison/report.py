@@ -20,7 +20,7 @@ _MOST_PAIRS = 200
 def report(result: "Comparison") -> str:
     """Return the page."""
     summary = tables.summarise(result, None)
-    sampler, doubtful = summary.sampler(), summary.table["status"] != OK
+    sampler, doubtful = summary._sampler(), summary.table["status"] != OK
     alarms = [Alert(each.sentence) for each in result.findings if each.alarm]
     others = [each.sentence for each in result.findings if not each.alarm]
     conditions: list[Block] = []
@@ -32,7 +32,7 @@ def report(result: "Comparison") -> str:
     sections: dict[str, list[Block]] = {
         "Verdict": [result.verdict, *alarms, others],
         "Intervals": [
-            _as_text(summary.cells(), summary.key, doubtful),
+            _as_text(summary.cells(), summary._key, doubtful),
             *_intervals(result),
         ],
         "Model and data": [result.facts, result.notes],
@@ -43,7 +43,7 @@ def report(result: "Comparison") -> str:
         "Conditions": conditions,
         "Pairs of methods": [_disagreements(result)],
     }
-    return page(summary.title, sections, subtitle=result.facts.get("Data", ""))
+    return page(summary.title, sections, subtitle=f"Data: {result.facts['Data']}")
 
 
 def _as_text(cells: pd.DataFrame, caption: str, marked: Any) -> Table:
@@ -97,14 +97,13 @@ def _disagreements(result: "Comparison") -> Table:
 
 def _fit(result: "Comparison") -> list[Block]:
     blocks: list[Block] = []
-    if result.series is not None:
-        name = result.series.attrs["method"]
-        blocks += [
-            Picture.of(
-                result.plot("fit"), f"The data and the one-step mean at the {name} estimate."
-            ),
-            Picture.of(result.plot("residuals"), f"The standardised residuals of {name}."),
-        ]
+    if result._series is not None:
+        name = result._series.attrs["method"]
+        captions = {
+            "fit": f"The data and the one-step mean at the {name} estimate.",
+            "residuals": f"The standardised residuals of {name}.",
+        }
+        blocks += [Picture.of(result.plot(kind), text) for kind, text in captions.items()]
     if result.checks is not None:
         blocks.append(result.checks)
-    return [*blocks, *(Table(each, caption) for caption, each in result.extras.items())]
+    return [*blocks, *(Table(each, caption) for caption, each in result._extras.items())]

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 import xarray as xr
+from pandas.api.types import is_list_like
 
 from clsebayes.comparison import netcdf, pairs, tables
 from clsebayes.comparison.output import PathName, write_csv, write_text
@@ -34,7 +35,9 @@ class Comparison:
         For a posterior they are the median, the standard deviation and the credible interval.
         By method: "status" ("ok", "unsound" or "failed"), "reason", "r_hat", "ess_bulk",
         "ess_tail", "divergences" and "seconds". By parameter: "recommended", the method to
-        believe, or an empty string.
+        believe, or an empty string. An estimator also has its "covariance", on (method, parameter,
+        other_parameter), and its "degrees_of_freedom"; "bounds" holds the parameters' limits. The
+        attributes are "model", "prob", "ci_kind" and "seed".
     verdict
         Which intervals to believe, in a sentence or two.
     findings
@@ -58,9 +61,9 @@ class Comparison:
     fits: Mapping[str, Fit] = field(default_factory=dict)
     conditions: Conditions | None = None
     checks: Summary | None = None
-    # Internal: the main fit's series, and further tables for the report by their captions.
-    series: xr.Dataset | None = None
-    extras: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    # The main fit's series, and further tables for the report by their captions.
+    _series: xr.Dataset | None = None
+    _extras: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     @cached_property
     def pairs(self) -> xr.Dataset:
@@ -104,15 +107,15 @@ class Comparison:
         if kind in ("fit", "residuals", "conditions"):
             if kind == "conditions" and self.conditions is not None:
                 return self.conditions.plot()
-            if kind == "conditions" or self.series is None:
+            if kind == "conditions" or self._series is None:
                 raise OptionError(f"There is no plot of the {kind}: the summary's notes say why.")
             if kind == "fit":
-                return residuals.plot_fit(self.series, self.intervals.attrs["prob"])
-            return residuals.plot_residuals(self.series)
+                return residuals.plot_fit(self._series, self.intervals.attrs["prob"])
+            return residuals.plot_residuals(self._series)
         chosen = self.intervals
         for dimension, given in (("parameter", parameters), ("method", methods)):
             if given is not None:
-                names = list(dict.fromkeys([given] if isinstance(given, str) else given))
+                names = list(dict.fromkeys(given if is_list_like(given) else [given]))
                 for name in names or [""]:
                     check_choice(dimension, name, chosen[dimension].values.tolist())
                 chosen = chosen.sel({dimension: names})
@@ -139,8 +142,8 @@ class Comparison:
         for method, tree in self.posteriors.items():
             for node in tree.subtree:
                 groups[f"posteriors/{method}{node.path}".rstrip("/")] = node.to_dataset(False)
-        if self.series is not None:
-            groups["series"] = self.series
+        if self._series is not None:
+            groups["series"] = self._series
         if self.conditions is not None:
             groups["conditions"] = self.conditions.to_dataset()
         checks = self.checks
@@ -150,7 +153,7 @@ class Comparison:
             "facts": self.facts,
             "notes": self.notes,
             "checks": checks and {**vars(checks), "table": checks.table.to_dict("tight")},
-            "extras": {caption: each.to_dict("tight") for caption, each in self.extras.items()},
+            "extras": {caption: each.to_dict("tight") for caption, each in self._extras.items()},
         }
         return netcdf.write(path, "comparison", FORMAT, groups, values)
 
@@ -180,7 +183,11 @@ def _rebuild(groups: Mapping[str, xr.Dataset], values: Mapping[str, Any]) -> Com
     def frame(saved: Any) -> pd.DataFrame:
         return pd.DataFrame.from_dict(saved, "tight")
 
-    intervals, checks, posteriors = groups["intervals"], values["checks"], {}
+    intervals, posteriors = groups["intervals"], {}
+    conditions = Conditions.from_dataset(groups["conditions"]) if "conditions" in groups else None
+    if checks := values["checks"]:
+        table, notes = frame(checks["table"]), tuple(checks["notes"])
+        checks = Summary(checks["title"], table, checks["facts"], notes)
     for method in intervals["method"].values.tolist():
         home = f"posteriors/{method}/"
         nodes = {
@@ -200,15 +207,10 @@ def _rebuild(groups: Mapping[str, xr.Dataset], values: Mapping[str, Any]) -> Com
         values["facts"],
         tuple(values["notes"]),
         posteriors,
-        conditions=Conditions.from_dataset(groups["conditions"])
-        if "conditions" in groups
-        else None,
-        checks=checks
-        and Summary(
-            checks["title"], frame(checks["table"]), checks["facts"], tuple(checks["notes"])
-        ),
-        series=groups.get("series"),
-        extras={caption: frame(each) for caption, each in values["extras"].items()},
+        conditions=conditions,
+        checks=checks,
+        _series=groups.get("series"),
+        _extras={caption: frame(each) for caption, each in values["extras"].items()},
     )
     found.summary()  # a missing variable shows now, and not at first use
     return found

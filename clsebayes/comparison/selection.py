@@ -11,47 +11,37 @@ import xarray as xr
 _MATCHING = ("nearest", "pad", "ffill", "backfill", "bfill")
 
 
-def _selection(source: Any, indexers: Any, method: Any, named: dict[str, Any]) -> tuple[Any, Any]:
-    """Return the indexers and the way of matching that a call of `sel` means."""
-    indexers = {**(indexers or {}), **named}
-    matching = method is None or (isinstance(method, str) and method in _MATCHING)
-    if matching or "method" not in source.coords:
-        return indexers, method
-    return indexers | {"method": method}, None
+class _SelectsMethod:
+    """Goes before a DataArray or a Dataset among the bases of a class."""
+
+    __slots__ = ()
+
+    def sel(
+        self: Any,
+        indexers: Any = None,
+        method: Any = None,
+        tolerance: Any = None,
+        drop: bool = False,
+        **named: Any,
+    ) -> Any:
+        """As xarray's, but `method` may be a label or labels."""
+        indexers = {**(indexers or {}), **named}
+        matching = method is None or (isinstance(method, str) and method in _MATCHING)
+        if not matching and "method" in self.coords:
+            indexers["method"], method = method, None
+        return super().sel(indexers, method, tolerance, drop)  # type: ignore[misc]
 
 
-class MethodArray(xr.DataArray):
+class MethodArray(_SelectsMethod, xr.DataArray):
     """A DataArray with a dimension named "method"."""
 
     __slots__ = ()
 
-    def sel(
-        self,
-        indexers: Any = None,
-        method: Any = None,
-        tolerance: Any = None,
-        drop: bool = False,
-        **named: Any,
-    ) -> Any:
-        """As xarray's, but `method` may be a label or labels."""
-        return super().sel(*_selection(self, indexers, method, named), tolerance, drop)
 
-
-class MethodDataset(xr.Dataset):
+class MethodDataset(_SelectsMethod, xr.Dataset):
     """A Dataset with a dimension named "method", whose variables select in the same way."""
 
     __slots__ = ()
-
-    def sel(
-        self,
-        indexers: Any = None,
-        method: Any = None,
-        tolerance: Any = None,
-        drop: bool = False,
-        **named: Any,
-    ) -> Any:
-        """As xarray's, but `method` may be a label or labels."""
-        return super().sel(*_selection(self, indexers, method, named), tolerance, drop)
 
     def __getitem__(self, key: Any) -> Any:
         found = super().__getitem__(key)

@@ -3,7 +3,7 @@
 import textwrap
 from dataclasses import dataclass
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,13 @@ import xarray as xr
 
 from clsebayes.comparison.methods import DIAGNOSTICS, OK, parse_method
 from clsebayes.errors import check_choice
-from clsebayes.estimation.summary import Summary, printable
+from clsebayes.estimation.summary import Summary
+from clsebayes.text import printable
 
 if TYPE_CHECKING:
     from clsebayes.comparison.result import Comparison
 
-NUMBERS = ["estimate", "se", "lower", "upper"]
+_NUMBERS = ["estimate", "se", "lower", "upper"]
 MEASURES = {"shift": "shift", "width_ratio": "width", "overlap": "overlap"}
 _SAMPLER = {
     "r_hat": ("R-hat", ".3f"),
@@ -36,9 +37,9 @@ def number(value: float, form: str) -> str:
 class SideBySide(Summary):
     """A `Summary` with a row for each parameter and method, and the verdict below it."""
 
-    key: str = ""
-    verdict: str = ""
-    findings: tuple[str, ...] = ()
+    _key: str = ""
+    _verdict: str = ""
+    _findings: tuple[str, ...] = ()
 
     def cells(self) -> pd.DataFrame:
         """Return the intervals and their measures as text."""
@@ -47,7 +48,7 @@ class SideBySide(Summary):
         errors = table["se"].where(table["se"] > 0, (table["upper"] - table["lower"]) / 4)
         finest = errors.where(errors > 0).groupby(level=0, sort=False).transform("min")
         text = pd.DataFrame(index=table.index)
-        for column in NUMBERS:
+        for column in _NUMBERS:
             text[column] = [
                 _aligned(value, error, centre)
                 for value, error, centre in zip(
@@ -63,7 +64,7 @@ class SideBySide(Summary):
         ]
         return text
 
-    def sampler(self) -> pd.DataFrame:
+    def _sampler(self) -> pd.DataFrame:
         """Return each posterior's diagnostics as text."""
         first = self.table.xs(self.table.index[0][0])
         rows = first[[parse_method(name).bayesian for name in first.index]]
@@ -76,17 +77,18 @@ class SideBySide(Summary):
     def __str__(self) -> str:
         width = max(map(len, self.facts), default=0)
         facts = [_wrap(text, f"{label:<{width}}  ") for label, text in self.facts.items()]
-        cells, sampler = self.cells(), self.sampler()
+        cells, sampler = self.cells(), self._sampler()
         rows = [["", *cells.columns[:-1], ""]]
         for name, group in cells.groupby(level=0, sort=False):
             rows.append([name])
             rows += [[f"  {label[1]}", *row] for label, *row in group.itertuples(name=None)]
         chains = [["", *sampler.columns[:-1], ""], *map(list, sampler.itertuples(name=None))]
+        findings = [_wrap(each, "- ") for each in self._findings]
         blocks = [
             [self.title, *facts],
-            [*_lines(rows), "", _wrap(self.key, "")],
+            [*_lines(rows), "", _wrap(self._key, "")],
             _lines(chains) if len(sampler) else [],
-            [_wrap(self.verdict, "Verdict: ", ""), *(_wrap(each, "- ") for each in self.findings)],
+            [_wrap(self._verdict, "Verdict: ", ""), *findings],
             ["Notes", *(_wrap(each, "- ") for each in self.notes)] if self.notes else [],
         ]
         text = "\n\n".join("\n".join(block) for block in blocks if block)
@@ -95,20 +97,21 @@ class SideBySide(Summary):
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        def listed(items: Any) -> str:
-            return f"<ul>{''.join(f'<li>{escape(each)}</li>' for each in items)}</ul>"
-
         facts = "".join(
             f"<div><b>{escape(label)}</b>: {escape(text)}</div>"
             for label, text in self.facts.items()
         )
         intervals, sampler = (
             each.to_html(border=0, escape=True) if len(each) else ""
-            for each in (self.cells(), self.sampler())
+            for each in (self.cells(), self._sampler())
+        )
+        findings, notes = (
+            "".join(f"<li>{escape(each)}</li>" for each in sentences)
+            for sentences in (self._findings, self.notes)
         )
         return (
-            f"<div><h4>{escape(self.title)}</h4>{facts}{intervals}<p>{escape(self.key)}</p>{sampler}"
-            f"<p><b>{escape(self.verdict)}</b></p>{listed(self.findings)}{listed(self.notes)}</div>"
+            f"<div><h4>{escape(self.title)}</h4>{facts}{intervals}<p>{escape(self._key)}</p>"
+            f"{sampler}<p><b>{escape(self._verdict)}</b></p><ul>{findings}</ul><ul>{notes}</ul></div>"
         )
 
 

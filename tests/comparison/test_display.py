@@ -61,12 +61,13 @@ def test_an_ellipse_is_where_the_wald_statistic_is_critical(saved):
     np.testing.assert_allclose(statistic, 2 * stats.f.ppf(0.95, 2, 38))
 
 
-def test_twenty_parameters_of_any_size_have_distinct_ticks_that_do_not_touch():
+@pytest.mark.parametrize("noise", [1e-3, 0.3])
+def test_twenty_parameters_of_any_size_have_distinct_ticks_that_do_not_touch(noise):
     rng = np.random.default_rng(1)
     sizes = np.append(10.0 ** np.arange(-9, 10), 1e8)
     x = rng.normal(size=(200, 20)) / sizes
     data = {f"x{at}": column for at, column in enumerate(x.T)}
-    data["y"] = x @ sizes + 1e-3 * rng.normal(size=200)
+    data["y"] = x @ sizes + noise * rng.normal(size=200)
     formula = "y ~ " + " + ".join(f"b{at} * x{at}" for at in range(20))
     model = cb.Model.from_formula(formula, {f"b{at}": each for at, each in enumerate(sizes)})
     figure = cb.compare(model, data, "qle, qle+robust").plot("forest")
@@ -84,6 +85,7 @@ def test_twenty_parameters_of_any_size_have_distinct_ticks_that_do_not_touch():
     [
         ({"kind": "forrest"}, "Did you mean 'forest'"),
         ({"parameters": "c"}, "Unknown parameter 'c'"),
+        ({"parameters": 3}, "Unknown parameter 3"),
         ({"methods": ["clse"]}, "Unknown method 'clse'"),
         ({"kind": "pairs", "parameters": "a"}, "needs two parameters"),
     ],
@@ -99,6 +101,7 @@ def test_the_report_is_self_contained_and_names_stay_text(odd, report):
         assert "<script" not in page
         assert "<img src=x" not in page
         assert all(name in html.unescape(page) for name in ODD)
+    assert "<p>Data: $_$ <i>; 41 rows" in html.unescape(text)
     links = re.findall(r'(?:src|href)="([^"]*)"', text)
     pictures = [each for each in links if not each.startswith("#")]
     assert len(pictures) == 5

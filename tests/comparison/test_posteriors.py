@@ -42,6 +42,7 @@ def test_the_defaults_agree_on_a_right_model_and_raise_no_alarm(agreeing):
     assert agreeing.verdict == "The 5 methods agree. Believe qle."
     assert list(agreeing.posteriors) == methods[3:]
     assert agreeing.fits["bayes-quasi"] is agreeing.fits["qle"]
+    assert agreeing.facts["Posteriors"].startswith("4 chains of 1,000 draws;")
     assert "a ~ Cauchy" in str(agreeing)
 
 
@@ -54,7 +55,9 @@ def test_a_posteriors_row_summarises_its_draws(agreeing):
         row["interval"].sel(parameter="b"), draws["b"].quantile([0.025, 0.975])
     )
     assert row["estimate"].sel(parameter="b") == draws["b"].median()
-    worst = max(array_stats.rhat(draws[name].values) for name in "ab")
+    # The two middle draws tie once folded, and rounding breaks the tie: so use the same units.
+    scaled = [(x - np.median(x)) / np.ptp(x) for x in (draws[name].values for name in "ab")]
+    worst = max(map(array_stats.rhat, scaled))
     assert row["r_hat"] == pytest.approx(worst)
     assert f"{worst:.3f}" in str(agreeing)
     # With 400 or more effective draws, a standard deviation is within 4 / sqrt(800) of its value.

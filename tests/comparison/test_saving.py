@@ -12,7 +12,7 @@ from clsebayes.comparison import netcdf, output
 
 
 def test_the_first_format_still_opens_with_its_numbers(saved):
-    y = np.append(2, saved.series["observed"])
+    y = np.append(2, saved._series["observed"])
     slope, intercept = np.polyfit(y[:-1], y[1:], 1)
     np.testing.assert_allclose(saved.intervals["estimate"].sel(method="qle"), [intercept, slope])
     assert saved.intervals["status"].values.tolist() == ["ok", "ok", "ok", "failed"]
@@ -42,11 +42,11 @@ def test_a_result_with_dates_and_odd_names_survives(tmp_path):
     result = cb.compare(model, data, "qle, mle", law="auto", seed=2**70)
     loaded = cb.load(result.save(tmp_path / "new folder" / "result.nc"))
     xr.testing.assert_identical(loaded.intervals, result.intervals)
-    xr.testing.assert_identical(loaded.series, result.series)
+    xr.testing.assert_identical(loaded._series, result._series)
     for part in (lambda x: x, lambda x: x.checks, lambda x: x.conditions, lambda x: x.findings):
         assert str(part(loaded)) == str(part(result))
-    for caption, table in result.extras.items():
-        pd.testing.assert_frame_equal(loaded.extras[caption], table, check_dtype=False)
+    for caption, table in result._extras.items():
+        pd.testing.assert_frame_equal(loaded._extras[caption], table, check_dtype=False)
     assert [each.name for each in (tmp_path / "new folder").iterdir()] == ["result.nc"]
 
 
