@@ -36,8 +36,19 @@ def read_curves(
     **options
         For `read_table`, such as ``decimal=","``.
     """
-    if isinstance(source, pd.DataFrame | pd.Series | np.ndarray | list | dict):
-        return plate_from_table(_as_frame(source, "curves"), column)
+    if not isinstance(source, pd.DataFrame | pd.Series | np.ndarray | list | dict):
+        return replace(_from_file(source, sheet, column, options), _paths=_paths(source))
+    if unused := [*["sheet"] * (sheet is not None), *options]:
+        raise OptionError(
+            f"{unused[0]}= is for reading a file, but these curves are already a table. "
+            "Leave it out, or give the file."
+        )
+    return plate_from_table(_as_frame(source, "curves"), column)
+
+
+def _from_file(
+    source: Any, sheet: str | int | None, column: str | None, options: dict[str, Any]
+) -> Plate:
     name, content = name_of(source), read_bytes(source)
 
     def read(sheet: str | int | None) -> Plate:
@@ -46,9 +57,9 @@ def read_curves(
         return replace(plate, notes=(*(origin.notes if origin else ()), *plate.notes))
 
     if (document := rdml_document(content, name)) is not None:
-        return replace(plate_from_rdml(document, name), paths=_paths(source))
+        return plate_from_rdml(document, name)
     if sheet is not None or len(sheets := sheet_names(_named(content, name))) < 2:
-        return replace(read(sheet), paths=_paths(source))
+        return read(sheet)
     plates, failures = {}, []
     for each in [each for each in sheets if "amplif" in each.casefold()] or sheets:
         try:
@@ -64,7 +75,7 @@ def read_curves(
         )
     ((chosen, plate),) = plates.items()
     note = f"Read the sheet {chosen!r}; sheet= / --sheet chooses another."
-    return replace(plate, notes=(note, *plate.notes), paths=_paths(source))
+    return replace(plate, notes=(note, *plate.notes))
 
 
 def read_wells(source: Any) -> tuple[pd.DataFrame | None, tuple[Path, ...]]:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -97,8 +98,8 @@ def _apply(wells: pd.DataFrame, table: pd.DataFrame, notes: list[str]) -> None:
 def choices_for(plate: Plate, baseline: Any, window: Any) -> Choices:
     """Return each well's ranges: the wells table's, or else those for the whole plate."""
     level = np.full(len(plate.wells), np.nan)
-    if np.ndim(baseline) == 0 and baseline is not None and not isinstance(baseline, str):
-        if not np.isfinite(baseline):
+    if isinstance(baseline, Real):
+        if not np.isfinite(float(baseline)):
             raise OptionError(f"The baseline must be a finite number, but it is {baseline!r}.")
         level[plate.wells["baseline_first"].isna()], baseline = baseline, None
     choices = Choices(
@@ -136,8 +137,6 @@ def _ranges(plate: Plate, name: str, default: Any, fewest: int) -> Floats:
 
 def check_name(wells: pd.DataFrame, name: str) -> None:
     """Raise unless `name` is a sample or a well of the plate."""
-    if not (wells["sample"] == name).any() and well_key(name) not in set(
-        wells["well"].map(well_key)
-    ):
+    if name not in set(wells["sample"]) and well_key(name) not in map(well_key, wells["well"]):
         known = dict.fromkeys([*wells["sample"], *wells["well"]])
         raise OptionError(f"No sample or well is called {name!r}. {suggestion(name, known)}")

@@ -75,9 +75,8 @@ def estimate_noise(
         variance = additive[wells] + np.exp(log_relative)[wells] * power
         log_relative += np.where(pools.total(by_well(squares / variance)) > expected, step, -step)
 
-    share = pools.total(by_well(1 - additive[wells] / variance)) / pools.total(
-        ranges.window.sum(axis=1)
-    )
+    share = pools.total(by_well(1 - additive[wells] / variance))
+    share /= pools.total(ranges.window.sum(axis=1))
     freedom = 1 / ((1 - share) ** 2 / in_baselines + share**2 / in_windows)
     misfit = np.sqrt(by_well(squares - 4 * additive[wells]).clip(min=0) / by_well(power))
     return Noise(additive, np.exp(log_relative), misfit, freedom.clip(min=1))

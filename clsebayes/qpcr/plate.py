@@ -11,7 +11,7 @@ import pandas as pd
 from clsebayes import limits
 from clsebayes.data.names import require_column, slug
 from clsebayes.data.numerals import as_numbers, holds_numbers
-from clsebayes.data.source import RowNames, show, source_of
+from clsebayes.data.source import RowNames, counted, show, source_of
 from clsebayes.errors import DataError, LimitError
 from clsebayes.qpcr.pooling import Floats
 from clsebayes.qpcr.screening import FEWEST_CYCLES
@@ -44,15 +44,13 @@ class Plate:
         A row a curve: well, target, sample and dye ("" where not given), and omitted.
     notes
         Sentences on how the curves were read.
-    paths
-        The files that were read.
     """
 
     cycles: Floats
     readings: Floats
     wells: pd.DataFrame
     notes: tuple[str, ...] = ()
-    paths: tuple[Path, ...] = ()
+    _paths: tuple[Path, ...] = ()  # the files that were read, which no output may replace
 
     def __repr__(self) -> str:
         return f"<Plate: {len(self.wells)} curves, {len(self.cycles)} cycles>"
@@ -144,9 +142,7 @@ def _from_wide(table: pd.DataFrame, cycle: Any) -> Plate:
         cycles = table.index.to_numpy(float)
     else:
         cycles = np.arange(1.0, len(table) + 1)
-        notes.append(
-            "No column is called cycle, so the rows were read as cycles 1, 2, 3 and so on."
-        )
+        notes.append("No column is called cycle, so the rows were read as cycles 1, 2 and so on.")
     # Exports pad the table with unnamed columns, and some log the block's state beside the wells.
     spare = [
         name
@@ -198,9 +194,8 @@ def plate_from_readings(
     labels: pd.DataFrame, cycles: Floats, values: Floats, notes: Sequence[str]
 ) -> Plate:
     """Gather single readings into curves, one for each distinct row of `labels`."""
-    curve = (
-        labels.groupby([name for name in LABELS if name in labels], sort=False).ngroup().to_numpy()
-    )
+    given = [name for name in LABELS if name in labels]
+    curve = labels.groupby(given, sort=False).ngroup().to_numpy()
     twice = pd.DataFrame({"curve": curve, "cycle": cycles}).duplicated().to_numpy()
     if (twice := twice & np.isfinite(cycles)).any():
         row = int(twice.argmax())
@@ -233,15 +228,14 @@ def build_plate(
         )
     if len(distinct) < FEWEST_CYCLES:
         raise DataError(
-            f"There are {len(distinct)} cycles, and a curve needs at least {FEWEST_CYCLES}. "
-            "Give a row for each cycle and a column for each well."
+            f"The data have {counted(len(distinct), 'cycle')}, and a curve needs at least "
+            f"{FEWEST_CYCLES}. Give a row for each cycle and a column for each well."
         )
     _check_size(len(readings), distinct[-1])
     whole = np.arange(distinct[0], distinct[-1] + 1)
     full = np.full((len(readings), len(whole)), np.nan)
-    full[:, (cycles.round() - whole[0]).astype(int)] = np.where(
-        np.isinf(readings), np.nan, readings
-    )
+    places = (cycles.round() - whole[0]).astype(int)
+    full[:, places] = np.where(np.isinf(readings), np.nan, readings)
     blanks = dict.fromkeys(LABELS, "") | {"omitted": False}
     wells = labels.assign(**{name: blank for name, blank in blanks.items() if name not in labels})
     return Plate(whole, full, wells[list(blanks)].reset_index(drop=True), tuple(notes))

@@ -77,7 +77,7 @@ def quantify(
         raise OptionError(f"optical_share must lie between 0 and 1, but it is {optical_share!r}.")
     plate = curves if isinstance(curves, Plate) else read_curves(curves)
     table, paths = read_wells(wells)
-    plate = replace(label_plate(plate, table), paths=plate.paths + paths)
+    plate = replace(label_plate(plate, table), _paths=plate._paths + paths)
     choices = choices_for(plate, baseline, window)
     known = _known_copies(plate.wells, calibrator, fluorescence_per_copy)
 
@@ -157,9 +157,9 @@ def _known_copies(wells: pd.DataFrame, calibrator: Any, per_copy: Any) -> dict[s
         raise OptionError('Give the calibrator with its copies, as in {"standard": 1500}.')
     known = {} if calibrator is None else {str(name): each for name, each in calibrator.items()}
     amounts = {f"The copies of {name!r}": each for name, each in known.items()}
-    for what, value in (
-        amounts if per_copy is None else {"fluorescence_per_copy": per_copy}
-    ).items():
+    if per_copy is not None:
+        amounts["fluorescence_per_copy"] = per_copy
+    for what, value in amounts.items():
         if not isinstance(value, Real) or not 0 < float(value) < np.inf:
             raise OptionError(f"{what} must be a number above 0, not {value!r}.")
     for name in known:

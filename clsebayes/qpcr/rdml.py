@@ -14,6 +14,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from clsebayes import limits
+from clsebayes.data.source import counted
 from clsebayes.errors import DataError, LimitError
 from clsebayes.qpcr.plate import Plate, only_cq, plate_from_readings
 
@@ -81,7 +82,7 @@ def plate_from_rdml(document: bytes, name: str) -> Plate:
     labels = pd.DataFrame(curves, columns=["well", "target", "sample", "dye", "omitted"])
     notes = [f"The file holds {len(runs)} runs, taken to share their units."] * (len(runs) > 1)
     if bare := len(curves) - len(np.unique(curve)):
-        notes.append(f"{bare} reactions have no curve in the file, and were left out.")
+        notes.append(f"Left out, for want of a curve in the file: {counted(bare, 'reaction')}.")
     return plate_from_readings(labels.iloc[curve.astype(int)], cycles, values, notes)
 
 

@@ -15,6 +15,8 @@ from clsebayes.qpcr.alignment import Ranges
 from clsebayes.qpcr.laws import ReplicationLaw
 from clsebayes.qpcr.pooling import ByWell, Flags, Floats, Pools
 
+_MAX_ITER = 40
+
 
 @dataclass(frozen=True, eq=False)
 class Replication(ByWell):
@@ -44,7 +46,6 @@ def fit_laws(
     weights: Floats,
     ranges: Ranges,
     pools: Pools,
-    max_iter: int = 40,
 ) -> Replication:
     """Fit all targets in a few batches. One that does not converge stays where it stopped."""
     counts = pools.total(ranges.steps.sum(axis=1)).astype(int)
@@ -58,9 +59,8 @@ def fit_laws(
         wells = np.flatnonzero(kind == each)
         batch = pools.take(wells)
         observations, active = _pairs(signal[wells], weights[wells], ranges.steps[wells], batch)
-        estimator = choose_estimator(
-            law.model, "clse", fixed=law.held(bool(each % 2)), max_iter=max_iter
-        )
+        fixed = law.held(short=bool(each % 2))
+        estimator = choose_estimator(law.model, "clse", fixed=fixed, max_iter=_MAX_ITER)
         problem = pose(law.model, observations, estimator).restrict(active[..., None])
         columns = {name: law.model.names.index(name) for name in problem.free}
         found = estimate(

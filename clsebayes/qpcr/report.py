@@ -1,6 +1,5 @@
-"""The tables, plots and report of a plate, as files."""
+"""A plate's results for reading: the summary, and the tables, plots and report as files."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,6 +8,8 @@ import pandas as pd
 from clsebayes.comparison import output
 from clsebayes.comparison.pages import Alert, Block, Picture, Table, page
 from clsebayes.data.names import slug
+from clsebayes.errors import OptionError
+from clsebayes.estimation.summary import Summary
 
 if TYPE_CHECKING:
     from clsebayes.qpcr.result import Quantification
@@ -30,31 +31,59 @@ _READING = (
 )
 
 
-def write_folder(
-    result: "Quantification", folder: Path, ratios: pd.DataFrame | None, inputs: Iterable[Path]
-) -> list[Path]:
-    """Write every file, once it is sure that none of them is one of the `inputs`."""
+def summarise(result: "Quantification") -> Summary:
+    """Do the work of `Quantification.summary`."""
+    wells, targets = result.wells, result.targets.set_index("target")
+    cautions = [f"{name}: {note}" for name, note in targets["note"].items() if note]
+    return Summary(
+        f"Quantified {(wells['status'] == 'ok').sum()} of {len(wells)} curves",
+        targets.drop(columns=["threshold", "note"]).rename_axis(None),
+        {"Intervals": f"{100 * result.prob:g}%"},
+        (*result.notes, *cautions, *_losses(wells)),
+    )
+
+
+def write_folder(result: "Quantification", folder: Path, ratios: pd.DataFrame | None) -> Path:
+    """Write every file, once it is sure that none of them is one of the inputs."""
+    _check_ratios(ratios)
     tables = dict(zip(FILES, (result.wells, result.samples, result.targets), strict=False))
     tables |= {} if ratios is None else {"ratios.csv": ratios}
     plots = {
         target: f"plots/{number:02}-{slug(target)[:40]}.png"
         for number, target in enumerate(result.targets["target"][:_MOST_PLOTS], 1)
     }
-    folder = output.check_output(folder, [*FILES, *tables, *plots.values()], inputs)
-    written = [output.write_csv(folder / name, table) for name, table in tables.items()]
+    folder = output.check_output(folder, [*FILES, *tables, *plots.values()], result._plate._paths)
+    for name, table in tables.items():
+        output.write_csv(folder / name, table)
     pictures = _pictures(result)
-    written += [
-        output.write_bytes(folder / plots[name], each.png) for name, each in pictures.items()
-    ]
-    return [*written, output.write_text(folder / FILES[-1], _page(result, ratios, pictures))]
+    for target, picture in pictures.items():
+        output.write_bytes(folder / plots[target], picture.png)
+    output.write_text(folder / FILES[-1], _page(result, ratios, pictures))
+    return folder
 
 
-def write_report(
-    result: "Quantification", path: Path, ratios: pd.DataFrame | None, inputs: Iterable[Path]
-) -> Path:
+def write_report(result: "Quantification", path: Path, ratios: pd.DataFrame | None) -> Path:
     """Write the report alone."""
-    output.check_output(path.parent, [path.name], inputs)
+    _check_ratios(ratios)
+    output.check_output(path.parent, [path.name], result._plate._paths)
     return output.write_text(path, _page(result, ratios, _pictures(result)))
+
+
+def write_wells(result: "Quantification", path: Path) -> Path:
+    """Write the table of wells alone."""
+    output.check_output(path.parent, [path.name], result._plate._paths)
+    return output.write_csv(path, result.wells)
+
+
+def _check_ratios(ratios: object) -> None:
+    if not (ratios is None or isinstance(ratios, pd.DataFrame)):
+        raise OptionError("ratios must be a table, as in ratios=result.ratios('control').")
+
+
+def _losses(wells: pd.DataFrame) -> list[str]:
+    """Return each reason for which wells were not quantified, with their number."""
+    lost = wells[wells["status"] != "ok"].groupby("status")
+    return [f"{status} ({len(each)}): {each['note'].iloc[0]}" for status, each in lost]
 
 
 def _pictures(result: "Quantification") -> dict[str, Picture]:
@@ -70,9 +99,6 @@ def _page(
 ) -> str:
     wells, targets, samples = result.wells, result.targets, result.samples
     lost = wells[wells["status"] != "ok"]
-    reasons = [
-        f"{status} ({len(each)}): {each['note'].iloc[0]}" for status, each in lost.groupby("status")
-    ]
     cautions = targets[targets["note"] != ""].groupby("note", sort=False)["target"]
     shown = wells.loc[:, :"status"].drop(columns=["efficiency_lower", "efficiency_upper"])
     more = f"The first {_MOST_PLOTS} targets are drawn." * (len(targets) > _MOST_PLOTS)
@@ -86,7 +112,7 @@ def _page(
         "Ratios": [] if ratios is None else [Table(ratios, index=False)],
         "Samples": [Table(samples, index=False)] if len(samples) < len(wells) else [],
         "Plots": [*pictures.values(), more],
-        "Wells": [reasons, Table(shown, marked=set(lost.index), index=False)],
+        "Wells": [_losses(wells), Table(shown, marked=set(lost.index), index=False)],
     }
     done = f"{len(wells) - len(lost)} of {len(wells)} curves quantified"
     subtitle = f"{done}; {100 * result.prob:g}% intervals"

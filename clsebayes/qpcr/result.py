@@ -4,15 +4,18 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
+from clsebayes.comparison.output import PathName
 from clsebayes.errors import DataError, OptionError, check_choice, suggestion
 from clsebayes.estimation.result import Fit
+from clsebayes.estimation.summary import Summary
+from clsebayes.qpcr import report
 from clsebayes.qpcr.assay import Assay, with_ends
 from clsebayes.qpcr.contrasts import LogEstimate, contrast
 from clsebayes.qpcr.layout import RANGES, check_name
@@ -125,7 +128,7 @@ class Quantification:
         denominator: str,
         target: str | None = None,
         *,
-        normalize_to: str | Sequence[str] = (),
+        normalize_to: str | Sequence[str] | None = None,
     ) -> pd.Series:
         """Return the ratio of two samples or wells, with its interval: ratio, lower and upper.
 
@@ -157,7 +160,9 @@ class Quantification:
             )
         return pd.Series(estimate.interval(self.prob), index=["ratio", "lower", "upper"])
 
-    def ratios(self, control: str, *, normalize_to: str | Sequence[str] = ()) -> pd.DataFrame:
+    def ratios(
+        self, control: str, *, normalize_to: str | Sequence[str] | None = None
+    ) -> pd.DataFrame:
         """Return the `ratio` of every other sample to `control`, by target, or NaN for none."""
         control, references = str(control), self._references(normalize_to)
         check_name(self._plate.wells, control)
@@ -168,6 +173,10 @@ class Quantification:
                 values = estimate.interval(self.prob) if estimate else (np.nan,) * 3
                 rows.append((target, sample, control, *values))
         return pd.DataFrame(rows, columns=["target", "sample", "control", *_ends("ratio")])
+
+    def summary(self) -> Summary:
+        """Return the targets, their cautions and the wells lost, for a terminal or a notebook."""
+        return report.summarise(self)
 
     def plot(self, target: str | None = None) -> "Figure":
         """Draw a target's curves, its windows, and its efficiency against fluorescence."""
@@ -193,25 +202,26 @@ class Quantification:
         options.setdefault("prob", self.prob)
         return compare(methods=methods, **(arguments | options))
 
-    def to_html(self, path: str | PathLike[str], *, ratios: pd.DataFrame | None = None) -> Path:
-        """Write the report as one file that needs nothing else, with a table from `ratios`."""
-        from clsebayes.qpcr.report import write_report
+    def to_html(self, path: PathName, *, ratios: pd.DataFrame | None = None) -> Path:
+        """Write the report in one file, with any table from `ratios`, and return its path."""
+        return report.write_report(self, Path(path), ratios)
 
-        return write_report(self, Path(path), ratios, self._plate.paths)
+    def to_csv(self, path: PathName) -> Path:
+        """Write `wells` at full precision, and return the path."""
+        return report.write_wells(self, Path(path))
 
-    def save(
-        self, folder: str | PathLike[str], *, ratios: pd.DataFrame | None = None
-    ) -> list[Path]:
-        """Write wells.csv, samples.csv, targets.csv, the plots and report.html in `folder`."""
-        from clsebayes.qpcr.report import write_folder
+    def save(self, path: PathName, *, ratios: pd.DataFrame | None = None) -> Path:
+        """Write the tables as CSV, the plots and the report in the folder `path`, and return it.
 
-        return write_folder(self, Path(folder), ratios, self._plate.paths)
+        A table from `ratios` is written with them. The files are for reading, and not for `load`.
+        """
+        return report.write_folder(self, Path(path), ratios)
 
     def __repr__(self) -> str:
-        done = int((self._status == "ok").sum())
-        return (
-            f"<Quantification: {done} of {len(self._status)} curves, {len(self._assays)} targets>"
-        )
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     @property
     def _copies(self) -> list[str]:
@@ -236,19 +246,18 @@ class Quantification:
         check_choice("target", target, known)
         return target
 
-    def _references(self, names: str | Sequence[str]) -> list[str]:
-        listed = list(dict.fromkeys([names] if isinstance(names, str) else names))
+    def _references(self, names: Any) -> list[str]:
+        given = names if is_list_like(names) else [] if names is None else [names]
+        listed = list(dict.fromkeys(given))
         for name in listed:
             check_choice("reference target", name, self._target_sizes)
         return listed
 
     def _log_ratio(self, target: str, numerator: str, denominator: str) -> LogEstimate | None:
         assay = self._assays.get(target)
-        if (
-            not assay
-            or not (above := assay.group(numerator))
-            or not (below := assay.group(denominator))
-        ):
+        if not assay:
+            return None
+        if not ((above := assay.group(numerator)) and (below := assay.group(denominator))):
             return None
         return contrast(assay.quantities, [(above, 1.0), (below, -1.0)])
 

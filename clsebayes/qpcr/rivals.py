@@ -103,9 +103,8 @@ def weigh_rivals(wells: Wells, named: bool) -> Rivals:
     own_least, own_width = (
         each[pools.member, None] for each in found.pop(wells.law.name, single)[:2]
     )
-    least, width, mean, variance = np.array(list(found.values())).transpose(1, 2, 0)[
-        :, pools.member
-    ]
+    by_target = np.array(list(found.values())).transpose(1, 2, 0)
+    least, width, mean, variance = by_target[:, pools.member]
     variance += (_STEP_ERROR * (mean - wells.alignment.curves.efficiency[:, None])) ** 2
     evidence = own_least - least
     # Windows that stop before replication slows say nothing of the law's shape.

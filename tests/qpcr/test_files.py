@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from clsebayes import limits
-from clsebayes.errors import DataError, LimitError
+from clsebayes.errors import DataError, LimitError, OptionError
 from clsebayes.qpcr import quantify, read_curves
 from comparisons.ruijter import simulate_curves
 
@@ -109,6 +109,11 @@ def test_rdml_gives_its_labels_and_exclusions():
 def test_a_file_that_cannot_be_used_is_explained(content, message):
     with pytest.raises(DataError, match=message):
         read_curves(content)
+
+
+def test_a_readers_option_is_not_ignored_for_a_table():
+    with pytest.raises(OptionError, match="missing= is for reading a file"):
+        read_curves(CURVES, missing=-999)
 
 
 def test_two_sheets_of_curves_need_a_choice():

@@ -5,6 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 from clsebayes.cli.app import app
+from clsebayes.errors import ClseBayesError
 from clsebayes.qpcr import quantify
 from comparisons.ruijter import simulate_curves
 
@@ -74,11 +75,40 @@ def test_a_plate_of_blanks_is_reported_with_exit_status_1(run):
 
 def test_names_stay_text(tmp_path):
     layout = LAYOUT.assign(target="../<script>$\\bad{$", sample="=1+1")
-    written = quantify(CURVES, layout).save(tmp_path / "o")
-    assert all(path.resolve().is_relative_to(tmp_path / "o") for path in written)
+    result = quantify(CURVES, layout)
+    assert result.save(tmp_path / "o") == tmp_path / "o"
+    assert list(tmp_path.iterdir()) == [tmp_path / "o"]
+    assert [each.parent for each in tmp_path.rglob("*.png")] == [tmp_path / "o/plots"]
+    assert "<script>" not in result._repr_html_()
     assert "<script>" not in (tmp_path / "o/report.html").read_text()
     assert pd.read_csv(tmp_path / "o/wells.csv")["sample"][0] == "'=1+1"
     assert not plt.get_fignums()
+
+
+def test_the_summary_gives_the_efficiency_and_the_wells_lost():
+    result = quantify(CURVES, LAYOUT, prob=0.9)
+    summary = result.summary()
+    assert summary.title == "Quantified 4 of 5 curves"
+    assert summary.facts == {"Intervals": "90%"}
+    assert summary.table.loc["g", "efficiency"] == result.wells["efficiency"][0]
+    assert summary.notes[-1].startswith("no_amplification (1)")
+    assert repr(result) == str(summary)
+
+
+def test_single_files_return_their_path_and_spare_the_input(tmp_path):
+    CURVES.to_csv(source := tmp_path / "curves.csv")
+    result = quantify(source)
+    np.testing.assert_allclose(
+        pd.read_csv(result.to_csv(tmp_path / "w.csv"))["f0"], result.wells["f0"]
+    )
+    assert "4 of 5 curves" in result.to_html(tmp_path / "r.html").read_text()
+    for write in (result.to_csv, result.to_html):
+        with pytest.raises(ClseBayesError, match="overwrite the input"):
+            write(source)
+    for write in (result.save, result.to_html):
+        with pytest.raises(ClseBayesError, match="must be a table"):
+            write(tmp_path / "o", ratios="A1")
+    assert not (tmp_path / "o").exists()
 
 
 def test_a_targets_fit_is_what_compare_starts_from():

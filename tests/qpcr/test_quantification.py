@@ -217,7 +217,7 @@ def test_a_ratio_is_normalized_to_reference_targets():
         "sample": ["x", "y"] * 2,
     }
     result = quantify(table, labels)
-    assert result.ratio("x", "y", "gene")["ratio"] == pytest.approx(8, rel=0.01)
+    assert result.ratio("x", "y", target="gene")["ratio"] == pytest.approx(8, rel=0.01)
     assert result.ratio("x", "y", normalize_to="actin")["ratio"] == pytest.approx(4, rel=0.01)
     assert list(result.ratios("y")["ratio"]) == pytest.approx([8, 2], rel=0.01)
     with pytest.raises(OptionError, match="Name the target"):
@@ -239,6 +239,8 @@ def test_a_ratio_with_a_blank_is_explained(curves):
         ({"window": (20, 99)}, "between 1 and 45"),
         ({"window": 5}, "first and a last"),
         ({"baseline": "3-10"}, "first and a last"),
+        ({"baseline": {"A1": 3}}, "first and a last"),
+        ({"baseline": [(1, 2), 3]}, "first and a last"),
         ({"baseline": (20, 30), "window": (10, 15)}, "must end before"),
         ({"calibrator": "A1"}, "with its copies"),
         ({"calibrator": {"A1": 0}}, "above 0"),
