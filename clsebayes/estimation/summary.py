@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from clsebayes.text import printable
+
 _WIDTH = 100
 
 
@@ -65,11 +67,6 @@ class Summary:
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         table = self.cells().to_html(border=0, escape=True)
         return f"<div><h4>{escape(self.title)}</h4>{facts}{table}<ul>{notes}</ul></div>"
-
-
-def printable(text: object) -> str:
-    """Return text without the control characters that a terminal would obey."""
-    return "".join(each if each == "\n" or each.isprintable() else " " for each in str(text))
 
 
 def cell(value: Any, error: float = np.nan) -> str:
