@@ -55,9 +55,8 @@ def find_body(
         filled = [at for at in filled if at >= header - 1]
     if comments:
         filled = [at for at in filled if at not in comments]
-    _check_size(
-        1, max((text[at].count(delimiter) for at in filled[:1]), default=0) + 1, name, delimiter
-    )
+    if filled and delimiter != " ":
+        _check_size(1, text[filled[0]].count(delimiter) + 1, name)
     rows = [classify(at, split(text[at], delimiter)) for at in islice(filled, SAMPLE)]
     rules = {
         row.line
@@ -164,8 +163,8 @@ def _has_row_names(records: Sequence[str], delimiter: str) -> bool:
     )
 
 
-def _check_size(rows: int, columns: int, name: str, delimiter: str = "") -> None:
-    if columns > limits.COLUMNS and delimiter != " ":
+def _check_size(rows: int, columns: int, name: str) -> None:
+    if columns > limits.COLUMNS:
         raise LimitError(
             f"{name} has {columns:,} columns, past the limit of {limits.COLUMNS:,}. Write a series "
             "down a column, with one row for each time."

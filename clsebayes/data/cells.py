@@ -103,13 +103,19 @@ def type_columns(
                 notes[at] += _guess_note(readings[at], column, mark)
             if "%" in "".join(column):
                 notes[at].append("percentages were read as fractions, so that 5% is 0.05.")
-    codes = [code for each in missing if (code := read_number(each, decimal or ".")) is not None]
+    codes = [code for each in missing if (code := _code(each, decimal)) is not None]
     for at, column in columns.items():
         if column.dtype.kind in "if":
             if codes and np.isin(column, codes).any():
                 columns[at] = column = np.where(np.isin(column, codes), np.nan, column)
             notes[at] += _sentinel_note(column)
     return Typed(pd.DataFrame(columns), "?" if in_doubt else decimal, notes)
+
+
+def _code(mark: str, decimal: str | None) -> float | None:
+    """Return the number that marks a missing value, whichever decimal mark it was typed with."""
+    readings = (read_number(mark, each) for each in (",." if decimal == "," else ".,"))
+    return next((each for each in readings if each is not None), None)
 
 
 def _read_csv(content: bytes, rows: int, **options: Any) -> pd.DataFrame:

@@ -26,7 +26,7 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 )
-MONTHS = {
+_MONTHS = {
     name[:length]: number
     for number, names in enumerate(_MONTH_NAMES, 1)
     for name in names.split()
@@ -69,9 +69,9 @@ def _tokens(text: str) -> tuple[str, tuple[int, ...]]:
         if token.isdecimal():
             layout += "Y" if len(token) == 4 else "n" if len(token) <= 2 else "?"
             numbers.append(int(token))
-        elif word in MONTHS:
+        elif word in _MONTHS:
             layout += "b"
-            numbers.append(MONTHS[word])
+            numbers.append(_MONTHS[word])
         elif not letter and (word in _PERIOD_LETTERS or word == "w"):
             letter = word
         elif not _FILLER.fullmatch(word):

@@ -11,17 +11,16 @@ from numpy.typing import NDArray
 
 from clsebayes.data.clocks import holds_years, says_time
 from clsebayes.data.containers import as_array, as_frame, is_xarray, labelled_frame
-from clsebayes.data.names import find_column, is_row_names, require_column
+from clsebayes.data.names import find_column, is_row_names, require_column, slug
 from clsebayes.data.numerals import as_numbers, holds_numbers
-from clsebayes.data.observations import Observations
+from clsebayes.data.observations import STEP, Observations
 from clsebayes.data.ordering import ROW_ORDER, Table, arrange
 from clsebayes.data.replicates import as_replicates
 from clsebayes.data.source import RowNames
 from clsebayes.errors import DataError, OptionError
 
-__all__ = ["as_observations", "as_replicates"]
+__all__ = ["STEP", "as_observations", "as_replicates"]
 
-STEP = "step"
 _BY_POSITION = RowNames()
 
 
@@ -35,6 +34,7 @@ def as_observations(
     group: str | None = None,
     ordered: bool = True,
     strict: bool = False,
+    reserved: Sequence[str] = (),
 ) -> Observations:
     """Return the columns that a model reads, checked and sorted by path and time.
 
@@ -58,12 +58,15 @@ def as_observations(
         Whether the model has lags. If not, the rows keep their order and times are only labels.
     strict
         Whether a table must have columns named as `responses`, none being guessed.
+    reserved
+        Names that the model reads but does not take from the data, such as "e" for its errors. A
+        column of such a name gets a note.
     """
     chosen = _chosen_columns(response, responses)
     if isinstance(data, list | tuple) and data and _are_paths(data, len(responses)):
         options: dict[str, Any] = {"response": response, "ordered": ordered, "strict": strict}
         options |= {"responses": responses, "covariates": covariates, "time": time, "group": group}
-        return _join_paths(data, options)
+        return _join_paths(data, options | {"reserved": reserved})
 
     if isinstance(data, dict) and data and _is_series_by_time(data):
         data = pd.Series(data, dtype=object).rename_axis("time")
@@ -95,7 +98,7 @@ def as_observations(
                 "DataFrame to name the columns, or a list of series for several paths."
             )
         frame, strict = pd.DataFrame(array), False
-    return _from_frame(frame, responses, covariates, chosen, time, group, ordered, strict)
+    return _from_frame(frame, responses, covariates, chosen, time, group, ordered, strict, reserved)
 
 
 def _chosen_columns(response: Any, responses: Sequence[str]) -> list[Hashable] | None:
@@ -188,6 +191,7 @@ def _from_frame(
     group: str | None,
     ordered: bool,
     strict: bool,
+    reserved: Sequence[str],
 ) -> Observations:
     _check_rows(len(frame))
     table = Table.of(frame)
@@ -204,7 +208,7 @@ def _from_frame(
 
     if chosen is not None:
         used = [require_column(name, names, "response= / --response") for name in chosen]
-    elif strict and (source is None or source.named or len(own) > len(responses)):
+    elif strict and (source is None or source._named or len(own) > len(responses)):
         used = [require_column(name, names, "the response") for name in responses]
     else:
         named = [find_column(name, own) for name in responses]
@@ -221,6 +225,13 @@ def _from_frame(
             if len(own) > len(responses) + len(taken - {None}):
                 notes.append(f"The response is {', '.join(repr(own[at]) for at in used)}.")
     found = dict(zip(responses, used, strict=True)) | found
+    notes += [
+        f"The model's {word!r} is its own quantity, and not the column {name!r}. If you meant the "
+        "column, rename it."
+        for word in reserved
+        for at, name in enumerate(names)
+        if slug(name) == slug(word) and at not in found.values()
+    ]
 
     layout = arrange(table, time_at, group_at, used, list(found.values()), ordered)
     describe = RowNames(frame, layout.order, layout.labels)
@@ -231,7 +242,7 @@ def _from_frame(
         columns[role] = as_numbers(values, names[at], describe, decimal)[None]
     sources = {role: str(names[at]) for role, at in found.items()}
     if source is not None:
-        notes += [note for name in sources.values() for note in source.column_notes.get(name, ())]
+        notes += [note for name in sources.values() for note in source._column_notes.get(name, ())]
     if STEP in covariates and STEP not in found:
         columns[STEP], sources[STEP] = layout.step[None].astype(np.float64), STEP
     return Observations(

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+# The covariate that is each row's position in time, unless the data have such a column.
+STEP = "step"
+
 
 @dataclass(frozen=True, eq=False)
 class Observations:

@@ -20,10 +20,8 @@ from clsebayes.data.totals import (
     unlabelled_error,
     without_rows,
 )
-from clsebayes.data.workbooks import is_workbook, sheet_names, sheet_text
+from clsebayes.data.workbooks import is_workbook, sheet_text
 from clsebayes.errors import DataError, LimitError, OptionError, check_choice
-
-__all__ = ["read_bytes", "read_table", "sheet_names"]
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ","}
 _DELIMITER_NAMES |= {"semicolon": ";", "pipe": "|"}
@@ -79,7 +77,10 @@ def read_table(
     """
     delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter)
     _check_options(delimiter, decimal, header, totals)
-    marks = [str(each).strip() for each in np.atleast_1d(np.array(missing, dtype=object))]
+    marks = [
+        each.strip() if isinstance(each, str) else str(each).replace(".", decimal or ".")
+        for each in np.atleast_1d(np.array(missing, dtype=object))
+    ]
     name = name_of(source)
     lines, from_sheet, notes = _lines(source, name, sheet, encoding, decimal)
     unit = "row" if from_sheet else "line"
@@ -117,10 +118,10 @@ def read_table(
     names = _column_names(typed.table, body)
     table = typed.table[list(names)].set_axis(list(names.values()), axis=1)
     origin = Source(name)
-    origin.table, origin.lines, origin.unit = table.copy(deep=False), kept.lines, unit
-    origin.decimal, origin.dayfirst, origin.named = typed.decimal, dayfirst, body.named
+    origin._table, origin._lines, origin._unit = table.copy(deep=False), kept.lines, unit
+    origin.decimal, origin._dayfirst, origin._named = typed.decimal, dayfirst, body.named
     origin.notes = tuple(notes)
-    origin.column_notes = {
+    origin._column_notes = {
         label: [f"In column {label!r}, {note}" for note in typed.notes[at]]
         for at, label in names.items()
         if typed.notes[at]

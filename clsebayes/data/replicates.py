@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from clsebayes.data.containers import COMPONENT, REPLICATE, as_array, is_xarray
 from clsebayes.data.names import find_column, require_column
 from clsebayes.data.numerals import as_numbers
-from clsebayes.data.observations import Observations
+from clsebayes.data.observations import STEP, Observations
 from clsebayes.data.ordering import Table, arrange
 from clsebayes.data.source import RowNames
 from clsebayes.errors import DataError
@@ -72,7 +72,7 @@ def as_replicates(
 
     columns = {name: _as_block(array[..., at], name) for at, name in enumerate(responses)}
     for name in covariates:
-        if name == "step" and find_column(name, list(given)) is None:
+        if name == STEP and find_column(name, list(given)) is None:
             continue
         key = list(given)[require_column(name, list(given), "the model (pass it in data=)")]
         values = given[key]
@@ -87,8 +87,8 @@ def as_replicates(
         columns[name] = _as_block(block, key)
     if layout.order is not None:
         columns = {name: block[:, layout.order] for name, block in columns.items()}
-    if "step" in covariates:
-        columns.setdefault("step", layout.step[None].astype(np.float64))
+    if STEP in covariates:
+        columns.setdefault(STEP, layout.step[None].astype(np.float64))
     sources = {name: name for name in columns}
     describe = RowNames(None, layout.order, layout.labels)
     return Observations(

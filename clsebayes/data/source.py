@@ -18,46 +18,38 @@ class Source(str):
 
     Attributes
     ----------
-    table
-        The table as it was read.
-    lines
-        The line of the file, or row of the sheet, on which each row starts.
-    unit
-        "line" or "row".
     notes
         Sentences on how the file was read.
-    column_notes
-        Sentences that matter only if the column is used.
-    decimal, dayfirst
-        The file's conventions, for columns that were left as text. A decimal "?" is in doubt.
-    named
-        Whether the file has a header.
     """
 
-    table: pd.DataFrame
-    lines: NDArray[np.int64]
-    unit: str = "line"
     notes: tuple[str, ...] = ()
-    column_notes: dict[str, list[str]]
-    named: bool = True
+    # The table as it was read, and the line or sheet row (the unit) on which each row starts.
+    _table: pd.DataFrame
+    _lines: NDArray[np.int64]
+    _unit: str = "line"
+    # Sentences that matter only if the column is used.
+    _column_notes: dict[str, list[str]]
+    # Whether the file has a header.
+    _named: bool = True
+    # The file's conventions, for columns that were left as text. A decimal "?" is in doubt.
     decimal: str | None = None
-    dayfirst: bool | None = None
+    _dayfirst: bool | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Source":
         return self
 
-    def locate(self, frame: pd.DataFrame, row: int) -> str | None:
+    def _locate(self, frame: pd.DataFrame, row: int) -> str | None:
         """Return the line of a row of `frame`, unless the row is no longer the one read.
 
         Sorting and filtering keep a row's label, but `reset_index` gives it to another row.
         """
         label = frame.index[row]
-        if not isinstance(label, int | np.integer) or not 0 <= label < len(self.lines):
+        if not isinstance(label, int | np.integer) or not 0 <= label < len(self._lines):
             return None
-        now, then = dict(frame.iloc[row].items()), dict(self.table.iloc[label].items())
+        now, then = dict(frame.iloc[row].items()), dict(self._table.iloc[label].items())
         shared = now.keys() & then.keys()
         if shared and all(_same(now[name], then[name]) for name in shared):
-            return f"{self.unit} {self.lines[label]}"
+            return f"{self._unit} {self._lines[label]}"
         return None
 
 
@@ -108,7 +100,7 @@ class RowNames:
         given = int(row if self.order is None else self.order[row])
         place = f"row {given + 1}"
         if self.frame is not None and (source := source_of(self.frame)) is not None:
-            place = source.locate(self.frame, given) or place
+            place = source._locate(self.frame, given) or place
         if self.labels is None:
             return place
         values = self.labels[row] if self.labels.nlevels > 1 else (self.labels[row],)

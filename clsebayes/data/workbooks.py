@@ -14,6 +14,7 @@ from clsebayes.errors import DataError, LimitError, suggestion
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br=["\']([A-Z]+)(\d+)["\'][^>]*(?<!/)>')
+_ODS_CONTENT = frozenset({"office:value-type", "office:value", "table:formula"})
 
 
 def is_workbook(content: bytes) -> bool:
@@ -37,7 +38,8 @@ def sheet_text(
     from python_calamine import CalamineError
 
     book = _open(content, name)
-    _check_extent(content, name)
+    if content.startswith(ZIP):
+        _check_xlsx(content, name)
     notes = []
     try:
         chosen = _only_table(book, name) if sheet is None else _named(book, sheet, name)
@@ -56,9 +58,9 @@ def _written(cell: Any, decimal: str) -> str:
     if isinstance(cell, float):
         text = repr(cell).removesuffix(".0")
         # A fourth decimal shows that a true number such as 1.234 has no thousands in it.
-        return (text + "0" if text[-4:-3] == "." and "e" not in text else text).replace(
-            ".", decimal
-        )
+        if text[-4:-3] == "." and "e" not in text:
+            text += "0"
+        return text.replace(".", decimal)
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
@@ -67,13 +69,16 @@ def _written(cell: Any, decimal: str) -> str:
 
 def _unreadable(name: str, error: Exception) -> DataError:
     return DataError(
-        f"Cannot read the workbook {name} ({error}). Save it again as xlsx, without a password."
+        f"Cannot read {name} as a workbook ({error}). Save it again as xlsx, without a password."
     )
 
 
 def _open(content: bytes, name: str) -> Any:
     from python_calamine import CalamineError, CalamineWorkbook
 
+    # An ods workbook is loaded whole as it is opened.
+    if content.startswith(ZIP):
+        _check_ods(content, name)
     try:
         return CalamineWorkbook.from_filelike(io.BytesIO(content))
     except CalamineError as error:
@@ -121,10 +126,17 @@ def _only_table(book: Any, name: str) -> str:
     return candidates[0]
 
 
-def _check_extent(content: bytes, name: str) -> None:
+def _check_extent(rows: int, columns: int, name: str) -> None:
     """Refuse a sheet whose rectangle is too large, before any memory is set aside for it."""
-    if not content.startswith(ZIP):
-        return
+    if rows * columns > limits.SHEET_CELLS:
+        raise LimitError(
+            f"A sheet of {name} reaches to row {rows:,} and column {columns:,}, past the limit of "
+            f"{limits.SHEET_CELLS:,} cells. Delete stray cells far from the table, or save the "
+            "table as CSV."
+        )
+
+
+def _check_xlsx(content: bytes, name: str) -> None:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         for member in archive.namelist():
             if not (member.startswith("xl/") and member.endswith(".xml")):
@@ -138,9 +150,32 @@ def _check_extent(content: bytes, name: str) -> None:
                     rest = chunk[-200:]
             last = max(letters, key=lambda each: (len(each), each))[:6]
             columns = sum((letter - 64) * 26**power for power, letter in enumerate(last[::-1]))
-            if rows * columns > limits.SHEET_CELLS:
-                raise LimitError(
-                    f"A sheet of {name} reaches to column {last.decode()} and row {rows:,}, past "
-                    f"the limit of {limits.SHEET_CELLS:,} cells. Delete stray cells far from the "
-                    "table, or save the table as CSV."
-                )
+            _check_extent(rows, columns, name)
+
+
+def _check_ods(content: bytes, name: str) -> None:
+    """Count the rows and cells of each sheet with their repeats, as they have no addresses."""
+    from xml.parsers import expat
+
+    row = column = width = 0
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal row, column, width
+        if tag == "table:table":
+            row = width = 0
+        elif tag == "table:table-row":
+            row, column = row + int(attributes.get("table:number-rows-repeated", 1)), 0
+        elif tag in ("table:table-cell", "table:covered-table-cell"):
+            column += int(attributes.get("table:number-columns-repeated", 1))
+            if not _ODS_CONTENT.isdisjoint(attributes):
+                width = max(width, column)
+                _check_extent(row, width, name)
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = start
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if "content.xml" in archive.namelist():
+            try:
+                parser.Parse(archive.read("content.xml"), True)
+            except (expat.ExpatError, ValueError) as error:
+                raise _unreadable(name, error) from None

@@ -133,6 +133,7 @@ def observe(
         group=group,
         ordered=runs_in_time(model, estimator),
         strict=len(model.response) == 1 and model.response != ("y",),
+        reserved=model.structure.reserved,
     )
 
 

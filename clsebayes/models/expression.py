@@ -74,6 +74,11 @@ class Expression:
                 stack.append(p[what] if kind == "parameter" else what)
         return stack[0]
 
+    @property
+    def constants(self) -> tuple[str, ...]:
+        """The names in the expression that stand for numbers."""
+        return ("pi",) if ("number", np.pi, 0) in self.steps else ()
+
 
 def parse(text: str, parameters: Collection[str]) -> Expression:
     """Parse `text`, in which `parameters` are parameters and other names are series."""

@@ -30,6 +30,8 @@ class Structure:
         The columns and lags that a term needs, the responses first.
     remembered
         The series whose past comes from the pre-sample rule where a run of terms begins.
+    reserved
+        The names that the functions read and that are neither columns nor parameters.
     """
 
     equations: Mapping[str, Moment]
@@ -39,6 +41,7 @@ class Structure:
     defined_by: Mapping[str, str]
     inputs: tuple[Key, ...]
     remembered: tuple[str, ...]
+    reserved: tuple[str, ...]
 
     def parameters_behind(self, reads: Reads) -> frozenset[str]:
         """Return the parameters that a function depends on, directly or through an equation."""
@@ -117,6 +120,8 @@ def analyse(model: "Model") -> Structure:
             reads[f"presample {name}"] = probe(f"pre-sample rule of {name!r}", rule, model.names)
             series_read += reads[f"presample {name}"].series
     keys = dict.fromkeys([*((name, 0) for name in model.response), *series_read])
+    reserved = [name for name, _ in keys if name in defined_by]
+    reserved += [name for each in equations.values() for name in getattr(each, "constants", ())]
     return Structure(
         equations=equations,
         reads=reads,
@@ -125,6 +130,7 @@ def analyse(model: "Model") -> Structure:
         defined_by=defined_by,
         inputs=tuple(key for key in keys if key[0] not in defined_by),
         remembered=tuple(name for name in lagged if name in defined_by or name in model.presample),
+        reserved=tuple(dict.fromkeys(reserved)),
     )
 
 

@@ -1,4 +1,5 @@
 import pickle
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
+import clsebayes as cb
 from clsebayes.data.intake import as_observations, as_replicates
 from clsebayes.errors import DataError
 
@@ -117,6 +119,22 @@ def test_names():
 def test_refusals(data, options, message):
     with pytest.raises(DataError, match=message):
         observe(data, **options)
+
+
+@pytest.mark.parametrize(
+    ("mean", "variance", "hidden"),
+    [
+        ("a + 0.1 * e[-1]", None, ["E"]),
+        ("a", "mu", ["mu"]),
+        ("a", "1 + 0.5 * variance[-1]", ["variance"]),
+        ("a * pi", None, ["pi"]),
+        ("a + pi[-1]", None, []),
+    ],
+)
+def test_a_column_that_a_formula_cannot_reach_is_pointed_out(mean, variance, hidden):
+    data = {"y": [4, 6, 5, 7, 3, 5]} | dict.fromkeys(["E", "mu", "variance", "pi"], range(6))
+    fit = cb.fit(cb.Model.from_formula(f"y ~ {mean}", {"a": 1}, variance=variance), data)
+    assert re.findall(r"not the column '(\w+)'", " ".join(fit.summary().notes)) == hidden
 
 
 def test_replicates():

@@ -7,6 +7,7 @@ import lzma
 import pickle
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -16,8 +17,10 @@ from numpy.testing import assert_array_equal
 
 import clsebayes as cb
 from clsebayes import limits
+from clsebayes.data.files import read_bytes
 from clsebayes.data.intake import as_observations
-from clsebayes.data.reading import read_bytes, read_table, sheet_names
+from clsebayes.data.reading import read_table
+from clsebayes.data.workbooks import sheet_names
 from clsebayes.errors import DataError, LimitError, OptionError
 
 NAN = np.nan
@@ -242,6 +245,16 @@ def test_a_code_for_missing_is_pointed_out_and_can_be_named():
     assert_array_equal(values(text, missing=-999), [5, NAN, 7])
 
 
+@pytest.mark.parametrize("decimal", [None, ","])
+@pytest.mark.parametrize(
+    ("cell", "code"),
+    [("-77,70", -77.7), ("-77,70", "-77.7"), ("-77,70", "-77,7"), ("9,999", 9.999)],
+)
+def test_a_code_for_missing_is_found_under_a_decimal_comma(cell, code, decimal):
+    found = values(f"t;y\n1;5,5\n2;{cell}\n3;9999\n", missing=code, decimal=decimal)
+    assert_array_equal(found, [5.5, NAN, 9999])
+
+
 @pytest.mark.parametrize(
     ("encoding", "name"),
     [
@@ -283,20 +296,46 @@ def test_lines_follow_rows_until_their_labels_are_lost():
     assert json.dumps(table.attrs) == '{"source": "the file"}'
 
 
-def test_workbooks():
-    rows = [["Cranes"], [], [None, "date", "y"]]
-    rows += [[None, datetime.date(2024, month, 1), month + 0.125] for month in (1, 2, 4)]
-    content = workbook(About=[["Counts of cranes"]], Data=rows)
+CRANES = [["Cranes"], [], [None, "date", "y"]]
+CRANES += [[None, datetime.date(2024, month, 1), month + 0.125] for month in (1, 2, 4)]
+# The sheets of the xlsx below, as xlwt and odfpy wrote them. The ods is padded with empty cells to
+# 1,048,576 rows of 1,024.
+SAVED = Path(__file__).parent / "workbooks"
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls", "ods"])
+def test_workbooks(kind):
+    if kind == "xlsx":
+        content = workbook(About=[["Counts of cranes"]], Data=CRANES)
+    else:
+        content = (SAVED / f"cranes.{kind}").read_bytes()
     assert sheet_names(content) == ["About", "Data"]
     for options in [{}, {"sheet": "data"}, {"sheet": 2}, {"decimal": ","}]:
         found = as_observations(read_table(content, **options), responses=["y"])
         assert_array_equal(found.columns["y"], [[1.125, 2.125, 4.125]])
         assert_array_equal(found.step, [0, 1, 3])
         assert found.describe(0) == "row 4 (date 2024-01-01)"
-    with pytest.raises(DataError, match=r"'A', 'B'.*--sheet"):
-        read_table(workbook(A=rows, B=rows))
     with pytest.raises(DataError, match="Did you mean 'Data'"):
         read_table(content, sheet="Dta")
+    with pytest.raises(DataError, match=r"Save it again"):
+        read_table(content[:-700])
+
+
+def test_an_ods_sheet_is_measured_before_it_is_opened(monkeypatch):
+    monkeypatch.setattr(limits, "SHEET_CELLS", 18)
+    assert len(read_table(SAVED / "cranes.ods")) == 3
+    monkeypatch.setattr(limits, "SHEET_CELLS", 17)
+    for opening in (read_table, sheet_names):
+        with pytest.raises(LimitError, match="row 6 and column 3"):
+            opening(SAVED / "cranes.ods")
+
+
+def test_tables_on_two_sheets_need_a_choice():
+    with pytest.raises(DataError, match=r"'A', 'B'.*--sheet"):
+        read_table(workbook(A=CRANES, B=CRANES))
+
+
+def test_a_csv_file_that_lies_in_column_a():
     assert read_table(workbook(A=[[line] for line in PLAIN.split()])).to_dict("list") == EXPECTED
 
 
