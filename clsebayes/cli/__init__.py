@@ -5,7 +5,7 @@ import gc
 import sys
 from collections.abc import Sequence
 
-INTERRUPTED = 130
+NO_RESULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -14,7 +14,7 @@ from typing import Annotated, Any, get_type_hints
 import typer
 
 from clsebayes import __version__
-from clsebayes.cli import INTERRUPTED, terminal
+from clsebayes.cli import BAD_INPUT, INTERRUPTED, terminal
 from clsebayes.cli.compare import compare
 from clsebayes.cli.fit import fit
 from clsebayes.cli.models import models
@@ -22,8 +22,6 @@ from clsebayes.cli.qpcr import qpcr
 from clsebayes.cli.simulate import simulate
 from clsebayes.cli.study import study
 from clsebayes.errors import ClseBayesError, ClseBayesWarning
-
-BAD_INPUT = 2
 
 app = typer.Typer(
     name="clsebayes",
@@ -113,12 +111,8 @@ def _application(
     """
 
 
-register(compare)
-register(fit)
-register(study)
-register(qpcr)
-register(simulate)
-register(models)
+for _command in (compare, fit, study, qpcr, simulate, models):
+    register(_command)
 
 
 def _unraisable(event: Any) -> None:

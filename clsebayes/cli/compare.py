@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import clsebayes
-from clsebayes.cli import terminal
-from clsebayes.cli.fit import NOT_CONVERGED
+from clsebayes.cli import NO_RESULT, terminal
 from clsebayes.cli.options import (
     FitOptions,
     ModelOptions,
@@ -32,6 +31,7 @@ PLOT, REPORT, TABLE, SAVED = "comparison.png", "report.html", "intervals.csv", "
 
 _POSTERIORS = "Posteriors"
 _PRINT_DPI = 200
+_MOST_DRAWN = 48
 
 
 def compare(
@@ -64,12 +64,10 @@ def compare(
     prior: Annotated[
         Texts, option(_POSTERIORS, "NAME=LAW", "A PyMC distribution, as in `'K=LogNormal(18, 3)'`.")
     ] = None,
-    draws: Annotated[int | None, option(_POSTERIORS, "N", "Draws in each chain.", min=1)] = None,
-    tune: Annotated[
-        int | None, option(_POSTERIORS, "N", "Tuning steps in each chain.", min=1)
-    ] = None,
-    chains: Annotated[int | None, option(_POSTERIORS, "N", "The number of chains.", min=1)] = None,
-    cores: Annotated[int | None, option(_POSTERIORS, "N", "Chains to run at once.", min=1)] = None,
+    draws: Annotated[int | None, option(_POSTERIORS, "N", "Draws in each chain.")] = None,
+    tune: Annotated[int | None, option(_POSTERIORS, "N", "Tuning steps in each chain.")] = None,
+    chains: Annotated[int | None, option(_POSTERIORS, "N", "The number of chains.")] = None,
+    cores: Annotated[int | None, option(_POSTERIORS, "N", "Chains to run at once.")] = None,
     ci_kind: Annotated[
         str, option(_POSTERIORS, "eti|hdi", "Equal tails, or the highest density.")
     ] = "eti",
@@ -120,7 +118,7 @@ def compare(
             _write(result, out)
         terminal.tell(f"\nWrote {REPORT}, {PLOT}, {TABLE} and {SAVED} in {out}.")
     if not (result.intervals["status"] == OK).any():
-        raise typer.Exit(NOT_CONVERGED)
+        raise typer.Exit(NO_RESULT)
 
 
 def _example(statement: ModelOptions) -> tuple[Any, dict[str, str]]:
@@ -145,6 +143,6 @@ def _write(result: "Comparison", out: Path) -> None:
     matplotlib.use("Agg")
     result.save(out / SAVED)
     result.to_csv(out / TABLE)
-    shown = result.intervals["parameter"].values.tolist()[:48]
+    shown = result.intervals["parameter"].values.tolist()[:_MOST_DRAWN]
     write_bytes(out / PLOT, as_png(result.plot(parameters=shown), _PRINT_DPI))
     result.to_html(out / REPORT)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import clsebayes
-from clsebayes.cli import terminal
+from clsebayes.cli import NO_RESULT, terminal
 from clsebayes.cli.options import (
     FitOptions,
     ModelOptions,
@@ -27,8 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from clsebayes.estimation.result import Fit
-
-NOT_CONVERGED = 1
+    from clsebayes.models.model import Model
 
 
 def fit(
@@ -44,10 +43,7 @@ def fit(
         Text, option(None, "NAME", "The covariance: `model` (the default), or `hc0` to `hc3`.")
     ] = None,
     kind: Annotated[
-        Text,
-        option(
-            None, "NAME", "`wald` (the default), `profile` or `bootstrap`.", "--kind", "--interval"
-        ),
+        Text, option(None, "NAME", "`wald` (the default), `profile` or `bootstrap`.")
     ] = None,
     prob: Prob = 0.95,
     replicates: Replicates = None,
@@ -77,17 +73,26 @@ def fit(
     interval: dict[str, Any] = {"cov": cov}
     if kind == "bootstrap":
         interval |= {"seed": seed} | ({} if replicates is None else {"replicates": replicates})
-    model = statement.build(fitting.held())
     arguments = fitting.arguments(statement)
+    held = arguments.pop("fixed", {})
+    model = statement.build(held)
+    refitting: dict[str, Any] = {"law": fitting.law}
+    if chosen.base == "mle":
+        if fitting.max_iter is not None:
+            refitting["max_iter"] = fitting.max_iter
+        own = model.names if statement.model else statement.starts()
+        if of_law := (held.keys() & _law_parameters(model, fitting.law)) - set(own):
+            refitting["fixed"] = {name: held.pop(name) for name in sorted(of_law)}
+            model = statement.build(held)
     if chosen.base == "ee" and not arguments.keys() & {"divisor", "instruments"}:
         raise OptionError("--method ee needs --divisor or --instrument.")
 
     with collected_warnings() as warned, progress_bar("Fitting"):
         estimator = "clse" if chosen.base == "clse" else "qle"
-        result = clsebayes.fit(model, reader.read(file), estimator, **arguments)
+        result = clsebayes.fit(model, reader.read(file), estimator, fixed=held or None, **arguments)
         if chosen.base == "mle" and result.converged:
             warned.clear()
-            result = clsebayes.refit(result, law=fitting.law)
+            result = clsebayes.refit(result, **refitting)
         summary = result.summary(prob, kind, **interval)
     # A warning is printed once, on standard error, where it is seen even if the table is piped.
     notes = [terminal.in_command_terms(each) for each in summary.notes if each not in warned]
@@ -100,9 +105,17 @@ def fit(
     for sentence in warned:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=1)
     if not result.converged:
-        raise typer.Exit(NOT_CONVERGED)
+        raise typer.Exit(NO_RESULT)
     if checks:
         terminal.show(f"\n{result.conditions()}\n\n{result.checks()}")
+
+
+def _law_parameters(model: "Model", law: Text) -> set[str]:
+    """Return the names of the law's own parameters, or of all laws that "auto" may choose."""
+    from clsebayes.models.laws import general_laws
+
+    laws = (model.laws or general_laws(model)) if law == "auto" else (model.law(law),)
+    return {parameter.name for each in laws for parameter in each.parameters}
 
 
 def _as_json(result: "Fit", table: "pd.DataFrame") -> dict[str, Any]:

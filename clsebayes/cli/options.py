@@ -25,7 +25,7 @@ def option(panel: str | None, metavar: str | None, text: str, *names: str, **mor
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, **more)
 
 
-Prob = Annotated[float, option(None, "P", "The probability of each interval.", "--prob", "--level")]
+Prob = Annotated[float, option(None, "P", "The probability of each interval.")]
 Seed = Annotated[int | None, option(None, "N", "Makes the random numbers repeatable.", min=0)]
 Replicates = Annotated[int | None, option(None, "N", "The size of a bootstrap.", min=1)]
 
@@ -88,7 +88,7 @@ class ModelOptions:
     ] = None
     bound: Annotated[
         Texts,
-        option(MODEL, "NAME=LOW:HIGH", "Bounds, as in `p=0:1` or `K=0:`.", "--bound", "--bounds"),
+        option(MODEL, "NAME=LOW:HIGH", "Bounds, as in `p=0:1` or `K=0:`."),
     ] = None
     state: Annotated[
         Texts, option(MODEL, "NAME=TEXT", "A further series of a formula, which may read its past.")
@@ -180,9 +180,7 @@ class FitOptions:
         Text, option(DATA, "COLUMN", "The times or dates, or `row` for the order of the rows.")
     ] = None
     group: Annotated[Text, option(DATA, "COLUMN", "Tells independent paths apart.")] = None
-    fixed: Annotated[
-        Texts, option(ESTIMATION, "NAME=VALUE", "Hold a parameter at a value.", "--fixed", "--fix")
-    ] = None
+    fixed: Annotated[Texts, option(ESTIMATION, "NAME=VALUE", "Hold a parameter at a value.")] = None
     weights: Annotated[
         Text,
         option(ESTIMATION, "TEXT", "The CLSE's: `none`, `two-step`, a column or an expression."),
@@ -274,9 +272,12 @@ class ReaderOptions:
         Text, option(READER, "drop|keep", "What to do with rows that look like totals.")
     ] = None
 
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments of `read_table` that were given."""
+        return {name: each for name, each in vars(self).items() if each is not None}
+
     def read(self, file: str) -> "pd.DataFrame":
         """Return the table in `file`, or on standard input if that is "-"."""
         from clsebayes.data.reading import read_table
 
-        given = {name: each for name, each in vars(self).items() if each is not None}
-        return read_table(file, **given)
+        return read_table(file, **self.arguments())

@@ -6,13 +6,13 @@ from typing import Annotated
 
 import typer
 
-from clsebayes.cli import terminal
+from clsebayes.cli import NO_RESULT, terminal
 from clsebayes.cli.options import READER, Prob, ReaderOptions, Text, Texts, number, numbers, option
 from clsebayes.errors import OptionError
 from clsebayes.progress import progress_bar
 
 METHOD, AMOUNTS = "Method", "Copies and ratios"
-NOTHING_QUANTIFIED = 1
+_RANGE = re.compile(r"\s*(\d+)\s*(?::|-|,|\.\.)\s*(\d+)\s*")
 
 
 def qpcr(
@@ -66,16 +66,12 @@ def qpcr(
     if normalize_to and control is None:
         raise OptionError("--normalize-to divides ratios, so it needs --control too.")
     check_output(out, FILES, [file, wells])
-    reading = {name: each for name, each in vars(reader).items() if each is not None}
-    level = baseline is not None and not _RANGE.fullmatch(baseline)
     with progress_bar("Quantifying"):
         result = quantify(
-            read_curves(file, column=column, **reading),
+            read_curves(file, column=column, **reader.arguments()),
             wells,
             law=law,
-            baseline=number(baseline or "", "--baseline")
-            if level
-            else _cycles(baseline, "--baseline"),
+            baseline=_baseline(baseline),
             window=_cycles(window, "--window"),
             calibrator=numbers(calibrator, "--calibrator") or None,
             fluorescence_per_copy=fluorescence_per_copy,
@@ -104,10 +100,13 @@ def qpcr(
         Summary(title, shown, facts=facts, notes=tuple(map(terminal.in_command_terms, notes)))
     )
     if len(lost) == len(table):
-        raise typer.Exit(NOTHING_QUANTIFIED)
+        raise typer.Exit(NO_RESULT)
 
 
-_RANGE = re.compile(r"\s*(\d+)\s*(?::|-|,|\.\.)\s*(\d+)\s*")
+def _baseline(text: Text) -> float | tuple[int, int] | None:
+    if text is None or _RANGE.fullmatch(text):
+        return _cycles(text, "--baseline")
+    return number(text, "--baseline")
 
 
 def _cycles(text: Text, flag: str) -> tuple[int, int] | None:

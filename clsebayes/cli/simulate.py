@@ -24,8 +24,7 @@ def simulate(
     statement: ModelOptions,
     reader: ReaderOptions,
     param: Annotated[
-        Texts,
-        option(None, "NAME=VALUE", "A true value, of the model or its law.", "--param", "--truth"),
+        Texts, option(None, "NAME=VALUE", "A true value, of the model or its law.")
     ] = None,
     n: Annotated[int | None, option(None, "N", "The number of steps.", "--n", "-n", min=1)] = None,
     initial: Annotated[
@@ -51,9 +50,6 @@ def simulate(
     import pandas as pd
 
     from clsebayes.comparison import output
-    from clsebayes.data.names import require_column
-    from clsebayes.data.numerals import as_numbers
-    from clsebayes.data.source import RowNames
     from clsebayes.models import catalogue
 
     values = statement.starts() | numbers(param, "--param")
@@ -67,16 +63,7 @@ def simulate(
     if out is not None and (out.is_file() or out.is_dir() or not out.exists()):
         output.check_output(out.parent, [out.name], [covariates])
     if covariates is not None:
-        table = reader.read(covariates)
-        names = list(table.columns)
-        setting["n"] = None
-        setting["covariates"] = {
-            name: as_numbers(
-                table.iloc[:, require_column(name, names, "the model")], name, RowNames(table)
-            )
-            for name in model.covariates
-            if name != "step" or name in names
-        }
+        setting |= {"n": None, "covariates": _columns(reader.read(covariates), model.covariates)}
     if n is not None:
         setting["n"] = n
     if initial:
@@ -93,6 +80,17 @@ def simulate(
         terminal.tell(f"Wrote {output.write_csv(out, frame, index=True)}.")
     if seed is None:
         terminal.tell(f"--seed {chosen} repeats this simulation.")
+
+
+def _columns(table: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    """Return the named columns in the order of the rows, and tell how they were read."""
+    from clsebayes.data.intake import STEP, as_observations
+
+    wanted = [name for name in names if name != STEP or name in table]
+    found = as_observations(table, responses=(), covariates=wanted, ordered=False)
+    for note in found.notes:
+        terminal.tell(f"Note: {note}")
+    return {name: values[0] for name, values in found.columns.items()}
 
 
 def _initial(given: list[str]) -> Any:

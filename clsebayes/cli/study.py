@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from clsebayes.cli import terminal
+from clsebayes.cli import NO_RESULT, terminal
 from clsebayes.cli.options import Seed, Text, option
-from clsebayes.errors import DataError
+from clsebayes.text import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +57,7 @@ def study(
             terminal.tell(f"What was finished is in {out}. The same command resumes.")
         raise
     if replay is not None:
-        sys.stdout.write(terminal.printable(output.csv_text(_one_replicate(found))))
+        sys.stdout.write(printable(output.csv_text(_one_replicate(found))))
         return
     terminal.show(found.summary())
     if out is not None:
@@ -67,7 +67,8 @@ def study(
         output.write_csv(problems, found.problems)
         terminal.tell(f"Wrote {found.to_html(page)}, with CSV and LaTeX tables beside it.")
     if not found.measures["usable"].any():
-        raise DataError("No replicate gave an estimate. The reasons are above.")
+        terminal.tell("No replicate gave an estimate. The reasons are above.")
+        raise typer.Exit(NO_RESULT)
 
 
 def _one_replicate(found: "Study") -> "pd.DataFrame":

@@ -3,19 +3,20 @@
 import re
 import sys
 
+from clsebayes.text import printable
+
 _BOTH_SPELLINGS = re.compile(r"""\b\w+=(?:"\w+"|\w+)? / (?=--)""")
 _KEYWORD = re.compile(r"\b(cov|method|kind|law)='([\w+-]+)'|\b(fixed|divisor|instrument)s?=(?!\S)")
+_VALUE = re.compile(r"\b(start|initial)=(?:\{'(\w+)': ([\d.]+)\}|(?=\d))")
+_COVARIATES = re.compile(r"\bcovariates=\{[^{}]*\}")
 
 
 def in_command_terms(text: str) -> str:
     """Return a message of the library with its keyword arguments spelt as options."""
     text = _BOTH_SPELLINGS.sub("", text).replace("max_iter", "--max-iter")
+    text = _COVARIATES.sub("--covariates FILE", text)
+    text = _VALUE.sub(lambda at: f"--{at[1]} {at[2]}={at[3]}" if at[2] else f"--{at[1]} ", text)
     return _KEYWORD.sub(lambda at: f"--{at[3]}" if at[3] else f"--{at[1]} {at[2]}", text)
-
-
-def printable(text: object) -> str:
-    """Return text without the control characters that a terminal would obey."""
-    return "".join(each if each == "\n" or each.isprintable() else " " for each in str(text))
 
 
 def show(result: object) -> None:

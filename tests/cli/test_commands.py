@@ -38,7 +38,7 @@ def estimates(finished):
 
 def test_json_has_exactly_the_promised_keys(command, counts):
     done = command(
-        "fit", counts, *BRANCHING, "--method", "clse", "--cov", "hc3", "--level", 0.9, "--json"
+        "fit", counts, *BRANCHING, "--method", "clse", "--cov", "hc3", "--prob", 0.9, "--json"
     )
     fit = cb.fit(cb.models.GaltonWatson(), COUNTS, "clse")
     lower, upper = fit.conf_int(0.9, cov="hc3").loc["m"]
@@ -97,6 +97,19 @@ def test_each_option_reaches_the_fit(command, counts, options, expected):
     }
 
 
+@pytest.mark.parametrize("model", ["--formula count~m --start m=50", "--model inar(1)"])
+def test_a_parameter_of_the_law_can_be_held(command, counts, model):
+    options = (*model.split(), "--law", "negative-binomial", "--fixed", "size=2", "--json")
+    if "inar" in model:
+        options, terms = (*options, "--fixed", "alpha1=0"), COUNTS[1:]
+    else:
+        terms = COUNTS
+    (found,) = json.loads(command("fit", counts, *options).out)["parameters"].values()
+    mean = np.mean(terms)
+    assert found["estimate"] == pytest.approx(mean)
+    assert found["se"] == pytest.approx(np.sqrt((mean + mean**2 / 2) / len(terms)), rel=1e-4)
+
+
 def test_the_readers_options_reach_it(command, tmp_path):
     rows = [
         f"0{day}/01/2024|{size}" for day, size in enumerate(["1,5", "2,5", "3", "-9", "5", "7"], 1)
@@ -135,6 +148,9 @@ def test_every_option_that_a_message_names_exists(command):
 def test_messages_speak_of_options():
     text = "Use cov='hc3'. Read it with dayfirst=False / --no-dayfirst or group= / --group."
     assert in_command_terms(text) == "Use --cov hc3. Read it with --no-dayfirst or --group."
+    text = "Give start={'r': 1.0}, initial=10, initial={'e': 1.0} or covariates={'x': ...}."
+    expected = "Give --start r=1.0, --initial 10, --initial e=1.0 or --covariates FILE."
+    assert in_command_terms(text) == expected
 
 
 @pytest.mark.parametrize(
@@ -160,6 +176,7 @@ def test_messages_speak_of_options():
         ("compare FILE --model galton-watson --methods qle,bayes-quasy", "Did you mean"),
         ("compare FILE --model galton-watson --response size", "size"),
         ("compare FILE --model galton-watson --out FILE", "not a folder"),
+        ("compare FILE --model galton-watson --draws 0", "draws"),
         ("compare FILE", "either --model"),
         ("compare --formula y~a --start a=1", "needs a FILE"),
         ("simulate --model galton-watson --param m=-1", "lower bound"),
@@ -197,6 +214,17 @@ def test_a_formula_is_simulated_over_a_file_of_covariates(command, counts):
     )
     again = command("simulate", *formula, "--covariates", counts, *done.err.split()[:2])
     assert again.out == done.out
+
+
+def test_doubtful_covariates_are_refused_as_in_a_fit(command, tmp_path):
+    path = tmp_path / "doses.csv"
+    path.write_text("t;x\n1;1.234\n2;2.500\n")
+    options = ("--formula", "y ~ b * x", "--start", "b=2", "--covariates", path, "--seed", 1)
+    done = command("simulate", *options)
+    assert done.status == 2
+    assert "could be 1.234 or 1234" in done.err
+    done = command("simulate", *options, "--decimal", ",")
+    assert pd.read_csv(io.StringIO(done.out))["x"].tolist() == [1234, 2500]
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
@@ -285,3 +313,13 @@ def test_progress_shows_on_a_terminal_and_only_on_standard_error(command, monkey
     done = command("compare", *BRANCHING, "--methods", "qle,clse")
     assert "1/2" in screen.getvalue()
     assert "\x1b" not in done.out
+
+
+def test_a_study_with_no_estimate_exits_1(command, tmp_path):
+    spec = tmp_path / "study.toml"
+    spec.write_text(
+        'model = "galton-watson"\ntruth = {m = 1}\nn = 5\ninitial = 0\nreplicates = 3\nseed = 1\n'
+    )
+    done = command("study", spec, "--workers", 1)
+    assert done.status == 1
+    assert "No replicate gave an estimate" in done.err
