@@ -8,6 +8,7 @@ from clsebayes.comparison.methods import Method, Settings, parse_method, parse_m
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation.problem import Estimator, choose_estimator
 from clsebayes.limits import LEAST_SAMPLING
+from clsebayes.models.laws import general_laws
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
 from clsebayes.studies.distributions import as_prior, check_prior
@@ -66,7 +67,9 @@ class Arm:
         if isinstance(fitting.get("start"), str):
             fitting["start"] = {name: truth[name] for name in self.names if name in truth}
         sampling = {name: options[name] for name in SAMPLING if name in options}
-        priors = {name: x for name, x in drawn.items() if name in self.names and not callable(x)}
+        priors = {
+            name: each for name, each in drawn.items() if not callable(each) and self._samples(name)
+        }
         if priors := priors | sampling.pop("priors", {}):
             sampling["priors"] = priors
         return Settings(
@@ -77,6 +80,13 @@ class Arm:
             options.get("bootstrap"),
             options.get("ci_kind", "eti"),
         )
+
+    def _samples(self, name: str) -> bool:
+        """Return whether a posterior may sample `name`, for the model or for one of its laws."""
+        if name in self.model.names:
+            return name in self.names
+        laws = (*general_laws(self.model), *self.model.laws)
+        return any(each.name == name for law in laws for each in law.parameters)
 
     def estimator(self) -> Estimator:
         """Return the checked options of the fit that a built-in method reports or starts from."""

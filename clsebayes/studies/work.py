@@ -153,7 +153,10 @@ class _Work:
         if not isinstance(arm.method, Method):
             return self._own(arm, row, seed_for(seed, arm.label), truth)
         if (key := (id(arm.model), id(arm.options))) not in runners:
-            settings = arm.settings(prob, truth, self.block.scenario.drawn)
+            # A name with a target of its own means something else in the generator.
+            scenario = self.block.scenario
+            drawn = {name: x for name, x in scenario.drawn.items() if name not in scenario.targets}
+            settings = arm.settings(prob, truth, drawn)
             fitting = {**settings.fitting, "response": list(arm.model.response), "time": "row"}
             data = self.block.data(row, arm.model)
             runners[key] = Runner(arm.model, data, replace(settings, fitting=fitting), seed)
