@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from clsebayes.comparison.pages import Alert, Block, Picture, Table, page
 from clsebayes.errors import OptionError
 from clsebayes.studies import notes, tables
-from clsebayes.studies.plots import MOST_PANELS
+from clsebayes.studies.panels import MOST_PANELS
 
 if TYPE_CHECKING:
     from clsebayes.studies.result import Study
@@ -18,11 +18,13 @@ _CAPTIONS = {
     "median_width": "The median width of the intervals, with 95% Monte Carlo bars.",
     "rmse": "The root mean squared error, with 95% Monte Carlo bars.",
     "zip": "The intervals, stacked by how far they are from covering. The misses are orange, and "
-    "should begin at the dashed line. The grey band is the Monte Carlo interval of the coverage.",
+    "should begin at the dashed line. The grey band is the Monte Carlo interval of the coverage. "
+    "The longest intervals are cut off at the edges.",
     "qq": "Pivots, (estimate - truth) / se, on the normal scale and cut off at 6. The grey band "
     "holds each point of an exact pivot 95 times in 100.",
-    "ranks": "Ranks of the truth among the draws. A calibrated posterior keeps about 95% of the "
-    "bins in the grey band; a U shape means that it is too narrow, and a slope that it is shifted.",
+    "ranks": "Ranks of the truth among the draws. If the truth is drawn from the prior, about 95% "
+    "of the bars should end in the grey band. A U shape means that the posterior is too narrow, "
+    "a hump that it is too wide, and a slope that it is shifted.",
 }
 
 
@@ -30,9 +32,9 @@ def html(study: "Study") -> str:
     """Return the report."""
     measures, summary = study.measures, study.summary()
 
-    def table(*names: str) -> Table:
+    def table(caption: str, *names: str) -> Table:
         frame = tables.readable(measures, names)
-        return Table(frame, "Monte Carlo errors are in brackets.", numeric=list(frame.columns))
+        return Table(frame, caption, numeric=list(frame.columns))
 
     def pictures(kinds: Sequence[str], most: int) -> list[Block]:
         count = measures.sizes["scenario"]
@@ -49,9 +51,11 @@ def html(study: "Study") -> str:
 
     few = max(1, MOST_PANELS // (measures.sizes["method"] * measures.sizes["parameter"]))
     ranked = bool(measures["rank_p_value"].notnull().any())
-    problems = study.problems.drop(columns="scenario").rename(columns=tables.title)
+    problems = study.problems.drop(columns="scenario").rename(columns={"label": "scenario"})
+    problems = problems.rename(columns=tables.title)
     if measures.sizes["scenario"] == 1:
-        problems = problems.drop(columns="label")
+        problems = problems.drop(columns="scenario")
+    gain = f"The precision gain is over {measures.attrs['reference']}."
     alerts = notes.alerts(study.replicates)
     sections: dict[str, Sequence[Block]] = {
         "Design": [
@@ -64,30 +68,39 @@ def html(study: "Study") -> str:
         "Intervals": [
             *pictures(["coverage", "median_width"], _MOST_SCENARIOS),
             table(
-                "intervals",
-                "coverage",
-                "miss_below",
-                "miss_above",
-                "bias_eliminated_coverage",
-                "coverage_of_all",
+                "Coverage, and the shares of intervals that lie below and above the truth",
+                *("intervals", "coverage", "miss_below", "miss_above"),
             ),
-            table("median_width", "width", "interval_score"),
+            table(
+                "Coverage of the truth plus the bias, and with failures as misses",
+                *("bias_eliminated_coverage", "coverage_of_all"),
+            ),
+            table("Width. A lower score is better.", "median_width", "width", "interval_score"),
             *pictures(["zip"], few),
         ],
         "Estimates": [
             *pictures(["rmse"], _MOST_SCENARIOS),
-            table("truth", "usable", "bias", "empirical_se", "rmse", "precision_gain"),
-            f"The precision gain is over {measures.attrs['reference']}.",
+            table("Bias and error", "truth", "usable", "bias", "rmse"),
+            table(f"Spread. {gain}", "empirical_se", "precision_gain"),
         ],
         "Standard errors": [
-            table("empirical_se", "model_se", "relative_error"),
+            table(
+                "The spread of the estimates, and the standard errors that were reported",
+                *("empirical_se", "model_se", "relative_error"),
+            ),
             *pictures(["qq"], max(1, MOST_PANELS // 2 // measures.sizes["parameter"])),
         ],
-        "Calibration": [table("rank_p_value"), *pictures(["ranks"], few)] if ranked else [],
+        "Calibration": (
+            [table("Pearson's test of uniform ranks", "rank_p_value"), *pictures(["ranks"], few)]
+            if ranked
+            else []
+        ),
         "Failures and cost": [
             table(
-                "replicates", "failed", "unsound", "flagged", "extinct", "not_simulated", "seconds"
+                "Counts of replicates",
+                *("replicates", "failed", "unsound", "flagged", "extinct", "not_simulated"),
             ),
+            table("The share of fits that failed, and the time of one", "failure_rate", "seconds"),
             Table(problems, "Reasons, each in the words of its first replicate", index=False),
         ],
     }

@@ -16,12 +16,14 @@ from clsebayes.comparison.selection import by_method
 from clsebayes.data.source import counted
 from clsebayes.errors import DataError, OptionError, check_choice
 from clsebayes.estimation.summary import Summary
-from clsebayes.studies import measures, notes, paths, plots, report, tables, work
+from clsebayes.studies import measures, notes, paths, report, tables, work
 from clsebayes.studies.design import Design
+from clsebayes.studies.measure_plots import plot_measure
 from clsebayes.studies.records import Collection, Layout, Task
+from clsebayes.studies.replicate_plots import plot_pivots, plot_ranks, plot_zip
 from clsebayes.studies.scenarios import as_replicate, labels
 
-_PLOTS = {"zip": plots.plot_zip, "qq": plots.plot_pivots, "ranks": plots.plot_ranks}
+_PLOTS = {"zip": plot_zip, "qq": plot_pivots, "ranks": plot_ranks}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +57,11 @@ class Study:
 
     @cached_property
     def problems(self) -> pd.DataFrame:
-        """Failures, extinct paths, flagged estimates and unsound chains, counted by reason."""
+        """Failures, extinct paths, flagged estimates and unsound chains, counted by reason.
+
+        The columns are "scenario", "label", "method", "problem", "count", "first_replicate" and
+        "reason", which is in the words of that first replicate.
+        """
         return tables.problems(self.replicates)
 
     def measure(self, *, reference: str | None = None, where: Any = None) -> xr.Dataset:
@@ -127,7 +133,7 @@ class Study:
         if kind in _PLOTS:
             return _PLOTS[kind](self.replicates.sel(chosen))
         settings = [self._layout.scenarios[at] for at in chosen["scenario"]]
-        return plots.plot_measure(self.measures.sel(chosen), settings, kind)
+        return plot_measure(self.measures.sel(chosen), settings, kind)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the settings and all measures, a row for each scenario, method and parameter."""

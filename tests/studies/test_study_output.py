@@ -166,6 +166,20 @@ def test_the_plots_show_the_measures(study):
     assert np.mean(covers) == study.measures["coverage"][1, 0, 0]
     with pytest.raises(cb.ClseBayesError, match="Did you mean 'coverage'"):
         study.plot("covrage")
-    with pytest.raises(cb.ClseBayesError, match="nothing to plot"):
-        study.plot("ranks")
+    for kind in ("ranks", "ess_bulk"):
+        with pytest.raises(cb.ClseBayesError, match="nothing to plot"):
+            study.plot(kind)
+    plt.close("all")
+
+
+def test_the_panels_of_a_figure_share_their_kind_of_scale():
+    # The width falls by a factor of about 2 where m is 1, and of about 30 where it is 2.
+    setting = {"initial": 100, "methods": ["qle", "qle+robust"], "replicates": 20, "seed": 1}
+    study = cb.run_study("galton-watson", {"m": [1, 2]}, [5, 15], **setting, workers=1)
+    axes = study.plot("median_width").axes
+    assert [each.get_yscale() for each in axes] == ["log", "log"]
+    assert [each.get_title() for each in axes] == ["parameter m\nm=1", "parameter m\nm=2"]
+    assert study.plot("median_width", scenarios=[0, 1]).axes[0].get_yscale() == "linear"
+    first, second = study.plot("zip", scenarios=0).axes
+    assert first.get_xlim() == second.get_xlim()
     plt.close("all")

@@ -58,8 +58,36 @@ def test_ranks_are_uniform_under_the_generating_prior_and_not_under_another(coun
     wrong = cb.run_study(**DESIGN | {"methods": narrow}, replicates=30, workers=1)
     assert wrong.measures["rank_p_value"] < 0.001
     figure = study.plot("ranks")
-    assert figure.axes[0].patches[-1].get_data().values.sum() == 200
+    ranks = study.replicates["rank"].sel(method="right")
+    expected = np.histogram(ranks, np.arange(0, 101, 5))[0]
+    np.testing.assert_array_equal(figure.axes[0].containers[0].datavalues, expected)
     plt.close(figure)
+
+
+def test_a_drawn_parameter_of_the_law_is_a_prior_too():
+    # With a dispersion of 4, the posterior of b has the variance 1 / (1 + 4 / 4).
+    changes = {
+        "model": cb.Model.from_formula("y ~ b * x", start={"b": 1}),
+        "truth": {"b": "Normal(0, 1)", "dispersion": "Uniform(3.999, 4.001)"},
+        "methods": ["bayes-clse"],
+        "options": {},
+    }
+    found = cb.run_study(**DESIGN | changes, replicates=5, workers=1).replicates
+    assert (abs(found["se"] / 0.5**0.5 - 1) < 5 / np.sqrt(2 * found["ess_tail"])).all()
+
+
+def test_a_drawn_value_is_no_prior_for_a_parameter_that_only_shares_its_name():
+    # The generator's b is half of the fitted one, so its prior would hold the posterior below 2.
+    changes = {
+        "generator": cb.Model(lambda p, d: 2 * p.b * d.x, parameters={"b": 0.0}, dispersion=1),
+        "truth": {"b": "Uniform(1.5, 2)"},
+        "targets": {"b": "2 * b"},
+    }
+    found = cb.run_study(**DESIGN | changes, replicates=3, workers=1).replicates
+    least, posterior = (found.sel(method=each) for each in ("clse", "right"))
+    # The default prior is nearly flat, and the standard error is 1/2.
+    error = 0.5 * np.sqrt(np.pi / 2 / posterior["ess_bulk"])
+    assert (abs(posterior["estimate"] - least["estimate"]) < 6 * error).all()
 
 
 def test_short_chains_are_counted_as_unsound_and_kept(counted):

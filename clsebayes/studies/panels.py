@@ -1,0 +1,52 @@
+"""What the plots of a study share: the look of each method, titles and the legend."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from clsebayes.errors import OptionError
+from clsebayes.figures import COLOURS, literal
+
+MOST_PANELS = 24
+
+_MARKERS = "osD^vP*X<>h"
+
+
+def style(at: int) -> dict[str, Any]:
+    """Return the colour and the marker of the method in place `at`."""
+    marker = _MARKERS[at % len(_MARKERS)]
+    return {"color": COLOURS[at % len(COLOURS)], "marker": marker, "markersize": 4}
+
+
+def names_along(data: xr.Dataset, name: str) -> list[str]:
+    """Return the values of a coordinate."""
+    return data[name].to_numpy().tolist()
+
+
+def heading(parameter: str, scenario: str = "", method: str = "") -> str:
+    """Return a panel's title, with the scenario's label on a line of its own."""
+    lines = (f"{method}, parameter {parameter}" if method else f"parameter {parameter}", scenario)
+    return literal("\n".join(textwrap.fill(each, 36) for each in lines if each))
+
+
+def add_legend(figure: Any, methods: Sequence[str]) -> None:
+    """Name the methods below the panels."""
+    from matplotlib.lines import Line2D
+
+    handles = [Line2D([], [], linestyle="", **style(at)) for at in range(len(methods))]
+    # A space keeps Matplotlib from hiding a label that begins with an underscore.
+    texts = [literal(each).replace("_", " _", each.startswith("_")) for each in methods]
+    room = max(1, int(figure.get_figwidth() * 12 // (max(map(len, methods)) + 7)))
+    figure.legend(
+        handles, texts, loc="outside lower center", ncols=min(room, len(methods)), frameon=False
+    )
+
+
+def check_size(count: int) -> None:
+    """Refuse more panels than a figure can show."""
+    if count > 4 * MOST_PANELS:
+        raise OptionError(
+            f"The plot would have {count:,} panels. Choose some scenarios, methods or parameters."
+        )
