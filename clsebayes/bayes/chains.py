@@ -14,10 +14,10 @@ import nutpie
 import pymc as pm
 
 from clsebayes.bayes import geometry, stacks
+from clsebayes.bayes.charts import Chart
 from clsebayes.bayes.density import Density
 from clsebayes.bayes.diagnostics import examine
 from clsebayes.bayes.stacks import POSITION
-from clsebayes.errors import ModelError
 from clsebayes.models.terms import Array
 
 SAMPLERS = ("nutpie", "pymc")
@@ -50,60 +50,37 @@ class Chains(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def run(density: Density, centre: Array, root: Array, settings: Settings) -> Chains:
-    """Whiten the density about `centre` and sample it, again with more care if that goes badly."""
-    evaluate = _evaluator(density, settings.sampler)
-    if not np.isfinite(evaluate(centre)[0]):
-        raise ModelError(
-            "The log posterior or its gradient is undefined at the estimate, so the chains cannot "
-            "begin. Look for a variance of 0, a value that a prior or an added term rules out, or "
-            "a function with no slope there; bound or fix that parameter."
-        )
-    centre, root = geometry.whiten(evaluate, centre, root)
+def run(chart: Chart, settings: Settings) -> Chains:
+    """Sample the chart's density, again with more care if that goes badly."""
+    density, centre, root = chart
     usual = replace(settings, target_accept=settings.target_accept or _USUAL_ACCEPTANCE)
-    first = _sample(density, evaluate, centre, root, usual)
+    first = _sample(density, centre, root, usual)
     diverged = int(first.statistics["diverging"].sum())
     # Short chains fail the checks by their length alone, which no care can mend.
     if settings.target_accept or not (diverged or (settings.draws >= 1000 and _mixed_badly(first))):
         return first
     middle, root = geometry.from_draws(first.points.reshape(-1, density.size), root)
-    centre = middle if np.isfinite(evaluate(middle)[0]) else centre
+    centre = middle if np.isfinite(density.evaluate(middle)[0]) else centre
     tune = max(settings.tune, min(settings.draws, _CAREFUL_TUNING))
     careful = replace(settings, target_accept=_CAREFUL_ACCEPTANCE, tune=tune)
     trouble = f"had {diverged:,} divergence(s)" if diverged else "mixed badly"
     note = f"A first run {trouble}, so these draws come from a second one with smaller steps."
-    return _sample(density, evaluate, centre, root, careful)._replace(notes=(note,))
+    return _sample(density, centre, root, careful)._replace(notes=(note,))
 
 
 def _mixed_badly(chains: Chains) -> bool:
     return any(examine(each).problem for each in np.moveaxis(chains.points, 2, 0))
 
 
-def _evaluator(density: Density, sampler: str) -> stacks.Evaluate:
-    plain = np.zeros(density.size), np.eye(density.size)
-    if sampler == "nutpie":
-        return density.compiled(*plain)
-    model = density.model(*plain)
-    function = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars)
-
-    def evaluate(point: Array) -> tuple[float, Array]:
-        with np.errstate(all="ignore"):
-            value, gradient = function({POSITION: point})
-        return float(value) if np.isfinite(value + gradient.sum()) else -np.inf, gradient
-
-    return evaluate
-
-
-def _sample(
-    density: Density, evaluate: stacks.Evaluate, centre: Array, root: Array, settings: Settings
-) -> Chains:
-    height = evaluate(centre)[0]
+def _sample(density: Density, centre: Array, root: Array, settings: Settings) -> Chains:
+    compiled = density.compiled(centre, root)
+    height = density.evaluate(centre)[0]
 
     def start(seed: int) -> Array:
         """Return a point about one standard deviation out, or nearer if that one is far down."""
         z = np.random.default_rng(seed).uniform(-1.5, 1.5, density.size)
         for _ in range(30):
-            if evaluate(centre + root @ z)[0] > height - 10 - 2 * density.size:
+            if compiled(z)[0] > height - 10 - 2 * density.size:
                 break
             z /= 2
         return z
@@ -119,7 +96,7 @@ def _sample(
     shown = settings.progress and sys.stderr.isatty()
     if settings.sampler == "nutpie":
         trace = nutpie.sample(
-            stacks.nutpie_model(density.compiled(centre, root), density.size, start),
+            stacks.nutpie_model(compiled, density.size, start),
             seed=settings.seed,
             progress_bar=shown,
             return_raw_trace=True,

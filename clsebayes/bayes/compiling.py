@@ -15,6 +15,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.link.numba.dispatch.basic import numba_njit
 
 from clsebayes.bayes import stacks
 from clsebayes.models.terms import Array
@@ -26,8 +27,9 @@ _SIGNATURE = numba.int64(numba.uint64, _DOUBLES, _DOUBLES, _DOUBLES, numba.types
 _SOURCE = """
 def log_density(size, point, gradient, value, table):
     lengths = table[0]
+    arguments = carray(point, size), {arguments}
     try:
-        height, slopes = function(carray(point, size), {arguments})
+        height, slopes = function(*arguments)
     except Exception:
         return 1
     value[0] = height.item()
@@ -52,9 +54,10 @@ def compile_density(logp: Any, point: Any, inputs: Sequence[Any]) -> Any:
         warnings.filterwarnings("ignore", module="numba|pytensor")
         outputs = [logp, pt.grad(logp, point)]
         function = pm.compile([point, *inputs], outputs, mode="NUMBA", on_unused_input="ignore")
-        names = {"function": function.vm.jit_fn, "carray": numba.carray, "isfinite": np.isfinite}
+        graph = function.vm.jit_fn.py_func
+        names = {"function": numba_njit(graph), "carray": numba.carray, "isfinite": np.isfinite}
         source = _SOURCE.format(arguments=", ".join(arguments))
-        wrapper, keep = stacks.define(source, "log_density", names, function.vm.jit_fn)
+        wrapper, keep = stacks.define(source, "log_density", names, graph)
         return numba.cfunc(_SIGNATURE, cache=keep)(wrapper)
 
 

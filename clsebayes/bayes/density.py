@@ -21,7 +21,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from clsebayes.bayes.calibration import Move
 from clsebayes.bayes.compiling import Bound, compile_density
-from clsebayes.bayes.coordinates import Coordinates
+from clsebayes.bayes.coordinates import Coordinates, Softened
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.bayes.stacks import POSITION
 from clsebayes.bayes.symbols import flatten
@@ -68,6 +68,11 @@ class Density:
         return Bound(self._function, (centre, root, *self.arrays))
 
     @cached_property
+    def evaluate(self) -> Bound:
+        """The density of u itself, with its gradient."""
+        return self.compiled(np.zeros(self.size), np.eye(self.size))
+
+    @cached_property
     def _function(self) -> Any:
         with _LOCK:
             if self.form in _CACHE:
@@ -89,13 +94,13 @@ class Density:
         return self.graph(centre + (root * z).sum(axis=1), inputs)
 
 
-def of_posterior(posterior: Posterior) -> Density:
-    """Return the density of a posterior in its own coordinates."""
+def of_posterior(posterior: Posterior, coordinates: Softened) -> Density:
+    """Return the density of a posterior in `coordinates`, whose fields lead its `arrays`."""
     steps, data = flatten(posterior.likelihood.record())
     names, before = posterior.names, posterior.calibration.before
     families = tuple((each.family, len(each.numbers)) for each in posterior.priors.values())
     numbers: list[Any] = [
-        *posterior.coordinates,
+        *coordinates,
         *before.coordinates,
         before.centre,
         before.matrix,
@@ -109,11 +114,10 @@ def of_posterior(posterior: Posterior) -> Density:
     )
 
     def graph(u: Any, tensors: Sequence[Any]) -> Any:
-        coordinates = Coordinates(*tensors[:4])
-        move = Move(Coordinates(*tensors[4:8]), *tensors[8:10])
-        power, rest = tensors[10], iter(tensors[11:])
-        theta = coordinates.constrain(u, pt)
-        total = coordinates.log_slope(u, pt).sum()
+        own, move = Softened(*tensors[:5]), Move(Coordinates(*tensors[5:9]), *tensors[9:11])
+        power, rest = tensors[11], iter(tensors[12:])
+        theta = own.constrain(u, pt.softplus)
+        total = own.log_slope(u, pt.softplus).sum()
         for index, (family, count) in enumerate(families):
             prior = family(*(next(rest) for _ in range(count)))
             total += pm.logp(prior, theta[index], warn_rvs=False)

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.replace import graph_replace
 
-from clsebayes.bayes import chains, density, groups
+from clsebayes.bayes import chains, charts, density, groups
 from clsebayes.bayes.priors import UNCOMPILED
 from clsebayes.bayes.pymc_model import Origin
 from clsebayes.errors import OptionError
@@ -47,7 +47,7 @@ def sample_model(
     # The first variables are those of `to_pymc`, each in units of its spread given the others.
     root, known = np.eye(len(start)), posterior.start[1]
     root[: len(known), : len(known)] = known * np.linalg.norm(np.linalg.inv(known), axis=0)[:, None]
-    run = chains.run(density.of_model(model, point), start, root, settings)
+    run = chains.run(charts.whitened(density.of_model(model, point), start, root), settings)
 
     variables = [*model.free_RVs, *model.deterministics]
     outputs = {"posterior": _named(variables, model.replace_rvs_by_values(variables))}

@@ -1,9 +1,13 @@
 """Coordinates z in which a posterior is nearly standard normal: u = centre + root z."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from clsebayes.bayes.stacks import Evaluate
 from clsebayes.models.terms import Array
+
+Evaluate = Callable[[Array], tuple[float, Array]]
+"""From a point to the log density, which is minus infinity where undefined, and its gradient."""
 
 _ROUNDS = 40
 _REACH = 0.5

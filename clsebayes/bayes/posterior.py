@@ -42,7 +42,7 @@ class Posterior:
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        """Those in which the chains move."""
+        """A log or a logit for each bounded parameter."""
         return Coordinates.within(*self.bounds)
 
     @cached_property

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.pytensorf import collect_default_updates
+from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
@@ -24,8 +25,8 @@ from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.terms import Array
 
-UNCOMPILED = "FAST_COMPILE"
-"""The mode for small graphs that run a few times: plain NumPy, with nothing to compile."""
+UNCOMPILED = Mode("py", get_mode("FAST_COMPILE").provided_optimizer)
+"""The mode for small graphs that run a few times: plain NumPy, with no C linker to build first."""
 
 _WIDTH = 10.0
 _LOG_WIDTH = 15.0

@@ -12,7 +12,7 @@ import xarray as xr
 
 from clsebayes import __version__
 from clsebayes.bayes import chains as runner
-from clsebayes.bayes import density, extended
+from clsebayes.bayes import charts, extended
 from clsebayes.bayes import groups as grouping
 from clsebayes.bayes.diagnostics import diagnose
 from clsebayes.bayes.posterior import Posterior, specify
@@ -137,9 +137,10 @@ def sample(
 def _sample_posterior(
     posterior: Posterior, settings: runner.Settings, wanted: Iterable[str], rng: np.random.Generator
 ) -> tuple[runner.Chains, dict[str, xr.Dataset]]:
-    run = runner.run(density.of_posterior(posterior), *posterior.start, settings)
+    coordinates, chart = charts.choose(posterior)
+    run = runner.run(chart, settings)
     with np.errstate(all="ignore"):
-        sampled = posterior.coordinates.constrain(run.points)
+        sampled = coordinates.constrain(run.points)
         sandwich = posterior.calibration_name == "sandwich"
         theta = posterior.calibration.after(sampled) if sandwich else sampled
     streams = rng.spawn(2)

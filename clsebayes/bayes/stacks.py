@@ -17,9 +17,6 @@ from clsebayes.models.terms import Array
 POSITION = "z"
 """The name of the one variable that the samplers see."""
 
-Evaluate = Callable[[Array], tuple[float, Array]]
-"""From a point to the log density, which is minus infinity where undefined, and its gradient."""
-
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -48,7 +45,7 @@ def define(source: str, name: str, names: Mapping[str, Any], callee: Any) -> tup
 
     It can if it keeps `callee`, the compiled graph that the source calls.
     """
-    key = CACHED_SRC_FUNCTIONS.get(callee.py_func)
+    key = CACHED_SRC_FUNCTIONS.get(callee)
     key = key and sha256(f"{key} {source}".encode()).hexdigest()
     scope = {"__name__": __name__, **names}
     return compile_numba_function_src(source, name, scope, cache_key=key), key is not None

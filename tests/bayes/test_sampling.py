@@ -262,3 +262,20 @@ def test_an_added_term_keeps_the_limits_of_its_parameters():
         tree = cb.sample(extended, seed=1, target_accept=0.8, groups=())
     assert posterior.sf(1) > 0.2
     assert tree["posterior"]["m"].max() <= 1
+
+
+def test_a_straight_ridge_near_a_bound_mixes():
+    # With a known dispersion and flat priors this posterior is a normal one, cut off at 0.
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"x": rng.uniform(4, 6, 30)})
+    table["y"] = 3 + 0.5 * table.x + rng.normal(size=30)
+    positive = dict.fromkeys("ab", (0, None))
+    model = cb.Model.from_formula("y ~ a + b * x", {"a": 1, "b": 1}, bounds=positive, dispersion=1)
+    tree = cb.sample(cb.fit(model, table), priors=dict.fromkeys("ab", pm.Flat.dist()), seed=1)
+    design = np.column_stack([np.ones(30), table.x])
+    centre = np.linalg.lstsq(design, table.y)[0]
+    exact = rng.multivariate_normal(centre, np.linalg.inv(design.T @ design), 400_000)
+    inside = (exact > 0).all(axis=1)
+    assert inside.mean() < 0.99
+    for name, draws in zip("ab", exact[inside].T, strict=True):
+        assert_follows(tree, name, stats.rv_histogram(np.histogram(draws, 1000)))
