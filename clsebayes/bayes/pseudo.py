@@ -40,7 +40,7 @@ def pseudo_likelihood(name: str, fit: Fit) -> LogLikelihood:
     else:
         parts = [_normal(fit, block.whitener, None if sampled else scale, held)]
         structure = fit.model.structure
-        if name == "quasi" and structure.parameters_behind(structure.reads["variance"]):
+        if name == "quasi" and structure.in_variance:
             notes.append("The variance is no function of the mean, so it is frozen at the QLE.")
     if name == "clse" and (not efficient or (fit.model.correlated and not estimator.two_step)):
         notes.append(

@@ -150,7 +150,8 @@ def _masked(problem: Problem, block: Block) -> Block:
 
 def flat(values: Array) -> Array:
     """Join the last two axes, term and response."""
-    return values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
+    shape = values.shape
+    return values[..., 0] if shape[-1] == 1 else values.reshape(*shape[:-2], shape[-2] * shape[-1])
 
 
 def projection(block: Block) -> Array:
@@ -167,37 +168,36 @@ def projection(block: Block) -> Array:
 
 def linearise(block: Block) -> Linear:
     """Reduce a block to the small least squares problem that the solver steps on."""
-    white, gradient, size = (
-        flat(each if block.whitener is _UNWEIGHTED else whitening.apply(block.whitener, each))
-        for each in (block.residual, block.gradient, block.size)
-    )
-    spread = np.sqrt(np.vecdot(white, white) / white.shape[1])
-    rounding = 4 * _EPSILON * steps.lengths(size)
-    memory: tuple[Array, ...] = (block.residual, block.whitener)
-    if block.instruments is not None:
-        basis = projection(block)
-        white, gradient = np.einsum("rpm,rm->rp", basis, white), gradient @ basis.swapaxes(1, 2)
-        memory += (basis,)
-    defined = np.isfinite(spread + np.vecdot(flat(gradient), flat(gradient)))
-    if not defined.all():
-        white, gradient = (
-            np.where(defined[:, None], white, 0.0),
-            np.where(defined[:, None, None], gradient, 0.0),
+    white, gradient, size = block.residual, block.gradient, block.size
+    if block.whitener is not _UNWEIGHTED:
+        white, gradient, size = (
+            whitening.apply(block.whitener, each) for each in (white, gradient, size)
         )
-        spread = np.where(defined, spread, np.nan)
-    return Linear(*steps.triangle(gradient, white), spread, rounding, memory)
+    white, gradient = flat(white), flat(gradient)
+    memory: tuple[Array, ...] = (block.residual, block.whitener)
+    if block.instruments is None:
+        root, target, length = steps.triangle(gradient, white)
+    else:
+        basis = projection(block)
+        root, target, length = steps.triangle(gradient @ basis.mT, np.matvec(basis, white))
+        length, memory = steps.lengths(white) + 0 * length, (*memory, basis)
+    rounding = 4 * _EPSILON * steps.lengths(flat(size))
+    return Linear(root, target, length * white.shape[1] ** -0.5, rounding, memory)
 
 
 def gain(here: Linear, there: Linear) -> Array:
     """Return the quasi-score integrated from `here` to `there`, by the midpoint rule."""
+    (before, first, *basis), (after, second, *_) = here.memory, there.memory
+    change, middle = before - after, before + after
+    if first.ndim == 3 and not basis:
+        if first is not _UNWEIGHTED:
+            change *= first * second
+        return 0.5 * np.vecdot(flat(change), flat(middle))
 
     def normalised(linear: Linear, values: Array) -> Array:
         white = flat(whitening.apply(linear.memory[1], values))
-        return np.matvec(linear.memory[2], white) if len(linear.memory) > 2 else white
+        return np.matvec(linear.memory[2], white) if basis else white
 
-    change, middle = here.memory[0] - there.memory[0], here.memory[0] + there.memory[0]
-    if here.memory[1].ndim == 3 and len(here.memory) == 2:
-        return np.vecdot(flat(here.memory[1] * there.memory[1] * change), flat(middle)) / 2
     return (
         np.vecdot(normalised(here, change), normalised(there, middle))
         + np.vecdot(normalised(there, change), normalised(here, middle))

@@ -119,8 +119,10 @@ def _alternate(found: Estimates) -> Estimates:
             if SCALE in found.point and not index:
                 found.point[SCALE][rows] = _pearson(found)[rows]
             _solve_block(found, equations.variance_block, names, rows)
+        if not (coupled and (problem.variance_names or problem.model.correlated)):
+            return found
         rows = rows[found.status[rows] == Status.CONVERGED]
-        if not (coupled and len(rows) and (problem.variance_names or problem.model.correlated)):
+        if not len(rows):
             return found
         if problem.model.correlated:
             found = found._replace(problem=replace(problem, correlation=_correlation(found)))

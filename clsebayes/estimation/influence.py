@@ -84,6 +84,8 @@ class Influence:
                 if alone.any():
                     # A term that fixes a parameter alone has no residual to show its variance.
                     covariance += self._implied(self.loadings * alone[:, None])
+        if steps.every(self.determined):
+            return covariance
         return np.where(self.determined[:, :, None] & self.determined[:, None], covariance, np.nan)
 
     def degrees_of_freedom(self, kind: str) -> Array:
@@ -120,20 +122,19 @@ def expand(problem: Problem, point: Point) -> Influence:
     loadings, determined, rank = _loadings(block)
     residuals, hats = block.residual, [Hat(block.gradient, loadings)]
     root = whitening.root_of(equations.stated_variance(problem, block.trace, size), problem.active)
-    standard = whitening.apply(whitening.inverse_of(root), residuals)
+    inverse = whitening.inverse_of(root)
+    standard = whitening.apply(inverse, residuals)
     count = equations.term_counts(problem, size)
 
     fixed = problem.estimator.dispersion
-    spare = np.where(
-        count > rank + len(problem.variance_names),
-        count - rank - len(problem.variance_names),
-        np.nan,
-    )
+    spare = count - rank - len(problem.variance_names)
+    spare = np.where(spare > 0, spare, np.nan)
     if not problem.estimator.by_variance or problem.estimator.instruments is not None:
-        standard = _without_estimation_error(standard, block, loadings, root, spare)
-    pearson = np.einsum("rnc,rnc->r", standard, standard) / spare
+        whitened = whitening.apply(inverse, block.gradient)
+        standard = _without_estimation_error(standard, flat(whitened), loadings, root, spare)
+    pearson = np.vecdot(flat(standard), flat(standard)) / spare
     dispersion = pearson if fixed is None else np.full(size, fixed)
-    moments = dispersion[:, None, None] * np.eye(responses)
+    moments = dispersion[:, None, None] * (np.eye(responses) if responses > 1 else 1.0)
     if problem.model.correlated:
         moments = standard.swapaxes(1, 2) @ standard * (responses / spare)[:, None, None]
 
@@ -179,7 +180,7 @@ def expand(problem: Problem, point: Point) -> Influence:
 
 
 def _without_estimation_error(
-    standard: Array, block: Block, loadings: Array, root: Array, spare: Array
+    standard: Array, gradient: Array, loadings: Array, root: Array, spare: Array
 ) -> Array:
     """Return Pearson residuals that an inefficient estimator's own error does not inflate.
 
@@ -187,41 +188,26 @@ def _without_estimation_error(
     standard deviation. For the unweighted CLSE of a PCR model that multiplies the Pearson sum many
     times over. Where its expected inflation passes a tenth, the part of the residuals that the
     parameters could explain is taken out, which leaves n - p degrees of freedom exactly.
+    `gradient` is standardised as the residuals are.
     """
-    gradient = flat(whitening.apply(whitening.inverse_of(root), block.gradient))
     spread = flat(whitening.apply(root, loadings, transposed=True))
-    misses = np.einsum(
-        "rij,rij->r", gradient @ gradient.swapaxes(1, 2), spread @ spread.swapaxes(1, 2)
-    )
-    inflated = np.flatnonzero((misses - gradient.shape[1] > 0.1 * spare) & np.isfinite(misses))
-    if not len(inflated):
+    misses = np.vecdot(flat(gradient @ gradient.mT), flat(spread @ spread.mT))
+    inflated = (misses > gradient.shape[1] + 0.1 * spare) & np.isfinite(misses)
+    if not steps.some(inflated):
         return standard
-    gradient, standard = gradient[inflated], standard.copy()
-    norms = steps.lengths(gradient)
-    scale = np.where(norms > 0, 1 / norms, 0.0)
-    step, _ = steps.gauss_newton(*steps.triangle(gradient, flat(standard[inflated])), scale)
-    standard[inflated] -= (step[:, None] @ gradient).reshape(-1, *standard.shape[1:])
-    return standard
+    step = np.matvec(steps.pseudo_inverse(gradient)[0], flat(standard))
+    rest = standard - np.vecmat(step, gradient).reshape(standard.shape)
+    return np.where(inflated[:, None, None], rest, standard)
 
 
 def _loadings(block: Block) -> tuple[Array, NDArray[np.bool_], NDArray[np.int64]]:
     """Return A^-1 a_k where A determines it, which parameters that fixes, and the rank of A."""
     gradient = flat(whitening.apply(block.whitener, block.gradient))
-    basis = None if block.instruments is None else equations.projection(block)
-    if basis is not None:
-        gradient = gradient @ basis.swapaxes(1, 2)
-    norms = steps.lengths(gradient)
-    usable = (norms > 0) & np.isfinite(norms.sum(axis=1, keepdims=True))
-    scale = np.where(usable, 1 / norms, 0.0)[:, :, None]
-    left, values, right = np.linalg.svd(
-        np.where(usable[:, :, None], gradient * scale, 0.0), full_matrices=False
-    )
-    kept = values > steps.RANK_TOLERANCE * values[:, :1]
-    inverse = scale * (left * np.where(kept, 1 / values, 0.0)[:, None]) @ right
-    if basis is not None:
+    if block.instruments is None:
+        inverse, determined, rank = steps.pseudo_inverse(gradient)
+    else:
+        basis = equations.projection(block)
+        inverse, determined, rank = steps.pseudo_inverse(gradient @ basis.mT)
         inverse = inverse @ basis
-    determined = np.einsum("rpj,rpj,rj->rp", left, left, kept * 1.0) > 1 - 1e-9
-    loadings = whitening.apply(
-        block.whitener, inverse.reshape(block.gradient.shape), transposed=True
-    )
-    return loadings, determined, kept.sum(axis=1)
+    inverse = inverse.reshape(block.gradient.shape)
+    return whitening.apply(block.whitener, inverse, transposed=True), determined, rank

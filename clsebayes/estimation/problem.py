@@ -97,7 +97,7 @@ def choose_estimator(
     function = model.weights if weights in ("model", "two-step") else None
     if weights not in ("model", "two-step", "none", None):
         function = weights if callable(weights) else of_data(_column_or_expression(weights, model))
-    constant = not structure.parameters_behind(structure.reads["variance"])
+    constant = not structure.in_variance
     by_variance = method == "qle" or (
         weights in ("model", "two-step") and function is None and constant
     )
@@ -209,8 +209,7 @@ class Problem:
     def variance_names(self) -> tuple[str, ...]:
         """The free parameters that only the variance uses (section 7)."""
         structure = self.model.structure
-        own = structure.parameters_behind(structure.reads["variance"])
-        own -= structure.parameters_behind(structure.reads["mu"])
+        own = structure.in_variance - structure.in_mean
         return tuple(name for name in self.free if name in own and name not in self.searched)
 
     @cached_property
@@ -259,8 +258,7 @@ class Problem:
 
     def fix(self, values: Mapping[str, Any]) -> "Problem":
         """Hold more parameters, at numbers or at values of shape (replicate, 1 or term)."""
-        held = {name: np.array(each, dtype=float, ndmin=2) for name, each in values.items()}
-        return replace(self, fixed={**self.fixed, **held})
+        return replace(self, fixed={**self.fixed, **_as_arrays(values)})
 
     def restrict(self, active: NDArray[np.bool_]) -> "Problem":
         """Return the problems with only the terms that are also `active` (replicate, term, 1)."""
@@ -268,10 +266,14 @@ class Problem:
         return replace(self, active=active if self.active is None else active & self.active)
 
 
+def _as_arrays(values: Mapping[str, Any]) -> dict[str, Array]:
+    return {name: np.array(each, dtype=float, ndmin=2) for name, each in values.items()}
+
+
 def pose(model: Model, observations: Observations, estimator: Estimator) -> Problem:
     """Return the problem of fitting `model` to each replicate of `observations`."""
     terms = align(model, observations, estimator.reads)
-    problem = Problem(model, estimator, terms, {}).fix(estimator.fixed)
+    problem = Problem(model, estimator, terms, _as_arrays(estimator.fixed))
     if not problem.free:
         raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
     if estimator.weights is not None:

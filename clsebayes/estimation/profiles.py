@@ -65,7 +65,7 @@ def basis(fit: "Fit", cov: str) -> str:
     if fit.law is not None:
         return "likelihood ratio" if cov in ("model", "hessian") else "scaled likelihood ratio"
     problem, structure = smooth_problem(fit), fit.model.structure
-    moving = structure.parameters_behind(structure.reads["variance"]) & set(problem.free)
+    moving = structure.in_variance & set(problem.free)
     squares = has_even_errors(problem) and not moving and not problem.model.correlated
     return "sum of squares" if squares and cov == "model" else "score"
 

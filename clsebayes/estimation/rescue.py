@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from clsebayes.estimation.solver import Rows, Solution, System, descend
 from clsebayes.estimation.status import Status
-from clsebayes.estimation.steps import lengths
+from clsebayes.estimation.steps import lengths, some
 from clsebayes.models.terms import Array
 
 _REACHES = (0.1, 1.0, 0.003, 100.0)
@@ -15,9 +15,9 @@ def solve(
     system: System, start: Array, lower: Array, upper: Array, rows: Rows, limit: int, retry: bool
 ) -> Solution:
     """Solve `system` from `start` (replicate, parameter), with at most `limit` steps a try."""
-    lower, upper = np.broadcast_to(lower, start.shape), np.broadcast_to(upper, start.shape)
+    lower, upper = np.full(start.shape, lower), np.full(start.shape, upper)
     solution = _attempt(system, start, lower, upper, rows, limit, _REACHES[0])
-    for reach in _REACHES[1:] if retry else ():
+    for reach in _REACHES[1:] if retry and some(solution.status) else ():
         failed = np.flatnonzero((solution.status > 0) & (solution.status <= Status.RUNAWAY))
         if not len(failed):
             break
@@ -39,7 +39,7 @@ def _attempt(
     system: System, start: Array, lower: Array, upper: Array, rows: Rows, limit: int, reach: float
 ) -> Solution:
     solution = descend(system, start, lower, upper, rows, limit, reach)
-    for _ in range(3):
+    for _ in range(3 * some(solution.status)):
         stalled = np.flatnonzero(solution.status == Status.STALLED)
         if not len(stalled):
             break

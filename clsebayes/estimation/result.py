@@ -152,7 +152,7 @@ class Fit:
 
     def se(self, cov: str = "model") -> pd.Series:
         """Return the standard errors. They are NaN for a parameter that has none; see `flags`."""
-        return pd.Series(self.standard_errors(cov), self.index, name="se")
+        return pd.Series(self.standard_errors(cov), self.index, name="se", copy=False)
 
     def conf_int(
         self,
@@ -357,6 +357,8 @@ class Fit:
 
     def covariance(self, kind: str) -> Array:
         known = self.influence.covariance(kind)[0]
+        if self.converged and self.influence.names == self.names:
+            return known.copy()
         covariance = np.full((len(self.names),) * 2, np.nan)
         if self.converged:
             order = np.array([self.names.index(name) for name in self.influence.names], dtype=int)
@@ -364,7 +366,13 @@ class Fit:
         return covariance
 
     def standard_errors(self, kind: str) -> Array:
-        return np.sqrt(np.diagonal(self.covariance(kind)))
+        if kind == "model":
+            return self._model_errors.copy()
+        return np.sqrt(self.covariance(kind).diagonal())
+
+    @cached_property
+    def _model_errors(self) -> Array:
+        return np.sqrt(self.covariance("model").diagonal())
 
     def degrees_of_freedom(self, kind: str) -> float:
         return float(self.influence.degrees_of_freedom(kind)[0])

@@ -12,7 +12,7 @@ import numpy as np
 
 from clsebayes.estimation import steps
 from clsebayes.estimation.status import Status
-from clsebayes.estimation.steps import lengths
+from clsebayes.estimation.steps import every, lengths, some
 from clsebayes.models.terms import Array
 
 Rows = Array
@@ -63,8 +63,9 @@ class Solution(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    """The state of the replicates that are still running."""
+    """The state of the replicates that are still running: their `places` in the solution, first."""
 
+    places: Rows
     rows: Rows
     point: Array
     lower: Array
@@ -94,105 +95,133 @@ def descend(
     The first step may move the parameters by `reach` times their own size, or further if the
     model proves linear along it. Short first steps keep to the valley that the start is in.
     """
-    solution = Solution(start.copy(), np.zeros(len(rows), int), np.ones(len(rows), int))
+    count = len(rows)
+    solution = Solution(start.copy(), np.zeros(count, int), np.zeros(count, int))
     here = system.linearise(start, rows)
     metric = lengths(here.root.mT)
     radius = reach * np.maximum(lengths(metric * start), 0.01 * lengths(here.target))
-    nowhere = start * np.nan
+    unknown = start * np.nan
     walk = _Walk(
-        np.arange(len(rows)), start, lower, upper, metric, radius, nowhere, nowhere, nowhere[:, 0]
+        np.arange(count), rows, start, lower, upper, metric, radius, unknown, unknown, unknown[:, 0]
     )
-    creeping = np.zeros(len(rows), int)
+    creeping, touching = np.zeros(count, int), not every((start > lower) & (start < upper))
     for iteration in range(limit + 1):
-        plan = _plan(walk, here)
+        plan = _plan(walk, here, touching)
         negligible = TOLERANCE * here.spread + plan.noise
         # The last step needs no check if the rate so far says that the next would be negligible.
-        rate = np.fmin(np.maximum(plan.decrement / walk.last_decrement, 0.03), 1.0)
-        converged = plan.decrement * rate <= negligible
-        going = ~converged & (walk.radius > 0.01 * negligible)
+        rate = plan.decrement / walk.last_decrement
+        converged = plan.decrement * np.fmin(np.maximum(rate, 0.03), 1.0) <= negligible
+        going = (walk.radius > 0.01 * negligible) & ~converged
         if iteration > 5:
             # Along a corner the steps zigzag, and stay tiny without ever vanishing.
-            creeping[walk.rows] += walk.radius < 1e-4 * np.minimum(plan.decrement * 10, here.spread)
-            going &= creeping[walk.rows] < _CREEPING_STEPS
-        if iteration == limit or not going.all():
-            status = np.where(going, Status.ITERATION_LIMIT, Status.STALLED)
-            status[converged] = Status.CONVERGED
-            status[_ran_away(walk, here, plan, start)] = Status.RUNAWAY
-            status[np.isnan(here.spread)] = Status.UNDEFINED_AT_START
-            last = walk.point + plan.newton
-            inside = converged & ((last > walk.lower) & (last < walk.upper) | ~plan.free).all(
-                axis=1
-            )
-            solution.point[walk.rows] = np.where(inside[:, None], last, walk.point)
-            solution.status[walk.rows] = status
-            if iteration == limit or not going.any():
+            tiny = walk.radius < 1e-4 * np.minimum(plan.decrement * 10, here.spread)
+            creeping[walk.places] += tiny
+            going &= creeping[walk.places] < _CREEPING_STEPS
+        if iteration == limit or not every(going):
+            _record(solution, walk, here, plan, start, converged, going)
+            solution.evaluations[walk.places] += (iteration + 1) * (~going | (iteration == limit))
+            if iteration == limit or not some(going):
                 break
             keep = going.nonzero()[0]
-            walk, plan = (
-                _Walk(*(each[keep] for each in walk)),
+            walk = _Walk(*(each[keep] for each in walk))
+            plan, here, rate = (
                 _Plan(*(each[keep] for each in plan)),
+                _select(here, keep),
+                rate[keep],
             )
-            here = _select(here, keep)
-        walk, here, evaluations = _advance(
-            system, rows[walk.rows], walk, here, plan, iteration == 0
-        )
-        solution.evaluations[walk.rows] += evaluations
+        step = _accelerated(walk, here, plan, rate) if iteration else plan.newton
+        walk, here, touching = _advance(system, walk, here, plan, step, not iteration, solution)
     return solution
 
 
-def _ran_away(walk: _Walk, here: Linear, plan: _Plan, start: Array) -> Array:
-    """Mark the replicates in which a parameter has grown until the equations no longer feel it."""
-    size = np.abs(walk.point)
-    flat = (plan.norms * size < 1e-5 * here.spread[:, None]) & (plan.norms < 1e-5 * walk.metric)
-    inside = (walk.point > walk.lower) & (walk.point < walk.upper)
-    return (flat & inside & (size > 5 * np.abs(start[walk.rows]))).any(axis=1)
+def _record(
+    solution: Solution,
+    walk: _Walk,
+    here: Linear,
+    plan: _Plan,
+    start: Array,
+    converged: Array,
+    going: Array,
+) -> None:
+    """Write where each replicate of `walk` would end if it stopped now, and why."""
+    last = walk.point + plan.newton
+    inside = converged[:, None] & ((last > walk.lower) & (last < walk.upper) | ~plan.free)
+    if not every(inside):
+        last = np.where(inside.all(axis=1, keepdims=True), last, walk.point)
+    solution.point[walk.places] = last
+    status = np.zeros(len(last), int)
+    if not every(converged):
+        status[~converged] = np.where(going, Status.ITERATION_LIMIT, Status.STALLED)[~converged]
+    # A parameter has run away if it has grown until the equations no longer feel it.
+    if some(faded := plan.norms < 1e-5 * walk.metric):
+        size = np.abs(walk.point)
+        faded &= plan.norms * size < 1e-5 * here.spread[:, None]
+        faded &= (walk.point > walk.lower) & (walk.point < walk.upper)
+        status[(faded & (size > 5 * np.abs(start[walk.places]))).any(axis=1)] = Status.RUNAWAY
+    status[np.isnan(here.spread)] = Status.UNDEFINED_AT_START.value
+    solution.status[walk.places] = status
 
 
-def _plan(walk: _Walk, here: Linear) -> _Plan:
+def _plan(walk: _Walk, here: Linear, touching: bool) -> _Plan:
+    """Plan the next step. Unless `touching`, no parameter is on a bound."""
     norms = lengths(here.root.mT)
     noise = here.rounding + _EPSILON * lengths(norms * walk.point)
-    low, high = walk.point <= walk.lower, walk.point >= walk.upper
-    free, touching = norms > 0, (low | high).any()
+    free = norms > 0.0
     if touching:
+        low, high = walk.point <= walk.lower, walk.point >= walk.upper
         score = np.vecmat(here.target, here.root)
         free &= ~((low & (score <= 0)) | (high & (score >= 0)))
-    newton, decrement = steps.gauss_newton(here.root, here.target, np.where(free, 1 / norms, 0.0))
+    newton, decrement = steps.gauss_newton(here.root, here.target, _scale(norms, free))
     # A parameter on a bound also stays there while the full step would take it outside.
-    while touching and (blocked := free & ((low & (newton < 0)) | (high & (newton > 0)))).any():
+    while touching and some(blocked := free & ((low & (newton < 0)) | (high & (newton > 0)))):
         free = free & ~blocked
-        newton, _ = steps.gauss_newton(here.root, here.target, np.where(free, 1 / norms, 0.0))
+        newton, _ = steps.gauss_newton(here.root, here.target, _scale(norms, free))
     return _Plan(newton, decrement, free, norms, noise)
 
 
+def _scale(norms: Array, free: Array) -> Array:
+    return np.reciprocal(norms, where=free, out=np.zeros(norms.shape))
+
+
 def _advance(
-    system: System, rows: Rows, walk: _Walk, here: Linear, plan: _Plan, first: bool
-) -> tuple[_Walk, Linear, Array | int]:
-    """Try one step; return the new state and how many evaluations it took."""
+    system: System,
+    walk: _Walk,
+    here: Linear,
+    plan: _Plan,
+    step: Array,
+    first: bool,
+    tally: Solution,
+) -> tuple[_Walk, Linear, bool]:
+    """Try `step`, or a shorter one. Return the new state, and whether it may touch a bound.
+
+    A second evaluation is counted in `tally`.
+    """
     metric = np.maximum(walk.metric, plan.norms)
-    step = plan.newton.copy() if first else _accelerated(walk, here, plan)
-    full = (lengths(metric * step) <= walk.radius) | first
-    if not full.all():
-        short = (~full).nonzero()[0]
-        step[short] = _damped(here, plan, metric, short, walk.radius)
-    trial = steps.within(walk.point, step, walk.lower, walk.upper)
-    step = trial - walk.point
     length = lengths(metric * step)
-    there = system.linearise(trial, rows)
+    full = length <= (np.inf if first else walk.radius)
+    if not (plain := every(full)):
+        short, step = (~full).nonzero()[0], step.copy()
+        step[short] = _damped(here, plan, metric, short, walk.radius)
+    trial = walk.point + step
+    if touching := not every((trial > walk.lower) & (trial < walk.upper)):
+        trial = steps.within(walk.point, step, walk.lower, walk.upper)
+    step = trial - walk.point
+    if touching or not plain:
+        length = lengths(metric * step)
+    there = system.linearise(trial, walk.rows)
     quality = _quality(system, here, there, step, step, plan.noise)
     if first:
-        quality[(length > walk.radius) & (np.abs(quality - 1) > 0.02)] = -np.inf
-    radius = np.maximum(walk.radius, 2 * length)
-    evaluations: Array | int = 1
+        quality[(length > walk.radius) & (np.abs(quality - 1.0) > 0.02)] = -np.inf
+    radius = np.maximum(walk.radius, length + length)
 
-    poor = quality < 0.5
-    if poor.any():
+    if some(poor := quality < 0.5):
         # A straight step climbs the wall of a curved valley; a short second one comes back down.
-        curved = poor & (quality > -np.inf) & (plan.decrement > 1e-3 * here.spread)
-        if curved.any():
-            bent, evaluations = curved.nonzero()[0], 1 + curved
+        bent = (poor & (quality > -np.inf) & (plan.decrement > 1e-3 * here.spread)).nonzero()[0]
+        if len(bent):
+            tally.evaluations[walk.places[bent]] += 1
             back = _damped(there, plan, metric, bent, 0.2 * length)
             second = steps.within(trial[bent], back, walk.lower[bent], walk.upper[bent])
-            beyond, whole = system.linearise(second, rows[bent]), second - walk.point[bent]
+            beyond, whole = system.linearise(second, walk.rows[bent]), second - walk.point[bent]
             revised = _quality(
                 system, _select(here, bent), beyond, step[bent], whole, plan.noise[bent]
             )
@@ -206,24 +235,27 @@ def _advance(
         rejected = (~accepted).nonzero()[0]
         trial[rejected], full[rejected] = walk.point[rejected], False
         there = _put(there, rejected, _select(here, rejected))
-    steady = np.where(full, 1.0, np.nan)
-    moved = (metric, radius, step * steady[:, None], plan.newton, plan.decrement * steady)
-    return _Walk(walk.rows, trial, walk.lower, walk.upper, *moved), there, evaluations
+        plain, touching = False, True
+    decrement = plan.decrement
+    if not plain:  # only a full step tells the rate of convergence
+        step, decrement = np.where(full[:, None], step, np.nan), np.where(full, decrement, np.nan)
+    moved = (metric, radius, step, plan.newton, decrement)
+    return _Walk(walk.places, walk.rows, trial, walk.lower, walk.upper, *moved), there, touching
 
 
 def _damped(linear: Linear, plan: _Plan, metric: Array, rows: Rows, radius: Array) -> Array:
-    scale = np.where(plan.free, 1 / metric, 0.0)
+    scale = _scale(metric, plan.free)
     return steps.damped(linear.root[rows], linear.target[rows], scale[rows], radius[rows])
 
 
-def _accelerated(walk: _Walk, here: Linear, plan: _Plan) -> Array:
+def _accelerated(walk: _Walk, here: Linear, plan: _Plan, rate: Array) -> Array:
     """Return the step after one-term Anderson mixing, which makes up for the missing curvature.
 
     Scoring converges only linearly where the residuals are large, as they are for GARCH.
     """
-    slow = (plan.decrement < here.spread) & (plan.decrement > 0.01 * walk.last_decrement)
-    if not slow.any():
-        return plan.newton.copy()
+    slow = (plan.decrement < here.spread) & (rate > 0.01)
+    if not some(slow):
+        return plan.newton
     change = plan.newton - walk.last_newton
     moved, aim = np.matvec(here.root, change), np.matvec(here.root, plan.newton)
     share = np.vecdot(moved, aim) / np.vecdot(moved, moved)
@@ -241,11 +273,10 @@ def _quality(
     expected = first_order - 0.5 * np.minimum(np.vecdot(moved, moved), first_order)
     gain = system.gain(here, there)
     # Close to a solution the gain drowns in rounding, but the scores at the two ends do not.
-    drowned = expected < 1e3 * noise * here.spread
-    if drowned.any():
+    if some(drowned := expected < 1e3 * noise * here.spread):
         ends = [np.vecdot(np.matvec(end.root, step), end.target) for end in (here, there)]
         gain = np.where(drowned, (ends[0] + ends[1]) / 2, gain)
-    return np.where((expected > 0) & np.isfinite(there.spread + gain), gain / expected, -np.inf)
+    return np.where((expected > 0.0) & np.isfinite(there.spread + gain), gain / expected, -np.inf)
 
 
 def _select(linear: Linear, rows: Rows) -> Linear:

@@ -11,6 +11,7 @@ from clsebayes.estimation.equations import Point
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver import Rows
 from clsebayes.estimation.status import Status
+from clsebayes.estimation.steps import some
 from clsebayes.models.moments import differentiate, stack, trace
 from clsebayes.models.terms import Array
 
@@ -34,13 +35,14 @@ def candidates(problem: Problem, given: Mapping[str, Any], count: int) -> list[d
             raise ModelError(
                 f"{each.name!r} has no starting value. Give one: start={{{each.name!r}: 1.0}}."
             )
-        array = np.clip(
-            np.asarray(np.nan if value is None else value, float), each.lower, each.upper
-        )
+        array = np.asarray(np.nan if value is None else value, float)
         arrays[each.name] = array.reshape(len(array) if array.ndim else 1, -1)
-    width = max(each.shape[1] for each in arrays.values())
-    full = {name: each + np.zeros((count, width)) for name, each in arrays.items()}
-    return [{name: each[:, k, None] for name, each in full.items()} for k in range(width)]
+    table = np.empty((max(each.shape[1] for each in arrays.values()), len(arrays), count, 1))
+    for index, array in enumerate(arrays.values()):
+        table[:, index, :, 0] = array.T
+    lower, upper = problem.bounds(problem.free)
+    table = np.minimum(np.maximum(table, lower[:, None, None]), upper[:, None, None])
+    return [dict(zip(arrays, each, strict=True)) for each in table]
 
 
 def best_of(problem: Problem, points: list[dict[str, Array]]) -> dict[str, Array]:
@@ -66,30 +68,30 @@ def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
     After extinction the mean and the variance are 0 whatever the parameters. Such a term holds no
     information, and must not count as a degree of freedom.
     """
-    residual, variance = _variances(problem, point)
-    status = np.zeros(len(residual), dtype=np.int64)
-    certain = (variance == 0) & _counted(problem)
-    if certain.any():
-        values = {**problem.fixed, **point}
-        certain &= ~differentiate(problem.model, problem.terms, values, problem.mean_names)[1].any(
-            axis=1
-        )
-        status[(certain & (residual != 0)).any(axis=(1, 2))] = Status.INVALID_DATA
-        problem = problem.restrict(~certain)
+    status = np.zeros(len(next(iter(point.values()))), dtype=np.int64)
+    if problem.model.variance is not None:
+        residual, variance = _variances(problem, point)
+        if some(certain := (variance == 0) & problem.used):
+            values, names = {**problem.fixed, **point}, problem.mean_names
+            certain &= ~differentiate(problem.model, problem.terms, values, names)[1].any(axis=1)
+            status[(certain & (residual != 0)).any(axis=(1, 2))] = Status.INVALID_DATA
+            problem = problem.restrict(~certain)
+
+    def mark(replicates: Array, cause: Status) -> None:
+        if some(replicates):
+            status[np.broadcast_to(replicates, len(status))] = cause
+
     own = [
         each for (name, _), each in problem.terms.inputs.items() if name in problem.model.response
     ]
     if problem.estimator.dispersion is None or problem.variance_names:
         level = (problem.response == problem.response[:, :1]).all(axis=(1, 2))
-        if level.any():
-            for each in own:
-                level = level & ~(each != each[:, -1:]).any(axis=1, where=~np.isnan(each))
-            status[np.broadcast_to(level, len(status))] = Status.CONSTANT_SERIES
-    counts = equations.term_counts(problem, len(status))
-    status[counts < needed_terms(problem)] = Status.TOO_FEW_TERMS
-    if problem.model.nonnegative:
-        for each in own:
-            status[(each < 0).any(axis=1) | np.zeros(len(status), bool)] = Status.INVALID_DATA
+        for each in own if some(level) else ():
+            level = level & ~(each != each[:, -1:]).any(axis=1, where=~np.isnan(each))
+        mark(level, Status.CONSTANT_SERIES)
+    mark(equations.term_counts(problem, len(status)) < needed_terms(problem), Status.TOO_FEW_TERMS)
+    for each in own if problem.model.nonnegative else ():
+        mark((each < 0).any(axis=1), Status.INVALID_DATA)
     return problem, status
 
 
@@ -103,10 +105,6 @@ def needed_terms(problem: Problem) -> int:
     if problem.model.correlated:
         return len(problem.free) + len(problem.model.response) ** 2
     return len(problem.free) + (estimator.dispersion is None and estimator.window is None)
-
-
-def _counted(problem: Problem) -> Any:
-    return True if problem.active is None else problem.active
 
 
 def too_few(problem: Problem) -> NoReturn:
@@ -175,7 +173,7 @@ def explain(problem: Problem, point: Point, status: Status) -> NoReturn:
             (f"slope of the mean in {name!r} is undefined", block.gradient[:, i])
             for i, name in enumerate(problem.mean_names)
         ),
-        ("variance is undefined", np.where(_counted(problem), variance, 0.0)),
+        ("variance is undefined", np.where(problem.used, variance, 0.0)),
     ]
     start = ", ".join(f"{name} = {each[0, 0]:g}" for name, each in point.items())
     for fault, values in checks:

@@ -22,6 +22,10 @@ def _number(value: Any) -> Any:
     return value * 1.0 if getattr(value, "dtype", None) is _BOOL else value
 
 
+def _mask(condition: Any) -> Any:
+    return np.asarray(condition, float)
+
+
 # For each argument, the slope of the result given the result and the arguments.
 SLOPES: dict[np.ufunc, tuple[Any, ...]] = {
     np.add: (1, 1),
@@ -44,8 +48,8 @@ SLOPES: dict[np.ufunc, tuple[Any, ...]] = {
     np.log1p: (lambda r, a: 1 / (1 + a),),
     np.logaddexp: (lambda r, a, b: np.exp(a - r), lambda r, a, b: np.exp(b - r)),
     np.absolute: (lambda r, a: np.sign(a),),
-    np.maximum: (lambda r, a, b: (a >= b) * 1.0, lambda r, a, b: (a < b) * 1.0),
-    np.minimum: (lambda r, a, b: (a <= b) * 1.0, lambda r, a, b: (a > b) * 1.0),
+    np.maximum: (lambda r, a, b: _mask(a >= b), lambda r, a, b: _mask(a < b)),
+    np.minimum: (lambda r, a, b: _mask(a <= b), lambda r, a, b: _mask(a > b)),
     np.remainder: (1, lambda r, a, b: -np.floor(a / b)),
     np.sin: (lambda r, a: np.cos(a),),
     np.cos: (lambda r, a: -np.sin(a),),
@@ -116,20 +120,50 @@ class Elementwise(NDArrayOperatorsMixin):
         raise TypeError(f"{function.__name__} is not among the functions that a model may use")
 
 
+def _unary(ufunc: np.ufunc, rule: Any) -> Callable[..., Any]:
+    def operation(a: "Dual") -> Any:
+        result = ufunc(a.value)
+        return type(a)(result, a.through(rule, result, a.value))
+
+    return operation
+
+
+def _binary(ufunc: np.ufunc, first: Any, second: Any) -> Callable[..., Any]:
+    def operation(a: Any, b: Any) -> Any:
+        if type(a) is Column or type(b) is Column:
+            a, b = present((a, b))
+        if not isinstance(a, Dual):
+            result = ufunc(a, b.value)
+            return type(b)(result, b.through(second, result, a, b.value))
+        if not isinstance(b, Dual):
+            result = ufunc(a.value, b)
+            return type(a)(result, a.through(first, result, a.value, b))
+        x, y = a.value, b.value
+        result = ufunc(x, y)
+        partials = a.through(first, result, x, y).copy()
+        for key, term in b.through(second, result, x, y).items():
+            partials[key] = partials[key] + term if key in partials else term
+        return type(a)(result, partials)
+
+    return operation
+
+
+_OPERATIONS = {
+    ufunc: (_unary if ufunc.nin == 1 else _binary)(ufunc, *rules) for ufunc, rules in SLOPES.items()
+}
+
+
 def _operators(ufunc: np.ufunc) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """Return the methods for ``a op b`` and ``b op a``, which skip NumPy's slower dispatch."""
-
-    def forward(self: "Dual", other: Any) -> Any:
-        return self.apply(ufunc, self, other[0] if type(other) is Column else other)
-
-    def reflected(self: "Dual", other: Any) -> Any:
-        return self.apply(ufunc, other, self)
-
-    return forward, reflected
+    operation = _OPERATIONS[ufunc]
+    return operation, lambda b, a: operation(a, b)
 
 
 class Dual(Elementwise):
-    """A value with its partial derivatives, kept only for the variables that it depends on."""
+    """A value with its partial derivatives, kept only for the variables that it depends on.
+
+    `partials` is never changed, so that two values may share it.
+    """
 
     __slots__ = ("partials", "value")
 
@@ -146,29 +180,24 @@ class Dual(Elementwise):
     chain: Callable[[Any, Any], Any] = staticmethod(operator.mul)
     """Multiplies a slope by a partial derivative."""
 
+    def through(self, rule: Any, *values: Any) -> dict[Hashable, Any]:
+        """Return the partials of a function of this, from its `rule` in `SLOPES`."""
+        if rule == 1:
+            return self.partials
+        slope, chain, partials = -1.0 if rule == -1 else rule(*values), self.chain, {}
+        for key, term in self.partials.items():
+            partials[key] = slope if term is ONE else chain(slope, term)
+        return partials
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method == "__call__" and not options and ufunc in _OPERATIONS:
+            return _OPERATIONS[ufunc](*inputs)
+        return super().__array_ufunc__(ufunc, method, *inputs, **options)
+
     def apply(self, ufunc: np.ufunc, *inputs: Any) -> Any:
-        values = [each.value if isinstance(each, Dual) else each for each in inputs]
-        result = ufunc(*values)
-        rules = SLOPES.get(ufunc)
-        if rules is None:
-            return result
-        partials: dict[Hashable, Any] = {}
-        for index, each in enumerate(inputs):
-            if each is values[index]:
-                continue
-            rule, own = rules[index], each.partials
-            if rule != 1:
-                slope, chain = -1.0 if rule == -1 else rule(result, *values), self.chain
-                own = {
-                    key: slope if term is ONE else chain(slope, term) for key, term in own.items()
-                }
-            if partials:
-                own = {
-                    key: partials[key] + term if key in partials else term
-                    for key, term in own.items()
-                }
-            partials.update(own)
-        return type(self)(result, partials)
+        if ufunc in _OPERATIONS:
+            return _OPERATIONS[ufunc](*inputs)
+        return ufunc(*map(plain, inputs))
 
     def choose(self, condition: Any, then: Any, otherwise: Any) -> Any:
         condition = plain(condition)
@@ -245,4 +274,6 @@ def average(value: Any) -> Any:
     value = present(value)
     if isinstance(value, Elementwise):
         return value.average()
-    return np.mean(value, axis=-1, keepdims=True) if np.ndim(value) else value
+    if not np.ndim(value):
+        return value
+    return np.add.reduce(value, axis=-1, keepdims=True) / value.shape[-1]

@@ -166,8 +166,8 @@ def _best_on_grid(
     scale = np.where(scale > 0, scale, 1.0)
     count, length = squares.shape
     z = squares / scale[:, None]
-    padded = np.pad(z, ((0, 0), (q, 0)), constant_values=1.0)
-    shocks = np.mean([padded[:, lag : lag + length] for lag in range(q)], axis=0)
+    padded = np.hstack([np.ones((count, q)), z])
+    shocks = np.add.reduce([padded[:, lag : lag + length] for lag in range(q)]) / q
     grid = [(lag, beta) for lag in range(1, p + 1) for beta in memories if beta or lag == 1]
     grid = grid or [(1, 0.0)]
     found = np.empty((4, len(grid), count))
@@ -175,7 +175,7 @@ def _best_on_grid(
         carried = beta ** (np.arange(length) // lag + 1)
         slope = linear.filtered({lag: beta}, shocks)
         found[:, index] = _profile(z, (1 - carried) / (1 - beta), slope, carried, 1 - beta)
-    best = np.nan_to_num(found[0], nan=np.inf).argmin(axis=0)
+    best = np.fmin(found[0], np.inf).argmin(axis=0)
     deviance, dispersion, omega, alpha = found[:, best, np.arange(count)]
     lags, betas = np.array(grid)[best].T
     values = {
@@ -195,7 +195,7 @@ def _profile(z: Array, level: Array, slope: Array, carried: Array, room: float) 
         first, second = weight * level, weight * slope
         a, b, c = first @ level, second @ level, np.vecdot(second, slope)
         u, v = np.vecdot(first, target), np.vecdot(second, target)
-        alpha = np.clip(np.nan_to_num((a * v - b * u) / (a * c - b * b)), 0, np.maximum(v / c, 0))
+        alpha = np.minimum(np.fmax((a * v - b * u) / (a * c - b * b), 0), np.maximum(v / c, 0))
         omega = np.fmax((u - b * alpha) / a, 1e-3 * omega)
     h = omega[:, None] * level + alpha[:, None] * slope + carried
     ratio = z / h

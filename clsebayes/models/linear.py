@@ -63,12 +63,18 @@ def least_squares(columns: Sequence[Any], target: Array) -> tuple[Array, Array]:
     """
     if not columns:
         return np.empty((len(target), 0)), target
-    design = np.stack(np.broadcast_arrays(target, *columns)[1:], axis=1)
-    gram = np.nan_to_num(design @ design.swapaxes(1, 2), posinf=0, neginf=0)
-    norms = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
-    norms = np.where(norms > 0, norms, 1.0)
-    inverse = np.linalg.pinv(gram / norms[:, None] / norms[:, :, None], 1e-13, hermitian=True)
-    coefficients = np.matvec(inverse, np.matvec(design, target) / norms) / norms
+    count = max(len(each) for each in (target, *columns) if np.ndim(each) == 2)
+    design = np.empty((count, len(columns), target.shape[1]))
+    for index, column in enumerate(columns):
+        design[:, index] = column
+    gram = design @ design.mT
+    gram[~np.isfinite(gram)] = 0.0
+    norms = np.sqrt(gram.diagonal(0, 1, 2))
+    norms[norms == 0] = 1.0
+    values, vectors = np.linalg.eigh(gram / norms[:, None] / norms[:, :, None])
+    along = np.vecmat(np.matvec(design, target) / norms, vectors)
+    kept = values > 1e-13 * values[:, -1:]
+    coefficients = np.matvec(vectors, along / np.where(kept, values, np.inf)) / norms
     return coefficients, target - np.vecmat(coefficients, design)
 
 
@@ -91,7 +97,7 @@ def columns_of(regressors: Regressors, terms: Terms, errors: Array | None = None
             column = column * (
                 terms.inputs[series, lag] if known else history.lagged(errors, lag, 0)
             )
-        columns.append(np.nan_to_num(column))
+        columns.append(np.where(np.isnan(column), 0.0, column))
     return columns
 
 
@@ -121,7 +127,7 @@ def regression_start(regressors: Regressors, terms: Terms) -> dict[str, Array]:
     _, errors = least_squares(known + columns_of(lags_of("e", "", depth), terms, errors), response)
     hidden = columns_of({name: regressors[name] for name in moving}, terms, errors)
     both = least_squares(known + hidden, response)[0]
-    without = np.pad(coefficients, ((0, 0), (0, len(moving))))
+    without = np.hstack([coefficients, np.zeros((len(both), len(moving)))])
     candidates = without[..., None] + (both - without)[..., None] * np.array([0.0, 0.5, 0.8, 1.0])
     return dict(zip((*observed, *moving), candidates.swapaxes(0, 1), strict=True))
 

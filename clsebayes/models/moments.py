@@ -1,5 +1,6 @@
 """A model's conditional moments and their exact gradients, as arrays."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -37,26 +38,27 @@ def differentiate(
     trace
         The same evaluation without derivatives, from which to read the variance.
     """
-    arrays = [each for each in values.values() if isinstance(each, np.ndarray) and each.ndim]
-    count = max([terms.replicates, *map(len, arrays)])
+    count = terms.replicates
+    for each in values.values():
+        if isinstance(each, np.ndarray) and each.ndim and len(each) > count:
+            count = len(each)
     for kind in (Dual, CarefulDual):
         duals = {name: kind(_scalar(values[name]), {name: ONE}) for name in names}
         traced = trace(model, terms, {**values, **duals})
         results = outputs(traced)
         results = results if isinstance(results, list) else [results]
-        value = stack([plain(each) for each in results], count, len(terms))
-        gradient = np.empty((count, len(names), *value.shape[1:]))
+        value = np.empty((count, len(terms.rows), len(results)))
+        gradient = np.empty((count, len(names), len(terms.rows), len(results)))
         for output, result in enumerate(results):
-            partials = partials_of(result)
+            value[:, :, output], partials = plain(result), partials_of(result)
             for index, name in enumerate(names):
                 gradient[:, index, :, output] = partials.get(name, 0.0)
-        if not np.isnan(gradient.sum()):
+        if not math.isnan(np.vdot(gradient, gradient)):
             break
         if not (np.isnan(gradient).any(axis=(1, 2, 3)) & np.isfinite(value).all(axis=(1, 2))).any():
             break
-    bare = trace(model, terms, values)
-    bare.known.update((key, plain(each)) for key, each in traced.known.items())
-    return value, gradient, bare
+    traced.drop_derivatives(values)
+    return value, gradient, traced
 
 
 def _scalar(value: Any) -> Any:

@@ -6,13 +6,12 @@ in the past, as in GARCH, ARMAX and bilinear models. The same band carries the d
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from clsebayes.models.dual import ONE, CarefulDual, Dual, partials_of, plain
+from clsebayes.models.dual import ONE, CarefulDual, Dual, Elementwise, partials_of, plain
 from clsebayes.models.scope import Key
 from clsebayes.models.terms import Array
 from clsebayes.models.trace import Step
@@ -22,42 +21,60 @@ _TOLERANCE = 1e-13
 _OVERFLOW = 1e150
 
 
-@dataclass(frozen=True)
 class ArrayHistory:
     """Lags and recursions on arrays of shape (replicate, term), with or without derivatives."""
 
-    run: NDArray[np.int64]
+    def __init__(self, run: NDArray[np.int64]) -> None:
+        self.run = run
+        self._early: dict[int, Any] = {}
+
+    def early(self, lag: int) -> Any:
+        """Return the index of the terms that have no term `lag` steps before them in their run."""
+        if lag not in self._early:
+            terms = np.flatnonzero(self.run < lag)
+            self._early[lag] = slice(lag) if not len(terms) or terms[-1] < lag else terms
+        return self._early[lag]
 
     def lagged(self, value: Any, lag: int, fill: Any) -> Any:
-        def shift(values: Any) -> Array:
-            values = np.atleast_2d(values)
-            if values.shape[1] == 1:
-                return values
-            moved = np.zeros(values.shape)
-            moved[:, lag:] = values[:, :-lag]
-            return moved
-
-        moved: Any = value.map(shift) if isinstance(value, Dual) else shift(value)
-        return np.where(self.run >= lag, moved, fill)
+        if isinstance(value, Dual) or isinstance(fill, Dual):
+            kind = type(value if isinstance(value, Dual) else fill)
+            own, given = partials_of(value), partials_of(fill)
+            return kind(
+                self.lagged(plain(value), lag, plain(fill)),
+                {
+                    key: self.lagged(own.get(key, 0.0), lag, given.get(key, 0.0))
+                    for key in {**own, **given}
+                },
+            )
+        if isinstance(fill, Elementwise):
+            return fill.choose(self.run >= lag, self.lagged(value, lag, 0.0), fill)
+        moved = np.empty(np.broadcast(value, fill, self.run[None]).shape)
+        moved[:, lag:] = value[..., :-lag] if _varies(value) else value
+        moved[:, self.early(lag)] = fill[..., self.early(lag)] if _varies(fill) else fill
+        return moved
 
     def solve(self, step: Step, inputs: Mapping[Key, Any], lags: Sequence[int], fill: Any) -> Any:
+        start = plain(fill)
+
         def linearised(path: Any) -> Dual:
-            past = {lag: Dual(self.lagged(path, lag, plain(fill)), {lag: ONE}) for lag in lags}
+            past = {lag: Dual(self.lagged(path, lag, start), {lag: ONE}) for lag in lags}
             return step(inputs, past)
 
-        start = plain(fill)
         path = np.zeros((1, len(self.run))) + start
-        result = linearised(path)
+        result = step(inputs, {lag: Dual(path, {lag: ONE}) for lag in lags})
         for _ in range(_NEWTON_STEPS):
             path = path + self._propagate(result, lags, [result.value - path])[0]
             result = linearised(path)
+            if settled := _plainly_settled(result.value, path, start):
+                break
             unsettled = _unsettled(result.value, path, start)
             if not (unsettled & np.isfinite(result.value).all(axis=1)).any():
                 break
-        if unsettled.any():
-            path = self._one_by_one(step, inputs, lags, start, len(path))
-            result = linearised(path)
-        path = np.where(np.isfinite(result.value), path, np.nan)
+        if not settled:
+            if unsettled.any():
+                path = self._one_by_one(step, inputs, lags, start, len(path))
+                result = linearised(path)
+            path = np.where(np.isfinite(result.value), path, np.nan)
 
         sources = {key: each for key, each in result.partials.items() if key not in lags}
         for key, partial in partials_of(fill).items():
@@ -93,8 +110,10 @@ class ArrayHistory:
         count, length = len(result.value), len(self.run)
         band = np.zeros((count, length, lags[-1] + 1))
         for lag in lags:
-            slope = np.where(self.run >= lag, result.partials.get(lag, 0.0), 0.0)
-            band[:, :-lag, lag] = -slope[..., lag:]
+            slope = result.partials.get(lag, 0.0)
+            band[:, :-lag, lag] = -(slope[..., lag:] if _varies(slope) else slope)
+            if not isinstance(early := self.early(lag), slice):
+                band[:, early[lag:] - lag, lag] = 0.0
         right = np.empty((len(sources), count, length))
         for index, source in enumerate(sources):
             right[index] = source
@@ -109,6 +128,16 @@ class ArrayHistory:
         if count > 1 and not np.isfinite(solved[:, :-1, -1]).all():
             solved = np.stack([substitute(band[i], right[:, i]) for i in range(count)], axis=1)
         return solved
+
+
+def _varies(value: Any) -> bool:
+    """Say whether `value` has an entry for each term."""
+    return getattr(value, "shape", ())[-1:] > (1,)
+
+
+def _plainly_settled(value: Array, path: Array, fill: Any) -> bool:
+    """Pass a stricter and quicker test than `_unsettled`, as a linear recursion does at once."""
+    return bool((np.abs(value - path) < _TOLERANCE * (np.abs(path) + np.abs(fill))).all())
 
 
 def _unsettled(value: Array, path: Array, fill: Any) -> NDArray[np.bool_]:

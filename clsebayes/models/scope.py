@@ -13,6 +13,8 @@ Key = tuple[str, int]
 
 Reader = Callable[[str, int], Any]
 
+_WHOLE, _SEQUENCES = (int, np.integer), (list, tuple)
+
 
 class Values:
     """Parameter values, read as ``p.K`` or ``p["K"]``."""
@@ -39,7 +41,7 @@ class Column(NDArrayOperatorsMixin):
         self._name = name
 
     def __getitem__(self, offset: int) -> Any:
-        if not isinstance(offset, int | np.integer) or offset > 0:
+        if not isinstance(offset, _WHOLE) or offset > 0:
             raise ModelError(
                 f"{self._name}[{offset!r}] is no lag. Write {self._name}[-1] for one step back."
             )
@@ -87,6 +89,6 @@ def present(value: Any) -> Any:
     """Replace each `Column` in `value`, which may be a nested sequence, by its present value."""
     if type(value) is Column:
         return value[0]
-    if isinstance(value, list | tuple):
+    if isinstance(value, _SEQUENCES):
         return [present(each) for each in value]
     return value

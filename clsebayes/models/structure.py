@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from clsebayes.errors import ModelError, suggestion
@@ -42,6 +43,26 @@ class Structure:
     inputs: tuple[Key, ...]
     remembered: tuple[str, ...]
     reserved: tuple[str, ...]
+
+    @cached_property
+    def own_past(self) -> Mapping[str, tuple[Key, ...]]:
+        """What each equation reads of the series that it defines, which makes it a recursion."""
+        return {
+            name: tuple(
+                key for key in self.reads[name].series if self.defined_by.get(key[0]) == name
+            )
+            for name in self.equations
+        }
+
+    @cached_property
+    def in_mean(self) -> frozenset[str]:
+        """The parameters that the mean depends on."""
+        return self.parameters_behind(self.reads["mu"])
+
+    @cached_property
+    def in_variance(self) -> frozenset[str]:
+        """The parameters that the variance depends on, also through the mean."""
+        return self.parameters_behind(self.reads["variance"])
 
     def parameters_behind(self, reads: Reads) -> frozenset[str]:
         """Return the parameters that a function depends on, directly or through an equation."""

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from clsebayes.models.dual import average
+from clsebayes.models.dual import average, plain
 from clsebayes.models.scope import Key, Moment, Past, Values, present
 
 if TYPE_CHECKING:
@@ -77,6 +77,13 @@ class Trace:
             self._presample[name] = value
         return self._presample[name]
 
+    def drop_derivatives(self, values: Mapping[str, Any]) -> None:
+        """Go on at the plain `values`, keeping what is known so far."""
+        self.p = Values(values)
+        for known in (self.known, self._presample):
+            for key, each in known.items():
+                known[key] = plain(each)  # type: ignore[index]
+
     def _compute(self, name: str, lag: int) -> Any:
         structure = self.model.structure
         if name not in structure.defined_by:
@@ -98,8 +105,7 @@ class Trace:
         key = (f"equation {name}", 0)
         if key not in self.known:
             structure = self.model.structure
-            reads = structure.reads[name].series
-            own = [each for each in reads if structure.defined_by.get(each[0]) == name]
+            own = structure.own_past[name]
             self.known[key] = (
                 self._recurse(name, own) if own else self.call(structure.equations[name])
             )
