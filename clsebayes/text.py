@@ -1,4 +1,9 @@
-"""Users' text, made safe to print on a terminal."""
+"""Wording that messages share, and users' text made safe to print on a terminal."""
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 row" or "2 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def printable(text: object) -> str:

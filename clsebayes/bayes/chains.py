@@ -19,6 +19,7 @@ from clsebayes.bayes.density import Density
 from clsebayes.bayes.diagnostics import examine
 from clsebayes.bayes.stacks import POSITION
 from clsebayes.models.terms import Array
+from clsebayes.text import counted
 
 SAMPLERS = ("nutpie", "pymc")
 
@@ -63,7 +64,7 @@ def run(chart: Chart, settings: Settings) -> Chains:
     centre = middle if np.isfinite(density.evaluate(middle)[0]) else centre
     tune = max(settings.tune, min(settings.draws, _CAREFUL_TUNING))
     careful = replace(settings, target_accept=_CAREFUL_ACCEPTANCE, tune=tune)
-    trouble = f"had {diverged:,} divergence(s)" if diverged else "mixed badly"
+    trouble = f"had {counted(diverged, 'divergence')}" if diverged else "mixed badly"
     note = f"A first run {trouble}, so these draws come from a second one with smaller steps."
     return _sample(density, centre, root, careful)._replace(notes=(note,))
 

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from clsebayes.errors import OptionError, check_choice, check_prob
 from clsebayes.models.terms import Array
+from clsebayes.text import counted
 
 RHAT_LIMIT = 1.01
 LEAST_ESS = 400
@@ -19,17 +20,17 @@ LEAST_ESS = 400
 class Mixing(NamedTuple):
     """The rank-normalised split R-hat and the effective sample sizes of one quantity."""
 
-    rhat: float
+    r_hat: float
     ess_bulk: float
     ess_tail: float
 
     @property
     def problem(self) -> str:
         """The first check that fails, in words, or an empty string."""
-        if not np.isfinite(self.rhat):
+        if not np.isfinite(self.r_hat):
             return "too few distinct draws for R-hat"
-        if self.rhat >= RHAT_LIMIT:
-            return f"R-hat {self.rhat:.3f}, not below {RHAT_LIMIT}"
+        if self.r_hat >= RHAT_LIMIT:
+            return f"R-hat {self.r_hat:.3f}, not below {RHAT_LIMIT}"
         least = np.min([self.ess_bulk, self.ess_tail])
         return "" if least >= LEAST_ESS else f"effective sample size {least:.0f}, under {LEAST_ESS}"
 
@@ -41,7 +42,7 @@ class Diagnosis:
     Attributes
     ----------
     table
-        The columns "rhat", "ess_bulk" and "ess_tail", by parameter.
+        The columns "r_hat", "ess_bulk" and "ess_tail", by parameter.
     divergences
         The number of divergent transitions after tuning.
     reason
@@ -109,7 +110,7 @@ def diagnose(tree: Any, names: Iterable[str] | None = None) -> Diagnosis:
     if len(reasons) > 3:
         reasons[3:] = [f"{len(reasons) - 3:,} more fail likewise"]
     if divergences:
-        reasons.insert(0, f"{divergences:,} transition(s) diverged")
+        reasons.insert(0, f"{counted(divergences, 'transition')} diverged")
     return Diagnosis(_table(mixing, Mixing._fields), divergences, "; ".join(reasons))
 
 

@@ -21,6 +21,7 @@ from clsebayes.estimation.result import Fit
 from clsebayes.estimation.rivals import sentences
 from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.laws import Law
+from clsebayes.seeds import whole_seed
 
 _WHITENED_TUNING = 200
 _PLAIN_TUNING = 1000
@@ -98,7 +99,7 @@ def sample(
     if tune is None:
         tune = _PLAIN_TUNING if given_model or sampler == "pymc" else _WHITENED_TUNING
     settings = runner.Settings(
-        sampler, draws, tune, chains, cores, _as_seed(seed), target_accept, progress
+        sampler, draws, tune, chains, cores, whole_seed(seed), target_accept, progress
     )
     _check(settings)
     rng = np.random.default_rng(settings.seed)
@@ -155,18 +156,6 @@ def _sample_posterior(
     found = {"posterior": grouping.by_draw(grouping.by_parameter(posterior, theta))}
     made = {name: make() for name, make in makers.items() if name in wanted}
     return run, found | {name: each for name, each in made.items() if each is not None}
-
-
-def _as_seed(seed: Any) -> int:
-    """Return a whole number that repeats the run, and that NetCDF can hold."""
-    if isinstance(seed, int | np.integer) and 0 <= seed < 2**63:
-        return int(seed)
-    try:
-        return int(np.random.default_rng(seed).integers(2**63))
-    except (TypeError, ValueError):
-        raise OptionError(
-            f"seed must be a whole number from 0 up, but it is {seed!r:.80}."
-        ) from None
 
 
 def _check(settings: runner.Settings) -> None:

@@ -1,20 +1,18 @@
 """The application: its commands, and how errors and warnings reach the user."""
 
 import _thread
-import dataclasses
-import functools
-import inspect
 import io
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, get_type_hints
+from typing import Any
 
-import typer
+import click
 
 from clsebayes import __version__
 from clsebayes.cli import BAD_INPUT, INTERRUPTED, terminal
+from clsebayes.cli.commands import command
 from clsebayes.cli.compare import compare
 from clsebayes.cli.fit import fit
 from clsebayes.cli.models import models
@@ -22,47 +20,6 @@ from clsebayes.cli.qpcr import qpcr
 from clsebayes.cli.simulate import simulate
 from clsebayes.cli.study import study
 from clsebayes.errors import ClseBayesError, ClseBayesWarning
-
-app = typer.Typer(
-    name="clsebayes",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode="markdown",
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-
-
-def register(command: Callable[..., None]) -> None:
-    """Add a command. An argument whose type is a dataclass stands for the options in its fields.
-
-    A command imports what is slow inside its body, and raises `ClseBayesError` for bad input.
-    """
-    groups: dict[str, Any] = {}
-    flat = []
-    for name, each in inspect.signature(command, eval_str=True).parameters.items():
-        if isinstance(each.annotation, type) and dataclasses.is_dataclass(each.annotation):
-            groups[name] = each.annotation
-            hints = get_type_hints(each.annotation, include_extras=True)
-            flat += [
-                each.replace(name=field.name, default=field.default, annotation=hints[field.name])
-                for field in dataclasses.fields(each.annotation)
-            ]
-        else:
-            flat.append(each)
-
-    @functools.wraps(command)
-    def call(**given: Any) -> None:
-        built = {
-            name: group(**{each.name: given.pop(each.name) for each in dataclasses.fields(group)})
-            for name, group in groups.items()
-        }
-        _guarded(functools.partial(command, **given, **built))
-
-    signature = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flat])
-    call.__dict__["__signature__"] = signature
-    call.__annotations__ = {each.name: each.annotation for each in flat}
-    app.command()(call)
 
 
 def _guarded(work: Callable[[], None]) -> None:
@@ -83,36 +40,25 @@ def _guarded(work: Callable[[], None]) -> None:
             work()
         except KeyboardInterrupt:
             terminal.tell("Interrupted.")
-            raise typer.Exit(INTERRUPTED) from None
+            raise SystemExit(INTERRUPTED) from None
         except (ClseBayesError, MemoryError) as error:
             lack = "There is not enough memory. Use fewer rows, draws or replicates."
             terminal.tell(f"Error: {lack if isinstance(error, MemoryError) else error}")
-            raise typer.Exit(BAD_INPUT) from None
+            raise SystemExit(BAD_INPUT) from None
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        print(f"clsebayes {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _application(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", callback=_print_version, is_eager=True, help="Print the version."
-        ),
-    ] = False,
-) -> None:
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, message="clsebayes %(version)s", help="Print the version.")
+def app() -> None:
     """Conditional least squares and quasi-likelihood, side by side with PyMC posteriors.
 
     Start with `clsebayes compare`, which runs a built-in example.
     """
 
 
-for _command in (compare, fit, study, qpcr, simulate, models):
-    register(_command)
+# A command imports what is slow inside its body, and raises `ClseBayesError` for bad input.
+for _function in (compare, fit, study, qpcr, simulate, models):
+    app.add_command(command(_function, _guarded))
 
 
 def _unraisable(event: Any) -> None:

@@ -5,10 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 import clsebayes
 from clsebayes.cli import NO_RESULT, terminal
+from clsebayes.cli.commands import argument, option
 from clsebayes.cli.options import (
     FitOptions,
     ModelOptions,
@@ -17,7 +16,6 @@ from clsebayes.cli.options import (
     Replicates,
     Seed,
     Texts,
-    option,
     pairs,
 )
 from clsebayes.errors import ClseBayesWarning, OptionError
@@ -37,7 +35,7 @@ _MOST_DRAWN = 48
 def compare(
     file: Annotated[
         str | None,
-        typer.Argument(metavar="FILE", help="A text table or workbook, or - for standard input."),
+        argument("FILE", "A text table or workbook, or - for standard input."),
     ] = None,
     *,
     statement: ModelOptions,
@@ -51,9 +49,9 @@ def compare(
         option(
             None,
             "NAMES",
-            "With commas between them: `clse`, `qle`, `mle`, each optionally `+robust`, `+profile` "
-            "or `+bootstrap`; `bayes-clse`, `bayes-quasi`, `bayes-gaussian`, `bayes-exact`, each "
-            "optionally `+curvature`, `+magnitude` or `+sandwich`.",
+            "With commas between them: clse, qle, mle, each optionally +robust, +profile "
+            "or +bootstrap; bayes-clse, bayes-quasi, bayes-gaussian, bayes-exact, each "
+            "optionally +curvature, +magnitude or +sandwich.",
             "--methods",
             "--method",
         ),
@@ -62,7 +60,7 @@ def compare(
     seed: Seed = None,
     replicates: Replicates = None,
     prior: Annotated[
-        Texts, option(_POSTERIORS, "NAME=LAW", "A PyMC distribution, as in `'K=LogNormal(18, 3)'`.")
+        Texts, option(_POSTERIORS, "NAME=LAW", "A PyMC distribution, as in 'K=LogNormal(18, 3)'.")
     ] = None,
     draws: Annotated[int | None, option(_POSTERIORS, "N", "Draws in each chain.")] = None,
     tune: Annotated[int | None, option(_POSTERIORS, "N", "Tuning steps in each chain.")] = None,
@@ -76,10 +74,11 @@ def compare(
 
     With no FILE it simulates the example of a built-in model, by default `pcr-m3`.
 
-    `clsebayes compare counts.csv --model galton-watson --response count --out results`
+    clsebayes compare counts.csv --model galton-watson --response count --out results
     """
-    from clsebayes.comparison.methods import OK, collected_warnings
+    from clsebayes.comparison.methods import OK
     from clsebayes.comparison.output import check_output
+    from clsebayes.comparison.runner import collected_warnings
 
     if out is not None:
         check_output(out, (PLOT, REPORT, TABLE, SAVED), [file])
@@ -118,7 +117,7 @@ def compare(
             _write(result, out)
         terminal.tell(f"\nWrote {REPORT}, {PLOT}, {TABLE} and {SAVED} in {out}.")
     if not (result.intervals["status"] == OK).any():
-        raise typer.Exit(NO_RESULT)
+        raise SystemExit(NO_RESULT)
 
 
 def _example(statement: ModelOptions) -> tuple[Any, dict[str, str]]:

@@ -6,10 +6,9 @@ import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 import clsebayes
 from clsebayes.cli import NO_RESULT, terminal
+from clsebayes.cli.commands import argument, option
 from clsebayes.cli.options import (
     FitOptions,
     ModelOptions,
@@ -18,7 +17,6 @@ from clsebayes.cli.options import (
     Replicates,
     Seed,
     Text,
-    option,
 )
 from clsebayes.errors import ClseBayesWarning, OptionError, check_prob
 from clsebayes.progress import progress_bar
@@ -33,18 +31,16 @@ if TYPE_CHECKING:
 def fit(
     file: Annotated[
         str,
-        typer.Argument(metavar="FILE", help="A text table or workbook, or - for standard input."),
+        argument("FILE", "A text table or workbook, or - for standard input."),
     ],
     statement: ModelOptions,
     fitting: FitOptions,
     reader: ReaderOptions,
-    method: Annotated[Text, option(None, "NAME", "`qle` (the default), `clse` or `mle`.")] = None,
+    method: Annotated[Text, option(None, "NAME", "qle (the default), clse or mle.")] = None,
     cov: Annotated[
-        Text, option(None, "NAME", "The covariance: `model` (the default), or `hc0` to `hc3`.")
+        Text, option(None, "NAME", "The covariance: model (the default), or hc0 to hc3.")
     ] = None,
-    kind: Annotated[
-        Text, option(None, "NAME", "`wald` (the default), `profile` or `bootstrap`.")
-    ] = None,
+    kind: Annotated[Text, option(None, "NAME", "wald (the default), profile or bootstrap.")] = None,
     prob: Prob = 0.95,
     replicates: Replicates = None,
     seed: Seed = None,
@@ -55,11 +51,12 @@ def fit(
 ) -> None:
     """Estimate a model's parameters, with standard errors and intervals.
 
-    `clsebayes fit counts.csv --model galton-watson --response count --time year`
+    clsebayes fit counts.csv --model galton-watson --response count --time year
 
-    `clsebayes fit counts.csv --formula 'count ~ r * count[-1]' --start r=1 --variance mu`
+    clsebayes fit counts.csv --formula 'count ~ r * count[-1]' --start r=1 --variance mu
     """
-    from clsebayes.comparison.methods import collected_warnings, parse_method
+    from clsebayes.comparison.methods import parse_method
+    from clsebayes.comparison.runner import collected_warnings
 
     check_prob(prob)
     chosen = parse_method(method or ("qle" if fitting.law is None else "mle"))
@@ -105,7 +102,7 @@ def fit(
     for sentence in warned:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=1)
     if not result.converged:
-        raise typer.Exit(NO_RESULT)
+        raise SystemExit(NO_RESULT)
     if checks:
         terminal.show(f"\n{result.conditions()}\n\n{result.checks()}")
 

@@ -2,18 +2,15 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from clsebayes.cli import terminal
+from clsebayes.cli.commands import argument
 
 if TYPE_CHECKING:
     from clsebayes.estimation.summary import Summary
 
 
 def models(
-    name: Annotated[
-        str | None, typer.Argument(metavar="[NAME]", help="A model to describe in full.")
-    ] = None,
+    name: Annotated[str | None, argument("NAME", "A model to describe in full.")] = None,
 ) -> None:
     """List the built-in models, or describe one."""
     from clsebayes.models.catalogue import CATALOGUE

@@ -5,8 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
+from clsebayes.cli.commands import option
 from clsebayes.errors import OptionError, check_choice
 
 if TYPE_CHECKING:
@@ -20,14 +19,9 @@ Text = str | None
 Texts = list[str] | None
 
 
-def option(panel: str | None, metavar: str | None, text: str, *names: str, **more: Any) -> Any:
-    """Return an option with its help, under the heading `panel`."""
-    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, **more)
-
-
 Prob = Annotated[float, option(None, "P", "The probability of each interval.")]
-Seed = Annotated[int | None, option(None, "N", "Makes the random numbers repeatable.", min=0)]
-Replicates = Annotated[int | None, option(None, "N", "The size of a bootstrap.", min=1)]
+Seed = Annotated[int | None, option(None, "N", "Makes the random numbers repeatable.", least=0)]
+Replicates = Annotated[int | None, option(None, "N", "The size of a bootstrap.", least=1)]
 
 
 def pairs(given: Texts, flag: str, example: str) -> dict[str, str]:
@@ -73,22 +67,22 @@ class ModelOptions:
     """A built-in model or a formula."""
 
     model: Annotated[
-        Text, option(MODEL, "NAME", "A built-in model, such as `galton-watson` or `'inar(2)'`.")
+        Text, option(MODEL, "NAME", "A built-in model, such as galton-watson or 'inar(2)'.")
     ] = None
     formula: Annotated[
         Texts,
-        option(MODEL, "TEXT", "Your own mean, as in `'y ~ r * y[-1]'`. One for each response."),
+        option(MODEL, "TEXT", "Your own mean, as in 'y ~ r * y[-1]'. One for each response."),
     ] = None
     start: Annotated[
         Texts,
         option(MODEL, "NAME=VALUE", "A starting value. Give one for each parameter of a formula."),
     ] = None
     variance: Annotated[
-        Texts, option(MODEL, "TEXT", "A formula's variance up to the dispersion, such as `mu`.")
+        Texts, option(MODEL, "TEXT", "A formula's variance up to the dispersion, such as mu.")
     ] = None
     bound: Annotated[
         Texts,
-        option(MODEL, "NAME=LOW:HIGH", "Bounds, as in `p=0:1` or `K=0:`."),
+        option(MODEL, "NAME=LOW:HIGH", "Bounds, as in p=0:1 or K=0:."),
     ] = None
     state: Annotated[
         Texts, option(MODEL, "NAME=TEXT", "A further series of a formula, which may read its past.")
@@ -116,7 +110,7 @@ class ModelOptions:
 
         if (self.model is None) == (not self.formula):
             raise OptionError(
-                "Give either --model NAME (`clsebayes models` lists them), or a --formula with a "
+                "Give either --model NAME (clsebayes models lists them), or a --formula with a "
                 "--start for each of its parameters."
             )
         if self.model is not None:
@@ -177,13 +171,13 @@ class FitOptions:
         Texts, option(DATA, "COLUMN", "The response, where the file leaves a choice.")
     ] = None
     time: Annotated[
-        Text, option(DATA, "COLUMN", "The times or dates, or `row` for the order of the rows.")
+        Text, option(DATA, "COLUMN", "The times or dates, or row for the order of the rows.")
     ] = None
     group: Annotated[Text, option(DATA, "COLUMN", "Tells independent paths apart.")] = None
     fixed: Annotated[Texts, option(ESTIMATION, "NAME=VALUE", "Hold a parameter at a value.")] = None
     weights: Annotated[
         Text,
-        option(ESTIMATION, "TEXT", "The CLSE's: `none`, `two-step`, a column or an expression."),
+        option(ESTIMATION, "TEXT", "The CLSE's: none, two-step, a column or an expression."),
     ] = None
     window: Annotated[
         Text,
@@ -193,7 +187,7 @@ class FitOptions:
         float | None, option(ESTIMATION, "VALUE", "The dispersion, if it is known.")
     ] = None
     law: Annotated[
-        Text, option(ESTIMATION, "NAME", "The law for maximum likelihood, or `auto` to choose one.")
+        Text, option(ESTIMATION, "NAME", "The law for maximum likelihood, or auto to choose one.")
     ] = None
     divisor: Annotated[
         Text, option(ESTIMATION, "TEXT", "The divisor b_k of your own estimating equations.")
@@ -202,7 +196,7 @@ class FitOptions:
         Texts, option(ESTIMATION, "NAME=TEXT", "A parameter's a_k in your own equations.")
     ] = None
     max_iter: Annotated[
-        int | None, option(ESTIMATION, "N", "The limit on the solver's iterations.", min=1)
+        int | None, option(ESTIMATION, "N", "The limit on the solver's iterations.", least=1)
     ] = None
 
     def held(self) -> dict[str, float]:
@@ -257,14 +251,14 @@ class ReaderOptions:
         int | None, option(READER, "LINE", "The line of the column names, or 0 for none.")
     ] = None
     delimiter: Annotated[
-        Text, option(READER, "CHAR", "What separates cells: a character, `tab` or `space`.")
+        Text, option(READER, "CHAR", "What separates cells: a character, tab or space.")
     ] = None
-    decimal: Annotated[Text, option(READER, "CHAR", "The decimal mark, `.` or `,`.")] = None
+    decimal: Annotated[Text, option(READER, "CHAR", "The decimal mark, . or ,.")] = None
     dayfirst: Annotated[
         bool | None,
         option(READER, None, "Whether 01/02/2024 is in February.", "--dayfirst/--no-dayfirst"),
     ] = None
-    encoding: Annotated[Text, option(READER, "NAME", "The encoding, such as `cp1251`.")] = None
+    encoding: Annotated[Text, option(READER, "NAME", "The encoding, such as cp1251.")] = None
     missing: Annotated[
         Texts, option(READER, "MARK", "A further mark of a missing value, such as -999.")
     ] = None

@@ -1,13 +1,13 @@
 """``clsebayes qpcr``."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from clsebayes.cli import NO_RESULT, terminal
-from clsebayes.cli.options import READER, Prob, ReaderOptions, Text, Texts, number, numbers, option
+from clsebayes.cli.commands import argument, option
+from clsebayes.cli.options import READER, Prob, ReaderOptions, Text, Texts, number, numbers
 from clsebayes.errors import OptionError
 from clsebayes.progress import progress_bar
 
@@ -18,7 +18,7 @@ _RANGE = re.compile(r"\s*(\d+)\s*(?::|-|,|\.\.)\s*(\d+)\s*")
 def qpcr(
     file: Annotated[
         str,
-        typer.Argument(metavar="FILE", help="Curves: RDML, a text table or a workbook."),
+        argument("FILE", "Curves: RDML, a text table or a workbook."),
     ],
     reader: ReaderOptions,
     out: Annotated[Path, option(None, "DIR", "The folder for the results.")] = Path("qpcr-results"),
@@ -26,7 +26,7 @@ def qpcr(
         Text, option(None, "TABLE", "A table with the columns well, target and sample.")
     ] = None,
     prob: Prob = 0.95,
-    law: Annotated[str, option(METHOD, "NAME", "`auto`, `plateau`, `M1`, `M2` or `M3`.")] = "auto",
+    law: Annotated[str, option(METHOD, "NAME", "auto, plateau, M1, M2 or M3.")] = "auto",
     baseline: Annotated[
         Text, option(METHOD, "FIRST:LAST|LEVEL", "The baseline's cycles, or its known level.")
     ] = None,
@@ -54,12 +54,11 @@ def qpcr(
 ) -> None:
     """Estimate starting quantities from amplification curves, with no dilution series.
 
-    `clsebayes qpcr run.rdml --out results`
+    clsebayes qpcr run.rdml --out results
 
-    `clsebayes qpcr curves.csv --wells layout.csv --control untreated --out results`
+    clsebayes qpcr curves.csv --wells layout.csv --control untreated --out results
     """
     from clsebayes.comparison.output import check_output
-    from clsebayes.estimation.summary import Summary
     from clsebayes.qpcr import quantify, read_curves
     from clsebayes.qpcr.report import FILES
 
@@ -78,29 +77,15 @@ def qpcr(
             optical_share=optical_share,
             prob=prob,
         )
-        ratios = (
-            None if control is None else result.ratios(control, normalize_to=normalize_to or ())
-        )
+        ratios = None if control is None else result.ratios(control, normalize_to=normalize_to)
         result.save(out, ratios=ratios)
 
-    targets, table = result.targets.set_index("target"), result.wells
-    lost = table[table["status"] != "ok"]
-    notes = [
-        *result.notes,
-        *(f"{name}: {note}" for name, note in targets["note"].items() if note),
-        *(
-            f"{status} ({len(each)}): {each['note'].iloc[0]}"
-            for status, each in lost.groupby("status")
-        ),
-    ]
-    title = f"Quantified {len(table) - len(lost)} of {len(table)} curves"
-    facts = {"Wells": str(out / FILES[0]), "Report": str(out / FILES[-1])}
-    shown = targets.drop(columns=["threshold", "note"]).rename_axis(None)
-    terminal.show(
-        Summary(title, shown, facts=facts, notes=tuple(map(terminal.in_command_terms, notes)))
-    )
-    if len(lost) == len(table):
-        raise typer.Exit(NO_RESULT)
+    summary = result.summary()
+    facts = {**summary.facts, "Wells": str(out / FILES[0]), "Report": str(out / FILES[-1])}
+    notes = tuple(map(terminal.in_command_terms, summary.notes))
+    terminal.show(replace(summary, facts=facts, notes=notes))
+    if not (result.wells["status"] == "ok").any():
+        raise SystemExit(NO_RESULT)
 
 
 def _baseline(text: Text) -> float | tuple[int, int] | None:

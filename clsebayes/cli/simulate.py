@@ -1,11 +1,11 @@
 """``clsebayes simulate``."""
 
-import secrets
 import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 from clsebayes.cli import terminal
+from clsebayes.cli.commands import option
 from clsebayes.cli.options import (
     ModelOptions,
     ReaderOptions,
@@ -14,7 +14,6 @@ from clsebayes.cli.options import (
     Texts,
     number,
     numbers,
-    option,
     pairs,
 )
 from clsebayes.progress import progress_bar
@@ -26,15 +25,17 @@ def simulate(
     param: Annotated[
         Texts, option(None, "NAME=VALUE", "A true value, of the model or its law.")
     ] = None,
-    n: Annotated[int | None, option(None, "N", "The number of steps.", "--n", "-n", min=1)] = None,
+    n: Annotated[
+        int | None, option(None, "N", "The number of steps.", "--n", "-n", least=1)
+    ] = None,
     initial: Annotated[
         Texts,
-        option(None, "[NAME=]VALUES", "What precedes the first step, as in `100` or `y=4,6`."),
+        option(None, "[NAME=]VALUES", "What precedes the first step, as in 100 or y=4,6."),
     ] = None,
     covariates: Annotated[Text, option(None, "FILE", "A table of the covariates.")] = None,
     law: Annotated[Text, option(None, "NAME", "The law of each step.")] = None,
     replicates: Annotated[
-        int | None, option(None, "N", "The number of independent paths.", min=1)
+        int | None, option(None, "N", "The number of independent paths.", least=1)
     ] = None,
     seed: Seed = None,
     out: Annotated[
@@ -45,12 +46,13 @@ def simulate(
 
     For a built-in model, what you leave out comes from its example.
 
-    `clsebayes simulate --model galton-watson --param m=1.2 --n 30 --initial 10 --seed 1`
+    clsebayes simulate --model galton-watson --param m=1.2 --n 30 --initial 10 --seed 1
     """
     import pandas as pd
 
     from clsebayes.comparison import output
     from clsebayes.models import catalogue
+    from clsebayes.seeds import whole_seed
 
     values = statement.starts() | numbers(param, "--param")
     model = statement.build(None if statement.start else values)
@@ -68,7 +70,7 @@ def simulate(
         setting["n"] = n
     if initial:
         setting["initial"] = _initial(initial)
-    chosen = secrets.randbelow(2**31) if seed is None else seed
+    chosen = whole_seed(seed)
 
     with progress_bar("Simulating"):
         paths = model.simulate(values, **setting, law=law, replicates=replicates, seed=chosen)

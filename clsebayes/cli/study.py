@@ -4,10 +4,9 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from clsebayes.cli import NO_RESULT, terminal
-from clsebayes.cli.options import Seed, Text, option
+from clsebayes.cli.commands import argument, option
+from clsebayes.cli.options import Seed, Text
 from clsebayes.text import printable
 
 if TYPE_CHECKING:
@@ -17,29 +16,29 @@ if TYPE_CHECKING:
 
 
 def study(
-    spec: Annotated[str, typer.Argument(metavar="SPEC.toml", help="The study file.")],
+    spec: Annotated[str, argument("SPEC.toml", "The study file.")],
     out: Annotated[
         Path | None, option(None, "DIR", "Keep the results and the report here.")
     ] = None,
     workers: Annotated[
-        int | None, option(None, "N", "Local processes. The default is one for each core.", min=1)
+        int | None, option(None, "N", "Local processes. The default is one for each core.", least=1)
     ] = None,
     scheduler: Annotated[
         Text, option(None, "ADDRESS", "A Dask scheduler, in place of local processes.")
     ] = None,
     replicates: Annotated[
-        int | None, option(None, "N", "In place of the file's number of replicates.", min=1)
+        int | None, option(None, "N", "In place of the file's number of replicates.", least=1)
     ] = None,
     seed: Seed = None,
     replay: Annotated[
-        int | None, option(None, "N", "Run and print only this replicate, counted from 0.", min=0)
+        int | None, option(None, "N", "Run and print only this replicate, counted from 0.", least=0)
     ] = None,
 ) -> None:
     """Run a Monte Carlo study: which interval covers, at what width and cost.
 
     The same command resumes a study that was stopped, and more replicates extend it.
 
-    `clsebayes study study.toml --out results`
+    clsebayes study study.toml --out results
     """
     from clsebayes.comparison import output
     from clsebayes.studies import store
@@ -68,7 +67,7 @@ def study(
         terminal.tell(f"Wrote {found.to_html(page)}, with CSV and LaTeX tables beside it.")
     if not found.measures["usable"].any():
         terminal.tell("No replicate gave an estimate. The reasons are above.")
-        raise typer.Exit(NO_RESULT)
+        raise SystemExit(NO_RESULT)
 
 
 def _one_replicate(found: "Study") -> "pd.DataFrame":

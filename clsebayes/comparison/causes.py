@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from clsebayes.comparison.methods import OK, Method, Outcome, Runner
+from clsebayes.comparison.methods import OK, Method
 from clsebayes.comparison.pairs import WIDTH, Gap, Interval, measure
+from clsebayes.comparison.runner import Outcome, Runner
 from clsebayes.estimation import findings, residuals
 from clsebayes.estimation.conditions import Conditions
 from clsebayes.estimation.intervals import critical_value

@@ -1,7 +1,6 @@
 """`compare`: several methods on one data set, from a user's options to a `Comparison`."""
 
 import inspect
-import secrets
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -11,21 +10,12 @@ import xarray as xr
 
 from clsebayes.comparison import posteriors
 from clsebayes.comparison.causes import LEVEL, Case
-from clsebayes.comparison.methods import (
-    DIAGNOSTICS,
-    FAILED,
-    OWN_EQUATIONS,
-    Method,
-    Outcome,
-    Runner,
-    Settings,
-    collected_warnings,
-    parse_methods,
-)
+from clsebayes.comparison.methods import DIAGNOSTICS, FAILED, OWN_EQUATIONS, Method, parse_methods
 from clsebayes.comparison.result import Comparison
+from clsebayes.comparison.runner import Outcome, Runner, Settings, collected_warnings
 from clsebayes.comparison.selection import by_method
 from clsebayes.comparison.verdict import judge, listed
-from clsebayes.errors import ClseBayesError, ClseBayesWarning, OptionError, check_choice
+from clsebayes.errors import ClseBayesError, ClseBayesWarning, check_choice
 from clsebayes.estimation import conditions, residuals
 from clsebayes.estimation.bootstrap import check_replicates
 from clsebayes.estimation.fitting import fit
@@ -33,6 +23,7 @@ from clsebayes.estimation.problem import choose_estimator
 from clsebayes.estimation.result import Fit
 from clsebayes.models.laws import Law
 from clsebayes.models.model import Model
+from clsebayes.seeds import whole_seed
 
 T = TypeVar("T")
 
@@ -109,7 +100,7 @@ def compare(
     given = {"priors": priors, "draws": draws, "tune": tune, "chains": chains, "cores": cores}
     sampling = posteriors.sampling_options(model, law, given | {"groups": groups})
     settings = Settings(prob, options, sampling, law, replicates, ci_kind)
-    runner = Runner(model, data, settings, seed := _whole_seed(seed))
+    runner = Runner(model, data, settings, seed := whole_seed(seed))
     if replicates is not None:
         check_replicates(replicates, prob)
 
@@ -142,16 +133,6 @@ def _defaults(model: Model, law: Any, options: Mapping[str, Any]) -> list[str]:
     own = any(options.get(name) is not None for name in OWN_EQUATIONS)
     exact = law is not None or (bool(model.laws) and model.laws[0].logp is not None)
     return [*["ee"] * own, *_ALWAYS, *_WITH_LAW * exact]
-
-
-def _whole_seed(seed: Any) -> int:
-    if seed is None:
-        return secrets.randbelow(2**31)
-    if isinstance(seed, np.random.Generator | np.random.SeedSequence):
-        return int(np.random.default_rng(seed).integers(2**31))
-    if not (isinstance(seed, int | np.integer) and seed >= 0):
-        raise OptionError(f"seed must be a whole number from 0 up, but it is {seed!r:.80}.")
-    return int(seed)
 
 
 def _by_sentence(

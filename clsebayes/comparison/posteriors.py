@@ -7,12 +7,12 @@ import numpy as np
 
 from clsebayes.comparison.methods import Method
 from clsebayes.comparison.pairs import SHIFT, WIDTH, Gap
-from clsebayes.data.source import counted
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.calls import parse_call
 from clsebayes.models.laws import Law
 from clsebayes.models.model import Model
+from clsebayes.text import counted
 
 FAMILIES = (
     "Beta",

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from clsebayes.data.source import counted
+from clsebayes.text import counted
 
 # Months of 28 to 31 days and weeks of 6 to 8 days lie within this share of one step.
 TOLERANCE = 0.15

@@ -18,6 +18,7 @@ from clsebayes.data.ordering import ROW_ORDER, Table, arrange
 from clsebayes.data.replicates import as_replicates
 from clsebayes.data.source import RowNames
 from clsebayes.errors import DataError, OptionError
+from clsebayes.text import counted
 
 __all__ = ["STEP", "as_observations", "as_replicates"]
 
@@ -107,8 +108,8 @@ def _chosen_columns(response: Any, responses: Sequence[str]) -> list[Hashable] |
     chosen = [response] if np.isscalar(response) else list(response)
     if len(chosen) != len(responses):
         raise OptionError(
-            f"response= / --response names {len(chosen)} column(s), but the model has "
-            f"{len(responses)} response(s): {', '.join(responses)}."
+            f"response= / --response names {counted(len(chosen), 'column')}, but the model has "
+            f"{counted(len(responses), 'response')}: {', '.join(responses)}."
         )
     return chosen
 
@@ -273,7 +274,7 @@ def _guess_responses(numeric: list[int], names: Sequence[Hashable], wanted: int)
         cause = f"The response could be any of the columns {listed}"
     else:
         cause = (
-            f"The model needs {wanted} column(s) of numbers for its response, but the "
+            f"The model needs {counted(wanted, 'column')} of numbers for its response, but the "
             f"data have {len(free)} to spare (columns: {listed})"
         )
     raise DataError(

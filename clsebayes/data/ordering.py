@@ -18,9 +18,10 @@ from clsebayes.data.clocks import (
 )
 from clsebayes.data.containers import REPLICATE
 from clsebayes.data.names import is_row_names
-from clsebayes.data.source import RowNames, Source, counted, source_of
+from clsebayes.data.source import RowNames, Source, source_of
 from clsebayes.data.steps import AS_THEY_STAND, Layout, agree, either_order, in_order
 from clsebayes.errors import DataError
+from clsebayes.text import counted
 
 ROW_ORDER = "row"
 _WITHIN_YEAR = ["month", "week", "quarter"]

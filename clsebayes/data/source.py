@@ -73,11 +73,6 @@ def show(value: Any) -> str:
     return str(value)
 
 
-def counted(count: int, noun: str) -> str:
-    """Return "1 row" or "2 rows"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 @dataclass(frozen=True, eq=False)
 class RowNames:
     """Names a row in a message: by its line in a file, or else by its position from 1.

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from clsebayes.data.clocks import CYCLIC, time_part
 from clsebayes.data.frequency import find_spacing, ticks_of
-from clsebayes.data.source import counted, show
+from clsebayes.data.source import show
 from clsebayes.errors import DataError
+from clsebayes.text import counted
 
 AS_THEY_STAND = 'take the rows as they stand with time="row" / --time row'
 

@@ -13,9 +13,10 @@ from clsebayes.estimation.problem import Problem, pose
 from clsebayes.estimation.repeating import repeat, smooth_problem
 from clsebayes.models.moments import stack
 from clsebayes.models.scope import present
-from clsebayes.models.simulation import generator
 from clsebayes.models.stepping import run_forward
 from clsebayes.models.terms import Array, align, take
+from clsebayes.seeds import generator
+from clsebayes.text import counted
 
 if TYPE_CHECKING:
     from clsebayes.estimation.result import Fit
@@ -145,7 +146,7 @@ def account(found: Replicates) -> tuple[dict[str, int], str]:
     text = f"The bootstrap ran the process {total:,} times from {found.source}."
     if used < total:
         text += (
-            f" {extinct:,} path(s) died out and {counts['failed']:,} could not be simulated or "
-            f"fitted; the intervals rest on the other {used:,}."
+            f" {counted(extinct, 'path')} died out and {counts['failed']:,} could not be "
+            f"simulated or fitted; the intervals rest on the other {used:,}."
         )
     return counts, text

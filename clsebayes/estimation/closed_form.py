@@ -35,7 +35,7 @@ def limit_law(fit: "Fit", prob: float) -> Summary:
     ]:
         raise OptionError("The limit law holds for the model's own weights. Fit without others.")
 
-    names, used = problem.mean_names, residuals.counted(given)[:, 0]
+    names, used = problem.mean_names, given.problem.used[0, :, 0]
     gradient = equations.mean_block(problem, given.point, names).gradient[0, :, :, 0][:, used]
     steps = problem.terms.observations.step[problem.terms.rows[used]]
     dispersion = float(residuals.noise(given)[1][0, 0])

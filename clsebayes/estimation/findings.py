@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from clsebayes.estimation import law_choice
+from clsebayes.estimation import law_choice, whitening
 from clsebayes.estimation.equations import stated_variance
 from clsebayes.estimation.influence import Influence
 from clsebayes.estimation.observed_information import ObservedInformation
 from clsebayes.estimation.status import Status
 from clsebayes.models import moments
 from clsebayes.models.scope import Values
+from clsebayes.text import counted
 
 if TYPE_CHECKING:
     from clsebayes.estimation.result import Fit
@@ -151,11 +152,9 @@ def fits_exactly(fit: "Fit", errors: np.ndarray) -> bool:
 
 def _variance_warnings(fit: "Fit", influence: Influence) -> list[str]:
     spare, pearson = int(influence.count[0] - influence.rank[0]), float(influence.pearson[0])
-    valid = (
-        np.isfinite(influence.root[0] + 1 / _diagonal(influence))
-        .reshape(len(fit.problem.terms), -1)
-        .all(axis=1)
-    )
+    root = influence.root[0].reshape(len(fit.problem.terms), -1)
+    diagonal = whitening.diagonal_of(influence.root)[0]
+    valid = np.isfinite(root).all(axis=1) & (diagonal > 0).all(axis=1)
     if not valid.all():
         return [
             f"The stated variance is not positive at the estimate, first at "
@@ -163,15 +162,10 @@ def _variance_warnings(fit: "Fit", influence: Influence) -> list[str]:
             "errors. Bound the parameters, or use cov='hc3'."
         ]
     if spare < 1:
-        return (
-            []
-            if influence.known
-            else [
-                "No residual is left to estimate the dispersion, so there are no "
-                "intervals. Widen the "
-                "window, or give the dispersion."
-            ]
-        )
+        return (not influence.known) * [
+            "No residual is left to estimate the dispersion, so there are no intervals. Widen the "
+            "window, or give the dispersion."
+        ]
     if not influence.known and fits_exactly(fit, influence.residuals[..., 0]):
         return [
             "The model fits every value exactly, so the estimated dispersion is 0 and the "
@@ -180,15 +174,10 @@ def _variance_warnings(fit: "Fit", influence: Influence) -> list[str]:
     if influence.known and pearson / fit.dispersion > max(1.5, 1 + 5 * np.sqrt(2 / spare)):
         return [
             f"The dispersion is fixed at {fit.dispersion:.4g}, but the residuals put it at "
-            f"{pearson:.4g}. The model-based intervals are too narrow: estimate "
-            "it, or use cov='hc3'."
+            f"{pearson:.4g}. The model-based intervals are too narrow: estimate it, or "
+            "use cov='hc3'."
         ]
     return []
-
-
-def _diagonal(influence: Influence) -> np.ndarray:
-    root = influence.root[0]
-    return root if root.ndim == 2 else np.diagonal(root, axis1=1, axis2=2)[..., None]
 
 
 def remarks(fit: "Fit") -> list[str]:
@@ -200,9 +189,8 @@ def remarks(fit: "Fit") -> list[str]:
             " The recursion starts afresh after each gap." if fit.model.structure.remembered else ""
         )
         found.append(
-            f"{terms.lost:,} row(s) were left out, because they are missing or "
-            "their lags fall in a "
-            f"gap. No transition across a gap is used.{restart}"
+            f"{counted(terms.lost, 'row')} left out: missing, or with a lag that falls in a gap. "
+            f"No transition across a gap is used.{restart}"
         )
     elif fit.model.structure.remembered and (
         (terms.run == 0).sum() > terms.observations.path[-1] + 1
@@ -242,15 +230,17 @@ def _failure(fit: "Fit") -> str:
     start = {name: float(fit.start[name][0, 0]) for name in fit.names if name in fit.start}
     fled = [name for name, value in start.items() if abs(fit.values[name]) > 100 * abs(value) > 0]
     cause = {
-        Status.ITERATION_LIMIT: "the limit on iterations was reached. Raise "
-        "max_iter, or start nearer",
-        Status.STALLED: "no step improves the fit, yet the equations are not "
-        "solved. The optimum may "
-        "lie where the mean or variance is undefined: bound the parameters, or "
-        "try other starting values",
-        Status.RUNAWAY: "a parameter grew until the mean no longer depends on "
-        "it, so these data may "
-        "set it no limit. Fix or bound it, simplify the model, or try other starting values",
+        Status.ITERATION_LIMIT: (
+            "the limit on iterations was reached. Raise max_iter, or start nearer"
+        ),
+        Status.STALLED: (
+            "no step improves the fit, yet the equations are not solved. The optimum may lie where "
+            "the mean or variance is undefined: bound the parameters, or try other starting values"
+        ),
+        Status.RUNAWAY: (
+            "a parameter grew until the mean no longer depends on it, so these data may set it no "
+            "limit. Fix or bound it, simplify the model, or try other starting values"
+        ),
     }.get(fit.status, "the model is undefined on the way. Try other starting values")
     drift = f" Far from the start: {_listed(fled)}." if fled else ""
     return (

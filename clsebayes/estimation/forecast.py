@@ -24,9 +24,9 @@ from clsebayes.estimation.noise import noise_law
 from clsebayes.models import moments
 from clsebayes.models.laws import Law
 from clsebayes.models.scope import Past, Values
-from clsebayes.models.simulation import generator
 from clsebayes.models.stepping import run_forward
 from clsebayes.models.terms import Array, take
+from clsebayes.seeds import generator
 
 if TYPE_CHECKING:
     from clsebayes.estimation.result import Fit

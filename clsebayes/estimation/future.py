@@ -100,8 +100,8 @@ def _future_values(name: str, given: Any, steps: int, path: int, paths: int) -> 
         values = np.broadcast_to(np.asarray(given, dtype=float), (paths, steps))[path]
     except (TypeError, ValueError):
         raise OptionError(
-            f"The covariate {name!r} needs one number, or one for each of the {steps} future "
-            f"step(s){', or an array on (path, step)' if paths > 1 else ''}."
+            f"The covariate {name!r} needs one number, or one for each future step ({steps:,})"
+            f"{', or an array on (path, step)' if paths > 1 else ''}."
         ) from None
     if np.isinf(values).any():
         raise OptionError(f"A future value of {name!r} is infinite. Give finite numbers.")

@@ -23,6 +23,7 @@ from clsebayes.estimation.schemes import Nuisance
 from clsebayes.estimation.solver import Rows
 from clsebayes.estimation.status import Status
 from clsebayes.models.terms import Array
+from clsebayes.text import counted
 
 
 class _Updates(NamedTuple):
@@ -105,7 +106,7 @@ def _ends(nuisance: Nuisance, last: int, terms: int) -> Rows:
     first, updated = nuisance.n0 or last, nuisance.scheme == "updated"
     if first > last - updated:
         raise OptionError(
-            f"n0 is {first}, but the series has {last} step(s)"
+            f"n0 is {first}, but the series has {counted(last, 'step')}"
             f"{', and at least one must follow it' if updated else ''}. Lower n0."
         )
     ends = np.arange(first, last, nuisance.every) if updated else np.array([first])

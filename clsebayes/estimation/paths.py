@@ -12,6 +12,7 @@ from clsebayes.estimation.intervals import wald_limits
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.repeating import repeat, smooth_problem
 from clsebayes.models.terms import Array
+from clsebayes.text import counted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,7 +43,7 @@ def follow(
         problem = smooth_problem(fit)
     names = [name for name in fit.names if name not in problem.fixed]
     steps = spans.clock(problem)
-    used = residuals.counted(fit).any(axis=1)
+    used = fit.problem.used[0].any(axis=1)
     ends, firsts = np.unique(steps[used], return_index=True)
     rows = terms.rows[used][firsts]
     if window is not None:
@@ -130,7 +131,7 @@ def plot_path(path: "xr.Dataset") -> Any:
                 limit = axis.get_ylim()
                 axis.set_ylim(max(bottom - reach, limit[0]), min(top + reach, limit[1]))
     window = path.attrs["window"]
-    kind = f"Windows of {window} step(s)" if window else "All steps so far"
+    kind = f"Windows of {counted(window, 'step')}" if window else "All steps so far"
     figure.supxlabel(
         f"{kind}, with pointwise {100 * path.attrs['prob']:g}% bands; dashed: all the data",
         fontsize="small",

@@ -15,12 +15,12 @@ from clsebayes.estimation.likelihood import Likelihood, grid_maxima, law_start, 
 from clsebayes.estimation.observed_information import inform
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.profiles import has_even_errors
-from clsebayes.estimation.residuals import counted
 from clsebayes.estimation.result import Fit
 from clsebayes.estimation.status import Status
 from clsebayes.models.laws import Law
 from clsebayes.models.moments import stack
 from clsebayes.models.parameter import match_values
+from clsebayes.text import counted
 
 
 def refit(
@@ -106,7 +106,9 @@ def refit_quietly(fit: Fit, law: Law, start: Any, fixed: Any, max_iter: int) -> 
     if not likelihood.parameters:
         raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
     free = {each.name for each in likelihood.parameters}
-    if "dispersion" in free and findings.fits_exactly(fit, np.where(counted(fit), fit.errors(), 0)):
+    if "dispersion" in free and findings.fits_exactly(
+        fit, np.where(fit.problem.used[0], fit.errors(), 0)
+    ):
         raise DataError(
             "The model fits every value exactly, so the likelihood rises without end as the "
             "dispersion falls to 0. Check the data, or give the dispersion if it is known."
@@ -233,7 +235,7 @@ def _refusal(likelihood: Likelihood, point: Point) -> ClseBayesError:
     )
     means = stack(likelihood.trace(point).means(), 1, len(terms))[0, term]
     values = ", ".join(f"{name} = {each[0, 0]:.6g}" for name, each in point.items())
-    more = f" and at {wrong.sum() - 1:,} later row(s)" if wrong.sum() > 1 else ""
+    more = f" and at {counted(wrong.sum() - 1, 'later row')}" if wrong.sum() > 1 else ""
     return DataError(
         f"The law {likelihood.law.name!r} rules out the value at {terms.describe(term)}{more}. "
         f"There {inputs}, and the mean of {model.name} is {', '.join(f'{x:.6g}' for x in means)} "

@@ -19,16 +19,9 @@ if TYPE_CHECKING:
 _MOST_POINTS = 5_000
 
 
-def counted(fit: "Fit") -> Array:
-    """Mark the terms and responses that entered the estimate."""
-    active = fit.problem.active
-    return np.ones(fit.problem.response.shape[1:], dtype=bool) if active is None else active[0]
-
-
-@np.errstate(all="ignore")
 def noise(fit: "Fit") -> tuple[Array, Array]:
     """Return L_k with L_k L_k^T = V_k (see `whitening`), and the dispersion as a matrix."""
-    problem, used = fit.problem, counted(fit)
+    problem, used = fit.problem, fit.problem.used[0]
     variance = equations.stated_variance(problem, fit.trace(), 1)
     if fit.method != "mle" and not fit.model.correlated:
         return whitening.root_of(variance), fit.dispersion * np.eye(used.shape[1])
@@ -53,7 +46,7 @@ def spread(fit: "Fit") -> Array:
 def standardised(fit: "Fit") -> Array:
     """Return (Z_k - g_k) / sqrt(phi V_k), and NaN at a term that did not enter the estimate."""
     fit.require_convergence("residuals")
-    return np.where(counted(fit), fit.errors() / spread(fit), np.nan)
+    return np.where(fit.problem.used[0], fit.errors() / spread(fit), np.nan)
 
 
 def to_dataset(fit: "Fit") -> "xr.Dataset":

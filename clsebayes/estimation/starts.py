@@ -14,6 +14,7 @@ from clsebayes.estimation.status import Status
 from clsebayes.estimation.steps import some
 from clsebayes.models.moments import differentiate, stack, trace
 from clsebayes.models.terms import Array
+from clsebayes.text import counted
 
 
 def candidates(problem: Problem, given: Mapping[str, Any], count: int) -> list[dict[str, Array]]:
@@ -134,9 +135,9 @@ def too_few(problem: Problem) -> NoReturn:
         )
         extinct = f"{source!r} is extinct {when}. "
     raise DataError(
-        f"{extinct}Too few rows: {len(problem.free)} parameter(s) need "
-        f"{needed_terms(problem)} usable "
-        f"values, but there are {count}. The data have {len(terms.observations.step)} row(s)"
+        f"{extinct}Too few rows: a fit of {counted(len(problem.free), 'parameter')} needs "
+        f"{counted(needed_terms(problem), 'usable value')}, but there are {count}. "
+        f"The data have {counted(len(terms.observations.step), 'row')}"
         + (f", of which {', and '.join(causes)}" if causes else "")
         + ". Give a longer series or several paths, or fix some parameters."
     )
@@ -160,9 +161,8 @@ def explain(problem: Problem, point: Point, status: Status) -> NoReturn:
         term = int(np.argwhere((variance == 0) & (residual != 0))[0, 1])
         raise DataError(
             f"{source!r} is {terms.inputs[model.response[0], 0][0, term]:g} at "
-            f"{terms.describe(term)}, "
-            "which the model rules out: its variance is 0 there, as after extinction. Check the "
-            "value, or use a model that allows it, such as one with immigration."
+            f"{terms.describe(term)}, which the model rules out: its variance is 0 there, as after "
+            "extinction. Check the value, or use a model that allows it, as one with immigration."
         )
     block = equations.mean_block(problem, point, problem.mean_names)
     weighted = "variance" if problem.estimator.by_variance else "divisor of the weights"

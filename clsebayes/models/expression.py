@@ -15,6 +15,7 @@ from clsebayes import limits
 from clsebayes.errors import LimitError, ModelError, suggestion
 from clsebayes.models.dual import SLOPES, average
 from clsebayes.models.scope import Past, Values
+from clsebayes.text import counted
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: lambda a, b: a + b,
@@ -162,7 +163,9 @@ def _step(
                 raise _refusal(text, f"{name!r} is no known function", suggestion(name, FUNCTIONS))
             function, count = FUNCTIONS[name]
             if len(arguments) != count:
-                raise _refusal(text, f"{name} takes {count} argument(s), not {len(arguments)}")
+                raise _refusal(
+                    text, f"{name} takes {counted(count, 'argument')}, not {len(arguments)}"
+                )
             return ("call", function, count), arguments
         case ast.Subscript(ast.Name(id=word), ast.UnaryOp(ast.USub(), ast.Name(id=back))):
             name, lag = words[word], words[back]

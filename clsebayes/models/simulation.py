@@ -16,6 +16,8 @@ from clsebayes.models.parameter import match_values
 from clsebayes.models.scope import Past, Values, present
 from clsebayes.models.stepping import run_forward
 from clsebayes.models.terms import Array, align
+from clsebayes.seeds import generator
+from clsebayes.text import counted
 
 if TYPE_CHECKING:
     from clsebayes.models.model import Model
@@ -68,14 +70,6 @@ def simulate(
     return pd.DataFrame(frame, index=index)
 
 
-def generator(seed: Any) -> Generator:
-    """Return NumPy's generator for `seed`, or say why it is no seed."""
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise OptionError(f"seed must be a whole number from 0 up, but it is {seed!r}.") from None
-
-
 def true_values(model: "Model", law: Law, params: Any) -> dict[str, float]:
     """Return a checked value for each parameter of `model` and `law`."""
     parameters = (*law.parameters, *model.parameters)
@@ -98,7 +92,7 @@ def simulate_columns(model: "Model", request: Request) -> Mapping[str, Array]:
     length = warm_up + (request.n or _covered(model, given) - warm_up)
     if length * request.replicates > limits.SIMULATED_VALUES:
         raise LimitError(
-            f"{request.replicates:,} path(s) of {length:,} rows are past the limit of "
+            f"{counted(request.replicates, 'path')} of {length:,} rows are past the limit of "
             f"{limits.SIMULATED_VALUES:,} simulated values. Simulate in parts, or run a study."
         )
     initial = _initial_values(model, request)

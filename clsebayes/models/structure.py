@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from clsebayes.errors import ModelError, suggestion
 from clsebayes.models.probe import Reads, probe
 from clsebayes.models.scope import Key, Moment
+from clsebayes.text import counted
 
 if TYPE_CHECKING:
     from clsebayes.models.model import Model
@@ -178,5 +179,6 @@ def _check_shapes(model: "Model", reads: Mapping[str, Reads]) -> None:
         if each.shape not in allowed.get(name, [()]):
             raise ModelError(
                 f"The {_role(name)} returns values of shape {each.shape}, but the model has "
-                f"{count} response(s). Name one response for each mean, as in response=['a', 'b']."
+                f"{counted(count, 'response')}. Name one response for each mean, as in "
+                "response=['a', 'b']."
             )

@@ -14,9 +14,9 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from clsebayes import limits
-from clsebayes.data.source import counted
 from clsebayes.errors import DataError, LimitError
 from clsebayes.qpcr.plate import Plate, only_cq, plate_from_readings
+from clsebayes.text import counted
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 _ROOT = re.compile(rb"<(\w+:)?rdml[\s>]")

@@ -130,7 +130,7 @@ def _from_posterior(
         "se": {name: each.std(ddof=1) for name, each in draws.items()},
         **credible_interval(tree, list(draws), prob).to_dict(),
         "rank": ranks(tree, truth),
-        "r_hat": health.table["rhat"].max(skipna=False),
+        "r_hat": health.table["r_hat"].max(skipna=False),
         "ess_bulk": health.table["ess_bulk"].min(skipna=False),
         "ess_tail": health.table["ess_tail"].min(skipna=False),
         "divergences": health.divergences,

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from clsebayes.comparison.methods import Method, Settings, parse_method, parse_methods
+from clsebayes.comparison.methods import Method, parse_method, parse_methods
+from clsebayes.comparison.runner import Settings
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation.problem import Estimator, choose_estimator
 from clsebayes.limits import LEAST_SAMPLING

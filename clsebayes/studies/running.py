@@ -1,7 +1,6 @@
 """`run_study`: from the user's arguments to a finished `Study`."""
 
 import math
-import secrets
 import warnings
 from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
@@ -11,15 +10,16 @@ from typing import TYPE_CHECKING, Any
 
 from clsebayes import limits
 from clsebayes.comparison.output import PathName
-from clsebayes.data.source import counted
 from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_prob
 from clsebayes.progress import progress_bar
+from clsebayes.seeds import whole_seed
 from clsebayes.studies import answers, paths, pools, store, work
 from clsebayes.studies.arms import as_arms
 from clsebayes.studies.design import Design
 from clsebayes.studies.records import Collection
 from clsebayes.studies.scenarios import as_count, as_model, as_replicate, as_whole, expand
 from clsebayes.studies.schedule import Schedule
+from clsebayes.text import counted
 
 if TYPE_CHECKING:
     from clsebayes.studies.result import Study
@@ -120,7 +120,7 @@ def run_study(
     design = Design(
         expand(shared, scenarios),
         as_arms(model, methods, options),
-        secrets.randbelow(2**31) if seed is None else as_whole("seed", seed),
+        whole_seed(None) if seed is None else as_whole("seed", seed),
         float(prob),
         bool(given_survival),
     )

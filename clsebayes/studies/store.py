@@ -17,9 +17,9 @@ import scipy
 
 from clsebayes import __version__
 from clsebayes.comparison.output import OutputError, PathName, atomic, check_output, write_text
-from clsebayes.data.source import counted
 from clsebayes.errors import ClseBayesWarning, DataError
 from clsebayes.studies.records import Collection, Layout, Records, Task, blank
+from clsebayes.text import counted
 
 FORMAT = 1
 HEADER, PARTS, LOCK = "study.json", "parts", ".study.lock"

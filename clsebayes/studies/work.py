@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.comparison.methods import FAILED, OK, Method, Runner, seed_for
+from clsebayes.comparison.methods import FAILED, OK, Method
+from clsebayes.comparison.runner import Runner, seed_for
 from clsebayes.errors import ClseBayesError
 from clsebayes.estimation import findings
 from clsebayes.estimation.batch import batch_flags, fit_batch

@@ -29,7 +29,7 @@ def test_each_failure_is_named_in_any_units(unit):
     assert "too few distinct" in cb.diagnose(tree_of(0 * draws)).reason
     assert "effective sample size" in cb.diagnose(tree_of(np.tile(draws[0, :30], (4, 2)))).reason
     diverged = tree_of(draws, sample_stats={"diverging": draws == draws.max()})
-    assert cb.diagnose(diverged).reason == "1 transition(s) diverged"
+    assert cb.diagnose(diverged).reason == "1 transition diverged"
 
 
 def test_prior_influence_matches_the_normal_closed_form():

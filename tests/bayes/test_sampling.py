@@ -44,7 +44,7 @@ def test_m3_mixes_at_default_settings(capacity, capfd):
     tree = cb.sample(fit, seed=1)
     health = cb.diagnose(tree)
     assert (health.divergences, tree.attrs["target_accept"]) == (0, 0.8)
-    assert health.table["rhat"].max() < 1.01
+    assert health.table["r_hat"].max() < 1.01
     assert health.table["ess_bulk"].min() > 2000
     for name in fit.names:
         assert_follows(tree, name, stats.norm(fit.params[name], fit.se()[name]))

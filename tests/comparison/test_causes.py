@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import clsebayes as cb
-from clsebayes.comparison.methods import Outcome, Runner
+from clsebayes.comparison.runner import Outcome, Runner
 
 LINE = cb.Model.from_formula("y ~ a + b * x", {"a": 1, "b": 1})
 SLOPE = cb.Model.from_formula("y ~ b * x", {"b": 1})

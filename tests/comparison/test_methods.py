@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import clsebayes as cb
-from clsebayes.comparison.methods import NAMES, Runner, Settings, parse_methods, seed_for
+from clsebayes.comparison.methods import NAMES, parse_methods
+from clsebayes.comparison.runner import Runner, Settings, seed_for
 
 MODEL = cb.models.GaltonWatson(immigration=True)
 DATA = MODEL.simulate({"m": 0.7, "immigration": 3}, n=80, initial=10, seed=1)

@@ -278,7 +278,7 @@ def test_extinct_replicates_are_counted():
     for _ in range(9):
         dead = np.exp(fit.params["m"] * (dead - 1))
     assert limits.attrs["extinct"] / 2000 == pytest.approx(dead, abs=4 * np.sqrt(0.25 / 2000))
-    assert f"{limits.attrs['extinct']} path(s) died out" in limits.attrs["notes"][0]
+    assert f"{limits.attrs['extinct']} paths died out" in limits.attrs["notes"][0]
 
 
 def test_replicates_that_leave_the_models_domain_are_counted_and_the_rest_stand():
