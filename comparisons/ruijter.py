@@ -72,7 +72,7 @@ def score(result: cb.qpcr.Quantification, design: pd.DataFrame) -> pd.DataFrame:
             covered = []
             for first, second in itertools.combinations(known, 2):
                 if known[first] != known[second]:
-                    ratio = result.ratio(first, second, target)
+                    ratio = result.ratio(first, second, target=target)
                     covered.append(ratio["lower"] <= known[first] / known[second] <= ratio["upper"])
             rows[target][f"{unit}_coverage"] = np.mean(covered)
     return pd.DataFrame.from_dict(rows, orient="index")

@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -19,3 +20,11 @@ def reference_data():
 @pytest.fixture(scope="session")
 def reference_values(reference_data):
     return json.loads((reference_data / "reference_values.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def _no_figures_left():
+    """Close the figures that a test opened, so that none depends on what ran before it."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

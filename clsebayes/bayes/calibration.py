@@ -57,9 +57,9 @@ def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
     if name is None:
         return Calibration(1.0, none, none)
     fit = likelihood.fit
-    fit.require_convergence(f"{name} calibration")
-    names = list(fit.influence.names)
-    naive, robust = likelihood.spread(), fit.influence.covariance("hc3")[0]
+    fit._require_convergence(f"{name} calibration")
+    names = list(fit._influence.names)
+    naive, robust = likelihood.spread(), fit._influence.covariance("hc3")[0]
     # A law's own parameter has no error where it tends to infinity, as `df` for normal errors.
     kept = [i for i, each in enumerate(names) if each in fit.model.names or robust[i, i] > 0]
     names, block = [names[i] for i in kept], np.ix_(kept, kept)

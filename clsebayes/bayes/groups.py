@@ -31,7 +31,7 @@ def choose(groups: str | Iterable[str] | None, posterior: Posterior, draws: int)
         undefined["prior"] = "a prior is improper"
     if law is not None and law.draw is None:
         undefined["posterior_predictive"] = f"the law {law.name!r} has no `draw`"
-    size = draws * posterior.fit.problem.response.size
+    size = draws * posterior.fit._problem.response.size
     if groups is None:
         modest = [each for each in LARGE if each != "log_likelihood" or is_pointwise(posterior)]
         groups = [each for each in (*SMALL, *modest * (size <= _MODEST)) if each not in undefined]
@@ -80,14 +80,14 @@ def prior(posterior: Posterior, draws: int, rng: np.random.Generator) -> xr.Data
 
 def term_coords(posterior: Posterior) -> dict[str, Array]:
     """Return the labels of the terms that count, under a name that no response has."""
-    terms = posterior.likelihood.fit.problem.terms
+    terms = posterior.likelihood.fit._problem.terms
     labels = term_labels(terms.observations.labels[terms.rows])[posterior.likelihood.counted]
     return {"term_" if "term" in response_names(posterior) else "term": labels}
 
 
 def response_names(posterior: Posterior) -> list[str]:
     """Return the user's name of each response, or the model's where xarray cannot take that."""
-    sources = posterior.fit.problem.terms.observations.sources
+    sources = posterior.fit._problem.terms.observations.sources
     names = [str(sources[name]).replace("/", "_") for name in posterior.fit.model.response]
     usable = all(names) and len({*names, *SAMPLE}) == len(names) + 2
     return names if usable else [f"response{index + 1}" for index in range(len(names))]
@@ -96,7 +96,7 @@ def response_names(posterior: Posterior) -> list[str]:
 def observed_data(posterior: Posterior) -> xr.Dataset:
     """Return the responses as the likelihood describes them: transformed, unless its law is not."""
     fit, coords = posterior.likelihood.fit, term_coords(posterior)
-    terms = fit.problem.terms
+    terms = fit._problem.terms
     responses = terms.responses
     if fit.law is not None and fit.law.untransformed:
         responses = tuple(terms.inputs[name, 0] for name in fit.model.response)
@@ -112,7 +112,7 @@ def _typed(posterior: Posterior, values: Array) -> Array:
 
 def _in_batches(posterior: Posterior, theta: Array, function: Callable[[Array], Array]) -> Array:
     rows = theta.reshape(-1, theta.shape[-1])
-    size = max(1, BATCH_VALUES // (4 * posterior.fit.problem.response.size))
+    size = max(1, BATCH_VALUES // (4 * posterior.fit._problem.response.size))
     with np.errstate(all="ignore"):
         parts = [function(rows[first : first + size]) for first in range(0, len(rows), size)]
     return np.concatenate(parts).reshape(*theta.shape[:2], *parts[0].shape[1:])

@@ -29,7 +29,7 @@ def build(fit: Fit, name: str, law: Law | str | None) -> LogLikelihood:
     check_choice("likelihood", name, LIKELIHOODS)
     if law is not None and name != "exact":
         raise OptionError(f"A law belongs to likelihood='exact', but the likelihood is {name!r}.")
-    fit.require_convergence("posterior")
+    fit._require_convergence("posterior")
     if name in ("clse", "quasi"):
         built = pseudo_likelihood(name, _matching(fit, "clse" if name == "clse" else "qle"))
     else:
@@ -43,9 +43,9 @@ def build(fit: Fit, name: str, law: Law | str | None) -> LogLikelihood:
 
 def _matching(fit: Fit, method: str) -> Fit:
     """Return the estimate by `method` with the terms, window and held values of `fit`."""
-    if fit.method == method and fit.second_stage is None:
+    if fit.method == method and fit._second_stage is None:
         return fit
-    model, old = fit.model, fit.problem
+    model, old = fit.model, fit._problem
     estimator = replace(old.estimator, nuisance=None)
     if estimator.method != method:
         # Weights stand in for the variance where the model states none.
@@ -56,8 +56,8 @@ def _matching(fit: Fit, method: str) -> Fit:
     problem = problem.fix({name: each for name, each in old.fixed.items() if name in model.names})
     if old.active is not None:
         problem = problem.restrict(old.active)
-    found = fit_problem(problem, {name: fit.values[name] for name in problem.free})
-    found.require_convergence(f"posterior that matches the {method.upper()}")
+    found = fit_problem(problem, {name: fit._values[name] for name in problem.free})
+    found._require_convergence(f"posterior that matches the {method.upper()}")
     return found
 
 
@@ -84,7 +84,7 @@ def _refit(fit: Fit, law: Law | str | None) -> Fit:
 def _under_law(name: str, fit: Fit) -> LogLikelihood:
     assert fit.law is not None
     law, model = fit.law, fit.model
-    past = Likelihood(fit.problem, law).past
+    past = Likelihood(fit._problem, law).past
 
     def logp(trace: Trace) -> Any:
         assert law.logp is not None
@@ -98,7 +98,7 @@ def _under_law(name: str, fit: Fit) -> LogLikelihood:
     def predict(trace: Trace, count: int, rng: Generator) -> Array:
         if law.draw is None:
             raise OptionError(f"The law {law.name!r} has no `draw`, so it cannot predict.")
-        counted, d = fit.problem.used.any(axis=2)[0], past(trace)
+        counted, d = fit._problem.used.any(axis=2)[0], past(trace)
 
         def only(value: Any) -> Any:
             if isinstance(value, list):
@@ -109,9 +109,9 @@ def _under_law(name: str, fit: Fit) -> LogLikelihood:
         drawn = law.draw(Values(p), Past(lambda name, lag: only(d[name][-lag])), rng)
         return moments.stack(present(drawn), count, counted.sum())
 
-    parameters = tuple(each for each in fit.parameters if not each.candidates)
+    parameters = tuple(each for each in fit._parameters if not each.candidates)
     # Where no maximum was found the posterior may still exist, and the chains begin at the start.
-    point = fit.point if fit.converged else fit.start
+    point = fit._point if fit.converged else fit._start
     return LogLikelihood(
         name,
         fit,
@@ -120,6 +120,6 @@ def _under_law(name: str, fit: Fit) -> LogLikelihood:
         (Part(logp, {}),),
         normalised=True,
         predict=predict,
-        spread=lambda: fit.influence.covariance("model")[0],
+        spread=lambda: fit._influence.covariance("model")[0],
         notes=() if fit.converged else (f"No maximum of the {law.name} likelihood was found.",),
     )

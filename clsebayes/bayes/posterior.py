@@ -76,8 +76,8 @@ class Posterior:
         covariance, fit = np.diag(guess**2), self.likelihood.fit
         if fit.converged:
             spread = self.likelihood.spread()
-            known = np.flatnonzero(fit.influence.determined[0] & (np.diag(spread) > 0))
-            places = [self.names.index(fit.influence.names[index]) for index in known]
+            known = np.flatnonzero(fit._influence.determined[0] & (np.diag(spread) > 0))
+            places = [self.names.index(fit._influence.names[index]) for index in known]
             covariance[np.ix_(places, places)] = spread[np.ix_(known, known)]
         return covariance / self.calibration.power
 
@@ -109,11 +109,11 @@ def specify(
     }
     calibrated = calibrate(built, calibration)
     notes = [*built.notes, *calibrated.notes, *_held(built)]
-    if fit.second_stage is not None:
+    if fit._second_stage is not None:
         notes.append("The nuisance is sampled with the rest. Pass fit.given_nuisance() to hold it.")
     if unused := [name for name in given if name not in chosen]:
         notes.append(f"Not sampled, so the prior is not used: {', '.join(map(repr, unused))}.")
-    if likelihood == "quasi" and fit.problem.estimator.dispersion is None:
+    if likelihood == "quasi" and fit._problem.estimator.dispersion is None:
         notes.append("The dispersion is plugged in, so the posterior ignores its uncertainty.")
     posterior = Posterior(fit, built, calibration, calibrated, chosen, tuple(notes))
     start = posterior.coordinates.constrain(posterior.start[0])
@@ -129,7 +129,7 @@ def specify(
 def _held(likelihood: LogLikelihood) -> list[str]:
     notes = []
     for name, values in likelihood.held.items():
-        if name in likelihood.fit.problem.searched:
+        if name in likelihood.fit._problem.searched:
             notes.append(
                 f"{name!r} is held at its estimate, {values[0, 0]:.6g}, because it has no "
                 "derivative. The posterior ignores its uncertainty."

@@ -251,9 +251,9 @@ def _named(kind: Any, *numbers: float) -> Prior:
 
 
 def _units(fit: Fit, likelihood: LogLikelihood) -> dict[str, float]:
-    problem, model = fit.problem, fit.model
+    problem, model = fit._problem, fit.model
     counted = likelihood.counted
-    point = {equations.SCALE: np.ones((1, 1)), **fit.point}
+    point = {equations.SCALE: np.ones((1, 1)), **fit._point}
     block = equations.mean_block(problem, point, problem.mean_names)
     size = _size(problem.response[0, counted])
     units = {

@@ -24,22 +24,22 @@ DISPERSION = Parameter("dispersion", lower=0)
 
 def pseudo_likelihood(name: str, fit: Fit) -> LogLikelihood:
     """Return the pseudo-likelihood whose score is the estimating equations of `fit`."""
-    problem, estimator = fit.problem, fit.problem.estimator
-    block = equations.mean_block(problem, fit.point, problem.mean_names)
+    problem, estimator = fit._problem, fit._problem.estimator
+    block = equations.mean_block(problem, fit._point, problem.mean_names)
     efficient = has_even_errors(problem) or estimator.two_step
     known = estimator.dispersion if efficient else None
     scale = known or _mean_square(fit, block, "residuals")
-    smooth = [each for each in fit.parameters if not each.candidates]
-    estimate = {each.name: fit.values[each.name] for each in smooth}
+    smooth = [each for each in fit._parameters if not each.candidates]
+    estimate = {each.name: fit._values[each.name] for each in smooth}
     sampled = name == "clse" and known is None and not problem.variance_names
 
     notes = []
-    held = {each: fit.point[each] for each in problem.variance_names}
+    held = {each: fit._point[each] for each in problem.variance_names}
     if name == "quasi" and quasi.follows_mean(fit):
         parts = [_wedderburn(fit, scale, held)]
     else:
         parts = [_normal(fit, block.whitener, None if sampled else scale, held)]
-        structure = fit.model.structure
+        structure = fit.model._structure
         if name == "quasi" and structure.in_variance:
             notes.append("The variance is no function of the mean, so it is frozen at the QLE.")
     if name == "clse" and (not efficient or (fit.model.correlated and not estimator.two_step)):
@@ -49,15 +49,15 @@ def pseudo_likelihood(name: str, fit: Fit) -> LogLikelihood:
         )
     blocks = [(block, scale, len(problem.mean_names))]
     if problem.variance_names:
-        own = (*problem.variance_names, *([SCALE] if SCALE in fit.point else []))
-        second = equations.variance_block(problem, fit.point, own)
+        own = (*problem.variance_names, *([SCALE] if SCALE in fit._point else []))
+        second = equations.variance_block(problem, fit._point, own)
         blocks.append((second, _mean_square(fit, second, "squared residuals"), len(own)))
         parts.append(_squared_residuals(fit, block, *blocks[1][:2]))
-    if sampled or SCALE in fit.point:
+    if sampled or SCALE in fit._point:
         if DISPERSION.name in fit.model.names:
             raise ModelError("The posterior calls phi 'dispersion'. Rename the model's parameter.")
         smooth.append(DISPERSION)
-        estimate[DISPERSION.name] = scale if sampled else fit.values[SCALE]
+        estimate[DISPERSION.name] = scale if sampled else fit._values[SCALE]
 
     def predict(trace: Trace, count: int, rng: Generator) -> Array:
         mean = moments.stack(trace.means(), count, len(problem.terms))
@@ -65,7 +65,7 @@ def pseudo_likelihood(name: str, fit: Fit) -> LogLikelihood:
         free = DISPERSION.name in estimate and (sampled or estimator.by_variance)
         size = np.sqrt(trace.p.dispersion[..., None] if free else scale)
         drawn = mean + size * whitening.apply(root, rng.standard_normal(mean.shape))
-        return np.where(fit.problem.used, drawn, mean)[:, fit.problem.used.any(axis=2)[0]]
+        return np.where(fit._problem.used, drawn, mean)[:, fit._problem.used.any(axis=2)[0]]
 
     return LogLikelihood(
         name,
@@ -75,16 +75,16 @@ def pseudo_likelihood(name: str, fit: Fit) -> LogLikelihood:
         tuple(parts),
         normalised=name == "clse" and not problem.variance_names,
         predict=predict,
-        spread=lambda: _inverse_information(blocks, len(fit.influence.names)),
+        spread=lambda: _inverse_information(blocks, len(fit._influence.names)),
         notes=tuple(notes),
     )
 
 
 def _mean_square(fit: Fit, block: Block, what: str) -> float:
     """Return the scale of a block's weighted residuals, on n - p degrees of freedom."""
-    white = np.where(fit.problem.used, whitening.apply(block.whitener, block.residual), 0.0)
-    size = np.where(fit.problem.used, whitening.apply(block.whitener, block.size), 0.0)
-    spare = fit.problem.used.sum() - len(fit.influence.names)
+    white = np.where(fit._problem.used, whitening.apply(block.whitener, block.residual), 0.0)
+    size = np.where(fit._problem.used, whitening.apply(block.whitener, block.size), 0.0)
+    spare = fit._problem.used.sum() - len(fit._influence.names)
     if spare < 1 or not np.abs(white).max() > 1e-14 * np.abs(size).max():
         raise OptionError(
             f"There can be no posterior: the {what} are fitted exactly, so nothing sets its width. "
@@ -112,7 +112,7 @@ def _suffix(fit: Fit, *indices: int) -> str:
 
 def _normal(fit: Fit, whitener: Array, scale: float | None, held: Mapping[str, Array]) -> Part:
     """Return Normal(g_k, phi (W^T W)^-1) for a fixed W. With no `scale`, phi is a parameter."""
-    active = fit.problem.used
+    active = fit._problem.used
     full = whitener.ndim == 4
     whitener = np.broadcast_to(whitener, active.shape + active.shape[2:] * full)
     whitener = whitener / np.sqrt(scale or 1.0)
@@ -129,7 +129,7 @@ def _normal(fit: Fit, whitener: Array, scale: float | None, held: Mapping[str, A
         rows.append(row)
 
     def logp(trace: Trace) -> Any:
-        p, errors = trace.p, [trace.read(name, 0) for name in fit.model.structure.errors]
+        p, errors = trace.p, [trace.read(name, 0) for name in fit.model._structure.errors]
         squares = sum(np.square(sum(p[key] * errors[j] for j, key in row.items())) for row in rows)
         if scale is None:
             squares = squares / p.dispersion + p["<responses>"] * np.log(p.dispersion)
@@ -139,7 +139,7 @@ def _normal(fit: Fit, whitener: Array, scale: float | None, held: Mapping[str, A
 
 
 def _wedderburn(fit: Fit, scale: float, held: Mapping[str, Array]) -> Part:
-    active = fit.problem.used
+    active = fit._problem.used
     integrals = [quasi.integral(fit, i, active[..., i]) for i in range(active.shape[2])]
     keys = [{name: f"<{name}{_suffix(fit, i)}>" for name in (*each.constants, "share")}
             for i, each in enumerate(integrals)]  # fmt: skip
@@ -171,12 +171,12 @@ def _squared_residuals(fit: Fit, first: Block, second: Block, scale: float) -> P
     For the QLE it is the quasi-likelihood of the squared residuals under V = mean^2. For the CLSE
     it is normal, with the squares of the CLSE's weights.
     """
-    problem, active = fit.problem, fit.problem.used
+    problem, active = fit._problem, fit._problem.used
     relative = problem.estimator.by_variance and problem.whitener is None
     weights = np.where(active, 1.0 if relative else second.whitener**2, 0.0) / scale
     keys = [(f"<square{_suffix(fit, i)}>", f"<square_weight{_suffix(fit, i)}>")
             for i in range(active.shape[2])]  # fmt: skip
-    held = {name: fit.point[name] for name in problem.mean_names}
+    held = {name: fit._point[name] for name in problem.mean_names}
     for i, (square, weight) in enumerate(keys):
         held |= {square: first.residual[..., i] ** 2, weight: weights[..., i]}
 

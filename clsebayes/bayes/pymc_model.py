@@ -95,7 +95,7 @@ def to_pymc(
     # The spread of each parameter given the others, so that jitter stays on a narrow ridge.
     scales = 1 / np.linalg.norm(np.linalg.inv(root), axis=0)
     start = posterior.coordinates.constrain(centre)
-    terms = posterior.likelihood.fit.problem.terms
+    terms = posterior.likelihood.fit._problem.terms
     labels = term_labels(terms.observations.labels[terms.rows])
     with pm.Model(coords={dimension: labels}, model=None) as model:
         inputs = {name: _container(name, values, dimension) for name, values in data.items()}

@@ -29,16 +29,16 @@ class Integral(NamedTuple):
 
 def variance_at(model: Model, p: Values, d: Past, index: int, mean: Any) -> Any:
     """Return the variance of one response if its conditional mean were `mean`."""
-    own = model.structure.means[index], 0
+    own = model._structure.means[index], 0
     past = Past(lambda name, lag: mean if (name, lag) == own else d[name][-lag])
-    variance = present(model.structure.equations["variance"](p, past))
+    variance = present(model._structure.equations["variance"](p, past))
     return variance[index] if isinstance(variance, list) else variance
 
 
 def follows_mean(fit: Fit) -> bool:
     """Say whether the mean's parameters enter each variance only through that response's mean."""
-    model, moving = fit.model, set(fit.problem.mean_names)
-    structure = model.structure
+    model, moving = fit.model, set(fit._problem.mean_names)
+    structure = model._structure
     reads = structure.reads["variance"]
     means = {(name, 0): Symbol("input") for name in structure.means}
     if model.correlated or len(reads.shape) > 1 or reads.parameters & moving:
@@ -47,7 +47,7 @@ def follows_mean(fit: Fit) -> bool:
         source = structure.defined_by.get(name)
         if source and structure.parameters_behind(structure.reads[source]) & moving:
             return False
-    trace = fit.trace()
+    trace = fit._trace()
     past = Past(lambda *key: means[key] if key in means else trace.read(*key))
     variances = present(structure.equations["variance"](trace.p, past))
     for index, own in enumerate(means.values()):
@@ -60,7 +60,7 @@ def follows_mean(fit: Fit) -> bool:
 
 def integral(fit: Fit, index: int, active: Array) -> Integral:
     """Choose the closed form that suits the variance of one response, or else quadrature."""
-    trace = fit.trace()
+    trace = fit._trace()
     fitted, step = trace.means()[index], Symbol("input")
 
     def expanded(mean: Symbol) -> Powers:

@@ -44,7 +44,7 @@ class LogLikelihood:
     predict
         Draws each response given the observed past, on (replicate, term, response).
     spread
-        Gives H^-1, the covariance that the curvature implies, for ``fit.influence.names``.
+        Gives H^-1, the covariance that the curvature implies, for ``fit._influence.names``.
     """
 
     name: str
@@ -60,17 +60,17 @@ class LogLikelihood:
     @property
     def held(self) -> dict[str, Array]:
         """The parameters that the fit held or searched for."""
-        problem = self.fit.problem
-        return {**problem.fixed, **{name: self.fit.point[name] for name in problem.searched}}
+        problem = self.fit._problem
+        return {**problem.fixed, **{name: self.fit._point[name] for name in problem.searched}}
 
     @property
     def counted(self) -> Array:
         """The positions of the terms that count."""
-        return np.flatnonzero(self.fit.problem.used.any(axis=2))
+        return np.flatnonzero(self.fit._problem.used.any(axis=2))
 
     def trace(self, values: Mapping[str, Any]) -> Trace:
         """Return the model's series at `values`, of shape (replicate, 1)."""
-        return moments.trace(self.fit.model, self.fit.problem.terms, {**self.held, **values})
+        return moments.trace(self.fit.model, self.fit._problem.terms, {**self.held, **values})
 
     @np.errstate(all="ignore")
     def pointwise(self, values: Mapping[str, Any]) -> Array:
@@ -81,7 +81,7 @@ class LogLikelihood:
     @np.errstate(all="ignore")
     def record(self, datum: Callable[[str, Array], Any] = lambda name, values: values) -> Symbol:
         """Return `pointwise` as a symbol. `datum` may put a symbol in place of each named array."""
-        model, terms = self.fit.model, self.fit.problem.terms
+        model, terms = self.fit.model, self.fit._problem.terms
         inputs = {
             (name, lag): datum(f"{name}_lag{lag}" if lag else name, each)
             for (name, lag), each in terms.inputs.items()

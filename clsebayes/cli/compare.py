@@ -29,7 +29,6 @@ PLOT, REPORT, TABLE, SAVED = "comparison.png", "report.html", "intervals.csv", "
 
 _POSTERIORS = "Posteriors"
 _PRINT_DPI = 200
-_MOST_DRAWN = 48
 
 
 def compare(
@@ -138,10 +137,11 @@ def _write(result: "Comparison", out: Path) -> None:
 
     from clsebayes.comparison.output import write_bytes
     from clsebayes.comparison.pages import as_png
+    from clsebayes.comparison.report import MOST_DRAWN
 
     matplotlib.use("Agg")
     result.save(out / SAVED)
     result.to_csv(out / TABLE)
-    shown = result.intervals["parameter"].values.tolist()[:_MOST_DRAWN]
+    shown = result.intervals["parameter"].values.tolist()[:MOST_DRAWN]
     write_bytes(out / PLOT, as_png(result.plot(parameters=shown), _PRINT_DPI))
     result.to_html(out / REPORT)

@@ -54,6 +54,6 @@ def _describe(name: str) -> "Summary":
         "Arguments": arguments and f"{key}({', '.join(arguments)})",
         "Example": "" if call.arguments or call.options else f"clsebayes compare --model {key}",
     }
-    notes = tuple(f"{method}: {text}" for method, text in model.cautions.items())
+    notes = tuple(f"{method}: {text}" for method, text in model._cautions.items())
     shown = {label: str(text) for label, text in facts.items() if text}
     return Summary(f"{model.name}: {entry.about}", table, shown, notes)

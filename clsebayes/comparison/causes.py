@@ -159,7 +159,7 @@ def _cause(case: Case, method: Method, name: str) -> tuple[str, str]:
 
 
 def _effective_terms(fit: Fit, name: str) -> float:
-    known = dict(zip(fit.influence.names, fit.influence.effective_terms()[0], strict=True))
+    known = dict(zip(fit._influence.names, fit._influence.effective_terms()[0], strict=True))
     return float(known[name]) if np.isfinite(known.get(name, np.nan)) else float(fit.nobs)
 
 
@@ -171,10 +171,10 @@ def variance_test(fit: Fit, name: str) -> tuple[float, float]:
     kurtosis k it is close to chi-squared over its degrees of freedom, 2 n / (k - 1).
     """
     at, terms = fit.names.index(name), _effective_terms(fit, name)
-    ratio = float(fit.standard_errors("hc2")[at] / fit.standard_errors("model")[at])
+    ratio = float(fit._standard_errors("hc2")[at] / fit._standard_errors("model")[at])
     scores = residuals.standardised(fit)
     scores = scores[np.isfinite(scores)]
-    if name in fit.problem.variance_names:
+    if name in fit._problem.variance_names:
         scores = scores**2 - np.mean(scores**2)
     degrees = 2 * terms / max(np.mean(scores**4) / np.mean(scores**2) ** 2 - 1, 2.0)
     if terms < _FEWEST_TERMS:
@@ -266,7 +266,7 @@ def _of_shape(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     if found := _of_flag(case, method, name) or _of_reach(case, method, name):
         return found
     own, wald = case.interval(method, name), case.interval(case.parent(method), name)
-    parameter = next(each for each in case.fit(method).parameters if each.name == name)
+    parameter = next(each for each in case.fit(method)._parameters if each.name == name)
     arms = sorted([own.upper - own.estimate, own.estimate - own.lower])
     bound = min(parameter.lower, parameter.upper, key=lambda each: abs(each - wald.estimate))
     room = abs(bound - wald.estimate) / wald.se
@@ -304,7 +304,7 @@ def _of_prior(case: Case, method: Method, name: str) -> tuple[str, str] | None:
 def _wrong_weights(case: Case, name: str) -> str:
     """Return evidence that the CLSE's weights, read as inverse variances, misstate its spread."""
     fit = case.fit(Method("clse"))
-    estimator = fit.problem.estimator
+    estimator = fit._problem.estimator
     if estimator.by_variance or estimator.two_step or fit.model.variance is None:
         return ""
     widths = case.gap(Method("bayes-clse"), Method("clse"), name).width_ratio
@@ -326,7 +326,7 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
             return found
     if found := _of_prior(case, method, name):
         return found
-    if fit.second_stage is not None:
+    if fit._second_stage is not None:
         stages = "The estimator takes it in a first stage, and the posterior with the rest."
         return "nuisance", stages
     if method.likelihood == "gaussian" and (evidence := _wrong_variance(case, parent, name)):
@@ -335,7 +335,7 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
             f"when that is wrong. {evidence}"
         )
     wald, prob = case.interval(parent, name), case.runner.settings.prob
-    error = fit.standard_errors("hc3" if method.robust else "model")[fit.names.index(name)]
+    error = fit._standard_errors("hc3" if method.robust else "model")[fit.names.index(name)]
     half = critical_value(prob, np.inf) * error
     plain = Interval(wald.estimate, error, wald.estimate - half, wald.estimate + half)
     matches = measure(case.interval(method, name), plain, prob).size < _PART

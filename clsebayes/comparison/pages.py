@@ -120,7 +120,7 @@ def _grid(table: Table) -> dict[str, Any]:
     levels = frame.index.nlevels if table.index else 0
     numeric = [dtype.kind in "iuf" or name in table.numeric for name, dtype in frame.dtypes.items()]
     rows, previous = [], ()
-    cells = Summary("", frame).cells().itertuples(index=False, name=None)
+    cells = Summary("", frame)._cells().itertuples(index=False, name=None)
     for at, (label, values) in enumerate(zip(frame.index, cells, strict=True)):
         labels = (label if levels > 1 else (label,))[:levels]
         heads = [

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from clsebayes.comparison.result import Comparison
 
 _PER_FIGURE = 12
-_MOST_DRAWN = 48
+MOST_DRAWN = 48
 _MOST_PAIRS = 200
 
 
@@ -26,7 +26,7 @@ def report(result: "Comparison") -> str:
     conditions: list[Block] = []
     if result.conditions is not None:
         conditions.append(result.conditions.summary())
-        if len(result.conditions.table) <= _MOST_DRAWN:
+        if len(result.conditions.table) <= MOST_DRAWN:
             caption = "The information on each parameter as the series grows."
             conditions.append(Picture.of(result.plot("conditions"), caption))
     sections: dict[str, list[Block]] = {
@@ -62,10 +62,10 @@ def _intervals(result: "Comparison") -> list[Block]:
     )
     blocks: list[Block] = [
         Picture.of(result.plot(parameters=names[at : at + _PER_FIGURE]), caption)
-        for at in range(0, min(len(names), _MOST_DRAWN), _PER_FIGURE)
+        for at in range(0, min(len(names), MOST_DRAWN), _PER_FIGURE)
     ]
-    if len(names) > _MOST_DRAWN:
-        blocks.append(f"Only the first {_MOST_DRAWN} parameters are drawn.")
+    if len(names) > MOST_DRAWN:
+        blocks.append(f"Only the first {MOST_DRAWN} parameters are drawn.")
     if len(names) > 1:
         first = f", for the first {plots.PAIRED} parameters" * (len(names) > plots.PAIRED)
         caption = f"The estimators' joint regions over draws from the posteriors{first}."

@@ -184,7 +184,7 @@ def _rebuild(groups: Mapping[str, xr.Dataset], values: Mapping[str, Any]) -> Com
         return pd.DataFrame.from_dict(saved, "tight")
 
     intervals, posteriors = groups["intervals"], {}
-    conditions = Conditions.from_dataset(groups["conditions"]) if "conditions" in groups else None
+    conditions = Conditions._from_dataset(groups["conditions"]) if "conditions" in groups else None
     if checks := values["checks"]:
         table, notes = frame(checks["table"]), tuple(checks["notes"])
         checks = Summary(checks["title"], table, checks["facts"], notes)

@@ -223,8 +223,8 @@ class Runner:
         return Outcome(
             method.name,
             self.names,
-            np.array([found.values[name] for name in self.names]),
-            found.standard_errors(method.cov)[order],
+            np.array([found._values[name] for name in self.names]),
+            found._standard_errors(method.cov)[order],
             limits["lower"].to_numpy()[order],
             limits["upper"].to_numpy()[order],
             tuple(flags[name] for name in self.names),

@@ -1,6 +1,5 @@
 """A comparison as a table, and its layout for reading."""
 
-import textwrap
 from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING
@@ -11,7 +10,7 @@ import xarray as xr
 
 from clsebayes.comparison.methods import DIAGNOSTICS, OK, parse_method
 from clsebayes.errors import check_choice
-from clsebayes.estimation.summary import Summary
+from clsebayes.estimation.summary import Summary, wrap
 from clsebayes.text import printable
 
 if TYPE_CHECKING:
@@ -76,20 +75,20 @@ class SideBySide(Summary):
 
     def __str__(self) -> str:
         width = max(map(len, self.facts), default=0)
-        facts = [_wrap(text, f"{label:<{width}}  ") for label, text in self.facts.items()]
+        facts = [wrap(text, f"{label:<{width}}  ") for label, text in self.facts.items()]
         cells, sampler = self.cells(), self._sampler()
         rows = [["", *cells.columns[:-1], ""]]
         for name, group in cells.groupby(level=0, sort=False):
             rows.append([name])
             rows += [[f"  {label[1]}", *row] for label, *row in group.itertuples(name=None)]
         chains = [["", *sampler.columns[:-1], ""], *map(list, sampler.itertuples(name=None))]
-        findings = [_wrap(each, "- ") for each in self._findings]
+        findings = [wrap(each, "- ") for each in self._findings]
         blocks = [
             [self.title, *facts],
-            [*_lines(rows), "", _wrap(self._key, "")],
+            [*_lines(rows), "", wrap(self._key, "")],
             _lines(chains) if len(sampler) else [],
-            [_wrap(self._verdict, "Verdict: ", ""), *findings],
-            ["Notes", *(_wrap(each, "- ") for each in self.notes)] if self.notes else [],
+            [wrap(self._verdict, "Verdict: ", ""), *findings],
+            ["Notes", *(wrap(each, "- ") for each in self.notes)] if self.notes else [],
         ]
         text = "\n\n".join("\n".join(block) for block in blocks if block)
         return printable(text)
@@ -135,13 +134,6 @@ def _lines(rows: list[list[str]]) -> list[str]:
         numbers = [text.rjust(width) for text, width in zip(rest[:-1], widths[1:], strict=False)]
         lines.append("  ".join([label.ljust(widths[0]), *numbers, *rest[-1:]]).rstrip())
     return lines
-
-
-def _wrap(text: str, first: str, later: str | None = None) -> str:
-    indent = " " * len(first) if later is None else later
-    return textwrap.fill(
-        text, _WIDTH, initial_indent=first, subsequent_indent=indent, break_on_hyphens=False
-    )
 
 
 def _default_reference(intervals: xr.Dataset) -> str:

@@ -236,7 +236,7 @@ def _from_frame(
 
     layout = arrange(table, time_at, group_at, used, list(found.values()), ordered)
     describe = RowNames(frame, layout.order, layout.labels)
-    decimal = None if source is None else source.decimal
+    decimal = None if source is None else source._decimal
     columns = {}
     for role, at in found.items():
         values = column(at) if layout.order is None else column(at).take(layout.order)

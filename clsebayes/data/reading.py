@@ -119,7 +119,7 @@ def read_table(
     table = typed.table[list(names)].set_axis(list(names.values()), axis=1)
     origin = Source(name)
     origin._table, origin._lines, origin._unit = table.copy(deep=False), kept.lines, unit
-    origin.decimal, origin._dayfirst, origin._named = typed.decimal, dayfirst, body.named
+    origin._decimal, origin._dayfirst, origin._named = typed.decimal, dayfirst, body.named
     origin.notes = tuple(notes)
     origin._column_notes = {
         label: [f"In column {label!r}, {note}" for note in typed.notes[at]]

@@ -32,7 +32,7 @@ class Source(str):
     # Whether the file has a header.
     _named: bool = True
     # The file's conventions, for columns that were left as text. A decimal "?" is in doubt.
-    decimal: str | None = None
+    _decimal: str | None = None
     _dayfirst: bool | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Source":

@@ -44,7 +44,7 @@ def check_replicates(replicates: Any, prob: float) -> None:
 @np.errstate(all="ignore")
 def rerun(fit: "Fit", cov: str, replicates: int, seed: Any) -> Replicates:
     """Simulate and fit `replicates` paths, with the observed first values and gaps."""
-    rows = len(fit.problem.terms.observations.step) * len(fit.model.response)
+    rows = len(fit._problem.terms.observations.step) * len(fit.model.response)
     if replicates * rows > 10 * limits.SIMULATED_VALUES:
         raise LimitError(
             f"{replicates:,} replicates of {rows:,} values are past the limit of "
@@ -59,8 +59,8 @@ def rerun(fit: "Fit", cov: str, replicates: int, seed: Any) -> Replicates:
         np.zeros(replicates, dtype=bool),
         source.description,
     )
-    wanted, trace = _wanted(fit), fit.trace()
-    presample = {name: trace.presample(name) for name in fit.model.structure.remembered}
+    wanted, trace = _wanted(fit), fit._trace()
+    presample = {name: trace.presample(name) for name in fit.model._structure.remembered}
     # The loop over time costs the same for one path as for a thousand, but a fit must stay small.
     for drawn in _split(np.arange(replicates), 20 * BATCH_VALUES // rows):
         failed = np.zeros(len(drawn), dtype=bool)
@@ -91,11 +91,11 @@ def _split(rows: Array, size: int) -> list[Array]:
 
 def _wanted(fit: "Fit") -> Array:
     """Mark the terms that a new path may use: the fit's, and those that only its own path lost."""
-    problem = fit.problem
+    problem = fit._problem
     if problem.active is None:
         return np.ones((1, *problem.response.shape[1:]), dtype=bool)
     posed = pose(fit.model, problem.terms.observations, replace(problem.estimator, window=None))
-    settled = whitening.diagonal_of(equations.stated_variance(problem, fit.trace(), 1)) == 0
+    settled = whitening.diagonal_of(equations.stated_variance(problem, fit._trace(), 1)) == 0
     return problem.active | settled | (False if posed.active is None else ~posed.active)
 
 
@@ -135,7 +135,7 @@ def half_widths(fit: "Fit", found: Replicates, prob: float, cov: str) -> Array:
     counts = np.count_nonzero(~np.isnan(pivots), axis=0)
     ranks = np.ceil(prob * (counts + 1) - 1e-9).astype(int)
     quantiles = pivots[np.minimum(ranks, len(pivots)) - 1, np.arange(len(ranks))]
-    return np.where(ranks <= counts, quantiles, np.nan) * fit.standard_errors(cov)
+    return np.where(ranks <= counts, quantiles, np.nan) * fit._standard_errors(cov)
 
 
 def account(found: Replicates) -> tuple[dict[str, int], str]:

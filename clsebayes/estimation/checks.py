@@ -41,8 +41,8 @@ def check(fit: "Fit", prob: float) -> Summary:
     """Do the work of `Fit.checks`."""
     check_prob(prob)
     standard, spread = residuals.standardised(fit), residuals.spread(fit)
-    problem, model = fit.problem, fit.model
-    values, names = {**problem.fixed, **fit.point}, (*problem.mean_names, *problem.variance_names)
+    problem, model = fit._problem, fit.model
+    values, names = {**problem.fixed, **fit._point}, (*problem.mean_names, *problem.variance_names)
 
     def moments(trace: Trace) -> Any:
         variance = trace.read("variance", 0)
@@ -87,7 +87,7 @@ def _scores(
 
     `slopes` is g'_k over the standard deviation, and `relative` is the gradient of log V_k.
     """
-    terms, used = fit.problem.terms, np.isfinite(standard[:, index])
+    terms, used = fit._problem.terms, np.isfinite(standard[:, index])
     size, split = int(used.sum()), len(slopes)
 
     def lagged(values: Array, lag: int) -> Array:

@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 
 def limit_law(fit: "Fit", prob: float) -> Summary:
     """Do the work of `Fit.limit_law`."""
-    fit.require_convergence("limit law")
+    fit._require_convergence("limit law")
     check_prob(prob)
-    given, model = fit.second_stage or fit, fit.model
-    problem, estimator = given.problem, given.problem.estimator
-    if model.limit_law is None:
+    given, model = fit._second_stage or fit, fit.model
+    problem, estimator = given._problem, given._problem.estimator
+    if model._limit_law is None:
         raise OptionError(
             f"{model.name} has no closed-form limit law: the paper gives those of Galton-Watson, "
             "M1 and M3. The intervals of conf_int hold more generally."
@@ -35,14 +35,14 @@ def limit_law(fit: "Fit", prob: float) -> Summary:
     ]:
         raise OptionError("The limit law holds for the model's own weights. Fit without others.")
 
-    names, used = problem.mean_names, given.problem.used[0, :, 0]
-    gradient = equations.mean_block(problem, given.point, names).gradient[0, :, :, 0][:, used]
+    names, used = problem.mean_names, given._problem.used[0, :, 0]
+    gradient = equations.mean_block(problem, given._point, names).gradient[0, :, :, 0][:, used]
     steps = problem.terms.observations.step[problem.terms.rows[used]]
     dispersion = float(residuals.noise(given)[1][0, 0])
     setting = Setting(
-        Values(given.values), dispersion, steps, dict(zip(names, gradient, strict=True))
+        Values(given._values), dispersion, steps, dict(zip(names, gradient, strict=True))
     )
-    limit = model.limit_law(setting)
+    limit = model._limit_law(setting)
 
     estimate, error = given.params[list(names)].to_numpy(), np.sqrt(np.diagonal(limit.covariance))
     lower, upper = wald_limits(estimate, error, np.inf, prob, problem.bounds(names))
@@ -56,7 +56,7 @@ def limit_law(fit: "Fit", prob: float) -> Summary:
             f"The limit is not reached: on this path the error of {name!r} is {ratios[name]:.3g} "
             "times what it gives."
         )
-    if fit.second_stage is not None:
+    if fit._second_stage is not None:
         notes.append("The law takes the nuisance as known, and the model's error does not.")
     facts = {"Law": limit.statement, **{key: cell(each) for key, each in limit.facts.items()}}
     facts["Intervals"] = f"{100 * prob:g}%, normal quantiles"

@@ -109,7 +109,7 @@ class Conditions:
         return xr.Dataset(variables, {"parameter": self.table.index.tolist(), "n": self.n})
 
     @classmethod
-    def from_dataset(cls, dataset: "xr.Dataset") -> "Conditions":
+    def _from_dataset(cls, dataset: "xr.Dataset") -> "Conditions":
         """Rebuild the result of `to_dataset`, without the model or the data."""
         index = pd.Index(dataset["parameter"].values.tolist(), name="parameter")
         columns = {name: dataset[_variable(name)].values.tolist() for name in _COLUMNS}
@@ -162,11 +162,11 @@ def report(fit: "Fit") -> Conditions:
 @np.errstate(all="ignore")
 def assess(fit: "Fit") -> Conditions:
     """Return the evidence on each parameter of the model that `fit` estimated, without warning."""
-    fit.require_convergence("evidence on the conditions")
-    estimator = fit.problem.estimator
-    nuisance = estimator.nuisance.names if estimator.nuisance and fit.second_stage else ()
-    parameters = {each.name: each for each in fit.parameters}
-    errors = dict(zip(fit.names, fit.standard_errors("model"), strict=True))
+    fit._require_convergence("evidence on the conditions")
+    estimator = fit._problem.estimator
+    nuisance = estimator.nuisance.names if estimator.nuisance and fit._second_stage else ()
+    parameters = {each.name: each for each in fit._parameters}
+    errors = dict(zip(fit.names, fit._standard_errors("model"), strict=True))
     extinct = findings.extinction(fit) is not None
     rows, own, partial = {}, {}, {}
     for regression in regressions(fit):
@@ -181,8 +181,8 @@ def assess(fit: "Fit") -> Conditions:
             negligible, windowed, share = NOT_NEEDED, NOT_NEEDED, np.nan
             if nuisance and name not in nuisance:
                 negligible = evidence.negligibility(regression, found.terms, held)
-            if estimator.window is not None and fit.problem.active is not None:
-                inside = fit.problem.active[0].any(axis=1)[regression.order]
+            if estimator.window is not None and fit._problem.active is not None:
+                inside = fit._problem.active[0].any(axis=1)[regression.order]
                 sliding = not isinstance(estimator.window, tuple | list)
                 windowed, share = evidence.window_share(found.terms, inside, sliding)
             rows[name] = (
@@ -241,8 +241,8 @@ def _sentences(table: pd.DataFrame, fit: "Fit", extinct: bool) -> tuple[list[str
     for condition, text in _REMEDIES.items():
         if names := listed(condition, AGAINST):
             (alarms if condition in ("VAR", "RAT") else remarks).append(text.format(names))
-    if fit.second_stage is not None:
-        factors = (fit.se() / fit.second_stage.se()).dropna()
+    if fit._second_stage is not None:
+        factors = (fit.se() / fit._second_stage.se()).dropna()
         if len(factors) and factors.max() > 1.1:
             remarks.append(
                 f"At this length, estimating the nuisance multiplies the standard error of "

@@ -38,7 +38,7 @@ class Linearised(NamedTuple):
 def as_function(fit: "Fit", quantity: Quantity) -> Moment:
     """Return an expression, or a function of ``p`` or of ``p`` and ``d``, as one of both."""
     if isinstance(quantity, str):
-        return parse(quantity, fit.values)
+        return parse(quantity, fit._values)
     if not callable(quantity):
         raise OptionError(
             "A quantity must be an expression such as 'a / b', or a function such as "
@@ -57,11 +57,11 @@ def linearise(fit: "Fit", function: Moment, moved: Mapping[str, float] | None = 
 
     They are taken at the estimate, but for any parameters that are `moved`.
     """
-    problem, structure = fit.problem, fit.model.structure
-    reads = probe("quantity", function, fit.values)
+    problem, structure = fit._problem, fit.model._structure
+    reads = probe("quantity", function, fit._values)
     for name, lag in structure.columns_in(reads.series):
         if (name, lag) not in problem.terms.inputs:
-            known = [*fit.values, *structure.defined_by]
+            known = [*fit._values, *structure.defined_by]
             known += [f"{each}[-{back}]" if back else each for each, back in problem.terms.inputs]
             shown = f"{name}[-{lag}]" if lag else name
             raise OptionError(
@@ -70,8 +70,8 @@ def linearise(fit: "Fit", function: Moment, moved: Mapping[str, float] | None = 
             )
     if len(reads.shape) > 1 or (reads.shape and reads.series):
         raise OptionError("A quantity with a value for each step must be one series, not a list.")
-    smooth = fit.influence.names
-    values = {**problem.fixed, **fit.point}
+    smooth = fit._influence.names
+    values = {**problem.fixed, **fit._point}
     values |= {name: np.full((1, 1), each) for name, each in (moved or {}).items()}
     value, slopes, _ = differentiate(
         fit.model, problem.terms, values, smooth, lambda trace: trace.call(function)
@@ -88,7 +88,7 @@ def linearise(fit: "Fit", function: Moment, moved: Mapping[str, float] | None = 
 
 
 def _searched(fit: "Fit") -> Array:
-    return np.isin(fit.names, fit.problem.searched)
+    return np.isin(fit.names, fit._problem.searched)
 
 
 def numbered(named: Sequence[tuple[str, Any]], noun: str) -> dict[str, Any]:
@@ -145,7 +145,7 @@ def derive(
 ) -> pd.DataFrame:
     """Do the work of `Fit.derive`."""
     check_prob(prob)
-    fit.require_convergence("derived quantity")
+    fit._require_convergence("derived quantity")
     if not isinstance(quantities, Mapping):
         listed = quantities if isinstance(quantities, list | tuple) else [quantities]
         quantities = numbered([(_name(each), each) for each in listed], "quantity")
@@ -156,11 +156,11 @@ def derive(
             "for each step."
         )
     labels, value, gradient = joined(parts)
-    error = np.sqrt(_variances(gradient, fit.covariance(cov)))
+    error = np.sqrt(_variances(gradient, fit._covariance(cov)))
     half = critical_value(prob, fit.degrees_of_freedom(cov)) * error
 
     if next(iter(parts.values())).by_step:
-        index = fit.problem.terms.observations.labels[fit.problem.terms.rows]
+        index = fit._problem.terms.observations.labels[fit._problem.terms.rows]
     else:
         index = pd.Index(labels, name="quantity")
     table = pd.DataFrame(

@@ -119,10 +119,10 @@ def smoothness(regression: Regression, fit: "Fit", name: str) -> tuple[str, str,
     if not np.isfinite(regression.own).all():
         return AGAINST, UNCLEAR, np.nan
     index, places = smooth.index(name), [fit.names.index(each) for each in smooth]
-    column = np.nan_to_num(fit.covariance("model")[places, places[index]])
+    column = np.nan_to_num(fit._covariance("model")[places, places[index]])
     if not column[index] > 0:
         return (FOR if regression.own[index].any() else UNCLEAR), UNCLEAR, np.nan
-    here = np.array([fit.values[each] for each in smooth])
+    here = np.array([fit._values[each] for each in smooth])
     lower, upper = regression.problem.bounds(smooth)
     lipschitz, factors = FOR, []
     # On a long path the two sides differ by a second-order amount, so one is enough.

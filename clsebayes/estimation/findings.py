@@ -28,12 +28,12 @@ def flags(fit: "Fit") -> dict[str, str]:
     """Return for each parameter why its estimate is not asymptotically normal, or ""."""
     if not fit.converged:
         return dict.fromkeys(fit.names, FAILED)
-    determined = dict(zip(fit.influence.names, fit.influence.determined[0], strict=True))
+    determined = dict(zip(fit._influence.names, fit._influence.determined[0], strict=True))
     found = {}
-    for each, error in zip(fit.parameters, fit.standard_errors("model"), strict=True):
-        value = fit.values[each.name]
+    for each, error in zip(fit._parameters, fit._standard_errors("model"), strict=True):
+        value = fit._values[each.name]
         hair = 1e-5 * error if error > 0 else 0.0
-        if each.name in fit.problem.searched:
+        if each.name in fit._problem.searched:
             found[each.name] = SEARCHED
         elif each.name in _unbounded(fit):
             found[each.name] = UNBOUNDED
@@ -57,7 +57,7 @@ def warnings(fit: "Fit") -> list[str]:
             f"The data do not determine {_listed(names)}: other values give the same fit, so there "
             "is no standard error or interval. Fix or remove a parameter, or restate the model."
         )
-    for each in fit.parameters:
+    for each in fit._parameters:
         if marked[each.name] in (ON_LOWER, ON_UPPER):
             side, bound = (
                 ("lower", each.lower) if marked[each.name] == ON_LOWER else ("upper", each.upper)
@@ -67,12 +67,12 @@ def warnings(fit: "Fit") -> list[str]:
                 "asymptotically normal there, so its standard error is only a guide, and the "
                 "intervals of the other parameters may be inexact."
             )
-    influence, problem = fit.influence, fit.problem
+    influence, problem = fit._influence, fit._problem
     if isinstance(influence, Influence):
         found += _variance_warnings(fit, influence)
     found += _law_findings(fit, certain=True)
     found += _doubts(fit)
-    if fit.second_stage and (nuisance := problem.estimator.nuisance) and nuisance.n0:
+    if fit._second_stage and (nuisance := problem.estimator.nuisance) and nuisance.n0:
         found += [
             f"The nuisance {name!r} has no derivative, so the intervals cannot account for its "
             "error, which an early estimate does not outgrow. Use scheme='final', or no nuisance."
@@ -90,13 +90,13 @@ def warnings(fit: "Fit") -> list[str]:
 
 @np.errstate(all="ignore")
 def _doubts(fit: "Fit") -> list[str]:
-    if fit.model.doubts is None or not np.isfinite(list(fit.values.values())).all():
+    if fit.model._doubts is None or not np.isfinite(list(fit._values.values())).all():
         return []
-    return list(fit.model.doubts(Values(fit.values), fit.problem.terms))
+    return list(fit.model._doubts(Values(fit._values), fit._problem.terms))
 
 
 def _unbounded(fit: "Fit") -> list[str]:
-    known = fit.influence
+    known = fit._influence
     if not isinstance(known, ObservedInformation):
         return []
     return [name for name, far in zip(known.names, known.unbounded[0], strict=True) if far]
@@ -104,7 +104,7 @@ def _unbounded(fit: "Fit") -> list[str]:
 
 def _law_findings(fit: "Fit", *, certain: bool) -> list[str]:
     """Return what is certainly wrong with a refit's law, or else what only may be."""
-    known = fit.influence
+    known = fit._influence
     if not (fit.converged and fit.law and isinstance(known, ObservedInformation)):
         return []
     found = [
@@ -132,14 +132,14 @@ def _law_findings(fit: "Fit", *, certain: bool) -> list[str]:
 
 def extinction(fit: "Fit") -> int | None:
     """Return the term at which a single path reaches 0 for good, if the model cannot leave 0."""
-    model, terms = fit.model, fit.problem.terms
-    if fit.problem.response[0, -1].any() or terms.observations.path[-1]:
+    model, terms = fit.model, fit._problem.terms
+    if fit._problem.response[0, -1].any() or terms.observations.path[-1]:
         return None
-    alive = fit.problem.response[0].any(axis=1)
+    alive = fit._problem.response[0].any(axis=1)
     empty = {key: each * (key[0] not in model.response) for key, each in terms.inputs.items()}
     with np.errstate(all="ignore"):
-        traced = moments.trace(model, replace(terms, inputs=empty), fit.values)
-        variance = stated_variance(fit.problem, traced, 1)
+        traced = moments.trace(model, replace(terms, inputs=empty), fit._values)
+        variance = stated_variance(fit._problem, traced, 1)
         if moments.stack(traced.means(), 1, len(terms))[0, -1].any() or variance[0, -1].any():
             return None
     return int(np.flatnonzero(alive)[-1]) + 1 if alive.any() else 0
@@ -147,18 +147,18 @@ def extinction(fit: "Fit") -> int | None:
 
 def fits_exactly(fit: "Fit", errors: np.ndarray) -> bool:
     """Say whether `errors` are no more than the rounding of the fit's response."""
-    return bool(np.abs(errors).max() <= 2e-15 * np.abs(fit.problem.response).max())
+    return bool(np.abs(errors).max() <= 2e-15 * np.abs(fit._problem.response).max())
 
 
 def _variance_warnings(fit: "Fit", influence: Influence) -> list[str]:
     spare, pearson = int(influence.count[0] - influence.rank[0]), float(influence.pearson[0])
-    root = influence.root[0].reshape(len(fit.problem.terms), -1)
+    root = influence.root[0].reshape(len(fit._problem.terms), -1)
     diagonal = whitening.diagonal_of(influence.root)[0]
     valid = np.isfinite(root).all(axis=1) & (diagonal > 0).all(axis=1)
     if not valid.all():
         return [
             f"The stated variance is not positive at the estimate, first at "
-            f"{fit.problem.terms.describe(int(valid.argmin()))}, so there are no model-based "
+            f"{fit._problem.terms.describe(int(valid.argmin()))}, so there are no model-based "
             "errors. Bound the parameters, or use cov='hc3'."
         ]
     if spare < 1:
@@ -182,43 +182,45 @@ def _variance_warnings(fit: "Fit", influence: Influence) -> list[str]:
 
 def remarks(fit: "Fit") -> list[str]:
     """Return the findings that are worth knowing, but call for no warning."""
-    terms = fit.problem.terms
+    terms = fit._problem.terms
     found = list(terms.observations.notes)
     if terms.lost:
         restart = (
-            " The recursion starts afresh after each gap." if fit.model.structure.remembered else ""
+            " The recursion starts afresh after each gap."
+            if fit.model._structure.remembered
+            else ""
         )
         found.append(
             f"{counted(terms.lost, 'row')} left out: missing, or with a lag that falls in a gap. "
             f"No transition across a gap is used.{restart}"
         )
-    elif fit.model.structure.remembered and (
+    elif fit.model._structure.remembered and (
         (terms.run == 0).sum() > terms.observations.path[-1] + 1
     ):
         found.append("The series has gaps, and the recursion starts afresh after each.")
     if fit.law_evidence is not None:
         found.append(law_choice.sentence(fit.law_evidence))
     found += _law_findings(fit, certain=False)
-    nuisance = fit.problem.estimator.nuisance
-    if nuisance and nuisance.scheme == "updated" and fit.model.structure.remembered:
+    nuisance = fit._problem.estimator.nuisance
+    if nuisance and nuisance.scheme == "updated" and fit.model._structure.remembered:
         found.append(
             "A recursion carries each error of an updated nuisance into later terms, which the "
             "standard errors allow for only roughly. Check them with kind='bootstrap'."
         )
     found += _thin_variance(fit)
-    if caution := fit.model.cautions.get(fit.method):
+    if caution := fit.model._cautions.get(fit.method):
         found.append(caution)
     return found
 
 
 def _thin_variance(fit: "Fit") -> list[str]:
     """Say where uneven weights leave a variance parameter, and so every error, to a few terms."""
-    known = fit.influence
-    if not (fit.converged and fit.problem.variance_names and isinstance(known, Influence)):
+    known = fit._influence
+    if not (fit.converged and fit._problem.variance_names and isinstance(known, Influence)):
         return []
     effective = dict(zip(known.names, known.effective_terms()[0], strict=True))
     few = min(_FEW_TERMS, fit.nobs / 4)
-    names = [name for name in fit.problem.variance_names if effective[name] < few]
+    names = [name for name in fit._problem.variance_names if effective[name] < few]
     remedy = "" if fit.method == "qle" else " Use method='qle', or weights nearer to 1 / variance."
     return bool(names) * [
         f"The estimate of {_listed(names)} rests on fewer than {few:.0f} effective terms, so its "
@@ -227,8 +229,8 @@ def _thin_variance(fit: "Fit") -> list[str]:
 
 
 def _failure(fit: "Fit") -> str:
-    start = {name: float(fit.start[name][0, 0]) for name in fit.names if name in fit.start}
-    fled = [name for name, value in start.items() if abs(fit.values[name]) > 100 * abs(value) > 0]
+    start = {name: float(fit._start[name][0, 0]) for name in fit.names if name in fit._start}
+    fled = [name for name, value in start.items() if abs(fit._values[name]) > 100 * abs(value) > 0]
     cause = {
         Status.ITERATION_LIMIT: (
             "the limit on iterations was reached. Raise max_iter, or start nearer"
@@ -241,7 +243,7 @@ def _failure(fit: "Fit") -> str:
             "a parameter grew until the mean no longer depends on it, so these data may set it no "
             "limit. Fix or bound it, simplify the model, or try other starting values"
         ),
-    }.get(fit.status, "the model is undefined on the way. Try other starting values")
+    }.get(fit._status, "the model is undefined on the way. Try other starting values")
     drift = f" Far from the start: {_listed(fled)}." if fled else ""
     return (
         f"The fit did not converge: {cause}.{drift} The values are where it stopped, not estimates."

@@ -115,8 +115,8 @@ def covariates_of(model: Model, estimator: Estimator) -> list[str]:
 
 def runs_in_time(model: Model, estimator: Estimator) -> bool:
     """Return whether the order and spacing of the rows matter to the fit."""
-    reads = (*model.structure.inputs, *estimator.reads)
-    lagged = any(lag or name == STEP for name, lag in reads) or bool(model.structure.remembered)
+    reads = (*model._structure.inputs, *estimator.reads)
+    lagged = any(lag or name == STEP for name, lag in reads) or bool(model._structure.remembered)
     return lagged or isinstance(estimator.window, int | np.integer)
 
 
@@ -133,7 +133,7 @@ def observe(
         group=group,
         ordered=runs_in_time(model, estimator),
         strict=len(model.response) == 1 and model.response != ("y",),
-        reserved=model.structure.reserved,
+        reserved=model._structure.reserved,
     )
 
 
@@ -155,13 +155,13 @@ def _as_fit(found: Estimates) -> Fit:
     return Fit(
         method=problem.estimator.method,
         evaluations=int(found.evaluations[0]),
-        problem=found.problem,
-        parameters=tuple(each for each in problem.model.parameters if each.name in problem.free),
-        start=found.start,
-        point=found.point,
-        status=status,
-        influence=found.influence(),
-        second_stage=_as_fit(found.stages.given) if found.stages else None,
+        _problem=found.problem,
+        _parameters=tuple(each for each in problem.model.parameters if each.name in problem.free),
+        _start=found.start,
+        _point=found.point,
+        _status=status,
+        _influence=found.influence(),
+        _second_stage=_as_fit(found.stages.given) if found.stages else None,
     )
 
 

@@ -42,13 +42,13 @@ def forecast(
     fit: "Fit", steps: int, prob: float, covariates: Any, cov: str, draws: int, seed: Any
 ) -> pd.DataFrame:
     """Do the work of `Fit.forecast`."""
-    fit.require_convergence("forecast")
+    fit._require_convergence("forecast")
     check_count("steps", steps)
     check_count("draws", draws)
     check_prob(prob)
-    model, problem, rng = fit.model, fit.problem, generator(seed)
+    model, problem, rng = fit.model, fit._problem, generator(seed)
     observations = problem.terms.observations
-    memory = _MEMORY if model.structure.remembered or problem.variance_names else 0
+    memory = _MEMORY if model._structure.remembered or problem.variance_names else 0
     reach = max(lag for _, lag in problem.terms.inputs)
     if draws * (steps + memory + reach) * len(model.response) > limits.SIMULATED_VALUES:
         raise LimitError(
@@ -92,7 +92,7 @@ def _draw_parameters(
             f"There can be no forecast while the data do not determine {lost[0]!r}. Fix or remove "
             "a parameter."
         )
-    covariance, degrees = fit.covariance(cov), fit.degrees_of_freedom(cov)
+    covariance, degrees = fit._covariance(cov), fit.degrees_of_freedom(cov)
     if np.isnan(degrees):
         raise OptionError(
             "No residual is left to estimate the noise of a forecast. Use more terms."
@@ -114,8 +114,8 @@ def _draw_parameters(
     units = np.where(errors > 0, errors, 1.0)
     spectrum, vectors = np.linalg.eigh(np.nan_to_num(covariance) / np.outer(units, units))
     root = errors[:, None] * vectors * np.sqrt(np.maximum(spectrum, 0))
-    centre = np.array([fit.values[name] for name in fit.names])
-    lower, upper = np.array([(each.lower, each.upper) for each in fit.parameters]).T
+    centre = np.array([fit._values[name] for name in fit.names])
+    lower, upper = np.array([(each.lower, each.upper) for each in fit._parameters]).T
 
     # Opposite pairs leave no Monte Carlo error in a mean that is linear in the parameters.
     half = -(-draws // 2)
@@ -130,9 +130,9 @@ def _draw_parameters(
         moves = rng.standard_normal((outside.sum(), len(centre))) @ root.T
         points[outside] = centre + np.sqrt(scale[outside]) * moves
     points = np.clip(points, centre - 0.999 * (centre - lower), centre + 0.999 * (upper - centre))
-    values = {name: np.full((1, 1), each) for name, each in fit.values.items()}
+    values = {name: np.full((1, 1), each) for name, each in fit._values.items()}
     values |= {name: points[:, index, None] for index, name in enumerate(fit.names)}
-    return values, scale if fit.problem.estimator.dispersion is None else np.ones((draws, 1))
+    return values, scale if fit._problem.estimator.dispersion is None else np.ones((draws, 1))
 
 
 def _run(
@@ -140,14 +140,14 @@ def _run(
 ) -> tuple[list[Array], list[Array]]:
     """Return each response's draws on (draw, step), and its mean by step."""
     model, terms = fit.model, future.terms
-    if future.known and (model.structure.remembered or fit.problem.variance_names):
+    if future.known and (model._structure.remembered or fit._problem.variance_names):
         values, scale = _screen(fit, future, values, scale, rng)
     law, own = noise_law(fit, scale)
     means: list[Array] = []
 
     def draw(p: Values, d: Past, rng: Generator) -> Any:
         assert law.draw is not None
-        means.append(np.array([np.mean(d[name][0], axis=0) for name in model.structure.means]))
+        means.append(np.array([np.mean(d[name][0], axis=0) for name in model._structure.means]))
         return law.draw(p, d, rng)
 
     recording: Law = replace(law, draw=draw)
@@ -164,8 +164,8 @@ def _run(
 
 def _presample(fit: "Fit", future: Future, values: Mapping[str, Array]) -> dict[str, Any]:
     """Return the state before the first of the future's terms, and after a gap among them."""
-    terms, traced = fit.problem.terms, fit.trace()
-    remembered = fit.model.structure.remembered
+    terms, traced = fit._problem.terms, fit._trace()
+    remembered = fit.model._structure.remembered
     first = int(np.searchsorted(terms.rows, future.start + future.terms.rows[0]))
     if first < len(terms) and terms.run[first] and (future.terms.run[1:] > 0).all():
         shape = (1, len(terms))
@@ -200,7 +200,7 @@ def _screen(
         return mean, whitening.diagonal_of(variance)
 
     mean, variance = moments_at(values, len(scale))
-    centre, stated = moments_at(fit.values, 1)
+    centre, stated = moments_at(fit._values, 1)
     usable = np.broadcast_to(stated > 0, centre.shape)[0]
     noise = stated * np.diagonal(residuals.noise(fit)[1])
     misfit = ((mean - centre) ** 2 / noise)[:, usable].mean(axis=1)
@@ -212,7 +212,7 @@ def _screen(
             "The model is undefined at nearly every value within the errors of the estimates, so "
             "there can be no forecast. Bound the parameters, or fix the least certain."
         )
-    if fit.problem.variance_names and fit.problem.estimator.dispersion is None:
+    if fit._problem.variance_names and fit._problem.estimator.dispersion is None:
         scale = scale * (1 / ratio).mean(axis=1, keepdims=True)
     rows = np.where(sound, np.arange(len(sound)), rng.choice(np.flatnonzero(sound), len(sound)))
     return {name: take(each, rows) for name, each in values.items()}, scale[rows]

@@ -116,7 +116,7 @@ class Regression:
 
 def regressions(fit: "Fit") -> list[Regression]:
     """Return the regression for the mean and, if there are any, for the variance parameters."""
-    solved = fit.problem
+    solved = fit._problem
     estimator, whitener = solved.estimator, solved.whitener
     if fit.method == "mle" or (whitener is not None and estimator.window is not None):
         estimator, whitener = replace(estimator, by_variance=True, divisor=None), None
@@ -128,7 +128,7 @@ def regressions(fit: "Fit") -> list[Regression]:
     if isinstance(estimator.window, tuple | list) and solved.active is not None:
         last = np.flatnonzero(solved.active[0].any(axis=1)[order])[-1]
         order = np.arange(len(terms))[order][: last + 1]
-    point = {SCALE: np.full((1, 1), estimator.dispersion or 1.0), **fit.point}
+    point = {SCALE: np.full((1, 1), estimator.dispersion or 1.0), **fit._point}
     parts = (
         (equations.mean_block, (*problem.mean_names, *problem.searched), problem.mean_names),
         (equations.variance_block, problem.variance_names, problem.variance_names),

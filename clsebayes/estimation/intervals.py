@@ -43,10 +43,10 @@ def conf_int(
     """Do the work of `Fit.conf_int`."""
     check_prob(prob)
     check_choice("kind of interval", kind, KINDS)
-    lowest, highest = np.array([(each.lower, each.upper) for each in fit.parameters]).T
-    estimate = np.array([fit.values[name] for name in fit.names])
+    lowest, highest = np.array([(each.lower, each.upper) for each in fit._parameters]).T
+    estimate = np.array([fit._values[name] for name in fit.names])
     critical = float(critical_value(prob, fit.degrees_of_freedom(cov)))
-    errors, flags = fit.standard_errors(cov), findings.flags(fit)
+    errors, flags = fit._standard_errors(cov), findings.flags(fit)
     half = critical * errors
     notes: list[str] = []
     attrs: dict[str, int] = {}
@@ -56,7 +56,7 @@ def conf_int(
             half, attrs, notes = _bootstrap(fit, prob, cov, replicates, seed)
     lower, upper = np.maximum(estimate - half, lowest), np.minimum(estimate + half, highest)
 
-    for index, each in enumerate(fit.parameters):
+    for index, each in enumerate(fit._parameters):
         flag = flags[each.name]
         if flag == findings.SEARCHED:
             found = thresholds.limits(fit, each, prob, cov)
@@ -78,7 +78,7 @@ def conf_int(
         notes += found.notes
     if not fit.converged:
         notes = findings.warnings(fit)
-    table = pd.DataFrame({"lower": lower, "upper": upper}, index=fit.index)
+    table = pd.DataFrame({"lower": lower, "upper": upper}, index=fit._index)
     table.attrs = {**attrs, "notes": tuple(notes)}
     return table
 
@@ -89,9 +89,9 @@ def _bootstrap(
     found = bootstrap.rerun(fit, cov, replicates, seed)
     half = bootstrap.half_widths(fit, found, prob, cov)
     counts, sentence = bootstrap.account(found)
-    regular = (fit.standard_errors(cov) > 0) & (fit.flags == "").to_numpy()
+    regular = (fit._standard_errors(cov) > 0) & (fit.flags == "").to_numpy()
     lost = np.isnan(half) & regular
-    if endless := list(fit.index[np.isinf(half) & regular]):
+    if endless := list(fit._index[np.isinf(half) & regular]):
         sentence += (
             f" Too many replicates have no standard error for {', '.join(map(repr, endless))} to "
             "set it a limit: use kind='profile'."

@@ -131,7 +131,7 @@ def _distance(differences: Array, covariance: Array) -> Array:
 def _covariance(fit: "Fit", gradient: Array, cov: str, what: str) -> tuple[Array, tuple[str, ...]]:
     """Return R C R^T and what must be said of it, or say why there can be no `what`."""
     flags, used = derived.irregular(fit, gradient), (gradient != 0).any(axis=0)
-    covariance = gradient[:, used] @ fit.covariance(cov)[np.ix_(used, used)] @ gradient[:, used].T
+    covariance = gradient[:, used] @ fit._covariance(cov)[np.ix_(used, used)] @ gradient[:, used].T
     if not np.isfinite(covariance).all():
         cause = derived.caveat(flags) if flags else " ".join(findings.warnings(fit))
         raise OptionError(f"There can be no {what}: a standard error is missing. {cause}".strip())
@@ -153,7 +153,7 @@ def _covariance(fit: "Fit", gradient: Array, cov: str, what: str) -> tuple[Array
 def region(fit: "Fit", names: Sequence[str] | str | None, prob: float, cov: str) -> Region:
     """Do the work of `Fit.region`."""
     check_prob(prob)
-    fit.require_convergence("confidence region")
+    fit._require_convergence("confidence region")
     chosen = [names] if isinstance(names, str) else fit.names if names is None else names
     if not np.iterable(chosen) or not len(chosen := list(chosen)):
         raise OptionError(f"Name the parameters of the region, as in {list(fit.names[:2])}.")
@@ -176,7 +176,7 @@ def _restrictions(fit: "Fit", given: Any) -> list[tuple[str, Moment]]:
         for name, value in given.items():
             if not isinstance(value, str | int | float | np.number):
                 raise OptionError(f"The value to test for {name!r} is no number: {value!r:.80}.")
-            quoted = f"`{name}`" if name in fit.values and not str(name).isidentifier() else name
+            quoted = f"`{name}`" if name in fit._values and not str(name).isidentifier() else name
             found += _restrictions(fit, f"{quoted} = {value}")
         return found
     if isinstance(given, list | tuple):
@@ -203,7 +203,7 @@ def _difference(left: Moment, right: Moment) -> Moment:
 
 def wald_test(fit: "Fit", restrictions: Any, cov: str) -> WaldTest:
     """Do the work of `Fit.test`."""
-    fit.require_convergence("Wald test")
+    fit._require_convergence("Wald test")
     functions = derived.numbered(_restrictions(fit, restrictions), "restriction")
     parts = {text: derived.linearise(fit, function) for text, function in functions.items()}
     if not parts or any(each.by_step for each in parts.values()):
@@ -228,7 +228,7 @@ def _bound_notes(
     notes = []
     for text, (value, gradient, _) in parts.items():
         for row in np.flatnonzero(np.count_nonzero(gradient, axis=1) == 1):
-            each = fit.parameters[int(np.flatnonzero(gradient[row])[0])]
+            each = fit._parameters[int(np.flatnonzero(gradient[row])[0])]
             misses = [
                 derived.linearise(fit, functions[text], {each.name: bound}).value[row]
                 for bound in (each.lower, each.upper)

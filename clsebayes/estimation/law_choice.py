@@ -31,9 +31,9 @@ def candidates(fit: "Fit") -> list[Law]:
     if model.laws:
         return sorted(laws, key=lambda each: not each.discrete)
     # Whole numbers that scatter far less than Poisson counts are rounded measurements.
-    counted = Likelihood(fit.problem, laws[0]).counted
-    errors = fit.errors()[counted[0]]
-    counts = np.sum(errors**2) >= 0.25 * np.sum(fit.problem.response[counted] - errors)
+    counted = Likelihood(fit._problem, laws[0]).counted
+    errors = fit._errors()[counted[0]]
+    counts = np.sum(errors**2) >= 0.25 * np.sum(fit._problem.response[counted] - errors)
     return sorted(laws, key=lambda each: each.discrete != counts)
 
 
@@ -62,7 +62,7 @@ def choose(laws: list[Law], attempt: Callable[[Law], "Fit"]) -> "Fit":
         size = sum(flag != "undetermined" for flag in fit.flags)
         row |= {"parameters": size, "loglik": fit.loglik}
         row["bic"] = size * np.log(fit.nobs) - 2 * fit.loglik
-        row |= _shape(resampling.implied_residuals(fit, law, fit.point))
+        row |= _shape(resampling.implied_residuals(fit, law, fit._point))
     if not fits:
         raise errors[0]
     table = pd.DataFrame.from_dict(rows, orient="index")
@@ -72,7 +72,7 @@ def choose(laws: list[Law], attempt: Callable[[Law], "Fit"]) -> "Fit":
     table = table.sort_values("bic", kind="stable")
     best = fits[next(name for name in table.index if name in fits)]
     table.loc[_RESIDUALS] = pd.Series(
-        _shape(resampling.pearson_residuals(best, best.problem.response))
+        _shape(resampling.pearson_residuals(best, best._problem.response))
     )
     table["remark"] = table["remark"].fillna("")
     return replace(best, law_evidence=table.rename_axis("law"))

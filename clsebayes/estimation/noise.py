@@ -25,7 +25,7 @@ def noise_law(fit: "Fit", scale: Array) -> tuple[Law, dict[str, Any]]:
     """
     if fit.law is not None and fit.law.draw is not None:
         return fit.law, {}
-    model, problem = fit.model, fit.problem
+    model, problem = fit.model, fit._problem
     default = model.law()
     if default.untransformed:
         source = resampling.choose(fit, "model")
@@ -33,8 +33,8 @@ def noise_law(fit: "Fit", scale: Array) -> tuple[Law, dict[str, Any]]:
     if model.given is not None or not (default.discrete or default.name == "normal"):
         return default, _law_values(fit, default, scale)
 
-    response, read = problem.response, model.structure.reads["variance"].series
-    by_level = any(name in (*model.structure.means, *model.response) for name, _ in read)
+    response, read = problem.response, model._structure.reads["variance"].series
+    by_level = any(name in (*model._structure.means, *model.response) for name, _ in read)
     positive = model.nonnegative or (by_level and not model.laws and bool((response >= 0).all()))
     positive &= model.transform is None
     counts = (default.discrete or positive) and not (response % 1).any()
@@ -42,7 +42,7 @@ def noise_law(fit: "Fit", scale: Array) -> tuple[Law, dict[str, Any]]:
     mixing = lower_root(dispersion.tolist(), len(dispersion))
 
     def draw(p: Values, d: Past, rng: Generator) -> list[Any]:
-        means = [d[name][0] for name in model.structure.means]
+        means = [d[name][0] for name in model._structure.means]
         variance = d.variance[0]
         if model.variance is None and problem.estimator.weights is not None:
             weights = present(problem.estimator.weights(d))
@@ -73,7 +73,7 @@ def _draw_gamma(mean: Array, variance: Array, rng: Generator) -> Array:
 
 def _law_values(fit: "Fit", law: Law, scale: Array) -> dict[str, Any]:
     """Return moment estimates of the law's own parameters, and the fit's dispersion among them."""
-    values = law_start(Likelihood(fit.problem, law), fit.point)
+    values = law_start(Likelihood(fit._problem, law), fit._point)
     if "dispersion" in values:
         values["dispersion"] = scale * fit.dispersion
     return values

@@ -29,21 +29,21 @@ def follow(
     """Do the work of `Fit.estimate_path`."""
     import xarray as xr
 
-    fit.require_convergence("path of estimates")
+    fit._require_convergence("path of estimates")
     check_prob(prob)
-    fit.covariance(cov)  # refuses an unknown kind before any fit is made
-    estimator, terms = fit.problem.estimator, fit.problem.terms
-    if fit.second_stage is not None:
+    fit._covariance(cov)  # refuses an unknown kind before any fit is made
+    estimator, terms = fit._problem.estimator, fit._problem.terms
+    if fit._second_stage is not None:
         raise OptionError(
             "A path of estimates has no first stage. Fit without the nuisance, or hold it with "
             "fit.given_nuisance().estimate_path()."
         )
-    problem = replace(fit.problem, whitener=None, correlation=None)
+    problem = replace(fit._problem, whitener=None, correlation=None)
     if fit.law is not None:
         problem = smooth_problem(fit)
     names = [name for name in fit.names if name not in problem.fixed]
     steps = spans.clock(problem)
-    used = fit.problem.used[0].any(axis=1)
+    used = fit._problem.used[0].any(axis=1)
     ends, firsts = np.unique(steps[used], return_index=True)
     rows = terms.rows[used][firsts]
     if window is not None:
@@ -67,7 +67,7 @@ def follow(
     after = 0 * ends if window is None else ends - window
     for _, places, part in spans.span_problems(problem, 1, after, ends):
         values[places], errors[places], degrees[places] = _solve(fit, part, names, cov)
-    bounds = np.array([(each.lower, each.upper) for each in fit.parameters if each.name in names])
+    bounds = np.array([(each.lower, each.upper) for each in fit._parameters if each.name in names])
     band = wald_limits(values, errors, degrees[:, None], prob, (bounds[:, 0], bounds[:, 1]))
     labels = terms.observations.labels.get_level_values(-1)[rows]
     several = bool(terms.observations.path[-1])
@@ -77,7 +77,7 @@ def follow(
             "estimate": (both, values),
             "se": (both, errors),
             "interval": ((*both, "ci_bound"), np.stack(band, axis=-1)),
-            "overall": ("parameter", [fit.values[name] for name in names]),
+            "overall": ("parameter", [fit._values[name] for name in names]),
         },
         {
             "time": terms.observations.step[rows] if several else residuals.drawable(labels, ends),

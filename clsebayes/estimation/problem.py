@@ -93,7 +93,7 @@ def choose_estimator(
     if model.correlated and dispersion is not None:
         raise OptionError("The model estimates a dispersion matrix, so one number cannot fix it.")
 
-    structure = model.structure
+    structure = model._structure
     function = model.weights if weights in ("model", "two-step") else None
     if weights not in ("model", "two-step", "none", None):
         function = weights if callable(weights) else of_data(_column_or_expression(weights, model))
@@ -208,7 +208,7 @@ class Problem:
     @cached_property
     def variance_names(self) -> tuple[str, ...]:
         """The free parameters that only the variance uses (section 7)."""
-        structure = self.model.structure
+        structure = self.model._structure
         own = structure.in_variance - structure.in_mean
         return tuple(name for name in self.free if name in own and name not in self.searched)
 

@@ -41,14 +41,14 @@ class Limits(NamedTuple):
 
 def _stage(fit: "Fit", name: str) -> tuple[Problem, Point]:
     """Return the one-stage problem that the estimate of `name` solves, and its solution."""
-    nuisance, problem = fit.problem.estimator.nuisance, without_nuisance(smooth_problem(fit))
-    if nuisance is None or fit.second_stage is None:
-        return problem, fit.point
+    nuisance, problem = fit._problem.estimator.nuisance, without_nuisance(smooth_problem(fit))
+    if nuisance is None or fit._second_stage is None:
+        return problem, fit._point
     if name not in nuisance.names:
-        return smooth_problem(fit.second_stage), fit.second_stage.point
+        return smooth_problem(fit._second_stage), fit._second_stage._point
     if nuisance.scheme == "frozen":
         problem = problem.restrict((spans.clock(problem) <= nuisance.n0)[None, :, None])
-    found = estimate(problem, {each: fit.point[each] for each in problem.free})
+    found = estimate(problem, {each: fit._point[each] for each in problem.free})
     return found.problem, found.point
 
 
@@ -64,7 +64,7 @@ def basis(fit: "Fit", cov: str) -> str:
     """Name the statistic that a profile interval of `fit` inverts."""
     if fit.law is not None:
         return "likelihood ratio" if cov in ("model", "hessian") else "scaled likelihood ratio"
-    problem, structure = smooth_problem(fit), fit.model.structure
+    problem, structure = smooth_problem(fit), fit.model._structure
     moving = structure.in_variance & set(problem.free)
     squares = has_even_errors(problem) and not moving and not problem.model.correlated
     return "sum of squares" if squares and cov == "model" else "score"
@@ -82,11 +82,11 @@ def limits(fit: "Fit", parameter: Parameter, critical: float, cov: str) -> Limit
     else:
         pivot = _likelihood_ratio(fit, Likelihood(problem, fit.law), name, cov)
 
-    index, value = fit.names.index(name), fit.values[name]
+    index, value = fit.names.index(name), fit._values[name]
     others = [each for each in fit.names if each != name and each not in problem.fixed]
-    covariance = fit.covariance("model")
+    covariance = fit._covariance("model")
     drift = covariance[[fit.names.index(each) for each in others], index] / covariance[index, index]
-    error = float(fit.standard_errors(cov)[index])
+    error = float(fit._standard_errors(cov)[index])
     error = error if 0 < error < np.inf else 0.1 * abs(value) or 0.01
     here = np.array([solution[each][0, 0] for each in others])
     sides = [
@@ -227,13 +227,13 @@ def _widening(fit: "Fit", name: str, cov: str, plain: float) -> float:
 
     It carries into the profile what the fit's own errors allow for, such as an estimated nuisance.
     """
-    ratio = fit.standard_errors(cov)[fit.names.index(name)] ** 2 / plain
+    ratio = fit._standard_errors(cov)[fit.names.index(name)] ** 2 / plain
     return float(ratio) if 0 < ratio < np.inf else 1.0
 
 
 def _likelihood_ratio(fit: "Fit", likelihood: Likelihood, name: str, cov: str) -> Pivot:
     """Return twice the loss of log-likelihood, over the ratio of `cov`'s variance to H^-1."""
-    scale = _widening(fit, name, cov, fit.standard_errors("model")[fit.names.index(name)] ** 2)
+    scale = _widening(fit, name, cov, fit._standard_errors("model")[fit.names.index(name)] ** 2)
 
     def pivot(values: Array, starts: Point) -> tuple[Array, Point, Rows]:
         held = likelihood.fix({name: values})
@@ -242,7 +242,7 @@ def _likelihood_ratio(fit: "Fit", likelihood: Likelihood, name: str, cov: str) -
         totals = [held.total({n: x[:, [k]] for n, x in starts.items()}) for k in (0, 1)]
         better = (totals[0] > totals[1])[:, None]
         start = {each: np.where(better, x[:, :1], x[:, 1:]) for each, x in starts.items()}
-        found = maximise(held, start, fit.start)
+        found = maximise(held, start, fit._start)
         return 2 * (fit.loglik - found.loglik) / scale, found.point, found.status
 
     return pivot

@@ -98,8 +98,8 @@ def _without(values: Any, names: set[str]) -> Any:
 @np.errstate(all="ignore")
 def refit_quietly(fit: Fit, law: Law, start: Any, fixed: Any, max_iter: int) -> Fit:
     """Do the work of `refit` for one law, without warnings."""
-    likelihood = _pose_likelihood(fit.problem, law)
-    estimator = replace(fit.problem.estimator, max_iter=int(max_iter), nuisance=None)
+    likelihood = _pose_likelihood(fit._problem, law)
+    estimator = replace(fit._problem.estimator, max_iter=int(max_iter), nuisance=None)
     likelihood = replace(likelihood, problem=replace(likelihood.problem, estimator=estimator))
     every = (*fit.model.parameters, *law.parameters)
     likelihood = likelihood.fix(match_values(every, fixed, "fixed value"))
@@ -107,7 +107,7 @@ def refit_quietly(fit: Fit, law: Law, start: Any, fixed: Any, max_iter: int) -> 
         raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
     free = {each.name for each in likelihood.parameters}
     if "dispersion" in free and findings.fits_exactly(
-        fit, np.where(fit.problem.used[0], fit.errors(), 0)
+        fit, np.where(fit._problem.used[0], fit._errors(), 0)
     ):
         raise DataError(
             "The model fits every value exactly, so the likelihood rises without end as the "
@@ -121,7 +121,7 @@ def refit_quietly(fit: Fit, law: Law, start: Any, fixed: Any, max_iter: int) -> 
         point = {name: each[[criterion.argmin()]] for name, each in points.items()}
     held = {name: point[name] for name in searched}
     found = maximise(likelihood.fix(held), point, first)
-    if start is None and fit.model.start and not (searched or has_even_errors(fit.problem)):
+    if start is None and fit.model.start and not (searched or has_even_errors(fit._problem)):
         # An inefficient estimate can lie at the foot of a lower peak of the likelihood.
         with suppress(ClseBayesError):
             other = maximise(likelihood, _first_point(fit, likelihood, "model"), first)
@@ -134,12 +134,12 @@ def refit_quietly(fit: Fit, law: Law, start: Any, fixed: Any, max_iter: int) -> 
     return Fit(
         method="mle",
         evaluations=evaluations + int(found.evaluations[0]),
-        problem=likelihood.problem,
-        parameters=likelihood.parameters,
-        start=first,
-        point={**found.point, **held},
-        status=Status(found.status[0]),
-        influence=inform(likelihood.fix(held), found),
+        _problem=likelihood.problem,
+        _parameters=likelihood.parameters,
+        _start=first,
+        _point={**found.point, **held},
+        _status=Status(found.status[0]),
+        _influence=inform(likelihood.fix(held), found),
         law=law,
     )
 
@@ -180,7 +180,7 @@ def _first_point(fit: Fit, likelihood: Likelihood, start: Any) -> Point:
     """Return the start: the one given, else the fit, else a model's own that the law allows."""
     problem, law = likelihood.problem, likelihood.law
     free = [each.name for each in likelihood.parameters]
-    estimate = {name: fit.point[name] for name in problem.free}
+    estimate = {name: fit._point[name] for name in problem.free}
     if isinstance(start, str):
         if start != "model":
             raise OptionError(f"start must be values by name or 'model', but it is {start!r}.")
@@ -190,7 +190,7 @@ def _first_point(fit: Fit, likelihood: Likelihood, start: Any) -> Point:
         given = match_values((*fit.model.parameters, *law.parameters), start, "starting value")
         points = [estimate | {n: np.full((1, 1), x) for n, x in given.items() if n in free}]
         if not given:
-            earlier = {name: fit.start[name] for name in estimate}
+            earlier = {name: fit._start[name] for name in estimate}
             shares = (0.01, 0.1, 0.5, 1.0)
             points += [{n: x + k * (earlier[n] - x) for n, x in estimate.items()} for k in shares]
     try:

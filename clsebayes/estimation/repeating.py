@@ -38,7 +38,7 @@ def smooth_problem(fit: "Fit") -> Problem:
 
     A threshold converges faster than the other parameters, so their limit law takes it as known.
     """
-    return fit.problem.fix({name: fit.point[name] for name in fit.problem.searched})
+    return fit._problem.fix({name: fit._point[name] for name in fit._problem.searched})
 
 
 def without_nuisance(problem: Problem) -> Problem:
@@ -49,7 +49,7 @@ def without_nuisance(problem: Problem) -> Problem:
 def repeat(fit: "Fit", problem: Problem, count: int) -> Repeated:
     """Solve `count` problems from the fit's estimate, by its equations or by its likelihood."""
     start = {
-        name: np.repeat(fit.point[name], count, axis=0)
+        name: np.repeat(fit._point[name], count, axis=0)
         for name in fit.names
         if name not in problem.fixed
     }
@@ -61,6 +61,6 @@ def repeat(fit: "Fit", problem: Problem, count: int) -> Repeated:
         )
     screened, status = starts.screen(problem, start)
     likelihood = Likelihood(screened, fit.law)
-    maxima = maximise(likelihood, start, fit.start)
+    maxima = maximise(likelihood, start, fit._start)
     converged, refused = maxima.status == Status.CONVERGED, status != Status.CONVERGED
     return Repeated(screened, maxima.point, converged, refused, inform(likelihood, maxima))

@@ -38,27 +38,27 @@ class Source(NamedTuple):
 @np.errstate(all="ignore")
 def pearson_residuals(fit: "Fit", response: Array) -> Array:
     """Return (Z_k - g_k) / sqrt(V_k) on (replicate, term, response), and NaN where not counted."""
-    problem = fit.problem
-    variance = equations.stated_variance(problem, fit.trace(), 1)
+    problem = fit._problem
+    variance = equations.stated_variance(problem, fit._trace(), 1)
     whitener = whitening.inverse_of(whitening.root_of(variance, problem.active))
-    standard = whitening.apply(whitener, response - problem.response + fit.errors())
+    standard = whitening.apply(whitener, response - problem.response + fit._errors())
     return standard if problem.active is None else np.where(problem.active, standard, np.nan)
 
 
 @np.errstate(all="ignore")
 def implied_residuals(fit: "Fit", law: Law, point: Point) -> Array:
     """Return `pearson_residuals` for responses drawn from `law`, each given the observed past."""
-    model, terms = fit.model, fit.problem.terms
+    model, terms = fit.model, fit._problem.terms
     shape = (-(-_DRAWS // fit.nobs), len(terms))
     if law.draw is None:
         return np.full((1, 1, 1), np.nan)
-    likelihood = Likelihood(fit.problem, law)
+    likelihood = Likelihood(fit._problem, law)
     trace = likelihood.trace(point)
     past = likelihood.past(trace)
 
     def read(name: str, lag: int) -> Any:
         value = past[name][-lag]
-        return np.broadcast_to(value, shape) if name in model.structure.means else value
+        return np.broadcast_to(value, shape) if name in model._structure.means else value
 
     try:
         drawn = stack(present(law.draw(trace.p, Past(read), np.random.default_rng(0))), *shape)
@@ -78,7 +78,7 @@ def choose(fit: "Fit", cov: str) -> Source:
     dispersion, or else from one matched to the fitted mean and variance. A continuous response is
     the mean plus a resampled standardised residual, as are correlated counts with no such law.
     """
-    model, response = fit.model, fit.problem.response
+    model, response = fit.model, fit._problem.response
     trusted = cov in TRUSTING
     invertible = model.transform is None or model.inverse is not None
     if fit.law and fit.law.draw and (trusted or fit.law.discrete or not invertible):
@@ -87,7 +87,7 @@ def choose(fit: "Fit", cov: str) -> Source:
         model.transform is None
         and (not model.laws or any(each.discrete for each in model.laws))
         and ((response >= 0) & (response == np.round(response))).all()
-        and not (response[0] < fit.errors()).any()
+        and not (response[0] < fit._errors()).any()
     )
     if counts or not invertible:
         usable = [
@@ -111,14 +111,14 @@ def choose(fit: "Fit", cov: str) -> Source:
             )
         return min(misses, key=lambda each: each[0])[1]
     # Random signs would leave the squares as they are, and a variance's estimate with them.
-    signs = not (trusted or fit.law or fit.problem.variance_names or model.nonnegative)
+    signs = not (trusted or fit.law or fit._problem.variance_names or model.nonnegative)
     return _residuals(fit, in_place=signs)
 
 
 def _dispersion_miss(fit: "Fit", law: Law) -> tuple[float, Source]:
     """Return how many standard errors the fit's dispersion is from the one that `law` implies."""
     with np.errstate(all="ignore"):
-        point = law_start(Likelihood(fit.problem, law), fit.point)
+        point = law_start(Likelihood(fit._problem, law), fit._point)
     squares = implied_residuals(fit, law, point) ** 2
     squares, miss = squares[np.isfinite(squares)], np.inf
     if len(squares) and squares.std():
@@ -127,7 +127,7 @@ def _dispersion_miss(fit: "Fit", law: Law) -> tuple[float, Source]:
 
 
 def _variance(fit: "Fit", d: Past) -> Any:
-    weights = fit.problem.estimator.weights
+    weights = fit._problem.estimator.weights
     if fit.model.variance is not None or weights is None:
         return d.variance[0]
     given = present(weights(d))
@@ -138,7 +138,7 @@ def _variance(fit: "Fit", d: Past) -> Any:
 
 def uncorrelated(model: Model) -> bool:
     """Say whether the responses are uncorrelated given the past, so that each is drawn alone."""
-    return not model.correlated and len(model.structure.reads["variance"].shape) < 2
+    return not model.correlated and len(model._structure.reads["variance"].shape) < 2
 
 
 def draw_count(mean: Array, variance: Array, rng: Generator) -> Array:
@@ -155,7 +155,7 @@ def draw_count(mean: Array, variance: Array, rng: Generator) -> Array:
 
 def _counts(fit: "Fit", d: Past, rng: Generator) -> list[Array]:
     """Draw counts with the fitted moments, and NaN where those are undefined."""
-    names = fit.model.structure.means
+    names = fit.model._structure.means
     drawn = []
     for name, row in zip(names, lower_root(_variance(fit, d), len(names)), strict=True):
         mean, variance = d[name][0], fit.dispersion * row[-1] ** 2
@@ -170,8 +170,8 @@ def _residuals(fit: "Fit", *, in_place: bool) -> Source:
 
     The second keeps whatever the stated variance misses, so it serves a robust covariance.
     """
-    model, names = fit.model, fit.model.structure.means
-    by_term = pearson_residuals(fit, fit.problem.response)[0]
+    model, names = fit.model, fit.model._structure.means
+    by_term = pearson_residuals(fit, fit._problem.response)[0]
     pool = by_term[np.isfinite(by_term).all(axis=1)]
     if len(pool) < 2:
         raise OptionError("There are too few residuals to resample. Use a longer series.")
@@ -199,7 +199,7 @@ def _residuals(fit: "Fit", *, in_place: bool) -> Source:
 
 def guarded(fit: "Fit", law: Law, failed: Array) -> Law:
     """Return `law`, such that a replicate that cannot go on is marked and the others continue."""
-    means, draw = fit.model.structure.means, law.draw
+    means, draw = fit.model._structure.means, law.draw
     assert draw is not None
     lowest, highest = (0.0, 1e14) if law.discrete else (-1e140, 1e140)
 
@@ -227,5 +227,5 @@ def guarded(fit: "Fit", law: Law, failed: Array) -> Law:
 
 def values_of(fit: "Fit", source: Source) -> Mapping[str, Array]:
     """Return the parameters that the process runs with."""
-    index = np.arange(len(fit.problem.terms), dtype=float)[None]
-    return {**source.values, **fit.problem.fixed, **fit.point, _TERM: index}
+    index = np.arange(len(fit._problem.terms), dtype=float)[None]
+    return {**source.values, **fit._problem.fixed, **fit._point, _TERM: index}

@@ -21,12 +21,12 @@ _MOST_POINTS = 5_000
 
 def noise(fit: "Fit") -> tuple[Array, Array]:
     """Return L_k with L_k L_k^T = V_k (see `whitening`), and the dispersion as a matrix."""
-    problem, used = fit.problem, fit.problem.used[0]
-    variance = equations.stated_variance(problem, fit.trace(), 1)
+    problem, used = fit._problem, fit._problem.used[0]
+    variance = equations.stated_variance(problem, fit._trace(), 1)
     if fit.method != "mle" and not fit.model.correlated:
         return whitening.root_of(variance), fit.dispersion * np.eye(used.shape[1])
     whitener = whitening.inverse_of(whitening.root_of(variance, used[None]))
-    white = whitening.apply(whitener, np.where(used, fit.errors(), 0.0)[None])[0]
+    white = whitening.apply(whitener, np.where(used, fit._errors(), 0.0)[None])[0]
     moments = white.T @ white * used.shape[1] / max(used.sum() - len(problem.free), 1)
     if not fit.model.correlated:
         known = problem.estimator.dispersion
@@ -45,23 +45,23 @@ def spread(fit: "Fit") -> Array:
 @np.errstate(all="ignore")
 def standardised(fit: "Fit") -> Array:
     """Return (Z_k - g_k) / sqrt(phi V_k), and NaN at a term that did not enter the estimate."""
-    fit.require_convergence("residuals")
-    return np.where(fit.problem.used[0], fit.errors() / spread(fit), np.nan)
+    fit._require_convergence("residuals")
+    return np.where(fit._problem.used[0], fit._errors() / spread(fit), np.nan)
 
 
 def to_dataset(fit: "Fit") -> "xr.Dataset":
     """Return all that `plot_fit` and `plot_residuals` draw, on (term, response)."""
     import xarray as xr
 
-    terms, both = fit.problem.terms, ("term", "response")
-    observations, observed = terms.observations, fit.problem.response[0]
+    terms, both = fit._problem.terms, ("term", "response")
+    observations, observed = terms.observations, fit._problem.response[0]
     times = observations.labels.get_level_values(-1)[terms.rows]
     names = [observations.sources[each] for each in fit.model.response]
     return xr.Dataset(
         {
             "residual": (both, standardised(fit)),
             "observed": (both, observed),
-            "fitted": (both, observed - fit.errors()),
+            "fitted": (both, observed - fit._errors()),
             "sd": (both, spread(fit)),
             "run": ("term", terms.run),
         },

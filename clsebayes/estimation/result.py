@@ -73,56 +73,61 @@ class Fit:
     method: str
     evaluations: int
     # The rest is internal: the solved problem, a batch of one, and its free parameters.
-    problem: Problem
-    parameters: tuple[Parameter, ...]
-    start: Point
-    point: Point
-    status: Status
-    influence: Uncertainty
+    _problem: Problem
+    _parameters: tuple[Parameter, ...]
+    _start: Point
+    _point: Point
+    _status: Status
+    _influence: Uncertainty
     law: Law | None = None
     law_evidence: pd.DataFrame | None = None
-    second_stage: "Fit | None" = None
+    _second_stage: "Fit | None" = None
 
     @property
     def model(self) -> Model:
         """The model that was fitted."""
-        return self.problem.model
+        return self._problem.model
 
     @property
     def converged(self) -> bool:
         """Whether the estimating equations were solved."""
-        return self.status == Status.CONVERGED
+        return self._status == Status.CONVERGED
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names of the parameters that were estimated."""
+        return tuple(each.name for each in self._parameters)
 
     @property
     def params(self) -> pd.Series:
         """The estimates by name. Parameters that were held are in `fixed`."""
-        return pd.Series([self.values[name] for name in self.names], self.index, name="estimate")
+        return pd.Series([self._values[name] for name in self.names], self._index, name="estimate")
 
     @property
     def fixed(self) -> pd.Series:
         """The parameters that were held, by name; the last value of one that varies in time."""
-        return pd.Series({name: self.values[name] for name in self.problem.fixed}, dtype=float)
+        return pd.Series({name: self._values[name] for name in self._problem.fixed}, dtype=float)
 
     @property
     def nobs(self) -> int:
         """The number of steps that entered the estimate."""
-        active = self.problem.active
-        return len(self.problem.terms) if active is None else int(active[0].any(axis=1).sum())
+        active = self._problem.active
+        return len(self._problem.terms) if active is None else int(active[0].any(axis=1).sum())
 
     @property
     def left_out(self) -> int:
         """The number of rows lost because they, or lags that they need, are missing."""
-        return self.problem.terms.lost
+        return self._problem.terms.lost
 
     @property
     def dispersion(self) -> float:
         """phi: as fixed, or else from the Pearson residuals on n - p degrees of freedom."""
-        return float(self.influence.dispersion[0]) if self.converged else np.nan
+        return float(self._influence.dispersion[0]) if self.converged else np.nan
 
     @property
     def loglik(self) -> float:
         """The maximum of a refit's conditional log-likelihood; NaN for any other fit."""
-        known = self.influence
+        known = self._influence
         if self.converged and isinstance(known, ObservedInformation):
             return float(known.loglik[0])
         return np.nan
@@ -130,7 +135,7 @@ class Fit:
     @property
     def flags(self) -> pd.Series:
         """By parameter, why its estimate is not asymptotically normal, or an empty string."""
-        return pd.Series(list(findings.flags(self).values()), self.index, name="flag")
+        return pd.Series(list(findings.flags(self).values()), self._index, name="flag")
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -140,7 +145,7 @@ class Fit:
     @property
     def fitted(self) -> Any:
         """The conditional mean at each term: a Series, or a DataFrame for several responses."""
-        return self.by_term(self.problem.response[0] - self.errors(), "fitted")
+        return self._by_term(self._problem.response[0] - self._errors(), "fitted")
 
     def cov(self, cov: str = "model") -> pd.DataFrame:
         """Return the covariance of the estimates.
@@ -148,11 +153,16 @@ class Fit:
         "model" trusts the stated variance; "hc0" to "hc3" use the squared residuals instead.
         For a refit "model" is "hessian", and there are also "opg" and "robust", which is "hc0".
         """
-        return pd.DataFrame(self.covariance(cov), self.index, self.index.rename(None))
+        return pd.DataFrame(self._covariance(cov), self._index, self._index.rename(None))
 
     def se(self, cov: str = "model") -> pd.Series:
         """Return the standard errors. They are NaN for a parameter that has none; see `flags`."""
-        return pd.Series(self.standard_errors(cov), self.index, name="se", copy=False)
+        return pd.Series(self._standard_errors(cov), self._index, name="se", copy=False)
+
+    def degrees_of_freedom(self, cov: str = "model") -> float:
+        """Return those of the t quantiles behind Wald intervals; infinity for normal ones."""
+        self._standard_errors(cov)  # refuses an unknown kind
+        return float(self._influence.degrees_of_freedom(cov)[0])
 
     def conf_int(
         self,
@@ -184,23 +194,23 @@ class Fit:
         """Return the estimates, errors, intervals and notes, for a terminal or a notebook."""
         limits = intervals.conf_int(self, prob, kind, cov, replicates, seed)
         table = pd.concat([self.params, self.se(cov), limits], axis=1)
-        effective = pd.Series(self.influence.effective_terms()[0], self.influence.names)
+        effective = pd.Series(self._influence.effective_terms()[0], self._influence.names)
         table["effective terms"] = (
-            effective.reindex(self.index).round(1) if self.converged else np.nan
+            effective.reindex(self._index).round(1) if self.converged else np.nan
         )
         if self.flags.any():
             table["flag"] = self.flags
-        observations = self.problem.terms.observations
+        observations = self._problem.terms.observations
         columns = ", ".join(dict.fromkeys(observations.sources.values()))
-        known = self.problem.estimator.dispersion is not None
-        nuisance = self.problem.estimator.nuisance if self.second_stage else None
+        known = self._problem.estimator.dispersion is not None
+        nuisance = self._problem.estimator.nuisance if self._second_stage else None
         facts = {
             "Model": ": ".join(filter(None, [self.model.name, self.model.description])),
             "Data": f"{columns}; {len(observations.step):,} rows, {self.nobs:,} terms used, "
             f"{self.left_out:,} left out",
             "Law": self.law and f"{self.law.name}; log-likelihood {self.loglik:,.3f}",
             "Fixed": ", ".join(f"{name} = {value:.6g}" for name, value in self.fixed.items()),
-            "Nuisance": nuisance and f"{nuisance.describe()}; the intervals account for it",
+            "Nuisance": nuisance and f"{nuisance._describe()}; the intervals account for it",
             "Dispersion": f"{cell(self.dispersion)} ({'fixed' if known else 'estimated'})",
             "Intervals": intervals.describe(self, prob, kind, cov),
         }
@@ -211,9 +221,9 @@ class Fit:
 
     def given_nuisance(self) -> "Fit":
         """Return the fit with the nuisance taken as known: the paper's narrower intervals."""
-        if self.second_stage is None:
+        if self._second_stage is None:
             raise OptionError("This fit has no nuisance. Give fit one: nuisance=cb.Nuisance(...).")
-        return self.second_stage
+        return self._second_stage
 
     def estimate_path(
         self,
@@ -264,7 +274,7 @@ class Fit:
 
     def residuals(self) -> Any:
         """Return (Z_k - g_k) / sqrt(phi V_k), labelled as `fitted`; NaN at a term not used."""
-        return self.by_term(residuals.standardised(self), "residual")
+        return self._by_term(residuals.standardised(self), "residual")
 
     def checks(self, prob: float = 0.95) -> Summary:
         """Test the stated mean and variance. A right model passes all with probability `prob`."""
@@ -315,69 +325,65 @@ class Fit:
         return rivals.find(self)
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{name}={self.values[name]:.6g}" for name in self.names)
+        values = ", ".join(f"{name}={self._values[name]:.6g}" for name in self.names)
         return f"<Fit {self.method}{'' if self.converged else ' NOT CONVERGED'}: {values}>"
 
-    # What follows serves the rest of the package, and is not part of the public interface.
+    # What follows serves the rest of the package.
 
     @cached_property
-    def names(self) -> tuple[str, ...]:
-        return tuple(each.name for each in self.parameters)
-
-    @cached_property
-    def index(self) -> pd.Index:
+    def _index(self) -> pd.Index:
         return _labels(self.names).copy()
 
     @cached_property
-    def values(self) -> Mapping[str, float]:
+    def _values(self) -> Mapping[str, float]:
         """Every parameter, free or held, as a number."""
         return {
-            name: float(each[0, -1]) for name, each in {**self.problem.fixed, **self.point}.items()
+            name: float(each[0, -1])
+            for name, each in {**self._problem.fixed, **self._point}.items()
         }
 
-    def trace(self) -> Trace:
+    def _trace(self) -> Trace:
         """Return the model's series at the estimate."""
-        return moments.trace(self.model, self.problem.terms, {**self.problem.fixed, **self.point})
+        return moments.trace(
+            self.model, self._problem.terms, {**self._problem.fixed, **self._point}
+        )
 
     @np.errstate(all="ignore")
-    def errors(self) -> Array:
+    def _errors(self) -> Array:
         """Return Z_k - g_k at the estimate, of shape (term, response)."""
-        means = moments.stack(self.trace().means(), 1, len(self.problem.terms))
-        return (self.problem.response - means)[0]
+        means = moments.stack(self._trace().means(), 1, len(self._problem.terms))
+        return (self._problem.response - means)[0]
 
-    def by_term(self, values: Array, name: str) -> Any:
+    def _by_term(self, values: Array, name: str) -> Any:
         """Label an array of shape (term, response) with the data's own times and columns."""
-        observations = self.problem.terms.observations
-        labels = observations.labels[self.problem.terms.rows]
+        observations = self._problem.terms.observations
+        labels = observations.labels[self._problem.terms.rows]
         if values.shape[1] == 1:
             return pd.Series(values[:, 0], labels, name=name)
         return pd.DataFrame(
             values, labels, [observations.sources[each] for each in self.model.response]
         )
 
-    def covariance(self, kind: str) -> Array:
-        known = self.influence.covariance(kind)[0]
-        if self.converged and self.influence.names == self.names:
+    def _covariance(self, kind: str) -> Array:
+        known = self._influence.covariance(kind)[0]
+        if self.converged and self._influence.names == self.names:
             return known.copy()
         covariance = np.full((len(self.names),) * 2, np.nan)
         if self.converged:
-            order = np.array([self.names.index(name) for name in self.influence.names], dtype=int)
+            order = np.array([self.names.index(name) for name in self._influence.names], dtype=int)
             covariance[order[:, None], order] = known
         return covariance
 
-    def standard_errors(self, kind: str) -> Array:
+    def _standard_errors(self, kind: str) -> Array:
         if kind == "model":
             return self._model_errors.copy()
-        return np.sqrt(self.covariance(kind).diagonal())
+        return np.sqrt(self._covariance(kind).diagonal())
 
     @cached_property
     def _model_errors(self) -> Array:
-        return np.sqrt(self.covariance("model").diagonal())
+        return np.sqrt(self._covariance("model").diagonal())
 
-    def degrees_of_freedom(self, kind: str) -> float:
-        return float(self.influence.degrees_of_freedom(kind)[0])
-
-    def require_convergence(self, purpose: str) -> None:
+    def _require_convergence(self, purpose: str) -> None:
         """Raise an error that says why there can be no `purpose`, unless the fit converged."""
         if not self.converged:
             raise OptionError(f"There can be no {purpose}. {findings.warnings(self)[0]}")

@@ -26,14 +26,14 @@ _CLIMBS = 4
 @np.errstate(all="ignore")
 def find(fit: "Fit") -> pd.DataFrame:
     """Do the work of `Fit.rivals`."""
-    fit.require_convergence("search for rival solutions")
+    fit._require_convergence("search for rival solutions")
     problem = smooth_problem(fit)
     problem = replace(problem, estimator=replace(problem.estimator, max_iter=60, retry=False))
     names = list(problem.free)
     if not names:
         return pd.DataFrame(columns=["deviance"], dtype=float)
-    errors = dict(zip(fit.names, fit.standard_errors("model"), strict=True))
-    here = np.array([fit.values[name] for name in names])
+    errors = dict(zip(fit.names, fit._standard_errors("model"), strict=True))
+    here = np.array([fit._values[name] for name in names])
     apart = np.array([errors[name] for name in names]) + 1e-6 * np.abs(here)
     trials = _trial_starts(fit, names, here)
     points, criteria = _solutions(problem, trials)
@@ -70,21 +70,21 @@ def _maxima(
     names = likelihood.problem.free
 
     def named(points: Array) -> dict[str, Array]:
-        return {**fit.point, **{name: points[:, [i]] for i, name in enumerate(names)}}
+        return {**fit._point, **{name: points[:, [i]] for i, name in enumerate(names)}}
 
     def heights(points: Array) -> Array:
-        parts = np.array_split(points, -(-len(points) * len(fit.problem.terms) // BATCH_VALUES))
+        parts = np.array_split(points, -(-len(points) * len(fit._problem.terms) // BATCH_VALUES))
         return np.concatenate([likelihood.total(named(each)) for each in parts if len(each)])
 
     points = roots
     if len(trials):
-        here, there = np.array([fit.values[name] for name in names]), heights(trials)
+        here, there = np.array([fit._values[name] for name in names]), heights(trials)
         between = [heights(here + share * (trials - here)) for share in (0.25, 0.5, 0.75)]
         depths = np.where(np.min(between, axis=0) < there, -there, np.inf)
         points = np.vstack([roots, trials[_distinct(trials, depths, [], apart, np.inf)[:_CLIMBS]]])
     if not len(points):
         return points, np.empty(0)
-    found = maximise(likelihood, named(points), fit.start)
+    found = maximise(likelihood, named(points), fit._start)
     deviances = np.where(found.status == Status.CONVERGED, 2 * (fit.loglik - found.loglik), np.inf)
     return np.concatenate([found.point[name] for name in names], axis=1), deviances
 
@@ -103,18 +103,18 @@ def _distinct(
 
 def _trial_starts(fit: "Fit", names: list[str], here: Array) -> Array:
     """Return the estimate, its mirror images, the model's own starts and a fixed scatter."""
-    own = starts.candidates(fit.problem, {} if fit.model.start else _first_start(fit), 1)
+    own = starts.candidates(fit._problem, {} if fit.model.start else _first_start(fit), 1)
     mirrors = here * (1 - 2 * np.eye(len(here)))[:12]
     scatter = here * np.exp(np.random.default_rng(0).normal(size=(12, len(here))))
     trials = np.vstack(
         [here, -here, mirrors, scatter, *([each[name][0, 0] for name in names] for each in own)]
     )
-    lower, upper = fit.problem.bounds(names)
+    lower, upper = fit._problem.bounds(names)
     return trials[((trials >= lower) & (trials <= upper)).all(axis=1)]
 
 
 def _first_start(fit: "Fit") -> dict[str, float]:
-    return {name: float(fit.start[name][0, 0]) for name in fit.problem.free}
+    return {name: float(fit._start[name][0, 0]) for name in fit._problem.free}
 
 
 def sentences(rivals: pd.DataFrame) -> list[str]:

@@ -57,7 +57,7 @@ class Nuisance:
         if self.every > 1 and self.scheme != "updated":
             raise OptionError("every applies only to scheme='updated'.")
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         """Return in words how the nuisance is estimated."""
         how = {
             "frozen": f"frozen at the estimate from the first {self.n0} steps (A1)",

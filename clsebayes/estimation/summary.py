@@ -32,7 +32,7 @@ class Summary:
     facts: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
-    def cells(self) -> pd.DataFrame:
+    def _cells(self) -> pd.DataFrame:
         """Return the table as text, rounded for display."""
         table = self.table
         errors = table["se"] if "se" in table else [np.nan] * len(table)
@@ -48,11 +48,11 @@ class Summary:
     def __str__(self) -> str:
         width = max(map(len, self.facts), default=0)
         facts = [
-            _wrap(text, f"{label:<{width}}  ", " " * (width + 2))
+            wrap(text, f"{label:<{width}}  ", " " * (width + 2))
             for label, text in self.facts.items()
         ]
-        rows = [line.rstrip() for line in self.cells().to_string().splitlines()]
-        notes = [_wrap(note, "- ", "  ") for note in self.notes]
+        rows = [line.rstrip() for line in self._cells().to_string().splitlines()]
+        notes = [wrap(note, "- ", "  ") for note in self.notes]
         blocks = ([self.title, *facts], rows, notes)
         text = "\n\n".join("\n".join(block) for block in blocks if block)
         return printable(text)
@@ -65,7 +65,7 @@ class Summary:
             for label, text in self.facts.items()
         )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
-        table = self.cells().to_html(border=0, escape=True)
+        table = self._cells().to_html(border=0, escape=True)
         return f"<div><h4>{escape(self.title)}</h4>{facts}{table}<ul>{notes}</ul></div>"
 
 
@@ -82,7 +82,9 @@ def cell(value: Any, error: float = np.nan) -> str:
     return f"{value:.{digits}g}"
 
 
-def _wrap(text: str, first: str, later: str) -> str:
+def wrap(text: str, first: str, later: str | None = None) -> str:
+    """Return a paragraph with `first` before its first line, and by default blanks below that."""
+    later = " " * len(first) if later is None else later
     return textwrap.fill(
         text, _WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
     )

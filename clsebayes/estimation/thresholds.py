@@ -32,17 +32,17 @@ def _critical_ratio(prob: float) -> float:
 def limits(fit: "Fit", parameter: Parameter, prob: float, cov: str) -> Limits:
     """Return the span of the candidates whose likelihood ratio is below its critical value."""
     if fit not in _GRIDS:
-        problem = without_nuisance(fit.problem)
+        problem = without_nuisance(fit._problem)
         _GRIDS[fit] = (
-            grid_profile(problem, {each: fit.point[each] for each in problem.free})
+            grid_profile(problem, {each: fit._point[each] for each in problem.free})
             if fit.law is None
-            else grid_maxima(Likelihood(problem, fit.law), fit.point)[:2]
+            else grid_maxima(Likelihood(problem, fit.law), fit._point)[:2]
         )
     name, (points, criterion) = parameter.name, _GRIDS[fit]
     values = points[name][:, 0]
     candidates = np.unique(values)
     ratio = (criterion - criterion.min()) / _spread(fit, name, candidates, cov)
-    kept = np.unique(np.append(values[ratio <= _critical_ratio(prob)], fit.values[name]))
+    kept = np.unique(np.append(values[ratio <= _critical_ratio(prob)], fit._values[name]))
     lower, upper, notes = kept[0], kept[-1], _notes(parameter, candidates, kept)
     if (candidates != np.round(candidates)).any():
         # The data cannot tell apart two thresholds that have no observation between them.
@@ -74,7 +74,7 @@ def _notes(parameter: Parameter, candidates: Array, kept: Array) -> list[str]:
 
 
 def _moved(fit: "Fit", name: str, values: Array) -> equations.Block:
-    return equations.mean_block(fit.problem, {**fit.point, name: values[:, None]}, ())
+    return equations.mean_block(fit._problem, {**fit._point, name: values[:, None]}, ())
 
 
 def _same_fit_to(fit: "Fit", name: str, end: float, neighbour: Array) -> float:
@@ -82,7 +82,7 @@ def _same_fit_to(fit: "Fit", name: str, end: float, neighbour: Array) -> float:
     if not len(neighbour):
         return end
     block = _moved(fit, name, np.array([end, end + 0.5 * (neighbour[0] - end)]))
-    variance = equations.stated_variance(fit.problem, block.trace, 2)
+    variance = equations.stated_variance(fit._problem, block.trace, 2)
     same = all(np.array_equal(x[0], x[1], equal_nan=True) for x in (block.residual, variance))
     return float(neighbour[0]) if same else end
 
@@ -93,12 +93,12 @@ def _spread(fit: "Fit", name: str, candidates: Array, cov: str) -> float:
     Only the terms that change sides move the ratio, each by its squared change of mean.
     """
     trusted = cov in TRUSTING
-    if trusted and (fit.law is not None or has_even_errors(fit.problem)):
+    if trusted and (fit.law is not None or has_even_errors(fit._problem)):
         return 1.0
-    problem, place = smooth_problem(fit), np.searchsorted(candidates, fit.values[name])
+    problem, place = smooth_problem(fit), np.searchsorted(candidates, fit._values[name])
     reach = int(np.ceil(len(candidates) ** 0.8 / 2))
     ends = candidates[np.clip([place - reach, place + reach], 0, len(candidates) - 1)]
-    here = equations.mean_block(problem, fit.point, ())
+    here = equations.mean_block(problem, fit._point, ())
     changes = whitening.apply(here.whitener, _moved(fit, name, ends).residual - here.residual)
     weights = np.nan_to_num(changes**2).sum(axis=0, keepdims=True)
     squares = whitening.apply(here.whitener, here.residual) ** 2

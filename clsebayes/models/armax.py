@@ -39,7 +39,7 @@ def ARMAX(
         start=lambda terms: linear.regression_start(regressors, terms),
         initial=lambda values: 0.0,
         laws=("normal", "student-t"),
-        doubts=lambda values, terms: linear.invertibility(regressors, values, terms),
+        _doubts=lambda values, terms: linear.invertibility(regressors, values, terms),
         name=f"ARMAX({p}, {q})",
         description=f"mean = {linear.in_words(regressors)}",
     )

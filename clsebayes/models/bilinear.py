@@ -26,7 +26,7 @@ def Bilinear(p: int = 1, q: int = 0, r: int = 1, s: int = 1, *, intercept: bool 
         start=lambda terms: linear.regression_start(regressors, terms),
         initial=lambda values: 0.0,
         laws=("normal", "student-t"),
-        doubts=lambda values, terms: linear.invertibility(regressors, values, terms),
+        _doubts=lambda values, terms: linear.invertibility(regressors, values, terms),
         name=f"Bilinear({p}, {q}, {r}, {s})",
         description=f"mean = {linear.in_words(regressors)}",
     )

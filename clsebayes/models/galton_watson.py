@@ -70,7 +70,7 @@ def GaltonWatson(
         return Model(
             mean=lambda p, d: p.m * d.y[-1],
             variance=lambda p, d: d.y[-1],
-            limit_law=limit_laws.galton_watson,
+            _limit_law=limit_laws.galton_watson,
             name="Galton-Watson",
             description="mean = m y[-1]; variance = y[-1]",
             **shared,
@@ -91,7 +91,7 @@ def _offspring_laws(offspring: Any, size: float | None, immigration: bool) -> li
     """Return the chosen offspring law, and then the other parametric ones."""
     name = offspring.casefold().replace("_", "-") if isinstance(offspring, str) else None
     if size is not None:
-        size = Parameter("size", lower=1e-12).check(size, "value")
+        size = Parameter("size", lower=1e-12)._check(size, "value")
     laws = {
         "poisson": POISSON_OFFSPRING,
         "geometric": negative_binomial_offspring("geometric", 1.0, immigration),

@@ -98,8 +98,8 @@ def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
         "presample": {shock: lambda values, d: np.sqrt(average(d[shock] ** 2))},
         "start": start,
         "initial": initial,
-        "doubts": doubts,
-        "cautions": {"clse": _EIGHTH_MOMENTS},
+        "_doubts": doubts,
+        "_cautions": {"clse": _EIGHTH_MOMENTS},
         "name": f"GARCH({p}, {q})" if p else f"ARCH({q})",
     }
     if mean == "zero":

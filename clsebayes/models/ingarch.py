@@ -112,7 +112,7 @@ def INGARCH(
         laws=(POISSON, NEGATIVE_BINOMIAL) if poisson else _OVERDISPERSED,
         start=lambda terms: _start(terms, alphas, betas, columns),
         initial=initial,
-        doubts=doubts,
+        _doubts=doubts,
         name=f"INGARCH({label})" + ("" if poisson else ", negative binomial"),
         description=f"mean = {linear.in_words(regressors)}"
         + ("; variance = mu" if poisson else "; variance = mu + overdispersion mu^2"),

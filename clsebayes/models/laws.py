@@ -180,7 +180,7 @@ def _multivariate_normal(model: "Model") -> Law:
         return [lower_root(stated_variance(model, d), count), lower_root(dispersion, count)]
 
     def errors(z: Any, d: Past) -> list[Any]:
-        return [each - d[name] for each, name in zip(z, model.structure.means, strict=True)]
+        return [each - d[name] for each, name in zip(z, model._structure.means, strict=True)]
 
     def whiten(root: list[list[Any]], values: list[Any]) -> list[Any]:
         white: list[Any] = []
@@ -196,7 +196,7 @@ def _multivariate_normal(model: "Model") -> Law:
         return total + sum(densities.normal(each, 1.0) for each in values)
 
     def draw(p: Values, d: Past, rng: Generator) -> Any:
-        means = [d[name][0] for name in model.structure.means]
+        means = [d[name][0] for name in model._structure.means]
         values = [rng.standard_normal(np.shape(each)) for each in means]
         for root in reversed(roots(p, d)):
             values = [sum(a * b for a, b in zip(row, values, strict=False)) for row in root]

@@ -66,21 +66,12 @@ class Model:
     laws
         The exact laws that suit the model, as names or `Law` objects. The first one simulates.
     start
-        A function from the terms to starting values by name, each of shape (replicate,) or
-        (replicate, candidate).
+        A function from the terms, of which ``terms.past`` reads the data, to starting values by
+        name, each of shape (replicate,) or (replicate, candidate).
     initial
         A function of ``p`` that gives `simulate` its default `initial`.
-    simulator
-        Replaces step-by-step simulation, for a process with an unobserved part.
-    limit_law
-        A function that gives the closed-form limit of the estimates, for `Fit.limit_law`.
     name, description
         What results call the model, and its equations in words.
-    cautions
-        A sentence by method, shown with each fit by that method.
-    doubts
-        A function of the estimate ``p`` and the terms of one series that gives a sentence for each
-        reason to distrust the fit, such as a moving average that is not invertible. `fit` warns.
     """
 
     mean: Moment
@@ -99,12 +90,13 @@ class Model:
     laws: tuple[Law, ...]
     start: "Callable[[Terms], Mapping[str, Any]] | None"
     initial: Callable[[Values], Any] | None
-    simulator: "Simulator | None"
-    limit_law: "LimitLaw | None"
     name: str
     description: str
-    cautions: Mapping[str, str]
-    doubts: "Callable[[Values, Terms], Iterable[str]] | None"
+    # The rest is for built-in models alone.
+    _simulator: "Simulator | None"  # for a process with an unobserved part, in place of its steps
+    _limit_law: "LimitLaw | None"  # the closed-form limit of the estimates, for `Fit.limit_law`
+    _cautions: Mapping[str, str]  # a sentence by method, shown with each fit by that method
+    _doubts: "Callable[[Values, Terms], Iterable[str]] | None"  # reasons to distrust an estimate
 
     def __init__(
         self,
@@ -126,12 +118,12 @@ class Model:
         laws: Law | str | Sequence[Law | str] = (),
         start: "Callable[[Terms], Mapping[str, Any]] | None" = None,
         initial: Callable[[Values], Any] | None = None,
-        simulator: "Simulator | None" = None,
-        limit_law: "LimitLaw | None" = None,
         name: str = "Model",
         description: str = "",
-        cautions: Mapping[str, str] | None = None,
-        doubts: "Callable[[Values, Terms], Iterable[str]] | None" = None,
+        _simulator: "Simulator | None" = None,
+        _limit_law: "LimitLaw | None" = None,
+        _cautions: Mapping[str, str] | None = None,
+        _doubts: "Callable[[Values, Terms], Iterable[str]] | None" = None,
     ) -> None:
         self.__dict__.update(
             mean=mean,
@@ -150,16 +142,16 @@ class Model:
             laws=(),
             start=start,
             initial=initial,
-            simulator=simulator,
-            limit_law=limit_law,
+            _simulator=_simulator,
+            _limit_law=_limit_law,
             name=name,
             description=description,
-            cautions=dict(cautions or {}),
-            doubts=doubts,
+            _cautions=dict(_cautions or {}),
+            _doubts=_doubts,
         )
         if correlated and (len(self.response) == 1 or dispersion is not None):
             raise ModelError("correlated=True needs several responses and no fixed dispersion.")
-        self.structure  # noqa: B018  # a faulty statement fails here, and not in a later call
+        self._structure  # noqa: B018  # a faulty statement fails here, and not in a later call
         listed = [laws] if isinstance(laws, Law | str) else laws
         self.__dict__["laws"] = tuple(self.law(each) for each in listed)
 
@@ -209,12 +201,12 @@ class Model:
     @cached_property
     def covariates(self) -> tuple[str, ...]:
         """The columns that the model reads besides its responses."""
-        names = dict.fromkeys(name for name, _ in self.structure.inputs)
+        names = dict.fromkeys(name for name, _ in self._structure.inputs)
         return tuple(name for name in names if name not in self.response)
 
     @cached_property
-    def structure(self) -> Structure:
-        """What the model's functions read. Internal."""
+    def _structure(self) -> Structure:
+        """What the model's functions read."""
         return analyse(self)
 
     def law(self, law: Law | str | None = None) -> Law:
@@ -277,7 +269,7 @@ def check_dispersion(dispersion: float | None) -> float | None:
     """Return a known dispersion as a float, or say why it cannot be one."""
     if dispersion is None:
         return None
-    value = Parameter("dispersion", lower=0).check(dispersion, "fixed value")
+    value = Parameter("dispersion", lower=0)._check(dispersion, "fixed value")
     if value == 0:
         raise ModelError("A fixed dispersion must be above 0. Leave it out to estimate it.")
     return value

@@ -53,7 +53,7 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
     noise = Parameter(_NOISE, lower=0)
     if variance is None:
         own.append(noise)
-    elif noise.check(variance, "known value") == 0:
+    elif noise._check(variance, "known value") == 0:
         raise ModelError("The variance of the errors of observation is 0. Use the model as it is.")
     count = len(model.response)
 
@@ -87,8 +87,8 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
         return columns
 
     def doubts(p: Values, terms: Terms) -> Iterator[str]:
-        if model.doubts is not None:
-            yield from model.doubts(p, terms)
+        if model._doubts is not None:
+            yield from model._doubts(p, terms)
         if (bias := _relative_bias(result, model, p, terms, size(p))) > 1 / 3:
             yield (
                 f"Errors of observation in the lags bias the estimates, by roughly {bias:.1f} "
@@ -107,15 +107,15 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
         dispersion=1,
         nonnegative=False,
         laws=(),
-        limit_law=None,
+        _limit_law=None,
         start=lambda terms: _start(model, terms),
-        simulator=simulator,
-        doubts=doubts,
+        _simulator=simulator,
+        _doubts=doubts,
         name=f"{model.name}, observed with error",
         description="; ".join(
             filter(None, [model.description, f"errors of variance {variance or _NOISE}"])
         ),
-        cautions=cautioned(model, _CAUTION) if _lags(model) else model.cautions,
+        _cautions=cautioned(model, _CAUTION) if _lags(model) else model._cautions,
     )
     return result
 
@@ -123,7 +123,7 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
 def _check(model: Model) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"Observation error is added to a Model, but this is {model!r:.80}.")
-    structure = model.structure
+    structure = model._structure
     reason = None
     if any(name == "variance" for name, _ in structure.reads["variance"].series):
         reason = "its variance is a recursion, which would take up the errors as its own"
@@ -144,7 +144,7 @@ def _elementwise(model: Model) -> bool:
 
 def _lags(model: Model) -> list[Key]:
     """Return the lags of the responses that the mean reads."""
-    return [key for key in model.structure.reads["mu"].series if key[0] in model.response]
+    return [key for key in model._structure.reads["mu"].series if key[0] in model.response]
 
 
 def _in_range(model: Model, d: Past) -> Past:
@@ -185,7 +185,7 @@ def _slopes(model: Model, p: Values, d: Past) -> dict[Key, list[Any]]:
 
     def slope(name: str, lag: int) -> list[Any]:
         step = 1e-3 * np.abs(_modelled(model, d[name][-lag])) + 1e-12
-        error = model.structure.errors[model.response.index(name)]
+        error = model._structure.errors[model.response.index(name)]
 
         def read(series: str, back: int) -> Any:
             value = d[series][-back]
@@ -213,7 +213,7 @@ def _start(model: Model, terms: Terms) -> dict[str, Any]:
         value = np.asarray(values.get(each.name, each.start), dtype=float)
         first[each.name] = value.reshape(len(value) if value.ndim else 1, -1)[:, :1]
     traced = moments.trace(model, terms, first)
-    squares = traced.read(model.structure.errors[0], 0) ** 2
+    squares = traced.read(model._structure.errors[0], 0) ** 2
     process = traced.call(lambda p, d: _process_variance(model, p, d))[0] + 0 * squares
     sizes = {
         _NOISE: np.median(squares, axis=1) / 2,

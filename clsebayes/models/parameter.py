@@ -50,9 +50,9 @@ class Parameter:
                 f"{self.upper:g}. To hold it at one value, pass fixed= to fit."
             )
         if self.start is not None:
-            object.__setattr__(self, "start", self.check(self.start, "starting value"))
+            object.__setattr__(self, "start", self._check(self.start, "starting value"))
 
-    def check(self, value: Any, what: str) -> float:
+    def _check(self, value: Any, what: str) -> float:
         """Return `value` as a float, or say which rule it breaks."""
         number = _number(value, f"The {what} of {self.name!r}")
         if not math.isfinite(number):
@@ -120,4 +120,4 @@ def match_values(parameters: Sequence[Parameter], given: Any, what: str) -> dict
                 f"A {what} is given for {name!r}, which is no parameter. "
                 f"{suggestion(name, by_name)}"
             )
-    return {name: by_name[name].check(value, what) for name, value in given.items()}
+    return {name: by_name[name]._check(value, what) for name, value in given.items()}

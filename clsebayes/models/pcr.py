@@ -83,7 +83,7 @@ def PCR(variant: str = "M1") -> Model:
         start=start,
         nonnegative=True,
         laws=binomial,
-        limit_law={"M1": limit_laws.pcr_m1, "M3": limit_laws.pcr_m3}.get(variant),
+        _limit_law={"M1": limit_laws.pcr_m1, "M3": limit_laws.pcr_m3}.get(variant),
         name=f"PCR {variant}",
         description=f"mean = y[-1] (1 + p); variance = y[-1] p (1 - p); p = {text}",
     )

@@ -147,11 +147,11 @@ def with_product_errors(model: Model) -> Model:
     has no exact law. A simulation draws eps as "normal" or "student-t", eps_0 included.
     """
     check_plain(model, "with_product_errors")
-    if model.simulator is not None or model.nonnegative:
+    if model._simulator is not None or model.nonnegative:
         raise ModelError(
             f"Product errors need a continuous, fully observed model, not {model.name}."
         )
-    structure = model.structure
+    structure = model._structure
     feedback = any(
         lag and name in (*model.response, *structure.errors)
         for each in structure.reads.values()
@@ -165,7 +165,7 @@ def with_product_errors(model: Model) -> Model:
         return simulate_columns(model, replace(request, law=law))
 
     def doubts(p: Values, terms: Terms) -> list[str]:
-        found = list(model.doubts(p, terms)) if model.doubts else []
+        found = list(model._doubts(p, terms)) if model._doubts else []
         return found + feedback * [
             "With product errors the size of the next error depends on the last response, which "
             "the model reads too, so the model-based errors are too small. Use cov='hc3'."
@@ -174,9 +174,9 @@ def with_product_errors(model: Model) -> Model:
     return replace(
         model,
         laws=(),
-        limit_law=None,
-        simulator=simulator,
-        doubts=doubts,
+        _limit_law=None,
+        _simulator=simulator,
+        _doubts=doubts,
         name=f"{model.name}, product errors",
     )
 

@@ -82,9 +82,9 @@ def true_values(model: "Model", law: Law, params: Any) -> dict[str, float]:
 
 def simulate_columns(model: "Model", request: Request) -> Mapping[str, Array]:
     """Return the responses and covariates by name, each of shape (replicate or 1, row)."""
-    if model.simulator is not None:
-        return model.simulator(request)
-    lags = [(name, lag) for name, lag in model.structure.inputs if name not in model.presample]
+    if model._simulator is not None:
+        return model._simulator(request)
+    lags = [(name, lag) for name, lag in model._structure.inputs if name not in model.presample]
     warm_up = max((lag for _, lag in lags), default=0)
     given = {} if request.covariates is None else request.covariates
     if not hasattr(given, "keys"):
@@ -119,7 +119,7 @@ def simulate_columns(model: "Model", request: Request) -> Mapping[str, Array]:
             "The covariates of a simulation must cover every step, with none missing."
         )
     presample = {
-        name: _presample(model, name, initial, request) for name in model.structure.remembered
+        name: _presample(model, name, initial, request) for name in model._structure.remembered
     }
     return run_forward(
         model, terms, request.values, presample, request.law, request.rng, request.replicates
@@ -147,7 +147,7 @@ def _initial_values(model: "Model", request: Request) -> dict[str, Any]:
         return dict(zip(model.response, given, strict=True))
 
     given = by_name(request.initial)
-    known = dict.fromkeys((*model.response, *model.structure.remembered))
+    known = dict.fromkeys((*model.response, *model._structure.remembered))
     for name, value in given.items():
         if name not in known:
             raise OptionError(
@@ -215,7 +215,7 @@ def _presample(model: "Model", name: str, initial: Mapping[str, Any], request: R
     if name in model.presample:
         rule = model.presample[name]
         return present(rule(Values(request.values), Past(refuse))) if callable(rule) else rule
-    return refuse() if name in (*model.structure.means, "variance") else 0.0
+    return refuse() if name in (*model._structure.means, "variance") else 0.0
 
 
 def _labelled_batch(columns: Mapping[str, Array], replicates: int) -> Any:

@@ -101,7 +101,7 @@ def _process(
     name: str,
     start: Callable[[Terms], Mapping[str, Any]] | None = None,
 ) -> Model:
-    beta = Parameter("beta", lower=-10, upper=10).check(beta, "value")
+    beta = Parameter("beta", lower=-10, upper=10)._check(beta, "value")
     overdispersed = proportional_negative_binomial(("mu",), lambda d: _parents(d) ** beta)
     laws: list[Law | str] = [overdispersed if beta >= 0 else "normal"]
     return Model(

@@ -36,7 +36,7 @@ def run_forward(
         The parameters of the model and of the law, as numbers or arrays of shape (replicate, 1)
         or, for one that varies in time, (replicate, term).
     presample
-        The value before a run of each series in ``model.structure.remembered``, likewise.
+        The value before a run of each series in ``model._structure.remembered``, likewise.
 
     Returns
     -------
@@ -50,7 +50,7 @@ def run_forward(
             "The transform of the response has no known inverse, so the model cannot simulate. "
             "Give Model an `inverse`, or transform the column in the data."
         )
-    structure, observations = model.structure, terms.observations
+    structure, observations = model._structure, terms.observations
     columns = dict(observations.columns)
     for name in model.response:
         columns[name] = np.array(
@@ -113,7 +113,7 @@ def _draw(
 ) -> list[Any]:
     """Draw one step, or say why the process cannot go on."""
     assert law.draw is not None
-    largest = max(np.abs(d[name][0]).max() for name in model.structure.means)
+    largest = max(np.abs(d[name][0]).max() for name in model._structure.means)
     if largest > (limits.COUNT if law.discrete else 1e150):
         raise LimitError(
             f"The simulation overflows at {terms.describe(term)}: the mean is {largest:.3g}"

@@ -97,7 +97,7 @@ def align(model: "Model", observations: Observations, extra: Iterable[Key] = ())
 
     A row is a term if nothing that it needs is missing, so a transition across a gap never is.
     """
-    keys = dict.fromkeys((*model.structure.inputs, *extra))
+    keys = dict.fromkeys((*model._structure.inputs, *extra))
     earlier = {lag: earlier_rows(observations, lag) for lag in {lag for _, lag in keys if lag}}
     usable = np.ones(len(observations.step), dtype=bool)
     shifted, warm_up = {}, 0

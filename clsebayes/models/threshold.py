@@ -108,11 +108,11 @@ def TARMA(
         start=start,
         initial=lambda values: 0.0,
         laws=("normal", "student-t"),
-        doubts=doubts,
+        _doubts=doubts,
         name=f"TARMA({p}, {q})",
         description=f"mean = {low} if y[-{'delay' if delays[1:] else delays[0]}] <= threshold, "
         f"else {high}",
-        cautions=dict.fromkeys(("clse", "qle", "ee", "mle"), caution),
+        _cautions=dict.fromkeys(("clse", "qle", "ee", "mle"), caution),
     )
 
 

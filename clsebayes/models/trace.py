@@ -53,7 +53,7 @@ class Trace:
 
     def means(self) -> list[Any]:
         """Return the conditional mean of each response."""
-        return [self.read(name, 0) for name in self.model.structure.means]
+        return [self.read(name, 0) for name in self.model._structure.means]
 
     def read(self, name: str, lag: int) -> Any:
         """Return a column or a computed series, `lag` steps back."""
@@ -64,7 +64,7 @@ class Trace:
     def presample(self, name: str) -> Any:
         """Return the value of a series before the start of a run."""
         if name not in self._presample:
-            structure = self.model.structure
+            structure = self.model._structure
             if name in self.model.presample:
                 rule = self.model.presample[name]
                 value = self.call(rule) if callable(rule) else rule
@@ -85,7 +85,7 @@ class Trace:
                 known[key] = plain(each)  # type: ignore[index]
 
     def _compute(self, name: str, lag: int) -> Any:
-        structure = self.model.structure
+        structure = self.model._structure
         if name not in structure.defined_by:
             value = self.inputs[name, lag]
             if lag and name in self.model.presample:
@@ -104,7 +104,7 @@ class Trace:
         """Return what an equation defines, solving it if it reads its own past."""
         key = (f"equation {name}", 0)
         if key not in self.known:
-            structure = self.model.structure
+            structure = self.model._structure
             own = structure.own_past[name]
             self.known[key] = (
                 self._recurse(name, own) if own else self.call(structure.equations[name])
@@ -112,7 +112,7 @@ class Trace:
         return self.known[key]
 
     def _recurse(self, name: str, own: Sequence[Key]) -> Any:
-        structure = self.model.structure
+        structure = self.model._structure
         inputs = {key: self.read(*key) for key in structure.reads[name].series if key not in own}
         for series, lag in own:
             if series != name:

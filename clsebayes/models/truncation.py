@@ -48,7 +48,7 @@ def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
         the same series, as in ``lambda d: slope * d.y[-1]``.
     """
     check_plain(model, "Truncation")
-    if any(name == "e" for each in model.structure.reads.values() for name, _ in each.series):
+    if any(name == "e" for each in model._structure.reads.values() for name, _ in each.series):
         raise ModelError(
             f"{model.name} reads its past errors, which truncation would change. Truncate a model "
             "of observed lags and covariates."
@@ -62,8 +62,8 @@ def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
         return np.where(np.abs(d[response] - middle(d)) <= width(d), d[response][0], middle(d))
 
     def doubts(p: Values, terms: Terms) -> Iterator[str]:
-        if model.doubts is not None:
-            yield from model.doubts(p, terms)
+        if model._doubts is not None:
+            yield from model._doubts(p, terms)
         traced = moments.trace(model, terms, vars(p))
         centres, widths = middle(terms.past), width(terms.past)
         outside = np.mean(np.abs(terms.inputs[response, 0] - centres) > widths)
@@ -76,7 +76,7 @@ def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
         # A lag that was cut off pulls the fitted mean towards the centre, and so hides itself.
         carried = any(
             (np.abs(terms.inputs[name, lag] - centres) > widths).any()
-            for name, lag in model.structure.inputs
+            for name, lag in model._structure.inputs
             if name == response and lag and not callable(centre)
         )
         if shift > 1 / 3 or carried or (np.abs(signal) > widths / 2).any():
@@ -93,16 +93,16 @@ def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
         transform=transform,
         dispersion=model.dispersion if _scaled_by_parameters(model) else None,
         laws=(_heavy_tailed(model), *laws.values()),
-        limit_law=None,
-        doubts=doubts,
+        _limit_law=None,
+        _doubts=doubts,
         name=f"{model.name}, truncated",
-        cautions=cautioned(model, _CAUTION),
+        _cautions=cautioned(model, _CAUTION),
     )
 
 
 def _scaled_by_parameters(model: Model) -> bool:
     """Whether the variance has parameters of its own, with which a free dispersion would clash."""
-    behind, reads = model.structure.parameters_behind, model.structure.reads
+    behind, reads = model._structure.parameters_behind, model._structure.reads
     return bool(behind(reads["variance"]) - behind(reads["mu"]))
 
 
@@ -114,7 +114,7 @@ def _of_past(role: str, level: Level, model: Model) -> Callable[[Past], Any]:
             )
         return lambda d: level
     for name, lag in probe(role, lambda p, d: level(d), ()).series:
-        if name in model.structure.defined_by or (name in model.response and not lag):
+        if name in model._structure.defined_by or (name in model.response and not lag):
             raise ModelError(
                 f"The {role} reads {name!r}, but it may only use covariates and lags of the "
                 "response, so that it is known before each value."

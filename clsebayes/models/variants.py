@@ -18,7 +18,7 @@ def check_plain(model: Model, what: str) -> None:
 def cautioned(model: Model, sentence: str) -> dict[str, str]:
     """Return the cautions of `model`, with `sentence` added for each estimator of the moments."""
     added = {
-        method: f"{model.cautions.get(method, '')} {sentence}".lstrip()
+        method: f"{model._cautions.get(method, '')} {sentence}".lstrip()
         for method in ("clse", "qle", "ee")
     }
-    return {**model.cautions, **added}
+    return {**model._cautions, **added}

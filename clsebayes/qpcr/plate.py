@@ -262,4 +262,4 @@ def _numbers(table: pd.DataFrame, name: Hashable) -> Floats:
             f"The column {name!r} holds text. A table of curves has the columns cycle and one for "
             "each well, or else well, cycle and fluorescence."
         )
-    return as_numbers(column, name, RowNames(table), origin.decimal if origin else None)
+    return as_numbers(column, name, RowNames(table), origin._decimal if origin else None)

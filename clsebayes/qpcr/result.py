@@ -126,8 +126,8 @@ class Quantification:
         self,
         numerator: str,
         denominator: str,
-        target: str | None = None,
         *,
+        target: str | None = None,
         normalize_to: str | Sequence[str] | None = None,
     ) -> pd.Series:
         """Return the ratio of two samples or wells, with its interval: ratio, lower and upper.

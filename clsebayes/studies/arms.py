@@ -8,6 +8,7 @@ from clsebayes.comparison.methods import Method, parse_method, parse_methods
 from clsebayes.comparison.runner import Settings
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation.problem import Estimator, choose_estimator
+from clsebayes.estimation.schemes import Nuisance
 from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.laws import general_laws
 from clsebayes.models.model import Model
@@ -109,8 +110,8 @@ class Arm:
 def _shown(value: Any) -> str:
     if isinstance(value, Mapping):
         return f"({', '.join(f'{name}: {_shown(each)}' for name, each in value.items())})"
-    if hasattr(value, "describe"):
-        return str(value.describe())
+    if isinstance(value, Nuisance):
+        return value._describe()
     return "a function" if callable(value) else str(getattr(value, "name", None) or value)[:200]
 
 

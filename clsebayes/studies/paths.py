@@ -112,7 +112,7 @@ def _draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
     parameters = {x.name: x for x in (*scenario.law.parameters, *scenario.generator.parameters)}
     for name, source in sorted(scenario.drawn.items()):
         if callable(source):
-            values[name] = parameters[name].check(source(rng), "true value")
+            values[name] = parameters[name]._check(source(rng), "true value")
         else:
             from clsebayes.bayes.priors import from_distribution
 
@@ -173,7 +173,9 @@ def _extinct(
     model: Model, columns: Mapping[str, Array], values: Sequence[Mapping[str, float]]
 ) -> NDArray[np.bool_]:
     """Mark the paths that end at 0, where the process has no way out of 0."""
-    memory = max((lag for name, lag in model.structure.inputs if name in model.response), default=0)
+    memory = max(
+        (lag for name, lag in model._structure.inputs if name in model.response), default=0
+    )
     ended = np.all(
         [columns[name][:, -max(memory, 1) :] == 0 for name in model.response], axis=(0, 2)
     )

@@ -210,7 +210,7 @@ def _initials(model: Model, given: Any) -> Sequence[Any]:
     """A list of numbers is a grid, unless the model needs several numbers to begin."""
     lags = [
         lag
-        for name, lag in model.structure.inputs
+        for name, lag in model._structure.inputs
         if name in model.response and name not in model.presample
     ]
     levels = _levels("initial", given)

@@ -31,13 +31,13 @@ def leaves(value):
 def test_moments_and_derivatives_equal_numpys(name, in_pytensor):
     fit = example(name)
     base = likelihoods.build(fit, "quasi", None)
-    terms = fit.problem.terms
+    terms = fit._problem.terms
     rng = np.random.default_rng(0)
 
     def moments(trace):
         return [*trace.means(), *leaves(trace.read("variance", 0))]
 
-    sizes = [np.abs(each).mean() or 1 for each in moments(fit.trace())]
+    sizes = [np.abs(each).mean() or 1 for each in moments(fit._trace())]
     weights = [rng.uniform(1, 2, (1, len(terms))) / size for size in sizes]
 
     def mixture(trace):
@@ -71,11 +71,11 @@ def test_mode_under_flat_priors_is_the_estimate(name, likelihood, law, in_pytens
     expected = example(name, "clse") if likelihood == "clse" else example(name)
     if likelihood in ("exact", "gaussian"):
         expected = built.fit
-    point = {key: expected.values.get(key, value) for key, value in built.estimate.items()}
+    point = {key: expected._values.get(key, value) for key, value in built.estimate.items()}
     evaluate = in_pytensor(built)
     terms, score = evaluate(point)
-    regular = [each for each in built.fit.influence.names if not expected.flags[each]]
-    rows = [built.fit.influence.names.index(each) for each in regular]
+    regular = [each for each in built.fit._influence.names if not expected.flags[each]]
+    rows = [built.fit._influence.names.index(each) for each in regular]
     errors = np.sqrt(np.diag(built.spread()))[rows]
     slopes = dict(zip(point, score, strict=True))
     np.testing.assert_allclose([slopes[each] for each in regular] * errors, 0, atol=5e-3)

@@ -20,7 +20,7 @@ POSITIVE.loc[3, "y"] = 0
 def assert_mode(fit, likelihood, in_pytensor):
     built = likelihoods.build(fit, likelihood, None)
     terms, score = in_pytensor(built)(built.estimate)
-    names = fit.influence.names
+    names = fit._influence.names
     assert len(terms) == fit.nobs
     np.testing.assert_allclose(score[: len(names)] * fit.se()[list(names)], 0, atol=2e-3)
     return built
@@ -150,7 +150,7 @@ def test_every_allowed_function_has_a_tensor(in_pytensor):
             return trace.p.a * ufunc(*inputs)
 
         tensor = in_pytensor(replace(base, parts=(Part(function, {}),)))({"a": 0.6})
-        terms = base.fit.problem.terms
+        terms = base.fit._problem.terms
         value, slope, _ = differentiate(base.fit.model, terms, {"a": 0.6}, ["a"], function)
         np.testing.assert_allclose(tensor[0], value[0, :, 0], err_msg=ufunc.__name__)
         np.testing.assert_allclose(tensor[1], slope.sum(), err_msg=ufunc.__name__)

@@ -117,7 +117,7 @@ def test_the_bootstrap_of_correlated_counts_keeps_their_correlation():
     fit = cb.fit(model, pd.DataFrame(counts, columns=["u", "v"]).assign(x=1.0))
     found = fit.conf_int(kind="bootstrap", replicates=1999, seed=1)
     # The pivot is normal with the residuals' own spread, and its quantile has an error of 2.2%.
-    spread = counts.mean(axis=1).std() / np.sqrt(fit.influence.pearson[0])
+    spread = counts.mean(axis=1).std() / np.sqrt(fit._influence.pearson[0])
     width = (found["upper"] - found["lower"]).item()
     assert width == pytest.approx(2 * 1.96 * spread / np.sqrt(60), rel=0.08)
 

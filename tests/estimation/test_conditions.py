@@ -144,7 +144,7 @@ def test_the_result_is_saved_and_drawn_without_the_model(tmp_path):
     model = cb.Model(lambda p, d: p["<b>$"] * d.y[-1] + p.c, parameters={"<b>$": 0.5, "c": 0})
     found = fitted(model, {"<b>$": 0.5, "c": 1}, 100, 0).conditions()
     found.to_dataset().to_netcdf(tmp_path / "conditions.nc", engine="h5netcdf")
-    again = Conditions.from_dataset(xr.load_dataset(tmp_path / "conditions.nc"))
+    again = Conditions._from_dataset(xr.load_dataset(tmp_path / "conditions.nc"))
     pd.testing.assert_frame_equal(again.table, found.table)
     assert str(again) == str(found)
     assert "never proof" in " ".join(again.notes)

@@ -142,7 +142,7 @@ def test_a_threshold_gets_the_interval_of_its_own_limit_law(kind):
     y = model.simulate({**REGIMES, "threshold": 0}, 200, initial=0, seed=1).to_numpy()
     fit = cb.fit(model, y)
     past, now = y[:-1], y[1:]
-    candidates = np.unique(fit.parameters[-1].candidates(fit.problem.terms))
+    candidates = np.unique(fit._parameters[-1].candidates(fit._problem.terms))
     squares = np.array(
         [
             sum(np.polyfit(past[side], now[side], 1, full=True)[1][0] for side in (low, ~low))
@@ -217,7 +217,7 @@ def test_counts_are_drawn_as_counts_with_the_estimated_dispersion(dispersion):
     )
     fit = cb.fit(model, y)
     source = resampling.choose(fit, "model")
-    standard = resampling.implied_residuals(fit, source.law, fit.point)
+    standard = resampling.implied_residuals(fit, source.law, fit._point)
     drawn = standard[..., 0] * np.sqrt(fit.fitted.to_numpy()) + fit.fitted.to_numpy()
     assert_allclose(drawn, np.round(drawn), atol=1e-9)
     assert np.mean(standard**2) == pytest.approx(fit.dispersion, rel=0.06)
@@ -252,7 +252,7 @@ def test_a_threshold_can_be_the_only_free_parameter():
     model = cb.models.SETAR(1)
     y = model.simulate({**REGIMES, "threshold": 0}, 100, initial=0, seed=1).to_numpy()
     fit = cb.fit(model, y, fixed=REGIMES)
-    candidates = np.unique(fit.parameters[-1].candidates(fit.problem.terms))
+    candidates = np.unique(fit._parameters[-1].candidates(fit._problem.terms))
     errors = y[1:] - 0.3 * y[:-1] - np.where(y[:-1] <= candidates[:, None], 0.6, -0.4)
     assert fit.params.item() == candidates[np.sum(errors**2, axis=1).argmin()]
     lower, upper = fit.summary().table.loc["threshold", ["lower", "upper"]]

@@ -81,7 +81,7 @@ def assert_centred(values):
 def test_the_simulator_has_the_stated_moments(name):
     model, terms = simulated(name)
     values = values_for(name, model.law())
-    first = FORGOTTEN if model.structure.remembered else 0
+    first = FORGOTTEN if model._structure.remembered else 0
     residual, mean, variance = (each[:, first:] for each in moments_of(model, terms, values))
     alive = variance > 0
     assert not residual[~alive].any()
@@ -148,7 +148,7 @@ def test_each_law_has_the_stated_moments_and_matches_its_draws(name):
     terms, rng = terms.take(np.array([0])), np.random.default_rng(2)
     chosen = [1, len(terms) // 2, len(terms) - 1]
     # A caution on every fit says that the moments leave out a nuisance part.
-    slack = 1e-2 if "qle" in model.cautions else 1e-3
+    slack = 1e-2 if "qle" in model._cautions else 1e-3
     for law in model.laws or [model.law()]:
         if law.logp is None:
             continue
@@ -175,7 +175,7 @@ def test_exact_derivatives_agree_with_differences(name):
 
     def variance(traced):
         value = traced.read("variance", 0)
-        nested = len(model.structure.reads["variance"].shape) > 1
+        nested = len(model._structure.reads["variance"].shape) > 1
         return [each for row in value for each in row] if nested else value
 
     checks = [(model.law(), lambda traced: traced.means()), (model.law(), variance)]

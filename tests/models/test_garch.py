@@ -43,7 +43,7 @@ def test_the_normal_law_gives_the_benchmark_log_likelihood(reference_data, refer
     reference, model = reference_values["dem2gbp"], GARCH(mean="constant")
     fit = cb.fit(model, y)
     published = dict(zip(model.names, reference["published"]["coef"], strict=True))
-    traced = moments.trace(model, fit.problem.terms, published)
+    traced = moments.trace(model, fit._problem.terms, published)
     terms = traced.call(lambda p, d: model.law("normal").logp(y.to_numpy(), p, d))
     assert terms.sum() == pytest.approx(reference["computed"]["loglik"], abs=1e-6)
 
@@ -51,7 +51,7 @@ def test_the_normal_law_gives_the_benchmark_log_likelihood(reference_data, refer
 @pytest.mark.parametrize("mean", ["zero", "constant"])
 def test_the_student_law_is_that_of_the_returns(returns, mean):
     model, values = GARCH(mean=mean), {**TRUTH, "mu": 0.0, "df": 5.0}
-    traced = moments.trace(model, cb.fit(model, returns).problem.terms, values)
+    traced = moments.trace(model, cb.fit(model, returns)._problem.terms, values)
     ours = traced.call(lambda p, d: model.law("student-t").logp(returns.to_numpy(), p, d))
     scale = np.sqrt(variances(returns, *TRUTH.values()) * 3 / 5)
     np.testing.assert_allclose(ours[0], stats.t.logpdf(returns, 5, scale=scale))

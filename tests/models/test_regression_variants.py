@@ -37,7 +37,7 @@ def coverage(model, paths, truth, **options):
 
 
 def variance_at(model, data, values):
-    terms = cb.fit(model, data).problem.terms
+    terms = cb.fit(model, data)._problem.terms
     return moments.trace(model, terms, values).read("variance", 0)[0]
 
 
@@ -137,7 +137,7 @@ def test_observation_error_is_added_on_the_transformed_scale():
 def test_observation_error_on_several_responses():
     inner = cb.Model.from_formula(["a ~ r * b[-1]", "b ~ s * b[-1]"], start={"r": 0, "s": 0})
     model, truth = with_observation_error(inner, 1e-3), {"r": 2, "s": 0.5, "process_dispersion": 1}
-    terms = cb.fit(model, model.simulate(truth, 200, initial=0, seed=10)).problem.terms
+    terms = cb.fit(model, model.simulate(truth, 200, initial=0, seed=10))._problem.terms
     first, second = moments.trace(model, terms, truth).read("variance", 0)
     np.testing.assert_allclose(first, 1 + 5e-3)
     np.testing.assert_allclose(second, 1 + 1.25e-3)
@@ -178,7 +178,7 @@ def test_the_heavy_tailed_law_is_students():
     model = truncated(ARMAX(0, 0), 50)
     y = model.simulate({"intercept": 0}, 50, seed=13).to_numpy()
     values = {"intercept": 0.2, "error_scale": 2, "df": 1.3}
-    traced = moments.trace(model, cb.fit(model, y).problem.terms, values)
+    traced = moments.trace(model, cb.fit(model, y)._problem.terms, values)
     ours = traced.call(lambda p, d: model.law().logp(y, p, d))
     np.testing.assert_allclose(ours, stats.t.logpdf(y, 1.3, 0.2, 2))
 

@@ -71,10 +71,10 @@ def test_an_overdifferenced_series_is_never_left_non_invertible_in_silence():
 
 @pytest.mark.parametrize(("product", "warned"), [(0.2, False), (3.0, True)])
 def test_bilinear_invertibility_is_judged_along_the_path(product, warned):
-    terms = cb.fit(Bilinear(), CATALOGUE["bilinear"].simulate(seed=3)).problem.terms
+    terms = cb.fit(Bilinear(), CATALOGUE["bilinear"].simulate(seed=3))._problem.terms
     assert (np.log(np.abs(product * terms.past.y[-1][0, 1:])).mean() > 0) == warned
     values = Values({"intercept": 0, "ar1": 0, "bilinear1_1": product})
-    assert Bilinear().doubts(values, terms) == [linear.NOT_INVERTIBLE] * warned
+    assert Bilinear()._doubts(values, terms) == [linear.NOT_INVERTIBLE] * warned
 
 
 def test_bilinear_agrees_with_a_plain_loop():
