@@ -210,6 +210,7 @@ def _advance(
         length = lengths(metric * step)
     there = system.linearise(trial, walk.rows)
     quality = _quality(system, here, there, step, step, plan.noise)
+    good = quality > 0.5
     if first:
         quality[(length > walk.radius) & (np.abs(quality - 1.0) > 0.02)] = -np.inf
     radius = np.maximum(walk.radius, length + length)
@@ -231,7 +232,9 @@ def _advance(
             there = _put(there, bent, _select(beyond, better))
         accepted = quality > 1e-4
         shrunk = np.minimum(walk.radius, np.where(accepted, 0.5, 0.25) * length)
-        radius = np.where(quality > 0.5, radius, np.where(quality > 0.1, walk.radius, shrunk))
+        # A good first step that only went too far is no reason to shrink.
+        kept = np.where(good | (quality > 0.1), walk.radius, shrunk)
+        radius = np.where(quality > 0.5, radius, kept)
         rejected = (~accepted).nonzero()[0]
         trial[rejected], full[rejected] = walk.point[rejected], False
         there = _put(there, rejected, _select(here, rejected))
