@@ -10,9 +10,10 @@ from clsebayes.bayes.pseudo import pseudo_likelihood
 from clsebayes.bayes.summands import LogLikelihood, Part
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation import law_choice, refitting
+from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.fitting import fit_problem
 from clsebayes.estimation.likelihood import Likelihood
-from clsebayes.estimation.problem import choose_estimator, pose
+from clsebayes.estimation.problem import pose
 from clsebayes.estimation.result import Fit
 from clsebayes.models import moments
 from clsebayes.models.laws import Law, general_laws

@@ -11,6 +11,7 @@ from clsebayes.bayes import likelihoods
 from clsebayes.bayes import priors as prior_rules
 from clsebayes.bayes.calibration import CALIBRATIONS, Calibration, calibrate
 from clsebayes.bayes.coordinates import Coordinates
+from clsebayes.bayes.default_priors import defaults
 from clsebayes.bayes.priors import Prior
 from clsebayes.bayes.summands import LogLikelihood
 from clsebayes.errors import ModelError, OptionError, check_choice
@@ -104,9 +105,7 @@ def specify(
         if each.name in ("chain", "draw") or "/" in each.name or each.name.endswith("__"):
             raise ModelError(f"PyMC and ArviZ cannot call a variable {each.name!r}. Rename it.")
     given = prior_rules.check(fit.model, priors, built.parameters)
-    chosen = {
-        name: given.get(name, each) for name, each in prior_rules.defaults(fit, built).items()
-    }
+    chosen = {name: given.get(name, each) for name, each in defaults(fit, built).items()}
     calibrated = calibrate(built, calibration)
     notes = [*built.notes, *calibrated.notes, *_held(built)]
     if fit._second_stage is not None:

@@ -1,4 +1,4 @@
-"""Default priors in the units of the data, and the user's own."""
+"""Priors as a family and its numbers, read from the user's PyMC distributions."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,10 +16,7 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from clsebayes.bayes.summands import LogLikelihood
 from clsebayes.errors import OptionError, suggestion
-from clsebayes.estimation import equations, whitening
-from clsebayes.estimation.result import Fit
 from clsebayes.models.laws import general_laws
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
@@ -28,8 +25,6 @@ from clsebayes.models.terms import Array
 UNCOMPILED = Mode("py", get_mode("FAST_COMPILE").provided_optimizer)
 """The mode for small graphs that run a few times: plain NumPy, with no C linker to build first."""
 
-_WIDTH = 10.0
-_LOG_WIDTH = 15.0
 _BATCH = 4096
 
 
@@ -217,63 +212,3 @@ def check(model: Model, priors: Any, others: Sequence[Parameter] = ()) -> dict[s
     return {
         name: from_distribution(name, each).within(known[name]) for name, each in priors.items()
     }
-
-
-@np.errstate(all="ignore")
-def defaults(fit: Fit, likelihood: LogLikelihood) -> dict[str, Prior]:
-    """Return a weak proper prior for each parameter that `likelihood` samples.
-
-    A parameter's unit is the change in it that would move the mean by the size of the response.
-    It involves neither the residuals nor the number of terms. The Cauchy tails keep even a unit
-    that is far too small from moving a posterior that the data inform.
-    """
-    units = _units(fit, likelihood)
-    priors = {}
-    for each in likelihood.parameters:
-        unit = units.get(each.name, 1.0)
-        if not 0 < unit < np.inf:
-            unit = abs(each.start or 1.0)
-        if np.isfinite(each.upper - each.lower):
-            prior = _named(pm.Uniform, each.lower, each.upper)
-            prior = replace(prior, lower=each.lower, upper=each.upper)
-        elif each.name.startswith("dispersion") and each.name not in fit.model.names:
-            prior = replace(_named(pm.LogNormal, np.log(unit), _LOG_WIDTH), lower=0.0)
-        else:
-            bound = next(filter(np.isfinite, (each.lower, each.upper, 0.0)))
-            prior = _named(pm.Cauchy, bound, _WIDTH * unit)
-        priors[each.name] = prior.within(each)
-    return priors
-
-
-def _named(kind: Any, *numbers: float) -> Prior:
-    label = f"{kind.__name__}({', '.join(f'{each:.4g}' for each in numbers)})"
-    return Prior(kind.dist, tuple(map(float, numbers)), label)
-
-
-def _units(fit: Fit, likelihood: LogLikelihood) -> dict[str, float]:
-    problem, model = fit._problem, fit.model
-    counted = likelihood.counted
-    point = {equations.SCALE: np.ones((1, 1)), **fit._point}
-    block = equations.mean_block(problem, point, problem.mean_names)
-    size = _size(problem.response[0, counted])
-    units = {
-        name: 1 / np.max(_size(slopes[counted]) / size, initial=0, where=size > 0)
-        for name, slopes in zip(problem.mean_names, block.gradient[0], strict=True)
-    }
-    if problem.variance_names:
-        second = equations.variance_block(problem, point, problem.variance_names)
-        for name, slopes in zip(problem.variance_names, second.gradient[0], strict=True):
-            units[name] = 1 / np.max(_size(slopes[counted]) / _size(second.size[0, counted]))
-    variance = whitening.diagonal_of(equations.stated_variance(problem, block.trace, 1))
-    ratios = size**2 / _size(variance[0, counted])
-    own = {"dispersion": np.mean(ratios)}
-    for i, first in enumerate(model.response):
-        own[f"dispersion_{first}"] = ratios[i]
-        for j, second_name in enumerate(model.response):
-            own[f"covariance_{first}_{second_name}"] = np.sqrt(ratios[i] * ratios[j])
-    return own | units
-
-
-def _size(values: Array) -> Array:
-    """Return the root mean square over the terms, by response."""
-    return np.sqrt(np.mean(np.square(values), axis=0))

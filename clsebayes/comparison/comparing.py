@@ -18,8 +18,8 @@ from clsebayes.comparison.verdict import judge, listed
 from clsebayes.errors import ClseBayesError, ClseBayesWarning, check_choice
 from clsebayes.estimation import conditions, residuals
 from clsebayes.estimation.bootstrap import check_replicates
+from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.fitting import fit
-from clsebayes.estimation.problem import choose_estimator
 from clsebayes.estimation.result import Fit
 from clsebayes.models.laws import Law
 from clsebayes.models.model import Model

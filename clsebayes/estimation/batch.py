@@ -11,10 +11,11 @@ from clsebayes.data.observations import Observations
 from clsebayes.errors import check_choice, check_prob
 from clsebayes.estimation import findings
 from clsebayes.estimation.estimate import BATCH_VALUES, covariances, estimate
+from clsebayes.estimation.estimator import Estimator, choose_estimator
 from clsebayes.estimation.fitting import covariates_of, runs_in_time
 from clsebayes.estimation.influence import COVARIANCES
 from clsebayes.estimation.intervals import wald_limits
-from clsebayes.estimation.problem import Estimator, choose_estimator, pose
+from clsebayes.estimation.problem import pose
 from clsebayes.estimation.solver import Rows
 from clsebayes.estimation.status import Status
 from clsebayes.models.model import Model

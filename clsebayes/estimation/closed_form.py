@@ -7,8 +7,8 @@ import pandas as pd
 
 from clsebayes.errors import OptionError, check_prob
 from clsebayes.estimation import equations, residuals
+from clsebayes.estimation.estimator import METHODS, choose_estimator
 from clsebayes.estimation.intervals import wald_limits
-from clsebayes.estimation.problem import METHODS, choose_estimator
 from clsebayes.estimation.summary import Summary, cell
 from clsebayes.models.limit_laws import Setting
 from clsebayes.models.scope import Values

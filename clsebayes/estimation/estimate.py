@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from clsebayes.errors import DataError
-from clsebayes.estimation import equations, starts, whitening
+from clsebayes.estimation import equations, screening, starts, whitening
 from clsebayes.estimation.equations import SCALE, Block, Point
 from clsebayes.estimation.influence import Influence, expand
 from clsebayes.estimation.problem import Problem
@@ -84,7 +84,7 @@ def estimate(problem: Problem, start: Mapping[str, Any] | None = None) -> Estima
         points = starts.candidates(problem, start, count)
         if problem.searched:
             return _search(problem, points[0])
-        problem, status = starts.screen(problem, points[0])
+        problem, status = screening.screen(problem, points[0])
         return _from_point(problem, starts.best_of(problem, points), status)
 
 

@@ -10,10 +10,11 @@ import pandas as pd
 from clsebayes.data.intake import STEP, as_observations
 from clsebayes.data.observations import Observations
 from clsebayes.errors import ClseBayesWarning, OptionError
-from clsebayes.estimation import findings, starts
+from clsebayes.estimation import findings, screening
 from clsebayes.estimation.estimate import Estimates, estimate
+from clsebayes.estimation.estimator import Estimator, choose_estimator
 from clsebayes.estimation.nuisance import require_settled
-from clsebayes.estimation.problem import Estimator, Problem, choose_estimator, pose
+from clsebayes.estimation.problem import Problem, pose
 from clsebayes.estimation.result import Fit
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.estimation.status import Status
@@ -141,7 +142,7 @@ def fit_problem(problem: Problem, start: Mapping[str, Any] | None = None) -> Fit
     """Solve a batch of one, without warnings, or raise the error that says why it has no fit."""
     check_responses(problem.model, problem.terms)
     if not len(problem.terms):
-        starts.too_few(problem)
+        screening.too_few(problem)
     return _as_fit(estimate(problem, start))
 
 
@@ -151,7 +152,7 @@ def _as_fit(found: Estimates) -> Fit:
     problem, status = found.problem, Status(found.status[0])
     if status > Status.RUNAWAY:
         with np.errstate(all="ignore"):
-            starts.explain(found.problem, found.start, status)
+            screening.explain(found.problem, found.start, status)
     return Fit(
         method=problem.estimator.method,
         evaluations=int(found.evaluations[0]),

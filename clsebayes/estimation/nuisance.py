@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from clsebayes import limits
 from clsebayes.errors import DataError, LimitError, OptionError
-from clsebayes.estimation import equations, spans, starts
+from clsebayes.estimation import equations, screening, spans
 from clsebayes.estimation.estimate import Estimates, Stages, estimate
 from clsebayes.estimation.influence import Influence, expand
 from clsebayes.estimation.problem import Problem
@@ -162,7 +162,7 @@ def _as_solved(part: Problem, point: Mapping[str, Array]) -> Problem:
     estimator = part.estimator
     if estimator.two_step or part.model.correlated:
         return estimate(part, {name: point[name] for name in part.free}).problem
-    return starts.screen(part, point)[0]
+    return screening.screen(part, point)[0]
 
 
 def _stack(joint: Influence, inner: Influence, outer: Influence, carried: Array) -> Influence:

@@ -1,7 +1,7 @@
-"""A model, its terms and the choice of estimator, checked and ready to solve."""
+"""A model, its terms and an estimator, ready to solve."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,162 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clsebayes.data.observations import Observations
-from clsebayes.errors import DataError, ModelError, OptionError, check_choice, check_count
-from clsebayes.estimation.schemes import Nuisance, check_nuisance
+from clsebayes.errors import DataError, OptionError
+from clsebayes.estimation.estimator import Estimator
 from clsebayes.estimation.solver import Rows
-from clsebayes.models.expression import parse
-from clsebayes.models.formula import of_data
-from clsebayes.models.model import Model, check_dispersion
+from clsebayes.models.model import Model
 from clsebayes.models.moments import stack
-from clsebayes.models.parameter import match_values
-from clsebayes.models.probe import probe
-from clsebayes.models.scope import Key, Moment, Past, present
+from clsebayes.models.scope import present
 from clsebayes.models.terms import Array, Terms, align, take
-
-METHODS = ("clse", "qle")
-
-
-@dataclass(frozen=True)
-class Estimator:
-    """The options of `fit` in strict form. They hold no data, so they serve a bootstrap too.
-
-    Attributes
-    ----------
-    weights
-        Gives the CLSE's 1 / lambda_k. None means 1 / V_k if `by_variance`, and otherwise 1.
-    by_variance
-        Whether b_k is V_k(theta): the QLE, or a CLSE whose variance is free of parameters.
-    two_step
-        Whether to fit again with lambda_k = V_k at the first estimate.
-    divisor, instruments
-        The user's b_k(theta) or a_k(theta) of section 9.
-    retry
-        Whether the solver tries again where it fails.
-    reads
-        The columns and lags that these functions need.
-    """
-
-    method: str
-    weights: Callable[[Past], Any] | None = None
-    by_variance: bool = False
-    two_step: bool = False
-    divisor: Moment | None = None
-    instruments: Callable[..., Mapping[str, Any]] | None = None
-    fixed: Mapping[str, float] = field(default_factory=dict)
-    dispersion: float | None = None
-    window: int | tuple[Any, Any] | None = None
-    max_iter: int = 500
-    retry: bool = True
-    reads: tuple[Key, ...] = ()
-    nuisance: Nuisance | None = None
-
-
-def choose_estimator(
-    model: Model,
-    method: str,
-    *,
-    weights: Any = "model",
-    divisor: Moment | str | None = None,
-    instruments: Any = None,
-    fixed: Any = None,
-    dispersion: float | None = None,
-    window: Any = None,
-    nuisance: Any = None,
-    max_iter: int = 500,
-    **unknown: Any,
-) -> Estimator:
-    """Check the options of `fit` against `model`."""
-    if not isinstance(model, Model):
-        raise ModelError(
-            f"The model must be a Model, such as cb.models.GaltonWatson() or "
-            f"cb.Model.from_formula(...), but it is {model!r:.80}."
-        )
-    check_choice("method", method, METHODS)
-    for name in unknown:
-        check_choice("option", name, choose_estimator.__kwdefaults__ or ())
-    check_count("max_iter", max_iter)
-    own = weights == "model"
-    if sum((not own, divisor is not None, instruments is not None)) > 1:
-        raise OptionError("Give only one of weights, divisor and instruments: each sets a_k.")
-    if method == "qle" and not own and model.variance is not None:
-        raise OptionError(
-            "The QLE takes its weights from the variance. Use method='clse' to set them."
-        )
-    if model.correlated and dispersion is not None:
-        raise OptionError("The model estimates a dispersion matrix, so one number cannot fix it.")
-
-    structure = model._structure
-    function = model.weights if weights in ("model", "two-step") else None
-    if weights not in ("model", "two-step", "none", None):
-        function = weights if callable(weights) else of_data(_column_or_expression(weights, model))
-    constant = not structure.in_variance
-    by_variance = method == "qle" or (
-        weights in ("model", "two-step") and function is None and constant
-    )
-    if method == "qle" and model.variance is not None:
-        function = None
-    if isinstance(divisor, str):
-        divisor = parse(divisor, model.names)
-    if isinstance(instruments, Mapping):
-        instruments = _instruments_from(instruments, model)
-
-    reads: list[Key] = []
-    if function is not None and function is not model.weights:
-        reads += probe("weights", lambda p, d: function(d), ()).series
-        if any(name in structure.defined_by for name, _ in reads):
-            raise OptionError("Weights must be free of parameters. Use divisor= or the variance.")
-    if divisor is not None:
-        reads += probe("divisor", divisor, model.names).series
-    if instruments is not None:
-        reads += probe(
-            "instruments", lambda p, d: [*instruments(p, d).values()], model.names
-        ).series
-    for name, lag in reads:
-        if lag == 0 and name in (*model.response, *structure.errors):
-            raise OptionError(
-                f"Weights that use the present value of {name!r} bias the estimate. Use its past, "
-                f"as in {name}[-1], or state the variance and use method='qle'."
-            )
-    held = match_values(model.parameters, fixed, "fixed value")
-    custom = divisor is not None or instruments is not None
-    stated = function
-    if method == "clse" and function is None and model.weights and model.variance is None:
-        # Unweighted, but the model's weights state its variance, which the covariance still needs.
-        stated, divisor = model.weights, lambda p, d: 1.0
-    return Estimator(
-        method="ee" if custom else method,
-        weights=stated,
-        by_variance=instruments is not None or (by_variance and not custom),
-        two_step=weights == "two-step",
-        divisor=divisor,
-        instruments=instruments,
-        fixed=held,
-        nuisance=check_nuisance(nuisance, model, held),
-        dispersion=check_dispersion(dispersion) or model.dispersion,
-        window=window,
-        max_iter=int(max_iter),
-        reads=structure.columns_in(reads),
-    )
-
-
-def _column_or_expression(text: Any, model: Model) -> Moment:
-    if not isinstance(text, str):
-        raise OptionError(
-            "weights must be 'model', 'none', 'two-step', a column, an expression or a function of "
-            f"the past, but it is {text!r:.80}."
-        )
-    try:
-        return parse(text, model.names)
-    except ModelError:
-        return lambda p, d: d[text]
-
-
-def _instruments_from(given: Mapping[str, Any], model: Model) -> Callable[..., Mapping[str, Any]]:
-    parts = {
-        name: each if callable(each) else parse(str(each), model.names)
-        for name, each in given.items()
-    }
-    return lambda p, d: {name: each(p, d) for name, each in parts.items()}
 
 
 @dataclass(frozen=True, eq=False)

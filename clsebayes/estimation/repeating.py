@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from clsebayes.estimation import starts
+from clsebayes.estimation import screening
 from clsebayes.estimation.equations import Point
 from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.likelihood import Likelihood, maximise
@@ -59,7 +59,7 @@ def repeat(fit: "Fit", problem: Problem, count: int) -> Repeated:
         return Repeated(
             found.problem, found.point, converged, np.zeros_like(converged), found.influence()
         )
-    screened, status = starts.screen(problem, start)
+    screened, status = screening.screen(problem, start)
     likelihood = Likelihood(screened, fit.law)
     maxima = maximise(likelihood, start, fit._start)
     converged, refused = maxima.status == Status.CONVERGED, status != Status.CONVERGED

@@ -332,7 +332,7 @@ class Fit:
 
     @cached_property
     def _index(self) -> pd.Index:
-        return _labels(self.names).copy()
+        return _labels(self.names).view()
 
     @cached_property
     def _values(self) -> Mapping[str, float]:

@@ -9,7 +9,8 @@ import pandas as pd
 from clsebayes.data.observations import Observations
 from clsebayes.data.source import RowNames
 from clsebayes.estimation.estimate import estimate
-from clsebayes.estimation.problem import choose_estimator, pose
+from clsebayes.estimation.estimator import choose_estimator
+from clsebayes.estimation.problem import pose
 from clsebayes.estimation.status import Status
 from clsebayes.qpcr.alignment import Ranges
 from clsebayes.qpcr.laws import ReplicationLaw

@@ -7,7 +7,7 @@ from typing import Any
 from clsebayes.comparison.methods import Method, parse_method, parse_methods
 from clsebayes.comparison.runner import Settings
 from clsebayes.errors import OptionError, check_choice
-from clsebayes.estimation.problem import Estimator, choose_estimator
+from clsebayes.estimation.estimator import Estimator, choose_estimator
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.laws import general_laws
