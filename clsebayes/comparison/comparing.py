@@ -10,7 +10,14 @@ import xarray as xr
 
 from clsebayes.comparison import posteriors
 from clsebayes.comparison.causes import LEVEL, Case
-from clsebayes.comparison.methods import DIAGNOSTICS, FAILED, OWN_EQUATIONS, Method, parse_methods
+from clsebayes.comparison.methods import (
+    DIAGNOSTICS,
+    FAILED,
+    OWN_EQUATIONS,
+    Method,
+    in_method_terms,
+    parse_methods,
+)
 from clsebayes.comparison.result import Comparison
 from clsebayes.comparison.runner import Outcome, Runner, Settings, collected_warnings
 from clsebayes.comparison.selection import by_method
@@ -116,7 +123,7 @@ def compare(
         result = _assemble(runner, outcomes, seed)
     troubles = [each.sentence for each in result.findings if each.cause in ("failure", "sampling")]
     for sentence in (*troubles, *_by_sentence(outcomes, lambda each: each.warnings)):
-        warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
+        warnings.warn(in_method_terms(sentence), ClseBayesWarning, stacklevel=2)
     return result
 
 
@@ -184,6 +191,7 @@ def _assemble(runner: Runner, outcomes: Mapping[Method, Outcome], seed: int) -> 
     said = _by_sentence(outcomes, lambda each: (*each.warnings, *each.notes))
     if all(method.bayesian for method in outcomes):
         said = [*main.notes, *said]
+    warned = evidence.warnings if evidence else ()
     extras = {
         "The evidence on each law.": fits["mle"].law_evidence if "mle" in fits else None,
         "Other optima, with twice their loss of Gaussian log-likelihood.": rivals,
@@ -197,7 +205,7 @@ def _assemble(runner: Runner, outcomes: Mapping[Method, Outcome], seed: int) -> 
             **posteriors.facts(trees, runner.settings.ci_kind),
             "Seed": str(seed),
         },
-        tuple(dict.fromkeys((*said, *(evidence.warnings if evidence else ()), *notes))),
+        tuple(dict.fromkeys(map(in_method_terms, (*said, *warned, *notes)))),
         {method.name: tree for method, tree in trees.items()},
         {x.name: fits[x.estimator] for x in outcomes if x.estimator in fits},
         evidence,

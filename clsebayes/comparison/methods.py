@@ -1,5 +1,6 @@
 """The names of the methods, and of the states in which one can end."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -95,3 +96,9 @@ def parse_methods(names: str | Iterable[str]) -> tuple[Method, ...]:
     if not parts:
         raise OptionError("Give at least one method, as in methods=['qle', 'bayes-quasi'].")
     return tuple(dict.fromkeys(map(parse_method, parts)))
+
+
+def in_method_terms(text: str) -> str:
+    """Return advice on a single fit with its options spelt as those of a method."""
+    text = re.sub(r"\bcov='(?:hc3|robust)'", "a +robust method", text)
+    return re.sub(r"\bkind='(profile|bootstrap)'", r"a +\1 method", text)

@@ -32,7 +32,7 @@ def report(result: "Comparison") -> str:
     sections: dict[str, list[Block]] = {
         "Verdict": [result.verdict, *alarms, others],
         "Intervals": [
-            _as_text(summary.cells(), summary._key, doubtful),
+            _as_text(summary._cells(), summary._key, doubtful),
             *_intervals(result),
         ],
         "Model and data": [result.facts, result.notes],

@@ -40,7 +40,7 @@ class SideBySide(Summary):
     _verdict: str = ""
     _findings: tuple[str, ...] = ()
 
-    def cells(self) -> pd.DataFrame:
+    def _cells(self) -> pd.DataFrame:
         """Return the intervals and their measures as text."""
         table = self.table
         # Every method shows a parameter to the digits that its most precise one needs.
@@ -76,7 +76,7 @@ class SideBySide(Summary):
     def __str__(self) -> str:
         width = max(map(len, self.facts), default=0)
         facts = [wrap(text, f"{label:<{width}}  ") for label, text in self.facts.items()]
-        cells, sampler = self.cells(), self._sampler()
+        cells, sampler = self._cells(), self._sampler()
         rows = [["", *cells.columns[:-1], ""]]
         for name, group in cells.groupby(level=0, sort=False):
             rows.append([name])
@@ -102,7 +102,7 @@ class SideBySide(Summary):
         )
         intervals, sampler = (
             each.to_html(border=0, escape=True) if len(each) else ""
-            for each in (self.cells(), self._sampler())
+            for each in (self._cells(), self._sampler())
         )
         findings, notes = (
             "".join(f"<li>{escape(each)}</li>" for each in sentences)

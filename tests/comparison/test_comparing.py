@@ -243,3 +243,11 @@ def test_the_table_resolves_a_small_error_on_a_large_value():
     assert max(map(len, str(summary).splitlines())) <= 100
     shift = (fit.params - result.fits["clse"].params) / result.fits["clse"].se()
     np.testing.assert_allclose(summary.table.xs("qle", level="method")["shift"], shift)
+
+
+def test_advice_names_methods_and_not_the_options_of_a_single_fit():
+    data = line(60, lambda x: 3)
+    with pytest.warns(cb.ClseBayesWarning, match=r"estimate it, or use a \+robust method"):
+        result = cb.compare(LINE, data, ["qle"], dispersion=1, seed=1)
+    assert any("a +robust method" in each for each in result.notes)
+    assert not any("cov=" in each for each in result.notes)
