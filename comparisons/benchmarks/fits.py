@@ -44,11 +44,11 @@ def m3(quick: bool) -> Iterator[Row]:
 
     times, ((fit, se), theirs) = in_turn(3 if quick else 300, single, lambda: by_lmfit(paths[0]))
     agree("One M3 fit", fit.params, theirs, 0.01 * se)
-    yield Row("One M3 fit with errors, n = 60", "lmfit", *times, 1.5)
+    yield Row("One M3 fit with errors, n = 60", "`lmfit.minimize`", *times, 1.5)
 
     tenth = paths[: count // 10]
     (ours, slow, fast), (batch, first, second) = in_turn(
-        1 if quick else 3,
+        1 if quick else 5,
         lambda: cb.fit_many(M3, paths, "clse", start=START),
         lambda: [by_lmfit(each) for each in tenth],
         lambda: [by_scipy(each) for each in paths],
@@ -107,7 +107,7 @@ def command(quick: bool) -> Iterator[Row]:
         file = Path(folder, "counts.csv")
         counts.rename_axis("year").to_csv(file)
         times, (printed, _) = in_turn(
-            1 if quick else 7,
+            1 if quick else 21,
             lambda: python(
                 "-m", "clsebayes", "fit", str(file), "--model", "galton-watson", "--json"
             ),

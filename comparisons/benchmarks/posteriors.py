@@ -2,9 +2,11 @@
 
 import json
 import os
+import shutil
 import statistics
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -110,18 +112,23 @@ def default_compare(quick: bool) -> Iterator[Row]:
         file = str(Path(folder, "counts.txt"))
         np.savetxt(file, counts)
 
-        def run(cache: str, *arguments: str) -> Any:
+        def run(cache: str, cold: bool, *arguments: str) -> Any:
+            home = Path(folder, cache)
+            if cold:
+                shutil.rmtree(home, ignore_errors=True)
             caches = {
-                "PYTENSOR_FLAGS": f"base_compiledir={Path(folder, cache)}",
-                "NUMBA_CACHE_DIR": str(Path(folder, cache, "numba")),
+                "PYTENSOR_FLAGS": f"base_compiledir={home}",
+                "NUMBA_CACHE_DIR": str(home / "numba"),
             }
             return json.loads(python(*arguments, file, env=os.environ | caches).splitlines()[-1])
 
-        for cache, rounds in (("cold", 1), ("warm", 1 if quick else 3)):
+        for cache in ("cold", "warm"):
             times, (ours, theirs) = in_turn(
-                rounds,
-                lambda: run("ours", "-c", _COMPARE),
-                lambda: run("theirs", str(Path(__file__).with_name("by_hand.py"))),
+                1 if quick else 3,
+                partial(run, "ours", cache == "cold", "-c", _COMPARE),
+                partial(
+                    run, "theirs", cache == "cold", str(Path(__file__).with_name("by_hand.py"))
+                ),
             )
             means, spreads = np.transpose(theirs)
             agree("compare", ours, means, 0.2 * spreads)
@@ -132,10 +139,10 @@ def default_compare(quick: bool) -> Iterator[Row]:
 def two_workers(quick: bool) -> Iterator[Row]:
     def study(workers: int) -> Any:
         model, truth, setting = FAMILIES["M3"]
-        options = {"methods": ["clse", "qle"], "replicates": 200 if quick else 100_000, "seed": 1}
+        options = {"methods": ["clse", "qle"], "replicates": 200 if quick else 50_000, "seed": 1}
         return cb.run_study(model, truth, **setting, **options, workers=workers).replicates.estimate
 
-    times, (two, one) = in_turn(1, lambda: study(2), lambda: study(1))
+    times, (two, one) = in_turn(1 if quick else 3, lambda: study(2), lambda: study(1))
     agree("Workers", two.fillna(0), one.fillna(0), 0)
     yield Row(
         f"A study of {one.sizes['replicate']:,} replicates on two workers",
