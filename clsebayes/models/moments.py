@@ -15,9 +15,11 @@ if TYPE_CHECKING:
     from clsebayes.models.model import Model
 
 
-def trace(model: "Model", terms: Terms, values: Mapping[str, Any]) -> Trace:
+def trace(
+    model: "Model", terms: Terms, values: Mapping[str, Any], kind: type[Dual] = Dual
+) -> Trace:
     """Return the model's series at `values`: numbers, or arrays of shape (replicate, 1 or term)."""
-    return Trace(model, values, terms.inputs, terms.responses, ArrayHistory(terms.run))
+    return Trace(model, values, terms.inputs, terms.responses, ArrayHistory(terms.run, kind))
 
 
 def differentiate(
@@ -44,7 +46,7 @@ def differentiate(
             count = len(each)
     for kind in (Dual, CarefulDual):
         duals = {name: kind(_scalar(values[name]), {name: ONE}) for name in names}
-        traced = trace(model, terms, {**values, **duals})
+        traced = trace(model, terms, {**values, **duals}, kind)
         results = outputs(traced)
         results = results if isinstance(results, list) else [results]
         value = np.empty((count, len(terms.rows), len(results)))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from clsebayes.models.dual import ONE, CarefulDual, Dual, Elementwise, partials_of, plain
+from clsebayes.models.dual import ONE, Dual, Elementwise, partials_of, plain
 from clsebayes.models.scope import Key
 from clsebayes.models.terms import Array
 from clsebayes.models.trace import Step
@@ -22,10 +22,14 @@ _OVERFLOW = 1e150
 
 
 class ArrayHistory:
-    """Lags and recursions on arrays of shape (replicate, term), with or without derivatives."""
+    """Lags and recursions on arrays of shape (replicate, term), with or without derivatives.
 
-    def __init__(self, run: NDArray[np.int64]) -> None:
+    `kind` is the class of the values that have derivatives, which a recursion's past takes too.
+    """
+
+    def __init__(self, run: NDArray[np.int64], kind: type[Dual] = Dual) -> None:
         self.run = run
+        self.kind = kind
         self._early: dict[int, Any] = {}
 
     def early(self, lag: int) -> Any:
@@ -37,9 +41,8 @@ class ArrayHistory:
 
     def lagged(self, value: Any, lag: int, fill: Any) -> Any:
         if isinstance(value, Dual) or isinstance(fill, Dual):
-            kind = type(value if isinstance(value, Dual) else fill)
             own, given = partials_of(value), partials_of(fill)
-            return kind(
+            return self.kind(
                 self.lagged(plain(value), lag, plain(fill)),
                 {
                     key: self.lagged(own.get(key, 0.0), lag, given.get(key, 0.0))
@@ -54,14 +57,14 @@ class ArrayHistory:
         return moved
 
     def solve(self, step: Step, inputs: Mapping[Key, Any], lags: Sequence[int], fill: Any) -> Any:
-        start = plain(fill)
+        start, kind = plain(fill), self.kind
 
         def linearised(path: Any) -> Dual:
-            past = {lag: Dual(self.lagged(path, lag, start), {lag: ONE}) for lag in lags}
+            past = {lag: kind(self.lagged(path, lag, start), {lag: ONE}) for lag in lags}
             return step(inputs, past)
 
         path = np.zeros((1, len(self.run))) + start
-        result = step(inputs, {lag: Dual(path, {lag: ONE}) for lag in lags})
+        result = step(inputs, {lag: kind(path, {lag: ONE}) for lag in lags})
         for _ in range(_NEWTON_STEPS):
             path = path + self._propagate(result, lags, [result.value - path])[0]
             result = linearised(path)
@@ -84,7 +87,6 @@ class ArrayHistory:
         if not sources:
             return path
         solved = self._propagate(result, lags, list(sources.values()))
-        kind = CarefulDual if isinstance(result, CarefulDual) else Dual
         return kind(path, dict(zip(sources, solved, strict=True)))
 
     def _one_by_one(

@@ -79,6 +79,22 @@ def test_a_recursion_equals_its_loop_and_restarts_after_a_gap(text):
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.parametrize("product", ["s[-1] * a * x", "a * s[-1] * x", "maximum(s[-1], a) * a * x"])
+def test_a_recursion_has_slopes_at_an_awkward_point_in_any_order(product):
+    x = np.array([0.0, 3.0, 0.0, 0.0, 2.0, 5.0])
+
+    def loop(a):
+        path = [1.0]
+        for each in x:
+            path.append(1 + np.sqrt(a * path[-1] * each))
+        return np.array(path[1:])
+
+    options = {"states": {"s": f"1 + sqrt({product})"}, "presample": {"s": 1.0}}
+    mean, gradient = evaluate("y ~ s", {"a": 0.5}, {"x": x, "y": x}, **options)
+    np.testing.assert_allclose(mean, loop(0.5))
+    np.testing.assert_allclose(gradient[0], (loop(0.5 + 1e-6) - loop(0.5 - 1e-6)) / 2e-6, 1e-7)
+
+
 def test_an_overflow_stays_in_its_own_replicate():
     model = cb.Model.from_formula("y ~ b * e[-1]", {"b": 0})
     paths = np.random.default_rng(2).normal(size=(3, 400))
