@@ -78,7 +78,8 @@ def pseudo_inverse(gradient: Array) -> tuple[Array, Array, Array]:
     scale = gram.diagonal(0, 1, 2)[:, :, None] ** -0.5
     units = scale * scale.mT
     gram = gram * units
-    sound = np.linalg.det(gram) > 100 * _WELL_CONDITIONED
+    # The inverse of the normal equations overflows for a column that is shorter still.
+    sound = (np.linalg.det(gram) > 100 * _WELL_CONDITIONED) & (scale < 1e150).all(axis=(1, 2))
     determined, rank = sound[:, None].repeat(gram.shape[1], 1), sound * gram.shape[1]
     if every(sound):
         return np.linalg.inv(gram) * units @ gradient, determined, rank
