@@ -36,9 +36,13 @@ def fit(
     statement: ModelOptions,
     fitting: FitOptions,
     reader: ReaderOptions,
-    method: Annotated[Text, option(None, "NAME", "qle (the default), clse or mle.")] = None,
+    method: Annotated[
+        Text,
+        option(None, "NAME", "qle (default), clse or mle, also +robust, +profile, +bootstrap."),
+    ] = None,
     cov: Annotated[
-        Text, option(None, "NAME", "The covariance: model (the default), or hc0 to hc3.")
+        Text,
+        option(None, "NAME", "model (default) or hc0 to hc3; for mle also opg and robust."),
     ] = None,
     kind: Annotated[Text, option(None, "NAME", "wald (the default), profile or bootstrap.")] = None,
     prob: Prob = 0.95,

@@ -54,6 +54,7 @@ def simulate(
     from clsebayes.models import catalogue
     from clsebayes.seeds import whole_seed
 
+    out = None if str(out) == "-" else out
     values = statement.starts() | numbers(param, "--param")
     model = statement.build(None if statement.start else values)
     setting: dict[str, Any] = {}

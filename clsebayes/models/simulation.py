@@ -163,9 +163,8 @@ def _first_rows(model: "Model", name: str, value: Any, count: int, law: Law) -> 
         raise OptionError(f"Give the value of {name!r} before the first step, as in initial=10.")
     rows = np.atleast_1d(np.asarray(value, dtype=float))
     if rows.shape not in ((1,), (count,)):
-        raise OptionError(
-            f"initial must be one value of {name!r}, or {count} from oldest to newest."
-        )
+        several = f", or {count} from oldest to newest" * (count > 1)
+        raise OptionError(f"initial must be one value of {name!r}{several}, not {value!r:.80}.")
     if (model.nonnegative and (rows < 0).any()) or (law.discrete and (rows % 1).any()):
         raise OptionError(f"{model.name} describes counts, so initial cannot be {value!r}.")
     return rows

@@ -76,7 +76,8 @@ def _efficiency(axis: Any, assay: Assay, signal: Floats, prob: float) -> None:
     law = fitted.law.step(fitted.replication.params[:1])(grid * unit)[0] / (grid * unit)
     axis.plot(typical * grid, law, color=_BLACK, linewidth=1, label=fitted.law.name)
     middle, lower, upper = assay.efficiency_columns(prob).values()
-    axis.errorbar(0, middle, [[middle - lower], [upper - middle]], color=_RED, capsize=4, zorder=3)
+    arms = [[middle - lower], [upper - middle]]
+    axis.errorbar(0, middle, arms, color=_RED, capsize=4, zorder=3, label="efficiency")
     reach = min(2.5 * grid[-1], np.nanmax(level))
     axis.set(
         xlabel="fluorescence above baseline, rescaled",

@@ -1,5 +1,6 @@
 """A plate's results for reading: the summary, and the tables, plots and report as files."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,7 +9,7 @@ import pandas as pd
 from clsebayes.comparison import output
 from clsebayes.comparison.pages import Alert, Block, Picture, Table, page
 from clsebayes.data.names import slug
-from clsebayes.errors import OptionError
+from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.estimation.summary import Summary
 
 if TYPE_CHECKING:
@@ -59,6 +60,16 @@ def write_folder(result: "Quantification", folder: Path, ratios: pd.DataFrame | 
     for target, picture in pictures.items():
         output.write_bytes(folder / plots[target], picture.png)
     output.write_text(folder / FILES[-1], _page(result, ratios, pictures))
+    earlier = (*folder.glob("ratios.csv"), *sorted(folder.glob("plots/[0-9]*-*.png")))
+    names = [each.relative_to(folder).as_posix() for each in earlier]
+    if stale := [name for name in names if name not in (*tables, *plots.values())]:
+        more = f" and {len(stale) - 3:,} more" * (len(stale) > 3)
+        warnings.warn(
+            f"An earlier run left {', '.join(stale[:3])}{more} in {folder}. That is not part of "
+            "these results: delete it, or use a new folder.",
+            ClseBayesWarning,
+            stacklevel=3,
+        )
     return folder
 
 

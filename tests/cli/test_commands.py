@@ -323,3 +323,10 @@ def test_a_study_with_no_estimate_exits_1(command, tmp_path):
     done = command("study", spec, "--workers", 1)
     assert done.status == 1
     assert "No replicate gave an estimate" in done.err
+
+
+def test_a_dash_as_the_output_of_simulate_is_standard_output(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plain = command("simulate", *BRANCHING, "--seed", 1)
+    assert command("simulate", *BRANCHING, "--seed", 1, "--out", "-") == plain
+    assert not list(tmp_path.iterdir())

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+import clsebayes as cb
 from clsebayes.cli.app import app
 from clsebayes.errors import ClseBayesError
 from clsebayes.qpcr import quantify
@@ -115,3 +116,12 @@ def test_a_targets_fit_is_what_compare_starts_from():
     result = quantify(CURVES)
     estimates = result.compare(methods="clse").intervals["estimate"].values[0]
     np.testing.assert_allclose(estimates, result.fits["all"].params, rtol=1e-6)
+
+
+def test_files_of_an_earlier_run_are_kept_and_named(tmp_path):
+    first = quantify(CURVES, LAYOUT)
+    first.save(tmp_path, ratios=first.ratios("A1"))
+    first.save(tmp_path, ratios=first.ratios("A1"))
+    with pytest.warns(cb.ClseBayesWarning, match=r"left ratios\.csv, plots/01-g\.png in"):
+        quantify(CURVES, LAYOUT.assign(target="h")).save(tmp_path)
+    assert (tmp_path / "ratios.csv").exists()
