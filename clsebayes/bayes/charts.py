@@ -24,9 +24,6 @@ _SMOOTH = 0.03
 _CLEARLY = 0.8
 _MOST_TRIED_SINGLY = 12
 
-_FARTHEST = 1e13
-"""In standard errors. This far from a bound, draws fall on a grid of a thirtieth of one."""
-
 
 class Chart(NamedTuple):
     """A density of u, and the map u = centre + root z under which z is nearly standard normal."""
@@ -57,7 +54,6 @@ class _Trial(NamedTuple):
 @np.errstate(all="ignore")
 def choose(posterior: Posterior) -> tuple[Softened, Chart]:
     """Return the smoothest coordinates found, and their chart. All give the same posterior."""
-    _check_digits(posterior)
     lower, upper = posterior.bounds
     plain, (centre, root) = posterior.coordinates, posterior.start
     theta = plain.constrain(centre)
@@ -85,19 +81,6 @@ def choose(posterior: Posterior) -> tuple[Softened, Chart]:
         if (roughness := _roughness(tried)) < _CLEARLY * best.roughness:
             best = _Trial(roughness, straight, own, tried)
     return best.coordinates, best.chart
-
-
-def _check_digits(posterior: Posterior) -> None:
-    """Refuse a bound so remote that the distance from it, which is sampled, cannot hold theta."""
-    fit, plain = posterior.likelihood.fit, posterior.coordinates
-    errors = fit.se() if fit.converged else {}
-    for name, bound in zip(posterior.names, plain.offset, strict=True):
-        estimate, error = posterior.likelihood.estimate[name], errors.get(name, np.nan)
-        if abs(estimate - bound) > _FARTHEST * error + 100 * abs(estimate) and error > 0:
-            raise ModelError(
-                f"The bound {bound:g} of {name!r}, or of its prior, is so far from the estimate "
-                "that the draws would lose their digits. Give a nearer one, or None for no bound."
-            )
 
 
 def _roughness(chart: Chart) -> float:

@@ -19,6 +19,9 @@ from clsebayes.estimation.result import Fit
 from clsebayes.models.laws import Law
 from clsebayes.models.terms import Array
 
+_FARTHEST = 1e13
+"""In standard errors. This far from a bound, draws fall on a grid of a thirtieth of one."""
+
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
@@ -115,6 +118,7 @@ def specify(
     if likelihood == "quasi" and fit._problem.estimator.dispersion is None:
         notes.append("The dispersion is plugged in, so the posterior ignores its uncertainty.")
     posterior = Posterior(fit, built, calibration, calibrated, chosen, tuple(notes))
+    _check_digits(posterior)
     start = posterior.coordinates.constrain(posterior.start[0])
     for name, value in zip(posterior.names, start, strict=True):
         if name in given and not np.isfinite(given[name].log_density(value)):
@@ -123,6 +127,19 @@ def specify(
                 "the chains would begin. Check its parameters."
             )
     return posterior
+
+
+def _check_digits(posterior: Posterior) -> None:
+    """Refuse a bound so remote that the distance from it, which is sampled, cannot hold theta."""
+    fit, plain = posterior.likelihood.fit, posterior.coordinates
+    errors = fit.se() if fit.converged else {}
+    for name, bound in zip(posterior.names, plain.offset, strict=True):
+        estimate, error = posterior.likelihood.estimate[name], errors.get(name, np.nan)
+        if abs(estimate - bound) > _FARTHEST * error + 100 * abs(estimate) and error > 0:
+            raise ModelError(
+                f"The bound {bound:g} of {name!r}, or of its prior, is so far from the estimate "
+                "that the draws would lose their digits. Give a nearer one, or None for no bound."
+            )
 
 
 def _held(likelihood: LogLikelihood) -> list[str]:

@@ -110,7 +110,7 @@ def fit_many(
             "estimate": (both, batch.estimate),
             "se": (both, batch.se),
             "interval": ((*both, "ci_bound"), np.stack(limits, axis=-1)),
-            "on_bound": (both, margin <= 1e-5 * np.nan_to_num(batch.se)),
+            "on_bound": (both, margin <= 1e-5 * np.nan_to_num(batch.se, posinf=0.0)),
             "flag": (both, batch_flags(batch, free)),
             "converged": ("replicate", batch.status == Status.CONVERGED),
             "status": ("replicate", np.array([each.label for each in Status])[batch.status]),
@@ -130,7 +130,7 @@ def fit_many(
 def batch_flags(batch: Batch, free: list[Parameter]) -> Array:
     """Return `Fit.flags` by replicate: why a Wald interval does not hold, or an empty string."""
     low, high = np.array([(each.lower, each.upper) for each in free]).T
-    hair = 1e-5 * np.nan_to_num(batch.se)
+    hair = 1e-5 * np.nan_to_num(batch.se, posinf=0.0)
     cases = {
         findings.FAILED: (batch.status != Status.CONVERGED)[:, None],
         findings.SEARCHED: np.array([each.candidates is not None for each in free]),

@@ -32,7 +32,7 @@ def flags(fit: "Fit") -> dict[str, str]:
     found = {}
     for each, error in zip(fit._parameters, fit._standard_errors("model"), strict=True):
         value = fit._values[each.name]
-        hair = 1e-5 * error if error > 0 else 0.0
+        hair = 1e-5 * error if 0 < error < np.inf else 0.0
         if each.name in fit._problem.searched:
             found[each.name] = SEARCHED
         elif each.name in _unbounded(fit):

@@ -39,3 +39,9 @@ def test_a_bounded_mean_is_a_truncated_normal(lower, upper, mean):
 def test_a_bound_too_remote_to_measure_from_is_refused(bounds):
     with pytest.raises(cb.ClseBayesError, match="None for no bound"):
         sample(*bounds, -1.0)
+
+
+def test_to_pymc_refuses_such_a_bound_too():
+    model = cb.Model(lambda p, d: p.a, parameters={"a": -1}, bounds={"a": (-1e16, 0)})
+    with pytest.raises(cb.ClseBayesError, match="None for no bound"):
+        cb.to_pymc(cb.fit(model, np.linspace(-2, 0, 25)))

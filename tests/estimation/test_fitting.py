@@ -236,3 +236,12 @@ def test_a_trend_in_step_follows_time_and_not_the_order_of_the_rows():
 def test_a_probability_is_a_number_between_0_and_1(prob):
     with pytest.raises(cb.ClseBayesError, match="between 0 and 1"):
         cb.fit(cb.models.GaltonWatson(), GROWTH).conf_int(prob)
+
+
+def test_a_standard_error_that_overflows_puts_no_estimate_on_a_bound():
+    model = cb.Model.from_formula("y ~ a * x", {"a": 1e160})
+    data = {"x": 1e-150 * np.array([1.0, 2, 3, 4]), "y": 1e10 * np.array([1.1, 1.9, 3.2, 3.9])}
+    fit = cb.fit(model, data)
+    assert fit.params["a"] == pytest.approx(30.1e160 / 30)
+    assert np.isinf(fit.se()["a"])
+    assert fit.flags["a"] == ""
