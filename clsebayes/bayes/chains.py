@@ -13,9 +13,8 @@ import numpy as np
 import nutpie
 import pymc as pm
 
-from clsebayes.bayes import geometry, stacks
-from clsebayes.bayes.charts import Chart
-from clsebayes.bayes.density import Density
+from clsebayes.bayes import stacks
+from clsebayes.bayes.charts import Chart, revise
 from clsebayes.bayes.diagnostics import examine
 from clsebayes.bayes.stacks import POSITION
 from clsebayes.models.terms import Array
@@ -43,8 +42,9 @@ class Settings:
 
 
 class Chains(NamedTuple):
-    """Draws of u on (chain, draw, dimension), the sampler's statistics, and the settings used."""
+    """Draws of the chart's u on (chain, draw, dimension), statistics, and the settings."""
 
+    chart: Chart
     points: Array
     statistics: Mapping[str, Array]
     settings: Settings
@@ -53,27 +53,26 @@ class Chains(NamedTuple):
 
 def run(chart: Chart, settings: Settings) -> Chains:
     """Sample the chart's density, again with more care if that goes badly."""
-    density, centre, root = chart
     usual = replace(settings, target_accept=settings.target_accept or _USUAL_ACCEPTANCE)
-    first = _sample(density, centre, root, usual)
+    first = _sample(chart, usual)
     diverged = int(first.statistics["diverging"].sum())
     # Short chains fail the checks by their length alone, which no care can mend.
     if settings.target_accept or not (diverged or (settings.draws >= 1000 and _mixed_badly(first))):
         return first
-    middle, root = geometry.from_draws(first.points.reshape(-1, density.size), root)
-    centre = middle if np.isfinite(density.evaluate(middle)[0]) else centre
+    chart = revise(chart, first.points.reshape(-1, chart.density.size))
     tune = max(settings.tune, min(settings.draws, _CAREFUL_TUNING))
     careful = replace(settings, target_accept=_CAREFUL_ACCEPTANCE, tune=tune)
     trouble = f"had {counted(diverged, 'divergence')}" if diverged else "mixed badly"
     note = f"A first run {trouble}, so these draws come from a second one with smaller steps."
-    return _sample(density, centre, root, careful)._replace(notes=(note,))
+    return _sample(chart, careful)._replace(notes=(note,))
 
 
 def _mixed_badly(chains: Chains) -> bool:
     return any(examine(each).problem for each in np.moveaxis(chains.points, 2, 0))
 
 
-def _sample(density: Density, centre: Array, root: Array, settings: Settings) -> Chains:
+def _sample(chart: Chart, settings: Settings) -> Chains:
+    density, centre, root = chart[:3]
     compiled = density.compiled(centre, root)
     height = density.evaluate(centre)[0]
 
@@ -120,7 +119,7 @@ def _sample(density: Density, centre: Array, root: Array, settings: Settings) ->
         z, statistics = stacks.read_inference(result)
         if z.shape[:2] != (settings.chains, settings.draws):
             raise KeyboardInterrupt  # PyMC swallows it
-    return Chains(centre + z @ root.T, statistics, settings)
+    return Chains(chart, centre + z @ root.T, statistics, settings)
 
 
 @contextmanager

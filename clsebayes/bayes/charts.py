@@ -23,14 +23,33 @@ _MARGIN = 0.5
 _SMOOTH = 0.03
 _CLEARLY = 0.8
 _MOST_TRIED_SINGLY = 12
+_MOST_DRAWS = 2000
 
 
 class Chart(NamedTuple):
-    """A density of u, and the map u = centre + root z under which z is nearly standard normal."""
+    """A density of u, and the map u = centre + root z under which z is nearly standard normal.
+
+    `coordinates` take u to the parameters, and `others` could stand in their place. A user's own
+    PyMC model has neither.
+    """
 
     density: Density
     centre: Array
     root: Array
+    coordinates: Softened | None = None
+    others: tuple[Softened, ...] = ()
+
+    def values(self, u: Array) -> Array:
+        """Return the parameters at `u`."""
+        return u if self.coordinates is None else self.coordinates.constrain(u)
+
+    def moved(self, own: Softened) -> "Chart":
+        """Return the chart in other coordinates, right to first order about its centre."""
+        assert self.coordinates is not None
+        centre = own.unconstrain(self.values(self.centre))
+        root = (self.coordinates.slope(self.centre) / own.slope(centre))[:, None] * self.root
+        density = replace(self.density, arrays=[*own, *self.density.arrays[len(own) :]])
+        return Chart(density, centre, root, own)
 
 
 def whitened(density: Density, centre: Array, root: Array) -> Chart:
@@ -44,50 +63,64 @@ def whitened(density: Density, centre: Array, root: Array) -> Chart:
     return Chart(density, *geometry.whiten(density.evaluate, centre, root))
 
 
-class _Trial(NamedTuple):
-    roughness: float
-    straight: Array
-    coordinates: Softened
-    chart: Chart
-
-
 @np.errstate(all="ignore")
-def choose(posterior: Posterior) -> tuple[Softened, Chart]:
-    """Return the smoothest coordinates found, and their chart. All give the same posterior."""
+def choose(posterior: Posterior) -> Chart:
+    """Return the chart of the smoothest coordinates found. All give the same posterior."""
     lower, upper = posterior.bounds
     plain, (centre, root) = posterior.coordinates, posterior.start
     theta = plain.constrain(centre)
     vast = 1e12 * np.where(plain.free, 1.0, plain.width + plain.sign * (theta - plain.offset))
     vast = np.minimum(vast, 1e300)
     curved = Softened.within(lower, upper, vast)
-    chart = whitened(of_posterior(posterior, curved), curved.unconstrain(theta), root)
+    first = whitened(of_posterior(posterior, curved), curved.unconstrain(theta), root)
+    best = first = first._replace(coordinates=curved)
     bounded = np.flatnonzero(plain.free == 0)
     if not len(bounded):
-        return curved, chart
-    best = _Trial(_roughness(chart), np.zeros(len(theta), bool), curved, chart)
-    theta, root = curved.constrain(chart.centre), curved.slope(chart.centre)[:, None] * chart.root
-    margins = _MARGIN * np.linalg.norm(root, axis=1)
+        return first
 
+    margins = _MARGIN * np.abs(curved.slope(first.centre)) * np.linalg.norm(first.root, axis=1)
+    half = np.random.default_rng(0).standard_normal((24, len(theta)))
+    points = np.concatenate([half, -half])
+    least = np.log1p(_misses(first, points)).mean()
+    straight, tried = np.zeros(len(theta), bool), [curved]
     singly = list(bounded[:, None]) if 1 < len(bounded) <= _MOST_TRIED_SINGLY else []
     for changed in (bounded, *singly):
-        if best.roughness < _SMOOTH:
+        if least < _SMOOTH:
             break
-        straight = best.straight.copy()
-        straight[changed] ^= True
-        own = Softened.within(lower, upper, np.where(straight, margins, vast))
-        density = replace(chart.density, arrays=[*own, *chart.density.arrays[len(own) :]])
-        u = own.unconstrain(theta)
-        tried = Chart(density, *geometry.whiten(density.evaluate, u, root / own.slope(u)[:, None]))
-        if (roughness := _roughness(tried)) < _CLEARLY * best.roughness:
-            best = _Trial(roughness, straight, own, tried)
-    return best.coordinates, best.chart
+        flipped = straight.copy()
+        flipped[changed] ^= True
+        tried.append(Softened.within(lower, upper, np.where(flipped, margins, vast)))
+        guess = first.moved(tried[-1])
+        centre, root = geometry.whiten(guess.density.evaluate, guess.centre, guess.root)
+        chart = guess._replace(centre=centre, root=root)
+        if (roughness := np.log1p(_misses(chart, points)).mean()) < _CLEARLY * least:
+            least, straight, best = roughness, flipped, chart
+    return best._replace(others=tuple(each for each in tried if each is not best.coordinates))
 
 
-def _roughness(chart: Chart) -> float:
-    """Return how far the gradient in z is from a standard normal's, at fixed normal points."""
-    density, size = chart.density.compiled(chart.centre, chart.root), chart.density.size
-    points = np.random.default_rng(0).standard_normal((24, size))
-    points = np.concatenate([points, -points])
+@np.errstate(all="ignore")
+def revise(chart: Chart, draws: Array) -> Chart:
+    """Return the chart that earlier draws of u, on (draw, dimension), suggest.
+
+    They reach into tails and necks that `choose` does not see, so the coordinates may change.
+    """
+
+    def fitted(each: Chart, u: Array) -> tuple[float, Chart]:
+        middle, root = geometry.from_draws(u, each.root)
+        centre = middle if np.isfinite(each.density.evaluate(middle)[0]) else each.centre
+        each = each._replace(centre=centre, root=root)
+        z = np.linalg.solve(root, (u[:: -(-len(u) // _MOST_DRAWS)] - centre).T).T
+        return float(_misses(each, z).mean()), each
+
+    found, theta = [fitted(chart, draws)], chart.values(draws)
+    for own in chart.others:
+        if np.isfinite(u := own.unconstrain(theta)).all():
+            found.append(fitted(chart.moved(own), u))
+    return min(found, key=lambda pair: pair[0])[1]
+
+
+def _misses(chart: Chart, points: Array) -> Array:
+    """Return how far the gradient is from a standard normal's at points z, as mean squares."""
+    density = chart.density.compiled(chart.centre, chart.root)
     values, gradients = map(np.array, zip(*map(density, points), strict=True))
-    misses = np.where(np.isfinite(values), np.sum((gradients + points) ** 2, axis=1), 1e6)
-    return float(np.mean(np.log1p(misses / size)))
+    return np.where(np.isfinite(values), np.mean((gradients + points) ** 2, axis=1), 1e6)

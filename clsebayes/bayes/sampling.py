@@ -138,10 +138,9 @@ def sample(
 def _sample_posterior(
     posterior: Posterior, settings: runner.Settings, wanted: Iterable[str], rng: np.random.Generator
 ) -> tuple[runner.Chains, dict[str, xr.Dataset]]:
-    coordinates, chart = charts.choose(posterior)
-    run = runner.run(chart, settings)
+    run = runner.run(charts.choose(posterior), settings)
     with np.errstate(all="ignore"):
-        sampled = coordinates.constrain(run.points)
+        sampled = run.chart.values(run.points)
         sandwich = posterior.calibration_name == "sandwich"
         theta = posterior.calibration.after(sampled) if sandwich else sampled
     streams = rng.spawn(2)
