@@ -51,9 +51,7 @@ def test_to_pymc_refuses_such_a_bound_too():
 
 
 def test_draws_of_a_log_normal_posterior_bring_back_the_logarithm():
-    model = cb.Model(
-        lambda p, d: p.a, parameters={"a": 1}, bounds={"a": (0, None)}, dispersion=1e12
-    )
+    model = cb.Model(lambda p, d: p.a, parameters={"a": 1}, bounds={"a": (0, None)}, dispersion=1e8)
     fit = cb.fit(model, np.linspace(0, 2, 25))
     curved = charts.choose(specify(fit, "quasi", None, {"a": pm.LogNormal.dist(0, 1)}, None))
     straight = curved.moved(Softened.within(np.zeros(1), np.full(1, np.inf), np.full(1, 0.5)))
