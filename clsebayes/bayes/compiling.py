@@ -13,6 +13,7 @@ from typing import Any
 import numba
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.dispatch.basic import numba_njit
@@ -49,8 +50,10 @@ def compile_density(logp: Any, point: Any, inputs: Sequence[Any]) -> Any:
         shape = "".join(f"int(lengths[{axis + k}])," for k in range(each.ndim))
         arguments.append(f"carray(table[{index}], ({shape}))")
         axis += each.ndim
-    # A model of its own, so that a caller's `check_bounds=False` does not reach this graph.
-    with warnings.catch_warnings(), pm.Model(model=None):
+    # Fast math rounds differently in code that is fresh and code from the cache, so that one seed
+    # would give two sets of draws. The model keeps out a caller's `check_bounds=False`.
+    exact = pytensor.config.change_flags(numba__fastmath=False)
+    with warnings.catch_warnings(), exact, pm.Model(model=None):
         warnings.filterwarnings("ignore", module="numba|pytensor")
         outputs = [logp, pt.grad(logp, point)]
         function = pm.compile([point, *inputs], outputs, mode="NUMBA", on_unused_input="ignore")
