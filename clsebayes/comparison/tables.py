@@ -24,7 +24,6 @@ _SAMPLER = {
     "ess_tail": ("tail ESS", ",.0f"),
     "divergences": ("divergences", ",.0f"),
 }
-_WIDTH = 100
 
 
 def number(value: float, form: str) -> str:

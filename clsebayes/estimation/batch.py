@@ -169,12 +169,12 @@ def fit_batch(
             continue
         found = estimate(problem, start)
         covariance, batch.degrees_of_freedom[rows], dispersion = covariances(found, cov)
-        solved, active = found.status == Status.CONVERGED, found.problem.active
+        solved = found.status == Status.CONVERGED
         values = np.concatenate([found.point[name] for name in problem.free], axis=1)
         batch.estimate[rows] = np.where(solved[:, None], values, np.nan)
         batch.se[rows] = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
         batch.dispersion[rows] = np.where(solved, dispersion, np.nan)
-        batch.nobs[rows] = len(problem.terms) if active is None else active.any(axis=2).sum(axis=1)
+        batch.nobs[rows] = found.problem.used.any(axis=2).sum(axis=1)
         batch.status[rows], batch.evaluations[rows] = found.status, found.evaluations
         if found.stages:
             given = found.stages.given

@@ -111,8 +111,7 @@ class Fit:
     @property
     def nobs(self) -> int:
         """The number of steps that entered the estimate."""
-        active = self._problem.active
-        return len(self._problem.terms) if active is None else int(active[0].any(axis=1).sum())
+        return int(self._problem.used[0].any(axis=1).sum())
 
     @property
     def left_out(self) -> int:
