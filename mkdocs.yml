@@ -25,29 +25,29 @@ plugins:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
-  - Which interval should I use?: which-interval.md
-  - Models:
-      - writing-models.md
-      - models-branching.md
-      - models-time-series.md
-  - Estimation:
-      - estimators.md
-      - intervals.md
-      - nuisance.md
-      - conditions.md
-      - forecasts.md
-      - likelihood.md
-  - Posteriors and comparisons:
-      - posteriors.md
-      - comparing.md
-      - studies.md
-      - qpcr.md
+  - Guides:
+      - guides/writing-models.md
+      - guides/estimators.md
+      - guides/intervals.md
+      - guides/which-interval.md
+      - guides/conditions.md
+      - guides/forecasts.md
+      - guides/likelihood.md
+      - guides/nuisance.md
+      - guides/posteriors.md
+      - guides/comparing.md
+      - guides/studies.md
+      - guides/qpcr.md
   - Reference:
-      - command-line.md
-      - input-files.md
-      - saved-formats.md
-      - paper.md
-      - validation.md
-      - benchmarks.md
-      - architecture.md
+      - reference/models-branching.md
+      - reference/models-time-series.md
+      - reference/command-line.md
+      - reference/input-files.md
+      - reference/saved-formats.md
+      - reference/paper.md
       - api.md
+      - architecture.md
+  - Evidence:
+      - evidence/coverage.md
+      - evidence/validation.md
+      - evidence/benchmarks.md

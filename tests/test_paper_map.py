@@ -7,7 +7,8 @@ from pathlib import Path
 import clsebayes as cb
 
 ROOT = Path(__file__).parent.parent
-PAGE = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
+REFERENCE = ROOT / "docs" / "reference"
+PAGE = (REFERENCE / "paper.md").read_text(encoding="utf-8")
 EQUATIONS = {1: 10, 2: 1, 3: 1, 4: 1, 5: 1, 6: 9, 7: 1, 8: 3, 9: 1}
 PROPOSITIONS = {3: 3, 4: 1, 5: 2, 6: 2, 7: 1, 9: 2}
 
@@ -21,7 +22,7 @@ def test_every_named_test_exists():
 
 def test_every_named_source_and_page_exists():
     files = [ROOT / "clsebayes" / each for each in re.findall(r"`([\w/]+\.py)`", PAGE)]
-    files += [ROOT / "docs" / each for each in re.findall(r"\]\(([\w-]+\.md)", PAGE)]
+    files += [REFERENCE / each for each in re.findall(r"\]\(([\w./-]+\.md)", PAGE)]
     assert files
     assert [each for each in files if not each.is_file()] == []
 
