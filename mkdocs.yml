@@ -44,6 +44,7 @@ nav:
       - reference/command-line.md
       - reference/input-files.md
       - reference/saved-formats.md
+      - reference/glossary.md
       - reference/paper.md
       - api.md
       - architecture.md
