@@ -3,6 +3,9 @@ site_description: Conditional least squares and quasi-likelihood, side by side w
 theme:
   name: readthedocs
   highlightjs: false
+validation:
+  anchors: warn
+  omitted_files: warn
 markdown_extensions:
   - toc:
       permalink: true
