@@ -7,6 +7,8 @@ list in ``__all__``. Each name is imported when it is first used, because PyMC t
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from clsebayes.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from clsebayes import math as math
     from clsebayes import models as models
@@ -18,30 +20,28 @@ if TYPE_CHECKING:
     from clsebayes.bayes.sampling import sample as sample
     from clsebayes.comparison.comparing import compare as compare
     from clsebayes.comparison.result import Comparison as Comparison
-    from clsebayes.data.reading import read_table as read_table
+    from clsebayes.data.files.reading import read_table as read_table
     from clsebayes.errors import ClseBayesError as ClseBayesError
     from clsebayes.errors import ClseBayesWarning as ClseBayesWarning
-    from clsebayes.estimation.batch import fit_many as fit_many
-    from clsebayes.estimation.fitting import fit as fit
-    from clsebayes.estimation.refitting import refit as refit
-    from clsebayes.estimation.result import Fit as Fit
     from clsebayes.estimation.schemes import Nuisance as Nuisance
-    from clsebayes.models.laws import Law as Law
+    from clsebayes.fitting.many import fit_many as fit_many
+    from clsebayes.fitting.refit import refit as refit
+    from clsebayes.fitting.result import Fit as Fit
+    from clsebayes.fitting.single import fit as fit
+    from clsebayes.models.distributions.laws import Law as Law
     from clsebayes.models.model import Model as Model
     from clsebayes.models.parameter import Parameter as Parameter
     from clsebayes.studies.loading import load as load
     from clsebayes.studies.result import Study as Study
     from clsebayes.studies.running import run_study as run_study
 
-__version__ = "0.1.0"
-
 # Where each public name is defined. A subpackage stands for itself.
 _HOMES = {
     "ClseBayesError": "errors",
     "ClseBayesWarning": "errors",
     "Comparison": "comparison.result",
-    "Fit": "estimation.result",
-    "Law": "models.laws",
+    "Fit": "fitting.result",
+    "Law": "models.distributions.laws",
     "Model": "models.model",
     "Nuisance": "estimation.schemes",
     "Parameter": "models.parameter",
@@ -50,14 +50,14 @@ _HOMES = {
     "default_priors": "bayes.posterior",
     "diagnose": "bayes.diagnostics",
     "compare": "comparison.comparing",
-    "fit": "estimation.fitting",
-    "fit_many": "estimation.batch",
+    "fit": "fitting.single",
+    "fit_many": "fitting.many",
     "load": "studies.loading",
     "math": None,
     "models": None,
     "qpcr": None,
-    "read_table": "data.reading",
-    "refit": "estimation.refitting",
+    "read_table": "data.files.reading",
+    "refit": "fitting.refit",
     "run_study": "studies.running",
     "sample": "bayes.sampling",
     "to_pymc": "bayes.pymc_model",

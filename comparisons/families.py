@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from clsebayes.figures import COLOURS, panels
+from clsebayes.reporting.figures import COLOURS, panels
 from comparisons.common import Run, command, markdown, measures
 
 ESTIMATORS = ("clse", "qle", "qle+robust")

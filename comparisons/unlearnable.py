@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from clsebayes.figures import COLOURS, panels
+from clsebayes.reporting.figures import COLOURS, panels
 from comparisons.common import Run, command, coverage, markdown, measures, number
 
 TRUTH = {"K": 1e6, "C": 0.2, "S": 1e5}

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 import clsebayes as cb
-from clsebayes.figures import COLOURS, panels
+from clsebayes.reporting.figures import COLOURS, panels
 from comparisons.common import Run, command, coverage, markdown, measures, number
 
 # The counts are negative binomial, with variance mu + mu^2 / size.

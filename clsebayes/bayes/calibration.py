@@ -7,7 +7,8 @@ import numpy as np
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.summands import LogLikelihood
 from clsebayes.errors import OptionError
-from clsebayes.models.terms import Array
+from clsebayes.estimation.findings import require_convergence
+from clsebayes.models.evaluation.terms import Array
 
 CALIBRATIONS = ("curvature", "magnitude", "sandwich")
 
@@ -56,12 +57,12 @@ def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
     none = Move.none(len(likelihood.parameters))
     if name is None:
         return Calibration(1.0, none, none)
-    fit = likelihood.fit
-    fit._require_convergence(f"{name} calibration")
-    names = list(fit._influence.names)
-    naive, robust = likelihood.spread(), fit._influence.covariance("hc3")[0]
+    solution = likelihood.solution
+    require_convergence(solution, f"{name} calibration")
+    names = list(solution.precision.names)
+    naive, robust = likelihood.spread(), solution.precision.covariance("hc3")[0]
     # A law's own parameter has no error where it tends to infinity, as `df` for normal errors.
-    kept = [i for i, each in enumerate(names) if each in fit.model.names or robust[i, i] > 0]
+    kept = [i for i, each in enumerate(names) if each in solution.model.names or robust[i, i] > 0]
     names, block = [names[i] for i in kept], np.ix_(kept, kept)
     naive, robust = naive[block], robust[block]
     _check(name, names, naive, robust)

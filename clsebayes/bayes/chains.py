@@ -17,8 +17,8 @@ from clsebayes.bayes import stacks
 from clsebayes.bayes.charts import Chart, revise
 from clsebayes.bayes.diagnostics import examine
 from clsebayes.bayes.stacks import POSITION
-from clsebayes.models.terms import Array
-from clsebayes.text import counted
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.reporting.text import counted
 
 SAMPLERS = ("nutpie", "pymc")
 

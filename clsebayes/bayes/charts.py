@@ -15,7 +15,7 @@ from clsebayes.bayes.coordinates import Softened
 from clsebayes.bayes.density import Density, of_posterior
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.errors import ModelError
-from clsebayes.models.terms import Array
+from clsebayes.models.evaluation.terms import Array
 
 _MARGIN = 0.5
 """In standard deviations. A narrower one is a wall at which trajectories diverge."""

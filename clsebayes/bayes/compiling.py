@@ -19,7 +19,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.dispatch.basic import numba_njit
 
 from clsebayes.bayes import stacks
-from clsebayes.models.terms import Array
+from clsebayes.models.evaluation.terms import Array
 
 _DOUBLES = numba.types.CPointer(numba.float64)
 _SIGNATURE = numba.int64(numba.uint64, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.CPointer(_DOUBLES))

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from clsebayes.models.terms import Array
+from clsebayes.models.evaluation.terms import Array
 
 
 class Coordinates(NamedTuple):

@@ -9,22 +9,22 @@ import pymc as pm
 from clsebayes.bayes.priors import Prior
 from clsebayes.bayes.summands import LogLikelihood
 from clsebayes.estimation import equations, whitening
-from clsebayes.estimation.result import Fit
-from clsebayes.models.terms import Array
+from clsebayes.estimation.solution import Solution
+from clsebayes.models.evaluation.terms import Array
 
 _WIDTH = 10.0
 _LOG_WIDTH = 15.0
 
 
 @np.errstate(all="ignore")
-def defaults(fit: Fit, likelihood: LogLikelihood) -> dict[str, Prior]:
+def defaults(solution: Solution, likelihood: LogLikelihood) -> dict[str, Prior]:
     """Return a weak proper prior for each parameter that `likelihood` samples.
 
     A parameter's unit is the change in it that would move the mean by the size of the response.
     It involves neither the residuals nor the number of terms. The Cauchy tails keep even a unit
     that is far too small from moving a posterior that the data inform.
     """
-    units = _units(fit, likelihood)
+    units = _units(solution, likelihood)
     priors = {}
     for each in likelihood.parameters:
         unit = units.get(each.name, 1.0)
@@ -33,7 +33,7 @@ def defaults(fit: Fit, likelihood: LogLikelihood) -> dict[str, Prior]:
         if np.isfinite(each.upper - each.lower):
             prior = _named(pm.Uniform, each.lower, each.upper)
             prior = replace(prior, lower=each.lower, upper=each.upper)
-        elif each.name.startswith("dispersion") and each.name not in fit.model.names:
+        elif each.name.startswith("dispersion") and each.name not in solution.model.names:
             prior = replace(_named(pm.LogNormal, np.log(unit), _LOG_WIDTH), lower=0.0)
         else:
             bound = next(filter(np.isfinite, (each.lower, each.upper, 0.0)))
@@ -47,10 +47,10 @@ def _named(kind: Any, *numbers: float) -> Prior:
     return Prior(kind.dist, tuple(map(float, numbers)), label)
 
 
-def _units(fit: Fit, likelihood: LogLikelihood) -> dict[str, float]:
-    problem, model = fit._problem, fit.model
+def _units(solution: Solution, likelihood: LogLikelihood) -> dict[str, float]:
+    problem, model = solution.problem, solution.model
     counted = likelihood.counted
-    point = {equations.SCALE: np.ones((1, 1)), **fit._point}
+    point = {equations.SCALE: np.ones((1, 1)), **solution.point}
     block = equations.mean_block(problem, point, problem.mean_names)
     size = _size(problem.response[0, counted])
     units = {

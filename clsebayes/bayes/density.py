@@ -24,9 +24,9 @@ from clsebayes.bayes.compiling import Bound, compile_density
 from clsebayes.bayes.coordinates import Coordinates, Softened
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.bayes.stacks import POSITION
-from clsebayes.bayes.symbols import flatten
 from clsebayes.bayes.tensors import translate
-from clsebayes.models.terms import Array
+from clsebayes.models.evaluation.symbols import flatten
+from clsebayes.models.evaluation.terms import Array
 
 CACHE_SIZE = 16
 

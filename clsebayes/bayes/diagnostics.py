@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from clsebayes.errors import OptionError, check_choice, check_prob
-from clsebayes.models.terms import Array
-from clsebayes.text import counted
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.reporting.text import counted
 
 RHAT_LIMIT = 1.01
 LEAST_ESS = 400

@@ -14,7 +14,7 @@ from clsebayes.bayes import chains, charts, density, groups
 from clsebayes.bayes.priors import UNCOMPILED
 from clsebayes.bayes.pymc_model import Origin
 from clsebayes.errors import OptionError
-from clsebayes.models.terms import Array
+from clsebayes.models.evaluation.terms import Array
 
 
 def origin_of(model: pm.Model) -> Origin:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from clsebayes.models.terms import Array
+from clsebayes.models.evaluation.terms import Array
 
 Evaluate = Callable[[Array], tuple[float, Array]]
 """From a point to the log density, which is minus infinity where undefined, and its gradient."""

@@ -10,9 +10,9 @@ import xarray as xr
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.bayes.pymc_model import term_labels
 from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_choice
-from clsebayes.estimation.estimate import BATCH_VALUES
+from clsebayes.estimation.problem import BATCH_VALUES
 from clsebayes.limits import SIMULATED_VALUES
-from clsebayes.models.terms import Array
+from clsebayes.models.evaluation.terms import Array
 
 SMALL = ("prior", "log_prior", "observed_data")
 LARGE = ("log_likelihood", "posterior_predictive")
@@ -25,13 +25,13 @@ SAMPLE = ("chain", "draw")
 
 def choose(groups: str | Iterable[str] | None, posterior: Posterior, draws: int) -> tuple[str, ...]:
     """Return the groups to make. "all" and the default leave out those that are not defined."""
-    law = posterior.likelihood.fit.law
+    law = posterior.likelihood.solution.law
     undefined = {}
     if not all(each.proper for each in posterior.priors.values()):
         undefined["prior"] = "a prior is improper"
     if law is not None and law.draw is None:
         undefined["posterior_predictive"] = f"the law {law.name!r} has no `draw`"
-    size = draws * posterior.fit._problem.response.size
+    size = draws * posterior.solution.problem.response.size
     if groups is None:
         modest = [each for each in LARGE if each != "log_likelihood" or is_pointwise(posterior)]
         groups = [each for each in (*SMALL, *modest * (size <= _MODEST)) if each not in undefined]
@@ -80,39 +80,39 @@ def prior(posterior: Posterior, draws: int, rng: np.random.Generator) -> xr.Data
 
 def term_coords(posterior: Posterior) -> dict[str, Array]:
     """Return the labels of the terms that count, under a name that no response has."""
-    terms = posterior.likelihood.fit._problem.terms
+    terms = posterior.likelihood.solution.problem.terms
     labels = term_labels(terms.observations.labels[terms.rows])[posterior.likelihood.counted]
     return {"term_" if "term" in response_names(posterior) else "term": labels}
 
 
 def response_names(posterior: Posterior) -> list[str]:
     """Return the user's name of each response, or the model's where xarray cannot take that."""
-    sources = posterior.fit._problem.terms.observations.sources
-    names = [str(sources[name]).replace("/", "_") for name in posterior.fit.model.response]
+    sources = posterior.solution.problem.terms.observations.sources
+    names = [str(sources[name]).replace("/", "_") for name in posterior.solution.model.response]
     usable = all(names) and len({*names, *SAMPLE}) == len(names) + 2
     return names if usable else [f"response{index + 1}" for index in range(len(names))]
 
 
 def observed_data(posterior: Posterior) -> xr.Dataset:
     """Return the responses as the likelihood describes them: transformed, unless its law is not."""
-    fit, coords = posterior.likelihood.fit, term_coords(posterior)
-    terms = fit._problem.terms
+    solution, coords = posterior.likelihood.solution, term_coords(posterior)
+    terms = solution.problem.terms
     responses = terms.responses
-    if fit.law is not None and fit.law.untransformed:
-        responses = tuple(terms.inputs[name, 0] for name in fit.model.response)
+    if solution.law is not None and solution.law.untransformed:
+        responses = tuple(terms.inputs[name, 0] for name in solution.model.response)
     values = [_typed(posterior, each[0, posterior.likelihood.counted]) for each in responses]
     named = zip(response_names(posterior), values, strict=True)
     return xr.Dataset({name: (list(coords), each) for name, each in named}, coords)
 
 
 def _typed(posterior: Posterior, values: Array) -> Array:
-    law = posterior.likelihood.fit.law
+    law = posterior.likelihood.solution.law
     return values.astype(np.int64) if law is not None and law.discrete else values
 
 
 def _in_batches(posterior: Posterior, theta: Array, function: Callable[[Array], Array]) -> Array:
     rows = theta.reshape(-1, theta.shape[-1])
-    size = max(1, BATCH_VALUES // (4 * posterior.fit._problem.response.size))
+    size = max(1, BATCH_VALUES // (4 * posterior.solution.problem.response.size))
     with np.errstate(all="ignore"):
         parts = [function(rows[first : first + size]) for first in range(0, len(rows), size)]
     return np.concatenate(parts).reshape(*theta.shape[:2], *parts[0].shape[1:])

@@ -9,44 +9,45 @@ from numpy.random import Generator
 from clsebayes.bayes.pseudo import pseudo_likelihood
 from clsebayes.bayes.summands import LogLikelihood, Part
 from clsebayes.errors import OptionError, check_choice
-from clsebayes.estimation import law_choice, refitting
+from clsebayes.estimation.estimate import solve_series
 from clsebayes.estimation.estimator import choose_estimator
-from clsebayes.estimation.fitting import fit_problem
-from clsebayes.estimation.likelihood import Likelihood
+from clsebayes.estimation.findings import require_convergence
+from clsebayes.estimation.likelihood import choice, refitting
+from clsebayes.estimation.likelihood.maximum import Likelihood
 from clsebayes.estimation.problem import pose
-from clsebayes.estimation.result import Fit
-from clsebayes.models import moments
-from clsebayes.models.laws import Law, general_laws
-from clsebayes.models.scope import Past, Values, present
-from clsebayes.models.terms import Array
-from clsebayes.models.trace import Trace
+from clsebayes.estimation.solution import Solution
+from clsebayes.models.distributions.laws import Law, general_laws
+from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.scope import Past, Values, present
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.trace import Trace
 
 LIKELIHOODS = ("clse", "quasi", "gaussian", "exact")
 
 
 @np.errstate(all="ignore")
-def build(fit: Fit, name: str, law: Law | str | None) -> LogLikelihood:
+def build(solution: Solution, name: str, law: Law | str | None) -> LogLikelihood:
     """Return the log-likelihood `name` on the terms of `fit`, or say why there is none."""
     check_choice("likelihood", name, LIKELIHOODS)
     if law is not None and name != "exact":
         raise OptionError(f"A law belongs to likelihood='exact', but the likelihood is {name!r}.")
-    fit._require_convergence("posterior")
+    require_convergence(solution, "posterior")
     if name in ("clse", "quasi"):
-        built = pseudo_likelihood(name, _matching(fit, "clse" if name == "clse" else "qle"))
+        built = pseudo_likelihood(name, _matching(solution, "clse" if name == "clse" else "qle"))
     else:
         built = _under_law(
-            name, _refit(fit, general_laws(fit.model)[0] if name != "exact" else law)
+            name, _refit(solution, general_laws(solution.structure)[0] if name != "exact" else law)
         )
     if not built.parameters:
         raise OptionError("Every parameter is held or searched for, so there is none to sample.")
     return built
 
 
-def _matching(fit: Fit, method: str) -> Fit:
+def _matching(solution: Solution, method: str) -> Solution:
     """Return the estimate by `method` with the terms, window and held values of `fit`."""
-    if fit.method == method and fit._second_stage is None:
-        return fit
-    model, old = fit.model, fit._problem
+    if solution.method == method and solution.second_stage is None:
+        return solution
+    model, old = solution.model, solution.problem
     estimator = replace(old.estimator, nuisance=None)
     if estimator.method != method:
         # Weights stand in for the variance where the model states none.
@@ -57,35 +58,35 @@ def _matching(fit: Fit, method: str) -> Fit:
     problem = problem.fix({name: each for name, each in old.fixed.items() if name in model.names})
     if old.active is not None:
         problem = problem.restrict(old.active)
-    found = fit_problem(problem, {name: fit._values[name] for name in problem.free})
-    found._require_convergence(f"posterior that matches the {method.upper()}")
+    found = solve_series(problem, {name: solution.values[name] for name in problem.free})
+    require_convergence(found, f"posterior that matches the {method.upper()}")
     return found
 
 
-def _refit(fit: Fit, law: Law | str | None) -> Fit:
+def _refit(solution: Solution, law: Law | str | None) -> Solution:
     if not (law is None or isinstance(law, Law | str)):
         raise OptionError(f"law must be a name, 'auto' or a Law, but it is {law!r:.80}.")
-    if fit.law is not None and law in (None, fit.law):
-        return fit
-    if law is None and not fit.model.laws:
+    if solution.law is not None and law in (None, solution.law):
+        return solution
+    if law is None and not solution.model.laws:
         raise OptionError(
-            f"{fit.model.name} lists no law, so it has no exact likelihood. Name one, such as "
+            f"{solution.model.name} lists no law, so it has no exact likelihood. Name one, such as "
             "law='normal' or law='poisson', or use likelihood='quasi'."
         )
 
-    def attempt(each: Law) -> Fit:
-        return refitting.refit_quietly(fit, each, None, None, 500)
+    def attempt(each: Law) -> Solution:
+        return refitting.refit_quietly(solution, each, None, None, 500)
 
     if law == "auto":
-        return law_choice.choose(law_choice.candidates(fit), attempt)
-    chosen = fit.model.law(law)
-    return fit if chosen is fit.law else attempt(chosen)
+        return choice.choose(choice.candidates(solution), attempt)
+    chosen = solution.model.law(law)
+    return solution if chosen is solution.law else attempt(chosen)
 
 
-def _under_law(name: str, fit: Fit) -> LogLikelihood:
-    assert fit.law is not None
-    law, model = fit.law, fit.model
-    past = Likelihood(fit._problem, law).past
+def _under_law(name: str, solution: Solution) -> LogLikelihood:
+    assert solution.law is not None
+    law, model = solution.law, solution.model
+    past = Likelihood(solution.problem, law).past
 
     def logp(trace: Trace) -> Any:
         assert law.logp is not None
@@ -99,7 +100,7 @@ def _under_law(name: str, fit: Fit) -> LogLikelihood:
     def predict(trace: Trace, count: int, rng: Generator) -> Array:
         if law.draw is None:
             raise OptionError(f"The law {law.name!r} has no `draw`, so it cannot predict.")
-        counted, d = fit._problem.used.any(axis=2)[0], past(trace)
+        counted, d = solution.problem.used.any(axis=2)[0], past(trace)
 
         def only(value: Any) -> Any:
             if isinstance(value, list):
@@ -110,17 +111,19 @@ def _under_law(name: str, fit: Fit) -> LogLikelihood:
         drawn = law.draw(Values(p), Past(lambda name, lag: only(d[name][-lag])), rng)
         return moments.stack(present(drawn), count, counted.sum())
 
-    parameters = tuple(each for each in fit._parameters if not each.candidates)
+    parameters = tuple(each for each in solution.parameters if not each.candidates)
     # Where no maximum was found the posterior may still exist, and the chains begin at the start.
-    point = fit._point if fit.converged else fit._start
+    point = solution.point if solution.converged else solution.start
     return LogLikelihood(
         name,
-        fit,
+        solution,
         parameters,
         {each.name: float(point[each.name][0, 0]) for each in parameters},
         (Part(logp, {}),),
         normalised=True,
         predict=predict,
-        spread=lambda: fit._influence.covariance("model")[0],
-        notes=() if fit.converged else (f"No maximum of the {law.name} likelihood was found.",),
+        spread=lambda: solution.precision.covariance("model")[0],
+        notes=()
+        if solution.converged
+        else (f"No maximum of the {law.name} likelihood was found.",),
     )

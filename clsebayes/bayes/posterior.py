@@ -15,9 +15,11 @@ from clsebayes.bayes.default_priors import defaults
 from clsebayes.bayes.priors import Prior
 from clsebayes.bayes.summands import LogLikelihood
 from clsebayes.errors import ModelError, OptionError, check_choice
-from clsebayes.estimation.result import Fit
-from clsebayes.models.laws import Law
-from clsebayes.models.terms import Array
+from clsebayes.estimation.flags import flags_of
+from clsebayes.estimation.solution import Solution
+from clsebayes.fitting.result import Fit, solution_of
+from clsebayes.models.distributions.laws import Law
+from clsebayes.models.evaluation.terms import Array
 
 _FARTHEST = 1e13
 """In standard errors. This far from a bound, draws fall on a grid of a thirtieth of one."""
@@ -27,7 +29,7 @@ _FARTHEST = 1e13
 class Posterior:
     """All that `to_pymc` and `sample` need. `fit` is the user's, and `priors` is in order."""
 
-    fit: Fit
+    solution: Solution
     likelihood: LogLikelihood
     calibration_name: str | None
     calibration: Calibration
@@ -71,17 +73,17 @@ class Posterior:
         return centre, spread[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12))
 
     def _on_bound(self) -> Array:
-        flags = self.likelihood.fit.flags
+        flags = flags_of(self.likelihood.solution)
         return np.array(["bound" in flags.get(name, "") for name in self.names])
 
     def _covariance(self, estimate: Array) -> Array:
         """Return H^-1 where it is known, and a tenth of the estimate as the error elsewhere."""
         guess = np.where(estimate == 0, 0.1, 0.1 * np.abs(estimate))
-        covariance, fit = np.diag(guess**2), self.likelihood.fit
-        if fit.converged:
+        covariance, solution = np.diag(guess**2), self.likelihood.solution
+        if solution.converged:
             spread = self.likelihood.spread()
-            known = np.flatnonzero(fit._influence.determined[0] & (np.diag(spread) > 0))
-            places = [self.names.index(fit._influence.names[index]) for index in known]
+            known = np.flatnonzero(solution.precision.determined[0] & (np.diag(spread) > 0))
+            places = [self.names.index(solution.precision.names[index]) for index in known]
             covariance[np.ix_(places, places)] = spread[np.ix_(known, known)]
         return covariance / self.calibration.power
 
@@ -99,25 +101,24 @@ def specify(
     fit: Any, likelihood: str, calibration: str | None, priors: Any, law: Law | str | None
 ) -> Posterior:
     """Check the arguments that `to_pymc` and `sample` share."""
-    if not isinstance(fit, Fit):
-        raise OptionError(f"A posterior needs what cb.fit returns, but was given {fit!r:.80}.")
+    solution = solution_of(fit, "A posterior")
     if calibration is not None:
         check_choice("calibration", calibration, CALIBRATIONS)
-    built = likelihoods.build(fit, likelihood, law)
+    built = likelihoods.build(solution, likelihood, law)
     for each in built.parameters:
         if each.name in ("chain", "draw") or "/" in each.name or each.name.endswith("__"):
             raise ModelError(f"PyMC and ArviZ cannot call a variable {each.name!r}. Rename it.")
-    given = prior_rules.check(fit.model, priors, built.parameters)
-    chosen = {name: given.get(name, each) for name, each in defaults(fit, built).items()}
+    given = prior_rules.check(solution.model, priors, built.parameters)
+    chosen = {name: given.get(name, each) for name, each in defaults(solution, built).items()}
     calibrated = calibrate(built, calibration)
     notes = [*built.notes, *calibrated.notes, *_held(built)]
-    if fit._second_stage is not None:
+    if solution.second_stage is not None:
         notes.append("The nuisance is sampled with the rest. Pass fit.given_nuisance() to hold it.")
     if unused := [name for name in given if name not in chosen]:
         notes.append(f"Not sampled, so the prior is not used: {', '.join(map(repr, unused))}.")
-    if likelihood == "quasi" and fit._problem.estimator.dispersion is None:
+    if likelihood == "quasi" and solution.problem.estimator.dispersion is None:
         notes.append("The dispersion is plugged in, so the posterior ignores its uncertainty.")
-    posterior = Posterior(fit, built, calibration, calibrated, chosen, tuple(notes))
+    posterior = Posterior(solution, built, calibration, calibrated, chosen, tuple(notes))
     _check_digits(posterior)
     start = posterior.coordinates.constrain(posterior.start[0])
     for name, value in zip(posterior.names, start, strict=True):
@@ -131,8 +132,8 @@ def specify(
 
 def _check_digits(posterior: Posterior) -> None:
     """Refuse a bound so remote that the distance from it, which is sampled, cannot hold theta."""
-    fit, plain = posterior.likelihood.fit, posterior.coordinates
-    errors = fit.se() if fit.converged else {}
+    solution, plain = posterior.likelihood.solution, posterior.coordinates
+    errors = dict(zip(solution.names, solution.standard_errors("model"), strict=True))
     for name, bound in zip(posterior.names, plain.offset, strict=True):
         estimate, error = posterior.likelihood.estimate[name], errors.get(name, np.nan)
         if abs(estimate - bound) > _FARTHEST * error + 100 * abs(estimate) and error > 0:
@@ -145,7 +146,7 @@ def _check_digits(posterior: Posterior) -> None:
 def _held(likelihood: LogLikelihood) -> list[str]:
     notes = []
     for name, values in likelihood.held.items():
-        if name in likelihood.fit._problem.searched:
+        if name in likelihood.solution.problem.searched:
             notes.append(
                 f"{name!r} is held at its estimate, {values[0, 0]:.6g}, because it has no "
                 "derivative. The posterior ignores its uncertainty."

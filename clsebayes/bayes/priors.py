@@ -17,10 +17,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from clsebayes.errors import OptionError, suggestion
-from clsebayes.models.laws import general_laws
+from clsebayes.models.distributions.laws import general_laws
+from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.terms import Array
 
 UNCOMPILED = Mode("py", get_mode("FAST_COMPILE").provided_optimizer)
 """The mode for small graphs that run a few times: plain NumPy, with no C linker to build first."""
@@ -201,7 +201,7 @@ def check(model: Model, priors: Any, others: Sequence[Parameter] = ()) -> dict[s
         raise OptionError(
             f"Give priors by name, as in {{{model.names[0]!r}: pm.Normal.dist(0, 1)}}."
         )
-    laws = (*general_laws(model), *model.laws)
+    laws = (*general_laws(model._structure), *model.laws)
     every = (*(each for law in laws for each in law.parameters), *others, *model.parameters)
     known = {"dispersion": Parameter("dispersion", lower=0)} | {each.name: each for each in every}
     for name in priors:

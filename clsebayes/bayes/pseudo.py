@@ -11,53 +11,53 @@ from clsebayes.bayes.summands import LogLikelihood, Part
 from clsebayes.errors import ModelError, OptionError
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.equations import SCALE, Block, flat
-from clsebayes.estimation.profiles import has_even_errors
-from clsebayes.estimation.result import Fit
-from clsebayes.models import moments
+from clsebayes.estimation.problem import has_even_errors
+from clsebayes.estimation.solution import Solution
+from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.scope import Past, Values
-from clsebayes.models.terms import Array
-from clsebayes.models.trace import Trace
 
 DISPERSION = Parameter("dispersion", lower=0)
 
 
-def pseudo_likelihood(name: str, fit: Fit) -> LogLikelihood:
+def pseudo_likelihood(name: str, solution: Solution) -> LogLikelihood:
     """Return the pseudo-likelihood whose score is the estimating equations of `fit`."""
-    problem, estimator = fit._problem, fit._problem.estimator
-    block = equations.mean_block(problem, fit._point, problem.mean_names)
+    problem, estimator = solution.problem, solution.problem.estimator
+    block = equations.mean_block(problem, solution.point, problem.mean_names)
     efficient = has_even_errors(problem) or estimator.two_step
     known = estimator.dispersion if efficient else None
-    scale = known or _mean_square(fit, block, "residuals")
-    smooth = [each for each in fit._parameters if not each.candidates]
-    estimate = {each.name: fit._values[each.name] for each in smooth}
+    scale = known or _mean_square(solution, block, "residuals")
+    smooth = [each for each in solution.parameters if not each.candidates]
+    estimate = {each.name: solution.values[each.name] for each in smooth}
     sampled = name == "clse" and known is None and not problem.variance_names
 
     notes = []
-    held = {each: fit._point[each] for each in problem.variance_names}
-    if name == "quasi" and quasi.follows_mean(fit):
-        parts = [_wedderburn(fit, scale, held)]
+    held = {each: solution.point[each] for each in problem.variance_names}
+    if name == "quasi" and quasi.follows_mean(solution):
+        parts = [_wedderburn(solution, scale, held)]
     else:
-        parts = [_normal(fit, block.whitener, None if sampled else scale, held)]
-        structure = fit.model._structure
+        parts = [_normal(solution, block.whitener, None if sampled else scale, held)]
+        structure = solution.structure
         if name == "quasi" and structure.in_variance:
             notes.append("The variance is no function of the mean, so it is frozen at the QLE.")
-    if name == "clse" and (not efficient or (fit.model.correlated and not estimator.two_step)):
+    if name == "clse" and (not efficient or (solution.model.correlated and not estimator.two_step)):
         notes.append(
             "The CLSE's weights are not the inverse of the stated variance, so the spread of this "
             "pseudo-posterior is right only after calibration."
         )
     blocks = [(block, scale, len(problem.mean_names))]
     if problem.variance_names:
-        own = (*problem.variance_names, *([SCALE] if SCALE in fit._point else []))
-        second = equations.variance_block(problem, fit._point, own)
-        blocks.append((second, _mean_square(fit, second, "squared residuals"), len(own)))
-        parts.append(_squared_residuals(fit, block, *blocks[1][:2]))
-    if sampled or SCALE in fit._point:
-        if DISPERSION.name in fit.model.names:
+        own = (*problem.variance_names, *([SCALE] if SCALE in solution.point else []))
+        second = equations.variance_block(problem, solution.point, own)
+        blocks.append((second, _mean_square(solution, second, "squared residuals"), len(own)))
+        parts.append(_squared_residuals(solution, block, *blocks[1][:2]))
+    if sampled or SCALE in solution.point:
+        if DISPERSION.name in solution.model.names:
             raise ModelError("The posterior calls phi 'dispersion'. Rename the model's parameter.")
         smooth.append(DISPERSION)
-        estimate[DISPERSION.name] = scale if sampled else fit._values[SCALE]
+        estimate[DISPERSION.name] = scale if sampled else solution.values[SCALE]
 
     def predict(trace: Trace, count: int, rng: Generator) -> Array:
         mean = moments.stack(trace.means(), count, len(problem.terms))
@@ -65,26 +65,26 @@ def pseudo_likelihood(name: str, fit: Fit) -> LogLikelihood:
         free = DISPERSION.name in estimate and (sampled or estimator.by_variance)
         size = np.sqrt(trace.p.dispersion[..., None] if free else scale)
         drawn = mean + size * whitening.apply(root, rng.standard_normal(mean.shape))
-        return np.where(fit._problem.used, drawn, mean)[:, fit._problem.used.any(axis=2)[0]]
+        return np.where(solution.problem.used, drawn, mean)[:, solution.problem.used.any(axis=2)[0]]
 
     return LogLikelihood(
         name,
-        fit,
+        solution,
         tuple(smooth),
         estimate,
         tuple(parts),
         normalised=name == "clse" and not problem.variance_names,
         predict=predict,
-        spread=lambda: _inverse_information(blocks, len(fit._influence.names)),
+        spread=lambda: _inverse_information(blocks, len(solution.precision.names)),
         notes=tuple(notes),
     )
 
 
-def _mean_square(fit: Fit, block: Block, what: str) -> float:
+def _mean_square(solution: Solution, block: Block, what: str) -> float:
     """Return the scale of a block's weighted residuals, on n - p degrees of freedom."""
-    white = np.where(fit._problem.used, whitening.apply(block.whitener, block.residual), 0.0)
-    size = np.where(fit._problem.used, whitening.apply(block.whitener, block.size), 0.0)
-    spare = fit._problem.used.sum() - len(fit._influence.names)
+    white = np.where(solution.problem.used, whitening.apply(block.whitener, block.residual), 0.0)
+    size = np.where(solution.problem.used, whitening.apply(block.whitener, block.size), 0.0)
+    spare = solution.problem.used.sum() - len(solution.precision.names)
     if spare < 1 or not np.abs(white).max() > 1e-14 * np.abs(size).max():
         raise OptionError(
             f"There can be no posterior: the {what} are fitted exactly, so nothing sets its width. "
@@ -105,14 +105,16 @@ def _inverse_information(blocks: Sequence[tuple[Block, float, int]], size: int) 
     return inverse[:size, :size]
 
 
-def _suffix(fit: Fit, *indices: int) -> str:
-    several = len(fit.model.response) > 1
-    return "".join(f"_{fit.model.response[index]}" for index in indices if several)
+def _suffix(solution: Solution, *indices: int) -> str:
+    several = len(solution.model.response) > 1
+    return "".join(f"_{solution.model.response[index]}" for index in indices if several)
 
 
-def _normal(fit: Fit, whitener: Array, scale: float | None, held: Mapping[str, Array]) -> Part:
+def _normal(
+    solution: Solution, whitener: Array, scale: float | None, held: Mapping[str, Array]
+) -> Part:
     """Return Normal(g_k, phi (W^T W)^-1) for a fixed W. With no `scale`, phi is a parameter."""
-    active = fit._problem.used
+    active = solution.problem.used
     full = whitener.ndim == 4
     whitener = np.broadcast_to(whitener, active.shape + active.shape[2:] * full)
     whitener = whitener / np.sqrt(scale or 1.0)
@@ -122,14 +124,14 @@ def _normal(fit: Fit, whitener: Array, scale: float | None, held: Mapping[str, A
         constants["<responses>"] = 1.0 * active.sum(axis=2)
     rows = []
     for i in range(active.shape[2]):
-        row = {j: f"<whitener{_suffix(fit, i, j)}>" for j in (range(i + 1) if full else [i])}
+        row = {j: f"<whitener{_suffix(solution, i, j)}>" for j in (range(i + 1) if full else [i])}
         for j, key in row.items():
             entry = whitener[..., i, j] if full else whitener[..., i]
             constants[key] = np.where(active[..., i] & active[..., j], entry, 0.0)
         rows.append(row)
 
     def logp(trace: Trace) -> Any:
-        p, errors = trace.p, [trace.read(name, 0) for name in fit.model._structure.errors]
+        p, errors = trace.p, [trace.read(name, 0) for name in solution.structure.errors]
         squares = sum(np.square(sum(p[key] * errors[j] for j, key in row.items())) for row in rows)
         if scale is None:
             squares = squares / p.dispersion + p["<responses>"] * np.log(p.dispersion)
@@ -138,10 +140,10 @@ def _normal(fit: Fit, whitener: Array, scale: float | None, held: Mapping[str, A
     return Part(logp, {**held, **constants})
 
 
-def _wedderburn(fit: Fit, scale: float, held: Mapping[str, Array]) -> Part:
-    active = fit._problem.used
-    integrals = [quasi.integral(fit, i, active[..., i]) for i in range(active.shape[2])]
-    keys = [{name: f"<{name}{_suffix(fit, i)}>" for name in (*each.constants, "share")}
+def _wedderburn(solution: Solution, scale: float, held: Mapping[str, Array]) -> Part:
+    active = solution.problem.used
+    integrals = [quasi.integral(solution, i, active[..., i]) for i in range(active.shape[2])]
+    keys = [{name: f"<{name}{_suffix(solution, i)}>" for name in (*each.constants, "share")}
             for i, each in enumerate(integrals)]  # fmt: skip
     constants = {
         keys[i][name]: values
@@ -156,7 +158,7 @@ def _wedderburn(fit: Fit, scale: float, held: Mapping[str, Array]) -> Part:
             step = np.where(c.share > 0, step, 0.0)
 
         def variance(mean: Any) -> Any:
-            value = quasi.variance_at(fit.model, trace.p, Past(trace.read), index, mean)
+            value = quasi.variance_at(solution.model, trace.p, Past(trace.read), index, mean)
             return np.where(c.share > 0, value, 1.0) if len(integrals) > 1 else value
 
         error = trace.responses[index] - c.reference
@@ -165,18 +167,18 @@ def _wedderburn(fit: Fit, scale: float, held: Mapping[str, Array]) -> Part:
     return Part(lambda trace: sum(one(trace, i) for i in range(len(keys))), {**held, **constants})
 
 
-def _squared_residuals(fit: Fit, first: Block, second: Block, scale: float) -> Part:
+def _squared_residuals(solution: Solution, first: Block, second: Block, scale: float) -> Part:
     """Return the pseudo-likelihood of section 7, with the mean held at its estimate.
 
     For the QLE it is the quasi-likelihood of the squared residuals under V = mean^2. For the CLSE
     it is normal, with the squares of the CLSE's weights.
     """
-    problem, active = fit._problem, fit._problem.used
+    problem, active = solution.problem, solution.problem.used
     relative = problem.estimator.by_variance and problem.whitener is None
     weights = np.where(active, 1.0 if relative else second.whitener**2, 0.0) / scale
-    keys = [(f"<square{_suffix(fit, i)}>", f"<square_weight{_suffix(fit, i)}>")
+    keys = [(f"<square{_suffix(solution, i)}>", f"<square_weight{_suffix(solution, i)}>")
             for i in range(active.shape[2])]  # fmt: skip
-    held = {name: fit._point[name] for name in problem.mean_names}
+    held = {name: solution.point[name] for name in problem.mean_names}
     for i, (square, weight) in enumerate(keys):
         held |= {square: first.residual[..., i] ** 2, weight: weights[..., i]}
 

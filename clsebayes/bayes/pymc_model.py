@@ -12,12 +12,12 @@ from pymc.logprob.transforms import Transform
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.posterior import Posterior, specify
 from clsebayes.bayes.priors import Prior
-from clsebayes.bayes.symbols import Symbol, flatten, without_replicates
 from clsebayes.bayes.tensors import translate
 from clsebayes.errors import OptionError
-from clsebayes.estimation.result import Fit
-from clsebayes.models.laws import Law
-from clsebayes.models.terms import Array
+from clsebayes.fitting.result import Fit
+from clsebayes.models.distributions.laws import Law
+from clsebayes.models.evaluation.symbols import Symbol, flatten, without_replicates
+from clsebayes.models.evaluation.terms import Array
 
 
 class Origin(NamedTuple):
@@ -95,7 +95,7 @@ def to_pymc(
     # The spread of each parameter given the others, so that jitter stays on a narrow ridge.
     scales = 1 / np.linalg.norm(np.linalg.inv(root), axis=0)
     start = posterior.coordinates.constrain(centre)
-    terms = posterior.likelihood.fit._problem.terms
+    terms = posterior.likelihood.solution.problem.terms
     labels = term_labels(terms.observations.labels[terms.rows])
     with pm.Model(coords={dimension: labels}, model=None) as model:
         inputs = {name: _container(name, values, dimension) for name, values in data.items()}

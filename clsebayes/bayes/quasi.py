@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from clsebayes.bayes.symbols import CONSTANT, Powers, Symbol, ancestry, powers
-from clsebayes.estimation.result import Fit
+from clsebayes.estimation.solution import Solution
+from clsebayes.models.evaluation.scope import Past, Values, present
+from clsebayes.models.evaluation.symbols import CONSTANT, Powers, Symbol, ancestry, powers
+from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
-from clsebayes.models.scope import Past, Values, present
-from clsebayes.models.terms import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _ROUNDING = 1e-9
@@ -35,9 +35,9 @@ def variance_at(model: Model, p: Values, d: Past, index: int, mean: Any) -> Any:
     return variance[index] if isinstance(variance, list) else variance
 
 
-def follows_mean(fit: Fit) -> bool:
+def follows_mean(solution: Solution) -> bool:
     """Say whether the mean's parameters enter each variance only through that response's mean."""
-    model, moving = fit.model, set(fit._problem.mean_names)
+    model, moving = solution.model, set(solution.problem.mean_names)
     structure = model._structure
     reads = structure.reads["variance"]
     means = {(name, 0): Symbol("input") for name in structure.means}
@@ -47,7 +47,7 @@ def follows_mean(fit: Fit) -> bool:
         source = structure.defined_by.get(name)
         if source and structure.parameters_behind(structure.reads[source]) & moving:
             return False
-    trace = fit._trace()
+    trace = solution.trace()
     past = Past(lambda *key: means[key] if key in means else trace.read(*key))
     variances = present(structure.equations["variance"](trace.p, past))
     for index, own in enumerate(means.values()):
@@ -58,20 +58,23 @@ def follows_mean(fit: Fit) -> bool:
     return any(key in means for key in reads.series)
 
 
-def integral(fit: Fit, index: int, active: Array) -> Integral:
+def integral(solution: Solution, index: int, active: Array) -> Integral:
     """Choose the closed form that suits the variance of one response, or else quadrature."""
-    trace = fit._trace()
+    trace = solution.trace()
     fitted, step = trace.means()[index], Symbol("input")
 
     def expanded(mean: Symbol) -> Powers:
-        return powers(variance_at(fit.model, trace.p, Past(trace.read), index, mean), [step]) or {}
+        return (
+            powers(variance_at(solution.model, trace.p, Past(trace.read), index, mean), [step])
+            or {}
+        )
 
     def usable(values: Any) -> Array:
         return np.where(active, values, 1.0)
 
     about_zero, about_fit = expanded(step), expanded(fitted + step)
     degrees = [degree for _, degree in about_zero]
-    variance = usable(variance_at(fit.model, trace.p, Past(trace.read), index, fitted))
+    variance = usable(variance_at(solution.model, trace.p, Past(trace.read), index, fitted))
     constants = {"reference": usable(fitted), "precision": 1 / variance}
     if degrees == [2] and np.all(constants["reference"] != 0):
         return Integral(_square, constants)

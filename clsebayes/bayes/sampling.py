@@ -10,18 +10,18 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from clsebayes import __version__
 from clsebayes.bayes import chains as runner
 from clsebayes.bayes import charts, extended
 from clsebayes.bayes import groups as grouping
 from clsebayes.bayes.diagnostics import diagnose
 from clsebayes.bayes.posterior import Posterior, specify
+from clsebayes.diagnostics.optima import other_optima, sentences
 from clsebayes.errors import ClseBayesWarning, OptionError, check_choice
-from clsebayes.estimation.result import Fit
-from clsebayes.estimation.rivals import sentences
+from clsebayes.fitting.result import Fit
 from clsebayes.limits import LEAST_SAMPLING
-from clsebayes.models.laws import Law
+from clsebayes.models.distributions.laws import Law
 from clsebayes.seeds import whole_seed
+from clsebayes.version import __version__
 
 _WHITENED_TUNING = 200
 _PLAIN_TUNING = 1000
@@ -122,7 +122,7 @@ def sample(
 
     found["sample_stats"] = grouping.by_draw(dict(run.statistics))
     tree = xr.DataTree.from_dict(found)
-    doubts = sentences(posterior.likelihood.fit.rivals()) if rivals else []
+    doubts = sentences(other_optima(posterior.likelihood.solution)) if rivals else []
     if reason := diagnose(tree, checked).reason:
         doubts.insert(
             0,
@@ -181,10 +181,10 @@ def _attributes(
     posterior: Posterior, run: runner.Chains, doubts: list[str], variables: list[str]
 ) -> dict[str, Any]:
     """Return what made the result, as text and numbers. A list has an item on each line."""
-    law, settings = posterior.likelihood.fit.law, run.settings
+    law, settings = posterior.likelihood.solution.law, run.settings
     priors = {name: each.text for name, each in posterior.priors.items()}
     return {
-        "model": posterior.fit.model.name,
+        "model": posterior.solution.model.name,
         "likelihood": posterior.likelihood.name,
         "law": law.name if law else "none",
         "calibration": posterior.calibration_name or "none",

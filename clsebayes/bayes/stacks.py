@@ -12,7 +12,7 @@ from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.graph.op import Op
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
-from clsebayes.models.terms import Array
+from clsebayes.models.evaluation.terms import Array
 
 POSITION = "z"
 """The name of the one variable that the samplers see."""

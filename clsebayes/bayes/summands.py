@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from clsebayes.bayes.symbols import Symbol, SymbolicHistory, select
 from clsebayes.errors import ModelError
-from clsebayes.estimation.result import Fit
-from clsebayes.models import moments
+from clsebayes.estimation.solution import Solution
+from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.scope import Past, present
+from clsebayes.models.evaluation.symbols import Symbol, SymbolicHistory, select
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.scope import Past, present
-from clsebayes.models.terms import Array
-from clsebayes.models.trace import Trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +44,11 @@ class LogLikelihood:
     predict
         Draws each response given the observed past, on (replicate, term, response).
     spread
-        Gives H^-1, the covariance that the curvature implies, for ``fit._influence.names``.
+        Gives H^-1, the covariance that the curvature implies, for ``fit.precision.names``.
     """
 
     name: str
-    fit: Fit
+    solution: Solution
     parameters: tuple[Parameter, ...]
     estimate: Mapping[str, float]
     parts: tuple[Part, ...]
@@ -60,17 +60,19 @@ class LogLikelihood:
     @property
     def held(self) -> dict[str, Array]:
         """The parameters that the fit held or searched for."""
-        problem = self.fit._problem
-        return {**problem.fixed, **{name: self.fit._point[name] for name in problem.searched}}
+        problem = self.solution.problem
+        return {**problem.fixed, **{name: self.solution.point[name] for name in problem.searched}}
 
     @property
     def counted(self) -> Array:
         """The positions of the terms that count."""
-        return np.flatnonzero(self.fit._problem.used.any(axis=2))
+        return np.flatnonzero(self.solution.problem.used.any(axis=2))
 
     def trace(self, values: Mapping[str, Any]) -> Trace:
         """Return the model's series at `values`, of shape (replicate, 1)."""
-        return moments.trace(self.fit.model, self.fit._problem.terms, {**self.held, **values})
+        return moments.trace(
+            self.solution.structure, self.solution.problem.terms, {**self.held, **values}
+        )
 
     @np.errstate(all="ignore")
     def pointwise(self, values: Mapping[str, Any]) -> Array:
@@ -81,7 +83,7 @@ class LogLikelihood:
     @np.errstate(all="ignore")
     def record(self, datum: Callable[[str, Array], Any] = lambda name, values: values) -> Symbol:
         """Return `pointwise` as a symbol. `datum` may put a symbol in place of each named array."""
-        model, terms = self.fit.model, self.fit._problem.terms
+        model, terms = self.solution.model, self.solution.problem.terms
         inputs = {
             (name, lag): datum(f"{name}_lag{lag}" if lag else name, each)
             for (name, lag), each in terms.inputs.items()
@@ -99,7 +101,9 @@ class LogLikelihood:
                 for name, each in part.held.items()
             }
             history = SymbolicHistory(terms.run)
-            summands.append(part.logp(Trace(model, values | held, inputs, responses, history)))
+            summands.append(
+                part.logp(Trace(model._structure, values | held, inputs, responses, history))
+            )
         total = sum(summands[1:], summands[0])
         if not isinstance(total, Symbol):
             raise ModelError("The likelihood depends on no parameter, so there is no posterior.")

@@ -10,8 +10,8 @@ from pytensor.gradient import disconnected_grad
 from scipy import special
 
 from clsebayes.bayes.recurrence import Recurrence, shift
-from clsebayes.bayes.symbols import Instruction, Reference
-from clsebayes.models.dual import STEPWISE
+from clsebayes.models.evaluation.dual import STEPWISE
+from clsebayes.models.evaluation.symbols import Instruction, Reference
 
 
 def _power(base: Any, exponent: Any) -> Any:

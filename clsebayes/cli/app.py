@@ -10,7 +10,6 @@ from typing import Any
 
 import click
 
-from clsebayes import __version__
 from clsebayes.cli import BAD_INPUT, INTERRUPTED, terminal
 from clsebayes.cli.commands import command
 from clsebayes.cli.compare import compare
@@ -20,6 +19,7 @@ from clsebayes.cli.qpcr import qpcr
 from clsebayes.cli.simulate import simulate
 from clsebayes.cli.study import study
 from clsebayes.errors import ClseBayesError, ClseBayesWarning
+from clsebayes.version import __version__
 
 
 def _guarded(work: Callable[[], None]) -> None:

@@ -19,7 +19,7 @@ from clsebayes.cli.options import (
     pairs,
 )
 from clsebayes.errors import ClseBayesWarning, OptionError
-from clsebayes.progress import progress_bar
+from clsebayes.reporting.progress import progress_bar
 
 if TYPE_CHECKING:
     from clsebayes.comparison.result import Comparison
@@ -76,8 +76,8 @@ def compare(
     clsebayes compare counts.csv --model galton-watson --response count --out results
     """
     from clsebayes.comparison.methods import OK
-    from clsebayes.comparison.output import check_output
     from clsebayes.comparison.runner import collected_warnings
+    from clsebayes.reporting.output import check_output
 
     if out is not None:
         check_output(out, (PLOT, REPORT, TABLE, SAVED), [file])
@@ -135,9 +135,9 @@ def _example(statement: ModelOptions) -> tuple[Any, dict[str, str]]:
 def _write(result: "Comparison", out: Path) -> None:
     import matplotlib
 
-    from clsebayes.comparison.output import write_bytes
-    from clsebayes.comparison.pages import as_png
     from clsebayes.comparison.report import MOST_DRAWN
+    from clsebayes.reporting.output import write_bytes
+    from clsebayes.reporting.pages import as_png
 
     matplotlib.use("Agg")
     result.save(out / SAVED)

@@ -19,12 +19,12 @@ from clsebayes.cli.options import (
     Text,
 )
 from clsebayes.errors import ClseBayesWarning, OptionError, check_prob
-from clsebayes.progress import progress_bar
+from clsebayes.reporting.progress import progress_bar
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from clsebayes.estimation.result import Fit
+    from clsebayes.fitting.result import Fit
     from clsebayes.models.model import Model
 
 
@@ -113,9 +113,9 @@ def fit(
 
 def _law_parameters(model: "Model", law: Text) -> set[str]:
     """Return the names of the law's own parameters, or of all laws that "auto" may choose."""
-    from clsebayes.models.laws import general_laws
+    from clsebayes.models.distributions.laws import general_laws
 
-    laws = (model.laws or general_laws(model)) if law == "auto" else (model.law(law),)
+    laws = (model.laws or general_laws(model._structure)) if law == "auto" else (model.law(law),)
     return {parameter.name for each in laws for parameter in each.parameters}
 
 

@@ -6,7 +6,7 @@ from clsebayes.cli import terminal
 from clsebayes.cli.commands import argument
 
 if TYPE_CHECKING:
-    from clsebayes.estimation.summary import Summary
+    from clsebayes.reporting.summary import Summary
 
 
 def models(
@@ -29,8 +29,8 @@ def _describe(name: str) -> "Summary":
 
     import pandas as pd
 
-    from clsebayes.estimation.summary import Summary
     from clsebayes.models import catalogue
+    from clsebayes.reporting.summary import Summary
 
     key, call = catalogue.find(name)
     entry, model = catalogue.CATALOGUE[key], catalogue.build(name)
@@ -54,6 +54,6 @@ def _describe(name: str) -> "Summary":
         "Arguments": arguments and f"{key}({', '.join(arguments)})",
         "Example": "" if call.arguments or call.options else f"clsebayes compare --model {key}",
     }
-    notes = tuple(f"{method}: {text}" for method, text in model._cautions.items())
+    notes = tuple(f"{method}: {text}" for method, text in model._traits.cautions.items())
     shown = {label: str(text) for label, text in facts.items() if text}
     return Summary(f"{model.name}: {entry.about}", table, shown, notes)

@@ -272,6 +272,6 @@ class ReaderOptions:
 
     def read(self, file: str) -> "pd.DataFrame":
         """Return the table in `file`, or on standard input if that is "-"."""
-        from clsebayes.data.reading import read_table
+        from clsebayes.data.files.reading import read_table
 
         return read_table(file, **self.arguments())

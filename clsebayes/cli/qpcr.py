@@ -9,7 +9,7 @@ from clsebayes.cli import NO_RESULT, terminal
 from clsebayes.cli.commands import argument, option
 from clsebayes.cli.options import READER, Prob, ReaderOptions, Text, Texts, number, numbers
 from clsebayes.errors import OptionError
-from clsebayes.progress import progress_bar
+from clsebayes.reporting.progress import progress_bar
 
 METHOD, AMOUNTS = "Method", "Copies and ratios"
 _RANGE = re.compile(r"\s*(\d+)\s*(?::|-|,|\.\.)\s*(\d+)\s*")
@@ -58,9 +58,9 @@ def qpcr(
 
     clsebayes qpcr curves.csv --wells layout.csv --control untreated --out results
     """
-    from clsebayes.comparison.output import check_output
     from clsebayes.qpcr import quantify, read_curves
     from clsebayes.qpcr.report import FILES
+    from clsebayes.reporting.output import check_output
 
     if normalize_to and control is None:
         raise OptionError("--normalize-to divides ratios, so it needs --control too.")

@@ -16,7 +16,7 @@ from clsebayes.cli.options import (
     numbers,
     pairs,
 )
-from clsebayes.progress import progress_bar
+from clsebayes.reporting.progress import progress_bar
 
 
 def simulate(
@@ -50,8 +50,8 @@ def simulate(
     """
     import pandas as pd
 
-    from clsebayes.comparison import output
     from clsebayes.models import catalogue
+    from clsebayes.reporting import output
     from clsebayes.seeds import whole_seed
 
     out = None if str(out) == "-" else out
@@ -87,7 +87,7 @@ def simulate(
 
 def _columns(table: Any, names: tuple[str, ...]) -> dict[str, Any]:
     """Return the named columns in the order of the rows, and tell how they were read."""
-    from clsebayes.data.intake import STEP, as_observations
+    from clsebayes.data.series.intake import STEP, as_observations
 
     wanted = [name for name in names if name != STEP or name in table]
     found = as_observations(table, responses=(), covariates=wanted, ordered=False)

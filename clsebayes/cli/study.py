@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from clsebayes.cli import NO_RESULT, terminal
 from clsebayes.cli.commands import argument, option
 from clsebayes.cli.options import Seed, Text
-from clsebayes.text import printable
+from clsebayes.reporting.text import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +40,7 @@ def study(
 
     clsebayes study study.toml --out results
     """
-    from clsebayes.comparison import output
+    from clsebayes.reporting import output
     from clsebayes.studies import store
     from clsebayes.studies.files import read_study
     from clsebayes.studies.running import run_study

@@ -3,7 +3,7 @@
 import re
 import sys
 
-from clsebayes.text import printable
+from clsebayes.reporting.text import printable
 
 _BOTH_SPELLINGS = re.compile(r"""\b\w+=(?:"\w+"|\w+)? / (?=--)""")
 _KEYWORD = re.compile(r"\b(cov|method|kind|law)='([\w+-]+)'|\b(fixed|divisor|instrument)s?=(?!\S)")

@@ -7,7 +7,7 @@ import xarray as xr
 
 from clsebayes.comparison.methods import OK, UNSOUND, Method, parse_method
 from clsebayes.comparison.pairs import as_interval
-from clsebayes.figures import COLOURS
+from clsebayes.reporting.figures import COLOURS
 
 BLUE, RED, GREEN, PINK, AMBER, SKY, GREY, BLACK = COLOURS
 

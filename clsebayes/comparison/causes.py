@@ -18,11 +18,13 @@ from scipy import special
 from clsebayes.comparison.methods import OK, Method
 from clsebayes.comparison.pairs import WIDTH, Gap, Interval, measure
 from clsebayes.comparison.runner import Outcome, Runner
-from clsebayes.estimation import findings, residuals
-from clsebayes.estimation.conditions import Conditions
-from clsebayes.estimation.intervals import critical_value
-from clsebayes.estimation.result import Fit
-from clsebayes.estimation.summary import Summary
+from clsebayes.diagnostics.conditions import Conditions
+from clsebayes.estimation import residuals
+from clsebayes.estimation.flags import ON_LOWER, ON_UPPER, SEARCHED, UNDETERMINED
+from clsebayes.estimation.solution import Solution
+from clsebayes.fitting.result import solution_of
+from clsebayes.inference.wald import critical_value
+from clsebayes.reporting.summary import Summary
 
 LEVEL = 0.01
 """A test must reject at this level before a cause is blamed."""
@@ -34,7 +36,7 @@ _PART = 0.6  # the size from which a measurement can account for a disagreement
 _LOPSIDED = 1.2  # the ratio of an interval's two arms
 _FAR = 3.0  # the ratio of an interval's width to Wald's
 _FEWEST_TERMS = 4
-_BOUNDS = (findings.ON_LOWER, findings.ON_UPPER)
+_BOUNDS = (ON_LOWER, ON_UPPER)
 
 
 class Link(NamedTuple):
@@ -76,8 +78,8 @@ class Case:
             self._anchors[method] = self.runner.run(method)
         return self.outcomes.get(method) or self._anchors[method]
 
-    def fit(self, method: Method) -> Fit:
-        return self.runner.fit(method.estimator)
+    def solution(self, method: Method) -> Solution:
+        return solution_of(self.runner.fit(method.estimator))
 
     def interval(self, method: Method, name: str) -> Interval:
         found = self.outcome(method)
@@ -158,23 +160,25 @@ def _cause(case: Case, method: Method, name: str) -> tuple[str, str]:
     return _of_estimator(case, method, name)
 
 
-def _effective_terms(fit: Fit, name: str) -> float:
-    known = dict(zip(fit._influence.names, fit._influence.effective_terms()[0], strict=True))
-    return float(known[name]) if np.isfinite(known.get(name, np.nan)) else float(fit.nobs)
+def _effective_terms(solution: Solution, name: str) -> float:
+    known = dict(
+        zip(solution.precision.names, solution.precision.effective_terms()[0], strict=True)
+    )
+    return float(known[name]) if np.isfinite(known.get(name, np.nan)) else float(solution.nobs)
 
 
 @np.errstate(all="ignore")
-def variance_test(fit: Fit, name: str) -> tuple[float, float]:
+def variance_test(solution: Solution, name: str) -> tuple[float, float]:
     """Return the robust standard error over the model's, and its two-sided p-value.
 
     The squared ratio is a weighted mean of squared standardised scores. With n effective terms of
     kurtosis k it is close to chi-squared over its degrees of freedom, 2 n / (k - 1).
     """
-    at, terms = fit.names.index(name), _effective_terms(fit, name)
-    ratio = float(fit._standard_errors("hc2")[at] / fit._standard_errors("model")[at])
-    scores = residuals.standardised(fit)
+    at, terms = solution.names.index(name), _effective_terms(solution, name)
+    ratio = float(solution.standard_errors("hc2")[at] / solution.standard_errors("model")[at])
+    scores = residuals.standardised(solution)
     scores = scores[np.isfinite(scores)]
-    if name in fit._problem.variance_names:
+    if name in solution.problem.variance_names:
         scores = scores**2 - np.mean(scores**2)
     degrees = 2 * terms / max(np.mean(scores**4) / np.mean(scores**2) ** 2 - 1, 2.0)
     if terms < _FEWEST_TERMS:
@@ -189,7 +193,7 @@ def _wrong_variance(case: Case, method: Method, name: str) -> str:
     The stated variance is tested on the main fit, whose residuals no poor weighting distorts.
     """
     tested = method if method.estimator == "mle" else case.root
-    ratio, p_value = variance_test(case.fit(tested), name)
+    ratio, p_value = variance_test(case.solution(tested), name)
     if p_value < LEVEL / len(case.runner.names):
         size = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
         return f"The residuals give {ratio:.2g} times the standard error that it implies ({size})."
@@ -199,17 +203,17 @@ def _wrong_variance(case: Case, method: Method, name: str) -> str:
 
 
 def _of_covariance(case: Case, method: Method, name: str) -> tuple[str, str]:
-    fit = case.fit(method)
-    owner = f"variance of the law {fit.law.name!r}" if fit.law else "stated variance"
+    solution = case.solution(method)
+    owner = f"variance of the law {solution.law.name!r}" if solution.law else "stated variance"
     if evidence := _wrong_variance(case, method, name):
         return "variance", f"The {owner} does not fit the data. {evidence}"
-    ratio, p_value = variance_test(fit if fit.law else case.fit(case.root), name)
+    ratio, p_value = variance_test(solution if solution.law else case.solution(case.root), name)
     if ratio > 1 and p_value < _DOUBT / len(case.runner.names):
         return "doubtful variance", (
             f"The residuals give {ratio:.2g} times the standard error that the {owner} implies "
             f"(p = {p_value:.2g}), which suggests a fault but does not show one."
         )
-    terms = _effective_terms(fit, name)
+    terms = _effective_terms(solution, name)
     chance = f"A robust error from {terms:,.0f} effective terms can be that far off by chance."
     return "noise", chance
 
@@ -225,7 +229,7 @@ def _of_estimator(case: Case, method: Method, name: str) -> tuple[str, str]:
     distance = apart / np.fmax.reduce(errors)
     if distance > 3:
         return "misfit", f"That is {distance:.1f} times the largest error of either."
-    law, robust = case.fit(method).law, Method(method.base, "robust")
+    law, robust = case.solution(method).law, Method(method.base, "robust")
     if law and case.gap(robust, method, name).size > _PART:
         found = _of_covariance(case, method, name)
         if found[0] in OF_VARIANCE:
@@ -244,7 +248,7 @@ def _of_flag(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     if flag in _BOUNDS:
         place = flag.replace("on", "on its", 1)
         return "bound", f"The {method.estimator} estimate of {name!r} is {place}."
-    if flag == findings.SEARCHED:
+    if flag == SEARCHED:
         return "threshold", f"{name!r} is searched over the observed values."
     if flag:
         return "weak information", f"The {method.estimator} fit leaves {name!r} {flag}."
@@ -266,7 +270,7 @@ def _of_shape(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     if found := _of_flag(case, method, name) or _of_reach(case, method, name):
         return found
     own, wald = case.interval(method, name), case.interval(case.parent(method), name)
-    parameter = next(each for each in case.fit(method)._parameters if each.name == name)
+    parameter = next(each for each in case.solution(method).parameters if each.name == name)
     arms = sorted([own.upper - own.estimate, own.estimate - own.lower])
     bound = min(parameter.lower, parameter.upper, key=lambda each: abs(each - wald.estimate))
     room = abs(bound - wald.estimate) / wald.se
@@ -285,7 +289,7 @@ def _of_shape(case: Case, method: Method, name: str) -> tuple[str, str] | None:
 def _of_resampling(case: Case, method: Method, name: str) -> tuple[str, str]:
     if method.kind == "profile":
         return "skewness", "The criterion is not quadratic within the interval."
-    terms = _effective_terms(case.fit(method), name)
+    terms = _effective_terms(case.solution(method), name)
     return "skewness", f"With {terms:,.0f} effective terms the resampled t statistic is not normal."
 
 
@@ -303,9 +307,9 @@ def _of_prior(case: Case, method: Method, name: str) -> tuple[str, str] | None:
 
 def _wrong_weights(case: Case, name: str) -> str:
     """Return evidence that the CLSE's weights, read as inverse variances, misstate its spread."""
-    fit = case.fit(Method("clse"))
-    estimator = fit._problem.estimator
-    if estimator.by_variance or estimator.two_step or fit.model.variance is None:
+    solution = case.solution(Method("clse"))
+    estimator = solution.problem.estimator
+    if estimator.by_variance or estimator.two_step or solution.model.variance is None:
         return ""
     widths = case.gap(Method("bayes-clse"), Method("clse"), name).width_ratio
     if abs(np.log(widths)) < _PART * np.log(WIDTH):
@@ -314,8 +318,8 @@ def _wrong_weights(case: Case, name: str) -> str:
 
 
 def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
-    fit, parent = case.fit(method), case.parent(method)
-    irregular = case.flag(method, name) in (findings.UNDETERMINED, findings.SEARCHED)
+    solution, parent = case.solution(method), case.parent(method)
+    irregular = case.flag(method, name) in (UNDETERMINED, SEARCHED)
     if irregular and (found := _of_flag(case, method, name)):
         return found
     if method == Method("bayes-clse") and (evidence := _wrong_weights(case, name)):
@@ -326,7 +330,7 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
             return found
     if found := _of_prior(case, method, name):
         return found
-    if fit._second_stage is not None:
+    if solution.second_stage is not None:
         stages = "The estimator takes it in a first stage, and the posterior with the rest."
         return "nuisance", stages
     if method.likelihood == "gaussian" and (evidence := _wrong_variance(case, parent, name)):
@@ -335,20 +339,22 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
             f"when that is wrong. {evidence}"
         )
     wald, prob = case.interval(parent, name), case.runner.settings.prob
-    error = fit._standard_errors("hc3" if method.robust else "model")[fit.names.index(name)]
+    error = solution.standard_errors("hc3" if method.robust else "model")[
+        solution.names.index(name)
+    ]
     half = critical_value(prob, np.inf) * error
     plain = Interval(wald.estimate, error, wald.estimate - half, wald.estimate + half)
     matches = measure(case.interval(method, name), plain, prob).size < _PART
     if matches and not case.flag(method, name):
         return "few terms", (
-            f"With {_effective_terms(fit, name):,.0f} effective terms, {parent.name} allows for "
-            "the error in its own variance, which the posterior takes as known."
+            f"With {_effective_terms(solution, name):,.0f} effective terms, {parent.name} allows "
+            "for the error in its own variance, which the posterior takes as known."
         )
     if found := _of_shape(case, method, name):
         return found
-    if method.option == "magnitude" and len(fit.names) > 1:
+    if method.option == "magnitude" and len(solution.names) > 1:
         return "magnitude", "This calibration scales the spread of every parameter alike."
-    if method.likelihood == "gaussian" and fit.model.variance is not None:
+    if method.likelihood == "gaussian" and solution.model.variance is not None:
         return "efficiency", "The Gaussian likelihood also learns from the stated variance."
     for other in case.runner.names:
         found = _of_prior(case, method, other) or _of_shape(case, method, other)

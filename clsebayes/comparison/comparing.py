@@ -22,13 +22,17 @@ from clsebayes.comparison.result import Comparison
 from clsebayes.comparison.runner import Outcome, Runner, Settings, collected_warnings
 from clsebayes.comparison.selection import by_method
 from clsebayes.comparison.verdict import judge, listed
+from clsebayes.diagnostics import conditions
+from clsebayes.diagnostics import plots as fit_plots
+from clsebayes.diagnostics.checks import check
+from clsebayes.diagnostics.optima import other_optima
 from clsebayes.errors import ClseBayesError, ClseBayesWarning, check_choice
-from clsebayes.estimation import conditions, residuals
-from clsebayes.estimation.bootstrap import check_replicates
 from clsebayes.estimation.estimator import choose_estimator
-from clsebayes.estimation.fitting import fit
-from clsebayes.estimation.result import Fit
-from clsebayes.models.laws import Law
+from clsebayes.estimation.solution import Solution
+from clsebayes.fitting.result import Fit, solution_of
+from clsebayes.fitting.single import fit
+from clsebayes.inference.bootstrap import check_replicates
+from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
 from clsebayes.seeds import whole_seed
 
@@ -164,17 +168,17 @@ def _assemble(runner: Runner, outcomes: Mapping[Method, Outcome], seed: int) -> 
     root = next((name for name in order if fits[name].converged), order[0])
     main, notes = fits[root], []
 
-    def attempt(what: str, work: Callable[[Fit], T]) -> T | None:
+    def attempt(what: str, work: Callable[[Solution], T]) -> T | None:
         try:
-            return work(main) if main.converged else None
+            return work(solution_of(main)) if main.converged else None
         except ClseBayesError as error:
             notes.append(f"The {what} could not be worked out. {error}")
             return None
 
     evidence = attempt("evidence on the conditions", conditions.assess)
-    checks = attempt("residual checks", lambda each: each.checks(1 - LEVEL))
-    series = attempt("residuals", lambda each: residuals.to_dataset(each).assign_attrs(method=root))
-    rivals = attempt("search for other optima", Fit.rivals)
+    checks = attempt("residual checks", lambda each: check(each, 1 - LEVEL))
+    series = attempt("residuals", lambda each: fit_plots.to_dataset(each).assign_attrs(method=root))
+    rivals = attempt("search for other optima", other_optima)
     trees = {x: found.posterior for x, found in outcomes.items() if found.posterior is not None}
     pulls = {method: posteriors.pulls(tree, runner.names) for method, tree in trees.items()}
     case = Case(runner, outcomes, Method(root), evidence, checks, pulls)

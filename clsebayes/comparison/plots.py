@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
-from clsebayes import figures
 from clsebayes.comparison.axes import Style, set_scale, styles, view
 from clsebayes.comparison.pairs import as_interval
 from clsebayes.errors import OptionError
+from clsebayes.reporting import figures
 
 Trees = Mapping[str, xr.DataTree]
 

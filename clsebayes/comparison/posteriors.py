@@ -10,9 +10,9 @@ from clsebayes.comparison.pairs import SHIFT, WIDTH, Gap
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.calls import parse_call
-from clsebayes.models.laws import Law
+from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
-from clsebayes.text import counted
+from clsebayes.reporting.text import counted
 
 FAMILIES = (
     "Beta",

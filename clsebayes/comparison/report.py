@@ -6,8 +6,8 @@ import pandas as pd
 
 from clsebayes.comparison import plots, tables
 from clsebayes.comparison.methods import OK
-from clsebayes.comparison.pages import Alert, Block, Picture, Table, page
 from clsebayes.comparison.pairs import SHIFT, WIDTH
+from clsebayes.reporting.pages import Alert, Block, Picture, Table, page
 
 if TYPE_CHECKING:
     from clsebayes.comparison.result import Comparison

@@ -10,15 +10,16 @@ import pandas as pd
 import xarray as xr
 from pandas.api.types import is_list_like
 
-from clsebayes.comparison import netcdf, pairs, tables
-from clsebayes.comparison.output import PathName, write_csv, write_text
+from clsebayes.comparison import pairs, tables
 from clsebayes.comparison.selection import by_method
 from clsebayes.comparison.verdict import Finding
+from clsebayes.diagnostics import plots as fit_plots
+from clsebayes.diagnostics.conditions import Conditions, conditions_from
 from clsebayes.errors import OptionError, check_choice
-from clsebayes.estimation import residuals
-from clsebayes.estimation.conditions import Conditions
-from clsebayes.estimation.result import Fit
-from clsebayes.estimation.summary import Summary
+from clsebayes.fitting.result import Fit
+from clsebayes.reporting import netcdf
+from clsebayes.reporting.output import PathName, write_csv, write_text
+from clsebayes.reporting.summary import Summary
 
 FORMAT = 1
 KINDS = ("overview", "forest", "density", "pairs", "fit", "residuals", "conditions")
@@ -110,8 +111,8 @@ class Comparison:
             if kind == "conditions" or self._series is None:
                 raise OptionError(f"There is no plot of the {kind}: the summary's notes say why.")
             if kind == "fit":
-                return residuals.plot_fit(self._series, self.intervals.attrs["prob"])
-            return residuals.plot_residuals(self._series)
+                return fit_plots.plot_fit(self._series, self.intervals.attrs["prob"])
+            return fit_plots.plot_residuals(self._series)
         chosen = self.intervals
         for dimension, given in (("parameter", parameters), ("method", methods)):
             if given is not None:
@@ -184,7 +185,7 @@ def _rebuild(groups: Mapping[str, xr.Dataset], values: Mapping[str, Any]) -> Com
         return pd.DataFrame.from_dict(saved, "tight")
 
     intervals, posteriors = groups["intervals"], {}
-    conditions = Conditions._from_dataset(groups["conditions"]) if "conditions" in groups else None
+    conditions = conditions_from(groups["conditions"]) if "conditions" in groups else None
     if checks := values["checks"]:
         table, notes = frame(checks["table"]), tuple(checks["notes"])
         checks = Summary(checks["title"], table, checks["facts"], notes)

@@ -21,11 +21,12 @@ from clsebayes.comparison.methods import (
 )
 from clsebayes.errors import ClseBayesError, ClseBayesWarning, OptionError, check_prob
 from clsebayes.estimation import findings
-from clsebayes.estimation.fitting import fit
-from clsebayes.estimation.refitting import refit
-from clsebayes.estimation.result import Fit
+from clsebayes.estimation.flags import flags_of
+from clsebayes.fitting.refit import refit
+from clsebayes.fitting.result import Fit, solution_of
+from clsebayes.fitting.single import fit
+from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
-from clsebayes.models.terms import Array
 
 
 @dataclass(frozen=True)
@@ -179,7 +180,7 @@ class Runner:
                 found = self.fit(method.estimator)
                 began = perf_counter()
                 if not found.converged:
-                    outcome = self._failure(method, findings.warnings(found)[0])
+                    outcome = self._failure(method, findings.warnings(solution_of(found))[0])
                 elif method.bayesian:
                     outcome = self._posterior(method, found)
                 else:
@@ -218,13 +219,14 @@ class Runner:
                 options["replicates"] = self.settings.replicates
         order = [found.names.index(name) for name in self.names]
         limits = found.conf_int(self.settings.prob, method.kind, **options)
-        flags = findings.flags(found)
-        notes = (*findings.remarks(found), *limits.attrs["notes"])
+        solution = solution_of(found)
+        flags = flags_of(solution)
+        notes = (*findings.remarks(solution), *limits.attrs["notes"])
         return Outcome(
             method.name,
             self.names,
-            np.array([found._values[name] for name in self.names]),
-            found._standard_errors(method.cov)[order],
+            np.array([solution.values[name] for name in self.names]),
+            solution.standard_errors(method.cov)[order],
             limits["lower"].to_numpy()[order],
             limits["upper"].to_numpy()[order],
             tuple(flags[name] for name in self.names),

@@ -10,8 +10,8 @@ import xarray as xr
 
 from clsebayes.comparison.methods import DIAGNOSTICS, OK, parse_method
 from clsebayes.errors import check_choice
-from clsebayes.estimation.summary import Summary, wrap
-from clsebayes.text import printable
+from clsebayes.reporting.summary import Summary, wrap
+from clsebayes.reporting.text import printable
 
 if TYPE_CHECKING:
     from clsebayes.comparison.result import Comparison

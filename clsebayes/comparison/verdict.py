@@ -11,8 +11,8 @@ from clsebayes.comparison import causes
 from clsebayes.comparison.causes import Case, Link
 from clsebayes.comparison.methods import FAILED, OK, UNSOUND, Method, parse_method
 from clsebayes.comparison.pairs import SHIFT, WIDTH
-from clsebayes.estimation import findings as flags
-from clsebayes.estimation.rivals import sentences
+from clsebayes.diagnostics.optima import sentences
+from clsebayes.estimation import flags
 
 
 @dataclass(frozen=True)

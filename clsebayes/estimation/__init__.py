@@ -1,1 +1,1 @@
-"""The estimators of Jacob (2010), and their inference."""
+"""From a model, its data and an estimator to a `Solution`: the point estimate and its precision."""

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from clsebayes.errors import OptionError
-from clsebayes.estimation import steps, whitening
+from clsebayes.estimation import whitening
 from clsebayes.estimation.problem import Problem
-from clsebayes.estimation.solver import Linear, Rows, System
-from clsebayes.models.moments import differentiate, stack
-from clsebayes.models.scope import present
-from clsebayes.models.terms import Array, take
-from clsebayes.models.trace import Trace
+from clsebayes.estimation.solver import steps
+from clsebayes.estimation.solver.descent import Linear, Rows, System
+from clsebayes.models.evaluation.moments import differentiate, stack
+from clsebayes.models.evaluation.scope import present
+from clsebayes.models.evaluation.terms import Array, take
+from clsebayes.models.evaluation.trace import Trace
 
 Point = Mapping[str, Array]
 """Parameter values by name, each of shape (replicate, 1)."""
@@ -86,7 +87,7 @@ _UNWEIGHTED = np.ones((1, 1, 1))
 def mean_block(problem: Problem, point: Point, names: Sequence[str]) -> Block:
     """Return the equations (1.2) at `point`, with the gradient in `names`."""
     mean, gradient, trace = differentiate(
-        problem.model, problem.terms, {**problem.fixed, **point}, names
+        problem.structure, problem.terms, {**problem.fixed, **point}, names
     )
     instruments = None
     if problem.estimator.instruments is not None:
@@ -126,7 +127,9 @@ def variance_block(problem: Problem, point: Point, names: Sequence[str]) -> Bloc
         return [trace.p[SCALE] * each for each in variance]
 
     values: dict[str, Any] = {SCALE: problem.estimator.dispersion, **problem.fixed, **point}
-    fitted, gradient, trace = differentiate(problem.model, problem.terms, values, names, variances)
+    fitted, gradient, trace = differentiate(
+        problem.structure, problem.terms, values, names, variances
+    )
     squares = (problem.response - stack(trace.means(), *fitted.shape[:2])) ** 2
     whitener = whitening.diagonal_of(whitener_at(problem, trace, len(fitted))) ** 2
     if problem.estimator.by_variance and problem.whitener is None:

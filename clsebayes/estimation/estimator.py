@@ -6,12 +6,12 @@ from typing import Any
 
 from clsebayes.errors import ModelError, OptionError, check_choice, check_count
 from clsebayes.estimation.schemes import Nuisance, check_nuisance
+from clsebayes.models.evaluation.scope import Key, Moment, Past
 from clsebayes.models.expression import parse
 from clsebayes.models.formula import of_data
 from clsebayes.models.model import Model, check_dispersion
 from clsebayes.models.parameter import match_values
 from clsebayes.models.probe import probe
-from clsebayes.models.scope import Key, Moment, Past
 
 METHODS = ("clse", "qle")
 

@@ -14,16 +14,16 @@ from numpy.typing import NDArray
 
 from clsebayes import limits
 from clsebayes.errors import DataError, LimitError, OptionError
-from clsebayes.estimation import equations, screening, spans
-from clsebayes.estimation.estimate import Estimates, Stages, estimate
-from clsebayes.estimation.influence import Influence, expand
-from clsebayes.estimation.problem import Problem
-from clsebayes.estimation.repeating import without_nuisance
+from clsebayes.estimation import equations, spans
+from clsebayes.estimation.precision.influence import Influence, expand
+from clsebayes.estimation.problem import Problem, without_nuisance
 from clsebayes.estimation.schemes import Nuisance
-from clsebayes.estimation.solver import Rows
-from clsebayes.estimation.status import Status
-from clsebayes.models.terms import Array
-from clsebayes.text import counted
+from clsebayes.estimation.solver.descent import Rows
+from clsebayes.estimation.solver.status import Status
+from clsebayes.estimation.stage import Estimates, Stages, solve_stage
+from clsebayes.estimation.starting import screening
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.reporting.text import counted
 
 
 class _Updates(NamedTuple):
@@ -45,12 +45,12 @@ def solve(problem: Problem, start: Mapping[str, Any]) -> Estimates:
     ends = _ends(nuisance, int(steps.max()), len(steps))
 
     # The fit to all steps gives the dispersion, which an error in an early nuisance would inflate.
-    whole = estimate(plain, start)
+    whole = solve_stage(plain, start)
     joint, count = expand(whole.problem, whole.point), len(whole.status)
     first, early = whole, joint
     if nuisance.scheme != "final":
         inside = np.broadcast_to((steps <= ends[0])[:, None], (count, len(steps), 1))
-        first = estimate(plain.restrict(inside), start)
+        first = solve_stage(plain.restrict(inside), start)
         early = expand(first.problem, first.point)
     smooth = [name for name in names if name in joint.names]
     places = [joint.names.index(name) for name in smooth]
@@ -64,7 +64,7 @@ def solve(problem: Problem, start: Mapping[str, Any]) -> Estimates:
         second = plain.fix(held).restrict((steps > ends[0])[None, :, None])
     else:
         second = plain.fix({name: first.point[name] for name in names})
-    given = estimate(second, {name: whole.point[name] for name in second.free})
+    given = solve_stage(second, {name: whole.point[name] for name in second.free})
     inner = expand(given.problem, given.point)
 
     effects = _effects(given, inner, smooth)
@@ -124,7 +124,7 @@ def _update(plain: Problem, first: Estimates, ends: Rows) -> _Updates:
     shape = (len(first.status), len(ends))
     updates = _Updates(ends, {name: np.empty(shape) for name in first.point}, np.empty(shape, bool))
     for rows, columns, part in spans.span_problems(plain, shape[0], 0 * ends, ends):
-        found = estimate(part, {name: first.point[name][rows] for name in plain.free})
+        found = solve_stage(part, {name: first.point[name][rows] for name in plain.free})
         updates.solved[rows, columns] = found.status == Status.CONVERGED
         for name, each in updates.point.items():
             each[rows, columns] = found.point[name][:, 0]
@@ -161,7 +161,7 @@ def _as_solved(part: Problem, point: Mapping[str, Array]) -> Problem:
     """Return a problem with the terms and the weights that it had when `point` solved it."""
     estimator = part.estimator
     if estimator.two_step or part.model.correlated:
-        return estimate(part, {name: point[name] for name in part.free}).problem
+        return solve_stage(part, {name: point[name] for name in part.free}).problem
     return screening.screen(part, point)[0]
 
 

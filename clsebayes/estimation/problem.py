@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from clsebayes.data.observations import Observations
+from clsebayes.data.series.intake import STEP
+from clsebayes.data.series.observations import Observations
 from clsebayes.errors import DataError, OptionError
 from clsebayes.estimation.estimator import Estimator
-from clsebayes.estimation.solver import Rows
+from clsebayes.estimation.solver.descent import Rows
+from clsebayes.models.evaluation.moments import stack
+from clsebayes.models.evaluation.scope import present
+from clsebayes.models.evaluation.terms import Array, Terms, align, take
 from clsebayes.models.model import Model
-from clsebayes.models.moments import stack
-from clsebayes.models.scope import present
-from clsebayes.models.terms import Array, Terms, align, take
+from clsebayes.models.structure import Structure
+
+BATCH_VALUES = 200_000
+"""About how many gradient entries to work on at once, so that they stay in the cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,11 @@ class Problem:
     whitener: Array | None = None
     correlation: Array | None = None
 
+    @property
+    def structure(self) -> Structure:
+        """What the model's functions read."""
+        return self.model._structure
+
     @cached_property
     def free(self) -> tuple[str, ...]:
         """The parameters to estimate."""
@@ -59,7 +69,7 @@ class Problem:
     @cached_property
     def variance_names(self) -> tuple[str, ...]:
         """The free parameters that only the variance uses (section 7)."""
-        structure = self.model._structure
+        structure = self.structure
         own = structure.in_variance - structure.in_mean
         return tuple(name for name in self.free if name in own and name not in self.searched)
 
@@ -123,7 +133,7 @@ def _as_arrays(values: Mapping[str, Any]) -> dict[str, Array]:
 
 def pose(model: Model, observations: Observations, estimator: Estimator) -> Problem:
     """Return the problem of fitting `model` to each replicate of `observations`."""
-    terms = align(model, observations, estimator.reads)
+    terms = align(model._structure, observations, estimator.reads)
     problem = Problem(model, estimator, terms, _as_arrays(estimator.fixed))
     if not problem.free:
         raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
@@ -166,3 +176,29 @@ def _in_window(terms: Terms, window: Any) -> NDArray[np.bool_]:
             "window must be a number of last steps, or a pair of times (first, last) like those of "
             f"the data, but it is {window!r}."
         ) from None
+
+
+def without_nuisance(problem: Problem) -> Problem:
+    """Return the problem of estimating all the parameters at once."""
+    return replace(problem, estimator=replace(problem.estimator, nuisance=None))
+
+
+def has_even_errors(problem: Problem) -> bool:
+    """Say whether the weights are 1 / V_k, so that the weighted errors have equal variances."""
+    estimator = problem.estimator
+    if estimator.divisor is not None or estimator.instruments is not None:
+        return False
+    return estimator.by_variance or problem.model.variance is None
+
+
+def covariates_of(model: Model, estimator: Estimator) -> list[str]:
+    """Return the columns besides the responses that the model and its estimator read."""
+    names = dict.fromkeys((*model.covariates, *(name for name, _ in estimator.reads)))
+    return [name for name in names if name not in model.response]
+
+
+def runs_in_time(model: Model, estimator: Estimator) -> bool:
+    """Return whether the order and spacing of the rows matter to the fit."""
+    reads = (*model._structure.inputs, *estimator.reads)
+    lagged = any(lag or name == STEP for name, lag in reads) or bool(model._structure.remembered)
+    return lagged or isinstance(estimator.window, int | np.integer)

@@ -1,22 +1,19 @@
 """A fit's own estimation, repeated on a batch of other problems."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from clsebayes.estimation import screening
 from clsebayes.estimation.equations import Point
 from clsebayes.estimation.estimate import estimate
-from clsebayes.estimation.likelihood import Likelihood, maximise
-from clsebayes.estimation.observed_information import inform
+from clsebayes.estimation.likelihood.maximum import Likelihood, maximise
+from clsebayes.estimation.likelihood.observed_information import inform
+from clsebayes.estimation.precision.uncertainty import Uncertainty
 from clsebayes.estimation.problem import Problem
-from clsebayes.estimation.status import Status
-from clsebayes.estimation.uncertainty import Uncertainty
-
-if TYPE_CHECKING:
-    from clsebayes.estimation.result import Fit
+from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.solver.status import Status
+from clsebayes.estimation.starting import screening
 
 
 class Repeated(NamedTuple):
@@ -33,34 +30,29 @@ class Repeated(NamedTuple):
     uncertainty: Uncertainty
 
 
-def smooth_problem(fit: "Fit") -> Problem:
+def smooth_problem(solution: Solution) -> Problem:
     """Return the fit's problem with each searched parameter held at its estimate.
 
     A threshold converges faster than the other parameters, so their limit law takes it as known.
     """
-    return fit._problem.fix({name: fit._point[name] for name in fit._problem.searched})
+    return solution.problem.fix({name: solution.point[name] for name in solution.problem.searched})
 
 
-def without_nuisance(problem: Problem) -> Problem:
-    """Return the problem of estimating all the parameters at once."""
-    return replace(problem, estimator=replace(problem.estimator, nuisance=None))
-
-
-def repeat(fit: "Fit", problem: Problem, count: int) -> Repeated:
+def repeat(solution: Solution, problem: Problem, count: int) -> Repeated:
     """Solve `count` problems from the fit's estimate, by its equations or by its likelihood."""
     start = {
-        name: np.repeat(fit._point[name], count, axis=0)
-        for name in fit.names
+        name: np.repeat(solution.point[name], count, axis=0)
+        for name in solution.names
         if name not in problem.fixed
     }
-    if fit.law is None:
+    if solution.law is None:
         found = estimate(problem, start)
         converged = found.status == Status.CONVERGED
         return Repeated(
             found.problem, found.point, converged, np.zeros_like(converged), found.influence()
         )
     screened, status = screening.screen(problem, start)
-    likelihood = Likelihood(screened, fit.law)
-    maxima = maximise(likelihood, start, fit._start)
+    likelihood = Likelihood(screened, solution.law)
+    maxima = maximise(likelihood, start, solution.start)
     converged, refused = maxima.status == Status.CONVERGED, status != Status.CONVERGED
     return Repeated(screened, maxima.point, converged, refused, inform(likelihood, maxima))

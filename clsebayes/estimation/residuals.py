@@ -1,166 +1,81 @@
-"""Standardised residuals, and the fit with its bands, as numbers and as plots."""
+"""Standardised residuals, of the data and of draws from a distribution."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
-from clsebayes import figures
-from clsebayes.errors import check_prob
 from clsebayes.estimation import equations, whitening
-from clsebayes.models.terms import Array
+from clsebayes.estimation.equations import Point
+from clsebayes.estimation.likelihood.maximum import Likelihood
+from clsebayes.estimation.solution import Solution
+from clsebayes.models.distributions.laws import Law
+from clsebayes.models.evaluation.moments import stack
+from clsebayes.models.evaluation.scope import Past, present
+from clsebayes.models.evaluation.terms import Array
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from clsebayes.estimation.result import Fit
-
-_MOST_POINTS = 5_000
+_DRAWS = 20_000
 
 
-def noise(fit: "Fit") -> tuple[Array, Array]:
+def noise(solution: Solution) -> tuple[Array, Array]:
     """Return L_k with L_k L_k^T = V_k (see `whitening`), and the dispersion as a matrix."""
-    problem, used = fit._problem, fit._problem.used[0]
-    variance = equations.stated_variance(problem, fit._trace(), 1)
-    if fit.method != "mle" and not fit.model.correlated:
-        return whitening.root_of(variance), fit.dispersion * np.eye(used.shape[1])
+    problem, used = solution.problem, solution.problem.used[0]
+    variance = equations.stated_variance(problem, solution.trace(), 1)
+    if solution.method != "mle" and not solution.model.correlated:
+        return whitening.root_of(variance), solution.dispersion * np.eye(used.shape[1])
     whitener = whitening.inverse_of(whitening.root_of(variance, used[None]))
-    white = whitening.apply(whitener, np.where(used, fit._errors(), 0.0)[None])[0]
+    white = whitening.apply(whitener, np.where(used, solution.errors(), 0.0)[None])[0]
     moments = white.T @ white * used.shape[1] / max(used.sum() - len(problem.free), 1)
-    if not fit.model.correlated:
+    if not solution.model.correlated:
         known = problem.estimator.dispersion
         moments = (known or np.trace(moments) / len(moments)) * np.eye(len(moments))
     return whitening.root_of(variance), moments
 
 
-def spread(fit: "Fit") -> Array:
+def spread(solution: Solution) -> Array:
     """Return the conditional standard deviation, of shape (term, response)."""
-    root, moments = noise(fit)
+    root, moments = noise(solution)
     if root.ndim == 3:
         return root[0] * np.sqrt(np.diagonal(moments))
     return np.sqrt(np.vecdot(root[0] @ moments, root[0]))
 
 
 @np.errstate(all="ignore")
-def standardised(fit: "Fit") -> Array:
+def standardised(solution: Solution) -> Array:
     """Return (Z_k - g_k) / sqrt(phi V_k), and NaN at a term that did not enter the estimate."""
-    fit._require_convergence("residuals")
-    return np.where(fit._problem.used[0], fit._errors() / spread(fit), np.nan)
+    return np.where(solution.problem.used[0], solution.errors() / spread(solution), np.nan)
 
 
-def to_dataset(fit: "Fit") -> "xr.Dataset":
-    """Return all that `plot_fit` and `plot_residuals` draw, on (term, response)."""
-    import xarray as xr
-
-    terms, both = fit._problem.terms, ("term", "response")
-    observations, observed = terms.observations, fit._problem.response[0]
-    times = observations.labels.get_level_values(-1)[terms.rows]
-    names = [observations.sources[each] for each in fit.model.response]
-    return xr.Dataset(
-        {
-            "residual": (both, standardised(fit)),
-            "observed": (both, observed),
-            "fitted": (both, observed - fit._errors()),
-            "sd": (both, spread(fit)),
-            "run": ("term", terms.run),
-        },
-        {
-            "time": ("term", drawable(times, observations.step[terms.rows])),
-            "response": [f"transformed {each}" for each in names] if fit.model.transform else names,
-        },
-        {"time": str(times.name or "time"), "nonnegative": int(fit.model.nonnegative)},
-    )
+@np.errstate(all="ignore")
+def pearson_residuals(solution: Solution, response: Array) -> Array:
+    """Return (Z_k - g_k) / sqrt(V_k) on (replicate, term, response), and NaN where not counted."""
+    problem = solution.problem
+    variance = equations.stated_variance(problem, solution.trace(), 1)
+    whitener = whitening.inverse_of(whitening.root_of(variance, problem.active))
+    standard = whitening.apply(whitener, response - problem.response + solution.errors())
+    return standard if problem.active is None else np.where(problem.active, standard, np.nan)
 
 
-def drawable(times: pd.Index, steps: Array) -> Array:
-    """Return times as numbers or dates that Matplotlib and NetCDF take, or else the `steps`."""
-    if isinstance(times, pd.PeriodIndex):
-        times = times.to_timestamp()
-    if isinstance(times, pd.DatetimeIndex):
-        return times.tz_localize(None).to_numpy()
-    return times.to_numpy() if times.dtype.kind in "iuf" else steps
+@np.errstate(all="ignore")
+def implied_residuals(solution: Solution, law: Law, point: Point) -> Array:
+    """Return `pearson_residuals` for responses drawn from `law`, each given the observed past."""
+    model, terms = solution.model, solution.problem.terms
+    shape = (-(-_DRAWS // solution.nobs), len(terms))
+    if law.draw is None:
+        return np.full((1, 1, 1), np.nan)
+    likelihood = Likelihood(solution.problem, law)
+    trace = likelihood.trace(point)
+    past = likelihood.past(trace)
 
+    def read(name: str, lag: int) -> Any:
+        value = past[name][-lag]
+        return np.broadcast_to(value, shape) if name in model._structure.means else value
 
-def _thinned(data: "xr.Dataset") -> "xr.Dataset":
-    return data.isel(term=slice(None, None, -(-data.sizes["term"] // _MOST_POINTS)))
-
-
-def plot_fit(data: "xr.Dataset", prob: float = 0.95) -> Any:
-    """Draw the response, its one-step mean, and a band of normal quantiles about the mean."""
-    check_prob(prob)
-    whole, data = data.sizes["term"], _thinned(data)
-    breaks = np.flatnonzero(data["run"].values == 0)[1:]
-    time = np.insert(data["time"].values, breaks, data["time"].values[breaks])
-    figure, axes = figures.panels(data.sizes["response"], 1, (7.5, 3.2), sharex=True)
-    for index, axis in enumerate(axes[:, 0]):
-        one = data.isel(response=index)
-        mean, sd = (np.insert(one[name].values, breaks, np.nan) for name in ("fitted", "sd"))
-        half = special.ndtri((1 + prob) / 2) * sd
-        lower = np.maximum(mean - half, 0 if data.attrs["nonnegative"] else -np.inf)
-        colour, label = figures.COLOURS[0], f"{100 * prob:g}% one-step band"
-        axis.fill_between(time, lower, mean + half, color=colour, alpha=0.2, lw=0, label=label)
-        axis.plot(time, mean, color=colour, linewidth=1, label="conditional mean")
-        size = 4 if len(time) < 300 else 1.5
-        axis.plot(one["time"].values, one["observed"].values, "k.", ms=size, label="observed")
-        axis.set_ylabel(figures.literal(one["response"].item()))
-        if lower[np.isfinite(lower)].min(initial=np.inf) > 0 and _spans_decades(mean):
-            axis.set_yscale("log")
-    axes[-1, 0].set_xlabel(figures.literal(data.attrs["time"]) + _shown(data, whole))
-    handles = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside upper center", ncols=3, frameon=False)
-    return figure
-
-
-def plot_residuals(data: "xr.Dataset") -> Any:
-    """Draw the standardised residuals against time and the mean, by lag, and as a normal plot."""
-    figure, axes = figures.panels(2 * data.sizes["response"], 2, (4.0, 2.7))
-    shown, blue, grey = _thinned(data), figures.COLOURS[0], figures.COLOURS[6]
-    dots = {"color": blue, "marker": ".", "ls": "", "ms": 4 if data.sizes["term"] < 300 else 2}
-    for index, (by_time, by_mean, by_lag, normal) in enumerate(axes.reshape(-1, 4)):
-        one, every = shown.isel(response=index), data["residual"].values[:, index]
-        label = f"residual of {figures.literal(one['response'].item())}"
-        for axis, name in ((by_time, "time"), (by_mean, "fitted")):
-            axis.axhline(0, color=grey, linewidth=0.8)
-            axis.plot(one[name].values, one["residual"].values, **dots)
-        by_time.set_ylabel(label)
-        by_time.set_xlabel(figures.literal(data.attrs["time"]) + _shown(shown, len(every)))
-        by_mean.set_xlabel("conditional mean")
-        if one["time"].dtype.kind == "M":
-            by_time.tick_params(axis="x", labelrotation=30)
-        if _spans_decades(one["fitted"].values):
-            by_mean.set_xscale("log")
-        ordered = np.sort(every[np.isfinite(every)])
-        if len(ordered) < 3:
-            continue
-        lags = np.arange(1, min(20, max(len(ordered) // 4, 1)) + 1)
-        for power, name in enumerate(("residuals", "squares")):
-            heights = _autocorrelations(every ** (power + 1), data["run"].values, lags)
-            by_lag.bar(
-                lags + 0.4 * power - 0.2, heights, 0.4, fc=figures.COLOURS[power], label=name
-            )
-        limit = 1.96 / np.sqrt(len(ordered))
-        by_lag.axhspan(-limit, limit, color=grey, alpha=0.15, linewidth=0, zorder=0)
-        by_lag.set(xlabel="lag", ylabel="autocorrelation")
-        by_lag.locator_params(axis="x", integer=True)
-        by_lag.legend(frameon=False, fontsize="small", ncols=2, loc=(0.15, 1.0))
-        kept = np.unique(np.rint(np.linspace(0, len(ordered) - 1, _MOST_POINTS)).astype(int))
-        normal.axline((0, 0), slope=1, color=grey, linewidth=0.8)
-        normal.plot(special.ndtri((kept + 0.5) / len(ordered)), ordered[kept], **dots)
-        normal.set(xlabel="normal quantile", ylabel="sorted residual")
-    return figure
-
-
-def _autocorrelations(values: Array, run: Array, lags: Array) -> Array:
-    centred = np.nan_to_num(values - np.nanmean(values))
-    products = [(centred[lag:] * (run[lag:] >= lag)) @ centred[:-lag] for lag in lags]
-    return np.array(products) / (centred @ centred or 1.0)
-
-
-def _spans_decades(values: Array) -> bool:
-    return bool(0 < 1000 * np.nanmin(values) < np.nanmax(values))
-
-
-def _shown(data: "xr.Dataset", whole: int) -> str:
-    count = data.sizes["term"]
-    return f" ({count:,} of {whole:,} terms shown)" if count < whole else ""
+    try:
+        drawn = stack(present(law.draw(trace.p, Past(read), np.random.default_rng(0))), *shape)
+    except ValueError:
+        return np.full((1, 1, 1), np.nan)
+    if law.untransformed and model.transform is not None:
+        fresh = {(name, 0): drawn[:, :, index] for index, name in enumerate(model.response)}
+        inputs = {**terms.inputs, **fresh}
+        drawn = stack(present(model.transform(Past(lambda *key: inputs[key]))), *shape)
+    return pearson_residuals(solution, drawn)

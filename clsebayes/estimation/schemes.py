@@ -57,15 +57,16 @@ class Nuisance:
         if self.every > 1 and self.scheme != "updated":
             raise OptionError("every applies only to scheme='updated'.")
 
-    def _describe(self) -> str:
-        """Return in words how the nuisance is estimated."""
-        how = {
-            "frozen": f"frozen at the estimate from the first {self.n0} steps (A1)",
-            "updated": f"updated from the past alone after step {self.n0} (A1); the table shows "
-            "the last estimate",
-            "final": "estimated from all steps (A2)",
-        }
-        return f"{', '.join(self.names)}, {how[self.scheme]}"
+
+def describe_nuisance(nuisance: Nuisance) -> str:
+    """Return in words how the nuisance is estimated."""
+    how = {
+        "frozen": f"frozen at the estimate from the first {nuisance.n0} steps (A1)",
+        "updated": f"updated from the past alone after step {nuisance.n0} (A1); the table shows "
+        "the last estimate",
+        "final": "estimated from all steps (A2)",
+    }
+    return f"{', '.join(nuisance.names)}, {how[nuisance.scheme]}"
 
 
 def check_nuisance(given: Any, model: Model, fixed: Collection[str]) -> Nuisance | None:

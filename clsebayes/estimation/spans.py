@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from clsebayes.estimation.estimate import BATCH_VALUES
-from clsebayes.estimation.problem import Problem
-from clsebayes.estimation.solver import Rows
+from clsebayes.estimation.problem import BATCH_VALUES, Problem
+from clsebayes.estimation.solver.descent import Rows
 
 
 def clock(problem: Problem) -> Rows:

@@ -7,8 +7,8 @@ is diagonal, and (replicate or 1, term, response, response) where it is a full m
 import numpy as np
 from numpy.typing import NDArray
 
-from clsebayes.models.laws import lower_root
-from clsebayes.models.terms import Array
+from clsebayes.models.distributions.laws import lower_root
+from clsebayes.models.evaluation.terms import Array
 
 
 def root_of(variance: Array, active: NDArray[np.bool_] | None = None) -> Array:

@@ -1,19 +1,20 @@
 """The built-in models. Each is a function that returns a `Model`."""
 
-from clsebayes.models.armax import ARMAX
-from clsebayes.models.bilinear import Bilinear
-from clsebayes.models.galton_watson import GaltonWatson
-from clsebayes.models.garch import ARCH, GARCH
-from clsebayes.models.inar import INAR
-from clsebayes.models.ingarch import INGARCH
-from clsebayes.models.multitype import MultitypeGaltonWatson
-from clsebayes.models.observation_error import with_observation_error
-from clsebayes.models.pcr import PCR
-from clsebayes.models.regression import Regression, with_product_errors
-from clsebayes.models.size_dependent import BevertonHolt, Ricker, SizeDependent
-from clsebayes.models.threshold import SETAR, TARMA
-from clsebayes.models.truncation import truncated
-from clsebayes.models.var import VAR
+from clsebayes.models.families.armax import ARMAX
+from clsebayes.models.families.bilinear import Bilinear
+from clsebayes.models.families.galton_watson import GaltonWatson
+from clsebayes.models.families.garch import ARCH, GARCH
+from clsebayes.models.families.inar import INAR
+from clsebayes.models.families.ingarch import INGARCH
+from clsebayes.models.families.multitype import MultitypeGaltonWatson
+from clsebayes.models.families.pcr import PCR
+from clsebayes.models.families.regression import Regression
+from clsebayes.models.families.size_dependent import BevertonHolt, Ricker, SizeDependent
+from clsebayes.models.families.threshold import SETAR, TARMA
+from clsebayes.models.families.var import VAR
+from clsebayes.models.wrappers.observation_error import with_observation_error
+from clsebayes.models.wrappers.product_errors import with_product_errors
+from clsebayes.models.wrappers.truncation import truncated
 
 __all__ = [
     "ARCH",

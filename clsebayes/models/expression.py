@@ -13,9 +13,9 @@ from scipy import special
 
 from clsebayes import limits
 from clsebayes.errors import LimitError, ModelError, suggestion
-from clsebayes.models.dual import SLOPES, average
-from clsebayes.models.scope import Past, Values
-from clsebayes.text import counted
+from clsebayes.models.evaluation.dual import SLOPES, average
+from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.reporting.text import counted
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: lambda a, b: a + b,

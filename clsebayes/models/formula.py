@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from clsebayes.errors import ModelError
+from clsebayes.models.evaluation.scope import Moment, Past, Values
 from clsebayes.models.expression import Expression, check_length, parse
-from clsebayes.models.scope import Moment, Past, Values
 
 _INVERSES: dict[Any, Callable[[Any], Any]] = {
     np.log: np.exp,

@@ -1,20 +1,21 @@
 """The statement of a process by its conditional mean and variance."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from clsebayes.errors import ModelError, OptionError, suggestion
-from clsebayes.models.laws import Law, general_laws
-from clsebayes.models.parameter import Bounds, Parameter, as_parameters
-from clsebayes.models.scope import Moment, Past, Values
+from clsebayes.errors import ModelError, OptionError, check_count, suggestion
+from clsebayes.models.distributions.laws import Law, general_laws
+from clsebayes.models.evaluation.scope import Moment, Past, Values
+from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.formula import statement
+from clsebayes.models.parameter import Bounds, Parameter, as_parameters, check_value, match_values
+from clsebayes.models.simulation import Request, labelled, run_process
+from clsebayes.models.statement import Statement
 from clsebayes.models.structure import Structure, analyse
-
-if TYPE_CHECKING:
-    from clsebayes.models.limit_laws import LimitLaw
-    from clsebayes.models.simulation import Simulator
-    from clsebayes.models.terms import Terms
+from clsebayes.models.traits import Traits
+from clsebayes.seeds import generator
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -88,15 +89,11 @@ class Model:
     nonnegative: bool
     given: Callable[[Past], Any] | None
     laws: tuple[Law, ...]
-    start: "Callable[[Terms], Mapping[str, Any]] | None"
+    start: Callable[[Terms], Mapping[str, Any]] | None
     initial: Callable[[Values], Any] | None
     name: str
     description: str
-    # The rest is for built-in models alone.
-    _simulator: "Simulator | None"  # for a process with an unobserved part, in place of its steps
-    _limit_law: "LimitLaw | None"  # the closed-form limit of the estimates, for `Fit.limit_law`
-    _cautions: Mapping[str, str]  # a sentence by method, shown with each fit by that method
-    _doubts: "Callable[[Values, Terms], Iterable[str]] | None"  # reasons to distrust an estimate
+    _traits: Traits
 
     def __init__(
         self,
@@ -116,14 +113,11 @@ class Model:
         nonnegative: bool = False,
         given: Callable[[Past], Any] | None = None,
         laws: Law | str | Sequence[Law | str] = (),
-        start: "Callable[[Terms], Mapping[str, Any]] | None" = None,
+        start: Callable[[Terms], Mapping[str, Any]] | None = None,
         initial: Callable[[Values], Any] | None = None,
         name: str = "Model",
         description: str = "",
-        _simulator: "Simulator | None" = None,
-        _limit_law: "LimitLaw | None" = None,
-        _cautions: Mapping[str, str] | None = None,
-        _doubts: "Callable[[Values, Terms], Iterable[str]] | None" = None,
+        _traits: Traits | None = None,
     ) -> None:
         self.__dict__.update(
             mean=mean,
@@ -142,12 +136,9 @@ class Model:
             laws=(),
             start=start,
             initial=initial,
-            _simulator=_simulator,
-            _limit_law=_limit_law,
             name=name,
             description=description,
-            _cautions=dict(_cautions or {}),
-            _doubts=_doubts,
+            _traits=_traits or Traits(),
         )
         if correlated and (len(self.response) == 1 or dispersion is not None):
             raise ModelError("correlated=True needs several responses and no fixed dispersion.")
@@ -179,8 +170,6 @@ class Model:
         parsed against a list of allowed syntax and never run as Python. The other arguments are
         those of `Model`, with expressions in place of functions.
         """
-        from clsebayes.models.formula import statement
-
         parameters = as_parameters(start, bounds)
         names = [each.name for each in parameters]
         parts = statement(formula, names, variance, weights, states or {}, presample or {})
@@ -201,19 +190,18 @@ class Model:
     @cached_property
     def covariates(self) -> tuple[str, ...]:
         """The columns that the model reads besides its responses."""
-        names = dict.fromkeys(name for name, _ in self._structure.inputs)
-        return tuple(name for name in names if name not in self.response)
+        return self._structure.covariates
 
     @cached_property
     def _structure(self) -> Structure:
         """What the model's functions read."""
-        return analyse(self)
+        return analyse(Statement(**{x.name: getattr(self, x.name) for x in fields(Statement)}))
 
     def law(self, law: Law | str | None = None) -> Law:
         """Return the model's own or a general law by name; by default, the one that simulates."""
         if isinstance(law, Law):
             return law
-        known = {each.name: each for each in (*general_laws(self), *reversed(self.laws))}
+        known = {each.name: each for each in (*general_laws(self._structure), *reversed(self.laws))}
         name = law or (self.laws[0].name if self.laws else "normal")
         if name not in known:
             raise OptionError(f"{self.name} has no law {name!r}. {suggestion(name, known)}")
@@ -257,9 +245,13 @@ class Model:
         values that a fit conditions on come first. With `replicates`, a DataArray on
         (replicate, time), or a Dataset of them.
         """
-        from clsebayes.models.simulation import simulate
-
-        return simulate(self, params, n, initial, covariates, self.law(law), replicates, seed)
+        chosen = self.law(law)
+        for name, count in (("n", n), ("replicates", replicates)):
+            if count is not None:
+                check_count(name, count)
+        values = true_values(self, chosen, params)
+        request = Request(values, n, initial, covariates, chosen, replicates or 1, generator(seed))
+        return labelled(self._structure, simulate_columns(self, request), chosen, replicates)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(self.names)}>"
@@ -269,7 +261,23 @@ def check_dispersion(dispersion: float | None) -> float | None:
     """Return a known dispersion as a float, or say why it cannot be one."""
     if dispersion is None:
         return None
-    value = Parameter("dispersion", lower=0)._check(dispersion, "fixed value")
+    value = check_value(Parameter("dispersion", lower=0), dispersion, "fixed value")
     if value == 0:
         raise ModelError("A fixed dispersion must be above 0. Leave it out to estimate it.")
     return value
+
+
+def true_values(model: Model, law: Law, params: Any) -> dict[str, float]:
+    """Return a checked value for each parameter of `model` and `law`."""
+    parameters = (*law.parameters, *model.parameters)
+    values = {each.name: each.start for each in law.parameters if each.start is not None}
+    values |= match_values(parameters, params, "value")
+    if missing := [each.name for each in parameters if each.name not in values]:
+        raise ModelError(f"A simulation needs a value for {', '.join(map(repr, missing))}.")
+    return values
+
+
+def simulate_columns(model: Model, request: Request) -> Mapping[str, Array]:
+    """Return the responses and covariates by name, each of shape (replicate or 1, row)."""
+    simulator = model._traits.simulator
+    return simulator(request) if simulator else run_process(model._structure, request)

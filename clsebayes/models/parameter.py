@@ -3,13 +3,11 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from clsebayes import limits
 from clsebayes.errors import LimitError, ModelError, suggestion
-
-if TYPE_CHECKING:
-    from clsebayes.models.terms import Terms
+from clsebayes.models.evaluation.terms import Terms
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -37,7 +35,7 @@ class Parameter:
     lower: float = -math.inf
     upper: float = math.inf
     _: KW_ONLY
-    candidates: "Callable[[Terms], Any] | None" = None
+    candidates: Callable[[Terms], Any] | None = None
 
     def __post_init__(self) -> None:
         for side, none in (("lower", -math.inf), ("upper", math.inf)):
@@ -50,22 +48,23 @@ class Parameter:
                 f"{self.upper:g}. To hold it at one value, pass fixed= to fit."
             )
         if self.start is not None:
-            object.__setattr__(self, "start", self._check(self.start, "starting value"))
+            object.__setattr__(self, "start", check_value(self, self.start, "starting value"))
 
-    def _check(self, value: Any, what: str) -> float:
-        """Return `value` as a float, or say which rule it breaks."""
-        number = _number(value, f"The {what} of {self.name!r}")
-        if not math.isfinite(number):
-            raise ModelError(f"The {what} of {self.name!r} must be finite, but it is {number}.")
-        if not self.lower <= number <= self.upper:
-            side, bound = ("below its lower", self.lower)
-            if number > self.upper:
-                side, bound = ("above its upper", self.upper)
-            raise ModelError(
-                f"The {what} of {self.name!r}, {number:g}, is {side} bound, {bound:g}. "
-                "Give a value within the bounds."
-            )
-        return number
+
+def check_value(parameter: Parameter, value: Any, what: str) -> float:
+    """Return `value` as a float, or say which rule it breaks."""
+    number = _number(value, f"The {what} of {parameter.name!r}")
+    if not math.isfinite(number):
+        raise ModelError(f"The {what} of {parameter.name!r} must be finite, but it is {number}.")
+    if not parameter.lower <= number <= parameter.upper:
+        side, bound = ("below its lower", parameter.lower)
+        if number > parameter.upper:
+            side, bound = ("above its upper", parameter.upper)
+        raise ModelError(
+            f"The {what} of {parameter.name!r}, {number:g}, is {side} bound, {bound:g}. "
+            "Give a value within the bounds."
+        )
+    return number
 
 
 def _number(value: Any, subject: str) -> float:
@@ -120,4 +119,4 @@ def match_values(parameters: Sequence[Parameter], given: Any, what: str) -> dict
                 f"A {what} is given for {name!r}, which is no parameter. "
                 f"{suggestion(name, by_name)}"
             )
-    return {name: by_name[name]._check(value, what) for name, value in given.items()}
+    return {name: check_value(by_name[name], value, what) for name, value in given.items()}

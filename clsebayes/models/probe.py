@@ -8,8 +8,8 @@ import numpy as np
 
 from clsebayes import limits
 from clsebayes.errors import ClseBayesError, LimitError, ModelError
-from clsebayes.models.dual import Elementwise
-from clsebayes.models.scope import Key, Past, Values, present
+from clsebayes.models.evaluation.dual import Elementwise
+from clsebayes.models.evaluation.scope import Key, Past, Values, present
 
 
 @dataclass(frozen=True)

@@ -3,20 +3,17 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from clsebayes.errors import ModelError, suggestion
+from clsebayes.models.evaluation.scope import Key, Moment
 from clsebayes.models.probe import Reads, probe
-from clsebayes.models.scope import Key, Moment
-from clsebayes.text import counted
-
-if TYPE_CHECKING:
-    from clsebayes.models.model import Model
+from clsebayes.models.statement import Statement
+from clsebayes.reporting.text import counted
 
 
-@dataclass(frozen=True)
-class Structure:
-    """The reads of each of a model's functions, and what follows from them.
+@dataclass(frozen=True, eq=False)
+class Structure(Statement):
+    """A statement with the reads of each of its functions, and what follows from them.
 
     Attributes
     ----------
@@ -44,6 +41,12 @@ class Structure:
     inputs: tuple[Key, ...]
     remembered: tuple[str, ...]
     reserved: tuple[str, ...]
+
+    @cached_property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that the model reads besides its responses."""
+        names = dict.fromkeys(name for name, _ in self.inputs)
+        return tuple(name for name in names if name not in self.response)
 
     @cached_property
     def own_past(self) -> Mapping[str, tuple[Key, ...]]:
@@ -85,7 +88,7 @@ class Structure:
         return tuple(key for key in series if key[0] not in self.defined_by)
 
 
-def analyse(model: "Model") -> Structure:
+def analyse(model: Statement) -> Structure:
     """Probe the functions of `model`, and refuse one that is not a function of the past."""
     several = len(model.response) > 1
     means = tuple(f"mu_{name}" if several else "mu" for name in model.response)
@@ -145,6 +148,7 @@ def analyse(model: "Model") -> Structure:
     reserved = [name for name, _ in keys if name in defined_by]
     reserved += [name for each in equations.values() for name in getattr(each, "constants", ())]
     return Structure(
+        **vars(model),
         equations=equations,
         reads=reads,
         means=means,
@@ -164,13 +168,13 @@ def _role(equation: str) -> str:
     return {"mu": "mean", "variance": "variance"}.get(equation, f"state {equation!r}")
 
 
-def _advice(series: str, model: "Model") -> str:
+def _advice(series: str, model: Statement) -> str:
     if series in model.response or series in model.states:
         return ""
     return f" If {series!r} is a parameter, give it a starting value; if a column, rename it."
 
 
-def _check_shapes(model: "Model", reads: Mapping[str, Reads]) -> None:
+def _check_shapes(model: Statement, reads: Mapping[str, Reads]) -> None:
     count = len(model.response)
     allowed: dict[str, list[tuple[int, ...]]] = {}
     if count > 1:

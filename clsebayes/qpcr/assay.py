@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import ClseBayesWarning
-from clsebayes.estimation.fitting import fit
-from clsebayes.estimation.result import Fit
+from clsebayes.fitting.result import Fit
+from clsebayes.fitting.single import fit
 from clsebayes.qpcr.alignment import DRIFT, LEVEL, LOG_SCALE
 from clsebayes.qpcr.alternation import Wells
 from clsebayes.qpcr.contrasts import Calibration, Group, contrast

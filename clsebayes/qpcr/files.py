@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.files import name_of, read_bytes
-from clsebayes.data.reading import read_table
-from clsebayes.data.source import source_of
-from clsebayes.data.workbooks import sheet_names
+from clsebayes.data.files.opening import name_of, read_bytes
+from clsebayes.data.files.reading import read_table
+from clsebayes.data.files.workbooks import sheet_names
+from clsebayes.data.spelling.source import source_of
 from clsebayes.errors import DataError, OptionError
 from clsebayes.qpcr.plate import Plate, plate_from_table
 from clsebayes.qpcr.rdml import plate_from_rdml, rdml_document

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.models.families.pcr import PCR
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.pcr import PCR
-from clsebayes.models.scope import Past, Values
 from clsebayes.qpcr.pooling import Floats
 
 # The signal is scaled so that replication has slowed by half near 1, which sets starts and bounds.

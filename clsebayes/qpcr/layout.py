@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.names import find_column, folded
+from clsebayes.data.spelling.names import find_column, folded
 from clsebayes.errors import DataError, OptionError, suggestion
 from clsebayes.qpcr.alignment import Choices
 from clsebayes.qpcr.plate import Plate, as_text, labels_of

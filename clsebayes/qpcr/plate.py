@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from clsebayes import limits
-from clsebayes.data.names import require_column, slug
-from clsebayes.data.numerals import as_numbers, holds_numbers
-from clsebayes.data.source import RowNames, show, source_of
+from clsebayes.data.spelling.names import require_column, slug
+from clsebayes.data.spelling.numerals import as_numbers, holds_numbers
+from clsebayes.data.spelling.source import RowNames, show, source_of
 from clsebayes.errors import DataError, LimitError
 from clsebayes.qpcr.pooling import Floats
 from clsebayes.qpcr.screening import FEWEST_CYCLES
-from clsebayes.text import counted
+from clsebayes.reporting.text import counted
 
 LABELS = ("well", "target", "sample", "dye")
 # Column names that instruments and people use, the most telling first.

@@ -16,7 +16,7 @@ from defusedxml.ElementTree import iterparse
 from clsebayes import limits
 from clsebayes.errors import DataError, LimitError
 from clsebayes.qpcr.plate import Plate, only_cq, plate_from_readings
-from clsebayes.text import counted
+from clsebayes.reporting.text import counted
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 _ROOT = re.compile(rb"<(\w+:)?rdml[\s>]")

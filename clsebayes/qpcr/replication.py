@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.observations import Observations
-from clsebayes.data.source import RowNames
+from clsebayes.data.series.observations import Observations
+from clsebayes.data.spelling.source import RowNames
 from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.problem import pose
-from clsebayes.estimation.status import Status
+from clsebayes.estimation.solver.status import Status
 from clsebayes.qpcr.alignment import Ranges
 from clsebayes.qpcr.laws import ReplicationLaw
 from clsebayes.qpcr.pooling import ByWell, Flags, Floats, Pools

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from clsebayes.comparison import output
-from clsebayes.comparison.pages import Alert, Block, Picture, Table, page
-from clsebayes.data.names import slug
+from clsebayes.data.spelling.names import slug
 from clsebayes.errors import ClseBayesWarning, OptionError
-from clsebayes.estimation.summary import Summary
+from clsebayes.reporting import output
+from clsebayes.reporting.pages import Alert, Block, Picture, Table, page
+from clsebayes.reporting.summary import Summary
 
 if TYPE_CHECKING:
     from clsebayes.qpcr.result import Quantification

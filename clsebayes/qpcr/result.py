@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from clsebayes.comparison.output import PathName
 from clsebayes.errors import DataError, OptionError, check_choice, suggestion
-from clsebayes.estimation.result import Fit
-from clsebayes.estimation.summary import Summary
+from clsebayes.fitting.result import Fit
 from clsebayes.qpcr import report
 from clsebayes.qpcr.assay import Assay, with_ends
 from clsebayes.qpcr.contrasts import LogEstimate, contrast
 from clsebayes.qpcr.layout import RANGES, check_name
 from clsebayes.qpcr.plate import Plate
 from clsebayes.qpcr.screening import FEWEST_CYCLES, Screen
+from clsebayes.reporting.output import PathName
+from clsebayes.reporting.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,8 +11,9 @@ import pandas as pd
 from clsebayes.comparison.methods import DIAGNOSTICS, FAILED, OK, UNSOUND
 from clsebayes.errors import OptionError, suggestion
 from clsebayes.estimation import findings
-from clsebayes.estimation.intervals import critical_value
-from clsebayes.estimation.result import Fit
+from clsebayes.estimation.flags import flags_of
+from clsebayes.fitting.result import Fit, solution_of
+from clsebayes.inference.wald import critical_value
 from clsebayes.studies.records import RANK_DRAWS
 
 Answer = dict[str, Any]
@@ -95,7 +96,7 @@ def _by_parameter(key: str, value: Any, names: Sequence[str]) -> dict[str, float
 
 def _from_fit(fit: Fit, prob: float) -> Answer:
     if not fit.converged:
-        reason = findings.warnings(fit)[0]
+        reason = findings.warnings(solution_of(fit))[0]
         return {"status": FAILED, "reason": reason, "evaluations": fit.evaluations}
     limits = fit.conf_int(prob)
     return {
@@ -103,7 +104,7 @@ def _from_fit(fit: Fit, prob: float) -> Answer:
         "estimate": fit.params.to_dict(),
         "se": fit.se().to_dict(),
         **limits.to_dict(),
-        "flag": findings.flags(fit),
+        "flag": flags_of(solution_of(fit)),
         "evaluations": fit.evaluations,
         "degrees_of_freedom": fit.degrees_of_freedom("model"),
     }

@@ -8,9 +8,9 @@ from clsebayes.comparison.methods import Method, parse_method, parse_methods
 from clsebayes.comparison.runner import Settings
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation.estimator import Estimator, choose_estimator
-from clsebayes.estimation.schemes import Nuisance
+from clsebayes.estimation.schemes import Nuisance, describe_nuisance
 from clsebayes.limits import LEAST_SAMPLING
-from clsebayes.models.laws import general_laws
+from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
 from clsebayes.studies.distributions import as_prior, check_prior
@@ -87,7 +87,7 @@ class Arm:
         """Return whether a posterior may sample `name`, for the model or for one of its laws."""
         if name in self.model.names:
             return name in self.names
-        laws = (*general_laws(self.model), *self.model.laws)
+        laws = (*general_laws(self.model._structure), *self.model.laws)
         return any(each.name == name for law in laws for each in law.parameters)
 
     def estimator(self) -> Estimator:
@@ -111,7 +111,7 @@ def _shown(value: Any) -> str:
     if isinstance(value, Mapping):
         return f"({', '.join(f'{name}: {_shown(each)}' for name, each in value.items())})"
     if isinstance(value, Nuisance):
-        return value._describe()
+        return describe_nuisance(value)
     return "a function" if callable(value) else str(getattr(value, "name", None) or value)[:200]
 
 

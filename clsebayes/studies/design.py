@@ -14,14 +14,14 @@ import numpy as np
 
 from clsebayes.comparison.methods import Method
 from clsebayes.errors import ModelError, OptionError, check_choice
-from clsebayes.estimation.fitting import covariates_of
+from clsebayes.estimation.problem import covariates_of
+from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.expression import parse
-from clsebayes.models.scope import Past, Values
+from clsebayes.reporting.text import counted
 from clsebayes.studies.arms import Arm
 from clsebayes.studies.fingerprint import fingerprint
 from clsebayes.studies.records import Layout
 from clsebayes.studies.scenarios import Scenario
-from clsebayes.text import counted
 
 # The replicates in a block, by the most steps that a path has. These decide the last bits of a
 # batched estimate, so they are part of the stored format.

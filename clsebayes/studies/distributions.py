@@ -8,7 +8,7 @@ import numpy as np
 
 from clsebayes.errors import OptionError, suggestion
 from clsebayes.models.calls import Call, parse_call
-from clsebayes.models.terms import Array
+from clsebayes.models.evaluation.terms import Array
 
 _PRIORS = {
     "Beta": ("alpha", "beta"),

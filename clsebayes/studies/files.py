@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from clsebayes import limits
-from clsebayes.data import files
+from clsebayes.data.files import opening
 from clsebayes.errors import DataError, LimitError, OptionError, check_choice
 from clsebayes.models.model import Model
 from clsebayes.studies import scenarios
@@ -34,14 +34,14 @@ _CURLY = "\u201c\u201d\u201e\u2018\u2019"
 
 def read_study(path: str) -> dict[str, Any]:
     """Return the arguments of `run_study` that a file states; "-" is standard input."""
-    name, content = files.name_of(path), files.read_bytes(path)
+    name, content = opening.name_of(path), opening.read_bytes(path)
     if len(content) > limits.STUDY_FILE_BYTES:
         raise LimitError(
             f"{name} has {len(content):,} bytes, past the limit of {limits.STUDY_FILE_BYTES:,} "
             "for a study file. Put long covariates in a table, and give its file name."
         )
     try:
-        given = _parse(files.decode(content, None, name)[0], name)
+        given = _parse(opening.decode(content, None, name)[0], name)
     except DataError as error:
         raise DataError(
             str(error).replace(" or a workbook. Save the table as CSV or xlsx", "")
@@ -149,7 +149,7 @@ def _model(given: Any) -> Any:
 
 
 def _table(path: Path) -> dict[str, Any]:
-    from clsebayes.data.reading import read_table
+    from clsebayes.data.files.reading import read_table
 
     table = read_table(path)
     return {str(name): each.to_numpy() for name, each in table.items() if each.dtype.kind in "iufb"}

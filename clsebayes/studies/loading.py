@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from clsebayes import limits
-from clsebayes.comparison.output import PathName
 from clsebayes.errors import DataError
+from clsebayes.reporting.output import PathName
 from clsebayes.studies import store
 from clsebayes.studies.records import Collection
 from clsebayes.studies.result import Study, as_study

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from clsebayes.errors import OptionError
-from clsebayes.figures import grid, literal, panels
+from clsebayes.reporting.figures import grid, literal, panels
 from clsebayes.studies.panels import (
     MOST_PANELS,
     add_legend,

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import special
 
 from clsebayes.comparison.methods import FAILED, OK, UNSOUND
-from clsebayes.models.terms import Array
+from clsebayes.models.evaluation.terms import Array
 from clsebayes.studies.records import NOT_SIMULATED, PENDING, RANK_DRAWS
 
 Measure = tuple[float, float]

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from clsebayes.comparison.methods import FAILED, UNSOUND
+from clsebayes.reporting.text import counted
 from clsebayes.studies.records import NOT_SIMULATED, PENDING
-from clsebayes.text import counted
 
 
 def alerts(replicates: xr.Dataset) -> list[str]:

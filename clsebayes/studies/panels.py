@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from clsebayes.errors import OptionError
-from clsebayes.figures import COLOURS, literal
+from clsebayes.reporting.figures import COLOURS, literal
 
 MOST_PANELS = 24
 

@@ -11,14 +11,14 @@ import pandas as pd
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from clsebayes.data.replicates import as_replicates
+from clsebayes.data.series.replicates import as_replicates
 from clsebayes.errors import ClseBayesError, DataError, LimitError, ModelError, OptionError
-from clsebayes.estimation.fitting import covariates_of
-from clsebayes.estimation.problem import pose
-from clsebayes.models import moments
-from clsebayes.models.model import Model
-from clsebayes.models.simulation import Request, simulate_columns
-from clsebayes.models.terms import Array, align
+from clsebayes.estimation.problem import covariates_of, pose
+from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.terms import Array, align
+from clsebayes.models.model import Model, simulate_columns
+from clsebayes.models.parameter import check_value
+from clsebayes.models.simulation import Request
 from clsebayes.studies.design import Design
 from clsebayes.studies.distributions import as_prior
 from clsebayes.studies.scenarios import Scenario
@@ -112,7 +112,7 @@ def _draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
     parameters = {x.name: x for x in (*scenario.law.parameters, *scenario.generator.parameters)}
     for name, source in sorted(scenario.drawn.items()):
         if callable(source):
-            values[name] = parameters[name]._check(source(rng), "true value")
+            values[name] = check_value(parameters[name], source(rng), "true value")
         else:
             from clsebayes.bayes.priors import from_distribution
 
@@ -185,8 +185,10 @@ def _extinct(
     empty = {name: each[rows] * (name not in model.response) for name, each in columns.items()}
     point = {name: np.array([[values[row][name]] for row in rows]) for name in model.names}
     try:
-        terms = align(model, observe(empty, model, model, model.covariates))
-        means = moments.stack(moments.trace(model, terms, point).means(), len(rows), len(terms))
+        terms = align(model._structure, observe(empty, model, model, model.covariates))
+        means = moments.stack(
+            moments.trace(model._structure, terms, point).means(), len(rows), len(terms)
+        )
     except ClseBayesError:
         return np.zeros(len(ended), dtype=bool)
     ended[rows] = ~means[:, -1].any(axis=1)

@@ -12,11 +12,11 @@ from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any
 
-from clsebayes import __version__
 from clsebayes.errors import ClseBayesError, OptionError
 from clsebayes.studies.design import Design
 from clsebayes.studies.records import Records, Task
 from clsebayes.studies.work import perform
+from clsebayes.version import __version__
 
 Finished = tuple[Task, Records, float]
 """A task, its records, and the seconds that it took."""

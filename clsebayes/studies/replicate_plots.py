@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special
 
 from clsebayes.errors import OptionError
-from clsebayes.figures import COLOURS, grid, panels
+from clsebayes.reporting.figures import COLOURS, grid, panels
 from clsebayes.studies import measures as measuring
 from clsebayes.studies.panels import add_legend, check_size, heading, names_along, style
 from clsebayes.studies.records import RANK_DRAWS

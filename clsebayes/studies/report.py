@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from clsebayes.comparison.pages import Alert, Block, Picture, Table, page
 from clsebayes.errors import OptionError
+from clsebayes.reporting.pages import Alert, Block, Picture, Table, page
 from clsebayes.studies import notes, tables
 from clsebayes.studies.panels import MOST_PANELS
 

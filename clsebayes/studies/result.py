@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from clsebayes.comparison import output
-from clsebayes.comparison.output import PathName
 from clsebayes.comparison.selection import by_method
 from clsebayes.errors import DataError, OptionError, check_choice
-from clsebayes.estimation.summary import Summary
+from clsebayes.reporting import output
+from clsebayes.reporting.output import PathName
+from clsebayes.reporting.summary import Summary
+from clsebayes.reporting.text import counted
 from clsebayes.studies import measures, notes, paths, report, tables, work
 from clsebayes.studies.design import Design
 from clsebayes.studies.measure_plots import plot_measure
 from clsebayes.studies.records import Collection, Layout, Task
 from clsebayes.studies.replicate_plots import plot_pivots, plot_ranks, plot_zip
 from clsebayes.studies.scenarios import as_replicate, labels
-from clsebayes.text import counted
 
 _PLOTS = {"zip": plot_zip, "qq": plot_pivots, "ranks": plot_ranks}
 

@@ -9,9 +9,10 @@ from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 from clsebayes import limits
-from clsebayes.comparison.output import PathName
 from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_prob
-from clsebayes.progress import progress_bar
+from clsebayes.reporting.output import PathName
+from clsebayes.reporting.progress import progress_bar
+from clsebayes.reporting.text import counted
 from clsebayes.seeds import whole_seed
 from clsebayes.studies import answers, paths, pools, store, work
 from clsebayes.studies.arms import as_arms
@@ -19,7 +20,6 @@ from clsebayes.studies.design import Design
 from clsebayes.studies.records import Collection
 from clsebayes.studies.scenarios import as_count, as_model, as_replicate, as_whole, expand
 from clsebayes.studies.schedule import Schedule
-from clsebayes.text import counted
 
 if TYPE_CHECKING:
     from clsebayes.studies.result import Study

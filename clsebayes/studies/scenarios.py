@@ -20,9 +20,8 @@ from clsebayes.errors import (
     suggestion,
 )
 from clsebayes.models import catalogue
-from clsebayes.models.laws import Law
-from clsebayes.models.model import Model
-from clsebayes.models.simulation import true_values
+from clsebayes.models.distributions.laws import Law
+from clsebayes.models.model import Model, true_values
 from clsebayes.studies.distributions import Column, check_prior, is_tensor
 
 KEYS = ("truth", "n", "initial", "covariates", "law", "generator", "targets", "label")

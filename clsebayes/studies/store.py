@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from clsebayes import __version__
-from clsebayes.comparison.output import OutputError, PathName, atomic, check_output, write_text
 from clsebayes.errors import ClseBayesWarning, DataError
+from clsebayes.reporting.output import OutputError, PathName, atomic, check_output, write_text
+from clsebayes.reporting.text import counted
 from clsebayes.studies.records import Collection, Layout, Records, Task, blank
-from clsebayes.text import counted
+from clsebayes.version import __version__
 
 FORMAT = 1
 HEADER, PARTS, LOCK = "study.json", "parts", ".study.lock"

@@ -15,11 +15,11 @@ import numpy as np
 from clsebayes.comparison.methods import FAILED, OK, Method
 from clsebayes.comparison.runner import Runner, seed_for
 from clsebayes.errors import ClseBayesError
-from clsebayes.estimation import findings
 from clsebayes.estimation.batch import batch_flags, fit_batch
-from clsebayes.estimation.fitting import covariates_of
-from clsebayes.estimation.intervals import wald_limits
-from clsebayes.estimation.status import Status
+from clsebayes.estimation.flags import ON_LOWER, ON_UPPER
+from clsebayes.estimation.problem import covariates_of
+from clsebayes.estimation.solver.status import Status
+from clsebayes.inference.wald import wald_limits
 from clsebayes.studies import answers, paths
 from clsebayes.studies.answers import Answer
 from clsebayes.studies.arms import Arm
@@ -145,7 +145,7 @@ class _Work:
         records["degrees_of_freedom"][at, places] = np.where(solved, degrees, np.nan)[rows]
         records["seconds"][at, places] = (perf_counter() - began) / len(solved)
         # An estimate on a bound gets its profile interval, as it does from `Fit.conf_int`.
-        settled[places] = ~np.isin(flags[rows], (findings.ON_LOWER, findings.ON_UPPER)).any(axis=1)
+        settled[places] = ~np.isin(flags[rows], (ON_LOWER, ON_UPPER)).any(axis=1)
         return settled
 
     def _alone(self, arm: Arm, place: int, runners: dict[tuple[int, int], Runner]) -> Answer:

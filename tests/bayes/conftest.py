@@ -4,8 +4,8 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
 
-from clsebayes.bayes.symbols import flatten
 from clsebayes.bayes.tensors import translate
+from clsebayes.models.evaluation.symbols import flatten
 
 
 @pytest.fixture(scope="session")

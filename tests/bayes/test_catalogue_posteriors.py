@@ -12,7 +12,7 @@ from clsebayes.bayes import likelihoods
 from clsebayes.bayes.posterior import specify
 from clsebayes.bayes.summands import Part
 from clsebayes.models.catalogue import CATALOGUE
-from clsebayes.models.moments import differentiate
+from clsebayes.models.evaluation.moments import differentiate
 
 
 @cache
@@ -30,14 +30,14 @@ def leaves(value):
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_moments_and_derivatives_equal_numpys(name, in_pytensor):
     fit = example(name)
-    base = likelihoods.build(fit, "quasi", None)
-    terms = fit._problem.terms
+    base = likelihoods.build(fit._solution, "quasi", None)
+    terms = fit._solution.problem.terms
     rng = np.random.default_rng(0)
 
     def moments(trace):
         return [*trace.means(), *leaves(trace.read("variance", 0))]
 
-    sizes = [np.abs(each).mean() or 1 for each in moments(fit._trace())]
+    sizes = [np.abs(each).mean() or 1 for each in moments(fit._solution.trace())]
     weights = [rng.uniform(1, 2, (1, len(terms))) / size for size in sizes]
 
     def mixture(trace):
@@ -46,7 +46,7 @@ def test_moments_and_derivatives_equal_numpys(name, in_pytensor):
     mixed = replace(base, parts=(Part(mixture, {}),))
     values, slopes = in_pytensor(mixed)(base.estimate)
     expected, gradient, _ = differentiate(
-        fit.model, terms, {**base.estimate, **base.held}, list(base.estimate), mixture
+        fit.model._structure, terms, {**base.estimate, **base.held}, list(base.estimate), mixture
     )
     np.testing.assert_allclose(values, expected[0, base.counted, 0], rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(slopes, gradient[0][:, base.counted, 0].sum(axis=1), rtol=1e-7)
@@ -70,12 +70,14 @@ def test_mode_under_flat_priors_is_the_estimate(name, likelihood, law, in_pytens
     built = posterior.likelihood
     expected = example(name, "clse") if likelihood == "clse" else example(name)
     if likelihood in ("exact", "gaussian"):
-        expected = built.fit
-    point = {key: expected._values.get(key, value) for key, value in built.estimate.items()}
+        expected = cb.Fit(built.solution)
+    point = {
+        key: expected._solution.values.get(key, value) for key, value in built.estimate.items()
+    }
     evaluate = in_pytensor(built)
     terms, score = evaluate(point)
-    regular = [each for each in built.fit._influence.names if not expected.flags[each]]
-    rows = [built.fit._influence.names.index(each) for each in regular]
+    regular = [each for each in built.solution.precision.names if not expected.flags[each]]
+    rows = [built.solution.precision.names.index(each) for each in regular]
     errors = np.sqrt(np.diag(built.spread()))[rows]
     slopes = dict(zip(point, score, strict=True))
     np.testing.assert_allclose([slopes[each] for each in regular] * errors, 0, atol=5e-3)

@@ -19,8 +19,8 @@ from scipy import stats
 import clsebayes as cb
 from clsebayes.bayes import density
 from clsebayes.bayes.diagnostics import prior_influence
-from clsebayes.models import densities
 from clsebayes.models.catalogue import CATALOGUE
+from clsebayes.models.distributions import densities
 
 
 def assert_follows(tree, name, reference):

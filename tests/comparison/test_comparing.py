@@ -154,7 +154,7 @@ def test_a_right_model_seldom_raises_an_alarm():
 def test_the_test_of_the_variance_holds_its_level_under_heavy_tails():
     rng, x = np.random.default_rng(1), np.linspace(0, 1, 60) ** 3
     fits = [cb.fit(LINE, {"x": x, "y": x + rng.standard_t(5, 60)}) for _ in range(200)]
-    rejected = sum(variance_test(each, "b")[1] < 0.05 for each in fits)
+    rejected = sum(variance_test(each._solution, "b")[1] < 0.05 for each in fits)
     assert rejected <= stats.binom.ppf(0.999, 200, 0.05)
 
 

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import clsebayes as cb
-from clsebayes.comparison import netcdf, output
+from clsebayes.reporting import netcdf, output
 
 
 def test_the_first_format_still_opens_with_its_numbers(saved):

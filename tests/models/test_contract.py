@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import clsebayes as cb
-from clsebayes.data.intake import as_replicates
-from clsebayes.models import moments
+from clsebayes.data.series.intake import as_replicates
 from clsebayes.models.catalogue import CATALOGUE
-from clsebayes.models.laws import stated_variance
-from clsebayes.models.scope import Past, Values, present
-from clsebayes.models.terms import align
+from clsebayes.models.distributions.laws import stated_variance
+from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.scope import Past, Values, present
+from clsebayes.models.evaluation.terms import align
 
 
 def variant(name, truth=None, **options):
@@ -50,7 +50,7 @@ def simulated(name):
     observations = as_replicates(
         responses, responses=model.response, covariates=model.covariates, data=columns
     )
-    return model, align(model, observations)
+    return model, align(model._structure, observations)
 
 
 def values_for(name, law):
@@ -64,9 +64,9 @@ def known_dispersion(model, values):
 
 def moments_of(model, terms, values):
     """Return the residuals, the means and the stated variances, on (path, term, response)."""
-    traced, shape = moments.trace(model, terms, values), (terms.replicates, len(terms))
+    traced, shape = moments.trace(model._structure, terms, values), (terms.replicates, len(terms))
     mean = moments.stack(traced.means(), *shape)
-    variance = moments.stack(traced.call(lambda p, d: stated_variance(model, d)), *shape)
+    variance = moments.stack(traced.call(lambda p, d: stated_variance(model._structure, d)), *shape)
     if variance.ndim == 4:
         variance = np.diagonal(variance, axis1=2, axis2=3)
     return moments.stack(list(terms.responses), *shape) - mean, mean, variance + 0 * mean
@@ -148,12 +148,12 @@ def test_each_law_has_the_stated_moments_and_matches_its_draws(name):
     terms, rng = terms.take(np.array([0])), np.random.default_rng(2)
     chosen = [1, len(terms) // 2, len(terms) - 1]
     # A caution on every fit says that the moments leave out a nuisance part.
-    slack = 1e-2 if "qle" in model._cautions else 1e-3
+    slack = 1e-2 if "qle" in model._traits.cautions else 1e-3
     for law in model.laws or [model.law()]:
         if law.logp is None:
             continue
         values = values_for(name, law)
-        traced = moments.trace(model, terms, values)
+        traced = moments.trace(model._structure, terms, values)
         pasts = [partial(frozen_past, traced, terms, term) for term in chosen]
         found = np.array([law_moments(model, law, Values(values), each, rng) for each in pasts])
         _, means, variances = (each[0, chosen] for each in moments_of(model, terms, values))
@@ -183,11 +183,13 @@ def test_exact_derivatives_agree_with_differences(name):
     for law, output in checks:
         values = values_for(name, law)
         names = [each.name for each in (*model.parameters, *law.parameters) if not each.candidates]
-        gradient = moments.differentiate(model, terms, values, names, output)[1]
+        gradient = moments.differentiate(model._structure, terms, values, names, output)[1]
         for index, key in enumerate(names):
             step = 1e-6 * (abs(values[key]) or 1)
             up, down = (
-                moments.differentiate(model, terms, values | {key: values[key] + h}, [], output)[0]
+                moments.differentiate(
+                    model._structure, terms, values | {key: values[key] + h}, [], output
+                )[0]
                 for h in (step, -step)
             )
             slope = (up - down) / (2 * step)

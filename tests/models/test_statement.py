@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import clsebayes as cb
 from clsebayes import limits
+from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.expression import parse
-from clsebayes.models.scope import Past, Values
 
 ROWS = {
     ("x", 0): 3.0,

@@ -1,0 +1,181 @@
+"""The sheets of a workbook, as delimited text for the reader that serves text files too."""
+
+import csv
+import datetime
+import io
+import re
+import zipfile
+from typing import Any
+
+from clsebayes import limits
+from clsebayes.data.files.opening import ZIP, FileSource, name_of, read_bytes
+from clsebayes.data.spelling.names import find_column
+from clsebayes.errors import DataError, LimitError, suggestion
+
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br=["\']([A-Z]+)(\d+)["\'][^>]*(?<!/)>')
+_ODS_CONTENT = frozenset({"office:value-type", "office:value", "table:formula"})
+
+
+def is_workbook(content: bytes) -> bool:
+    """Say whether bytes from `read_bytes` are an xlsx, xls or ods workbook."""
+    if not content.startswith(ZIP):
+        return content.startswith(_OLD_EXCEL)
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return bool({"xl/workbook.xml", "content.xml"} & set(archive.namelist()))
+
+
+def sheet_names(source: FileSource) -> list[str]:
+    """Return the names of a workbook's sheets, in order. A text file has none."""
+    content = read_bytes(source)
+    return list(_open(content, name_of(source)).sheet_names) if is_workbook(content) else []
+
+
+def sheet_text(
+    content: bytes, sheet: str | int | None, decimal: str | None, name: str
+) -> tuple[str, list[str]]:
+    """Return a sheet as tab-separated text, one line for each row, and notes on its choice."""
+    from python_calamine import CalamineError
+
+    book = _open(content, name)
+    if content.startswith(ZIP):
+        _check_xlsx(content, name)
+    notes = []
+    try:
+        chosen = _only_table(book, name) if sheet is None else _named(book, sheet, name)
+        rows = book.get_sheet_by_name(chosen).to_python(skip_empty_area=False)
+    except CalamineError as error:
+        raise _unreadable(name, error) from None
+    if sheet is None and len(book.sheet_names) > 1:
+        notes.append(f"Read the sheet {chosen!r}; sheet= / --sheet chooses another.")
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows([_written(cell, decimal or ".") for cell in row] for row in rows)
+    return text.getvalue(), notes
+
+
+def _written(cell: Any, decimal: str) -> str:
+    if isinstance(cell, float):
+        text = repr(cell).removesuffix(".0")
+        # A fourth decimal shows that a true number such as 1.234 has no thousands in it.
+        if text[-4:-3] == "." and "e" not in text:
+            text += "0"
+        return text.replace(".", decimal)
+    if isinstance(cell, datetime.timedelta):
+        minutes, seconds = divmod(cell.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    return " ".join(str(cell).split())
+
+
+def _unreadable(name: str, error: Exception) -> DataError:
+    return DataError(
+        f"Cannot read {name} as a workbook ({error}). Save it again as xlsx, without a password."
+    )
+
+
+def _open(content: bytes, name: str) -> Any:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    # An ods workbook is loaded whole as it is opened.
+    if content.startswith(ZIP):
+        _check_ods(content, name)
+    try:
+        return CalamineWorkbook.from_filelike(io.BytesIO(content))
+    except CalamineError as error:
+        raise _unreadable(name, error) from None
+
+
+def _named(book: Any, sheet: str | int, name: str) -> str:
+    names = book.sheet_names
+    at = find_column(sheet, names) if isinstance(sheet, str) else None
+    if at is None and str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
+        at = int(sheet) - 1
+    if at is None:
+        raise DataError(
+            f"{name} has no sheet {sheet!r}. {suggestion(sheet, names)} A sheet can also be "
+            "given by its number, from 1."
+        )
+    return names[at]
+
+
+def _only_table(book: Any, name: str) -> str:
+    from python_calamine import SheetTypeEnum, SheetVisibleEnum
+
+    shown = [
+        each.name
+        for each in book.sheets_metadata
+        if each.visible == SheetVisibleEnum.Visible and each.typ == SheetTypeEnum.WorkSheet
+    ]
+    if len(shown) == 1:
+        return shown[0]
+    filled, tables = [], []
+    for each in shown:
+        rows = book.get_sheet_by_name(each).to_python(nrows=300)
+        if rows:
+            filled.append(each)
+        if sum(any(isinstance(cell, int | float) for cell in row) for row in rows) >= 3:
+            tables.append(each)
+    candidates = tables or filled
+    if not candidates:
+        raise DataError(f"{name} holds no data.")
+    if len(candidates) > 1:
+        raise DataError(
+            f"{name} has tables on the sheets {', '.join(map(repr, candidates))}. Choose one with "
+            "sheet= / --sheet."
+        )
+    return candidates[0]
+
+
+def _check_extent(rows: int, columns: int, name: str) -> None:
+    """Refuse a sheet whose rectangle is too large, before any memory is set aside for it."""
+    if rows * columns > limits.SHEET_CELLS:
+        raise LimitError(
+            f"A sheet of {name} reaches to row {rows:,} and column {columns:,}, past the limit of "
+            f"{limits.SHEET_CELLS:,} cells. Delete stray cells far from the table, or save the "
+            "table as CSV."
+        )
+
+
+def _check_xlsx(content: bytes, name: str) -> None:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for member in archive.namelist():
+            if not (member.startswith("xl/") and member.endswith(".xml")):
+                continue
+            rows, letters, rest = 0, {b"A"}, b""
+            with archive.open(member) as stream:
+                while chunk := stream.read(1 << 22):
+                    if cells := _CELL.findall(rest + chunk):
+                        letters.update(cell[0] for cell in cells)
+                        rows = max(rows, max(int(cell[1][:12]) for cell in cells))
+                    rest = chunk[-200:]
+            last = max(letters, key=lambda each: (len(each), each))[:6]
+            columns = sum((letter - 64) * 26**power for power, letter in enumerate(last[::-1]))
+            _check_extent(rows, columns, name)
+
+
+def _check_ods(content: bytes, name: str) -> None:
+    """Count the rows and cells of each sheet with their repeats, as they have no addresses."""
+    from xml.parsers import expat
+
+    row = column = width = 0
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal row, column, width
+        if tag == "table:table":
+            row = width = 0
+        elif tag == "table:table-row":
+            row, column = row + int(attributes.get("table:number-rows-repeated", 1)), 0
+        elif tag in ("table:table-cell", "table:covered-table-cell"):
+            column += int(attributes.get("table:number-columns-repeated", 1))
+            if not _ODS_CONTENT.isdisjoint(attributes):
+                width = max(width, column)
+                _check_extent(row, width, name)
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = start
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if "content.xml" in archive.namelist():
+            try:
+                parser.Parse(archive.read("content.xml"), True)
+            except (expat.ExpatError, ValueError) as error:
+                raise _unreadable(name, error) from None

@@ -1,0 +1,318 @@
+"""The door through which all data in memory enter."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from clsebayes.data.series.clocks import holds_years, says_time
+from clsebayes.data.series.containers import as_array, as_frame, is_xarray, labelled_frame
+from clsebayes.data.series.observations import STEP, Observations
+from clsebayes.data.series.ordering import ROW_ORDER, Table, arrange
+from clsebayes.data.series.replicates import as_replicates
+from clsebayes.data.spelling.names import find_column, is_row_names, require_column, slug
+from clsebayes.data.spelling.numerals import as_numbers, holds_numbers
+from clsebayes.data.spelling.source import RowNames
+from clsebayes.errors import DataError, OptionError
+from clsebayes.reporting.text import counted
+
+__all__ = ["STEP", "as_observations", "as_replicates"]
+
+_BY_POSITION = RowNames()
+
+
+def as_observations(
+    data: Any,
+    *,
+    responses: Sequence[str],
+    covariates: Sequence[str] = (),
+    response: str | Sequence[str] | None = None,
+    time: str | Sequence[str] | None = None,
+    group: str | None = None,
+    ordered: bool = True,
+    strict: bool = False,
+    reserved: Sequence[str] = (),
+) -> Observations:
+    """Return the columns that a model reads, checked and sorted by path and time.
+
+    Parameters
+    ----------
+    data
+        A list, array, Series, DataFrame, mapping of columns, DataArray or Dataset. A list of
+        series, or a dimension named "replicate", gives several independent paths.
+    responses, covariates
+        The model's names for what it reads. A covariate "step" that the data lack is each
+        row's position in time.
+    response
+        The user's column for each of `responses`. By default the column of that name, or else
+        the only numeric column that has no other part.
+    time
+        The column of times, several that make a date together, or "row" for the order of the
+        rows. By default the index, a column whose name says time, or the order of the rows.
+    group
+        The column that tells independent paths apart.
+    ordered
+        Whether the model has lags. If not, the rows keep their order and times are only labels.
+    strict
+        Whether a table must have columns named as `responses`, none being guessed.
+    reserved
+        Names that the model reads but does not take from the data, such as "e" for its errors. A
+        column of such a name gets a note.
+    """
+    chosen = _chosen_columns(response, responses)
+    if isinstance(data, list | tuple) and data and _are_paths(data, len(responses)):
+        options: dict[str, Any] = {"response": response, "ordered": ordered, "strict": strict}
+        options |= {"responses": responses, "covariates": covariates, "time": time, "group": group}
+        return _join_paths(data, options | {"reserved": reserved})
+
+    if isinstance(data, dict) and data and _is_series_by_time(data):
+        data = pd.Series(data, dtype=object).rename_axis("time")
+
+    if isinstance(data, pd.DataFrame):
+        frame = data
+    elif isinstance(data, pd.Series):
+        name = responses[0] if data.name is None else data.name
+        if len(responses) == 1 and time is None and group is None and _is_positional(data.index):
+            return _from_columns([data], [name], responses, covariates)
+        frame, strict = data.to_frame(name), False
+        chosen = [name] if len(responses) == 1 else chosen
+    elif is_xarray(data, "DataArray"):
+        frame, strict = labelled_frame(data, responses[0]), False
+        own = [name for name in frame.columns if name not in data.coords]
+        if len(own) == len(responses) and set(own) != set(responses):
+            chosen = chosen or own
+    elif _is_table(data):
+        frame = as_frame(data)
+    else:
+        array = _series_array(data)
+        if array.shape[1] == len(responses) and group is None and time in (None, ROW_ORDER):
+            if chosen is None or len(responses) == 1:
+                return _from_columns(list(array.T), responses, responses, covariates)
+        elif chosen is None and time is None and group is None:
+            raise DataError(
+                f"The data have {array.shape[1]} columns, but the model has {len(responses)} "
+                f"({', '.join(responses)}). An array is read as (time, component). Pass a "
+                "DataFrame to name the columns, or a list of series for several paths."
+            )
+        frame, strict = pd.DataFrame(array), False
+    return _from_frame(frame, responses, covariates, chosen, time, group, ordered, strict, reserved)
+
+
+def _chosen_columns(response: Any, responses: Sequence[str]) -> list[Hashable] | None:
+    if response is None:
+        return None
+    chosen = [response] if np.isscalar(response) else list(response)
+    if len(chosen) != len(responses):
+        raise OptionError(
+            f"response= / --response names {counted(len(chosen), 'column')}, but the model has "
+            f"{counted(len(responses), 'response')}: {', '.join(responses)}."
+        )
+    return chosen
+
+
+def _is_positional(index: pd.Index) -> bool:
+    plain = isinstance(index, pd.RangeIndex) and index.name is None
+    return plain and index.start == 0 and index.step == 1
+
+
+def _is_series_by_time(data: Mapping[Any, Any]) -> bool:
+    return not any(isinstance(key, str) or hasattr(each, "__len__") for key, each in data.items())
+
+
+def _is_table(data: Any) -> bool:
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is not None
+    if isinstance(data, list | tuple):
+        return bool(data) and isinstance(data[0], Mapping)
+    return isinstance(data, Mapping) or (hasattr(data, "to_pandas") and hasattr(data, "columns"))
+
+
+def _are_paths(data: Sequence[Any], components: int) -> bool:
+    first = data[0]
+    if isinstance(first, Mapping):
+        return all(np.ndim(column) for column in first.values())
+    if isinstance(first, str | bytes) or not hasattr(first, "__len__"):
+        return False
+    depth = as_array(first).ndim
+    if components > 1 or depth != 1:
+        return depth > 1
+    return any(not hasattr(each, "__len__") or len(each) != 1 for each in data)
+
+
+def _series_array(data: Any) -> NDArray[Any]:
+    array = as_array(data)
+    if array.ndim not in (1, 2):
+        what = f"have the shape {array.shape}" if array.ndim else f"are {data!r:.80}"
+        raise DataError(
+            f"The data {what}, but a series is a list, array or table with one row for each time."
+        )
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _check_rows(rows: int) -> None:
+    if not rows:
+        raise DataError("The data have no rows.")
+
+
+def _from_columns(
+    values: Sequence[Any],
+    names: Sequence[Hashable],
+    responses: Sequence[str],
+    covariates: Sequence[str],
+) -> Observations:
+    rows = len(values[0])
+    _check_rows(rows)
+    step = np.arange(rows, dtype=np.int64)
+    columns, sources = {}, {}
+    for role, name, column in zip(responses, names, values, strict=True):
+        columns[role] = as_numbers(column, name, _BY_POSITION)[None]
+        sources[role] = str(name)
+    for role in covariates:
+        if role != STEP:
+            raise DataError(
+                f"The model reads {role!r}, but the data hold only the response. Pass a DataFrame "
+                f"or a dict with a column {role!r}, or give {role!r} a starting value if it is a "
+                "parameter."
+            )
+        columns[role], sources[role] = step[None].astype(np.float64), STEP
+    path = np.zeros(rows, dtype=np.int64)
+    return Observations(columns, step, path, pd.RangeIndex(rows), sources, _BY_POSITION)
+
+
+def _from_frame(
+    frame: pd.DataFrame,
+    responses: Sequence[str],
+    covariates: Sequence[str],
+    chosen: Sequence[Hashable] | None,
+    time: str | Sequence[str] | None,
+    group: str | None,
+    ordered: bool,
+    strict: bool,
+    reserved: Sequence[str],
+) -> Observations:
+    _check_rows(len(frame))
+    table = Table.of(frame)
+    names, column, source = table.names, table.column, table.source
+    own = names[: frame.shape[1]]
+    found = {
+        role: require_column(role, names, "the model")
+        for role in covariates
+        if role != STEP or find_column(STEP, names) is not None
+    }
+    group_at = None if group is None else require_column(group, names, "group= / --group")
+    time_at = _time_columns(time, names)
+    notes = [] if source is None else list(source.notes)
+
+    if chosen is not None:
+        used = [require_column(name, names, "response= / --response") for name in chosen]
+    elif strict and (source is None or source._named or len(own) > len(responses)):
+        used = [require_column(name, names, "the response") for name in responses]
+    else:
+        named = [find_column(name, own) for name in responses]
+        used = [at for at in named if at is not None]
+        if len(used) < len(responses):
+            taken = {*found.values(), *(time_at or ()), group_at}
+            free = [at for at in range(len(own)) if at not in taken and holds_numbers(column(at))]
+            if len(free) > len(responses) and free[0] == 0 and holds_years(column(0)):
+                free.pop(0)
+            guessed = _guess_responses(
+                [at for at in free if at not in used], own, named.count(None)
+            )
+            used = [guessed.pop(0) if at is None else at for at in named]
+            if len(own) > len(responses) + len(taken - {None}):
+                notes.append(f"The response is {', '.join(repr(own[at]) for at in used)}.")
+    found = dict(zip(responses, used, strict=True)) | found
+    notes += [
+        f"The model's {word!r} is its own quantity, and not the column {name!r}. If you meant the "
+        "column, rename it."
+        for word in reserved
+        for at, name in enumerate(names)
+        if slug(name) == slug(word) and at not in found.values()
+    ]
+
+    layout = arrange(table, time_at, group_at, used, list(found.values()), ordered)
+    describe = RowNames(frame, layout.order, layout.labels)
+    decimal = None if source is None else source._decimal
+    columns = {}
+    for role, at in found.items():
+        values = column(at) if layout.order is None else column(at).take(layout.order)
+        columns[role] = as_numbers(values, names[at], describe, decimal)[None]
+    sources = {role: str(names[at]) for role, at in found.items()}
+    if source is not None:
+        notes += [note for name in sources.values() for note in source._column_notes.get(name, ())]
+    if STEP in covariates and STEP not in found:
+        columns[STEP], sources[STEP] = layout.step[None].astype(np.float64), STEP
+    return Observations(
+        columns, layout.step, layout.path, layout.labels, sources, describe, (*notes, *layout.notes)
+    )
+
+
+def _time_columns(time: Any, names: Sequence[Hashable]) -> list[int] | None:
+    """Return the positions of the time columns: none for row order, None if not stated."""
+    if time is None:
+        return None
+    if np.isscalar(time):
+        if (at := find_column(time, names)) is not None:
+            return [at]
+        if time == ROW_ORDER:
+            return []
+        time = str(time).split(",")
+    return [require_column(name, names, "time= / --time") for name in time]
+
+
+def _guess_responses(numeric: list[int], names: Sequence[Hashable], wanted: int) -> list[int]:
+    free = [at for at in numeric if not says_time(names[at]) and not is_row_names(names[at])]
+    if len(free) == wanted:
+        return free
+    shown = free or range(len(names))
+    listed = ", ".join(repr(names[at]) for at in shown[:20]) + (", ..." if len(shown) > 20 else "")
+    if len(free) > wanted:
+        cause = f"The response could be any of the columns {listed}"
+    else:
+        cause = (
+            f"The model needs {counted(wanted, 'column')} of numbers for its response, but the "
+            f"data have {len(free)} to spare (columns: {listed})"
+        )
+    raise DataError(
+        f"{cause}. Choose with response= / --response. A series runs down a column, with one row "
+        "for each time."
+    )
+
+
+def _describe_in_series(
+    describers: Sequence[Callable[[int], str]], starts: NDArray[np.int64], row: int
+) -> str:
+    number = int(np.searchsorted(starts, row, side="right")) - 1
+    return f"{describers[number](row - starts[number])} of series {number + 1}"
+
+
+def _join_paths(data: Sequence[Any], options: Mapping[str, Any]) -> Observations:
+    parts = []
+    for number, each in enumerate(data):
+        try:
+            parts.append(as_observations(each, **options))
+        except DataError as error:
+            raise DataError(f"In series {number + 1} of {len(data)}: {error}") from None
+    if len(parts) == 1:
+        return parts[0]
+    sizes = [len(part.step) for part in parts]
+    starts = np.cumsum([0, *sizes])
+    series = np.repeat(np.arange(len(parts)), sizes)
+    first_path = np.cumsum([0, *(part.path[-1] + 1 for part in parts)])
+    times = parts[0].labels.to_flat_index().append([p.labels.to_flat_index() for p in parts[1:]])
+    return replace(
+        parts[0],
+        columns={
+            name: np.concatenate([part.columns[name] for part in parts], axis=1)
+            for name in parts[0].columns
+        },
+        step=np.concatenate([part.step for part in parts]),
+        path=np.concatenate([part.path for part in parts]) + first_path[series],
+        labels=pd.MultiIndex.from_arrays([series, times], names=["path", times.name]),
+        describe=partial(_describe_in_series, [part.describe for part in parts], starts),
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+    )

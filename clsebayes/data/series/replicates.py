@@ -1,0 +1,113 @@
+"""Many series of one length, to be fitted one by one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from clsebayes.data.series.containers import COMPONENT, REPLICATE, as_array, is_xarray
+from clsebayes.data.series.observations import STEP, Observations
+from clsebayes.data.series.ordering import Table, arrange
+from clsebayes.data.spelling.names import find_column, require_column
+from clsebayes.data.spelling.numerals import as_numbers
+from clsebayes.data.spelling.source import RowNames
+from clsebayes.errors import DataError
+
+
+def as_replicates(
+    paths: Any,
+    *,
+    responses: Sequence[str],
+    covariates: Sequence[str] = (),
+    data: Any = None,
+    ordered: bool = True,
+) -> Observations:
+    """Return a batch of series that share their times.
+
+    Parameters
+    ----------
+    paths
+        An array, nested list, DataFrame or DataArray of shape (replicate, time) or (replicate,
+        time, component). A dimension named "replicate" may stand anywhere. NaN is missing.
+    responses, covariates
+        The model's names for what it reads.
+    data
+        Values for each covariate, of shape (time,) or (replicate, time). The coordinates of a
+        DataArray serve too.
+    ordered
+        Whether the model has lags, so that labelled times are sorted and their gaps found.
+    """
+    given = {} if data is None else {name: data[name] for name in data}
+    times = None
+    if is_xarray(paths, "Dataset"):
+        given = {**paths.coords, **paths.data_vars, **given}
+        names = list(paths.data_vars)
+        if len(names) > 1:
+            names = [names[require_column(name, names, "the response")] for name in responses]
+        paths = paths[names[0]] if len(names) == 1 else paths[names].to_dataarray(COMPONENT)
+    if is_xarray(paths, "DataArray"):
+        paths = _in_standard_order(paths)
+        given = {**paths.coords, **given}
+        if paths.ndim == 3 and set(paths.indexes.get(paths.dims[2], ())) == set(responses):
+            paths = paths.sel({paths.dims[2]: list(responses)})
+        times = paths.indexes.get(paths.dims[1]) if paths.ndim > 1 else None
+    elif isinstance(paths, pd.DataFrame):
+        if paths.columns.name == REPLICATE or paths.index.name == "time":
+            paths = paths.T
+        times = paths.columns
+
+    array = as_array(paths)
+    shape = array.shape
+    array = array[..., None] if array.ndim == 2 else array
+    if array.ndim != 3 or array.shape[2] != len(responses) or not array.size:
+        wanted = (
+            "(replicate, time)" if len(responses) == 1 else f"(replicate, time, {len(responses)})"
+        )
+        raise DataError(f"paths must have the shape {wanted}, but it has the shape {shape}.")
+    count, rows = array.shape[:2]
+    frame = pd.DataFrame(index=pd.RangeIndex(rows) if times is None else times)
+    layout = arrange(Table.of(frame), None, None, [], [], ordered)
+
+    columns = {name: _as_block(array[..., at], name) for at, name in enumerate(responses)}
+    for name in covariates:
+        if name == STEP and find_column(name, list(given)) is None:
+            continue
+        key = list(given)[require_column(name, list(given), "the model (pass it in data=)")]
+        values = given[key]
+        block = np.atleast_2d(
+            as_array(_in_standard_order(values) if is_xarray(values, "DataArray") else values)
+        )
+        if block.shape not in ((1, rows), (count, rows)):
+            raise DataError(
+                f"{key!r} must have the shape ({rows},) or ({count}, {rows}) to match paths, but "
+                f"it has the shape {np.shape(values)}."
+            )
+        columns[name] = _as_block(block, key)
+    if layout.order is not None:
+        columns = {name: block[:, layout.order] for name, block in columns.items()}
+    if STEP in covariates:
+        columns.setdefault(STEP, layout.step[None].astype(np.float64))
+    sources = {name: name for name in columns}
+    describe = RowNames(None, layout.order, layout.labels)
+    return Observations(
+        columns, layout.step, layout.path, layout.labels, sources, describe, layout.notes
+    )
+
+
+def _in_standard_order(array: Any) -> Any:
+    first = [dim for dim in array.dims if dim == REPLICATE]
+    if not first and array.dims[:1] == ("time",):
+        first = [dim for dim in array.dims[1:2] if dim != COMPONENT]
+    if first and "time" in array.dims:
+        first.append("time")
+    return array.transpose(*first, ..., *(dim for dim in array.dims if dim == COMPONENT))
+
+
+def _as_block(values: NDArray[Any], name: object) -> NDArray[np.float64]:
+    def describe(position: int) -> str:
+        replicate, row = divmod(position, values.shape[1])
+        return f"row {row + 1} of replicate {replicate}"
+
+    return as_numbers(values.ravel(), name, describe).reshape(values.shape)

@@ -1,0 +1,262 @@
+"""`Fit.conditions`: evidence on the conditions of Jacob (2010), as a table, words and a plot."""
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from clsebayes.diagnostics import evidence, growth
+from clsebayes.diagnostics.evidence import AGAINST, FOR, NOT_NEEDED
+from clsebayes.diagnostics.growth import GROWS, LEVELS_OFF, UNCLEAR
+from clsebayes.diagnostics.information import regressions
+from clsebayes.errors import ClseBayesWarning
+from clsebayes.estimation.findings import require_convergence
+from clsebayes.estimation.flags import extinction
+from clsebayes.estimation.solution import Solution
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.reporting import figures
+from clsebayes.reporting.summary import Summary
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+_MEANINGS = {
+    "SI": "the information grows without end",
+    "VAR": "the noise does not outgrow the information",
+    "LIP": "the mean changes smoothly with the parameter",
+    "AN": "the effect of the nuisance fades beside that of the parameter",
+    "RAT": "the window keeps its share of the information",
+    "UNC": "the standard error is much the same near the estimate",
+    "ratio": "the weights keep pace with the variance (1.4)",
+}
+_REMEDIES = {
+    "VAR": "The noise grows faster than the information on {}, so the estimate may never settle. "
+    "Weight the terms by their variance.",
+    "LIP": "The mean jumps or has no slope as {} moves, so the limit theory does not cover it. "
+    "Use a profile or bootstrap interval.",
+    "AN": "The effect of the nuisance does not fade beside that of {}, so an error in the nuisance "
+    "carries over. Do not use the intervals given the nuisance.",
+    "RAT": "The window holds a small or shrinking share of the information on {}, so a longer "
+    "series will not help unless the window widens with it.",
+    "UNC": "The standard error of {} is unstable near the estimate, so a Wald interval may "
+    "mislead. Use a profile or bootstrap interval.",
+    "ratio": "The weights do not keep pace with the variance, so the estimate of {} is less "
+    "precise than it could be. State the variance, and use method='qle'.",
+}
+_COLUMNS = ("information", *_MEANINGS, "exponent", "late share", "se factor", "window share")
+_PROOF = (
+    "The conditions are about limits. This is evidence from one finite path, never proof, and it "
+    "supposes that the series goes on as it has."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Conditions:
+    """Evidence from a path on the conditions for consistency and asymptotic normality.
+
+    Attributes
+    ----------
+    table
+        By parameter. "information" is "grows", "levels off" or "unclear". Each condition is "for",
+        "against", "unclear" or "not needed". "exponent" is the power of n at which the information
+        last grew, which is below 0 where it converges; "late share" is the part of it that the
+        second half of the path added; "se factor" and "window share" lie behind UNC and RAT.
+    n
+        Numbers of terms, evenly spaced in their logarithm.
+    information, partial_information
+        On (parameter, n): sum f'_k^2 over the dispersion, with the other parameters known and
+        estimated. With the right weights the second is 1 / the squared standard error.
+    warnings, notes
+        Sentences on where more data will not help, and all sentences, those first.
+    """
+
+    table: pd.DataFrame
+    n: Array
+    information: Array
+    partial_information: Array
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def summary(self) -> Summary:
+        """Return the verdicts and notes for reading."""
+        used = [name for name in _MEANINGS if (self.table[name] != NOT_NEEDED).any()]
+        return Summary(
+            f"Evidence on the conditions of Jacob (2010), from {self.n[-1]:,} terms",
+            self.table[["information", "exponent", *used]].round(2).rename_axis(None),
+            {name: _MEANINGS[name] for name in used},
+            self.notes,
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def to_dataset(self) -> "xr.Dataset":
+        """Return the same content as an xarray Dataset of numbers and text."""
+        import xarray as xr
+
+        variables: dict[str, Any] = {
+            _variable(name): ("parameter", np.array(column.tolist()))
+            for name, column in self.table.items()
+        }
+        variables["information"] = (("parameter", "n"), self.information)
+        variables["partial_information"] = (("parameter", "n"), self.partial_information)
+        variables["notes"] = ("note", np.array(self.notes))
+        variables["is_warning"] = ("note", np.array([each in self.warnings for each in self.notes]))
+        return xr.Dataset(variables, {"parameter": self.table.index.tolist(), "n": self.n})
+
+    def plot(self) -> Any:
+        """Return a Matplotlib figure of the information on each parameter against n."""
+        figure, axes = figures.grid(len(self.table), sharex=True)
+        for index, (axis, name) in enumerate(zip(axes, self.table.index, strict=True)):
+            verdict = self.table["information"].iloc[index]
+            colour = figures.COLOURS[{GROWS: 0, LEVELS_OFF: 1, UNCLEAR: 6}[verdict]]
+            own, partial = self.information[index], self.partial_information[index]
+            axis.set(xlabel="terms, n", ylabel="information", xscale="log")
+            axis.set_title(f"{figures.literal(name)}: {verdict}")
+            axis.xaxis.set_major_formatter("{x:,.0f}")
+            axis.tick_params(which="minor", labelbottom=False, labelleft=False)
+            if not own[-1] > 0:
+                continue
+            floor = 1e-4 * (partial[-1] or own[-1])
+            axis.plot(self.n, np.where(partial > 0, partial, np.nan), color=colour)
+            if len(self.table) > 1:
+                axis.plot(self.n, np.where(own > 0, own, np.nan), "--", color=colour, linewidth=1)
+            axis.set_yscale("log")
+            axis.set_ylim(max(floor, axis.get_ylim()[0]), 2 * own[-1])
+        if len(self.table) > 1:
+            figure.supxlabel("solid: other parameters estimated; dashed: known", fontsize="small")
+        return figure
+
+
+def conditions_from(dataset: "xr.Dataset") -> Conditions:
+    """Rebuild the result of `Conditions.to_dataset`, without the model or the data."""
+    index = pd.Index(dataset["parameter"].values.tolist(), name="parameter")
+    columns = {name: dataset[_variable(name)].values.tolist() for name in _COLUMNS}
+    notes = dataset["notes"].values
+    return Conditions(
+        pd.DataFrame(columns, index),
+        dataset["n"].values,
+        dataset["information"].values,
+        dataset["partial_information"].values,
+        tuple(notes[dataset["is_warning"].values.astype(bool)].tolist()),
+        tuple(notes.tolist()),
+    )
+
+
+def _variable(column: Any) -> str:
+    return "verdict" if column == "information" else column.replace(" ", "_")
+
+
+def report(solution: Solution) -> Conditions:
+    """Do the work of `Fit.conditions`: `assess`, and issue its warnings."""
+    found = assess(solution)
+    for sentence in found.warnings:
+        warnings.warn(sentence, ClseBayesWarning, stacklevel=3)
+    return found
+
+
+@np.errstate(all="ignore")
+def assess(solution: Solution) -> Conditions:
+    """Return the evidence on each parameter of the model that `fit` estimated, without warning."""
+    require_convergence(solution, "evidence on the conditions")
+    estimator = solution.problem.estimator
+    nuisance = estimator.nuisance.names if estimator.nuisance and solution.second_stage else ()
+    parameters = {each.name: each for each in solution.parameters}
+    errors = dict(zip(solution.names, solution.standard_errors("model"), strict=True))
+    extinct = extinction(solution) is not None
+    rows, own, partial = {}, {}, {}
+    for regression in regressions(solution):
+        ratio = evidence.variance_ratio(regression)
+        held = regression.own[[name in nuisance for name in regression.smooth]]
+        scale = np.sum(regression.residual**2) / regression.usable[regression.order].sum() or 1.0
+        for name in regression.names:
+            found = evidence.identification(regression, parameters[name], errors[name])
+            verdict = LEVELS_OFF if extinct else found.verdict
+            own[name], partial[name] = found.own / scale, found.partial / scale
+            lipschitz, uniform, factor = evidence.smoothness(regression, solution, name)
+            negligible, windowed, share = NOT_NEEDED, NOT_NEEDED, np.nan
+            if nuisance and name not in nuisance:
+                negligible = evidence.negligibility(regression, found.terms, held)
+            if estimator.window is not None and solution.problem.active is not None:
+                inside = solution.problem.active[0].any(axis=1)[regression.order]
+                sliding = not isinstance(estimator.window, tuple | list)
+                windowed, share = evidence.window_share(found.terms, inside, sliding)
+            rows[name] = (
+                verdict,
+                {GROWS: FOR, LEVELS_OFF: AGAINST}.get(verdict, UNCLEAR),
+                evidence.summability(regression, found.terms, ratio),
+                lipschitz,
+                negligible,
+                windowed,
+                uniform,
+                ratio[0],
+                np.nan if extinct else found.exponent,
+                growth.late_share(np.diff(found.partial, prepend=0), regression.ends, 0.5),
+                factor,
+                share,
+            )
+    names = [name for name in solution.names if name in rows]
+    table = pd.DataFrame(
+        [rows[name] for name in names], pd.Index(names, name="parameter"), list(_COLUMNS)
+    )
+    alarms, remarks = _sentences(table, solution, extinct)
+    return Conditions(
+        table,
+        regression.ends,
+        np.array([own[name] for name in names]),
+        np.array([partial[name] for name in names]),
+        tuple(alarms),
+        (*alarms, *remarks, _PROOF),
+    )
+
+
+def _sentences(
+    table: pd.DataFrame, solution: Solution, extinct: bool
+) -> tuple[list[str], list[str]]:
+    """Return the sentences that warn, and the others."""
+
+    def listed(column: str, verdict: str) -> str:
+        return ", ".join(map(repr, table.index[table[column] == verdict]))
+
+    alarms, remarks = [], []
+    if extinct:
+        alarms.append(
+            "The series is extinct, so the information has stopped growing for every parameter and "
+            "more data from this path will not help. Pool it with independent paths."
+        )
+    elif names := listed("information", LEVELS_OFF):
+        alarms.append(
+            f"The information on {names} levels off, so more data from a longer series will not "
+            "help: the error stays about as large as it is. Add independent paths, or data where "
+            "the parameter matters, or treat it as a nuisance."
+        )
+    if names := listed("information", GROWS):
+        remarks.append(f"The information on {names} grows, so a longer series should help.")
+    if names := listed("information", UNCLEAR):
+        remarks.append(
+            f"The path is too short or too uneven to tell whether the information on {names} grows."
+        )
+    for condition, text in _REMEDIES.items():
+        if names := listed(condition, AGAINST):
+            (alarms if condition in ("VAR", "RAT") else remarks).append(text.format(names))
+    if solution.second_stage is not None:
+        whole, given = (
+            pd.Series(each.standard_errors("model"), each.index)
+            for each in (solution, solution.second_stage)
+        )
+        factors = (whole / given).dropna()
+        if len(factors) and factors.max() > 1.1:
+            remarks.append(
+                f"At this length, estimating the nuisance multiplies the standard error of "
+                f"{factors.idxmax()!r} by {factors.max():.3g}, so the intervals given the nuisance "
+                "are too narrow."
+            )
+    if others := [name for name in solution.names if name not in table.index]:
+        remarks.append(f"The conditions do not concern the law's {', '.join(map(repr, others))}.")
+    return alarms, remarks

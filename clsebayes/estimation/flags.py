@@ -1,0 +1,63 @@
+"""The ways in which an estimate can be irregular, so that no normal limit describes it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from clsebayes.estimation.equations import stated_variance
+from clsebayes.estimation.likelihood.observed_information import ObservedInformation
+from clsebayes.estimation.solution import Solution
+from clsebayes.models.evaluation import moments
+
+ON_LOWER, ON_UPPER = "on lower bound", "on upper bound"
+UNBOUNDED = "at infinity"
+UNDETERMINED, SEARCHED, FAILED = "undetermined", "searched", "not converged"
+
+
+def flags_of(solution: Solution) -> dict[str, str]:
+    """Return for each parameter why its estimate is not asymptotically normal, or ""."""
+    if not solution.converged:
+        return dict.fromkeys(solution.names, FAILED)
+    determined = dict(zip(solution.precision.names, solution.precision.determined[0], strict=True))
+    found = {}
+    for each, error in zip(solution.parameters, solution.standard_errors("model"), strict=True):
+        value = solution.values[each.name]
+        hair = 1e-5 * error if 0 < error < np.inf else 0.0
+        if each.name in solution.problem.searched:
+            found[each.name] = SEARCHED
+        elif each.name in unbounded(solution):
+            found[each.name] = UNBOUNDED
+        elif not determined[each.name]:
+            found[each.name] = UNDETERMINED
+        elif min(value - each.lower, each.upper - value) <= hair:
+            found[each.name] = ON_LOWER if value - each.lower <= hair else ON_UPPER
+        else:
+            found[each.name] = ""
+    return found
+
+
+def unbounded(solution: Solution) -> list[str]:
+    known = solution.precision
+    if not isinstance(known, ObservedInformation):
+        return []
+    return [name for name, far in zip(known.names, known.unbounded[0], strict=True) if far]
+
+
+def extinction(solution: Solution) -> int | None:
+    """Return the term at which a single path reaches 0 for good, if the model cannot leave 0."""
+    model, terms = solution.model, solution.problem.terms
+    if solution.problem.response[0, -1].any() or terms.observations.path[-1]:
+        return None
+    alive = solution.problem.response[0].any(axis=1)
+    empty = {key: each * (key[0] not in model.response) for key, each in terms.inputs.items()}
+    with np.errstate(all="ignore"):
+        traced = moments.trace(model._structure, replace(terms, inputs=empty), solution.values)
+        variance = stated_variance(solution.problem, traced, 1)
+        if moments.stack(traced.means(), 1, len(terms))[0, -1].any() or variance[0, -1].any():
+            return None
+    return int(np.flatnonzero(alive)[-1]) + 1 if alive.any() else 0
+
+
+def fits_exactly(solution: Solution, errors: np.ndarray) -> bool:
+    """Say whether `errors` are no more than the rounding of the fit's response."""
+    return bool(np.abs(errors).max() <= 2e-15 * np.abs(solution.problem.response).max())

@@ -1,0 +1,1 @@
+"""Maximum likelihood under an exact distribution, started at another estimate."""

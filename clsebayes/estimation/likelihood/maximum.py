@@ -1,0 +1,282 @@
+"""The likelihood of a batch of problems under a law, and its maximum."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clsebayes.estimation.equations import Point
+from clsebayes.estimation.likelihood import curvature
+from clsebayes.estimation.problem import BATCH_VALUES, Problem
+from clsebayes.estimation.solver.descent import Linear, Rows, System
+from clsebayes.estimation.solver.rescue import solve
+from clsebayes.estimation.solver.status import Status
+from clsebayes.estimation.solver.steps import lengths
+from clsebayes.estimation.stage import grid_profile
+from clsebayes.models.distributions.laws import Law
+from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.scope import Past
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.trace import Trace
+from clsebayes.models.parameter import Parameter
+
+_ROUNDING = 2e-8
+_CEILING = 1e3
+_HOPELESS = 25.0
+"""A candidate threshold that starts this far below the best in log-likelihood is not refined."""
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The sum of `law.logp` over the terms of `problem` that count.
+
+    The problem may hold the law's own parameters, as it does the model's.
+    """
+
+    problem: Problem
+    law: Law
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The free parameters: the model's, then the law's."""
+        every = (*self.problem.model.parameters, *self.law.parameters)
+        return tuple(each for each in every if each.name not in self.problem.fixed)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The free parameters that have a score, which a searched one has not."""
+        return tuple(each.name for each in self.parameters if not each.candidates)
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """The lower and upper bounds of `names`."""
+        pairs = [(each.lower, each.upper) for each in self.parameters if each.name in self.names]
+        lower, upper = np.array(pairs, dtype=float).reshape(-1, 2).T
+        return lower, upper
+
+    @property
+    def response(self) -> Any:
+        """What `law.logp` takes as z."""
+        problem = self.problem
+        z = list(problem.terms.responses)
+        if self.law.untransformed:
+            z = [problem.terms.inputs[name, 0] for name in problem.model.response]
+        return z if len(z) > 1 else z[0]
+
+    @property
+    def counted(self) -> NDArray[np.bool_]:
+        """Which terms count, of shape (replicate or 1, term)."""
+        active = self.problem.active
+        return np.ones((1, len(self.problem.terms)), bool) if active is None else active.any(axis=2)
+
+    def fix(self, values: Mapping[str, Any]) -> "Likelihood":
+        """Hold more parameters; see `Problem.fix`."""
+        return replace(self, problem=self.problem.fix(values))
+
+    def take(self, rows: Rows) -> "Likelihood":
+        """Return the likelihoods of the given replicates, which may repeat."""
+        return replace(self, problem=self.problem.take(rows))
+
+    def past(self, trace: Trace) -> Past:
+        """Return the ``d`` of the law, with the fit's weights and dispersion as the model's."""
+        model, estimator = self.problem.model, self.problem.estimator
+        factor: Any = 1.0
+        variances = None
+        if model.variance is None and model.weights is None and self.problem.weights is not None:
+            if self.problem.weights.shape[2] > 1:
+                variances = list(np.moveaxis(1 / self.problem.weights, 2, 0))
+            else:
+                factor = 1 / self.problem.weights[..., 0]
+        if model.dispersion is not None and estimator.dispersion is not None:
+            factor = factor * estimator.dispersion / model.dispersion
+
+        def scaled(value: Any) -> Any:
+            return [scaled(each) for each in value] if isinstance(value, list) else value * factor
+
+        def read(name: str, lag: int) -> Any:
+            value = trace.read(name, lag)
+            return scaled(variances or value) if (name, lag) == ("variance", 0) else value
+
+        return Past(trace.read if variances is None and np.all(factor == 1) else read)
+
+    def trace(self, point: Mapping[str, Any]) -> Trace:
+        """Return the model's series at `point`."""
+        problem = self.problem
+        return moments.trace(problem.structure, problem.terms, {**problem.fixed, **point})
+
+    def terms(self, point: Point, names: tuple[str, ...] = ()) -> tuple[Array, Array]:
+        """Return logp on (replicate, term), and its scores on (replicate, name, term)."""
+        problem, logp = self.problem, self.law.logp
+        assert logp is not None
+        values, scores, _ = moments.differentiate(
+            problem.structure,
+            problem.terms,
+            {**problem.fixed, **point},
+            names,
+            lambda trace: trace.call(lambda p, d: logp(self.response, p, self.past(trace))),
+        )
+        if problem.active is None:
+            return values[..., 0], scores[..., 0]
+        counted = self.counted
+        return np.where(counted, values[..., 0], 0), np.where(counted[:, None], scores[..., 0], 0)
+
+    def total(self, point: Point) -> Array:
+        """Return the log-likelihood of each replicate, or minus infinity where it is undefined."""
+        total = self.terms(point)[0].sum(axis=1)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def sums(self, points: Array, rows: Rows) -> tuple[Array, Array, Array]:
+        """Return the log-likelihood, the score and the size of the terms' scores at `points`."""
+        size = max(1, BATCH_VALUES // (len(self.problem.terms) * len(self.names)))
+        parts = []
+        for first in range(0, len(rows), size):
+            part = slice(first, first + size)
+            values, scores = self.take(rows[part]).terms(self.named(points[part]), self.names)
+            parts.append((values.sum(axis=1), scores.sum(axis=2), lengths(scores)))
+        total, score, spread = map(np.concatenate, zip(*parts, strict=True))
+        return total, np.where(np.isfinite(total)[:, None], score, np.nan), spread
+
+    def named(self, points: Array) -> dict[str, Array]:
+        """Return points of shape (replicate, name) as a `Point`."""
+        return {name: points[:, index, None] for index, name in enumerate(self.names)}
+
+    def slope(self, points: Array, rows: Rows) -> tuple[Array, curvature.Slope]:
+        """Return the log-likelihood at `points`, and what its Hessian there is found from."""
+        total, score, size = self.sums(points, rows)
+        return total, curvature.Slope(
+            points, rows, score, size, *self.bounds, lambda *where: self.sums(*where)[1]
+        )
+
+
+class Maxima(NamedTuple):
+    """The solutions of a batch, as in `Estimates`, with their log-likelihoods.
+
+    `unbounded` marks, on (replicate, name), a parameter of the law whose best value is infinite.
+    """
+
+    point: Point
+    status: Rows
+    evaluations: Rows
+    loglik: Array
+    unbounded: Array
+
+
+def _system(likelihood: Likelihood, ceiling: Array) -> System:
+    """Return Newton's equations, with the log-likelihood as the gain."""
+
+    def linearise(points: Array, rows: Rows) -> Linear:
+        total, slope = likelihood.slope(points, rows)
+        defined = np.isfinite(total + slope.score.sum(axis=1) + slope.size.sum(axis=1))
+        root, target = np.zeros((*points.shape, points.shape[1])), np.zeros(points.shape)
+        if defined.any():
+            root[defined], target[defined] = curvature.newton_system(
+                slope.take(np.flatnonzero(defined)), (points >= ceiling[rows])[defined]
+            )
+        defined &= np.isfinite(np.sum(root**2, axis=(1, 2)) + target.sum(axis=1))
+        root[~defined], target[~defined] = 0.0, 0.0
+        spread = np.where(defined, 1.0, np.nan)
+        return Linear(root, target, spread, _ROUNDING + 1e-15 * np.abs(total), (total,))
+
+    return System(linearise, lambda here, there: there.memory[0] - here.memory[0])
+
+
+@np.errstate(all="ignore")
+def maximise(likelihood: Likelihood, start: Point, origin: Point | None = None) -> Maxima:
+    """Maximise each likelihood of a batch from `start`, with any searched parameter held.
+
+    A law may tend to a simpler one as a parameter grows: Student's t to the normal law, the
+    negative binomial to Poisson's. Such a parameter is followed until nothing is left to gain,
+    which is first checked at a thousand times its value in `origin`, by default the start.
+    """
+    names = likelihood.names
+    count = max([likelihood.problem.replicates, *(len(start[name]) for name in names)])
+    status, evaluations = np.zeros(count, int), np.zeros(count, int)
+    if not names:
+        total = np.broadcast_to(likelihood.total({}), count)
+        status[np.isinf(total)] = Status.UNDEFINED_AT_START
+        return Maxima({}, status, evaluations + 1, total, np.zeros((count, 0), dtype=bool))
+    points = np.hstack([np.broadcast_to(start[name], (count, 1)) for name in names])
+    lower, upper = likelihood.bounds
+    own = np.isin(names, [each.name for each in likelihood.law.parameters])
+    own &= np.isfinite(lower) & np.isinf(upper)
+    first = np.hstack([np.broadcast_to((origin or start)[name], (count, 1)) for name in names])
+    ceiling = np.where(own & (first > lower), lower + _CEILING * (first - lower), upper)
+    ceiling = np.maximum(ceiling, points)
+    system, rows = _system(likelihood, ceiling), np.arange(count)
+    limit, retry = likelihood.problem.estimator.max_iter, likelihood.problem.estimator.retry
+    for _ in range(8):
+        descent = solve(system, points[rows], lower, ceiling[rows], rows, limit, retry)
+        points[rows], status[rows] = descent.point, descent.status
+        evaluations[rows] += descent.evaluations
+        rising = own & (points >= ceiling)
+        if rising.any():
+            # What is left to gain, if the log-likelihood levels off as 1 / parameter.
+            rising &= likelihood.sums(points, np.arange(count))[1] * (points - lower) >= 0.01
+        ceiling[rising] = (lower + _CEILING * (points - lower))[rising]
+        rows = np.flatnonzero(rising.any(axis=1))
+        if not len(rows):
+            break
+    status[rows] = Status.RUNAWAY
+    point = likelihood.named(points)
+    return Maxima(point, status, evaluations, likelihood.total(point), own & (points >= ceiling))
+
+
+def law_start(likelihood: Likelihood, point: Point) -> dict[str, Array]:
+    """Return `point`, of one replicate, with moment estimates of the law's parameters it lacks."""
+    law = likelihood.law
+    wanted = [each for each in likelihood.parameters if each.name not in point]
+    guesses: Mapping[str, Any] = {}
+    if wanted and law.start is not None:
+        terms = len(likelihood.problem.terms)
+        counted = likelihood.counted[0]
+        past = likelihood.past(likelihood.trace(point))
+
+        def only(value: Any) -> Any:
+            if isinstance(value, list):
+                return [only(each) for each in value]
+            return np.broadcast_to(value, (1, terms))[:, counted]
+
+        guesses = law.start(
+            only(likelihood.response), Past(lambda name, lag: only(past[name][-lag]))
+        )
+    found = dict(point)
+    for each in wanted:
+        value = float(guesses.get(each.name, np.nan))
+        if not each.lower < value < each.upper:
+            value = np.clip(1.0, each.lower, each.upper) if each.start is None else each.start
+        found[each.name] = np.full((1, 1), value)
+    return found
+
+
+@np.errstate(all="ignore")
+def grid_maxima(likelihood: Likelihood, start: Point) -> tuple[dict[str, Array], Array, int]:
+    """Maximise one series' likelihood at each combination of its searched parameters.
+
+    Returns the parameters and minus twice the log-likelihood, as `grid_profile` does, and the
+    number of evaluations.
+    """
+    problem = likelihood.problem
+    points, criterion = grid_profile(problem, {name: start[name] for name in problem.free})
+    points = {
+        each.name: points.get(each.name, start[each.name]) + np.zeros((len(criterion), 1))
+        for each in likelihood.parameters
+    }
+    size = max(1, BATCH_VALUES // len(problem.terms))
+    parts = np.array_split(np.arange(len(criterion)), -(-len(criterion) // size))
+    total = np.concatenate(
+        [likelihood.total({name: each[part] for name, each in points.items()}) for part in parts]
+    )
+    # Where least squares leaves the law's support, the smooth parameters go back to the start.
+    lost = np.isinf(total)
+    for name in likelihood.names:
+        points[name][lost] = start[name][0]
+    rows = np.flatnonzero(lost | (total >= total.max() - _HOPELESS))
+    held = likelihood.fix({name: points[name][rows] for name in problem.searched})
+    found = maximise(held, {name: points[name][rows] for name in held.names})
+    for name, each in found.point.items():
+        points[name][rows] = each
+    total[rows] = found.loglik
+    return points, -2 * total, int(found.evaluations.sum())

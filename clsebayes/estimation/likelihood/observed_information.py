@@ -1,0 +1,179 @@
+"""The covariances of a maximum likelihood estimate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clsebayes.errors import check_choice
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.equations import flat
+from clsebayes.estimation.likelihood import curvature
+from clsebayes.estimation.likelihood.maximum import Likelihood, Maxima
+from clsebayes.estimation.solver import steps
+from clsebayes.models.evaluation.terms import Array
+
+_COVARIANCES = ("model", "hessian", "opg", "robust", "hc0", "hc1", "hc2", "hc3")
+_POWERS = {"hc2": 0.5, "hc3": 1.0}
+_PUSH = 1e-3
+"""A score this large, in its own standard deviations, is more than the solver leaves behind."""
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedInformation:
+    """The curvature of a batch of log-likelihoods at their maxima, and the terms' scores there.
+
+    Attributes
+    ----------
+    inverse
+        H^-1, where H is minus the Hessian, on (replicate, name, name).
+    scores
+        s_k, on (replicate, name, term).
+    design
+        g'_k / sqrt(V_k), on (replicate, name, residual), from which come the leverages h_k.
+    determined, unbounded
+        Whether the data tell each parameter apart, and whether its best value is infinite.
+    usable
+        Whether each parameter has an error. One on a bound has none if H is not positive with it.
+    count, rank
+        The number of residuals, and of determined directions in the parameters.
+    """
+
+    names: tuple[str, ...]
+    loglik: Array
+    inverse: Array
+    scores: Array
+    design: Array
+    dispersion: Array
+    determined: NDArray[np.bool_]
+    unbounded: NDArray[np.bool_]
+    usable: NDArray[np.bool_]
+    count: NDArray[np.int64]
+    rank: NDArray[np.int64]
+
+    @np.errstate(all="ignore")
+    def covariance(self, kind: str) -> Array:
+        """Return the covariance, of shape (replicate, name, name); NaN where there is none.
+
+        With J = sum s_k s_k^T, "model" and "hessian" are H^-1, "opg" is J^-1, and "robust" and
+        "hc0" are H^-1 J H^-1. "hc1" scales J by n / (n - p), and "hc2" and "hc3" divide each of its
+        terms by 1 - h_k and its square.
+        """
+        check_choice("covariance", kind, _COVARIANCES)
+        covariance = self.inverse
+        if kind == "opg":
+            covariance = self._inverse_outer_product()
+        elif kind not in ("model", "hessian"):
+            moves, leverage = self.inverse @ self.scores, self._leverage()
+            alone = leverage > 1 - 1e-9
+            moves /= np.where(alone, 1.0, 1 - leverage)[:, None] ** _POWERS.get(kind, 0.0)
+            covariance = moves @ moves.mT
+            if kind == "hc1":
+                covariance *= (self.count / (self.count - self.rank))[:, None, None]
+            if alone.any():
+                # A term that fixes a parameter alone has no score to learn its variance from.
+                lone = np.repeat(alone, self.design.shape[2] // alone.shape[1], axis=1)
+                moves = self.inverse @ self.design
+                size = np.sqrt((moves * self.design).sum(axis=1, keepdims=True))
+                moves = np.where(lone[:, None], moves / size, 0.0)
+                covariance += moves @ moves.mT
+        return np.where(self.usable[:, :, None] & self.usable[:, None], covariance, np.nan)
+
+    def degrees_of_freedom(self, kind: str) -> Array:
+        """Return n - p for the small-sample kinds, "hc1" to "hc3", and otherwise infinity.
+
+        The responses of a term share one score, so each has its share of n - p.
+        """
+        if kind in ("hc1", "hc2", "hc3"):
+            responses = self.design.shape[2] // self.scores.shape[2]
+            return np.where(self.count > self.rank, self.count - self.rank, np.nan) / responses
+        return np.full(len(self.count), np.inf)
+
+    @np.errstate(all="ignore")
+    def effective_terms(self) -> Array:
+        """Return for the mean's parameters how many equal terms would inform them as evenly."""
+        shares = (self.inverse @ self.design) ** 2
+        shares /= shares.sum(axis=2, keepdims=True)
+        return np.where(self.usable & self.design.any(axis=2), 1 / (shares**2).sum(axis=2), np.nan)
+
+    @np.errstate(all="ignore")
+    def score_excess(self) -> tuple[Array, Array]:
+        """Return each parameter's robust variance over the model's, and the ratio's error."""
+        shares = (self.inverse @ self.scores) ** 2 / self.inverse.diagonal(0, 1, 2)[:, :, None]
+        shares[~self.usable] = np.nan
+        return shares.sum(axis=2), shares.std(axis=2) * np.sqrt(shares.shape[2])
+
+    def _leverage(self) -> Array:
+        norms = steps.lengths(self.design)[:, :, None]
+        _, values, right = np.linalg.svd(
+            self.design / np.where(norms > 0, norms, 1.0), full_matrices=False
+        )
+        kept = values > steps.RANK_TOLERANCE * values[:, :1]
+        shares = (right**2 * kept[:, :, None]).sum(axis=1)
+        return shares.reshape(len(shares), self.scores.shape[2], -1).mean(axis=2)
+
+    def _inverse_outer_product(self) -> Array:
+        scale = np.sqrt(np.nan_to_num(np.diagonal(self.inverse, axis1=1, axis2=2)))[:, :, None]
+        left, values, _ = np.linalg.svd(self.scores * scale, full_matrices=False)
+        kept = values > 1e-7
+        root = scale * left * np.where(kept, 1 / values, 0.0)[:, None]
+        spanned = steps.lengths(left * kept[:, None]) > 1 - 1e-9
+        return np.where(spanned[:, :, None] & spanned[:, None], root @ root.mT, np.nan)
+
+
+@np.errstate(all="ignore")
+def inform(likelihood: Likelihood, found: Maxima) -> ObservedInformation:
+    """Return the information of a likelihood with no searched parameter, at its maxima."""
+    problem, names, point = likelihood.problem, likelihood.names, found.point
+    size = len(found.status)
+    block = equations.mean_block(problem, point, names)
+    root = whitening.root_of(equations.stated_variance(problem, block.trace, size), problem.active)
+    whitener = whitening.inverse_of(root)
+    design = curvature.finite(flat(whitening.apply(whitener, block.gradient)))
+    scores = curvature.finite(likelihood.terms(point, names)[1])
+    inverse, determined = np.zeros((size, 0, 0)), np.zeros((size, 0), dtype=bool)
+    usable, rank = determined, np.zeros(size, int)
+    if names:
+        points = np.hstack([point[name] for name in names])
+        _, slope = likelihood.slope(points, np.arange(size))
+        # In units of the scores' own size, so that neither kind of gradient drowns the other.
+        weight = np.sqrt(_pearson(whitener, block) / equations.term_counts(problem, size))
+        weight = np.where(weight > 0, weight, 1.0)[:, None, None]
+        sensitivities = np.concatenate([scores, design / weight], axis=2)
+        moving = ~found.unbounded
+        inverse, determined, rank = curvature.inverse_hessian(slope, sensitivities, moving)
+        pressed = (points <= slope.lower) | (points >= slope.upper)
+        # A likelihood that falls straight from a bound has no curvature, yet it sets the estimate.
+        straight = pressed & ~determined & (np.abs(slope.score) > _PUSH * slope.size)
+        held = moving & np.where(np.isnan(inverse).any(axis=(1, 2))[:, None], pressed, straight)
+        again = np.flatnonzero(held.any(axis=1))
+        if len(again):
+            moving &= ~held
+            inverse[again], determined[again], rank[again] = curvature.inverse_hessian(
+                slope.take(again), sensitivities[again], moving[again]
+            )
+        usable, determined = determined & moving, determined | ~moving
+
+    count = equations.term_counts(problem, size)
+    dispersion = _pearson(whitener, block) / np.maximum(count - len(problem.free), 0)
+    if any(each.name == "dispersion" for each in likelihood.law.parameters):
+        dispersion = {**problem.fixed, **point}["dispersion"][:, -1] + np.zeros(size)
+    elif problem.estimator.dispersion is not None:
+        dispersion = np.full(size, problem.estimator.dispersion)
+    return ObservedInformation(
+        names,
+        found.loglik,
+        inverse,
+        scores,
+        design,
+        dispersion,
+        determined,
+        found.unbounded,
+        usable,
+        count,
+        rank,
+    )
+
+
+def _pearson(whitener: Array, block: equations.Block) -> Array:
+    return np.sum(whitening.apply(whitener, block.residual) ** 2, axis=(1, 2))

@@ -1,0 +1,174 @@
+"""The maximum likelihood solution under one distribution, from an earlier solution."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from clsebayes.errors import ClseBayesError, DataError, ModelError, OptionError
+from clsebayes.estimation.equations import Point
+from clsebayes.estimation.flags import fits_exactly
+from clsebayes.estimation.likelihood.maximum import Likelihood, grid_maxima, law_start, maximise
+from clsebayes.estimation.likelihood.observed_information import inform
+from clsebayes.estimation.problem import Problem, has_even_errors
+from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.solver.status import Status
+from clsebayes.estimation.starting import starts
+from clsebayes.models.distributions.laws import Law
+from clsebayes.models.evaluation.moments import stack
+from clsebayes.models.parameter import match_values
+from clsebayes.reporting.text import counted
+
+
+@np.errstate(all="ignore")
+def refit_quietly(solution: Solution, law: Law, start: Any, fixed: Any, max_iter: int) -> Solution:
+    """Do the work of `refit` for one law, without warnings."""
+    likelihood = _pose_likelihood(solution.problem, law)
+    estimator = replace(solution.problem.estimator, max_iter=int(max_iter), nuisance=None)
+    likelihood = replace(likelihood, problem=replace(likelihood.problem, estimator=estimator))
+    every = (*solution.model.parameters, *law.parameters)
+    likelihood = likelihood.fix(match_values(every, fixed, "fixed value"))
+    if not likelihood.parameters:
+        raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
+    free = {each.name for each in likelihood.parameters}
+    if "dispersion" in free and fits_exactly(
+        solution, np.where(solution.problem.used[0], solution.errors(), 0)
+    ):
+        raise DataError(
+            "The model fits every value exactly, so the likelihood rises without end as the "
+            "dispersion falls to 0. Check the data, or give the dispersion if it is known."
+        )
+    first = _first_point(solution, likelihood, start)
+
+    point, evaluations, searched = first, 0, likelihood.problem.searched
+    if searched:
+        points, criterion, evaluations = grid_maxima(likelihood, first)
+        point = {name: each[[criterion.argmin()]] for name, each in points.items()}
+    held = {name: point[name] for name in searched}
+    found = maximise(likelihood.fix(held), point, first)
+    if (
+        start is None
+        and solution.model.start
+        and not (searched or has_even_errors(solution.problem))
+    ):
+        # An inefficient estimate can lie at the foot of a lower peak of the likelihood.
+        with suppress(ClseBayesError):
+            other = maximise(likelihood, _first_point(solution, likelihood, "model"), first)
+            lead = other.loglik[0] - found.loglik[0]
+            if other.status[0] == Status.CONVERGED and (
+                lead > 0.01 or (found.status[0] and lead > -0.01)
+            ):
+                found, other = other, found
+            evaluations += int(other.evaluations[0])
+    return Solution(
+        method="mle",
+        evaluations=evaluations + int(found.evaluations[0]),
+        problem=likelihood.problem,
+        parameters=likelihood.parameters,
+        start=first,
+        point={**found.point, **held},
+        status=Status(found.status[0]),
+        precision=inform(likelihood.fix(held), found),
+        law=law,
+    )
+
+
+def _pose_likelihood(problem: Problem, law: Law) -> Likelihood:
+    """Return the likelihood of one series under `law`, or say why the law cannot describe it."""
+    model, terms = problem.model, problem.terms
+    if law.logp is None:
+        raise OptionError(
+            f"The law {law.name!r} has no `logp`, so it has no likelihood. Give it one, or name "
+            "another law."
+        )
+    own = [each.name for each in law.parameters]
+    if clash := [name for name in own if name in model.names]:
+        raise ModelError(
+            f"The model and the law {law.name!r} both have a parameter {clash[0]!r}. Rename one."
+        )
+    # What an earlier refit held for its own law has no meaning under this one.
+    kept = {name: each for name, each in problem.fixed.items() if name in (*model.names, *own)}
+    likelihood = Likelihood(replace(problem, fixed=kept), law)
+    if "dispersion" in own and problem.estimator.dispersion is not None:
+        likelihood = likelihood.fix({"dispersion": problem.estimator.dispersion})
+    if law.discrete:
+        z = stack(likelihood.response, 1, len(terms))[0]
+        wrong = ((z < 0) | (z != np.round(z))) & likelihood.counted[0, :, None]
+        if wrong.any():
+            term, response = np.argwhere(wrong)[0]
+            source = terms.observations.sources[model.response[response]]
+            raise DataError(
+                f"The law {law.name!r} is for counts, but the response {source!r} is "
+                f"{z[term, response]:.15g} at {terms.describe(term)}. Correct the value, or name "
+                "a continuous law such as 'normal'."
+            )
+    return likelihood
+
+
+def _first_point(solution: Solution, likelihood: Likelihood, start: Any) -> Point:
+    """Return the start: the one given, else the fit, else a model's own that the law allows."""
+    problem, law = likelihood.problem, likelihood.law
+    free = [each.name for each in likelihood.parameters]
+    estimate = {name: solution.point[name] for name in problem.free}
+    if isinstance(start, str):
+        if start != "model":
+            raise OptionError(f"start must be values by name or 'model', but it is {start!r}.")
+        points = [starts.best_of(problem, starts.candidates(problem, {}, 1))]
+        points[0] |= {name: estimate[name] for name in problem.searched}
+    else:
+        given = match_values((*solution.model.parameters, *law.parameters), start, "starting value")
+        points = [estimate | {n: np.full((1, 1), x) for n, x in given.items() if n in free}]
+        if not given:
+            earlier = {name: solution.start[name] for name in estimate}
+            shares = (0.01, 0.1, 0.5, 1.0)
+            points += [{n: x + k * (earlier[n] - x) for n, x in estimate.items()} for k in shares]
+    try:
+        points[0] = law_start(likelihood, points[0])
+        for point in points:
+            point = law_start(likelihood, point)
+            if not _impossible(likelihood, point).any():
+                return point
+    except ClseBayesError:
+        raise
+    except KeyError as error:
+        raise ModelError(
+            f"The law {law.name!r} reads the series and lag {error}, which the model does not."
+        ) from None
+    except (TypeError, ValueError, IndexError) as error:
+        raise ModelError(
+            f"The law {law.name!r} failed on a trial call: {error}. Its `logp` must take the "
+            "response, the parameters and the past, as in `lambda z, p, d: ...`, and use "
+            "elementwise NumPy."
+        ) from error
+    raise _refusal(likelihood, points[0])
+
+
+def _impossible(likelihood: Likelihood, point: Point) -> Any:
+    """Mark the terms at which the law or its score is undefined, or a count comes from nothing."""
+    values, scores = likelihood.terms(point, likelihood.names)
+    wrong = ~np.isfinite(values + scores.sum(axis=1))
+    if likelihood.law.discrete:
+        means = stack(likelihood.trace(point).means(), 1, values.shape[1])
+        unborn = (means == 0) & (likelihood.problem.response > 0)
+        wrong |= unborn.any(axis=2) & likelihood.counted
+    return wrong[0]
+
+
+def _refusal(likelihood: Likelihood, point: Point) -> ClseBayesError:
+    terms, model = likelihood.problem.terms, likelihood.problem.model
+    wrong = _impossible(likelihood, point)
+    term = int(wrong.argmax())
+    inputs = ", ".join(
+        f"{terms.observations.sources[name]}{f'[-{lag}]' if lag else ''} = {each[0, term]:.15g}"
+        for (name, lag), each in list(terms.inputs.items())[:8]
+    )
+    means = stack(likelihood.trace(point).means(), 1, len(terms))[0, term]
+    values = ", ".join(f"{name} = {each[0, 0]:.6g}" for name, each in point.items())
+    more = f" and at {counted(wrong.sum() - 1, 'later row')}" if wrong.sum() > 1 else ""
+    return DataError(
+        f"The law {likelihood.law.name!r} rules out the value at {terms.describe(term)}{more}. "
+        f"There {inputs}, and the mean of {model.name} is {', '.join(f'{x:.6g}' for x in means)} "
+        f"(with {values}). Check that row, name another law, or give a start at which the law "
+        "allows it."
+    )

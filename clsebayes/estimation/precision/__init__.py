@@ -1,0 +1,1 @@
+"""The covariances of an estimate, from the influence of each residual on it."""

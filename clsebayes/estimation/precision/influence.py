@@ -1,0 +1,214 @@
+"""The first-order expansion (6.1) of an estimator, and the covariances that follow from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clsebayes.errors import check_choice
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.equations import SCALE, Block, Point, flat
+from clsebayes.estimation.precision.leverage import Hat
+from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.solver import steps
+from clsebayes.models.evaluation.terms import Array
+
+COVARIANCES = ("model", "hc0", "hc1", "hc2", "hc3")
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """How each residual moves the estimate: estimate - truth = sum_k loadings_k residual_k.
+
+    With a_k and A = sum a_k g'_k^T, the loadings are A^-1 a_k. A component is a response or, where
+    there are variance parameters, a response's squared residual less its variance.
+
+    Attributes
+    ----------
+    names
+        The parameters along the second axis of `loadings`.
+    loadings
+        Shape (replicate, parameter, term, component).
+    residuals
+        Shape (replicate, term, component), and 0 at terms that do not count.
+    hats
+        The leverages of each set of equations, which take equal shares of the components in turn.
+    root, moments
+        The conditional covariance of a term's residuals is root moments root^T, where `root` is
+        that of V_k (see `whitening`) and `moments` is (replicate, component, component).
+    dispersion, pearson
+        phi as used, and as the Pearson residuals estimate it. They differ only if phi is fixed.
+        For a dispersion matrix they are its mean diagonal.
+    known
+        Whether `moments` was given rather than estimated.
+    pooled
+        Whether the responses share one dispersion, and so their degrees of freedom.
+    count, rank
+        The number of residuals of the mean, and of determined directions in the parameters.
+    determined
+        Whether the data tell each parameter apart, of shape (replicate, parameter).
+    """
+
+    names: tuple[str, ...]
+    loadings: Array
+    residuals: Array
+    hats: tuple[Hat, ...]
+    root: Array
+    moments: Array
+    dispersion: Array
+    pearson: Array
+    known: bool
+    pooled: bool
+    count: NDArray[np.int64]
+    rank: NDArray[np.int64]
+    determined: NDArray[np.bool_]
+
+    def covariance(self, kind: str) -> Array:
+        """Return A^-1 B A^-T, of shape (replicate, parameter, parameter); NaN if undetermined.
+
+        For "model", B = phi sum V_k a_k a_k^T. "hc0" puts squared residuals in place of phi V_k;
+        "hc1" scales them by n / (n - p), and "hc2" and "hc3" by 1 / (1 - h_k) and its square.
+        With several responses h_k is a matrix; see `Hat`.
+        """
+        check_choice("covariance", kind, COVARIANCES)
+        with np.errstate(all="ignore"):
+            if kind == "model":
+                covariance = self._implied(self.loadings)
+            else:
+                shares = zip(self.hats, np.split(self.residuals, len(self.hats), 2), strict=True)
+                parts = [hat.inflate(each, kind) for hat, each in shares]
+                inflated, alone = (np.concatenate(each, 2) for each in zip(*parts, strict=True))
+                scores = np.einsum("rpnc,rnc->rpn", self.loadings, inflated)
+                covariance = scores @ scores.swapaxes(1, 2)
+                if kind == "hc1":
+                    covariance *= (self.count / (self.count - self.rank))[:, None, None]
+                if alone.any():
+                    # A term that fixes a parameter alone has no residual to show its variance.
+                    covariance += self._implied(self.loadings * alone[:, None])
+        if steps.every(self.determined):
+            return covariance
+        return np.where(self.determined[:, :, None] & self.determined[:, None], covariance, np.nan)
+
+    def degrees_of_freedom(self, kind: str) -> Array:
+        """Return those of the t quantiles: n - p, or infinity where no variance is estimated.
+
+        A variance that is not pooled over the responses rests on one response's share of them.
+        """
+        if kind == "model" and self.known:
+            return np.full(len(self.count), np.inf)
+        spare = np.where(self.count > self.rank, self.count - self.rank, np.nan)
+        responses = self.hats[0].gradient.shape[3]
+        return spare if kind == "model" and self.pooled else spare / responses
+
+    def effective_terms(self) -> Array:
+        """Return for each parameter how many equal terms would spread its variance as evenly."""
+        shares = (whitening.apply(self.root, self.loadings, transposed=True) ** 2).sum(axis=3)
+        with np.errstate(all="ignore"):
+            shares = shares / shares.sum(axis=2, keepdims=True)
+            return np.where(self.determined, 1 / (shares**2).sum(axis=2), np.nan)
+
+    def _implied(self, loadings: Array) -> Array:
+        scaled = whitening.apply(self.root, loadings, transposed=True)
+        if scaled.shape[-1] == 1:
+            return flat(scaled) @ flat(scaled).swapaxes(1, 2) * self.moments
+        return flat(scaled @ self.moments[:, None]) @ flat(scaled).swapaxes(1, 2)
+
+
+@np.errstate(all="ignore")
+def expand(problem: Problem, point: Point) -> Influence:
+    """Return the expansion of the problem's estimator about its solution `point`."""
+    names = problem.mean_names
+    block = equations.mean_block(problem, point, names)
+    size, _, responses = block.residual.shape
+    loadings, determined, rank = _loadings(block)
+    residuals, hats = block.residual, [Hat(block.gradient, loadings)]
+    root = whitening.root_of(equations.stated_variance(problem, block.trace, size), problem.active)
+    inverse = whitening.inverse_of(root)
+    standard = whitening.apply(inverse, residuals)
+    count = equations.term_counts(problem, size)
+
+    fixed = problem.estimator.dispersion
+    spare = count - rank - len(problem.variance_names)
+    spare = np.where(spare > 0, spare, np.nan)
+    if not problem.estimator.by_variance or problem.estimator.instruments is not None:
+        whitened = whitening.apply(inverse, block.gradient)
+        standard = _without_estimation_error(standard, flat(whitened), loadings, root, spare)
+    pearson = np.vecdot(flat(standard), flat(standard)) / spare
+    dispersion = pearson if fixed is None else np.full(size, fixed)
+    moments = dispersion[:, None, None] * (np.eye(responses) if responses > 1 else 1.0)
+    if problem.model.correlated:
+        moments = standard.swapaxes(1, 2) @ standard * (responses / spare)[:, None, None]
+
+    if problem.variance_names:
+        own = (*problem.variance_names, *([SCALE] if fixed is None else []))
+        both = equations.variance_block(problem, point, (*own, *names))
+        second = both._replace(gradient=both.gradient[:, : len(own)])
+        direct, settled, _ = _loadings(second)
+        # The stacked equations are triangular: an error in the mean's parameters moves V_k too.
+        carried = flat(direct) @ flat(both.gradient[:, len(own) :]).swapaxes(1, 2)
+        through = -(carried @ flat(loadings)).reshape(direct.shape)
+        kept = len(problem.variance_names)
+        loadings = np.concatenate(
+            [
+                np.concatenate([loadings, 0 * loadings], 3),
+                np.concatenate([through, direct], 3)[:, :kept],
+            ],
+            1,
+        )
+        residuals = np.concatenate([residuals, second.residual], axis=2)
+        hats.append(Hat(second.gradient, direct))
+        root = np.concatenate([root, root**2], axis=2)
+        standard = residuals / root
+        moments = standard.swapaxes(1, 2) @ standard * (responses / spare)[:, None, None]
+        determined = np.concatenate([determined, settled[:, :kept]], axis=1)
+        names, rank = (*names, *problem.variance_names), rank + kept
+    known = fixed is not None and not problem.variance_names
+    return Influence(
+        names,
+        loadings,
+        residuals,
+        tuple(hats),
+        root,
+        moments,
+        dispersion,
+        pearson,
+        known,
+        not (problem.model.correlated or problem.variance_names),
+        count,
+        rank,
+        determined,
+    )
+
+
+def _without_estimation_error(
+    standard: Array, gradient: Array, loadings: Array, root: Array, spare: Array
+) -> Array:
+    """Return Pearson residuals that an inefficient estimator's own error does not inflate.
+
+    With weights far from 1 / V_k, the fit can miss a term of small variance by many times its
+    standard deviation. For the unweighted CLSE of a PCR model that multiplies the Pearson sum many
+    times over. Where its expected inflation passes a tenth, the part of the residuals that the
+    parameters could explain is taken out, which leaves n - p degrees of freedom exactly.
+    `gradient` is standardised as the residuals are.
+    """
+    spread = flat(whitening.apply(root, loadings, transposed=True))
+    misses = np.vecdot(flat(gradient @ gradient.mT), flat(spread @ spread.mT))
+    inflated = (misses > gradient.shape[1] + 0.1 * spare) & np.isfinite(misses)
+    if not steps.some(inflated):
+        return standard
+    step = np.matvec(steps.pseudo_inverse(gradient)[0], flat(standard))
+    rest = standard - np.vecmat(step, gradient).reshape(standard.shape)
+    return np.where(inflated[:, None, None], rest, standard)
+
+
+def _loadings(block: Block) -> tuple[Array, NDArray[np.bool_], NDArray[np.int64]]:
+    """Return A^-1 a_k where A determines it, which parameters that fixes, and the rank of A."""
+    gradient = flat(whitening.apply(block.whitener, block.gradient))
+    if block.instruments is None:
+        inverse, determined, rank = steps.pseudo_inverse(gradient)
+    else:
+        basis = equations.projection(block)
+        inverse, determined, rank = steps.pseudo_inverse(gradient @ basis.mT)
+        inverse = inverse @ basis
+    inverse = inverse.reshape(block.gradient.shape)
+    return whitening.apply(block.whitener, inverse, transposed=True), determined, rank

@@ -1,0 +1,149 @@
+"""A solved problem of one series: what inference, diagnostics, forecasts and posteriors read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import pandas as pd
+
+from clsebayes.estimation.equations import Point
+from clsebayes.estimation.likelihood.observed_information import ObservedInformation
+from clsebayes.estimation.precision.uncertainty import Uncertainty
+from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.solver.status import Status
+from clsebayes.models.distributions.laws import Law
+from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.trace import Trace
+from clsebayes.models.model import Model
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.structure import Structure
+
+
+@lru_cache(maxsize=64)
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    """Return an index of names, which pandas takes a tenth of a small fit to build."""
+    return pd.Index(names, name="parameter")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A problem, which is a batch of one, with the point that solves it and its precision.
+
+    Attributes
+    ----------
+    method, evaluations, law, law_evidence
+        As in `Fit`.
+    parameters
+        Those that were estimated: the model's free ones, and then a distribution's own.
+    start, point
+        Where the solver began and ended, by name, each of shape (1, 1).
+    precision
+        What every covariance is computed from.
+    second_stage
+        With a nuisance, the solution that takes it as known.
+    """
+
+    method: str
+    evaluations: int
+    problem: Problem
+    parameters: tuple[Parameter, ...]
+    start: Point
+    point: Point
+    status: Status
+    precision: Uncertainty
+    law: Law | None = None
+    law_evidence: pd.DataFrame | None = None
+    second_stage: "Solution | None" = None
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self.problem.model
+
+    @property
+    def structure(self) -> Structure:
+        """What the model's functions read."""
+        return self.problem.structure
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimating equations were solved."""
+        return self.status == Status.CONVERGED
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names of `parameters`."""
+        return tuple(each.name for each in self.parameters)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """`names`, to label a table with."""
+        return _labels(self.names).view()
+
+    @cached_property
+    def values(self) -> Mapping[str, float]:
+        """Every parameter, free or fixed, as a number."""
+        every = {**self.problem.fixed, **self.point}
+        return {name: float(each[0, -1]) for name, each in every.items()}
+
+    @property
+    def estimate(self) -> Array:
+        """The values of `parameters`, in order."""
+        return np.array([self.values[name] for name in self.names])
+
+    @property
+    def nobs(self) -> int:
+        """The number of steps that entered the estimate."""
+        return int(self.problem.used[0].any(axis=1).sum())
+
+    @property
+    def dispersion(self) -> float:
+        """phi, or NaN if the fit did not converge."""
+        return float(self.precision.dispersion[0]) if self.converged else np.nan
+
+    @property
+    def loglik(self) -> float:
+        """The maximum of a refit's log-likelihood, or NaN."""
+        known = self.precision
+        if self.converged and isinstance(known, ObservedInformation):
+            return float(known.loglik[0])
+        return np.nan
+
+    def trace(self) -> Trace:
+        """Return the model's series at the estimate."""
+        values = {**self.problem.fixed, **self.point}
+        return moments.trace(self.structure, self.problem.terms, values)
+
+    @np.errstate(all="ignore")
+    def errors(self) -> Array:
+        """Return Z_k - g_k at the estimate, of shape (term, response)."""
+        means = moments.stack(self.trace().means(), 1, len(self.problem.terms))
+        return (self.problem.response - means)[0]
+
+    def covariance(self, kind: str) -> Array:
+        """Return the covariance of `parameters`, with NaN for one that has none."""
+        known = self.precision.covariance(kind)[0]
+        if self.converged and self.precision.names == self.names:
+            return known.copy()
+        covariance = np.full((len(self.names),) * 2, np.nan)
+        if self.converged:
+            order = np.array([self.names.index(name) for name in self.precision.names], dtype=int)
+            covariance[order[:, None], order] = known
+        return covariance
+
+    def standard_errors(self, kind: str) -> Array:
+        """Return the roots of the diagonal of `covariance`."""
+        if kind == "model":
+            return self._model_errors.copy()
+        return np.sqrt(self.covariance(kind).diagonal())
+
+    def degrees_of_freedom(self, kind: str) -> float:
+        """Return those of the t quantiles that go with `covariance`."""
+        self.standard_errors(kind)  # refuses an unknown kind
+        return float(self.precision.degrees_of_freedom(kind)[0])
+
+    @cached_property
+    def _model_errors(self) -> Array:
+        return np.sqrt(self.covariance("model").diagonal())

@@ -1,0 +1,1 @@
+"""The one solver, for a batch of small systems of equations. It knows no model."""

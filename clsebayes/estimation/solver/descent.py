@@ -1,0 +1,304 @@
+"""The one solver: trust-region scoring for a batch of estimating equations, within bounds.
+
+Each step solves the linearised problem with the weights held at the present point. It is judged by
+the quasi-score integrated along it, with the weights taken at both ends. With fixed weights that
+is exactly the fall in the sum of squares (1.1), so the CLSE and the QLE share every line.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from clsebayes.estimation.solver import steps
+from clsebayes.estimation.solver.status import Status
+from clsebayes.estimation.solver.steps import every, lengths, some
+from clsebayes.models.evaluation.terms import Array
+
+Rows = Array
+
+TOLERANCE = 1e-8
+"""A point is a solution when the step from it is below this many standard errors."""
+
+_CREEPING_STEPS = 20
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Linear(NamedTuple):
+    """The equations near one point for each replicate, reduced to min ||target - root step||.
+
+    Attributes
+    ----------
+    root, target
+        root^T root is the information, and root^T target is the score.
+    spread
+        The size of one normalised residual, which sets the scale of a standard error. NaN marks a
+        point where the model is undefined.
+    rounding
+        The size of the rounding error in `target`.
+    memory
+        What the system needs to judge a step between two points.
+    """
+
+    root: Array
+    target: Array
+    spread: Array
+    rounding: Array
+    memory: tuple[Array, ...]
+
+
+class System(NamedTuple):
+    """Equations to solve: their linearisation for some replicates, and the gain of a step."""
+
+    linearise: Callable[[Array, Rows], Linear]
+    gain: Callable[[Linear, Linear], Array]
+
+
+class Descent(NamedTuple):
+    """Where the solver stopped, why, and after how many evaluations, by replicate."""
+
+    point: Array
+    status: Rows
+    evaluations: Rows
+
+
+class _Running(NamedTuple):
+    """The state of the replicates that are still running: their `places` in the solution, first."""
+
+    places: Rows
+    rows: Rows
+    point: Array
+    lower: Array
+    upper: Array
+    metric: Array
+    radius: Array
+    last_step: Array
+    last_newton: Array
+    last_decrement: Array
+
+
+class _Plan(NamedTuple):
+    """The full step from a point, its length in the information's metric, and what it rests on."""
+
+    newton: Array
+    decrement: Array
+    free: Array
+    norms: Array
+    noise: Array
+
+
+def descend(
+    system: System, start: Array, lower: Array, upper: Array, rows: Rows, limit: int, reach: float
+) -> Descent:
+    """Iterate from `start` for the replicates `rows`, until each has converged or stopped.
+
+    The first step may move the parameters by `reach` times their own size, or further if the
+    model proves linear along it. Short first steps keep to the valley that the start is in.
+    """
+    count = len(rows)
+    descent = Descent(start.copy(), np.zeros(count, int), np.zeros(count, int))
+    here = system.linearise(start, rows)
+    metric = lengths(here.root.mT)
+    radius = reach * np.maximum(lengths(metric * start), 0.01 * lengths(here.target))
+    unknown = start * np.nan
+    walk = _Running(
+        np.arange(count), rows, start, lower, upper, metric, radius, unknown, unknown, unknown[:, 0]
+    )
+    creeping, touching = np.zeros(count, int), not every((start > lower) & (start < upper))
+    for iteration in range(limit + 1):
+        plan = _plan(walk, here, touching)
+        negligible = TOLERANCE * here.spread + plan.noise
+        # The last step needs no check if the rate so far says that the next would be negligible.
+        rate = plan.decrement / walk.last_decrement
+        converged = plan.decrement * np.fmin(np.maximum(rate, 0.03), 1.0) <= negligible
+        going = (walk.radius > 0.01 * negligible) & ~converged
+        if iteration > 5:
+            # Along a corner the steps zigzag, and stay tiny without ever vanishing.
+            tiny = walk.radius < 1e-4 * np.minimum(plan.decrement * 10, here.spread)
+            creeping[walk.places] += tiny
+            going &= creeping[walk.places] < _CREEPING_STEPS
+        if iteration == limit or not every(going):
+            _record(descent, walk, here, plan, start, converged, going)
+            descent.evaluations[walk.places] += (iteration + 1) * (~going | (iteration == limit))
+            if iteration == limit or not some(going):
+                break
+            keep = going.nonzero()[0]
+            walk = _Running(*(each[keep] for each in walk))
+            plan, here, rate = (
+                _Plan(*(each[keep] for each in plan)),
+                _select(here, keep),
+                rate[keep],
+            )
+        step = _accelerated(walk, here, plan, rate) if iteration else plan.newton
+        walk, here, touching = _advance(system, walk, here, plan, step, not iteration, descent)
+    return descent
+
+
+def _record(
+    descent: Descent,
+    walk: _Running,
+    here: Linear,
+    plan: _Plan,
+    start: Array,
+    converged: Array,
+    going: Array,
+) -> None:
+    """Write where each replicate of `walk` would end if it stopped now, and why."""
+    last = walk.point + plan.newton
+    inside = converged[:, None] & ((last > walk.lower) & (last < walk.upper) | ~plan.free)
+    if not every(inside):
+        last = np.where(inside.all(axis=1, keepdims=True), last, walk.point)
+    descent.point[walk.places] = last
+    status = np.zeros(len(last), int)
+    if not every(converged):
+        status[~converged] = np.where(going, Status.ITERATION_LIMIT, Status.STALLED)[~converged]
+    # A parameter has run away if it has grown until the equations no longer feel it.
+    if some(faded := plan.norms < 1e-5 * walk.metric):
+        size = np.abs(walk.point)
+        faded &= plan.norms * size < 1e-5 * here.spread[:, None]
+        faded &= (walk.point > walk.lower) & (walk.point < walk.upper)
+        status[(faded & (size > 5 * np.abs(start[walk.places]))).any(axis=1)] = Status.RUNAWAY
+    status[np.isnan(here.spread)] = Status.UNDEFINED_AT_START.value
+    descent.status[walk.places] = status
+
+
+def _plan(walk: _Running, here: Linear, touching: bool) -> _Plan:
+    """Plan the next step. Unless `touching`, no parameter is on a bound."""
+    norms = lengths(here.root.mT)
+    noise = here.rounding + _EPSILON * lengths(norms * walk.point)
+    free = norms > 0.0
+    if touching:
+        low, high = walk.point <= walk.lower, walk.point >= walk.upper
+        score = np.vecmat(here.target, here.root)
+        free &= ~((low & (score <= 0)) | (high & (score >= 0)))
+    newton, decrement = steps.gauss_newton(here.root, here.target, _scale(norms, free))
+    # A parameter on a bound also stays there while the full step would take it outside.
+    while touching and some(blocked := free & ((low & (newton < 0)) | (high & (newton > 0)))):
+        free = free & ~blocked
+        newton, _ = steps.gauss_newton(here.root, here.target, _scale(norms, free))
+    return _Plan(newton, decrement, free, norms, noise)
+
+
+def _scale(norms: Array, free: Array) -> Array:
+    return np.reciprocal(norms, where=free, out=np.zeros(norms.shape))
+
+
+def _advance(
+    system: System,
+    walk: _Running,
+    here: Linear,
+    plan: _Plan,
+    step: Array,
+    first: bool,
+    tally: Descent,
+) -> tuple[_Running, Linear, bool]:
+    """Try `step`, or a shorter one. Return the new state, and whether it may touch a bound.
+
+    A second evaluation is counted in `tally`.
+    """
+    metric = np.maximum(walk.metric, plan.norms)
+    length = lengths(metric * step)
+    full = length <= (np.inf if first else walk.radius)
+    if not (plain := every(full)):
+        short, step = (~full).nonzero()[0], step.copy()
+        step[short] = _damped(here, plan, metric, short, walk.radius)
+    trial = walk.point + step
+    if touching := not every((trial > walk.lower) & (trial < walk.upper)):
+        trial = steps.within(walk.point, step, walk.lower, walk.upper)
+    step = trial - walk.point
+    if touching or not plain:
+        length = lengths(metric * step)
+    there = system.linearise(trial, walk.rows)
+    quality = _quality(system, here, there, step, step, plan.noise)
+    good = quality > 0.5
+    if first:
+        quality[(length > walk.radius) & (np.abs(quality - 1.0) > 0.02)] = -np.inf
+    radius = np.maximum(walk.radius, length + length)
+
+    if some(poor := quality < 0.5):
+        # A straight step climbs the wall of a curved valley; a short second one comes back down.
+        bent = (poor & (quality > -np.inf) & (plan.decrement > 1e-3 * here.spread)).nonzero()[0]
+        if len(bent):
+            tally.evaluations[walk.places[bent]] += 1
+            back = _damped(there, plan, metric, bent, 0.2 * length)
+            second = steps.within(trial[bent], back, walk.lower[bent], walk.upper[bent])
+            beyond, whole = system.linearise(second, walk.rows[bent]), second - walk.point[bent]
+            revised = _quality(
+                system, _select(here, bent), beyond, step[bent], whole, plan.noise[bent]
+            )
+            better = (revised > quality[bent]).nonzero()[0]
+            bent = bent[better]
+            trial[bent], quality[bent], full[bent] = second[better], revised[better], False
+            there = _put(there, bent, _select(beyond, better))
+        accepted = quality > 1e-4
+        shrunk = np.minimum(walk.radius, np.where(accepted, 0.5, 0.25) * length)
+        # A good first step that only went too far is no reason to shrink.
+        kept = np.where(good | (quality > 0.1), walk.radius, shrunk)
+        radius = np.where(quality > 0.5, radius, kept)
+        rejected = (~accepted).nonzero()[0]
+        trial[rejected], full[rejected] = walk.point[rejected], False
+        there = _put(there, rejected, _select(here, rejected))
+        plain, touching = False, True
+    decrement = plan.decrement
+    if not plain:  # only a full step tells the rate of convergence
+        step, decrement = np.where(full[:, None], step, np.nan), np.where(full, decrement, np.nan)
+    moved = (metric, radius, step, plan.newton, decrement)
+    return _Running(walk.places, walk.rows, trial, walk.lower, walk.upper, *moved), there, touching
+
+
+def _damped(linear: Linear, plan: _Plan, metric: Array, rows: Rows, radius: Array) -> Array:
+    scale = _scale(metric, plan.free)
+    return steps.damped(linear.root[rows], linear.target[rows], scale[rows], radius[rows])
+
+
+def _accelerated(walk: _Running, here: Linear, plan: _Plan, rate: Array) -> Array:
+    """Return the step after one-term Anderson mixing, which makes up for the missing curvature.
+
+    Scoring converges only linearly where the residuals are large, as they are for GARCH.
+    """
+    slow = (plan.decrement < here.spread) & (rate > 0.01)
+    if not some(slow):
+        return plan.newton
+    change = plan.newton - walk.last_newton
+    moved, aim = np.matvec(here.root, change), np.matvec(here.root, plan.newton)
+    share = np.vecdot(moved, aim) / np.vecdot(moved, moved)
+    mixed = plan.newton - share[:, None] * (walk.last_step + change)
+    headway = np.vecdot(np.matvec(here.root, mixed), aim) / plan.decrement**2
+    return np.where((slow & (headway > 0.1) & (headway < 20))[:, None], mixed, plan.newton)
+
+
+def _quality(
+    system: System, here: Linear, there: Linear, planned: Array, step: Array, noise: Array
+) -> Array:
+    """Return the gain of `step` as a share of that expected from the `planned` one."""
+    moved = np.matvec(here.root, planned)
+    first_order = np.vecdot(moved, here.target)
+    expected = first_order - 0.5 * np.minimum(np.vecdot(moved, moved), first_order)
+    gain = system.gain(here, there)
+    # Close to a solution the gain drowns in rounding, but the scores at the two ends do not.
+    if some(drowned := expected < 1e3 * noise * here.spread):
+        ends = [np.vecdot(np.matvec(end.root, step), end.target) for end in (here, there)]
+        gain = np.where(drowned, (ends[0] + ends[1]) / 2, gain)
+    return np.where((expected > 0.0) & np.isfinite(there.spread + gain), gain / expected, -np.inf)
+
+
+def _select(linear: Linear, rows: Rows) -> Linear:
+    root, target, spread, rounding, memory = linear
+    memory = tuple(each[rows] if len(each) == len(root) else each for each in memory)
+    return Linear(root[rows], target[rows], spread[rows], rounding[rows], memory)
+
+
+def _put(linear: Linear, rows: Rows, part: Linear) -> Linear:
+    """Return `linear` with `part` in place of its `rows`."""
+    count = len(linear.root)
+    if len(rows) in (0, count):
+        return part if len(rows) else linear
+
+    def put(whole: Array, values: Array) -> Array:
+        if len(whole) == count:  # otherwise all replicates share it, and it never changes
+            whole = whole.copy()
+            whole[rows] = values
+        return whole
+
+    root, target, spread, rounding = map(put, linear[:4], part[:4])
+    return Linear(root, target, spread, rounding, tuple(map(put, linear.memory, part.memory)))

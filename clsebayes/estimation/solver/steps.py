@@ -1,0 +1,131 @@
+"""Steps for a batch of small linear least squares problems, min ||target - root step||."""
+
+import numpy as np
+
+from clsebayes.models.evaluation.terms import Array
+
+RANK_TOLERANCE = 1e-12
+"""Singular values of a column-scaled gradient below this share of the largest count as zero."""
+
+_WELL_CONDITIONED = 1e-7  # a determinant of unit columns bounds the smallest singular value
+
+
+def some(mask: Array) -> bool:
+    """Return ``mask.any()``, in half the time for a small array."""
+    return bool(np.count_nonzero(mask))
+
+
+def every(mask: Array) -> bool:
+    """Return ``mask.all()``, likewise."""
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
+def lengths(vectors: Array) -> Array:
+    """Return the Euclidean length along the last axis."""
+    return np.sqrt(np.vecdot(vectors, vectors))
+
+
+def triangle(gradient: Array, residual: Array) -> tuple[Array, Array, Array]:
+    """Reduce a tall problem to a square, upper triangular one with the same steps.
+
+    `gradient` is (replicate, parameter, row) and `residual` is (replicate, row). The normal
+    equations are quicker, and serve unless they would lose half the digits. Returns the root, the
+    target and the length of `residual`: 0, 0 and NaN where a value is undefined.
+    """
+    joined = np.concatenate([gradient, residual[:, None]], axis=1)
+    gram = joined @ joined.mT
+    squares = gram.diagonal(0, 1, 2)
+    length = np.sqrt(squares[:, -1])
+    gram[:, -1, -1] += squares[:, -1] + 1.0  # only the last pivot depends on it
+    try:
+        reduced = np.linalg.cholesky(gram, upper=True)
+        pivots = reduced.diagonal(0, 1, 2)
+        sound = np.multiply.reduce(pivots * pivots / squares, 1) > _WELL_CONDITIONED
+    except np.linalg.LinAlgError:
+        reduced, sound = gram.copy(), np.zeros(len(gram), dtype=bool)
+    if not every(sound):
+        defined = np.isfinite(squares.sum(axis=1))
+        reduced[~sound], length[~defined], poor = 0.0, np.nan, defined & ~sound
+        reduced[poor, : joined.shape[2]] = np.linalg.qr(joined[poor].mT, mode="r")
+    return reduced[:, :-1, :-1], reduced[:, :-1, -1], length
+
+
+def gauss_newton(root: Array, target: Array, scale: Array) -> tuple[Array, Array]:
+    """Return the shortest best step, and how much of `target` it explains.
+
+    `scale` holds 1 / the length of each column, and 0 for a parameter that must not move.
+    """
+    scaled, explained = root * scale[:, None], lengths(target)
+    sound = np.abs(np.linalg.det(scaled)) > _WELL_CONDITIONED
+    if every(sound):
+        return scale * np.linalg.solve(scaled, target[:, :, None])[:, :, 0], explained
+    step, poor = np.empty(target.shape), ~sound
+    step[sound] = np.linalg.solve(scaled[sound], target[sound, :, None])[:, :, 0]
+    left, values, right = np.linalg.svd(scaled[poor])
+    kept = values > RANK_TOLERANCE * values[:, :1]
+    along = np.vecmat(target[poor], left) * kept
+    step[poor], explained[poor] = np.vecmat(along / (values + ~kept), right), lengths(along)
+    return scale * step, explained
+
+
+def pseudo_inverse(gradient: Array) -> tuple[Array, Array, Array]:
+    """Return the matrix that takes a residual to its best step, shaped as `gradient`.
+
+    Also returns which parameters that step determines, and the rank. An undefined gradient has
+    rank 0.
+    """
+    gram = gradient @ gradient.mT
+    scale = gram.diagonal(0, 1, 2)[:, :, None] ** -0.5
+    units = scale * scale.mT
+    gram = gram * units
+    # The inverse of the normal equations overflows for a column that is shorter still.
+    sound = (np.linalg.det(gram) > 100 * _WELL_CONDITIONED) & (scale < 1e150).all(axis=(1, 2))
+    determined, rank = sound[:, None].repeat(gram.shape[1], 1), sound * gram.shape[1]
+    if every(sound):
+        return np.linalg.inv(gram) * units @ gradient, determined, rank
+    inverse, poor = np.empty(gradient.shape), ~sound
+    inverse[sound] = np.linalg.inv(gram[sound]) * units[sound] @ gradient[sound]
+    scale = scale[poor]
+    usable = np.isfinite(scale) & (scale > 0).all(axis=1, keepdims=True)
+    scaled = np.where(usable, gradient[poor] * scale, 0.0)
+    left, values, right = np.linalg.svd(scaled, full_matrices=False)
+    kept = values > RANK_TOLERANCE * values[:, :1]
+    left = left * kept[:, None]
+    inverse[poor] = np.where(usable, scale, 0.0) * (left / (values + ~kept)[:, None]) @ right
+    determined[poor], rank[poor] = np.vecdot(left, left) > 1 - 1e-9, kept.sum(axis=1)
+    return inverse, determined, rank
+
+
+def damped(root: Array, target: Array, scale: Array, radius: Array) -> Array:
+    """Return the best step whose length, in units of `scale`, is about `radius`.
+
+    The Levenberg-Marquardt parameter comes from Newton's method on 1 / length, which is nearly
+    linear in it and is approached from below.
+    """
+    left, values, right = np.linalg.svd(root * scale[:, None])
+    pull = np.vecmat(target, left) * values
+    squares = values**2
+    damping = np.maximum(
+        (np.abs(pull) / radius[:, None] - squares).max(axis=1), 1e-30 * squares[:, 0]
+    )
+    for _ in range(20):
+        shrink = 1 / (squares + damping[:, None] + 1e-300)
+        along = pull * shrink
+        length = lengths(along)
+        long = length > 1.05 * radius
+        if not long.any():
+            break
+        slope = np.vecdot(along * shrink, along)
+        damping = np.where(long, damping + (length / radius - 1) * length**2 / slope, damping)
+    return scale * np.vecmat(along, right)
+
+
+def within(point: Array, step: Array, lower: Array, upper: Array) -> Array:
+    """Return where `step` leads, or the place where it first meets a bound."""
+    step = np.where(((point <= lower) & (step < 0)) | ((point >= upper) & (step > 0)), 0.0, step)
+    moved = point + step
+    clipped = np.minimum(np.maximum(moved, lower), upper)
+    crossed = clipped != moved
+    share = np.where(crossed, (clipped - point) / step, 1.0)
+    least = share.min(axis=1, keepdims=True)
+    return np.where(share == least, clipped, np.clip(point + least * step, lower, upper))

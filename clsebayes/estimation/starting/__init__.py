@@ -1,0 +1,1 @@
+"""Where the solver starts, and whether a series can be fitted from there."""

@@ -1,0 +1,158 @@
+"""Whether a series can be fitted from its starting values, and if not, why."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from clsebayes.errors import DataError, ModelError
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.equations import Point
+from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.solver.descent import Rows
+from clsebayes.estimation.solver.status import Status
+from clsebayes.estimation.solver.steps import some
+from clsebayes.models.evaluation.moments import differentiate, stack, trace
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.reporting.text import counted
+
+
+def _variances(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """Return the residuals and their stated variances at `point`."""
+    traced = trace(problem.structure, problem.terms, {**problem.fixed, **point})
+    count = len(next(iter(point.values())))
+    residual = problem.response - stack(traced.means(), count, len(problem.terms))
+    return residual, whitening.diagonal_of(equations.stated_variance(problem, traced, count))
+
+
+def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
+    """Leave out the terms that the past already settles, and mark series that cannot be fitted.
+
+    After extinction the mean and the variance are 0 whatever the parameters. Such a term holds no
+    information, and must not count as a degree of freedom.
+    """
+    status = np.zeros(len(next(iter(point.values()))), dtype=np.int64)
+    if problem.model.variance is not None:
+        residual, variance = _variances(problem, point)
+        if some(certain := (variance == 0) & problem.used):
+            values, names = {**problem.fixed, **point}, problem.mean_names
+            certain &= ~differentiate(problem.structure, problem.terms, values, names)[1].any(
+                axis=1
+            )
+            status[(certain & (residual != 0)).any(axis=(1, 2))] = Status.INVALID_DATA
+            problem = problem.restrict(~certain)
+
+    def mark(replicates: Array, cause: Status) -> None:
+        if some(replicates):
+            status[np.broadcast_to(replicates, len(status))] = cause
+
+    own = [
+        each for (name, _), each in problem.terms.inputs.items() if name in problem.model.response
+    ]
+    if problem.estimator.dispersion is None or problem.variance_names:
+        level = (problem.response == problem.response[:, :1]).all(axis=(1, 2))
+        for each in own if some(level) else ():
+            level = level & ~(each != each[:, -1:]).any(axis=1, where=~np.isnan(each))
+        mark(level, Status.CONSTANT_SERIES)
+    mark(equations.term_counts(problem, len(status)) < needed_terms(problem), Status.TOO_FEW_TERMS)
+    for each in own if problem.model.nonnegative else ():
+        mark((each < 0).any(axis=1), Status.INVALID_DATA)
+    return problem, status
+
+
+def needed_terms(problem: Problem) -> int:
+    """Return the fewest residuals for a fit: one more than the parameters, to estimate phi.
+
+    A window may be as short as the parameters allow, as for the Lotka-Nagaev estimator. A
+    dispersion matrix is singular unless each response has as many to spare as there are responses.
+    """
+    estimator = problem.estimator
+    if problem.model.correlated:
+        return len(problem.free) + len(problem.model.response) ** 2
+    return len(problem.free) + (estimator.dispersion is None and estimator.window is None)
+
+
+def too_few(problem: Problem) -> NoReturn:
+    """Raise the error for a series with too few terms, with the reason for each one lost."""
+    terms, model = problem.terms, problem.model
+    count = int(equations.term_counts(problem, 1)[0]) if len(terms) else 0
+    source = terms.observations.sources[model.response[0]]
+    causes = [
+        f"{number} {cause}"
+        for number, cause in (
+            (terms.conditioned, "only serve as lags"),
+            (terms.lost, "are missing or follow a gap"),
+            (
+                len(terms) - -(-count // len(model.response)),
+                "are outside the window, weigh 0 or follow extinction",
+            ),
+        )
+        if number
+    ]
+    extinct = ""
+    if len(terms) and problem.active is not None and not problem.response[0, -1].any():
+        alive = np.flatnonzero(terms.observations.columns[model.response[0]][0] > 0)
+        when = (
+            f"after {terms.observations.describe(int(alive[-1]))}"
+            if len(alive)
+            else "from the start"
+        )
+        extinct = f"{source!r} is extinct {when}. "
+    raise DataError(
+        f"{extinct}Too few rows: a fit of {counted(len(problem.free), 'parameter')} needs "
+        f"{counted(needed_terms(problem), 'usable value')}, but there are {count}. "
+        f"The data have {counted(len(terms.observations.step), 'row')}"
+        + (f", of which {', and '.join(causes)}" if causes else "")
+        + ". Give a longer series or several paths, or fix some parameters."
+    )
+
+
+def explain(problem: Problem, point: Point, status: Status) -> NoReturn:
+    """Raise the error that says why a single series cannot be fitted from `point`."""
+    terms, model = problem.terms, problem.model
+    source = terms.observations.sources[model.response[0]]
+    if status == Status.TOO_FEW_TERMS:
+        too_few(problem)
+    if status == Status.CONSTANT_SERIES:
+        value = terms.inputs[model.response[0], 0][0, 0]
+        raise DataError(
+            f"{source!r} is constant at {value:g}{' (extinct)' if value == 0 else ''}, so it says "
+            "nothing about the variance and every interval would have no width. Check the column, "
+            "or give the dispersion if it is known."
+        )
+    residual, variance = _variances(problem, point)
+    if status == Status.INVALID_DATA:
+        term = int(np.argwhere((variance == 0) & (residual != 0))[0, 1])
+        raise DataError(
+            f"{source!r} is {terms.inputs[model.response[0], 0][0, term]:g} at "
+            f"{terms.describe(term)}, which the model rules out: its variance is 0 there, as after "
+            "extinction. Check the value, or use a model that allows it, as one with immigration."
+        )
+    block = equations.mean_block(problem, point, problem.mean_names)
+    weighted = "variance" if problem.estimator.by_variance else "divisor of the weights"
+    checks = [
+        ("mean is undefined", block.residual),
+        (f"{weighted} is not positive", whitening.diagonal_of(block.whitener) + 0 * block.residual),
+        *(
+            (f"slope of the mean in {name!r} is undefined", block.gradient[:, i])
+            for i, name in enumerate(problem.mean_names)
+        ),
+        ("variance is undefined", np.where(problem.used, variance, 0.0)),
+    ]
+    start = ", ".join(f"{name} = {each[0, 0]:g}" for name, each in point.items())
+    for fault, values in checks:
+        if not np.isfinite(values).all():
+            term = int(np.argwhere(~np.isfinite(values))[0, 1])
+            inputs = ", ".join(
+                f"{terms.observations.sources[name]}{f'[-{lag}]' if lag else ''} "
+                f"= {each[0, term]:g}"
+                for (name, lag), each in list(terms.inputs.items())[:8]
+            )
+            raise ModelError(
+                f"The {fault} at the starting values ({start}), first at {terms.describe(term)}, "
+                f"where {inputs}. Start where it is defined for every row, and bound the "
+                "parameters to keep it so."
+            )
+    raise ModelError(
+        f"The equations overflow or are undefined at the starting values ({start}). Start nearer "
+        "to the data."
+    )

@@ -1,0 +1,143 @@
+"""`fit`: one series, from a user's data and options to a `Fit`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clsebayes.data.series.intake import as_observations
+from clsebayes.data.series.observations import Observations
+from clsebayes.errors import ClseBayesWarning, OptionError
+from clsebayes.estimation import findings
+from clsebayes.estimation.estimate import solve_series
+from clsebayes.estimation.estimator import Estimator, choose_estimator
+from clsebayes.estimation.problem import covariates_of, pose, runs_in_time
+from clsebayes.estimation.schemes import Nuisance
+from clsebayes.estimation.solution import Solution
+from clsebayes.fitting.result import Fit
+from clsebayes.models.evaluation.scope import Moment
+from clsebayes.models.model import Model
+from clsebayes.models.parameter import match_values
+
+_WEIGHTS = "(weights)"
+
+
+def fit(
+    model: Model,
+    data: Any,
+    method: str = "qle",
+    *,
+    response: str | Sequence[str] | None = None,
+    time: str | None = None,
+    group: str | None = None,
+    start: Mapping[str, float] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    weights: Any = "model",
+    divisor: Moment | str | None = None,
+    instruments: Mapping[str, Moment | str] | None = None,
+    dispersion: float | None = None,
+    window: int | tuple[Any, Any] | None = None,
+    nuisance: Nuisance | None = None,
+    max_iter: int = 500,
+) -> Fit:
+    """Estimate the parameters of `model` by conditional least squares or quasi-likelihood.
+
+    Both solve sum a_k (Z_k - g_k) = 0 with a_k = g'_k / b_k (1.2). The CLSE (1.1) has
+    b_k = lambda_k, free of the parameters. The QLE has b_k = V_k(theta).
+
+    Parameters
+    ----------
+    data
+        A list, array, Series, DataFrame, mapping of columns, DataArray or Dataset; or a list of
+        series, for independent paths that share the parameters.
+    method
+        "qle" or "clse".
+    response, time, group
+        The columns of the response, of the times and of the path that each row belongs to, where
+        the data leave a choice. Steps across a gap in time are left out and counted.
+    start, fixed
+        Starting values in place of the model's, and values of parameters to hold, by name.
+    weights
+        The CLSE's 1 / lambda_k: "model" for the model's own, "none", "two-step" for 1 / V_k at a
+        first estimate, a column, an expression or function of the past, or one value a row.
+    divisor, instruments
+        For general estimating functions (section 9): b_k(theta), or a_k(theta) by parameter, as
+        expressions or as functions of ``p`` and ``d``.
+    dispersion
+        The value of phi, if it is known.
+    window
+        Use only the last so many steps of each path, or those between two times, (first, last),
+        inclusive (Proposition 3.2). Earlier rows still serve as lags.
+    nuisance
+        Parameters to estimate first and then hold (section 4). The errors and intervals account
+        for that; `Fit.given_nuisance` gives the paper's, which do not.
+    max_iter
+        The limit on iterations for each of the solver's tries.
+
+    Raises
+    ------
+    ClseBayesError
+        If the data or the options cannot support the fit.
+
+    Warns
+    -----
+    ClseBayesWarning
+        If the fit did not converge, a parameter is undetermined or on a bound, or the series is
+        extinct. `Fit.notes` keeps the same sentences.
+    """
+    if np.ndim(weights):
+        data, weights = _with_weights(model, data, weights), f"`{_WEIGHTS}`"
+    estimator = choose_estimator(
+        model,
+        method,
+        weights=weights,
+        divisor=divisor,
+        instruments=instruments,
+        fixed=fixed,
+        dispersion=dispersion,
+        window=window,
+        nuisance=nuisance,
+        max_iter=max_iter,
+    )
+    given = match_values(model.parameters, start, "starting value")
+    observations = observe(model, estimator, data, response, time, group)
+    return warn(solve_series(pose(model, observations, estimator), given))
+
+
+def observe(
+    model: Model, estimator: Estimator, data: Any, response: Any, time: Any, group: Any
+) -> Observations:
+    """Return the columns of `data` that the fit reads."""
+    return as_observations(
+        data,
+        responses=model.response,
+        covariates=covariates_of(model, estimator),
+        response=response,
+        time=time,
+        group=group,
+        ordered=runs_in_time(model, estimator),
+        strict=len(model.response) == 1 and model.response != ("y",),
+        reserved=model._structure.reserved,
+    )
+
+
+def warn(solution: Solution) -> Fit:
+    """Issue the warnings of `solution` at the caller of a public function, and return its `Fit`."""
+    for sentence in findings.warnings(solution):
+        warnings.warn(sentence, ClseBayesWarning, stacklevel=3)
+    return Fit(solution)
+
+
+def _with_weights(model: Model, data: Any, weights: Any) -> pd.DataFrame:
+    """Return `data` with the weights as a column, so that they follow its rows into time order."""
+    frame = pd.DataFrame(data) if isinstance(data, pd.DataFrame | Mapping) else None
+    if frame is None and np.ndim(data) == 1:
+        frame = pd.Series(data).to_frame(model.response[0])
+    if frame is None or np.shape(weights) != (len(frame),):
+        raise OptionError(
+            f"An array of weights needs one value for each row of a single table or series, but it "
+            f"has shape {np.shape(weights)}. Put the weights in a column and give its name."
+        )
+    return frame.assign(**{_WEIGHTS: weights})

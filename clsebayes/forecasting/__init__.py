@@ -1,0 +1,1 @@
+"""The fitted process run forward, with the uncertainty of its parameters."""

@@ -1,0 +1,225 @@
+"""`Fit.forecast`: the process run forward under draws of its parameters."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from clsebayes import limits
+from clsebayes.errors import (
+    ClseBayesWarning,
+    LimitError,
+    ModelError,
+    OptionError,
+    check_count,
+    check_prob,
+)
+from clsebayes.estimation import residuals, whitening
+from clsebayes.estimation.findings import require_convergence
+from clsebayes.estimation.flags import SEARCHED, UNBOUNDED, UNDETERMINED, flags_of
+from clsebayes.estimation.solution import Solution
+from clsebayes.forecasting.future import Future, extend
+from clsebayes.forecasting.noise import noise_law
+from clsebayes.models.distributions.laws import Law
+from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.models.evaluation.stepping import run_forward
+from clsebayes.models.evaluation.terms import Array, take
+from clsebayes.seeds import generator
+
+_MEMORY = 200
+"""The terms over which each draw re-runs a recursion. Before them it is as at the estimate."""
+
+_REDRAWS = 10
+_COLUMNS = ("mean", "sd", "median", "lower", "upper")
+
+
+def forecast(
+    solution: Solution, steps: int, prob: float, covariates: Any, cov: str, draws: int, seed: Any
+) -> pd.DataFrame:
+    """Do the work of `Fit.forecast`."""
+    require_convergence(solution, "forecast")
+    check_count("steps", steps)
+    check_count("draws", draws)
+    check_prob(prob)
+    model, problem, rng = solution.model, solution.problem, generator(seed)
+    observations = problem.terms.observations
+    memory = _MEMORY if model._structure.remembered or problem.variance_names else 0
+    reach = max(lag for _, lag in problem.terms.inputs)
+    if draws * (steps + memory + reach) * len(model.response) > limits.SIMULATED_VALUES:
+        raise LimitError(
+            f"{draws:,} draws of {steps:,} steps are past the limit of "
+            f"{limits.SIMULATED_VALUES:,} simulated values. Lower draws or steps."
+        )
+    if draws * (1 - prob) < 10:
+        raise OptionError(f"{draws:,} draws are too few for prob={prob:g}. Raise draws.")
+    values, scale = _draw_parameters(solution, cov, draws, rng)
+    names = [observations.sources[each] for each in model.response]
+    tables = []
+    for path in range(observations.path[-1] + 1):
+        future = extend(problem, path, steps, covariates, memory)
+        with np.errstate(all="ignore"):
+            drawn, means = _run(solution, future, values, scale, rng)
+        parts = [_table(*each, prob, future.times) for each in zip(drawn, means, strict=True)]
+        tables.append(parts[0] if len(parts) == 1 else pd.concat(parts, axis=1, keys=names))
+    if observations.labels.nlevels == 1:
+        return tables[0]
+    groups = observations.labels.get_level_values(0)
+    keys = groups[np.searchsorted(observations.path, np.arange(len(tables)))]
+    return pd.concat(tables, keys=keys, names=[groups.name])
+
+
+def _table(drawn: Array, mean: Array, prob: float, times: pd.Index) -> pd.DataFrame:
+    levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
+    quantiles = np.quantile(drawn, levels, axis=0, method="inverted_cdf")
+    return pd.DataFrame(np.column_stack([mean, drawn.std(axis=0), *quantiles]), times, _COLUMNS)
+
+
+def _draw_parameters(
+    solution: Solution, cov: str, draws: int, rng: Generator
+) -> tuple[dict[str, Array], Array]:
+    """Draw from the t law behind the Wald intervals, within the bounds, with phi over its estimate.
+
+    For a linear regression with normal errors, this gives the exact prediction interval.
+    """
+    flags = flags_of(solution)
+    if lost := [name for name, flag in flags.items() if flag == UNDETERMINED]:
+        raise OptionError(
+            f"There can be no forecast while the data do not determine {lost[0]!r}. Fix or remove "
+            "a parameter."
+        )
+    covariance, degrees = solution.covariance(cov), solution.degrees_of_freedom(cov)
+    if np.isnan(degrees):
+        raise OptionError(
+            "No residual is left to estimate the noise of a forecast. Use more terms."
+        )
+    errors = np.sqrt(np.diagonal(covariance))
+    held = [
+        repr(name)
+        for (name, flag), error in zip(flags.items(), errors, strict=True)
+        if np.isnan(error) and flag not in (SEARCHED, UNBOUNDED)
+    ]
+    if held:
+        warnings.warn(
+            f"The forecast takes {', '.join(held)} as known, for want of a standard error, so its "
+            "intervals may be too narrow. Compare fits with the limits of conf_int held by fixed=.",
+            ClseBayesWarning,
+            stacklevel=4,
+        )
+    errors = np.nan_to_num(errors)
+    units = np.where(errors > 0, errors, 1.0)
+    spectrum, vectors = np.linalg.eigh(np.nan_to_num(covariance) / np.outer(units, units))
+    root = errors[:, None] * vectors * np.sqrt(np.maximum(spectrum, 0))
+    centre = np.array([solution.values[name] for name in solution.names])
+    lower, upper = np.array([(each.lower, each.upper) for each in solution.parameters]).T
+
+    # Opposite pairs leave no Monte Carlo error in a mean that is linear in the parameters.
+    half = -(-draws // 2)
+    scale = (
+        degrees / rng.chisquare(degrees, (half, 1)) if np.isfinite(degrees) else np.ones((half, 1))
+    )
+    normal = rng.standard_normal((half, len(centre)))
+    scale = np.concatenate([scale, scale])[:draws]
+    points = centre + np.sqrt(scale) * (np.concatenate([normal, -normal])[:draws] @ root.T)
+    for _ in range(_REDRAWS):
+        outside = ((points < lower) | (points > upper)).any(axis=1)
+        moves = rng.standard_normal((outside.sum(), len(centre))) @ root.T
+        points[outside] = centre + np.sqrt(scale[outside]) * moves
+    points = np.clip(points, centre - 0.999 * (centre - lower), centre + 0.999 * (upper - centre))
+    values = {name: np.full((1, 1), each) for name, each in solution.values.items()}
+    values |= {name: points[:, index, None] for index, name in enumerate(solution.names)}
+    return values, scale if solution.problem.estimator.dispersion is None else np.ones((draws, 1))
+
+
+def _run(
+    solution: Solution, future: Future, values: Mapping[str, Array], scale: Array, rng: Generator
+) -> tuple[list[Array], list[Array]]:
+    """Return each response's draws on (draw, step), and its mean by step."""
+    model, terms = solution.model, future.terms
+    if future.known and (model._structure.remembered or solution.problem.variance_names):
+        values, scale = _screen(solution, future, values, scale, rng)
+    law, own = noise_law(solution, scale)
+    means: list[Array] = []
+
+    def draw(p: Values, d: Past, rng: Generator) -> Any:
+        assert law.draw is not None
+        means.append(np.array([np.mean(d[name][0], axis=0) for name in model._structure.means]))
+        return law.draw(p, d, rng)
+
+    recording: Law = replace(law, draw=draw)
+    presample = _presample(solution, future, values)
+    columns = run_forward(
+        model._structure,
+        terms,
+        {**own, **values},
+        presample,
+        recording,
+        rng,
+        len(scale),
+        future.known,
+    )
+    drawn = [columns[name][:, terms.rows[future.known :]] for name in model.response]
+    # Averaging the conditional means leaves out the Monte Carlo error of the last step.
+    if model.transform is None:
+        return drawn, list(np.concatenate(means, axis=1))
+    return drawn, [each.mean(axis=0) for each in drawn]
+
+
+def _presample(solution: Solution, future: Future, values: Mapping[str, Array]) -> dict[str, Any]:
+    """Return the state before the first of the future's terms, and after a gap among them."""
+    terms, traced = solution.problem.terms, solution.trace()
+    remembered = solution.structure.remembered
+    first = int(np.searchsorted(terms.rows, future.start + future.terms.rows[0]))
+    if first < len(terms) and terms.run[first] and (future.terms.run[1:] > 0).all():
+        shape = (1, len(terms))
+        return {
+            name: np.broadcast_to(traced.read(name, 0), shape)[0, first - 1] for name in remembered
+        }
+    if len(terms) <= 2 * _MEMORY:
+        traced = moments.trace(solution.structure, terms, values)
+    return {name: np.atleast_2d(traced.presample(name))[:, :1] for name in remembered}
+
+
+def _screen(
+    solution: Solution, future: Future, values: Mapping[str, Array], scale: Array, rng: Generator
+) -> tuple[dict[str, Array], Array]:
+    """Replace the draws that the recent data rule out, such as an explosive moving average.
+
+    Where the variance has parameters of its own, phi follows them so that it fits the same data.
+    """
+    known = slice(future.known)
+    terms = replace(
+        future.terms,
+        rows=future.terms.rows[known],
+        run=future.terms.run[known],
+        inputs={key: each[:, known] for key, each in future.terms.inputs.items()},
+        responses=tuple(each[:, known] for each in future.terms.responses),
+    )
+
+    def moments_at(point: Mapping[str, Any], count: int) -> tuple[Array, Array]:
+        traced = moments.trace(solution.structure, terms, point)
+        mean = moments.stack(traced.means(), count, len(terms))
+        variance = moments.stack(traced.read("variance", 0), count, len(terms))
+        return mean, whitening.diagonal_of(variance)
+
+    mean, variance = moments_at(values, len(scale))
+    centre, stated = moments_at(solution.values, 1)
+    usable = np.broadcast_to(stated > 0, centre.shape)[0]
+    noise = stated * np.diagonal(residuals.noise(solution)[1])
+    misfit = ((mean - centre) ** 2 / noise)[:, usable].mean(axis=1)
+    ratio = np.broadcast_to(variance / stated, mean.shape)[:, usable]
+    sound = (ratio > 0).all(axis=1) & (ratio.mean(axis=1) < 100)
+    sound &= misfit <= max(1.0, 100 * np.nanmedian(misfit))
+    if not sound.any():
+        raise ModelError(
+            "The model is undefined at nearly every value within the errors of the estimates, so "
+            "there can be no forecast. Bound the parameters, or fix the least certain."
+        )
+    if solution.problem.variance_names and solution.problem.estimator.dispersion is None:
+        scale = scale * (1 / ratio).mean(axis=1, keepdims=True)
+    rows = np.where(sound, np.arange(len(sound)), rng.choice(np.flatnonzero(sound), len(sound)))
+    return {name: take(each, rows) for name, each in values.items()}, scale[rows]

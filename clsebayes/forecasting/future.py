@@ -1,0 +1,156 @@
+"""The end of a path with future rows after it, ready to be run forward."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from clsebayes.data.series.intake import STEP
+from clsebayes.data.series.observations import Observations
+from clsebayes.errors import DataError, OptionError, suggestion
+from clsebayes.estimation.problem import Problem
+from clsebayes.models.evaluation.terms import Array, Terms, align
+
+
+class Future(NamedTuple):
+    """Terms whose last ones lie in the future, with a placeholder for the response.
+
+    Attributes
+    ----------
+    known
+        The number of terms before those, which set the state of a recursion.
+    start
+        The row of the data at which the terms' own observations begin.
+    times
+        The labels of the future rows.
+    """
+
+    terms: Terms
+    known: int
+    start: int
+    times: pd.Index
+
+
+def extend(problem: Problem, path: int, steps: int, covariates: Any, memory: int) -> Future:
+    """Put `steps` rows after the last observed one of `path`, and keep `memory` terms before."""
+    model, observations = problem.model, problem.terms.observations
+    seen = observations.path == path
+    for name in model.response:
+        seen &= ~np.isnan(observations.columns[name][0])
+    if not seen.any():
+        raise DataError("A path has no observed response to forecast from. Leave it out.")
+    first, last = np.flatnonzero(seen)[[0, -1]]
+    reach = max(lag for _, lag in problem.terms.inputs)
+    kept = slice(max(first, last - memory - reach), last + 1)
+    step = np.append(observations.step[kept], observations.step[last] + np.arange(1, steps + 1))
+    own = observations.labels.get_level_values(-1)
+    times = _later_times(own[first : last + 1], observations.step[first : last + 1], steps)
+
+    given = _by_column(covariates, observations, model.response)
+    columns = {}
+    for name, values in observations.columns.items():
+        if name in model.response:
+            later = np.full(steps, values[0, last])
+        elif name in given:
+            later = _future_values(name, given[name], steps, path, int(observations.path[-1]) + 1)
+        elif name == STEP and (values[0] == observations.step).all():
+            later = step[-steps:]
+        elif observations.sources[name] == own.name and times.dtype.kind in "iuf":
+            later = times.to_numpy(float)
+        else:
+            later = np.full(steps, np.nan)
+        columns[name] = np.append(values[0, kept], later)[None]
+    count = len(step) - steps
+    extended = replace(
+        observations,
+        columns=columns,
+        step=step - step[0],
+        path=np.zeros(len(step), dtype=np.int64),
+        labels=pd.RangeIndex(len(step)),
+        describe=lambda row: (
+            observations.describe(kept.start + row)
+            if row < count
+            else f"step {row - count + 1} of the forecast"
+        ),
+    )
+    terms = align(model._structure, extended, problem.estimator.reads)
+    if (terms.rows >= count).sum() < steps:
+        _explain(terms, count, steps)
+    return Future(terms, len(terms) - steps, int(kept.start), times)
+
+
+def _by_column(covariates: Any, observations: Observations, responses: Any) -> dict[str, Any]:
+    """Return the future covariates by the model's names. A table may hold other columns too."""
+    if covariates is None:
+        return {}
+    if not isinstance(covariates, Mapping | pd.DataFrame):
+        raise OptionError("Give the future covariates by name, as in covariates={'x': values}.")
+    names = {source: name for name, source in observations.sources.items() if name not in responses}
+    names |= {name: name for name in names.values()}
+    for key in covariates:
+        if key not in names and isinstance(covariates, Mapping):
+            raise OptionError(f"The model reads no covariate {key!r}. {suggestion(key, names)}")
+    return {names[key]: covariates[key] for key in covariates if key in names}
+
+
+def _future_values(name: str, given: Any, steps: int, path: int, paths: int) -> Array:
+    try:
+        values = np.broadcast_to(np.asarray(given, dtype=float), (paths, steps))[path]
+    except (TypeError, ValueError):
+        raise OptionError(
+            f"The covariate {name!r} needs one number, or one for each future step ({steps:,})"
+            f"{', or an array on (path, step)' if paths > 1 else ''}."
+        ) from None
+    if np.isinf(values).any():
+        raise OptionError(f"A future value of {name!r} is infinite. Give finite numbers.")
+    return values
+
+
+def _explain(terms: Terms, count: int, steps: int) -> None:
+    """Raise the error that names what the first future row that is no term lacks."""
+    observations = terms.observations
+    row = int(np.setdiff1d(np.arange(count, count + steps), terms.rows)[0])
+    for name, lag in terms.inputs:
+        if row - lag >= count and np.isnan(observations.columns[name][0, row - lag]):
+            source = observations.sources[name]
+            raise OptionError(
+                f"A forecast needs the future values of {source!r}, one for each step: "
+                f"covariates={{{source!r}: ...}}."
+            )
+    raise DataError(
+        "The forecast needs a past value that is missing near the end of the series. Fill it in, "
+        "or end the series before the gap."
+    )
+
+
+def _later_times(times: pd.Index, step: Array, steps: int) -> pd.Index:
+    """Continue `times` at their own spacing, or else count the steps ahead."""
+    ahead = np.arange(1, steps + 1)
+    if len(times) > 1 and isinstance(times, pd.DatetimeIndex):
+        offset = _calendar_step(times, int(step[-1] - step[0]))
+        if offset is not None:
+            return pd.DatetimeIndex([times[-1] + offset * int(k) for k in ahead], name=times.name)
+    if len(times) > 1 and isinstance(times, pd.PeriodIndex):
+        unit = (times[-1].ordinal - times[0].ordinal) // (step[-1] - step[0]) // times.freq.n
+        return pd.PeriodIndex([times[-1] + int(unit * each) for each in ahead], name=times.name)
+    if len(times) > 1 and times.dtype.kind in "iufmM":
+        later = pd.Index((times[-1] - times[0]) / (step[-1] - step[0]) * ahead) + times[-1]
+        whole = times.dtype.kind in "iu"
+        return (later.round().astype(np.int64) if whole else later).rename(times.name)
+    return pd.Index(ahead, name="steps ahead")
+
+
+def _calendar_step(times: pd.DatetimeIndex, steps: int) -> pd.DateOffset | None:
+    """Return one step in months, weekdays or days, or None where it is a fixed length of time."""
+    local = times.tz_localize(None)
+    days = (local[-1] - local[0]) / pd.Timedelta(days=1) / steps
+    months = (12 * (local[-1].year - local[0].year) + local[-1].month - local[0].month) / steps
+    if months >= 1 and months % 1 == 0 and np.ptp(local.day.to_numpy()) <= 7 and days % 7:
+        if local.is_month_end.all():
+            return pd.offsets.MonthEnd(int(months))
+        return pd.DateOffset(months=int(months))
+    if 1 < days < 2 and (local.day_of_week < 5).all():
+        return pd.offsets.BusinessDay()
+    return pd.DateOffset(days=int(days)) if days >= 1 and days % 1 == 0 else None

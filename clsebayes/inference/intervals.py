@@ -1,0 +1,112 @@
+"""Confidence intervals for each parameter of a fit."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clsebayes.errors import ClseBayesWarning, check_choice, check_prob
+from clsebayes.estimation import findings
+from clsebayes.estimation.flags import (
+    ON_LOWER,
+    ON_UPPER,
+    SEARCHED,
+    UNBOUNDED,
+    UNDETERMINED,
+    flags_of,
+)
+from clsebayes.estimation.solution import Solution
+from clsebayes.inference import bootstrap, profiles, thresholds
+from clsebayes.inference.wald import critical_value
+from clsebayes.models.evaluation.terms import Array
+
+KINDS = ("wald", "profile", "bootstrap")
+REPLICATES = 999
+
+_IRREGULAR = (ON_LOWER, ON_UPPER, UNBOUNDED)
+
+
+def conf_int(
+    solution: Solution,
+    prob: float,
+    kind: str,
+    cov: str,
+    replicates: int = REPLICATES,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Do the work of `Fit.conf_int`."""
+    check_prob(prob)
+    check_choice("kind of interval", kind, KINDS)
+    lowest, highest = np.array([(each.lower, each.upper) for each in solution.parameters]).T
+    estimate = solution.estimate
+    critical = float(critical_value(prob, solution.degrees_of_freedom(cov)))
+    errors, flags = solution.standard_errors(cov), flags_of(solution)
+    half = critical * errors
+    notes: list[str] = []
+    attrs: dict[str, int] = {}
+    if kind == "bootstrap":
+        bootstrap.check_replicates(replicates, prob)
+        if any(not flag and error > 0 for flag, error in zip(flags.values(), errors, strict=True)):
+            half, attrs, notes = _bootstrap(solution, prob, cov, replicates, seed)
+    lower, upper = np.maximum(estimate - half, lowest), np.minimum(estimate + half, highest)
+
+    for index, each in enumerate(solution.parameters):
+        flag = flags[each.name]
+        if flag == SEARCHED:
+            found = thresholds.limits(solution, each, prob, cov)
+        elif flag in _IRREGULAR or (kind == "profile" and not flag):
+            if np.isnan(critical) or not (flag or errors[index] > 0):
+                continue  # the fit's own notes say why there is no error to build on
+            found = profiles.limits(solution, each, critical, cov)
+        else:
+            if flag == UNDETERMINED:
+                notes.append(f"There is no interval for {each.name!r}, which is {flag}.")
+            continue
+        lower[index], upper[index] = found.lower, found.upper
+        if flag and kind != "profile":
+            notes.append(
+                f"{each.name!r} is {flag.replace('on ', 'on its ')}, where a "
+                f"{kind.replace('wald', 'Wald')} interval does not hold, so it has its profile "
+                "interval."
+            )
+        notes += found.notes
+    if not solution.converged:
+        notes = findings.warnings(solution)
+    table = pd.DataFrame({"lower": lower, "upper": upper}, index=solution.index)
+    table.attrs = {**attrs, "notes": tuple(notes)}
+    return table
+
+
+def _bootstrap(
+    solution: Solution, prob: float, cov: str, replicates: int, seed: Any
+) -> tuple[Array, dict[str, int], list[str]]:
+    found = bootstrap.rerun(solution, cov, replicates, seed)
+    half = bootstrap.half_widths(solution, found, prob, cov)
+    counts, sentence = bootstrap.account(found)
+    regular = (solution.standard_errors(cov) > 0) & [
+        not each for each in flags_of(solution).values()
+    ]
+    lost = np.isnan(half) & regular
+    if endless := list(solution.index[np.isinf(half) & regular]):
+        sentence += (
+            f" Too many replicates have no standard error for {', '.join(map(repr, endless))} to "
+            "set it a limit: use kind='profile'."
+        )
+    if lost.any():
+        sentence += " That is too few for an interval: raise replicates, or use kind='profile'."
+    elif counts["failed"] > 0.1 * replicates:
+        sentence += " With so many failures they may be too narrow: compare kind='profile'."
+    if lost.any() or counts["failed"] > 0.1 * replicates:
+        warnings.warn(sentence, ClseBayesWarning, stacklevel=4)
+    return half, counts, [sentence]
+
+
+def describe(solution: Solution, prob: float, kind: str, cov: str) -> str:
+    """Say in a few words what the intervals of `conf_int` are."""
+    how = {"profile": f"profile of the {profiles.basis(solution, cov)}", "wald": "Wald"}
+    text = f"{100 * prob:g}% {how.get(kind, 'studentised bootstrap')}, {cov} covariance"
+    degrees = solution.degrees_of_freedom(cov)
+    if np.isfinite(degrees) and kind != "bootstrap":
+        text += f", t with {degrees:,.0f} degrees of freedom"
+    return text

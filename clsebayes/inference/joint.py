@@ -1,0 +1,249 @@
+"""Inference on several parameters at once: confidence ellipsoids and Wald tests."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from clsebayes.errors import ClseBayesWarning, OptionError, check_choice, check_prob
+from clsebayes.estimation import findings
+from clsebayes.estimation.findings import require_convergence
+from clsebayes.estimation.solution import Solution
+from clsebayes.inference import derived
+from clsebayes.models.evaluation.scope import Moment
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.expression import check_length
+from clsebayes.reporting.summary import Summary, cell
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Region:
+    """The values theta with (theta - centre)^T covariance^-1 (theta - centre) <= radius^2.
+
+    For q parameters radius^2 is q times the quantile of F(q, n - p), or that of chi-square(q) where
+    the dispersion is known. The ellipsoid is not cut at the parameters' bounds.
+
+    Attributes
+    ----------
+    centre, covariance
+        The estimates and their covariance, by name.
+    radius, prob
+        The radius in standard errors, and the probability that it stands for.
+    notes
+        Sentences that qualify the region.
+    """
+
+    centre: pd.Series
+    covariance: pd.DataFrame
+    radius: float
+    prob: float
+    notes: tuple[str, ...] = ()
+
+    def contains(self, values: Any) -> Any:
+        """Say whether a point is inside, or each of many: a mapping, Series or table by name."""
+        names = list(self.centre.index)
+        try:
+            columns = np.broadcast_arrays(*(np.asarray(values[name], float) for name in names))
+        except (KeyError, IndexError, TypeError, ValueError):
+            raise OptionError(
+                "Give a number, or equally many, for each of "
+                f"{', '.join(map(repr, names))}, by name."
+            ) from None
+        distance = _distance(np.stack(columns, -1) - self.centre.to_numpy(), self.covariance.values)
+        inside = distance <= self.radius**2
+        return inside if inside.ndim else bool(inside)
+
+    def outline(self, points: int = 200) -> pd.DataFrame:
+        """Return the closed ellipse that bounds a region of two parameters, a column for each."""
+        if len(self.centre) != 2:
+            raise OptionError("Only a region of two parameters has an outline. Name a pair.")
+        if not (isinstance(points, int | np.integer) and points > 3):
+            raise OptionError(f"points must be a whole number above 3, but it is {points!r}.")
+        angles = np.linspace(0, 2 * np.pi, points)
+        circle = self.radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+        ellipse = self.centre.to_numpy() + circle @ np.linalg.cholesky(self.covariance.values).T
+        return pd.DataFrame(ellipse, columns=list(self.centre.index))
+
+    def __repr__(self) -> str:
+        reach = self.radius * np.sqrt(np.diagonal(self.covariance))
+        table = pd.DataFrame(
+            {"estimate": self.centre, "lower": self.centre - reach, "upper": self.centre + reach}
+        )
+        table.insert(1, "se", reach / self.radius)
+        title = f"{100 * self.prob:g}% joint confidence region, and its extent in each parameter"
+        return str(Summary(title, table.rename_axis(None), notes=self.notes))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WaldTest:
+    """A test that each of q functions r of the parameters is 0.
+
+    Attributes
+    ----------
+    statistic
+        r^T (R C R^T)^-1 r, where R is the gradient of r and C the covariance of the estimates.
+    df, df_residual
+        q, and n - p.
+    p_value
+        From statistic / q under F(q, n - p), which is chi-square(q) / q where `df_residual` is
+        infinite.
+    table
+        The estimate and standard error of each r.
+    notes
+        Sentences that qualify the test.
+    """
+
+    statistic: float
+    df: int
+    df_residual: float
+    p_value: float
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    def summary(self) -> Summary:
+        """Return the test for reading."""
+        law = f"chi-square({self.df}) = {cell(self.statistic)}"
+        if np.isfinite(self.df_residual):
+            law = f"F({self.df}, {self.df_residual:.0f}) = {cell(self.statistic / self.df)}"
+        facts = {"Statistic": law, "p-value": cell(self.p_value)}
+        return Summary("Wald test", self.table, facts, self.notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def _distance(differences: Array, covariance: Array) -> Array:
+    """Return d^T C^-1 d, by way of the correlations, so that units cost no digits."""
+    errors = np.sqrt(np.diagonal(covariance))
+    root = np.linalg.cholesky(covariance / np.outer(errors, errors))
+    white = (differences / errors) @ np.linalg.inv(root).T
+    return np.vecdot(white, white)
+
+
+def _covariance(
+    solution: Solution, gradient: Array, cov: str, what: str
+) -> tuple[Array, tuple[str, ...]]:
+    """Return R C R^T and what must be said of it, or say why there can be no `what`."""
+    flags, used = derived.irregular(solution, gradient), (gradient != 0).any(axis=0)
+    covariance = (
+        gradient[:, used] @ solution.covariance(cov)[np.ix_(used, used)] @ gradient[:, used].T
+    )
+    if not np.isfinite(covariance).all():
+        cause = derived.caveat(flags) if flags else " ".join(findings.warnings(solution))
+        raise OptionError(f"There can be no {what}: a standard error is missing. {cause}".strip())
+    errors = np.sqrt(np.diagonal(covariance))
+    if (
+        not (errors > 0).all()
+        or np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] < 1e-13
+    ):
+        raise OptionError(
+            f"There can be no {what}: one of its parts has no error, or follows from the others. "
+            "Leave that part out."
+        )
+    notes = (derived.caveat(flags),) if flags else ()
+    for sentence in notes:
+        warnings.warn(sentence, ClseBayesWarning, stacklevel=4)
+    return covariance, notes
+
+
+def region(solution: Solution, names: Sequence[str] | str | None, prob: float, cov: str) -> Region:
+    """Do the work of `Fit.region`."""
+    check_prob(prob)
+    require_convergence(solution, "confidence region")
+    chosen = [names] if isinstance(names, str) else solution.names if names is None else names
+    if not np.iterable(chosen) or not len(chosen := list(chosen)):
+        raise OptionError(f"Name the parameters of the region, as in {list(solution.names[:2])}.")
+    for name in chosen:
+        check_choice("estimated parameter", name, solution.names)
+    gradient = np.eye(len(solution.names))[[solution.names.index(name) for name in chosen]]
+    covariance, notes = _covariance(solution, gradient, cov, "confidence region")
+    size, degrees = len(chosen), solution.degrees_of_freedom(cov)
+    square = special.chdtri(size, 1 - prob)
+    if np.isfinite(degrees):
+        square = size * special.fdtri(size, degrees, prob)
+    centre = pd.Series(solution.estimate, solution.index, name="estimate")
+    frame = pd.DataFrame(covariance, chosen, chosen)
+    return Region(centre[chosen], frame, float(np.sqrt(square)), prob, notes)
+
+
+def _restrictions(solution: Solution, given: Any) -> list[tuple[str, Moment]]:
+    """Return each function that the hypothesis sets to 0, after its text if it has one."""
+    if isinstance(given, Mapping | pd.Series):
+        found = []
+        for name, value in given.items():
+            if not isinstance(value, str | int | float | np.number):
+                raise OptionError(f"The value to test for {name!r} is no number: {value!r:.80}.")
+            quoted = (
+                f"`{name}`" if name in solution.values and not str(name).isidentifier() else name
+            )
+            found += _restrictions(solution, f"{quoted} = {value}")
+        return found
+    if isinstance(given, list | tuple):
+        return [pair for each in given for pair in _restrictions(solution, each)]
+    if not isinstance(given, str):
+        return [("", derived.as_function(solution, given))]
+    check_length(given)
+    bare = re.sub("`[^`]*`", lambda name: "_" * len(name[0]), given)
+    if re.search("[<>!]", bare):
+        raise OptionError(f"A restriction must be an equation such as 'a = 1', not {given!r:.80}.")
+    cuts = [0, *(end for sign in re.finditer("==?", bare) for end in sign.span()), len(given)]
+    sides = [given[first:last].strip() for first, last in zip(cuts[::2], cuts[1::2], strict=True)]
+    sides += ["0"] * (len(sides) == 1)
+    functions = [derived.as_function(solution, each) for each in sides]
+    return [
+        (f"{text} = {sides[-1]}", _difference(function, functions[-1]))
+        for text, function in zip(sides[:-1], functions, strict=False)
+    ]
+
+
+def _difference(left: Moment, right: Moment) -> Moment:
+    return lambda p, d: left(p, d) - right(p, d)
+
+
+def wald_test(solution: Solution, restrictions: Any, cov: str) -> WaldTest:
+    """Do the work of `Fit.test`."""
+    require_convergence(solution, "Wald test")
+    functions = derived.numbered(_restrictions(solution, restrictions), "restriction")
+    parts = {text: derived.linearise(solution, function) for text, function in functions.items()}
+    if not parts or any(each.by_step for each in parts.values()):
+        raise OptionError("Give one or more restrictions on the parameters alone, such as 'a = 1'.")
+    labels, value, gradient = derived.joined(parts)
+    if not np.isfinite(value).all():
+        raise OptionError(f"{labels[np.isfinite(value).argmin()]!r} is undefined at the estimate.")
+    covariance, notes = _covariance(solution, gradient, cov, "Wald test")
+    statistic, degrees = float(_distance(value, covariance)), solution.degrees_of_freedom(cov)
+    p_value = special.chdtrc(len(value), statistic)
+    if np.isfinite(degrees):
+        p_value = special.fdtrc(len(value), degrees, statistic / len(value))
+    table = pd.DataFrame({"estimate": value, "se": np.sqrt(np.diagonal(covariance))}, labels)
+    notes += _bound_notes(solution, functions, parts)
+    return WaldTest(statistic, len(value), degrees, float(p_value), table, notes)
+
+
+def _bound_notes(
+    solution: Solution, functions: Mapping[str, Moment], parts: Mapping[str, derived.Linearised]
+) -> tuple[str, ...]:
+    """Say where a restriction on one parameter alone is met on its bound."""
+    notes = []
+    for text, (value, gradient, _) in parts.items():
+        for row in np.flatnonzero(np.count_nonzero(gradient, axis=1) == 1):
+            each = solution.parameters[int(np.flatnonzero(gradient[row])[0])]
+            misses = [
+                derived.linearise(solution, functions[text], {each.name: bound}).value[row]
+                for bound in (each.lower, each.upper)
+                if np.isfinite(bound)
+            ]
+            if (np.abs(misses) <= 1e-9 * abs(value[row])).any():
+                notes.append(
+                    f"The hypothesis puts {each.name!r} on its bound, so the estimate can miss it "
+                    "on one side only and the p-value is too large: twice, for one restriction."
+                )
+    return tuple(notes)

@@ -1,0 +1,190 @@
+"""The law from which a bootstrap draws each step."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from clsebayes.errors import OptionError
+from clsebayes.estimation.equations import Point
+from clsebayes.estimation.likelihood.maximum import Likelihood, law_start
+from clsebayes.estimation.precision.uncertainty import TRUSTING
+from clsebayes.estimation.residuals import implied_residuals, pearson_residuals
+from clsebayes.estimation.solution import Solution
+from clsebayes.models.distributions.laws import Law, draw_negative_binomial, lower_root
+from clsebayes.models.evaluation.scope import Past, Values, present
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.model import Model
+
+_TERM = "<term>"
+"""The name under which a draw reads the index of its term, as it would a parameter."""
+
+
+class Scheme(NamedTuple):
+    """A law to draw from, the values of its own parameters, and its name in a sentence."""
+
+    law: Law
+    values: Point
+    description: str
+
+
+def choose(solution: Solution, cov: str) -> Scheme:
+    """Return what the bootstrap of `fit` draws from.
+
+    A refit draws from its law. Counts come from a law of the model's that has the estimated
+    dispersion, or else from one matched to the fitted mean and variance. A continuous response is
+    the mean plus a resampled standardised residual, as are correlated counts with no such law.
+    """
+    model, response = solution.model, solution.problem.response
+    trusted = cov in TRUSTING
+    invertible = model.transform is None or model.inverse is not None
+    if solution.law and solution.law.draw and (trusted or solution.law.discrete or not invertible):
+        return Scheme(solution.law, {}, f"the fitted law {solution.law.name!r}")
+    counts = (
+        model.transform is None
+        and (not model.laws or any(each.discrete for each in model.laws))
+        and ((response >= 0) & (response == np.round(response))).all()
+        and not (response[0] < solution.errors()).any()
+    )
+    if counts or not invertible:
+        usable = [
+            each
+            for each in model.laws
+            if each.draw and (each.discrete if counts else each.untransformed)
+        ]
+        misses = [_dispersion_miss(solution, each) for each in usable]
+        matching = [source for miss, source in misses if miss <= 3]
+        if matching:
+            return matching[0]
+        if counts and not uncorrelated(model):
+            return _residuals(solution, in_place=False)
+        if counts:
+            law = Law("counts", draw=lambda p, d, rng: _counts(solution, d, rng), discrete=True)
+            return Scheme(law, {}, "counts with the fitted mean and variance")
+        if not misses:
+            raise OptionError(
+                "The transform of the response has no known inverse, so the process cannot be run "
+                "again. Give Model an `inverse`, or use kind='profile'."
+            )
+        return min(misses, key=lambda each: each[0])[1]
+    # Random signs would leave the squares as they are, and a variance's estimate with them.
+    signs = not (trusted or solution.law or solution.problem.variance_names or model.nonnegative)
+    return _residuals(solution, in_place=signs)
+
+
+def _dispersion_miss(solution: Solution, law: Law) -> tuple[float, Scheme]:
+    """Return how many standard errors the fit's dispersion is from the one that `law` implies."""
+    with np.errstate(all="ignore"):
+        point = law_start(Likelihood(solution.problem, law), solution.point)
+    squares = implied_residuals(solution, law, point) ** 2
+    squares, miss = squares[np.isfinite(squares)], np.inf
+    if len(squares) and squares.std():
+        miss = abs(solution.dispersion - squares.mean()) / squares.std() * np.sqrt(solution.nobs)
+    return miss, Scheme(law, point, f"the law {law.name!r}")
+
+
+def _variance(solution: Solution, d: Past) -> Any:
+    weights = solution.problem.estimator.weights
+    if solution.model.variance is not None or weights is None:
+        return d.variance[0]
+    given = present(weights(d))
+    listed = given if isinstance(given, list) else [given] * len(solution.model.response)
+    # A term of weight 0 has no stated variance, and takes its mean.
+    return [np.where(np.equal(each, 0), 0.0, np.divide(1.0, each)) for each in listed]
+
+
+def uncorrelated(model: Model) -> bool:
+    """Say whether the responses are uncorrelated given the past, so that each is drawn alone."""
+    return not model.correlated and len(model._structure.reads["variance"].shape) < 2
+
+
+def draw_count(mean: Array, variance: Array, rng: Generator) -> Array:
+    """Draw counts with these moments: negative binomial above Poisson's variance, else binomial."""
+    mean = np.maximum(mean, 0.0)
+    ratio = np.where(mean > 0, variance / np.where(mean > 0, mean, 1.0), 1.0)
+    wide = draw_negative_binomial(mean, mean / np.maximum(ratio - 1, 1e-9), rng)
+    trials = np.floor(
+        np.minimum(mean / np.maximum(1 - ratio, 1e-3), 2.0**62) + rng.random(mean.shape)
+    )
+    trials = np.maximum(trials, np.maximum(np.ceil(mean), 1))
+    return np.where(ratio >= 1, wide, rng.binomial(trials.astype(np.int64), mean / trials))
+
+
+def _counts(solution: Solution, d: Past, rng: Generator) -> list[Array]:
+    """Draw counts with the fitted moments, and NaN where those are undefined."""
+    names = solution.structure.means
+    drawn = []
+    for name, row in zip(names, lower_root(_variance(solution, d), len(names)), strict=True):
+        mean, variance = d[name][0], solution.dispersion * row[-1] ** 2
+        defined = (mean >= 0) & np.isfinite(variance)
+        counts = draw_count(np.where(defined, mean, 0.0), variance, rng)
+        drawn.append(np.where(defined, counts, np.nan))
+    return drawn
+
+
+def _residuals(solution: Solution, *, in_place: bool) -> Scheme:
+    """Return the law that adds resampled residuals, or each term's own with a random sign.
+
+    The second keeps whatever the stated variance misses, so it serves a robust covariance.
+    """
+    model, names = solution.model, solution.structure.means
+    by_term = pearson_residuals(solution, solution.problem.response)[0]
+    pool = by_term[np.isfinite(by_term).all(axis=1)]
+    if len(pool) < 2:
+        raise OptionError("There are too few residuals to resample. Use a longer series.")
+    if solution.law is None:
+        pool = pool - pool.mean(axis=0)
+        pool = pool * np.sqrt(solution.dispersion / max(np.mean(pool**2), 1e-300))
+    floor = 0.0 if model.nonnegative else -np.inf
+
+    def draw(p: Values, d: Past, rng: Generator) -> list[Array]:
+        means = [d[name][0] for name in names]
+        shape = np.shape(means[0])
+        errors = pool[rng.integers(len(pool), size=shape)]
+        if in_place:
+            own = by_term[p[_TERM][0].astype(int)] * rng.choice([-1.0, 1.0], (*shape, 1))
+            errors = np.where(np.isnan(own), errors, own)
+        root = lower_root(_variance(solution, d), len(names))
+        return [
+            np.maximum(mean + sum(each * errors[..., j] for j, each in enumerate(row)), floor)
+            for mean, row in zip(means, root, strict=True)
+        ]
+
+    words = "each residual with a random sign" if in_place else "resampled standardised residuals"
+    return Scheme(Law("residuals", draw=draw), {}, words)
+
+
+def guarded(solution: Solution, law: Law, failed: Array) -> Law:
+    """Return `law`, such that a replicate that cannot go on is marked and the others continue."""
+    means, draw = solution.structure.means, law.draw
+    assert draw is not None
+    lowest, highest = (0.0, 1e14) if law.discrete else (-1e140, 1e140)
+
+    def safely(p: Values, d: Past, rng: Generator) -> list[Any]:
+        for name in means:
+            failed[~((d[name][0] >= lowest) & (d[name][0] <= highest)).all(axis=1)] = True
+        if failed.all():
+            return [np.ones(np.shape(d[name][0])) for name in means]
+        donors = np.where(failed, failed.argmin(), np.arange(len(failed)))
+
+        def mended(value: Any) -> Any:
+            if isinstance(value, list):
+                return [mended(each) for each in value]
+            return value[donors] if np.shape(value)[:1] == donors.shape else value
+
+        past = Past(lambda name, lag: mended(d[name][-lag])) if failed.any() else d
+        drawn = present(draw(p, past, rng))
+        drawn = drawn if isinstance(drawn, list) else [drawn]
+        for each in drawn:
+            failed[~np.isfinite(each).all(axis=1)] = True
+        return [np.where(failed[:, None], 1.0, each) for each in drawn]
+
+    return replace(law, draw=safely)
+
+
+def values_of(solution: Solution, source: Scheme) -> Mapping[str, Array]:
+    """Return the parameters that the process runs with."""
+    index = np.arange(len(solution.problem.terms), dtype=float)[None]
+    return {**source.values, **solution.problem.fixed, **solution.point, _TERM: index}

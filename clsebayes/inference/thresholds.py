@@ -1,0 +1,108 @@
+"""Intervals for a searched parameter, such as a threshold, from the profile over its candidates."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.likelihood.maximum import Likelihood, grid_maxima
+from clsebayes.estimation.precision.uncertainty import TRUSTING
+from clsebayes.estimation.problem import has_even_errors, without_nuisance
+from clsebayes.estimation.repeating import smooth_problem
+from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.stage import grid_profile
+from clsebayes.inference.profiles import Limits
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.parameter import Parameter
+
+_GRIDS: "WeakKeyDictionary[Solution, tuple[dict[str, Array], Array]]" = WeakKeyDictionary()
+
+
+def _critical_ratio(prob: float) -> float:
+    """Return the quantile of the likelihood ratio at a threshold, whose law is (1 - e^(-x/2))^2.
+
+    The ratio tends to the larger of two independent exponential variables, one for each side.
+    """
+    return float(-2 * np.log1p(-np.sqrt(prob)))
+
+
+@np.errstate(all="ignore")
+def limits(solution: Solution, parameter: Parameter, prob: float, cov: str) -> Limits:
+    """Return the span of the candidates whose likelihood ratio is below its critical value."""
+    if solution not in _GRIDS:
+        problem = without_nuisance(solution.problem)
+        _GRIDS[solution] = (
+            grid_profile(problem, {each: solution.point[each] for each in problem.free})
+            if solution.law is None
+            else grid_maxima(Likelihood(problem, solution.law), solution.point)[:2]
+        )
+    name, (points, criterion) = parameter.name, _GRIDS[solution]
+    values = points[name][:, 0]
+    candidates = np.unique(values)
+    ratio = (criterion - criterion.min()) / _spread(solution, name, candidates, cov)
+    kept = np.unique(np.append(values[ratio <= _critical_ratio(prob)], solution.values[name]))
+    lower, upper, notes = kept[0], kept[-1], _notes(parameter, candidates, kept)
+    if (candidates != np.round(candidates)).any():
+        # The data cannot tell apart two thresholds that have no observation between them.
+        lower = _same_fit_to(solution, name, lower, candidates[candidates < lower][-1:])
+        upper = _same_fit_to(solution, name, upper, candidates[candidates > upper][:1])
+    return Limits(float(lower), float(upper), notes)
+
+
+def _notes(parameter: Parameter, candidates: Array, kept: Array) -> list[str]:
+    """Say where the interval has holes, and where the search rather than the data ends it."""
+    name, notes = parameter.name, []
+    if len(kept) < np.count_nonzero((candidates >= kept[0]) & (candidates <= kept[-1])):
+        notes.append(f"The data rule out some values of {name!r} inside its interval.")
+    if len(candidates) < 2:
+        return notes
+    # Nothing lies beyond an end whose bound leaves no room for another candidate, as for a delay.
+    gap, first, last = np.diff(candidates).min(), candidates[0], candidates[-1]
+    open_below = kept[0] <= first and first - gap >= parameter.lower
+    open_above = kept[-1] >= last and last + gap <= parameter.upper
+    searched = f"searched, {first:.6g} to {last:.6g}"
+    if open_below or open_above:
+        notes.append(
+            f"The interval of {name!r} reaches the end of the range {searched}, so values beyond "
+            "it are not ruled out."
+        )
+    elif len(kept) >= len(candidates):
+        notes.append(f"The data rule out none of the values of {name!r} {searched}.")
+    return notes
+
+
+def _moved(solution: Solution, name: str, values: Array) -> equations.Block:
+    return equations.mean_block(solution.problem, {**solution.point, name: values[:, None]}, ())
+
+
+def _same_fit_to(solution: Solution, name: str, end: float, neighbour: Array) -> float:
+    """Return the next candidate if the model is the same all the way to it, and otherwise `end`."""
+    if not len(neighbour):
+        return end
+    block = _moved(solution, name, np.array([end, end + 0.5 * (neighbour[0] - end)]))
+    variance = equations.stated_variance(solution.problem, block.trace, 2)
+    same = all(np.array_equal(x[0], x[1], equal_nan=True) for x in (block.residual, variance))
+    return float(neighbour[0]) if same else end
+
+
+def _spread(solution: Solution, name: str, candidates: Array, cov: str) -> float:
+    """Return the variance of the weighted errors near the threshold, over that of them all.
+
+    Only the terms that change sides move the ratio, each by its squared change of mean.
+    """
+    trusted = cov in TRUSTING
+    if trusted and (solution.law is not None or has_even_errors(solution.problem)):
+        return 1.0
+    problem, place = smooth_problem(solution), np.searchsorted(candidates, solution.values[name])
+    reach = int(np.ceil(len(candidates) ** 0.8 / 2))
+    ends = candidates[np.clip([place - reach, place + reach], 0, len(candidates) - 1)]
+    here = equations.mean_block(problem, solution.point, ())
+    changes = whitening.apply(here.whitener, _moved(solution, name, ends).residual - here.residual)
+    weights = np.nan_to_num(changes**2).sum(axis=0, keepdims=True)
+    squares = whitening.apply(here.whitener, here.residual) ** 2
+    level = squares.sum() / equations.term_counts(problem, 1)[0]
+    if trusted:
+        variance = whitening.diagonal_of(equations.stated_variance(problem, here.trace, 1))
+        squares = solution.dispersion * variance * whitening.diagonal_of(here.whitener) ** 2
+    ratio = np.sum(weights * squares, where=weights > 0) / weights.sum() / level
+    return float(ratio) if 0 < ratio < np.inf else 1.0

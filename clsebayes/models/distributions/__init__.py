@@ -1,0 +1,1 @@
+"""The exact distributions of one step, for simulation and for likelihoods."""

@@ -1,0 +1,1 @@
+"""Running a model's functions: at every observation, with derivatives, recorded, or forward."""

@@ -1,0 +1,147 @@
+"""The terms of a model's sums: each usable row with the lags that it needs."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clsebayes.data.series.lags import earlier_rows, run_lengths
+from clsebayes.data.series.observations import Observations
+from clsebayes.errors import DataError
+from clsebayes.models.evaluation.scope import Key, Past, present
+from clsebayes.models.structure import Structure
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The rows that a model can use, for one series or a batch that share their missing values.
+
+    Attributes
+    ----------
+    observations
+        The data that the terms come from. `take` leaves them whole.
+    rows
+        Each term's row in `observations`.
+    inputs
+        Values by column and lag, of shape (replicate or 1, term). NaN stands where the pre-sample
+        rule applies.
+    responses
+        Z_k for each response, of the same shape.
+    run
+        How many terms lead up to each with no gap. A recursion starts afresh where this is 0.
+    conditioned
+        The number of rows at the start of a path that only serve as lags.
+    lost
+        The number of other rows left out, because they or their lags are missing.
+    """
+
+    observations: Observations
+    rows: NDArray[np.int64]
+    inputs: Mapping[Key, Array]
+    responses: tuple[Array, ...]
+    run: NDArray[np.int64]
+    conditioned: int
+    lost: int
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def replicates(self) -> int:
+        """The number of series in the batch."""
+        return max(len(each) for each in self.inputs.values())
+
+    @property
+    def past(self) -> Past:
+        """The data as a model's functions read them, as in ``terms.past.y[-1]``."""
+        return Past(lambda name, lag: self.inputs[name, lag])
+
+    def take(self, replicates: NDArray[np.int64]) -> "Terms":
+        """Return the terms of the given replicates, which may repeat."""
+        return replace(
+            self,
+            inputs={key: take(each, replicates) for key, each in self.inputs.items()},
+            responses=tuple(take(each, replicates) for each in self.responses),
+        )
+
+    def where(self, kept: NDArray[np.bool_]) -> "Terms":
+        """Return the terms that are `kept`, with a new run after each that is not."""
+        rows = self.rows[kept]
+        return replace(
+            self,
+            rows=rows,
+            inputs={key: each[:, kept] for key, each in self.inputs.items()},
+            responses=tuple(each[:, kept] for each in self.responses),
+            run=run_lengths(self.observations, rows),
+        )
+
+    def describe(self, term: int) -> str:
+        """Name the row of a term in a message."""
+        return self.observations.describe(int(self.rows[term]))
+
+
+def take(values: Any, replicates: NDArray[np.int64]) -> Any:
+    """Index an array by replicate, unless it is None or all replicates share it."""
+    return values if values is None or len(values) == 1 else values[replicates]
+
+
+def align(structure: Structure, observations: Observations, extra: Iterable[Key] = ()) -> Terms:
+    """Return the terms of `model` in `observations`, with the `extra` columns and lags too.
+
+    A row is a term if nothing that it needs is missing, so a transition across a gap never is.
+    """
+    keys = dict.fromkeys((*structure.inputs, *extra))
+    earlier = {lag: earlier_rows(observations, lag) for lag in {lag for _, lag in keys if lag}}
+    usable = np.ones(len(observations.step), dtype=bool)
+    shifted, warm_up = {}, 0
+    for name, lag in keys:
+        values = observations.columns[name]
+        if lag:
+            values = np.where(earlier[lag] < 0, np.nan, values[:, earlier[lag]])
+        shifted[name, lag] = values
+        if not (lag and name in structure.presample):
+            usable &= ~np.isnan(values).any(axis=0)
+            warm_up = max(warm_up, lag)
+    rows = np.flatnonzero(usable)
+    inputs = {key: values.take(rows, axis=1) for key, values in shifted.items()}
+    responses = [inputs[name, 0] for name in structure.response]
+    if structure.transform is not None:
+        with np.errstate(all="ignore"):
+            transformed = present(structure.transform(Past(lambda name, lag: inputs[name, lag])))
+        responses = transformed if isinstance(transformed, list) else [transformed]
+    conditioned = int(np.count_nonzero(observations.step < warm_up))
+    return Terms(
+        observations=observations,
+        rows=rows,
+        inputs=inputs,
+        responses=tuple(responses),
+        run=run_lengths(observations, rows),
+        conditioned=conditioned,
+        lost=len(usable) - len(rows) - conditioned,
+    )
+
+
+def check_responses(structure: Structure, terms: Terms) -> None:
+    """Raise a `DataError` at the first response that the model cannot take."""
+    observations = terms.observations
+    for name, response in zip(structure.response, terms.responses, strict=True):
+        source, values = observations.sources[name], observations.columns[name]
+        if structure.nonnegative and (values < 0).any():
+            replicate, row = np.argwhere(values < 0)[0]
+            raise DataError(
+                f"{source!r} is negative ({values[replicate, row]:g}) at "
+                f"{observations.describe(int(row))}, but {structure.name} describes counts. "
+                "Correct the value, or leave it empty if it stands for a missing one."
+            )
+        if not np.isfinite(response).all():
+            replicate, term = np.argwhere(~np.isfinite(response))[0]
+            raise DataError(
+                f"The transformed response is undefined at {terms.describe(term)}, where "
+                f"{source!r} is {terms.inputs[name, 0][replicate, term]:g}. Change the transform, "
+                "or leave that value empty."
+            )

@@ -1,0 +1,1 @@
+"""The built-in models, one file a family, and the parts that they share."""

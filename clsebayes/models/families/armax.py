@@ -1,0 +1,48 @@
+"""Autoregression with a moving average and covariates, which may wander (section 2.3)."""
+
+from clsebayes.errors import OptionError
+from clsebayes.models.families import linear
+from clsebayes.models.families.arguments import Covariates
+from clsebayes.models.model import Model
+from clsebayes.models.traits import Traits
+
+
+def ARMAX(
+    p: int = 1, q: int = 1, *, covariates: Covariates = None, intercept: bool = True
+) -> Model:
+    """Return the model with mean intercept + sum ar_j y[-j] + sum ma_j e[-j] + sum c_j x[-j].
+
+    The dispersion is the variance of the errors. A fit conditions on the first rows, as many as
+    the longest lag of the response or of a covariate, and takes the errors before them as 0. A
+    simulation starts from 0.
+
+    Nothing makes the autoregression stationary. Each ``ma`` is bounded by the largest value that it
+    can have in an invertible moving average (1 for q = 1), and a fit that is not invertible warns.
+
+    Parameters
+    ----------
+    p, q
+        The number of past responses (``ar1`` ..) and of past errors (``ma1`` ..).
+    covariates
+        A column or a list of them, for their present values; or by column a list of lags, or the
+        last lag b for the lags 0 to b. The coefficients of "x" are ``x``, ``x_lag1`` and so on.
+        The covariate "step" is a linear trend.
+    intercept
+        Whether the mean has a constant. It is that of the equation, and not the level of y.
+    """
+    regressors = linear.arma_regressors(p, q, intercept, covariates)
+    if not regressors:
+        raise OptionError("ARMAX(0, 0) without an intercept or covariates has nothing to estimate.")
+    return Model(
+        mean=lambda values, d: linear.linear_sum(regressors, values, d),
+        parameters=list(regressors),
+        bounds=linear.moving_average_bounds(q),
+        start=lambda terms: linear.regression_start(regressors, terms),
+        initial=lambda values: 0.0,
+        laws=("normal", "student-t"),
+        _traits=Traits(
+            doubts=lambda values, terms: linear.invertibility(regressors, values, terms)
+        ),
+        name=f"ARMAX({p}, {q})",
+        description=f"mean = {linear.in_words(regressors)}",
+    )

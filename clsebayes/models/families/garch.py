@@ -1,0 +1,203 @@
+"""ARCH and GARCH models of returns (section 2.2)."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from clsebayes.errors import check_choice
+from clsebayes.models.distributions import densities
+from clsebayes.models.distributions.laws import Law
+from clsebayes.models.evaluation.dual import average
+from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.families import linear
+from clsebayes.models.families.arguments import check_order
+from clsebayes.models.model import Model
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.traits import Traits
+
+_EIGHTH_MOMENTS = (
+    "Unweighted least squares on squared returns is asymptotically normal only if the returns have "
+    "eighth moments, which real returns often lack. Prefer method='qle', which needs only fourth "
+    "moments of the standardised returns."
+)
+_MEMORIES = (0.0, 0.25, 0.5, 0.65, 0.78, 0.86, 0.92, 0.955, 0.98, 0.993, 0.998)
+# The 95% point of chi-squared with two degrees of freedom, for alpha and beta.
+_EVIDENCE = 5.99
+
+
+def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
+    """Return the model of returns with variance h = omega + sum alpha_j e[-j]^2 + sum beta_j h[-j].
+
+    The data are the returns, and e is the return less its mean. Every row is a term: before the
+    first, h and e^2 are both the average of e^2 over the sample. A simulation starts from the
+    stationary variance, or from omega where there is none.
+
+    Parameters
+    ----------
+    p, q
+        As in the paper, p counts the past variances (``beta1`` ..) and q the past squared returns
+        (``alpha1`` ..). The arch package has them the other way round, and so has `INGARCH`.
+    mean
+        With "zero", the modelled response is Z = y^2, with conditional mean h and variance
+        phi h^2. The QLE is then the Gaussian quasi-maximum-likelihood estimator, and phi is the
+        kurtosis of the standardised returns less 1. With "constant", the returns have the mean
+        ``mu``, and the parameters of h are estimated from the squared residuals (section 7).
+    """
+    p, q = check_order("p", p), check_order("q", q, 1)
+    check_choice("GARCH mean", mean, ("zero", "constant"))
+    shock, level = ("y", "mu") if mean == "zero" else ("e", "variance")
+    alphas = {f"alpha{lag}": ((shock, lag),) * 2 for lag in range(1, q + 1)}
+    betas = linear.lags_of(level, "beta", p)
+    regressors = {"omega": (), **alphas, **betas}
+
+    def volatility(values: Values, d: Past) -> Any:
+        return linear.linear_sum(regressors, values, d)
+
+    def initial(values: Values) -> dict[str, float]:
+        persistence = sum(values[name] for name in (*alphas, *betas))
+        variance = values.omega / (1 - persistence) if persistence < 1 else values.omega
+        return {shock: np.sqrt(variance), **({level: variance} if p else {})}
+
+    def centre(terms: Terms) -> Array:
+        return terms.inputs["y", 0].mean(axis=1) * (mean == "constant")
+
+    def profile(
+        terms: Terms, memories: Sequence[float] = _MEMORIES
+    ) -> tuple[dict[str, Array], Array]:
+        return _best_on_grid((terms.inputs["y", 0] - centre(terms)[:, None]) ** 2, p, q, memories)
+
+    def clustered(values: Values, terms: Terms) -> bool:
+        # The fitted beta nearly always settles it, at a tenth of the cost of the grid.
+        grids = ([min(values.beta1, _MEMORIES[-1])], _MEMORIES)
+        return any(profile(terms, each)[1][0] >= _EVIDENCE for each in grids)
+
+    def start(terms: Terms) -> dict[str, Array]:
+        return profile(terms)[0] | ({"mu": centre(terms)} if mean == "constant" else {})
+
+    def doubts(values: Values, terms: Terms) -> Iterator[str]:
+        if p and (sum(values[name] for name in alphas) < 1e-9 or not clustered(values, terms)):
+            yield (
+                "The returns show no clear clustering of volatility: the alphas cannot be told "
+                "from their lower bound, 0. The betas are not identified there, so neither their "
+                "intervals nor omega's hold. Use a constant variance, or a longer series."
+            )
+
+    parameters = [
+        *(Parameter(name, lower=0) for name in ("omega", *alphas)),
+        *(Parameter(name, lower=0, upper=1) for name in betas),
+    ]
+    text = " + ".join(
+        [
+            "omega",
+            *(f"alpha{lag} {shock}[-{lag}]^2" for lag in range(1, q + 1)),
+            *(f"beta{lag} h[-{lag}]" for lag in range(1, p + 1)),
+        ]
+    )
+    shared: dict[str, Any] = {
+        "presample": {shock: lambda values, d: np.sqrt(average(d[shock] ** 2))},
+        "start": start,
+        "initial": initial,
+        "_traits": Traits(doubts=doubts, cautions={"clse": _EIGHTH_MOMENTS}),
+        "name": f"GARCH({p}, {q})" if p else f"ARCH({q})",
+    }
+    if mean == "zero":
+        return Model(
+            mean=volatility,
+            variance=lambda values, d: d.mu**2,
+            transform=lambda d: d.y**2,
+            parameters=parameters,
+            laws=(_NORMAL, _STUDENT_T),
+            description=f"mean of y^2 = h = {text}; variance = h^2",
+            **shared,
+        )
+    return Model(
+        mean=lambda values, d: values.mu,
+        variance=volatility,
+        dispersion=1,
+        parameters=[Parameter("mu"), *parameters],
+        laws=("normal", "student-t"),
+        description=f"mean = mu; variance = h = {text}",
+        **shared,
+    )
+
+
+def ARCH(q: int = 1, *, mean: str = "zero") -> Model:
+    """Return `GARCH` with q past squared returns and no past variances."""
+    return GARCH(0, q, mean=mean)
+
+
+def _draw_student_t(p: Values, d: Past, rng: Generator) -> Any:
+    return np.sqrt(d.mu * (p.df - 2) / p.df) * rng.standard_t(p.df, np.shape(d.mu))
+
+
+def _degrees_of_freedom(returns: Any, d: Past) -> dict[str, float]:
+    squares = returns**2 / d.mu
+    return {"df": 4 + 6 / max(np.mean(squares**2) / np.mean(squares) ** 2 - 3, 0.2)}
+
+
+_NORMAL = Law(
+    "normal",
+    logp=lambda y, p, d: densities.normal(y, d.mu[0]),
+    draw=lambda p, d, rng: rng.normal(0.0, np.sqrt(d.mu[0])),
+    untransformed=True,
+)
+_STUDENT_T = Law(
+    "student-t",
+    logp=lambda y, p, d: densities.student_t(y, d.mu[0], p.df),
+    draw=_draw_student_t,
+    parameters=(Parameter("df", 8.0, lower=2),),
+    start=_degrees_of_freedom,
+    untransformed=True,
+)
+
+
+def _best_on_grid(
+    squares: Array, p: int, q: int, memories: Sequence[float]
+) -> tuple[dict[str, Array], Array]:
+    """Return the best point of a profile of the Gaussian quasi-likelihood over beta.
+
+    A weak series has several optima along beta. Given beta, h is linear in omega and in one alpha
+    shared by the q lags, so a few steps of weighted least squares come close to the profile. Also
+    returns the quasi-likelihood ratio of that point against a constant variance.
+    """
+    scale = squares.mean(axis=1)
+    scale = np.where(scale > 0, scale, 1.0)
+    count, length = squares.shape
+    z = squares / scale[:, None]
+    padded = np.hstack([np.ones((count, q)), z])
+    shocks = np.add.reduce([padded[:, lag : lag + length] for lag in range(q)]) / q
+    grid = [(lag, beta) for lag in range(1, p + 1) for beta in memories if beta or lag == 1]
+    grid = grid or [(1, 0.0)]
+    found = np.empty((4, len(grid), count))
+    for index, (lag, beta) in enumerate(grid):
+        carried = beta ** (np.arange(length) // lag + 1)
+        slope = linear.filtered({lag: beta}, shocks)
+        found[:, index] = _profile(z, (1 - carried) / (1 - beta), slope, carried, 1 - beta)
+    best = np.fmin(found[0], np.inf).argmin(axis=0)
+    deviance, dispersion, omega, alpha = found[:, best, np.arange(count)]
+    lags, betas = np.array(grid)[best].T
+    values = {
+        "omega": omega * scale,
+        **{f"alpha{lag}": alpha / q for lag in range(1, q + 1)},
+        **{f"beta{lag}": betas * (lags == lag) for lag in range(1, p + 1)},
+    }
+    return values, 2 * (length - deviance) / dispersion
+
+
+def _profile(z: Array, level: Array, slope: Array, carried: Array, room: float) -> list[Array]:
+    """Fit h = omega level + alpha slope + carried, and return the deviance, phi, omega, alpha."""
+    omega = alpha = np.full(len(z), 0.5 * room)
+    target = z - carried
+    for _ in range(3):
+        weight = 1 / (omega[:, None] * level + alpha[:, None] * slope + carried) ** 2
+        first, second = weight * level, weight * slope
+        a, b, c = first @ level, second @ level, np.vecdot(second, slope)
+        u, v = np.vecdot(first, target), np.vecdot(second, target)
+        alpha = np.minimum(np.fmax((a * v - b * u) / (a * c - b * b), 0), np.maximum(v / c, 0))
+        omega = np.fmax((u - b * alpha) / a, 1e-3 * omega)
+    h = omega[:, None] * level + alpha[:, None] * slope + carried
+    ratio = z / h
+    return [(np.log(h) + ratio).sum(axis=1), ratio.var(axis=1), omega, alpha]

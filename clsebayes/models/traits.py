@@ -1,0 +1,62 @@
+"""What a built-in model or a wrapper may know of a process beyond its two moments."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from clsebayes.models.evaluation.scope import Values
+from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.simulation import Simulator
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a limit law may use of a fit, over the terms that entered it.
+
+    Attributes
+    ----------
+    p, dispersion
+        The estimate of every parameter, and of phi.
+    steps
+        Each term's step in its path, k.
+    gradient
+        g'_k by parameter, for those estimated with the nuisance and the fixed ones held.
+    """
+
+    p: Values
+    dispersion: float
+    steps: Array
+    gradient: Mapping[str, Array]
+
+
+class Limit(NamedTuple):
+    """The covariance that a limit law gives the estimates, the law in words, and its quantities."""
+
+    covariance: Array
+    statement: str
+    facts: Mapping[str, float]
+
+
+LimitLaw = Callable[[Setting], Limit]
+
+
+@dataclass(frozen=True, eq=False)
+class Traits:
+    """The hooks through which a model speaks to the methods, which never ask for its type.
+
+    Attributes
+    ----------
+    simulator
+        For a process with an unobserved part, what simulates it in place of its steps.
+    limit_law
+        The closed-form limit of the estimates, for `Fit.limit_law`.
+    cautions
+        A sentence by method, shown with each fit by that method.
+    doubts
+        Gives the reasons to distrust an estimate on these data.
+    """
+
+    simulator: Simulator | None = None
+    limit_law: LimitLaw | None = None
+    cautions: Mapping[str, str] = field(default_factory=dict)
+    doubts: Callable[[Values, Terms], Iterable[str]] = lambda values, terms: ()

@@ -1,0 +1,1 @@
+"""Functions from a model to a model, so that every method works on what they add."""

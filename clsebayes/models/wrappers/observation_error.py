@@ -1,0 +1,249 @@
+"""A process seen through errors of observation (section 2.5)."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from clsebayes.errors import ModelError
+from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.scope import Key, Moment, Past, Values, present
+from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.families import linear
+from clsebayes.models.model import Model, simulate_columns
+from clsebayes.models.parameter import Parameter, check_value
+from clsebayes.models.probe import probe
+from clsebayes.models.simulation import Request
+from clsebayes.models.wrappers.wrapping import cautioned
+
+_NOISE, _DISPERSION = "observation_variance", "process_dispersion"
+_CAUTION = (
+    "Observed lags stand in for the true ones. That biases the estimates unless the series varies "
+    "far more than its errors of observation, as on a growing path."
+)
+
+
+def with_observation_error(model: Model, variance: float | None = None) -> Model:
+    """Return the model of Z_k + u_k, where Z follows `model` and the u_k are independent errors.
+
+    The mean is the model's own at the observed lags. What that leaves out is the nuisance part
+    g^(2) of section 2.5, which is negligible only where the signal outgrows the errors
+    (Proposition 4.1). On a stationary series it biases the fit at every length, and a fit warns
+    where it puts the bias above a third of a standard error.
+
+    To first order, a residual is the process error plus u_k - sum_j g_j u_{k-j}, where g_j is the
+    slope of the mean in the j-th lag. So the variance is phi V_k + var(u) (1 + sum_j g_j^2). The
+    correlation that the shared u_k leave between residuals is ignored. Without lags of the
+    response, the mean and the variance are exact.
+
+    The nuisance parameters are ``observation_variance`` and, unless the model fixes its dispersion,
+    ``process_dispersion``. The data tell them apart only if V_k varies widely. Counts may be
+    observed below 0; such a lag is read as 0. The result has no exact law and no limit law. A
+    simulation runs `model` by its first law, unless another than "normal" is named, and adds normal
+    errors.
+
+    Parameters
+    ----------
+    variance
+        That of u_k, if it is known. Where the model transforms the response, u_k is added to the
+        transformed one, so that with ``log(y)`` the error is a factor.
+    """
+    _check(model)
+    own = [Parameter(_DISPERSION, lower=0)] * (model.dispersion is None)
+    noise = Parameter(_NOISE, lower=0)
+    if variance is None:
+        own.append(noise)
+    elif check_value(noise, variance, "known value") == 0:
+        raise ModelError("The variance of the errors of observation is 0. Use the model as it is.")
+    count = len(model.response)
+
+    def size(p: Values) -> Any:
+        return p[_NOISE] if variance is None else float(variance)
+
+    def observed(function: Moment) -> Moment:
+        return lambda p, d: function(p, _in_range(model, d))
+
+    def total_variance(p: Values, d: Past) -> Any:
+        past = _in_range(model, d)
+        process, slopes = _process_variance(model, p, past), _slopes(model, p, past).values()
+        phi = model.dispersion or p[_DISPERSION]
+        parts = [
+            phi * process[i] + size(p) * (1 + sum(each[i] ** 2 for each in slopes))
+            for i in range(count)
+        ]
+        return parts if count > 1 else parts[0]
+
+    def simulator(request: Request) -> Mapping[str, Array]:
+        law = model.law(None if request.law.name == "normal" else request.law.name)
+        values = {each.name: each.start for each in law.parameters} | dict(request.values)
+        values["dispersion"] = model.dispersion or values[_DISPERSION]
+        if missing := [name for name, value in values.items() if value is None]:
+            raise ModelError(f"A simulation needs a value for {missing[0]!r}: name its law too.")
+        columns = dict(simulate_columns(model, replace(request, values=values, law=law)))  # type: ignore[arg-type]
+        for name in model.response:
+            shape = (request.replicates, columns[name].shape[1])
+            errors = request.rng.normal(0, np.sqrt(size(Values(request.values))), shape)
+            columns[name] = _moved(model, columns[name], lambda z, u=errors: z + u)  # type: ignore[misc]
+        return columns
+
+    def doubts(p: Values, terms: Terms) -> Iterator[str]:
+        yield from model._traits.doubts(p, terms)
+        if (bias := _relative_bias(result, model, p, terms, size(p))) > 1 / 3:
+            yield (
+                f"Errors of observation in the lags bias the estimates, by roughly {bias:.1f} "
+                "standard errors, and a longer series of the same size makes that worse. The "
+                "intervals do not hold. For a stationary AR(p) seen with error, fit ARMAX(p, p)."
+            )
+
+    weights = model.weights
+    result = replace(
+        model,
+        mean=observed(model.mean),
+        variance=total_variance,
+        states={name: observed(each) for name, each in model.states.items()},
+        weights=None if weights is None else lambda d: weights(_in_range(model, d)),
+        parameters=(*model.parameters, *own),
+        dispersion=1,
+        nonnegative=False,
+        laws=(),
+        start=lambda terms: _start(model, terms),
+        name=f"{model.name}, observed with error",
+        description="; ".join(
+            filter(None, [model.description, f"errors of variance {variance or _NOISE}"])
+        ),
+        _traits=replace(
+            model._traits,
+            limit_law=None,
+            simulator=simulator,
+            doubts=doubts,
+            cautions=cautioned(model, _CAUTION) if _lags(model) else model._traits.cautions,
+        ),
+    )
+    return result
+
+
+def _check(model: Model) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"Observation error is added to a Model, but this is {model!r:.80}.")
+    structure = model._structure
+    reason = None
+    if any(name == "variance" for name, _ in structure.reads["variance"].series):
+        reason = "its variance is a recursion, which would take up the errors as its own"
+    elif model.correlated or len(structure.reads["variance"].shape) > 1:
+        reason = "its responses are correlated. State it with a list of variances"
+    elif model.transform is not None and (model.inverse is None or len(model.response) > 1):
+        reason = "it transforms the response, and the transform has no single inverse"
+    elif model.transform is not None and not _elementwise(model):
+        reason = "its transform reads more than the present response. Transform the column first"
+    if reason:
+        raise ModelError(f"Observation error cannot be added to {model.name}: {reason}.")
+
+
+def _elementwise(model: Model) -> bool:
+    transform: Any = model.transform
+    return probe("transform", lambda p, d: transform(d), ()).series == ((model.response[0], 0),)
+
+
+def _lags(model: Model) -> list[Key]:
+    """Return the lags of the responses that the mean reads."""
+    return [key for key in model._structure.reads["mu"].series if key[0] in model.response]
+
+
+def _in_range(model: Model, d: Past) -> Past:
+    """Return the past with no count below 0."""
+    if not model.nonnegative:
+        return d
+    return Past(
+        lambda name, lag: np.maximum(d[name][-lag], 0) if name in model.response else d[name][-lag]
+    )
+
+
+def _listed(value: Any, count: int) -> list[Any]:
+    value = present(value)
+    return value if isinstance(value, list) else [value] * count
+
+
+def _process_variance(model: Model, p: Values, d: Past) -> list[Any]:
+    if model.variance is not None:
+        return _listed(model.variance(p, d), len(model.response))
+    weights = _listed(model.weights(d) if model.weights else 1.0, len(model.response))
+    return [1 / each for each in weights]
+
+
+def _modelled(model: Model, value: Any) -> Any:
+    return value if model.transform is None else present(model.transform(Past(lambda *_: value)))
+
+
+def _moved(model: Model, value: Any, move: Callable[[Any], Any]) -> Any:
+    """Return the response after `move` has been applied on the scale of the model."""
+    moved = move(_modelled(model, value))
+    return moved if model.transform is None or model.inverse is None else model.inverse(moved)
+
+
+def _slopes(model: Model, p: Values, d: Past) -> dict[Key, list[Any]]:
+    """Return the slope of each mean in each lag, as a difference that runs in any arithmetic."""
+    count = len(model.response)
+    here = _listed(model.mean(p, d), count)
+
+    def slope(name: str, lag: int) -> list[Any]:
+        step = 1e-3 * np.abs(_modelled(model, d[name][-lag])) + 1e-12
+        error = model._structure.errors[model.response.index(name)]
+
+        def read(series: str, back: int) -> Any:
+            value = d[series][-back]
+            if (series, back) == (name, lag):
+                return _moved(model, value, lambda z: z + step)
+            return value + step if (series, back) == (error, lag) else value
+
+        there = _listed(model.mean(p, Past(read)), count)
+        return [(b - a) / step for a, b in zip(here, there, strict=True)]
+
+    return {key: slope(*key) for key in _lags(model)}
+
+
+def _start(model: Model, terms: Terms) -> dict[str, Any]:
+    """Return the model's own starts, and share the squared residuals between the two sources."""
+    if model.nonnegative:
+        inputs = {
+            key: np.maximum(each, 0) if key[0] in model.response else each
+            for key, each in terms.inputs.items()
+        }
+        terms = replace(terms, inputs=inputs, responses=tuple(inputs[n, 0] for n in model.response))
+    values = dict(model.start(terms)) if model.start else {}
+    first = {}
+    for each in model.parameters:
+        value = np.asarray(values.get(each.name, each.start), dtype=float)
+        first[each.name] = value.reshape(len(value) if value.ndim else 1, -1)[:, :1]
+    traced = moments.trace(model._structure, terms, first)
+    squares = traced.read(model._structure.errors[0], 0) ** 2
+    process = traced.call(lambda p, d: _process_variance(model, p, d))[0] + 0 * squares
+    sizes = {
+        _NOISE: np.median(squares, axis=1) / 2,
+        _DISPERSION: squares.sum(axis=1) / process.sum(axis=1) / 2,
+    }
+    return values | {name: np.where(each > 0, each, 1.0) for name, each in sizes.items()}
+
+
+def _relative_bias(noisy: Model, model: Model, p: Values, terms: Terms, noise: float) -> float:
+    """Return about how many standard errors the coefficient of a lag is attenuated by.
+
+    With weights w_k = 1 / variance, the error in a lag x_k shifts the equation of its coefficient
+    by var(u) sum w_k g_j, and that equation has the variance sum w_k (x_k - c)^2. The centre c is
+    the weighted mean of x if a parameter can move the level, and otherwise 0.
+    """
+    values, names = vars(p), [each.name for each in model.parameters if not each.candidates]
+    _, gradient, traced = moments.differentiate(noisy._structure, terms, values, names)
+    weights = 1 / moments.stack(traced.read("variance", 0), 1, len(terms))[0]
+    slopes = _slopes(model, traced.p, _in_range(model, Past(traced.read)))
+    worst = 0.0
+    for (name, lag), each in slopes.items():
+        lagged = _modelled(model, traced.read(name, lag))
+        for index, slope in enumerate(each):
+            root = np.sqrt(weights[:, index])[None]
+            columns = list(root * gradient[0, :, :, index])
+            explained = root - linear.least_squares(columns, root)[1]
+            level = np.sum(explained**2) > 0.99 * np.sum(root**2) and len(columns) > 1
+            spread = linear.least_squares([root] * bool(level), root * lagged)[1]
+            worst = max(worst, noise * abs(np.sum(root**2 * slope)) / np.linalg.norm(spread))
+    return float(worst)

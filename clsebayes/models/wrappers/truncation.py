@@ -1,0 +1,139 @@
+"""The truncated process, for errors with a mean and no variance (section 1)."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from clsebayes.errors import ModelError
+from clsebayes.models.distributions import densities
+from clsebayes.models.distributions.laws import Law, stated_variance
+from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.scope import Past, Values, present
+from clsebayes.models.evaluation.terms import Terms
+from clsebayes.models.model import Model
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.probe import probe
+from clsebayes.models.wrappers.wrapping import cautioned, check_plain
+
+Level = float | Callable[[Past], Any]
+
+_CAUTION = (
+    "The mean of what the truncation removes is taken as 0. That is close to true for symmetric "
+    "tails and a wide interval. If one tail is heavier, the level is biased away from it, by an "
+    "amount that the data do not show."
+)
+
+
+def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
+    """Return the model of the response truncated to the interval I_k = centre +- limit.
+
+    A value outside I_k is replaced by the centre. With the centre at 0 this is the paper's
+    Z_k 1{Z_k in I_k}, which has a variance even if Z_k has none. Its mean is g_k plus the nuisance
+    part -E((Z_k - centre) 1{Z_k not in I_k} | past), which is taken as 0. For symmetric tails of
+    index a, that shrinks g_k - centre by about (1 + a) times the share of values outside. A fit
+    warns where this passes a third of a standard error, or a fitted mean is near the limit.
+
+    Lags stay as observed. The first law, "heavy-tailed", has errors ``error_scale`` sqrt(V_k) times
+    Student's t with ``df`` above 1. All the laws describe the response before truncation.
+
+    Parameters
+    ----------
+    limit, centre
+        Numbers, or functions of the past. The estimate is consistent only if the limit grows, as
+        in ``lambda d: 10 * (d.step + 1) ** 0.5``. Where the mean reads lags of the response, one
+        large value carries it outside a fixed interval: let the centre follow an untruncated fit of
+        the same series, as in ``lambda d: slope * d.y[-1]``.
+    """
+    check_plain(model, "Truncation")
+    if any(name == "e" for each in model._structure.reads.values() for name, _ in each.series):
+        raise ModelError(
+            f"{model.name} reads its past errors, which truncation would change. Truncate a model "
+            "of observed lags and covariates."
+        )
+    width, middle = _of_past("limit", limit, model), _of_past("centre", centre, model)
+    if not callable(limit) and limit <= 0:
+        raise ModelError(f"limit must be above 0, but it is {limit:g}.")
+    response = model.response[0]
+
+    def transform(d: Past) -> Any:
+        return np.where(np.abs(d[response] - middle(d)) <= width(d), d[response][0], middle(d))
+
+    def doubts(p: Values, terms: Terms) -> Iterator[str]:
+        yield from model._traits.doubts(p, terms)
+        traced = moments.trace(model._structure, terms, vars(p))
+        centres, widths = middle(terms.past), width(terms.past)
+        outside = np.mean(np.abs(terms.inputs[response, 0] - centres) > widths)
+        spread = np.sqrt(traced.call(lambda _, d: stated_variance(model._structure, d)))
+        signal, errors = (
+            traced.read("mu", 0) - centres + 0 * terms.responses[0],
+            traced.read("e", 0),
+        )
+        shift = 3 * outside * np.linalg.norm(signal / spread) / np.std(errors / spread)
+        # A lag that was cut off pulls the fitted mean towards the centre, and so hides itself.
+        carried = any(
+            (np.abs(terms.inputs[name, lag] - centres) > widths).any()
+            for name, lag in model._structure.inputs
+            if name == response and lag and not callable(centre)
+        )
+        if shift > 1 / 3 or carried or (np.abs(signal) > widths / 2).any():
+            yield (
+                f"The truncation ({100 * outside:.2g}% of the values) cuts into the mean and not "
+                "only the tails, so the estimates are pulled towards the centre. Widen the limit, "
+                "or let the centre follow the mean of an untruncated fit."
+            )
+
+    general = (model.law("normal"), model.law("student-t"))
+    laws = {each.name: replace(each, untransformed=True) for each in (*general, *model.laws)}
+    return replace(
+        model,
+        transform=transform,
+        dispersion=model.dispersion if _scaled_by_parameters(model) else None,
+        laws=(_heavy_tailed(model), *laws.values()),
+        name=f"{model.name}, truncated",
+        _traits=replace(
+            model._traits, limit_law=None, doubts=doubts, cautions=cautioned(model, _CAUTION)
+        ),
+    )
+
+
+def _scaled_by_parameters(model: Model) -> bool:
+    """Whether the variance has parameters of its own, with which a free dispersion would clash."""
+    behind, reads = model._structure.parameters_behind, model._structure.reads
+    return bool(behind(reads["variance"]) - behind(reads["mu"]))
+
+
+def _of_past(role: str, level: Level, model: Model) -> Callable[[Past], Any]:
+    if not callable(level):
+        if not (isinstance(level, Real) and np.isfinite(level)):
+            raise ModelError(
+                f"{role} must be a finite number or a function of the past, not {level!r:.80}."
+            )
+        return lambda d: level
+    for name, lag in probe(role, lambda p, d: level(d), ()).series:
+        if name in model._structure.defined_by or (name in model.response and not lag):
+            raise ModelError(
+                f"The {role} reads {name!r}, but it may only use covariates and lags of the "
+                "response, so that it is known before each value."
+            )
+    return lambda d: present(level(d))
+
+
+def _heavy_tailed(model: Model) -> Law:
+    def logp(z: Any, p: Values, d: Past) -> Any:
+        squared_scale = p.error_scale**2 * stated_variance(model._structure, d)
+        return densities.student_t_by_scale(z - d.mu, squared_scale, p.df)
+
+    def draw(p: Values, d: Past, rng: Generator) -> Any:
+        spread = p.error_scale * np.sqrt(stated_variance(model._structure, d))
+        return d.mu + spread * rng.standard_t(p.df, np.shape(d.mu))
+
+    def start(z: Any, d: Past) -> dict[str, float]:
+        sizes = np.abs(z - d.mu) / np.sqrt(stated_variance(model._structure, d))
+        return {"error_scale": float(np.nanmedian(sizes)), "df": 2.0}
+
+    parameters = (Parameter("error_scale", 1.0, lower=0), Parameter("df", 1.5, lower=1))
+    return Law("heavy-tailed", logp, draw, parameters=parameters, start=start, untransformed=True)

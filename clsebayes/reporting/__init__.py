@@ -1,0 +1,1 @@
+"""Showing and saving results: summaries, pages, figures and files. It knows no statistics."""

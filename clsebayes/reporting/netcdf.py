@@ -1,0 +1,145 @@
+"""Datasets and plain values in one NetCDF file, with a format version and a checksum."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import xarray as xr
+
+from clsebayes.errors import DataError
+from clsebayes.reporting.output import PathName, atomic
+from clsebayes.version import __version__
+
+_SEAL = b"\nclsebayes sha256 "
+_TRAILER = len(_SEAL) + 64
+_JSON = "clsebayes_json"
+
+
+def write(
+    path: PathName,
+    kind: str,
+    version: int,
+    groups: Mapping[str, xr.Dataset],
+    values: Mapping[str, Any],
+) -> Path:
+    """Write `groups` by path, and `values` as JSON, atomically."""
+    stamp = {"clsebayes_kind": kind, "format_version": version, "clsebayes_version": __version__}
+    nodes = {name: _renamed(each, _escape, _encode) for name, each in groups.items()}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=stamp | {_JSON: _json(values)}), **nodes})
+    with atomic(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf")
+        # HDF5 does not check its data, and ignores what follows them.
+        digest = _digest(scratch, scratch.stat().st_size)
+        with scratch.open("ab") as file:
+            file.write(_SEAL + digest)
+    return Path(path).expanduser()
+
+
+def read(path: PathName, kind: str, version: int) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """Return the groups and values that `write` saved, or say what is wrong with the file."""
+    path = Path(path).expanduser()
+    try:
+        intact = _is_intact(path)
+    except OSError as error:
+        raise DataError(f"Cannot open {path}: {error.strerror or error}.") from None
+    if not intact:
+        raise damaged(path, "its checksum does not match")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
+            _check_stamp(tree.attrs, path, kind, version)
+            groups = {
+                node.path.lstrip("/"): _renamed(node.to_dataset(False).load(), unquote, _decode)
+                for node in tree.descendants
+            }
+            return groups, json.loads(tree.attrs[_JSON])
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise damaged(path, "it cannot be read as NetCDF") from error
+
+
+def damaged(path: PathName, cause: str) -> DataError:
+    """Return the error for a file that is not what `write` left."""
+    return DataError(
+        f"{path} is damaged, or is not a saved result: {cause}. Copy it again from its source, or "
+        "run the analysis again."
+    )
+
+
+def _check_stamp(attrs: Mapping[Any, Any], path: Path, kind: str, version: int) -> None:
+    if attrs.get("clsebayes_kind") != kind:
+        raise DataError(
+            f"{path} is a NetCDF file, but not a saved {kind}. Open it with xarray.open_datatree."
+        )
+    if int(attrs["format_version"]) > version:
+        raise DataError(
+            f"{path} was saved in format {attrs['format_version']} by a newer clsebayes "
+            f"({attrs.get('clsebayes_version')}), and this one reads formats up to {version}. "
+            "Upgrade with `pip install --upgrade clsebayes`."
+        )
+
+
+def _is_intact(path: Path) -> bool:
+    """Check the trailer. A file that another program has rewritten has none to check."""
+    with path.open("rb") as file:
+        size = file.seek(max(file.seek(0, os.SEEK_END) - _TRAILER, 0))
+        trailer = file.read(_TRAILER)
+    return not trailer.startswith(_SEAL) or trailer[len(_SEAL) :] == _digest(path, size)
+
+
+def _digest(path: Path, size: int) -> bytes:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while chunk := file.read(min(size - file.tell(), 1 << 20)):
+            digest.update(chunk)
+    return digest.hexdigest().encode()
+
+
+def _escape(name: str) -> str:
+    """Return a name that NetCDF allows and `unquote` restores. Ordinary names are unchanged."""
+    return re.sub(r"\W", lambda at: "%" + at[0].encode().hex("%"), name, flags=re.ASCII)
+
+
+def _renamed(
+    dataset: xr.Dataset, rename: Callable[[str], str], recode: Callable[[Any], dict[str, Any]]
+) -> xr.Dataset:
+    """Return a copy with other names and attributes, and with text as NumPy's own strings."""
+
+    def copy(variable: xr.Variable) -> xr.Variable:
+        values = variable.to_numpy()
+        values = values.astype(str) if values.dtype.kind == "O" else values
+        if values.dtype.kind == "T":
+            values = np.array(values.tolist(), dtype=str)
+        return xr.Variable([rename(str(x)) for x in variable.dims], values, recode(variable.attrs))
+
+    data, coords = (
+        {rename(str(name)): copy(each.variable) for name, each in part.items()}
+        for part in (dataset.data_vars, dataset.coords)
+    )
+    return xr.Dataset(data, coords, recode(dataset.attrs))
+
+
+def _json(values: Any) -> str:
+    return json.dumps(values, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
+
+
+def _encode(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep short text and floats as attributes, and put all that NetCDF might change in JSON."""
+    plain = {
+        name: each
+        for name, each in attrs.items()
+        if name.isidentifier()
+        and (isinstance(each, float) or (isinstance(each, str) and each and each.isprintable()))
+    }
+    rest = {name: each for name, each in attrs.items() if name not in plain}
+    return plain | ({_JSON: _json(rest)} if rest else {})
+
+
+def _decode(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    found = {name: x.item() if isinstance(x, np.generic) else x for name, x in attrs.items()}
+    rest = json.loads(found.pop(_JSON, "{}"))
+    return found | rest

@@ -1,0 +1,144 @@
+"""Self-contained HTML pages made of text, tables and figures. All text is escaped."""
+
+import base64
+import io
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from clsebayes.reporting.summary import Summary
+from clsebayes.version import __version__
+
+_DPI = 150
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A PNG image with its caption. `Picture.of` makes one from a figure."""
+
+    png: bytes
+    caption: str
+
+    @classmethod
+    def of(cls, figure: Any, caption: str) -> "Picture":
+        """Render a Matplotlib figure, and close it."""
+        return cls(as_png(figure), caption)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table, rounded as a `Summary` is.
+
+    `marked` holds the positions of doubtful rows, and `numeric` the names of columns that hold
+    numbers already turned to text.
+    """
+
+    frame: pd.DataFrame
+    caption: str = ""
+    marked: Collection[int] = ()
+    index: bool = True
+    numeric: Collection[str] = ()
+
+
+@dataclass(frozen=True)
+class Alert:
+    """A sentence that the reader must not miss."""
+
+    text: str
+
+
+Block: TypeAlias = (
+    str | Sequence[str] | Mapping[str, str] | pd.DataFrame | Summary | Table | Picture | Alert
+)
+"""A paragraph, a bulleted list, facts by label, a table, a whole summary, a figure or an alert."""
+
+
+def as_png(figure: Any, dpi: int = _DPI) -> bytes:
+    """Return a Matplotlib figure as PNG, and close it."""
+    import matplotlib.pyplot as plt
+
+    buffer = io.BytesIO()
+    try:
+        figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    finally:
+        plt.close(figure)
+    return buffer.getvalue()
+
+
+def page(title: str, sections: Mapping[str, Sequence[Block]], *, subtitle: str = "") -> str:
+    """Return a page with a linked heading for each section that has something to show."""
+    shown = {
+        heading: [part for block in blocks for part in _parts(block)]
+        for heading, blocks in sections.items()
+    }
+    return _template().render(
+        title=title,
+        subtitle=subtitle,
+        sections={heading: parts for heading, parts in shown.items() if parts},
+        version=__version__,
+    )
+
+
+@cache
+def _template() -> Any:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("clsebayes.reporting"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html")
+
+
+def _parts(block: Block) -> list[tuple[str, Any]]:
+    """Return a block as the kinds of content that the template draws."""
+    match block:
+        case Summary():
+            return [*_parts(block.facts), *_parts(block.table), *_parts(block.notes)]
+        case pd.DataFrame():
+            return _parts(Table(block))
+        case Table():
+            return [("table", _grid(block))] if len(block.frame) else []
+        case Picture():
+            image = {"data": base64.b64encode(block.png).decode(), "caption": block.caption}
+            # The width is in the PNG header. Shown at 100 pixels an inch, type keeps one size.
+            return [("picture", image | {"width": int.from_bytes(block.png[16:20]) * 100 // _DPI})]
+        case Alert():
+            return [("alert", block.text)]
+    kind = "text" if isinstance(block, str) else "facts" if isinstance(block, Mapping) else "list"
+    return [(kind, block)] if len(block) else []
+
+
+def _grid(table: Table) -> dict[str, Any]:
+    frame = table.frame
+    levels = frame.index.nlevels if table.index else 0
+    numeric = [dtype.kind in "iuf" or name in table.numeric for name, dtype in frame.dtypes.items()]
+    rows, previous = [], ()
+    cells = Summary("", frame)._cells().itertuples(index=False, name=None)
+    for at, (label, values) in enumerate(zip(frame.index, cells, strict=True)):
+        labels = (label if levels > 1 else (label,))[:levels]
+        heads = [
+            "" if depth < levels - 1 and labels[: depth + 1] == previous[: depth + 1] else each
+            for depth, each in enumerate(labels)
+        ]
+        rows.append(
+            {
+                "heads": heads,
+                "cells": list(zip(values, numeric, strict=True)),
+                "marked": at in table.marked,
+                "opens": levels > 1 and labels[:1] != previous[:1],
+            }
+        )
+        previous = labels
+    return {
+        "caption": table.caption,
+        "levels": [name or "" for name in frame.index.names][:levels],
+        "columns": list(zip(frame.columns, numeric, strict=True)),
+        "rows": rows,
+    }
