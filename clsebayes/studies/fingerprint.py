@@ -10,7 +10,9 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from functools import cache, partial
+from importlib import metadata, resources
 from numbers import Integral, Real
+from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -25,6 +27,14 @@ _DEPTH = 150
 def fingerprint(value: Any) -> str:
     """Return a digest of `value`, with the code of its functions and the values that they read."""
     return _Walk().digest(value).hex()
+
+
+@cache
+def of_installation() -> str:
+    """Return a digest of all that a fingerprint or a result follows besides the user's design."""
+    sources = sorted(Path(str(resources.files("clsebayes"))).rglob("*.py"))
+    libraries = [metadata.version(name) for name in ("numpy", "scipy", "pandas", "pymc")]
+    return fingerprint([sys.version_info[:2], libraries, [x.read_bytes() for x in sources]])
 
 
 @cache

@@ -3,11 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from clsebayes import limits
-from clsebayes.errors import DataError
 from clsebayes.reporting.output import PathName
 from clsebayes.studies import store
-from clsebayes.studies.records import Collection
 from clsebayes.studies.result import Study, as_study
 
 if TYPE_CHECKING:
@@ -31,15 +28,5 @@ def load(path: PathName) -> "Comparison | Study":
 
         return result.load(path)
     header = store.read_header(folder)
-    layout = header["layout"]
-    try:
-        sizes = len(layout.scenarios) * len(layout.methods) * len(layout.parameters)
-        if not 0 < sizes * header["replicates"] <= limits.STUDY_RESULTS:
-            raise ValueError("its size is out of range")
-        collection = Collection(layout, range(header["replicates"]))
-        store.read_parts(folder, collection)
-        return as_study(collection)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise DataError(
-            f"{folder / store.HEADER} is damaged ({error!s:.200}). Copy it again from its source."
-        ) from error
+    with store.as_damage(folder):
+        return as_study(store.read_collection(folder, header))

@@ -91,3 +91,12 @@ class Collection:
             rows = ... if name in ("truth", "extinct") else members
             whole[task.scenario][..., here][rows] = part
         self.missing[task.batched][task.scenario, here] = False
+
+    def of(self, task: Task) -> Records:
+        """Return the records of a task's replicates, as it would have given them."""
+        here = slice(task.first - self.numbers.start, task.stop - self.numbers.start)
+        members = self.layout.members(task.batched)
+        return {
+            name: whole[task.scenario][..., here][... if name in ("truth", "extinct") else members]
+            for name, whole in self.records.items()
+        }

@@ -14,7 +14,7 @@ from clsebayes.reporting.output import PathName
 from clsebayes.reporting.progress import progress_bar
 from clsebayes.reporting.text import counted
 from clsebayes.seeds import whole_seed
-from clsebayes.studies import answers, paths, pools, store, work
+from clsebayes.studies import answers, paths, pools, resuming, store, work
 from clsebayes.studies.arms import as_arms
 from clsebayes.studies.design import Design
 from clsebayes.studies.records import Collection
@@ -96,7 +96,8 @@ def run_study(
         Run only the replicate with this number, counted from 0, and write nothing.
     out
         A folder for the results as they finish. The same call resumes, and one with more
-        replicates extends. Another design is refused.
+        replicates extends. Another design is refused. After an upgrade, stored results that this
+        version would not give are set aside with a warning, and computed again.
     workers
         The number of local processes; 1 works in this one. The default is one for each core, if
         the work is long enough to gain by that.
@@ -138,7 +139,9 @@ def run_study(
             raise OptionError("To replay a replicate, give the study's seed or its folder.")
         fingerprints = {} if out is None else design.fingerprints()
         if stored and out is not None:
-            store.check_design(out, stored, design.layout(), fingerprints)
+            outdated = resuming.check_design(out, stored, design, fingerprints)
+            if outdated and folder is not None:
+                resuming.supersede(folder, design, outdated)
         client = None if scheduler is None else stack.enter_context(pools.connected(scheduler))
         collection = Collection(design.layout(), numbers)
         if folder is not None:

@@ -4,10 +4,12 @@ import dataclasses
 import json
 import platform
 import re
+import shutil
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +17,16 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from clsebayes import limits
 from clsebayes.errors import ClseBayesWarning, DataError
 from clsebayes.reporting.output import OutputError, PathName, atomic, check_output, write_text
 from clsebayes.reporting.text import counted
+from clsebayes.studies.fingerprint import of_installation
 from clsebayes.studies.records import Collection, Layout, Records, Task, blank
 from clsebayes.version import __version__
 
 FORMAT = 1
-HEADER, PARTS, LOCK = "study.json", "parts", ".study.lock"
+HEADER, PARTS, LOCK, SUPERSEDED = "study.json", "parts", ".study.lock", "superseded"
 REPORTS = ("report.html", "measures.csv", "measures.tex", "problems.csv")
 
 _KIND = "clsebayes study"
@@ -54,6 +58,29 @@ def read_header(folder: PathName) -> dict[str, Any]:
             f"{path} is damaged, or is not the header of a study. Copy it again from its source, "
             "or choose another folder."
         ) from None
+
+
+@contextmanager
+def as_damage(folder: PathName) -> Iterator[None]:
+    """Report what a malformed header causes as damage to it."""
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise DataError(
+            f"{Path(folder) / HEADER} is damaged ({error!s:.200}). Copy it again from its source."
+        ) from error
+
+
+def read_collection(folder: PathName, header: Mapping[str, Any]) -> Collection:
+    """Return all the results in a folder."""
+    layout = header["layout"]
+    with as_damage(folder):
+        sizes = len(layout.scenarios) * len(layout.methods) * len(layout.parameters)
+        if not 0 < sizes * header["replicates"] <= limits.STUDY_RESULTS:
+            raise ValueError("its size is out of range")
+        collection = Collection(layout, range(header["replicates"]))
+        read_parts(folder, collection)
+    return collection
 
 
 def read_parts(folder: PathName, collection: Collection) -> list[Path]:
@@ -161,36 +188,24 @@ def stored_header(folder: PathName) -> dict[str, Any] | None:
     return header if any(_parts(path)) else None
 
 
-def _arrangement(layout: Layout) -> list[Any]:
-    """Return what gives the stored arrays their seeds and their order. Labels may change."""
-    settings = [each | {"name": ""} for each in layout.scenarios]
-    return [settings, layout.parameters, layout.members(batched=True)]
+def set_aside(folder: Path, batched: Iterable[bool]) -> Path:
+    """Move the results of some groups of methods to a new folder, and return it.
 
-
-def check_design(
-    folder: PathName, header: Mapping[str, Any], layout: Layout, fingerprints: Mapping[str, str]
-) -> None:
-    """Refuse a folder whose results come from another design."""
-    changed = [name for name, x in fingerprints.items() if header["fingerprints"].get(name) != x]
-    if "the fitted model" in changed:
-        changed = [name for name in changed if not name.startswith("the methods")]
-    if not changed and _arrangement(header["layout"]) != _arrangement(layout):
-        changed = ["the arrangement of the scenarios, methods or parameters"]
-    before, now = header["versions"], _versions()
-    moved = "; ".join(f"{k} {before.get(k)}, now {x}" for k, x in now.items() if before.get(k) != x)
-    if changed:
-        raise OutputError(
-            f"{folder} holds a study of another design. What differs: {', '.join(changed)}. Choose "
-            "another folder, or restore the design; only the number of replicates may change."
-            + (f" Other versions ({moved}) can also change the code of a model." if moved else "")
-        )
-    if moved:
-        warnings.warn(
-            f"The study in {folder} began under other versions ({moved}). New replicates may "
-            "differ from those that one run would have given.",
-            ClseBayesWarning,
-            stacklevel=2,
-        )
+    With its copy of the header, that folder is a study that `load` opens.
+    """
+    kept = next(x for n in count(1) if not (x := folder / f"{SUPERSEDED}-{n}").exists())
+    groups = set(batched)
+    try:
+        (kept / PARTS).mkdir(parents=True)
+        shutil.copyfile(folder / HEADER, kept / HEADER)
+        for task, path in list(_parts(folder)):
+            if task.batched in groups:
+                path.rename(kept / PARTS / path.name)
+            else:
+                shutil.copyfile(path, kept / PARTS / path.name)
+    except OSError as error:
+        raise OutputError(f"Cannot write in {folder}: {error.strerror or error}.") from error
+    return kept
 
 
 def write_header(
@@ -204,7 +219,8 @@ def write_header(
     header = {
         "kind": _KIND,
         "format_version": FORMAT,
-        "versions": stored["versions"] if stored else _versions(),
+        "versions": stored["versions"] if stored else versions(),
+        "installation": of_installation(),
         "replicates": max(replicates, stored["replicates"] if stored else 0),
         "fingerprints": fingerprints,
         "layout": dataclasses.asdict(layout),
@@ -212,7 +228,8 @@ def write_header(
     write_text(folder / HEADER, json.dumps(header, indent=1) + "\n")
 
 
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
+    """Return the versions that a header records."""
     return {
         "clsebayes": __version__,
         "Python": ".".join(platform.python_version_tuple()[:2]),

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +34,6 @@ def test_a_saved_study_opens_whole(name, today):
     assert "coverage" in str(study).lower()
 
 
-@pytest.mark.skipif(sys.version_info[:2] != (3, 12), reason="fingerprints follow the bytecode")
 @pytest.mark.filterwarnings("ignore:The study in .* began under other versions")
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_saved_study_extends_to_the_numbers_of_one_run(name, today, tmp_path):
