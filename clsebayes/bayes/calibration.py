@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from clsebayes.bayes.coordinates import Coordinates
-from clsebayes.bayes.summands import LogLikelihood
+from clsebayes.bayes.likelihoods.summands import LogLikelihood
 from clsebayes.errors import OptionError
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.models.evaluation.terms import Array
@@ -139,11 +139,11 @@ def _root_given(naive: Array, robust: Array, near: Array) -> tuple[float, Array]
     """
     if not near.any():
         return 1.0, _root(naive, robust)
-    held, across, free = np.ix_(near, near), np.ix_(~near, near), np.ix_(~near, ~near)
-    power, root = _power(naive[held], robust[held]), np.eye(len(near))
+    close, across, free = np.ix_(near, near), np.ix_(~near, near), np.ix_(~near, ~near)
+    power, root = _power(naive[close], robust[close]), np.eye(len(near))
     if not near.all():
         pair = naive / power, robust
-        slopes = [np.linalg.solve(each[held], each[across].T).T for each in pair]
+        slopes = [np.linalg.solve(each[close], each[across].T).T for each in pair]
         rests = [each[free] - b @ each[across].T for each, b in zip(pair, slopes, strict=True)]
         root[free] = _root(*rests)
         root[across] = slopes[1] - root[free] @ slopes[0]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from clsebayes.bayes.likelihoods.summands import LogLikelihood
 from clsebayes.bayes.priors import Prior
-from clsebayes.bayes.summands import LogLikelihood
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.solution import Solution
 from clsebayes.models.evaluation.terms import Array

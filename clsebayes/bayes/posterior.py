@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.bayes import likelihoods
 from clsebayes.bayes import priors as prior_rules
 from clsebayes.bayes.calibration import CALIBRATIONS, Calibration, calibrate
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.default_priors import defaults
+from clsebayes.bayes.likelihoods import choice
+from clsebayes.bayes.likelihoods.summands import LogLikelihood
 from clsebayes.bayes.priors import Prior
-from clsebayes.bayes.summands import LogLikelihood
 from clsebayes.errors import ModelError, OptionError, check_choice
 from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.solution import Solution
@@ -104,14 +104,14 @@ def specify(
     solution = solution_of(fit, "A posterior")
     if calibration is not None:
         check_choice("calibration", calibration, CALIBRATIONS)
-    built = likelihoods.build(solution, likelihood, law)
+    built = choice.build(solution, likelihood, law)
     for each in built.parameters:
         if each.name in ("chain", "draw") or "/" in each.name or each.name.endswith("__"):
             raise ModelError(f"PyMC and ArviZ cannot call a variable {each.name!r}. Rename it.")
     given = prior_rules.check(solution.model, priors, built.parameters)
     chosen = {name: given.get(name, each) for name, each in defaults(solution, built).items()}
     calibrated = calibrate(built, calibration)
-    notes = [*built.notes, *calibrated.notes, *_held(built)]
+    notes = [*built.notes, *calibrated.notes, *_fixed(built)]
     if solution.second_stage is not None:
         notes.append("The nuisance is sampled with the rest. Pass fit.given_nuisance() to hold it.")
     if unused := [name for name in given if name not in chosen]:
@@ -143,17 +143,17 @@ def _check_digits(posterior: Posterior) -> None:
             )
 
 
-def _held(likelihood: LogLikelihood) -> list[str]:
+def _fixed(likelihood: LogLikelihood) -> list[str]:
     notes = []
-    for name, values in likelihood.held.items():
+    for name, values in likelihood.fixed.items():
         if name in likelihood.solution.problem.searched:
             notes.append(
-                f"{name!r} is held at its estimate, {values[0, 0]:.6g}, because it has no "
+                f"{name!r} is fixed at its estimate, {values[0, 0]:.6g}, because it has no "
                 "derivative. The posterior ignores its uncertainty."
             )
         else:
             where = f"{values[0, 0]:.6g}" if values.size == 1 else "values that vary in time"
-            notes.append(f"{name!r} is held at {where}.")
+            notes.append(f"{name!r} is fixed at {where}.")
     return notes
 
 

@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from clsebayes.bayes.coordinates import Coordinates
+from clsebayes.bayes.graphs.tensors import translate
 from clsebayes.bayes.posterior import Posterior, specify
 from clsebayes.bayes.priors import Prior
-from clsebayes.bayes.tensors import translate
 from clsebayes.errors import OptionError
 from clsebayes.fitting.result import Fit
 from clsebayes.models.distributions.laws import Law

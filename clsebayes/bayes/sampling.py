@@ -10,11 +10,11 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from clsebayes.bayes import chains as runner
-from clsebayes.bayes import charts, extended
-from clsebayes.bayes import groups as grouping
+from clsebayes.bayes import tree as grouping
 from clsebayes.bayes.diagnostics import diagnose
 from clsebayes.bayes.posterior import Posterior, specify
+from clsebayes.bayes.sampler import chains as runner
+from clsebayes.bayes.sampler import extended, parameterisation
 from clsebayes.diagnostics.optima import other_optima, sentences
 from clsebayes.errors import ClseBayesWarning, OptionError, check_choice
 from clsebayes.fitting.result import Fit
@@ -53,7 +53,7 @@ def sample(
     Parameters
     ----------
     fit_or_model
-        A fit, whose terms, window and held parameters the posterior keeps; or a model from
+        A fit, whose terms, window and fixed parameters the posterior keeps; or a model from
         `to_pymc`, which has its likelihood, calibration and priors already.
     likelihood
         "clse", Normal(g_k, phi lambda_k), whose mode is the CLSE; "quasi", Wedderburn's
@@ -93,7 +93,7 @@ def sample(
     Warns
     -----
     ClseBayesWarning
-        If the chains fail their checks, or there is a rival optimum.
+        If the chains fail their checks, or there is another optimum.
     """
     given_model = isinstance(fit_or_model, pm.Model)
     if tune is None:
@@ -138,9 +138,9 @@ def sample(
 def _sample_posterior(
     posterior: Posterior, settings: runner.Settings, wanted: Iterable[str], rng: np.random.Generator
 ) -> tuple[runner.Chains, dict[str, xr.Dataset]]:
-    run = runner.run(charts.choose(posterior), settings)
+    run = runner.run(parameterisation.choose(posterior), settings)
     with np.errstate(all="ignore"):
-        sampled = run.chart.values(run.points)
+        sampled = run.parameterisation.values(run.points)
         sandwich = posterior.calibration_name == "sandwich"
         theta = posterior.calibration.after(sampled) if sandwich else sampled
     streams = rng.spawn(2)

@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
 
-from clsebayes.bayes.tensors import translate
+from clsebayes.bayes.graphs.tensors import translate
 from clsebayes.models.evaluation.symbols import flatten
 
 

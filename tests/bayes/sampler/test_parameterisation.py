@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import clsebayes as cb
-from clsebayes.bayes import charts
 from clsebayes.bayes.coordinates import Softened
 from clsebayes.bayes.posterior import specify
+from clsebayes.bayes.sampler import parameterisation
 
 
 def sample(lower, upper, mean):
@@ -53,11 +53,13 @@ def test_to_pymc_refuses_such_a_bound_too():
 def test_draws_of_a_log_normal_posterior_bring_back_the_logarithm():
     model = cb.Model(lambda p, d: p.a, parameters={"a": 1}, bounds={"a": (0, None)}, dispersion=1e8)
     fit = cb.fit(model, np.linspace(0, 2, 25))
-    curved = charts.choose(specify(fit, "quasi", None, {"a": pm.LogNormal.dist(0, 1)}, None))
+    curved = parameterisation.choose(
+        specify(fit, "quasi", None, {"a": pm.LogNormal.dist(0, 1)}, None)
+    )
     straight = curved.moved(Softened.within(np.zeros(1), np.full(1, np.inf), np.full(1, 0.5)))
     theta = np.random.default_rng(1).lognormal(size=(4000, 1))
     draws = straight.coordinates.unconstrain(theta)
-    revised = charts.revise(straight._replace(others=(curved.coordinates,)), draws)
+    revised = parameterisation.revise(straight._replace(others=(curved.coordinates,)), draws)
     assert revised.coordinates is curved.coordinates
     # Four standard errors of a median and of a standard deviation.
     assert abs(np.log(revised.values(revised.centre)[0])) < 4 * 1.25 / np.sqrt(4000)

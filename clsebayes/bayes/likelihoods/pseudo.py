@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from clsebayes.bayes import quasi
-from clsebayes.bayes.summands import LogLikelihood, Part
+from clsebayes.bayes.likelihoods import quasi
+from clsebayes.bayes.likelihoods.summands import LogLikelihood, Part
 from clsebayes.errors import ModelError, OptionError
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.equations import SCALE, Block, flat
@@ -34,11 +34,11 @@ def pseudo_likelihood(name: str, solution: Solution) -> LogLikelihood:
     sampled = name == "clse" and known is None and not problem.variance_names
 
     notes = []
-    held = {each: solution.point[each] for each in problem.variance_names}
+    fixed = {each: solution.point[each] for each in problem.variance_names}
     if name == "quasi" and quasi.follows_mean(solution):
-        parts = [_wedderburn(solution, scale, held)]
+        parts = [_wedderburn(solution, scale, fixed)]
     else:
-        parts = [_normal(solution, block.whitener, None if sampled else scale, held)]
+        parts = [_normal(solution, block.whitener, None if sampled else scale, fixed)]
         structure = solution.structure
         if name == "quasi" and structure.in_variance:
             notes.append("The variance is no function of the mean, so it is frozen at the QLE.")
@@ -111,7 +111,7 @@ def _suffix(solution: Solution, *indices: int) -> str:
 
 
 def _normal(
-    solution: Solution, whitener: Array, scale: float | None, held: Mapping[str, Array]
+    solution: Solution, whitener: Array, scale: float | None, fixed: Mapping[str, Array]
 ) -> Part:
     """Return Normal(g_k, phi (W^T W)^-1) for a fixed W. With no `scale`, phi is a parameter."""
     active = solution.problem.used
@@ -137,10 +137,10 @@ def _normal(
             squares = squares / p.dispersion + p["<responses>"] * np.log(p.dispersion)
         return p["<normaliser>"] - 0.5 * squares
 
-    return Part(logp, {**held, **constants})
+    return Part(logp, {**fixed, **constants})
 
 
-def _wedderburn(solution: Solution, scale: float, held: Mapping[str, Array]) -> Part:
+def _wedderburn(solution: Solution, scale: float, fixed: Mapping[str, Array]) -> Part:
     active = solution.problem.used
     integrals = [quasi.integral(solution, i, active[..., i]) for i in range(active.shape[2])]
     keys = [{name: f"<{name}{_suffix(solution, i)}>" for name in (*each.constants, "share")}
@@ -164,11 +164,11 @@ def _wedderburn(solution: Solution, scale: float, held: Mapping[str, Array]) -> 
         error = trace.responses[index] - c.reference
         return c.share * integrals[index].form(error, step, c, variance)
 
-    return Part(lambda trace: sum(one(trace, i) for i in range(len(keys))), {**held, **constants})
+    return Part(lambda trace: sum(one(trace, i) for i in range(len(keys))), {**fixed, **constants})
 
 
 def _squared_residuals(solution: Solution, first: Block, second: Block, scale: float) -> Part:
-    """Return the pseudo-likelihood of section 7, with the mean held at its estimate.
+    """Return the pseudo-likelihood of section 7, with the mean fixed at its estimate.
 
     For the QLE it is the quasi-likelihood of the squared residuals under V = mean^2. For the CLSE
     it is normal, with the squares of the CLSE's weights.
@@ -178,9 +178,9 @@ def _squared_residuals(solution: Solution, first: Block, second: Block, scale: f
     weights = np.where(active, 1.0 if relative else second.whitener**2, 0.0) / scale
     keys = [(f"<square{_suffix(solution, i)}>", f"<square_weight{_suffix(solution, i)}>")
             for i in range(active.shape[2])]  # fmt: skip
-    held = {name: solution.point[name] for name in problem.mean_names}
+    fixed = {name: solution.point[name] for name in problem.mean_names}
     for i, (square, weight) in enumerate(keys):
-        held |= {square: first.residual[..., i] ** 2, weight: weights[..., i]}
+        fixed |= {square: first.residual[..., i] ** 2, weight: weights[..., i]}
 
     def logp(trace: Trace) -> Any:
         p, variances = trace.p, trace.read("variance", 0)
@@ -198,4 +198,4 @@ def _squared_residuals(solution: Solution, first: Block, second: Block, scale: f
             total = total - p[weight] * loss
         return total
 
-    return Part(logp, held)
+    return Part(logp, fixed)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from clsebayes.bayes.pseudo import pseudo_likelihood
-from clsebayes.bayes.summands import LogLikelihood, Part
+from clsebayes.bayes.likelihoods.pseudo import pseudo_likelihood
+from clsebayes.bayes.likelihoods.summands import LogLikelihood, Part
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation.estimate import solve_series
 from clsebayes.estimation.estimator import choose_estimator
@@ -39,12 +39,12 @@ def build(solution: Solution, name: str, law: Law | str | None) -> LogLikelihood
             name, _refit(solution, general_laws(solution.structure)[0] if name != "exact" else law)
         )
     if not built.parameters:
-        raise OptionError("Every parameter is held or searched for, so there is none to sample.")
+        raise OptionError("Every parameter is fixed or searched for, so there is none to sample.")
     return built
 
 
 def _matching(solution: Solution, method: str) -> Solution:
-    """Return the estimate by `method` with the terms, window and held values of `fit`."""
+    """Return the estimate by `method` with the terms, window and fixed values of `fit`."""
     if solution.method == method and solution.second_stage is None:
         return solution
     model, old = solution.model, solution.problem

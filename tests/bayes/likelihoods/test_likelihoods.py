@@ -8,8 +8,8 @@ import pytest
 from scipy import integrate, stats
 
 import clsebayes as cb
-from clsebayes.bayes import likelihoods
-from clsebayes.bayes.summands import Part
+from clsebayes.bayes.likelihoods import choice
+from clsebayes.bayes.likelihoods.summands import Part
 
 RNG = np.random.default_rng(0)
 X = np.linspace(0, 1, 25)
@@ -18,7 +18,7 @@ POSITIVE.loc[3, "y"] = 0
 
 
 def assert_mode(fit, likelihood, in_pytensor):
-    built = likelihoods.build(fit._solution, likelihood, None)
+    built = choice.build(fit._solution, likelihood, None)
     terms, score = in_pytensor(built)(built.estimate)
     names = fit._solution.precision.names
     assert len(terms) == fit.nobs
@@ -45,7 +45,7 @@ def assert_mode(fit, likelihood, in_pytensor):
 def test_quasi_is_wedderburns_integral(text, variance, in_pytensor):
     model = cb.Model.from_formula("y ~ a + b * x", {"a": 0.3, "b": 0.3}, variance=text)
     fit = cb.fit(model, POSITIVE)
-    terms, _ = in_pytensor(likelihoods.build(fit._solution, "quasi", None))({"a": 0.2, "b": 0.55})
+    terms, _ = in_pytensor(choice.build(fit._solution, "quasi", None))({"a": 0.2, "b": 0.55})
     expected = [
         integrate.quad(lambda u, z=z: (z - u) / variance(u), start, end)[0] / fit.dispersion
         for z, start, end in zip(POSITIVE.y, fit.fitted, 0.2 + 0.55 * X, strict=True)
@@ -55,7 +55,7 @@ def test_quasi_is_wedderburns_integral(text, variance, in_pytensor):
 
 def test_quasi_rules_out_a_mean_with_no_variance():
     model = cb.Model.from_formula("y ~ a + b * x", {"a": 0.3, "b": 0.3}, variance="mu")
-    built = likelihoods.build(cb.fit(model, POSITIVE)._solution, "quasi", None)
+    built = choice.build(cb.fit(model, POSITIVE)._solution, "quasi", None)
     assert built.pointwise({"a": np.array([[-0.1]]), "b": np.array([[0.5]])})[0, 3] == -np.inf
 
 
@@ -64,11 +64,7 @@ def test_quasi_keeps_its_digits_at_huge_counts():
     fit = cb.fit(model, cb.models.GaltonWatson().simulate({"m": 2.0}, 35, initial=30, seed=1))
     steps = np.linspace(-3, 3, 13)
     values = fit.params["m"] + fit.se()["m"] * steps
-    total = (
-        likelihoods.build(fit._solution, "quasi", None)
-        .pointwise({"m": values[:, None]})
-        .sum(axis=1)
-    )
+    total = choice.build(fit._solution, "quasi", None).pointwise({"m": values[:, None]}).sum(axis=1)
     np.testing.assert_allclose(total, -(steps**2) / 2, atol=2e-5)
 
 
@@ -77,7 +73,7 @@ def test_normal_likelihoods_are_densities(likelihood, in_pytensor):
     model = cb.Model.from_formula(
         "y ~ a + b * x", {"a": 0.3, "b": 0.3}, variance="mu", weights="1 + x"
     )
-    built = likelihoods.build(cb.fit(model, POSITIVE)._solution, likelihood, None)
+    built = choice.build(cb.fit(model, POSITIVE)._solution, likelihood, None)
     terms, _ = in_pytensor(built)({"a": 0.2, "b": 0.5, "dispersion": 0.07})
     mean = 0.2 + 0.5 * X
     variance = 0.07 * (1 / (1 + X) if likelihood == "clse" else mean)
@@ -103,7 +99,7 @@ def test_nonlinear_recursion_equals_a_loop_across_a_gap(lags, in_pytensor):
 
 
 @pytest.mark.parametrize(("method", "likelihood"), [("clse", "clse"), ("qle", "quasi")])
-def test_windows_paths_and_held_values_keep_the_mode(method, likelihood, in_pytensor):
+def test_windows_paths_and_fixed_values_keep_the_mode(method, likelihood, in_pytensor):
     model = cb.models.GARCH(1, 1)
     truth = {"omega": 0.2, "alpha1": 0.3, "beta1": 0.5}
     paths = [model.simulate(truth, 300, seed=seed) for seed in (1, 2)]
@@ -111,13 +107,13 @@ def test_windows_paths_and_held_values_keep_the_mode(method, likelihood, in_pyte
     assert list(assert_mode(fit, likelihood, in_pytensor).estimate)[:2] == ["omega", "alpha1"]
 
 
-def test_a_nuisance_is_sampled_jointly_or_held_as_it_varies_in_time(in_pytensor):
+def test_a_nuisance_is_sampled_jointly_or_fixed_as_it_varies_in_time(in_pytensor):
     model = cb.Model.from_formula("y ~ a + b * x", {"a": 0.3, "b": 0.3}, variance="mu")
     fit = cb.fit(model, POSITIVE, nuisance=cb.Nuisance("a", "updated", n0=12))
-    joint = likelihoods.build(fit._solution, "quasi", None).estimate
+    joint = choice.build(fit._solution, "quasi", None).estimate
     assert joint == pytest.approx(cb.fit(model, POSITIVE).params.to_dict(), rel=1e-4)
     assert_mode(fit.given_nuisance(), "quasi", in_pytensor)
-    assert list(likelihoods.build(fit.given_nuisance()._solution, "clse", None).estimate) == [
+    assert list(choice.build(fit.given_nuisance()._solution, "clse", None).estimate) == [
         "b",
         "dispersion",
     ]
@@ -142,7 +138,7 @@ def test_every_allowed_function_has_a_tensor(in_pytensor):
     from clsebayes.models.evaluation.dual import SLOPES, STEPWISE
     from clsebayes.models.evaluation.moments import differentiate
 
-    base = likelihoods.build(
+    base = choice.build(
         cb.fit(cb.Model.from_formula("y ~ a + 0 * x", {"a": 1}), POSITIVE)._solution, "quasi", None
     )
     logical = (np.bitwise_and, np.bitwise_or, np.invert)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import clsebayes as cb
-from clsebayes.bayes import likelihoods
+from clsebayes.bayes.likelihoods import choice
+from clsebayes.bayes.likelihoods.summands import Part
 from clsebayes.bayes.posterior import specify
-from clsebayes.bayes.summands import Part
 from clsebayes.models.catalogue import CATALOGUE
 from clsebayes.models.evaluation.moments import differentiate
 
@@ -30,7 +30,7 @@ def leaves(value):
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_moments_and_derivatives_equal_numpys(name, in_pytensor):
     fit = example(name)
-    base = likelihoods.build(fit._solution, "quasi", None)
+    base = choice.build(fit._solution, "quasi", None)
     terms = fit._solution.problem.terms
     rng = np.random.default_rng(0)
 
@@ -46,7 +46,7 @@ def test_moments_and_derivatives_equal_numpys(name, in_pytensor):
     mixed = replace(base, parts=(Part(mixture, {}),))
     values, slopes = in_pytensor(mixed)(base.estimate)
     expected, gradient, _ = differentiate(
-        fit.model._structure, terms, {**base.estimate, **base.held}, list(base.estimate), mixture
+        fit.model._structure, terms, {**base.estimate, **base.fixed}, list(base.estimate), mixture
     )
     np.testing.assert_allclose(values, expected[0, base.counted, 0], rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(slopes, gradient[0][:, base.counted, 0].sum(axis=1), rtol=1e-7)

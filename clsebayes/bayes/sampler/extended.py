@@ -10,9 +10,11 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.replace import graph_replace
 
-from clsebayes.bayes import chains, charts, density, groups
+from clsebayes.bayes import tree
+from clsebayes.bayes.graphs import density
 from clsebayes.bayes.priors import UNCOMPILED
 from clsebayes.bayes.pymc_model import Origin
+from clsebayes.bayes.sampler import chains, parameterisation
 from clsebayes.errors import OptionError
 from clsebayes.models.evaluation.terms import Array
 
@@ -47,7 +49,9 @@ def sample_model(
     # The first variables are those of `to_pymc`, each in units of its spread given the others.
     root, known = np.eye(len(start)), posterior.start[1]
     root[: len(known), : len(known)] = known * np.linalg.norm(np.linalg.inv(known), axis=0)[:, None]
-    run = chains.run(charts.whitened(density.of_model(model, point), start, root), settings)
+    run = chains.run(
+        parameterisation.whitened(density.of_model(model, point), start, root), settings
+    )
 
     variables = [*model.free_RVs, *model.deterministics]
     outputs = {"posterior": _named(variables, model.replace_rvs_by_values(variables))}
@@ -65,16 +69,16 @@ def sample_model(
         found[group] = xr.merge([dataset, found[group]]) if group in found else dataset
 
     if own is not None:
-        add("log_likelihood", groups.label_likelihood(posterior, own))
+        add("log_likelihood", tree.label_likelihood(posterior, own))
     if "observed_data" in wanted:
-        add("observed_data", groups.observed_data(posterior))
+        add("observed_data", tree.observed_data(posterior))
         for each in model.observed_RVs:
             data = model.rvs_to_values[each].eval(mode=UNCOMPILED)
             added = _dataset(model, {each.name: data[None, None]})
             add("observed_data", added.isel(chain=0, draw=0, drop=True))
     if "posterior_predictive" in wanted:
         theta = np.stack([values["posterior"][name] for name in posterior.names], axis=2)
-        if (predicted := groups.posterior_predictive(posterior, theta, rng)) is not None:
+        if (predicted := tree.posterior_predictive(posterior, theta, rng)) is not None:
             add("posterior_predictive", predicted)
     if "prior" in wanted and not any(
         "Flat" in type(each.owner.op).__name__ for each in model.free_RVs
@@ -111,4 +115,4 @@ def _dataset(model: pm.Model, values: Mapping[str, Array]) -> xr.Dataset:
         dims = tuple(given[axis] or f"{name}_dim_{axis}" for axis in range(each.ndim - 2))
         labelled[name] = dims, each
         coords |= {dim: np.array(model.coords[dim]) for dim in dims if model.coords.get(dim)}
-    return groups.by_draw(labelled, coords)
+    return tree.by_draw(labelled, coords)

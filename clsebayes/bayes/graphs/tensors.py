@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from scipy import special
 
-from clsebayes.bayes.recurrence import Recurrence, shift
+from clsebayes.bayes.graphs.recurrence import Recurrence, shift
 from clsebayes.models.evaluation.dual import STEPWISE
 from clsebayes.models.evaluation.symbols import Instruction, Reference
 

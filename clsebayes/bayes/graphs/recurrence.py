@@ -9,7 +9,7 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from scipy.linalg.lapack import dtbtrs
 
-from clsebayes.bayes.stacks import DifferentiableOp
+from clsebayes.bayes.internals.stacks import DifferentiableOp
 
 
 def shift(values: Any, lag: int) -> Any:

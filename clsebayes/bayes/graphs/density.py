@@ -20,11 +20,11 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
 
 from clsebayes.bayes.calibration import Move
-from clsebayes.bayes.compiling import Bound, compile_density
 from clsebayes.bayes.coordinates import Coordinates, Softened
+from clsebayes.bayes.graphs.tensors import translate
+from clsebayes.bayes.internals.compiling import Bound, compile_density
+from clsebayes.bayes.internals.stacks import POSITION
 from clsebayes.bayes.posterior import Posterior
-from clsebayes.bayes.stacks import POSITION
-from clsebayes.bayes.tensors import translate
 from clsebayes.models.evaluation.symbols import flatten
 from clsebayes.models.evaluation.terms import Array
 

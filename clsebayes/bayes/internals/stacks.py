@@ -46,8 +46,9 @@ def define(source: str, name: str, names: Mapping[str, Any], callee: Any) -> tup
     It can if it keeps `callee`, the compiled graph that the source calls.
     """
     key = CACHED_SRC_FUNCTIONS.get(callee)
-    key = key and sha256(f"{key} {source}".encode()).hexdigest()
-    scope = {"__name__": __name__, **names}
+    # Loading imports the module that the function names, so that is part of the key.
+    key = key and sha256(f"{key} {__package__} {source}".encode()).hexdigest()
+    scope = {"__name__": __package__, **names}
     return compile_numba_function_src(source, name, scope, cache_key=key), key is not None
 
 

@@ -13,10 +13,10 @@ import numpy as np
 import nutpie
 import pymc as pm
 
-from clsebayes.bayes import stacks
-from clsebayes.bayes.charts import Chart, revise
 from clsebayes.bayes.diagnostics import examine
-from clsebayes.bayes.stacks import POSITION
+from clsebayes.bayes.internals import stacks
+from clsebayes.bayes.internals.stacks import POSITION
+from clsebayes.bayes.sampler.parameterisation import Parameterisation, revise
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.text import counted
 
@@ -42,37 +42,37 @@ class Settings:
 
 
 class Chains(NamedTuple):
-    """Draws of the chart's u on (chain, draw, dimension), statistics, and the settings."""
+    """Draws of u on (chain, draw, dimension), with their statistics and the settings."""
 
-    chart: Chart
+    parameterisation: Parameterisation
     points: Array
     statistics: Mapping[str, Array]
     settings: Settings
     notes: tuple[str, ...] = ()
 
 
-def run(chart: Chart, settings: Settings) -> Chains:
-    """Sample the chart's density, again with more care if that goes badly."""
+def run(current: Parameterisation, settings: Settings) -> Chains:
+    """Sample the parameterisation's density, again with more care if that goes badly."""
     usual = replace(settings, target_accept=settings.target_accept or _USUAL_ACCEPTANCE)
-    first = _sample(chart, usual)
+    first = _sample(current, usual)
     diverged = int(first.statistics["diverging"].sum())
     # Short chains fail the checks by their length alone, which no care can mend.
     if settings.target_accept or not (diverged or (settings.draws >= 1000 and _mixed_badly(first))):
         return first
-    chart = revise(chart, first.points.reshape(-1, chart.density.size))
+    current = revise(current, first.points.reshape(-1, current.density.size))
     tune = max(settings.tune, min(settings.draws, _CAREFUL_TUNING))
     careful = replace(settings, target_accept=_CAREFUL_ACCEPTANCE, tune=tune)
     trouble = f"had {counted(diverged, 'divergence')}" if diverged else "mixed badly"
     note = f"A first run {trouble}, so these draws come from a second one with smaller steps."
-    return _sample(chart, careful)._replace(notes=(note,))
+    return _sample(current, careful)._replace(notes=(note,))
 
 
 def _mixed_badly(chains: Chains) -> bool:
     return any(examine(each).problem for each in np.moveaxis(chains.points, 2, 0))
 
 
-def _sample(chart: Chart, settings: Settings) -> Chains:
-    density, centre, root = chart[:3]
+def _sample(current: Parameterisation, settings: Settings) -> Chains:
+    density, centre, root = current[:3]
     compiled = density.compiled(centre, root)
     height = density.evaluate(centre)[0]
 
@@ -119,7 +119,7 @@ def _sample(chart: Chart, settings: Settings) -> Chains:
         z, statistics = stacks.read_inference(result)
         if z.shape[:2] != (settings.chains, settings.draws):
             raise KeyboardInterrupt  # PyMC swallows it
-    return Chains(chart, centre + z @ root.T, statistics, settings)
+    return Chains(current, centre + z @ root.T, statistics, settings)
 
 
 @contextmanager

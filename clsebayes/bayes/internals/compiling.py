@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.dispatch.basic import numba_njit
 
-from clsebayes.bayes import stacks
+from clsebayes.bayes.internals import stacks
 from clsebayes.models.evaluation.terms import Array
 
 _DOUBLES = numba.types.CPointer(numba.float64)

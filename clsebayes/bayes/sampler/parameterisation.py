@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clsebayes.bayes import geometry
 from clsebayes.bayes.coordinates import Softened
-from clsebayes.bayes.density import Density, of_posterior
+from clsebayes.bayes.graphs.density import Density, of_posterior
 from clsebayes.bayes.posterior import Posterior
+from clsebayes.bayes.sampler import geometry
 from clsebayes.errors import ModelError
 from clsebayes.models.evaluation.terms import Array
 
@@ -26,7 +26,7 @@ _MOST_TRIED_SINGLY = 12
 _MOST_DRAWS = 2000
 
 
-class Chart(NamedTuple):
+class Parameterisation(NamedTuple):
     """A density of u, and the map u = centre + root z under which z is nearly standard normal.
 
     `coordinates` take u to the parameters, and `others` could stand in their place. A user's own
@@ -43,16 +43,16 @@ class Chart(NamedTuple):
         """Return the parameters at `u`."""
         return u if self.coordinates is None else self.coordinates.constrain(u)
 
-    def moved(self, own: Softened) -> "Chart":
-        """Return the chart in other coordinates, right to first order about its centre."""
+    def moved(self, own: Softened) -> "Parameterisation":
+        """Return the same in other coordinates, right to first order about its centre."""
         assert self.coordinates is not None
         centre = own.unconstrain(self.values(self.centre))
         root = (self.coordinates.slope(self.centre) / own.slope(centre))[:, None] * self.root
         density = replace(self.density, arrays=[*own, *self.density.arrays[len(own) :]])
-        return Chart(density, centre, root, own)
+        return Parameterisation(density, centre, root, own)
 
 
-def whitened(density: Density, centre: Array, root: Array) -> Chart:
+def whitened(density: Density, centre: Array, root: Array) -> Parameterisation:
     """Refine a first guess of the centre and the root, or say why the chains cannot begin there."""
     if not np.isfinite(density.evaluate(centre)[0]):
         raise ModelError(
@@ -60,12 +60,12 @@ def whitened(density: Density, centre: Array, root: Array) -> Chart:
             "begin. Look for a variance of 0, a value that a prior or an added term rules out, or "
             "a function with no slope there; bound or fix that parameter."
         )
-    return Chart(density, *geometry.whiten(density.evaluate, centre, root))
+    return Parameterisation(density, *geometry.whiten(density.evaluate, centre, root))
 
 
 @np.errstate(all="ignore")
-def choose(posterior: Posterior) -> Chart:
-    """Return the chart of the smoothest coordinates found. All give the same posterior."""
+def choose(posterior: Posterior) -> Parameterisation:
+    """Return the smoothest parameterisation found. All give the same posterior."""
     lower, upper = posterior.bounds
     plain, (centre, root) = posterior.coordinates, posterior.start
     theta = plain.constrain(centre)
@@ -92,35 +92,35 @@ def choose(posterior: Posterior) -> Chart:
         tried.append(Softened.within(lower, upper, np.where(flipped, margins, vast)))
         guess = first.moved(tried[-1])
         centre, root = geometry.whiten(guess.density.evaluate, guess.centre, guess.root)
-        chart = guess._replace(centre=centre, root=root)
-        if (roughness := np.log1p(_misses(chart, points)).mean()) < _CLEARLY * least:
-            least, straight, best = roughness, flipped, chart
+        current = guess._replace(centre=centre, root=root)
+        if (roughness := np.log1p(_misses(current, points)).mean()) < _CLEARLY * least:
+            least, straight, best = roughness, flipped, current
     return best._replace(others=tuple(each for each in tried if each is not best.coordinates))
 
 
 @np.errstate(all="ignore")
-def revise(chart: Chart, draws: Array) -> Chart:
-    """Return the chart that earlier draws of u, on (draw, dimension), suggest.
+def revise(current: Parameterisation, draws: Array) -> Parameterisation:
+    """Return the parameterisation that earlier draws of u, on (draw, dimension), suggest.
 
     They reach into tails and necks that `choose` does not see, so the coordinates may change.
     """
 
-    def fitted(each: Chart, u: Array) -> tuple[float, Chart]:
+    def fitted(each: Parameterisation, u: Array) -> tuple[float, Parameterisation]:
         middle, root = geometry.from_draws(u, each.root)
         centre = middle if np.isfinite(each.density.evaluate(middle)[0]) else each.centre
         each = each._replace(centre=centre, root=root)
         z = np.linalg.solve(root, (u[:: -(-len(u) // _MOST_DRAWS)] - centre).T).T
         return float(_misses(each, z).mean()), each
 
-    found, theta = [fitted(chart, draws)], chart.values(draws)
-    for own in chart.others:
+    found, theta = [fitted(current, draws)], current.values(draws)
+    for own in current.others:
         if np.isfinite(u := own.unconstrain(theta)).all():
-            found.append(fitted(chart.moved(own), u))
+            found.append(fitted(current.moved(own), u))
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def _misses(chart: Chart, points: Array) -> Array:
+def _misses(current: Parameterisation, points: Array) -> Array:
     """Return how far the gradient is from a standard normal's at points z, as mean squares."""
-    density = chart.density.compiled(chart.centre, chart.root)
+    density = current.density.compiled(current.centre, current.root)
     values, gradients = map(np.array, zip(*map(density, points), strict=True))
     return np.where(np.isfinite(values), np.mean((gradients + points) ** 2, axis=1), 1e6)

@@ -21,12 +21,12 @@ from clsebayes.models.parameter import Parameter
 class Part:
     """One summand at each term: a function of the model's series, and the values that it holds.
 
-    `held` has constants that the function reads from ``trace.p``, and parameters that this part
+    `fixed` has constants that the function reads from ``trace.p``, and parameters that this part
     takes at their estimates. Each has the shape (1, 1 or term).
     """
 
     logp: Callable[[Trace], Any]
-    held: Mapping[str, Array]
+    fixed: Mapping[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +58,8 @@ class LogLikelihood:
     notes: tuple[str, ...] = ()
 
     @property
-    def held(self) -> dict[str, Array]:
-        """The parameters that the fit held or searched for."""
+    def fixed(self) -> dict[str, Array]:
+        """The parameters that the fit fixed or searched for."""
         problem = self.solution.problem
         return {**problem.fixed, **{name: self.solution.point[name] for name in problem.searched}}
 
@@ -71,13 +71,13 @@ class LogLikelihood:
     def trace(self, values: Mapping[str, Any]) -> Trace:
         """Return the model's series at `values`, of shape (replicate, 1)."""
         return moments.trace(
-            self.solution.structure, self.solution.problem.terms, {**self.held, **values}
+            self.solution.structure, self.solution.problem.terms, {**self.fixed, **values}
         )
 
     @np.errstate(all="ignore")
     def pointwise(self, values: Mapping[str, Any]) -> Array:
         """Return the log-likelihood on (replicate, term that counts)."""
-        total: Any = sum(part.logp(self.trace({**values, **part.held})) for part in self.parts)
+        total: Any = sum(part.logp(self.trace({**values, **part.fixed})) for part in self.parts)
         return total[:, self.counted]
 
     @np.errstate(all="ignore")
@@ -93,16 +93,16 @@ class LogLikelihood:
             transformed = present(model.transform(Past(lambda *key: inputs[key])))
             responses = transformed if isinstance(transformed, list) else [transformed]
         values = {each.name: Symbol("input", detail=each.name) for each in self.parameters}
-        values |= {name: datum(name, each) for name, each in self.held.items()}
+        values |= {name: datum(name, each) for name, each in self.fixed.items()}
         summands = []
         for part in self.parts:
-            held = {
+            fixed = {
                 name: datum(name.strip("<>") if name not in values else f"{name}_estimate", each)
-                for name, each in part.held.items()
+                for name, each in part.fixed.items()
             }
             history = SymbolicHistory(terms.run)
             summands.append(
-                part.logp(Trace(model._structure, values | held, inputs, responses, history))
+                part.logp(Trace(model._structure, values | fixed, inputs, responses, history))
             )
         total = sum(summands[1:], summands[0])
         if not isinstance(total, Symbol):

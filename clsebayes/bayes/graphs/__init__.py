@@ -1,0 +1,1 @@
+"""From a posterior in numbers to its log density as a PyTensor graph."""

@@ -1,0 +1,1 @@
+"""What stands for the data in a posterior: the pseudo-likelihoods, and exact distributions."""

@@ -1,0 +1,1 @@
+"""Running NUTS: the coordinates in which the chains move, and the chains themselves."""
