@@ -81,7 +81,13 @@ class Conditions:
     notes: tuple[str, ...]
 
     def summary(self) -> Summary:
-        """Return the verdicts and notes for reading."""
+        """Return the verdicts and notes for reading.
+
+        Returns
+        -------
+        Summary
+            The conditions that apply, by parameter, with their meanings.
+        """
         used = [name for name in _MEANINGS if (self.table[name] != NOT_NEEDED).any()]
         return Summary(
             f"Evidence on the conditions of Jacob (2010), from {self.n[-1]:,} terms",
@@ -97,7 +103,13 @@ class Conditions:
         return self.summary()._repr_html_()
 
     def to_dataset(self) -> "xr.Dataset":
-        """Return the same content as an xarray Dataset of numbers and text."""
+        """Return the same content as numbers and text, ready to be saved.
+
+        Returns
+        -------
+        xarray.Dataset
+            The table by parameter, the information on (parameter, n), and the notes.
+        """
         import xarray as xr
 
         variables: dict[str, Any] = {
@@ -111,7 +123,13 @@ class Conditions:
         return xr.Dataset(variables, {"parameter": self.table.index.tolist(), "n": self.n})
 
     def plot(self) -> Any:
-        """Return a Matplotlib figure of the information on each parameter against n."""
+        """Draw the information on each parameter against n.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each parameter, on logarithmic axes.
+        """
         figure, axes = figures.grid(len(self.table), sharex=True)
         for index, (axis, name) in enumerate(zip(axes, self.table.index, strict=True)):
             verdict = self.table["information"].iloc[index]

@@ -12,7 +12,7 @@ _SCHEMES = ("frozen", "updated", "final")
 
 @dataclass(frozen=True)
 class Nuisance:
-    """Parameters to estimate first, and to hold while the others are estimated.
+    """Parameters to estimate first, and to fix while the others are estimated.
 
     Each estimate of the nuisance nu comes from fitting every free parameter to the steps so far.
 
@@ -21,13 +21,25 @@ class Nuisance:
     names
         One parameter or several.
     scheme
-        "frozen" (A1) uses the estimate from the first `n0` steps in every term. "updated" (A1) uses
-        in each term after `n0` the estimate from the steps before it. "final" (A2) uses the
-        estimate from all steps in every term.
+        "frozen" (A1) uses the estimate from the first `n0` steps at every step. "updated" (A1) uses
+        at each step after `n0` the estimate from the steps before it. "final" (A2) uses the
+        estimate from all steps at every step.
     n0
         The number of steps of each path behind the first estimate. "final" takes none.
     every
         For "updated", the number of steps between estimates.
+
+    Examples
+    --------
+    The intercept is estimated from the first 50 steps, and the slope from all of them. An interval
+    that takes the intercept as known is too narrow.
+
+    >>> import clsebayes as cb
+    >>> model = cb.models.ARMAX(1, 0)
+    >>> series = model.simulate({"intercept": 5, "ar1": 0.5}, n=200, initial=10, seed=1)
+    >>> result = cb.fit(model, series, nuisance=cb.Nuisance(["intercept"], "frozen", n0=50))
+    >>> bool(result.se()["ar1"] > 5 * result.given_nuisance().se()["ar1"])
+    True
     """
 
     names: Sequence[str]

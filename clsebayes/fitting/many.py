@@ -35,6 +35,8 @@ def fit_many(
 
     Parameters
     ----------
+    model
+        The `Model` of every series.
     paths
         Values on (replicate, time), or (replicate, time, response); or what `Model.simulate`
         returns for several replicates. NaN is missing.
@@ -47,11 +49,22 @@ def fit_many(
 
     Returns
     -------
-    A Dataset with "estimate", "se" and "on_bound" on (replicate, parameter), "interval" on those
-    and ci_bound, and "converged", "status", "nobs" and "dispersion" by replicate. A replicate that
-    fails has NaN and a status in words. Where "flag" is not empty, as for a threshold or an
-    estimate on a bound, the Wald interval is missing or does not hold: use `Fit.conf_int` there.
-    With a nuisance there are also "se_given_nuisance" and "interval_given_nuisance".
+    xarray.Dataset
+        "estimate", "se" and "on_bound" on (replicate, parameter), "interval" on those and ci_bound,
+        and "converged", "status", "nobs" and "dispersion" by replicate. A replicate that fails has
+        NaN and a status in words. Where "flag" is not empty, as for a threshold or an estimate on a
+        bound, the Wald interval is missing or does not hold: use `Fit.conf_int` there. With a
+        nuisance there are also "se_given_nuisance" and "interval_given_nuisance".
+
+    Examples
+    --------
+    Each row is a series, and its estimate is the children over the parents: 75 / 50 and 96 / 80.
+
+    >>> import clsebayes as cb
+    >>> paths = [[10, 16, 24, 35], [20, 27, 33, 36]]
+    >>> fits = cb.fit_many(cb.models.GaltonWatson(), paths)
+    >>> fits["estimate"].sel(parameter="m").values.round(4).tolist()
+    [1.5, 1.2]
     """
     import xarray as xr
 

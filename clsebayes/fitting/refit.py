@@ -22,38 +22,54 @@ def refit(
 ) -> Fit:
     """Estimate the parameters again by maximum likelihood, as section 1 of Jacob (2010) proposes.
 
-    The likelihood is conditional on what `fit` conditions on, and keeps its terms, window, held
-    parameters and bounds. The law's own parameters are estimated too, and listed last. A nuisance
-    part is estimated with the rest; refit ``fit.given_nuisance()`` to hold it.
+    The likelihood is conditional on what `fit` conditions on, and keeps its observations, window,
+    fixed parameters and bounds. The distribution's own parameters are estimated too, and listed
+    last. Nuisance parameters are estimated with the rest; refit ``fit.given_nuisance()`` to fix
+    them.
 
     Parameters
     ----------
+    fit
+        The `Fit` to start from.
     law
         A `Law`, or the name of one of the model's or of "normal", "student-t", "poisson" and
         "negative-binomial". None is the model's first. "auto" chooses by the BIC among the model's
-        laws, or the general ones if it lists none, and keeps the evidence in `Fit.law_evidence`.
+        distributions, or the general ones if it lists none, and keeps the evidence in
+        `Fit.law_evidence`.
     start
         Starting values by name in place of the estimates, or "model" for the model's own. After
         a CLSE whose weights are not 1 / V_k, the default tries the model's own start as well.
     fixed
-        More parameters to hold, of the model or of the law, by name.
+        More parameters to fix, of the model or of the distribution, by name.
     max_iter
         The limit on iterations for each of the solver's tries.
 
     Returns
     -------
-    A `Fit` with `law` and `loglik`, whose `cov` may be "model" or "hessian", "opg", "robust", or
-    "hc0" to "hc3".
+    Fit
+        A fit with `law` and `loglik`, whose `cov` may be "model" or "hessian", "opg", "robust", or
+        "hc0" to "hc3".
 
     Raises
     ------
     ClseBayesError
-        If the law has no `logp`, or rules out a value of the data.
+        If the distribution has no `logp`, or rules out a value of the data.
 
     Warns
     -----
     ClseBayesWarning
-        As `fit` does, and if the scores vary far more than the law allows.
+        As `fit` does, and if the scores vary far more than the distribution allows.
+
+    Examples
+    --------
+    Poisson offspring leave the estimate, 102 / 82, as it was. They fix the variance, so its error
+    becomes sqrt(102) / 82.
+
+    >>> import clsebayes as cb
+    >>> first = cb.fit(cb.models.GaltonWatson(), [10, 12, 15, 21, 24, 30])
+    >>> result = cb.refit(first, "poisson")
+    >>> result.params.round(4).to_dict(), result.se().round(4).to_dict()
+    ({'m': 1.2439}, {'m': 0.1232})
     """
     solution = solution_of(fit, "refit")
     if not (law is None or isinstance(law, Law | str)):

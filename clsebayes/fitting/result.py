@@ -79,12 +79,12 @@ class Fit:
 
     @property
     def params(self) -> pd.Series:
-        """The estimates by name. Parameters that were held are in `fixed`."""
+        """The estimates by name. Parameters that were not estimated are in `fixed`."""
         return pd.Series(self._solution.estimate, self._solution.index, name="estimate")
 
     @property
     def fixed(self) -> pd.Series:
-        """The parameters that were held, by name; the last value of one that varies in time."""
+        """The parameters that were fixed, by name; the last value of one that varies in time."""
         return pd.Series(
             {name: self._solution.values[name] for name in self._solution.problem.fixed},
             dtype=float,
@@ -122,27 +122,57 @@ class Fit:
 
     @property
     def fitted(self) -> Any:
-        """The conditional mean at each term: a Series, or a DataFrame for several responses."""
+        """The conditional mean at each step: a Series, or a DataFrame for several responses."""
         return self._by_term(self._solution.problem.response[0] - self._solution.errors(), "fitted")
 
     def cov(self, cov: str = "model") -> pd.DataFrame:
         """Return the covariance of the estimates.
 
-        "model" trusts the stated variance; "hc0" to "hc3" use the squared residuals instead.
-        For a refit "model" is "hessian", and there are also "opg" and "robust", which is "hc0".
+        Parameters
+        ----------
+        cov
+            "model" trusts the stated variance; "hc0" to "hc3" use the squared residuals instead.
+            For a refit "model" is "hessian", and there are also "opg" and "robust", which is "hc0".
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row and a column for each free parameter.
         """
         return pd.DataFrame(
             self._solution.covariance(cov), self._solution.index, self._solution.index.rename(None)
         )
 
     def se(self, cov: str = "model") -> pd.Series:
-        """Return the standard errors. They are NaN for a parameter that has none; see `flags`."""
+        """Return the standard errors.
+
+        Parameters
+        ----------
+        cov
+            The kind of covariance, as in `cov`.
+
+        Returns
+        -------
+        pandas.Series
+            By parameter. It is NaN for one that has no error; see `flags`.
+        """
         return pd.Series(
             self._solution.standard_errors(cov), self._solution.index, name="se", copy=False
         )
 
     def degrees_of_freedom(self, cov: str = "model") -> float:
-        """Return those of the t quantiles behind Wald intervals; infinity for normal ones."""
+        """Return the degrees of freedom of the t quantiles behind Wald intervals.
+
+        Parameters
+        ----------
+        cov
+            The kind of covariance, as in `cov`.
+
+        Returns
+        -------
+        float
+            Infinity where the quantiles are normal.
+        """
         return self._solution.degrees_of_freedom(cov)
 
     def conf_int(
@@ -154,12 +184,36 @@ class Fit:
         replicates: int = intervals.REPLICATES,
         seed: Any = None,
     ) -> pd.DataFrame:
-        """Return the columns "lower" and "upper" of each parameter's interval.
+        """Return a confidence interval for each parameter.
 
-        "wald" is the estimate -+ t errors. "profile" inverts the sum of squares, the likelihood
-        ratio or the score. "bootstrap" runs the process `replicates` times from `seed`. A searched
-        parameter, or one on a bound, always gets its profile interval. The frame's
-        ``attrs["notes"]`` says so, and tells of open limits and lost replicates.
+        A searched parameter, or one on a bound, always gets its profile interval.
+
+        Parameters
+        ----------
+        prob
+            The probability of each interval.
+        kind
+            "wald" is the estimate -+ t errors. "profile" inverts the sum of squares, the likelihood
+            ratio or the score. "bootstrap" simulates the quantile from the fitted process.
+        cov
+            The kind of covariance, as in `cov`.
+        replicates, seed
+            The number of paths in a bootstrap, and their seed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns "lower" and "upper", by parameter. Its ``attrs["notes"]`` tells of
+            substituted intervals, open limits and lost replicates.
+
+        Examples
+        --------
+        For a constant mean this is Student's interval, 3 -+ 2.776 sqrt(2.5 / 5).
+
+        >>> import clsebayes as cb
+        >>> model = cb.Model.from_formula("y ~ level", start={"level": 0})
+        >>> cb.fit(model, [1, 2, 3, 4, 5]).conf_int().loc["level"].round(3).tolist()
+        [1.037, 4.963]
         """
         return intervals.conf_int(self._solution, prob, kind, cov, replicates, seed)
 
@@ -172,7 +226,18 @@ class Fit:
         replicates: int = intervals.REPLICATES,
         seed: Any = None,
     ) -> Summary:
-        """Return the estimates, errors, intervals and notes, for a terminal or a notebook."""
+        """Return the estimates, errors, intervals and notes, for a terminal or a notebook.
+
+        Parameters
+        ----------
+        prob, kind, cov, replicates, seed
+            The intervals to show, as in `conf_int`.
+
+        Returns
+        -------
+        Summary
+            It prints as text or as HTML, and its `table` keeps full precision.
+        """
         limits = intervals.conf_int(self._solution, prob, kind, cov, replicates, seed)
         table = pd.concat([self.params, self.se(cov), limits], axis=1)
         effective = pd.Series(
@@ -205,7 +270,13 @@ class Fit:
         return Summary(title, table.rename_axis(None), shown, notes)
 
     def given_nuisance(self) -> "Fit":
-        """Return the fit with the nuisance taken as known: the paper's narrower intervals."""
+        """Return the fit with the nuisance taken as known: the paper's narrower intervals.
+
+        Returns
+        -------
+        Fit
+            The second stage alone, with the nuisance parameters among its `fixed`.
+        """
         if self._solution.second_stage is None:
             raise OptionError("This fit has no nuisance. Give fit one: nuisance=cb.Nuisance(...).")
         return Fit(self._solution.second_stage)
@@ -218,15 +289,40 @@ class Fit:
         cov: str = "model",
         every: int | None = None,
     ) -> "xr.Dataset":
-        """Refit at each time to the steps so far, or to the last `window` of them.
+        """Repeat the fit at each time, to show how the estimates change.
 
-        Returns "estimate" and "se" on (time, parameter), and the Wald "interval"; NaN where there
-        is no fit. `every` is the number of steps between fits, by default enough for 200 or fewer.
+        Parameters
+        ----------
+        window
+            The number of latest steps in each fit. None takes all the steps so far.
+        prob
+            The probability of each interval.
+        cov
+            The kind of covariance, as in `cov`.
+        every
+            The number of steps between fits, by default enough for 200 fits or fewer.
+
+        Returns
+        -------
+        xarray.Dataset
+            "estimate" and "se" on (time, parameter), and the Wald "interval"; NaN where there is no
+            fit.
         """
         return paths.follow(self._solution, window, prob, cov, every)
 
     def plot_path(self, window: int | None = None, prob: float = 0.95, **options: Any) -> Any:
-        """Return a Matplotlib figure of `estimate_path`, which takes the same arguments."""
+        """Draw the estimates over time.
+
+        Parameters
+        ----------
+        window, prob, **options
+            As in `estimate_path`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each parameter, with its pointwise interval.
+        """
         return paths.plot_path(self.estimate_path(window, prob, **options))
 
     def forecast(
@@ -239,70 +335,177 @@ class Fit:
         draws: int = 10_000,
         seed: Any = None,
     ) -> pd.DataFrame:
-        """Return the "mean", "sd", "median", "lower" and "upper" of each future response.
+        """Forecast the response, by running the fitted process forward many times.
 
-        The process is run forward `draws` times, with noise at the estimated dispersion and
-        parameters drawn from `cov`. `covariates` gives their future values by name.
+        Each run has its own draw of the parameters, and noise at the estimated dispersion.
+
+        Parameters
+        ----------
+        steps
+            How many steps ahead.
+        prob
+            The probability of each equal-tailed interval.
+        covariates
+            Their future values by name: a number, one for each step, or an array on (path, step).
+        cov
+            The kind of covariance from which the parameters are drawn, as in `cov`.
+        draws, seed
+            The number of runs, and their seed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The "mean", "sd", "median", "lower" and "upper" of the response, by future time.
         """
         return forecast.forecast(self._solution, steps, prob, covariates, cov, draws, seed)
 
     def limit_law(self, prob: float = 0.95) -> Summary:
-        """Return the intervals from the paper's closed-form limit: Galton-Watson, M1 and M3."""
+        """Return the intervals from the paper's closed-form limit: Galton-Watson, M1 and M3.
+
+        Parameters
+        ----------
+        prob
+            The probability of each interval.
+
+        Returns
+        -------
+        Summary
+            Its `table` sets the limit's standard error beside the fit's own.
+        """
         return closed_form.limit_law(self._solution, prob)
 
     def conditions(self) -> Conditions:
         """Return the path's evidence on the conditions of Jacob (2010), by parameter.
 
         It warns where more data will not help.
+
+        Returns
+        -------
+        Conditions
+            The evidence for or against each condition, and the growth of the information.
         """
         return conditions.report(self._solution)
 
     def residuals(self) -> Any:
-        """Return (Z_k - g_k) / sqrt(phi V_k), labelled as `fitted`; NaN at a term not used."""
+        """Return the standardised residuals, (Z_k - g_k) / sqrt(phi V_k).
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            Labelled as `fitted`, with NaN at an observation that was not used.
+        """
         findings.require_convergence(self._solution, "residuals")
         return self._by_term(residuals.standardised(self._solution), "residual")
 
     def checks(self, prob: float = 0.95) -> Summary:
-        """Test the stated mean and variance. A right model passes all with probability `prob`."""
+        """Test the stated mean and variance against the residuals.
+
+        Parameters
+        ----------
+        prob
+            The probability with which a right model passes all the checks.
+
+        Returns
+        -------
+        Summary
+            Its `table` has each check's statistic, p-value and verdict.
+        """
         return checks.check(self._solution, prob)
 
     def plot(self, prob: float = 0.95) -> Any:
-        """Return a Matplotlib figure of the data and the one-step mean, with its band."""
+        """Draw the data and the one-step mean, with its band.
+
+        Parameters
+        ----------
+        prob
+            The probability of the band, from normal quantiles.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is neither shown nor saved.
+        """
         return plots.plot_fit(plots.to_dataset(self._solution), prob)
 
     def plot_residuals(self) -> Any:
-        """Return a Matplotlib figure of the residuals by time, mean, lag and normal quantile."""
+        """Draw the standardised residuals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The residuals against time and against the mean, their autocorrelations, and their
+            normal quantiles.
+        """
         return plots.plot_residuals(plots.to_dataset(self._solution))
 
     def region(
         self, names: Sequence[str] | None = None, prob: float = 0.95, *, cov: str = "model"
     ) -> joint.Region:
-        """Return the joint confidence ellipsoid of some parameters, by default all."""
+        """Return the joint confidence ellipsoid of some parameters.
+
+        Parameters
+        ----------
+        names
+            The parameters, by default all.
+        prob
+            The probability of the region.
+        cov
+            The kind of covariance, as in `cov`.
+
+        Returns
+        -------
+        Region
+            The ellipsoid, which can test points and draw its outline.
+        """
         return joint.region(self._solution, names, prob, cov)
 
     def test(self, restrictions: Any, *, cov: str = "model") -> joint.WaldTest:
         """Return the Wald test of restrictions on the parameters, linear or not.
 
-        Give an equation such as "a + b = 1", values by name, a function of ``p`` that should be
-        0, or a list of these.
+        Parameters
+        ----------
+        restrictions
+            An equation such as "a + b = 1", values by name, a function of ``p`` that should be 0,
+            or a list of these.
+        cov
+            The kind of covariance, as in `cov`.
+
+        Returns
+        -------
+        WaldTest
+            The test of all the restrictions together, with its `p_value`.
         """
         return joint.wald_test(self._solution, restrictions, cov)
 
     def derive(self, quantities: Any, prob: float = 0.95, *, cov: str = "model") -> pd.DataFrame:
-        """Return "estimate", "se", "lower" and "upper" of functions of the parameters.
+        """Estimate functions of the parameters, with errors by the delta method.
 
-        Give an expression such as "S**alpha", a function of ``p``, or a list or mapping of these.
-        One that reads the past, such as "mu" or a function of ``p`` and ``d``, has a row for each
-        step. The errors are those of the delta method.
+        Parameters
+        ----------
+        quantities
+            An expression such as "S**alpha", a function of ``p``, or a list or mapping of these.
+        prob
+            The probability of each interval.
+        cov
+            The kind of covariance, as in `cov`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns "estimate", "se", "lower" and "upper", by quantity. One that reads the past,
+            such as "mu" or a function of ``p`` and ``d``, has a row for each step.
         """
         return derived.derive(self._solution, quantities, prob, cov)
 
     def rivals(self) -> pd.DataFrame:
-        """Return other solutions that fit about as well, found from a spread of starting values.
+        """Return other optima that fit about as well, found from a spread of starting values.
 
-        Each row holds the parameters and "deviance", twice its loss of log-likelihood: that of a
-        refit's law, whose maxima are searched, and otherwise the Gaussian one.
-        An empty table is evidence, not proof, that the estimate stands alone.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each, with the parameters and "deviance", twice its loss of log-likelihood:
+            that of a refit's distribution, whose maxima are searched, and otherwise the Gaussian
+            one. An empty table is evidence, not proof, that the estimate stands alone.
         """
         return optima.other_optima(self._solution)
 

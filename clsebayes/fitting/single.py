@@ -49,6 +49,8 @@ def fit(
 
     Parameters
     ----------
+    model
+        A `Model`, built in or your own.
     data
         A list, array, Series, DataFrame, mapping of columns, DataArray or Dataset; or a list of
         series, for independent paths that share the parameters.
@@ -58,7 +60,7 @@ def fit(
         The columns of the response, of the times and of the path that each row belongs to, where
         the data leave a choice. Steps across a gap in time are left out and counted.
     start, fixed
-        Starting values in place of the model's, and values of parameters to hold, by name.
+        Starting values in place of the model's, and values of parameters to fix, by name.
     weights
         The CLSE's 1 / lambda_k: "model" for the model's own, "none", "two-step" for 1 / V_k at a
         first estimate, a column, an expression or function of the past, or one value a row.
@@ -71,10 +73,15 @@ def fit(
         Use only the last so many steps of each path, or those between two times, (first, last),
         inclusive (Proposition 3.2). Earlier rows still serve as lags.
     nuisance
-        Parameters to estimate first and then hold (section 4). The errors and intervals account
+        Parameters to estimate first and then fix (section 4). The errors and intervals account
         for that; `Fit.given_nuisance` gives the paper's, which do not.
     max_iter
         The limit on iterations for each of the solver's tries.
+
+    Returns
+    -------
+    Fit
+        The estimates. Errors, intervals, checks and forecasts are its methods.
 
     Raises
     ------
@@ -86,6 +93,18 @@ def fit(
     ClseBayesWarning
         If the fit did not converge, a parameter is undetermined or on a bound, or the series is
         extinct. `Fit.notes` keeps the same sentences.
+
+    Examples
+    --------
+    For a Galton-Watson process both estimators are the children over the parents, 102 / 82.
+
+    >>> import clsebayes as cb
+    >>> counts = [10, 12, 15, 21, 24, 30]
+    >>> result = cb.fit(cb.models.GaltonWatson(), counts)
+    >>> result.params.round(4).to_dict()
+    {'m': 1.2439}
+    >>> result.nobs
+    5
     """
     if np.ndim(weights):
         data, weights = _with_weights(model, data, weights), f"`{_WEIGHTS}`"

@@ -45,7 +45,18 @@ class Region:
     notes: tuple[str, ...] = ()
 
     def contains(self, values: Any) -> Any:
-        """Say whether a point is inside, or each of many: a mapping, Series or table by name."""
+        """Say whether a point is inside the region, or each of many.
+
+        Parameters
+        ----------
+        values
+            A mapping, Series or table by parameter name, of numbers or of equally long arrays.
+
+        Returns
+        -------
+        bool or numpy.ndarray
+            One answer for each point.
+        """
         names = list(self.centre.index)
         try:
             columns = np.broadcast_arrays(*(np.asarray(values[name], float) for name in names))
@@ -59,7 +70,18 @@ class Region:
         return inside if inside.ndim else bool(inside)
 
     def outline(self, points: int = 200) -> pd.DataFrame:
-        """Return the closed ellipse that bounds a region of two parameters, a column for each."""
+        """Return the closed ellipse that bounds a region of two parameters.
+
+        Parameters
+        ----------
+        points
+            The number of points on it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each parameter. The last row repeats the first.
+        """
         if len(self.centre) != 2:
             raise OptionError("Only a region of two parameters has an outline. Name a pair.")
         if not (isinstance(points, int | np.integer) and points > 3):
@@ -106,7 +128,13 @@ class WaldTest:
     notes: tuple[str, ...] = ()
 
     def summary(self) -> Summary:
-        """Return the test for reading."""
+        """Return the test for reading.
+
+        Returns
+        -------
+        Summary
+            The statistic, the p-value and the table of restrictions.
+        """
         law = f"chi-square({self.df}) = {cell(self.statistic)}"
         if np.isfinite(self.df_residual):
             law = f"F({self.df}, {self.df_residual:.0f}) = {cell(self.statistic / self.df)}"

@@ -51,10 +51,10 @@ class Model:
     states
         Further series by name, each a function that may read its own past and earlier states.
     presample
-        Values before the first term and after a gap, by series: numbers, or functions that may
-        use `clsebayes.math.average`. Errors and states default to 0, the mean to the average
-        response and the variance to the average squared error. Rows whose lags of a column
-        without a rule are missing are conditioned on.
+        Values before the first observation and after a gap, by series: numbers, or functions that
+        may use `clsebayes.math.average`. Errors and states default to 0, the mean to the average
+        response and the variance to the average squared error. Rows whose lags of a column without
+        a rule are missing are conditioned on.
     dispersion
         The value of phi where it is known. None estimates it.
     correlated
@@ -63,16 +63,35 @@ class Model:
         Refuse data with a negative response.
     given
         A function of ``d`` that may read the present response: the event on which the moments are
-        conditioned, such as survival. A fit leaves out the terms at which it fails.
+        conditioned, such as survival. A fit leaves out the steps at which it fails.
     laws
-        The exact laws that suit the model, as names or `Law` objects. The first one simulates.
+        The exact distributions that suit the model, as names or `Law` objects. The first one
+        simulates.
     start
-        A function from the terms, of which ``terms.past`` reads the data, to starting values by
-        name, each of shape (replicate,) or (replicate, candidate).
+        A function from the observations, of which ``terms.past`` reads the data, to starting values
+        by name, each of shape (replicate,) or (replicate, candidate).
     initial
         A function of ``p`` that gives `simulate` its default `initial`.
     name, description
         What results call the model, and its equations in words.
+
+    Examples
+    --------
+    A line whose variance grows with its mean:
+
+    >>> import clsebayes as cb
+    >>> model = cb.Model(
+    ...     mean=lambda p, d: p.a + p.b * d.x,
+    ...     variance=lambda p, d: d.mu,
+    ...     parameters={"a": 1, "b": 1},
+    ... )
+    >>> model.names, model.covariates
+    (('a', 'b'), ('x',))
+
+    With two values of x, the line passes through the mean at each.
+
+    >>> cb.fit(model, {"x": [0, 0, 1, 1], "y": [1, 3, 4, 6]}).params.round(4).to_dict()
+    {'a': 2.0, 'b': 3.0}
     """
 
     mean: Moment
@@ -164,11 +183,36 @@ class Model:
     ) -> "Model":
         """State a model in text, as in ``"y ~ r * y[-1] / (1 + y[-1] / K)"``.
 
-        The names in `start` are parameters, ``mu``, ``e`` and ``variance`` are the model's own,
-        and the rest are columns; backticks quote any other name. The left side may be
-        transformed, as in ``log(y)``. A list of formulas states several responses. The text is
-        parsed against a list of allowed syntax and never run as Python. The other arguments are
-        those of `Model`, with expressions in place of functions.
+        The names in `start` are parameters, ``mu``, ``e`` and ``variance`` are the model's own, and
+        the rest are columns; backticks quote any other name. The text is parsed against a list of
+        allowed syntax and never run as Python.
+
+        Parameters
+        ----------
+        formula
+            The response, "~" and its conditional mean. The response may be transformed, as in
+            ``log(y)``. A list of formulas states several responses.
+        start
+            A starting value for each parameter, by name.
+        variance
+            The conditional variance up to the dispersion, such as "mu"; a list for several
+            responses.
+        bounds, weights, states, presample, dispersion, correlated, laws, name
+            As in `Model`, with expressions in place of functions.
+
+        Returns
+        -------
+        Model
+            The model, ready to fit or to simulate.
+
+        Examples
+        --------
+        >>> import clsebayes as cb
+        >>> model = cb.Model.from_formula(
+        ...     "count ~ r * count[-1] + b * rain", start={"r": 1, "b": 0}, variance="mu"
+        ... )
+        >>> model.names, model.covariates
+        (('r', 'b'), ('rain',))
         """
         parameters = as_parameters(start, bounds)
         names = [each.name for each in parameters]
@@ -198,7 +242,19 @@ class Model:
         return analyse(Statement(**{x.name: getattr(self, x.name) for x in fields(Statement)}))
 
     def law(self, law: Law | str | None = None) -> Law:
-        """Return the model's own or a general law by name; by default, the one that simulates."""
+        """Return a distribution for one step of the model.
+
+        Parameters
+        ----------
+        law
+            The name of one of the model's own or of a general one, or a `Law`. None gives the one
+            that simulates.
+
+        Returns
+        -------
+        Law
+            The distribution.
+        """
         if isinstance(law, Law):
             return law
         known = {each.name: each for each in (*general_laws(self._structure), *reversed(self.laws))}
@@ -223,7 +279,8 @@ class Model:
         Parameters
         ----------
         params
-            The value of each parameter, and optionally of the law's own, such as "dispersion".
+            The value of each parameter, and optionally of the distribution's own, such as
+            "dispersion".
         n
             The number of steps after the initial values. It defaults to what `covariates` covers.
         initial
@@ -233,7 +290,7 @@ class Model:
         covariates
             By name: an array with a value for each row, or a function ``(rng, rows) -> array``.
         law
-            The law of each step. It defaults to the model's first, or else to "normal".
+            The distribution of each step. It defaults to the model's first, or else to "normal".
         replicates
             The number of independent paths, for `fit_many`.
         seed
@@ -241,9 +298,20 @@ class Model:
 
         Returns
         -------
-        A Series, or a DataFrame where there are covariates or several responses. The initial
-        values that a fit conditions on come first. With `replicates`, a DataArray on
-        (replicate, time), or a Dataset of them.
+        pandas.Series, pandas.DataFrame, xarray.DataArray or xarray.Dataset
+            A Series, or a DataFrame where there are covariates or several responses. The initial
+            values that a fit conditions on come first. With `replicates`, a DataArray on
+            (replicate, time), or a Dataset of them.
+
+        Examples
+        --------
+        After three generations with m = 2, ten ancestors have 80 descendants on average.
+
+        >>> import clsebayes as cb
+        >>> model = cb.models.GaltonWatson()
+        >>> paths = model.simulate({"m": 2}, n=3, initial=10, replicates=20_000, seed=1)
+        >>> paths.mean("replicate").values.round().tolist()
+        [10.0, 20.0, 40.0, 80.0]
         """
         chosen = self.law(law)
         for name, count in (("n", n), ("replicates", replicates)):

@@ -25,9 +25,9 @@ class Parameter:
     lower, upper
         Its bounds, which an estimate may reach. None stands for no bound.
     candidates
-        For a threshold or a delay, which has no derivative: a function from the terms of one series
-        to the values that the estimator must search. It reads the data from ``terms.past``, as in
-        ``lambda terms: terms.past.y[-1]``, each series with the shape (1, term).
+        For a threshold or a delay, which has no derivative: a function from the observations of one
+        series to the values that the estimator must search. It reads the data from ``terms.past``,
+        as in ``lambda terms: terms.past.y[-1]``, each series with the shape (1, observation).
     """
 
     name: str

@@ -72,7 +72,9 @@ def read_table(
 
     Examples
     --------
-    >>> read_table(b"Census\\nyear;mass\\n1990;1,5\\n1991;2,25\\n")["mass"].tolist()
+    >>> import clsebayes as cb
+    >>> table = cb.read_table(b"Census\\nyear;mass\\n1990;1,5\\n1991;2,25\\n")
+    >>> table["mass"].tolist()
     [1.5, 2.25]
     """
     delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter)

@@ -15,7 +15,7 @@ from clsebayes.models.structure import Structure
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """The law of the response at one step, given the past.
+    """The distribution of the response at one step, given the past.
 
     Its functions read what the model's do, and the present ``d.mu`` and ``d.variance``.
 
@@ -28,10 +28,11 @@ class Law:
     draw
         ``draw(p, d, rng)``, a draw of the response for each element of ``d.mu``.
     parameters
-        The law's own parameters, given as to `Model`. A simulation uses their `start` where it is
-        given no value.
+        The distribution's own parameters, given as to `Model`. A simulation uses their `start`
+        where it is given no value.
     start
-        ``start(z, d)``, moment estimates of those by name, from the terms of one fitted series.
+        ``start(z, d)``, moment estimates of those by name, from the observations of one fitted
+        series.
     discrete
         Whether the response is a count.
     untransformed

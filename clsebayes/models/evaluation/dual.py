@@ -270,7 +270,18 @@ def sum_over(term: Callable[[Any], Any], count: int, like: Any) -> Any:
 
 
 def average(value: Any) -> Any:
-    """Return the mean of `value` over the terms of the sample, for a pre-sample rule."""
+    """Return a mean over the observations of the sample, for use in a pre-sample rule.
+
+    Parameters
+    ----------
+    value
+        An expression in the parameters and the data, such as ``d.y**2``.
+
+    Returns
+    -------
+    array-like
+        One mean for each series.
+    """
     value = present(value)
     if isinstance(value, Elementwise):
         return value.average()

@@ -29,6 +29,20 @@ def ARMAX(
         The covariate "step" is a linear trend.
     intercept
         Whether the mean has a constant. It is that of the equation, and not the level of y.
+
+    Returns
+    -------
+    Model
+        With the parameters named above.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.ARMAX(1, 1)
+    >>> truth = {"intercept": 1, "ar1": 0.5, "ma1": 0.3}
+    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> cb.fit(model, data).params.round(1).to_dict()
+    {'intercept': 1.0, 'ar1': 0.5, 'ma1': 0.3}
     """
     regressors = linear.arma_regressors(p, q, intercept, covariates)
     if not regressors:

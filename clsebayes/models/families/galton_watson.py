@@ -38,8 +38,8 @@ def GaltonWatson(
     Parameters
     ----------
     offspring
-        The law that simulates and that `refit` tries first: "poisson"; "geometric", on 0, 1, ...;
-        "negative-binomial", with variance m + m^2 / size, so that a generation has the size
+        The distribution that simulates and that `refit` tries first: "poisson"; "geometric", on 0,
+        1, ...; "negative-binomial", with variance m + m^2 / size, so that a generation has the size
         ``size * N_{k-1}``; or the probabilities p_j of 0, 1, 2, ... offspring. At an m other than
         its own mean, a table becomes p_j theta^j, scaled to sum to 1.
     immigration
@@ -51,7 +51,20 @@ def GaltonWatson(
         with q the probability of no offspring, and a step to 0 is left out.
     size
         The size of negative binomial offspring, where it is known. Otherwise it is a parameter of
-        that law, which `simulate` takes and `refit` estimates.
+        that distribution, which `simulate` takes and `refit` estimates.
+
+    Returns
+    -------
+    Model
+        With the parameter ``m``, and ``immigration`` if there is any.
+
+    Examples
+    --------
+    The estimate is the children over the parents, 75 / 50.
+
+    >>> import clsebayes as cb
+    >>> cb.fit(cb.models.GaltonWatson(), [10, 16, 24, 35]).params.round(4).to_dict()
+    {'m': 1.5}
     """
     check_switch("immigration", immigration)
     check_switch("conditioned", conditioned)

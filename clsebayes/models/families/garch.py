@@ -31,7 +31,7 @@ _EVIDENCE = 5.99
 def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
     """Return the model of returns with variance h = omega + sum alpha_j e[-j]^2 + sum beta_j h[-j].
 
-    The data are the returns, and e is the return less its mean. Every row is a term: before the
+    The data are the returns, and e is the return less its mean. Every row is used: before the
     first, h and e^2 are both the average of e^2 over the sample. A simulation starts from the
     stationary variance, or from omega where there is none.
 
@@ -45,6 +45,20 @@ def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
         phi h^2. The QLE is then the Gaussian quasi-maximum-likelihood estimator, and phi is the
         kurtosis of the standardised returns less 1. With "constant", the returns have the mean
         ``mu``, and the parameters of h are estimated from the squared residuals (section 7).
+
+    Returns
+    -------
+    Model
+        With the parameters ``omega``, the alphas and the betas, and ``mu`` if there is one.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.GARCH(1, 1)
+    >>> truth = {"omega": 0.1, "alpha1": 0.2, "beta1": 0.7}
+    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> cb.fit(model, data).params.round(1).to_dict()
+    {'omega': 0.1, 'alpha1': 0.2, 'beta1': 0.7}
     """
     p, q = check_order("p", p), check_order("q", q, 1)
     check_choice("GARCH mean", mean, ("zero", "constant"))
@@ -125,7 +139,29 @@ def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
 
 
 def ARCH(q: int = 1, *, mean: str = "zero") -> Model:
-    """Return `GARCH` with q past squared returns and no past variances."""
+    """Return `GARCH` with q past squared returns and no past variances.
+
+    Parameters
+    ----------
+    q
+        The number of past squared returns.
+    mean
+        "zero" or "constant", as in `GARCH`.
+
+    Returns
+    -------
+    Model
+        With the parameters ``omega`` and ``alpha1`` ..
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.ARCH(1)
+    >>> truth = {"omega": 0.5, "alpha1": 0.3}
+    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> cb.fit(model, data).params.round(1).to_dict()
+    {'omega': 0.5, 'alpha1': 0.3}
+    """
     return GARCH(0, q, mean=mean)
 
 

@@ -21,15 +21,29 @@ def INAR(p: int | Iterable[int] = 1) -> Model:
     """Return the process that keeps each unit counted i steps ago with probability alpha_i.
 
     The thinnings are independent, and a Poisson number of units with mean `intercept` arrives. So
-    the mean is intercept + sum alpha_i y[-i], and the variance is intercept +
-    sum alpha_i (1 - alpha_i) y[-i]. The CLSE is unweighted. A fit conditions on the counts before
-    the longest lag; a simulation starts by default at the stationary mean, rounded. The exact law
-    is "convolution".
+    the mean is intercept + sum alpha_i y[-i], and the variance is intercept + sum alpha_i (1 -
+    alpha_i) y[-i]. The CLSE is unweighted. A fit conditions on the counts before the longest lag; a
+    simulation starts by default at the stationary mean, rounded. The exact distribution is
+    "convolution".
 
     Parameters
     ----------
     p
         The order, or a list of lags such as ``[1, 12]``.
+
+    Returns
+    -------
+    Model
+        With the parameters ``intercept`` and ``alpha1`` .., named by lag.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.INAR(1)
+    >>> truth = {"intercept": 1, "alpha1": 0.5}
+    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> cb.fit(model, data).params.round(1).to_dict()
+    {'intercept': 1.0, 'alpha1': 0.5}
     """
     names = {lag: f"alpha{lag}" for lag in chosen_lags("p", p)}
     if not names:

@@ -72,6 +72,20 @@ def INGARCH(
         intercept / (1 - sum alpha_i - sum beta_j), so every row counts and that sum stays below 1.
         "average" conditions on the first counts and sets earlier means to the average count; it
         allows a growing series.
+
+    Returns
+    -------
+    Model
+        With the parameters ``intercept``, ``alpha1`` .. and ``beta1`` .., named by lag.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.INGARCH(1, 1)
+    >>> truth = {"intercept": 0.5, "alpha1": 0.5, "beta1": 0.3}
+    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> cb.fit(model, data).params.round(1).to_dict()
+    {'intercept': 0.5, 'alpha1': 0.5, 'beta1': 0.3}
     """
     alphas = {f"alpha{lag}": lag for lag in chosen_lags("p", p)}
     betas = {f"beta{lag}": lag for lag in chosen_lags("q", q)}

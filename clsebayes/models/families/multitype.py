@@ -31,6 +31,20 @@ def MultitypeGaltonWatson(response: int | Iterable[str] = 2) -> Model:
     response
         The names of the types' columns; or their number, for responses y1, y2, ... and parameters
         m_1_1, m_1_2, ...
+
+    Returns
+    -------
+    Model
+        With a parameter for each ordered pair of types.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.MultitypeGaltonWatson(["a", "b"])
+    >>> truth = {"m_a_a": 0.2, "m_a_b": 0.6, "m_b_a": 1.5, "m_b_b": 0.4}
+    >>> data = model.simulate(truth, n=10, initial=[50_000, 1000], seed=1)
+    >>> cb.fit(model, data).params.round(1).to_dict()
+    {'m_a_a': 0.2, 'm_a_b': 0.6, 'm_b_a': 1.5, 'm_b_b': 0.4}
     """
     responses = response_names(response)
     count = len(responses)

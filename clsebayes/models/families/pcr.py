@@ -63,6 +63,20 @@ def PCR(variant: str = "M1") -> Model:
         With n = max(N_{k-1}, S), the probability p_k is K / (K + N_{k-1}) for "M1";
         K / (K + n) (1 + exp(-C (n / S - 1))) / 2 for "M2"; and
         K / (K + n) (1 + (S / n)^alpha) / 2 for "M3".
+
+    Returns
+    -------
+    Model
+        With the parameter ``K``; also ``C`` and ``S`` in M2, or ``S`` and ``alpha`` in M3.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.PCR("M1")
+    >>> truth = {"K": 1e6}
+    >>> data = model.simulate(truth, n=40, initial=100, seed=1)
+    >>> cb.fit(model, data).params.round(-4).to_dict()
+    {'K': 1000000.0}
     """
     check_choice("PCR variant", variant, _VARIANTS)
     probability, names, start, text = _VARIANTS[variant]

@@ -77,7 +77,7 @@ def Regression(
 ) -> Model:
     """Return the regression of y on one covariate, with variance phi |mu|^variance_power.
 
-    The covariate may be random, and every row is a term. State any other curve with
+    The covariate may be random, and every row is used. State any other curve with
     `Model.from_formula`, and a linear regression with ``ARMAX(0, 0, covariates=...)``.
 
     Parameters
@@ -90,6 +90,21 @@ def Regression(
     variance_power
         0 for equal variances, 1 for a variance in proportion to the mean, 2 for a constant
         coefficient of variation. None estimates it from the squared residuals (section 7).
+
+    Returns
+    -------
+    Model
+        With the curve's parameters, and the power if that is estimated.
+
+    Examples
+    --------
+    At each x the two values lie either side of 10 x / (1 + x).
+
+    >>> import clsebayes as cb
+    >>> model = cb.models.Regression("michaelis-menten")
+    >>> data = {"x": [1, 1, 4, 4, 9, 9], "y": [4.8, 5.2, 7.9, 8.1, 8.7, 9.3]}
+    >>> cb.fit(model, data).params.round(3).to_dict()
+    {'maximum': 10.0, 'K': 1.0}
     """
     check_choice("curve", curve, _CURVES)
     if not isinstance(covariate, str):

@@ -36,9 +36,25 @@ def SizeDependent(
     start, bounds
         Starting values and ``(lower, upper)`` by parameter name.
     beta
-        The known order of the offspring variance. At 0 the laws are Poisson and negative binomial;
-        above 0, negative binomial. Below 0 the variance falls under the mean, and steps are
-        simulated as normal.
+        The known order of the offspring variance. At 0 the distributions are Poisson and negative
+        binomial; above 0, negative binomial. Below 0 the variance falls under the mean, and steps
+        are simulated as normal.
+    name
+        What results call the model.
+
+    Returns
+    -------
+    Model
+        With the parameters in `start`.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.SizeDependent("1 + c / N", start={"c": 1})
+    >>> truth = {"c": 5000}
+    >>> data = model.simulate(truth, n=50, initial=10, seed=1)
+    >>> cb.fit(model, data).params.round(-3).to_dict()
+    {'c': 5000.0}
     """
     parameters = as_parameters(start, bounds)
     if callable(m):
@@ -62,6 +78,25 @@ def BevertonHolt(*, beta: float = 0.0) -> Model:
     """Return the `SizeDependent` process with m(N) = r / (1 + (r - 1) N / K).
 
     `r` is the offspring mean of a small population, and `K` the carrying capacity: m(K) = 1.
+
+    Parameters
+    ----------
+    beta
+        The known order of the offspring variance, as in `SizeDependent`.
+
+    Returns
+    -------
+    Model
+        With the parameters ``r`` and ``K``.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.BevertonHolt()
+    >>> data = model.simulate({"r": 1.5, "K": 50_000}, n=200, initial=500, seed=1)
+    >>> found = cb.fit(model, data).params
+    >>> round(float(found["r"]), 1), round(float(found["K"]), -3)
+    (1.5, 50000.0)
     """
     return _process(
         lambda p, d: p.r / (1 + (p.r - 1) * d.y[-1] / p.K),
@@ -77,6 +112,25 @@ def Ricker(*, beta: float = 0.0) -> Model:
     """Return the `SizeDependent` process with m(N) = exp(r (1 - N / K)).
 
     `r` is the log offspring mean of a small population, and `K` the carrying capacity: m(K) = 1.
+
+    Parameters
+    ----------
+    beta
+        The known order of the offspring variance, as in `SizeDependent`.
+
+    Returns
+    -------
+    Model
+        With the parameters ``r`` and ``K``.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.Ricker()
+    >>> data = model.simulate({"r": 0.5, "K": 50_000}, n=200, initial=500, seed=1)
+    >>> found = cb.fit(model, data).params
+    >>> round(float(found["r"]), 1), round(float(found["K"]), -3)
+    (0.5, 50000.0)
     """
     return _process(
         lambda p, d: np.exp(p.r * (1 - d.y[-1] / p.K)),

@@ -29,7 +29,7 @@ def SETAR(p: int = 1, *, delay: int | Sequence[int] | None = None, trim: float =
     The mean is low_intercept + sum low_ar_j y[-j] where y[-delay] <= threshold, and the same with
     ``high_`` elsewhere. The threshold is searched over the observed values. It has no standard
     error, and the errors of the coefficients take it as known, which holds in the limit if the mean
-    jumps there. Hold the threshold or the delay with ``fit(..., fixed=...)``.
+    jumps there. Fix the threshold or the delay with ``fit(..., fixed=...)``.
 
     A fit conditions on the first rows, as many as p or the longest delay. A simulation starts
     from 0.
@@ -42,6 +42,20 @@ def SETAR(p: int = 1, *, delay: int | Sequence[int] | None = None, trim: float =
         The delays to search, by default 1 to p. With only one, ``delay`` is no parameter.
     trim
         The share of the observed values that is left out of the search at each end.
+
+    Returns
+    -------
+    Model
+        With the coefficients of each regime, ``threshold`` and perhaps ``delay``.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.SETAR(1)
+    >>> truth = {"low_intercept": 2, "low_ar1": 0.3, "high_intercept": -2, "high_ar1": 0.3}
+    >>> data = model.simulate(truth | {"threshold": 0.5}, n=1000, seed=1)
+    >>> round(float(cb.fit(model, data).params["threshold"]), 1)
+    0.5
     """
     return replace(TARMA(p, 0, delay=delay, trim=trim), name=f"SETAR({p})")
 
@@ -51,9 +65,32 @@ def TARMA(
 ) -> Model:
     """Return `SETAR` with q past errors in each regime, ``low_ma1`` .. and ``high_ma1`` ..
 
-    The errors before the first term are 0, and a fit warns if the fitted errors do not forget that
-    value along the observed path. Each ``ma`` is bounded as in `ARMAX`. The search leaves out
-    the ends of the range at which long autoregressions lose over 40 in deviance.
+    The errors before the first observation are 0, and a fit warns if the fitted errors do not
+    forget that value along the observed path. Each ``ma`` is bounded as in `ARMAX`. The search
+    leaves out the ends of the range at which long autoregressions lose over 40 in deviance.
+
+    Parameters
+    ----------
+    p, q
+        The number of past responses and of past errors in each regime.
+    delay, trim
+        The search, as in `SETAR`.
+
+    Returns
+    -------
+    Model
+        With the parameters of `SETAR`, and the ``ma`` of each regime.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.TARMA(1, 1)
+    >>> low = {"low_intercept": 2, "low_ar1": 0.3, "low_ma1": 0.4}
+    >>> high = {"high_intercept": -2, "high_ar1": 0.3, "high_ma1": -0.2}
+    >>> data = model.simulate(low | high | {"threshold": 0}, n=5000, seed=1)
+    >>> found = cb.fit(model, data, fixed={"threshold": 0}).params
+    >>> found[["low_ma1", "high_ma1"]].round(1).to_dict()
+    {'low_ma1': 0.4, 'high_ma1': -0.2}
     """
     regressors = linear.arma_regressors(p, q, intercept=True)
     given = range(1, max(p, 1) + 1) if delay is None else delay

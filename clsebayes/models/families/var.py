@@ -39,6 +39,20 @@ def VAR(
         The names of the responses, or their number, for "y1", "y2" and so on.
     covariates, intercept
         As in `ARMAX`, for every equation.
+
+    Returns
+    -------
+    Model
+        With a coefficient for each equation, lag and response.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.VAR(1, ["a", "b"], intercept=False)
+    >>> truth = {"a_ar1_a": 0.5, "a_ar1_b": 0.2, "b_ar1_a": -0.3, "b_ar1_b": 0.6}
+    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> cb.fit(model, data).params.round(1).to_dict()
+    {'a_ar1_a': 0.5, 'a_ar1_b': 0.2, 'b_ar1_a': -0.3, 'b_ar1_b': 0.6}
     """
     p, names = check_order("p", p, 1), response_names(response)
     check_switch("intercept", intercept)

@@ -39,15 +39,32 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
 
     The nuisance parameters are ``observation_variance`` and, unless the model fixes its dispersion,
     ``process_dispersion``. The data tell them apart only if V_k varies widely. Counts may be
-    observed below 0; such a lag is read as 0. The result has no exact law and no limit law. A
-    simulation runs `model` by its first law, unless another than "normal" is named, and adds normal
-    errors.
+    observed below 0; such a lag is read as 0. The result has no exact distribution and no limit
+    law. A simulation runs `model` by its first distribution, unless another than "normal" is named,
+    and adds normal errors.
 
     Parameters
     ----------
+    model
+        The model of the process itself.
     variance
         That of u_k, if it is known. Where the model transforms the response, u_k is added to the
         transformed one, so that with ``log(y)`` the error is a factor.
+
+    Returns
+    -------
+    Model
+        With the parameters of `model`, and those of the nuisance.
+
+    Examples
+    --------
+    A growing population outruns the errors in its counts.
+
+    >>> import clsebayes as cb
+    >>> model = cb.models.with_observation_error(cb.models.GaltonWatson(), variance=25)
+    >>> data = model.simulate({"m": 1.2, "process_dispersion": 1.2}, n=60, initial=30, seed=4)
+    >>> round(float(cb.fit(model, data).params["m"]), 2)
+    1.2
     """
     _check(model)
     own = [Parameter(_DISPERSION, lower=0)] * (model.dispersion is None)

@@ -26,7 +26,29 @@ def with_product_errors(model: Model) -> Model:
 
     The "model" covariance holds where neither moment reads the past of the response, since a_k is
     then independent of eps_{k-1}. Otherwise only "hc0" to "hc3" hold, and a fit warns. The result
-    has no exact law. A simulation draws eps as "normal" or "student-t", eps_0 included.
+    has no exact distribution. A simulation draws eps as "normal" or "student-t", eps_0 included.
+
+    Parameters
+    ----------
+    model
+        The model whose errors are replaced.
+
+    Returns
+    -------
+    Model
+        With the same parameters, mean and stated variance.
+
+    Examples
+    --------
+    The errors are uncorrelated, so the estimate is still right, though their sizes cluster.
+
+    >>> import clsebayes as cb
+    >>> model = cb.models.with_product_errors(cb.Model.from_formula("y ~ level", {"level": 0}))
+    >>> data = model.simulate({"level": 2}, n=5000, seed=1)
+    >>> cb.fit(model, data).params.round(1).to_dict()
+    {'level': 2.0}
+    >>> bool((data - 2).abs().autocorr() > 0.2)
+    True
     """
     check_plain(model, "with_product_errors")
     if model._traits.simulator is not None or model.nonnegative:

@@ -37,16 +37,34 @@ def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
     index a, that shrinks g_k - centre by about (1 + a) times the share of values outside. A fit
     warns where this passes a third of a standard error, or a fitted mean is near the limit.
 
-    Lags stay as observed. The first law, "heavy-tailed", has errors ``error_scale`` sqrt(V_k) times
-    Student's t with ``df`` above 1. All the laws describe the response before truncation.
+    Lags stay as observed. The first distribution, "heavy-tailed", has errors ``error_scale``
+    sqrt(V_k) times Student's t with ``df`` above 1. All the distributions describe the response
+    before truncation.
 
     Parameters
     ----------
+    model
+        The model of the response before truncation.
     limit, centre
         Numbers, or functions of the past. The estimate is consistent only if the limit grows, as
         in ``lambda d: 10 * (d.step + 1) ** 0.5``. Where the mean reads lags of the response, one
         large value carries it outside a fixed interval: let the centre follow an untruncated fit of
         the same series, as in ``lambda d: slope * d.y[-1]``.
+
+    Returns
+    -------
+    Model
+        With the parameters of `model`.
+
+    Examples
+    --------
+    The value 900 lies outside 3 +- 10 and is replaced by the centre, so the mean is 15 / 5.
+
+    >>> import clsebayes as cb
+    >>> level = cb.Model.from_formula("y ~ level", start={"level": 0})
+    >>> model = cb.models.truncated(level, limit=10, centre=3)
+    >>> cb.fit(model, [1, 2, 900, 4, 5]).params.round(4).to_dict()
+    {'level': 3.0}
     """
     check_plain(model, "Truncation")
     if any(name == "e" for each in model._structure.reads.values() for name, _ in each.series):
