@@ -41,9 +41,9 @@ def study(
     clsebayes study study.toml --out results
     """
     from clsebayes.reporting import output
-    from clsebayes.studies import store
-    from clsebayes.studies.files import read_study
+    from clsebayes.studies.planning.files import read_study
     from clsebayes.studies.running import run_study
+    from clsebayes.studies.storage import store
 
     given: dict[str, Any] = {"replicates": replicates, "seed": seed}
     arguments = read_study(spec) | {name: each for name, each in given.items() if each is not None}

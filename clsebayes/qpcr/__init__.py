@@ -1,8 +1,8 @@
 """Starting quantities from qPCR amplification curves, with no dilution series (section 8.2)."""
 
-from clsebayes.qpcr.files import read_curves
-from clsebayes.qpcr.plate import Plate
 from clsebayes.qpcr.quantification import quantify
+from clsebayes.qpcr.reading.files import read_curves
+from clsebayes.qpcr.reading.plate import Plate
 from clsebayes.qpcr.result import Quantification
 
 __all__ = ["Plate", "Quantification", "quantify", "read_curves"]

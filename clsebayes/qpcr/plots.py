@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.qpcr.assay import Assay
-from clsebayes.qpcr.plate import Plate
 from clsebayes.qpcr.pooling import Floats, Rows
+from clsebayes.qpcr.quantities.assay import Assay
+from clsebayes.qpcr.reading.plate import Plate
 from clsebayes.reporting.figures import COLOURS, literal, panels
 
 _BLUE, _RED, _GREEN, *_, _GREY, _BLACK = COLOURS

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.errors import OptionError, check_choice, check_prob
-from clsebayes.qpcr.alignment import Choices
-from clsebayes.qpcr.alternation import fit_wells
-from clsebayes.qpcr.assay import Assay
-from clsebayes.qpcr.contrasts import Calibration, with_branching
-from clsebayes.qpcr.files import read_curves, read_wells
-from clsebayes.qpcr.laws import LAWS, replication_law
-from clsebayes.qpcr.layout import check_name, choices_for, label_plate
-from clsebayes.qpcr.plate import Plate
+from clsebayes.qpcr.curves.alignment import Choices
+from clsebayes.qpcr.curves.alternation import fit_wells
+from clsebayes.qpcr.curves.laws import LAWS, replication_law
+from clsebayes.qpcr.curves.other_laws import explains_misfit, weigh_rivals
+from clsebayes.qpcr.curves.screening import Screen, screen
+from clsebayes.qpcr.quantities.assay import Assay
+from clsebayes.qpcr.quantities.contrasts import Calibration, with_branching
+from clsebayes.qpcr.quantities.uncertainty import starting_quantities
+from clsebayes.qpcr.reading.files import read_curves, read_wells
+from clsebayes.qpcr.reading.layout import check_name, choices_for, label_plate
+from clsebayes.qpcr.reading.plate import Plate
 from clsebayes.qpcr.result import ONE_WELL, Quantification
-from clsebayes.qpcr.rivals import explains_misfit, weigh_rivals
-from clsebayes.qpcr.screening import Screen, screen
-from clsebayes.qpcr.uncertainty import starting_quantities
 
 
 def quantify(

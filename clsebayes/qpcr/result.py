@@ -14,11 +14,11 @@ from pandas.api.types import is_list_like
 from clsebayes.errors import DataError, OptionError, check_choice, suggestion
 from clsebayes.fitting.result import Fit
 from clsebayes.qpcr import report
-from clsebayes.qpcr.assay import Assay, with_ends
-from clsebayes.qpcr.contrasts import LogEstimate, contrast
-from clsebayes.qpcr.layout import RANGES, check_name
-from clsebayes.qpcr.plate import Plate
-from clsebayes.qpcr.screening import FEWEST_CYCLES, Screen
+from clsebayes.qpcr.curves.screening import FEWEST_CYCLES, Screen
+from clsebayes.qpcr.quantities.assay import Assay, with_ends
+from clsebayes.qpcr.quantities.contrasts import LogEstimate, contrast
+from clsebayes.qpcr.reading.layout import RANGES, check_name
+from clsebayes.qpcr.reading.plate import Plate
 from clsebayes.reporting.output import PathName
 from clsebayes.reporting.summary import Summary
 

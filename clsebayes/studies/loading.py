@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from clsebayes.reporting.output import PathName
-from clsebayes.studies import store
 from clsebayes.studies.result import Study, as_study
+from clsebayes.studies.storage import store
 
 if TYPE_CHECKING:
     from clsebayes.comparison.result import Comparison

@@ -16,12 +16,14 @@ from clsebayes.reporting import output
 from clsebayes.reporting.output import PathName
 from clsebayes.reporting.summary import Summary
 from clsebayes.reporting.text import counted
-from clsebayes.studies import measures, notes, paths, report, tables, work
-from clsebayes.studies.design import Design
-from clsebayes.studies.measure_plots import plot_measure
+from clsebayes.studies import measures
+from clsebayes.studies.display import notes, report, tables
+from clsebayes.studies.display.measure_plots import plot_measure
+from clsebayes.studies.display.replicate_plots import plot_pivots, plot_ranks, plot_zip
+from clsebayes.studies.execution import paths, work
+from clsebayes.studies.planning.design import Design
+from clsebayes.studies.planning.scenarios import as_replicate, labels
 from clsebayes.studies.records import Collection, Layout, Task
-from clsebayes.studies.replicate_plots import plot_pivots, plot_ranks, plot_zip
-from clsebayes.studies.scenarios import as_replicate, labels
 
 _PLOTS = {"zip": plot_zip, "qq": plot_pivots, "ranks": plot_ranks}
 

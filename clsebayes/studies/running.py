@@ -14,12 +14,13 @@ from clsebayes.reporting.output import PathName
 from clsebayes.reporting.progress import progress_bar
 from clsebayes.reporting.text import counted
 from clsebayes.seeds import whole_seed
-from clsebayes.studies import answers, paths, pools, resuming, store, work
-from clsebayes.studies.arms import as_arms
-from clsebayes.studies.design import Design
+from clsebayes.studies.execution import answers, paths, pools, work
+from clsebayes.studies.execution.schedule import Schedule
+from clsebayes.studies.planning.arms import as_arms
+from clsebayes.studies.planning.design import Design
+from clsebayes.studies.planning.scenarios import as_count, as_model, as_replicate, as_whole, expand
 from clsebayes.studies.records import Collection
-from clsebayes.studies.scenarios import as_count, as_model, as_replicate, as_whole, expand
-from clsebayes.studies.schedule import Schedule
+from clsebayes.studies.storage import resuming, store
 
 if TYPE_CHECKING:
     from clsebayes.studies.result import Study
@@ -159,7 +160,7 @@ def run_study(
             schedule.finished(task, seconds)
             update(schedule.done, schedule.total)
 
-    from clsebayes.studies.notes import alerts
+    from clsebayes.studies.display.notes import alerts
     from clsebayes.studies.result import as_study
 
     study = as_study(collection, design)

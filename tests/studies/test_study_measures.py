@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 import clsebayes as cb
-from clsebayes.studies import measures, tables
+from clsebayes.studies import measures
+from clsebayes.studies.display import tables
 
 # estimate, se, lower, upper; the truth is 2, and the sixth replicate of A fails.
 A = [(1, 1, 0, 1.5), (2, 1, 1, 3), (3, 2, 2.5, 4), (4, 2, 2, 6), (2.5, 1, 1, 3.5), None]

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import clsebayes as cb
-from clsebayes.studies.fingerprint import fingerprint
+from clsebayes.studies.planning.fingerprint import fingerprint
 
 # With a Normal(0, 1) prior and four terms of variance 1, the posterior is Normal(0.8 b-hat, 1/5).
 DESIGN = {

@@ -1,0 +1,1 @@
+"""From fitted curves to starting quantities, copy numbers and ratios, with their intervals."""

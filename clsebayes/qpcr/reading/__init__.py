@@ -1,0 +1,1 @@
+"""From an instrument's file and a wells table to a labelled `Plate`."""

@@ -1,0 +1,107 @@
+"""A study as one self-contained HTML page."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from clsebayes.errors import OptionError
+from clsebayes.reporting.pages import Alert, Block, Picture, Table, page
+from clsebayes.studies.display import notes, tables
+from clsebayes.studies.display.panels import MOST_PANELS
+
+if TYPE_CHECKING:
+    from clsebayes.studies.result import Study
+
+_MOST_SCENARIOS = 60
+_CAPTIONS = {
+    "coverage": "Coverage with 95% Monte Carlo bars. An exact interval would fall in the grey band "
+    "95 times in 100.",
+    "median_width": "The median width of the intervals, with 95% Monte Carlo bars.",
+    "rmse": "The root mean squared error, with 95% Monte Carlo bars.",
+    "zip": "The intervals, stacked by how far they are from covering. The misses are orange, and "
+    "should begin at the dashed line. The grey band is the Monte Carlo interval of the coverage. "
+    "The longest intervals are cut off at the edges.",
+    "qq": "Pivots, (estimate - truth) / se, on the normal scale and cut off at 6. The grey band "
+    "holds each point of an exact pivot 95 times in 100.",
+    "ranks": "Ranks of the truth among the draws. If the truth is drawn from the prior, about 95% "
+    "of the bars should end in the grey band. A U shape means that the posterior is too narrow, "
+    "a hump that it is too wide, and a slope that it is shifted.",
+}
+
+
+def html(study: "Study") -> str:
+    """Return the report."""
+    measures, summary = study.measures, study.summary()
+
+    def table(caption: str, *names: str) -> Table:
+        frame = tables.readable(measures, names)
+        return Table(frame, caption, numeric=list(frame.columns))
+
+    def pictures(kinds: Sequence[str], most: int) -> list[Block]:
+        count = measures.sizes["scenario"]
+        left = f" These are the first {most} of {count:,} scenarios." if count > most else ""
+        found: list[Block] = []
+        for kind in kinds:
+            try:
+                figure = study.plot(kind, scenarios=range(min(most, count)))
+            except OptionError as error:
+                found.append(str(error))
+            else:
+                found.append(Picture.of(figure, _CAPTIONS[kind] + left))
+        return found
+
+    few = max(1, MOST_PANELS // (measures.sizes["method"] * measures.sizes["parameter"]))
+    ranked = bool(measures["rank_p_value"].notnull().any())
+    problems = study.problems.drop(columns="scenario").rename(columns={"label": "scenario"})
+    problems = problems.rename(columns=tables.title)
+    if measures.sizes["scenario"] == 1:
+        problems = problems.drop(columns="scenario")
+    gain = f"The precision gain is over {measures.attrs['reference']}."
+    alerts = notes.alerts(study.replicates)
+    sections: dict[str, Sequence[Block]] = {
+        "Design": [
+            *map(Alert, alerts),
+            summary.facts,
+            Table(study.scenarios, "Scenarios"),
+            {each["label"]: each["about"] for each in study._layout.methods},
+            [each for each in summary.notes if each not in alerts],
+        ],
+        "Intervals": [
+            *pictures(["coverage", "median_width"], _MOST_SCENARIOS),
+            table(
+                "Coverage, and the shares of intervals that lie below and above the truth",
+                *("intervals", "coverage", "miss_below", "miss_above"),
+            ),
+            table(
+                "Coverage of the truth plus the bias, and with failures as misses",
+                *("bias_eliminated_coverage", "coverage_of_all"),
+            ),
+            table("Width. A lower score is better.", "median_width", "width", "interval_score"),
+            *pictures(["zip"], few),
+        ],
+        "Estimates": [
+            *pictures(["rmse"], _MOST_SCENARIOS),
+            table("Bias and error", "truth", "usable", "bias", "rmse"),
+            table(f"Spread. {gain}", "empirical_se", "precision_gain"),
+        ],
+        "Standard errors": [
+            table(
+                "The spread of the estimates, and the standard errors that were reported",
+                *("empirical_se", "model_se", "relative_error"),
+            ),
+            *pictures(["qq"], max(1, MOST_PANELS // 2 // measures.sizes["parameter"])),
+        ],
+        "Calibration": (
+            [table("Pearson's test of uniform ranks", "rank_p_value"), *pictures(["ranks"], few)]
+            if ranked
+            else []
+        ),
+        "Failures and cost": [
+            table(
+                "Counts of replicates",
+                *("replicates", "failed", "unsound", "flagged", "extinct", "not_simulated"),
+            ),
+            table("The share of fits that failed, and the time of one", "failure_rate", "seconds"),
+            Table(problems, "Reasons, each in the words of its first replicate", index=False),
+        ],
+    }
+    return page(summary.title, sections)

@@ -1,0 +1,1 @@
+"""Doing the work: simulating blocks of replicates and running the methods, here or on workers."""

@@ -1,0 +1,1 @@
+"""What a study is to do, checked before any work: its scenarios, methods and study file."""

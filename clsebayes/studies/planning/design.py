@@ -1,0 +1,167 @@
+"""A study's design: all that decides its numbers, checked before any work."""
+
+import hashlib
+import json
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from clsebayes.comparison.methods import Method
+from clsebayes.errors import ModelError, OptionError, check_choice
+from clsebayes.estimation.problem import covariates_of
+from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.models.expression import parse
+from clsebayes.reporting.text import counted
+from clsebayes.studies.planning.arms import Arm
+from clsebayes.studies.planning.fingerprint import fingerprint
+from clsebayes.studies.planning.scenarios import Scenario
+from clsebayes.studies.records import Layout
+
+# The replicates in a block, by the most steps that a path has. These decide the last bits of a
+# batched estimate, so they are part of the stored format.
+_BLOCKS = {400: 250, 2_000: 100, 20_000: 20, 200_000: 4, math.inf: 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The scenarios, the methods and the seed. The number of replicates is no part of it."""
+
+    scenarios: tuple[Scenario, ...]
+    arms: tuple[Arm, ...]
+    seed: int
+    prob: float
+    given_survival: bool
+
+    @cached_property
+    def parameters(self) -> tuple[str, ...]:
+        """What the methods estimate. The user's own may also estimate further targets."""
+        names = [name for arm in self.arms for name in arm.names]
+        if not all(isinstance(arm.method, Method) for arm in self.arms):
+            names += [name for each in self.scenarios for name in each.targets]
+        return tuple(dict.fromkeys(names))
+
+    @cached_property
+    def _keys(self) -> tuple[int, ...]:
+        """A number for each scenario, from its settings and not from its place in the grid."""
+        seen: Counter[str] = Counter()
+        keys = []
+        for each in self.scenarios:
+            text = json.dumps(each.settings, sort_keys=True)
+            seen[text] += 1
+            keys.append(int.from_bytes(hashlib.sha256(f"{text}{seen[text]}".encode()).digest()[:8]))
+        return tuple(keys)
+
+    def seed_of(self, scenario: int, replicate: int) -> np.random.SeedSequence:
+        """Return a replicate's own seed."""
+        return np.random.SeedSequence(self.seed, spawn_key=(self._keys[scenario], replicate))
+
+    def block_size(self, scenario: int) -> int:
+        """Return how many replicates are simulated and solved together."""
+        each = self.scenarios[scenario]
+        steps = each.n or max(map(np.size, each.covariates.values()), default=1)
+        return next(size for most, size in _BLOCKS.items() if steps <= most)
+
+    def members(self, batched: bool) -> list[int]:
+        """Return the places of the methods that run in batches, or of the others."""
+        return [at for at, arm in enumerate(self.arms) if arm.batched == batched]
+
+    def targets(self, scenario: int, values: Mapping[str, float]) -> list[float]:
+        """Return the true value of each of `parameters`, given the generating `values`."""
+        stated = {**values, **self.scenarios[scenario].targets}
+        if missing := [name for name in self.parameters if name not in stated]:
+            raise OptionError(
+                f"The fitted parameter {missing[0]!r} has no true value, because "
+                f"{self.scenarios[scenario].generator.name} generates the data. State it in "
+                f"targets, as in targets={{{missing[0]!r}: 0.0}}, or give nan if it has none."
+            )
+        return [_target(name, stated[name], values) for name in self.parameters]
+
+    def check(self) -> None:
+        """Raise an error if a method needs what a scenario does not give."""
+        reads = {
+            arm: covariates_of(arm.model, arm.estimator())
+            for arm in self.arms
+            if isinstance(arm.method, Method)
+        }
+        fitted = dict.fromkeys((*self.parameters, *(x for a in self.arms for x in a.model.names)))
+        for scenario in self.scenarios:
+            for name in scenario.targets:
+                check_choice("parameter in targets", name, fitted)
+            for arm, names in reads.items():
+                if len(arm.model.response) != len(scenario.generator.response):
+                    raise ModelError(
+                        f"{arm.model.name} has {counted(len(arm.model.response), 'response')}, but "
+                        f"{scenario.generator.name} generates {len(scenario.generator.response)}."
+                    )
+                if absent := sorted(set(names) - {*scenario.covariates, "step"}):
+                    raise OptionError(
+                        f"The method {arm.label!r:.80} reads the covariate {absent[0]!r}. "
+                        "Give it in covariates."
+                    )
+
+    def layout(self) -> Layout:
+        """Return the design in plain values, which is all that reading its results needs."""
+        return Layout(
+            [{"name": each.name, **each.settings} for each in self.scenarios],
+            [
+                {
+                    "label": arm.label,
+                    "about": arm.describe(),
+                    "model": arm.model.name,
+                    "batched": arm.batched,
+                    "parameters": list(
+                        arm.names if isinstance(arm.method, Method) else self.parameters
+                    ),
+                }
+                for arm in self.arms
+            ],
+            list(self.parameters),
+            self.seed,
+            self.prob,
+            self.given_survival,
+        )
+
+    def fingerprints(self) -> dict[str, str]:
+        """Return a digest of each part, by the words that name it in a refusal."""
+
+        def of_scenarios(*names: str) -> list[Any]:
+            return [[getattr(each, name) for name in names] for each in self.scenarios]
+
+        parts = {
+            "the seed": self.seed,
+            "prob": self.prob,
+            "given_survival": self.given_survival,
+            "the true values": of_scenarios("values", "drawn", "targets"),
+            "n": of_scenarios("n"),
+            "the initial values": of_scenarios("initial"),
+            "the covariates": of_scenarios("covariates"),
+            "the generating model or its law": [of_scenarios("generator", "law")]
+            + [each.settings["generator"] for each in self.scenarios],
+            "the fitted model": list(dict.fromkeys(fingerprint(arm.model) for arm in self.arms)),
+            "the methods or their options": [
+                (arm.label, arm.method, arm.options, arm.model) for arm in self.arms
+            ],
+        }
+        return {name: fingerprint(each) for name, each in parts.items()}
+
+
+def _target(name: str, given: Any, values: Mapping[str, float]) -> float:
+    def refuse(column: str, lag: int) -> Any:
+        raise OptionError(f"The target of {name!r} uses {column!r}, which has no true value.")
+
+    if isinstance(given, str):
+        given = parse(given, list(values))(Values(values), Past(refuse))
+    elif callable(given):
+        given = given(Values(values))
+    if not isinstance(given, Real) or isinstance(given, bool):
+        raise OptionError(
+            f"The target of {name!r} must be a number, or an expression or a function of the true "
+            f"values, but it is {given!r:.80}."
+        )
+    return float(given)

@@ -1,0 +1,110 @@
+"""Whether a design may continue the study in a folder."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from clsebayes.errors import ClseBayesWarning
+from clsebayes.reporting.output import OutputError, PathName
+from clsebayes.studies.execution import work
+from clsebayes.studies.planning.design import Design
+from clsebayes.studies.planning.fingerprint import of_installation
+from clsebayes.studies.records import Layout
+from clsebayes.studies.storage import store
+from clsebayes.studies.storage.replaying import replay
+
+# The parts of a design that hold no code, so that their fingerprints outlast any version.
+_PLAIN = ("the seed", "prob", "given_survival", "n")
+
+
+def check_design(
+    folder: PathName, header: Mapping[str, Any], design: Design, fingerprints: Mapping[str, str]
+) -> tuple[int, ...]:
+    """Refuse a folder whose results come from another design.
+
+    Under the installation that wrote the folder, the fingerprints decide. Under another they may
+    differ for no fault of the user's, so stored replicates are run again.
+
+    Parameters
+    ----------
+    folder, header
+        The folder, and its header.
+    design, fingerprints
+        The design as it is stated now, and its fingerprints.
+
+    Returns
+    -------
+    tuple of int
+        The places of the methods whose stored results this installation would not give.
+    """
+    changed = [name for name, x in fingerprints.items() if header["fingerprints"].get(name) != x]
+    stated = list(_stated_changes(header["layout"], design.layout()))
+    outdated: tuple[int, ...] = ()
+    if header.get("installation") != of_installation():
+        doubted, changed = bool(changed), [name for name in changed if name in _PLAIN]
+        changed += stated + list(_changed_options(header["layout"], design) if doubted else ())
+        if not changed:
+            with work.isolated():  # a damaged file is reported when the study reads it
+                stored = store.read_collection(folder, header)
+            found = replay(design, stored)
+            changed, outdated = list(found.changed if doubted else ()), found.outdated
+    elif "the fitted model" in changed:
+        changed = [name for name in changed if not name.startswith("the methods")]
+    if changed := changed or stated:
+        raise OutputError(
+            f"{folder} holds a study of another design. What differs: {', '.join(changed)}. Choose "
+            "another folder, or restore the design; only the number of replicates may change."
+        )
+    before, now = header["versions"], store.versions()
+    moved = "; ".join(f"{k} {before.get(k)}, now {x}" for k, x in now.items() if before.get(k) != x)
+    if moved and header.get("installation") != of_installation() and not outdated:
+        warnings.warn(
+            f"The study in {folder} began under other versions ({moved}). The stored replicates "
+            "that were run again gave the same results.",
+            ClseBayesWarning,
+            stacklevel=3,
+        )
+    return outdated
+
+
+def supersede(folder: Path, design: Design, outdated: Sequence[int]) -> None:
+    """Set aside the results of some methods, so that no measure mixes old and new ones.
+
+    Parameters
+    ----------
+    folder
+        The study's folder.
+    design, outdated
+        The design, and the places of those methods in it.
+    """
+    arms = [design.arms[at] for at in outdated]
+    kept = store.set_aside(folder, (arm.batched for arm in arms))
+    warnings.warn(
+        f"The study in {folder} was saved by other versions, and these give other results for "
+        f"{', '.join(repr(arm.label) for arm in arms)}. They are computed again, and the study "
+        f"as it was is kept in {kept}.",
+        ClseBayesWarning,
+        stacklevel=3,
+    )
+
+
+def _stated_changes(before: Layout, now: Layout) -> Iterator[str]:
+    """Name a change in what gives the stored arrays their seeds and their order."""
+
+    def arrangement(layout: Layout) -> list[Any]:
+        settings = [each | {"name": ""} for each in layout.scenarios]  # labels may change
+        methods = [(each["label"], each["batched"]) for each in layout.methods]
+        return [settings, layout.parameters, methods]
+
+    if arrangement(before) != arrangement(now):
+        yield "the settings or the arrangement of the scenarios, methods or parameters"
+
+
+def _changed_options(before: Layout, design: Design) -> Iterator[str]:
+    """Name the built-in methods whose options read differently, as a new prior's would."""
+    stored = {each["label"]: each["about"] for each in before.methods}
+    for arm in design.arms:
+        old, new = stored.get(arm.label, arm.describe()), arm.describe()
+        if not callable(arm.method) and set(old.split("; ")) != set(new.split("; ")):
+            yield f"the model or the options of {arm.label!r:.80}"
