@@ -5,7 +5,7 @@ import gc
 import sys
 from collections.abc import Sequence
 
-NO_RESULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
+from clsebayes.cli.status import INTERRUPTED
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

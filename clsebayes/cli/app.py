@@ -10,13 +10,14 @@ from typing import Any
 
 import click
 
-from clsebayes.cli import BAD_INPUT, INTERRUPTED, terminal
+from clsebayes.cli import terminal
 from clsebayes.cli.commands import command
 from clsebayes.cli.compare import compare
 from clsebayes.cli.fit import fit
 from clsebayes.cli.models import models
 from clsebayes.cli.qpcr import qpcr
 from clsebayes.cli.simulate import simulate
+from clsebayes.cli.status import BAD_INPUT, INTERRUPTED
 from clsebayes.cli.study import study
 from clsebayes.errors import ClseBayesError, ClseBayesWarning
 from clsebayes.version import __version__

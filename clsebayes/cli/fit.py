@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import clsebayes
-from clsebayes.cli import NO_RESULT, terminal
+from clsebayes.cli import terminal
 from clsebayes.cli.commands import argument, option
 from clsebayes.cli.options import (
     FitOptions,
@@ -18,6 +18,7 @@ from clsebayes.cli.options import (
     Seed,
     Text,
 )
+from clsebayes.cli.status import NO_RESULT
 from clsebayes.errors import ClseBayesWarning, OptionError, check_prob
 from clsebayes.reporting.progress import progress_bar
 

@@ -5,9 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-from clsebayes.cli import NO_RESULT, terminal
+from clsebayes.cli import terminal
 from clsebayes.cli.commands import argument, option
 from clsebayes.cli.options import READER, Prob, ReaderOptions, Text, Texts, number, numbers
+from clsebayes.cli.status import NO_RESULT
 from clsebayes.errors import OptionError
 from clsebayes.reporting.progress import progress_bar
 

@@ -4,9 +4,10 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from clsebayes.cli import NO_RESULT, terminal
+from clsebayes.cli import terminal
 from clsebayes.cli.commands import argument, option
 from clsebayes.cli.options import Seed, Text
+from clsebayes.cli.status import NO_RESULT
 from clsebayes.reporting.text import printable
 
 if TYPE_CHECKING:

@@ -1,49 +1,73 @@
 """The HTML report of a comparison."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from clsebayes.comparison import plots, tables
 from clsebayes.comparison.methods import OK
 from clsebayes.comparison.pairs import SHIFT, WIDTH
+from clsebayes.comparison.verdict import Finding
+from clsebayes.diagnostics.conditions import Conditions
 from clsebayes.reporting.pages import Alert, Block, Picture, Table, page
-
-if TYPE_CHECKING:
-    from clsebayes.comparison.result import Comparison
+from clsebayes.reporting.summary import Summary
 
 _PER_FIGURE = 12
 MOST_DRAWN = 48
 _MOST_PAIRS = 200
 
 
-def report(result: "Comparison") -> str:
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What the report prints. The fields are as in `Comparison`, whose method `plot` draws.
+
+    Attributes
+    ----------
+    series, extras
+        The main fit's series, and further tables by their captions.
+    """
+
+    summary: tables.SideBySide
+    intervals: xr.Dataset
+    pairs: xr.Dataset
+    findings: tuple[Finding, ...]
+    conditions: Conditions | None
+    checks: Summary | None
+    series: xr.Dataset | None
+    extras: Mapping[str, pd.DataFrame]
+    plot: Callable[..., Any]
+
+
+def report(contents: Contents) -> str:
     """Return the page."""
-    summary = tables.summarise(result, None)
-    sampler, doubtful = summary._sampler(), summary.table["status"] != OK
-    alarms = [Alert(each.sentence) for each in result.findings if each.alarm]
-    others = [each.sentence for each in result.findings if not each.alarm]
+    summary = contents.summary
+    sampler, doubtful = summary.sampler(), summary.table["status"] != OK
+    alarms = [Alert(each.sentence) for each in contents.findings if each.alarm]
+    others = [each.sentence for each in contents.findings if not each.alarm]
     conditions: list[Block] = []
-    if result.conditions is not None:
-        conditions.append(result.conditions.summary())
-        if len(result.conditions.table) <= MOST_DRAWN:
+    if contents.conditions is not None:
+        conditions.append(contents.conditions.summary())
+        if len(contents.conditions.table) <= MOST_DRAWN:
             caption = "The information on each parameter as the series grows."
-            conditions.append(Picture.of(result.plot("conditions"), caption))
+            conditions.append(Picture.of(contents.plot("conditions"), caption))
     sections: dict[str, list[Block]] = {
-        "Verdict": [result.verdict, *alarms, others],
+        "Verdict": [summary.verdict, *alarms, others],
         "Intervals": [
-            _as_text(summary._cells(), summary._key, doubtful),
-            *_intervals(result),
+            _as_text(summary.cells(), summary.key, doubtful),
+            *_intervals(contents),
         ],
-        "Model and data": [result.facts, result.notes],
+        "Model and data": [summary.facts, summary.notes],
         "Sampling": [
             _as_text(sampler, "The worst value over the parameters.", sampler["remark"] != "sound")
         ],
-        "Fit and residuals": _fit(result),
+        "Fit and residuals": _fit(contents),
         "Conditions": conditions,
-        "Pairs of methods": [_disagreements(result)],
+        "Pairs of methods": [_disagreements(contents)],
     }
-    return page(summary.title, sections, subtitle=f"Data: {result.facts['Data']}")
+    return page(summary.title, sections, subtitle=f"Data: {summary.facts['Data']}")
 
 
 def _as_text(cells: pd.DataFrame, caption: str, marked: Any) -> Table:
@@ -52,16 +76,16 @@ def _as_text(cells: pd.DataFrame, caption: str, marked: Any) -> Table:
     return Table(shown, caption, rows, numeric=cells.columns.drop("remark"))
 
 
-def _intervals(result: "Comparison") -> list[Block]:
-    names = result.intervals["parameter"].values.tolist()
-    if result.intervals["estimate"].isnull().all():
+def _intervals(contents: Contents) -> list[Block]:
+    names = contents.intervals["parameter"].values.tolist()
+    if contents.intervals["estimate"].isnull().all():
         return []
     caption = (
         "Above: posterior densities (solid) and the estimators' asymptotic densities (dashed). "
         "Below: the intervals. An arrow marks one that runs off the axis."
     )
     blocks: list[Block] = [
-        Picture.of(result.plot(parameters=names[at : at + _PER_FIGURE]), caption)
+        Picture.of(contents.plot(parameters=names[at : at + _PER_FIGURE]), caption)
         for at in range(0, min(len(names), MOST_DRAWN), _PER_FIGURE)
     ]
     if len(names) > MOST_DRAWN:
@@ -69,15 +93,15 @@ def _intervals(result: "Comparison") -> list[Block]:
     if len(names) > 1:
         first = f", for the first {plots.PAIRED} parameters" * (len(names) > plots.PAIRED)
         caption = f"The estimators' joint regions over draws from the posteriors{first}."
-        blocks.append(Picture.of(result.plot("pairs"), caption))
+        blocks.append(Picture.of(contents.plot("pairs"), caption))
     return blocks
 
 
-def _disagreements(result: "Comparison") -> Table:
+def _disagreements(contents: Contents) -> Table:
     """Return each pair of methods that disagree, once."""
-    order = {name: at for at, name in enumerate(result.intervals["method"].values)}
-    status = result.intervals["status"].to_series()
-    pairs = result.pairs.to_dataframe(["parameter", "reference", "method"])
+    order = {name: at for at, name in enumerate(contents.intervals["method"].values)}
+    status = contents.intervals["status"].to_series()
+    pairs = contents.pairs.to_dataframe(["parameter", "reference", "method"])
     once = [order[first] < order[then] for _, first, then in pairs.index]
     pairs = pairs[once].query("disagree")
     caption = (
@@ -95,15 +119,15 @@ def _disagreements(result: "Comparison") -> Table:
     return _as_text(cells, caption, cells["remark"])
 
 
-def _fit(result: "Comparison") -> list[Block]:
+def _fit(contents: Contents) -> list[Block]:
     blocks: list[Block] = []
-    if result._series is not None:
-        name = result._series.attrs["method"]
+    if contents.series is not None:
+        name = contents.series.attrs["method"]
         captions = {
             "fit": f"The data and the one-step mean at the {name} estimate.",
             "residuals": f"The standardised residuals of {name}.",
         }
-        blocks += [Picture.of(result.plot(kind), text) for kind, text in captions.items()]
-    if result.checks is not None:
-        blocks.append(result.checks)
-    return [*blocks, *(Table(each, caption) for caption, each in result._extras.items())]
+        blocks += [Picture.of(contents.plot(kind), text) for kind, text in captions.items()]
+    if contents.checks is not None:
+        blocks.append(contents.checks)
+    return [*blocks, *(Table(each, caption) for caption, each in contents.extras.items())]

@@ -82,7 +82,7 @@ class Comparison:
         Shifts, widths and overlaps are measured against `reference`, by default the QLE or else
         the first sound method.
         """
-        return tables.summarise(self, reference)
+        return self._side_by_side(reference)
 
     def plot(
         self,
@@ -129,9 +129,20 @@ class Comparison:
 
     def to_html(self, path: PathName) -> Path:
         """Write the report, one file that works offline, and return its path."""
-        from clsebayes.comparison.report import report
+        from clsebayes.comparison.report import Contents, report
 
-        return write_text(path, report(self))
+        contents = Contents(
+            self._side_by_side(None),
+            self.intervals,
+            self.pairs,
+            self.findings,
+            self.conditions,
+            self.checks,
+            self._series,
+            self._extras,
+            self.plot,
+        )
+        return write_text(path, report(contents))
 
     def to_csv(self, path: PathName) -> Path:
         """Write the table of `summary` at full precision, and return its path."""
@@ -163,6 +174,17 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    def _side_by_side(self, reference: str | None) -> tables.SideBySide:
+        return tables.summarise(
+            self.intervals,
+            self.pairs,
+            reference,
+            facts=self.facts,
+            notes=self.notes,
+            verdict=self.verdict,
+            findings=tuple(each.sentence for each in self.findings),
+        )
 
 
 def load(path: PathName) -> Comparison:

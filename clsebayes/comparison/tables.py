@@ -1,8 +1,8 @@
 """A comparison as a table, and its layout for reading."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,6 @@ from clsebayes.comparison.methods import DIAGNOSTICS, OK, parse_method
 from clsebayes.errors import check_choice
 from clsebayes.reporting.summary import Summary, wrap
 from clsebayes.reporting.text import printable
-
-if TYPE_CHECKING:
-    from clsebayes.comparison.result import Comparison
 
 _NUMBERS = ["estimate", "se", "lower", "upper"]
 MEASURES = {"shift": "shift", "width_ratio": "width", "overlap": "overlap"}
@@ -35,11 +32,11 @@ def number(value: float, form: str) -> str:
 class SideBySide(Summary):
     """A `Summary` with a row for each parameter and method, and the verdict below it."""
 
-    _key: str = ""
-    _verdict: str = ""
-    _findings: tuple[str, ...] = ()
+    key: str = ""
+    verdict: str = ""
+    findings: tuple[str, ...] = ()
 
-    def _cells(self) -> pd.DataFrame:
+    def cells(self) -> pd.DataFrame:
         """Return the intervals and their measures as text."""
         table = self.table
         # Every method shows a parameter to the digits that its most precise one needs.
@@ -62,7 +59,7 @@ class SideBySide(Summary):
         ]
         return text
 
-    def _sampler(self) -> pd.DataFrame:
+    def sampler(self) -> pd.DataFrame:
         """Return each posterior's diagnostics as text."""
         first = self.table.xs(self.table.index[0][0])
         rows = first[[parse_method(name).bayesian for name in first.index]]
@@ -75,18 +72,18 @@ class SideBySide(Summary):
     def __str__(self) -> str:
         width = max(map(len, self.facts), default=0)
         facts = [wrap(text, f"{label:<{width}}  ") for label, text in self.facts.items()]
-        cells, sampler = self._cells(), self._sampler()
+        cells, sampler = self.cells(), self.sampler()
         rows = [["", *cells.columns[:-1], ""]]
         for name, group in cells.groupby(level=0, sort=False):
             rows.append([name])
             rows += [[f"  {label[1]}", *row] for label, *row in group.itertuples(name=None)]
         chains = [["", *sampler.columns[:-1], ""], *map(list, sampler.itertuples(name=None))]
-        findings = [wrap(each, "- ") for each in self._findings]
+        findings = [wrap(each, "- ") for each in self.findings]
         blocks = [
             [self.title, *facts],
-            [*_lines(rows), "", wrap(self._key, "")],
+            [*_lines(rows), "", wrap(self.key, "")],
             _lines(chains) if len(sampler) else [],
-            [wrap(self._verdict, "Verdict: ", ""), *findings],
+            [wrap(self.verdict, "Verdict: ", ""), *findings],
             ["Notes", *(wrap(each, "- ") for each in self.notes)] if self.notes else [],
         ]
         text = "\n\n".join("\n".join(block) for block in blocks if block)
@@ -101,15 +98,15 @@ class SideBySide(Summary):
         )
         intervals, sampler = (
             each.to_html(border=0, escape=True) if len(each) else ""
-            for each in (self._cells(), self._sampler())
+            for each in (self.cells(), self.sampler())
         )
         findings, notes = (
             "".join(f"<li>{escape(each)}</li>" for each in sentences)
-            for sentences in (self._findings, self.notes)
+            for sentences in (self.findings, self.notes)
         )
         return (
-            f"<div><h4>{escape(self.title)}</h4>{facts}{intervals}<p>{escape(self._key)}</p>"
-            f"{sampler}<p><b>{escape(self._verdict)}</b></p><ul>{findings}</ul><ul>{notes}</ul></div>"
+            f"<div><h4>{escape(self.title)}</h4>{facts}{intervals}<p>{escape(self.key)}</p>"
+            f"{sampler}<p><b>{escape(self.verdict)}</b></p><ul>{findings}</ul><ul>{notes}</ul></div>"
         )
 
 
@@ -143,12 +140,20 @@ def _default_reference(intervals: xr.Dataset) -> str:
     return "qle" if "qle" in sound else (sound or names)[0]
 
 
-def summarise(result: "Comparison", reference: str | None) -> SideBySide:
-    """Do the work of `Comparison.summary`."""
-    intervals = result.intervals
+def summarise(
+    intervals: xr.Dataset,
+    pairs: xr.Dataset,
+    reference: str | None,
+    *,
+    facts: Mapping[str, str],
+    notes: tuple[str, ...],
+    verdict: str,
+    findings: tuple[str, ...],
+) -> SideBySide:
+    """Return the parts of a `Comparison`, which have the same names there, laid out for reading."""
     reference = reference or _default_reference(intervals)
     check_choice("reference", reference, intervals["method"].values.tolist())
-    against = result.pairs.sel(reference=reference, drop=True)
+    against = pairs.sel(reference=reference, drop=True)
     limits = intervals["interval"]
     columns = {
         "estimate": intervals["estimate"],
@@ -167,9 +172,9 @@ def summarise(result: "Comparison", reference: str | None) -> SideBySide:
     return SideBySide(
         f"{intervals.attrs['model']}: {100 * intervals.attrs['prob']:g}% intervals by method",
         table,
-        result.facts,
-        result.notes,
+        facts,
+        notes,
         key,
-        result.verdict,
-        tuple(each.sentence for each in result.findings),
+        verdict,
+        findings,
     )

@@ -77,7 +77,7 @@ def quantify(
         raise OptionError(f"optical_share must lie between 0 and 1, but it is {optical_share!r}.")
     plate = curves if isinstance(curves, Plate) else read_curves(curves)
     table, paths = read_wells(wells)
-    plate = replace(label_plate(plate, table), _paths=plate._paths + paths)
+    plate = replace(label_plate(plate, table), paths=plate.paths + paths)
     choices = choices_for(plate, baseline, window)
     known = _known_copies(plate.wells, calibrator, fluorescence_per_copy)
 

@@ -1,8 +1,10 @@
 """A plate's results for reading: the summary, and the tables, plots and report as files."""
 
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import pandas as pd
 
@@ -11,9 +13,6 @@ from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.reporting import output
 from clsebayes.reporting.pages import Alert, Block, Picture, Table, page
 from clsebayes.reporting.summary import Summary
-
-if TYPE_CHECKING:
-    from clsebayes.qpcr.result import Quantification
 
 FILES = ("wells.csv", "samples.csv", "targets.csv", "report.html")
 _MOST_PLOTS = 100
@@ -32,34 +31,55 @@ _READING = (
 )
 
 
-def summarise(result: "Quantification") -> Summary:
-    """Do the work of `Quantification.summary`."""
-    wells, targets = result.wells, result.targets.set_index("target")
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What the report prints. The fields are as in `Quantification`, whose method `plot` draws.
+
+    Attributes
+    ----------
+    inputs
+        The files that were read, which no output may replace.
+    """
+
+    wells: pd.DataFrame
+    samples: pd.DataFrame
+    targets: pd.DataFrame
+    prob: float
+    notes: tuple[str, ...]
+    inputs: tuple[Path, ...]
+    plot: Callable[[str], Any]
+
+
+def summarise(
+    wells: pd.DataFrame, targets: pd.DataFrame, prob: float, notes: tuple[str, ...]
+) -> Summary:
+    """Return the targets, their cautions and the wells lost."""
+    targets = targets.set_index("target")
     cautions = [f"{name}: {note}" for name, note in targets["note"].items() if note]
     return Summary(
         f"Quantified {(wells['status'] == 'ok').sum()} of {len(wells)} curves",
         targets.drop(columns=["threshold", "note"]).rename_axis(None),
-        {"Intervals": f"{100 * result.prob:g}%"},
-        (*result.notes, *cautions, *_losses(wells)),
+        {"Intervals": f"{100 * prob:g}%"},
+        (*notes, *cautions, *_losses(wells)),
     )
 
 
-def write_folder(result: "Quantification", folder: Path, ratios: pd.DataFrame | None) -> Path:
+def write_folder(contents: Contents, folder: Path, ratios: pd.DataFrame | None) -> Path:
     """Write every file, once it is sure that none of them is one of the inputs."""
     _check_ratios(ratios)
-    tables = dict(zip(FILES, (result.wells, result.samples, result.targets), strict=False))
+    tables = dict(zip(FILES, (contents.wells, contents.samples, contents.targets), strict=False))
     tables |= {} if ratios is None else {"ratios.csv": ratios}
     plots = {
         target: f"plots/{number:02}-{slug(target)[:40]}.png"
-        for number, target in enumerate(result.targets["target"][:_MOST_PLOTS], 1)
+        for number, target in enumerate(contents.targets["target"][:_MOST_PLOTS], 1)
     }
-    folder = output.check_output(folder, [*FILES, *tables, *plots.values()], result._plate._paths)
+    folder = output.check_output(folder, [*FILES, *tables, *plots.values()], contents.inputs)
     for name, table in tables.items():
         output.write_csv(folder / name, table)
-    pictures = _pictures(result)
+    pictures = _pictures(contents)
     for target, picture in pictures.items():
         output.write_bytes(folder / plots[target], picture.png)
-    output.write_text(folder / FILES[-1], _page(result, ratios, pictures))
+    output.write_text(folder / FILES[-1], _page(contents, ratios, pictures))
     earlier = (*folder.glob("ratios.csv"), *sorted(folder.glob("plots/[0-9]*-*.png")))
     names = [each.relative_to(folder).as_posix() for each in earlier]
     if stale := [name for name in names if name not in (*tables, *plots.values())]:
@@ -73,17 +93,11 @@ def write_folder(result: "Quantification", folder: Path, ratios: pd.DataFrame | 
     return folder
 
 
-def write_report(result: "Quantification", path: Path, ratios: pd.DataFrame | None) -> Path:
+def write_report(contents: Contents, path: Path, ratios: pd.DataFrame | None) -> Path:
     """Write the report alone."""
     _check_ratios(ratios)
-    output.check_output(path.parent, [path.name], result._plate._paths)
-    return output.write_text(path, _page(result, ratios, _pictures(result)))
-
-
-def write_wells(result: "Quantification", path: Path) -> Path:
-    """Write the table of wells alone."""
-    output.check_output(path.parent, [path.name], result._plate._paths)
-    return output.write_csv(path, result.wells)
+    output.check_output(path.parent, [path.name], contents.inputs)
+    return output.write_text(path, _page(contents, ratios, _pictures(contents)))
 
 
 def _check_ratios(ratios: object) -> None:
@@ -97,18 +111,16 @@ def _losses(wells: pd.DataFrame) -> list[str]:
     return [f"{status} ({len(each)}): {each['note'].iloc[0]}" for status, each in lost]
 
 
-def _pictures(result: "Quantification") -> dict[str, Picture]:
-    targets = result.targets.head(_MOST_PLOTS)
+def _pictures(contents: Contents) -> dict[str, Picture]:
+    targets = contents.targets.head(_MOST_PLOTS)
     return {
-        name: Picture.of(result.plot(name), f"{name}: {_CAPTION if count else 'the curves.'}")
+        name: Picture.of(contents.plot(name), f"{name}: {_CAPTION if count else 'the curves.'}")
         for name, count in zip(targets["target"], targets["quantified"], strict=True)
     }
 
 
-def _page(
-    result: "Quantification", ratios: pd.DataFrame | None, pictures: dict[str, Picture]
-) -> str:
-    wells, targets, samples = result.wells, result.targets, result.samples
+def _page(contents: Contents, ratios: pd.DataFrame | None, pictures: dict[str, Picture]) -> str:
+    wells, targets, samples = contents.wells, contents.targets, contents.samples
     lost = wells[wells["status"] != "ok"]
     cautions = targets[targets["note"] != ""].groupby("note", sort=False)["target"]
     shown = wells.loc[:, :"status"].drop(columns=["efficiency_lower", "efficiency_upper"])
@@ -117,7 +129,7 @@ def _page(
         "Targets": [
             *(Alert(f"{', '.join(names)}: {note}") for note, names in cautions),
             Table(targets.drop(columns="note"), index=False),
-            result.notes,
+            contents.notes,
         ],
         "Reading the numbers": [_READING],
         "Ratios": [] if ratios is None else [Table(ratios, index=False)],
@@ -126,5 +138,5 @@ def _page(
         "Wells": [_losses(wells), Table(shown, marked=set(lost.index), index=False)],
     }
     done = f"{len(wells) - len(lost)} of {len(wells)} curves quantified"
-    subtitle = f"{done}; {100 * result.prob:g}% intervals"
+    subtitle = f"{done}; {100 * contents.prob:g}% intervals"
     return page("qPCR starting quantities", sections, subtitle=subtitle)

@@ -19,6 +19,7 @@ from clsebayes.qpcr.quantities.assay import Assay, with_ends
 from clsebayes.qpcr.quantities.contrasts import LogEstimate, contrast
 from clsebayes.qpcr.reading.layout import RANGES, check_name
 from clsebayes.qpcr.reading.plate import Plate
+from clsebayes.reporting import output
 from clsebayes.reporting.output import PathName
 from clsebayes.reporting.summary import Summary
 
@@ -176,7 +177,7 @@ class Quantification:
 
     def summary(self) -> Summary:
         """Return the targets, their cautions and the wells lost, for a terminal or a notebook."""
-        return report.summarise(self)
+        return report.summarise(self.wells, self.targets, self.prob, self.notes)
 
     def plot(self, target: str | None = None) -> "Figure":
         """Draw a target's curves, its windows, and its efficiency against fluorescence."""
@@ -204,24 +205,30 @@ class Quantification:
 
     def to_html(self, path: PathName, *, ratios: pd.DataFrame | None = None) -> Path:
         """Write the report in one file, with any table from `ratios`, and return its path."""
-        return report.write_report(self, Path(path), ratios)
+        return report.write_report(self._contents, Path(path), ratios)
 
     def to_csv(self, path: PathName) -> Path:
         """Write `wells` at full precision, and return the path."""
-        return report.write_wells(self, Path(path))
+        output.check_output(Path(path).parent, [Path(path).name], self._plate.paths)
+        return output.write_csv(path, self.wells)
 
     def save(self, path: PathName, *, ratios: pd.DataFrame | None = None) -> Path:
         """Write the tables as CSV, the plots and the report in the folder `path`, and return it.
 
         A table from `ratios` is written with them. The files are for reading, and not for `load`.
         """
-        return report.write_folder(self, Path(path), ratios)
+        return report.write_folder(self._contents, Path(path), ratios)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    @property
+    def _contents(self) -> report.Contents:
+        tables = self.wells, self.samples, self.targets
+        return report.Contents(*tables, self.prob, self.notes, self._plate.paths, self.plot)
 
     @property
     def _copies(self) -> list[str]:

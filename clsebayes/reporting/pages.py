@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from clsebayes.reporting.summary import Summary
+from clsebayes.reporting.summary import Summary, cells
 from clsebayes.version import __version__
 
 _DPI = 150
@@ -120,8 +120,8 @@ def _grid(table: Table) -> dict[str, Any]:
     levels = frame.index.nlevels if table.index else 0
     numeric = [dtype.kind in "iuf" or name in table.numeric for name, dtype in frame.dtypes.items()]
     rows, previous = [], ()
-    cells = Summary("", frame)._cells().itertuples(index=False, name=None)
-    for at, (label, values) in enumerate(zip(frame.index, cells, strict=True)):
+    rounded = cells(frame).itertuples(index=False, name=None)
+    for at, (label, values) in enumerate(zip(frame.index, rounded, strict=True)):
         labels = (label if levels > 1 else (label,))[:levels]
         heads = [
             "" if depth < levels - 1 and labels[: depth + 1] == previous[: depth + 1] else each

@@ -32,26 +32,13 @@ class Summary:
     facts: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
-    def _cells(self) -> pd.DataFrame:
-        """Return the table as text, rounded for display."""
-        table = self.table
-        errors = table["se"] if "se" in table else [np.nan] * len(table)
-        text = {
-            column: [
-                cell(value, error if column in ("estimate", "lower", "upper") else np.nan)
-                for value, error in zip(table[column], errors, strict=True)
-            ]
-            for column in table.columns
-        }
-        return pd.DataFrame(text, index=table.index)
-
     def __str__(self) -> str:
         width = max(map(len, self.facts), default=0)
         facts = [
             wrap(text, f"{label:<{width}}  ", " " * (width + 2))
             for label, text in self.facts.items()
         ]
-        rows = [line.rstrip() for line in self._cells().to_string().splitlines()]
+        rows = [line.rstrip() for line in cells(self.table).to_string().splitlines()]
         notes = [wrap(note, "- ", "  ") for note in self.notes]
         blocks = ([self.title, *facts], rows, notes)
         text = "\n\n".join("\n".join(block) for block in blocks if block)
@@ -65,8 +52,21 @@ class Summary:
             for label, text in self.facts.items()
         )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
-        table = self._cells().to_html(border=0, escape=True)
+        table = cells(self.table).to_html(border=0, escape=True)
         return f"<div><h4>{escape(self.title)}</h4>{facts}{table}<ul>{notes}</ul></div>"
+
+
+def cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table as text, rounded for display."""
+    errors = table["se"] if "se" in table else [np.nan] * len(table)
+    text = {
+        column: [
+            cell(value, error if column in ("estimate", "lower", "upper") else np.nan)
+            for value, error in zip(table[column], errors, strict=True)
+        ]
+        for column in table.columns
+    }
+    return pd.DataFrame(text, index=table.index)
 
 
 def cell(value: Any, error: float = np.nan) -> str:

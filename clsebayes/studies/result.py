@@ -154,7 +154,17 @@ class Study:
 
     def to_html(self, path: PathName) -> Path:
         """Write a report with the design, every table and the plots, in one file."""
-        return output.write_text(path, report.html(self))
+        methods = {each["label"]: each["about"] for each in self._layout.methods}
+        contents = report.Contents(
+            self.summary(),
+            self.replicates,
+            self.measures,
+            self.scenarios,
+            self.problems,
+            methods,
+            self.plot,
+        )
+        return output.write_text(path, report.html(contents))
 
     def data(self, replicate: int, scenario: int = 0) -> Any:
         """Simulate again the data that every method saw in one replicate."""

@@ -120,10 +120,10 @@ def read_table(
     names = _column_names(typed.table, body)
     table = typed.table[list(names)].set_axis(list(names.values()), axis=1)
     origin = Source(name)
-    origin._table, origin._lines, origin._unit = table.copy(deep=False), kept.lines, unit
-    origin._decimal, origin._dayfirst, origin._named = typed.decimal, dayfirst, body.named
+    origin.table, origin.lines, origin.unit = table.copy(deep=False), kept.lines, unit
+    origin.decimal, origin.dayfirst, origin.named = typed.decimal, dayfirst, body.named
     origin.notes = tuple(notes)
-    origin._column_notes = {
+    origin.column_notes = {
         label: [f"In column {label!r}, {note}" for note in typed.notes[at]]
         for at, label in names.items()
         if typed.notes[at]

@@ -209,7 +209,7 @@ def _from_frame(
 
     if chosen is not None:
         used = [require_column(name, names, "response= / --response") for name in chosen]
-    elif strict and (source is None or source._named or len(own) > len(responses)):
+    elif strict and (source is None or source.named or len(own) > len(responses)):
         used = [require_column(name, names, "the response") for name in responses]
     else:
         named = [find_column(name, own) for name in responses]
@@ -236,14 +236,14 @@ def _from_frame(
 
     layout = arrange(table, time_at, group_at, used, list(found.values()), ordered)
     describe = RowNames(frame, layout.order, layout.labels)
-    decimal = None if source is None else source._decimal
+    decimal = None if source is None else source.decimal
     columns = {}
     for role, at in found.items():
         values = column(at) if layout.order is None else column(at).take(layout.order)
         columns[role] = as_numbers(values, names[at], describe, decimal)[None]
     sources = {role: str(names[at]) for role, at in found.items()}
     if source is not None:
-        notes += [note for name in sources.values() for note in source._column_notes.get(name, ())]
+        notes += [note for name in sources.values() for note in source.column_notes.get(name, ())]
     if STEP in covariates and STEP not in found:
         columns[STEP], sources[STEP] = layout.step[None].astype(np.float64), STEP
     return Observations(

@@ -285,7 +285,7 @@ def _by_time(
         )
     describe = RowNames(table.frame, rows)
     source = table.source
-    conventions = (None, None) if source is None else (source._decimal, source._dayfirst)
+    conventions = (None, None) if source is None else (source.decimal, source.dayfirst)
     readings = [read_times(each, describe, *conventions) for each in columns]
     if len(columns) > 1:
         parts = [

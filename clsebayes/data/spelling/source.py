@@ -24,16 +24,16 @@ class Source(str):
 
     notes: tuple[str, ...] = ()
     # The table as it was read, and the line or sheet row (the unit) on which each row starts.
-    _table: pd.DataFrame
-    _lines: NDArray[np.int64]
-    _unit: str = "line"
+    table: pd.DataFrame
+    lines: NDArray[np.int64]
+    unit: str = "line"
     # Sentences that matter only if the column is used.
-    _column_notes: dict[str, list[str]]
+    column_notes: dict[str, list[str]]
     # Whether the file has a header.
-    _named: bool = True
+    named: bool = True
     # The file's conventions, for columns that were left as text. A decimal "?" is in doubt.
-    _decimal: str | None = None
-    _dayfirst: bool | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Source":
         return self
@@ -44,12 +44,12 @@ class Source(str):
         Sorting and filtering keep a row's label, but `reset_index` gives it to another row.
         """
         label = frame.index[row]
-        if not isinstance(label, int | np.integer) or not 0 <= label < len(self._lines):
+        if not isinstance(label, int | np.integer) or not 0 <= label < len(self.lines):
             return None
-        now, then = dict(frame.iloc[row].items()), dict(self._table.iloc[label].items())
+        now, then = dict(frame.iloc[row].items()), dict(self.table.iloc[label].items())
         shared = now.keys() & then.keys()
         if shared and all(_same(now[name], then[name]) for name in shared):
-            return f"{self._unit} {self._lines[label]}"
+            return f"{self.unit} {self.lines[label]}"
         return None
 
 

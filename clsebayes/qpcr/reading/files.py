@@ -37,7 +37,7 @@ def read_curves(
         For `read_table`, such as ``decimal=","``.
     """
     if not isinstance(source, pd.DataFrame | pd.Series | np.ndarray | list | dict):
-        return replace(_from_file(source, sheet, column, options), _paths=_paths(source))
+        return replace(_from_file(source, sheet, column, options), paths=_paths(source))
     if unused := [*["sheet"] * (sheet is not None), *options]:
         raise OptionError(
             f"{unused[0]}= is for reading a file, but these curves are already a table. "

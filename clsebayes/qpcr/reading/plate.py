@@ -45,13 +45,15 @@ class Plate:
         A row a curve: well, target, sample and dye ("" where not given), and omitted.
     notes
         Sentences on how the curves were read.
+    paths
+        The files that were read, which no output may replace.
     """
 
     cycles: Floats
     readings: Floats
     wells: pd.DataFrame
     notes: tuple[str, ...] = ()
-    _paths: tuple[Path, ...] = ()  # the files that were read, which no output may replace
+    paths: tuple[Path, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Plate: {len(self.wells)} curves, {len(self.cycles)} cycles>"
@@ -262,4 +264,4 @@ def _numbers(table: pd.DataFrame, name: Hashable) -> Floats:
             f"The column {name!r} holds text. A table of curves has the columns cycle and one for "
             "each well, or else well, cycle and fluorescence."
         )
-    return as_numbers(column, name, RowNames(table), origin._decimal if origin else None)
+    return as_numbers(column, name, RowNames(table), origin.decimal if origin else None)

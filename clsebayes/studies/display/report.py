@@ -1,15 +1,17 @@
 """A study as one self-contained HTML page."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import xarray as xr
 
 from clsebayes.errors import OptionError
 from clsebayes.reporting.pages import Alert, Block, Picture, Table, page
+from clsebayes.reporting.summary import Summary
 from clsebayes.studies.display import notes, tables
 from clsebayes.studies.display.panels import MOST_PANELS
-
-if TYPE_CHECKING:
-    from clsebayes.studies.result import Study
 
 _MOST_SCENARIOS = 60
 _CAPTIONS = {
@@ -28,9 +30,28 @@ _CAPTIONS = {
 }
 
 
-def html(study: "Study") -> str:
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What the report prints. The fields are as in `Study`, whose method `plot` draws.
+
+    Attributes
+    ----------
+    methods
+        A few words on each method, by its label.
+    """
+
+    summary: Summary
+    replicates: xr.Dataset
+    measures: xr.Dataset
+    scenarios: pd.DataFrame
+    problems: pd.DataFrame
+    methods: Mapping[str, str]
+    plot: Callable[..., Any]
+
+
+def html(study: Contents) -> str:
     """Return the report."""
-    measures, summary = study.measures, study.summary()
+    measures, summary = study.measures, study.summary
 
     def table(caption: str, *names: str) -> Table:
         frame = tables.readable(measures, names)
@@ -62,7 +83,7 @@ def html(study: "Study") -> str:
             *map(Alert, alerts),
             summary.facts,
             Table(study.scenarios, "Scenarios"),
-            {each["label"]: each["about"] for each in study._layout.methods},
+            study.methods,
             [each for each in summary.notes if each not in alerts],
         ],
         "Intervals": [
