@@ -7,50 +7,12 @@ import numpy as np
 
 from clsebayes.comparison.methods import Method
 from clsebayes.comparison.pairs import SHIFT, WIDTH, Gap
-from clsebayes.errors import OptionError, check_choice
+from clsebayes.comparison.priors import as_prior
+from clsebayes.errors import OptionError
 from clsebayes.limits import LEAST_SAMPLING
-from clsebayes.models.calls import parse_call
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
 from clsebayes.reporting.text import counted
-
-FAMILIES = (
-    "Beta",
-    "Cauchy",
-    "Exponential",
-    "Flat",
-    "Gamma",
-    "HalfCauchy",
-    "HalfFlat",
-    "HalfNormal",
-    "HalfStudentT",
-    "InverseGamma",
-    "Laplace",
-    "LogNormal",
-    "Logistic",
-    "Normal",
-    "StudentT",
-    "Uniform",
-    "Weibull",
-)
-"""The PyMC distributions that a prior may name in text."""
-
-
-def parse_prior(text: str) -> Any:
-    """Return the PyMC distribution that text such as "LogNormal(18, 3)" names. Nothing is run."""
-    import pymc as pm
-
-    call = parse_call(text)
-    families = {each.casefold(): each for each in FAMILIES}
-    family = families.get(call.name.casefold().replace("-", ""), call.name)
-    check_choice("distribution", family, FAMILIES)
-    if not all(isinstance(x, int | float) for x in (*call.arguments, *call.options.values())):
-        raise OptionError(f"The prior {text!r:.80} takes only numbers, as in 'Normal(0, 10)'.")
-    numbers = call._replace(
-        arguments=[float(each) for each in call.arguments],
-        options={name: float(each) for name, each in call.options.items()},
-    )
-    return numbers.apply(getattr(pm, family).dist)
 
 
 def sampling_options(model: Model, law: Any, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -63,7 +25,7 @@ def sampling_options(model: Model, law: Any, given: Mapping[str, Any]) -> dict[s
         from clsebayes.bayes.priors import check
 
         if isinstance(priors, Mapping):
-            priors = {n: parse_prior(x) if isinstance(x, str) else x for n, x in priors.items()}
+            priors = {n: as_prior(x) for n, x in priors.items()}
         check(model, priors, law.parameters if isinstance(law, Law) else ())
         options["priors"] = priors
     if (groups := options.get("groups", ("prior", "observed_data"))) != "all":

@@ -17,6 +17,7 @@ _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _CONSTANTS = {"true": True, "false": False, "none": None}
 _CLOSERS = {"(": ")", "[": "]"}
 _DEPTH = 4
+_EXAMPLE = "'garch(2, 1)' or 'galton-watson(offspring=geometric)', and quote an expression"
 
 
 class Call(NamedTuple):
@@ -47,13 +48,13 @@ class Call(NamedTuple):
             ) from error
 
 
-def parse_call(text: str) -> Call:
+def parse_call(text: str, what: str = "model", example: str = _EXAMPLE) -> Call:
     """Read a name and its optional arguments: numbers, words, quoted text and lists of those."""
     if not isinstance(text, str):
         raise OptionError(f"A model's name must be text, as in 'inar(2)', but it is {text!r:.80}.")
     if len(text) > limits.FORMULA_CHARACTERS:
         raise LimitError(
-            f"The model's name has {len(text):,} characters, past the limit of "
+            f"The {what}'s name has {len(text):,} characters, past the limit of "
             f"{limits.FORMULA_CHARACTERS:,}."
         )
     name, bracket, rest = text.partition("(")
@@ -67,15 +68,8 @@ def parse_call(text: str) -> Call:
     except (IndexError, ValueError) as error:
         cause = "a bracket is not closed" if isinstance(error, IndexError) else error
         raise OptionError(
-            f"Cannot read the model {text!r:.200}: {cause}. Write plain values, as in "
-            "'garch(2, 1)' or 'galton-watson(offspring=geometric)', and quote an expression."
+            f"Cannot read the {what} {text!r:.200}: {cause}. Write plain values, as in {example}."
         ) from None
-    for order in arguments:
-        if isinstance(order, int) and order > limits.PARAMETERS:
-            raise LimitError(
-                f"The order {order:,} in {text!r:.200} is past the limit of {limits.PARAMETERS:,} "
-                "parameters. Choose a smaller one."
-            )
     return Call(name.strip(), arguments, options)
 
 

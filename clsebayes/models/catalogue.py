@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from clsebayes.errors import OptionError, suggestion
+from clsebayes import limits
+from clsebayes.errors import LimitError, OptionError, suggestion
 from clsebayes.models.calls import Call, parse_call
 from clsebayes.models.families.armax import ARMAX
 from clsebayes.models.families.bilinear import Bilinear
@@ -239,6 +240,12 @@ CATALOGUE: dict[str, Entry] = {
 def find(name: str) -> tuple[str, Call]:
     """Return the key in `CATALOGUE` that `name` stands for, and the arguments written after it."""
     call = parse_call(name)
+    for order in call.arguments:
+        if isinstance(order, int) and order > limits.PARAMETERS:
+            raise LimitError(
+                f"The order {order:,} in {name!r:.200} is past the limit of {limits.PARAMETERS:,} "
+                "parameters. Choose a smaller one."
+            )
     keys = {_folded(key): key for key in CATALOGUE}
     if key := keys.get(_folded(call.name)):
         return key, call._replace(name=key)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import clsebayes as cb
-from clsebayes.comparison.posteriors import parse_prior
+from clsebayes.comparison.priors import FAMILIES, as_prior
 
 MODEL = cb.Model.from_formula(
     "y ~ a + x / b", {"a": 1, "b": 1}, bounds={"a": (0, None), "b": (0.05, 20)}
@@ -152,7 +152,7 @@ def test_an_unsound_posterior_is_marked_everywhere(tmp_path):
 def test_priors_in_text_are_pymcs_and_run_nothing():
     import pymc as pm
 
-    density = pm.logp(parse_prior("gamma(2, beta=4)"), 0.3).eval(mode="FAST_COMPILE")
+    density = pm.logp(as_prior("gamma(2, beta=4)"), 0.3).eval(mode="FAST_COMPILE")
     assert density == pytest.approx(stats.gamma.logpdf(0.3, 2, scale=1 / 4))
     for text, message in [
         ("Norml(0, 1)", "Did you mean 'Normal'"),
@@ -161,6 +161,32 @@ def test_priors_in_text_are_pymcs_and_run_nothing():
         ("Normal(0, 1, 2, 3, 4)", "cannot take"),
     ]:
         with pytest.raises(cb.ClseBayesError, match=message):
-            parse_prior(text)
+            as_prior(text)
     with pytest.raises(cb.ClseBayesError, match="no parameter"):
         cb.compare(MODEL, data(), priors={"c": "Normal(0, 1)"})
+
+
+@pytest.mark.parametrize(
+    ("text", "same"),
+    [
+        ("StudentT(4, 1, 2)", stats.t(4, 1, 2)),
+        ("half-normal(SIGMA=2)", stats.halfnorm(scale=2)),
+        ("Normal(tau=4)", stats.norm(0, 0.5)),
+        ("Gamma(mu=2, sigma=1)", stats.gamma(4, scale=0.5)),
+        ("Laplace(1, 2)", stats.laplace(1, 2)),
+        ("Logistic(1, 2)", stats.logistic(1, 2)),
+        ("Weibull(2, 3)", stats.weibull_min(2, scale=3)),
+        ("Uniform(0, 100000)", stats.uniform(0, 1e5)),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_a_prior_takes_numbers_of_any_size_by_position_or_by_any_of_pymcs_names(text, same):
+    import pymc as pm
+
+    assert pm.logp(as_prior(text), 0.3).eval(mode="FAST_COMPILE") == pytest.approx(same.logpdf(0.3))
+
+
+def test_every_family_takes_its_numbers_by_position():
+    for family, names in FAMILIES.items():
+        prior = as_prior(f"{family}({', '.join(str(at + 1) for at in range(len(names)))})")
+        assert prior.ndim == 0

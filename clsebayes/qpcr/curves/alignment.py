@@ -3,6 +3,12 @@
 A reading is F_k = level + drift k + scale u(k - shift) + error. Level and drift answer to the
 baseline cycles alone, after the early growth u has been taken out of them. Shift and scale answer
 to the window.
+
+The replication laws go to the one solver, but `Alignment.corrected` is a Gauss-Newton step of its
+own. The solver iterates separate systems to convergence, and these are neither: a well that stops
+before it slows borrows its scale from its target's other wells after each step, and the ranges,
+the noise and the mean curve all change after one or two steps. The step is also no more than the
+residuals times `Alignment.influence`, which the standard errors need in any case.
 """
 
 from dataclasses import dataclass, field

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from clsebayes.comparison.priors import as_prior
 from clsebayes.data.series.replicates import as_replicates
 from clsebayes.errors import ClseBayesError, DataError, LimitError, ModelError, OptionError
 from clsebayes.estimation.problem import covariates_of, pose
@@ -21,7 +22,6 @@ from clsebayes.models.parameter import check_value
 from clsebayes.models.simulation import Request
 from clsebayes.studies.execution.streams import Streams
 from clsebayes.studies.planning.design import Design
-from clsebayes.studies.planning.distributions import as_prior
 from clsebayes.studies.planning.scenarios import Scenario
 
 _TRIAL_STEPS = 10

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes.comparison.methods import FAILED, OK, Method
+from clsebayes.comparison.priors import as_prior
 from clsebayes.comparison.runner import Runner, seed_for
 from clsebayes.errors import ClseBayesError
 from clsebayes.estimation.batch import batch_flags, fit_batch
@@ -24,7 +25,6 @@ from clsebayes.studies.execution import answers, paths
 from clsebayes.studies.execution.answers import Answer
 from clsebayes.studies.planning.arms import Arm
 from clsebayes.studies.planning.design import Design
-from clsebayes.studies.planning.distributions import as_prior
 from clsebayes.studies.records import EXTINCT, NOT_SIMULATED, Records, Task, blank
 
 _LOCK = threading.RLock()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from clsebayes.comparison.methods import Method, parse_method, parse_methods
+from clsebayes.comparison.priors import as_prior, read_prior
 from clsebayes.comparison.runner import Settings
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation.estimator import Estimator, choose_estimator
@@ -13,7 +14,6 @@ from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
-from clsebayes.studies.planning.distributions import as_prior, check_prior
 from clsebayes.studies.planning.scenarios import as_count, as_model, by_name
 
 FITTING = (
@@ -165,7 +165,7 @@ def _checked(what: str, given: Any, known: tuple[str, ...]) -> dict[str, Any]:
         raise OptionError("In a study, weights must be a word, an expression or a function.")
     for each in options.get("priors", {}).values():
         if isinstance(each, str):
-            check_prior(each)
+            read_prior(each)
     return options
 
 

@@ -19,8 +19,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clsebayes.studies.planning.distributions import is_tensor
-
 _DEPTH = 150
 
 
@@ -35,6 +33,11 @@ def of_installation() -> str:
     sources = sorted(Path(str(resources.files("clsebayes"))).rglob("*.py"))
     libraries = [metadata.version(name) for name in ("numpy", "scipy", "pandas", "pymc")]
     return fingerprint([sys.version_info[:2], libraries, [x.read_bytes() for x in sources]])
+
+
+def is_tensor(value: Any) -> bool:
+    """Return whether `value` is a PyMC distribution, without importing PyMC."""
+    return type(value).__module__.startswith("pytensor.tensor") and hasattr(value, "owner")
 
 
 @cache

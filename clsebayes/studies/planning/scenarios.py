@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from clsebayes import limits
+from clsebayes.comparison.priors import read_prior
 from clsebayes.errors import (
     LimitError,
     ModelError,
@@ -22,7 +23,8 @@ from clsebayes.errors import (
 from clsebayes.models import catalogue
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model, true_values
-from clsebayes.studies.planning.distributions import Column, check_prior, is_tensor
+from clsebayes.studies.planning.covariates import Column
+from clsebayes.studies.planning.fingerprint import is_tensor
 
 KEYS = ("truth", "n", "initial", "covariates", "law", "generator", "targets", "label")
 
@@ -229,8 +231,8 @@ def _truth(
     for name, each in point.items():
         if isinstance(each, bool):
             raise ModelError(f"The true value of {name!r} must be a number, not {each}.")
-        if name in drawn and isinstance(each, str):
-            check_prior(each)
+        if name in drawn and isinstance(each, str) and read_prior(each).name.endswith("Flat"):
+            raise ModelError(f"The true value of {name!r} cannot be drawn from {each!r:.80}.")
     own = tuple(each for each in law.parameters if each.name not in drawn)
     bounds = {each.name: each for each in (*law.parameters, *model.parameters)}
     stand_ins = {
