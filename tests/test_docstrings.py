@@ -41,9 +41,7 @@ def arguments(item):
     return {name for name in names if name != "self" and not name.startswith("_")}
 
 
-UNCHECKED = tuple(
-    f"clsebayes.{each}" for each in ("bayes", "comparison", "studies", "qpcr", "studies")
-)
+UNCHECKED = ("clsebayes.bayes",)
 PUBLIC = {
     name: item
     for name, item in listed()

@@ -25,7 +25,7 @@ SHARED = {
 # Python and IPython chose these names.
 NOT_PRIVATE = {"_replace", "_asdict", "_fields", "_make", "_repr_html_", "_exit"}
 # The files that may lean on the internals of other packages.
-FOREIGN = ("bayes/",)
+FOREIGN = ("bayes/internals/", "bayes/priors.py")
 # These only pass on a class that release 0.1 documented at their address.
 RELEASED_ADDRESSES = {f"clsebayes.estimation.{name}" for name in ("conditions", "joint", "summary")}
 
@@ -113,7 +113,7 @@ def test_a_folder_imports_only_from_those_above_it():
 @pytest.mark.parametrize("folder", FOLDERS, ids=str)
 def test_a_folder_is_small_and_says_what_belongs_in_it(folder):
     files = [each for each in (ROOT.parent / folder).glob("*.py") if each.name != "__init__.py"]
-    assert len(files) <= MOST_FILES + 2 * (folder.name == "bayes")
+    assert len(files) <= MOST_FILES
     first = (ast.get_docstring(TREES[".".join(folder.parts)]) or "").partition("\n")[0]
     assert first.endswith(".")
 

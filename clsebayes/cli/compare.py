@@ -84,7 +84,7 @@ def compare(
         check_output(out, (PLOT, REPORT, TABLE, SAVED), [file])
     if file is None and not statement.given:
         statement = replace(statement, model=EXAMPLE)
-    model, arguments = statement.build(fitting.held()), fitting.arguments(statement)
+    model, arguments = statement.build(fitting.fixed_values()), fitting.arguments(statement)
     data, facts = _example(statement) if file is None else (reader.read(file), {"File": file})
 
     with collected_warnings() as warned, progress_bar("Starting") as update:

@@ -76,22 +76,24 @@ def fit(
     if kind == "bootstrap":
         interval |= {"seed": seed} | ({} if replicates is None else {"replicates": replicates})
     arguments = fitting.arguments(statement)
-    held = arguments.pop("fixed", {})
-    model = statement.build(held)
+    fixed = arguments.pop("fixed", {})
+    model = statement.build(fixed)
     refitting: dict[str, Any] = {"law": fitting.law}
     if chosen.base == "mle":
         if fitting.max_iter is not None:
             refitting["max_iter"] = fitting.max_iter
         own = model.names if statement.model else statement.starts()
-        if of_law := (held.keys() & _law_parameters(model, fitting.law)) - set(own):
-            refitting["fixed"] = {name: held.pop(name) for name in sorted(of_law)}
-            model = statement.build(held)
+        if of_law := (fixed.keys() & _law_parameters(model, fitting.law)) - set(own):
+            refitting["fixed"] = {name: fixed.pop(name) for name in sorted(of_law)}
+            model = statement.build(fixed)
     if chosen.base == "ee" and not arguments.keys() & {"divisor", "instruments"}:
         raise OptionError("--method ee needs --divisor or --instrument.")
 
     with collected_warnings() as warned, progress_bar("Fitting"):
         estimator = "clse" if chosen.base == "clse" else "qle"
-        result = clsebayes.fit(model, reader.read(file), estimator, fixed=held or None, **arguments)
+        result = clsebayes.fit(
+            model, reader.read(file), estimator, fixed=fixed or None, **arguments
+        )
         if chosen.base == "mle" and result.converged:
             warned.clear()
             result = clsebayes.refit(result, **refitting)

@@ -199,7 +199,7 @@ class FitOptions:
         int | None, option(ESTIMATION, "N", "The limit on the solver's iterations.", least=1)
     ] = None
 
-    def held(self) -> dict[str, float]:
+    def fixed_values(self) -> dict[str, float]:
         """Return the fixed values by name."""
         return numbers(self.fixed, "--fixed")
 
@@ -210,7 +210,7 @@ class FitOptions:
             "time": self.time,
             "group": self.group,
             "start": model.starts() or None,
-            "fixed": self.held() or None,
+            "fixed": self.fixed_values() or None,
             "weights": self.weights,
             "window": self._window(),
             "dispersion": self.dispersion,

@@ -65,6 +65,8 @@ def compare(
 
     Parameters
     ----------
+    model, data
+        As in `fit`.
     methods
         "clse", "qle" or "mle", each optionally with "+robust", "+profile" or "+bootstrap"; and
         "bayes-clse", "bayes-quasi", "bayes-gaussian" or "bayes-exact", each optionally with
@@ -90,6 +92,11 @@ def compare(
         As in `fit`: response, time, group, start, fixed, weights (for the CLSE), divisor,
         instruments, dispersion, window, nuisance and max_iter.
 
+    Returns
+    -------
+    Comparison
+        The intervals of every method, the causes of their differences, and a verdict.
+
     Raises
     ------
     ClseBayesError
@@ -100,6 +107,14 @@ def compare(
     ClseBayesWarning
         If a method fails or a posterior fails its diagnostics, and as `fit` and `refit` do. The
         other methods stand, and the result keeps the same sentences.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> counts = [20, 31, 44, 71, 98, 139, 171, 236, 270, 331, 352, 418, 409, 463, 471, 455]
+    >>> result = cb.compare(cb.models.BevertonHolt(), counts, ["qle", "qle+profile"], seed=1)
+    >>> result.intervals["interval"].sel(parameter="K").round().values.tolist()
+    [[410.0, 539.0], [420.0, 557.0]]
     """
     choose_estimator(model, "qle", fixed=options.get("fixed"))
     for name in options:
@@ -178,11 +193,11 @@ def _assemble(runner: Runner, outcomes: Mapping[Method, Outcome], seed: int) -> 
     evidence = attempt("evidence on the conditions", conditions.assess)
     checks = attempt("residual checks", lambda each: check(each, 1 - LEVEL))
     series = attempt("residuals", lambda each: fit_plots.to_dataset(each).assign_attrs(method=root))
-    rivals = attempt("search for other optima", other_optima)
+    optima = attempt("search for other optima", other_optima)
     trees = {x: found.posterior for x, found in outcomes.items() if found.posterior is not None}
     pulls = {method: posteriors.pulls(tree, runner.names) for method, tree in trees.items()}
     case = Case(runner, outcomes, Method(root), evidence, checks, pulls)
-    judgement = judge(case, rivals)
+    judgement = judge(case, optima)
 
     intervals = _intervals(runner, outcomes, main)
     intervals["recommended"] = ("parameter", [judgement.recommended[x] for x in runner.names])
@@ -198,7 +213,7 @@ def _assemble(runner: Runner, outcomes: Mapping[Method, Outcome], seed: int) -> 
     warned = evidence.warnings if evidence else ()
     extras = {
         "The evidence on each law.": fits["mle"].law_evidence if "mle" in fits else None,
-        "Other optima, with twice their loss of Gaussian log-likelihood.": rivals,
+        "Other optima, with twice their loss of Gaussian log-likelihood.": optima,
     }
     return Comparison(
         by_method(intervals),

@@ -79,8 +79,16 @@ class Comparison:
     def summary(self, reference: str | None = None) -> Summary:
         """Return the table, diagnostics and verdict, for a terminal or a notebook.
 
-        Shifts, widths and overlaps are measured against `reference`, by default the QLE or else
-        the first sound method.
+        Parameters
+        ----------
+        reference
+            The method against which shifts, widths and overlaps are measured. The default is the
+            QLE, or else the first method whose status is "ok".
+
+        Returns
+        -------
+        Summary
+            Its `table` has a row for each parameter and method, at full precision.
         """
         return self._side_by_side(reference)
 
@@ -101,6 +109,11 @@ class Comparison:
             "residuals" and "conditions" show the main fit.
         parameters, methods
             Those to draw, for the first four kinds. By default all, or five parameters in "pairs".
+
+        Returns
+        -------
+        Figure
+            A new figure.
         """
         from clsebayes.comparison import plots
 
@@ -128,7 +141,18 @@ class Comparison:
         )
 
     def to_html(self, path: PathName) -> Path:
-        """Write the report, one file that works offline, and return its path."""
+        """Write the report, one file that works offline.
+
+        Parameters
+        ----------
+        path
+            The file to write. One that exists is replaced.
+
+        Returns
+        -------
+        Path
+            The file that was written.
+        """
         from clsebayes.comparison.report import Contents, report
 
         contents = Contents(
@@ -145,11 +169,33 @@ class Comparison:
         return write_text(path, report(contents))
 
     def to_csv(self, path: PathName) -> Path:
-        """Write the table of `summary` at full precision, and return its path."""
+        """Write the table of `summary` at full precision.
+
+        Parameters
+        ----------
+        path
+            The file to write. One that exists is replaced.
+
+        Returns
+        -------
+        Path
+            The file that was written.
+        """
         return write_csv(path, self.summary().table, index=True)
 
     def save(self, path: PathName) -> Path:
-        """Write all but the fits as NetCDF, for `load`, and return the path."""
+        """Write all but the fits as NetCDF, for `load`.
+
+        Parameters
+        ----------
+        path
+            The file to write. One that exists is replaced.
+
+        Returns
+        -------
+        Path
+            The file that was written.
+        """
         groups = {"intervals": self.intervals}
         for method, tree in self.posteriors.items():
             for node in tree.subtree:

@@ -145,8 +145,8 @@ class Runner:
         self, model: Model, data: Any, settings: Settings, seed: int | np.random.SeedSequence
     ) -> None:
         self.model, self.data, self.settings, self.seed = model, data, settings, seed
-        held = dict(given) if (given := settings.fitting.get("fixed")) is not None else {}
-        self.names = tuple(name for name in model.names if name not in held)
+        fixed = dict(given) if (given := settings.fitting.get("fixed")) is not None else {}
+        self.names = tuple(name for name in model.names if name not in fixed)
         self._fits: dict[str, Fit | Exception] = {}
         self._seconds: dict[str, float] = {}
         self._warnings: dict[str, list[str]] = {}

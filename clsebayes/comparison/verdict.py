@@ -101,7 +101,7 @@ def _quoted(names: Iterable[str]) -> str:
     return listed(map(repr, names))
 
 
-def judge(case: Case, rivals: pd.DataFrame | None) -> Judgement:
+def judge(case: Case, optima: pd.DataFrame | None) -> Judgement:
     """Explain each disagreement, and choose an interval for each parameter."""
     links = list(causes.links(case)) if case.sound else []
     shown = {link.method.estimator == "mle" for link in links if link.cause == "variance"}
@@ -113,7 +113,7 @@ def judge(case: Case, rivals: pd.DataFrame | None) -> Judgement:
         else link
         for link in links
     ]
-    doubts = list(_doubts(case, rivals))
+    doubts = list(_doubts(case, optima))
     found = [*_troubles(case), *doubts, *_undetermined(case)]
     for cause in _CAUSES:
         own = [link for link in links if link.cause == cause]
@@ -148,7 +148,7 @@ def _troubles(case: Case) -> Iterator[Finding]:
         yield Finding(cause, tuple(methods), case.runner.names, sentence)
 
 
-def _doubts(case: Case, rivals: pd.DataFrame | None) -> Iterator[Finding]:
+def _doubts(case: Case, optima: pd.DataFrame | None) -> Iterator[Finding]:
     """Yield what casts doubt on every method alike, so that no disagreement would show it."""
     methods, names = tuple(each.name for each in case.sound), case.runner.names
     if failed := case.failed_checks("mean"):
@@ -157,8 +157,8 @@ def _doubts(case: Case, rivals: pd.DataFrame | None) -> Iterator[Finding]:
             "method alike, and no robust error or calibration repairs it."
         )
         yield Finding("mean", methods, names, sentence)
-    if rivals is not None and len(rivals):
-        yield Finding("rival", methods, names, f"Another optimum. {sentences(rivals)[0]}")
+    if optima is not None and len(optima):
+        yield Finding("rival", methods, names, f"Another optimum. {sentences(optima)[0]}")
 
 
 def _undetermined(case: Case) -> Iterator[Finding]:

@@ -12,7 +12,7 @@ from clsebayes.errors import OptionError, check_choice, check_prob
 from clsebayes.qpcr.curves.alignment import Choices
 from clsebayes.qpcr.curves.alternation import fit_wells
 from clsebayes.qpcr.curves.laws import LAWS, replication_law
-from clsebayes.qpcr.curves.other_laws import explains_misfit, weigh_rivals
+from clsebayes.qpcr.curves.other_laws import explains_misfit, weigh_other_laws
 from clsebayes.qpcr.curves.screening import Screen, screen
 from clsebayes.qpcr.quantities.assay import Assay
 from clsebayes.qpcr.quantities.contrasts import Calibration, with_branching
@@ -68,6 +68,26 @@ def quantify(
         out of f0: 1 for all of it, 0 for none. By default half, up to a deviation of 10%.
     prob
         The probability of every interval.
+
+    Returns
+    -------
+    Quantification
+        Tables by well, sample and target, and ratios with their intervals.
+
+    Examples
+    --------
+    Two noisy wells, of which the first began with eight times as much:
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import clsebayes as cb
+    >>> signal = [np.array([8e-8, 1e-8])]
+    >>> for cycle in range(40):
+    ...     signal.append(signal[-1] * (1 + 0.9 * (1 - signal[-1])))
+    >>> readings = np.random.default_rng(1).normal(signal[1:], 0.002)
+    >>> curves = pd.DataFrame(readings, columns=["A1", "A2"]).assign(cycle=range(1, 41))
+    >>> cb.qpcr.quantify(curves).ratio("A1", "A2").round(1).to_dict()
+    {'ratio': 8.0, 'lower': 6.2, 'upper': 10.3}
     """
     check_prob(prob)
     check_choice("replication law", law, ("auto", *LAWS))
@@ -99,7 +119,7 @@ def quantify(
     for target, assay, beaten in by_law(LAWS[0] if law == "auto" else law, status):
         assays[target] = assay
         if law == "auto" and beaten:
-            retries[assay.rival][assay.fitted.rows] = "ok"
+            retries[assay.better_law][assay.fitted.rows] = "ok"
     for name, reasons in retries.items():
         for target, assay, _ in by_law(name, reasons):
             if explains_misfit(assay.fitted, assays[target].fitted):
@@ -129,13 +149,13 @@ def _assays(
     optical_share: float | None,
     named: bool,
 ) -> Iterator[tuple[str, Assay, bool]]:
-    """Fit the wells whose `status` is "ok". Yield each target, and whether its rival wins."""
+    """Fit the wells whose `status` is "ok". Yield each target, and whether another law wins."""
     names, samples = (plate.wells[name].to_numpy(object) for name in ("well", "sample"))
     codes, targets = pd.factorize(plate.wells["target"].to_numpy(object))
     for fitted in fit_wells(plate.cycles, codes, first_look, choices, replication_law(law), status):
-        rivals = weigh_rivals(fitted, named)
-        quantities = starting_quantities(fitted, rivals, optical_share)
-        best, beaten = rivals.best(fitted.alignment.curves.efficiency)
+        others = weigh_other_laws(fitted, named)
+        quantities = starting_quantities(fitted, others, optical_share)
+        best, beaten = others.best(fitted.alignment.curves.efficiency)
         for part in fitted.pools.slices:
             rows, better = fitted.rows[part], str(best[part.start])
             assay = Assay(

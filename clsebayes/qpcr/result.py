@@ -131,7 +131,7 @@ class Quantification:
         target: str | None = None,
         normalize_to: str | Sequence[str] | None = None,
     ) -> pd.Series:
-        """Return the ratio of two samples or wells, with its interval: ratio, lower and upper.
+        """Return the ratio of two samples or wells, with its interval.
 
         Parameters
         ----------
@@ -141,6 +141,11 @@ class Quantification:
             Needed where several targets were quantified in both.
         normalize_to
             Reference targets. The ratio is divided by the geometric mean of theirs.
+
+        Returns
+        -------
+        Series
+            "ratio", "lower" and "upper".
         """
         pair, references = (str(numerator), str(denominator)), self._references(normalize_to)
         if target is None:
@@ -164,7 +169,20 @@ class Quantification:
     def ratios(
         self, control: str, *, normalize_to: str | Sequence[str] | None = None
     ) -> pd.DataFrame:
-        """Return the `ratio` of every other sample to `control`, by target, or NaN for none."""
+        """Return the `ratio` of every other sample to a control, by target.
+
+        Parameters
+        ----------
+        control
+            The sample or well in every denominator.
+        normalize_to
+            Reference targets, as in `ratio`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each target and sample, with NaN where either side was not quantified.
+        """
         control, references = str(control), self._references(normalize_to)
         check_name(self._plate.wells, control)
         rows = []
@@ -176,11 +194,28 @@ class Quantification:
         return pd.DataFrame(rows, columns=["target", "sample", "control", *_ends("ratio")])
 
     def summary(self) -> Summary:
-        """Return the targets, their cautions and the wells lost, for a terminal or a notebook."""
+        """Return the targets, their cautions and the wells lost, for a terminal or a notebook.
+
+        Returns
+        -------
+        Summary
+            Its `table` has a row a target.
+        """
         return report.summarise(self.wells, self.targets, self.prob, self.notes)
 
     def plot(self, target: str | None = None) -> "Figure":
-        """Draw a target's curves, its windows, and its efficiency against fluorescence."""
+        """Draw a target's curves, its windows, and its efficiency against fluorescence.
+
+        Parameters
+        ----------
+        target
+            Its name, which is needed where the plate has several.
+
+        Returns
+        -------
+        Figure
+            A new Matplotlib figure.
+        """
         from clsebayes.qpcr.plots import plot_target
 
         target = self._chosen(target, self._target_sizes)
@@ -196,6 +231,18 @@ class Quantification:
         """Run `clsebayes.compare` on the model and the data of a target's fit.
 
         Like the fit, its intervals take the wells' baselines and scales as known.
+
+        Parameters
+        ----------
+        target
+            Its name, which is needed where the plate has several.
+        methods, **options
+            As in `clsebayes.compare`.
+
+        Returns
+        -------
+        Comparison
+            The intervals of the parameters of the target's replication law.
         """
         from clsebayes.comparison.comparing import compare
 
@@ -204,18 +251,52 @@ class Quantification:
         return compare(methods=methods, **(arguments | options))
 
     def to_html(self, path: PathName, *, ratios: pd.DataFrame | None = None) -> Path:
-        """Write the report in one file, with any table from `ratios`, and return its path."""
+        """Write the report, one file that works offline.
+
+        Parameters
+        ----------
+        path
+            The file to write. One that exists is replaced.
+        ratios
+            A table from `ratios`, to go with the rest.
+
+        Returns
+        -------
+        Path
+            The file that was written.
+        """
         return report.write_report(self._contents, Path(path), ratios)
 
     def to_csv(self, path: PathName) -> Path:
-        """Write `wells` at full precision, and return the path."""
+        """Write `wells` at full precision.
+
+        Parameters
+        ----------
+        path
+            The file to write. One that exists is replaced.
+
+        Returns
+        -------
+        Path
+            The file that was written.
+        """
         output.check_output(Path(path).parent, [Path(path).name], self._plate.paths)
         return output.write_csv(path, self.wells)
 
     def save(self, path: PathName, *, ratios: pd.DataFrame | None = None) -> Path:
-        """Write the tables as CSV, the plots and the report in the folder `path`, and return it.
+        """Write the tables as CSV, the plots and the report. They are for reading, not for `load`.
 
-        A table from `ratios` is written with them. The files are for reading, and not for `load`.
+        Parameters
+        ----------
+        path
+            The folder, which is made if it does not exist.
+        ratios
+            A table from `ratios`, to go with the rest.
+
+        Returns
+        -------
+        Path
+            The folder.
         """
         return report.write_folder(self._contents, Path(path), ratios)
 
@@ -294,5 +375,5 @@ def _cautions(assay: Assay) -> Iterator[str]:
         yield "The efficiency is poorly determined: the curves are few, noisy or unlike the law."
     if np.log(assay.fitted.alignment.scale).std() > 0.3:
         yield "The wells differ widely in shape or height. Check that they hold one assay."
-    if assay.rival:
-        yield f"The law {assay.rival} fits better, and the intervals reach to what it would give."
+    if better := assay.better_law:
+        yield f"The law {better} fits better, and the intervals reach to what it would give."

@@ -16,10 +16,28 @@ def load(path: PathName) -> "Comparison | Study":
 
     No code in them is run, and none is needed.
 
+    Parameters
+    ----------
+    path
+        The file of a comparison, or the folder of a study.
+
+    Returns
+    -------
+    Comparison or Study
+        All that was saved. Neither holds a model, so a comparison has no `fits`, and a study cannot
+        replay.
+
     Raises
     ------
     ClseBayesError
         If they are missing, damaged, or from a newer release with a later format.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> _ = cb.run_study("galton-watson", {"m": 1.5}, n=10, initial=20, seed=1, out="growth")
+    >>> cb.load("growth").replicates.sizes["replicate"]
+    1000
     """
     given = Path(path).expanduser()
     folder = given.parent if given.name == store.HEADER else given

@@ -75,6 +75,11 @@ class Study:
             The method over which the precision gain is measured, by default the first.
         where
             A Boolean DataArray, such as ``study.replicates["status"] == "ok"``.
+
+        Returns
+        -------
+        Dataset
+            Each measure, its Monte Carlo error and the counts, on (scenario, method, parameter).
         """
         methods = [each["label"] for each in self._layout.methods]
         check_choice("method", methods[0] if reference is None else reference, methods)
@@ -92,7 +97,18 @@ class Study:
         return by_method(measures.measure(self.replicates, reference or methods[0], where))
 
     def summary(self, measures: Sequence[str] = tables.SHOWN) -> Summary:
-        """Return some measures with their Monte Carlo errors, for a terminal or a notebook."""
+        """Return some measures with their Monte Carlo errors, for a terminal or a notebook.
+
+        Parameters
+        ----------
+        measures
+            The names of the columns, from among the variables of `Study.measures`.
+
+        Returns
+        -------
+        Summary
+            A row for each scenario, method and parameter, with notes on what failed.
+        """
         layout, scenarios = self._layout, self.scenarios
         # The setting "covariates" only numbers the tables of a grid.
         settings = scenarios.drop(columns=["label", "covariates"], errors="ignore")
@@ -121,8 +137,19 @@ class Study:
     ) -> Any:
         """Return a Matplotlib figure, of all or some scenarios, methods and parameters.
 
-        `kind` is a measure, such as "coverage", "median_width" or "rmse", which is drawn against
-        n where n varies; "zip"; "qq", for the pivots; or "ranks".
+        Parameters
+        ----------
+        kind
+            A measure, such as "coverage", "median_width" or "rmse", which is drawn against n where
+            n varies; "zip"; "qq", for the pivots; or "ranks".
+        scenarios, methods, parameters
+            Those to draw, one or a list: scenarios by number, and the others by name. By default
+            all.
+
+        Returns
+        -------
+        Figure
+            A new figure.
         """
         check_choice("plot", kind, (*_PLOTS, *measures.MEASURES))
         chosen: dict[str, Any] = {}
@@ -138,22 +165,63 @@ class Study:
         return plot_measure(self.measures.sel(chosen), settings, kind)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the settings and all measures, a row for each scenario, method and parameter."""
+        """Return the settings and all measures as one long table.
+
+        Returns
+        -------
+        DataFrame
+            A row for each scenario, method and parameter.
+        """
         return tables.long(self.measures)
 
     def to_csv(self, path: PathName) -> Path:
-        """Write `to_frame` at full precision."""
+        """Write `to_frame` at full precision.
+
+        Parameters
+        ----------
+        path
+            The file to write. One that exists is replaced.
+
+        Returns
+        -------
+        Path
+            The file that was written.
+        """
         return output.write_csv(path, self.to_frame())
 
     def to_latex(self, path: PathName | None = None, measures: Sequence[str] = tables.SHOWN) -> str:
-        """Return the table of `summary` as a booktabs tabular, and write it if given a path."""
+        """Return the table of `summary` as a booktabs tabular.
+
+        Parameters
+        ----------
+        path
+            A file to write it to as well.
+        measures
+            The names of the columns, from among the variables of `Study.measures`.
+
+        Returns
+        -------
+        str
+            The LaTeX source.
+        """
         text = tables.latex(tables.readable(self.measures, measures))
         if path is not None:
             output.write_text(path, text)
         return text
 
     def to_html(self, path: PathName) -> Path:
-        """Write a report with the design, every table and the plots, in one file."""
+        """Write a report with the design, every table and the plots, in one file.
+
+        Parameters
+        ----------
+        path
+            The file to write. One that exists is replaced.
+
+        Returns
+        -------
+        Path
+            The file that was written.
+        """
         methods = {each["label"]: each["about"] for each in self._layout.methods}
         contents = report.Contents(
             self.summary(),
@@ -167,7 +235,18 @@ class Study:
         return output.write_text(path, report.html(contents))
 
     def data(self, replicate: int, scenario: int = 0) -> Any:
-        """Simulate again the data that every method saw in one replicate."""
+        """Simulate again the data that every method saw in one replicate.
+
+        Parameters
+        ----------
+        replicate, scenario
+            Their numbers, counted from 0.
+
+        Returns
+        -------
+        Series or DataFrame
+            The path, as `Model.simulate` returns one.
+        """
         design, replicate = self._runnable(), as_replicate("replicate", replicate)
         check_choice("scenario", scenario, range(len(design.scenarios)))
         with work.isolated():
@@ -177,7 +256,18 @@ class Study:
         return block.data(replicate - block.first)
 
     def replay(self, replicate: int) -> "Study":
-        """Run one replicate of every scenario again, in this process."""
+        """Run one replicate of every scenario again, in this process.
+
+        Parameters
+        ----------
+        replicate
+            Its number, counted from 0.
+
+        Returns
+        -------
+        Study
+            A study of that replicate alone.
+        """
         design, replicate = self._runnable(), as_replicate("replicate", replicate)
         collection = Collection(self._layout, range(replicate, replicate + 1))
         for scenario in range(len(design.scenarios)):

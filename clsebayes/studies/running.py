@@ -107,10 +107,24 @@ def run_study(
     progress
         Whether to show a bar, in a terminal or a notebook.
 
+    Returns
+    -------
+    Study
+        Every estimate and interval, with the measures of each method and their Monte Carlo errors.
+
     Warns
     -----
     ClseBayesWarning
         If paths could not be simulated, or a method gave nothing in a whole scenario.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> study = cb.run_study(
+    ...     "galton-watson", {"m": 1.5}, n=[10, 20], initial=20, replicates=500, seed=1
+    ... )
+    >>> study.measures["coverage"].sel(method="qle", parameter="m").round(2).values.tolist()
+    [0.94, 0.95]
     """
     model = as_model(model)
     replicates = as_count("replicates", replicates)

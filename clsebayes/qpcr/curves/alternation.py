@@ -23,7 +23,7 @@ from clsebayes.qpcr.curves.screening import Screen
 from clsebayes.qpcr.pooling import SHARED, ByWell, Flags, Floats, Pools, Rows
 
 _PASSES = 60
-# Ranges are whole cycles and could flip for ever, so they are held after this many passes.
+# Ranges are whole cycles and could flip for ever, so they are fixed after this many passes.
 _FREE_PASSES = 3
 # A law with a threshold can circle its solution, so the tolerance on the efficiency then eases.
 _SETTLED, _CIRCLING, _PATIENCE = 2e-4, 3e-3, 15

@@ -51,8 +51,8 @@ class ReplicationLaw:
         """The starting value of each parameter."""
         return np.array([each.start for each in self.model.parameters])
 
-    def held(self, short: bool) -> dict[str, float]:
-        """Return the parameters to hold at their starts, given whether the windows are `short`."""
+    def fixed(self, short: bool) -> dict[str, float]:
+        """Return the parameters to fix at their starts, given whether the windows are `short`."""
         starts = dict(zip(self.model.names, self.start, strict=True))
         return {name: starts[name] for name in self.late if short}
 

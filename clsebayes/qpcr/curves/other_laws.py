@@ -2,7 +2,7 @@
 
 A small change in p(u) moves the mean curve linearly. With the wells' baselines, timings and scales
 projected out, the sum of squares of the readings is then a quadratic in p at a set of knots. That
-is cheap enough to search the whole range of every law, so no rival is lost to a local minimum.
+is cheap enough to search the whole range of every law, so no law is lost to a local minimum.
 Readings tell laws apart far better than transitions, whose neighbours share their errors.
 """
 
@@ -23,9 +23,9 @@ _CLEAR, _DECISIVE = 3.84, 10.83
 _PRIOR, _NAMED = {"plateau": 2.0, "M1": 1.0, "M2": 1.0, "M3": 1.0}, 20.0
 # Real curves follow no law exactly, so the evidence against the fitted one is never taken as final.
 _LEAST_WEIGHT = 0.25
-# A rival that moves the efficiency by more rests on cycles that the windows do not show.
+# Another law that moves the efficiency by more rests on cycles that the windows do not show.
 _LEAP = 0.25
-# The linear step misses a rival's refitted efficiency by about this share of its length.
+# The linear step misses another law's refitted efficiency by about this share of its length.
 _STEP_ERROR = 0.15
 _KNOTS = np.geomspace(0.016, 4.0, 44)
 _RUNG = 0.85
@@ -41,7 +41,7 @@ _GRIDS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Rivals(ByWell):
+class OtherLaws(ByWell):
     """The laws other than the fitted one, on (well, law), the same for all wells of a target.
 
     Attributes
@@ -49,7 +49,7 @@ class Rivals(ByWell):
     evidence
         Twice the log of the likelihood ratio to the fitted law, less 2 for each extra parameter.
     weight
-        The probability of the law. What the rivals leave belongs to the fitted law.
+        The probability of the law. What the others leave belongs to the fitted law.
     efficiency, variance
         The mean and the variance of the efficiency under the law's profile likelihood.
     """
@@ -61,14 +61,14 @@ class Rivals(ByWell):
     variance: Floats
 
     def best(self, efficiency: Floats) -> tuple[np.ndarray, Flags]:
-        """Name the rival that fits clearly better, if any, and say if it should replace the law."""
+        """Name the law that fits clearly better, if any, and say if it should take over."""
         top = np.arange(len(efficiency)), self.evidence.argmax(axis=1)
         near = np.abs(self.efficiency[top] - efficiency) < _LEAP
         evidence = self.evidence[top]
         return np.where(evidence > _CLEAR, self.name[top], ""), (evidence > _DECISIVE) & near
 
 
-def weigh_rivals(wells: Wells, named: bool) -> Rivals:
+def weigh_other_laws(wells: Wells, named: bool) -> OtherLaws:
     """Profile the likelihood of each target's readings over the efficiency, under every law."""
     pools, first = wells.pools, wells.pools.first
     grow = wells.law.step(wells.replication.params[first])
@@ -114,17 +114,17 @@ def weigh_rivals(wells: Wells, named: bool) -> Rivals:
     log_odds = evidence / 2 + np.log(odds / _NAMED if named else odds)
     weight = softmax(np.pad(log_odds, ((0, 0), (1, 0))), axis=1)[:, 1:]
     weight /= (weight.sum(axis=1, keepdims=True) / (1 - _LEAST_WEIGHT)).clip(min=1)
-    return Rivals(np.tile(list(found), (len(least), 1)), evidence, weight, mean, variance)
+    return OtherLaws(np.tile(list(found), (len(least), 1)), evidence, weight, mean, variance)
 
 
-def explains_misfit(rival: Wells, fitted: Wells) -> bool:
+def explains_misfit(refitted: Wells, fitted: Wells) -> bool:
     """Say whether a target's refit keeps its wells and halves the variance beyond their noise.
 
     With many wells, a law that is only a little less wrong wins any test.
     """
-    noise = np.mean(rival.noise.additive / rival.alignment.scale[:, 0] ** 2)
+    noise = np.mean(refitted.noise.additive / refitted.alignment.scale[:, 0] ** 2)
     allowed = max(fitted.noise.relative[0] / 2, noise)
-    return len(rival.rows) == len(fitted.rows) and bool(rival.noise.relative[0] <= allowed)
+    return len(refitted.rows) == len(fitted.rows) and bool(refitted.noise.relative[0] <= allowed)
 
 
 def _quadratic(wells: Wells, pin: Floats) -> tuple[Floats, Floats, Floats, Floats]:

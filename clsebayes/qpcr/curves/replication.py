@@ -28,7 +28,7 @@ class Replication(ByWell):
     params
         The target's estimates on (well, parameter).
     short
-        Whether the target's windows are too short for the law's `late` parameters, which are held.
+        Whether the target's windows are too short for the law's `late` parameters, which are fixed.
     signal, weights
         The scaled signal and the weight of each transition, on (well, cycle).
     """
@@ -60,7 +60,7 @@ def fit_laws(
         wells = np.flatnonzero(kind == each)
         batch = pools.take(wells)
         observations, active = _pairs(signal[wells], weights[wells], ranges.steps[wells], batch)
-        fixed = law.held(short=bool(each % 2))
+        fixed = law.fixed(short=bool(each % 2))
         estimator = choose_estimator(law.model, "clse", fixed=fixed, max_iter=_MAX_ITER)
         problem = pose(law.model, observations, estimator).restrict(active[..., None])
         columns = {name: law.model.names.index(name) for name in problem.free}
@@ -101,7 +101,7 @@ def fit_arguments(
         "y": found.signal[rows, columns],
         "weight": found.weights[rows, columns],
     }
-    fixed = law.held(bool(found.short[0]))
+    fixed = law.fixed(bool(found.short[0]))
     solution = zip(law.model.names, found.params[0], strict=True)
     start = {name: value for name, value in solution if name not in fixed}
     options = {"time": "cycle", "group": "well", "start": start, "fixed": fixed}

@@ -32,14 +32,14 @@ def with_ends(name: str, values: Any) -> dict[str, Any]:
 class Assay:
     """A target's fit and starting quantities, with the well and the sample of each.
 
-    `rival` names a law that fits better, if there is one.
+    `better_law` names a law that fits better, if there is one.
     """
 
     fitted: Wells
     quantities: Quantities
     wells: np.ndarray
     samples: np.ndarray
-    rival: str
+    better_law: str
     calibration: Calibration | None = None
 
     @property

@@ -41,7 +41,7 @@ class Mixture:
         """Return the offsets of the estimate and of its interval's ends, on the first axis.
 
         The ends are quantiles of the mixture, so an interval reaches further on the side where
-        the rivals lie. Each law's part is a normal, stretched to the width of its t interval.
+        the others lie. Each law's part is a normal, stretched to the width of its t interval.
         """
         tails = np.array([1 - prob, 1 + prob]) / 2
         variances = (np.asarray(variance)[..., None] + self.extra).clip(min=1e-30)

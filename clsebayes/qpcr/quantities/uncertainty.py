@@ -12,7 +12,7 @@ import numpy as np
 from clsebayes.qpcr.curves.alignment import LOG_SCALE, SHIFT
 from clsebayes.qpcr.curves.alternation import Wells
 from clsebayes.qpcr.curves.master import master_curves
-from clsebayes.qpcr.curves.other_laws import Rivals
+from clsebayes.qpcr.curves.other_laws import OtherLaws
 from clsebayes.qpcr.pooling import ByWell, Flags, Floats
 from clsebayes.qpcr.quantities.mixture import Mixture
 
@@ -70,7 +70,7 @@ class Quantities(ByWell):
     def under_laws(self, lever: Floats | float, common: Floats | float) -> Mixture:
         """Return what one target's laws make of estimates with this `lever` and `common` variance.
 
-        A rival's efficiency and its variance take the place of the fitted law's.
+        Another law's efficiency and its variance take the place of the fitted law's.
         """
         efficiency, lever = self.efficiency[0], np.asarray(lever)[..., None]
         through = lever**2 * self.efficiency_variance[0] / efficiency**2
@@ -88,7 +88,7 @@ class _Slopes(NamedTuple):
     efficiency: Floats
 
 
-def starting_quantities(wells: Wells, rivals: Rivals, optical_share: float | None) -> Quantities:
+def starting_quantities(wells: Wells, others: OtherLaws, optical_share: float | None) -> Quantities:
     """Run each well's mean curve back to cycle 0."""
     alignment, total = wells.alignment, wells.pools.total
     variance = wells.noise.variance(alignment)
@@ -135,9 +135,9 @@ def starting_quantities(wells: Wells, rivals: Rivals, optical_share: float | Non
         np.einsum("wik,wk->wi", errors, own * variance),
         shared,
         start[:, 0],
-        np.column_stack([1 - rivals.weight.sum(axis=1), rivals.weight]),
-        np.column_stack([alignment.curves.efficiency, rivals.efficiency]),
-        np.column_stack([in_efficiency, rivals.variance]),
+        np.column_stack([1 - others.weight.sum(axis=1), others.weight]),
+        np.column_stack([alignment.curves.efficiency, others.efficiency]),
+        np.column_stack([in_efficiency, others.variance]),
         wells.noise.freedom,
     )
 
@@ -194,9 +194,9 @@ def _slopes(wells: Wells) -> _Slopes:
             curves.efficiency,
         )
 
-    held = found.short[:, None] & np.isin(law.model.names, law.late)
+    fixed = found.short[:, None] & np.isin(law.model.names, law.late)
     centre = evaluate(found.params)
-    moved = [evaluate(found.params + _STEP * one * ~held) for one in np.eye(held.shape[1])]
+    moved = [evaluate(found.params + _STEP * one * ~fixed) for one in np.eye(fixed.shape[1])]
     return _Slopes(
         *(
             np.stack([(each[part] - value) / _STEP for each in moved], axis=1)

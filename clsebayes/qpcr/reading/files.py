@@ -35,6 +35,21 @@ def read_curves(
         The fluorescence in a table with a row a reading, where its name is not a usual one.
     **options
         For `read_table`, such as ``decimal=","``.
+
+    Returns
+    -------
+    Plate
+        The readings and the labels, for `quantify`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import clsebayes as cb
+    >>> table = pd.DataFrame({"Cycle": range(1, 41)})
+    >>> table["A1"] = 1 / (1 + 1.9 ** (25 - table["Cycle"]))
+    >>> table["A2"] = 1 / (1 + 1.9 ** (28 - table["Cycle"]))
+    >>> cb.qpcr.read_curves(table)
+    <Plate: 2 curves, 40 cycles>
     """
     if not isinstance(source, pd.DataFrame | pd.Series | np.ndarray | list | dict):
         return replace(_from_file(source, sheet, column, options), paths=_paths(source))

@@ -42,8 +42,8 @@ class Arm:
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters that it estimates."""
-        held = self.options.get("fixed", {}) if isinstance(self.method, Method) else {}
-        return tuple(name for name in self.model.names if name not in held)
+        fixed = self.options.get("fixed", {}) if isinstance(self.method, Method) else {}
+        return tuple(name for name in self.model.names if name not in fixed)
 
     @property
     def bayesian(self) -> bool:
