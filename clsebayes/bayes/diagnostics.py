@@ -102,7 +102,20 @@ def _table(rows: dict[str, Any], columns: Iterable[str]) -> pd.DataFrame:
 
 
 def diagnose(tree: Any, names: Iterable[str] | None = None) -> Diagnosis:
-    """Check the chains of the posterior variables `names`, by default all of them."""
+    """Check whether the chains have mixed.
+
+    Parameters
+    ----------
+    tree
+        The result of `sample`, or another tree with a group "posterior".
+    names
+        The variables to read, by default all of them.
+
+    Returns
+    -------
+    Diagnosis
+        R-hat and the effective sample sizes, the divergences, and what failed.
+    """
     mixing = {name: examine(each) for name, each in _draws(tree, names).items()}
     statistics = tree.get("sample_stats", {})
     divergences = int(statistics["diverging"].to_numpy().sum()) if "diverging" in statistics else 0
@@ -117,9 +130,23 @@ def diagnose(tree: Any, names: Iterable[str] | None = None) -> Diagnosis:
 def credible_interval(
     tree: Any, names: Iterable[str] | None = None, prob: float = 0.95, kind: str = "eti"
 ) -> pd.DataFrame:
-    """Return the columns "lower" and "upper" by parameter, whatever ArviZ's global settings.
+    """Return credible intervals, whatever ArviZ's global settings.
 
-    "eti" leaves equal tails, and "hdi" is the shortest interval that holds `prob` of the draws.
+    Parameters
+    ----------
+    tree
+        The result of `sample`, or another tree with a group "posterior".
+    names
+        The variables to read, by default all of them.
+    prob
+        The share of the draws that each interval holds.
+    kind
+        "eti" leaves equal tails, and "hdi" is the shortest interval.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns "lower" and "upper", by parameter.
     """
     from arviz_stats.base import array_stats
 

@@ -27,7 +27,7 @@ _FARTHEST = 1e13
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """All that `to_pymc` and `sample` need. `fit` is the user's, and `priors` is in order."""
+    """All that `to_pymc` and `sample` need. `solution` is the user's, and `priors` is in order."""
 
     solution: Solution
     likelihood: LogLikelihood
@@ -160,6 +160,17 @@ def _fixed(likelihood: LogLikelihood) -> list[str]:
 def default_priors(
     fit: Fit, likelihood: str = "quasi", *, law: Law | str | None = None
 ) -> dict[str, str]:
-    """Return in text, by parameter, the priors that `sample` and `to_pymc` use if given none."""
+    """Return the priors that `sample` and `to_pymc` use if given none.
+
+    Parameters
+    ----------
+    fit, likelihood, law
+        As in `sample`.
+
+    Returns
+    -------
+    dict
+        Each sampled parameter's prior, in text.
+    """
     priors = specify(fit, likelihood, None, None, law).priors
     return {name: each.text for name, each in priors.items()}

@@ -1,7 +1,7 @@
 """Priors as a family and its numbers, read from the user's PyMC distributions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -10,20 +10,21 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
 from pymc.pytensorf import collect_default_updates
-from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.op import RandomVariable
 
+from clsebayes.bayes.internals.distributions import (
+    UNCOMPILED,
+    is_random,
+    label,
+    support,
+    take_apart,
+)
 from clsebayes.errors import OptionError, suggestion
 from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
-
-UNCOMPILED = Mode("py", get_mode("FAST_COMPILE").provided_optimizer)
-"""The mode for small graphs that run a few times: plain NumPy, with no C linker to build first."""
 
 _BATCH = 4096
 
@@ -114,39 +115,16 @@ def _sampler(family: Callable[..., Any], count: int) -> Callable[..., Array]:
     return sample
 
 
-@dataclass(frozen=True)
-class _Family:
-    """Builds a distribution like `example` from other numbers; equal wherever `identity` is."""
-
-    identity: Any
-    example: Any = field(compare=False)
-
-    def __call__(self, *numbers: Any) -> Any:
-        node = self.example.owner
-        tensors = [pt.as_tensor(each, dtype="float64") for each in numbers]
-        if self.identity is self.example:
-            return change_dist_size(self.example, ())
-        if isinstance(node.op, RandomVariable):
-            generator = pytensor.shared(np.random.default_rng(0))
-            return node.op.make_node(generator, node.inputs[1], *tensors).outputs[1]
-        return node.op.rv_op(*tensors)
-
-
-def _is_random(variable: Any) -> bool:
-    kinds = RandomVariable | pm.SymbolicRandomVariable
-    return variable.owner is not None and isinstance(variable.owner.op, kinds)
-
-
 def from_distribution(name: str, given: Any) -> Prior:
     """Return the user's prior for the parameter `name`, or say why it cannot be one."""
-    if not (isinstance(given, pt.TensorVariable) and _is_random(given)):
+    if not (isinstance(given, pt.TensorVariable) and is_random(given)):
         raise OptionError(
             f"The prior of {name!r} must be a PyMC distribution made with .dist, such as "
             f"pm.LogNormal.dist(0, 1), but it is {given!r:.80}."
         )
     if given.ndim or not given.dtype.startswith("float"):
         raise OptionError(f"The prior of {name!r} must be continuous, and for a single number.")
-    if any(each.name and _is_random(each) for each in ancestors([given])):
+    if any(each.name and is_random(each) for each in ancestors([given])):
         raise OptionError(
             f"The prior of {name!r} belongs to a PyMC model. Make it with .dist, or extend the "
             "model that to_pymc returns."
@@ -156,41 +134,15 @@ def from_distribution(name: str, given: Any) -> Prior:
 
 @lru_cache(maxsize=256)
 def _read(name: str, given: Any) -> Prior:
-    op = given.owner.op
-    plain = isinstance(op, RandomVariable) or type(op).__module__ == pm.Normal.__module__
-    inputs = op.dist_params(given.owner) if plain else []
-    if any(map(_is_random, ancestors(inputs))):
+    family, inputs = take_apart(given)
+    if any(map(is_random, ancestors(inputs))):
         raise OptionError(
             f"The prior of {name!r} has a random parameter. For a hierarchy, extend the model "
             "that to_pymc returns."
         )
-    plain = plain and not any(each.ndim for each in inputs)
-    transform = _default_transform(op, given)
-    ends = np.array([-np.inf, np.inf])
-    outputs = (
-        [] if transform is None else [transform.backward(pt.constant(ends), *given.owner.inputs)]
-    )
     with np.errstate(all="ignore"):
-        values = pytensor.function([], [*inputs, *outputs], mode=UNCOMPILED)()
-    lower, upper = np.sort(values[-1] if outputs else ends)
-    numbers = tuple(map(float, values[: len(inputs)])) if plain else ()
-    identity = (op if isinstance(op, RandomVariable) else type(op)) if plain else given
-    return Prior(_Family(identity, given), numbers, _label(given), float(lower), float(upper))
-
-
-def _label(distribution: Any) -> str:
-    """Return a distribution's name with the values of its parameters, as PyTensor holds them."""
-    node = distribution.owner
-    shown = []
-    for each in node.inputs:
-        if isinstance(each, pt.TensorVariable) and _is_random(each):
-            shown.append(_label(each))
-        elif isinstance(each, pt.TensorVariable) and not any(map(_is_random, ancestors([each]))):
-            shown += [f"{value:.6g}" for value in np.ravel(each.eval(mode=UNCOMPILED))[:8]]
-    name = getattr(node.op, "_print_name", (str(node.op.name),))[0]
-    if isinstance(node.op, RandomVariable) and name in ("Gamma", "Exponential"):
-        shown[-1] = f"scale={shown[-1]}"
-    return f"{name}({', '.join(shown)})"
+        *numbers, ends = pytensor.function([], [*inputs, support(given)], mode=UNCOMPILED)()
+    return Prior(family, tuple(map(float, numbers)), label(given), *map(float, np.sort(ends)))
 
 
 def check(model: Model, priors: Any, others: Sequence[Parameter] = ()) -> dict[str, Prior]:

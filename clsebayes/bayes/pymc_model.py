@@ -10,13 +10,13 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from clsebayes.bayes.coordinates import Coordinates
-from clsebayes.bayes.graphs.tensors import translate
+from clsebayes.bayes.graphs.assembly import assemble
 from clsebayes.bayes.posterior import Posterior, specify
 from clsebayes.bayes.priors import Prior
 from clsebayes.errors import OptionError
 from clsebayes.fitting.result import Fit
 from clsebayes.models.distributions.laws import Law
-from clsebayes.models.evaluation.symbols import Symbol, flatten, without_replicates
+from clsebayes.models.evaluation.symbols import Symbol, without_replicates
 from clsebayes.models.evaluation.terms import Array
 
 
@@ -66,7 +66,24 @@ def to_pymc(
     containers on the dimension "term", and the likelihood is the potential "likelihood". Both
     `pymc.sample` and `sample` take the model, also after variables and terms were added to it.
 
-    The arguments are those of `sample`, but "sandwich" moves draws, so no model can hold it.
+    Parameters
+    ----------
+    fit
+        The fit, whose observations, window and fixed parameters the posterior keeps.
+    likelihood, calibration, priors, law
+        As in `sample`. The calibration "sandwich" moves draws, so no model can hold it.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> fit = cb.fit(cb.models.GaltonWatson(), [20, 24, 31, 35, 44, 50, 63, 71])
+    >>> model = cb.to_pymc(fit)
+    >>> [each.name for each in model.free_RVs], [each.name for each in model.potentials]
+    (['m'], ['likelihood'])
     """
     if calibration == "sandwich":
         raise OptionError(
@@ -90,7 +107,7 @@ def to_pymc(
         data[name] = np.array(without_replicates(values), dtype=float)
         return Symbol("input", detail=name)
 
-    steps, arrays = flatten(posterior.likelihood.record(datum))
+    assembly = assemble(posterior, datum)
     centre, root = posterior.start
     # The spread of each parameter given the others, so that jitter stays on a narrow ridge.
     scales = 1 / np.linalg.norm(np.linalg.inv(root), axis=0)
@@ -110,13 +127,9 @@ def to_pymc(
             )
             for i, (name, prior) in enumerate(posterior.priors.items())
         ]
-        if calibration == "curvature":
-            moved = posterior.calibration.before(pt.stack(variables), pt)
-            variables = [moved[i] for i in range(len(variables))]
-        inputs |= dict(zip(posterior.names, variables, strict=True))
-        pointwise = translate(steps, inputs, [pt.constant(each) for each in arrays])
-        if calibration is not None:
-            pointwise = np.float64(posterior.calibration.power) * pointwise
+        settings = [pt.constant(np.asarray(each, dtype=float)) for each in assembly.settings]
+        arrays = [pt.constant(each) for each in assembly.data]
+        pointwise = assembly.graph(pt.stack(variables), settings, arrays, inputs)
         potential = pm.Potential(unused("likelihood"), pointwise)
     model.clsebayes_origin = Origin(posterior, potential, data)
     return model

@@ -53,7 +53,7 @@ def sample(
     Parameters
     ----------
     fit_or_model
-        A fit, whose terms, window and fixed parameters the posterior keeps; or a model from
+        A fit, whose observations, window and fixed parameters the posterior keeps; or a model from
         `to_pymc`, which has its likelihood, calibration and priors already.
     likelihood
         "clse", Normal(g_k, phi lambda_k), whose mode is the CLSE; "quasi", Wedderburn's
@@ -88,12 +88,21 @@ def sample(
 
     Returns
     -------
-    A DataTree, whose attributes record the settings, priors and versions, and "notes" to read.
+    xarray.DataTree
+        Its attributes record the settings, priors and versions, and "notes" to read.
 
     Warns
     -----
     ClseBayesWarning
         If the chains fail their checks, or there is another optimum.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> fit = cb.fit(cb.models.GaltonWatson(), [20, 24, 31, 35, 44, 50, 63, 71])
+    >>> tree = cb.sample(fit, "exact", seed=1)
+    >>> round(float(tree["posterior"]["m"].median()), 1)
+    1.2
     """
     given_model = isinstance(fit_or_model, pm.Model)
     if tune is None:

@@ -4,6 +4,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
 
+import clsebayes as cb
 from clsebayes.bayes.graphs.tensors import translate
 from clsebayes.models.evaluation.symbols import flatten
 
@@ -33,3 +34,16 @@ def in_pytensor():
         return evaluate
 
     return build
+
+
+@pytest.fixture(scope="session")
+def assert_follows():
+    """Check draws against a distribution, allowing four Monte Carlo errors at five quantiles."""
+
+    def check(tree, name, reference):
+        size = cb.diagnose(tree, [name]).table.loc[name, ["ess_bulk", "ess_tail"]].min()
+        probs = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+        found = reference.cdf(np.quantile(tree["posterior"][name], probs))
+        np.testing.assert_array_less(np.abs(found - probs), 4 * np.sqrt(probs * (1 - probs) / size))
+
+    return check

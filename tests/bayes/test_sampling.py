@@ -23,14 +23,6 @@ from clsebayes.models.catalogue import CATALOGUE
 from clsebayes.models.distributions import densities
 
 
-def assert_follows(tree, name, reference):
-    """Allow four Monte Carlo errors at each of five quantiles."""
-    size = cb.diagnose(tree, [name]).table.loc[name, ["ess_bulk", "ess_tail"]].min()
-    probs = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
-    found = reference.cdf(np.quantile(tree["posterior"][name], probs))
-    np.testing.assert_array_less(np.abs(found - probs), 4 * np.sqrt(probs * (1 - probs) / size))
-
-
 def branching(counts, shape=2.0, rate=1.0):
     """Return a fit, the options for a Gamma prior, and the conjugate posterior."""
     counts = np.asarray(counts, dtype=float)
@@ -40,7 +32,7 @@ def branching(counts, shape=2.0, rate=1.0):
 
 
 @pytest.mark.parametrize("capacity", [1e8, 1e10])
-def test_m3_mixes_at_default_settings(capacity, capfd):
+def test_m3_mixes_at_default_settings(capacity, capfd, assert_follows):
     model = cb.models.PCR("M3")
     truth = {"K": capacity, "S": capacity / 100, "alpha": 0.3}
     fit = cb.fit(model, model.simulate(truth, n=45, initial=100, seed=1))
@@ -54,7 +46,9 @@ def test_m3_mixes_at_default_settings(capacity, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_each_posterior_follows_its_own_data_and_prior_with_one_compile(monkeypatch):
+def test_each_posterior_follows_its_own_data_and_prior_with_one_compile(
+    monkeypatch, assert_follows
+):
     huge = cb.models.GaltonWatson().simulate({"m": 2.0}, 26, initial=20, seed=1)
     assert huge.iloc[-1] > 1e9
     fit, options, _ = branching([2, 1, 2, 1])
@@ -107,7 +101,7 @@ def test_short_chains_warn():
     assert "Do not rely" in tree.attrs["notes"]
 
 
-def test_plain_and_whitened_sampling_agree_on_a_skewed_posterior(capfd):
+def test_plain_and_whitened_sampling_agree_on_a_skewed_posterior(capfd, assert_follows):
     fit, options, reference = branching([2, 1, 2, 1])
     model = cb.to_pymc(fit, **options)
     assert model.named_vars_to_dims["y_lag1"] == ("term",)
@@ -132,7 +126,7 @@ def test_plain_and_whitened_sampling_agree_on_a_skewed_posterior(capfd):
 
 
 @pytest.mark.parametrize("start", [-3, 3])
-def test_chains_stay_at_the_estimate_and_report_its_mirror(start):
+def test_chains_stay_at_the_estimate_and_report_its_mirror(start, assert_follows):
     x = np.linspace(1, 2, 8)
     data = {"x": x, "y": 4 * x + 0.05 * np.random.default_rng(0).normal(size=8)}
     fit = cb.fit(cb.Model.from_formula("y ~ a**2 * x", {"a": start}), data, "clse")
@@ -174,7 +168,7 @@ def test_calibration_restores_coverage_under_a_wrong_variance():
 
 
 @pytest.mark.parametrize("calibration", ["curvature", "sandwich"])
-def test_calibrated_draws_have_the_robust_spread(calibration):
+def test_calibrated_draws_have_the_robust_spread(calibration, assert_follows):
     fit = overdispersed(0, np.linspace(-1, 1, 200))
     tree = cb.sample(fit, calibration=calibration, seed=1, groups="all")
     assert_follows(tree, "b", stats.norm(fit.params["b"], fit.se("hc3")["b"]))
@@ -269,7 +263,7 @@ def test_an_added_term_keeps_the_limits_of_its_parameters():
 
 # The ridge is cut at both ends, and about one run in five fails a check in the tails.
 @pytest.mark.filterwarnings("ignore:The chains failed their checks")
-def test_a_straight_ridge_near_a_bound_mixes():
+def test_a_straight_ridge_near_a_bound_mixes(assert_follows):
     # With a known dispersion and flat priors this posterior is a normal one, cut off at 0.
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"x": rng.uniform(4, 6, 30)})

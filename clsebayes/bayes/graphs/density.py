@@ -9,6 +9,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,19 +17,18 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
 
-from clsebayes.bayes.calibration import Move
-from clsebayes.bayes.coordinates import Coordinates, Softened
-from clsebayes.bayes.graphs.tensors import translate
-from clsebayes.bayes.internals.compiling import Bound, compile_density
-from clsebayes.bayes.internals.stacks import POSITION
+from clsebayes.bayes.coordinates import Softened
+from clsebayes.bayes.graphs.assembly import assemble
+from clsebayes.bayes.internals.compiling import Evaluate, compile_density, without_checks
 from clsebayes.bayes.posterior import Posterior
-from clsebayes.models.evaluation.symbols import flatten
 from clsebayes.models.evaluation.terms import Array
 
 CACHE_SIZE = 16
+
+POSITION = "z"
+"""The name of the one variable that PyMC's sampler sees."""
 
 Shape = tuple[int | None, ...]
 """The lengths of an array's axes, with None for one that may differ between data sets."""
@@ -63,12 +63,12 @@ class Density:
             pm.Potential("density", self._whitened(pm.Flat(POSITION, shape=(self.size,)), *inputs))
         return model
 
-    def compiled(self, centre: Array, root: Array) -> Bound:
-        """Return the same density of z as a C function with its data."""
-        return Bound(self._function, (centre, root, *self.arrays))
+    def compiled(self, centre: Array, root: Array) -> Evaluate:
+        """Return the same density of z compiled, with its gradient."""
+        return self._function((centre, root, *self.arrays))
 
     @cached_property
-    def evaluate(self) -> Bound:
+    def evaluate(self) -> Evaluate:
         """The density of u itself, with its gradient."""
         return self.compiled(np.zeros(self.size), np.eye(self.size))
 
@@ -96,37 +96,27 @@ class Density:
 
 def of_posterior(posterior: Posterior, coordinates: Softened) -> Density:
     """Return the density of a posterior in `coordinates`, whose fields lead its `arrays`."""
-    steps, data = flatten(posterior.likelihood.record())
-    names, before = posterior.names, posterior.calibration.before
-    families = tuple((each.family, len(each.numbers)) for each in posterior.priors.values())
-    numbers: list[Any] = [
-        *coordinates,
-        *before.coordinates,
-        before.centre,
-        before.matrix,
-        posterior.calibration.power,
-        *(number for each in posterior.priors.values() for number in each.numbers),
-    ]
-    # Only the axes that broadcast are fixed in the data, so the number of terms is free.
+    likelihood, priors = assemble(posterior), posterior.priors.values()
+    families = tuple((each.family, len(each.numbers)) for each in priors)
+    settings = [*coordinates, *likelihood.settings, *(x for each in priors for x in each.numbers)]
+    # Only the axes that broadcast are fixed in the data, so the number of observations is free.
     shapes = (
-        *map(np.shape, numbers),
-        *(tuple(1 if length == 1 else None for length in each.shape) for each in data),
+        *map(np.shape, settings),
+        *(tuple(1 if length == 1 else None for length in each.shape) for each in likelihood.data),
     )
 
     def graph(u: Any, tensors: Sequence[Any]) -> Any:
-        own, move = Softened(*tensors[:5]), Move(Coordinates(*tensors[5:9]), *tensors[9:11])
-        power, rest = tensors[11], iter(tensors[12:])
+        rest = iter(tensors)
+        own = Softened(*islice(rest, len(coordinates)))
+        given = list(islice(rest, len(likelihood.settings)))
         theta = own.constrain(u, pt.softplus)
         total = own.log_slope(u, pt.softplus).sum()
         for index, (family, count) in enumerate(families):
-            prior = family(*(next(rest) for _ in range(count)))
-            total += pm.logp(prior, theta[index], warn_rvs=False)
-        total = rewrite_graph(total, include=["local_remove_check_parameter"])
-        moved = move(theta, pt)
-        inputs = {name: moved[index] for index, name in enumerate(names)}
-        return total + power * translate(steps, inputs, list(rest)).sum()
+            total += pm.logp(family(*islice(rest, count)), theta[index], warn_rvs=False)
+        return without_checks(total) + likelihood.graph(theta, given, list(rest), {}).sum()
 
-    return Density(len(names), graph, [*numbers, *data], shapes, (names, steps, families, shapes))
+    arrays = [*settings, *likelihood.data]
+    return Density(len(families), graph, arrays, shapes, (likelihood.form, families, shapes))
 
 
 def of_model(model: pm.Model, point: Mapping[str, Array]) -> Density:

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from scipy import special
 
-from clsebayes.bayes.graphs.recurrence import Recurrence, shift
+from clsebayes.bayes.internals import recurrence
 from clsebayes.models.evaluation.dual import STEPWISE
 from clsebayes.models.evaluation.symbols import Instruction, Reference
 
@@ -82,9 +82,9 @@ def translate(
 def _apply(step: Instruction, arguments: Sequence[Any]) -> Any:
     operation = step.operation
     if operation == "shift":
-        return shift(arguments[0], step.detail) if arguments[0].ndim else arguments[0]
+        return recurrence.shift(arguments[0], step.detail) if arguments[0].ndim else arguments[0]
     if operation == "recurrence":
-        return Recurrence(step.detail)(arguments[0], pt.stack(arguments[1:]))
+        return recurrence.solve(arguments[0], pt.stack(arguments[1:]), step.detail)
     function = _FUNCTIONS.get(operation) or getattr(pt, operation.__name__)
     if operation in STEPWISE:
         return disconnected_grad(function(*arguments).astype("float64"))

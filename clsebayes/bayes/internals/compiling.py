@@ -7,7 +7,9 @@ times as long as the density itself.
 
 import ctypes
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from hashlib import sha256
 from typing import Any
 
 import numba
@@ -16,10 +18,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.link.numba.dispatch.basic import numba_njit
 
-from clsebayes.bayes.internals import stacks
+from clsebayes.bayes.internals.fallback import attempt
 from clsebayes.models.evaluation.terms import Array
+
+Evaluate = Callable[[Array], tuple[float, Array]]
+"""From a point to the log density, which is minus infinity where undefined, and its gradient."""
 
 _DOUBLES = numba.types.CPointer(numba.float64)
 _SIGNATURE = numba.int64(numba.uint64, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.CPointer(_DOUBLES))
@@ -42,29 +46,65 @@ def log_density(size, point, gradient, value, table):
 """
 
 
-def compile_density(logp: Any, point: Any, inputs: Sequence[Any]) -> Any:
-    """Return a C function for the value and the gradient of `logp` in the vector `point`."""
+def compile_density(
+    logp: Any, point: Any, inputs: Sequence[Any]
+) -> Callable[[Sequence[Any]], Evaluate]:
+    """Compile the value and the gradient of `logp` in the vector `point`.
+
+    The result takes an array for each of `inputs`. It gives a `CFunction` where that can be made.
+    """
     logp = rewrite_graph(logp, include=["canonicalize", "stabilize"])
+    outputs = [logp, pt.grad(logp, point)]
+    # The model keeps out a caller's `check_bounds=False`.
+    with pm.Model(model=None):
+        direct = partial(_in_c, outputs, point, inputs)
+        if function := attempt(direct, "PyTensor", "PyMC's own sampler runs"):
+            return partial(CFunction, function)
+        return partial(_in_python, pm.compile([point, *inputs], outputs, on_unused_input="ignore"))
+
+
+def without_checks(logp: Any) -> Any:
+    """Return a log density without PyMC's checks of its parameters. An unknown name is ignored."""
+    return rewrite_graph(logp, include=["local_remove_check_parameter"])
+
+
+def _in_python(function: Any, arrays: Sequence[Any]) -> Evaluate:
+    arrays = [np.asarray(each, dtype=float) for each in arrays]
+
+    def evaluate(point: Array) -> tuple[float, Array]:
+        value, gradient = function(point, *arrays)
+        return float(value) if np.isfinite(value + gradient.sum()) else -np.inf, gradient
+
+    return evaluate
+
+
+def _in_c(outputs: Sequence[Any], point: Any, inputs: Sequence[Any]) -> Any:
+    from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
+    from pytensor.link.numba.dispatch.basic import numba_njit
+
     arguments, axis = [], 0
     for index, each in enumerate(inputs, start=1):
         shape = "".join(f"int(lengths[{axis + k}])," for k in range(each.ndim))
         arguments.append(f"carray(table[{index}], ({shape}))")
         axis += each.ndim
+    source = _SOURCE.format(arguments=", ".join(arguments))
     # Fast math rounds differently in code that is fresh and code from the cache, so that one seed
-    # would give two sets of draws. The model keeps out a caller's `check_bounds=False`.
-    exact = pytensor.config.change_flags(numba__fastmath=False)
-    with warnings.catch_warnings(), exact, pm.Model(model=None):
+    # would give two sets of draws.
+    with warnings.catch_warnings(), pytensor.config.change_flags(numba__fastmath=False):
         warnings.filterwarnings("ignore", module="numba|pytensor")
-        outputs = [logp, pt.grad(logp, point)]
         function = pm.compile([point, *inputs], outputs, mode="NUMBA", on_unused_input="ignore")
         graph = function.vm.jit_fn.py_func
-        names = {"function": numba_njit(graph), "carray": numba.carray, "isfinite": np.isfinite}
-        source = _SOURCE.format(arguments=", ".join(arguments))
-        wrapper, keep = stacks.define(source, "log_density", names, graph)
-        return numba.cfunc(_SIGNATURE, cache=keep)(wrapper)
+        scope = {"function": numba_njit(graph), "carray": numba.carray, "isfinite": np.isfinite}
+        # Numba can keep the wrapper on disk if it keeps the graph. Loading it imports the module
+        # that it names, so that is part of the key.
+        key = CACHED_SRC_FUNCTIONS.get(graph)
+        key = key and sha256(f"{key} {__package__} {source}".encode()).hexdigest()
+        scope["__name__"] = __package__
+        wrapper = compile_numba_function_src(source, "log_density", scope, cache_key=key)
+        return numba.cfunc(_SIGNATURE, cache=key is not None)(wrapper)
 
 
-class Bound:
+class CFunction:
     """A compiled density with its data, which live as long as this does."""
 
     def __init__(self, function: Any, arrays: Sequence[Any]) -> None:

@@ -35,7 +35,7 @@ class LogLikelihood:
 
     Attributes
     ----------
-    fit
+    solution
         The matching estimate: the CLSE, the QLE or a refit.
     parameters, estimate
         The parameters to sample, and their values at the mode.
@@ -44,7 +44,7 @@ class LogLikelihood:
     predict
         Draws each response given the observed past, on (replicate, term, response).
     spread
-        Gives H^-1, the covariance that the curvature implies, for ``fit.precision.names``.
+        Gives H^-1, the covariance that the curvature implies, for ``solution.precision.names``.
     """
 
     name: str

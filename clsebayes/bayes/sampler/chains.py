@@ -7,15 +7,17 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import nutpie
 import pymc as pm
 
 from clsebayes.bayes.diagnostics import examine
-from clsebayes.bayes.internals import stacks
-from clsebayes.bayes.internals.stacks import POSITION
+from clsebayes.bayes.graphs.density import POSITION
+from clsebayes.bayes.internals import nutpie_chains
+from clsebayes.bayes.internals.compiling import CFunction
+from clsebayes.bayes.internals.fallback import attempt
 from clsebayes.bayes.sampler.parameterisation import Parameterisation, revise
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.text import counted
@@ -61,7 +63,7 @@ def run(current: Parameterisation, settings: Settings) -> Chains:
         return first
     current = revise(current, first.points.reshape(-1, current.density.size))
     tune = max(settings.tune, min(settings.draws, _CAREFUL_TUNING))
-    careful = replace(settings, target_accept=_CAREFUL_ACCEPTANCE, tune=tune)
+    careful = replace(first.settings, target_accept=_CAREFUL_ACCEPTANCE, tune=tune)
     trouble = f"had {counted(diverged, 'divergence')}" if diverged else "mixed badly"
     note = f"A first run {trouble}, so these draws come from a second one with smaller steps."
     return _sample(current, careful)._replace(notes=(note,))
@@ -94,16 +96,15 @@ def _sample(current: Parameterisation, settings: Settings) -> Chains:
         "target_accept": settings.target_accept,
     }
     shown = settings.progress and sys.stderr.isatty()
-    if settings.sampler == "nutpie":
-        trace = nutpie.sample(
-            stacks.nutpie_model(compiled, density.size, start),
-            seed=settings.seed,
-            progress_bar=shown,
-            return_raw_trace=True,
-            **options,
-        )
-        z, statistics = stacks.read_trace(trace, settings.tune, settings.draws)
+    found = None
+    if settings.sampler == "nutpie" and isinstance(compiled, CFunction):
+        direct = partial(nutpie_chains.sample, compiled, density.size, start, **options)
+        direct = partial(direct, seed=settings.seed, progress_bar=shown)
+        found = attempt(direct, "nutpie", "PyMC's own sampler runs")
+    if found is not None:
+        z, statistics = found
     else:
+        settings = replace(settings, sampler="pymc")
         seeds = np.random.SeedSequence(settings.seed).generate_state(settings.chains)
         with _quietly():
             result = pm.sample(
@@ -116,7 +117,8 @@ def _sample(current: Parameterisation, settings: Settings) -> Chains:
                 compute_convergence_checks=False,
                 **options,
             )
-        z, statistics = stacks.read_inference(result)
+        z, kept = result["posterior"][POSITION].to_numpy(), result["sample_stats"]
+        statistics = {each: kept[each].to_numpy() for each in nutpie_chains.STATISTICS.values()}
         if z.shape[:2] != (settings.chains, settings.draws):
             raise KeyboardInterrupt  # PyMC swallows it
     return Chains(current, centre + z @ root.T, statistics, settings)

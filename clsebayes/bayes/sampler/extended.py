@@ -12,7 +12,7 @@ from pytensor.graph.replace import graph_replace
 
 from clsebayes.bayes import tree
 from clsebayes.bayes.graphs import density
-from clsebayes.bayes.priors import UNCOMPILED
+from clsebayes.bayes.internals.distributions import UNCOMPILED
 from clsebayes.bayes.pymc_model import Origin
 from clsebayes.bayes.sampler import chains, parameterisation
 from clsebayes.errors import OptionError

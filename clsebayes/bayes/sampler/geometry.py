@@ -1,13 +1,9 @@
 """Coordinates z in which a posterior is nearly standard normal: u = centre + root z."""
 
-from collections.abc import Callable
-
 import numpy as np
 
+from clsebayes.bayes.internals.compiling import Evaluate
 from clsebayes.models.evaluation.terms import Array
-
-Evaluate = Callable[[Array], tuple[float, Array]]
-"""From a point to the log density, which is minus infinity where undefined, and its gradient."""
 
 _ROUNDS = 40
 _REACH = 0.5

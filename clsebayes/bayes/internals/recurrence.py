@@ -1,15 +1,16 @@
 """A PyTensor operation for linear recursions, which compiles and runs far faster than `scan`."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.graph.op import Op
 from scipy.linalg.lapack import dtbtrs
 
-from clsebayes.bayes.internals.stacks import DifferentiableOp
+from clsebayes.bayes.internals.fallback import attempt
 
 
 def shift(values: Any, lag: int) -> Any:
@@ -17,7 +18,13 @@ def shift(values: Any, lag: int) -> Any:
     return pt.concatenate([pt.zeros(lag), values])[:-lag]
 
 
-class Recurrence(DifferentiableOp):
+def solve(source: Any, slopes: Any, lags: Sequence[int]) -> Any:
+    """Return the path of a `Recurrence`."""
+    attempt(_teach_numba, "PyTensor", "recursions run uncompiled")
+    return Recurrence(lags)(source, slopes)
+
+
+class Recurrence(Op):
     """Solves x_k = source_k + sum_j slopes_jk x_{k - lag_j}, or the transposed system."""
 
     __props__ = ("lags", "transposed")
@@ -45,12 +52,21 @@ class Recurrence(DifferentiableOp):
         path, adjoint = (other, outputs[0]) if self.transposed else (outputs[0], other)
         return [other, pt.stack([adjoint * shift(path, lag) for lag in self.lags])]
 
+    if not hasattr(Op, "pullback"):  # PyTensor 2
+        L_op = pullback
 
-@register_funcify_default_op_cache_key(Recurrence)
-def _in_numba(op: Recurrence, **options: Any) -> Callable[..., Any]:
+
+@cache
+def _teach_numba() -> None:
+    from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+    register = register_funcify_default_op_cache_key(Recurrence)
+    register(lambda op, **options: numba_njit(_loop(op)))
+
+
+def _loop(op: Recurrence) -> Callable[..., Any]:
     lags, transposed = op.lags, op.transposed
 
-    @numba_njit
     def recurrence(source: Any, slopes: Any) -> Any:
         length = len(source)
         path = np.empty(length)
