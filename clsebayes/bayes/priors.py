@@ -142,7 +142,8 @@ def _read(name: str, given: Any) -> Prior:
         )
     with np.errstate(all="ignore"):
         *numbers, ends = pytensor.function([], [*inputs, support(given)], mode=UNCOMPILED)()
-    return Prior(family, tuple(map(float, numbers)), label(given), *map(float, np.sort(ends)))
+    lower, upper = map(float, np.sort(ends))
+    return Prior(family, tuple(map(float, numbers)), label(given), lower, upper)
 
 
 def check(model: Model, priors: Any, others: Sequence[Parameter] = ()) -> dict[str, Prior]:

@@ -115,7 +115,7 @@ def of_posterior(posterior: Posterior, coordinates: Softened) -> Density:
             total += pm.logp(family(*islice(rest, count)), theta[index], warn_rvs=False)
         return without_checks(total) + likelihood.graph(theta, given, list(rest), {}).sum()
 
-    arrays = [*settings, *likelihood.data]
+    arrays: list[Any] = [*settings, *likelihood.data]
     return Density(len(families), graph, arrays, shapes, (likelihood.form, families, shapes))
 
 

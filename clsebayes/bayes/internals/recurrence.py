@@ -53,7 +53,9 @@ class Recurrence(Op):
         return [other, pt.stack([adjoint * shift(path, lag) for lag in self.lags])]
 
     if not hasattr(Op, "pullback"):  # PyTensor 2
-        L_op = pullback
+
+        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
+            return self.pullback(inputs, outputs, output_grads)
 
 
 @cache
