@@ -1,6 +1,7 @@
 """The same estimator on every replicate of a data set, with errors and flags."""
 
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -52,8 +53,12 @@ def fit_batch(
     estimator: Estimator,
     start: Mapping[str, float],
     cov: str,
+    threads: int = 1,
 ) -> Batch:
-    """Fit every replicate of `observations`, a cache-sized part at a time."""
+    """Fit every replicate of `observations`, a cache-sized part at a time.
+
+    A compiled job shares its parts among `threads`, which changes no number.
+    """
     count = max(len(each) for each in observations.columns.values())
     shape = (count, len(model.parameters) - len(estimator.fixed))
     batch = Batch(
@@ -66,12 +71,15 @@ def fit_batch(
         np.zeros(count, int),
         np.full(shape, np.nan),
     )
-    size = max(1, BATCH_VALUES // (len(observations.step) * len(model.response) * max(shape[1], 1)))
-    for rows in _parts(observations, count, size):
+    values = len(observations.step) * len(model.response)
+    estimator = estimator.for_job(count, values)
+    size = max(1, BATCH_VALUES // (values * max(shape[1], 1)))
+
+    def solve(rows: Rows) -> None:
         columns = {name: take(each, rows) for name, each in observations.columns.items()}
         problem = pose(model, replace(observations, columns=columns), estimator)
         if problem.response[0].size < len(problem.free):
-            continue
+            return
         found = estimate(problem, start)
         covariance, batch.degrees_of_freedom[rows], dispersion = covariances(found, cov)
         solved = found.status == Status.CONVERGED
@@ -86,6 +94,15 @@ def fit_batch(
             places = [problem.free.index(name) for name in given.problem.free]
             variances = np.diagonal(covariances(given, cov)[0], axis1=1, axis2=2)
             batch.se_given_nuisance[np.ix_(rows[solved], places)] = np.sqrt(variances[solved])
+
+    first, *rest = _parts(observations, count, size)
+    solve(first)  # alone, so that the kernels are recorded once
+    if rest and threads > 1 and estimator.backend.kernels:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(solve, rest))
+    else:
+        for rows in rest:
+            solve(rows)
     return batch
 
 

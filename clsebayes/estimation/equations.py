@@ -9,8 +9,9 @@ from clsebayes.errors import OptionError
 from clsebayes.estimation import whitening
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver import steps
+from clsebayes.estimation.solver.algebra import NUMPY, Algebra
 from clsebayes.estimation.solver.descent import Linear, Rows, System
-from clsebayes.models.evaluation.moments import differentiate, stack
+from clsebayes.models.evaluation.moments import stack
 from clsebayes.models.evaluation.scope import present
 from clsebayes.models.evaluation.terms import Array, take
 from clsebayes.models.evaluation.trace import Trace
@@ -86,9 +87,7 @@ _UNWEIGHTED = np.ones((1, 1, 1))
 
 def mean_block(problem: Problem, point: Point, names: Sequence[str]) -> Block:
     """Return the equations (1.2) at `point`, with the gradient in `names`."""
-    mean, gradient, trace = differentiate(
-        problem.structure, problem.terms, {**problem.fixed, **point}, names
-    )
+    mean, gradient, trace = problem.differentiate({**problem.fixed, **point}, names)
     instruments = None
     if problem.estimator.instruments is not None:
         given = trace.call(lambda p, d: problem.estimator.instruments(p, d))  # type: ignore[misc]
@@ -118,23 +117,22 @@ def variance_block(problem: Problem, point: Point, names: Sequence[str]) -> Bloc
             "allow for the correlation."
         )
 
-    def variances(trace: Trace) -> Any:
-        variance = trace.read("variance", 0)
-        if not isinstance(variance, list):
-            variance = [variance] * len(problem.model.response)
-        if isinstance(variance[0], list):
-            raise OptionError("Parameters that only a full covariance matrix uses must be fixed.")
-        return [trace.p[SCALE] * each for each in variance]
-
     values: dict[str, Any] = {SCALE: problem.estimator.dispersion, **problem.fixed, **point}
-    fitted, gradient, trace = differentiate(
-        problem.structure, problem.terms, values, names, variances
-    )
+    fitted, gradient, trace = problem.differentiate(values, names, _scaled_variances)
     squares = (problem.response - stack(trace.means(), *fitted.shape[:2])) ** 2
     whitener = whitening.diagonal_of(whitener_at(problem, trace, len(fitted))) ** 2
     if problem.estimator.by_variance and problem.whitener is None:
         whitener = whitener / np.reshape(values[SCALE], (-1, 1, 1))
     return _masked(problem, Block(squares - fitted, gradient, whitener, None, fitted, trace))
+
+
+def _scaled_variances(trace: Trace) -> Any:
+    variance = trace.read("variance", 0)
+    if not isinstance(variance, list):
+        variance = [variance] * len(trace.structure.response)
+    if isinstance(variance[0], list):
+        raise OptionError("Parameters that only a full covariance matrix uses must be fixed.")
+    return [trace.p[SCALE] * each for each in variance]
 
 
 def _masked(problem: Problem, block: Block) -> Block:
@@ -169,7 +167,7 @@ def projection(block: Block) -> Array:
     return (basis * signs[:, None]).swapaxes(1, 2) + 0 * spanning.sum(axis=2, keepdims=True)
 
 
-def linearise(block: Block) -> Linear:
+def linearise(block: Block, algebra: Algebra = NUMPY) -> Linear:
     """Reduce a block to the small least squares problem that the solver steps on."""
     white, gradient, size = block.residual, block.gradient, block.size
     if block.whitener is not _UNWEIGHTED:
@@ -179,7 +177,7 @@ def linearise(block: Block) -> Linear:
     white, gradient = flat(white), flat(gradient)
     memory: tuple[Array, ...] = (block.residual, block.whitener)
     if block.instruments is None:
-        root, target, length = steps.triangle(gradient, white)
+        root, target, length = steps.triangle(gradient, white, algebra)
     else:
         basis = projection(block)
         root, target, length = steps.triangle(gradient @ basis.mT, np.matvec(basis, white))
@@ -215,7 +213,7 @@ def system(
     count: int,
 ) -> System:
     """Return the equations of `block` in `names`, with the parameters in `others` held."""
-    subset = (np.arange(count), problem, others)
+    subset, algebra = (np.arange(count), problem, others), problem.algebra
 
     def at(point: Array, rows: Rows) -> Linear:
         nonlocal subset
@@ -226,9 +224,9 @@ def system(
                 {name: take(each, rows) for name, each in others.items()},
             )
         values = {**subset[2], **{name: point[:, i, None] for i, name in enumerate(names)}}
-        return linearise(block(subset[1], values, names))
+        return linearise(block(subset[1], values, names), algebra)
 
-    return System(at, gain)
+    return System(at, gain, algebra)
 
 
 def criterion(problem: Problem, point: Point) -> Array:

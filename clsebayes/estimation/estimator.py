@@ -1,11 +1,12 @@
 """The options of `fit`, checked against the model and put in strict form."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from clsebayes.errors import ModelError, OptionError, check_choice, check_count
 from clsebayes.estimation.schemes import Nuisance, check_nuisance
+from clsebayes.estimation.solver.backend import Backend, choose_backend
 from clsebayes.models.evaluation.scope import Key, Moment, Past
 from clsebayes.models.expression import parse
 from clsebayes.models.formula import of_data
@@ -49,6 +50,11 @@ class Estimator:
     retry: bool = True
     reads: tuple[Key, ...] = ()
     nuisance: Nuisance | None = None
+    backend: Backend = field(default_factory=Backend)
+
+    def for_job(self, fits: int, values: int) -> "Estimator":
+        """Return the estimator with the back end for so many `fits`, each of so many `values`."""
+        return replace(self, backend=self.backend.for_job(fits, values))
 
 
 def choose_estimator(
@@ -63,6 +69,7 @@ def choose_estimator(
     window: Any = None,
     nuisance: Any = None,
     max_iter: int = 500,
+    backend: str = "auto",
     **unknown: Any,
 ) -> Estimator:
     """Check the options of `fit` against `model`."""
@@ -135,6 +142,7 @@ def choose_estimator(
         dispersion=check_dispersion(dispersion) or model.dispersion,
         window=window,
         max_iter=int(max_iter),
+        backend=choose_backend(backend),
         reads=structure.columns_in(reads),
     )
 

@@ -1,6 +1,6 @@
 """A model, its terms and an estimator, ready to solve."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,10 +12,12 @@ from clsebayes.data.series.intake import STEP
 from clsebayes.data.series.observations import Observations
 from clsebayes.errors import DataError, OptionError
 from clsebayes.estimation.estimator import Estimator
+from clsebayes.estimation.solver.algebra import Algebra
 from clsebayes.estimation.solver.descent import Rows
-from clsebayes.models.evaluation.moments import stack
+from clsebayes.models.evaluation.moments import differentiate, stack
 from clsebayes.models.evaluation.scope import present
 from clsebayes.models.evaluation.terms import Array, Terms, align, take
+from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.model import Model
 from clsebayes.models.structure import Structure
 
@@ -96,6 +98,22 @@ class Problem:
         """The size of the batch."""
         arrays = (self.weights, self.active, *self.fixed.values())
         return max(self.terms.replicates, *(len(each) for each in arrays if each is not None), 1)
+
+    @property
+    def algebra(self) -> Algebra:
+        """The linear algebra of the estimator's back end."""
+        return self.estimator.backend.algebra
+
+    def differentiate(
+        self,
+        values: Mapping[str, Any],
+        names: Sequence[str],
+        outputs: Callable[[Trace], Any] = Trace.means,
+    ) -> tuple[Array, Array, Trace]:
+        """Do `moments.differentiate` on the estimator's back end."""
+        work = (self.structure, self.terms, values, names, outputs)
+        kernels = self.estimator.backend.kernels
+        return (kernels and kernels.differentiate(*work)) or differentiate(*work)
 
     def bounds(self, names: Sequence[str]) -> tuple[Array, Array]:
         """Return the lower and upper bounds of `names`."""

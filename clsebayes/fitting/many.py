@@ -1,12 +1,13 @@
 """`fit_many`: the same fit for many series at once."""
 
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from clsebayes.data.series.intake import as_replicates
-from clsebayes.errors import check_choice, check_prob
+from clsebayes.errors import check_choice, check_count, check_prob
 from clsebayes.estimation.batch import batch_flags, fit_batch
 from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.precision.influence import COVARIANCES
@@ -29,6 +30,8 @@ def fit_many(
     cov: str = "model",
     prob: float = 0.95,
     start: Mapping[str, float] | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
     **options: Any,
 ) -> "xr.Dataset":
     """Fit each of many series on its own, far faster than a loop of `fit`.
@@ -46,6 +49,11 @@ def fit_many(
         The covariance behind "se", and the probability of the Wald intervals.
     method, start, **options
         As in `fit`: fixed, weights, divisor, instruments, dispersion, window, nuisance, max_iter.
+    backend
+        "numba" compiles the model, "numpy" never does, and "auto" compiles for 200 or more series
+        that have 500,000 values in all. The two agree to far within a standard error.
+    threads
+        How many share a compiled batch, by default one for each core. It changes no number.
 
     Returns
     -------
@@ -70,7 +78,9 @@ def fit_many(
 
     check_choice("covariance", cov, COVARIANCES)
     check_prob(prob)
-    estimator = choose_estimator(model, method, **options)
+    if threads is not None:
+        check_count("threads", threads)
+    estimator = choose_estimator(model, method, backend=backend, **options)
     given = match_values(model.parameters, start, "starting value")
     if isinstance(paths, xr.Dataset):
         covariates = {**{str(name): paths[name] for name in paths.data_vars}, **(covariates or {})}
@@ -84,7 +94,7 @@ def fit_many(
         data=covariates,
         ordered=runs_in_time(model, estimator),
     )
-    batch = fit_batch(model, observations, estimator, given, cov)
+    batch = fit_batch(model, observations, estimator, given, cov, threads or _cores())
     free = [each for each in model.parameters if each.name not in estimator.fixed]
     low, high = np.array([(each.lower, each.upper) for each in free]).T
     limits = wald_limits(
@@ -119,3 +129,8 @@ def fit_many(
         },
         attrs={"model": model.name, "method": estimator.method, "cov": cov, "prob": prob},
     )
+
+
+def _cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -41,6 +41,7 @@ def fit(
     window: int | tuple[Any, Any] | None = None,
     nuisance: Nuisance | None = None,
     max_iter: int = 500,
+    backend: str = "auto",
 ) -> Fit:
     """Estimate the parameters of `model` by conditional least squares or quasi-likelihood.
 
@@ -77,6 +78,9 @@ def fit(
         for that; `Fit.given_nuisance` gives the paper's, which do not.
     max_iter
         The limit on iterations for each of the solver's tries.
+    backend
+        "numba" compiles the model, and "numpy" never does. With "auto" this fit runs in NumPy, and
+        an interval that needs thousands of fits is compiled.
 
     Returns
     -------
@@ -119,6 +123,7 @@ def fit(
         window=window,
         nuisance=nuisance,
         max_iter=max_iter,
+        backend=backend,
     )
     given = match_values(model.parameters, start, "starting value")
     observations = observe(model, estimator, data, response, time, group)

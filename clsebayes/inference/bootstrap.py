@@ -51,6 +51,7 @@ def rerun(solution: Solution, cov: str, replicates: int, seed: Any) -> Replicate
         )
     rng = generator(seed)
     source, problem = resampling.choose(solution, cov), smooth_problem(solution)
+    problem = replace(problem, estimator=problem.estimator.for_job(replicates, rows))
     shape = (replicates, len(solution.names))
     found = Replicates(
         np.full(shape, np.nan),

@@ -11,6 +11,7 @@ from clsebayes.estimation.equations import SCALE, Block, Point, flat
 from clsebayes.estimation.precision.leverage import Hat
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver import steps
+from clsebayes.estimation.solver.algebra import Algebra
 from clsebayes.models.evaluation.terms import Array
 
 COVARIANCES = ("model", "hc0", "hc1", "hc2", "hc3")
@@ -120,7 +121,7 @@ def expand(problem: Problem, point: Point) -> Influence:
     names = problem.mean_names
     block = equations.mean_block(problem, point, names)
     size, _, responses = block.residual.shape
-    loadings, determined, rank = _loadings(block)
+    loadings, determined, rank = _loadings(block, problem.algebra)
     residuals, hats = block.residual, [Hat(block.gradient, loadings)]
     root = whitening.root_of(equations.stated_variance(problem, block.trace, size), problem.active)
     inverse = whitening.inverse_of(root)
@@ -132,7 +133,9 @@ def expand(problem: Problem, point: Point) -> Influence:
     spare = np.where(spare > 0, spare, np.nan)
     if not problem.estimator.by_variance or problem.estimator.instruments is not None:
         whitened = whitening.apply(inverse, block.gradient)
-        standard = _without_estimation_error(standard, flat(whitened), loadings, root, spare)
+        standard = _without_estimation_error(
+            standard, flat(whitened), loadings, root, spare, problem.algebra
+        )
     pearson = np.vecdot(flat(standard), flat(standard)) / spare
     dispersion = pearson if fixed is None else np.full(size, fixed)
     moments = dispersion[:, None, None] * (np.eye(responses) if responses > 1 else 1.0)
@@ -143,7 +146,7 @@ def expand(problem: Problem, point: Point) -> Influence:
         own = (*problem.variance_names, *([SCALE] if fixed is None else []))
         both = equations.variance_block(problem, point, (*own, *names))
         second = both._replace(gradient=both.gradient[:, : len(own)])
-        direct, settled, _ = _loadings(second)
+        direct, settled, _ = _loadings(second, problem.algebra)
         # The stacked equations are triangular: an error in the mean's parameters moves V_k too.
         carried = flat(direct) @ flat(both.gradient[:, len(own) :]).swapaxes(1, 2)
         through = -(carried @ flat(loadings)).reshape(direct.shape)
@@ -181,7 +184,7 @@ def expand(problem: Problem, point: Point) -> Influence:
 
 
 def _without_estimation_error(
-    standard: Array, gradient: Array, loadings: Array, root: Array, spare: Array
+    standard: Array, gradient: Array, loadings: Array, root: Array, spare: Array, algebra: Algebra
 ) -> Array:
     """Return Pearson residuals that an inefficient estimator's own error does not inflate.
 
@@ -192,20 +195,20 @@ def _without_estimation_error(
     `gradient` is standardised as the residuals are.
     """
     spread = flat(whitening.apply(root, loadings, transposed=True))
-    misses = np.vecdot(flat(gradient @ gradient.mT), flat(spread @ spread.mT))
+    misses = np.vecdot(flat(algebra.gram(gradient)), flat(algebra.gram(spread)))
     inflated = (misses > gradient.shape[1] + 0.1 * spare) & np.isfinite(misses)
     if not steps.some(inflated):
         return standard
-    step = np.matvec(steps.pseudo_inverse(gradient)[0], flat(standard))
+    step = np.matvec(steps.pseudo_inverse(gradient, algebra)[0], flat(standard))
     rest = standard - np.vecmat(step, gradient).reshape(standard.shape)
     return np.where(inflated[:, None, None], rest, standard)
 
 
-def _loadings(block: Block) -> tuple[Array, NDArray[np.bool_], NDArray[np.int64]]:
+def _loadings(block: Block, algebra: Algebra) -> tuple[Array, NDArray[np.bool_], NDArray[np.int64]]:
     """Return A^-1 a_k where A determines it, which parameters that fixes, and the rank of A."""
     gradient = flat(whitening.apply(block.whitener, block.gradient))
     if block.instruments is None:
-        inverse, determined, rank = steps.pseudo_inverse(gradient)
+        inverse, determined, rank = steps.pseudo_inverse(gradient, algebra)
     else:
         basis = equations.projection(block)
         inverse, determined, rank = steps.pseudo_inverse(gradient @ basis.mT)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from clsebayes.estimation.solver import steps
+from clsebayes.estimation.solver.algebra import NUMPY, Algebra
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.solver.steps import every, lengths, some
 from clsebayes.models.evaluation.terms import Array
@@ -52,6 +53,7 @@ class System(NamedTuple):
 
     linearise: Callable[[Array, Rows], Linear]
     gain: Callable[[Linear, Linear], Array]
+    algebra: Algebra = NUMPY
 
 
 class Descent(NamedTuple):
@@ -106,7 +108,7 @@ def descend(
     )
     creeping, touching = np.zeros(count, int), not every((start > lower) & (start < upper))
     for iteration in range(limit + 1):
-        plan = _plan(walk, here, touching)
+        plan = _plan(walk, here, touching, system.algebra)
         negligible = TOLERANCE * here.spread + plan.noise
         # The last step needs no check if the rate so far says that the next would be negligible.
         rate = plan.decrement / walk.last_decrement
@@ -162,7 +164,7 @@ def _record(
     descent.status[walk.places] = status
 
 
-def _plan(walk: _Running, here: Linear, touching: bool) -> _Plan:
+def _plan(walk: _Running, here: Linear, touching: bool, algebra: Algebra) -> _Plan:
     """Plan the next step. Unless `touching`, no parameter is on a bound."""
     norms = lengths(here.root.mT)
     noise = here.rounding + _EPSILON * lengths(norms * walk.point)
@@ -171,11 +173,11 @@ def _plan(walk: _Running, here: Linear, touching: bool) -> _Plan:
         low, high = walk.point <= walk.lower, walk.point >= walk.upper
         score = np.vecmat(here.target, here.root)
         free &= ~((low & (score <= 0)) | (high & (score >= 0)))
-    newton, decrement = steps.gauss_newton(here.root, here.target, _scale(norms, free))
+    newton, decrement = steps.gauss_newton(here.root, here.target, _scale(norms, free), algebra)
     # A parameter on a bound also stays there while the full step would take it outside.
     while touching and some(blocked := free & ((low & (newton < 0)) | (high & (newton > 0)))):
         free = free & ~blocked
-        newton, _ = steps.gauss_newton(here.root, here.target, _scale(norms, free))
+        newton, _ = steps.gauss_newton(here.root, here.target, _scale(norms, free), algebra)
     return _Plan(newton, decrement, free, norms, noise)
 
 
@@ -201,7 +203,7 @@ def _advance(
     full = length <= (np.inf if first else walk.radius)
     if not (plain := every(full)):
         short, step = (~full).nonzero()[0], step.copy()
-        step[short] = _damped(here, plan, metric, short, walk.radius)
+        step[short] = _damped(system, here, plan, metric, short, walk.radius)
     trial = walk.point + step
     if touching := not every((trial > walk.lower) & (trial < walk.upper)):
         trial = steps.within(walk.point, step, walk.lower, walk.upper)
@@ -220,7 +222,7 @@ def _advance(
         bent = (poor & (quality > -np.inf) & (plan.decrement > 1e-3 * here.spread)).nonzero()[0]
         if len(bent):
             tally.evaluations[walk.places[bent]] += 1
-            back = _damped(there, plan, metric, bent, 0.2 * length)
+            back = _damped(system, there, plan, metric, bent, 0.2 * length)
             second = steps.within(trial[bent], back, walk.lower[bent], walk.upper[bent])
             beyond, whole = system.linearise(second, walk.rows[bent]), second - walk.point[bent]
             revised = _quality(
@@ -246,9 +248,13 @@ def _advance(
     return _Running(walk.places, walk.rows, trial, walk.lower, walk.upper, *moved), there, touching
 
 
-def _damped(linear: Linear, plan: _Plan, metric: Array, rows: Rows, radius: Array) -> Array:
+def _damped(
+    system: System, linear: Linear, plan: _Plan, metric: Array, rows: Rows, radius: Array
+) -> Array:
     scale = _scale(metric, plan.free)
-    return steps.damped(linear.root[rows], linear.target[rows], scale[rows], radius[rows])
+    return steps.damped(
+        linear.root[rows], linear.target[rows], scale[rows], radius[rows], system.algebra
+    )
 
 
 def _accelerated(walk: _Running, here: Linear, plan: _Plan, rate: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from clsebayes.estimation.solver.algebra import NUMPY, Algebra
 from clsebayes.models.evaluation.terms import Array
 
 RANK_TOLERANCE = 1e-12
@@ -25,66 +26,63 @@ def lengths(vectors: Array) -> Array:
     return np.sqrt(np.vecdot(vectors, vectors))
 
 
-def triangle(gradient: Array, residual: Array) -> tuple[Array, Array, Array]:
+def triangle(
+    gradient: Array, residual: Array, algebra: Algebra = NUMPY
+) -> tuple[Array, Array, Array]:
     """Reduce a tall problem to a square, upper triangular one with the same steps.
 
     `gradient` is (replicate, parameter, row) and `residual` is (replicate, row). The normal
     equations are quicker, and serve unless they would lose half the digits. Returns the root, the
     target and the length of `residual`: 0, 0 and NaN where a value is undefined.
     """
-    joined = np.concatenate([gradient, residual[:, None]], axis=1)
-    gram = joined @ joined.mT
-    squares = gram.diagonal(0, 1, 2)
-    length = np.sqrt(squares[:, -1])
-    gram[:, -1, -1] += squares[:, -1] + 1.0  # only the last pivot depends on it
-    try:
-        reduced = np.linalg.cholesky(gram, upper=True)
-        pivots = reduced.diagonal(0, 1, 2)
-        sound = np.multiply.reduce(pivots * pivots / squares, 1) > _WELL_CONDITIONED
-    except np.linalg.LinAlgError:
-        reduced, sound = gram.copy(), np.zeros(len(gram), dtype=bool)
-    if not every(sound):
-        defined = np.isfinite(squares.sum(axis=1))
-        reduced[~sound], length[~defined], poor = 0.0, np.nan, defined & ~sound
-        reduced[poor, : joined.shape[2]] = np.linalg.qr(joined[poor].mT, mode="r")
+    reduced, length, volume = algebra.reduce(gradient, residual)
+    if not every(sound := volume > _WELL_CONDITIONED):
+        rows = np.flatnonzero(~sound)
+        joined = np.concatenate([gradient[rows], residual[rows, None]], axis=1)
+        defined = np.isfinite(np.vecdot(joined, joined).sum(axis=1))
+        reduced[rows], length[rows[~defined]] = 0.0, np.nan
+        reduced[rows[defined], : joined.shape[2]] = np.linalg.qr(joined[defined].mT, mode="r")
     return reduced[:, :-1, :-1], reduced[:, :-1, -1], length
 
 
-def gauss_newton(root: Array, target: Array, scale: Array) -> tuple[Array, Array]:
+def gauss_newton(
+    root: Array, target: Array, scale: Array, algebra: Algebra = NUMPY
+) -> tuple[Array, Array]:
     """Return the shortest best step, and how much of `target` it explains.
 
     `scale` holds 1 / the length of each column, and 0 for a parameter that must not move.
     """
     scaled, explained = root * scale[:, None], lengths(target)
-    sound = np.abs(np.linalg.det(scaled)) > _WELL_CONDITIONED
+    solved, sound = algebra.solve(scaled, target[:, :, None], _WELL_CONDITIONED)
+    step = solved[:, :, 0]
     if every(sound):
-        return scale * np.linalg.solve(scaled, target[:, :, None])[:, :, 0], explained
-    step, poor = np.empty(target.shape), ~sound
-    step[sound] = np.linalg.solve(scaled[sound], target[sound, :, None])[:, :, 0]
-    left, values, right = np.linalg.svd(scaled[poor])
+        return scale * step, explained
+    poor = ~sound
+    left, values, right = algebra.svd(scaled[poor])
     kept = values > RANK_TOLERANCE * values[:, :1]
     along = np.vecmat(target[poor], left) * kept
     step[poor], explained[poor] = np.vecmat(along / (values + ~kept), right), lengths(along)
     return scale * step, explained
 
 
-def pseudo_inverse(gradient: Array) -> tuple[Array, Array, Array]:
+def pseudo_inverse(gradient: Array, algebra: Algebra = NUMPY) -> tuple[Array, Array, Array]:
     """Return the matrix that takes a residual to its best step, shaped as `gradient`.
 
     Also returns which parameters that step determines, and the rank. An undefined gradient has
     rank 0.
     """
-    gram = gradient @ gradient.mT
+    gram = algebra.gram(gradient)
     scale = gram.diagonal(0, 1, 2)[:, :, None] ** -0.5
     units = scale * scale.mT
-    gram = gram * units
+    identity = np.eye(gram.shape[1]) + np.zeros(gram.shape)
+    square, sound = algebra.solve(gram * units, identity, 100 * _WELL_CONDITIONED)
     # The inverse of the normal equations overflows for a column that is shorter still.
-    sound = (np.linalg.det(gram) > 100 * _WELL_CONDITIONED) & (scale < 1e150).all(axis=(1, 2))
+    sound &= (scale < 1e150).all(axis=(1, 2))
     determined, rank = sound[:, None].repeat(gram.shape[1], 1), sound * gram.shape[1]
     if every(sound):
-        return np.linalg.inv(gram) * units @ gradient, determined, rank
+        return square * units @ gradient, determined, rank
     inverse, poor = np.empty(gradient.shape), ~sound
-    inverse[sound] = np.linalg.inv(gram[sound]) * units[sound] @ gradient[sound]
+    inverse[sound] = square[sound] * units[sound] @ gradient[sound]
     scale = scale[poor]
     usable = np.isfinite(scale) & (scale > 0).all(axis=1, keepdims=True)
     scaled = np.where(usable, gradient[poor] * scale, 0.0)
@@ -96,13 +94,15 @@ def pseudo_inverse(gradient: Array) -> tuple[Array, Array, Array]:
     return inverse, determined, rank
 
 
-def damped(root: Array, target: Array, scale: Array, radius: Array) -> Array:
+def damped(
+    root: Array, target: Array, scale: Array, radius: Array, algebra: Algebra = NUMPY
+) -> Array:
     """Return the best step whose length, in units of `scale`, is about `radius`.
 
     The Levenberg-Marquardt parameter comes from Newton's method on 1 / length, which is nearly
     linear in it and is approached from below.
     """
-    left, values, right = np.linalg.svd(root * scale[:, None])
+    left, values, right = algebra.svd(root * scale[:, None])
     pull = np.vecmat(target, left) * values
     squares = values**2
     damping = np.maximum(

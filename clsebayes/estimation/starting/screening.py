@@ -11,17 +11,15 @@ from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.solver.steps import some
-from clsebayes.models.evaluation.moments import differentiate, stack, trace
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.text import counted
 
 
 def _variances(problem: Problem, point: Point) -> tuple[Array, Array]:
     """Return the residuals and their stated variances at `point`."""
-    traced = trace(problem.structure, problem.terms, {**problem.fixed, **point})
-    count = len(next(iter(point.values())))
-    residual = problem.response - stack(traced.means(), count, len(problem.terms))
-    return residual, whitening.diagonal_of(equations.stated_variance(problem, traced, count))
+    mean, _, traced = problem.differentiate({**problem.fixed, **point}, ())
+    variance = equations.stated_variance(problem, traced, len(mean))
+    return problem.response - mean, whitening.diagonal_of(variance)
 
 
 def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
@@ -35,9 +33,7 @@ def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
         residual, variance = _variances(problem, point)
         if some(certain := (variance == 0) & problem.used):
             values, names = {**problem.fixed, **point}, problem.mean_names
-            certain &= ~differentiate(problem.structure, problem.terms, values, names)[1].any(
-                axis=1
-            )
+            certain &= ~problem.differentiate(values, names)[1].any(axis=1)
             status[(certain & (residual != 0)).any(axis=(1, 2))] = Status.INVALID_DATA
             problem = problem.restrict(~certain)
 

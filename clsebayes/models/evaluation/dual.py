@@ -23,7 +23,7 @@ def _number(value: Any) -> Any:
 
 
 def _mask(condition: Any) -> Any:
-    return np.asarray(condition, float)
+    return condition * 1.0
 
 
 # For each argument, the slope of the result given the result and the arguments.
