@@ -34,6 +34,7 @@ nav:
       - guides/intervals.md
       - guides/which-interval.md
       - guides/conditions.md
+      - guides/serial-errors.md
       - guides/forecasts.md
       - guides/likelihood.md
       - guides/nuisance.md

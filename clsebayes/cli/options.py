@@ -93,6 +93,10 @@ class ModelOptions:
     correlated: Annotated[
         bool, option(MODEL, None, "The errors of several formulas are correlated.", "--correlated")
     ] = False
+    ar_errors: Annotated[
+        int | None,
+        option(MODEL, "N", "Autoregressive errors of this order, which add rho1, ...", least=1),
+    ] = None
 
     @property
     def given(self) -> bool:
@@ -105,6 +109,20 @@ class ModelOptions:
 
     def build(self, also: dict[str, float] | None = None) -> "Model":
         """Return the model. The names in `also` are parameters of a formula too."""
+        from clsebayes.models.wrappers.ar_errors import with_ar_errors
+
+        if self.ar_errors is None:
+            return self._stated(self.starts(), also or {}, self._bounds())
+
+        def without_rho(given: dict[str, Any]) -> dict[str, Any]:
+            return {k: x for k, x in given.items() if not re.fullmatch("rho[0-9]+", k)}
+
+        model = self._stated(*map(without_rho, (self.starts(), also or {}, self._bounds())))
+        return _with_bounds(with_ar_errors(model, self.ar_errors), self._bounds())
+
+    def _stated(
+        self, start: dict[str, float], also: dict[str, float], bounds: dict[str, Any]
+    ) -> "Model":
         from clsebayes.models import catalogue
         from clsebayes.models.model import Model
 
@@ -119,9 +137,8 @@ class ModelOptions:
                     raise OptionError(
                         f"--{name} goes with --formula: a built-in model has its own."
                     )
-            return _with_bounds(catalogue.build(self.model), self._bounds())
-        start = self.starts()
-        start |= {name: each for name, each in (also or {}).items() if name not in start}
+            return _with_bounds(catalogue.build(self.model), bounds)
+        start |= {name: each for name, each in also.items() if name not in start}
         if not start:
             raise OptionError(
                 "Name each parameter of the formula with a value, as in --start r=1.2."
@@ -130,7 +147,7 @@ class ModelOptions:
             _one_or_all(self.formula),
             start,
             variance=_one_or_all(self.variance),
-            bounds=self._bounds(),
+            bounds=bounds,
             states=pairs(self.state, "--state", "--state 's=0.5 * s[-1] + x'"),
             presample=pairs(self.presample, "--presample", "--presample mu=0"),
             correlated=self.correlated,

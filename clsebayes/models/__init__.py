@@ -12,6 +12,7 @@ from clsebayes.models.families.regression import Regression
 from clsebayes.models.families.size_dependent import BevertonHolt, Ricker, SizeDependent
 from clsebayes.models.families.threshold import SETAR, TARMA
 from clsebayes.models.families.var import VAR
+from clsebayes.models.wrappers.ar_errors import with_ar_errors
 from clsebayes.models.wrappers.observation_error import with_observation_error
 from clsebayes.models.wrappers.product_errors import with_product_errors
 from clsebayes.models.wrappers.truncation import truncated
@@ -34,6 +35,7 @@ __all__ = [
     "Ricker",
     "SizeDependent",
     "truncated",
+    "with_ar_errors",
     "with_observation_error",
     "with_product_errors",
 ]

@@ -21,6 +21,7 @@ from clsebayes.models.families.size_dependent import BevertonHolt, Ricker, SizeD
 from clsebayes.models.families.threshold import SETAR, TARMA
 from clsebayes.models.families.var import VAR
 from clsebayes.models.model import Model
+from clsebayes.models.wrappers.ar_errors import with_ar_errors
 from clsebayes.models.wrappers.observation_error import with_observation_error
 from clsebayes.models.wrappers.product_errors import with_product_errors
 from clsebayes.models.wrappers.truncation import truncated
@@ -260,9 +261,14 @@ def build(name: str) -> Model:
 
     The name may be in any case, and may carry plain arguments for the model's function, as in
     "garch(2,1)", "INAR(2)" or "galton-watson(offspring=geometric)". Nothing in it is evaluated.
+    Any name may add ``ar_errors=N``, for `with_ar_errors` of that order.
     """
     key, call = find(name)
-    return call.apply(CATALOGUE[key].build)
+    own = {name: each for name, each in call.options.items() if name.casefold() != "ar_errors"}
+    model = call._replace(options=own).apply(CATALOGUE[key].build)
+    for name in call.options.keys() - own.keys():
+        model = with_ar_errors(model, call.options[name])
+    return model
 
 
 def _folded(name: str) -> str:

@@ -10,6 +10,7 @@ from clsebayes import limits
 from clsebayes.data.files import opening
 from clsebayes.errors import DataError, LimitError, OptionError, check_choice
 from clsebayes.models.model import Model
+from clsebayes.models.wrappers.ar_errors import with_ar_errors
 from clsebayes.studies.planning import scenarios
 
 KEYS = (
@@ -28,6 +29,7 @@ _STATEMENT = {
     "correlated": bool,
     "laws": str | list,
     "name": str,
+    "ar_errors": int,
 }
 _CURLY = "\u201c\u201d\u201e\u2018\u2019"
 
@@ -79,7 +81,11 @@ def _settings(given: Mapping[str, Any], home: Path) -> dict[str, Any]:
         if key == "model":
             found[key] = _model(value)
         elif key == "generator":
-            labelled = isinstance(value, dict) and not set(value) & {"formula", "start"}
+            labelled = isinstance(value, dict) and not set(value) & {
+                "formula",
+                "start",
+                "ar_errors",
+            }
             found[key] = (
                 {k: _model(x) for k, x in value.items()} if labelled else _each(_model, value)
             )
@@ -135,6 +141,9 @@ def _model(given: Any) -> Any:
         check_choice("key of a model", key, _STATEMENT)
         if not isinstance(value, _STATEMENT[key]):  # type: ignore[arg-type]
             raise OptionError(f"A model's {key} cannot be {value!r:.80}.")
+    if "ar_errors" in given:
+        plain = _model({key: value for key, value in given.items() if key != "ar_errors"})
+        return with_ar_errors(scenarios.as_model(plain), given["ar_errors"])
     if set(given) == {"name"}:
         return given["name"]
     if not {"formula", "start"} <= set(given):
