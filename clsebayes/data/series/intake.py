@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from clsebayes.data.series.categories import Factor, Groups, combined, levels_of, listed_columns
 from clsebayes.data.series.clocks import holds_years, says_time
 from clsebayes.data.series.containers import as_array, as_frame, is_xarray, labelled_frame
 from clsebayes.data.series.observations import STEP, Observations
@@ -20,7 +21,7 @@ from clsebayes.data.spelling.source import RowNames
 from clsebayes.errors import DataError, OptionError
 from clsebayes.reporting.text import counted
 
-__all__ = ["STEP", "as_observations", "as_replicates"]
+__all__ = ["STEP", "as_observations", "as_replicates", "find_factor"]
 
 _BY_POSITION = RowNames()
 
@@ -32,10 +33,11 @@ def as_observations(
     covariates: Sequence[str] = (),
     response: str | Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,
-    group: str | None = None,
+    group: str | Sequence[str] | None = None,
     ordered: bool = True,
     strict: bool = False,
     reserved: Sequence[str] = (),
+    factors: Sequence[Factor] = (),
 ) -> Observations:
     """Return the columns that a model reads, checked and sorted by path and time.
 
@@ -54,7 +56,7 @@ def as_observations(
         The column of times, several that make a date together, or "row" for the order of the
         rows. By default the index, a column whose name says time, or the order of the rows.
     group
-        The column that tells independent paths apart.
+        The column that tells independent paths apart, or several that do so together.
     ordered
         Whether the model has lags. If not, the rows keep their order and times are only labels.
     strict
@@ -62,12 +64,14 @@ def as_observations(
     reserved
         Names that the model reads but does not take from the data, such as "e" for its errors. A
         column of such a name gets a note.
+    factors
+        The covariates that are positions among the levels of a column.
     """
     chosen = _chosen_columns(response, responses)
     if isinstance(data, list | tuple) and data and _are_paths(data, len(responses)):
         options: dict[str, Any] = {"response": response, "ordered": ordered, "strict": strict}
         options |= {"responses": responses, "covariates": covariates, "time": time, "group": group}
-        return _join_paths(data, options | {"reserved": reserved})
+        return _join_paths(data, options | {"reserved": reserved, "factors": factors})
 
     if isinstance(data, dict) and data and _is_series_by_time(data):
         data = pd.Series(data, dtype=object).rename_axis("time")
@@ -99,7 +103,37 @@ def as_observations(
                 "DataFrame to name the columns, or a list of series for several paths."
             )
         frame, strict = pd.DataFrame(array), False
-    return _from_frame(frame, responses, covariates, chosen, time, group, ordered, strict, reserved)
+    return _from_frame(
+        frame, responses, covariates, chosen, time, group, ordered, strict, reserved, factors
+    )
+
+
+def find_factor(data: Any, columns: Any) -> Factor:
+    """Return the factor that one or several `columns` make in `data`, with its levels."""
+    several = isinstance(data, list | tuple) and data and _are_paths(data, 1)
+    found = []
+    for each in data if several else [data]:
+        if isinstance(each, pd.Series):
+            each = each.to_frame()
+        elif is_xarray(each, "DataArray"):
+            each = labelled_frame(each, "y")
+        elif not isinstance(each, pd.DataFrame):
+            each = as_frame(each) if _is_table(each) else pd.DataFrame(_series_array(each))
+        table = Table.of(each)
+        places = _named_columns(columns, table.names, "by= / --by")
+        found.append(table.together(places))
+    factor = Factor(tuple(str(table.names[at]) for at in places), levels_of(found))
+    if not factor.levels:
+        raise DataError(f"{factor.name!r} is missing on every row, so it has no levels for by=.")
+    return factor
+
+
+def _named_columns(given: Any, names: Sequence[Hashable], option: str) -> list[int]:
+    """Return the positions of a column, of a list of them, or of several with commas between."""
+    if isinstance(given, str | tuple) and (at := find_column(given, names)) is not None:
+        return [at]
+    listed = given.split(",") if isinstance(given, str) else listed_columns(given, option)
+    return list(dict.fromkeys(require_column(name, names, option) for name in listed))
 
 
 def _chosen_columns(response: Any, responses: Sequence[str]) -> list[Hashable] | None:
@@ -189,21 +223,24 @@ def _from_frame(
     covariates: Sequence[str],
     chosen: Sequence[Hashable] | None,
     time: str | Sequence[str] | None,
-    group: str | None,
+    group: str | Sequence[str] | None,
     ordered: bool,
     strict: bool,
     reserved: Sequence[str],
+    factors: Sequence[Factor],
 ) -> Observations:
     _check_rows(len(frame))
     table = Table.of(frame)
     names, column, source = table.names, table.column, table.source
     own = names[: frame.shape[1]]
+    by = {each.covariate: _named_columns(each.columns, names, "by= / --by") for each in factors}
     found = {
         role: require_column(role, names, "the model")
         for role in covariates
-        if role != STEP or find_column(STEP, names) is not None
+        if role not in by and (role != STEP or find_column(STEP, names) is not None)
     }
-    group_at = None if group is None else require_column(group, names, "group= / --group")
+    sorting = [at for each in by.values() for at in each]
+    group_at = [] if group is None else _named_columns(group, names, "group= / --group")
     time_at = _time_columns(time, names)
     notes = [] if source is None else list(source.notes)
 
@@ -215,7 +252,7 @@ def _from_frame(
         named = [find_column(name, own) for name in responses]
         used = [at for at in named if at is not None]
         if len(used) < len(responses):
-            taken = {*found.values(), *(time_at or ()), group_at}
+            taken = {*found.values(), *(time_at or ()), *group_at, *sorting}
             free = [at for at in range(len(own)) if at not in taken and holds_numbers(column(at))]
             if len(free) > len(responses) and free[0] == 0 and holds_years(column(0)):
                 free.pop(0)
@@ -223,7 +260,7 @@ def _from_frame(
                 [at for at in free if at not in used], own, named.count(None)
             )
             used = [guessed.pop(0) if at is None else at for at in named]
-            if len(own) > len(responses) + len(taken - {None}):
+            if len(own) > len(responses) + len(taken):
                 notes.append(f"The response is {', '.join(repr(own[at]) for at in used)}.")
     found = dict(zip(responses, used, strict=True)) | found
     notes += [
@@ -234,7 +271,7 @@ def _from_frame(
         if slug(name) == slug(word) and at not in found.values()
     ]
 
-    layout = arrange(table, time_at, group_at, used, list(found.values()), ordered)
+    layout = arrange(table, time_at, group_at, used, [*found.values(), *sorting], ordered)
     describe = RowNames(frame, layout.order, layout.labels)
     decimal = None if source is None else source.decimal
     columns = {}
@@ -244,10 +281,21 @@ def _from_frame(
     sources = {role: str(names[at]) for role, at in found.items()}
     if source is not None:
         notes += [note for name in sources.values() for note in source.column_notes.get(name, ())]
+    for factor in factors:
+        labels = table.together(by[factor.covariate])
+        labels = labels if layout.order is None else labels.take(layout.order)
+        columns[factor.covariate] = factor.positions(labels, describe)[None]
+        sources[factor.covariate] = factor.name
+    groups = None
+    if group_at or layout.path[-1]:
+        groups = Groups.of(layout.labels.get_level_values(0))
+        if groups.labels.hasnans:
+            notes.append(f"The rows on which {groups.labels.name!r} is missing make one group.")
     if STEP in covariates and STEP not in found:
         columns[STEP], sources[STEP] = layout.step[None].astype(np.float64), STEP
+    said = (*notes, *layout.notes)
     return Observations(
-        columns, layout.step, layout.path, layout.labels, sources, describe, (*notes, *layout.notes)
+        columns, layout.step, layout.path, layout.labels, sources, describe, said, groups
     )
 
 
@@ -304,8 +352,12 @@ def _join_paths(data: Sequence[Any], options: Mapping[str, Any]) -> Observations
     series = np.repeat(np.arange(len(parts)), sizes)
     first_path = np.cumsum([0, *(part.path[-1] + 1 for part in parts)])
     times = parts[0].labels.to_flat_index().append([p.labels.to_flat_index() for p in parts[1:]])
+    keys = [pd.Index(series, name="path")]
+    if own := [each.labels.take(each.codes) for part in parts if (each := part.groups)]:
+        keys += [own[0].append(own[1:])] * (len(own) == len(parts))
     return replace(
         parts[0],
+        groups=Groups.of(combined(keys)),
         columns={
             name: np.concatenate([part.columns[name] for part in parts], axis=1)
             for name in parts[0].columns

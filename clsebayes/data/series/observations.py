@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from clsebayes.data.series.categories import Groups
+
 # The covariate that is each row's position in time, unless the data have such a column.
 STEP = "step"
 
@@ -31,6 +33,9 @@ class Observations:
         Names a row in a message, as in "line 5 (year 1941)".
     notes
         Sentences on how the data were read, such as a time column that was recognised.
+    groups
+        The group of each row, if the data have any. With lags each group is a path; without them
+        the rows keep their order, and are all of one path.
     """
 
     columns: Mapping[str, NDArray[np.float64]]
@@ -40,3 +45,4 @@ class Observations:
     sources: Mapping[str, str]
     describe: Callable[[int], str]
     notes: tuple[str, ...] = ()
+    groups: Groups | None = None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from clsebayes.data.series.categories import combined
 from clsebayes.data.series.clocks import (
     CYCLIC,
     absent,
@@ -55,6 +56,9 @@ class Table:
     def labels(self, at: int) -> pd.Index:
         return pd.Index(self.column(at), name=self.names[at])
 
+    def together(self, columns: Sequence[int]) -> pd.Index:
+        return combined([self.labels(at) for at in columns])
+
 
 @dataclass(frozen=True, eq=False)
 class _Paths:
@@ -65,7 +69,7 @@ class _Paths:
 def arrange(
     table: Table,
     time: list[int] | None,
-    group: int | None,
+    group: Sequence[int],
     responses: Sequence[int],
     used: Sequence[int],
     ordered: bool,
@@ -85,23 +89,25 @@ def arrange(
     """
     rows, index = len(table.frame), table.frame.index
     if not ordered:
-        named = [at for at, name in enumerate(table.names) if time_part(name) and at not in used]
-        shown = [at for at in (group, *(named[:1] if time is None else time)) if at is not None]
-        labels = _joined([table.labels(at) for at in shown]) if shown else index
+        taken = {*used, *group}
+        named = [at for at, name in enumerate(table.names) if time_part(name) and at not in taken]
+        shown = [table.together(group)] if group else []
+        shown += [table.labels(at) for at in (named[:1] if time is None else time)]
+        labels = _joined(shown) if shown else index
         return Layout(None, np.arange(rows), np.zeros(rows, dtype=np.int64), labels)
 
     notes = []
     clocks = [time] if time else [] if time == [] else _clocks(table, group, responses, used)
-    if group is None and len(table.levels) > 1:
+    if not group and len(table.levels) > 1:
         spare = [at for at in table.levels if at not in (clocks[0] if clocks else [])]
         replicate = [at for at in spare if table.names[at] == REPLICATE]
         if replicate or len(spare) == 1:
-            group = (replicate or spare)[0]
-            notes.append(f"Each value of {table.names[group]!r} is a path of its own.")
+            group = (replicate or spare)[:1]
+            notes.append(f"Each value of {table.names[group[0]]!r} is a path of its own.")
     paths = _paths(table, group)
     if not clocks:
         layout = _by_index(table, paths, time is None)
-        spare_columns = len(table.names) > len({*used, group} - {None})
+        spare_columns = len(table.names) > len({*used, *group})
         if (
             time is None
             and spare_columns
@@ -127,7 +133,7 @@ def _joined(levels: Sequence[pd.Index]) -> pd.Index:
 
 
 def _clocks(
-    table: Table, group: int | None, responses: Sequence[int], used: Sequence[int]
+    table: Table, group: Sequence[int], responses: Sequence[int], used: Sequence[int]
 ) -> list[list[int]]:
     """Return the columns, alone or together, that may tell the time, the likeliest first."""
     index = table.frame.index
@@ -136,7 +142,7 @@ def _clocks(
     parts: dict[int, str] = {}
     kinds = table.frame.dtypes.tolist()
     for at, name in enumerate(table.names):
-        if at == group or at in responses:
+        if at in group or at in responses:
             continue
         part = time_part(name)
         if (at in table.levels or kinds[at].kind in "MO") and part in (None, *CYCLIC):
@@ -155,7 +161,7 @@ def _clocks(
         return [list(table.levels)]
     years = [at for at, part in parts.items() if part == "year"][:1]
     if years and "date" not in parts.values() and len(parts) > 1:
-        keys = [table.labels(at) for at in (group, *years) if at is not None]
+        keys = [table.labels(at) for at in (*group, *years)]
         if _joined(keys).is_unique:
             # With one row a year, the month and the day only say when the count was made.
             parts = {at: part for at, part in parts.items() if part not in CYCLIC}
@@ -180,12 +186,17 @@ def _clocks(
     if (
         not clocks
         and table.levels
-        and (last := table.levels[-1]) != group
+        and (last := table.levels[-1]) not in group
         and table.column(last).dtype.kind in "iufm"
         and last not in used
     ):
         clocks.append([last])
-    if not clocks and table.names and 0 not in (group, *responses) and holds_years(table.column(0)):
+    if (
+        not clocks
+        and table.names
+        and 0 not in (*group, *responses)
+        and holds_years(table.column(0))
+    ):
         clocks.append([0])
     return clocks
 
@@ -222,10 +233,10 @@ def _best_clock(
     return clock, layout
 
 
-def _paths(table: Table, group: int | None) -> _Paths:
-    if group is None:
+def _paths(table: Table, group: Sequence[int]) -> _Paths:
+    if not group:
         return _Paths(np.zeros(len(table.frame), dtype=np.int64), None)
-    labels = table.labels(group)
+    labels = table.together(group)
     codes = pd.factorize(labels)[0].astype(np.int64)
     if codes.min() < 0:
         place = RowNames(table.frame)(int(codes.argmin()))

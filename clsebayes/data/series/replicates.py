@@ -68,7 +68,7 @@ def as_replicates(
         raise DataError(f"paths must have the shape {wanted}, but it has the shape {shape}.")
     count, rows = array.shape[:2]
     frame = pd.DataFrame(index=pd.RangeIndex(rows) if times is None else times)
-    layout = arrange(Table.of(frame), None, None, [], [], ordered)
+    layout = arrange(Table.of(frame), None, [], [], [], ordered)
 
     columns = {name: _as_block(array[..., at], name) for at, name in enumerate(responses)}
     for name in covariates:

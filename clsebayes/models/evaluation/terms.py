@@ -57,6 +57,12 @@ class Terms:
         return max(len(each) for each in self.inputs.values())
 
     @property
+    def groups(self) -> NDArray[np.int64] | None:
+        """Each term's place among the labels of the data's groups, or None if they have none."""
+        groups = self.observations.groups
+        return None if groups is None else groups.codes[self.rows]
+
+    @property
     def past(self) -> Past:
         """The data as a model's functions read them, as in ``terms.past.y[-1]``."""
         return Past(lambda name, lag: self.inputs[name, lag])

@@ -1,0 +1,108 @@
+"""Columns that sort rows into groups, or into the levels of a factor."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from clsebayes.data.spelling.source import show
+from clsebayes.errors import DataError, OptionError, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The independent sites, subjects or runs that the rows belong to.
+
+    Attributes
+    ----------
+    labels
+        Each group's label, in order of first appearance. The index is named as the column is.
+    codes
+        Each row's place in `labels`.
+    """
+
+    labels: pd.Index
+    codes: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, by_row: pd.Index) -> "Groups":
+        """Return the groups of rows that are labelled `by_row`."""
+        codes, labels = pd.factorize(by_row, use_na_sentinel=False)
+        return cls(pd.Index(labels, name=by_row.name), codes.astype(np.int64))
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One or more columns whose values a model reads as positions among `levels`.
+
+    Attributes
+    ----------
+    columns
+        The user's names for them.
+    levels
+        Each value as text. Those of several columns are joined by commas.
+    """
+
+    columns: tuple[str, ...]
+    levels: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        """What results call the factor."""
+        return ", ".join(self.columns)
+
+    @property
+    def covariate(self) -> str:
+        """The name under which a model reads the positions."""
+        return f"level of {self.name}"
+
+    def positions(self, values: Any, describe: Callable[[int], str]) -> NDArray[np.float64]:
+        """Return the position of each of `values` among the levels, and NaN for a missing one."""
+        codes, found = pd.factorize(pd.Index(values))
+        places = {level: float(at) for at, level in enumerate(self.levels)}
+        texts = [show(each) for each in found]
+        for code, text in enumerate(texts):
+            if text not in places:
+                raise DataError(
+                    f"{self.name!r} is {text!r:.80} on {describe(int(np.argmax(codes == code)))}, "
+                    f"a level for which the model has no parameter. {suggestion(text, places)}"
+                )
+        return np.array([*(places[text] for text in texts), np.nan])[codes]
+
+
+def listed_columns(given: Any, option: str) -> list[Any]:
+    """Return the one column, or the several, that an option names."""
+    several = isinstance(given, list | tuple | pd.Index)
+    names = list(given) if several else [given]
+    if not names or not all(isinstance(each, tuple) or np.isscalar(each) for each in names):
+        raise OptionError(
+            f"{option} takes the name of a column, or a list of names, but it is {given!r:.80}."
+        )
+    return names
+
+
+def combined(columns: Sequence[pd.Index]) -> pd.Index:
+    """Return one label a row for the values of `columns` together; missing where any is."""
+    if len(columns) == 1:
+        return columns[0]
+    codes, found = pd.MultiIndex.from_arrays(columns).factorize()
+    texts = [", ".join(map(show, each)) for each in found]
+    if len(set(texts)) < len(texts):
+        texts = [", ".join(map(repr, each)) for each in found]
+    labels = np.array(texts, dtype=object)[codes]
+    labels[np.logical_or.reduce([each.isna() for each in columns])] = None
+    return pd.Index(labels, name=", ".join(str(each.name) for each in columns))
+
+
+def levels_of(columns: Iterable[pd.Index]) -> tuple[str, ...]:
+    """Return the values that occur in `columns` as text: sorted, or in a categorical's order."""
+    first, *others = columns
+    found = first.append(others).dropna().unique()
+    try:
+        found = found.sort_values()
+    except TypeError:
+        found = pd.Index(sorted(found, key=show))
+    return tuple(dict.fromkeys(map(show, found)))
