@@ -102,6 +102,7 @@ def specify(
 ) -> Posterior:
     """Check the arguments that `to_pymc` and `sample` share."""
     solution = solution_of(fit, "A posterior")
+    solution.refuse_random("A posterior")
     if calibration is not None:
         check_choice("calibration", calibration, CALIBRATIONS)
     built = choice.build(solution, likelihood, law)

@@ -19,7 +19,7 @@ POSTERIORS = {
 }
 """The estimator that each posterior starts from."""
 OWN_EQUATIONS: tuple[str, ...] = ("divisor", "instruments")
-INTERVALS = ("robust", "profile", "bootstrap")
+INTERVALS = ("robust", "cluster", "profile", "bootstrap")
 CALIBRATIONS = ("curvature", "magnitude", "sandwich")
 NAMES = tuple(
     f"{base}+{option}".rstrip("+")
@@ -59,12 +59,12 @@ class Method:
     @property
     def robust(self) -> bool:
         """Whether the method takes its spread from the residuals, and not the stated variance."""
-        return self.option in ("robust", *CALIBRATIONS)
+        return self.option in ("robust", "cluster", *CALIBRATIONS)
 
     @property
     def cov(self) -> str:
         """An estimator's covariance."""
-        return "hc3" if self.option == "robust" else "model"
+        return {"robust": "hc3", "cluster": "cluster"}.get(self.option, "model")
 
     @property
     def kind(self) -> str:
@@ -101,4 +101,5 @@ def parse_methods(names: str | Iterable[str]) -> tuple[Method, ...]:
 def in_method_terms(text: str) -> str:
     """Return advice on a single fit with its options spelt as those of a method."""
     text = re.sub(r"\bcov='(?:hc3|robust)'", "a +robust method", text)
+    text = text.replace("cov='cluster'", "a +cluster method")
     return re.sub(r"\bkind='(profile|bootstrap)'", r"a +\1 method", text)

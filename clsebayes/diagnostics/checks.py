@@ -41,6 +41,7 @@ def check(solution: Solution, prob: float) -> Summary:
     """Do the work of `Fit.checks`."""
     check_prob(prob)
     require_convergence(solution, "residuals")
+    solution.refuse_random("A test of the residuals", "Look at them with plot_residuals.")
     standard, spread = residuals.standardised(solution), residuals.spread(solution)
     problem, model = solution.problem, solution.model
     values, names = (

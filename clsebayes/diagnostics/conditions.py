@@ -183,6 +183,7 @@ def report(solution: Solution) -> Conditions:
 def assess(solution: Solution) -> Conditions:
     """Return the evidence on each parameter of the model that `fit` estimated, without warning."""
     require_convergence(solution, "evidence on the conditions")
+    solution.refuse_random("Evidence on the conditions", "Look at the fit with common parameters.")
     estimator = solution.problem.estimator
     nuisance = estimator.nuisance.names if estimator.nuisance and solution.second_stage else ()
     parameters = {each.name: each for each in solution.parameters}

@@ -34,6 +34,7 @@ def other_optima(solution: Solution) -> pd.DataFrame:
 @np.errstate(all="ignore")
 def _search(solution: Solution) -> pd.DataFrame:
     require_convergence(solution, "search for rival solutions")
+    solution.refuse_random("A search for other optima", "Search the fit with common parameters.")
     problem = smooth_problem(solution)
     problem = replace(problem, estimator=replace(problem.estimator, max_iter=60, retry=False))
     names = list(problem.free)

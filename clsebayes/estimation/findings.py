@@ -13,15 +13,19 @@ from clsebayes.estimation.flags import (
     flags_of,
     unbounded,
 )
+from clsebayes.estimation.groups import differences
 from clsebayes.estimation.likelihood import choice
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation
+from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.precision.influence import Influence
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver.status import Status
 from clsebayes.models.evaluation.scope import Values
+from clsebayes.models.wrappers.varying import scale_name
 from clsebayes.reporting.text import counted
 
 _FEW_TERMS = 10
+_FEW_DEGREES = 3.5
 
 
 def warnings(solution: Solution) -> list[str]:
@@ -35,8 +39,9 @@ def warnings(solution: Solution) -> list[str]:
             f"The data do not determine {_listed(names)}: other values give the same fit, so there "
             "is no standard error or interval. Fix or remove a parameter, or restate the model."
         )
+    spreads = solution.random.spread_names if solution.random else ()
     for each in solution.parameters:
-        if marked[each.name] in (ON_LOWER, ON_UPPER):
+        if marked[each.name] in (ON_LOWER, ON_UPPER) and each.name not in spreads:
             side, bound = (
                 ("lower", each.lower) if marked[each.name] == ON_LOWER else ("upper", each.upper)
             )
@@ -50,6 +55,7 @@ def warnings(solution: Solution) -> list[str]:
         found += _variance_warnings(solution, influence)
     found += _law_findings(solution, certain=True)
     found += _doubts(solution)
+    found += differences.short_panel(solution)
     if solution.second_stage and (nuisance := problem.estimator.nuisance) and nuisance.n0:
         found += [
             f"The nuisance {name!r} has no derivative, so the intervals cannot account for its "
@@ -158,8 +164,53 @@ def remarks(solution: Solution) -> list[str]:
             "standard errors allow for only roughly. Check them with kind='bootstrap'."
         )
     found += _thin_variance(solution)
+    found += differences.advice(solution) + _about_spreads(solution)
     if caution := solution.model._traits.cautions.get(solution.method):
         found.append(caution)
+    return found
+
+
+def _about_spreads(solution: Solution) -> list[str]:
+    """Say on which scale each random effect acts, and where the data show none."""
+    effects = solution.random
+    if effects is None or not solution.converged:
+        return []
+    found = []
+    for (name, listed), spread in zip(effects.members.items(), effects.spread_names, strict=True):
+        if scale := scale_name(listed[0]):
+            found.append(
+                f"{name!r} is bounded, so it varies on the {scale} scale: {spread!r} is on that "
+                f"scale, and the estimate of {name!r} is the median group's."
+            )
+        if not solution.values[spread]:
+            found.append(
+                f"The groups differ in {name!r} no more than the noise explains, so {spread!r} is "
+                "estimated as 0. Its interval shows how large it could still be."
+            )
+    if effects.baseline.size:
+        found.append(
+            "The groups start from different values of the response, so their effects are allowed "
+            "to depend on those values. Otherwise the coefficients of the lags would be biased."
+        )
+    return found
+
+
+def about_errors(solution: Solution, cov: str) -> list[str]:
+    """Say which parameters have no cluster error, and which have one from too few groups."""
+    if cov != CLUSTER or not solution.converged:
+        return []
+    names, errors = np.array(solution.names), solution.standard_errors(cov)
+    found = []
+    if lost := names[np.isnan(errors) & (solution.standard_errors("model") > 0)].tolist():
+        found.append(
+            f"There is no cluster error for {_listed(lost)}: it rests on a single group, with no "
+            "other to show how groups differ. The model's error holds for that group alone."
+        )
+    if thin := names[(solution.degrees(cov) < _FEW_DEGREES) & (errors > 0)].tolist():
+        found.append(
+            f"The cluster error of {_listed(thin)} has fewer than 4 degrees of freedom: too few "
+            "groups inform it, or one outweighs the rest. Its interval is wide, and only rough."
+        )
     return found
 
 
@@ -209,7 +260,8 @@ def _failure(solution: Solution) -> str:
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names))
+    more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
+    return ", ".join(map(repr, names[:10])) + more
 
 
 def require_convergence(solution: Solution, purpose: str) -> None:

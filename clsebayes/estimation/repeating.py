@@ -35,11 +35,13 @@ def smooth_problem(solution: Solution) -> Problem:
 
     A threshold converges faster than the other parameters, so their limit law takes it as known.
     """
+    solution.refuse_random("Solving the fit again, as this needs,")
     return solution.problem.fix({name: solution.point[name] for name in solution.problem.searched})
 
 
 def repeat(solution: Solution, problem: Problem, count: int) -> Repeated:
     """Solve `count` problems from the fit's estimate, by its equations or by its likelihood."""
+    solution.refuse_random("Solving the fit again, as this needs,")
     start = {
         name: np.repeat(solution.point[name], count, axis=0)
         for name in solution.names

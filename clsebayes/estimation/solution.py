@@ -7,7 +7,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 import pandas as pd
 
+from clsebayes.errors import OptionError
 from clsebayes.estimation.equations import Point
+from clsebayes.estimation.groups.effects import RandomEffects
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation
 from clsebayes.estimation.precision.uncertainty import Uncertainty
 from clsebayes.estimation.problem import Problem
@@ -43,6 +45,9 @@ class Solution:
         What every covariance is computed from.
     second_stage
         With a nuisance, the solution that takes it as known.
+    random
+        With random effects, their record. The spreads then end `parameters`, and `problem` holds
+        each group at its estimated effects: it gives the fitted values, but must not be solved.
     """
 
     method: str
@@ -56,6 +61,7 @@ class Solution:
     law: Law | None = None
     law_evidence: pd.DataFrame | None = None
     second_stage: "Solution | None" = None
+    random: RandomEffects | None = None
 
     @property
     def model(self) -> Model:
@@ -111,6 +117,11 @@ class Solution:
             return float(known.loglik[0])
         return np.nan
 
+    def refuse_random(self, what: str, remedy: str = "Use the fit's Wald intervals.") -> None:
+        """Raise an error if the fit has random effects, which `what` would take as known."""
+        if self.random is not None:
+            raise OptionError(f"{what} is not available for a fit with random=. {remedy}")
+
     def trace(self) -> Trace:
         """Return the model's series at the estimate."""
         values = {**self.problem.fixed, **self.point}
@@ -129,8 +140,7 @@ class Solution:
             return known.copy()
         covariance = np.full((len(self.names),) * 2, np.nan)
         if self.converged:
-            order = np.array([self.names.index(name) for name in self.precision.names], dtype=int)
-            covariance[order[:, None], order] = known
+            covariance[self._places[:, None], self._places] = known
         return covariance
 
     def standard_errors(self, kind: str) -> Array:
@@ -140,9 +150,29 @@ class Solution:
         return np.sqrt(self.covariance(kind).diagonal())
 
     def degrees_of_freedom(self, kind: str) -> float:
-        """Return those of the t quantiles that go with `covariance`."""
+        """Return those of the t quantiles that go with `covariance`: the least, if several."""
         self.standard_errors(kind)  # refuses an unknown kind
         return float(self.precision.degrees_of_freedom(kind)[0])
+
+    def degrees(self, kind: str, contrasts: Array | None = None) -> Array:
+        """Return the degrees of freedom of each row of `contrasts`, or of each of `parameters`."""
+        found = np.full(len(self.names if contrasts is None else contrasts), np.nan)
+        if self.converged and (own := self.precision.satterthwaite(kind)):
+            if contrasts is None:
+                found[self._places] = own.degrees()[0]
+            else:
+                found = own.degrees(np.nan_to_num(contrasts[:, self._places]))[0]
+        return np.where(np.isnan(found), self.degrees_of_freedom(kind), found)
+
+    def joint_degrees(self, kind: str, contrasts: Array) -> tuple[float, float]:
+        """Return k and d such that k Q / q is F(q, d), for the Wald statistic Q of q contrasts."""
+        if own := self.precision.satterthwaite(kind):
+            return own.joint(contrasts[:, self._places])
+        return 1.0, self.degrees_of_freedom(kind)
+
+    @cached_property
+    def _places(self) -> Array:
+        return np.array([self.names.index(name) for name in self.precision.names], dtype=int)
 
     @cached_property
     def _model_errors(self) -> Array:

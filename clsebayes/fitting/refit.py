@@ -48,7 +48,7 @@ def refit(
     -------
     Fit
         A fit with `law` and `loglik`, whose `cov` may be "model" or "hessian", "opg", "robust", or
-        "hc0" to "hc3".
+        "hc0" to "hc3", or "cluster".
 
     Raises
     ------
@@ -72,6 +72,7 @@ def refit(
     ({'m': 1.2439}, {'m': 0.1232})
     """
     solution = solution_of(fit, "refit")
+    solution.refuse_random("Maximum likelihood", "The hierarchical posterior takes a distribution.")
     if not (law is None or isinstance(law, Law | str)):
         raise OptionError(f"law must be a name, 'auto' or a Law, but it is {law!r:.80}.")
     check_count("max_iter", max_iter)

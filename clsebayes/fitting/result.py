@@ -9,13 +9,14 @@ import pandas as pd
 
 from clsebayes.diagnostics import checks, conditions, optima, plots
 from clsebayes.diagnostics.conditions import Conditions
-from clsebayes.errors import OptionError
+from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation import findings, residuals
 from clsebayes.estimation.flags import flags_of
+from clsebayes.estimation.groups import differences
 from clsebayes.estimation.schemes import describe_nuisance
 from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting import forecast
-from clsebayes.inference import closed_form, derived, intervals, joint, paths
+from clsebayes.inference import closed_form, derived, group_effects, intervals, joint, paths
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
@@ -65,7 +66,7 @@ class Fit:
     @property
     def model(self) -> Model:
         """The model that was fitted."""
-        return self._solution.model
+        return (self._solution.random or self._solution).problem.model
 
     @property
     def converged(self) -> bool:
@@ -125,13 +126,24 @@ class Fit:
         """The conditional mean at each step: a Series, or a DataFrame for several responses."""
         return self._by_term(self._solution.problem.response[0] - self._solution.errors(), "fitted")
 
+    @property
+    def group_effects(self) -> pd.DataFrame:
+        """Each group's own value of the parameters in `random`, with a row for each group.
+
+        For a parameter "a" the columns are "a", the value drawn towards the common one as far as
+        the group's data are weak; "se_a", its error; and "effect_a", its distance from the common
+        value on the scale of "sd_a".
+        """
+        return group_effects.table(self._solution)
+
     def cov(self, cov: str = "model") -> pd.DataFrame:
         """Return the covariance of the estimates.
 
         Parameters
         ----------
         cov
-            "model" trusts the stated variance; "hc0" to "hc3" use the squared residuals instead.
+            "model" trusts the stated variance; "hc0" to "hc3" use the squared residuals instead;
+            "cluster" (CR2) allows for any dependence within each of the fit's groups.
             For a refit "model" is "hessian", and there are also "opg" and "robust", which is "hc0".
 
         Returns
@@ -160,20 +172,26 @@ class Fit:
             self._solution.standard_errors(cov), self._solution.index, name="se", copy=False
         )
 
-    def degrees_of_freedom(self, cov: str = "model") -> float:
+    def degrees_of_freedom(self, cov: str = "model", name: str | None = None) -> float:
         """Return the degrees of freedom of the t quantiles behind Wald intervals.
 
         Parameters
         ----------
         cov
             The kind of covariance, as in `cov`.
+        name
+            A parameter. With cluster errors or random effects each has its own, and the default is
+            the least of them.
 
         Returns
         -------
         float
             Infinity where the quantiles are normal.
         """
-        return self._solution.degrees_of_freedom(cov)
+        if name is None:
+            return self._solution.degrees_of_freedom(cov)
+        check_choice("estimated parameter", name, self.names)
+        return float(self._solution.degrees(cov)[self.names.index(name)])
 
     def conf_int(
         self,
@@ -243,9 +261,12 @@ class Fit:
         effective = pd.Series(
             self._solution.precision.effective_terms()[0], self._solution.precision.names
         )
-        table["effective terms"] = (
-            effective.reindex(self._solution.index).round(1) if self.converged else np.nan
-        )
+        if self.converged and self._solution.precision.satterthwaite(cov):
+            table["df"] = np.where(table["se"] > 0, self._solution.degrees(cov).round(1), np.nan)
+        else:
+            table["effective terms"] = (
+                effective.reindex(self._solution.index).round(1) if self.converged else np.nan
+            )
         if self.flags.any():
             table["flag"] = self.flags
         observations = self._solution.problem.terms.observations
@@ -258,6 +279,7 @@ class Fit:
             "Model": ": ".join(filter(None, [self.model.name, self.model.description])),
             "Data": f"{columns}; {len(observations.step):,} rows, {self.nobs:,} terms used, "
             f"{self.left_out:,} left out",
+            "Groups": differences.describe(self._solution),
             "Law": self.law and f"{self.law.name}; log-likelihood {self.loglik:,.3f}",
             "Fixed": ", ".join(f"{name} = {value:.6g}" for name, value in self.fixed.items()),
             "Nuisance": nuisance and f"{describe_nuisance(nuisance)}; the intervals account for it",

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.series.intake import as_observations
+from clsebayes.data.series.intake import as_observations, find_factor
 from clsebayes.data.series.observations import Observations
-from clsebayes.errors import ClseBayesWarning, OptionError
+from clsebayes.errors import ClseBayesWarning, OptionError, check_choice
 from clsebayes.estimation import findings
 from clsebayes.estimation.estimate import solve_series
 from clsebayes.estimation.estimator import Estimator, choose_estimator
+from clsebayes.estimation.groups.random import solve_random
 from clsebayes.estimation.problem import covariates_of, pose, runs_in_time
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.estimation.solution import Solution
@@ -20,6 +21,7 @@ from clsebayes.fitting.result import Fit
 from clsebayes.models.evaluation.scope import Moment
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
+from clsebayes.models.wrappers.varying import by_level, for_each_level
 
 _WEIGHTS = "(weights)"
 
@@ -31,7 +33,9 @@ def fit(
     *,
     response: str | Sequence[str] | None = None,
     time: str | None = None,
-    group: str | None = None,
+    group: str | Sequence[str] | None = None,
+    by: Mapping[str, str | Sequence[str]] | None = None,
+    random: str | Sequence[str] | None = None,
     start: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
     weights: Any = "model",
@@ -60,6 +64,14 @@ def fit(
     response, time, group
         The columns of the response, of the times and of the path that each row belongs to, where
         the data leave a choice. Steps across a gap in time are left out and counted.
+    by
+        For a parameter, the column at whose every level it takes a value of its own:
+        ``{"Vm": "state"}`` gives "Vm[treated]" and "Vm[untreated]". Here and in `group`, a list of
+        columns stands for their combinations.
+    random
+        Parameters that vary normally and independently among the groups, on the log or logit scale
+        if they are bounded. Each adds its standard deviation, as "sd_Asym"; see
+        `Fit.group_effects`.
     start, fixed
         Starting values in place of the model's, and values of parameters to fix, by name.
     weights
@@ -112,6 +124,9 @@ def fit(
     """
     if np.ndim(weights):
         data, weights = _with_weights(model, data, weights), f"`{_WEIGHTS}`"
+    model = with_levels(model, data, by)
+    if isinstance(model, Model) and (factors := model._traits.by):
+        start, fixed = for_each_level(start, factors), for_each_level(fixed, factors)
     estimator = choose_estimator(
         model,
         method,
@@ -127,7 +142,25 @@ def fit(
     )
     given = match_values(model.parameters, start, "starting value")
     observations = observe(model, estimator, data, response, time, group)
-    return warn(solve_series(pose(model, observations, estimator), given))
+    problem = pose(model, observations, estimator)
+    if random is None or (isinstance(random, list | tuple) and not random):
+        return warn(solve_series(problem, given))
+    return warn(solve_random(problem, random, given))
+
+
+def with_levels(model: Model, data: Any, by: Any) -> Model:
+    """Return `model` with a parameter for each level that the columns in `by` have in `data`."""
+    if by is None or not isinstance(model, Model):
+        return model
+    if not isinstance(by, Mapping):
+        raise OptionError(
+            f"by takes a column for each parameter, as in by={{{model.names[0]!r}: 'treatment'}}, "
+            f"but it is {by!r:.80}."
+        )
+    for name in by:
+        check_choice("parameter in by", name, model.names)
+    factors = {name: find_factor(data, columns) for name, columns in by.items()}
+    return by_level(model, factors) if factors else model
 
 
 def observe(
@@ -144,6 +177,7 @@ def observe(
         ordered=runs_in_time(model, estimator),
         strict=len(model.response) == 1 and model.response != ("y",),
         reserved=model._structure.reserved,
+        factors=tuple(model._traits.by.values()),
     )
 
 

@@ -164,9 +164,12 @@ def derive(
         )
     labels, value, gradient = joined(parts)
     error = np.sqrt(_variances(gradient, solution.covariance(cov)))
-    half = critical_value(prob, solution.degrees_of_freedom(cov)) * error
+    by_step = next(iter(parts.values())).by_step
+    # A contrast for each step would cost the square of their number.
+    degrees = solution.degrees_of_freedom(cov) if by_step else solution.degrees(cov, gradient)
+    half = critical_value(prob, degrees) * error
 
-    if next(iter(parts.values())).by_step:
+    if by_step:
         index = solution.problem.terms.observations.labels[solution.problem.terms.rows]
     else:
         index = pd.Index(labels, name="quantity")

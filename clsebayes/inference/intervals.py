@@ -17,7 +17,7 @@ from clsebayes.estimation.flags import (
     flags_of,
 )
 from clsebayes.estimation.solution import Solution
-from clsebayes.inference import bootstrap, profiles, thresholds
+from clsebayes.inference import bootstrap, group_effects, profiles, thresholds
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.terms import Array
 
@@ -38,27 +38,39 @@ def conf_int(
     """Do the work of `Fit.conf_int`."""
     check_prob(prob)
     check_choice("kind of interval", kind, KINDS)
+    if kind != "wald":
+        solution.refuse_random(
+            f"kind={kind!r}",
+            "Its Wald intervals allow for few groups, and the spreads are profiled.",
+        )
+    spreads = solution.random.spread_names if solution.random and solution.converged else ()
     lowest, highest = np.array([(each.lower, each.upper) for each in solution.parameters]).T
     estimate = solution.estimate
-    critical = float(critical_value(prob, solution.degrees_of_freedom(cov)))
+    critical = critical_value(prob, solution.degrees(cov))
     errors, flags = solution.standard_errors(cov), flags_of(solution)
     half = critical * errors
-    notes: list[str] = []
+    notes = findings.about_errors(solution, cov)
     attrs: dict[str, int] = {}
     if kind == "bootstrap":
         bootstrap.check_replicates(replicates, prob)
         if any(not flag and error > 0 for flag, error in zip(flags.values(), errors, strict=True)):
-            half, attrs, notes = _bootstrap(solution, prob, cov, replicates, seed)
+            half, attrs, said = _bootstrap(solution, prob, cov, replicates, seed)
+            notes += said
     lower, upper = np.maximum(estimate - half, lowest), np.minimum(estimate + half, highest)
 
     for index, each in enumerate(solution.parameters):
         flag = flags[each.name]
+        if each.name in spreads:
+            lower[index], upper[index] = group_effects.spread_limits(solution, each.name, prob)
+            continue
+        if solution.random:
+            continue  # on a bound too: there is no profile, and the fit's own notes say so
         if flag == SEARCHED:
             found = thresholds.limits(solution, each, prob, cov)
         elif flag in _IRREGULAR or (kind == "profile" and not flag):
-            if np.isnan(critical) or not (flag or errors[index] > 0):
+            if np.isnan(critical[index]) or not (flag or errors[index] > 0):
                 continue  # the fit's own notes say why there is no error to build on
-            found = profiles.limits(solution, each, critical, cov)
+            found = profiles.limits(solution, each, float(critical[index]), cov)
         else:
             if flag == UNDETERMINED:
                 notes.append(f"There is no interval for {each.name!r}, which is {flag}.")
@@ -104,9 +116,12 @@ def _bootstrap(
 
 def describe(solution: Solution, prob: float, kind: str, cov: str) -> str:
     """Say in a few words what the intervals of `conf_int` are."""
-    how = {"profile": f"profile of the {profiles.basis(solution, cov)}", "wald": "Wald"}
+    how = {"wald": "Wald"}
+    if kind == "profile":
+        how[kind] = f"profile of the {profiles.basis(solution, cov)}"
     text = f"{100 * prob:g}% {how.get(kind, 'studentised bootstrap')}, {cov} covariance"
     degrees = solution.degrees_of_freedom(cov)
     if np.isfinite(degrees) and kind != "bootstrap":
-        text += f", t with {degrees:,.0f} degrees of freedom"
-    return text
+        count = "Satterthwaite's" if solution.precision.satterthwaite(cov) else f"{degrees:,.0f}"
+        text += f", t with {count} degrees of freedom"
+    return text + "; the spreads by their profile" * bool(solution.random)

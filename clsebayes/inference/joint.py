@@ -17,7 +17,7 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.inference import derived
 from clsebayes.models.evaluation.scope import Moment
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.expression import check_length
+from clsebayes.models.expression import check_length, quote_levels
 from clsebayes.reporting.summary import Summary, cell
 
 
@@ -109,8 +109,9 @@ class WaldTest:
     ----------
     statistic
         r^T (R C R^T)^-1 r, where R is the gradient of r and C the covariance of the estimates.
+        With cluster errors it is scaled down as Hotelling's statistic is.
     df, df_residual
-        q, and n - p.
+        q, and n - p or, for cluster errors and random effects, Satterthwaite's.
     p_value
         From statistic / q under F(q, n - p), which is chi-square(q) / q where `df_residual` is
         infinite.
@@ -137,7 +138,8 @@ class WaldTest:
         """
         law = f"chi-square({self.df}) = {cell(self.statistic)}"
         if np.isfinite(self.df_residual):
-            law = f"F({self.df}, {self.df_residual:.0f}) = {cell(self.statistic / self.df)}"
+            degrees = round(self.df_residual, 1)
+            law = f"F({self.df}, {degrees:.10g}) = {cell(self.statistic / self.df)}"
         facts = {"Statistic": law, "p-value": cell(self.p_value)}
         return Summary("Wald test", self.table, facts, self.notes)
 
@@ -165,7 +167,8 @@ def _covariance(
         gradient[:, used] @ solution.covariance(cov)[np.ix_(used, used)] @ gradient[:, used].T
     )
     if not np.isfinite(covariance).all():
-        cause = derived.caveat(flags) if flags else " ".join(findings.warnings(solution))
+        reasons = (*findings.warnings(solution), *findings.about_errors(solution, cov))
+        cause = derived.caveat(flags) if flags else " ".join(reasons)
         raise OptionError(f"There can be no {what}: a standard error is missing. {cause}".strip())
     errors = np.sqrt(np.diagonal(covariance))
     if (
@@ -182,6 +185,16 @@ def _covariance(
     return covariance, notes
 
 
+def _degrees(solution: Solution, gradient: Array, cov: str, what: str) -> tuple[float, float]:
+    scale, degrees = solution.joint_degrees(cov, gradient)
+    if degrees <= 0:
+        raise OptionError(
+            f"There can be no {what}: the groups are too few for {len(gradient)} parts at once. "
+            "Take fewer at a time."
+        )
+    return scale, degrees
+
+
 def region(solution: Solution, names: Sequence[str] | str | None, prob: float, cov: str) -> Region:
     """Do the work of `Fit.region`."""
     check_prob(prob)
@@ -193,10 +206,10 @@ def region(solution: Solution, names: Sequence[str] | str | None, prob: float, c
         check_choice("estimated parameter", name, solution.names)
     gradient = np.eye(len(solution.names))[[solution.names.index(name) for name in chosen]]
     covariance, notes = _covariance(solution, gradient, cov, "confidence region")
-    size, degrees = len(chosen), solution.degrees_of_freedom(cov)
+    size, (scale, degrees) = len(chosen), _degrees(solution, gradient, cov, "confidence region")
     square = special.chdtri(size, 1 - prob)
     if np.isfinite(degrees):
-        square = size * special.fdtri(size, degrees, prob)
+        square = size * special.fdtri(size, degrees, prob) / scale
     centre = pd.Series(solution.estimate, solution.index, name="estimate")
     frame = pd.DataFrame(covariance, chosen, chosen)
     return Region(centre[chosen], frame, float(np.sqrt(square)), prob, notes)
@@ -219,6 +232,7 @@ def _restrictions(solution: Solution, given: Any) -> list[tuple[str, Moment]]:
     if not isinstance(given, str):
         return [("", derived.as_function(solution, given))]
     check_length(given)
+    given = quote_levels(given, solution.values)
     bare = re.sub("`[^`]*`", lambda name: "_" * len(name[0]), given)
     if re.search("[<>!]", bare):
         raise OptionError(f"A restriction must be an equation such as 'a = 1', not {given!r:.80}.")
@@ -227,7 +241,10 @@ def _restrictions(solution: Solution, given: Any) -> list[tuple[str, Moment]]:
     sides += ["0"] * (len(sides) == 1)
     functions = [derived.as_function(solution, each) for each in sides]
     return [
-        (f"{text} = {sides[-1]}", _difference(function, functions[-1]))
+        (
+            re.sub(r"`(\w+\[[^`]*)`", r"\1", f"{text} = {sides[-1]}"),
+            _difference(function, functions[-1]),
+        )
         for text, function in zip(sides[:-1], functions, strict=False)
     ]
 
@@ -247,7 +264,8 @@ def wald_test(solution: Solution, restrictions: Any, cov: str) -> WaldTest:
     if not np.isfinite(value).all():
         raise OptionError(f"{labels[np.isfinite(value).argmin()]!r} is undefined at the estimate.")
     covariance, notes = _covariance(solution, gradient, cov, "Wald test")
-    statistic, degrees = float(_distance(value, covariance)), solution.degrees_of_freedom(cov)
+    scale, degrees = _degrees(solution, gradient, cov, "Wald test")
+    statistic = scale * float(_distance(value, covariance))
     p_value = special.chdtrc(len(value), statistic)
     if np.isfinite(degrees):
         p_value = special.fdtrc(len(value), degrees, statistic / len(value))

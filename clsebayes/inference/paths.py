@@ -32,6 +32,7 @@ def follow(
     import xarray as xr
 
     require_convergence(solution, "path of estimates")
+    solution.refuse_random("A path of estimates", "Fit parts of the data with window=.")
     check_prob(prob)
     solution.covariance(cov)  # refuses an unknown kind before any fit is made
     estimator, terms = solution.problem.estimator, solution.problem.terms

@@ -10,6 +10,7 @@ from clsebayes.estimation import equations, spans, whitening
 from clsebayes.estimation.equations import SCALE, Point
 from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.likelihood.maximum import Likelihood, maximise
+from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.precision.influence import Influence, expand
 from clsebayes.estimation.problem import Problem, has_even_errors, without_nuisance
 from clsebayes.estimation.repeating import smooth_problem
@@ -60,7 +61,7 @@ def basis(solution: Solution, cov: str) -> str:
     problem, structure = smooth_problem(solution), solution.structure
     moving = structure.in_variance & set(problem.free)
     squares = has_even_errors(problem) and not moving and not problem.model.correlated
-    return "sum of squares" if squares and cov == "model" else "score"
+    return "sum of squares" if squares and cov in ("model", CLUSTER) else "score"
 
 
 @np.errstate(all="ignore")
@@ -252,7 +253,9 @@ def _estimating_pivot(
     """Return the rise in the sum of squares (1.1), or the squared score, over its variance."""
     plain = expand(problem, solved)
     index = plain.names.index(name)
-    scale = _widening(solution, name, cov, plain.covariance(cov)[0, index, index])
+    # A few groups' residuals say too little of the variance away from the estimate.
+    inner = "model" if cov == CLUSTER else cov
+    scale = _widening(solution, name, cov, plain.covariance(inner)[0, index, index])
 
     def squares(point: Point) -> Array:
         block = equations.mean_block(problem, point, ())
@@ -260,7 +263,7 @@ def _estimating_pivot(
         return np.vecdot(white, white) / plain.dispersion
 
     def score(point: Point) -> Array:
-        return _squared_score(problem, plain, point, name, cov)
+        return _squared_score(problem, plain, point, name, inner)
 
     statistic = squares if basis(solution, cov) == "sum of squares" else score
     # The score is 0 at the estimate too, unless a parameter is pressed against a bound.
@@ -272,7 +275,7 @@ def _estimating_pivot(
         point = {**found.point, name: values}
         result = (statistic(point) - floor) / scale
         if statistic is score:
-            result = np.fmin(result, _on_bounds(problem, plain, point, name, cov) / scale)
+            result = np.fmin(result, _on_bounds(problem, plain, point, name, inner) / scale)
         status = found.status
         if not held.free:
             status = np.where(np.isnan(result), Status.UNDEFINED_AT_START, status)

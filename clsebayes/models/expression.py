@@ -52,6 +52,7 @@ _TOKEN = re.compile(
     r"|(?P<operator>\*\*|[<>=!]=|[-+*/%^<>(),\[\]])|(?P<other>.)",
     re.DOTALL,
 )
+_LEVELLED = re.compile(r"`[^`]*`|(?P<name>[^\W\d]\w*)\[(?P<level>[^\]]*\]?)\]")
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Expression:
 def parse(text: str, parameters: Collection[str]) -> Expression:
     """Parse `text`, in which `parameters` are parameters and other names are series."""
     check_length(text)
-    source, words = _disguise(text)
+    source, words = _disguise(quote_levels(text, parameters))
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source, mode="eval").body
@@ -101,6 +102,23 @@ def parse(text: str, parameters: Collection[str]) -> Expression:
         steps.append(step)
         waiting += operands
     return Expression(tuple(reversed(steps)))
+
+
+def quote_levels(text: str, parameters: Collection[str]) -> str:
+    """Put backticks around each parameter in `text` that has a level, as ``Vm[treated]`` has."""
+    levelled = {name.partition("[")[0] for name in parameters if name.endswith("]")}
+
+    def quoted(found: re.Match[str]) -> str:
+        if found["name"] not in levelled:
+            return found[0]
+        spellings = (found["level"], found["level"].strip().strip("'\""))
+        names = [f"{found['name']}[{each}]" for each in spellings if found["level"]]
+        if known := next((name for name in names if name in parameters), None):
+            return f"`{known}`"
+        own = [name for name in parameters if name.startswith(f"{found['name']}[")]
+        raise _refusal(text, f"{found[0]!r} is no parameter", suggestion(found[0], own))
+
+    return _LEVELLED.sub(quoted, text) if levelled else text
 
 
 def check_length(text: str) -> None:

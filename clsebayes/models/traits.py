@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from clsebayes.data.series.categories import Factor
 from clsebayes.models.evaluation.scope import Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.simulation import Simulator
@@ -54,9 +55,12 @@ class Traits:
         A sentence by method, shown with each fit by that method.
     doubts
         Gives the reasons to distrust an estimate on these data.
+    by
+        The factor of each parameter that has a value for each level, as "Vm" has in "Vm[treated]".
     """
 
     simulator: Simulator | None = None
     limit_law: LimitLaw | None = None
     cautions: Mapping[str, str] = field(default_factory=dict)
     doubts: Callable[[Values, Terms], Iterable[str]] = lambda values, terms: ()
+    by: Mapping[str, Factor] = field(default_factory=dict)

@@ -1,6 +1,7 @@
 """The covariances of a maximum likelihood estimate."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +11,12 @@ from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.equations import flat
 from clsebayes.estimation.likelihood import curvature
 from clsebayes.estimation.likelihood.maximum import Likelihood, Maxima
+from clsebayes.estimation.precision import clusters
+from clsebayes.estimation.precision.clusters import CLUSTER, Clusters
 from clsebayes.estimation.solver import steps
 from clsebayes.models.evaluation.terms import Array
 
-_COVARIANCES = ("model", "hessian", "opg", "robust", "hc0", "hc1", "hc2", "hc3")
+_COVARIANCES = ("model", "hessian", "opg", "robust", "hc0", "hc1", "hc2", "hc3", CLUSTER)
 _POWERS = {"hc2": 0.5, "hc3": 1.0}
 _PUSH = 1e-3
 """A score this large, in its own standard deviations, is more than the solver leaves behind."""
@@ -37,6 +40,8 @@ class ObservedInformation:
         Whether each parameter has an error. One on a bound has none if H is not positive with it.
     count, rank
         The number of residuals, and of determined directions in the parameters.
+    groups
+        The group of each term, or None.
     """
 
     names: tuple[str, ...]
@@ -50,6 +55,7 @@ class ObservedInformation:
     usable: NDArray[np.bool_]
     count: NDArray[np.int64]
     rank: NDArray[np.int64]
+    groups: NDArray[np.int64] | None = None
 
     @np.errstate(all="ignore")
     def covariance(self, kind: str) -> Array:
@@ -57,12 +63,14 @@ class ObservedInformation:
 
         With J = sum s_k s_k^T, "model" and "hessian" are H^-1, "opg" is J^-1, and "robust" and
         "hc0" are H^-1 J H^-1. "hc1" scales J by n / (n - p), and "hc2" and "hc3" divide each of its
-        terms by 1 - h_k and its square.
+        terms by 1 - h_k and its square. "cluster" sums the scores by group, adjusted as in CR2.
         """
         check_choice("covariance", kind, _COVARIANCES)
         covariance = self.inverse
         if kind == "opg":
             covariance = self._inverse_outer_product()
+        elif kind == CLUSTER:
+            covariance = self._clusters.covariance(self._group_moves())
         elif kind not in ("model", "hessian"):
             moves, leverage = self.inverse @ self.scores, self._leverage()
             alone = leverage > 1 - 1e-9
@@ -84,10 +92,16 @@ class ObservedInformation:
 
         The responses of a term share one score, so each has its share of n - p.
         """
+        if kind == CLUSTER:
+            return np.fmin.reduce(self._clusters.degrees(), axis=1)
         if kind in ("hc1", "hc2", "hc3"):
             responses = self.design.shape[2] // self.scores.shape[2]
             return np.where(self.count > self.rank, self.count - self.rank, np.nan) / responses
         return np.full(len(self.count), np.inf)
+
+    def satterthwaite(self, kind: str) -> Clusters | None:
+        """Return what gives each contrast its own degrees of freedom, or None if all share them."""
+        return self._clusters if kind == CLUSTER else None
 
     @np.errstate(all="ignore")
     def effective_terms(self) -> Array:
@@ -102,6 +116,45 @@ class ObservedInformation:
         shares = (self.inverse @ self.scores) ** 2 / self.inverse.diagonal(0, 1, 2)[:, :, None]
         shares[~self.usable] = np.nan
         return shares.sum(axis=2), shares.std(axis=2) * np.sqrt(shares.shape[2])
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _clusters(self) -> Clusters:
+        """CR2 for the linearised mean. A parameter that is not in it is treated as an average."""
+        used = self.scores.any(axis=1)
+        groups = clusters.require_groups(self.groups, used.any(axis=0))
+        even = used[:, None] / np.sqrt(used.sum(axis=1))[:, None, None]
+        hat = [self.design, steps.pseudo_inverse(self.design)[0]]
+        errors = np.sqrt(np.diagonal(self.inverse, axis1=1, axis2=2))[:, :, None]
+        own = np.where(self.design.any(axis=2, keepdims=True), 0.0, errors * even)
+        unit = np.sqrt(np.where(self.dispersion > 0, self.dispersion, 1.0))[:, None, None]
+        design = [np.block([[x, 0 * own], [0 * x[:, :1], even]]) for x in hat]
+        rows = np.append(groups.repeat(self.design.shape[2] // len(groups)), groups)
+        return clusters.prepare(np.concatenate([unit * hat[1], own], 2), np.stack(design), rows)
+
+    def _group_moves(self) -> Array:
+        """Return H^-1 times each group's score, adjusted as residuals with that pull would be."""
+        found, groups = self._clusters, self.groups
+        assert groups is not None
+        order = np.argsort(groups, kind="stable")
+        starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
+        moves = np.add.reduceat(
+            curvature.finite(self.inverse @ self.scores).mT[:, order], starts, 1
+        )
+        units = steps.lengths(found.loadings.mT)[:, None]
+        units = np.where(units > 0, units, 1.0)
+        in_mean = self.design.any(axis=2)[:, None]
+        for chosen, rows in found.blocks():
+            plain, adjusted = found.loadings[:, rows], found.adjusted[:, rows]
+            scaled = (plain * (in_mean / units)[:, None]).mT
+            residuals = np.matvec(np.linalg.pinv(scaled, 1e-8), moves[:, chosen] / units)
+            ratio = np.nan_to_num(steps.lengths(adjusted.mT) / steps.lengths(plain.mT))
+            moves[:, chosen] = np.where(
+                in_mean,
+                moves[:, chosen] + np.vecmat(residuals, adjusted - plain),
+                moves[:, chosen] * ratio,
+            )
+        return moves
 
     def _leverage(self) -> Array:
         norms = steps.lengths(self.design)[:, :, None]
@@ -172,6 +225,7 @@ def inform(likelihood: Likelihood, found: Maxima) -> ObservedInformation:
         usable,
         count,
         rank,
+        problem.terms.groups,
     )
 
 

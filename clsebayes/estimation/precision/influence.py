@@ -1,6 +1,7 @@
 """The first-order expansion (6.1) of an estimator, and the covariances that follow from it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,13 +9,15 @@ from numpy.typing import NDArray
 from clsebayes.errors import check_choice
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.equations import SCALE, Block, Point, flat
+from clsebayes.estimation.precision import clusters
+from clsebayes.estimation.precision.clusters import CLUSTER, Clusters
 from clsebayes.estimation.precision.leverage import Hat
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver import steps
 from clsebayes.estimation.solver.algebra import Algebra
 from clsebayes.models.evaluation.terms import Array
 
-COVARIANCES = ("model", "hc0", "hc1", "hc2", "hc3")
+COVARIANCES = ("model", "hc0", "hc1", "hc2", "hc3", CLUSTER)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,8 @@ class Influence:
         The number of residuals of the mean, and of determined directions in the parameters.
     determined
         Whether the data tell each parameter apart, of shape (replicate, parameter).
+    groups
+        The group of each term, or None.
     """
 
     names: tuple[str, ...]
@@ -63,18 +68,22 @@ class Influence:
     count: NDArray[np.int64]
     rank: NDArray[np.int64]
     determined: NDArray[np.bool_]
+    groups: NDArray[np.int64] | None = None
 
     def covariance(self, kind: str) -> Array:
         """Return A^-1 B A^-T, of shape (replicate, parameter, parameter); NaN if undetermined.
 
         For "model", B = phi sum V_k a_k a_k^T. "hc0" puts squared residuals in place of phi V_k;
         "hc1" scales them by n / (n - p), and "hc2" and "hc3" by 1 / (1 - h_k) and its square.
-        With several responses h_k is a matrix; see `Hat`.
+        With several responses h_k is a matrix; see `Hat`. "cluster" is CR2; see `Clusters`.
         """
         check_choice("covariance", kind, COVARIANCES)
         with np.errstate(all="ignore"):
             if kind == "model":
                 covariance = self._implied(self.loadings)
+            elif kind == CLUSTER:
+                found, residuals = self._clusters
+                covariance = found.covariance(found.moves(residuals))
             else:
                 shares = zip(self.hats, np.split(self.residuals, len(self.hats), 2), strict=True)
                 parts = [hat.inflate(each, kind) for hat, each in shares]
@@ -95,11 +104,17 @@ class Influence:
 
         A variance that is not pooled over the responses rests on one response's share of them.
         """
+        if kind == CLUSTER:
+            return np.fmin.reduce(self._clusters[0].degrees(), axis=1)
         if kind == "model" and self.known:
             return np.full(len(self.count), np.inf)
         spare = np.where(self.count > self.rank, self.count - self.rank, np.nan)
         responses = self.hats[0].gradient.shape[3]
         return spare if kind == "model" and self.pooled else spare / responses
+
+    def satterthwaite(self, kind: str) -> Clusters | None:
+        """Return what gives each contrast its own degrees of freedom, or None if all share them."""
+        return self._clusters[0] if kind == CLUSTER else None
 
     def effective_terms(self) -> Array:
         """Return for each parameter how many equal terms would spread its variance as evenly."""
@@ -107,6 +122,41 @@ class Influence:
         with np.errstate(all="ignore"):
             shares = shares / shares.sum(axis=2, keepdims=True)
             return np.where(self.determined, 1 / (shares**2).sum(axis=2), np.nan)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _clusters(self) -> tuple[Clusters, Array]:
+        """CR2 with the stated variance as its working model, and the residuals that it takes."""
+        groups = clusters.require_groups(self.groups, self.loadings.any(axis=(0, 1, 3)))
+        scale = np.sqrt(np.diagonal(self.moments, axis1=1, axis2=2))
+        root = self.root * np.expand_dims(scale, tuple(range(1, self.root.ndim - 1)))
+        # Robust errors need no stated variance, so an undefined one gives way to a constant.
+        defined = (whitening.diagonal_of(root) > 0).all(axis=(1, 2))
+        plain = np.eye(scale.shape[1]) if root.ndim == 4 else 1.0
+        root = np.where(np.expand_dims(defined, tuple(range(1, root.ndim))), root, plain)
+        inverse, count = whitening.inverse_of(root), len(self.hats)
+        # Each set of equations has its own parameters and its own share of the components.
+        gradient, loadings = (
+            np.concatenate(
+                [
+                    np.concatenate([each * (share == at) for share in range(count)], axis=3)
+                    for at, each in enumerate(factors)
+                ],
+                axis=1,
+            )
+            for factors in zip(*self.hats, strict=True)
+        )
+        design = (
+            whitening.apply(inverse, gradient),
+            whitening.apply(root, loadings, transposed=True),
+        )
+        found = clusters.prepare(
+            flat(whitening.apply(root, self.loadings, transposed=True)),
+            flat(np.stack(design)),
+            groups.repeat(scale.shape[1]),
+            flat(root) ** 2 if scale.shape[1] == 1 and root.ndim == 3 else None,
+        )
+        return found, flat(whitening.apply(inverse, self.residuals))
 
     def _implied(self, loadings: Array) -> Array:
         scaled = whitening.apply(self.root, loadings, transposed=True)
@@ -180,6 +230,7 @@ def expand(problem: Problem, point: Point) -> Influence:
         count,
         rank,
         determined,
+        problem.terms.groups,
     )
 
 

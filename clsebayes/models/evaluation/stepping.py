@@ -59,17 +59,21 @@ def run_forward(
     dynamic = any(lag and name not in structure.covariates for name, lag in structure.inputs)
     dynamic |= any(name in structure.defined_by for name in structure.remembered)
 
+    def before(name: str) -> Any:
+        value = presample[name]
+        return value[:, span] if np.shape(value)[1:] > (1,) else value
+
     def read(name: str, lag: int) -> Any:
         if name not in columns:
             if name not in structure.defined_by:
                 raise ModelError(f"The law reads the column {name!r}, which the model does not.")
-            return history[name][term - lag] if terms.run[term] >= lag else presample[name]
+            return history[name][term - lag] if terms.run[term] >= lag else before(name)
         if lag not in earlier:
             earlier[lag] = earlier_rows(observations, lag)[terms.rows]
         rows = earlier[lag][span]
         value = columns[name][:, rows]
         if lag and name in presample:
-            return np.where((rows < 0) | np.isnan(value), presample[name], value)
+            return np.where((rows < 0) | np.isnan(value), before(name), value)
         return value
 
     p, d = Values(values), Past(read)

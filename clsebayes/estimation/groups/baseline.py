@@ -1,0 +1,83 @@
+"""The first value of each group's lagged response, as a predictor of the group's effects.
+
+A site with a high intercept was already high when its record began. A mixed model that takes its
+effect as independent of that first value credits the lag with the difference, and overstates the
+slope. With the value as a predictor of the effect (Wooldridge 2005) the slope is consistent however
+short the series are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clsebayes.estimation.groups.linear import summing
+from clsebayes.estimation.problem import Problem
+from clsebayes.models.evaluation.terms import Array
+
+_SPARE_GROUPS = 3
+
+
+class Baseline(NamedTuple):
+    """First values on (group, effect, response), of unit variance, and the group of each row.
+
+    What the model's own predictors of a group explain, such as its treatment, is taken out of
+    them, so that those predictors keep their meaning.
+    """
+
+    values: Array
+    groups: NDArray[np.int64]
+
+    def sampling(self, design: Array, effects: Array, carry_over: Array) -> Array:
+        """Return the covariance that the mean's parameters owe to which groups were drawn."""
+        covariance = np.zeros((design.shape[1],) * 2)
+        for column, carried in zip(effects.T, carry_over, strict=True):
+            if carried.any():
+                predictors = _of_groups(design, column, self.groups, len(self.values))
+                inverse, informed = _pseudo_inverse(predictors), predictors.any(axis=1).sum()
+                spare = max(informed - np.trace(inverse @ predictors), 1.0)
+                covariance += inverse @ inverse.T * (carried @ carried) * informed / spare
+        return covariance
+
+
+def baseline_of(problem: Problem, design: Array, effects: Array, size: int) -> Baseline:
+    """Return the first values of a problem with these whitened gradients, on (row, column)."""
+    terms, codes = problem.terms, problem.terms.groups
+    assert codes is not None
+    groups = codes.repeat(problem.response.shape[2])
+    used = np.flatnonzero(problem.used[0].any(axis=1))
+    present, at = np.unique(codes[used], return_index=True)
+    columns = []
+    for response in problem.model.response:
+        keys = [key for key in problem.structure.inputs if key[0] == response and key[1]]
+        if keys:
+            columns.append(np.mean([terms.inputs[key][0, used[at]] for key in keys], axis=0))
+    columns = [each for each in columns if np.isfinite(each).all() and np.ptp(each)]
+    first = np.zeros((size, len(columns)))
+    first[present] = np.reshape(columns, (len(columns), len(present))).T
+    values = np.zeros((size, effects.shape[1], len(columns)))
+    for index, column in enumerate(effects.T if columns else ()):
+        predictors = _of_groups(design, column, groups, size)
+        informed, inverse = predictors.any(axis=1), _pseudo_inverse(predictors)
+        if informed.sum() - round(np.trace(inverse @ predictors)) >= len(columns) + _SPARE_GROUPS:
+            own = first * informed[:, None]
+            basis, triangle = np.linalg.qr(own - predictors @ (inverse @ own))
+            varies = np.abs(np.diagonal(triangle)) > 1e-8 * np.linalg.norm(own, axis=0)
+            values[:, index] = basis * varies * np.sign(np.diagonal(triangle))
+            values[:, index] *= np.sqrt(informed.sum())
+    return Baseline(values[:, :, values.any(axis=(0, 1))], groups)
+
+
+def _of_groups(design: Array, effect: Array, groups: NDArray[np.int64], size: int) -> Array:
+    """Return by group how far each parameter acts as the effect does; 0 for one that does more."""
+    sums = summing(groups, size)
+    squares = sums(effect**2)[:, None]
+    shares = sums(design * effect[:, None]) / np.where(squares > 0, squares, 1.0)
+    rest = design - effect[:, None] * shares[groups]
+    return shares * (np.sum(rest**2, axis=0) < 1e-12 * np.sum(design**2, axis=0))
+
+
+def _pseudo_inverse(predictors: Array) -> Array:
+    norms = np.linalg.norm(predictors, axis=0)
+    norms = np.where(norms > 0, norms, 1.0)
+    return np.linalg.pinv(predictors / norms, 1e-10) / norms[:, None]

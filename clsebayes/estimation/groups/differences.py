@@ -1,0 +1,179 @@
+"""Whether the groups differ in a parameter that the fit takes to be common, and what to do."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import special
+
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.equations import flat
+from clsebayes.estimation.groups import linear
+from clsebayes.estimation.groups.baseline import baseline_of
+from clsebayes.estimation.groups.linear import Rotated, Weighted
+from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
+from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.solver import steps
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.wrappers.varying import level_names
+
+LEVEL = 0.05
+
+
+class Differences(NamedTuple):
+    """The parameter in which the groups differ most, and a p-value that allows for the choice."""
+
+    name: str
+    p_value: float
+
+
+_FOUND: "WeakKeyDictionary[Solution, Differences | None]" = WeakKeyDictionary()
+
+
+def count_groups(solution: Solution) -> int:
+    """Return the number of groups that have an observation in the fit, or 0 without groups."""
+    groups = solution.problem.terms.groups
+    return 0 if groups is None else len(np.unique(groups[solution.problem.used[0].any(axis=1)]))
+
+
+def members(solution: Solution) -> dict[str, list[str]]:
+    """Return the mean's estimated parameters by the name that they had before `by` split them."""
+    factors = solution.model._traits.by
+    owner = {each: name for name, factor in factors.items() for each in level_names(name, factor)}
+    found: dict[str, list[str]] = {}
+    for name in solution.problem.mean_names:
+        found.setdefault(owner.get(name, name), []).append(name)
+    return found
+
+
+def differences(solution: Solution) -> Differences | None:
+    """Test that the groups share each parameter of the mean; None where nothing can be tested.
+
+    For each in turn, this is the likelihood ratio for a random effect in the linearised model, with
+    the first values of a lagged response as its predictors. A variance cannot be negative, so the
+    ratio is an even mixture of two chi-squares. The least p-value is multiplied by their number.
+    """
+    if solution.problem.terms.observations.groups is None:
+        return None
+    if solution not in _FOUND:
+        testable = solution.converged and solution.random is None and count_groups(solution) > 1
+        _FOUND[solution] = _test(solution) if testable else None
+    return _FOUND[solution]
+
+
+@np.errstate(all="ignore")
+def _test(solution: Solution) -> Differences | None:
+    problem, groups = solution.problem, solution.problem.terms.groups
+    assert groups is not None
+    names = problem.mean_names
+    block = equations.mean_block(problem, solution.point, names)
+    variance = equations.stated_variance(problem, block.trace, 1)
+    whitener = whitening.inverse_of(whitening.root_of(variance, problem.active))
+    design = flat(whitening.apply(whitener, block.gradient))
+    residual = flat(whitening.apply(whitener, block.residual))[0]
+    if not names or not np.isfinite(design.sum() + residual.sum()):
+        return None
+    design, inverse = design[0].T, steps.pseudo_inverse(design)[0][0].T
+    # One Gauss-Newton step to the QLE makes the test the same for every estimator.
+    residual = residual - design @ (residual @ inverse)
+    size, count, tests = int(groups.max()) + 1, int(problem.used.sum()), {}
+    for name, listed in members(solution).items():
+        effect = design[:, [names.index(each) for each in listed]].sum(axis=1, keepdims=True)
+        first, rows = baseline_of(problem, design, effect, size)
+        wider = np.column_stack([design, effect * first[rows, 0]])
+        data = linear.rotate(wider, effect, residual, rows, size, count)
+        if count > data.reached + len(names) and linear.left_over(data)[0] and residual.any():
+            ratio, extra = _likelihood_ratio(data), first.shape[2]
+            tails = special.chdtrc(extra, ratio) if extra else float(ratio == 0)
+            tests[name] = ((tails + special.chdtrc(extra + 1, ratio)) / 2, -ratio)
+    if not tests:
+        return None
+    name = min(tests, key=lambda each: tests[each])
+    return Differences(name, float(min(1.0, len(tests) * tests[name][0])))
+
+
+def _likelihood_ratio(data: Rotated) -> float:
+    """Return the restricted ratio for the one effect, plus the squared t of the first values."""
+    plain = Weighted(data, np.array([0.0, 1.0]), restricted=True)
+    explained = plain.standardised @ plain.standardised
+    noise = plain.squares / (data.count - len(plain.root))
+    alike = Weighted(data, np.array([0.0, noise]), restricted=True)
+    start = linear.first_variances(data, None)
+    best = linear.maximise(data, start, np.ones(2, dtype=bool), restricted=True)
+    gain = alike.deviance - best.deviance if best.variances[0] else 0.0
+    return float(np.round(max(gain, 0.0) + explained / noise, 9))
+
+
+def describe(solution: Solution) -> str:
+    """Say how many groups there are and what they are taken to share, or "" without groups."""
+    groups = solution.problem.terms.observations.groups
+    if groups is None:
+        return ""
+    random = list(solution.random.members) if solution.random else []
+    factors = solution.model._traits.by
+    common = [name for name in members(solution) if name not in (*random, *factors)]
+    parts = [f"{count_groups(solution):,} by {groups.labels.name}"]
+    parts += [f"random: {', '.join(random)}"] * bool(random)
+    parts += [f"common to all: {', '.join([*common, *solution.problem.variance_names])}"] * bool(
+        common or solution.problem.variance_names
+    )
+    if found := differences(solution):
+        parts.append(f"test that they are alike: p = {found.p_value:.2g}")
+    return "; ".join(parts)
+
+
+def advice(solution: Solution) -> list[str]:
+    """Say that the groups differ, if the test finds so, and name the options that allow for it."""
+    found = differences(solution)
+    if found is None or found.p_value >= LEVEL:
+        return []
+    groups = solution.problem.terms.observations.groups
+    assert groups is not None
+    column, name = groups.labels.name, found.name
+    harm = "intervals that take the observations as independent are too narrow"
+    remedy = f"Let it vary with random=[{name!r}], or use cov='cluster'."
+    if _lags(solution):
+        harm += ", and the estimates of a model with lags are biased"
+        remedy = f"Let it vary with random=[{name!r}]; cov='cluster' would mend only the width."
+    if count_groups(solution) < FEWEST_GROUPS + 1:
+        remedy = f"With so few, give each its own value: by={{{name!r}: {column!r}}}."
+    return [
+        f"The groups of {column!r} differ, most clearly in {name!r} (p = {found.p_value:.2g}), "
+        f"which this fit takes to be common. So {harm}. {remedy}"
+    ]
+
+
+def short_panel(solution: Solution) -> list[str]:
+    """Warn where groups have a lagged response, a common parameter, and one of their own.
+
+    A group's own parameter is estimated from the same errors that drive its later values, which
+    biases the common slope by about (1 + slope) / T for T observations a group (Nickell 1981). The
+    bias does not fall as groups are added, and the standard error does.
+    """
+    problem, factors = solution.problem, solution.model._traits.by
+    if not (factors and _lags(solution)):
+        return []
+    listed, path = members(solution), problem.terms.observations.path[problem.terms.rows]
+    for name, factor in factors.items():
+        level: Array = problem.terms.inputs[factor.covariate, 0][0]
+        size = len(listed.get(name, ()))
+        changes = (np.diff(level) != 0) & (np.diff(path) == 0)
+        shared = [each for each, own in listed.items() if 2 * len(own) <= size]
+        # The bias is about sqrt(3 size / T) standard errors, for a slope of a half.
+        if shared and size > 2 and 20 * size**2 > solution.nobs and not changes.any():
+            return [
+                f"Each of the {size:,} levels of {factor.name!r} has its own {name!r}, from about "
+                f"{solution.nobs / size:.0f} observations, and the model reads its own past. That "
+                f"biases {', '.join(map(repr, shared))}, a slope downwards, by more than the Wald "
+                f"interval allows for. Use random=[{name!r}] in place of by=, which is free of the "
+                "bias, or kind='grid' for the interval."
+            ]
+    return []
+
+
+def _lags(solution: Solution) -> bool:
+    structure = solution.structure
+    own = (*structure.response, *structure.errors)
+    return any(
+        name in own and lag for each in structure.reads.values() for name, lag in each.series
+    )
