@@ -3,14 +3,22 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.likelihoods.summands import LogLikelihood
 from clsebayes.errors import OptionError
 from clsebayes.estimation.findings import require_convergence
+from clsebayes.estimation.solution import Solution
 from clsebayes.models.evaluation.terms import Array
 
 CALIBRATIONS = ("curvature", "magnitude", "sandwich")
+
+_MATCHED = 0.975
+"""The quantile at which a calibrated posterior has the width of Student's t."""
+
+_FEWEST_DEGREES = 2.0
+_NOTABLY_WIDER = 1.1
 
 _NEAR = 2.0
 """Within so many standard errors of a bound, a log or logit is too curved for a linear map."""
@@ -46,13 +54,13 @@ class Calibration(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
+def calibrate(likelihood: LogLikelihood, name: str | None, cov: str = "hc3") -> Calibration:
     """Return the calibration `name` of `likelihood`, or say why there is none.
 
     With M the principal root of H^-1 J, "sandwich" moves the draws by M and "curvature" moves the
     likelihood's argument by M^-1. "magnitude" multiplies it by p / trace(H^-1 J). None of these
-    depends on the parameters' units. J is that of "hc3", which holds up best where a few terms
-    carry the information. A pseudo-likelihood's own dispersion is not moved.
+    depends on the parameters' units. J is that of the covariance `cov`, widened for its own error.
+    A pseudo-likelihood's own dispersion is not moved.
     """
     none = Move.none(len(likelihood.parameters))
     if name is None:
@@ -60,16 +68,18 @@ def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
     solution = likelihood.solution
     require_convergence(solution, f"{name} calibration")
     names = list(solution.precision.names)
-    naive, robust = likelihood.spread(), solution.precision.covariance("hc3")[0]
+    naive, robust = likelihood.spread(), solution.precision.covariance(cov)[0]
     # A law's own parameter has no error where it tends to infinity, as `df` for normal errors.
     kept = [i for i, each in enumerate(names) if each in solution.model.names or robust[i, i] > 0]
     names, block = [names[i] for i in kept], np.ix_(kept, kept)
     naive, robust = naive[block], robust[block]
     _check(name, names, naive, robust)
+    widening, notes = _widening(likelihood, names, degrees_behind(solution, cov)[kept])
+    robust = robust * np.outer(widening, widening)
     errors = np.sqrt(np.diag(naive))
     naive, robust = (each / np.outer(errors, errors) for each in (naive, robust))
     if name == "magnitude":
-        return Calibration(_power(naive, robust), none, none)
+        return Calibration(_power(naive, robust), none, none, tuple(notes))
 
     sampled = [each.name for each in likelihood.parameters]
     places = np.array([sampled.index(each) for each in names])
@@ -91,7 +101,6 @@ def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
     matrix = np.eye(len(sampled))
     matrix[np.ix_(places, places)] = root * units[:, None] / units
     move = Move(coordinates, centre, matrix)
-    notes = []
     if near.any():
         listed = ", ".join(repr(each) for each, close in zip(names, near, strict=True) if close)
         notes.append(
@@ -100,6 +109,43 @@ def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
         )
     before, after = (none, move) if name == "sandwich" else (move, none)
     return Calibration(power, before, after, tuple(notes))
+
+
+def degrees_behind(solution: Solution, cov: str) -> Array:
+    """Return the degrees of freedom of the robust variance of each of ``solution.precision.names``.
+
+    A sum of squared residuals with the shares s_k has Satterthwaite's 1 / sum s_k^2, which is the
+    effective number of observations. In an explosive process that stays small however long the
+    series is.
+    """
+    precision = solution.precision
+    effective = np.maximum(precision.effective_terms()[0], _FEWEST_DEGREES)
+    return np.fmin(effective, precision.degrees_of_freedom(cov)[0])
+
+
+def _widening(
+    likelihood: LogLikelihood, names: list[str], degrees: Array
+) -> tuple[Array, list[str]]:
+    """Return the factors that give each 95% interval the width of a t on `degrees`, and notes.
+
+    The tails of the likelihood are left alone. Those of a t on 3 or 4 degrees of freedom would
+    hand the posterior to the prior wherever the likelihood levels off.
+    """
+    solution, own = likelihood.solution, np.inf
+    if likelihood.dispersion:
+        own = likelihood.dispersion.degrees
+    elif "dispersion" in likelihood.estimate.keys() - {*solution.model.names}:
+        own = solution.problem.used.sum() - len(solution.problem.mean_names)
+    allowed = np.where(np.isin(names, solution.problem.mean_names), own, np.inf)
+    factors = np.fmax(stdtrit(degrees, _MATCHED) / stdtrit(allowed, _MATCHED), 1.0)
+    if factors.max() < _NOTABLY_WIDER:
+        return factors, []
+    most = factors.argmax()
+    return factors, [
+        f"The robust variance of {names[most]!r} has only {degrees[most]:.2g} degrees of freedom, "
+        f"so its posterior is {factors[most]:.2f} times as wide. That suits a 95% interval; one of "
+        "99% is somewhat too short."
+    ]
 
 
 def _check(name: str, names: list[str], naive: Array, robust: Array) -> None:

@@ -12,7 +12,7 @@ from clsebayes.bayes.calibration import CALIBRATIONS, Calibration, calibrate
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.default_priors import defaults
 from clsebayes.bayes.likelihoods import choice
-from clsebayes.bayes.likelihoods.summands import LogLikelihood
+from clsebayes.bayes.likelihoods.summands import LogLikelihood, combine
 from clsebayes.bayes.priors import Prior
 from clsebayes.errors import ModelError, OptionError, check_choice
 from clsebayes.estimation.flags import flags_of
@@ -92,9 +92,10 @@ class Posterior:
         return {name: theta[:, index, None] for index, name in enumerate(self.names)}
 
     def pointwise(self, theta: Array) -> Array:
-        """Return the calibrated log-likelihood on (replicate, term)."""
+        """Return the calibrated log-likelihood on (replicate, term), or else its total."""
         moved = self.named(self.calibration.before(theta))
-        return self.calibration.power * self.likelihood.pointwise(moved)
+        blocks = self.likelihood.blocks(moved)
+        return combine(blocks, self.calibration.power, self.likelihood.dispersion)
 
 
 def specify(
@@ -117,8 +118,6 @@ def specify(
         notes.append("The nuisance is sampled with the rest. Pass fit.given_nuisance() to hold it.")
     if unused := [name for name in given if name not in chosen]:
         notes.append(f"Not sampled, so the prior is not used: {', '.join(map(repr, unused))}.")
-    if likelihood == "quasi" and solution.problem.estimator.dispersion is None:
-        notes.append("The dispersion is plugged in, so the posterior ignores its uncertainty.")
     posterior = Posterior(solution, built, calibration, calibrated, chosen, tuple(notes))
     _check_digits(posterior)
     start = posterior.coordinates.constrain(posterior.start[0])

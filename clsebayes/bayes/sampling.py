@@ -57,10 +57,11 @@ def sample(
         `to_pymc`, which has its likelihood, calibration and priors already.
     likelihood
         "clse", Normal(g_k, phi lambda_k), whose mode is the CLSE; "quasi", Wedderburn's
-        quasi-likelihood, whose mode is the QLE; "gaussian", Normal(g_k, phi V_k(theta)); or
-        "exact", the `law`.
+        quasi-likelihood, whose mode is the QLE, with an estimated phi integrated out;
+        "gaussian", Normal(g_k, phi V_k(theta)); or "exact", the `law`.
     calibration
-        "curvature", "magnitude" or "sandwich", to give the posterior the robust (hc3) spread.
+        "curvature", "magnitude" or "sandwich", to give the posterior the robust (hc3) spread,
+        widened where few observations stand behind it.
     priors
         Distributions by parameter name, such as ``pm.LogNormal.dist(18, 3)``, which are cut off at
         the parameter's bounds. The others get those of `default_priors`.

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from clsebayes.bayes.calibration import degrees_behind
 from clsebayes.comparison.methods import OK, Method
 from clsebayes.comparison.pairs import WIDTH, Gap, Interval, measure
 from clsebayes.comparison.runner import Outcome, Runner
@@ -338,18 +339,8 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
             "The Gaussian likelihood also learns from the stated variance, so it is biased "
             f"when that is wrong. {evidence}"
         )
-    wald, prob = case.interval(parent, name), case.runner.settings.prob
-    error = solution.standard_errors("hc3" if method.robust else "model")[
-        solution.names.index(name)
-    ]
-    half = critical_value(prob, np.inf) * error
-    plain = Interval(wald.estimate, error, wald.estimate - half, wald.estimate + half)
-    matches = measure(case.interval(method, name), plain, prob).size < _PART
-    if matches and not case.flag(method, name):
-        return "few terms", (
-            f"With {_effective_terms(solution, name):,.0f} effective terms, {parent.name} allows "
-            "for the error in its own variance, which the posterior takes as known."
-        )
+    if found := _of_degrees(case, method, name):
+        return found
     if found := _of_shape(case, method, name):
         return found
     if method.option == "magnitude" and len(solution.names) > 1:
@@ -361,6 +352,27 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
         if found and other != name:
             return found[0], f"{found[1]} That carries over to the other parameters."
     return _of_information(case, name) or ("unexplained", "")
+
+
+def _of_degrees(case: Case, method: Method, name: str) -> tuple[str, str] | None:
+    """Return few terms if a posterior is its estimator's interval with another quantile."""
+    solution, parent = case.solution(method), case.parent(method)
+    if case.flag(method, name):
+        return None
+    if method.robust:
+        degrees = degrees_behind(solution, parent.cov)[solution.precision.names.index(name)]
+        how = f"the posterior allows for the error in the robust variance, and {parent.name} less"
+    elif name in solution.problem.variance_names:
+        degrees = np.inf
+        how = f"{parent.name} allows for the error in its own variance, and the posterior does not"
+    else:
+        return None
+    wald, prob = case.interval(parent, name), case.runner.settings.prob
+    half = critical_value(prob, degrees) * wald.se
+    expected = Interval(wald.estimate, wald.se, wald.estimate - half, wald.estimate + half)
+    if not measure(case.interval(method, name), expected, prob).size < _PART:
+        return None
+    return "few terms", f"With {_effective_terms(solution, name):,.0f} effective terms, {how}."
 
 
 def _of_information(case: Case, name: str) -> tuple[str, str] | None:

@@ -66,7 +66,7 @@ _CAUSES = {
     "unexplained": _Cause(
         "Unexplained", "No measured cause accounts for it. Prefer the wider, or run a study."
     ),
-    "few terms": _Cause("Few terms", "The estimator's interval is the safer.", alarm=False),
+    "few terms": _Cause("Few terms", "The wider interval is the safer.", alarm=False),
     "efficiency": _Cause("Efficiency", "That alone is no fault.", alarm=False),
     "nuisance": _Cause("The nuisance", "Each interval suits its own procedure.", alarm=False),
     "noise": _Cause("Chance", "Prefer it only if you doubt the variance.", alarm=False),
@@ -76,7 +76,7 @@ _CAUSES = {
         alarm=False,
     ),
 }
-_OWN_FAULTS = ("misfit", "weights", "magnitude", "prior", "threshold", "few terms")
+_OWN_FAULTS = ("misfit", "weights", "magnitude", "prior", "threshold")
 _NOT_NORMAL = ("weak information", "bound", "skewness")
 
 # The QLE needs the fewest assumptions for its efficiency, and the CLSE and the law come after it.
@@ -225,6 +225,8 @@ def _choose(case: Case, name: str, links: Sequence[Link]) -> tuple[str, str]:
     if curved:
         curved |= {x.estimator for x in case.sound} - shaped
     blamed = {link.method for link in links if link.cause in _OWN_FAULTS}
+    few = [link for link in links if link.cause == "few terms"]
+    blamed |= {link.parent if link.gap.width_ratio > 1 else link.method for link in few}
     blamed |= {x.method for x in links if x.cause == "weak information" and x.method.bayesian}
 
     def stands(method: Method) -> bool:

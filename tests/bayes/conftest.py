@@ -1,3 +1,6 @@
+from functools import reduce
+from operator import add
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -14,7 +17,7 @@ def in_pytensor():
     """Turn a log-likelihood into a function that gives its terms and score, compiling nothing."""
 
     def build(likelihood):
-        steps, arrays = flatten(likelihood.record())
+        steps, arrays = flatten(reduce(add, likelihood.record()))
         inputs = {each.name: pt.dscalar() for each in likelihood.parameters}
         terms = translate(steps, inputs, [pt.constant(each) for each in arrays])
         score = pytensor.grad(terms.sum(), list(inputs.values()), disconnected_inputs="ignore")

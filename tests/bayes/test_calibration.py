@@ -19,6 +19,14 @@ def wrong_variance(unit=1.0, intercept=3.0, **bounds):
     return cb.fit(model, data), sm.OLS(data.y, sm.add_constant(data.x)).fit()
 
 
+def widened(covariance, design, own):
+    """Scale a covariance by Satterthwaite's t quantiles over those on `own` degrees of freedom."""
+    shares = np.linalg.pinv(design / np.linalg.norm(design, axis=0)) ** 2
+    degrees = shares.sum(axis=1) ** 2 / (shares**2).sum(axis=1)
+    factors = stats.t.ppf(0.975, degrees) / stats.t.ppf(0.975, own)
+    return np.asarray(covariance) * np.outer(factors, factors)
+
+
 def covariance_from_curvature(posterior, errors):
     centre = np.array(list(posterior.likelihood.estimate.values()))
     steps = np.diag(1e-3 * np.asarray(errors))
@@ -47,20 +55,23 @@ def test_curvature_and_sandwich_give_the_hc3_covariance(options):
     posterior = specify(fit, "quasi", "curvature", None, None)
     assert any("of a bound" in each for each in posterior.notes) == ("intercept" in options)
     found = covariance_from_curvature(posterior, fit.se())
-    np.testing.assert_allclose(found, reference.cov_HC3, rtol=1e-4)
+    expected = widened(reference.cov_HC3, reference.model.exog, 198)
+    # The curvature of a bivariate t on 198 degrees of freedom is 200 / 198 of the normal one's.
+    np.testing.assert_allclose(found * 200 / 198, expected, rtol=1e-4)
 
     calibration = specify(fit, "quasi", "sandwich", None, None).calibration
     root = np.linalg.cholesky(reference.cov_params() / calibration.power)
     moved = (
         calibration.after(fit.params.to_numpy() + 1e-6 * root.T) - fit.params.to_numpy()
     ) / 1e-6
-    np.testing.assert_allclose(moved.T @ moved, reference.cov_HC3, rtol=1e-4)
+    np.testing.assert_allclose(moved.T @ moved, expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
 def test_magnitude_is_the_trace_formula_in_any_units(unit):
     _, reference = wrong_variance()
-    expected = 2 / np.trace(np.linalg.solve(reference.cov_params(), reference.cov_HC3))
+    robust = widened(reference.cov_HC3, reference.model.exog, 198)
+    expected = 2 / np.trace(np.linalg.solve(reference.cov_params(), robust))
     posterior = specify(wrong_variance(unit)[0], "quasi", "magnitude", None, None)
     assert posterior.calibration.power == pytest.approx(expected)
 
@@ -72,7 +83,8 @@ def test_an_exact_likelihood_is_calibrated_to_its_refit():
     fit = cb.fit(model, {"x": x, "y": y})
     posterior = specify(fit, "exact", "curvature", None, "poisson")
     found = covariance_from_curvature(posterior, fit.se())
-    np.testing.assert_allclose(found, fit.cov("hc3"), rtol=1e-3)
+    design = np.sqrt(fit.fitted.to_numpy())[:, None] * np.column_stack([np.ones(100), x])
+    np.testing.assert_allclose(found, widened(fit.cov("hc3"), design, np.inf), rtol=1e-3)
 
 
 def test_an_undetermined_parameter_is_refused_by_name():

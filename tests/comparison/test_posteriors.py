@@ -97,12 +97,25 @@ def test_a_near_bound_is_named():
     assert "'a' is 0.2 standard errors from its bound, 0" in alarms(result)["bound"].sentence
 
 
-def test_with_few_terms_the_t_interval_is_believed():
-    result = cb.compare(MODEL, data(sd=0.02, n=6), BOTH, seed=1)
+def test_with_few_terms_the_posterior_is_the_t_interval():
+    result = cb.compare(MODEL, data(sd=0.02, n=6), BOTH, seed=1, draws=4000)
     ratio = result.pairs["width_ratio"].sel(method="bayes-quasi", reference="qle")
-    np.testing.assert_allclose(ratio, stats.norm.ppf(0.975) / stats.t.ppf(0.975, 4), rtol=0.14)
-    assert [each.cause for each in result.findings] == ["few terms"]
+    np.testing.assert_allclose(ratio, 1, rtol=0.14)
+    assert result.findings == ()
     assert set(believed(result).values()) == {"qle"}
+
+
+def test_a_robust_variance_from_few_terms_widens_the_posterior():
+    table = data(sd=0.02, n=40)
+    table.loc[:2, ["x", "y"]] += 30
+    methods = ["qle+robust", "bayes-quasi+curvature"]
+    result = cb.compare(MODEL, table, methods, seed=1)
+    ratio = result.pairs["width_ratio"].sel(method=methods[1], reference=methods[0], parameter="b")
+    shares = (table.x - table.x.mean()) ** 2
+    degrees = shares.sum() ** 2 / (shares**2).sum()
+    assert ratio == pytest.approx(stats.t.ppf(0.975, degrees) / stats.t.ppf(0.975, 38), rel=0.14)
+    assert [each.cause for each in result.findings] == ["few terms"]
+    assert believed(result)["b"] == methods[1]
 
 
 def test_weak_information_is_named_and_not_put_down_to_the_prior():

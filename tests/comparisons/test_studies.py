@@ -12,6 +12,7 @@ from comparisons import (
     limit_laws,
     nuisance_schemes,
     real_series,
+    short_posteriors,
     starts,
     unlearnable,
     wrong_variance,
@@ -51,12 +52,17 @@ def test_the_corrected_pivot_is_standard_and_the_printed_one_is_not():
     assert wrong > 1 + 10 * error
 
 
+def test_short_posteriors(capsys):
+    [table] = printed(capsys, short_posteriors, "--only", "branching-6", "regression-15-wrong")
+    assert list(table["`bayes-quasi+curvature`"].str.count(",")) == [0, 1]
+
+
 def test_families(capsys, tmp_path):
     shared, others = printed(capsys, families, "--out", tmp_path)
     assert set(shared["Family"]) >= set(families.FAMILIES)
     assert list(others["Method"]) == ["`qle+bootstrap`"]
-    # At a flat prior the quasi-posterior has normal quantiles where the QLE has those of t(5).
-    assert float(shared["Width"][0]) == pytest.approx(1.96 / 2.571, rel=0.15)
+    # At a flat prior the quasi-posterior has the quantiles of t(5), as the QLE has.
+    assert float(shared["Width"][0]) == pytest.approx(1, rel=0.15)
     assert (tmp_path / "families.png").stat().st_size > 0
 
 

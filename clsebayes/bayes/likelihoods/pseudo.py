@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.bayes.likelihoods import quasi
-from clsebayes.bayes.likelihoods.summands import LogLikelihood, Part
+from clsebayes.bayes.likelihoods.summands import Integrated, LogLikelihood, Part
 from clsebayes.errors import ModelError, OptionError
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.equations import SCALE, Block, flat
@@ -59,11 +59,18 @@ def pseudo_likelihood(name: str, solution: Solution) -> LogLikelihood:
         smooth.append(DISPERSION)
         estimate[DISPERSION.name] = scale if sampled else solution.values[SCALE]
 
+    dispersion = None
+    if known is None and not sampled and problem.mean_names:
+        dispersion = _integrated(solution, parts[0])
+
     def predict(trace: Trace, count: int, rng: Generator) -> Array:
         mean = moments.stack(trace.means(), count, len(problem.terms))
         root = whitening.inverse_of(equations.whitener_at(problem, trace, count))
         free = DISPERSION.name in estimate and (sampled or estimator.by_variance)
         size = np.sqrt(trace.p.dispersion[..., None] if free else scale)
+        if dispersion and not free:
+            size = size * np.sqrt(dispersion.degrees / rng.chisquare(dispersion.degrees, count))
+            size = size[:, None, None]
         drawn = mean + size * whitening.apply(root, rng.standard_normal(mean.shape))
         return np.where(solution.problem.used, drawn, mean)[:, solution.problem.used.any(axis=2)[0]]
 
@@ -77,7 +84,18 @@ def pseudo_likelihood(name: str, solution: Solution) -> LogLikelihood:
         predict=predict,
         spread=lambda: _inverse_information(blocks, len(solution.precision.names)),
         notes=tuple(notes),
+        dispersion=dispersion,
     )
+
+
+def _integrated(solution: Solution, part: Part) -> Integrated:
+    """Return the dispersion of the mean's part, on the degrees of freedom of the fit's own t."""
+    problem = solution.problem
+    values = {**problem.fixed, **solution.point, **part.fixed}
+    terms = part.logp(moments.trace(solution.structure, problem.terms, values))
+    degrees = solution.degrees_of_freedom("model")
+    peak = float(terms[problem.used.any(axis=2)].sum())
+    return Integrated(degrees, degrees + len(problem.mean_names), peak)
 
 
 def _mean_square(solution: Solution, block: Block, what: str) -> float:

@@ -1,8 +1,8 @@
 """A log-likelihood as a sum of elementwise parts, which run in NumPy or are recorded."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -15,6 +15,42 @@ from clsebayes.models.evaluation.symbols import Symbol, SymbolicHistory, select
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.parameter import Parameter
+
+_LEAST_SHARE = 0.1
+"""The share of the fit's sum of squares below which `Integrated` goes on along its tangent."""
+
+
+class Integrated(NamedTuple):
+    """An estimated dispersion phi, integrated out under the prior 1 / phi.
+
+    With l the log-likelihood at the estimate of phi, the result is
+    -count / 2 log(1 + 2 (peak - l) / degrees). For a linear model that is the t distribution.
+
+    Attributes
+    ----------
+    degrees, count
+        Those of the estimate of phi, and the same plus the number of parameters in l.
+    peak
+        l at the estimate.
+    """
+
+    degrees: Any
+    count: Any
+    peak: Any
+
+
+def combine(blocks: Sequence[Any], power: Any, dispersion: Integrated | None, xp: Any = np) -> Any:
+    """Return the log-likelihood to a `power`, from its blocks with the observations last.
+
+    Integrating a dispersion out ties the observations together, and leaves only their total.
+    """
+    if dispersion is None:
+        return power * blocks[0]
+    first, *rest = (power * each.sum(axis=-1, keepdims=True) for each in blocks)
+    excess = 2 * (power * dispersion.peak - first) / dispersion.degrees
+    # A quasi-deviance, unlike a sum of squares, can fall by more than Pearson's statistic.
+    above = xp.maximum(excess, _LEAST_SHARE - 1)
+    return sum(rest, -dispersion.count / 2 * (xp.log1p(above) + (excess - above) / _LEAST_SHARE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +81,8 @@ class LogLikelihood:
         Draws each response given the observed past, on (replicate, term, response).
     spread
         Gives H^-1, the covariance that the curvature implies, for ``solution.precision.names``.
+    dispersion
+        That of the first part, if it was estimated and is not among `parameters`.
     """
 
     name: str
@@ -56,6 +94,7 @@ class LogLikelihood:
     predict: Callable[[Trace, int, Generator], Array]
     spread: Callable[[], Array]
     notes: tuple[str, ...] = ()
+    dispersion: Integrated | None = None
 
     @property
     def fixed(self) -> dict[str, Array]:
@@ -75,14 +114,23 @@ class LogLikelihood:
         )
 
     @np.errstate(all="ignore")
+    def blocks(self, values: Mapping[str, Any]) -> list[Array]:
+        """Return what `combine` takes, each on (replicate, term that counts)."""
+        parts = [part.logp(self.trace({**values, **part.fixed})) for part in self.parts]
+        return [each[:, self.counted] for each in self._gathered(parts)]
+
     def pointwise(self, values: Mapping[str, Any]) -> Array:
-        """Return the log-likelihood on (replicate, term that counts)."""
-        total: Any = sum(part.logp(self.trace({**values, **part.fixed})) for part in self.parts)
-        return total[:, self.counted]
+        """Return the log-likelihood on (replicate, term that counts), at a fixed `dispersion`."""
+        return np.sum(self.blocks(values), axis=0)
+
+    def _gathered(self, parts: Sequence[Any]) -> Sequence[Any]:
+        return parts if self.dispersion else [sum(parts[1:], parts[0])]
 
     @np.errstate(all="ignore")
-    def record(self, datum: Callable[[str, Array], Any] = lambda name, values: values) -> Symbol:
-        """Return `pointwise` as a symbol. `datum` may put a symbol in place of each named array."""
+    def record(
+        self, datum: Callable[[str, Array], Any] = lambda name, values: values
+    ) -> list[Symbol]:
+        """Return `blocks` as symbols. `datum` may put a symbol in place of each named array."""
         model, terms = self.solution.model, self.solution.problem.terms
         inputs = {
             (name, lag): datum(f"{name}_lag{lag}" if lag else name, each)
@@ -104,7 +152,8 @@ class LogLikelihood:
             summands.append(
                 part.logp(Trace(model._structure, values | fixed, inputs, responses, history))
             )
-        total = sum(summands[1:], summands[0])
-        if not isinstance(total, Symbol):
+        blocks = list(self._gathered(summands))
+        if not all(isinstance(each, Symbol) for each in blocks):
             raise ModelError("The likelihood depends on no parameter, so there is no posterior.")
-        return total if len(self.counted) == len(terms) else select(total, self.counted)
+        whole = len(self.counted) == len(terms)
+        return blocks if whole else [select(each, self.counted) for each in blocks]

@@ -75,18 +75,20 @@ def test_mode_under_flat_priors_is_the_estimate(name, likelihood, law, in_pytens
         key: expected._solution.values.get(key, value) for key, value in built.estimate.items()
     }
     evaluate = in_pytensor(built)
-    terms, score = evaluate(point)
+    _, score = evaluate(point)
     regular = [each for each in built.solution.precision.names if not expected.flags[each]]
     rows = [built.solution.precision.names.index(each) for each in regular]
     errors = np.sqrt(np.diag(built.spread()))[rows]
     slopes = dict(zip(point, score, strict=True))
     np.testing.assert_allclose([slopes[each] for each in regular] * errors, 0, atol=5e-3)
 
+    highest = posterior.pointwise(np.array([list(point.values())])).sum()
     centre, root = posterior.start
     for z in np.random.default_rng(0).normal(size=(2, len(centre))):
         theta = posterior.coordinates.constrain(centre + 0.3 * root @ z)
         moved, _ = evaluate(dict(zip(posterior.names, theta, strict=True)))
-        np.testing.assert_allclose(moved, posterior.pointwise(theta[None])[0], rtol=1e-7, atol=1e-7)
+        direct = built.pointwise(posterior.named(theta[None]))[0]
+        np.testing.assert_allclose(moved, direct, rtol=1e-7, atol=1e-7)
         if likelihood == "clse" and "dispersion" in point:
             theta[-1] = point["dispersion"]
-        assert not posterior.pointwise(theta[None]).sum() > terms.sum() + 1e-6
+        assert not posterior.pointwise(theta[None]).sum() > highest + 1e-6
