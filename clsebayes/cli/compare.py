@@ -15,6 +15,7 @@ from clsebayes.cli.options import (
     ReaderOptions,
     Replicates,
     Seed,
+    Text,
     Texts,
     pairs,
 )
@@ -49,9 +50,9 @@ def compare(
         option(
             None,
             "NAMES",
-            "With commas between them: clse, qle, mle, each optionally +robust, +profile "
-            "or +bootstrap; bayes-clse, bayes-quasi, bayes-gaussian, bayes-exact, each "
-            "optionally +curvature, +magnitude or +sandwich.",
+            "With commas between them: clse, qle, mle, each optionally +robust, +cluster, "
+            "+profile, +bootstrap or +grid; bayes-clse, bayes-quasi, bayes-gaussian, bayes-exact, "
+            "each optionally +curvature, +magnitude or +sandwich.",
             "--methods",
             "--method",
         ),
@@ -59,6 +60,9 @@ def compare(
     prob: Prob = 0.95,
     seed: Seed = None,
     replicates: Replicates = None,
+    backend: Annotated[
+        Text, option(None, "NAME", "numpy or numba. By default a large job is compiled.")
+    ] = None,
     prior: Annotated[
         Texts, option(_POSTERIORS, "NAME=LAW", "A PyMC distribution, as in 'K=LogNormal(18, 3)'.")
     ] = None,
@@ -103,6 +107,7 @@ def compare(
             ci_kind=ci_kind,
             replicates=replicates,
             progress=update,
+            backend=backend,
             **arguments,
         )
     result = replace(result, facts={**facts, **result.facts})

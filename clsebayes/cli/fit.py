@@ -39,16 +39,21 @@ def fit(
     reader: ReaderOptions,
     method: Annotated[
         Text,
-        option(None, "NAME", "qle (default), clse or mle, also +robust, +profile, +bootstrap."),
+        option(None, "NAME", "qle (default), clse or mle, also with +robust, +grid and so on."),
     ] = None,
     cov: Annotated[
         Text,
         option(None, "NAME", "model (default) or hc0 to hc3; for mle also opg and robust."),
     ] = None,
-    kind: Annotated[Text, option(None, "NAME", "wald (the default), profile or bootstrap.")] = None,
+    kind: Annotated[
+        Text, option(None, "NAME", "wald (the default), profile, bootstrap or grid.")
+    ] = None,
     prob: Prob = 0.95,
     replicates: Replicates = None,
     seed: Seed = None,
+    backend: Annotated[
+        str, option(None, "NAME", "numpy; or numba, which compiles once and speeds up a grid.")
+    ] = "numpy",
     checks: Annotated[
         bool, option(None, None, "Also print the conditions and residual checks.", "--checks")
     ] = False,
@@ -62,6 +67,7 @@ def fit(
     """
     from clsebayes.comparison.methods import parse_method
     from clsebayes.comparison.runner import collected_warnings
+    from clsebayes.inference.intervals import SIMULATED
 
     check_prob(prob)
     chosen = parse_method(method or ("qle" if fitting.law is None else "mle"))
@@ -73,7 +79,7 @@ def fit(
         raise OptionError("--checks prints text, so it cannot go with --json.")
     kind, cov = kind or chosen.kind, cov or chosen.cov
     interval: dict[str, Any] = {"cov": cov}
-    if kind == "bootstrap":
+    if kind in SIMULATED:
         interval |= {"seed": seed} | ({} if replicates is None else {"replicates": replicates})
     arguments = fitting.arguments(statement)
     fixed = arguments.pop("fixed", {})
@@ -92,7 +98,7 @@ def fit(
     with collected_warnings() as warned, progress_bar("Fitting"):
         estimator = "clse" if chosen.base == "clse" else "qle"
         result = clsebayes.fit(
-            model, reader.read(file), estimator, fixed=fixed or None, **arguments
+            model, reader.read(file), estimator, fixed=fixed or None, backend=backend, **arguments
         )
         if chosen.base == "mle" and result.converged:
             warned.clear()

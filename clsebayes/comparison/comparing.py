@@ -31,7 +31,7 @@ from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.fitting.single import fit
-from clsebayes.inference.bootstrap import check_replicates
+from clsebayes.inference.rerunning import check_replicates
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
 from clsebayes.seeds import whole_seed
@@ -68,7 +68,8 @@ def compare(
     model, data
         As in `fit`.
     methods
-        "clse", "qle" or "mle", each optionally with "+robust", "+profile" or "+bootstrap"; and
+        "clse", "qle" or "mle", each optionally with "+robust", "+cluster", "+profile",
+        "+bootstrap" or "+grid"; and
         "bayes-clse", "bayes-quasi", "bayes-gaussian" or "bayes-exact", each optionally with
         "+curvature", "+magnitude" or "+sandwich". "ee" solves the equations of `divisor` or
         `instruments`. The default is "clse", "qle", "qle+robust", "bayes-quasi" and
@@ -85,12 +86,12 @@ def compare(
     ci_kind
         A posterior's interval: "eti" for equal tails, or "hdi" for the highest density.
     replicates
-        The size of a bootstrap.
+        The size of a bootstrap, also at each value of a grid.
     progress
         Called as ``progress(done, total, method)`` before each method.
     **options
         As in `fit`: response, time, group, start, fixed, weights (for the CLSE), divisor,
-        instruments, dispersion, window, nuisance and max_iter.
+        instruments, dispersion, window, nuisance, max_iter and backend.
 
     Returns
     -------

@@ -19,7 +19,7 @@ POSTERIORS = {
 }
 """The estimator that each posterior starts from."""
 OWN_EQUATIONS: tuple[str, ...] = ("divisor", "instruments")
-INTERVALS = ("robust", "cluster", "profile", "bootstrap")
+INTERVALS = ("robust", "cluster", "profile", "bootstrap", "grid")
 CALIBRATIONS = ("curvature", "magnitude", "sandwich")
 NAMES = tuple(
     f"{base}+{option}".rstrip("+")
@@ -69,7 +69,7 @@ class Method:
     @property
     def kind(self) -> str:
         """An estimator's kind of interval."""
-        return self.option if self.option in ("profile", "bootstrap") else "wald"
+        return self.option if self.option in ("profile", "bootstrap", "grid") else "wald"
 
 
 def parse_method(name: str) -> Method:
@@ -102,4 +102,4 @@ def in_method_terms(text: str) -> str:
     """Return advice on a single fit with its options spelt as those of a method."""
     text = re.sub(r"\bcov='(?:hc3|robust)'", "a +robust method", text)
     text = text.replace("cov='cluster'", "a +cluster method")
-    return re.sub(r"\bkind='(profile|bootstrap)'", r"a +\1 method", text)
+    return re.sub(r"\bkind='(profile|bootstrap|grid)'", r"a +\1 method", text)

@@ -25,6 +25,7 @@ from clsebayes.estimation.flags import flags_of
 from clsebayes.fitting.refit import refit
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.fitting.single import fit
+from clsebayes.inference.intervals import SIMULATED
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
 
@@ -43,7 +44,7 @@ class Settings:
     law
         The law of "mle" and "bayes-exact"; None is the model's first.
     replicates
-        The size of a bootstrap; None is the default of `Fit.conf_int`.
+        The size of a bootstrap or grid; None is the default of `Fit.conf_int`.
     ci_kind
         A posterior's interval: "eti" (equal tails) or "hdi" (highest density).
     """
@@ -213,7 +214,7 @@ class Runner:
 
     def _intervals(self, method: Method, found: Fit) -> Outcome:
         options: dict[str, Any] = {"cov": method.cov}
-        if method.kind == "bootstrap":
+        if method.kind in SIMULATED:
             options["seed"] = seed_for(self.seed, method.name)
             if self.settings.replicates is not None:
                 options["replicates"] = self.settings.replicates

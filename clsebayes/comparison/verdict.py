@@ -84,7 +84,7 @@ _PREFERENCE = tuple(
     parse_method(name)
     for estimator, posterior in (("qle", "quasi"), ("ee", ""), ("clse", "clse"), ("mle", "exact"))
     for name in (
-        *(estimator + option for option in ("", "+profile", "+bootstrap", "+robust")),
+        *(estimator + option for option in ("", "+profile", "+grid", "+bootstrap", "+robust")),
         *(f"bayes-{posterior}{x}" for x in ("", "+curvature", "+sandwich") if posterior),
     )
 )

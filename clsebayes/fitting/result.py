@@ -212,11 +212,12 @@ class Fit:
             The probability of each interval.
         kind
             "wald" is the estimate -+ t errors. "profile" inverts the sum of squares, the likelihood
-            ratio or the score. "bootstrap" simulates the quantile from the fitted process.
+            ratio or the score. "bootstrap" simulates the quantile from the fitted process. "grid"
+            simulates it again at each trial value, and so holds near a unit root too.
         cov
             The kind of covariance, as in `cov`.
         replicates, seed
-            The number of paths in a bootstrap, and their seed.
+            The number of paths in a bootstrap or at each value of a grid, and their seed.
 
         Returns
         -------
@@ -499,7 +500,16 @@ class Fit:
         """
         return joint.wald_test(self._solution, restrictions, cov)
 
-    def derive(self, quantities: Any, prob: float = 0.95, *, cov: str = "model") -> pd.DataFrame:
+    def derive(
+        self,
+        quantities: Any,
+        prob: float = 0.95,
+        kind: str = "wald",
+        *,
+        cov: str = "model",
+        replicates: int = intervals.REPLICATES,
+        seed: Any = None,
+    ) -> pd.DataFrame:
         """Estimate functions of the parameters, with errors by the delta method.
 
         Parameters
@@ -508,8 +518,10 @@ class Fit:
             An expression such as "S**alpha", a function of ``p``, or a list or mapping of these.
         prob
             The probability of each interval.
-        cov
-            The kind of covariance, as in `cov`.
+        kind
+            "wald", or "grid" for a quantity that reads only the parameters.
+        cov, replicates, seed
+            As in `conf_int`.
 
         Returns
         -------
@@ -517,7 +529,7 @@ class Fit:
             The columns "estimate", "se", "lower" and "upper", by quantity. One that reads the past,
             such as "mu" or a function of ``p`` and ``d``, has a row for each step.
         """
-        return derived.derive(self._solution, quantities, prob, cov)
+        return derived.derive(self._solution, quantities, prob, cov, kind, replicates, seed)
 
     def rivals(self) -> pd.DataFrame:
         """Return other optima that fit about as well, found from a spread of starting values.

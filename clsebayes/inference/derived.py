@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from clsebayes.errors import ClseBayesWarning, OptionError, check_prob, suggestion
+from clsebayes.errors import ClseBayesWarning, OptionError, check_choice, check_prob, suggestion
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.solution import Solution
+from clsebayes.inference.grid import inversion, targets
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.moments import differentiate
 from clsebayes.models.evaluation.scope import Moment
@@ -147,9 +148,13 @@ def derive(
     quantities: Quantity | Mapping[str, Quantity] | list[Quantity],
     prob: float,
     cov: str,
+    kind: str,
+    replicates: int,
+    seed: Any,
 ) -> pd.DataFrame:
     """Do the work of `Fit.derive`."""
     check_prob(prob)
+    check_choice("kind of interval for a derived quantity", kind, ("wald", "grid"))
     require_convergence(solution, "derived quantity")
     if not isinstance(quantities, Mapping):
         listed = quantities if isinstance(quantities, list | tuple) else [quantities]
@@ -184,8 +189,39 @@ def derive(
         notes.append(f"The quantity is undefined at the estimate, first for {first!r}.")
     for sentence in notes:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=3)
+    if kind == "grid":
+        wanted = _targets(solution, quantities, parts, cov)
+        wanted = {name: each for name, each in wanted.items() if table.loc[name, "se"] > 0}
+        if wanted:
+            found = inversion.invert(solution, wanted, prob, cov, replicates, seed)
+            notes.append(found.account)
+            for name, (lower, upper, said) in found.limits.items():
+                table.loc[name, ["lower", "upper"]] = lower, upper
+                notes += said
     table.attrs["notes"] = tuple(notes)
     return table
+
+
+def _targets(
+    solution: Solution,
+    quantities: Mapping[str, Quantity],
+    parts: Mapping[str, Linearised],
+    cov: str,
+) -> dict[str, targets.Target]:
+    """Return the quantities as targets of a grid. A bare parameter keeps its bounds."""
+    solution.refuse_random("kind='grid'")
+    if any(each.by_step or len(each.value) > 1 for each in parts.values()):
+        raise OptionError(
+            "kind='grid' takes quantities that are one number each and read only the parameters, "
+            "such as 'ar1 + ar2'."
+        )
+    own, found = targets.parameters(solution, cov), dict[str, targets.Target]()
+    for name, each in quantities.items():
+        if isinstance(each, str) and each.strip() in own:
+            found[name] = own[each.strip()]
+        else:
+            found[name] = targets.Function(solution, as_function(solution, each))
+    return found
 
 
 def _name(quantity: Any) -> str:

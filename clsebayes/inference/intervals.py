@@ -1,6 +1,7 @@
 """Confidence intervals for each parameter of a fit."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,14 @@ from clsebayes.estimation.flags import (
 )
 from clsebayes.estimation.solution import Solution
 from clsebayes.inference import bootstrap, group_effects, profiles, thresholds
+from clsebayes.inference.grid import inversion, targets
+from clsebayes.inference.rerunning import check_replicates
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.terms import Array
 
-KINDS = ("wald", "profile", "bootstrap")
+KINDS = ("wald", "profile", "bootstrap", "grid")
+SIMULATED = ("bootstrap", "grid")
+"""The kinds that take `replicates` and a `seed`."""
 REPLICATES = 999
 
 _IRREGULAR = (ON_LOWER, ON_UPPER, UNBOUNDED)
@@ -50,12 +55,17 @@ def conf_int(
     errors, flags = solution.standard_errors(cov), flags_of(solution)
     half = critical * errors
     notes = findings.about_errors(solution, cov)
-    attrs: dict[str, int] = {}
+    attrs: Mapping[str, int] = {}
+    inverted: Mapping[str, profiles.Limits] = {}
+    if kind in SIMULATED:
+        check_replicates(replicates, prob)
     if kind == "bootstrap":
-        bootstrap.check_replicates(replicates, prob)
         if any(not flag and error > 0 for flag, error in zip(flags.values(), errors, strict=True)):
             half, attrs, said = _bootstrap(solution, prob, cov, replicates, seed)
             notes += said
+    elif kind == "grid" and (wanted := targets.parameters(solution, cov)):
+        inverted, attrs, account = inversion.invert(solution, wanted, prob, cov, replicates, seed)
+        notes.append(account)
     lower, upper = np.maximum(estimate - half, lowest), np.minimum(estimate + half, highest)
 
     for index, each in enumerate(solution.parameters):
@@ -65,9 +75,14 @@ def conf_int(
             continue
         if solution.random:
             continue  # on a bound too: there is no profile, and the fit's own notes say so
+        if each.name in inverted:
+            lower[index], upper[index], said = inverted[each.name]
+            notes += said
+            if not np.isnan(lower[index]):
+                continue
         if flag == SEARCHED:
             found = thresholds.limits(solution, each, prob, cov)
-        elif flag in _IRREGULAR or (kind == "profile" and not flag):
+        elif flag in _IRREGULAR or (kind in ("profile", "grid") and not flag):
             if np.isnan(critical[index]) or not (flag or errors[index] > 0):
                 continue  # the fit's own notes say why there is no error to build on
             found = profiles.limits(solution, each, float(critical[index]), cov)
@@ -76,7 +91,9 @@ def conf_int(
                 notes.append(f"There is no interval for {each.name!r}, which is {flag}.")
             continue
         lower[index], upper[index] = found.lower, found.upper
-        if flag and kind != "profile":
+        if kind == "grid":
+            notes.append(f"{each.name!r} has its profile interval, as the grid gives it none.")
+        elif flag and kind != "profile":
             notes.append(
                 f"{each.name!r} is {flag.replace('on ', 'on its ')}, where a "
                 f"{kind.replace('wald', 'Wald')} interval does not hold, so it has its profile "
@@ -116,12 +133,12 @@ def _bootstrap(
 
 def describe(solution: Solution, prob: float, kind: str, cov: str) -> str:
     """Say in a few words what the intervals of `conf_int` are."""
-    how = {"wald": "Wald"}
+    how = {"wald": "Wald", "bootstrap": "studentised bootstrap", "grid": "grid bootstrap"}
     if kind == "profile":
         how[kind] = f"profile of the {profiles.basis(solution, cov)}"
-    text = f"{100 * prob:g}% {how.get(kind, 'studentised bootstrap')}, {cov} covariance"
+    text = f"{100 * prob:g}% {how[kind]}, {cov} covariance"
     degrees = solution.degrees_of_freedom(cov)
-    if np.isfinite(degrees) and kind != "bootstrap":
+    if np.isfinite(degrees) and kind not in SIMULATED:
         count = "Satterthwaite's" if solution.precision.satterthwaite(cov) else f"{degrees:,.0f}"
         text += f", t with {count} degrees of freedom"
     return text + "; the spreads by their profile" * bool(solution.random)

@@ -1,6 +1,6 @@
 """The law from which a bootstrap draws each step."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -37,17 +37,12 @@ def choose(solution: Solution, cov: str) -> Scheme:
     dispersion, or else from one matched to the fitted mean and variance. A continuous response is
     the mean plus a resampled standardised residual, as are correlated counts with no such law.
     """
-    model, response = solution.model, solution.problem.response
+    model = solution.model
     trusted = cov in TRUSTING
     invertible = model.transform is None or model.inverse is not None
     if solution.law and solution.law.draw and (trusted or solution.law.discrete or not invertible):
         return Scheme(solution.law, {}, f"the fitted law {solution.law.name!r}")
-    counts = (
-        model.transform is None
-        and (not model.laws or any(each.discrete for each in model.laws))
-        and ((response >= 0) & (response == np.round(response))).all()
-        and not (response[0] < solution.errors()).any()
-    )
+    counts = are_counts(solution)
     if counts or not invertible:
         usable = [
             each
@@ -69,9 +64,30 @@ def choose(solution: Solution, cov: str) -> Scheme:
                 "again. Give Model an `inverse`, or use kind='profile'."
             )
         return min(misses, key=lambda each: each[0])[1]
+    return _residuals(solution, in_place=keeps_residuals_in_place(solution, cov))
+
+
+def are_counts(solution: Solution) -> bool:
+    """Say whether the responses are counts, and the model allows for that."""
+    model, response = solution.model, solution.problem.response
+    return bool(
+        model.transform is None
+        and (not model.laws or any(each.discrete for each in model.laws))
+        and ((response >= 0) & (response == np.round(response))).all()
+        and not (response[0] < solution.errors()).any()
+    )
+
+
+def keeps_residuals_in_place(solution: Solution, cov: str) -> bool:
+    """Say whether each residual stays at its term with a random sign, as a robust `cov` needs."""
     # Random signs would leave the squares as they are, and a variance's estimate with them.
-    signs = not (trusted or solution.law or solution.problem.variance_names or model.nonnegative)
-    return _residuals(solution, in_place=signs)
+    squares = solution.problem.variance_names or solution.model.nonnegative
+    return not (cov in TRUSTING or solution.law or squares)
+
+
+def largest(counts: bool) -> float:
+    """Return the size past which a simulated path has failed."""
+    return 1e14 if counts else 1e140
 
 
 def _dispersion_miss(solution: Solution, law: Law) -> tuple[float, Scheme]:
@@ -85,7 +101,8 @@ def _dispersion_miss(solution: Solution, law: Law) -> tuple[float, Scheme]:
     return miss, Scheme(law, point, f"the law {law.name!r}")
 
 
-def _variance(solution: Solution, d: Past) -> Any:
+def variance_of(solution: Solution, d: Past) -> Any:
+    """Return V_k, for which the weights stand in where the model states none."""
     weights = solution.problem.estimator.weights
     if solution.model.variance is not None or weights is None:
         return d.variance[0]
@@ -116,7 +133,7 @@ def _counts(solution: Solution, d: Past, rng: Generator) -> list[Array]:
     """Draw counts with the fitted moments, and NaN where those are undefined."""
     names = solution.structure.means
     drawn = []
-    for name, row in zip(names, lower_root(_variance(solution, d), len(names)), strict=True):
+    for name, row in zip(names, lower_root(variance_of(solution, d), len(names)), strict=True):
         mean, variance = d[name][0], solution.dispersion * row[-1] ** 2
         defined = (mean >= 0) & np.isfinite(variance)
         counts = draw_count(np.where(defined, mean, 0.0), variance, rng)
@@ -124,12 +141,15 @@ def _counts(solution: Solution, d: Past, rng: Generator) -> list[Array]:
     return drawn
 
 
-def _residuals(solution: Solution, *, in_place: bool) -> Scheme:
-    """Return the law that adds resampled residuals, or each term's own with a random sign.
+def residual_draws(
+    solution: Solution, *, in_place: bool
+) -> tuple[Callable[[Generator, tuple[int, ...], Array], Array], str]:
+    """Return a function that resamples the standardised residuals, and its name in a sentence.
 
-    The second keeps whatever the stated variance misses, so it serves a robust covariance.
+    It takes a generator, a shape and the index of each term, and adds an axis for the response.
+    `in_place` gives each term its own residual with a random sign. That keeps whatever the stated
+    variance misses, so it serves a robust covariance.
     """
-    model, names = solution.model, solution.structure.means
     by_term = pearson_residuals(solution, solution.problem.response)[0]
     pool = by_term[np.isfinite(by_term).all(axis=1)]
     if len(pool) < 2:
@@ -137,22 +157,32 @@ def _residuals(solution: Solution, *, in_place: bool) -> Scheme:
     if solution.law is None:
         pool = pool - pool.mean(axis=0)
         pool = pool * np.sqrt(solution.dispersion / max(np.mean(pool**2), 1e-300))
-    floor = 0.0 if model.nonnegative else -np.inf
+
+    def draw(rng: Generator, shape: tuple[int, ...], terms: Array) -> Array:
+        errors = pool[rng.integers(len(pool), size=shape)]
+        if not in_place:
+            return errors
+        own = by_term[terms] * rng.choice([-1.0, 1.0], (*shape, 1))
+        return np.where(np.isnan(own), errors, own)
+
+    words = "each residual with a random sign" if in_place else "resampled standardised residuals"
+    return draw, words
+
+
+def _residuals(solution: Solution, *, in_place: bool) -> Scheme:
+    """Return the scheme that adds `residual_draws` to the mean."""
+    resample, words = residual_draws(solution, in_place=in_place)
+    floor = 0.0 if solution.model.nonnegative else -np.inf
 
     def draw(p: Values, d: Past, rng: Generator) -> list[Array]:
-        means = [d[name][0] for name in names]
-        shape = np.shape(means[0])
-        errors = pool[rng.integers(len(pool), size=shape)]
-        if in_place:
-            own = by_term[p[_TERM][0].astype(int)] * rng.choice([-1.0, 1.0], (*shape, 1))
-            errors = np.where(np.isnan(own), errors, own)
-        root = lower_root(_variance(solution, d), len(names))
+        means = [d[name][0] for name in solution.structure.means]
+        errors = resample(rng, np.shape(means[0]), p[_TERM][0].astype(int))
+        root = lower_root(variance_of(solution, d), len(means))
         return [
             np.maximum(mean + sum(each * errors[..., j] for j, each in enumerate(row)), floor)
             for mean, row in zip(means, root, strict=True)
         ]
 
-    words = "each residual with a random sign" if in_place else "resampled standardised residuals"
     return Scheme(Law("residuals", draw=draw), {}, words)
 
 
@@ -160,7 +190,8 @@ def guarded(solution: Solution, law: Law, failed: Array) -> Law:
     """Return `law`, such that a replicate that cannot go on is marked and the others continue."""
     means, draw = solution.structure.means, law.draw
     assert draw is not None
-    lowest, highest = (0.0, 1e14) if law.discrete else (-1e140, 1e140)
+    highest = largest(law.discrete)
+    lowest = 0.0 if law.discrete else -highest
 
     def safely(p: Values, d: Past, rng: Generator) -> list[Any]:
         for name in means:

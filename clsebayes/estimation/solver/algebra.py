@@ -90,4 +90,4 @@ NUMPY = Algebra()
 @cache
 def _loop(function: Callable[..., None], signature: str) -> Callable[..., Any]:
     source = "\n".join([inspect.getsource(loops.dot), inspect.getsource(function)])
-    return compiled(f"Array = np.ndarray\n\n{source}", signature)
+    return compiled(source, signature)

@@ -21,6 +21,7 @@ from clsebayes.estimation.flags import ON_LOWER, ON_UPPER
 from clsebayes.estimation.problem import covariates_of
 from clsebayes.estimation.solver.status import Status
 from clsebayes.inference.wald import wald_limits
+from clsebayes.reporting.progress import unannounced
 from clsebayes.studies.execution import answers, paths
 from clsebayes.studies.execution.answers import Answer
 from clsebayes.studies.planning.arms import Arm
@@ -59,7 +60,7 @@ def isolated() -> Iterator[None]:
         warnings.simplefilter("ignore")
         state = np.random.get_state()  # noqa: NPY002
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), unannounced():
                 yield
         finally:
             np.random.set_state(state)  # noqa: NPY002

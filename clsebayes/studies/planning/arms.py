@@ -18,7 +18,7 @@ from clsebayes.studies.planning.scenarios import as_count, as_model, by_name
 
 FITTING = (
     *("start", "fixed", "weights", "divisor", "instruments"),
-    *("dispersion", "window", "nuisance", "max_iter"),
+    *("dispersion", "window", "nuisance", "max_iter", "backend"),
 )
 SAMPLING = ("priors", "draws", "tune", "chains", "sampler", "target_accept")
 OPTIONS = (*FITTING, *SAMPLING, "law", "bootstrap", "ci_kind")

@@ -11,7 +11,7 @@ from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
-_HEADER = "import math\n\nimport numpy as np\n\n"
+_HEADER = "from __future__ import annotations\n\nimport math\n\nimport numpy as np\n\n"
 _LOCK = threading.Lock()
 _LOADED: dict[tuple[str, str], Callable[..., Any]] = {}
 

@@ -1,0 +1,145 @@
+"""What a grid interval is for, and the estimate given a trial value of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from clsebayes.estimation.flags import SEARCHED, UNBOUNDED, UNDETERMINED, flags_of
+from clsebayes.estimation.precision.influence import expand
+from clsebayes.estimation.problem import without_nuisance
+from clsebayes.estimation.repeating import repeat, smooth_problem
+from clsebayes.estimation.solution import Solution
+from clsebayes.models.evaluation.dual import ONE, CarefulDual, partials_of, plain
+from clsebayes.models.evaluation.scope import Moment, Past, Values
+from clsebayes.models.evaluation.terms import Array
+
+_ITERATIONS = 60
+_NO_PAST = Past(lambda name, lag: np.nan)
+
+
+class Target(Protocol):
+    """A number that depends on the parameters."""
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest value that it can take."""
+
+    def at(self, points: Array) -> tuple[Array, Array]:
+        """Return its values and gradients at `points`, of shape (replicate, parameter)."""
+
+    def given(self, value: float, near: Array) -> Array:
+        """Return the estimate under which it has `value`, or NaN, starting `near` there."""
+
+
+def moved(solution: Solution, point: Array) -> Solution:
+    """Return `solution` with its parameters at `point`, to simulate from or to start at."""
+    named = dict(zip(solution.names, point.reshape(-1, 1, 1), strict=True))
+    return replace(solution, point={**solution.point, **named})
+
+
+def _box(solution: Solution) -> Array:
+    return np.array([(each.lower, each.upper) for each in solution.parameters]).T
+
+
+@dataclass(frozen=True)
+class OneParameter:
+    """The parameter at `index`. The others are estimated again, by the fit's own method."""
+
+    solution: Solution
+    index: int
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        lower, upper = _box(self.solution)[:, self.index]
+        return lower, upper
+
+    def at(self, points: Array) -> tuple[Array, Array]:
+        return points[:, self.index], np.eye(1, points.shape[1], self.index)
+
+    def given(self, value: float, near: Array) -> Array:
+        solution, index = self.solution, self.index
+        problem = without_nuisance(smooth_problem(solution)).fix({solution.names[index]: value})
+        limit = min(problem.estimator.max_iter, _ITERATIONS)
+        estimator = replace(problem.estimator, max_iter=limit, retry=False)
+        problem = replace(problem, estimator=estimator)
+        others = [i for i, name in enumerate(solution.names) if name not in problem.fixed]
+        column = np.nan_to_num(solution.covariance("model")[index])
+        drift = np.nan_to_num(column / column[index]) * (value - near[index])
+        starts = [np.clip(near + drift, *_box(solution)), near.copy()]
+        for start in starts:
+            start[index] = value
+            if not problem.free:
+                return start
+            found = repeat(moved(solution, start), problem, 1)
+            start[others] = [found.point[solution.names[i]][0, 0] for i in others]
+            if found.converged[0]:
+                return start
+        # Where another parameter runs off, the model where it stopped is as good as its limit.
+        return starts[1]
+
+
+@dataclass(frozen=True)
+class Function:
+    """A function of the parameters, which scoring steps keep at its trial value."""
+
+    solution: Solution
+    function: Moment
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+    def at(self, points: Array) -> tuple[Array, Array]:
+        names = self.solution.names
+        duals: Mapping[str, Any] = {
+            name: CarefulDual(each, {name: ONE}) for name, each in zip(names, points.T, strict=True)
+        }
+        found = self.function(Values({**self.solution.values, **duals}), _NO_PAST)
+        zeros = 0 * points[:, 0]
+        slopes = [partials_of(found).get(name, 0.0) + np.nan_to_num(zeros) for name in names]
+        return plain(found) + zeros, np.column_stack(slopes)
+
+    def given(self, value: float, near: Array) -> Array:
+        """Take scoring steps, each projected on the restriction in the metric of the covariance.
+
+        A refit, or a fit on which they do not settle, only moves along the projection.
+        """
+        solution = self.solution
+        lower, upper = _box(solution)
+        errors = np.nan_to_num(solution.standard_errors("model"), nan=np.inf)
+        for pull in (self._scoring, self._still)[solution.law is not None :]:
+            point = near
+            for _ in range(_ITERATIONS):
+                step, covariance = pull(point)
+                (here,), (slopes,) = self.at(point[None])
+                along = covariance @ slopes
+                step = step + along * (value - here - slopes @ step) / (slopes @ along)
+                if not np.isfinite(step).all():
+                    break
+                if (np.abs(step) <= 1e-4 * errors).all():
+                    return point + step
+                point = np.clip(point + step, (point + lower) / 2, (point + upper) / 2)
+        return near * np.nan
+
+    def _still(self, point: Array) -> tuple[Array, Array]:
+        return 0 * point, np.nan_to_num(self.solution.covariance("model"))
+
+    def _scoring(self, point: Array) -> tuple[Array, Array]:
+        solution = self.solution
+        there = expand(without_nuisance(smooth_problem(solution)), moved(solution, point).point)
+        places = np.array([solution.names.index(name) for name in there.names])
+        step, covariance = 0 * point, np.zeros((len(point),) * 2)
+        step[places] = np.einsum("pnc,nc->p", there.loadings[0], there.residuals[0])
+        covariance[places[:, None], places] = there.covariance("model")[0]
+        return step, covariance
+
+
+def parameters(solution: Solution, cov: str) -> dict[str, OneParameter]:
+    """Return the parameters that a grid can serve: the model's own that have a t statistic."""
+    errors, flags = solution.standard_errors(cov), flags_of(solution)
+    return {
+        name: OneParameter(solution, index)
+        for index, name in enumerate(solution.names)
+        if name in solution.model.names
+        and 0 < errors[index] < np.inf
+        and flags[name] not in (SEARCHED, UNDETERMINED, UNBOUNDED)
+    }

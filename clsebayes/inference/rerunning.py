@@ -1,0 +1,153 @@
+"""Running a fitted process again and fitting the new paths in batches, as bootstraps do."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from clsebayes import limits
+from clsebayes.errors import LimitError, OptionError
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.flags import extinction
+from clsebayes.estimation.problem import BATCH_VALUES, Problem, pose
+from clsebayes.estimation.repeating import repeat, smooth_problem
+from clsebayes.estimation.solution import Solution
+from clsebayes.inference import resampling
+from clsebayes.models.evaluation.moments import stack
+from clsebayes.models.evaluation.scope import present
+from clsebayes.models.evaluation.stepping import run_forward
+from clsebayes.models.evaluation.terms import Array, align, take
+
+
+class Refits(NamedTuple):
+    """By path, the fit's parameters and their covariance, or NaN; and whether it died out."""
+
+    estimate: Array
+    covariance: Array
+    extinct: Array
+
+
+def check_replicates(replicates: Any, prob: float) -> None:
+    """Refuse a number of replicates that cannot give the quantile."""
+    least = int(np.ceil(2 / (1 - prob) - 1e-9)) - 1
+    if not (isinstance(replicates, int | np.integer) and replicates >= least):
+        raise OptionError(
+            f"A {100 * prob:g}% bootstrap interval needs a whole number of replicates, at least "
+            f"{least:,}, but it is {replicates!r}."
+        )
+
+
+class Rerun:
+    """The job of simulating and fitting `replicates` paths, about `rounds` times over.
+
+    Each path keeps the observed first values, covariates and gaps. With a number of `iterations`, a
+    fit gets no more than those and no second try.
+
+    Attributes
+    ----------
+    parts
+        How many paths to simulate at a time.
+    first
+        The first term that is drawn anew.
+    """
+
+    def __init__(
+        self, solution: Solution, cov: str, replicates: int, rounds: int = 1, iterations: int = 0
+    ) -> None:
+        self.solution, self.cov = solution, cov
+        problem = smooth_problem(solution)
+        self.size = len(problem.terms.observations.step) * len(solution.model.response)
+        if replicates * self.size > 10 * limits.SIMULATED_VALUES:
+            raise LimitError(
+                f"{replicates:,} replicates of {self.size:,} values are past the limit of "
+                f"{10 * limits.SIMULATED_VALUES:,} in all. Ask for fewer, or use kind='profile'."
+            )
+        estimator = problem.estimator.for_job(replicates * rounds, self.size)
+        if iterations:
+            limit = min(estimator.max_iter, iterations)
+            estimator = replace(estimator, max_iter=limit, retry=False)
+        self.problem = replace(problem, estimator=estimator)
+        # The loop over time costs the same for one path as for a thousand.
+        self.parts = [len(x) for x in _split(np.arange(replicates), 20 * BATCH_VALUES // self.size)]
+        active = problem.active
+        self.first = 0 if active is None else int(active[0].any(axis=1).argmax())
+        self._wanted = _wanted(solution)
+        # The limit theory holds on survival, so a path that survived is compared with others.
+        self._survived = not problem.terms.observations.path[-1] and extinction(solution) is None
+
+    def presample(self, at: Solution) -> dict[str, Any]:
+        """Return the values before the first step, which may depend on the parameters."""
+        trace = at.trace()
+        return {name: trace.presample(name) for name in at.structure.remembered}
+
+    def draw(
+        self, at: Solution, scheme: resampling.Scheme, rng: Generator, count: int
+    ) -> tuple[dict[str, Array], Array]:
+        """Return the columns of `count` paths at the point of `at`, and mark those that failed."""
+        failed = np.zeros(count, dtype=bool)
+        law = resampling.guarded(at, scheme.law, failed)
+        values, terms = resampling.values_of(at, scheme), self.problem.terms
+        columns = run_forward(
+            at.structure, terms, values, self.presample(at), law, rng, count, self.first
+        )
+        return columns, failed
+
+    def fit(self, start: Solution, columns: dict[str, Array], failed: Array) -> Refits:
+        """Fit each path that has not `failed`, from the point of `start`."""
+        problem, count, width = self.problem, len(failed), len(start.names)
+        found = Refits(
+            np.full((count, width), np.nan),
+            np.full((count, width, width), np.nan),
+            np.zeros(count, dtype=bool),
+        )
+        usable = np.flatnonzero(~failed)
+        for rows in _split(usable, BATCH_VALUES * 2 // (self.size * width)):
+            rows = rows[self._has_weights(columns, rows)]
+            if len(rows):
+                posed = pose(start.model, self._observations(columns, rows), problem.estimator)
+                posed = replace(posed, fixed=problem.fixed)
+                posed = posed if self._wanted.all() else posed.restrict(self._wanted)
+                self._solve(start, posed, found, rows)
+        return found
+
+    def _observations(self, columns: dict[str, Array], rows: Array) -> Any:
+        paths = {name: take(each, rows) for name, each in columns.items()}
+        return replace(self.problem.terms.observations, columns=paths)
+
+    def _has_weights(self, columns: dict[str, Array], rows: Array) -> Array:
+        """Mark the paths on which the estimator's weights are defined."""
+        estimator = self.problem.estimator
+        if estimator.weights is None:
+            return np.ones(len(rows), dtype=bool)
+        terms = align(self.problem.structure, self._observations(columns, rows), estimator.reads)
+        weights = stack(present(estimator.weights(terms.past)), len(rows), len(terms))
+        return (weights >= 0).all(axis=(1, 2))
+
+    def _solve(self, start: Solution, problem: Problem, found: Refits, rows: Array) -> None:
+        screened, point, converged, _, known = repeat(start, problem, len(rows))
+        if self._survived and screened.active is not None:
+            ended = ~problem.response[:, -1].any(axis=1) & ~screened.active[:, -1].any(axis=1)
+            found.extinct[rows] = ended & self._wanted[0, -1].any()
+        good = converged & ~found.extinct[rows]
+        places = np.array([start.names.index(name) for name in known.names], dtype=int)
+        found.estimate[rows[good]] = start.estimate
+        for place, name in zip(places, known.names, strict=True):
+            found.estimate[rows[good], place] = point[name][good, 0]
+        found.covariance[np.ix_(rows[good], places, places)] = known.covariance(self.cov)[good]
+
+
+def _split(rows: Array, size: int) -> list[Array]:
+    return np.array_split(rows, -(-len(rows) // max(size, 1))) if len(rows) else []
+
+
+def _wanted(solution: Solution) -> Array:
+    """Mark the terms that a new path may use: the fit's, and those that only its own path lost."""
+    problem = solution.problem
+    if problem.active is None:
+        return np.ones((1, *problem.response.shape[1:]), dtype=bool)
+    posed = pose(
+        solution.model, problem.terms.observations, replace(problem.estimator, window=None)
+    )
+    settled = whitening.diagonal_of(equations.stated_variance(problem, solution.trace(), 1)) == 0
+    return problem.active | settled | (False if posed.active is None else ~posed.active)
