@@ -99,7 +99,7 @@ def _likelihood_ratio(data: Rotated) -> float:
     noise = plain.squares / (data.count - len(plain.root))
     alike = Weighted(data, np.array([0.0, noise]), restricted=True)
     start = linear.first_variances(data, None)
-    best = linear.maximise(data, start, np.ones(2, dtype=bool), restricted=True)
+    best = linear.maximise(data, start, np.ones(2, dtype=bool), restricted=True, slack=1e-5)
     gain = alike.deviance - best.deviance if best.variances[0] else 0.0
     return float(np.round(max(gain, 0.0) + explained / noise, 9))
 

@@ -8,7 +8,7 @@ loses no digits.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -235,7 +235,8 @@ def inverse(information: Array, free: NDArray[np.bool_]) -> Array:
     diagonal = np.diagonal(information)
     scale = np.where(free & (diagonal > 0), np.abs(diagonal), np.inf) ** -0.5
     units = np.outer(scale, scale)
-    return np.linalg.pinv(information * units, 1e-10, hermitian=True) * units
+    values, vectors = np.linalg.eigh(information * units)
+    return vectors / np.where(values > 1e-10, values, np.inf) @ vectors.T * units
 
 
 def first_variances(data: Rotated, noise: float | None) -> Array:
@@ -259,8 +260,13 @@ def left_over(data: Rotated) -> NDArray[np.bool_]:
     return rest > 1e-8 * whole
 
 
-def maximise(data: Rotated, start: Array, free: NDArray[np.bool_], *, restricted: bool) -> Weighted:
-    """Return the fit at the best values of the `free` variances, found by Fisher scoring."""
+def maximise(
+    data: Rotated, start: Array, free: NDArray[np.bool_], *, restricted: bool, slack: float = 1e-13
+) -> Weighted:
+    """Return the fit at the best values of the `free` variances, found by Fisher scoring.
+
+    It stops when the deviance is within about `slack` of its least value.
+    """
     here = Weighted(data, start, restricted)
     for _ in range(_ROUNDS):
         score, information, *_ = here.scoring
@@ -268,7 +274,7 @@ def maximise(data: Rotated, start: Array, free: NDArray[np.bool_], *, restricted
         step = inverse(information, moving) @ score
         if (blocked := (here.variances == 0) & (step < 0)).any():
             step = inverse(information, moving & ~blocked) @ score
-        if not step @ score > 1e-13:
+        if not step @ score > slack:
             break
         floor = np.append(np.zeros(len(step) - 1), here.variances[-1] / 100)
         for _ in range(_HALVINGS):
@@ -292,18 +298,25 @@ def spread_limits(best: Weighted, free: Array, index: int, critical: float) -> t
 
     others = free & (np.arange(len(free)) != index)
 
-    def excess(root: float) -> float:
-        start = best.variances.copy()
-        start[index] = root**2
-        found = maximise(best.data, start, others, restricted=best.restricted)
-        return found.deviance - best.deviance - critical
-
     centre = float(np.sqrt(best.variances[index]))
     error = inverse(best.scoring.information, free)[index, index] ** 0.25
     if not error > 0:
         return 0.0, np.inf
-    lower = 0.0 if excess(0.0) <= 0 else brentq(excess, 0, centre, xtol=1e-6 * error)
-    for far in centre + error * 4.0 ** np.arange(1, 10):
+
+    @cache
+    def excess(place: float) -> float:
+        """Return the root of the rise, which is nearly linear in the log of a spread, less z."""
+        start = best.variances.copy()
+        start[index] = (error * np.expm1(place)) ** 2
+        found = maximise(best.data, start, others, restricted=best.restricted, slack=1e-6)
+        return np.sqrt(max(found.deviance - best.deviance, 0.0)) - np.sqrt(critical)
+
+    def limit(first: float, last: float) -> float:
+        return float(error * np.expm1(brentq(excess, first, last, xtol=1e-6))) ** 2
+
+    middle = float(np.log1p(centre / error))
+    lower = limit(0.0, middle) if excess(0.0) > 0 else 0.0
+    for far in middle + 2.0 ** np.arange(5):
         if excess(far) > 0:
-            return lower**2, brentq(excess, centre, far, xtol=1e-6 * error) ** 2
-    return lower**2, np.inf
+            return lower, limit(middle, far)
+    return lower, np.inf
