@@ -12,10 +12,13 @@ from clsebayes.errors import OptionError
 from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
+from clsebayes.models.wrappers.varying import for_each_level, spreads_of
 from clsebayes.reporting.text import counted
 
 
-def sampling_options(model: Model, law: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+def sampling_options(
+    model: Model, law: Any, given: Mapping[str, Any], random: Any = None
+) -> dict[str, Any]:
     """Return the options of `sample` that were given, checked before any long work."""
     options = {name: each for name, each in given.items() if each is not None}
     for name, least in LEAST_SAMPLING.items():
@@ -25,8 +28,9 @@ def sampling_options(model: Model, law: Any, given: Mapping[str, Any]) -> dict[s
         from clsebayes.bayes.priors import check
 
         if isinstance(priors, Mapping):
-            priors = {n: as_prior(x) for n, x in priors.items()}
-        check(model, priors, law.parameters if isinstance(law, Law) else ())
+            priors = {n: as_prior(x) for n, x in for_each_level(priors, model._traits.by).items()}
+        own = law.parameters if isinstance(law, Law) else ()
+        check(model, priors, (*own, *spreads_of(random)))
         options["priors"] = priors
     if (groups := options.get("groups", ("prior", "observed_data"))) != "all":
         # The log prior is what measures the prior's pull.

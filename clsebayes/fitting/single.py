@@ -21,7 +21,7 @@ from clsebayes.fitting.result import Fit
 from clsebayes.models.evaluation.scope import Moment
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
-from clsebayes.models.wrappers.varying import by_level, for_each_level
+from clsebayes.models.wrappers.varying import by_level, for_each_level, random_names
 
 _WEIGHTS = "(weights)"
 
@@ -143,9 +143,9 @@ def fit(
     given = match_values(model.parameters, start, "starting value")
     observations = observe(model, estimator, data, response, time, group)
     problem = pose(model, observations, estimator)
-    if random is None or (isinstance(random, list | tuple) and not random):
-        return warn(solve_series(problem, given))
-    return warn(solve_random(problem, random, given))
+    if random_names(random):
+        return warn(solve_random(problem, random, given))
+    return warn(solve_series(problem, given))
 
 
 def with_levels(model: Model, data: Any, by: Any) -> Model:

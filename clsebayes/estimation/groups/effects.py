@@ -10,11 +10,7 @@ from numpy.typing import NDArray
 from clsebayes.estimation.problem import Problem
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
-
-
-def spread_name(name: str) -> str:
-    """Return the name of the standard deviation of a parameter among the groups."""
-    return f"sd_{name}"
+from clsebayes.models.wrappers.varying import spread_name
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from clsebayes.estimation.equations import SCALE, Block, Point, flat
 from clsebayes.estimation.estimate import solve_series
 from clsebayes.estimation.groups import linear
 from clsebayes.estimation.groups.baseline import Baseline, baseline_of
-from clsebayes.estimation.groups.effects import RandomEffects, spread_name
+from clsebayes.estimation.groups.effects import RandomEffects
 from clsebayes.estimation.groups.linear import Rotated, Weighted
 from clsebayes.estimation.groups.precision import MixedPrecision
 from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
@@ -28,6 +28,7 @@ from clsebayes.estimation.stage import solve_stage
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.wrappers import varying
+from clsebayes.models.wrappers.varying import spread_name
 from clsebayes.reporting.text import counted
 
 _TOLERANCE = 1e-5
@@ -91,22 +92,17 @@ class _Linearised(NamedTuple):
 def check_random(problem: Problem, random: Any) -> dict[str, tuple[Parameter, ...]]:
     """Return the parameters that each name in `random` stands for, or say why it cannot vary."""
     model, estimator = problem.model, problem.estimator
-    names = [random] if isinstance(random, str) else random
-    if not isinstance(names, list | tuple) or not all(isinstance(each, str) for each in names):
-        raise OptionError(f"random takes names of parameters, as in ['a'], not {random!r:.80}.")
     if problem.terms.groups is None:
         raise OptionError(
             "random= needs the groups among which the parameters vary. Name their column with "
             "group= / --group."
         )
-    by = {name: varying.level_names(name, each) for name, each in model._traits.by.items()}
     members = {}
-    for name in names:
-        listed = [each for each in model.parameters if each.name in by.get(name, [name])]
-        if not listed:
+    for name in varying.random_names(random):
+        if not (listed := varying.members_of(model, name)):
             raise OptionError(
                 f"random names {name!r}, which is no parameter. "
-                + suggestion(name, [*by, *model.names])
+                + suggestion(name, [*model._traits.by, *model.names])
             )
         if any(each.name not in problem.mean_names for each in listed):
             raise OptionError(
@@ -117,7 +113,7 @@ def check_random(problem: Problem, random: Any) -> dict[str, tuple[Parameter, ..
             raise OptionError(
                 f"The model already has a parameter {spread_name(name)!r}. Rename it."
             )
-        members[name] = tuple(listed)
+        members[name] = listed
     refused = {
         "a nuisance": estimator.nuisance,
         "divisor= or instruments=": estimator.method == "ee",
@@ -163,7 +159,7 @@ def solve_random(problem: Problem, random: Any, start: Mapping[str, Any]) -> Sol
         method=pooled.method,
         evaluations=pooled.evaluations + rounds,
         problem=layout.at(state),
-        parameters=(*pooled.parameters, *(Parameter(name, lower=0) for name in added)),
+        parameters=(*pooled.parameters, *varying.spreads_of(random)),
         start=pooled.start,
         point={**state.point, **added},
         status=status,

@@ -85,6 +85,38 @@ def by_level(model: Model, factors: Mapping[str, Factor]) -> Model:
     )
 
 
+def spread_name(name: str) -> str:
+    """Return the name of the standard deviation of a parameter among the groups."""
+    return f"sd_{name}"
+
+
+def random_names(random: Any) -> tuple[str, ...]:
+    """Return the names that the option `random` gives, each once."""
+    names = () if random is None else [random] if isinstance(random, str) else random
+    if not isinstance(names, list | tuple) or not all(isinstance(each, str) for each in names):
+        raise OptionError(f"random takes names of parameters, as in ['a'], not {random!r:.80}.")
+    return tuple(dict.fromkeys(names))
+
+
+def spreads_of(random: Any) -> tuple[Parameter, ...]:
+    """Return the parameters that the option `random` adds."""
+    return tuple(Parameter(spread_name(name), lower=0) for name in random_names(random))
+
+
+def members_of(model: Model, name: str) -> tuple[Parameter, ...]:
+    """Return the parameter `name`, or its values at each level; none if there is no such name."""
+    factor = model._traits.by.get(name)
+    names = level_names(name, factor) if factor else [name]
+    return tuple(each for each in model.parameters if each.name in names)
+
+
+def estimated_names(model: Model, fixed: Any, random: Any) -> tuple[str, ...]:
+    """Return the names that a fit with these options estimates, in its order."""
+    held = for_each_level({} if fixed is None else dict(fixed), model._traits.by)
+    free = (name for name in model.names if name not in held)
+    return (*free, *(each.name for each in spreads_of(random)))
+
+
 def for_each_level(values: Any, factors: Mapping[str, Factor]) -> Any:
     """Return `values` by name, with one for "Vm" given to each level that has none of its own."""
     if not factors or not hasattr(values, "items"):
