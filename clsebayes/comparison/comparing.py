@@ -30,16 +30,18 @@ from clsebayes.errors import ClseBayesError, ClseBayesWarning, check_choice
 from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit, solution_of
-from clsebayes.fitting.single import fit
+from clsebayes.fitting.single import fit, with_levels
 from clsebayes.inference.rerunning import check_replicates
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
+from clsebayes.models.wrappers.varying import for_each_level, random_names
 from clsebayes.seeds import whole_seed
 
 T = TypeVar("T")
 
 _ALWAYS = ("clse", "qle", "qle+robust", "bayes-quasi", "bayes-quasi+curvature")
 _WITH_LAW = ("mle", "bayes-exact")
+_WITH_RANDOM = ("qle", "qle+cluster", "bayes-quasi")
 
 
 def compare(
@@ -73,7 +75,8 @@ def compare(
         "bayes-clse", "bayes-quasi", "bayes-gaussian" or "bayes-exact", each optionally with
         "+curvature", "+magnitude" or "+sandwich". "ee" solves the equations of `divisor` or
         `instruments`. The default is "clse", "qle", "qle+robust", "bayes-quasi" and
-        "bayes-quasi+curvature", with "mle" and "bayes-exact" where there is a law.
+        "bayes-quasi+curvature", with "mle" and "bayes-exact" where there is a law. With
+        `random` it is "qle", "qle+cluster" and "bayes-quasi".
     prob
         The probability of every interval.
     seed
@@ -90,8 +93,8 @@ def compare(
     progress
         Called as ``progress(done, total, method)`` before each method.
     **options
-        As in `fit`: response, time, group, start, fixed, weights (for the CLSE), divisor,
-        instruments, dispersion, window, nuisance, max_iter and backend.
+        As in `fit`: response, time, group, by, random, start, fixed, weights (for the CLSE),
+        divisor, instruments, dispersion, window, nuisance, max_iter and backend.
 
     Returns
     -------
@@ -117,7 +120,9 @@ def compare(
     >>> result.intervals["interval"].sel(parameter="K").round().values.tolist()
     [[410.0, 539.0], [420.0, 557.0]]
     """
-    choose_estimator(model, "qle", fixed=options.get("fixed"))
+    model = with_levels(model, data, options.pop("by", None))
+    factors = model._traits.by if isinstance(model, Model) else {}
+    choose_estimator(model, "qle", fixed=for_each_level(options.get("fixed"), factors))
     for name in options:
         check_choice("option", name, _option_names())
     check_choice("ci_kind", ci_kind, ("eti", "hdi"))
@@ -125,7 +130,8 @@ def compare(
         model.law(law)
     chosen = parse_methods(_defaults(model, law, options) if methods is None else methods)
     given = {"priors": priors, "draws": draws, "tune": tune, "chains": chains, "cores": cores}
-    sampling = posteriors.sampling_options(model, law, given | {"groups": groups})
+    given |= {"groups": groups}
+    sampling = posteriors.sampling_options(model, law, given, options.get("random"))
     settings = Settings(prob, options, sampling, law, replicates, ci_kind)
     runner = Runner(model, data, settings, seed := whole_seed(seed))
     if replicates is not None:
@@ -157,6 +163,8 @@ def _option_names() -> list[str]:
 
 
 def _defaults(model: Model, law: Any, options: Mapping[str, Any]) -> list[str]:
+    if random_names(options.get("random")):
+        return list(_WITH_RANDOM)
     own = any(options.get(name) is not None for name in OWN_EQUATIONS)
     exact = law is not None or (bool(model.laws) and model.laws[0].logp is not None)
     return [*["ee"] * own, *_ALWAYS, *_WITH_LAW * exact]
@@ -254,7 +262,7 @@ def _intervals(runner: Runner, outcomes: Mapping[Method, Outcome], main: Fit) ->
             own = runner.fit(method.estimator)
             covariance[at] = own.cov(method.cov).loc[names, names]
             degrees[at] = own.degrees_of_freedom(method.cov)
-    bounds = {each.name: (each.lower, each.upper) for each in main.model.parameters}
+    bounds = {each.name: (each.lower, each.upper) for each in solution_of(main).parameters}
     both = ("method", "parameter")
     return xr.Dataset(
         {

@@ -28,6 +28,7 @@ from clsebayes.fitting.single import fit
 from clsebayes.inference.intervals import SIMULATED
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
+from clsebayes.models.wrappers.varying import estimated_names
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Outcome:
     Attributes
     ----------
     names
-        The model's free parameters.
+        The model's free parameters, and then the spreads of random effects.
     estimate, se
         The estimate and its standard error, or the posterior median and standard deviation.
     status, reason
@@ -146,8 +147,7 @@ class Runner:
         self, model: Model, data: Any, settings: Settings, seed: int | np.random.SeedSequence
     ) -> None:
         self.model, self.data, self.settings, self.seed = model, data, settings, seed
-        fixed = dict(given) if (given := settings.fitting.get("fixed")) is not None else {}
-        self.names = tuple(name for name in model.names if name not in fixed)
+        self.names = estimated_names(model, *map(settings.fitting.get, ("fixed", "random")))
         self._fits: dict[str, Fit | Exception] = {}
         self._seconds: dict[str, float] = {}
         self._warnings: dict[str, list[str]] = {}
