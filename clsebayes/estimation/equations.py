@@ -52,6 +52,28 @@ class Block(NamedTuple):
 
 def stated_variance(problem: Problem, trace: Trace, count: int) -> Array:
     """Return V_k as (replicate, term, response), with one more axis if it is a full matrix."""
+    variance = computed_variance(problem, trace, count)
+    return _off_zero(problem, trace, variance) if problem.structure.in_variance else variance
+
+
+def _off_zero(problem: Problem, trace: Trace, variance: Array) -> Array:
+    """Return `variance`, made slightly positive where the mean has rounded to the observed limit.
+
+    A fitted proportion of 1 - 1e-20 has the variance 0 in floating point. If 1 was observed, its
+    residual and its gradient vanish faster than its standard deviation, and it adds nothing.
+    """
+    if variance.ndim == 4 or np.minimum.reduce(variance, None, initial=1.0) > 0:
+        return variance
+    if not steps.some(rounded := (variance <= 0) & problem.used):
+        return variance
+    misses = np.abs(problem.response - stack(trace.means(), *variance.shape[:2]))
+    least = _EPSILON * np.where(problem.used, variance, 0.0).max(axis=1, keepdims=True)
+    rounded &= (misses <= 2 * _EPSILON * np.abs(problem.response)) & (variance > -1e6 * least)
+    return np.where(rounded, least, variance)
+
+
+def computed_variance(problem: Problem, trace: Trace, count: int) -> Array:
+    """Return `stated_variance` with its zeros left as they are."""
     shape = (count, *problem.response.shape[1:])
     if problem.model.variance is None:
         return np.broadcast_to(1.0 if problem.weights is None else 1 / problem.weights, shape)
@@ -70,6 +92,8 @@ def whitener_at(problem: Problem, trace: Trace, count: int) -> Array:
         return problem.whitener
     if estimator.divisor is not None:
         divisor = stack(trace.call(estimator.divisor), count, len(problem.terms))
+        if divisor.shape[1:] == problem.response.shape[1:]:
+            divisor = _off_zero(problem, trace, divisor)
     elif estimator.by_variance and (problem.model.variance or problem.model.correlated):
         divisor = stated_variance(problem, trace, count)
     elif problem.weights is not None:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from clsebayes.estimation.equations import stated_variance
+from clsebayes.estimation.equations import computed_variance
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation
 from clsebayes.estimation.solution import Solution
 from clsebayes.models.evaluation import moments
@@ -48,11 +48,13 @@ def extinction(solution: Solution) -> int | None:
     model, terms = solution.model, solution.problem.terms
     if solution.problem.response[0, -1].any() or terms.observations.path[-1]:
         return None
+    if not any(lag and name in model.response for name, lag in solution.structure.inputs):
+        return None
     alive = solution.problem.response[0].any(axis=1)
     empty = {key: each * (key[0] not in model.response) for key, each in terms.inputs.items()}
     with np.errstate(all="ignore"):
         traced = moments.trace(model._structure, replace(terms, inputs=empty), solution.values)
-        variance = stated_variance(solution.problem, traced, 1)
+        variance = computed_variance(solution.problem, traced, 1)
         if moments.stack(traced.means(), 1, len(terms))[0, -1].any() or variance[0, -1].any():
             return None
     return int(np.flatnonzero(alive)[-1]) + 1 if alive.any() else 0

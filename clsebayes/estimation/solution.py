@@ -11,9 +11,11 @@ from clsebayes.errors import OptionError
 from clsebayes.estimation.equations import Point
 from clsebayes.estimation.groups.effects import RandomEffects
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation
+from clsebayes.estimation.precision import extremes
 from clsebayes.estimation.precision.uncertainty import Uncertainty
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver.status import Status
+from clsebayes.estimation.starting.record import Search
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.terms import Array
@@ -48,6 +50,8 @@ class Solution:
     random
         With random effects, their record. The spreads then end `parameters`, and `problem` holds
         each group at its estimated effects: it gives the fitted values, but must not be solved.
+    search
+        What came of trying other starts, if the first solution called for them.
     """
 
     method: str
@@ -62,6 +66,7 @@ class Solution:
     law_evidence: pd.DataFrame | None = None
     second_stage: "Solution | None" = None
     random: RandomEffects | None = None
+    search: Search | None = None
 
     @property
     def model(self) -> Model:
@@ -147,7 +152,7 @@ class Solution:
         """Return the roots of the diagonal of `covariance`."""
         if kind == "model":
             return self._model_errors.copy()
-        return np.sqrt(self.covariance(kind).diagonal())
+        return self._errors(kind)
 
     def degrees_of_freedom(self, kind: str) -> float:
         """Return those of the t quantiles that go with `covariance`: the least, if several."""
@@ -176,4 +181,8 @@ class Solution:
 
     @cached_property
     def _model_errors(self) -> Array:
-        return np.sqrt(self.covariance("model").diagonal())
+        return self._errors("model")
+
+    def _errors(self, kind: str) -> Array:
+        covariance = self.covariance(kind)[None]
+        return extremes.standard_errors(covariance, self.names, self.precision, self.point, kind)[0]

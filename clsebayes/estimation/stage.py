@@ -15,7 +15,8 @@ from clsebayes.estimation.problem import BATCH_VALUES, Problem
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.rescue import solve
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.starting import screening, starts
+from clsebayes.estimation.starting import magnitudes, screening, starts
+from clsebayes.estimation.starting.record import Search
 from clsebayes.models.evaluation.moments import trace
 from clsebayes.models.evaluation.terms import Array
 
@@ -51,6 +52,10 @@ class Estimates(NamedTuple):
         The free parameters by name, each of shape (replicate, 1).
     status, evaluations
         A `Status` and the number of evaluations of the gradient, by replicate.
+    expansion
+        The result of `influence`, once it is known.
+    search
+        What came of trying other starts, if any replicate called for them.
     """
 
     problem: Problem
@@ -59,10 +64,14 @@ class Estimates(NamedTuple):
     status: Rows
     evaluations: Rows
     stages: Stages | None = None
+    expansion: Influence | None = None
+    search: Search | None = None
 
     def influence(self) -> Influence:
         """Return the expansion of the estimator about these solutions."""
-        return self.stages.influence if self.stages else expand(self.problem, self.point)
+        if self.stages:
+            return self.stages.influence
+        return self.expansion or expand(self.problem, self.point)
 
 
 def solve_stage(problem: Problem, start: Mapping[str, Any] | None = None) -> Estimates:
@@ -138,11 +147,15 @@ def _solve_block(
     lower, upper = problem.bounds([name for name in names if name != SCALE])
     if SCALE in names:
         lower, upper = np.append(lower, 0.0), np.append(upper, np.inf)
+    start = np.concatenate([point[name] for name in names], axis=1)
+    if (units := magnitudes.units_at(problem, point, names, start)) is not None:
+        others[magnitudes.UNITS] = units
+        block, units = magnitudes.in_coordinates(block), units[rows]
     system = equations.system(problem, block, names, others, len(found.status))
-    start = np.concatenate([point[name][rows] for name in names], axis=1)
+    start, lower, upper = (magnitudes.inward(each, units) for each in (start[rows], lower, upper))
     solution = solve(system, start, lower, upper, rows, estimator.max_iter, estimator.retry)
-    for index, name in enumerate(names):
-        point[name][rows, 0] = solution.point[:, index]
+    for name, values in zip(names, magnitudes.outward(solution.point, units).T, strict=True):
+        point[name][rows, 0] = values
     found.status[rows] = solution.status
     found.evaluations[rows] += solution.evaluations
     return solution.evaluations > 1

@@ -72,9 +72,16 @@ def integral(solution: Solution, index: int, active: Array) -> Integral:
     def usable(values: Any) -> Array:
         return np.where(active, values, 1.0)
 
+    def variance_of(mean: Array) -> Array:
+        return usable(variance_at(solution.model, trace.p, Past(trace.read), index, mean))
+
+    if (rounded := variance_of(fitted) <= 0).any():
+        # No integral can begin at a root of V, to which a fitted mean may have rounded.
+        inner = np.mean(np.broadcast_to(fitted, rounded.shape), where=active & ~rounded)
+        fitted = np.where(rounded, inner, fitted)
     about_zero, about_fit = expanded(step), expanded(fitted + step)
     degrees = [degree for _, degree in about_zero]
-    variance = usable(variance_at(solution.model, trace.p, Past(trace.read), index, fitted))
+    variance = variance_of(fitted)
     constants = {"reference": usable(fitted), "precision": 1 / variance}
     if degrees == [2] and np.all(constants["reference"] != 0):
         return Integral(_square, constants)

@@ -1,7 +1,7 @@
 """The Hessian of a log-likelihood, from differences of its exact scores.
 
 Steps are set by each parameter's own size and precision, so nothing depends on units. Where the
-parameters are nearly collinear, a second pass steps along directions that the first one whitened.
+parameters are nearly collinear, further passes step along directions that the last one whitened.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clsebayes.estimation.solver.descent import Rows
-from clsebayes.estimation.solver.steps import lengths
+from clsebayes.estimation.solver.steps import RANK_TOLERANCE, lengths
 from clsebayes.models.evaluation.terms import Array
 
 Mask = NDArray[np.bool_]
@@ -19,6 +19,7 @@ Mask = NDArray[np.bool_]
 _STEP = 1e-5
 _COLLINEAR = 1e-3
 _FLAT = 1e-12
+_PASSES = 4
 
 
 class Slope(NamedTuple):
@@ -96,8 +97,16 @@ def _whitening(hessian: Array, moving: Mask) -> tuple[Array, Array, Array]:
 
 def _along(slope: Slope, basis: Array, side: float) -> Array:
     """Return minus the Hessian in the coordinates whose directions are the rows of `basis`."""
-    inner = slope.falls(side * _STEP * basis) @ basis.mT / (side * _STEP)
+    # Parameters that are many standard errors from 0 would lose a short step to rounding.
+    rounding = np.finfo(float).eps * lengths(slope.point * slope.size)
+    step = side * np.clip(1e4 * rounding, _STEP, 0.03)[:, None, None]
+    inner = slope.falls(step * basis) @ basis.mT / step
     return (inner + inner.mT) / 2
+
+
+def _unresolved(values: Array) -> Mask:
+    """Mark the eigenvalues of a pass that show the one before it to have been far off."""
+    return np.abs(values).min(axis=1, initial=1.0) < 0.01
 
 
 def newton_system(slope: Slope, high: Mask) -> tuple[Array, Array]:
@@ -116,7 +125,9 @@ def newton_system(slope: Slope, high: Mask) -> tuple[Array, Array]:
     spread = np.sqrt(np.maximum(np.abs(values), _FLAT))[:, :, None]
     root, basis = spread * vectors.mT * norms[:, None], vectors.mT / spread * scale[:, None]
     again = np.flatnonzero(np.abs(values).min(axis=1) < _COLLINEAR)
-    if len(again):
+    for _ in range(_PASSES):
+        if not len(again):
+            break
         inner = _along(slope.take(again), basis[again] * moving[again, None], 1.0)
         held = basis[again] * (norms * ~moving)[again, None]
         inner, defined = inner + held @ held.mT, np.isfinite(inner).all(axis=(1, 2))
@@ -125,6 +136,7 @@ def newton_system(slope: Slope, high: Mask) -> tuple[Array, Array]:
         spread = np.sqrt(np.maximum(np.abs(values), 1e-6))[:, :, None]
         root[again] = spread * vectors.mT @ root[again]
         basis[again] = vectors.mT / spread @ basis[again]
+        again = again[_unresolved(values)]
     return root, np.matvec(basis, slope.score)
 
 
@@ -157,7 +169,7 @@ def inverse_hessian(slope: Slope, sensitivities: Array, moving: Mask) -> tuple[A
     felt = finite(sensitivities * scale[:, :, None])
     left, values, _ = np.linalg.svd(np.linalg.qr(felt.mT, mode="r").mT)
     kept = np.zeros(scale.shape, dtype=bool)
-    kept[:, : values.shape[1]] = values > 1e-10 * values[:, :1]
+    kept[:, : values.shape[1]] = values > RANK_TOLERANCE * values[:, :1]
     determined = lengths(left * kept[:, None]) > 1 - 1e-9
     basis = (left * kept[:, None]).mT * scale[:, None]
     spare = ~kept[:, None] * np.eye(scale.shape[1])
@@ -165,13 +177,18 @@ def inverse_hessian(slope: Slope, sensitivities: Array, moving: Mask) -> tuple[A
     basis = vectors.mT / np.sqrt(np.maximum(np.abs(values), _FLAT))[:, :, None] @ basis
 
     again = np.flatnonzero((np.abs(values).min(axis=1) < _COLLINEAR) & ~corner.any(axis=1))
-    if len(again):
+    for _ in range(_PASSES):
+        if not len(again):
+            break
+        spare[again] = vectors[again].mT @ spare[again] @ vectors[again]
         part = slope.take(again)
         inner = (_along(part, basis[again], 1.0) + _along(part, basis[again], -1.0)) / 2
-        inner += vectors[again].mT @ spare[again] @ vectors[again]
+        inner += spare[again]
         defined = np.isfinite(inner).all(axis=(1, 2))
         again = again[defined]
-        values[again], vectors = np.linalg.eigh(inner[defined])
-        basis[again] = vectors.mT / np.sqrt(np.abs(values[again]))[:, :, None] @ basis[again]
+        values[again], vectors[again] = np.linalg.eigh(inner[defined])
+        spread = np.sqrt(np.maximum(np.abs(values[again]), _FLAT))[:, :, None]
+        basis[again] = vectors[again].mT / spread @ basis[again]
+        again = again[_unresolved(values[again])]
     inverse = np.where((values > 0).all(axis=1)[:, None, None], basis.mT @ basis, np.nan)
     return inverse, determined, kept.sum(axis=1)

@@ -16,6 +16,7 @@ from clsebayes.estimation.solver.rescue import solve
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.solver.steps import lengths
 from clsebayes.estimation.stage import grid_profile
+from clsebayes.estimation.starting import magnitudes
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.scope import Past
@@ -33,11 +34,13 @@ _HOPELESS = 25.0
 class Likelihood:
     """The sum of `law.logp` over the terms of `problem` that count.
 
-    The problem may hold the law's own parameters, as it does the model's.
+    The problem may hold the law's own parameters, as it does the model's. With `units`, the arrays
+    of points and the `bounds` are in the coordinates of `magnitudes`.
     """
 
     problem: Problem
     law: Law
+    units: Array | None = None
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -55,7 +58,17 @@ class Likelihood:
         """The lower and upper bounds of `names`."""
         pairs = [(each.lower, each.upper) for each in self.parameters if each.name in self.names]
         lower, upper = np.array(pairs, dtype=float).reshape(-1, 2).T
-        return lower, upper
+        return magnitudes.inward(lower, self.units), magnitudes.inward(upper, self.units)
+
+    def in_coordinates(self, point: Point, count: int) -> tuple["Likelihood", Array]:
+        """Return the likelihood in coordinates that suit `point`, and that point in them."""
+        values = np.hstack([np.broadcast_to(point[name], (count, 1)) for name in self.names])
+        units = magnitudes.units_at(self.problem, point, self.names, values)
+        if units is None:
+            return self, values
+        least = np.where(units > 0, units, np.inf).min(axis=0)
+        units = np.where(units.any(axis=0), least, 0.0)
+        return replace(self, units=units), magnitudes.inward(values, units)
 
     @property
     def response(self) -> Any:
@@ -135,13 +148,16 @@ class Likelihood:
         for first in range(0, len(rows), size):
             part = slice(first, first + size)
             values, scores = self.take(rows[part]).terms(self.named(points[part]), self.names)
+            if self.units is not None:
+                scores = scores * magnitudes.slopes(points[part], self.units)[..., None]
             parts.append((values.sum(axis=1), scores.sum(axis=2), lengths(scores)))
         total, score, spread = map(np.concatenate, zip(*parts, strict=True))
         return total, np.where(np.isfinite(total)[:, None], score, np.nan), spread
 
     def named(self, points: Array) -> dict[str, Array]:
         """Return points of shape (replicate, name) as a `Point`."""
-        return {name: points[:, index, None] for index, name in enumerate(self.names)}
+        values = magnitudes.outward(points, self.units)
+        return {name: values[:, index, None] for index, name in enumerate(self.names)}
 
     def slope(self, points: Array, rows: Rows) -> tuple[Array, curvature.Slope]:
         """Return the log-likelihood at `points`, and what its Hessian there is found from."""
@@ -198,7 +214,7 @@ def maximise(likelihood: Likelihood, start: Point, origin: Point | None = None) 
         total = np.broadcast_to(likelihood.total({}), count)
         status[np.isinf(total)] = Status.UNDEFINED_AT_START
         return Maxima({}, status, evaluations + 1, total, np.zeros((count, 0), dtype=bool))
-    points = np.hstack([np.broadcast_to(start[name], (count, 1)) for name in names])
+    likelihood, points = likelihood.in_coordinates(start, count)
     lower, upper = likelihood.bounds
     own = np.isin(names, [each.name for each in likelihood.law.parameters])
     own &= np.isfinite(lower) & np.isinf(upper)

@@ -14,6 +14,7 @@ from clsebayes.estimation.likelihood.maximum import Likelihood, Maxima
 from clsebayes.estimation.precision import clusters
 from clsebayes.estimation.precision.clusters import CLUSTER, Clusters
 from clsebayes.estimation.solver import steps
+from clsebayes.estimation.starting import magnitudes
 from clsebayes.models.evaluation.terms import Array
 
 _COVARIANCES = ("model", "hessian", "opg", "robust", "hc0", "hc1", "hc2", "hc3", CLUSTER)
@@ -37,7 +38,11 @@ class ObservedInformation:
     determined, unbounded
         Whether the data tell each parameter apart, and whether its best value is infinite.
     usable
-        Whether each parameter has an error. One on a bound has none if H is not positive with it.
+        Whether each parameter has an error. One on a bound has none: it is left out of H, so
+        that the errors of the others are given it.
+    units
+        The slope of each parameter in its coordinate, by which the arrays above are scaled. It is
+        1 except for a parameter of extreme size.
     count, rank
         The number of residuals, and of determined directions in the parameters.
     groups
@@ -53,6 +58,7 @@ class ObservedInformation:
     determined: NDArray[np.bool_]
     unbounded: NDArray[np.bool_]
     usable: NDArray[np.bool_]
+    units: Array
     count: NDArray[np.int64]
     rank: NDArray[np.int64]
     groups: NDArray[np.int64] | None = None
@@ -85,6 +91,7 @@ class ObservedInformation:
                 size = np.sqrt((moves * self.design).sum(axis=1, keepdims=True))
                 moves = np.where(lone[:, None], moves / size, 0.0)
                 covariance += moves @ moves.mT
+        covariance = covariance * self.units[:, :, None] * self.units[:, None]
         return np.where(self.usable[:, :, None] & self.usable[:, None], covariance, np.nan)
 
     def degrees_of_freedom(self, kind: str) -> Array:
@@ -185,9 +192,12 @@ def inform(likelihood: Likelihood, found: Maxima) -> ObservedInformation:
     design = curvature.finite(flat(whitening.apply(whitener, block.gradient)))
     scores = curvature.finite(likelihood.terms(point, names)[1])
     inverse, determined = np.zeros((size, 0, 0)), np.zeros((size, 0), dtype=bool)
-    usable, rank = determined, np.zeros(size, int)
+    usable, rank, units = determined, np.zeros(size, int), np.ones((size, len(names)))
     if names:
-        points = np.hstack([point[name] for name in names])
+        likelihood, points = likelihood.in_coordinates(point, size)
+        if likelihood.units is not None:
+            units = magnitudes.slopes(points, likelihood.units)
+            design, scores = design * units[..., None], scores * units[..., None]
         _, slope = likelihood.slope(points, np.arange(size))
         # In units of the scores' own size, so that neither kind of gradient drowns the other.
         weight = np.sqrt(_pearson(whitener, block) / equations.term_counts(problem, size))
@@ -198,7 +208,8 @@ def inform(likelihood: Likelihood, found: Maxima) -> ObservedInformation:
         pressed = (points <= slope.lower) | (points >= slope.upper)
         # A likelihood that falls straight from a bound has no curvature, yet it sets the estimate.
         straight = pressed & ~determined & (np.abs(slope.score) > _PUSH * slope.size)
-        held = moving & np.where(np.isnan(inverse).any(axis=(1, 2))[:, None], pressed, straight)
+        # One that another can replace stays in, so that both show as undetermined.
+        held = moving & pressed & (determined | straight | np.isnan(inverse).any(axis=2))
         again = np.flatnonzero(held.any(axis=1))
         if len(again):
             moving &= ~held
@@ -223,6 +234,7 @@ def inform(likelihood: Likelihood, found: Maxima) -> ObservedInformation:
         determined,
         found.unbounded,
         usable,
+        units,
         count,
         rank,
         problem.terms.groups,

@@ -76,14 +76,14 @@ def pseudo_inverse(gradient: Array, algebra: Algebra = NUMPY) -> tuple[Array, Ar
     units = scale * scale.mT
     identity = np.eye(gram.shape[1]) + np.zeros(gram.shape)
     square, sound = algebra.solve(gram * units, identity, 100 * _WELL_CONDITIONED)
-    # The inverse of the normal equations overflows for a column that is shorter still.
-    sound &= (scale < 1e150).all(axis=(1, 2))
+    # The inverse of the normal equations overflows for a column that is shorter or longer still.
+    sound &= ((scale < 1e150) & (scale > 1e-150)).all(axis=(1, 2))
     determined, rank = sound[:, None].repeat(gram.shape[1], 1), sound * gram.shape[1]
     if every(sound):
         return square * units @ gradient, determined, rank
     inverse, poor = np.empty(gradient.shape), ~sound
     inverse[sound] = square[sound] * units[sound] @ gradient[sound]
-    scale = scale[poor]
+    scale = 1 / np.hypot.reduce(gradient[poor], axis=2, keepdims=True, initial=0.0)
     usable = np.isfinite(scale) & (scale > 0).all(axis=1, keepdims=True)
     scaled = np.where(usable, gradient[poor] * scale, 0.0)
     left, values, right = np.linalg.svd(scaled, full_matrices=False)

@@ -1,5 +1,6 @@
 """Whether a series can be fitted from its starting values, and if not, why."""
 
+from collections.abc import Iterable, Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -11,15 +12,49 @@ from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.solver.steps import some
+from clsebayes.models.evaluation.moments import trace
+from clsebayes.models.evaluation.scope import Key
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.trace import Trace
 from clsebayes.reporting.text import counted
+
+_FAR = 10
+"""A covariate is far from zero if its middle is this many times its range away."""
 
 
 def _variances(problem: Problem, point: Point) -> tuple[Array, Array]:
     """Return the residuals and their stated variances at `point`."""
     mean, _, traced = problem.differentiate({**problem.fixed, **point}, ())
-    variance = equations.stated_variance(problem, traced, len(mean))
+    variance = equations.computed_variance(problem, traced, len(mean))
     return problem.response - mean, whitening.diagonal_of(variance)
+
+
+def _never_varies(problem: Problem, point: Point) -> Array:
+    """Mark the terms whose variance is not positive at far smaller or larger parameters either.
+
+    At the others, a variance of 0 only comes of a start at which the mean rounds to its limit.
+    """
+    bounds = dict(zip(problem.free, zip(*problem.bounds(problem.free), strict=True), strict=True))
+    free = {name: point[name] for name in problem.free}
+    moved = (
+        {name: np.clip((x + (x == 0)) * factor, *bounds[name]) for name, x in free.items()}
+        for factor in (1e-12, 1e12)
+    )
+    varies = np.logical_or(*(_variances(problem, each)[1] > 0 for each in moved))
+    # A fixed slope can keep a mean at its limit at both. If it moves at all, it can leave it.
+    sloping = problem.differentiate({**problem.fixed, **point}, problem.mean_names)[1].any(axis=1)
+    levels = [0 * each + each.mean(axis=1, keepdims=True) for each in problem.terms.responses]
+    variance = equations.computed_variance(problem, at_means(problem, point, levels), len(sloping))
+    return ~(varies | (sloping & (whitening.diagonal_of(variance) > 0)))
+
+
+def at_means(problem: Problem, point: Point, means: Sequence[Array]) -> Trace:
+    """Return the model at `point` as if it had the given means, unless it is a recursion."""
+    structure = problem.structure
+    traced = trace(structure, problem.terms, {**problem.fixed, **point})
+    if not structure.remembered:
+        traced.known |= {(name, 0): each for name, each in zip(structure.means, means, strict=True)}
+    return traced
 
 
 def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
@@ -33,7 +68,11 @@ def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
         residual, variance = _variances(problem, point)
         if some(certain := (variance == 0) & problem.used):
             values, names = {**problem.fixed, **point}, problem.mean_names
-            certain &= ~problem.differentiate(values, names)[1].any(axis=1)
+            certain &= _never_varies(problem, point)
+            sloping = problem.differentiate(values, names)[1].any(axis=1)
+            if problem.estimator.by_variance:
+                status[(certain & sloping).any(axis=(1, 2))] = Status.INVALID_DATA
+            certain &= ~sloping
             status[(certain & (residual != 0)).any(axis=(1, 2))] = Status.INVALID_DATA
             problem = problem.restrict(~certain)
 
@@ -116,8 +155,19 @@ def explain(problem: Problem, point: Point, status: Status) -> NoReturn:
             "or give the dispersion if it is known."
         )
     residual, variance = _variances(problem, point)
+    zero = (variance == 0) & _never_varies(problem, point)
+    # Terms that the past settles are no longer among those used.
+    faulty = zero if problem.structure.in_variance & set(problem.free) else variance <= 0
+    if problem.estimator.by_variance and (faulty := faulty & problem.used).any():
+        where = tuple(np.argwhere(faulty)[0])
+        own = problem.structure.columns_in(problem.structure.reads["variance"].series)
+        raise DataError(
+            f"The variance is {variance[where]:g} at {terms.describe(int(where[1]))}, where "
+            f"{_inputs(problem, own or terms.inputs, int(where[1]))}. No observation can be "
+            "weighted by that. Correct the value, or leave it empty to drop the row."
+        )
     if status == Status.INVALID_DATA:
-        term = int(np.argwhere((variance == 0) & (residual != 0))[0, 1])
+        term = int(np.argwhere(zero & (residual != 0))[0, 1])
         raise DataError(
             f"{source!r} is {terms.inputs[model.response[0], 0][0, term]:g} at "
             f"{terms.describe(term)}, which the model rules out: its variance is 0 there, as after "
@@ -138,17 +188,34 @@ def explain(problem: Problem, point: Point, status: Status) -> NoReturn:
     for fault, values in checks:
         if not np.isfinite(values).all():
             term = int(np.argwhere(~np.isfinite(values))[0, 1])
-            inputs = ", ".join(
-                f"{terms.observations.sources[name]}{f'[-{lag}]' if lag else ''} "
-                f"= {each[0, term]:g}"
-                for (name, lag), each in list(terms.inputs.items())[:8]
-            )
             raise ModelError(
                 f"The {fault} at the starting values ({start}), first at {terms.describe(term)}, "
-                f"where {inputs}. Start where it is defined for every row, and bound the "
-                "parameters to keep it so."
+                f"where {_inputs(problem, terms.inputs, term)}. Start where it is defined for "
+                f"every row, and bound the parameters to keep it so.{advice_to_shift(problem)}"
             )
     raise ModelError(
         f"The equations overflow or are undefined at the starting values ({start}). Start nearer "
-        "to the data."
+        f"to the data.{advice_to_shift(problem)}"
     )
+
+
+def _inputs(problem: Problem, keys: Iterable[Key], term: int) -> str:
+    terms = problem.terms
+    return ", ".join(
+        f"{terms.observations.sources[name]}{f'[-{lag}]' if lag else ''} "
+        f"= {terms.inputs[name, lag][0, term]:g}"
+        for name, lag in list(keys)[:8]
+    )
+
+
+def advice_to_shift(problem: Problem) -> str:
+    """Return a sentence, after a space, about a covariate that lies far from zero, or else ""."""
+    for (name, _), values in problem.terms.inputs.items():
+        low, high = np.fmin.reduce(values[0]), np.fmax.reduce(values[0])
+        if name not in problem.model.response and 0 < _FAR * (high - low) < abs(low + high) / 2:
+            source = problem.terms.observations.sources[name]
+            return (
+                f" Shift {source!r}, as by subtracting {low:.12g}: so far from zero, it can call "
+                "for parameters that a floating-point number cannot hold."
+            )
+    return ""
