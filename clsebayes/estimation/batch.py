@@ -11,6 +11,7 @@ from clsebayes.data.series.observations import Observations
 from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.estimator import Estimator
 from clsebayes.estimation.flags import FAILED, ON_LOWER, ON_UPPER, SEARCHED, UNDETERMINED
+from clsebayes.estimation.precision import extremes
 from clsebayes.estimation.problem import BATCH_VALUES, pose
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
@@ -31,6 +32,7 @@ class Batch(NamedTuple):
     status: Rows
     evaluations: Rows
     se_given_nuisance: Array
+    search: Array
 
 
 def batch_flags(batch: Batch, free: list[Parameter]) -> Array:
@@ -70,6 +72,7 @@ def fit_batch(
         np.full(count, Status.TOO_FEW_TERMS.value),
         np.zeros(count, int),
         np.full(shape, np.nan),
+        np.full(count, "", dtype="U9"),
     )
     values = len(observations.step) * len(model.response)
     estimator = estimator.for_job(count, values)
@@ -80,15 +83,19 @@ def fit_batch(
         problem = pose(model, replace(observations, columns=columns), estimator)
         if problem.response[0].size < len(problem.free):
             return
-        found = estimate(problem, start)
+        found = estimate(problem, start, search=True)
         covariance, batch.degrees_of_freedom[rows], dispersion = covariances(found, cov)
         solved = found.status == Status.CONVERGED
         values = np.concatenate([found.point[name] for name in problem.free], axis=1)
         batch.estimate[rows] = np.where(solved[:, None], values, np.nan)
-        batch.se[rows] = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+        batch.se[rows] = extremes.standard_errors(
+            covariance, problem.free, found.influence(), found.point, cov
+        )
         batch.dispersion[rows] = np.where(solved, dispersion, np.nan)
         batch.nobs[rows] = found.problem.used.any(axis=2).sum(axis=1)
         batch.status[rows], batch.evaluations[rows] = found.status, found.evaluations
+        if found.search:
+            batch.search[rows] = found.search.outcomes()
         if found.stages:
             given = found.stages.given
             places = [problem.free.index(name) for name in given.problem.free]

@@ -11,21 +11,32 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.stage import Estimates, solve_stage
 from clsebayes.estimation.starting import screening
+from clsebayes.estimation.starting.search import solve_widely
 from clsebayes.models.evaluation.terms import check_responses
 
 
-def estimate(problem: Problem, start: Mapping[str, Any] | None = None) -> Estimates:
-    """Solve each problem of the batch, from the values in `start` and otherwise the model's own."""
-    solve = solve_stage if problem.estimator.nuisance is None else nuisance.solve
-    return solve(problem, start or {})
+def estimate(
+    problem: Problem, start: Mapping[str, Any] | None = None, *, search: bool = False
+) -> Estimates:
+    """Solve each problem of the batch, from the values in `start` and otherwise the model's own.
+
+    With `search`, a replicate whose solution is suspect is tried from other starts. A refit that
+    begins at an earlier solution has no need of that.
+    """
+    solve = solve_widely if search else solve_stage
+    if problem.estimator.nuisance is None:
+        return solve(problem, start or {})
+    return nuisance.solve(problem, start or {}, solve)
 
 
-def solve_series(problem: Problem, start: Mapping[str, Any] | None = None) -> Solution:
+def solve_series(
+    problem: Problem, start: Mapping[str, Any] | None = None, *, search: bool = True
+) -> Solution:
     """Solve a batch of one, without warnings, or raise the error that says why it has no fit."""
     check_responses(problem.structure, problem.terms)
     if not len(problem.terms):
         screening.too_few(problem)
-    return _as_solution(estimate(problem, start))
+    return _as_solution(estimate(problem, start, search=search))
 
 
 def _as_solution(found: Estimates) -> Solution:
@@ -45,4 +56,5 @@ def _as_solution(found: Estimates) -> Solution:
         status=status,
         precision=found.influence(),
         second_stage=_as_solution(found.stages.given) if found.stages else None,
+        search=found.search,
     )

@@ -20,6 +20,7 @@ from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.precision.influence import Influence
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver.status import Status
+from clsebayes.estimation.starting.screening import advice_to_shift
 from clsebayes.models.evaluation.scope import Values
 from clsebayes.models.wrappers.varying import scale_name
 from clsebayes.reporting.text import counted
@@ -34,10 +35,18 @@ def warnings(solution: Solution) -> list[str]:
         return [" ".join([_failure(solution), *_doubts(solution)])]
     found = []
     marked = flags_of(solution)
-    if names := [name for name, flag in marked.items() if flag == UNDETERMINED]:
+    names = [name for name, flag in marked.items() if flag == UNDETERMINED]
+    if solution.search and solution.search.doubtful[0]:
+        found.append(
+            f"This may not be the best optimum. {_tried(solution)} the fit still looks poor, and "
+            "the search did not settle on it. Give starting values that follow the data, and plot "
+            "the fit."
+        )
+    if names:
         found.append(
             f"The data do not determine {_listed(names)}: other values give the same fit, so there "
             "is no standard error or interval. Fix or remove a parameter, or restate the model."
+            + advice_to_shift(solution.problem)
         )
     spreads = solution.random.spread_names if solution.random else ()
     for each in solution.parameters:
@@ -45,10 +54,14 @@ def warnings(solution: Solution) -> list[str]:
             side, bound = (
                 ("lower", each.lower) if marked[each.name] == ON_LOWER else ("upper", each.upper)
             )
+            errors = (
+                "it has no standard error. The others' errors are given it, and their intervals"
+                if solution.law
+                else "its standard error is only a guide, and the intervals of the other parameters"
+            )
             found.append(
                 f"The estimate of {each.name!r} is on its {side} bound, {bound:g}. It is not "
-                "asymptotically normal there, so its standard error is only a guide, and the "
-                "intervals of the other parameters may be inexact."
+                f"asymptotically normal there, so {errors} may be inexact."
             )
     influence, problem = solution.precision, solution.problem
     if isinstance(influence, Influence):
@@ -93,7 +106,7 @@ def _law_findings(solution: Solution, *, certain: bool) -> list[str]:
     if certain and np.isnan(known.inverse).any():
         found.append(
             "The likelihood is level but not at a maximum here, so there are no standard errors. "
-            "Give refit another start."
+            f"Give refit another start.{advice_to_shift(solution.problem)}"
         )
     # Under the law, the squared scores add up to the curvature.
     ratio, error = (each[0] for each in known.score_excess())
@@ -163,6 +176,7 @@ def remarks(solution: Solution) -> list[str]:
             "A recursion carries each error of an updated nuisance into later terms, which the "
             "standard errors allow for only roughly. Check them with kind='bootstrap'."
         )
+    found += _search_remarks(solution)
     found += _thin_variance(solution)
     found += differences.advice(solution) + _about_spreads(solution)
     if caution := solution.model._traits.cautions.get(solution.method):
@@ -214,6 +228,24 @@ def about_errors(solution: Solution, cov: str) -> list[str]:
     return found
 
 
+def _tried(solution: Solution) -> str:
+    assert solution.search is not None
+    return f"After a search from {counted(int(solution.search.starts[0]), 'other start')},"
+
+
+def _search_remarks(solution: Solution) -> list[str]:
+    search = solution.search
+    if search is None or not solution.converged:
+        return []
+    tried = counted(int(search.starts[0]), "other start")
+    if search.moved[0]:
+        return [
+            "The starting values led to a poorer fit or to none. This is the best found by a "
+            f"search from {tried}, scaled to the data."
+        ]
+    return [f"To check this optimum, the solver also ran from {tried}. None gave a better fit."]
+
+
 def _thin_variance(solution: Solution) -> list[str]:
     """Say where uneven weights leave a variance parameter, and so every error, to a few terms."""
     known = solution.precision
@@ -254,8 +286,11 @@ def _failure(solution: Solution) -> str:
         ),
     }.get(solution.status, "the model is undefined on the way. Try other starting values")
     drift = f" Far from the start: {_listed(fled)}." if fled else ""
+    if solution.search:
+        drift += f" {_tried(solution)} there is still no better solution."
     return (
         f"The fit did not converge: {cause}.{drift} The values are where it stopped, not estimates."
+        + advice_to_shift(solution.problem)
     )
 
 

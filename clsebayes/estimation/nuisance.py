@@ -5,7 +5,7 @@ nu-hat_k - nu is itself a sum of loadings times residuals. Putting the second in
 loadings for the whole procedure, from which every covariance follows as usual.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -35,8 +35,15 @@ class _Updates(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def solve(problem: Problem, start: Mapping[str, Any]) -> Estimates:
-    """Estimate the nuisance by its scheme, and then the other parameters given it."""
+def solve(
+    problem: Problem,
+    start: Mapping[str, Any],
+    from_start: Callable[[Problem, Mapping[str, Any]], Estimates],
+) -> Estimates:
+    """Estimate the nuisance by its scheme, and then the other parameters given it.
+
+    `from_start` solves the problems that begin at `start`, and not at an earlier solution.
+    """
     nuisance = problem.estimator.nuisance
     assert nuisance is not None
     plain = without_nuisance(problem)
@@ -45,13 +52,13 @@ def solve(problem: Problem, start: Mapping[str, Any]) -> Estimates:
     ends = _ends(nuisance, int(steps.max()), len(steps))
 
     # The fit to all steps gives the dispersion, which an error in an early nuisance would inflate.
-    whole = solve_stage(plain, start)
-    joint, count = expand(whole.problem, whole.point), len(whole.status)
+    whole = from_start(plain, start)
+    joint, count = whole.influence(), len(whole.status)
     first, early = whole, joint
     if nuisance.scheme != "final":
         inside = np.broadcast_to((steps <= ends[0])[:, None], (count, len(steps), 1))
-        first = solve_stage(plain.restrict(inside), start)
-        early = expand(first.problem, first.point)
+        first = from_start(plain.restrict(inside), start)
+        early = first.influence()
     smooth = [name for name in names if name in joint.names]
     places = [joint.names.index(name) for name in smooth]
     settled = (first.status == Status.CONVERGED) & early.determined[:, places].all(axis=1)
@@ -82,6 +89,7 @@ def solve(problem: Problem, start: Mapping[str, Any]) -> Estimates:
         np.where(whole.status == Status.CONVERGED, status, whole.status),
         whole.evaluations + given.evaluations + (first is not whole) * first.evaluations,
         Stages(_stack(joint, inner, outer, carried), given, settled),
+        search=whole.search or first.search,
     )
 
 

@@ -62,7 +62,8 @@ def fit_many(
         and "converged", "status", "nobs" and "dispersion" by replicate. A replicate that fails has
         NaN and a status in words. Where "flag" is not empty, as for a threshold or an estimate on a
         bound, the Wald interval is missing or does not hold: use `Fit.conf_int` there. With a
-        nuisance there are also "se_given_nuisance" and "interval_given_nuisance".
+        nuisance there are also "se_given_nuisance" and "interval_given_nuisance". For a replicate
+        that was also tried from other starts, "search" is "improved", "no better" or "doubtful".
 
     Examples
     --------
@@ -118,6 +119,7 @@ def fit_many(
             "flag": (both, batch_flags(batch, free)),
             "converged": ("replicate", batch.status == Status.CONVERGED),
             "status": ("replicate", np.array([each.label for each in Status])[batch.status]),
+            "search": ("replicate", batch.search),
             "nobs": ("replicate", batch.nobs),
             "dispersion": ("replicate", batch.dispersion),
             **extra,

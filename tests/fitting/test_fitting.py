@@ -62,7 +62,7 @@ def test_undetermined_parameters_are_named_and_have_no_error(text, lost):
 def test_an_undefined_mean_is_blamed_with_its_row():
     data = {"x": [1.0, 2, 7, 3], "y": [3, 2.8, 1.7, 2.6]}
     with pytest.raises(cb.ClseBayesError, match=r"mean is undefined.*a = 5.*row.*x = 7"):
-        cb.fit(formula("y ~ sqrt(a - x)", {"a": 5}), data)
+        cb.fit(formula("y ~ sqrt(a - x)", {"a": 5}, bounds={"a": (0, 6)}), data)
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,9 @@ def _matching(solution: Solution, method: str) -> Solution:
     problem = problem.fix({name: each for name, each in old.fixed.items() if name in model.names})
     if old.active is not None:
         problem = problem.restrict(old.active)
-    found = solve_series(problem, {name: solution.values[name] for name in problem.free})
+    found = solve_series(
+        problem, {name: solution.values[name] for name in problem.free}, search=False
+    )
     require_convergence(found, f"posterior that matches the {method.upper()}")
     return found
 

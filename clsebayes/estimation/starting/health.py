@@ -1,0 +1,74 @@
+"""Whether a solution looks like the optimum, from what its covariance has already computed."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clsebayes.estimation import whitening
+from clsebayes.estimation.equations import Point, flat
+from clsebayes.estimation.precision.influence import Influence
+from clsebayes.estimation.problem import Problem
+from clsebayes.models.evaluation.terms import Array
+
+Mask = NDArray[np.bool_]
+
+_INFLATION = 1e7
+"""A variance inflation factor beyond which parameters do little but cancel each other."""
+
+_VAGUE = 15.0
+"""An error of this many times the estimate, for each parameter there is, marks a plateau."""
+
+_MOST_ORDERS = 3
+
+
+def symptoms(problem: Problem, point: Point, influence: Influence) -> tuple[Mask, Mask]:
+    """Mark the replicates at a nearly degenerate point, and those that leave a signal unexplained.
+
+    Neither holds for an exact fit.
+    """
+    responses, gradient = len(problem.model.response), influence.hats[0].gradient
+    root = whitening.diagonal_of(influence.root)[..., :responses]
+    errors = influence.residuals[..., :responses] / root
+    squares = np.vecdot(flat(errors), flat(errors))
+    level = flat(problem.response / root)
+    if problem.active is not None:
+        level = level * flat(problem.active)
+    total = np.vecdot(level, level)
+    inexact = ~(squares <= 1e-26 * total)
+
+    spread = flat(influence.hats[0].loadings * root[:, None])
+    slopes = flat(gradient / root[:, None])
+    variances = np.vecdot(spread, spread)
+    values = np.concatenate([point[name] for name in problem.mean_names], axis=1)
+    degenerate = (variances * np.vecdot(slopes, slopes) > _INFLATION) | (
+        variances * influence.pearson[:, None] > (_VAGUE * values.shape[1] * values) ** 2
+    )
+
+    count, rank = influence.count, influence.rank
+    limit = np.maximum(2.6 / np.sqrt(count) - rank / count, 0.2)
+    unexplained = _roughness(problem, errors) < 2 * squares * (1 - limit)
+    if not any(lag for _, lag in problem.structure.inputs) and not problem.structure.remembered:
+        # A curve that is hardly better than a constant may have missed the signal altogether.
+        ones = flat(problem.used / root)
+        level = level - ones * (np.vecdot(level, ones) / np.vecdot(ones, ones))[:, None]
+        gain = np.vecdot(level, level) - squares
+        unexplained |= (gain < (14 + 1.5 * rank) * influence.pearson) & (gain < 2 * squares)
+    return degenerate.any(axis=1) & inexact, unexplained & inexact
+
+
+def _roughness(problem: Problem, errors: Array) -> Array:
+    """Return the least sum of squared steps between residuals, in the order of each input.
+
+    Noise gives twice the sum of squares, and what is left of a smooth signal gives less.
+    """
+    response = problem.model.response
+    keys = [key for key in problem.structure.inputs if key[1] or key[0] not in response]
+    least = np.full(len(errors), np.inf)
+    for key in keys[:_MOST_ORDERS] or [None]:  # type: ignore[list-item]
+        ordered = errors
+        if key is not None:
+            order = problem.terms.inputs[key].argsort(axis=1, kind="stable")
+            rows = np.arange(len(errors))[:, None]
+            ordered = errors[:, order[0]] if len(order) == 1 else errors[rows, order]
+        steps = flat(ordered[:, 1:] - ordered[:, :-1])
+        least = np.fmin(least, np.vecdot(steps, steps))
+    return least

@@ -1,0 +1,168 @@
+"""What each parameter does in the mean, found by trial calls on made-up data.
+
+If multiplying a covariate x by c can be undone by multiplying each parameter by c^u, then
+x dg/dx + sum u theta dg/dtheta = 0 at every row. So a regression on the gradient gives the unit of
+each parameter, for any function that a user may write.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from clsebayes.estimation.problem import Problem
+from clsebayes.models.evaluation.moments import differentiate
+from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.structure import Structure
+
+_MOST_FOR_UNITS = 40
+_STEP = 1e-6
+
+
+class Intercept(NamedTuple):
+    """A parameter that enters only as ``name + sign * slope * column``, or with the log of it."""
+
+    name: str
+    slope: str
+    column: str
+    logged: bool
+    sign: float
+
+
+class Roles(NamedTuple):
+    """The parts that a problem's free parameters play in its mean.
+
+    Attributes
+    ----------
+    linear, nonlinear
+        Parameters in which the mean is jointly linear given the others, and those others.
+    units
+        For each parameter that has a unit, the power of each column in it.
+    """
+
+    linear: tuple[str, ...]
+    nonlinear: tuple[str, ...]
+    units: Mapping[str, Mapping[str, float]]
+    intercepts: tuple[Intercept, ...]
+
+
+_KNOWN: "WeakKeyDictionary[Structure, dict[tuple[str, ...], Roles]]" = WeakKeyDictionary()
+
+
+def roles_of(problem: Problem) -> Roles:
+    """Return the roles of `problem.mean_names`, which depend on the model and not on the data."""
+    known, names = _KNOWN.setdefault(problem.structure, {}), problem.mean_names
+    if names not in known:
+        linear = _linear(problem)
+        nonlinear = tuple(name for name in names if name not in linear)
+        if nonlinear and len(problem.model.names) <= _MOST_FOR_UNITS:
+            known[names] = Roles(
+                linear, nonlinear, _units(problem), _intercepts(problem, nonlinear)
+            )
+        else:
+            known[names] = Roles(linear, nonlinear, {}, ())
+    return known[names]
+
+
+def _made_up(problem: Problem, count: int, seed: int) -> tuple[Terms, dict[str, Array]]:
+    """Return `count` rows and a value of every parameter, all near 1 so that nothing overflows."""
+    rng, terms = np.random.default_rng(seed), problem.terms
+    inputs = {key: rng.uniform(0.1, 2.0, (1, count)) for key in terms.inputs}
+    responses = tuple(inputs[name, 0] for name in problem.model.response)
+    rows = np.arange(count)
+    values = {name: rng.uniform(0.4, 0.9, (1, 1)) for name in problem.model.names}
+    return replace(terms, rows=rows, run=rows, inputs=inputs, responses=responses), values
+
+
+def _evaluate(
+    problem: Problem, terms: Terms, values: Mapping[str, Array], names: tuple[str, ...]
+) -> tuple[Array, Array]:
+    """Return the means as one vector, and their gradient on (parameter, entry)."""
+    mean, gradient, _ = differentiate(problem.structure, terms, values, names)
+    return mean[0].ravel(), gradient[0].reshape(len(names), mean[0].size)
+
+
+def _linear(problem: Problem) -> tuple[str, ...]:
+    """Collect the parameters whose change leaves their own and each other's gradient alone."""
+    names = problem.mean_names
+    terms, values = _made_up(problem, 48, 0)
+    rng = np.random.default_rng(1)
+    for each in terms.inputs.values() if not problem.structure.remembered else ():
+        # Codes and large values reach the branches that a formula keeps for them.
+        each[0, 16:] = rng.permutation(np.r_[np.arange(16) // 2, np.geomspace(8, 1e10, 16)])
+    base = _evaluate(problem, terms, values, names)[1]
+    felt = np.nan_to_num(base).any(axis=1)
+    if not felt.any():
+        return ()
+    chosen: list[int] = []
+    for index in map(int, np.flatnonzero(felt)):
+        moved = {**values, names[index]: values[names[index]] * 0.61}
+        among = [*chosen, index]
+        other = _evaluate(problem, terms, moved, tuple(names[i] for i in among))[1]
+        size = np.abs(base[among])
+        if not (np.abs(other - base[among]) > 1e-9 * size + 1e-12).any():
+            chosen.append(index)
+    return tuple(names[index] for index in chosen)
+
+
+def _units(problem: Problem) -> dict[str, dict[str, float]]:
+    """Return the powers that are the same at two unrelated points, for every column."""
+    structure = problem.structure
+    names = tuple(name for name in problem.model.names if name in structure.in_mean)
+    columns = list(dict.fromkeys(name for name, _ in structure.inputs))
+    first, second = (_powers(problem, names, columns, seed) for seed in (2, 3))
+    # Where no change of the parameters undoes a change of a column, nothing is known of it.
+    steady = (np.abs(first - second) < 0.01).all(axis=0)
+    return {
+        name: {
+            column: float(power)
+            for column, power in zip(columns, first[:, index].round(2), strict=True)
+            if power
+        }
+        for index, name in enumerate(names)
+        if steady[index]
+    }
+
+
+def _powers(problem: Problem, names: tuple[str, ...], columns: list[str], seed: int) -> Array:
+    """Return the power of each column in the unit of each parameter, or NaN if it has none."""
+    terms, values = _made_up(problem, 40 + 4 * len(names), seed)
+    response = problem.model.response
+    mean, gradient = _evaluate(problem, terms, values, names)
+    design = (gradient * np.array([values[name][0] for name in names])).T
+    found = np.full((len(columns), len(names)), np.nan)
+    for index, column in enumerate(columns):
+        inputs = {key: x * (1 + _STEP * (key[0] == column)) for key, x in terms.inputs.items()}
+        moved = replace(terms, inputs=inputs, responses=tuple(inputs[x, 0] for x in response))
+        target = (mean - _evaluate(problem, moved, values, ())[0]) / _STEP
+        if problem.structure.transform is None:
+            target += mean * np.tile([name == column for name in response], len(terms))
+        defined = np.isfinite(target + design.sum(axis=1))
+        if defined.sum() > len(names):
+            powers = np.linalg.lstsq(design[defined], target[defined], rcond=1e-10)[0]
+            miss = np.abs(design[defined] @ powers - target[defined])
+            if np.median(miss) <= 1e-4 * np.median(np.abs(target[defined])) + 1e-9:
+                found[index] = np.where(design[defined].any(axis=0), powers, np.nan)
+    return found
+
+
+def _intercepts(problem: Problem, names: tuple[str, ...]) -> tuple[Intercept, ...]:
+    """Find the pairs in which one gradient is the other times a column."""
+    terms, values = _made_up(problem, 16, 4)
+    gradient = _evaluate(problem, terms, values, names)[1]
+    ratios = gradient[None] / gradient[:, None]
+    found = []
+    for (column, _), each in terms.inputs.items():
+        each = np.repeat(each[0], len(problem.model.response))
+        for logged in (False, True):
+            factors = ratios / (np.log(each) if logged else each)
+            highest, lowest = np.fmax.reduce(factors, axis=2), np.fmin.reduce(factors, axis=2)
+            constant = (highest - lowest < 1e-8 * np.abs(highest)) & (np.abs(highest) < np.inf)
+            found += [
+                Intercept(names[i], names[j], column, logged, float(highest[i, j]))
+                for i, j in np.argwhere(constant & (np.isfinite(factors).sum(axis=2) > 2))
+                if abs(abs(highest[i, j]) - 1) < 1e-8
+            ]
+    return tuple(found)
