@@ -7,6 +7,7 @@ LAG = 10_000
 # The largest family in a table of offspring probabilities.
 OFFSPRING = 50
 SIMULATED_VALUES = 200_000_000
+SIMULATED_GROUPS = 1_000_000
 # Fits times terms, for an updated nuisance or a path of estimates.
 REFITTED_TERMS = 200_000_000
 # Past 2**53 a float64 no longer holds every whole number.

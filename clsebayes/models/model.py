@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from clsebayes.errors import ModelError, OptionError, check_count, suggestion
+from clsebayes.models import variation
 from clsebayes.models.distributions.laws import Law, general_laws
 from clsebayes.models.evaluation.scope import Moment, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
@@ -272,6 +273,7 @@ class Model:
         covariates: Any = None,
         law: Law | str | None = None,
         replicates: int | None = None,
+        groups: int | None = None,
         seed: Any = None,
     ) -> Any:
         """Simulate `n` steps of the process.
@@ -289,10 +291,14 @@ class Model:
             "mu", "e", "variance" and states.
         covariates
             By name: an array with a value for each row, or a function ``(rng, rows) -> array``.
+            The rows of a nested list go to the groups in turn: ``[[0], [1]]`` treats every other.
         law
             The distribution of each step. It defaults to the model's first, or else to "normal".
         replicates
             The number of independent paths, for `fit_many`.
+        groups
+            The number of groups in one data set. With "sd_m" in `params`, each draws its own "m",
+            as `fit` takes it to with ``random=["m"]``.
         seed
             Anything that `numpy.random.default_rng` takes.
 
@@ -301,7 +307,8 @@ class Model:
         pandas.Series, pandas.DataFrame, xarray.DataArray or xarray.Dataset
             A Series, or a DataFrame where there are covariates or several responses. The initial
             values that a fit conditions on come first. With `replicates`, a DataArray on
-            (replicate, time), or a Dataset of them.
+            (replicate, time), or a Dataset of them. With `groups`, a DataFrame by "group" and
+            "step".
 
         Examples
         --------
@@ -314,12 +321,17 @@ class Model:
         [10.0, 20.0, 40.0, 80.0]
         """
         chosen = self.law(law)
-        for name, count in (("n", n), ("replicates", replicates)):
+        for name, count in (("n", n), ("replicates", replicates), ("groups", groups)):
             if count is not None:
                 check_count(name, count)
-        values = true_values(self, chosen, params)
+        if groups and replicates:
+            raise OptionError("Give groups or replicates. run_study draws many sets of groups.")
+        values, factors = true_values(self, chosen, params, groups), self._traits.by.values()
+        covariates = variation.with_positions(covariates, factors)
         request = Request(values, n, initial, covariates, chosen, replicates or 1, generator(seed))
-        return labelled(self._structure, simulate_columns(self, request), chosen, replicates)
+        drawn = simulate_columns(self, among_groups(self, request, groups))
+        table = labelled(self._structure, drawn, chosen, replicates, groups)
+        return table if replicates else variation.with_labels(table, covariates, factors)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(self.names)}>"
@@ -335,14 +347,29 @@ def check_dispersion(dispersion: float | None) -> float | None:
     return value
 
 
-def true_values(model: Model, law: Law, params: Any) -> dict[str, float]:
-    """Return a checked value for each parameter of `model` and `law`."""
-    parameters = (*law.parameters, *model.parameters)
+def true_values(model: Model, law: Law, params: Any, groups: int | None = None) -> dict[str, float]:
+    """Return a checked value for each parameter of `model` and `law`, and for the spreads given."""
+    possible = variation.possible_spreads(model.parameters, model._traits.by)
+    spreads = [Parameter(x, lower=0) for x in possible if hasattr(params, "items") and x in params]
+    if spreads and not groups:
+        raise ModelError(
+            f"{spreads[0].name!r} is a spread among groups. Give their number with groups= / "
+            "--groups."
+        )
+    parameters = (*law.parameters, *model.parameters, *spreads)
     values = {each.name: each.start for each in law.parameters if each.start is not None}
     values |= match_values(parameters, params, "value")
     if missing := [each.name for each in parameters if each.name not in values]:
         raise ModelError(f"A simulation needs a value for {', '.join(map(repr, missing))}.")
     return values
+
+
+def among_groups(model: Model, request: Request, groups: int | None) -> Request:
+    """Return `request` with a path, and a draw of what varies, for each of any `groups`."""
+    if groups is None:
+        return request
+    spreads = variation.possible_spreads(model.parameters, model._traits.by)
+    return variation.for_groups(request, spreads, groups)
 
 
 def simulate_columns(model: Model, request: Request) -> Mapping[str, Array]:

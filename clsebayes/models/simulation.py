@@ -1,7 +1,7 @@
 """`Model.simulate`: from a user's request to labelled paths."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,18 @@ from clsebayes.models.evaluation.terms import Array, align
 from clsebayes.models.structure import Structure
 from clsebayes.reporting.text import counted
 
+GROUP = "group"
+"""What simulated data call the group of a row."""
+
 
 @dataclass(frozen=True)
 class Request:
-    """A checked request for a simulation; the fields are the arguments of `Model.simulate`."""
+    """A checked request for a simulation; the fields are the arguments of `Model.simulate`.
 
-    values: Mapping[str, float]
+    A value that differs among the paths has the shape (replicate, 1).
+    """
+
+    values: Mapping[str, Any]
     n: int | None
     initial: Any
     covariates: Any
@@ -49,13 +55,13 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
             f"{counted(request.replicates, 'path')} of {length:,} rows are past the limit of "
             f"{limits.SIMULATED_VALUES:,} simulated values. Simulate in parts, or run a study."
         )
-    initial = _initial_values(structure, request)
-    columns = {name: np.zeros((1, length)) for name in structure.response}
+    paths = _by_path(request)
+    initial = [_initial_values(structure, each) for each in paths]
+    columns = {name: np.zeros((len(initial), length)) for name in structure.response}
     for name in structure.response:
-        if warm_up and (name in initial or any(key[0] == name and key[1] for key in lags)):
-            columns[name][0, :warm_up] = _first_rows(
-                structure, name, initial.get(name), warm_up, request.law
-            )
+        if warm_up and (name in initial[0] or any(key[0] == name and key[1] for key in lags)):
+            for row, each in zip(columns[name], initial, strict=True):
+                row[:warm_up] = _first_rows(structure, name, each.get(name), warm_up, request.law)
     for name in structure.covariates:
         unlagged = not any(lag for each, lag in lags if each == name)
         columns[name] = _covariate(name, given, length, warm_up, unlagged, request)
@@ -72,20 +78,35 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
         raise OptionError(
             "The covariates of a simulation must cover every step, with none missing."
         )
-    presample = {
-        name: _presample(structure, name, initial, request) for name in structure.remembered
-    }
+    presample = {}
+    for name in structure.remembered:
+        found = [_presample(structure, name, *each) for each in zip(initial, paths, strict=True)]
+        presample[name] = found[0] if len(found) == 1 else np.reshape(found, (-1, 1))
     return run_forward(
         structure, terms, request.values, presample, request.law, request.rng, request.replicates
     )
 
 
+def _by_path(request: Request) -> list[Request]:
+    """Return a request with plain numbers for each path, or one for all if they share them."""
+    own = {name: each for name, each in request.values.items() if np.ndim(each)}
+    return [
+        replace(request, values={**request.values, **{x: own[x][row, 0] for x in own}})
+        for row in range(request.replicates if own else 1)
+    ]
+
+
 def _covered(structure: Structure, given: Any) -> int:
     arrays = [given[name] for name in structure.covariates if name in given]
-    lengths = [np.shape(each)[-1] for each in arrays if not callable(each) and np.ndim(each)]
+    lengths = [np.shape(x)[-1] for x in arrays if not (callable(x) or _is_constant(x))]
     if not lengths:
         raise OptionError("Give n, the number of steps to simulate.")
     return min(lengths)
+
+
+def _is_constant(covariate: Any) -> bool:
+    """Say whether a covariate is one number, or one for each path."""
+    return not np.ndim(covariate) or np.shape(covariate)[1:] == (1,)
 
 
 def _initial_values(structure: Structure, request: Request) -> dict[str, Any]:
@@ -142,8 +163,8 @@ def _covariate(
         values = np.array(source, dtype=float, ndmin=2)
     except (TypeError, ValueError):
         raise OptionError(f"The covariate {name!r} must hold numbers.") from None
-    if np.ndim(source) == 0:
-        return np.full((1, length), values)
+    if not callable(given[name]) and _is_constant(source):
+        values = values.repeat(length, axis=1)
     if unlagged and values.shape[1] == length - warm_up:
         values = np.pad(values, ((0, 0), (warm_up, 0)), constant_values=np.nan)
     if values.ndim > 2 or values.shape[1] < length or len(values) not in (1, request.replicates):
@@ -176,7 +197,11 @@ def _presample(
 
 
 def labelled(
-    structure: Structure, drawn: Mapping[str, Array], law: Law, replicates: int | None
+    structure: Structure,
+    drawn: Mapping[str, Array],
+    law: Law,
+    replicates: int | None,
+    groups: int | None = None,
 ) -> Any:
     """Return simulated columns as `Model.simulate` does."""
     columns = dict(drawn)
@@ -186,11 +211,19 @@ def labelled(
                 columns[name] = columns[name].astype(np.int64)
     if replicates is not None:
         return _labelled_batch(columns, replicates)
-    frame = {name: each[0] for name, each in columns.items()}
-    index = pd.RangeIndex(len(frame[structure.response[0]]), name="step")
-    if len(frame) == 1:
-        return pd.Series(frame[structure.response[0]], index=index, name=structure.response[0])
-    return pd.DataFrame(frame, index=index)
+    shape = columns[structure.response[0]].shape
+    return as_table({x: np.broadcast_to(y, shape).flatten() for x, y in columns.items()}, groups)
+
+
+def as_table(columns: Mapping[str, Array], groups: int | None) -> Any:
+    """Return one data set by step, or by group and step if its groups lie end to end."""
+    name, values = next(iter(columns.items()))
+    index: pd.Index = pd.RangeIndex(len(values) // (groups or 1), name="step")
+    if groups:
+        index = pd.MultiIndex.from_product([pd.RangeIndex(groups, name=GROUP), index])
+    elif len(columns) == 1:
+        return pd.Series(values, index, name=name)
+    return pd.DataFrame(columns, index)
 
 
 def _labelled_batch(columns: Mapping[str, Array], replicates: int) -> Any:

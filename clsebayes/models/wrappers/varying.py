@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from clsebayes import limits
 from clsebayes.data.series.categories import Factor
@@ -16,11 +15,7 @@ from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.simulation import Request
-
-
-def level_names(name: str, factor: Factor) -> list[str]:
-    """Return the names of a parameter's values at the levels of `factor`, as "Vm[treated]"."""
-    return [f"{name}[{level}]" for level in factor.levels]
+from clsebayes.models.variation import constrained, level_names, spread_name, unconstrained
 
 
 def by_level(model: Model, factors: Mapping[str, Factor]) -> Model:
@@ -85,11 +80,6 @@ def by_level(model: Model, factors: Mapping[str, Factor]) -> Model:
     )
 
 
-def spread_name(name: str) -> str:
-    """Return the name of the standard deviation of a parameter among the groups."""
-    return f"sd_{name}"
-
-
 def random_names(random: Any) -> tuple[str, ...]:
     """Return the names that the option `random` gives, each once."""
     names = () if random is None else [random] if isinstance(random, str) else random
@@ -128,26 +118,6 @@ def for_each_level(values: Any, factors: Mapping[str, Factor]) -> Any:
         for each in level_names(name, factors[name])
     }
     return shared | {name: value for name, value in values.items() if name not in factors}
-
-
-def unconstrained(parameter: Parameter, value: Any) -> Any:
-    """Return `value` on the whole line: itself, the log of its distance to a bound, or a logit."""
-    lower, upper = parameter.lower, parameter.upper
-    if np.isfinite(lower) and np.isfinite(upper):
-        return special.logit((value - lower) / (upper - lower))
-    if np.isfinite(lower):
-        return np.log(value - lower)
-    return -np.log(upper - value) if np.isfinite(upper) else value
-
-
-def constrained(parameter: Parameter, value: Any) -> Any:
-    """Return the inverse of `unconstrained`, in any arithmetic that a model may use."""
-    lower, upper = parameter.lower, parameter.upper
-    if np.isfinite(lower) and np.isfinite(upper):
-        return lower + (upper - lower) * special.expit(value)
-    if np.isfinite(lower):
-        return lower + np.exp(value)
-    return upper - np.exp(-value) if np.isfinite(upper) else value
 
 
 def slope(parameter: Parameter, value: Any) -> Any:

@@ -1,0 +1,138 @@
+"""How a parameter varies among levels and groups, and a simulation's request for such data."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from clsebayes import limits
+from clsebayes.data.series.categories import Factor, combined
+from clsebayes.errors import LimitError, ModelError, OptionError
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.simulation import Request
+
+Members = Mapping[str, Sequence[Parameter]]
+"""By the name of a spread, the parameters that its effect moves."""
+
+
+def level_names(name: str, factor: Factor) -> list[str]:
+    """Return the names of a parameter's values at the levels of `factor`, as "Vm[treated]"."""
+    return [f"{name}[{level}]" for level in factor.levels]
+
+
+def spread_name(name: str) -> str:
+    """Return the name of the standard deviation of a parameter among the groups."""
+    return f"sd_{name}"
+
+
+def unconstrained(parameter: Parameter, value: Any) -> Any:
+    """Return `value` on the whole line: itself, the log of its distance to a bound, or a logit."""
+    lower, upper = parameter.lower, parameter.upper
+    if np.isfinite(lower) and np.isfinite(upper):
+        return special.logit((value - lower) / (upper - lower))
+    if np.isfinite(lower):
+        return np.log(value - lower)
+    return -np.log(upper - value) if np.isfinite(upper) else value
+
+
+def constrained(parameter: Parameter, value: Any) -> Any:
+    """Return the inverse of `unconstrained`, in any arithmetic that a model may use."""
+    lower, upper = parameter.lower, parameter.upper
+    if np.isfinite(lower) and np.isfinite(upper):
+        return lower + (upper - lower) * special.expit(value)
+    if np.isfinite(lower):
+        return lower + np.exp(value)
+    return upper - np.exp(-value) if np.isfinite(upper) else value
+
+
+def possible_spreads(parameters: Sequence[Parameter], by: Mapping[str, Factor]) -> Members:
+    """Return every spread that `parameters` could have. The levels of one share its effect."""
+    own = {each.name: each for each in parameters}
+    listed = {name: [name] for name in own} | {x: level_names(x, by[x]) for x in by}
+    return {
+        spread_name(name): [own[each] for each in names]
+        for name, names in listed.items()
+        if spread_name(name) not in own
+    }
+
+
+def for_groups(request: Request, spreads: Members, groups: int) -> Request:
+    """Return the request for a path in each group, with its own draw of what varies.
+
+    Those values have the shape (group, 1).
+    """
+    if groups > limits.SIMULATED_GROUPS:
+        raise LimitError(f"{groups:,} groups are past the limit of {limits.SIMULATED_GROUPS:,}.")
+    values = dict(request.values)
+    for name, listed in spreads.items():
+        if name not in values:
+            continue
+        effects = values[name] * request.rng.standard_normal((groups, 1))
+        for each in listed if values[name] else ():
+            if np.isin(values[each.name], (each.lower, each.upper)).any():
+                raise ModelError(
+                    f"{each.name!r} is on a bound, so it cannot vary. Give a value inside its "
+                    f"bounds, or leave out {name!r}."
+                )
+            values[each.name] = constrained(each, unconstrained(each, values[each.name]) + effects)
+    covariates = request.covariates
+    if hasattr(covariates, "keys"):
+        covariates = {name: dealt(name, covariates[name], groups) for name in covariates}
+    return replace(request, values=values, covariates=covariates, replicates=groups)
+
+
+def dealt(name: str, given: Any, groups: int) -> Any:
+    """Return a covariate with its rows, if it has several, given to the groups in turn."""
+    try:
+        if callable(given) or np.ndim(given) != 2:
+            return given
+    except ValueError:
+        raise OptionError(f"The rows of the covariate {name!r} must have one length.") from None
+    if not len(given) or groups % len(given):
+        raise OptionError(
+            f"The covariate {name!r} has {len(given):,} rows, which cannot be dealt evenly to "
+            f"{groups:,} groups."
+        )
+    return np.tile(given, (groups // len(given), 1))
+
+
+def labels_in(covariates: Mapping[str, Any], columns: Sequence[str]) -> list[Array]:
+    """Return the covariates that make a factor, in one shape."""
+    for name in columns:
+        if name not in covariates or callable(covariates[name]):
+            raise OptionError(
+                f"A parameter has a value for each level of {name!r}, so list the level of each "
+                f"row: covariates={{{name!r}: [...]}}."
+            )
+    try:
+        return list(np.broadcast_arrays(*(np.asarray(covariates[x], object) for x in columns)))
+    except ValueError:
+        raise OptionError(f"The covariates {', '.join(columns)} must have one shape.") from None
+
+
+def with_positions(covariates: Any, factors: Iterable[Factor]) -> Any:
+    """Return `covariates` with the position among its levels of each label of `factors`."""
+    for factor in factors:
+        covariates = dict(covariates) if hasattr(covariates, "keys") else {}
+        if factor.covariate not in covariates:
+            parts = labels_in(covariates, factor.columns)
+            labels = combined([pd.Index(each.ravel()) for each in parts])
+            places = factor.positions(labels, lambda at: f"entry {at + 1} of the covariates")
+            covariates[factor.covariate] = places.reshape(parts[0].shape)
+    return covariates
+
+
+def with_labels(table: Any, covariates: Any, factors: Iterable[Factor]) -> Any:
+    """Return a simulated table with the columns of `factors` in place of their positions."""
+    for factor in dict.fromkeys(factors):
+        if all(name in covariates for name in factor.columns):
+            places, first = np.unique(covariates[factor.covariate], return_index=True)
+            drawn = table.pop(factor.covariate)
+            parts = labels_in(covariates, factor.columns)
+            for name, each in zip(factor.columns, parts, strict=True):
+                table[name] = drawn.map(dict(zip(places, each.ravel()[first], strict=True)))
+    return table
