@@ -1,11 +1,15 @@
 """The fit with its band, and its residuals, as arrays that can be saved and as plots."""
 
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 from scipy import special
 
-from clsebayes.errors import check_prob
+from clsebayes.data.spelling.source import show
+from clsebayes.diagnostics import curves
+from clsebayes.errors import OptionError, check_choice, check_prob
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.residuals import spread, standardised
 from clsebayes.estimation.solution import Solution
@@ -16,6 +20,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_POINTS = 5_000
+_MOST_GROUPS = 50
 
 
 def to_dataset(solution: Solution) -> "xr.Dataset":
@@ -25,54 +30,111 @@ def to_dataset(solution: Solution) -> "xr.Dataset":
     require_convergence(solution, "residuals")
     terms, both = solution.problem.terms, ("term", "response")
     observations, observed = terms.observations, solution.problem.response[0]
-    times = observations.labels.get_level_values(-1)[terms.rows]
+    layout = curves.arrange(solution)
     names = [observations.sources[each] for each in solution.model.response]
-    return xr.Dataset(
+    data = xr.Dataset(
         {
             "residual": (both, standardised(solution)),
             "observed": (both, observed),
             "fitted": (both, observed - solution.errors()),
             "sd": (both, spread(solution)),
-            "run": ("term", terms.run),
         },
         {
-            "time": ("term", figures.drawable(times, observations.step[terms.rows])),
+            "time": ("term", layout.times),
             "response": [f"transformed {each}" for each in names]
             if solution.model.transform
             else names,
         },
-        {"time": str(times.name or "time"), "nonnegative": int(solution.model.nonnegative)},
+        {"time": layout.time, "nonnegative": int(solution.model.nonnegative)},
     )
+    if layout.groups is not None:
+        data = data.assign_coords(group=("term", layout.groups)).assign_attrs(group=layout.group)
+    return data.isel(term=layout.order).assign(run=("term", layout.run))
 
 
-def _thinned(data: "xr.Dataset") -> "xr.Dataset":
-    return data.isel(term=slice(None, None, -(-data.sizes["term"] // _MOST_POINTS)))
+def _thinned(data: "xr.Dataset", most: int = _MOST_POINTS) -> "xr.Dataset":
+    return data.isel(term=slice(None, None, -(-data.sizes["term"] // most)))
 
 
-def plot_fit(data: "xr.Dataset", prob: float = 0.95) -> Any:
-    """Draw the response, its one-step mean, and a band of normal quantiles about the mean."""
+def plot_fit(data: "xr.Dataset", prob: float = 0.95, groups: Any = None) -> Any:
+    """Draw the response, its one-step mean, and a band of normal quantiles about the mean.
+
+    Each group has its own curve, unless all share one. Where the colours run out, the curves have
+    no bands and no key.
+    """
     check_prob(prob)
-    whole, data = data.sizes["term"], _thinned(data)
-    breaks = np.flatnonzero(data["run"].values == 0)[1:]
-    time = np.insert(data["time"].values, breaks, data["time"].values[breaks])
+    parts, count = _by_group(data, groups)
+    parts = {label: _thinned(each, _MOST_POINTS // len(parts)) for label, each in parts.items()}
+    dots = lines = list(zip(cycle(figures.COLOURS), parts.values()))
+    if not count:
+        dots = [("black", parts[""])]
+    elif len(parts) > 1 and (common := _common_curve(data)) is not None:
+        lines = [("grey", _thinned(common))]
+    shown = sum(each.sizes["term"] for each in parts.values())
+    style = {"marker": ".", "ls": "", "ms": (5 if count else 4) if shown < 300 else 1.5}
     figure, axes = figures.panels(data.sizes["response"], 1, (7.5, 3.2), sharex=True)
     for index, axis in enumerate(axes[:, 0]):
-        one = data.isel(response=index)
-        mean, sd = (np.insert(one[name].values, breaks, np.nan) for name in ("fitted", "sd"))
-        half = special.ndtri((1 + prob) / 2) * sd
-        lower = np.maximum(mean - half, 0 if data.attrs["nonnegative"] else -np.inf)
-        colour, label = figures.COLOURS[0], f"{100 * prob:g}% one-step band"
-        axis.fill_between(time, lower, mean + half, color=colour, alpha=0.2, lw=0, label=label)
-        axis.plot(time, mean, color=colour, linewidth=1, label="conditional mean")
-        size = 4 if len(time) < 300 else 1.5
-        axis.plot(one["time"].values, one["observed"].values, "k.", ms=size, label="observed")
-        axis.set_ylabel(figures.literal(one["response"].item()))
-        if lower[np.isfinite(lower)].min(initial=np.inf) > 0 and _spans_decades(mean):
+        lows = [
+            _curve(axis, each.isel(response=index), prob, colour, len(lines))
+            for colour, each in lines
+        ]
+        marks = [
+            axis.plot(each["time"].values, each["observed"].values[:, index], c=colour, **style)[0]
+            for colour, each in dots
+        ]
+        axis.set_ylabel(figures.literal(data["response"].values[index]))
+        if min(lows) > 0 and _spans_decades(data["fitted"].values[:, index]):
             axis.set_yscale("log")
-    axes[-1, 0].set_xlabel(figures.literal(data.attrs["time"]) + _shown(data, whole))
-    handles = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside upper center", ncols=3, frameon=False)
+    part = _shown(shown, data.sizes["term"])
+    if len(parts) < count:
+        part = f" ({len(parts):,} of {count:,} groups shown)"
+    axes[-1, 0].set_xlabel(figures.literal(data.attrs["time"]) + part)
+    key = {f"{100 * prob:g}% one-step band": each for each in axis.collections[:1]}
+    key |= {"conditional mean": axis.lines[0], "observed": marks[0]}
+    figure.legend(key.values(), key, loc="outside upper center", ncols=3, frameon=False)
+    if count and len(parts) <= len(figures.COLOURS):
+        labels = [figures.literal(f"{each:.30}") for each in parts]
+        title = figures.literal(f"{data.attrs['group']:.30}")
+        figure.legend(marks, labels, title=title, loc="outside right center", frameon=False)
     return figure
+
+
+def _curve(axis: Any, one: "xr.Dataset", prob: float, colour: str, among: int) -> float:
+    """Draw one of `among` means, broken at its gaps, and return the lowest point of its band."""
+    breaks = np.flatnonzero(one["run"].values == 0)[1:]
+    time = np.insert(one["time"].values, breaks, one["time"].values[breaks])
+    mean, sd = (np.insert(one[name].values, breaks, np.nan) for name in ("fitted", "sd"))
+    half, few = special.ndtri((1 + prob) / 2) * sd, among <= len(figures.COLOURS)
+    lower = np.maximum(mean - half, 0 if one.attrs["nonnegative"] else -np.inf)
+    if few:
+        axis.fill_between(time, lower, mean + half, color=colour, alpha=0.2 / among**0.3, lw=0)
+    axis.plot(time, mean, color=colour, linewidth=1 if few else 0.5)
+    return lower[np.isfinite(lower)].min(initial=np.inf)
+
+
+def _by_group(data: "xr.Dataset", wanted: Any) -> tuple[dict[str, "xr.Dataset"], int]:
+    """Return the terms of the groups to draw by label, and how many groups there are in all."""
+    if "group" not in data.coords:
+        if wanted is not None:
+            raise OptionError("This fit has no groups to choose from. Give fit group= or by=.")
+        return {"": data}, 0
+    labels = data["group"].values
+    known = list(dict.fromkeys(labels.tolist()))
+    chosen = known[:: -(-len(known) // _MOST_GROUPS)]
+    if wanted is not None:
+        chosen = [show(each) for each in (wanted if is_list_like(wanted) else [wanted])]
+        for label in chosen or [""]:
+            check_choice("group", label, known)
+    return {label: data.isel(term=labels == label) for label in chosen}, len(known)
+
+
+def _common_curve(data: "xr.Dataset") -> "xr.Dataset | None":
+    """Return one term at each time, if the groups meet at some times and agree wherever they do."""
+    _, first, place = np.unique(data["time"].values, return_index=True, return_inverse=True)
+    values = np.hstack([data["fitted"].values, data["sd"].values])
+    if 2 * len(first) > len(place) or not np.allclose(values[first][place], values, 1e-9, 0):
+        return None
+    return data.isel(term=first).assign(run=("term", np.arange(len(first))))
 
 
 def plot_residuals(data: "xr.Dataset") -> Any:
@@ -87,7 +149,9 @@ def plot_residuals(data: "xr.Dataset") -> Any:
             axis.axhline(0, color=grey, linewidth=0.8)
             axis.plot(one[name].values, one["residual"].values, **dots)
         by_time.set_ylabel(label)
-        by_time.set_xlabel(figures.literal(data.attrs["time"]) + _shown(shown, len(every)))
+        by_time.set_xlabel(
+            figures.literal(data.attrs["time"]) + _shown(shown.sizes["term"], len(every))
+        )
         by_mean.set_xlabel("conditional mean")
         if one["time"].dtype.kind == "M":
             by_time.tick_params(axis="x", labelrotation=30)
@@ -124,6 +188,5 @@ def _spans_decades(values: Array) -> bool:
     return bool(0 < 1000 * np.nanmin(values) < np.nanmax(values))
 
 
-def _shown(data: "xr.Dataset", whole: int) -> str:
-    count = data.sizes["term"]
+def _shown(count: int, whole: int) -> str:
     return f" ({count:,} of {whole:,} terms shown)" if count < whole else ""

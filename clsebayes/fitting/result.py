@@ -369,7 +369,8 @@ class Fit:
         prob
             The probability of each equal-tailed interval.
         covariates
-            Their future values by name: a number, one for each step, or an array on (path, step).
+            Their future values by name: a number, one for each step, or an array on (group, step).
+            A column of `by` takes labels. One that never changes within a group keeps its value.
         cov
             The kind of covariance from which the parameters are drawn, as in `cov`.
         draws, seed
@@ -378,7 +379,8 @@ class Fit:
         Returns
         -------
         pandas.DataFrame
-            The "mean", "sd", "median", "lower" and "upper" of the response, by future time.
+            The "mean", "sd", "median", "lower" and "upper" of the response, by future time, and
+            first by group if there are groups. Each goes on with its own random effects.
         """
         return forecast.forecast(self._solution, steps, prob, covariates, cov, draws, seed)
 
@@ -435,20 +437,23 @@ class Fit:
         """
         return checks.check(self._solution, prob)
 
-    def plot(self, prob: float = 0.95) -> Any:
+    def plot(self, prob: float = 0.95, *, groups: Any = None) -> Any:
         """Draw the data and the one-step mean, with its band.
 
         Parameters
         ----------
         prob
             The probability of the band, from normal quantiles.
+        groups
+            The labels of the groups to draw, each of which has its own curve. By default all, or
+            an even choice of 50. Up to eight have bands and a key.
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure, which is neither shown nor saved.
         """
-        return plots.plot_fit(plots.to_dataset(self._solution), prob)
+        return plots.plot_fit(plots.to_dataset(self._solution), prob, groups)
 
     def plot_residuals(self) -> Any:
         """Draw the standardised residuals.

@@ -22,7 +22,8 @@ from clsebayes.estimation import residuals, whitening
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.flags import SEARCHED, UNBOUNDED, UNDETERMINED, flags_of
 from clsebayes.estimation.solution import Solution
-from clsebayes.forecasting.future import Future, extend
+from clsebayes.forecasting import effects
+from clsebayes.forecasting.future import Future, futures
 from clsebayes.forecasting.noise import noise_law
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation import moments
@@ -60,17 +61,16 @@ def forecast(
     values, scale = _draw_parameters(solution, cov, draws, rng)
     names = [observations.sources[each] for each in model.response]
     tables = []
-    for path in range(observations.path[-1] + 1):
-        future = extend(problem, path, steps, covariates, memory)
+    for group, future in enumerate(futures(problem, steps, covariates, memory)):
         with np.errstate(all="ignore"):
-            drawn, means = _run(solution, future, values, scale, rng)
+            own = effects.of_group(solution, group, values, scale, rng)
+            drawn, means = _run(solution, future, own, scale, rng)
         parts = [_table(*each, prob, future.times) for each in zip(drawn, means, strict=True)]
         tables.append(parts[0] if len(parts) == 1 else pd.concat(parts, axis=1, keys=names))
-    if observations.labels.nlevels == 1:
+    if observations.groups is None:
         return tables[0]
-    groups = observations.labels.get_level_values(0)
-    keys = groups[np.searchsorted(observations.path, np.arange(len(tables)))]
-    return pd.concat(tables, keys=keys, names=[groups.name])
+    labels = observations.groups.labels
+    return pd.concat(tables, keys=labels, names=[labels.name])
 
 
 def _table(drawn: Array, mean: Array, prob: float, times: pd.Index) -> pd.DataFrame:
@@ -132,6 +132,10 @@ def _draw_parameters(
     points = np.clip(points, centre - 0.999 * (centre - lower), centre + 0.999 * (upper - centre))
     values = {name: np.full((1, 1), each) for name, each in solution.values.items()}
     values |= {name: points[:, index, None] for index, name in enumerate(solution.names)}
+    if solution.precision.satterthwaite(cov):
+        # Few groups leave the parameters uncertain, but the noise is known from every observation.
+        degrees = effects.noise_degrees(solution)
+        scale = degrees / rng.chisquare(degrees, (draws, 1))
     return values, scale if solution.problem.estimator.dispersion is None else np.ones((draws, 1))
 
 
@@ -171,8 +175,9 @@ def _run(
 
 def _presample(solution: Solution, future: Future, values: Mapping[str, Array]) -> dict[str, Any]:
     """Return the state before the first of the future's terms, and after a gap among them."""
+    if not (remembered := solution.structure.remembered):
+        return {}
     terms, traced = solution.problem.terms, solution.trace()
-    remembered = solution.structure.remembered
     first = int(np.searchsorted(terms.rows, future.start + future.terms.rows[0]))
     if first < len(terms) and terms.run[first] and (future.terms.run[1:] > 0).all():
         shape = (1, len(terms))

@@ -1,6 +1,6 @@
-"""The end of a path with future rows after it, ready to be run forward."""
+"""The end of a path, or of a group's rows, with future rows after it, ready to be run forward."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.data.series.intake import STEP
-from clsebayes.data.series.observations import Observations
 from clsebayes.errors import DataError, OptionError, suggestion
-from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.problem import Problem, runs_in_time
 from clsebayes.models.evaluation.terms import Array, Terms, align
+from clsebayes.models.variation import with_positions
+from clsebayes.models.wrappers.varying import effect_covariate
 
 
 class Future(NamedTuple):
@@ -33,31 +34,65 @@ class Future(NamedTuple):
     times: pd.Index
 
 
-def extend(problem: Problem, path: int, steps: int, covariates: Any, memory: int) -> Future:
-    """Put `steps` rows after the last observed one of `path`, and keep `memory` terms before."""
-    model, observations = problem.model, problem.terms.observations
-    seen = observations.path == path
-    for name in model.response:
-        seen &= ~np.isnan(observations.columns[name][0])
-    if not seen.any():
-        raise DataError("A path has no observed response to forecast from. Leave it out.")
-    first, last = np.flatnonzero(seen)[[0, -1]]
-    reach = max(lag for _, lag in problem.terms.inputs)
-    kept = slice(max(first, last - memory - reach), last + 1)
-    step = np.append(observations.step[kept], observations.step[last] + np.arange(1, steps + 1))
-    own = observations.labels.get_level_values(-1)
-    times = _later_times(own[first : last + 1], observations.step[first : last + 1], steps)
+def futures(problem: Problem, steps: int, covariates: Any, memory: int) -> Iterator[Future]:
+    """Yield the future of each group, in the order of their labels, or of the one series."""
+    observations, groups = problem.terms.observations, problem.terms.observations.groups
+    codes = observations.path if groups is None else groups.codes
+    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    given = _lasting(problem, members) | {
+        name: _future_values(observations.sources[name], each, steps, len(members))
+        for name, each in _by_column(covariates, problem).items()
+    }
+    for place, rows in enumerate(members):
+        yield _extend(problem, rows, steps, {x: each[place] for x, each in given.items()}, memory)
 
-    given = _by_column(covariates, observations, model.response)
+
+def _lasting(problem: Problem, members: list[Array]) -> dict[str, Array]:
+    """Return by group the covariates that describe a group, as its treatment does."""
+    observations, found = problem.terms.observations, {}
+    if observations.groups is None or max(map(len, members)) == 1:
+        return {}
+    for name, values in observations.columns.items():
+        by_group = pd.Series(values[0]).groupby(observations.groups.codes)
+        if name not in problem.model.response and by_group.nunique().max() == 1:
+            found[name] = by_group.first().to_numpy()
+    return found
+
+
+def _extend(
+    problem: Problem, rows: Array, steps: int, given: Mapping[str, Any], memory: int
+) -> Future:
+    """Put `steps` rows after the last observed one of `rows`, and keep `memory` terms before."""
+    model, observations = problem.model, problem.terms.observations
+    seen = ~np.isnan([observations.columns[name][0, rows] for name in model.response]).any(axis=0)
+    if not seen.any():
+        raise DataError(
+            f"The group of {observations.describe(int(rows[0]))} has no observed response to "
+            "forecast from. Leave it out."
+        )
+    rows = rows[seen.argmax() : len(rows) - seen[::-1].argmax()]
+    reach, last = max(lag for _, lag in problem.terms.inputs), rows[-1]
+    kept = rows[-(memory + reach + 1) :]
+    step = np.append(observations.step[kept], observations.step[last] + np.arange(1, steps + 1))
+    own, counted = observations.labels[rows].get_level_values(-1), observations.step[rows]
+    if observations.groups is not None and not runs_in_time(model, problem.estimator):
+        # The rows of such groups lie in any order, and have times only if a column gives them.
+        own = own[: observations.labels.nlevels > 1 and len(own)].unique().sort_values()
+        counted = np.arange(len(own))
+    times = _later_times(own, counted, steps)
+    for name in given:
+        if observations.sources[name] == own.name and np.ndim(given[name]):
+            times = pd.Index(given[name], name=own.name)
+
     columns = {}
     for name, values in observations.columns.items():
         if name in model.response:
             later = np.full(steps, values[0, last])
         elif name in given:
-            later = _future_values(name, given[name], steps, path, int(observations.path[-1]) + 1)
-        elif name == STEP and (values[0] == observations.step).all():
+            later = np.broadcast_to(given[name], steps)
+        elif name == STEP and (values[0, rows] == observations.step[rows]).all():
             later = step[-steps:]
-        elif observations.sources[name] == own.name and times.dtype.kind in "iuf":
+        elif observations.sources[name] == times.name and times.dtype.kind in "iuf":
             later = times.to_numpy(float)
         else:
             later = np.full(steps, np.nan)
@@ -69,8 +104,9 @@ def extend(problem: Problem, path: int, steps: int, covariates: Any, memory: int
         step=step - step[0],
         path=np.zeros(len(step), dtype=np.int64),
         labels=pd.RangeIndex(len(step)),
+        groups=None,
         describe=lambda row: (
-            observations.describe(kept.start + row)
+            observations.describe(int(kept[row]))
             if row < count
             else f"step {row - count + 1} of the forecast"
         ),
@@ -78,26 +114,34 @@ def extend(problem: Problem, path: int, steps: int, covariates: Any, memory: int
     terms = align(model._structure, extended, problem.estimator.reads)
     if (terms.rows >= count).sum() < steps:
         _explain(terms, count, steps)
-    return Future(terms, len(terms) - steps, int(kept.start), times)
+    return Future(terms, len(terms) - steps, int(kept[0]), times)
 
 
-def _by_column(covariates: Any, observations: Observations, responses: Any) -> dict[str, Any]:
+def _by_column(covariates: Any, problem: Problem) -> dict[str, Any]:
     """Return the future covariates by the model's names. A table may hold other columns too."""
     if covariates is None:
         return {}
     if not isinstance(covariates, Mapping | pd.DataFrame):
         raise OptionError("Give the future covariates by name, as in covariates={'x': values}.")
-    names = {source: name for name, source in observations.sources.items() if name not in responses}
+    model, sources = problem.model, problem.terms.observations.sources
+    factors = model._traits.by.values()
+    made = {*model.response, *(each.covariate for each in factors)}
+    made |= {effect_covariate(name) for name in (*model.names, *model._traits.by)}
+    names = {source: name for name, source in sources.items() if name not in made}
     names |= {name: name for name in names.values()}
+    known = [*names, *(name for each in factors for name in each.columns)]
     for key in covariates:
-        if key not in names and isinstance(covariates, Mapping):
-            raise OptionError(f"The model reads no covariate {key!r}. {suggestion(key, names)}")
-    return {names[key]: covariates[key] for key in covariates if key in names}
+        if key not in known and isinstance(covariates, Mapping):
+            raise OptionError(f"The model reads no covariate {key!r}. {suggestion(key, known)}")
+    named = [each for each in factors if any(name in covariates for name in each.columns)]
+    levels = with_positions(covariates, named)
+    found = {names[key]: covariates[key] for key in covariates if key in names}
+    return found | {each.covariate: levels[each.covariate] for each in named}
 
 
-def _future_values(name: str, given: Any, steps: int, path: int, paths: int) -> Array:
+def _future_values(name: str, given: Any, steps: int, paths: int) -> Array:
     try:
-        values = np.broadcast_to(np.asarray(given, dtype=float), (paths, steps))[path]
+        values = np.broadcast_to(np.asarray(given, dtype=float), (paths, steps))
     except (TypeError, ValueError):
         raise OptionError(
             f"The covariate {name!r} needs one number, or one for each future step ({steps:,})"
