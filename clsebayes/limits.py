@@ -4,6 +4,8 @@ FORMULA_CHARACTERS = 20_000
 FORMULA_NESTING = 100
 PARAMETERS = 500
 LAG = 10_000
+# Times without a row, through which a recursion runs.
+ABSENT_STEPS = 1_000_000
 # The largest family in a table of offspring probabilities.
 OFFSPRING = 50
 SIMULATED_VALUES = 200_000_000

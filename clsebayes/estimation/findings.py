@@ -155,18 +155,7 @@ def remarks(solution: Solution) -> list[str]:
     """Return the findings that are worth knowing, but call for no warning."""
     terms = solution.problem.terms
     found = list(terms.observations.notes)
-    if terms.lost:
-        restart = (
-            " The recursion starts afresh after each gap." if solution.structure.remembered else ""
-        )
-        found.append(
-            f"{counted(terms.lost, 'row')} left out: missing, or with a lag that falls in a gap. "
-            f"No transition across a gap is used.{restart}"
-        )
-    elif solution.structure.remembered and (
-        (terms.run == 0).sum() > terms.observations.path[-1] + 1
-    ):
-        found.append("The series has gaps, and the recursion starts afresh after each.")
+    found += _gaps(solution)
     if solution.law_evidence is not None:
         found.append(choice.sentence(solution.law_evidence))
     found += _law_findings(solution, certain=False)
@@ -244,6 +233,38 @@ def _search_remarks(solution: Solution) -> list[str]:
             f"search from {tried}, scaled to the data."
         ]
     return [f"To check this optimum, the solver also ran from {tried}. None gave a better fit."]
+
+
+def _gaps(solution: Solution) -> list[str]:
+    """Say which rows were lost, and what the model's own series do at the gaps."""
+    terms, structure = solution.problem.terms, solution.structure
+    paths = terms.observations.path[terms.rows]
+    broken = (terms.run == 0).sum() > len(np.unique(paths))
+    bridges = terms.timeline.bridges if terms.timeline else {}
+    restarts = broken and any(
+        name not in bridges or (bridges[name].run == 0).sum() > len(np.unique(paths))
+        for name in structure.remembered
+        if name not in structure.optional
+    )
+    sentences = []
+    if terms.lost:
+        sentences.append(
+            f"{counted(terms.lost, 'row')} left out: missing, or with a lag that falls in a gap."
+        )
+    elif broken and structure.remembered:
+        sentences.append("The series has gaps.")
+    if bridges:
+        sentences.append(
+            "A recursion runs through a gap unless it needs a value that is missing there, as "
+            "here: it then starts afresh."
+            if restarts
+            else "The recursion runs on through the missing steps."
+        )
+    elif terms.lost:
+        sentences.append("No transition across a gap is used.")
+    if restarts and not bridges:
+        sentences.append("The recursion starts afresh after each gap.")
+    return [" ".join(sentences)] if sentences else []
 
 
 def _thin_variance(solution: Solution) -> list[str]:

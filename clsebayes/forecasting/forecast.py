@@ -196,14 +196,7 @@ def _screen(
 
     Where the variance has parameters of its own, phi follows them so that it fits the same data.
     """
-    known = slice(future.known)
-    terms = replace(
-        future.terms,
-        rows=future.terms.rows[known],
-        run=future.terms.run[known],
-        inputs={key: each[:, known] for key, each in future.terms.inputs.items()},
-        responses=tuple(each[:, known] for each in future.terms.responses),
-    )
+    terms = future.terms.first(future.known)
 
     def moments_at(point: Mapping[str, Any], count: int) -> tuple[Array, Array]:
         traced = moments.trace(solution.structure, terms, point)

@@ -1,14 +1,35 @@
 """What a model needs from the data and from its own history, checked once."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from clsebayes.errors import ModelError, suggestion
 from clsebayes.models.evaluation.scope import Key, Moment
 from clsebayes.models.probe import Reads, probe
 from clsebayes.models.statement import Statement
 from clsebayes.reporting.text import counted
+
+
+class Recursion(NamedTuple):
+    """Equations that depend on each other through their past, and so are solved together.
+
+    Attributes
+    ----------
+    equations
+        Their names.
+    lags
+        The past that they read of themselves. A past error stands for the past of its mean.
+    inputs, parameters
+        The other series and the parameters that they read.
+    """
+
+    equations: frozenset[str]
+    lags: tuple[Key, ...]
+    inputs: tuple[Key, ...]
+    parameters: frozenset[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +70,40 @@ class Structure(Statement):
         return tuple(name for name in names if name not in self.response)
 
     @cached_property
-    def own_past(self) -> Mapping[str, tuple[Key, ...]]:
-        """What each equation reads of the series that it defines, which makes it a recursion."""
-        return {
-            name: tuple(
-                key for key in self.reads[name].series if self.defined_by.get(key[0]) == name
-            )
-            for name in self.equations
-        }
+    def optional(self) -> frozenset[str]:
+        """The columns whose pre-sample value is NaN, so that the functions see what is missing."""
+        rules = self.presample.items()
+        return frozenset(name for name, x in rules if isinstance(x, float) and math.isnan(x))
+
+    @cached_property
+    def upstream(self) -> Mapping[str, frozenset[str]]:
+        """The equations that each one depends on. They include itself if it is in a recursion."""
+        return {name: self.equations_behind(self.reads[name].series) for name in self.equations}
+
+    @cached_property
+    def recursions(self) -> Mapping[str, Recursion]:
+        """The recursion that gives a series, for each one whose past feeds back into it."""
+        found: dict[str, Recursion] = {}
+        solved: set[str] = set()
+        for name, behind in self.upstream.items():
+            if name in behind and name not in solved:
+                recursion = self._recursion([x for x in behind if name in self.upstream[x]])
+                found |= {series: recursion for series, _ in recursion.lags}
+                solved |= recursion.equations
+        return found
+
+    def _recursion(self, equations: Iterable[str]) -> Recursion:
+        names = frozenset(equations)
+        reads = [self.reads[name] for name in self.equations if name in names]
+        keys = dict.fromkeys(key for each in reads for key in each.series)
+        own = [key for key in keys if self.defined_by.get(key[0]) in names]
+        mean_of = dict(zip(self.errors, self.means, strict=True))
+        return Recursion(
+            equations=names,
+            lags=tuple(sorted({(mean_of.get(series, series), lag) for series, lag in own if lag})),
+            inputs=tuple(key for key in keys if key not in own),
+            parameters=frozenset().union(*(each.parameters for each in reads)),
+        )
 
     @cached_property
     def in_mean(self) -> frozenset[str]:
@@ -70,17 +117,17 @@ class Structure(Statement):
 
     def parameters_behind(self, reads: Reads) -> frozenset[str]:
         """Return the parameters that a function depends on, directly or through an equation."""
+        behind = self.equations_behind(reads.series)
+        return reads.parameters.union(*(self.reads[name].parameters for name in behind))
+
+    def equations_behind(self, series: Iterable[Key]) -> frozenset[str]:
+        """Return the equations that `series` come from, directly or through each other."""
         found: set[str] = set()
-        seen: set[str] = set()
-        waiting = [reads]
+        waiting = [series]
         while waiting:
-            each = waiting.pop()
-            found |= each.parameters
-            equations = {
-                self.defined_by[name] for name, _ in each.series if name in self.defined_by
-            }
-            waiting += [self.reads[name] for name in equations - seen]
-            seen |= equations
+            new = {self.defined_by[x] for x, _ in waiting.pop() if x in self.defined_by} - found
+            waiting += [self.reads[name].series for name in new]
+            found |= new
         return frozenset(found)
 
     def columns_in(self, series: Iterable[Key]) -> tuple[Key, ...]:
@@ -117,12 +164,13 @@ def analyse(model: Statement) -> Structure:
                     f"The {_role(name)} uses the present value of {series!r}, but it may only use "
                     f"its past, as in {series}[-1]." + _advice(series, model)
                 )
-            if source and order.index(source) > order.index(name):
+            if source and not lag and order.index(source) > order.index(name):
                 raise ModelError(
-                    f"The {_role(name)} reads {series!r}, which is defined after it. The order is "
-                    "the states as listed, the mean, the variance." + _advice(series, model)
+                    f"The {_role(name)} reads the present value of {series!r}, which is defined "
+                    "after it. The order is the states as listed, the mean, the variance; the past "
+                    f"of any may be read, as in {series}[-1]." + _advice(series, model)
                 )
-            if several and source == name and name not in model.states:
+            if several and lag and series == "variance":
                 raise ModelError("With several responses, write a recursion in named states.")
     _check_shapes(model, reads)
 
@@ -147,7 +195,7 @@ def analyse(model: Statement) -> Structure:
     keys = dict.fromkeys([*((name, 0) for name in model.response), *series_read])
     reserved = [name for name, _ in keys if name in defined_by]
     reserved += [name for each in equations.values() for name in getattr(each, "constants", ())]
-    return Structure(
+    structure = Structure(
         **vars(model),
         equations=equations,
         reads=reads,
@@ -158,6 +206,20 @@ def analyse(model: Statement) -> Structure:
         remembered=tuple(name for name in lagged if name in defined_by or name in model.presample),
         reserved=tuple(dict.fromkeys(reserved)),
     )
+    _check_presample(structure)
+    return structure
+
+
+def _check_presample(structure: Structure) -> None:
+    """Refuse a pre-sample rule that needs a series which cannot be computed without it."""
+    for name, rule in structure.presample.items():
+        behind = callable(rule) and structure.reads[f"presample {name}"].series
+        for equation in structure.equations_behind(behind or ()):
+            if any(lag and series == name for series, lag in structure.reads[equation].series):
+                raise ModelError(
+                    f"The pre-sample rule of {name!r} needs the {_role(equation)}, which reads the "
+                    f"past of {name!r}. Write the rule in parameters and columns."
+                )
 
 
 def _unit(p: object, d: object) -> float:

@@ -83,6 +83,8 @@ def _apply(step: Instruction, arguments: Sequence[Any]) -> Any:
     operation = step.operation
     if operation == "shift":
         return recurrence.shift(arguments[0], step.detail) if arguments[0].ndim else arguments[0]
+    if operation == "row":
+        return arguments[0][step.detail]
     if operation == "recurrence":
         return recurrence.solve(arguments[0], pt.stack(arguments[1:]), step.detail)
     function = _FUNCTIONS.get(operation) or getattr(pt, operation.__name__)
@@ -93,8 +95,8 @@ def _apply(step: Instruction, arguments: Sequence[Any]) -> Any:
 
 def _scan(steps: Sequence[Instruction], loop: Instruction, known: Mapping[Reference, Any]) -> Any:
     """Run in a loop the steps that wait for the recursion's own past; the rest are known."""
-    result, *past = loop.arguments
-    inside, outside, waiting = set(), {}, [result]
+    results, past = loop.arguments[: -len(loop.detail)], loop.arguments[-len(loop.detail) :]
+    inside, outside, waiting = set(), {}, list(results)
     while waiting:
         reference = waiting.pop()
         if reference in known:
@@ -105,19 +107,25 @@ def _scan(steps: Sequence[Instruction], loop: Instruction, known: Mapping[Refere
     series = [key for key, each in outside.items() if each.ndim]
     fixed = [key for key, each in outside.items() if not each.ndim and key[0] != "number"]
 
+    # `scan` hands over the past by series, the oldest first.
+    taps = sorted(zip(((index, -lag) for index, lag in loop.detail), past, strict=True))
+
     def body(*given: Any) -> Any:
-        local = outside | dict(zip([*series, *past[::-1], *fixed], given, strict=True))
+        local = outside | dict(zip([*series, *(x for _, x in taps), *fixed], given, strict=True))
         for reference in sorted(inside):
             step = steps[reference[1]]
             local[reference] = _apply(step, [local[each] for each in step.arguments])
-        return local[result]
+        return [local[each] for each in results]
 
-    lags = loop.detail
-    start = pt.zeros(lags[-1] if lags[-1] > 1 else (), dtype="float64")
-    return pytensor.scan(
+    offsets = [[back for (own, back), _ in taps if own == index] for index in range(len(results))]
+    paths = pytensor.scan(
         body,
         sequences=[outside[key] for key in series],
-        outputs_info=[{"initial": start, "taps": [-lag for lag in reversed(lags)]}],
+        outputs_info=[
+            {"initial": pt.zeros(-each[0] if each[0] < -1 else (), dtype="float64"), "taps": each}
+            for each in offsets
+        ],
         non_sequences=[outside[key] for key in fixed],
         return_updates=False,
     )
+    return paths if isinstance(paths, list) else [paths]

@@ -149,9 +149,10 @@ class LogLikelihood:
                 for name, each in part.fixed.items()
             }
             history = SymbolicHistory(terms.run)
-            summands.append(
-                part.logp(Trace(model._structure, values | fixed, inputs, responses, history))
+            trace = Trace(
+                model._structure, values | fixed, inputs, responses, history, terms.timeline
             )
+            summands.append(part.logp(trace))
         blocks = list(self._gathered(summands))
         if not all(isinstance(each, Symbol) for each in blocks):
             raise ModelError("The likelihood depends on no parameter, so there is no posterior.")

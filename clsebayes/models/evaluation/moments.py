@@ -17,7 +17,8 @@ def trace(
     structure: Structure, terms: Terms, values: Mapping[str, Any], kind: type[Dual] = Dual
 ) -> Trace:
     """Return the model's series at `values`: numbers, or arrays of shape (replicate, 1 or term)."""
-    return Trace(structure, values, terms.inputs, terms.responses, ArrayHistory(terms.run, kind))
+    history = ArrayHistory(terms.run, kind)
+    return Trace(structure, values, terms.inputs, terms.responses, history, terms.timeline)
 
 
 def differentiate(

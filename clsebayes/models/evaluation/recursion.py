@@ -3,6 +3,7 @@
 The equations x_k = f_k(x_{k-1}, ..., x_{k-L}) for all k form a triangular system. A Newton step on
 the whole path is one elementwise call of f and one banded solve, and it is exact when f is linear
 in the past, as in GARCH, ARMAX and bilinear models. The same band carries the derivatives.
+Series that read each other's past are interleaved, step by step, in one wider band.
 """
 
 from collections.abc import Mapping, Sequence
@@ -56,69 +57,134 @@ class ArrayHistory:
         moved[:, self.early(lag)] = fill[..., self.early(lag)] if _varies(fill) else fill
         return moved
 
-    def solve(self, step: Step, inputs: Mapping[Key, Any], lags: Sequence[int], fill: Any) -> Any:
-        start, kind = plain(fill), self.kind
+    def take(self, value: Any, terms: NDArray[np.int64]) -> Any:
+        if isinstance(value, Dual):
+            partials = {key: self.take(each, terms) for key, each in value.partials.items()}
+            return self.kind(self.take(value.value, terms), partials)
+        return value[..., terms] if _varies(value) else value
 
-        def linearised(path: Any) -> Dual:
-            past = {lag: kind(self.lagged(path, lag, start), {lag: ONE}) for lag in lags}
-            return step(inputs, past)
+    def along(self, run: NDArray[np.int64]) -> "ArrayHistory":
+        return ArrayHistory(run, self.kind)
 
-        path = np.zeros((1, len(self.run))) + start
-        result = step(inputs, {lag: kind(path, {lag: ONE}) for lag in lags})
-        for _ in range(_NEWTON_STEPS):
-            path = path + self._propagate(result, lags, [result.value - path])[0]
-            result = linearised(path)
-            if settled := _plainly_settled(result.value, path, start):
+    def solve(
+        self, step: Step, inputs: Mapping[Any, Any], lags: Sequence[Key], fills: Mapping[str, Any]
+    ) -> Mapping[str, Any]:
+        names, kind = list(fills), self.kind
+        starts = {name: plain(each) for name, each in fills.items()}
+        bare = {key: plain(each) for key, each in inputs.items()}
+        shapes = [np.shape(each)[:-1] for each in (*bare.values(), *starts.values())]
+        path = np.empty((len(names), *max([(1,), *shapes]), len(self.run)))
+        for index, each in enumerate(starts.values()):
+            path[index] = each
+        floor = np.abs(path)
+
+        def linearised(path: Array, given: Mapping[Any, Any]) -> tuple[Array, list[Any]]:
+            paths = dict(zip(names, path, strict=True))
+            past = {
+                (name, lag): kind(self.lagged(paths[name], lag, starts[name]), {(name, lag): ONE})
+                for name, lag in lags
+            }
+            results, value = step(given, past), np.empty(path.shape)
+            for index, name in enumerate(names):
+                value[index] = plain(results[name])
+            return value, [partials_of(results[name]) for name in names]
+
+        value, slopes = linearised(path, bare)
+        for attempt in range(_NEWTON_STEPS):
+            path = path + self._propagate(names, slopes, lags, (value - path)[None])[0]
+            # A linear recursion is solved by now, so that this call also gives its derivatives.
+            value, slopes = linearised(path, bare if attempt else inputs)
+            if settled := _plainly_settled(value, path, floor):
                 break
-            unsettled = _unsettled(result.value, path, start)
-            if not (unsettled & np.isfinite(result.value).all(axis=1)).any():
+            unsettled = _unsettled(value, path, floor)
+            if not (unsettled & np.isfinite(value).all(axis=(0, 2))).any():
                 break
+        if looped := not settled and unsettled.any():
+            path[:, unsettled] = self._one_by_one(step, bare, lags, starts, unsettled)
+        if looped or (attempt and any(map(partials_of, inputs.values()))):
+            value, slopes = linearised(path, inputs)
         if not settled:
-            if unsettled.any():
-                path = self._one_by_one(step, inputs, lags, start, len(path))
-                result = linearised(path)
-            path = np.where(np.isfinite(result.value), path, np.nan)
+            path = np.where(np.isfinite(value), path, np.nan)
+        partials = self._derivatives(path.shape, slopes, lags, fills)
+        return {
+            name: kind(path[index], {key: each[index] for key, each in partials.items()})
+            if partials
+            else path[index]
+            for index, name in enumerate(names)
+        }
 
-        sources = {key: each for key, each in result.partials.items() if key not in lags}
-        for key, partial in partials_of(fill).items():
-            for lag in lags:
-                entering = np.where(self.run < lag, result.partials.get(lag, 0.0) * partial, 0.0)
-                sources[key] = sources.get(key, 0.0) + entering
-        if not sources:
-            return path
-        solved = self._propagate(result, lags, list(sources.values()))
-        return kind(path, dict(zip(sources, solved, strict=True)))
+    def _derivatives(
+        self,
+        shape: tuple[int, ...],
+        slopes: Sequence[Mapping[Any, Any]],
+        lags: Sequence[Key],
+        fills: Mapping[str, Any],
+    ) -> dict[Any, Array]:
+        """Return the derivatives of a solved path by variable, from those of its single steps."""
+        every = (*slopes, *map(partials_of, fills.values()))
+        keys = dict.fromkeys(key for each in every for key in each if key not in lags)
+        if not keys:
+            return {}
+        sources = np.zeros((len(keys), *shape))
+        by_key = dict(zip(keys, sources, strict=True))
+        for index, partials in enumerate(slopes):
+            for key, slope in partials.items():
+                if key in by_key:
+                    by_key[key][index] += slope
+                    continue
+                for variable, partial in partials_of(fills[key[0]]).items():
+                    by_key[variable][index] += np.where(self.run < key[1], slope * partial, 0.0)
+        return dict(zip(keys, self._propagate(list(fills), slopes, lags, sources), strict=True))
 
     def _one_by_one(
-        self, step: Step, inputs: Mapping[Key, Any], lags: Sequence[int], fill: Any, count: int
+        self,
+        step: Step,
+        inputs: Mapping[Any, Any],
+        lags: Sequence[Key],
+        fills: Mapping[str, Any],
+        chosen: NDArray[np.bool_],
     ) -> Array:
-        """Run the plain loop, for a path on which Newton's steps left the function's domain."""
-        path = np.empty((count, len(self.run)))
-        whole = {key: np.broadcast_to(plain(each), path.shape) for key, each in inputs.items()}
-        fill = np.broadcast_to(fill, path.shape)
-        for term, run in enumerate(self.run):
-            given = {key: each[:, term, None] for key, each in whole.items()}
-            past = {
-                lag: path[:, term - lag, None] if run >= lag else fill[:, term, None]
-                for lag in lags
-            }
-            path[:, term] = np.broadcast_to(plain(step(given, past)), path.shape)[:, term]
-        return path
+        """Run the plain loop, for the `chosen` replicates, on which Newton's steps got lost."""
 
-    def _propagate(self, result: Dual, lags: Sequence[int], sources: list[Any]) -> Array:
-        """Solve x_k - sum_j (df_k / dx_{k-j}) x_{k-j} = source_k for each source."""
+        def by_term(value: Any) -> Array:
+            return np.broadcast_to(value, (len(chosen), len(self.run)))[chosen].T
+
+        inputs = {key: by_term(each) for key, each in inputs.items()}
+        fills = {name: by_term(each) for name, each in fills.items()}
+        paths = {name: np.empty(each.shape) for name, each in fills.items()}
+        for term, run in enumerate(self.run):
+            past = {
+                (name, lag): paths[name][term - lag] if run >= lag else fills[name][term]
+                for name, lag in lags
+            }
+            for name, value in step({k: x[term] for k, x in inputs.items()}, past).items():
+                paths[name][term] = value
+        return np.stack([each.T for each in paths.values()])
+
+    def _propagate(
+        self,
+        names: Sequence[str],
+        slopes: Sequence[Mapping[Any, Any]],
+        lags: Sequence[Key],
+        sources: Array,
+    ) -> Array:
+        """Solve x_k - sum_j (df_k / dx_{k-j}) x_{k-j} = source_k for each source.
+
+        `sources` and the result are on (source, series, replicate, term).
+        """
         from scipy.linalg.lapack import dtbtrs
 
-        count, length = len(result.value), len(self.run)
-        band = np.zeros((count, length, lags[-1] + 1))
-        for lag in lags:
-            slope = result.partials.get(lag, 0.0)
-            band[:, :-lag, lag] = -(slope[..., lag:] if _varies(slope) else slope)
-            if not isinstance(early := self.early(lag), slice):
-                band[:, early[lag:] - lag, lag] = 0.0
-        right = np.empty((len(sources), count, length))
-        for index, source in enumerate(sources):
-            right[index] = source
+        _, size, count, length = sources.shape
+        band = np.zeros((count, length, size, size * (max(lag for _, lag in lags) + 1)))
+        for name, lag in lags:
+            column, early = names.index(name), self.early(lag)
+            for row, partials in enumerate(slopes):
+                if (slope := partials.get((name, lag))) is not None:
+                    diagonal = band[:, :, column, size * lag + row - column]
+                    diagonal[:, :-lag] = -(slope[..., lag:] if _varies(slope) else slope)
+                    if not isinstance(early, slice):
+                        diagonal[:, early[lag:] - lag] = 0.0
+        right = sources.transpose(0, 2, 3, 1)
 
         def substitute(band: Array, right: Array) -> Array:
             flat = band.reshape(-1, band.shape[-1]).T
@@ -129,7 +195,7 @@ class ArrayHistory:
         solved = substitute(band, right)
         if count > 1 and not np.isfinite(solved[:, :-1, -1]).all():
             solved = np.stack([substitute(band[i], right[:, i]) for i in range(count)], axis=1)
-        return solved
+        return solved.transpose(0, 3, 1, 2)
 
 
 def _varies(value: Any) -> bool:
@@ -137,18 +203,20 @@ def _varies(value: Any) -> bool:
     return getattr(value, "shape", ())[-1:] > (1,)
 
 
-def _plainly_settled(value: Array, path: Array, fill: Any) -> bool:
+def _plainly_settled(value: Array, path: Array, floor: Array) -> bool:
     """Pass a stricter and quicker test than `_unsettled`, as a linear recursion does at once."""
-    return bool((np.abs(value - path) < _TOLERANCE * (np.abs(path) + np.abs(fill))).all())
+    return bool((np.abs(value - path) <= _TOLERANCE * (np.abs(value) + floor)).all()) and bool(
+        np.isfinite(value).all()
+    )
 
 
-def _unsettled(value: Array, path: Array, fill: Any) -> NDArray[np.bool_]:
-    """Mark the replicates whose path does not yet satisfy the recursion.
+def _unsettled(value: Array, path: Array, floor: Array) -> NDArray[np.bool_]:
+    """Mark the replicates whose paths, on (series, replicate, term), are not yet the recursion's.
 
     The terms before the first wrong one are right. So if the recursion overflows or is undefined
     there, no further step can help.
     """
-    scale = np.maximum.accumulate(np.abs(path), axis=1) + np.abs(fill)
-    right = np.abs(value - path) <= _TOLERANCE * scale
-    first = (np.arange(len(path)), right.argmin(axis=1))
-    return ~right[first] & (np.abs(value[first]) < _OVERFLOW)
+    scale = np.maximum.accumulate(np.abs(path), axis=2) + floor
+    right = ((np.abs(value - path) <= _TOLERANCE * scale) & (scale < np.inf)).all(axis=0)
+    replicates, first = np.arange(len(right)), right.argmin(axis=1)
+    return ~right[replicates, first] & (np.abs(value[:, replicates, first]) < _OVERFLOW).all(axis=0)

@@ -1,7 +1,7 @@
 """Running a process forward over the terms of a series, for simulation, bootstrap and forecast."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -48,56 +48,52 @@ def run_forward(
             "The transform of the response has no known inverse, so the model cannot simulate. "
             "Give Model an `inverse`, or transform the column in the data."
         )
-    observations = terms.observations
+    timeline = terms.timeline
+    observations = timeline.observations if timeline else terms.observations
     columns = dict(observations.columns)
     for name in structure.response:
-        columns[name] = np.array(
-            np.broadcast_to(columns[name], (replicates, len(observations.step)))
-        )
+        given = terms.observations.columns[name]
+        columns[name] = np.full((replicates, len(observations.step)), np.nan)
+        columns[name][:, timeline.rows if timeline else slice(None)] = given
     earlier: dict[int, Any] = {}
     history: dict[str, dict[int, Any]] = defaultdict(dict)
-    dynamic = any(lag and name not in structure.covariates for name, lag in structure.inputs)
-    dynamic |= any(name in structure.defined_by for name in structure.remembered)
-
-    def before(name: str) -> Any:
-        value = presample[name]
-        return value[:, span] if np.shape(value)[1:] > (1,) else value
+    runs = _runs(structure, terms, len(observations.step))
 
     def read(name: str, lag: int) -> Any:
         if name not in columns:
             if name not in structure.defined_by:
                 raise ModelError(f"The law reads the column {name!r}, which the model does not.")
-            return history[name][term - lag] if terms.run[term] >= lag else before(name)
-        if lag not in earlier:
-            earlier[lag] = earlier_rows(observations, lag)[terms.rows]
-        rows = earlier[lag][span]
-        value = columns[name][:, rows]
+            inside = not lag or runs[name][row] >= lag
+            return history[name][row - lag] if inside else _at(presample[name], span)
+        if lag and lag not in earlier:
+            earlier[lag] = earlier_rows(observations, lag)
+        source = earlier[lag][rows] if lag else rows
+        value = columns[name][:, source]
         if lag and name in presample:
-            return np.where((rows < 0) | np.isnan(value), before(name), value)
+            return np.where((source < 0) | np.isnan(value), _at(presample[name], span), value)
         return value
 
     p, d = Values(values), Past(read)
     varying = {name: each for name, each in values.items() if np.shape(each)[1:] > (1,)}
-    # Without feedback, all the terms are drawn at once.
-    spans = [slice(k, k + 1) for k in range(len(terms))] if dynamic else [slice(first, len(terms))]
+    errors = any(name in structure.remembered for name in structure.errors)
     with np.errstate(all="ignore"):
-        for span in spans:
-            term, shape = span.start, (replicates, span.stop - span.start)
+        for span, rows, in_gap in _steps(structure, terms, first):
+            term, row, shape = span.start, int(rows[0]), (replicates, len(rows))
             vars(p).update((name, each[:, span]) for name, each in varying.items())
-            for name, function in structure.equations.items():
-                value = present(function(p, d))
+            for name in in_gap or structure.equations:
+                value = present(structure.equations[name](p, d))
                 if name != "mu":
-                    history[name][term] = value
+                    history[name][row] = value
                     continue
                 for mean, each in zip(structure.means, _listed(value), strict=True):
-                    history[mean][term] = each + np.zeros(shape)
-            if term >= first:
+                    history[mean][row] = each + np.zeros(shape)
+            if term >= first and not in_gap:
                 drawn = _draw(structure, law, p, d, rng, terms, term)
                 for name, each in zip(structure.response, drawn, strict=True):
-                    columns[name][:, terms.rows[span]] = (
+                    columns[name][:, rows] = (
                         structure.inverse(each) if transformed and structure.inverse else each
                     )
-            if any(name in structure.remembered for name in structure.errors):
+            if errors and "mu" in (in_gap or structure.equations):
                 observed = (
                     structure.transform(d)
                     if structure.transform
@@ -106,8 +102,54 @@ def run_forward(
                 for error, mean, each in zip(
                     structure.errors, structure.means, _listed(present(observed)), strict=True
                 ):
-                    history[error][term] = each - history[mean][term]
-    return columns
+                    history[error][row] = each - history[mean][row]
+    return {name: each[:, timeline.rows] for name, each in columns.items()} if timeline else columns
+
+
+def _steps(
+    structure: Structure, terms: Terms, first: int
+) -> Iterator[tuple[slice, Array, list[str]]]:
+    """Yield the terms of each step, its rows, and in a gap the equations that run there.
+
+    The term of a step in a gap is the next one. Without feedback, all the terms are one step.
+    """
+    timeline = terms.timeline
+    rows = timeline.terms if timeline else terms.rows
+    dynamic = any(lag and name not in structure.covariates for name, lag in structure.inputs)
+    if not (dynamic or any(name in structure.defined_by for name in structure.remembered)):
+        yield slice(first, len(terms)), rows[first:], []
+        return
+    running: dict[int, set[str]] = defaultdict(set)
+    for bridge in set(timeline.bridges.values()) if timeline else ():
+        for row in np.setdiff1d(bridge.rows, rows).tolist():
+            running[row] |= bridge.equations
+    gaps = sorted(running, reverse=True)
+    for term, row in enumerate(rows.tolist()):
+        span = slice(term, term + 1)
+        while gaps and gaps[-1] < row:
+            gap = gaps.pop()
+            yield span, np.array([gap]), [x for x in structure.equations if x in running[gap]]
+        yield span, rows[span], []
+
+
+def _runs(structure: Structure, terms: Terms, length: int) -> dict[str, Array]:
+    """Return by row how many steps each computed series has taken since it last started afresh."""
+
+    def by_row(rows: Array, run: Array) -> Array:
+        spread = np.zeros(length, dtype=np.int64)
+        spread[rows] = run
+        return spread
+
+    timeline = terms.timeline
+    plain = by_row(timeline.terms if timeline else terms.rows, terms.run)
+    bridges = timeline.bridges if timeline else {}
+    return dict.fromkeys(structure.defined_by, plain) | {
+        name: by_row(each.rows, each.run) for name, each in bridges.items()
+    }
+
+
+def _at(value: Any, span: slice) -> Any:
+    return value[..., span] if np.shape(value)[-1:] > (1,) else value
 
 
 def _listed(value: Any) -> list[Any]:

@@ -19,7 +19,7 @@ from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Step
 
 _SERIALS = count()
-_ALONG_TIME = ("input", "shift", "average", "recurrence", "scan")
+_ALONG_TIME = ("input", "shift", "average", "recurrence", "scan", "row", "take")
 
 
 class Symbol(Elementwise):
@@ -153,19 +153,39 @@ class SymbolicHistory:
             return ArrayHistory(self.run).lagged(value, lag, fill)
         return value.choose(self.run >= lag, Symbol("shift", value, detail=lag), fill)
 
-    def solve(self, step: Step, inputs: Mapping[Key, Any], lags: Sequence[int], fill: Any) -> Any:
-        variables = [Symbol("past", detail=lag) for lag in lags]
-        past: dict[int, Any] = dict(zip(lags, variables, strict=True))
-        linear = powers(step(inputs, past), variables)
+    def take(self, value: Any, terms: NDArray[np.int64]) -> Any:
+        if not isinstance(value, Symbol):
+            return ArrayHistory(self.run).take(value, terms)
+        return Symbol("take", value, terms)
+
+    def along(self, run: NDArray[np.int64]) -> "SymbolicHistory":
+        return SymbolicHistory(run)
+
+    def solve(
+        self, step: Step, inputs: Mapping[Any, Any], lags: Sequence[Key], fills: Mapping[str, Any]
+    ) -> Mapping[str, Any]:
+        if not any(isinstance(each, Symbol) for each in (*inputs.values(), *fills.values())):
+            return ArrayHistory(self.run).solve(step, inputs, lags, fills)
+        names = list(fills)
+        variables = [Symbol("past", detail=lag) for _, lag in lags]
+        past: dict[Key, Any] = dict(zip(lags, variables, strict=True))
+        linear = powers(step(inputs, past)[names[0]], variables) if len(names) == 1 else None
         if linear is None or any(degree not in (0, 1) for _, degree in linear):
-            filled = {lag: np.where(self.run >= lag, past[lag], fill) for lag in lags}
-            return Symbol("scan", step(inputs, filled), *variables, detail=tuple(lags))
+            filled = {
+                (name, lag): np.where(self.run >= lag, each, fills[name])
+                for (name, lag), each in past.items()
+            }
+            results = step(inputs, filled)
+            taps = tuple((names.index(name), lag) for name, lag in lags)
+            loop = Symbol("scan", *(results[name] for name in names), *variables, detail=taps)
+            return {name: Symbol("row", loop, detail=index) for index, name in enumerate(names)}
+        [(name, fill)] = fills.items()
         source, slopes = linear.get(CONSTANT, 0.0), []
-        for index, lag in enumerate(lags):
+        for index, (_, lag) in enumerate(lags):
             slope, inside = linear.get((index, 1.0), 0.0), self.run >= lag
             source = source + np.where(inside, 0.0, slope * fill)
             slopes.append(np.where(inside, slope, 0.0))
-        return Symbol("recurrence", source, *slopes, detail=tuple(lags))
+        return {name: Symbol("recurrence", source, *slopes, detail=tuple(lag for _, lag in lags))}
 
 
 Reference = tuple[str, Any]

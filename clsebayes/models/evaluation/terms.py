@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from clsebayes.data.series.lags import earlier_rows, run_lengths
+from clsebayes.data.series.lags import run_lengths
 from clsebayes.data.series.observations import Observations
 from clsebayes.errors import DataError
-from clsebayes.models.evaluation.scope import Key, Past, present
+from clsebayes.models.evaluation.gaps import Timeline, bridge_gaps, modelled, shifted_columns
+from clsebayes.models.evaluation.scope import Key, Past
 from clsebayes.models.structure import Structure
 
 Array = NDArray[Any]
@@ -33,11 +34,14 @@ class Terms:
     responses
         Z_k for each response, of the same shape.
     run
-        How many terms lead up to each with no gap. A recursion starts afresh where this is 0.
+        How many terms lead up to each with no gap. A recursion starts afresh where this is 0,
+        unless it has a bridge in `timeline`.
     conditioned
         The number of rows at the start of a path that only serve as lags.
     lost
         The number of other rows left out, because they or their lags are missing.
+    timeline
+        The steps in the gaps, if any series that the model computes runs through one.
     """
 
     observations: Observations
@@ -47,6 +51,7 @@ class Terms:
     run: NDArray[np.int64]
     conditioned: int
     lost: int
+    timeline: Timeline | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -73,6 +78,18 @@ class Terms:
             self,
             inputs={key: take(each, replicates) for key, each in self.inputs.items()},
             responses=tuple(take(each, replicates) for each in self.responses),
+            timeline=self.timeline and self.timeline.map(lambda each: take(each, replicates)),
+        )
+
+    def first(self, count: int) -> "Terms":
+        """Return the first `count` terms."""
+        return replace(
+            self,
+            rows=self.rows[:count],
+            inputs={key: each[:, :count] for key, each in self.inputs.items()},
+            responses=tuple(each[:, :count] for each in self.responses),
+            run=self.run[:count],
+            timeline=self.timeline and replace(self.timeline, terms=self.timeline.terms[:count]),
         )
 
     def where(self, kept: NDArray[np.bool_]) -> "Terms":
@@ -84,6 +101,7 @@ class Terms:
             inputs={key: each[:, kept] for key, each in self.inputs.items()},
             responses=tuple(each[:, kept] for each in self.responses),
             run=run_lengths(self.observations, rows),
+            timeline=None,
         )
 
     def describe(self, term: int) -> str:
@@ -101,34 +119,24 @@ def align(structure: Structure, observations: Observations, extra: Iterable[Key]
 
     A row is a term if nothing that it needs is missing, so a transition across a gap never is.
     """
-    keys = dict.fromkeys((*structure.inputs, *extra))
-    earlier = {lag: earlier_rows(observations, lag) for lag in {lag for _, lag in keys if lag}}
-    usable = np.ones(len(observations.step), dtype=bool)
-    shifted, warm_up = {}, 0
-    for name, lag in keys:
-        values = observations.columns[name]
-        if lag:
-            values = np.where(earlier[lag] < 0, np.nan, values[:, earlier[lag]])
-        shifted[name, lag] = values
+    shifted = shifted_columns(observations, dict.fromkeys((*structure.inputs, *extra)))
+    usable, warm_up = np.ones(len(observations.step), dtype=bool), 0
+    for (name, lag), values in shifted.items():
         if not (lag and name in structure.presample):
             usable &= ~np.isnan(values).any(axis=0)
             warm_up = max(warm_up, lag)
     rows = np.flatnonzero(usable)
     inputs = {key: values.take(rows, axis=1) for key, values in shifted.items()}
-    responses = [inputs[name, 0] for name in structure.response]
-    if structure.transform is not None:
-        with np.errstate(all="ignore"):
-            transformed = present(structure.transform(Past(lambda name, lag: inputs[name, lag])))
-        responses = transformed if isinstance(transformed, list) else [transformed]
     conditioned = int(np.count_nonzero(observations.step < warm_up))
     return Terms(
         observations=observations,
         rows=rows,
         inputs=inputs,
-        responses=tuple(responses),
+        responses=modelled(structure, inputs),
         run=run_lengths(observations, rows),
         conditioned=conditioned,
         lost=len(usable) - len(rows) - conditioned,
+        timeline=bridge_gaps(structure, observations, rows, warm_up),
     )
 
 

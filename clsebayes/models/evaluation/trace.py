@@ -4,30 +4,44 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from clsebayes.models.evaluation.dual import average, plain
+from clsebayes.models.evaluation.gaps import Bridge, Timeline
 from clsebayes.models.evaluation.scope import Key, Moment, Past, Values, present
-from clsebayes.models.structure import Structure
+from clsebayes.models.structure import Recursion, Structure
 
-Step = Callable[[Mapping[Key, Any], Mapping[int, Any]], Any]
-"""One step of a recursion, from its inputs and from its own past by lag."""
+Step = Callable[[Mapping[Any, Any], Mapping[Key, Any]], Mapping[str, Any]]
+"""One step of a recursion: from its inputs and the past of its series, to each series by name."""
 
 
 class History(Protocol):
-    """The two operations that look along time, which each arithmetic provides."""
+    """The operations that look along time, which each arithmetic provides."""
 
     def lagged(self, value: Any, lag: int, fill: Any) -> Any:
         """Return `value` as it was `lag` terms before, or `fill` before the start of a run."""
 
-    def solve(self, step: Step, inputs: Mapping[Key, Any], lags: Sequence[int], fill: Any) -> Any:
-        """Return x such that ``x = step(inputs, {lag: lagged(x, lag, fill)})``.
+    def solve(
+        self, step: Step, inputs: Mapping[Any, Any], lags: Sequence[Key], fills: Mapping[str, Any]
+    ) -> Mapping[str, Any]:
+        """Return x by name, such that ``x = step(inputs, past)``.
 
-        `step` is elementwise, so it may be given one term of each input or all of them.
+        ``past[name, lag]`` is ``lagged(x[name], lag, fills[name])``. `step` is elementwise, so it
+        may be given one term of each input or all of them. The parameters are among the inputs.
         """
+
+    def take(self, value: Any, terms: NDArray[np.int64]) -> Any:
+        """Return `value` at the given terms, unless it is the same at all."""
+
+    def along(self, run: NDArray[np.int64]) -> "History":
+        """Return the same arithmetic for terms in other runs."""
 
 
 class Trace:
-    """A model's series at given parameter values, each computed when it is first read."""
+    """A model's series at given parameter values, each computed when it is first read.
+
+    A series that runs through gaps is computed on its bridge in the `timeline`, by another trace.
+    """
 
     def __init__(
         self,
@@ -36,14 +50,17 @@ class Trace:
         inputs: Mapping[Key, Any],
         responses: Sequence[Any],
         history: History,
+        timeline: Timeline | None = None,
     ) -> None:
         self.structure = structure
         self.p = Values(values)
         self.inputs = inputs
         self.responses = responses
         self.history = history
+        self.timeline = timeline
         self.known: dict[Key, Any] = {}
         self._presample: dict[str, Any] = {}
+        self._bridged: dict[Bridge, Trace] = {}
 
     def call(self, function: Moment) -> Any:
         """Return a function of the parameters and the past at every term."""
@@ -68,6 +85,8 @@ class Trace:
                 value = self.call(rule) if callable(rule) else rule
             elif name in structure.means:
                 value = average(self.responses[structure.means.index(name)])
+            elif name == "variance" and name in structure.upstream["mu"]:
+                value = average((self.responses[0] - average(self.responses[0])) ** 2)
             elif name == "variance":
                 value = average(self.read(structure.errors[0], 0) ** 2)
             else:
@@ -81,52 +100,104 @@ class Trace:
         for known in (self.known, self._presample):
             for key, each in known.items():
                 known[key] = plain(each)  # type: ignore[index]
+        for trace in self._bridged.values():
+            trace.drop_derivatives({name: plain(each) for name, each in vars(trace.p).items()})
+
+    def on(self, bridge: Bridge) -> "Trace":
+        """Return the trace along one of the timeline's bridges."""
+        if bridge not in self._bridged:
+            self._bridged[bridge] = _BridgeTrace(self, bridge)
+        return self._bridged[bridge]
+
+    def _elsewhere(self, name: str, lag: int) -> Any:
+        """Return a series from the longer path on which it runs, or None if it runs here."""
+        bridge = self.timeline and self.timeline.bridges.get(name)
+        if not (self.timeline and bridge):
+            return None
+        return self.history.take(self.on(bridge).read(name, lag), bridge.find(self.timeline.terms))
 
     def _compute(self, name: str, lag: int) -> Any:
         structure = self.structure
         if name not in structure.defined_by:
             value = self.inputs[name, lag]
-            if lag and name in self.structure.presample:
+            if lag and name in structure.presample and name not in structure.optional:
                 return np.where(np.isnan(value), self.presample(name), value)
+            return value
+        if (value := self._elsewhere(name, lag)) is not None:
             return value
         if lag:
             return self.history.lagged(self.read(name, 0), lag, self.presample(name))
         if name in structure.errors:
             index = structure.errors.index(name)
             return self.responses[index] - self.read(structure.means[index], 0)
-        if name not in structure.equations:
-            return self.read_equation("mu")[structure.means.index(name)]
-        return self.read_equation(name)
+        if name in structure.recursions:
+            solved = self._solve(structure.recursions[name])
+            self.known |= {(series, 0): each for series, each in solved.items()}
+            return solved[name]
+        if name in structure.equations:
+            return self.call(structure.equations[name])
+        if _MEANS not in self.known:
+            self.known[_MEANS] = self.call(structure.mean)
+        return self.known[_MEANS][structure.means.index(name)]
 
-    def read_equation(self, name: str) -> Any:
-        """Return what an equation defines, solving it if it reads its own past."""
-        key = (f"equation {name}", 0)
-        if key not in self.known:
-            structure = self.structure
-            own = structure.own_past[name]
-            self.known[key] = (
-                self._recurse(name, own) if own else self.call(structure.equations[name])
-            )
-        return self.known[key]
-
-    def _recurse(self, name: str, own: Sequence[Key]) -> Any:
+    def _solve(self, recursion: Recursion) -> Mapping[str, Any]:
         structure = self.structure
-        inputs = {key: self.read(*key) for key in structure.reads[name].series if key not in own}
-        for series, lag in own:
-            if series != name:
-                # A past error is this, less the past mean, at the start of a run as well.
-                fill = self.presample(name) + self.presample(series)
-                inputs[series, lag] = self.history.lagged(self.responses[0], lag, fill)
+        fills = {name: self.presample(name) for name, _ in recursion.lags}
+        inputs: dict[Any, Any] = {key: self.read(*key) for key in recursion.inputs}
+        inputs |= {name: self.p[name] for name in recursion.parameters}
+        mean_of = dict(zip(structure.errors, structure.means, strict=True))
+        for equation in recursion.equations if "mu" in recursion.equations else ():
+            for name, lag in structure.reads[equation].series:
+                if name in mean_of:
+                    # A past error is this, less the past mean, at the start of a run as well.
+                    response = self.responses[structure.errors.index(name)]
+                    fill = fills[mean_of[name]] + self.presample(name)
+                    inputs[name, lag] = self.history.lagged(response, lag, fill)
 
-        def step(given: Mapping[Key, Any], past: Mapping[int, Any]) -> Any:
-            def read(series: str, lag: int) -> Any:
-                if series == name:
-                    return past[lag]
-                return (
-                    given[series, lag] - past[lag] if (series, lag) in own else given[series, lag]
-                )
+        def step(given: Mapping[Any, Any], past: Mapping[Key, Any]) -> Mapping[str, Any]:
+            p = Values({name: given[name] for name in recursion.parameters})
+            now: dict[str, Any] = {}
 
-            return present(structure.equations[name](self.p, Past(read)))
+            def read(name: str, lag: int) -> Any:
+                equation = structure.defined_by.get(name)
+                if equation not in recursion.equations:
+                    return given[name, lag]
+                if name in mean_of:
+                    return given[name, lag] - past[mean_of[name], lag]
+                if lag:
+                    return past[name, lag]
+                if equation not in now:
+                    now[equation] = present(structure.equations[equation](p, Past(read)))
+                value = now[equation]
+                return value if name == equation else value[structure.means.index(name)]
 
-        lags = sorted({lag for _, lag in own})
-        return self.history.solve(step, inputs, lags, self.presample(name))
+            return {name: read(name, 0) for name in fills}
+
+        return self.history.solve(step, inputs, recursion.lags, fills)
+
+
+_MEANS = ("<means>", 0)
+
+
+class _BridgeTrace(Trace):
+    """The series along a bridge. In a gap, what varies by term is as at the next term."""
+
+    def __init__(self, parent: Trace, bridge: Bridge) -> None:
+        assert parent.timeline is not None
+        self.parent, self.bridge, self.bridges = parent, bridge, parent.timeline.bridges
+        self.following = parent.timeline.following(bridge.rows)
+        values = {
+            name: parent.history.take(parent.p[name], self.following) for name in bridge.parameters
+        }
+        history = parent.history.along(bridge.run)
+        super().__init__(parent.structure, values, bridge.inputs, bridge.responses, history)
+
+    def presample(self, name: str) -> Any:
+        return self.history.take(self.parent.presample(name), self.following)
+
+    def _elsewhere(self, name: str, lag: int) -> Any:
+        longer = self.bridges.get(name, self.bridge)
+        if longer is self.bridge:
+            return None
+        value = self.parent.on(longer).read(name, lag)
+        return self.history.take(value, longer.find(self.bridge.rows))

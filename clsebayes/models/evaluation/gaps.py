@@ -1,0 +1,211 @@
+"""The steps between a series' terms, through which a recursion runs if it needs nothing missing."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from clsebayes import limits
+from clsebayes.data.series.lags import earlier_rows, run_lengths
+from clsebayes.data.series.observations import STEP, Observations
+from clsebayes.errors import LimitError
+from clsebayes.models.evaluation.scope import Key, Past, present
+from clsebayes.models.structure import Structure
+
+_Array = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Bridge:
+    """The terms, with the steps of each gap that some series cross.
+
+    Attributes
+    ----------
+    rows
+        Each step's row in the timeline.
+    inputs, responses, run
+        As in `Terms`, with NaN where a value is missing.
+    equations, parameters
+        Those that the series depend on.
+    """
+
+    rows: NDArray[np.int64]
+    inputs: Mapping[Key, _Array]
+    responses: tuple[_Array, ...]
+    run: NDArray[np.int64]
+    equations: frozenset[str]
+    parameters: frozenset[str]
+
+    def find(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return where some of its rows stand among all."""
+        return np.searchsorted(self.rows, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The data with a row for each absent time that a series might cross, and those that do.
+
+    Attributes
+    ----------
+    observations
+        The data with those rows. Their labels are only numbers.
+    rows, terms
+        The place there of each row of the data, and of each term.
+    bridges
+        By series, for those whose past is read and that cross a gap.
+    """
+
+    observations: Observations
+    rows: NDArray[np.int64]
+    terms: NDArray[np.int64]
+    bridges: Mapping[str, Bridge]
+
+    def following(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return the index of the first term at or after each of `rows`, or else of the last."""
+        return np.minimum(np.searchsorted(self.terms, rows), len(self.terms) - 1)
+
+    def map(self, function: Callable[[_Array], _Array]) -> "Timeline":
+        """Apply `function` to the data of each bridge, which are on (replicate or 1, step)."""
+        changed = {
+            each: replace(
+                each,
+                inputs={key: function(values) for key, values in each.inputs.items()},
+                responses=tuple(map(function, each.responses)),
+            )
+            for each in set(self.bridges.values())
+        }
+        return replace(self, bridges={name: changed[x] for name, x in self.bridges.items()})
+
+
+def shifted_columns(observations: Observations, keys: Iterable[Key]) -> dict[Key, _Array]:
+    """Return each column at its lag for every row, with NaN where no row lies so far back."""
+    earlier: dict[int, Any] = {}
+    shifted = {}
+    for name, lag in keys:
+        values = observations.columns[name]
+        if lag:
+            if lag not in earlier:
+                earlier[lag] = earlier_rows(observations, lag)
+            values = np.where(earlier[lag] < 0, np.nan, values[:, earlier[lag]])
+        shifted[name, lag] = values
+    return shifted
+
+
+def modelled(structure: Structure, inputs: Mapping[Key, _Array]) -> tuple[_Array, ...]:
+    """Return Z_k for each response, from the columns and their lags."""
+    if structure.transform is None:
+        return tuple(inputs[name, 0] for name in structure.response)
+    with np.errstate(all="ignore"):
+        transformed = present(structure.transform(Past(lambda name, lag: inputs[name, lag])))
+    return tuple(transformed) if isinstance(transformed, list) else (transformed,)
+
+
+def bridge_gaps(
+    structure: Structure, observations: Observations, terms: NDArray[np.int64], warm_up: int
+) -> Timeline | None:
+    """Return the bridges over the gaps between the rows `terms`, or None if nothing crosses one.
+
+    A series crosses a gap if all that it reads is there at each step of it, and at the next term.
+    The steps from `warm_up` to a path's first term are a gap like any other.
+    """
+    names = [name for name in structure.remembered if name in structure.defined_by]
+    if not (names and len(terms)):
+        return None
+    step, path = observations.step[terms], observations.path[terms]
+    opens = np.append(True, path[1:] != path[:-1])
+    begins = np.where(opens, warm_up, np.append(0, step[:-1]) + 1)
+    if (step <= begins).all():
+        return None
+
+    needs = {name: _needs(structure, name) for name in names}
+    clocks = _clocks(observations)
+    free = any(
+        all(name in clocks or (lag and name in structure.optional) for name, lag in each)
+        for each in needs.values()
+    )
+    padded, rows = _padded(observations, clocks) if free else (observations, None)
+    rows = np.arange(len(padded.step)) if rows is None else rows
+    terms, shifted = rows[terms], shifted_columns(padded, structure.inputs)
+    every = np.arange(terms[-1] + 1)
+    following = np.searchsorted(terms, every)
+    # The rows that lead up to each term, with the term itself.
+    leading = (padded.path[every] == path[following]) & (padded.step[every] >= begins[following])
+
+    crossings: dict[bytes, tuple[_Array, list[str]]] = {}
+    for name, keys in needs.items():
+        known = leading.copy()
+        for column, lag in keys:
+            if lag and column in structure.optional:
+                known &= ~opens[following]  # before the first term, there is nothing to carry
+            else:
+                known &= ~np.isnan(shifted[column, lag][:, every]).any(axis=0)
+        crossed = np.bincount(following[known], minlength=len(terms)) == step - begins + 1
+        steps = np.union1d(terms, every[leading & crossed[following]])
+        if len(steps) > len(terms):
+            crossings.setdefault(steps.tobytes(), (steps, []))[1].append(name)
+
+    bridges: dict[str, Bridge] = {}
+    for steps, series in crossings.values():
+        inputs = {key: each.take(steps, axis=1) for key, each in shifted.items()}
+        equations = structure.equations_behind((name, 0) for name in series)
+        parameters = frozenset().union(*(structure.reads[each].parameters for each in equations))
+        run = run_lengths(padded, steps)
+        bridge = Bridge(steps, inputs, modelled(structure, inputs), run, equations, parameters)
+        bridges |= dict.fromkeys(series, bridge)
+    return Timeline(padded, rows, terms, bridges) if bridges else None
+
+
+def _needs(structure: Structure, series: str) -> set[Key]:
+    """Return the columns and lags that one step of a computed series depends on."""
+    keys = {(series, 0)}
+    for equation in structure.equations_behind([(series, 0)]):
+        keys.update(structure.reads[equation].series)
+    if any(name in structure.errors for name, _ in keys):
+        keys.update(structure.inputs if structure.transform else ())
+        keys.update((name, 0) for name in structure.response)
+    return set(structure.columns_in(keys))
+
+
+def _clocks(observations: Observations) -> list[str]:
+    """Return the columns that count the steps or hold the times, so are known at absent times."""
+    time = observations.labels.names[-1]
+    return [
+        name
+        for name, values in observations.columns.items()
+        if (name == STEP and (values == observations.step).all())
+        or (observations.sources[name] == time and len(values) == 1)
+    ]
+
+
+def _padded(observations: Observations, clocks: Iterable[str]) -> tuple[Observations, _Array]:
+    """Return the data with a row for each absent time, and the new place of each row."""
+    step, path = observations.step, observations.path
+    strides = np.where(path[1:] == path[:-1], np.diff(step), 1)
+    rows = np.append(0, np.cumsum(strides))
+    if rows[-1] >= len(step) + limits.ABSENT_STEPS:
+        raise LimitError(
+            f"The recursion would run through {rows[-1] + 1 - len(step):,} absent times, past the "
+            f"limit of {limits.ABSENT_STEPS:,}; the longest gap follows "
+            f"{observations.describe(int(strides.argmax()))}. Check the times, or make each "
+            "stretch a path of its own with group=."
+        )
+    every = np.arange(rows[-1] + 1)
+    before = np.searchsorted(rows, every, side="right") - 1
+    columns = {}
+    for name, values in observations.columns.items():
+        columns[name] = np.full((len(values), len(every)), np.nan)
+        if name in clocks:
+            columns[name][:] = np.interp(every, rows, values[0])
+        columns[name][:, rows] = values
+    padded = Observations(
+        columns=columns,
+        step=step[before] + every - rows[before],
+        path=path[before],
+        labels=pd.RangeIndex(len(every)),
+        sources=observations.sources,
+        describe=lambda row: observations.describe(int(before[row])),
+    )
+    return padded, rows
