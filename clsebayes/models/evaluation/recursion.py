@@ -19,7 +19,7 @@ from clsebayes.models.evaluation.trace import Step
 
 _NEWTON_STEPS = 30
 _TOLERANCE = 1e-13
-_OVERFLOW = 1e150
+_OVERFLOW, _TINY = 1e150, 1e-280
 
 
 class ArrayHistory:
@@ -72,28 +72,27 @@ class ArrayHistory:
         names, kind = list(fills), self.kind
         starts = {name: plain(each) for name, each in fills.items()}
         bare = {key: plain(each) for key, each in inputs.items()}
-        shapes = [np.shape(each)[:-1] for each in (*bare.values(), *starts.values())]
-        path = np.empty((len(names), *max([(1,), *shapes]), len(self.run)))
-        for index, each in enumerate(starts.values()):
-            path[index] = each
-        floor = np.abs(path)
 
-        def linearised(path: Array, given: Mapping[Any, Any]) -> tuple[Array, list[Any]]:
-            paths = dict(zip(names, path, strict=True))
-            past = {
-                (name, lag): kind(self.lagged(paths[name], lag, starts[name]), {(name, lag): ONE})
-                for name, lag in lags
-            }
-            results, value = step(given, past), np.empty(path.shape)
-            for index, name in enumerate(names):
-                value[index] = plain(results[name])
-            return value, [partials_of(results[name]) for name in names]
+        def linearised(given: Mapping[Any, Any], path: Array | None) -> tuple[Array, list[Any]]:
+            """Take every step from `path`, or without one from the pre-sample values."""
+            past = {}
+            for name, lag in lags:
+                earlier = start = starts[name]
+                if path is not None or _varies(start):
+                    source = start if path is None else path[names.index(name)]
+                    earlier = self.lagged(source, lag, start)
+                past[name, lag] = kind(earlier, {(name, lag): ONE})
+            results = step(given, past)
+            values = [plain(results[name]) for name in names]
+            return self._stacked(values, path), [partials_of(results[name]) for name in names]
 
-        value, slopes = linearised(path, bare)
+        value, slopes = linearised(bare, None)
+        path = self._stacked(list(starts.values()), value)
+        floor = np.abs(path) + _TINY
         for attempt in range(_NEWTON_STEPS):
             path = path + self._propagate(names, slopes, lags, (value - path)[None])[0]
             # A linear recursion is solved by now, so that this call also gives its derivatives.
-            value, slopes = linearised(path, bare if attempt else inputs)
+            value, slopes = linearised(bare if attempt else inputs, path)
             if settled := _plainly_settled(value, path, floor):
                 break
             unsettled = _unsettled(value, path, floor)
@@ -102,7 +101,7 @@ class ArrayHistory:
         if looped := not settled and unsettled.any():
             path[:, unsettled] = self._one_by_one(step, bare, lags, starts, unsettled)
         if looped or (attempt and any(map(partials_of, inputs.values()))):
-            value, slopes = linearised(path, inputs)
+            value, slopes = linearised(inputs, path)
         if not settled:
             path = np.where(np.isfinite(value), path, np.nan)
         partials = self._derivatives(path.shape, slopes, lags, fills)
@@ -112,6 +111,17 @@ class ArrayHistory:
             else path[index]
             for index, name in enumerate(names)
         }
+
+    def _stacked(self, series: Sequence[Any], like: Array | None) -> Array:
+        """Return values on (series, replicate, term), with no fewer replicates than `like` has."""
+        count = 1 if like is None else like.shape[1]
+        for each in series:
+            if getattr(each, "ndim", 0) > 1 and len(each) > count:
+                count = len(each)
+        stacked = np.empty((len(series), count, len(self.run)))
+        for index, each in enumerate(series):
+            stacked[index] = each
+        return stacked
 
     def _derivatives(
         self,
@@ -205,9 +215,7 @@ def _varies(value: Any) -> bool:
 
 def _plainly_settled(value: Array, path: Array, floor: Array) -> bool:
     """Pass a stricter and quicker test than `_unsettled`, as a linear recursion does at once."""
-    return bool((np.abs(value - path) <= _TOLERANCE * (np.abs(value) + floor)).all()) and bool(
-        np.isfinite(value).all()
-    )
+    return bool((np.abs(value - path) < _TOLERANCE * (np.abs(path) + floor)).all())
 
 
 def _unsettled(value: Array, path: Array, floor: Array) -> NDArray[np.bool_]:
