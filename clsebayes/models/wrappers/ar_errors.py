@@ -104,6 +104,12 @@ def with_ar_errors(model: Model, order: int = 1) -> Model:
         root = np.sqrt(np.where(positive, d[_VARIANCE][-lag], 1.0))
         return np.where(positive, root, 0.0), root
 
+    def constant(value: float, p: Values, d: Past) -> float:
+        # Reading all that the errors need makes it start afresh with them, after every gap.
+        for name, lag in (*structure.inputs, (model.response[0], 1)):
+            d[name][-max(lag, name in model.response)]
+        return value
+
     def last_error(p: Values, d: Past) -> Any:
         return d[_BEGUN][-1] * (d[_LAST_RESPONSE] - d[_MEAN][-1]) / deviation(d, 1)[1]
 
@@ -133,9 +139,9 @@ def with_ar_errors(model: Model, order: int = 1) -> Model:
 
     states: dict[str, Moment] = {
         **model.states,
-        _BEGUN: lambda p, d: 1.0,
+        _BEGUN: partial(constant, 1.0),
         _LAST_RESPONSE: lambda p, d: _response(model, d, 1),
-        **({_EARLY_ERROR: lambda p, d: 0.0} if "e" in model.presample else {}),
+        **({_EARLY_ERROR: partial(constant, 0.0)} if "e" in model.presample else {}),
         _MEAN: lambda p, d: model.mean(p, inner(d)),
         **({_VARIANCE: base_variance} if scaled and weighted else {}),
         _LAST_ERROR: last_error,

@@ -35,10 +35,18 @@ class Graph:
     def lagged(self, value: Any, lag: int, fill: Any) -> Any:
         return Symbol("where", self.run >= lag, self.bind(Symbol("past", detail=lag), value), fill)
 
-    def solve(self, step: Step, inputs: Mapping[Key, Any], lags: Sequence[int], fill: Any) -> Any:
-        value = Symbol("later")
-        past = {lag: self.lagged(value, lag, fill) for lag in lags}
-        return self.bind(value, step(inputs, past))
+    def solve(
+        self, step: Step, inputs: Mapping[Any, Any], lags: Sequence[Key], fills: Mapping[str, Any]
+    ) -> Mapping[str, Any]:
+        values = {name: Symbol("later") for name in fills}
+        past = {(name, lag): self.lagged(values[name], lag, fills[name]) for name, lag in lags}
+        return {name: self.bind(values[name], each) for name, each in step(inputs, past).items()}
+
+    def take(self, value: Any, terms: Any) -> Any:
+        raise NotCompilable("one loop cannot follow series that cross different gaps")
+
+    def along(self, run: Any) -> "Graph":
+        raise NotCompilable("one loop cannot follow series that cross different gaps")
 
     def operands(self, symbol: Symbol) -> Sequence[Any]:
         """Return what must be known before `symbol`, at the same observation."""

@@ -60,6 +60,8 @@ class Kernels:
         outputs: Callable[[Trace], Any] = Trace.means,
     ) -> tuple[Array, Array, Trace] | None:
         """As `moments.differentiate`. `outputs` must read nothing but its trace."""
+        if terms.timeline:
+            return None
         given = _Given(values, _columns(structure, terms))
         key = (structure, outputs, tuple(names), given.layout)
         found = self.get(key, lambda: _moments(structure, given, names, outputs))
@@ -89,6 +91,8 @@ class Kernels:
 
         `step` gives the responses as they are observed. A path that fails goes on as NaN.
         """
+        if terms.timeline:
+            return None
         values = {**values, **{f"<before {name}>": each for name, each in presample.items()}}
         drawn = np.arange(len(terms))[None] >= first
         given = _Given({**values, "<drawn>": drawn}, _columns(structure, terms))
