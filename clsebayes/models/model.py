@@ -50,7 +50,8 @@ class Model:
         A function of ``d`` that gives the modelled Z_k from the observed response, and one from
         Z_k back to the response, for simulation. Lags are always of the observed response.
     states
-        Further series by name, each a function that may read its own past and earlier states.
+        Further series by name, each a function that may read the earlier states, and the past of
+        any series. One that needs no missing value runs on through a gap.
     presample
         Values before the first observation and after a gap, by series: numbers, or functions that
         may use `clsebayes.math.average`. Errors and states default to 0, the mean to the average

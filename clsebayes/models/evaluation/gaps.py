@@ -121,7 +121,7 @@ def bridge_gaps(
         return None
 
     needs = {name: _needs(structure, name) for name in names}
-    clocks = _clocks(observations)
+    clocks = _clocks(observations, structure.response)
     free = any(
         all(name in clocks or (lag and name in structure.optional) for name, lag in each)
         for each in needs.values()
@@ -169,14 +169,15 @@ def _needs(structure: Structure, series: str) -> set[Key]:
     return set(structure.columns_in(keys))
 
 
-def _clocks(observations: Observations) -> list[str]:
-    """Return the columns that count the steps or hold the times, so are known at absent times."""
-    time = observations.labels.names[-1]
+def _clocks(observations: Observations, responses: Iterable[str]) -> list[str]:
+    """Return the columns that are known at absent times: steps, times and constants of a path."""
+    time, within = observations.labels.names[-1], np.diff(observations.path) == 0
     return [
         name
         for name, values in observations.columns.items()
         if (name == STEP and (values == observations.step).all())
         or (observations.sources[name] == time and len(values) == 1)
+        or (name not in responses and not np.diff(values)[:, within].any())
     ]
 
 
@@ -198,7 +199,7 @@ def _padded(observations: Observations, clocks: Iterable[str]) -> tuple[Observat
     for name, values in observations.columns.items():
         columns[name] = np.full((len(values), len(every)), np.nan)
         if name in clocks:
-            columns[name][:] = np.interp(every, rows, values[0])
+            columns[name][:] = [np.interp(every, rows, each) for each in values]
         columns[name][:, rows] = values
     padded = Observations(
         columns=columns,

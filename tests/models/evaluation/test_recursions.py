@@ -141,7 +141,8 @@ def test_a_presample_rule_cannot_need_its_own_series():
 
 def test_pytensor_runs_joint_states_through_gaps():
     y = epidemic((7, 30, 31))
-    steps, arrays = flatten(build(cb.fit(SIR, y)._solution, "gaussian", None).record())
+    [recorded] = build(cb.fit(SIR, y)._solution, "gaussian", None).record()
+    steps, arrays = flatten(recorded)
     inputs = {name: pt.dscalar(name) for name in ("beta", "gamma", "dispersion")}
     total = translate(steps, inputs, [pt.constant(each) for each in arrays]).sum()
     outputs = [total, pytensor.grad(total, inputs["beta"])]
