@@ -73,7 +73,8 @@ def _made_up(problem: Problem, count: int, seed: int) -> tuple[Terms, dict[str, 
     responses = tuple(inputs[name, 0] for name in problem.model.response)
     rows = np.arange(count)
     values = {name: rng.uniform(0.4, 0.9, (1, 1)) for name in problem.model.names}
-    return replace(terms, rows=rows, run=rows, inputs=inputs, responses=responses), values
+    made = replace(terms, rows=rows, run=rows, inputs=inputs, responses=responses, timeline=None)
+    return made, values
 
 
 def _evaluate(

@@ -36,15 +36,17 @@ def thinned(problem: Problem) -> Problem:
     kept = np.zeros(len(problem.terms), bool)
     if problem.structure.remembered:
         kept[: counted[:size][-1] + 1] = True
+        terms = problem.terms.first(int(kept.sum()))
     else:
         kept[np.random.default_rng(0).choice(counted, min(size, len(counted)), False)] = True
+        terms = problem.terms.where(kept)
 
     def part(values: Array | None) -> Array:
         return values if values is None or values.shape[1] == 1 else values[:, kept]  # type: ignore[return-value]
 
     return replace(
         problem,
-        terms=problem.terms.where(kept),
+        terms=terms,
         fixed={name: part(each) for name, each in problem.fixed.items()},
         weights=part(problem.weights),
         active=part(problem.active),

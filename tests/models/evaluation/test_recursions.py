@@ -153,3 +153,9 @@ def test_pytensor_runs_joint_states_through_gaps():
 
     assert value == pytest.approx(loglik(0.49))
     assert slope == pytest.approx((loglik(0.49 + 1e-6) - loglik(0.49 - 1e-6)) / 2e-6, rel=1e-5)
+
+
+def test_the_search_from_a_poor_start_runs_through_gaps():
+    y = epidemic((7, 30, 31))
+    found = cb.fit(SIR, y, start={"beta": 0.02, "gamma": 0.9})
+    assert found.params.to_numpy() == pytest.approx(cb.fit(SIR, y).params.to_numpy(), rel=1e-5)
