@@ -9,16 +9,18 @@ from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.likelihoods.summands import LogLikelihood
 from clsebayes.errors import OptionError
 from clsebayes.estimation.findings import require_convergence
+from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.solution import Solution
 from clsebayes.models.evaluation.terms import Array
 
-CALIBRATIONS = ("curvature", "magnitude", "sandwich")
+CALIBRATIONS = ("curvature", "magnitude", "sandwich", CLUSTER)
 
 _MATCHED = 0.975
 """The quantile at which a calibrated posterior has the width of Student's t."""
 
 _FEWEST_DEGREES = 2.0
 _NOTABLY_WIDER = 1.1
+_HIGHEST_POWER = 1e4
 
 _NEAR = 2.0
 """Within so many standard errors of a bound, a log or logit is too curved for a linear map."""
@@ -54,18 +56,19 @@ class Calibration(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def calibrate(likelihood: LogLikelihood, name: str | None, cov: str = "hc3") -> Calibration:
+def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
     """Return the calibration `name` of `likelihood`, or say why there is none.
 
     With M the principal root of H^-1 J, "sandwich" moves the draws by M and "curvature" moves the
     likelihood's argument by M^-1. "magnitude" multiplies it by p / trace(H^-1 J). None of these
-    depends on the parameters' units. J is that of the covariance `cov`, widened for its own error.
-    A pseudo-likelihood's own dispersion is not moved.
+    depends on the parameters' units. J is that of the hc3 covariance, widened for its own error.
+    "cluster" is "curvature" with the J of the cluster covariance. A pseudo-likelihood's own
+    dispersion is not moved.
     """
     none = Move.none(len(likelihood.parameters))
     if name is None:
         return Calibration(1.0, none, none)
-    solution = likelihood.solution
+    solution, cov = likelihood.solution, CLUSTER if name == CLUSTER else "hc3"
     require_convergence(solution, f"{name} calibration")
     names = list(solution.precision.names)
     naive, robust = likelihood.spread(), solution.precision.covariance(cov)[0]
@@ -73,6 +76,8 @@ def calibrate(likelihood: LogLikelihood, name: str | None, cov: str = "hc3") -> 
     kept = [i for i, each in enumerate(names) if each in solution.model.names or robust[i, i] > 0]
     names, block = [names[i] for i in kept], np.ix_(kept, kept)
     naive, robust = naive[block], robust[block]
+    if name == CLUSTER:
+        _check_groups(solution, names, naive, robust)
     _check(name, names, naive, robust)
     widening, notes = _widening(likelihood, names, degrees_behind(solution, cov)[kept])
     robust = robust * np.outer(widening, widening)
@@ -88,6 +93,11 @@ def calibrate(likelihood: LogLikelihood, name: str | None, cov: str = "hc3") -> 
     room = np.minimum(estimate - lower, upper - estimate)[places] / errors
     near = room < _NEAR * np.sqrt(np.diag(robust))
     power, root = _root_given(naive, robust, near)
+    if name == CLUSTER and not near.any():
+        # Groups that differ swell the dispersion, so the likelihood is far too wide in some
+        # directions. To squeeze it by a map would bring in distant plateaus, which a power sinks.
+        power = float(np.clip(np.linalg.eigvals(root).real.min() ** -2, 1.0, _HIGHEST_POWER))
+        root = root * np.sqrt(power)
 
     curved = np.isin(np.arange(len(sampled)), places[~near])
     coordinates = Coordinates.within(
@@ -116,9 +126,11 @@ def degrees_behind(solution: Solution, cov: str) -> Array:
 
     A sum of squared residuals with the shares s_k has Satterthwaite's 1 / sum s_k^2, which is the
     effective number of observations. In an explosive process that stays small however long the
-    series is.
+    series is. The cluster covariance has its own, from the shares of the groups.
     """
     precision = solution.precision
+    if own := precision.satterthwaite(cov):
+        return own.degrees()[0]
     effective = np.maximum(precision.effective_terms()[0], _FEWEST_DEGREES)
     return np.fmin(effective, precision.degrees_of_freedom(cov)[0])
 
@@ -146,6 +158,24 @@ def _widening(
         f"so its posterior is {factors[most]:.2f} times as wide. That suits a 95% interval; one of "
         "99% is somewhat too short."
     ]
+
+
+def _check_groups(solution: Solution, names: list[str], naive: Array, robust: Array) -> None:
+    """Raise an error unless the differences between the groups reach every direction."""
+    problem = solution.problem
+    assert problem.terms.groups is not None
+    if alone := [x for i, x in enumerate(names) if naive[i, i] > 0 and np.isnan(robust[i, i])]:
+        raise OptionError(
+            f"There can be no cluster calibration: a single group sets {alone[0]!r}, so it has no "
+            "cluster error. Sample without calibration, or use random= in place of by=."
+        )
+    count = len(np.unique(problem.terms.groups[problem.used[0].any(axis=1)]))
+    if count <= len(names):
+        raise OptionError(
+            f"There can be no cluster calibration: the covariance of {len(names)} parameters needs "
+            f"more groups than that, and the fit has {count}. Use the fit's own intervals with "
+            "cov='cluster', or the posterior of a fit with random=."
+        )
 
 
 def _check(name: str, names: list[str], naive: Array, robust: Array) -> None:

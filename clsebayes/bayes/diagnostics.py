@@ -16,6 +16,9 @@ from clsebayes.reporting.text import counted
 RHAT_LIMIT = 1.01
 LEAST_ESS = 400
 
+LABELLED = "labelled_by"
+"""The attribute of a variable that names the coordinate by which its elements are called."""
+
 
 class Mixing(NamedTuple):
     """The rank-normalised split R-hat and the effective sample sizes of one quantity."""
@@ -84,15 +87,28 @@ def _examine(content: bytes, chains: int) -> Mixing:
         )
 
 
-def _draws(tree: Any, names: Iterable[str] | None) -> dict[str, Array]:
-    """Return the posterior's draws on (chain, draw), with an entry for each element of an array."""
+def draws_of(tree: Any, names: Iterable[str] | None = None) -> dict[str, Array]:
+    """Return the posterior's draws on (chain, draw), with an entry for each element of an array.
+
+    A name is that of a variable, or of one element, as "Vm[treated]".
+    """
     posterior = tree["posterior"].to_dataset()
+    variables: dict[str, dict[str, Array]] = {}
+    for name, each in posterior.data_vars.items():
+        values = each.variable.transpose("chain", "draw", ...).to_numpy()
+        keys = [f"{name}{list(index) or ''}" for index in np.ndindex(values.shape[2:])]
+        if values.ndim == 3 and each.attrs.get(LABELLED) in each.coords:
+            keys = [f"{name}[{label}]" for label in each[each.attrs[LABELLED]].to_numpy()]
+        columns = np.moveaxis(values.reshape(*values.shape[:2], len(keys)), 2, 0)
+        variables[name] = dict(zip(keys, columns, strict=True))
+    every = {key: draws for each in variables.values() for key, draws in each.items()}
+    if names is None:
+        return every
     found = {}
-    for name in posterior.data_vars if names is None else names:
-        check_choice("variable", name, posterior.data_vars)
-        values = posterior[name].variable.transpose("chain", "draw", ...).to_numpy()
-        for index in np.ndindex(values.shape[2:]):
-            found[f"{name}{list(index) or ''}"] = values[:, :, *index]
+    for name in names:
+        if name not in every:
+            check_choice("variable", name, variables)
+        found |= variables[name] if name in variables else {name: every[name]}
     return found
 
 
@@ -116,7 +132,7 @@ def diagnose(tree: Any, names: Iterable[str] | None = None) -> Diagnosis:
     Diagnosis
         R-hat and the effective sample sizes, the divergences, and what failed.
     """
-    mixing = {name: examine(each) for name, each in _draws(tree, names).items()}
+    mixing = {name: examine(each) for name, each in draws_of(tree, names).items()}
     statistics = tree.get("sample_stats", {})
     divergences = int(statistics["diverging"].to_numpy().sum()) if "diverging" in statistics else 0
     reasons = [f"{name!r} has {each.problem}" for name, each in mixing.items() if each.problem]
@@ -156,7 +172,7 @@ def credible_interval(
         name: np.quantile(each, [(1 - prob) / 2, (1 + prob) / 2])
         if kind == "eti"
         else array_stats.hdi(each.ravel(), prob, method="nearest")
-        for name, each in _draws(tree, names).items()
+        for name, each in draws_of(tree, names).items()
     }
     return _table(rows, ("lower", "upper"))
 
@@ -182,7 +198,7 @@ def prior_influence(tree: Any, names: Iterable[str] | None = None) -> pd.DataFra
     )
     total = total - np.mean(total)
     rows = {}
-    for name, draws in _draws(tree, names).items():
+    for name, draws in draws_of(tree, names).items():
         scores = ndtri((draws.ravel().argsort().argsort() + 0.5) / draws.size)
         share = float(np.clip(-np.mean(scores**2 * total), 0, 1))
         rows[name] = np.mean(scores * total) / max(1 - share, 0.05), share

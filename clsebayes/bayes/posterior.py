@@ -1,6 +1,6 @@
 """A posterior in numbers: likelihood, calibration, priors and where the chains begin."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from clsebayes.bayes import priors as prior_rules
 from clsebayes.bayes.calibration import CALIBRATIONS, Calibration, calibrate
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.default_priors import defaults
+from clsebayes.bayes.levels import RESERVED, Levels, levels_of
 from clsebayes.bayes.likelihoods import choice
 from clsebayes.bayes.likelihoods.summands import LogLikelihood, combine
 from clsebayes.bayes.priors import Prior
@@ -40,6 +41,11 @@ class Posterior:
     def names(self) -> tuple[str, ...]:
         """The parameters that are sampled."""
         return tuple(self.priors)
+
+    @cached_property
+    def levels(self) -> list[Levels]:
+        """Those of them that results gather in one variable."""
+        return levels_of(self.solution.model, self.names)
 
     @cached_property
     def bounds(self) -> Array:
@@ -107,9 +113,6 @@ def specify(
     if calibration is not None:
         check_choice("calibration", calibration, CALIBRATIONS)
     built = choice.build(solution, likelihood, law)
-    for each in built.parameters:
-        if each.name in ("chain", "draw") or "/" in each.name or each.name.endswith("__"):
-            raise ModelError(f"PyMC and ArviZ cannot call a variable {each.name!r}. Rename it.")
     given = prior_rules.check(solution.model, priors, built.parameters)
     chosen = {name: given.get(name, each) for name, each in defaults(solution, built).items()}
     calibrated = calibrate(built, calibration)
@@ -119,6 +122,8 @@ def specify(
     if unused := [name for name in given if name not in chosen]:
         notes.append(f"Not sampled, so the prior is not used: {', '.join(map(repr, unused))}.")
     posterior = Posterior(solution, built, calibration, calibrated, chosen, tuple(notes))
+    whole = {each: levels.name for levels in posterior.levels for each in levels.members}
+    check_names(whole.get(name, name) for name in posterior.names)
     _check_digits(posterior)
     start = posterior.coordinates.constrain(posterior.start[0])
     for name, value in zip(posterior.names, start, strict=True):
@@ -128,6 +133,13 @@ def specify(
                 "the chains would begin. Check its parameters."
             )
     return posterior
+
+
+def check_names(names: Iterable[str]) -> None:
+    """Raise an error unless each name can be that of a variable."""
+    for name in names:
+        if name in RESERVED or "/" in name or name.endswith("__"):
+            raise ModelError(f"PyMC and ArviZ cannot call a variable {name!r}. Rename it.")
 
 
 def _check_digits(posterior: Posterior) -> None:

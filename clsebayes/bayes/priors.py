@@ -25,6 +25,7 @@ from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
+from clsebayes.models.wrappers.varying import for_each_level
 
 _BATCH = 4096
 
@@ -154,6 +155,7 @@ def check(model: Model, priors: Any, others: Sequence[Parameter] = ()) -> dict[s
         raise OptionError(
             f"Give priors by name, as in {{{model.names[0]!r}: pm.Normal.dist(0, 1)}}."
         )
+    priors = for_each_level(priors, model._traits.by)
     laws = (*general_laws(model._structure), *model.laws)
     every = (*(each for law in laws for each in law.parameters), *others, *model.parameters)
     known = {"dispersion": Parameter("dispersion", lower=0)} | {each.name: each for each in every}

@@ -11,7 +11,7 @@ from pymc.logprob.transforms import Transform
 
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.graphs.assembly import assemble
-from clsebayes.bayes.posterior import Posterior, specify
+from clsebayes.bayes.posterior import Posterior, check_names, specify
 from clsebayes.bayes.priors import Prior
 from clsebayes.errors import OptionError
 from clsebayes.fitting.result import Fit
@@ -91,7 +91,8 @@ def to_pymc(
             "Use calibration='curvature', or cb.sample(fit, calibration='sandwich')."
         )
     posterior = specify(fit, likelihood, calibration, priors, law)
-    taken = set(posterior.names)
+    check_names(posterior.names)
+    taken = {*posterior.names, *(x for each in posterior.levels for x in each[:2])}
 
     def unused(name: str) -> str:
         name = name.replace("/", "_").replace("::", "_")
@@ -127,6 +128,9 @@ def to_pymc(
             )
             for i, (name, prior) in enumerate(posterior.priors.items())
         ]
+        for name, own, levels, members in posterior.levels:
+            model.add_coord(own, levels)
+            pm.Deterministic(name, pt.stack([model[each] for each in members]), dims=own)
         settings = [pt.constant(np.asarray(each, dtype=float)) for each in assembly.settings]
         arrays = [pt.constant(each) for each in assembly.data]
         pointwise = assembly.graph(pt.stack(variables), settings, arrays, inputs)

@@ -12,6 +12,7 @@ import xarray as xr
 
 from clsebayes.bayes import tree as grouping
 from clsebayes.bayes.diagnostics import diagnose
+from clsebayes.bayes.levels import gather
 from clsebayes.bayes.posterior import Posterior, specify
 from clsebayes.bayes.sampler import chains as runner
 from clsebayes.bayes.sampler import extended, parameterisation
@@ -61,10 +62,12 @@ def sample(
         "gaussian", Normal(g_k, phi V_k(theta)); or "exact", the `law`.
     calibration
         "curvature", "magnitude" or "sandwich", to give the posterior the robust (hc3) spread,
-        widened where few observations stand behind it.
+        widened where few observations stand behind it; or "cluster", to give it that of the
+        fit's ``cov="cluster"``, widened for few groups.
     priors
         Distributions by parameter name, such as ``pm.LogNormal.dist(18, 3)``, which are cut off at
-        the parameter's bounds. The others get those of `default_priors`.
+        the parameter's bounds. The others get those of `default_priors`. One for a parameter
+        that has levels is given to each level.
     law
         For "exact", as in `refit`. It defaults to that of a refit, or else the model's first.
     draws, tune, chains
@@ -131,7 +134,7 @@ def sample(
         checked = list(posterior.names)
 
     found["sample_stats"] = grouping.by_draw(dict(run.statistics))
-    tree = xr.DataTree.from_dict(found)
+    tree = xr.DataTree.from_dict({name: gather(x, posterior.levels) for name, x in found.items()})
     doubts = sentences(other_optima(posterior.likelihood.solution)) if rivals else []
     if reason := diagnose(tree, checked).reason:
         doubts.insert(

@@ -52,7 +52,7 @@ def compare(
             "NAMES",
             "With commas between them: clse, qle, mle, each optionally +robust, +cluster, "
             "+profile, +bootstrap or +grid; bayes-clse, bayes-quasi, bayes-gaussian, bayes-exact, "
-            "each optionally +curvature, +magnitude or +sandwich.",
+            "each optionally +curvature, +magnitude, +sandwich or +cluster.",
             "--methods",
             "--method",
         ),

@@ -18,7 +18,11 @@ _COLOURS = {
     "mle": (GREEN, SKY),
     "ee": (BLACK, BLACK),
 }
-_POSTERIOR_LINES = {"magnitude": (0, (7, 1, 1, 1)), "sandwich": (0, (7, 1, 1, 1, 1, 1))}
+_POSTERIOR_LINES = {
+    "magnitude": (0, (7, 1, 1, 1)),
+    "sandwich": (0, (7, 1, 1, 1, 1, 1)),
+    "cluster": (0, (7, 2)),
+}
 # Estimators often coincide, and then each must show through the gaps of the other.
 _DASHES = {"clse": (3, (3, 3)), "qle": (0, (3, 3)), "mle": (0, (4, 2)), "ee": (0, (2, 2))}
 _REACH = 2.5

@@ -98,7 +98,8 @@ class Case:
 
     def parent(self, method: Method) -> Method:
         if method.bayesian:
-            return Method(method.estimator, "robust" * method.robust)
+            option = "cluster" if method.cov == "cluster" else "robust" * method.robust
+            return Method(method.estimator, option)
         return Method(method.base) if method.option else self.root
 
     def lineage(self, method: Method) -> list[Method]:

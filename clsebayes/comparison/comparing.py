@@ -73,8 +73,8 @@ def compare(
         "clse", "qle" or "mle", each optionally with "+robust", "+cluster", "+profile",
         "+bootstrap" or "+grid"; and
         "bayes-clse", "bayes-quasi", "bayes-gaussian" or "bayes-exact", each optionally with
-        "+curvature", "+magnitude" or "+sandwich". "ee" solves the equations of `divisor` or
-        `instruments`. The default is "clse", "qle", "qle+robust", "bayes-quasi" and
+        "+curvature", "+magnitude", "+sandwich" or "+cluster". "ee" solves the equations of
+        `divisor` or `instruments`. The default is "clse", "qle", "qle+robust", "bayes-quasi" and
         "bayes-quasi+curvature", with "mle" and "bayes-exact" where there is a law. With
         `random` it is "qle", "qle+cluster" and "bayes-quasi".
     prob

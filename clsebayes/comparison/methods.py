@@ -20,7 +20,7 @@ POSTERIORS = {
 """The estimator that each posterior starts from."""
 OWN_EQUATIONS: tuple[str, ...] = ("divisor", "instruments")
 INTERVALS = ("robust", "cluster", "profile", "bootstrap", "grid")
-CALIBRATIONS = ("curvature", "magnitude", "sandwich")
+CALIBRATIONS = ("curvature", "magnitude", "sandwich", "cluster")
 NAMES = tuple(
     f"{base}+{option}".rstrip("+")
     for bases, options in ((ESTIMATORS, INTERVALS), (POSTERIORS, CALIBRATIONS))
@@ -59,7 +59,7 @@ class Method:
     @property
     def robust(self) -> bool:
         """Whether the method takes its spread from the residuals, and not the stated variance."""
-        return self.option in ("robust", "cluster", *CALIBRATIONS)
+        return self.option in ("robust", *CALIBRATIONS)
 
     @property
     def cov(self) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
+from clsebayes.bayes.diagnostics import draws_of
 from clsebayes.comparison.axes import Style, set_scale, styles, view
 from clsebayes.comparison.pairs import as_interval
 from clsebayes.errors import OptionError
@@ -94,9 +95,8 @@ def _has_density(look: Style, intervals: xr.Dataset, posteriors: Trees) -> bool:
 
 def _draws(tree: xr.DataTree, name: str) -> Any:
     """Return a parameter's draws, which are NaN if the posterior holds it."""
-    posterior = tree["posterior"].to_dataset()
-    size = posterior.sizes["chain"] * posterior.sizes["draw"]
-    return posterior[name].to_numpy().ravel() if name in posterior else np.full(size, np.nan)
+    sizes, draws = tree["posterior"].sizes, draws_of(tree)
+    return draws[name].ravel() if name in draws else np.full(sizes["chain"] * sizes["draw"], np.nan)
 
 
 def _densities(

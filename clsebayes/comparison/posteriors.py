@@ -40,9 +40,10 @@ def sampling_options(
 
 def pulls(tree: Any, names: Sequence[str]) -> dict[str, Gap]:
     """Return by parameter how the posterior differs from that under flat priors."""
-    from clsebayes.bayes.diagnostics import prior_influence
+    from clsebayes.bayes.diagnostics import draws_of, prior_influence
 
-    table = prior_influence(tree, [name for name in names if name in tree["posterior"].data_vars])
+    sampled = draws_of(tree)
+    table = prior_influence(tree, [name for name in names if name in sampled])
     found = {}
     for name, shift, share in table[["shift", "share"]].itertuples(name=None):
         ratio = np.sqrt(max(1 - share, 1e-4))

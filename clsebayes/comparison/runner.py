@@ -235,7 +235,7 @@ class Runner:
         )
 
     def _posterior(self, method: Method, found: Fit) -> Outcome:
-        from clsebayes.bayes.diagnostics import credible_interval, diagnose
+        from clsebayes.bayes.diagnostics import credible_interval, diagnose, draws_of
         from clsebayes.bayes.sampling import sample
 
         tree = sample(
@@ -245,12 +245,12 @@ class Runner:
             seed=seed_for(self.seed, method.name),
             **{"progress": False, "rivals": False, **self.settings.sampling},
         )
-        draws = tree["posterior"].data_vars
+        draws = draws_of(tree)
         sampled = [name for name in self.names if name in draws]
         limits = credible_interval(tree, sampled, self.settings.prob, self.settings.ci_kind)
         numbers = np.full((4, len(self.names)), np.nan)
         for name, ends in zip(sampled, limits.to_numpy(), strict=True):
-            values = draws[name].to_numpy()
+            values = draws[name]
             numbers[:, self.names.index(name)] = np.median(values), values.std(ddof=1), *ends
         health = diagnose(tree)
         r_hat, bulk, tail = health.table[["r_hat", "ess_bulk", "ess_tail"]].to_numpy().T

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from clsebayes.bayes.diagnostics import credible_interval, diagnose, draws_of
 from clsebayes.comparison.methods import DIAGNOSTICS, FAILED, OK, UNSOUND
 from clsebayes.errors import OptionError, suggestion
 from clsebayes.estimation import findings
@@ -115,12 +116,9 @@ def _from_posterior(
 ) -> Answer:
     import xarray as xr
 
-    from clsebayes.bayes.diagnostics import credible_interval, diagnose
-
     tree = tree if isinstance(tree, xr.DataTree) else tree.to_datatree()
-    draws = {
-        name: tree["posterior"][name].to_numpy() for name in names if name in tree["posterior"]
-    }
+    every = draws_of(tree)
+    draws = {name: every[name] for name in names if name in every}
     if not draws:
         raise OptionError(f"The posterior holds none of the parameters {', '.join(names)}.")
     health = diagnose(tree, list(draws))
@@ -140,10 +138,10 @@ def _from_posterior(
 
 def ranks(tree: Any, truth: Mapping[str, float]) -> dict[str, float]:
     """Count the draws below each true value, among `RANK_DRAWS` evenly spaced ones."""
-    found = {}
+    found, every = {}, draws_of(tree)
     for name, value in truth.items():
-        if name in tree["posterior"] and np.isfinite(value):
-            draws = tree["posterior"][name].to_numpy().ravel()
+        if name in every and np.isfinite(value):
+            draws = every[name].ravel()
             if len(draws) >= RANK_DRAWS:
                 thinned = draws[np.linspace(0, len(draws) - 1, RANK_DRAWS).astype(int)]
                 found[name] = float((thinned < value).sum())
