@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from clsebayes.data.series.intake import as_observations, find_factor
 from clsebayes.data.series.observations import Observations
-from clsebayes.errors import ClseBayesWarning, OptionError, check_choice
+from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.estimation import findings
 from clsebayes.estimation.estimate import solve_series
 from clsebayes.estimation.estimator import Estimator, choose_estimator
@@ -21,7 +22,7 @@ from clsebayes.fitting.result import Fit
 from clsebayes.models.evaluation.scope import Moment
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
-from clsebayes.models.wrappers.varying import by_level, for_each_level, random_names
+from clsebayes.models.wrappers.varying import for_each_level, random_names, split
 
 _WEIGHTS = "(weights)"
 
@@ -150,17 +151,7 @@ def fit(
 
 def with_levels(model: Model, data: Any, by: Any) -> Model:
     """Return `model` with a parameter for each level that the columns in `by` have in `data`."""
-    if by is None or not isinstance(model, Model):
-        return model
-    if not isinstance(by, Mapping):
-        raise OptionError(
-            f"by takes a column for each parameter, as in by={{{model.names[0]!r}: 'treatment'}}, "
-            f"but it is {by!r:.80}."
-        )
-    for name in by:
-        check_choice("parameter in by", name, model.names)
-    factors = {name: find_factor(data, columns) for name, columns in by.items()}
-    return by_level(model, factors) if factors else model
+    return split(model, by, partial(find_factor, data)) if isinstance(model, Model) else model
 
 
 def observe(

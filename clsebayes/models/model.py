@@ -330,8 +330,11 @@ class Model:
         values, factors = true_values(self, chosen, params, groups), self._traits.by.values()
         covariates = variation.with_positions(covariates, factors)
         request = Request(values, n, initial, covariates, chosen, replicates or 1, generator(seed))
-        drawn = simulate_columns(self, among_groups(self, request, groups))
-        table = labelled(self._structure, drawn, chosen, replicates, groups)
+        if groups:
+            request = variation.for_groups(request, possible_spreads(self), groups)
+        table = labelled(
+            self._structure, simulate_columns(self, request), chosen, replicates, groups
+        )
         return table if replicates else variation.with_labels(table, covariates, factors)
 
     def __repr__(self) -> str:
@@ -350,8 +353,8 @@ def check_dispersion(dispersion: float | None) -> float | None:
 
 def true_values(model: Model, law: Law, params: Any, groups: int | None = None) -> dict[str, float]:
     """Return a checked value for each parameter of `model` and `law`, and for the spreads given."""
-    possible = variation.possible_spreads(model.parameters, model._traits.by)
-    spreads = [Parameter(x, lower=0) for x in possible if hasattr(params, "items") and x in params]
+    given = params if hasattr(params, "items") else ()
+    spreads = [Parameter(name, lower=0) for name in possible_spreads(model) if name in given]
     if spreads and not groups:
         raise ModelError(
             f"{spreads[0].name!r} is a spread among groups. Give their number with groups= / "
@@ -365,12 +368,16 @@ def true_values(model: Model, law: Law, params: Any, groups: int | None = None) 
     return values
 
 
-def among_groups(model: Model, request: Request, groups: int | None) -> Request:
-    """Return `request` with a path, and a draw of what varies, for each of any `groups`."""
-    if groups is None:
-        return request
-    spreads = variation.possible_spreads(model.parameters, model._traits.by)
-    return variation.for_groups(request, spreads, groups)
+def possible_spreads(model: Model) -> variation.Members:
+    """Return every spread that the model could have. The levels of a parameter share one."""
+    own = {each.name: each for each in model.parameters}
+    listed = {name: [name] for name in own}
+    listed |= {name: variation.level_names(name, x) for name, x in model._traits.by.items()}
+    return {
+        spread: [own[each] for each in names]
+        for name, names in listed.items()
+        if (spread := variation.spread_name(name)) not in own
+    }
 
 
 def simulate_columns(model: Model, request: Request) -> Mapping[str, Array]:

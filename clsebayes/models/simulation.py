@@ -98,13 +98,13 @@ def _by_path(request: Request) -> list[Request]:
 
 def _covered(structure: Structure, given: Any) -> int:
     arrays = [given[name] for name in structure.covariates if name in given]
-    lengths = [np.shape(x)[-1] for x in arrays if not (callable(x) or _is_constant(x))]
+    lengths = [np.shape(x)[-1] for x in arrays if not (callable(x) or is_constant(x))]
     if not lengths:
         raise OptionError("Give n, the number of steps to simulate.")
     return min(lengths)
 
 
-def _is_constant(covariate: Any) -> bool:
+def is_constant(covariate: Any) -> bool:
     """Say whether a covariate is one number, or one for each path."""
     return not np.ndim(covariate) or np.shape(covariate)[1:] == (1,)
 
@@ -163,7 +163,7 @@ def _covariate(
         values = np.array(source, dtype=float, ndmin=2)
     except (TypeError, ValueError):
         raise OptionError(f"The covariate {name!r} must hold numbers.") from None
-    if not callable(given[name]) and _is_constant(source):
+    if not callable(given[name]) and is_constant(source):
         values = values.repeat(length, axis=1)
     if unlagged and values.shape[1] == length - warm_up:
         values = np.pad(values, ((0, 0), (warm_up, 0)), constant_values=np.nan)

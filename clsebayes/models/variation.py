@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 from scipy import special
 
 from clsebayes import limits
-from clsebayes.data.series.categories import Factor, combined
+from clsebayes.data.series.categories import Factor, combined, levels_of
 from clsebayes.errors import LimitError, ModelError, OptionError
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
@@ -49,29 +50,17 @@ def constrained(parameter: Parameter, value: Any) -> Any:
     return upper - np.exp(-value) if np.isfinite(upper) else value
 
 
-def possible_spreads(parameters: Sequence[Parameter], by: Mapping[str, Factor]) -> Members:
-    """Return every spread that `parameters` could have. The levels of one share its effect."""
-    own = {each.name: each for each in parameters}
-    listed = {name: [name] for name in own} | {x: level_names(x, by[x]) for x in by}
-    return {
-        spread_name(name): [own[each] for each in names]
-        for name, names in listed.items()
-        if spread_name(name) not in own
-    }
-
-
-def for_groups(request: Request, spreads: Members, groups: int) -> Request:
-    """Return the request for a path in each group, with its own draw of what varies.
-
-    Those values have the shape (group, 1).
-    """
+def own_values(
+    common: Mapping[str, float], spreads: Members, groups: int, rng: Generator
+) -> dict[str, Any]:
+    """Return the values, with a draw on (group, 1) for each parameter that has a spread."""
     if groups > limits.SIMULATED_GROUPS:
         raise LimitError(f"{groups:,} groups are past the limit of {limits.SIMULATED_GROUPS:,}.")
-    values = dict(request.values)
+    values: dict[str, Any] = dict(common)
     for name, listed in spreads.items():
         if name not in values:
             continue
-        effects = values[name] * request.rng.standard_normal((groups, 1))
+        effects = values[name] * rng.standard_normal((groups, 1))
         for each in listed if values[name] else ():
             if np.isin(values[each.name], (each.lower, each.upper)).any():
                 raise ModelError(
@@ -79,7 +68,15 @@ def for_groups(request: Request, spreads: Members, groups: int) -> Request:
                     f"bounds, or leave out {name!r}."
                 )
             values[each.name] = constrained(each, unconstrained(each, values[each.name]) + effects)
-    covariates = request.covariates
+    return values
+
+
+def for_groups(request: Request, spreads: Members, groups: int) -> Request:
+    """Return the request for a path in each group, with its own values and covariates."""
+    values, covariates = (
+        own_values(request.values, spreads, groups, request.rng),
+        request.covariates,
+    )
     if hasattr(covariates, "keys"):
         covariates = {name: dealt(name, covariates[name], groups) for name in covariates}
     return replace(request, values=values, covariates=covariates, replicates=groups)
@@ -114,14 +111,22 @@ def labels_in(covariates: Mapping[str, Any], columns: Sequence[str]) -> list[Arr
         raise OptionError(f"The covariates {', '.join(columns)} must have one shape.") from None
 
 
+def _by_entry(parts: Sequence[Array]) -> pd.Index:
+    return combined([pd.Index(each.ravel()) for each in parts])
+
+
+def factor_in(tables: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> Factor:
+    """Return the factor that `columns` make, with every level that a table of covariates has."""
+    return Factor(tuple(columns), levels_of(_by_entry(labels_in(x, columns)) for x in tables))
+
+
 def with_positions(covariates: Any, factors: Iterable[Factor]) -> Any:
     """Return `covariates` with the position among its levels of each label of `factors`."""
     for factor in factors:
         covariates = dict(covariates) if hasattr(covariates, "keys") else {}
         if factor.covariate not in covariates:
             parts = labels_in(covariates, factor.columns)
-            labels = combined([pd.Index(each.ravel()) for each in parts])
-            places = factor.positions(labels, lambda at: f"entry {at + 1} of the covariates")
+            places = factor.positions(_by_entry(parts), lambda at: f"its entry {at + 1}")
             covariates[factor.covariate] = places.reshape(parts[0].shape)
     return covariates
 

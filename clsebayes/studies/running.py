@@ -34,8 +34,10 @@ def run_study(
     truth: Any = None,
     n: Any = None,
     *,
+    groups: Any = None,
     initial: Any = None,
     covariates: Any = None,
+    by: Any = None,
     law: Any = None,
     generator: Any = None,
     targets: Any = None,
@@ -65,9 +67,12 @@ def run_study(
         The generating values by name, those of the law too. A list of values, or of such mappings,
         makes a grid. A PyMC distribution, its name as in "Uniform(1, 2)", or a function of ``rng``
         draws the value anew for each replicate; a distribution is then also the default prior.
-    n, initial, covariates, law
+    n, groups, initial, covariates, law
         As in `Model.simulate`. A list makes a grid. Where the model needs several initial values,
-        a grid of them is a list of lists.
+        a grid of them is a list of lists. With groups, a true "sd_m" makes "m" differ among them.
+    by
+        As in `fit`, for the generator and for `model`. It names covariates, which may list labels,
+        or "group". Each level then needs a true value, as "Vm[treated]".
     generator
         The model that generates the data, if it is not `model`; or a list of them, or a mapping by
         label.
@@ -133,9 +138,10 @@ def run_study(
     _check(given_survival, workers, scheduler)
     shared = {"truth": truth, "n": n, "initial": initial, "covariates": covariates, "law": law}
     shared |= {"generator": model if generator is None else generator, "targets": targets}
+    grid = expand(shared | {"groups": groups, "by": by}, scenarios)
     design = Design(
-        expand(shared, scenarios),
-        as_arms(model, methods, options),
+        grid,
+        as_arms(model, methods, options, by, grid),
         whole_seed(None) if seed is None else as_whole("seed", seed),
         float(prob),
         bool(given_survival),

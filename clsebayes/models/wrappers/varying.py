@@ -8,7 +8,7 @@ import numpy as np
 
 from clsebayes import limits
 from clsebayes.data.series.categories import Factor
-from clsebayes.errors import LimitError, OptionError
+from clsebayes.errors import LimitError, OptionError, check_choice
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.scope import Moment, Past, Values
 from clsebayes.models.evaluation.terms import Terms
@@ -16,6 +16,18 @@ from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.simulation import Request
 from clsebayes.models.variation import constrained, level_names, spread_name, unconstrained
+
+
+def split(model: Model, by: Any, find: Callable[[Any], Factor]) -> Model:
+    """Return `model` under the option `by`, where `find` gives the factor of some columns."""
+    if by is not None and not isinstance(by, Mapping):
+        raise OptionError(
+            f"by takes a column for each parameter, as in by={{{model.names[0]!r}: 'treatment'}}, "
+            f"but it is {by!r:.80}."
+        )
+    for name in by or ():
+        check_choice("parameter in by", name, model.names)
+    return by_level(model, {name: find(columns) for name, columns in by.items()}) if by else model
 
 
 def by_level(model: Model, factors: Mapping[str, Factor]) -> Model:

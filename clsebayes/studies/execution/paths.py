@@ -7,21 +7,24 @@ from functools import lru_cache
 from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 from numpy.random import Generator
 from numpy.typing import NDArray
 
 from clsebayes.comparison.priors import as_prior
+from clsebayes.data.series.categories import Groups
+from clsebayes.data.series.observations import STEP, Observations
 from clsebayes.data.series.replicates import as_replicates
 from clsebayes.errors import ClseBayesError, DataError, LimitError, ModelError, OptionError
 from clsebayes.estimation.problem import covariates_of, pose
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.terms import Array, align
-from clsebayes.models.model import Model, simulate_columns
+from clsebayes.models.model import Model, possible_spreads, simulate_columns
 from clsebayes.models.parameter import check_value
-from clsebayes.models.simulation import Request
+from clsebayes.models.simulation import Request, as_table, is_constant
+from clsebayes.models.variation import own_values
 from clsebayes.studies.execution.streams import Streams
 from clsebayes.studies.planning.design import Design
+from clsebayes.studies.planning.levels import is_text
 from clsebayes.studies.planning.scenarios import Scenario
 
 _TRIAL_STEPS = 10
@@ -34,9 +37,10 @@ class Paths:
     Attributes
     ----------
     columns
-        The responses and covariates, each on (replicate, row); NaN where there is no path.
-    values
-        The true values behind each path.
+        The responses and covariates, each on (replicate, row); NaN where there is no path. Groups
+        lie end to end.
+    values, own
+        The true values behind each path; and the same with those of its groups, on (group, 1).
     failures
         By row, why a path could not be simulated.
     """
@@ -45,6 +49,7 @@ class Paths:
     first: int
     columns: Mapping[str, Array]
     values: Sequence[Mapping[str, float]]
+    own: Sequence[Mapping[str, Any]]
     failures: Mapping[int, str]
     extinct: NDArray[np.bool_]
 
@@ -56,21 +61,43 @@ class Paths:
         if self.scenario.law.discrete and own.transform is None:
             whole = [name for name in names.values() if not (frame[name] % 1).any()]
             frame |= {name: frame[name].astype(np.int64) for name in whole}
-        name, values = next(iter(frame.items()))
-        index = pd.RangeIndex(len(values), name="step")
-        return pd.DataFrame(frame, index) if len(frame) > 1 else pd.Series(values, index, name=name)
+        for factor in own._traits.by.values():
+            frame.pop(factor.covariate, None)
+        groups = self.scenario.groups
+        shape = (groups or 1, len(next(iter(frame.values()))) // (groups or 1))
+        for name, source in self.scenario.covariates.items():
+            if is_text(source):
+                frame[name] = _laid_out(name, source, shape).flatten()
+        return as_table(frame, groups)
 
 
 def observe(
-    columns: Mapping[str, Array], generator: Model, model: Model, covariates: Sequence[str]
-) -> Any:
-    """Return simulated columns as the `Observations` of `model`."""
-    return as_replicates(
+    columns: Mapping[str, Array],
+    generator: Model,
+    model: Model,
+    covariates: Sequence[str],
+    groups: int | None = None,
+) -> Observations:
+    """Return simulated columns as the observations of `model`."""
+    found = as_replicates(
         np.stack([columns[name] for name in generator.response], axis=-1),
         responses=model.response,
         covariates=covariates,
         data={name: columns[name] for name in covariates if name in columns},
         ordered=True,
+    )
+    if not groups:
+        return found
+    labels = as_table({STEP: found.step}, groups).index
+    path, step = np.divmod(found.step, len(labels) // groups)
+    counted = {STEP: step[None].astype(float)} if STEP in {*covariates} - {*columns} else {}
+    return replace(
+        found,
+        columns={**found.columns, **counted},
+        step=step,
+        path=path,
+        labels=labels,
+        groups=Groups.of(labels.get_level_values(0)),
     )
 
 
@@ -83,9 +110,9 @@ def block(design: Design, index: int, number: int) -> Paths:
     def generators() -> list[Generator]:
         return [np.random.default_rng(design.seed_of(index, each)) for each in numbers]
 
-    values = [scenario.values] * size
+    values, own = [scenario.values] * size, [scenario.values] * size
     columns, failures = None, {}
-    if size > 1 and not scenario.drawn:
+    if size > 1 and not (scenario.drawn or scenario.groups):
         # Whatever stops the block, each path alone says whether it is the one at fault.
         with suppress(Exception):
             columns = _simulate(scenario, scenario.values, generators())
@@ -94,7 +121,8 @@ def block(design: Design, index: int, number: int) -> Paths:
         for row, rng in enumerate(generators()):
             values[row] = _draw_truth(scenario, rng)
             try:
-                path = _simulate(scenario, values[row], [rng])
+                own[row] = _draw_groups(scenario, values[row], rng)
+                path = _simulate(scenario, own[row], [rng])
             except (LimitError, ModelError) as error:
                 failures[row] = str(error)
                 continue
@@ -102,14 +130,17 @@ def block(design: Design, index: int, number: int) -> Paths:
                 if name not in columns:
                     columns[name] = np.full((size, each.shape[1]), np.nan)
                 columns[name][row] = each[0]
-    extinct = _extinct(scenario.generator, columns, values) if columns else np.zeros(size, bool)
-    return Paths(scenario, numbers.start, columns, values, failures, extinct)
+    extinct, groups = np.zeros(size, bool), scenario.groups or 1
+    if columns:
+        apart = {name: each.reshape(size * groups, -1) for name, each in columns.items()}
+        ended = _extinct(scenario.generator, apart, [x for x in values for _ in range(groups)])
+        extinct = ended.reshape(size, groups).all(axis=1)
+    return Paths(scenario, numbers.start, columns, values, own, failures, extinct)
 
 
 def _draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
     """Return the true values of one replicate. A distribution is cut off at the bounds."""
-    values = dict(scenario.values)
-    parameters = {x.name: x for x in (*scenario.law.parameters, *scenario.generator.parameters)}
+    values, parameters = dict(scenario.values), scenario.parameters
     for name, source in sorted(scenario.drawn.items()):
         if callable(source):
             values[name] = check_value(parameters[name], source(rng), "true value")
@@ -121,51 +152,71 @@ def _draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
     return values
 
 
+def _draw_groups(scenario: Scenario, values: Mapping[str, float], rng: Generator) -> Any:
+    if not scenario.groups:
+        return values
+    return own_values(values, possible_spreads(scenario.generator), scenario.groups, rng)
+
+
 def try_out(design: Design) -> None:
     """Simulate a few steps of each scenario, so that a faulty one is found before the work."""
     for index, scenario in enumerate(design.scenarios):
         rng = np.random.default_rng(design.seed_of(index, 0))
         values = _draw_truth(scenario, rng)
-        design.targets(index, values)
+        own = _draw_groups(scenario, values, rng)
+        design.targets(index, values, own)
         listed = any(np.ndim(each) for each in scenario.covariates.values() if not callable(each))
         if scenario.n is not None and not listed:
             scenario = replace(scenario, n=min(scenario.n, _TRIAL_STEPS))
         # These belong to one path, and are counted when they happen.
         with suppress(LimitError, ModelError, DataError):
-            columns = _simulate(scenario, values, [rng])
+            columns = _simulate(scenario, own, [rng])
             for arm in design.arms if index == 0 else ():
-                if not callable(arm.method):
+                if not (callable(arm.method) or arm.model._traits.by):
                     estimator = arm.estimator()
                     reads = covariates_of(arm.model, estimator)
-                    observations = observe(columns, scenario.generator, arm.model, reads)
+                    observations = observe(
+                        columns, scenario.generator, arm.model, reads, scenario.groups
+                    )
                     pose(arm.model, observations, estimator)
 
 
 def _simulate(
-    scenario: Scenario, values: Mapping[str, float], generators: Sequence[Generator]
+    scenario: Scenario, values: Mapping[str, Any], generators: Sequence[Generator]
 ) -> dict[str, Array]:
+    """Return a data set for each generator. One with groups is simulated alone."""
+
     def in_turn(source: Any) -> Any:
-        turns = iter(generators)
+        turns = iter(streams)
         return lambda _, rows: source(next(turns), rows)
 
-    model, count = scenario.generator, len(generators)
+    streams = [*generators] * (scenario.groups or 1)
+    model, count = scenario.generator, len(streams)
     covariates = {k: in_turn(x) if callable(x) else x for k, x in scenario.covariates.items()}
-    rng = generators[0] if count == 1 else cast(Generator, Streams(generators))
+    rng = generators[0] if len(generators) == 1 else cast(Generator, Streams(generators))
     request = Request(values, scenario.n, scenario.initial, covariates, scenario.law, count, rng)
     columns = dict(simulate_columns(model, request))
     rows = columns[model.response[0]].shape[1]
     for name in sorted(set(scenario.covariates) - set(columns)):
         source = scenario.covariates[name]
-        extra = np.array(
-            [source(x, rows) for x in generators] if callable(source) else source, float
+        extra = np.array([source(x, rows) for x in streams], float) if callable(source) else source
+        extra = _laid_out(name, extra, (count, rows))
+        if not is_text(extra):
+            columns[name] = extra
+    return {
+        name: np.broadcast_to(each, (count, rows)).reshape(len(generators), -1)
+        for name, each in columns.items()
+    }
+
+
+def _laid_out(name: str, values: Array, shape: tuple[int, int]) -> Array:
+    """Return a covariate that the generator does not read, on (path, row)."""
+    if not is_constant(values) and values.shape[-1] < shape[1]:
+        raise OptionError(
+            f"The covariate {name!r} has {values.shape[-1]} values, "
+            f"but each path has {shape[1]} rows."
         )
-        if extra.ndim and extra.shape[-1] < rows:
-            raise OptionError(
-                f"The covariate {name!r} has {extra.shape[-1]} values, "
-                f"but each path has {rows} rows."
-            )
-        columns[name] = extra[..., :rows] if extra.ndim else extra
-    return {name: np.broadcast_to(each, (count, rows)) for name, each in columns.items()}
+    return np.broadcast_to(np.atleast_1d(values)[..., : shape[1]], shape)
 
 
 @np.errstate(all="ignore")

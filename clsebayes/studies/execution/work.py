@@ -21,6 +21,7 @@ from clsebayes.estimation.flags import ON_LOWER, ON_UPPER
 from clsebayes.estimation.problem import covariates_of
 from clsebayes.estimation.solver.status import Status
 from clsebayes.inference.wald import wald_limits
+from clsebayes.models.simulation import GROUP
 from clsebayes.reporting.progress import unannounced
 from clsebayes.studies.execution import answers, paths
 from clsebayes.studies.execution.answers import Answer
@@ -89,8 +90,11 @@ class _Work:
 
     def run(self) -> Records:
         records, block = self.records, self.block
-        varied = self.rows if block.scenario.drawn else self.rows[:1]
-        truth = [self.design.targets(self.task.scenario, block.values[row]) for row in varied]
+        varied = self.rows if block.scenario.drawn or block.scenario.groups else self.rows[:1]
+        truth = [
+            self.design.targets(self.task.scenario, block.values[row], block.own[row])
+            for row in varied
+        ]
         records["truth"][:], records["extinct"][:] = np.transpose(truth), block.extinct[self.rows]
         for place in np.flatnonzero(~self.usable[self.rows]).tolist():
             failure = block.failures.get(int(self.rows[place]))
@@ -122,7 +126,8 @@ class _Work:
         columns = {name: each[self.usable] for name, each in block.columns.items()}
         try:
             reads = covariates_of(arm.model, estimator)
-            observations = paths.observe(columns, block.scenario.generator, arm.model, reads)
+            source = block.scenario
+            observations = paths.observe(columns, source.generator, arm.model, reads, source.groups)
             batch = fit_batch(arm.model, observations, estimator, start, arm.method.cov)
         except Exception:
             return settled  # each replicate alone says whether it is the one at fault
@@ -160,6 +165,7 @@ class _Work:
             drawn = {name: x for name, x in scenario.drawn.items() if name not in scenario.targets}
             settings = arm.settings(prob, truth, drawn)
             fitting = {**settings.fitting, "response": list(arm.model.response), "time": "row"}
+            fitting["group"] = GROUP if scenario.groups else None
             data = self.block.data(row, arm.model)
             runners[key] = Runner(arm.model, data, replace(settings, fitting=fitting), seed)
         runner = runners[key]

@@ -1,7 +1,8 @@
 """The methods of a study, each under its label and with its options."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 from clsebayes.comparison.methods import Method, parse_method, parse_methods
@@ -14,14 +15,21 @@ from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
-from clsebayes.studies.planning.scenarios import as_count, as_model, by_name
+from clsebayes.models.wrappers.varying import (
+    estimated_names,
+    for_each_level,
+    random_names,
+    spreads_of,
+)
+from clsebayes.studies.planning.levels import by_levels, with_group
+from clsebayes.studies.planning.scenarios import Scenario, as_count, as_model, by_name
 
 FITTING = (
     *("start", "fixed", "weights", "divisor", "instruments"),
-    *("dispersion", "window", "nuisance", "max_iter", "backend"),
+    *("dispersion", "window", "nuisance", "max_iter", "backend", "random"),
 )
 SAMPLING = ("priors", "draws", "tune", "chains", "sampler", "target_accept")
-OPTIONS = (*FITTING, *SAMPLING, "law", "bootstrap", "ci_kind")
+OPTIONS = (*FITTING, *SAMPLING, "by", "law", "bootstrap", "ci_kind")
 KEYS = ("method", "model", *OPTIONS)
 
 _LEAST = {name: LEAST_SAMPLING[name] for name in ("draws", "tune", "chains")} | {"bootstrap": 1}
@@ -42,8 +50,15 @@ class Arm:
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters that it estimates."""
-        fixed = self.options.get("fixed", {}) if isinstance(self.method, Method) else {}
-        return tuple(name for name in self.model.names if name not in fixed)
+        options = self.options if isinstance(self.method, Method) else {}
+        return estimated_names(self.model, options.get("fixed"), options.get("random"))
+
+    @property
+    def needs_groups(self) -> bool:
+        """Whether it has random effects or cluster errors."""
+        return isinstance(self.method, Method) and bool(
+            self.options.get("random") or self.method.cov == "cluster"
+        )
 
     @property
     def bayesian(self) -> bool:
@@ -59,7 +74,7 @@ class Arm:
             isinstance(method, Method)
             and method.base in ("clse", "qle", "ee")
             and method.kind == "wald"
-            and not searched
+            and not (searched or self.needs_groups or self.model._traits.by)
         )
 
     def settings(self, prob: float, truth: Mapping[str, Any], drawn: Mapping[str, Any]) -> Settings:
@@ -67,7 +82,8 @@ class Arm:
         options = self.options
         fitting = {name: options[name] for name in FITTING if name in options}
         if isinstance(fitting.get("start"), str):
-            fitting["start"] = {name: truth[name] for name in self.names if name in truth}
+            known = [name for name in self.names if name in truth and name in self.model.names]
+            fitting["start"] = {name: truth[name] for name in known}
         sampling = {name: options[name] for name in SAMPLING if name in options}
         priors = {
             name: each for name, each in drawn.items() if not callable(each) and self._samples(name)
@@ -85,7 +101,7 @@ class Arm:
 
     def _samples(self, name: str) -> bool:
         """Return whether a posterior may sample `name`, for the model or for one of its laws."""
-        if name in self.model.names:
+        if name in (*self.model.names, *self.names):
             return name in self.names
         laws = (*general_laws(self.model._structure), *self.model.laws)
         return any(each.name == name for law in laws for each in law.parameters)
@@ -95,7 +111,7 @@ class Arm:
         assert isinstance(self.method, Method)
         base = "qle" if self.method.estimator == "mle" else self.method.estimator
         options = self.settings(0.5, {}, {}).options_of(base, self.model)
-        options.pop("start", None)
+        options = {name: x for name, x in options.items() if name not in ("start", "random")}
         return choose_estimator(self.model, **options)
 
     def describe(self) -> str:
@@ -115,9 +131,22 @@ def _shown(value: Any) -> str:
     return "a function" if callable(value) else str(getattr(value, "name", None) or value)[:200]
 
 
-def as_arms(model: Model, methods: Any, options: Any) -> tuple[Arm, ...]:
-    """Check the arguments `methods` and `options` of `run_study`."""
+def as_arms(
+    model: Model, methods: Any, options: Any, by: Any = None, scenarios: Sequence[Scenario] = ()
+) -> tuple[Arm, ...]:
+    """Check the arguments `methods` and `options` of `run_study`, whose `by` is for `model`."""
     shared = _checked("options", options, OPTIONS)
+    tables = [with_group(each.covariates, each.groups) for each in scenarios]
+
+    def by_level(base: Model, given: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+        fitted = by_levels(base, given.get("by", by if base is model else None), tables)
+        named = [
+            name for name in ("start", "fixed", "priors") if name in given and fitted._traits.by
+        ]
+        levels = {name: for_each_level(given[name], fitted._traits.by) for name in named}
+        return fitted, given | levels if levels else given
+
+    common = cache(partial(by_level, given=shared))
     arms: dict[str, Arm] = {}
     for label, given in _labelled(methods):
         if label in arms:
@@ -128,7 +157,9 @@ def as_arms(model: Model, methods: Any, options: Any) -> tuple[Arm, ...]:
         if callable(method) and own:
             raise OptionError(f"The function {label!r:.80} takes no options: set them inside it.")
         method = method if callable(method) else parse_method(method)
-        arms[label] = _check(Arm(label, method, fitted, shared | own if own else shared))
+        arms[label] = _check(
+            Arm(label, method, *(by_level(fitted, shared | own) if own else common(fitted)))
+        )
     if not arms:
         raise OptionError("Give at least one method, as in methods=['clse', 'qle'].")
     return tuple(arms.values())
@@ -175,6 +206,8 @@ def _check(arm: Arm) -> Arm:
         arm.estimator()
         if not arm.names:
             raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
+        for name in random_names(arm.options.get("random")):
+            check_choice("parameter in random", name, (*arm.model._traits.by, *arm.model.names))
         if not isinstance(start := arm.options.get("start"), str):
             match_values(arm.model.parameters, start, "starting value")
         if arm.method.estimator == "mle" and arm.options.get("law") != "auto":
@@ -182,5 +215,6 @@ def _check(arm: Arm) -> Arm:
         if arm.bayesian and (given := arm.options.get("priors")):
             from clsebayes.bayes import priors
 
-            priors.check(arm.model, {name: as_prior(each) for name, each in given.items()})
+            stated = {name: as_prior(each) for name, each in given.items()}
+            priors.check(arm.model, stated, spreads_of(arm.options.get("random")))
     return arm

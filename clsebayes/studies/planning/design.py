@@ -13,13 +13,18 @@ from typing import Any
 import numpy as np
 
 from clsebayes.comparison.methods import Method
+from clsebayes.data.series.categories import Factor
 from clsebayes.errors import ModelError, OptionError, check_choice
 from clsebayes.estimation.problem import covariates_of
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.expression import parse
+from clsebayes.models.model import possible_spreads
+from clsebayes.models.simulation import GROUP
+from clsebayes.models.variation import level_names
 from clsebayes.reporting.text import counted
 from clsebayes.studies.planning.arms import Arm
 from clsebayes.studies.planning.fingerprint import fingerprint
+from clsebayes.studies.planning.levels import is_text
 from clsebayes.studies.planning.scenarios import Scenario
 from clsebayes.studies.records import Layout
 
@@ -65,15 +70,29 @@ class Design:
         """Return how many replicates are simulated and solved together."""
         each = self.scenarios[scenario]
         steps = each.n or max(map(np.size, each.covariates.values()), default=1)
-        return next(size for most, size in _BLOCKS.items() if steps <= most)
+        return next(size for most, size in _BLOCKS.items() if steps * (each.groups or 1) <= most)
 
     def members(self, batched: bool) -> list[int]:
         """Return the places of the methods that run in batches, or of the others."""
         return [at for at, arm in enumerate(self.arms) if arm.batched == batched]
 
-    def targets(self, scenario: int, values: Mapping[str, float]) -> list[float]:
-        """Return the true value of each of `parameters`, given the generating `values`."""
-        stated = {**values, **self.scenarios[scenario].targets}
+    def targets(
+        self, scenario: int, values: Mapping[str, float], own: Mapping[str, Any]
+    ) -> list[float]:
+        """Return the true value of each of `parameters`, given the generating `values`.
+
+        A spread that was not given is 0. A level that the generator lacks has the common value,
+        or if it is a group, that group's value in `own`.
+        """
+        source = self.scenarios[scenario]
+        stated: dict[str, Any] = dict.fromkeys(possible_spreads(source.generator), 0.0)
+        for name, factor in (pair for arm in self.arms for pair in arm.model._traits.by.items()):
+            if name in (*values, *source.targets):
+                truth = source.targets.get(name, values.get(name))
+                stated |= dict.fromkeys(level_names(name, factor), truth)
+            if factor.columns == (GROUP,) and np.ndim(own.get(name)) and name not in source.targets:
+                stated |= zip(level_names(name, factor), own[name][:, 0].tolist(), strict=False)
+        stated |= {**values, **source.targets}
         if missing := [name for name in self.parameters if name not in stated]:
             raise OptionError(
                 f"The fitted parameter {missing[0]!r} has no true value, because "
@@ -89,7 +108,18 @@ class Design:
             for arm in self.arms
             if isinstance(arm.method, Method)
         }
-        fitted = dict.fromkeys((*self.parameters, *(x for a in self.arms for x in a.model.names)))
+        fitted = dict.fromkeys(self.parameters)
+        factors: dict[str, Factor] = {}
+        for arm in self.arms:
+            fitted |= dict.fromkeys((*arm.model.names, *arm.model._traits.by))
+            for name, factor in arm.model._traits.by.items():
+                for level in level_names(name, factor):
+                    if factors.setdefault(level, factor) != factor:
+                        raise OptionError(
+                            f"{level!r} would stand for a level of {factor.name!r} in one method "
+                            f"and of {factors[level].name!r} in another. Give them other labels."
+                        )
+        made = {"step", *(each.covariate for each in factors.values())}
         for scenario in self.scenarios:
             for name in scenario.targets:
                 check_choice("parameter in targets", name, fitted)
@@ -99,7 +129,14 @@ class Design:
                         f"{arm.model.name} has {counted(len(arm.model.response), 'response')}, but "
                         f"{scenario.generator.name} generates {len(scenario.generator.response)}."
                     )
-                if absent := sorted(set(names) - {*scenario.covariates, "step"}):
+                if arm.needs_groups and not scenario.groups:
+                    raise OptionError(
+                        f"The method {arm.label!r:.80} needs groups. Give their number, as in "
+                        "groups=10."
+                    )
+                if text := [name for name in names if is_text(scenario.covariates.get(name))]:
+                    raise OptionError(f"The covariate {text[0]!r} must hold numbers.")
+                if absent := sorted(set(names) - {*scenario.covariates, *made}):
                     raise OptionError(
                         f"The method {arm.label!r:.80} reads the covariate {absent[0]!r}. "
                         "Give it in covariates."

@@ -15,7 +15,7 @@ from clsebayes.studies.planning import scenarios
 
 KEYS = (
     *("model", "truth", "n", "initial", "covariates", "law", "generator", "targets", "scenarios"),
-    *("methods", "options", "replicates", "prob", "given_survival", "seed"),
+    *("groups", "by", "methods", "options", "replicates", "prob", "given_survival", "seed"),
 )
 _STATEMENT = {
     "formula": str | list,
@@ -102,7 +102,7 @@ def _settings(given: Mapping[str, Any], home: Path) -> dict[str, Any]:
 
 def _check_place(table: Mapping[str, Any], heading: str) -> None:
     """A key that follows a [heading] belongs to that table, which is seldom meant for these."""
-    for key in ("replicates", "seed", "methods", "given_survival", "model"):
+    for key in ("replicates", "seed", "methods", "given_survival", "model", "groups"):
         if key in table:
             raise OptionError(
                 f"{key!r} stands under [{heading}], so it is read as one of its names. Move it "
@@ -161,4 +161,4 @@ def _table(path: Path) -> dict[str, Any]:
     from clsebayes.data.files.reading import read_table
 
     table = read_table(path)
-    return {str(name): each.to_numpy() for name, each in table.items() if each.dtype.kind in "iufb"}
+    return {str(name): x.to_numpy() for name, x in table.items() if x.dtype.kind in "iufbO"}

@@ -22,11 +22,18 @@ from clsebayes.errors import (
 )
 from clsebayes.models import catalogue
 from clsebayes.models.distributions.laws import Law
-from clsebayes.models.model import Model, true_values
+from clsebayes.models.model import Model, possible_spreads, true_values
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.simulation import GROUP
+from clsebayes.models.variation import dealt, with_positions
 from clsebayes.studies.planning.covariates import Column
 from clsebayes.studies.planning.fingerprint import is_tensor
+from clsebayes.studies.planning.levels import by_levels, with_group
 
-KEYS = ("truth", "n", "initial", "covariates", "law", "generator", "targets", "label")
+KEYS = (
+    *("truth", "n", "groups", "initial", "covariates", "by"),
+    *("law", "generator", "targets", "label"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +50,8 @@ class Scenario:
         Its place in the grid, as numbers and text by name.
     name
         The user's label for it, or an empty string.
+    groups
+        The number of groups of `n` steps in a data set, or None for one path.
     """
 
     generator: Model
@@ -55,6 +64,17 @@ class Scenario:
     targets: Mapping[str, Any]
     settings: Mapping[str, Any]
     name: str
+    groups: int | None = None
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """By name, all that may have a true value."""
+        return _parameters(self.generator, self.law)
+
+
+def _parameters(model: Model, law: Law) -> dict[str, Parameter]:
+    spreads = (Parameter(name, lower=0) for name in possible_spreads(model))
+    return {each.name: each for each in (*spreads, *law.parameters, *model.parameters)}
 
 
 def as_model(given: Any) -> Model:
@@ -150,14 +170,20 @@ def _grid(grid: Mapping[str, Any], room: int) -> Iterator[Scenario]:
     named = given.items() if isinstance(given, Mapping) else None
     pairs = named or [(None, each) for each in _levels("generator", given)]
     tables, steps = _levels("covariates", grid["covariates"]), _levels("n", grid["n"])
+    sizes = [x if x is None else as_count("groups", x) for x in _levels("groups", grid["groups"])]
+    layouts = {
+        (at, groups): _covariates(table, groups)
+        for (at, table), groups in product(enumerate(tables), sizes)
+    }
+    labelled = [with_group(each, groups) for (_, groups), each in layouts.items()]
     for (title, source), chosen, truth in product(
         pairs, _levels("law", grid["law"]), grid["truth"]
     ):
-        generator = as_model(source)
+        generator = by_levels(as_model(source), grid["by"], labelled)
         if not isinstance(chosen, str | Law | None):
             raise OptionError(f"law must be a name or a cb.Law, but it is {chosen!r:.80}.")
         law, starts = generator.law(chosen), _initials(generator, grid["initial"])
-        names = {each.name for each in (*generator.parameters, *law.parameters)}
+        names = _parameters(generator, law)
         axes = {name: _levels(name, each) for name, each in truth.items() if name in names}
         if missing := [name for name in generator.names if name not in axes]:
             spare = [name for name in truth if name not in names]
@@ -165,16 +191,17 @@ def _grid(grid: Mapping[str, Any], room: int) -> Iterator[Scenario]:
                 f"{generator.name} needs a true value for {', '.join(map(repr, missing))}."
                 + (f" It has no {spare[0]!r:.80}. {suggestion(spare[0], missing)}" if spare else "")
             )
-        room -= math.prod(map(len, (*axes.values(), starts, tables, steps)))
+        room -= math.prod(map(len, (*axes.values(), starts, layouts, steps)))
         if room < 0:
             raise LimitError(
                 f"The grid is past the limit of {limits.STUDY_SCENARIOS:,} scenarios. Use fewer "
                 "values, or split the study."
             )
-        for *point, initial, table, n in product(*axes.values(), starts, range(len(tables)), steps):
-            values, drawn = _truth(generator, law, dict(zip(axes, point, strict=True)))
-            covariates = by_name("the covariates", tables[table])
-            n = None if n is None else _steps(n)
+        for *point, initial, (table, groups), n in product(*axes.values(), starts, layouts, steps):
+            values, drawn = _truth(generator, law, dict(zip(axes, point, strict=True)), groups)
+            covariates = layouts[table, groups]
+            places = with_positions(with_group(covariates, groups), generator._traits.by.values())
+            n = None if n is None else _steps(n, groups)
             settings = {
                 "generator": str(title or (source if isinstance(source, str) else generator.name)),
                 "law": law.name,
@@ -182,6 +209,7 @@ def _grid(grid: Mapping[str, Any], room: int) -> Iterator[Scenario]:
                 **{f"true_{name}": "drawn" for name in drawn},
                 "initial": _shown(initial),
                 "covariates": table + 1 if covariates else None,
+                "groups": groups,
                 "n": n,
             }
             yield Scenario(
@@ -191,18 +219,20 @@ def _grid(grid: Mapping[str, Any], room: int) -> Iterator[Scenario]:
                 drawn,
                 n,
                 initial,
-                {name: _covariate(name, each) for name, each in covariates.items()},
+                {name: each for name, each in places.items() if not (groups and name == GROUP)},
                 by_name("the targets", grid["targets"]),
                 {name: each for name, each in settings.items() if each is not None},
                 str(grid.get("label", "")),
+                groups,
             )
 
 
-def _steps(given: Any) -> int:
+def _steps(given: Any, groups: int | None) -> int:
     n = as_count("n", given)
-    if n > limits.STUDY_STEPS:
+    if n * (groups or 1) > limits.STUDY_STEPS:
+        size = f"n = {n:,}" + (f" in {groups:,} groups" if groups else "")
         raise LimitError(
-            f"n = {n:,} is past the limit of {limits.STUDY_STEPS:,} steps for a path of a study."
+            f"{size} is past the limit of {limits.STUDY_STEPS:,} steps for a data set of a study."
         )
     return n
 
@@ -221,7 +251,7 @@ def _initials(model: Model, given: Any) -> Sequence[Any]:
 
 
 def _truth(
-    model: Model, law: Law, point: Mapping[str, Any]
+    model: Model, law: Law, point: Mapping[str, Any], groups: int | None
 ) -> tuple[dict[str, float], dict[str, Any]]:
     drawn = {
         name: each
@@ -234,18 +264,27 @@ def _truth(
         if name in drawn and isinstance(each, str) and read_prior(each).name.endswith("Flat"):
             raise ModelError(f"The true value of {name!r} cannot be drawn from {each!r:.80}.")
     own = tuple(each for each in law.parameters if each.name not in drawn)
-    bounds = {each.name: each for each in (*law.parameters, *model.parameters)}
+    bounds = _parameters(model, law)
     stand_ins = {
         name: float(np.clip(0.0, bounds[name].lower, bounds[name].upper))
         for name in drawn
-        if name in model.names
+        if name in (*model.names, *possible_spreads(model))
     }
     fixed = {name: each for name, each in point.items() if name not in drawn}
-    values = true_values(model, replace(law, parameters=own), fixed | stand_ins)
+    values = true_values(model, replace(law, parameters=own), fixed | stand_ins, groups)
     return {name: each for name, each in values.items() if name not in drawn}, drawn
 
 
-def _covariate(name: str, given: Any) -> Any:
+def _covariates(table: Any, groups: int | None) -> dict[str, Any]:
+    given = by_name("the covariates", table)
+    if groups and GROUP in given:
+        raise OptionError(f"{GROUP!r} names the groups of a study. Rename that covariate.")
+    if groups and groups > limits.SIMULATED_GROUPS:
+        raise LimitError(f"{groups:,} groups are past the limit of {limits.SIMULATED_GROUPS:,}.")
+    return {name: _covariate(name, each, groups) for name, each in given.items()}
+
+
+def _covariate(name: str, given: Any, groups: int | None) -> Any:
     if isinstance(given, str):
         return Column.named(given)
     if callable(given):
@@ -253,13 +292,15 @@ def _covariate(name: str, given: Any) -> Any:
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError):
-        raise OptionError(f"The covariate {name!r} must hold numbers.") from None
-    if values.ndim > 1:
+        values = np.array(given, dtype=object)
+        if not any(isinstance(each, str) for each in values.flat):
+            raise OptionError(f"The covariate {name!r} must hold numbers.") from None
+    if values.ndim > (2 if groups else 1):
         raise OptionError(
             f"The covariate {name!r} must have one value a row. For new values in each replicate, "
             "give a function (rng, rows) -> array."
         )
-    return values
+    return dealt(name, values, groups) if groups else values
 
 
 def _shown(value: Any) -> Any:
