@@ -43,7 +43,7 @@ def fit(
     ] = None,
     cov: Annotated[
         Text,
-        option(None, "NAME", "model (default) or hc0 to hc3; for mle also opg and robust."),
+        option(None, "NAME", "model (default), hc0 to hc3 or cluster; for mle also opg, robust."),
     ] = None,
     kind: Annotated[
         Text, option(None, "NAME", "wald (the default), profile, bootstrap or grid.")
@@ -56,6 +56,9 @@ def fit(
     ] = "numpy",
     checks: Annotated[
         bool, option(None, None, "Also print the conditions and residual checks.", "--checks")
+    ] = False,
+    effects: Annotated[
+        bool, option(None, None, "Also print each group's values under --random.", "--effects")
     ] = False,
     as_json: Annotated[bool, option(None, None, "Print JSON and nothing else.", "--json")] = False,
 ) -> None:
@@ -75,8 +78,11 @@ def fit(
         raise OptionError(f"For a posterior, use `clsebayes compare --methods {chosen.name}`.")
     if fitting.law is not None and chosen.base != "mle":
         raise OptionError(f"--law goes with --method mle: {chosen.base} uses no law.")
-    if checks and as_json:
-        raise OptionError("--checks prints text, so it cannot go with --json.")
+    if (checks or effects) and as_json:
+        flag = "--checks" if checks else "--effects"
+        raise OptionError(f"{flag} prints text, so it cannot go with --json.")
+    if effects and not fitting.random:
+        raise OptionError("--effects goes with --random, which names what varies among the groups.")
     kind, cov = kind or chosen.kind, cov or chosen.cov
     interval: dict[str, Any] = {"cov": cov}
     if kind in SIMULATED:
@@ -116,6 +122,8 @@ def fit(
         warnings.warn(sentence, ClseBayesWarning, stacklevel=1)
     if not result.converged:
         raise SystemExit(NO_RESULT)
+    if effects:
+        terminal.show(f"\n{result.group_effects.to_string(float_format='{:.5g}'.format)}")
     if checks:
         terminal.show(f"\n{result.conditions()}\n\n{result.checks()}")
 

@@ -111,13 +111,14 @@ class ModelOptions:
         """Return the model. The names in `also` are parameters of a formula too."""
         from clsebayes.models.wrappers.ar_errors import with_ar_errors
 
+        start, also = _whole(self.starts()), _whole(also or {})
         if self.ar_errors is None:
-            return self._stated(self.starts(), also or {}, self._bounds())
+            return self._stated(start, also, self._bounds())
 
         def without_rho(given: dict[str, Any]) -> dict[str, Any]:
             return {k: x for k, x in given.items() if not re.fullmatch("rho[0-9]+", k)}
 
-        model = self._stated(*map(without_rho, (self.starts(), also or {}, self._bounds())))
+        model = self._stated(*map(without_rho, (start, also, self._bounds())))
         return _with_bounds(with_ar_errors(model, self.ar_errors), self._bounds())
 
     def _stated(
@@ -164,6 +165,12 @@ class ModelOptions:
         return bounds
 
 
+def _whole(values: dict[str, float]) -> dict[str, float]:
+    """Return `values` with one for a level, as in Vm[treated], under the parameter's own name."""
+    found = {name.partition("[")[0]: each for name, each in values.items()}
+    return found | {name: each for name, each in values.items() if name in found}
+
+
 def _with_bounds(model: "Model", bounds: dict[str, Any]) -> "Model":
     """Return a built-in model with other bounds. An end that is left out stays the model's own."""
     parameters = {each.name: each for each in model.parameters}
@@ -190,7 +197,15 @@ class FitOptions:
     time: Annotated[
         Text, option(DATA, "COLUMN", "The times or dates, or row for the order of the rows.")
     ] = None
-    group: Annotated[Text, option(DATA, "COLUMN", "Tells independent paths apart.")] = None
+    group: Annotated[
+        Text, option(DATA, "COLUMN", "Tells sites, subjects or runs apart; or several, as in a,b.")
+    ] = None
+    by: Annotated[
+        Texts, option(ESTIMATION, "NAME=COLUMN", "Give a parameter a value for each level.")
+    ] = None
+    random: Annotated[
+        Texts, option(ESTIMATION, "NAMES", "Parameters that vary at random among the groups.")
+    ] = None
     fixed: Annotated[Texts, option(ESTIMATION, "NAME=VALUE", "Hold a parameter at a value.")] = None
     weights: Annotated[
         Text,
@@ -226,6 +241,8 @@ class FitOptions:
             "response": _one_or_all(self.response),
             "time": self.time,
             "group": self.group,
+            "by": pairs(self.by, "--by", "--by Vm=state") or None,
+            "random": [x.strip() for each in self.random or () for x in each.split(",")] or None,
             "start": model.starts() or None,
             "fixed": self.fixed_values() or None,
             "weights": self.weights,

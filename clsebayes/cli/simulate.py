@@ -37,6 +37,10 @@ def simulate(
     replicates: Annotated[
         int | None, option(None, "N", "The number of independent paths.", least=1)
     ] = None,
+    groups: Annotated[
+        int | None,
+        option(None, "N", "The number of groups. With --param sd_m=0.1, m differs.", least=1),
+    ] = None,
     seed: Seed = None,
     out: Annotated[
         Path | None, option(None, "FILE", "Write here, and not to standard output.")
@@ -51,12 +55,15 @@ def simulate(
     import pandas as pd
 
     from clsebayes.models import catalogue
+    from clsebayes.models.variation import spread_name
     from clsebayes.reporting import output
     from clsebayes.seeds import whole_seed
 
     out = None if str(out) == "-" else out
     values = statement.starts() | numbers(param, "--param")
-    model = statement.build(None if statement.start else values)
+    spreads = {spread_name(name) for name in values} if groups else ()
+    own = {name: each for name, each in values.items() if name not in spreads}
+    model = statement.build(None if statement.start else own)
     setting: dict[str, Any] = {}
     if statement.model is not None:
         entry = catalogue.CATALOGUE[catalogue.find(statement.model)[0]]
@@ -74,7 +81,8 @@ def simulate(
     chosen = whole_seed(seed)
 
     with progress_bar("Simulating"):
-        paths = model.simulate(values, **setting, law=law, replicates=replicates, seed=chosen)
+        setting |= {"law": law, "replicates": replicates, "groups": groups}
+        paths = model.simulate(values, **setting, seed=chosen)
         frame = pd.DataFrame(paths) if replicates is None else _long(paths, model.response[0])
     if out is None:
         sys.stdout.write(output.csv_text(frame, index=True))
