@@ -60,9 +60,6 @@ CURVES = {
     "Logistic in years": Curve(
         "k*expit(a + b*x)",
         lambda X, Y, u: {"k": Y, "b": (b := u(.2, .6)), "a": -b * u(2000, 2012)}, "years"),
-}
-# These had no part in the design or the tuning of the search.
-UNSEEN = {
     "Weibull growth": Curve(
         "a - b*exp(-(x/s)**k)",
         lambda X, Y, u: {"a": Y, "b": Y * u(.5, 1), "s": X * u(.25, .5), "k": u(1.5, 4)}),
@@ -94,6 +91,36 @@ UNSEEN = {
     "Decay in timestamps": Curve(
         "c + a*exp(-(x - 1.7e9)/s)",
         lambda X, Y, u: {"c": Y * u(0, 1), "a": Y, "s": 86400 * u(3, 12)}, "timestamps"),
+}
+# These had no part in the design or the tuning of the search.
+UNSEEN = {
+    "Richards": Curve(
+        "a/(1 + exp(-r*(x - m)))**v",
+        lambda X, Y, u: {"a": Y, "r": u(8, 16) / X, "m": X * u(.3, .5), "v": u(.5, 2)}),
+    "Gompertz with a lag": Curve(
+        "a*exp(-exp(r*2.71828/a*(g - x) + 1))",
+        lambda X, Y, u: {"a": Y, "r": u(2, 5) * Y / X, "g": X * u(.1, .35)}),
+    "Dose-response in log10": Curve(
+        "lo + (hi - lo)/(1 + 10**((g - log10(x))*h))",
+        lambda X, Y, u: {"lo": Y * u(0, .3), "hi": Y, "g": np.log10(X) - u(1, 2.5), "h": -u(.7, 2)},
+        "logarithmic"),
+    "Two binding sites": Curve(
+        "a*x/(k + x) + b*x/(g + x)",
+        lambda X, Y, u: {"a": Y, "k": X * u(.0005, .002), "b": Y * u(1, 2), "g": X * u(.05, .2)},
+        "logarithmic"),
+    "Power law with a cutoff": Curve(
+        "a*x**b*exp(-x/s)",
+        lambda X, Y, u: {"b": (b := u(.5, 2.5)), "a": Y / X**b, "s": X * u(.1, .3)}),
+    "Log-normal peak": Curve(
+        "a*exp(-log(x/m)**2/(2*s**2))",
+        lambda X, Y, u: {"a": Y, "m": X * 10**u(-3, -1), "s": u(.5, 1.2)}, "logarithmic"),
+    "Delayed decay": Curve(
+        "c + a*exp(-k*maximum(x - g, 0))",
+        lambda X, Y, u: {"c": Y * u(0, 1), "a": Y, "k": u(5, 12) / X, "g": X * u(.2, .5)}),
+    "Two breakpoints": Curve(
+        "a + b*maximum(x - k, 0) + c*maximum(x - g, 0)",
+        lambda X, Y, u: {"a": Y, "b": Y / X, "k": X * u(.2, .4), "c": -u(1.5, 3) * Y / X,
+                         "g": X * u(.6, .8)}),
 }
 # fmt: on
 
@@ -186,7 +213,7 @@ def report(run: Run) -> Iterator[str]:
         )
     for part, curves in (("curves", CURVES), ("unseen", UNSEEN)):
         if part in parts:
-            yield markdown(list(curve_rows(curves, 1 if run.quick else 100)))
+            yield markdown(list(curve_rows(curves, 1 if run.quick else 40)))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -66,10 +66,21 @@ def roles_of(problem: Problem) -> Roles:
     return known[names]
 
 
+def _factors(problem: Problem) -> dict[str, int]:
+    """Return the number of levels of each column that only holds their codes."""
+    return {each.covariate: len(each.levels) for each in problem.model._traits.by.values()}
+
+
 def _made_up(problem: Problem, count: int, seed: int) -> tuple[Terms, dict[str, Array]]:
-    """Return `count` rows and a value of every parameter, all near 1 so that nothing overflows."""
-    rng, terms = np.random.default_rng(seed), problem.terms
+    """Return `count` rows and a value of every parameter, all near 1 so that nothing overflows.
+
+    A factor takes each of its levels, in more rows if it needs them.
+    """
+    rng, terms, factors = np.random.default_rng(seed), problem.terms, _factors(problem)
+    count = max([count, *(6 * levels for levels in factors.values())])
     inputs = {key: rng.uniform(0.1, 2.0, (1, count)) for key in terms.inputs}
+    for name, levels in factors.items():
+        inputs[name, 0] = rng.permutation(np.arange(count, dtype=float) % levels)[None]
     responses = tuple(inputs[name, 0] for name in problem.model.response)
     rows = np.arange(count)
     values = {name: rng.uniform(0.4, 0.9, (1, 1)) for name in problem.model.names}
@@ -88,11 +99,12 @@ def _evaluate(
 def _linear(problem: Problem) -> tuple[str, ...]:
     """Collect the parameters whose change leaves their own and each other's gradient alone."""
     names = problem.mean_names
-    terms, values = _made_up(problem, 48, 0)
+    terms, values = _made_up(problem, 48 + 6 * sum(_factors(problem).values()), 0)
     rng = np.random.default_rng(1)
-    for each in terms.inputs.values() if not problem.structure.remembered else ():
-        # Codes and large values reach the branches that a formula keeps for them.
-        each[0, 16:] = rng.permutation(np.r_[np.arange(16) // 2, np.geomspace(8, 1e10, 16)])
+    for (column, _), each in terms.inputs.items():
+        if not problem.structure.remembered and column not in _factors(problem):
+            # Codes and large values reach the branches that a formula keeps for them.
+            each[0, -32:] = rng.permutation(np.r_[np.arange(16) // 2, np.geomspace(8, 1e10, 16)])
     base = _evaluate(problem, terms, values, names)[1]
     felt = np.nan_to_num(base).any(axis=1)
     if not felt.any():
@@ -112,7 +124,7 @@ def _units(problem: Problem) -> dict[str, dict[str, float]]:
     """Return the powers that are the same at two unrelated points, for every column."""
     structure = problem.structure
     names = tuple(name for name in problem.model.names if name in structure.in_mean)
-    columns = list(dict.fromkeys(name for name, _ in structure.inputs))
+    columns = list(dict.fromkeys(x for x, _ in structure.inputs if x not in _factors(problem)))
     first, second = (_powers(problem, names, columns, seed) for seed in (2, 3))
     # Where no change of the parameters undoes a change of a column, nothing is known of it.
     steady = (np.abs(first - second) < 0.01).all(axis=0)

@@ -10,6 +10,7 @@ import numpy as np
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.starting.roles import Roles
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.wrappers.varying import level_names
 
 _MOST_COLUMNS = 4
 
@@ -86,6 +87,12 @@ def draw(
             centre = np.log(column.magnitude(count)) if each.logged else column.place(count)
             shift = each.sign * values[each.slope] * centre
             values[each.name] = values[each.name] - shift * (rng.random(count) < 0.75)
+    for shared, factor in problem.model._traits.by.items():
+        # Levels are mostly alike, and separate draws would seldom suit them all at once.
+        levels = [name for name in level_names(shared, factor) if name in values]
+        alike = np.arange(count) % 4 > 0
+        for name in levels[1:]:
+            values[name] = np.where(alike, values[levels[0]], values[name])
     trials = np.stack([values[name] for name in names], axis=2)
     return _inside(trials, *problem.bounds(names), rng.random(trials.shape[1:]))
 

@@ -105,6 +105,15 @@ def test_a_recursion_and_a_mean_that_underflows_at_the_start():
     assert_allclose(cb.fit(model, y).params, best, rtol=1e-6)
 
 
+@pytest.mark.parametrize("by", ["a", "b", "abc"])
+def test_a_value_for_each_level(by):
+    data = {"x": np.tile(X, 6), "y": decay(6).ravel(), "g": np.arange(6).repeat(len(X))}
+    data["y"] += 15 * data["g"]
+    model, by = ones(DECAY, "abc"), dict.fromkeys(by, "g")
+    fit, good = (cb.fit(model, data, by=by, start=start) for start in (None, GOOD))
+    assert_allclose(fit.params, good.params, rtol=1e-6)
+
+
 def test_a_long_series_is_searched_on_a_sample_and_solved_whole():
     x = np.linspace(2e3, 1e5, 5000)
     fit = cb.fit(ones(DECAY, "abc"), {"x": x, "y": (y := decay(x=x))})
