@@ -31,6 +31,7 @@ nav:
   - Guides:
       - guides/writing-models.md
       - guides/estimators.md
+      - guides/starts.md
       - guides/intervals.md
       - guides/which-interval.md
       - guides/conditions.md

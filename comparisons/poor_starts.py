@@ -209,7 +209,16 @@ def report(run: Run) -> Iterator[str]:
     parts, folder = run.only or PARTS, os.environ.get("CLSEBAYES_REFERENCE_DATA")
     if "nist" in parts and folder and not run.quick:
         yield markdown(
-            [{"Problem": name, **each._asdict()} for name, each in nist(Path(folder) / "nist")]
+            [
+                {
+                    "Problem": name,
+                    "Optimum": each.found,
+                    "Silent miss": each.silent,
+                    "Searched": each.searched,
+                    "Seconds": f"{each.seconds:.2f}",
+                }
+                for name, each in nist(Path(folder) / "nist")
+            ]
         )
     for part, curves in (("curves", CURVES), ("unseen", UNSEEN)):
         if part in parts:

@@ -238,10 +238,10 @@ def test_a_probability_is_a_number_between_0_and_1(prob):
         cb.fit(cb.models.GaltonWatson(), GROWTH).conf_int(prob)
 
 
-def test_a_standard_error_that_overflows_puts_no_estimate_on_a_bound():
+def test_a_variance_that_overflows_keeps_its_error_and_puts_no_estimate_on_a_bound():
     model = cb.Model.from_formula("y ~ a * x", {"a": 1e160})
     data = {"x": 1e-150 * np.array([1.0, 2, 3, 4]), "y": 1e10 * np.array([1.1, 1.9, 3.2, 3.9])}
     fit = cb.fit(model, data)
     assert fit.params["a"] == pytest.approx(30.1e160 / 30)
-    assert np.isinf(fit.se()["a"])
+    assert fit.se()["a"] == pytest.approx(1e160 * np.sqrt((30.27 - 30.1**2 / 30) / 3 / 30))
     assert fit.flags["a"] == ""

@@ -141,9 +141,22 @@ def test_healthy_fits_and_refits_from_a_solution_never_search(monkeypatch):
     monkeypatch.delattr(search, "_search")
     good = cb.fit(poor.model, data, start=GOOD)
     assert good.notes == ()
-    for options in ({"kind": "profile"}, {"kind": "bootstrap", "replicates": 99, "seed": 1}):
+    drawn = {"replicates": 99, "seed": 1}
+    for options in ({"kind": "profile"}, {"kind": "bootstrap", **drawn}, {"kind": "grid", **drawn}):
         assert_allclose(poor.conf_int(**options), good.conf_int(**options), rtol=1e-5)
     assert cb.fit(ones("y ~ a + b*x", "ab"), data).notes == ()
+
+
+@MAY_WARN
+def test_comparisons_and_studies_search():
+    model, data = ones(DECAY, "abc"), {"x": X, "y": decay()}
+    found = cb.compare(model, data, methods=["qle", "clse"], seed=1).intervals["estimate"]
+    assert_allclose(found, [cb.fit(model, data, start=GOOD).params] * 2, rtol=1e-6)
+    methods = {"ones": "qle", "truth": {"method": "qle", "start": "truth"}}
+    design = {"truth": GOOD | {"dispersion": 100}, "n": len(X), "covariates": {"x": X}}
+    study = cb.run_study(model, **design, methods=methods, replicates=10, seed=1, workers=1)
+    poor, good = (study.replicates["estimate"].sel(method=each) for each in methods)
+    assert_allclose(poor, good, rtol=1e-6, equal_nan=False)
 
 
 def test_the_data_are_blamed_only_after_a_search():
