@@ -1,4 +1,4 @@
-"""Time and peak memory at ten times the rows, parameters and replicates, each in a new process.
+"""Time and peak memory at ten times the size in one dimension, each in a new process.
 
 It reads the peak from /proc, so it needs Linux.
 """
@@ -6,6 +6,7 @@ It reads the peak from /proc, so it needs Linux.
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,10 +44,28 @@ def _replicates(size: int, folder: Path) -> Callable[[], Any]:
     return lambda: run(cb.models.PCR("M3"), truth, replicates=size, out=folder, **options).measures
 
 
+def _groups(size: int, folder: Path, cov: str, random: str | None) -> Callable[[], Any]:
+    rng, age = np.random.default_rng(1), np.tile(np.linspace(100, 1600, 50), size)
+    tree = np.arange(size).repeat(50)
+    y = rng.normal(190, 30, size)[tree] / (1 + np.exp((720 - age) / 350))
+    table = pd.DataFrame({"tree": tree, "age": age, "y": rng.normal(y, 8)})
+    start = {"Asym": 200, "xmid": 700, "scal": 300}
+    model = cb.Model.from_formula("y ~ Asym / (1 + exp((xmid - age) / scal))", start)
+    return lambda: cb.fit(model, table, group="tree", random=random).summary(cov=cov)
+
+
 WORKS = {
     "Rows read from a CSV and fitted": (_rows, 100_000),
     "Parameters of a quasi-Poisson regression on 10,000 rows": (_parameters, 20),
     "Replicates of M3 by CLSE and QLE, stored, on one worker": (_replicates, 10_000),
+    "Groups of 50 rows, summarised with cluster errors": (
+        partial(_groups, cov="cluster", random=None),
+        100,
+    ),
+    "Groups of 50 rows, summarised with a random asymptote": (
+        partial(_groups, cov="model", random="Asym"),
+        100,
+    ),
 }
 
 
