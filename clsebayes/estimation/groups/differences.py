@@ -130,7 +130,7 @@ def advice(solution: Solution) -> list[str]:
     groups = solution.problem.terms.observations.groups
     assert groups is not None
     column, name = groups.labels.name, found.name
-    harm = "intervals that take the observations as independent are too narrow"
+    harm = "intervals that take the observations as independent have the wrong width"
     remedy = f"Let it vary with random=[{name!r}], or use cov='cluster'."
     if _lags(solution):
         harm += ", and the estimates of a model with lags are biased"

@@ -90,7 +90,11 @@ class Design:
             if name in (*values, *source.targets):
                 truth = source.targets.get(name, values.get(name))
                 stated |= dict.fromkeys(level_names(name, factor), truth)
-            if factor.columns == (GROUP,) and np.ndim(own.get(name)) and name not in source.targets:
+            if (
+                factor.columns == (GROUP,)
+                and np.ndim(own.get(name, 0))
+                and name not in source.targets
+            ):
                 stated |= zip(level_names(name, factor), own[name][:, 0].tolist(), strict=False)
         stated |= {**values, **source.targets}
         if missing := [name for name in self.parameters if name not in stated]:
