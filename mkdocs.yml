@@ -36,6 +36,7 @@ nav:
       - guides/which-interval.md
       - guides/conditions.md
       - guides/serial-errors.md
+      - guides/groups.md
       - guides/forecasts.md
       - guides/likelihood.md
       - guides/nuisance.md
