@@ -4,6 +4,8 @@ FORMULA_CHARACTERS = 20_000
 FORMULA_NESTING = 100
 PARAMETERS = 500
 LAG = 10_000
+# The lags of a hidden process. Its filter has a state for each pair of them.
+FILTER_LAGS = 12
 # Times without a row, through which a recursion runs.
 ABSENT_STEPS = 1_000_000
 # The largest family in a table of offspring probabilities.

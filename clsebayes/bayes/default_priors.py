@@ -57,6 +57,12 @@ def _units(solution: Solution, likelihood: LogLikelihood) -> dict[str, float]:
         name: 1 / np.max(_size(slopes[counted]) / size, initial=0, where=size > 0)
         for name, slopes in zip(problem.mean_names, block.gradient[0], strict=True)
     }
+    if problem.gaussian:
+        # The mean feels only the ratio of two variances, so each is measured by its own effect.
+        both = equations.gaussian_block(problem, point, problem.mean_names)
+        for name, slopes in zip(problem.mean_names, both.gradient[0], strict=True):
+            if name in model._traits.rival_variances:
+                units[name] = _size(both.size[0, counted])[1] / _size(slopes[counted])[1]
     if problem.variance_names:
         second = equations.variance_block(problem, point, problem.variance_names)
         for name, slopes in zip(problem.variance_names, second.gradient[0], strict=True):

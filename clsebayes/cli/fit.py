@@ -60,6 +60,9 @@ def fit(
     effects: Annotated[
         bool, option(None, None, "Also print each group's values under --random.", "--effects")
     ] = False,
+    hidden: Annotated[
+        bool, option(None, None, "Also print the hidden process under --state-space.", "--hidden")
+    ] = False,
     as_json: Annotated[bool, option(None, None, "Print JSON and nothing else.", "--json")] = False,
 ) -> None:
     """Estimate a model's parameters, with standard errors and intervals.
@@ -78,8 +81,8 @@ def fit(
         raise OptionError(f"For a posterior, use `clsebayes compare --methods {chosen.name}`.")
     if fitting.law is not None and chosen.base != "mle":
         raise OptionError(f"--law goes with --method mle: {chosen.base} uses no law.")
-    if (checks or effects) and as_json:
-        flag = "--checks" if checks else "--effects"
+    if (checks or effects or hidden) and as_json:
+        flag = "--checks" if checks else "--effects" if effects else "--hidden"
         raise OptionError(f"{flag} prints text, so it cannot go with --json.")
     if effects and not fitting.random:
         raise OptionError("--effects goes with --random, which names what varies among the groups.")
@@ -124,6 +127,8 @@ def fit(
         raise SystemExit(NO_RESULT)
     if effects:
         terminal.show(f"\n{result.group_effects.to_string(float_format='{:.5g}'.format)}")
+    if hidden:
+        terminal.show(f"\n{result.states.to_string(float_format='{:.5g}'.format)}")
     if checks:
         terminal.show(f"\n{result.conditions()}\n\n{result.checks()}")
 

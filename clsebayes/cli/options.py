@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -97,6 +98,21 @@ class ModelOptions:
         int | None,
         option(MODEL, "N", "Autoregressive errors of this order, which add rho1, ...", least=1),
     ] = None
+    state_space: Annotated[
+        bool,
+        option(
+            MODEL, None, "The model's process is hidden, and seen through noise.", "--state-space"
+        ),
+    ] = False
+    observation_variance: Annotated[
+        Text, option(MODEL, "VALUE|COLUMN", "The variance of that noise, if it is known.")
+    ] = None
+    reporting: Annotated[
+        Text, option(MODEL, "P", "The known probability that each hidden unit is counted.")
+    ] = None
+    first_state: Annotated[
+        Text, option(MODEL, "KIND", "How the hidden process starts: auto, stationary or diffuse.")
+    ] = None
 
     @property
     def given(self) -> bool:
@@ -109,17 +125,34 @@ class ModelOptions:
 
     def build(self, also: dict[str, float] | None = None) -> "Model":
         """Return the model. The names in `also` are parameters of a formula too."""
-        from clsebayes.models.wrappers.ar_errors import with_ar_errors
+        from clsebayes.models.catalogue import wrapped
 
-        start, also = _whole(self.starts()), _whole(also or {})
-        if self.ar_errors is None:
+        start, also, options = _whole(self.starts()), _whole(also or {}), self._wrapping()
+        if not options:
             return self._stated(start, also, self._bounds())
+        added = ["rho[0-9]+"] * ("ar_errors" in options)
+        added += ["process_dispersion", "observation_variance"] * (len(options) > len(added))
 
-        def without_rho(given: dict[str, Any]) -> dict[str, Any]:
-            return {k: x for k, x in given.items() if not re.fullmatch("rho[0-9]+", k)}
+        def own(given: dict[str, Any]) -> dict[str, Any]:
+            return {k: x for k, x in given.items() if not re.fullmatch("|".join(added), k)}
 
-        model = self._stated(*map(without_rho, (start, also, self._bounds())))
-        return _with_bounds(with_ar_errors(model, self.ar_errors), self._bounds())
+        model = self._stated(*map(own, (start, also, self._bounds())))
+        return _with_bounds(wrapped(model, options), self._bounds())
+
+    def _wrapping(self) -> dict[str, Any]:
+        """Return the options that were given of those that put a wrapper round the model."""
+        noise: Any = self.observation_variance
+        if noise is not None:
+            with suppress(ValueError):
+                noise = float(noise)
+        given = {
+            "ar_errors": self.ar_errors,
+            "state_space": self.state_space or None,
+            "observation_variance": noise,
+            "reporting": self.reporting and number(self.reporting, "--reporting"),
+            "first_state": self.first_state,
+        }
+        return {name: each for name, each in given.items() if each is not None}
 
     def _stated(
         self, start: dict[str, float], also: dict[str, float], bounds: dict[str, Any]

@@ -129,8 +129,9 @@ def regressions(solution: Solution) -> list[NormalisedRegression]:
         last = np.flatnonzero(solved.active[0].any(axis=1)[order])[-1]
         order = np.arange(len(terms))[order][: last + 1]
     point = {SCALE: np.full((1, 1), estimator.dispersion or 1.0), **solution.point}
+    first = equations.gaussian_block if problem.gaussian else equations.mean_block
     parts = (
-        (equations.mean_block, (*problem.mean_names, *problem.searched), problem.mean_names),
+        (first, (*problem.mean_names, *problem.searched), problem.mean_names),
         (equations.variance_block, problem.variance_names, problem.variance_names),
     )
     return [NormalisedRegression(problem, point, *part, order) for part in parts if part[1]]

@@ -159,6 +159,26 @@ def _scaled_variances(trace: Trace) -> Any:
     return [trace.p[SCALE] * each for each in variance]
 
 
+def gaussian_block(problem: Problem, point: Point, names: Sequence[str]) -> Block:
+    """Return the Gaussian score as a regression of two components: the error, and its square.
+
+    It is sum g'_k e_k / V_k + sum V'_k (e_k^2 - V_k) / (2 V_k^2): the QLE's equations (1.2) and
+    those of section 7, added up where both are in the same parameters.
+    """
+    fitted, gradient, trace = problem.differentiate({**problem.fixed, **point}, names, _moments)
+    residual, whitener, variance = np.empty(fitted.shape), np.empty(fitted.shape), fitted[..., 1]
+    residual[..., 0] = problem.response[..., 0] - fitted[..., 0]
+    residual[..., 1] = residual[..., 0] ** 2 - variance
+    whitener[..., 0], whitener[..., 1] = variance**-0.5, 0.5**0.5 / variance
+    if problem.active is not None:
+        whitener = np.where(problem.active, whitener, 1.0)
+    return _masked(problem, Block(residual, gradient, whitener, None, fitted, trace))
+
+
+def _moments(trace: Trace) -> list[Any]:
+    return [*trace.means(), trace.read("variance", 0)]
+
+
 def _masked(problem: Problem, block: Block) -> Block:
     active = problem.active
     if active is None:
@@ -229,6 +249,13 @@ def gain(here: Linear, there: Linear) -> Array:
     ) / 4
 
 
+def gaussian_gain(here: Linear, there: Linear) -> Array:
+    """Return the rise in the Gaussian log-likelihood from `here` to `there`."""
+    (before, first), (after, second) = ((x[..., 0] for x in y.memory) for y in (here, there))
+    squares = (before * first) ** 2 - (after * second) ** 2
+    return (0.5 * squares + np.log(second / first)).sum(axis=1)
+
+
 def system(
     problem: Problem,
     block: Callable[[Problem, Point, Sequence[str]], Block],
@@ -250,14 +277,16 @@ def system(
         values = {**subset[2], **{name: point[:, i, None] for i, name in enumerate(names)}}
         return linearise(block(subset[1], values, names), algebra)
 
-    return System(at, gain, algebra)
+    rise = gaussian_gain if problem.gaussian else gain
+    return System(at, rise, algebra, problem.estimator.tolerance)
 
 
 def criterion(problem: Problem, point: Point) -> Array:
     """Return minus twice the Gaussian log-likelihood with variances proportional to b_k.
 
     It ranks starts, thresholds and rival solutions. With fixed weights it is a rising function of
-    the sum of squares (1.1). It is infinite where the model is undefined.
+    the sum of squares (1.1). It is infinite where the model is undefined. For a Gaussian problem
+    the variances have no further scale.
     """
     block = mean_block(problem, point, ())
     white = flat(whitening.apply(block.whitener, block.residual))
@@ -266,7 +295,8 @@ def criterion(problem: Problem, point: Point) -> Array:
     if problem.active is not None:
         logs = np.where(problem.active, logs, 0.0)
     squares = np.einsum("rm,rm->r", white, white)
-    value = counts * np.log(squares / counts + 1e-300) - 2 * flat(logs).sum(axis=1)
+    misfit = squares if problem.gaussian else counts * np.log(squares / counts + 1e-300)
+    value = misfit - 2 * flat(logs).sum(axis=1)
     return np.where(np.isnan(value), np.inf, value)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from clsebayes.errors import ModelError, OptionError, check_choice, check_count
 from clsebayes.estimation.schemes import Nuisance, check_nuisance
 from clsebayes.estimation.solver.backend import Backend, choose_backend
+from clsebayes.estimation.solver.descent import TOLERANCE
 from clsebayes.models.evaluation.scope import Key, Moment, Past
 from clsebayes.models.expression import parse
 from clsebayes.models.formula import of_data
@@ -33,6 +34,8 @@ class Estimator:
         The user's b_k(theta) or a_k(theta) of section 9.
     retry
         Whether the solver tries again where it fails.
+    tolerance
+        The step, in standard errors, below which a point is a solution.
     reads
         The columns and lags that these functions need.
     """
@@ -48,6 +51,7 @@ class Estimator:
     window: int | tuple[Any, Any] | None = None
     max_iter: int = 500
     retry: bool = True
+    tolerance: float = TOLERANCE
     reads: tuple[Key, ...] = ()
     nuisance: Nuisance | None = None
     backend: Backend = field(default_factory=Backend)
@@ -92,13 +96,27 @@ def choose_estimator(
     if model.correlated and dispersion is not None:
         raise OptionError("The model estimates a dispersion matrix, so one number cannot fix it.")
 
+    if model._traits.gaussian:
+        given = {"divisor": divisor, "instruments": instruments, "nuisance": nuisance}
+        given |= {
+            "weights": None if own else True,
+            "dispersion": dispersion not in (None, 1) or None,
+        }
+        if refused := [name for name, each in given.items() if each is not None]:
+            raise OptionError(
+                f"{model.name} is fitted by its Gaussian quasi-likelihood, which leaves no place "
+                f"for {refused[0]}=. Leave it out, and hold any known parameter with fixed=."
+            )
+
     structure = model._structure
     function = model.weights if weights in ("model", "two-step") else None
     if weights not in ("model", "two-step", "none", None):
         function = weights if callable(weights) else of_data(_column_or_expression(weights, model))
     constant = not structure.in_variance
-    by_variance = method == "qle" or (
-        weights in ("model", "two-step") and function is None and constant
+    by_variance = (
+        method == "qle"
+        or model._traits.gaussian
+        or (weights in ("model", "two-step") and function is None and constant)
     )
     if method == "qle" and model.variance is not None:
         function = None

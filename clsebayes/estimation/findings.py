@@ -14,7 +14,7 @@ from clsebayes.estimation.flags import (
     unbounded,
 )
 from clsebayes.estimation.groups import differences
-from clsebayes.estimation.likelihood import choice
+from clsebayes.estimation.likelihood import choice, sources
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation
 from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.precision.influence import Influence
@@ -166,7 +166,7 @@ def remarks(solution: Solution) -> list[str]:
             "standard errors allow for only roughly. Check them with kind='bootstrap'."
         )
     found += _search_remarks(solution)
-    found += _thin_variance(solution)
+    found += _thin_variance(solution) + sources.remarks(solution)
     found += differences.advice(solution) + _about_spreads(solution)
     if caution := solution.model._traits.cautions.get(solution.method):
         found.append(caution)

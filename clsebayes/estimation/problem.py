@@ -57,6 +57,11 @@ class Problem:
         """What the model's functions read."""
         return self.model._structure
 
+    @property
+    def gaussian(self) -> bool:
+        """Whether the estimate maximises the Gaussian quasi-likelihood, in place of (1.2)."""
+        return self.model._traits.gaussian
+
     @cached_property
     def free(self) -> tuple[str, ...]:
         """The parameters to estimate."""
@@ -72,7 +77,7 @@ class Problem:
     def variance_names(self) -> tuple[str, ...]:
         """The free parameters that only the variance uses (section 7)."""
         structure = self.structure
-        own = structure.in_variance - structure.in_mean
+        own = () if self.gaussian else structure.in_variance - structure.in_mean
         return tuple(name for name in self.free if name in own and name not in self.searched)
 
     @cached_property

@@ -88,7 +88,29 @@ def solve_stage(problem: Problem, start: Mapping[str, Any] | None = None) -> Est
         if problem.searched:
             return _search(problem, points[0])
         problem, status = screening.screen(problem, points[0])
+        if problem.gaussian and len(points) > 1:
+            return highest_maximum(problem, points, status)[0]
         return _from_point(problem, starts.best_of(problem, points), status)
+
+
+def highest_maximum(
+    problem: Problem, points: Sequence[Point], status: Rows
+) -> tuple[Estimates, Array]:
+    """Climb a Gaussian problem from all `points` at once, and keep each replicate's best.
+
+    Also returns its `equations.criterion`.
+    """
+    count = len(status)
+    owners = np.tile(np.arange(count), len(points))
+    start = {name: np.concatenate([each[name] for each in points]) for name in points[0]}
+    found = _from_point(problem.take(owners), start, status[owners])
+    losses = equations.criterion(found.problem, found.point)
+    # A climb that stopped short is kept only if it is clearly above the others.
+    ranks = (losses + 0.1 * (found.status > 0)).reshape(-1, count)
+    best = ranks.argmin(axis=0) * count + np.arange(count)
+    start, point = ({name: x[best] for name, x in each.items()} for each in (start, found.point))
+    evaluations = found.evaluations.reshape(-1, count).sum(axis=0)
+    return Estimates(problem, start, point, found.status[best], evaluations), losses[best]
 
 
 def _from_point(problem: Problem, start: Point, status: Rows) -> Estimates:
@@ -112,8 +134,9 @@ def _alternate(found: Estimates) -> Estimates:
     estimator = problem.estimator
     coupled = problem.whitener is None and estimator.method != "clse"
     rows = np.flatnonzero(found.status == Status.CONVERGED)
+    first = equations.gaussian_block if problem.gaussian else equations.mean_block
     for index in range(_ROUNDS):
-        moved = _solve_block(found, equations.mean_block, problem.mean_names, rows)
+        moved = _solve_block(found, first, problem.mean_names, rows)
         if index:
             rows = rows[moved]
         if problem.variance_names:

@@ -15,7 +15,7 @@ from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.groups import differences
 from clsebayes.estimation.schemes import describe_nuisance
 from clsebayes.estimation.solution import Solution
-from clsebayes.forecasting import forecast
+from clsebayes.forecasting import forecast, smoothing
 from clsebayes.inference import closed_form, derived, group_effects, intervals, joint, paths
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
@@ -125,6 +125,16 @@ class Fit:
     def fitted(self) -> Any:
         """The conditional mean at each step: a Series, or a DataFrame for several responses."""
         return self._by_term(self._solution.problem.response[0] - self._solution.errors(), "fitted")
+
+    @property
+    def states(self) -> pd.DataFrame:
+        """The hidden process of a `state_space` model, given all the observations.
+
+        The columns are "estimate" and its standard error "se", on the scale of the model: that of
+        log(y) if it states log(y). The error takes the parameters as known. There is a row for each
+        time from the first observation to the last, those in gaps included.
+        """
+        return smoothing.table(self._solution)
 
     @property
     def group_effects(self) -> pd.DataFrame:
@@ -438,7 +448,7 @@ class Fit:
         return checks.check(self._solution, prob)
 
     def plot(self, prob: float = 0.95, *, groups: Any = None) -> Any:
-        """Draw the data and the one-step mean, with its band.
+        """Draw the data and the one-step mean with its band, or else the hidden process with its.
 
         Parameters
         ----------
@@ -446,13 +456,16 @@ class Fit:
             The probability of the band, from normal quantiles.
         groups
             The labels of the groups to draw, each of which has its own curve. By default all, or
-            an even choice of 50. Up to eight have bands and a key.
+            an even choice of 50. Up to eight have bands and a key. A hidden process has a panel
+            for each, by default for the first twelve.
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure, which is neither shown nor saved.
         """
+        if smoothing.has_states(self._solution):
+            return smoothing.plot(self._solution, prob, groups)
         return plots.plot_fit(plots.to_dataset(self._solution), prob, groups)
 
     def plot_residuals(self) -> Any:

@@ -79,7 +79,7 @@ def _extend(
         # The rows of such groups lie in any order, and have times only if a column gives them.
         own = own[: observations.labels.nlevels > 1 and len(own)].unique().sort_values()
         counted = np.arange(len(own))
-    times = _later_times(own, counted, steps)
+    times = later_times(own, counted, steps)
     for name in given:
         if observations.sources[name] == own.name and np.ndim(given[name]):
             times = pd.Index(given[name], name=own.name)
@@ -169,18 +169,20 @@ def _explain(terms: Terms, count: int, steps: int) -> None:
     )
 
 
-def _later_times(times: pd.Index, step: Array, steps: int) -> pd.Index:
-    """Continue `times` at their own spacing, or else count the steps ahead."""
+def later_times(times: pd.Index, step: Array, steps: int, after: int = -1) -> pd.Index:
+    """Continue `times` from the row `after` at their own spacing, or else count the steps ahead."""
     ahead = np.arange(1, steps + 1)
     if len(times) > 1 and isinstance(times, pd.DatetimeIndex):
         offset = _calendar_step(times, int(step[-1] - step[0]))
         if offset is not None:
-            return pd.DatetimeIndex([times[-1] + offset * int(k) for k in ahead], name=times.name)
+            return pd.DatetimeIndex(
+                [times[after] + offset * int(k) for k in ahead], name=times.name
+            )
     if len(times) > 1 and isinstance(times, pd.PeriodIndex):
         unit = (times[-1].ordinal - times[0].ordinal) // (step[-1] - step[0]) // times.freq.n
-        return pd.PeriodIndex([times[-1] + int(unit * each) for each in ahead], name=times.name)
+        return pd.PeriodIndex([times[after] + int(unit * each) for each in ahead], name=times.name)
     if len(times) > 1 and times.dtype.kind in "iufmM":
-        later = pd.Index((times[-1] - times[0]) / (step[-1] - step[0]) * ahead) + times[-1]
+        later = pd.Index((times[-1] - times[0]) / (step[-1] - step[0]) * ahead) + times[after]
         whole = times.dtype.kind in "iu"
         return (later.round().astype(np.int64) if whole else later).rename(times.name)
     return pd.Index(ahead, name="steps ahead")

@@ -17,6 +17,7 @@ from clsebayes.estimation.flags import (
     UNDETERMINED,
     flags_of,
 )
+from clsebayes.estimation.likelihood import sources
 from clsebayes.estimation.solution import Solution
 from clsebayes.inference import bootstrap, group_effects, profiles, thresholds
 from clsebayes.inference.grid import inversion, targets
@@ -55,6 +56,8 @@ def conf_int(
     errors, flags = solution.standard_errors(cov), flags_of(solution)
     half = critical * errors
     notes = findings.about_errors(solution, cov)
+    if kind == "wald" and sources.rivals(solution):
+        notes.append(sources.STEER)
     attrs: Mapping[str, int] = {}
     inverted: Mapping[str, profiles.Limits] = {}
     if kind in SIMULATED:

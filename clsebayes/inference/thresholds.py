@@ -11,7 +11,7 @@ from clsebayes.estimation.problem import has_even_errors, without_nuisance
 from clsebayes.estimation.repeating import smooth_problem
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.stage import grid_profile
-from clsebayes.inference.profiles import Limits
+from clsebayes.inference.walking import Limits
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
 

@@ -15,6 +15,7 @@ from clsebayes.models.families.var import VAR
 from clsebayes.models.wrappers.ar_errors import with_ar_errors
 from clsebayes.models.wrappers.observation_error import with_observation_error
 from clsebayes.models.wrappers.product_errors import with_product_errors
+from clsebayes.models.wrappers.state_space import state_space
 from clsebayes.models.wrappers.truncation import truncated
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "Regression",
     "Ricker",
     "SizeDependent",
+    "state_space",
     "truncated",
     "with_ar_errors",
     "with_observation_error",

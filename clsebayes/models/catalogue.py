@@ -24,6 +24,7 @@ from clsebayes.models.model import Model
 from clsebayes.models.wrappers.ar_errors import with_ar_errors
 from clsebayes.models.wrappers.observation_error import with_observation_error
 from clsebayes.models.wrappers.product_errors import with_product_errors
+from clsebayes.models.wrappers.state_space import state_space
 from clsebayes.models.wrappers.truncation import truncated
 
 
@@ -238,6 +239,11 @@ CATALOGUE: dict[str, Entry] = {
 }
 
 
+_FILTERING = ("observation_variance", "reporting", "first_state")
+WRAPPING = ("ar_errors", "state_space", *_FILTERING)
+"""The options that any model takes, in a name, a study file or a command."""
+
+
 def find(name: str) -> tuple[str, Call]:
     """Return the key in `CATALOGUE` that `name` stands for, and the arguments written after it."""
     call = parse_call(name)
@@ -261,14 +267,29 @@ def build(name: str) -> Model:
 
     The name may be in any case, and may carry plain arguments for the model's function, as in
     "garch(2,1)", "INAR(2)" or "galton-watson(offspring=geometric)". Nothing in it is evaluated.
-    Any name may add ``ar_errors=N``, for `with_ar_errors` of that order.
+    Any name may add the options of `wrapped`.
     """
     key, call = find(name)
-    own = {name: each for name, each in call.options.items() if name.casefold() != "ar_errors"}
+    own = {name: each for name, each in call.options.items() if name.casefold() not in WRAPPING}
     model = call._replace(options=own).apply(CATALOGUE[key].build)
-    for name in call.options.keys() - own.keys():
-        model = with_ar_errors(model, call.options[name])
-    return model
+    return wrapped(model, {x.casefold(): call.options[x] for x in call.options.keys() - own.keys()})
+
+
+def wrapped(model: Model, options: Mapping[str, Any]) -> Model:
+    """Return `model` inside the wrappers that options in text call for.
+
+    ``ar_errors=N`` is `with_ar_errors` of that order. ``state_space=true`` is `state_space`, which
+    any of its own arguments implies.
+    """
+    if "ar_errors" in options:
+        model = with_ar_errors(model, options["ar_errors"])
+    own = {name: options[name] for name in _FILTERING if name in options}
+    filtered = options.get("state_space", bool(own))
+    if not isinstance(filtered, bool) or (own and not filtered):
+        raise OptionError(
+            f"state_space must be true{'' if own else ' or false'}, not {filtered!r:.80}."
+        )
+    return state_space(model, **own) if filtered else model
 
 
 def _folded(name: str) -> str:

@@ -64,7 +64,7 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
                 row[:warm_up] = _first_rows(structure, name, each.get(name), warm_up, request.law)
     for name in structure.covariates:
         unlagged = not any(lag for each, lag in lags if each == name)
-        columns[name] = _covariate(name, given, length, warm_up, unlagged, request)
+        columns[name] = covariate_column(name, given, length, warm_up, unlagged, request)
     observations = Observations(
         columns=columns,
         step=np.arange(length),
@@ -147,9 +147,10 @@ def _first_rows(structure: Structure, name: str, value: Any, count: int, law: La
     return rows
 
 
-def _covariate(
+def covariate_column(
     name: str, given: Any, length: int, warm_up: int, unlagged: bool, request: Request
 ) -> Array:
+    """Return one covariate of a simulation, on (replicate or 1, row)."""
     if name not in given:
         if name == "step":
             return np.arange(length, dtype=float)[None]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from clsebayes.data.series.categories import Factor
 from clsebayes.models.evaluation.scope import Values
 from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.simulation import Simulator
 
 
@@ -41,6 +42,28 @@ class Limit(NamedTuple):
 LimitLaw = Callable[[Setting], Limit]
 
 
+class Smoothed(NamedTuple):
+    """A hidden process given all the data, at the terms and in the gaps that it crosses.
+
+    Attributes
+    ----------
+    rows
+        Each step's row in the terms' timeline, or in their observations if they have none.
+    run
+        How many steps lead up to each since the process last started afresh.
+    mean, sd
+        On the scale of the modelled response.
+    reporting
+        The expected observation, as a multiple of the hidden value.
+    """
+
+    rows: Array
+    run: Array
+    mean: Array
+    sd: Array
+    reporting: float
+
+
 @dataclass(frozen=True, eq=False)
 class Traits:
     """The hooks through which a model speaks to the methods, which never ask for its type.
@@ -57,6 +80,13 @@ class Traits:
         Gives the reasons to distrust an estimate on these data.
     by
         The factor of each parameter that has a value for each level, as "Vm" has in "Vm[treated]".
+    gaussian
+        Whether the mean alone fails to identify the parameters, so that every estimator has to
+        maximise the Gaussian quasi-likelihood.
+    rival_variances
+        The parameters of sources of variance that can stand in for each other.
+    smoother
+        Gives the hidden process of one series, from the model's trace on its terms.
     """
 
     simulator: Simulator | None = None
@@ -64,3 +94,6 @@ class Traits:
     cautions: Mapping[str, str] = field(default_factory=dict)
     doubts: Callable[[Values, Terms], Iterable[str]] = lambda values, terms: ()
     by: Mapping[str, Factor] = field(default_factory=dict)
+    gaussian: bool = False
+    rival_variances: tuple[str, ...] = ()
+    smoother: Callable[[Trace, Terms], Smoothed] | None = None

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from clsebayes.bayes.likelihoods.gaussian import gaussian_likelihood
 from clsebayes.bayes.likelihoods.pseudo import pseudo_likelihood
 from clsebayes.bayes.likelihoods.summands import LogLikelihood, Part
 from clsebayes.errors import OptionError, check_choice
@@ -32,7 +33,9 @@ def build(solution: Solution, name: str, law: Law | str | None) -> LogLikelihood
     if law is not None and name != "exact":
         raise OptionError(f"A law belongs to likelihood='exact', but the likelihood is {name!r}.")
     require_convergence(solution, "posterior")
-    if name in ("clse", "quasi"):
+    if solution.problem.gaussian and name != "exact":
+        built = gaussian_likelihood(name, _matching(solution, "qle"))
+    elif name in ("clse", "quasi"):
         built = pseudo_likelihood(name, _matching(solution, "clse" if name == "clse" else "qle"))
     else:
         built = _under_law(

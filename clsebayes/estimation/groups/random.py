@@ -115,6 +115,7 @@ def check_random(problem: Problem, random: Any) -> dict[str, tuple[Parameter, ..
             )
         members[name] = listed
     refused = {
+        "a filtered process": problem.gaussian,
         "a nuisance": estimator.nuisance,
         "divisor= or instruments=": estimator.method == "ee",
         "two-step weights": estimator.two_step,

@@ -1,6 +1,6 @@
 """The first-order expansion (6.1) of an estimator, and the covariances that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -168,6 +168,8 @@ class Influence:
 @np.errstate(all="ignore")
 def expand(problem: Problem, point: Point) -> Influence:
     """Return the expansion of the problem's estimator about its solution `point`."""
+    if problem.gaussian:
+        return _expand_gaussian(problem, point)
     names = problem.mean_names
     block = equations.mean_block(problem, point, names)
     size, _, responses = block.residual.shape
@@ -232,6 +234,41 @@ def expand(problem: Problem, point: Point) -> Influence:
         determined,
         problem.terms.groups,
     )
+
+
+def _expand_gaussian(problem: Problem, point: Point) -> Influence:
+    """Expand the Gaussian score, allowing for the skewness and kurtosis of the errors.
+
+    A short series understates the kurtosis, so it is never taken below the normal one.
+    """
+    block = equations.gaussian_block(problem, point, problem.mean_names)
+    loadings, determined, rank = _loadings(block, problem.algebra)
+    standard = block.whitener * block.residual
+    count = equations.term_counts(problem, len(rank))
+    products = standard.mT @ standard / count[:, None, None]
+    pearson = products[:, 0, 0] * count / np.where(count > rank, count - rank, np.nan)
+    moments = np.where(np.eye(2, dtype=bool), np.maximum(products, 1.0), products)
+    return Influence(
+        problem.mean_names,
+        loadings,
+        block.residual,
+        tuple(Hat(block.gradient[..., [i]], loadings[..., [i]]) for i in range(2)),
+        1 / block.whitener,
+        moments,
+        np.ones(len(rank)),
+        pearson,
+        False,
+        False,
+        count,
+        rank,
+        determined,
+        problem.terms.groups,
+    )
+
+
+def under_normal_errors(gaussian: Influence) -> Array:
+    """Return the inverse of the information, from the expansion of a Gaussian problem."""
+    return replace(gaussian, moments=np.eye(2) + 0 * gaussian.moments).covariance("model")
 
 
 def _without_estimation_error(

@@ -54,6 +54,7 @@ class System(NamedTuple):
     linearise: Callable[[Array, Rows], Linear]
     gain: Callable[[Linear, Linear], Array]
     algebra: Algebra = NUMPY
+    tolerance: float = TOLERANCE
 
 
 class Descent(NamedTuple):
@@ -109,7 +110,7 @@ def descend(
     creeping, touching = np.zeros(count, int), not every((start > lower) & (start < upper))
     for iteration in range(limit + 1):
         plan = _plan(walk, here, touching, system.algebra)
-        negligible = TOLERANCE * here.spread + plan.noise
+        negligible = system.tolerance * here.spread + plan.noise
         # The last step needs no check if the rate so far says that the next would be negligible.
         rate = plan.decrement / walk.last_decrement
         converged = plan.decrement * np.fmin(np.maximum(rate, 0.03), 1.0) <= negligible

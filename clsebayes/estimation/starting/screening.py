@@ -73,7 +73,9 @@ def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
             if problem.estimator.by_variance:
                 status[(certain & sloping).any(axis=(1, 2))] = Status.INVALID_DATA
             certain &= ~sloping
-            status[(certain & (residual != 0)).any(axis=(1, 2))] = Status.INVALID_DATA
+            # A compiled transform may round otherwise than NumPy's.
+            missed = ~(np.abs(residual) <= 1e-15 * np.abs(problem.response))
+            status[(certain & missed).any(axis=(1, 2))] = Status.INVALID_DATA
             problem = problem.restrict(~certain)
 
     def mark(replicates: Array, cause: Status) -> None:

@@ -57,7 +57,8 @@ def solve_widely(problem: Problem, start: Mapping[str, Any]) -> Estimates:
     A model's own rule already follows the data, so only a plain failure casts doubt on it.
     """
     found = solve_stage(problem, start)
-    if not problem.free:
+    # Least squares on the mean, by which the search scans, says little of a Gaussian problem.
+    if not problem.free or problem.gaussian:
         return found
     found = found._replace(expansion=found.influence())
     ruled = problem.model.start is not None and not any(name in start for name in problem.free)

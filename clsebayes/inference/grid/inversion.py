@@ -14,8 +14,8 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.inference.grid.process import Process
 from clsebayes.inference.grid.search import End, find_ends
 from clsebayes.inference.grid.targets import Target, moved
-from clsebayes.inference.profiles import Limits
 from clsebayes.inference.rerunning import Refits, Rerun, check_replicates
+from clsebayes.inference.walking import Limits
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.progress import progress_if_slow
 from clsebayes.seeds import whole_seed

@@ -1,6 +1,6 @@
 """A process seen through errors of observation (section 2.5)."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +11,19 @@ from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.scope import Key, Moment, Past, Values, present
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families import linear
-from clsebayes.models.model import Model, simulate_columns
+from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter, check_value
-from clsebayes.models.probe import probe
 from clsebayes.models.simulation import Request
-from clsebayes.models.wrappers.wrapping import cautioned
+from clsebayes.models.wrappers.wrapping import (
+    DISPERSION,
+    NOISE,
+    cautioned,
+    hidden_paths,
+    modelled,
+    moved,
+    transform_fault,
+)
 
-_NOISE, _DISPERSION = "observation_variance", "process_dispersion"
 _CAUTION = (
     "Observed lags stand in for the true ones. That biases the estimates unless the series varies "
     "far more than its errors of observation, as on a growing path."
@@ -30,7 +36,7 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
     The mean is the model's own at the observed lags. What that leaves out is the nuisance part
     g^(2) of section 2.5, which is negligible only where the signal outgrows the errors
     (Proposition 4.1). On a stationary series it biases the fit at every length, and a fit warns
-    where it puts the bias above a third of a standard error.
+    where it puts the bias above a third of a standard error. `state_space` has no such bias.
 
     To first order, a residual is the process error plus u_k - sum_j g_j u_{k-j}, where g_j is the
     slope of the mean in the j-th lag. So the variance is phi V_k + var(u) (1 + sum_j g_j^2). The
@@ -67,8 +73,8 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
     1.2
     """
     _check(model)
-    own = [Parameter(_DISPERSION, lower=0)] * (model.dispersion is None)
-    noise = Parameter(_NOISE, lower=0)
+    own = [Parameter(DISPERSION, lower=0)] * (model.dispersion is None)
+    noise = Parameter(NOISE, lower=0)
     if variance is None:
         own.append(noise)
     elif check_value(noise, variance, "known value") == 0:
@@ -76,7 +82,7 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
     count = len(model.response)
 
     def size(p: Values) -> Any:
-        return p[_NOISE] if variance is None else float(variance)
+        return p[NOISE] if variance is None else float(variance)
 
     def observed(function: Moment) -> Moment:
         return lambda p, d: function(p, _in_range(model, d))
@@ -84,7 +90,7 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
     def total_variance(p: Values, d: Past) -> Any:
         past = _in_range(model, d)
         process, slopes = _process_variance(model, p, past), _slopes(model, p, past).values()
-        phi = model.dispersion or p[_DISPERSION]
+        phi = model.dispersion or p[DISPERSION]
         parts = [
             phi * process[i] + size(p) * (1 + sum(each[i] ** 2 for each in slopes))
             for i in range(count)
@@ -92,16 +98,11 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
         return parts if count > 1 else parts[0]
 
     def simulator(request: Request) -> Mapping[str, Array]:
-        law = model.law(None if request.law.name == "normal" else request.law.name)
-        values = {each.name: each.start for each in law.parameters} | dict(request.values)
-        values["dispersion"] = model.dispersion or values[_DISPERSION]
-        if missing := [name for name, value in values.items() if value is None]:
-            raise ModelError(f"A simulation needs a value for {missing[0]!r}: name its law too.")
-        columns = dict(simulate_columns(model, replace(request, values=values, law=law)))  # type: ignore[arg-type]
+        columns = hidden_paths(model, request, model.dispersion)
         for name in model.response:
             shape = (request.replicates, columns[name].shape[1])
             errors = request.rng.normal(0, np.sqrt(size(Values(request.values))), shape)
-            columns[name] = _moved(model, columns[name], lambda z, u=errors: z + u)  # type: ignore[misc]
+            columns[name] = moved(model, columns[name], lambda z, u=errors: z + u)  # type: ignore[misc]
         return columns
 
     def doubts(p: Values, terms: Terms) -> Iterator[str]:
@@ -110,7 +111,7 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
             yield (
                 f"Errors of observation in the lags bias the estimates, by roughly {bias:.1f} "
                 "standard errors, and a longer series of the same size makes that worse. The "
-                "intervals do not hold. For a stationary AR(p) seen with error, fit ARMAX(p, p)."
+                "intervals do not hold. Filter the errors out with state_space."
             )
 
     weights = model.weights
@@ -127,7 +128,7 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
         start=lambda terms: _start(model, terms),
         name=f"{model.name}, observed with error",
         description="; ".join(
-            filter(None, [model.description, f"errors of variance {variance or _NOISE}"])
+            filter(None, [model.description, f"errors of variance {variance or NOISE}"])
         ),
         _traits=replace(
             model._traits,
@@ -149,17 +150,8 @@ def _check(model: Model) -> None:
         reason = "its variance is a recursion, which would take up the errors as its own"
     elif model.correlated or len(structure.reads["variance"].shape) > 1:
         reason = "its responses are correlated. State it with a list of variances"
-    elif model.transform is not None and (model.inverse is None or len(model.response) > 1):
-        reason = "it transforms the response, and the transform has no single inverse"
-    elif model.transform is not None and not _elementwise(model):
-        reason = "its transform reads more than the present response. Transform the column first"
-    if reason:
+    if reason := reason or transform_fault(model):
         raise ModelError(f"Observation error cannot be added to {model.name}: {reason}.")
-
-
-def _elementwise(model: Model) -> bool:
-    transform: Any = model.transform
-    return probe("transform", lambda p, d: transform(d), ()).series == ((model.response[0], 0),)
 
 
 def _lags(model: Model) -> list[Key]:
@@ -188,29 +180,19 @@ def _process_variance(model: Model, p: Values, d: Past) -> list[Any]:
     return [1 / each for each in weights]
 
 
-def _modelled(model: Model, value: Any) -> Any:
-    return value if model.transform is None else present(model.transform(Past(lambda *_: value)))
-
-
-def _moved(model: Model, value: Any, move: Callable[[Any], Any]) -> Any:
-    """Return the response after `move` has been applied on the scale of the model."""
-    moved = move(_modelled(model, value))
-    return moved if model.transform is None or model.inverse is None else model.inverse(moved)
-
-
 def _slopes(model: Model, p: Values, d: Past) -> dict[Key, list[Any]]:
     """Return the slope of each mean in each lag, as a difference that runs in any arithmetic."""
     count = len(model.response)
     here = _listed(model.mean(p, d), count)
 
     def slope(name: str, lag: int) -> list[Any]:
-        step = 1e-3 * np.abs(_modelled(model, d[name][-lag])) + 1e-12
+        step = 1e-3 * np.abs(modelled(model, d[name][-lag])) + 1e-12
         error = model._structure.errors[model.response.index(name)]
 
         def read(series: str, back: int) -> Any:
             value = d[series][-back]
             if (series, back) == (name, lag):
-                return _moved(model, value, lambda z: z + step)
+                return moved(model, value, lambda z: z + step)
             return value + step if (series, back) == (error, lag) else value
 
         there = _listed(model.mean(p, Past(read)), count)
@@ -236,8 +218,8 @@ def _start(model: Model, terms: Terms) -> dict[str, Any]:
     squares = traced.read(model._structure.errors[0], 0) ** 2
     process = traced.call(lambda p, d: _process_variance(model, p, d))[0] + 0 * squares
     sizes = {
-        _NOISE: np.median(squares, axis=1) / 2,
-        _DISPERSION: squares.sum(axis=1) / process.sum(axis=1) / 2,
+        NOISE: np.median(squares, axis=1) / 2,
+        DISPERSION: squares.sum(axis=1) / process.sum(axis=1) / 2,
     }
     return values | {name: np.where(each > 0, each, 1.0) for name, each in sizes.items()}
 
@@ -255,7 +237,7 @@ def _relative_bias(noisy: Model, model: Model, p: Values, terms: Terms, noise: f
     slopes = _slopes(model, traced.p, _in_range(model, Past(traced.read)))
     worst = 0.0
     for (name, lag), each in slopes.items():
-        lagged = _modelled(model, traced.read(name, lag))
+        lagged = modelled(model, traced.read(name, lag))
         for index, slope in enumerate(each):
             root = np.sqrt(weights[:, index])[None]
             columns = list(root * gradient[0, :, :, index])

@@ -9,8 +9,8 @@ from typing import Any
 from clsebayes import limits
 from clsebayes.data.files import opening
 from clsebayes.errors import DataError, LimitError, OptionError, check_choice
+from clsebayes.models.catalogue import WRAPPING, wrapped
 from clsebayes.models.model import Model
-from clsebayes.models.wrappers.ar_errors import with_ar_errors
 from clsebayes.studies.planning import scenarios
 
 KEYS = (
@@ -30,6 +30,10 @@ _STATEMENT = {
     "laws": str | list,
     "name": str,
     "ar_errors": int,
+    "state_space": bool,
+    "observation_variance": int | float | str,
+    "reporting": int | float,
+    "first_state": str,
 }
 _CURLY = "\u201c\u201d\u201e\u2018\u2019"
 
@@ -81,11 +85,7 @@ def _settings(given: Mapping[str, Any], home: Path) -> dict[str, Any]:
         if key == "model":
             found[key] = _model(value)
         elif key == "generator":
-            labelled = isinstance(value, dict) and not set(value) & {
-                "formula",
-                "start",
-                "ar_errors",
-            }
+            labelled = isinstance(value, dict) and not set(value) & {"formula", "start", *WRAPPING}
             found[key] = (
                 {k: _model(x) for k, x in value.items()} if labelled else _each(_model, value)
             )
@@ -141,9 +141,9 @@ def _model(given: Any) -> Any:
         check_choice("key of a model", key, _STATEMENT)
         if not isinstance(value, _STATEMENT[key]):  # type: ignore[arg-type]
             raise OptionError(f"A model's {key} cannot be {value!r:.80}.")
-    if "ar_errors" in given:
-        plain = _model({key: value for key, value in given.items() if key != "ar_errors"})
-        return with_ar_errors(scenarios.as_model(plain), given["ar_errors"])
+    if not given.keys().isdisjoint(WRAPPING):
+        plain = _model({key: value for key, value in given.items() if key not in WRAPPING})
+        return wrapped(scenarios.as_model(plain), given)
     if set(given) == {"name"}:
         return given["name"]
     if not {"formula", "start"} <= set(given):

@@ -1,0 +1,57 @@
+"""Whether the data tell apart two sources of variance, such as the process and its observation."""
+
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from clsebayes.estimation import equations
+from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.stage import solve_stage
+
+_CRITICAL = 2.71
+"""The 95% point of the likelihood ratio for a parameter on its bound."""
+
+STEER = (
+    "With both variances estimated the likelihood is far from normal, and Wald intervals may be "
+    "too short or lopsided. Report the profile intervals, from kind='profile'."
+)
+
+_SAID: "WeakKeyDictionary[Solution, list[str]]" = WeakKeyDictionary()
+
+
+def remarks(solution: Solution) -> list[str]:
+    """Say which variance the data cannot tell from 0, and that the profile is the safer interval.
+
+    It takes a fit with each on its bound, so it is worked out only when it is read.
+    """
+    names = rivals(solution)
+    if not (names and solution.converged):
+        return []
+    if solution not in _SAID:
+        needless = [repr(name) for name in names if _loss_without(solution, name) < _CRITICAL]
+        _SAID[solution] = [
+            f"The data cannot tell the two variances apart: they fit about as well with "
+            f"{' or '.join(needless)} at 0. That is no reason to drop one, since the other "
+            "estimates depend on the split. A known observation_variance would narrow them."
+        ] * bool(needless)
+    return [*_SAID[solution], STEER]
+
+
+def rivals(solution: Solution) -> list[str]:
+    """Return the sources of variance that the fit estimated, if there are several."""
+    names = [x for x in solution.model._traits.rival_variances if x in solution.problem.free]
+    return names if len(names) > 1 else []
+
+
+@np.errstate(all="ignore")
+def _loss_without(solution: Solution, name: str) -> float:
+    """Return twice the loss of quasi-likelihood from holding one variance at 0."""
+    problem, variances = solution.problem, rivals(solution)
+    problem = problem.fix({each: solution.point[each] for each in problem.searched})
+    held = replace(problem, estimator=replace(problem.estimator, max_iter=60, retry=False))
+    # The model's own rule starts the variance that is left.
+    start = {each: solution.point[each] for each in problem.free if each not in variances}
+    found = solve_stage(held.fix({name: 0.0}), start)
+    without = equations.criterion(found.problem, found.point)
+    return float((without - equations.criterion(problem, solution.point))[0])

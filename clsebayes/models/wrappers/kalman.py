@@ -1,0 +1,286 @@
+"""The Kalman filter, written as the states of a model, and the smoother that reads them.
+
+With p lags the hidden vector is (x_k, ..., x_{k-p+1}). A state may read only past observations, so
+step k first takes in observation k - 1, and then predicts x_k. A nonlinear mean is linearised at
+the filtered values, which makes this the extended filter.
+
+A diffuse start conditions on the first p observations. Each is its own prediction, with variance 0,
+which leaves it out of the fit as one that the past settles.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from clsebayes.models.evaluation.scope import Moment, Past, Values, present
+from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.evaluation.trace import Trace
+from clsebayes.models.structure import Structure
+from clsebayes.models.traits import Smoothed
+from clsebayes.models.wrappers import first_state
+from clsebayes.models.wrappers.hidden_step import HiddenStep
+from clsebayes.models.wrappers.wrapping import DISPERSION, NOISE
+
+_DIFFUSE = "<diffuse>"
+
+_SEEN, _LAST, _LOADING, _KEPT, _REST = "<seen>", "<last>", "<loading>", "<kept>", "<rest>"
+_ERROR, _TOTAL, _INNOVATION = "<error variance>", "<total>", "<innovation>"
+# These are 0, so that their past shows a pre-sample value during the first steps of a run.
+_EARLY, _PRESENT, _SPREAD, _CALM = "<early>", "<present>", "<spread>", "<calm>"
+
+
+def _mean(i: int) -> str:
+    return f"<predicted {i}>"
+
+
+def _covariance(i: int, j: int) -> str:
+    return f"<predicted {min(i, j)} {max(i, j)}>"
+
+
+def _filtered(*indices: int) -> str:
+    return f"<filtered {' '.join(map(str, sorted(indices)))}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """The filter of a hidden process. Its methods take ``p`` and ``d``, as a model's functions do.
+
+    Attributes
+    ----------
+    process, step
+        The model of the hidden process, and its step.
+    dispersion
+        The process's phi, or None if it is a parameter.
+    noise
+        The variance of the errors of observation, its column, or None if it is a parameter.
+    reporting
+        The probability that each hidden unit is counted.
+    first
+        "stationary", "diffuse", or "auto" to let the series decide.
+    """
+
+    process: Structure
+    step: HiddenStep
+    dispersion: float | None
+    noise: float | str | None
+    reporting: float
+    first: str
+
+    @property
+    def order(self) -> int:
+        """The number of lags."""
+        return len(self.step.slopes)
+
+    def mean(self, p: Values, d: Past) -> Any:
+        """Return the best linear predictor of the observation."""
+        predicted = _times(self.reporting, d[_mean(0)][0])
+        return np.where(d[_DIFFUSE][0] > 0, d[_PRESENT][-self.order], predicted)
+
+    def variance(self, p: Values, d: Past) -> Any:
+        """Return the variance of that predictor's error."""
+        total = _times(self.reporting**2, d[_covariance(0, 0)][0]) + d[_ERROR][0]
+        if self.process.nonnegative:
+            d.mu[0]  # a variance that follows the level tells a forecast to stay above 0
+        return total * (1 - d[_DIFFUSE][0])
+
+    def error_variance(self, p: Values, d: Past, lag: int = 0) -> Any:
+        """Return the variance of an observation given the hidden process, `lag` steps back."""
+        noise: Any = p[NOISE] if self.noise is None else self.noise
+        if isinstance(noise, str):
+            noise = np.where(np.isnan(d[noise][-lag]), 0.0, d[noise][-lag])
+        if self.reporting == 1:
+            return noise
+        return noise + self.reporting * (1 - self.reporting) * np.maximum(d[_mean(0)][-lag], 0.0)
+
+    def states(self) -> dict[str, Moment]:
+        """Return the filter's equations, in the order in which one step evaluates them."""
+        steps = dict([*self._bookkeeping(), *self._update(), *self._prediction()])
+        return steps | {_ERROR: self.error_variance}
+
+    def presample(self) -> dict[str, float | Moment]:
+        """Return the values before a run. NaN lets the filter see what is missing."""
+        rules: dict[str, float | Moment] = {self.process.response[0]: np.nan, _EARLY: 1.0}
+        if isinstance(self.noise, str):
+            rules[self.noise] = np.nan
+        rules[_PRESENT] = lambda p, d: self.observed(d, 0)
+        rules[_SPREAD] = lambda p, d: first_state.spread(self.observed(d, 0))
+        if self.first == "diffuse":
+            rules[_covariance(0, 0)] = 1.0
+            return rules | {_mean(i): self._guess_from_data for i in range(self.order)}
+        rules[_CALM] = self._calm if self.first == "auto" else 1.0
+        for i in range(self.order):
+            rules[_mean(i)] = partial(self._first_moment, None)
+            for j in range(i, self.order):
+                rules[_covariance(i, j)] = partial(self._first_moment, j - i)
+        return rules
+
+    def observed(self, d: Past, lag: int) -> Any:
+        """Return the response `lag` steps back, on the scale on which it is modelled."""
+        value, transform = d[self.process.response[0]][-lag], self.process.transform
+        return value if transform is None else present(transform(Past(lambda *key: value)))
+
+    def _bookkeeping(self) -> Iterator[tuple[str, Moment]]:
+        response = self.process.response[0]
+
+        def seen(p: Values, d: Past) -> Any:
+            last = d[response][-1]
+            return 1.0 - np.isnan(last + d[self.noise][-1] if isinstance(self.noise, str) else last)
+
+        def marker(p: Values, d: Past) -> float:
+            # By reading what the filter reads, it starts afresh at the same gaps.
+            for name, lag in (*self.step.series, *((response, x + 1) for x in range(self.order))):
+                d[name][-lag]
+            return 0.0
+
+        def diffuse(p: Values, d: Past) -> Any:
+            early = d[_EARLY][-self.order]
+            return early if self.first == "diffuse" else early - d[_CALM][-self.order]
+
+        yield _SEEN, seen
+        yield _LAST, lambda p, d: np.where(d[_SEEN][0] > 0, self.observed(d, 1), 0.0)
+        for name in (_EARLY, _PRESENT, _SPREAD, *[_CALM] * (self.first != "diffuse")):
+            yield name, marker
+        yield _DIFFUSE, diffuse
+
+    def _update(self) -> Iterator[tuple[str, Moment]]:
+        """Take in the last observation. In a diffuse step it replaces its prediction outright."""
+        share = self.reporting
+
+        def total(p: Values, d: Past) -> Any:
+            return d[_LOADING][0] * d[_covariance(0, 0)][-1] + d[_REST][0]
+
+        def ratio(i: int, p: Values, d: Past) -> Any:
+            return d[_covariance(i, 0)][-1] / d[_TOTAL][0]
+
+        def mean(i: int, p: Values, d: Past) -> Any:
+            return d[_mean(i)][-1] + d[f"<ratio {i}>"][0] * d[_INNOVATION][0]
+
+        def covariance(i: int, j: int, p: Values, d: Past) -> Any:
+            if not i:  # this form does not cancel where the noise is small
+                return d[f"<ratio {j}>"][0] * d[_KEPT][0]
+            taken = d[f"<ratio {j}>"][0] * d[_LOADING][0] * d[_covariance(i, 0)][-1]
+            return d[_covariance(i, j)][-1] - taken
+
+        def innovation(p: Values, d: Past) -> Any:
+            return _times(share, d[_LAST][0]) - d[_LOADING][0] * d[_mean(0)][-1]
+
+        # With nothing seen these are 0, 1 and 1, so that the prediction stands.
+        yield _LOADING, lambda p, d: _times(share**2, d[_SEEN][0])
+        yield _KEPT, lambda p, d: d[_SEEN][0] * self.error_variance(p, d, 1) + (1 - d[_SEEN][0])
+        yield _REST, lambda p, d: d[_KEPT][0] * (1 - d[_SEEN][0] * d[_DIFFUSE][-1])
+        yield _TOTAL, total
+        yield _INNOVATION, innovation
+        for i in range(self.order):
+            yield f"<ratio {i}>", partial(ratio, i)
+        for i in range(self.order):
+            yield _filtered(i), partial(mean, i)
+            for j in range(i, self.order):
+                yield _filtered(i, j), partial(covariance, i, j)
+
+    def _prediction(self) -> Iterator[tuple[str, Moment]]:
+        step, order = self.step, self.order
+        moving = [i for i, each in enumerate(step.slopes) if each is not None]
+
+        def at_filtered(function: Any, p: Values, d: Past) -> Any:
+            return function(p, d, lambda lag: d[_filtered(lag - 1)][0])
+
+        def carried(j: int, p: Values, d: Past) -> Any:
+            return _total([d[f"<slope {i}>"][0] * d[_filtered(i, j)][0] for i in moving])
+
+        def mean(p: Values, d: Past) -> Any:
+            guess = self._guess(d[_PRESENT][-order])
+            return np.where(d[_DIFFUSE][0] > 0, guess, at_filtered(step.mean, p, d))
+
+        def slope(i: int, p: Values, d: Past) -> Any:
+            return np.where(d[_DIFFUSE][0] > 0, 0.0, at_filtered(step.slopes[i], p, d))
+
+        def added(p: Values, d: Past) -> Any:
+            vague = _times(self.reporting**-2, d[_SPREAD][-order])
+            return np.where(
+                d[_DIFFUSE][0] > 0, vague, self._scale(p) * at_filtered(step.variance, p, d)
+            )
+
+        def variance(p: Values, d: Past) -> Any:
+            parts = [d[f"<slope {j}>"][0] * d[f"<carried {j}>"][0] for j in moving]
+            return _total([*parts, d["<process variance>"][0]])
+
+        def covariance(i: int, j: int, p: Values, d: Past) -> Any:
+            return d[_filtered(i - 1, j - 1) if i else f"<carried {j - 1}>"][0]
+
+        for i in moving:
+            yield f"<slope {i}>", partial(slope, i)
+        for j in range(order):
+            yield f"<carried {j}>", partial(carried, j)
+        yield "<process variance>", added
+        yield _mean(0), mean
+        yield _covariance(0, 0), variance
+        for j in range(1, order):
+            yield _mean(j), partial(lambda j, p, d: d[_filtered(j - 1)][0], j)
+            for i in range(j + 1):
+                yield _covariance(i, j), partial(covariance, i, j)
+
+    def _scale(self, p: Values) -> Any:
+        return p[DISPERSION] if self.dispersion is None else self.dispersion
+
+    def _first_moment(self, lag: int | None, p: Values, d: Past) -> Any:
+        known = first_state.stationary(self.step, p, d, self._scale(p))
+        return first_state.first_moment(known, _times(1 / self.reporting, self.observed(d, 0)), lag)
+
+    def _guess(self, observed: Any) -> Any:
+        """Return the hidden value that an observation suggests. Unseen units may remain after 0."""
+        return observed if self.reporting == 1 else np.maximum(observed, 1.0) / self.reporting
+
+    def _guess_from_data(self, p: Values, d: Past) -> Any:
+        return self._guess(self.observed(d, 0))
+
+    def _calm(self, p: Values, d: Past) -> Any:
+        z = self.observed(d, 0)
+        return first_state.looks_stationary(z, d[_LAST][0], d[_SEEN][0], d[_EARLY][-1])
+
+    def smooth(self, trace: Trace, terms: Terms) -> Smoothed:
+        """Return the hidden process given all the observations, by Rauch, Tung and Striebel."""
+        timeline, order, share = terms.timeline, self.order, self.reporting
+        bridge = timeline.bridges.get(_mean(0)) if timeline else None
+        rows, run, whole = timeline.terms if timeline else terms.rows, terms.run, trace
+        seen = np.ones(len(rows), dtype=bool)
+        if bridge:
+            rows, run, whole = bridge.rows, bridge.run, trace.on(bridge)
+            seen = np.isin(rows, timeline.terms if timeline else ())
+        length, every = len(rows), range(order)
+
+        def table(*names: str) -> Array:
+            return np.stack([(whole.read(x, 0) + np.zeros((1, length)))[0] for x in names], axis=1)
+
+        predicted, diffuse = table(*map(_mean, every)), table(_DIFFUSE)[:, 0] > 0
+        spread = np.stack([table(*(_covariance(i, j) for j in every)) for i in every], axis=1)
+        z, noise = np.zeros((2, length))
+        z[seen], noise[seen] = trace.responses[0][0], np.ravel(trace.read(_ERROR, 0))
+        gain = share * spread[:, 0] / (share**2 * spread[:, :1, 0] + noise[:, None])
+        gain[diffuse] = np.eye(order)[0] / share
+        gain[~seen] = 0.0
+        mean = predicted + gain * np.where(seen, z - share * predicted[:, 0], 0.0)[:, None]
+        covariance = spread - share * gain[:, :, None] * spread[:, None, 0]
+        covariance[seen, 0, 0] = (gain[:, 0] * noise / share)[seen]
+
+        transition = np.tile(np.eye(order, k=-1), (length, 1, 1))
+        for i, each in enumerate(self.step.slopes):
+            if each is not None:
+                transition[:, 0, i] = table(f"<slope {i}>")[:, 0]
+        back = covariance[:-1] @ transition[1:].mT @ np.linalg.pinv(spread[1:], hermitian=True)
+        back[run[1:] == 0] = 0.0
+        for k in range(length - 2, -1, -1):
+            mean[k] += back[k] @ (mean[k + 1] - predicted[k + 1])
+            covariance[k] += back[k] @ (covariance[k + 1] - spread[k + 1]) @ back[k].T
+        sd = np.sqrt(np.maximum(covariance[:, 0, 0], 0.0))
+        return Smoothed(rows, run, mean[:, 0], sd, share)
+
+
+def _times(factor: float, value: Any) -> Any:
+    return value if factor == 1 else factor * value
+
+
+def _total(parts: list[Any]) -> Any:
+    return sum(parts[1:], parts[0]) if parts else 0.0
