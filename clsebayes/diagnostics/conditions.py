@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from clsebayes.diagnostics import evidence, growth
+from clsebayes.diagnostics import evidence, growth, normality
 from clsebayes.diagnostics.evidence import AGAINST, FOR, NOT_NEEDED
 from clsebayes.diagnostics.growth import GROWS, LEVELS_OFF, UNCLEAR
 from clsebayes.diagnostics.information import regressions
@@ -31,6 +31,7 @@ _MEANINGS = {
     "RAT": "the window keeps its share of the information",
     "UNC": "the standard error is much the same near the estimate",
     "ratio": "the weights keep pace with the variance (1.4)",
+    "CLT": "the normed information settles and no observation dominates, as a normal limit needs",
 }
 _REMEDIES = {
     "VAR": "The noise grows faster than the information on {}, so the estimate may never settle. "
@@ -46,7 +47,12 @@ _REMEDIES = {
     "ratio": "The weights do not keep pace with the variance, so the estimate of {} is less "
     "precise than it could be. State the variance, and use method='qle'.",
 }
-_COLUMNS = ("information", *_MEANINGS, "exponent", "late share", "se factor", "window share")
+_COLUMNS = (
+    *("information", "SI", "VAR", "LIP", "AN", "RAT", "UNC", "ratio"),
+    *("exponent", "late share", "se factor", "window share"),
+)
+# A comparison that release 0.1 saved has none of these.
+_NORMALITY = ("CLT", "pivot mean", "largest share")
 _PROOF = (
     "The conditions are about limits. This is evidence from one finite path, never proof, and it "
     "supposes that the series goes on as it has."
@@ -63,7 +69,8 @@ class Conditions:
         By parameter. "information" is "grows", "levels off" or "unclear". Each condition is "for",
         "against", "unclear" or "not needed". "exponent" is the power of n at which the information
         last grew, which is below 0 where it converges; "late share" is the part of it that the
-        second half of the path added; "se factor" and "window share" lie behind UNC and RAT.
+        second half of the path added; "se factor" and "window share" lie behind UNC and RAT,
+        and "pivot mean" and "largest share" behind CLT.
     n
         Numbers of terms, evenly spaced in their logarithm.
     information, partial_information
@@ -88,7 +95,7 @@ class Conditions:
         Summary
             The conditions that apply, by parameter, with their meanings.
         """
-        used = [name for name in _MEANINGS if (self.table[name] != NOT_NEEDED).any()]
+        used = [x for x in _MEANINGS if x in self.table and (self.table[x] != NOT_NEEDED).any()]
         return Summary(
             f"Evidence on the conditions of Jacob (2010), from {self.n[-1]:,} terms",
             self.table[["information", "exponent", *used]].round(2).rename_axis(None),
@@ -155,7 +162,8 @@ class Conditions:
 def conditions_from(dataset: "xr.Dataset") -> Conditions:
     """Rebuild the result of `Conditions.to_dataset`, without the model or the data."""
     index = pd.Index(dataset["parameter"].values.tolist(), name="parameter")
-    columns = {name: dataset[_variable(name)].values.tolist() for name in _COLUMNS}
+    names = (*_COLUMNS, *(name for name in _NORMALITY if _variable(name) in dataset))
+    columns = {name: dataset[_variable(name)].values.tolist() for name in names}
     notes = dataset["notes"].values
     return Conditions(
         pd.DataFrame(columns, index),
@@ -194,6 +202,7 @@ def assess(solution: Solution) -> Conditions:
         ratio = evidence.variance_ratio(regression)
         held = regression.own[[name in nuisance for name in regression.smooth]]
         scale = np.sum(regression.residual**2) / regression.usable[regression.order].sum() or 1.0
+        normal = normality.assess(regression, solution)
         for name in regression.names:
             found = evidence.identification(regression, parameters[name], errors[name])
             verdict = LEVELS_OFF if extinct else found.verdict
@@ -219,10 +228,11 @@ def assess(solution: Solution) -> Conditions:
                 growth.late_share(np.diff(found.partial, prepend=0), regression.ends, 0.5),
                 factor,
                 share,
+                *normal[name],
             )
     names = [name for name in solution.names if name in rows]
     table = pd.DataFrame(
-        [rows[name] for name in names], pd.Index(names, name="parameter"), list(_COLUMNS)
+        [rows[name] for name in names], pd.Index(names, name="parameter"), [*_COLUMNS, *_NORMALITY]
     )
     alarms, remarks = _sentences(table, solution, extinct)
     return Conditions(
@@ -240,8 +250,11 @@ def _sentences(
 ) -> tuple[list[str], list[str]]:
     """Return the sentences that warn, and the others."""
 
+    def named(marked: pd.Series) -> str:
+        return ", ".join(map(repr, table.index[marked]))
+
     def listed(column: str, verdict: str) -> str:
-        return ", ".join(map(repr, table.index[table[column] == verdict]))
+        return named(table[column] == verdict)
 
     alarms, remarks = [], []
     if extinct:
@@ -264,6 +277,18 @@ def _sentences(
     for condition, text in _REMEDIES.items():
         if names := listed(condition, AGAINST):
             (alarms if condition in ("VAR", "RAT") else remarks).append(text.format(names))
+    abnormal = table["CLT"] == AGAINST
+    if names := named(abnormal & (table["pivot mean"].abs() > normality.LARGE_SHIFT)):
+        remarks.append(
+            f"The information on {names} has not settled: it moves with the errors, as it does "
+            "near a unit root. The estimate is then biased and not normal, and Wald, profile and "
+            "bootstrap intervals cover too seldom. Use kind='grid'."
+        )
+    if names := named(abnormal & (table["largest share"] > normality.LARGE_SHARE)):
+        remarks.append(
+            f"The estimate of {names} rests almost wholly on one observation, so it is normal only "
+            "if the errors are. Use kind='grid'."
+        )
     if solution.second_stage is not None:
         whole, given = (
             pd.Series(each.standard_errors("model"), each.index)

@@ -114,7 +114,7 @@ def with_ar_errors(model: Model, order: int = 1) -> Model:
         return d[_BEGUN][-1] * (d[_LAST_RESPONSE] - d[_MEAN][-1]) / deviation(d, 1)[1]
 
     def mean(p: Values, d: Past) -> Any:
-        predicted = 0.0
+        predicted: Any = 0.0
         for lags, (weights, _) in enumerate(reversed(_predictors([p[x] for x in rhos])), 1):
             longer = sum(each * d[_LAST_ERROR][-at] for at, each in enumerate(weights))
             predicted = longer if lags == 1 else np.where(d[_BEGUN][-lags] > 0, longer, predicted)
@@ -151,6 +151,7 @@ def with_ar_errors(model: Model, order: int = 1) -> Model:
         weights = _inverse_variance(model)
     transformed = any(each.untransformed for each in model.laws)
     cautions = cautioned(model, f"{_TRANSFORMED} {_SHORT}" if transformed else _SHORT)
+    laws: Any = ("poisson", "negative-binomial") if counts else ("normal", "student-t")
     bounds = [comb(order, lag) * _LARGEST**lag for lag in range(1, order + 1)]
     past = " + ".join(f"{name} u[-{lag}]" for lag, name in enumerate(rhos, 1))
     return replace(
@@ -165,7 +166,7 @@ def with_ar_errors(model: Model, order: int = 1) -> Model:
         states=states,
         presample=_presample(model, inner),
         initial=model.initial and partial(_initial, model.initial),
-        laws=("poisson", "negative-binomial") if counts else ("normal", "student-t"),
+        laws=laws,
         _traits=replace(
             model._traits, simulator=None, limit_law=None, cautions=cautions, doubts=doubts
         ),

@@ -1,0 +1,195 @@
+"""Evidence on the martingale central limit theorem, which Proposition 6.1 leaves to be checked.
+
+The pivot (estimate - truth) / se is sum w_k eps_k, with standardised errors eps_k and weights whose
+squares add up to 1. It tends to a standard normal if no observation dominates, and if the normed
+information settles to a limit that the errors in that sum do not move. The limit may be random, as
+in explosive branching, where the first generations set it and the last ones make the sum. In a
+random walk the same errors do both.
+
+How far they do is measured by the pivot's mean, which by Stein's identity is sum dw_k / d eps_k.
+A weight depends on its own error only through the information. So the process is run again with
+its own errors, moved by one standard deviation along each direction of the score, and the change
+in the information gives that mean. No random numbers are needed.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from clsebayes.diagnostics.evidence import AGAINST, FOR
+from clsebayes.diagnostics.growth import FEWEST_TERMS, UNCLEAR
+from clsebayes.diagnostics.information import NormalisedRegression
+from clsebayes.errors import ClseBayesError
+from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.equations import flat
+from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.solution import Solution
+from clsebayes.models.distributions.laws import Law, lower_root
+from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.models.evaluation.stepping import run_forward
+from clsebayes.models.evaluation.terms import Array, align
+
+# With the larger mean, a 95% interval covers under 93%. The fitted process of a random walk is less
+# persistent than the true one, so its mean reads about 0.6 where it is 1.5.
+SMALL_SHIFT, LARGE_SHIFT = 0.35, 0.45
+# The share of one observation in the variance of the estimate.
+SMALL_SHARE, LARGE_SHARE = 0.25, 0.9
+# The information has plainly settled if each tenth of the path adds its part, within this factor.
+_PARTS, _EVEN = 10, 3.0
+# Past this many observations that saves running the process; and the most gradient entries to run.
+_LONG, _MOST_VALUES = 1000, 20_000_000
+_ERRORS = "<error {}>"
+
+
+class Normality(NamedTuple):
+    """For one parameter: the verdict, the mean of its pivot, and the largest share in it."""
+
+    verdict: str
+    shift: float
+    share: float
+
+
+def assess(regression: NormalisedRegression, solution: Solution) -> dict[str, Normality]:
+    """Judge whether the pivot of each parameter of a regression is close to a standard normal.
+
+    Parameters
+    ----------
+    regression
+        That of the mean, or of the variance parameters.
+    solution
+        The fit that it belongs to.
+
+    Returns
+    -------
+    dict
+        By parameter. A searched one has no normal limit, and no pivot.
+    """
+    names, problem = regression.smooth, regression.problem
+    found = {
+        name: Normality(UNCLEAR if name in names else AGAINST, np.nan, np.nan)
+        for name in regression.names
+    }
+    used = solution.problem.used[0][regression.order]
+    factors = _orthonormal(regression.gradient * used)
+    if factors is None:
+        return found
+    basis, _, directions = factors
+    of_mean = regression.equations is equations.mean_block
+    squares = (directions.T @ basis) ** 2
+    if of_mean and problem.model.law().discrete:
+        # A count is itself a sum over about as many individuals as its mean.
+        squares = squares / np.fmax(regression.block.size[0][regression.order].ravel(), 1)
+
+    length = int(used.any(axis=1).sum())
+    settled = _is_even(basis.reshape(len(names), len(used), -1)[:, used.any(axis=1)])
+    shifts = np.full(len(names), np.nan)
+    if not _has_feedback(problem):
+        shifts[:] = 0.0
+    elif of_mean and not (settled and length > _LONG):
+        shifts = pivot_means(solution, names)
+    for name, shift, share in zip(names, shifts, squares.max(axis=1), strict=True):
+        steady = settled if np.isnan(shift) else abs(shift) < SMALL_SHIFT
+        verdict = FOR if steady and share < SMALL_SHARE else UNCLEAR
+        if abs(shift) > LARGE_SHIFT or share > LARGE_SHARE:
+            verdict = AGAINST
+        found[name] = Normality(verdict if length >= FEWEST_TERMS else UNCLEAR, shift, share)
+    return found
+
+
+def pivot_means(solution: Solution, names: tuple[str, ...]) -> Array:
+    """Return the mean of the QLE's pivot for each of `names`, or NaN if the process cannot run."""
+    problem, unknown = solution.problem, np.full(len(names), np.nan)
+    if 2 * len(names) ** 2 * problem.response.size > _MOST_VALUES:
+        return unknown
+    values = {**problem.fixed, **solution.point}
+    try:
+        residuals, gradient = _standardised(problem, values, names)
+        counted = residuals[0][problem.used[0].any(axis=1)]
+        spread = np.linalg.cholesky(counted.T @ counted / len(counted))
+        unit = np.linalg.inv(spread).T
+        if (factors := _orthonormal((gradient[0] * problem.used[0]) @ unit)) is None:
+            return unknown
+        basis, to_basis, directions = factors
+        moves = basis.reshape(gradient.shape[1:]) @ spread.T
+        moved = _run(solution, values, residuals + np.concatenate([moves, -moves]))
+        rotated = to_basis @ flat((_standardised(moved, values, names)[1] * problem.used[0]) @ unit)
+        weights = np.linalg.solve(rotated @ rotated.mT, directions)
+    except (ClseBayesError, np.linalg.LinAlgError):
+        return unknown
+    weights /= np.sqrt((weights * directions).sum(axis=1, keepdims=True))
+    up, down = np.split(weights, 2)
+    return np.einsum("iij->j", up - down) / 2
+
+
+def _has_feedback(problem: Problem) -> bool:
+    structure = problem.structure
+    own = (*structure.response, *structure.errors)
+    read = (key for each in structure.reads.values() for key in each.series)
+    return any(lag and name in own for name, lag in (*read, *structure.inputs))
+
+
+def _orthonormal(gradient: Array) -> tuple[Array, Array, Array] | None:
+    """Return orthonormal rows that span a gradient's, or None if it is singular.
+
+    With them come the matrix that takes the gradient to them and, in a column for each parameter,
+    the combination of them that gives its weights w_k.
+    """
+    rows = flat(gradient) if gradient.size else np.zeros((0, 0))
+    lengths = np.linalg.norm(rows, axis=1)
+    if not (rows.shape[1] > len(rows) and np.isfinite(lengths).all() and lengths.all()):
+        return None
+    left, singular, basis = np.linalg.svd(rows / lengths[:, None], full_matrices=False)
+    if singular[-1] < 1e-10 * singular[0]:
+        return None
+    to_basis = (left / singular).T / lengths
+    return basis, to_basis, to_basis / np.linalg.norm(to_basis, axis=0)
+
+
+def _is_even(basis: Array) -> bool:
+    """Return whether every part of the path adds about as much information in every direction."""
+    parts = (each.reshape(len(basis), -1) for each in np.array_split(basis, _PARTS, axis=1))
+    shares = _PARTS * np.linalg.eigvalsh([each @ each.T for each in parts])
+    return bool(((shares > 1 / _EVEN) & (shares < _EVEN)).all())
+
+
+def _standardised(problem: Problem, values: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
+    """Return the errors and the gradient over the stated deviation, and 0 where that is 0."""
+    mean, gradient, trace = moments.differentiate(problem.structure, problem.terms, values, names)
+    root = whitening.root_of(equations.stated_variance(problem, trace, len(mean)))
+    errors, gradient = (
+        np.nan_to_num(whitening.apply(whitening.inverse_of(root), each), posinf=0, neginf=0)
+        for each in (problem.response - mean, gradient)
+    )
+    return errors, gradient
+
+
+def _run(solution: Solution, values: Any, errors: Array) -> Problem:
+    """Return the problem of the paths that the fitted process takes with these scaled errors."""
+    problem, structure, trace = solution.problem, solution.structure, solution.trace()
+    count, terms = len(structure.response), problem.terms
+    if structure.variance is None and problem.weights is not None:
+        errors = np.nan_to_num(errors / np.sqrt(problem.weights), posinf=0, neginf=0)
+    floor = 0.0 if structure.nonnegative else -np.inf
+
+    def draw(p: Values, d: Past, rng: Generator) -> list[Array]:
+        given = [p[_ERRORS.format(at)] for at in range(count)]
+        roots = lower_root(d.variance[0], count)
+        return [
+            np.maximum(d[mean] + np.nan_to_num(sum(map(np.multiply, row, given))), floor)
+            for mean, row in zip(structure.means, roots, strict=True)
+        ]
+
+    columns = run_forward(
+        structure,
+        terms,
+        values | {_ERRORS.format(at): errors[..., at] for at in range(count)},
+        {name: trace.presample(name) for name in structure.remembered},
+        Law("given errors", draw=draw),
+        np.random.default_rng(0),
+        len(errors),
+    )
+    moved = align(structure, replace(terms.observations, columns=columns), terms.inputs)
+    return replace(problem, terms=moved.where(np.isin(moved.rows, terms.rows)))
