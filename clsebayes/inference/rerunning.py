@@ -1,5 +1,6 @@
 """Running a fitted process again and fitting the new paths in batches, as bootstraps do."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ from clsebayes import limits
 from clsebayes.errors import LimitError, OptionError
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.flags import extinction
-from clsebayes.estimation.problem import BATCH_VALUES, Problem, pose
-from clsebayes.estimation.repeating import repeat, smooth_problem
+from clsebayes.estimation.problem import BATCH_VALUES, pose
+from clsebayes.estimation.repeating import Repeated, repeat, smooth_problem
 from clsebayes.estimation.solution import Solution
 from clsebayes.inference import resampling
 from clsebayes.models.evaluation.moments import stack
@@ -95,21 +96,39 @@ class Rerun:
 
     def fit(self, start: Solution, columns: dict[str, Array], failed: Array) -> Refits:
         """Fit each path that has not `failed`, from the point of `start`."""
-        problem, count, width = self.problem, len(failed), len(start.names)
+        count, width = len(failed), len(start.names)
         found = Refits(
             np.full((count, width), np.nan),
             np.full((count, width, width), np.nan),
             np.zeros(count, dtype=bool),
         )
-        usable = np.flatnonzero(~failed)
-        for rows in _split(usable, BATCH_VALUES * 2 // (self.size * width)):
+        for rows, (_, point, converged, _, known), extinct in self.batches(start, columns, failed):
+            found.extinct[rows], good = extinct, converged & ~extinct
+            places = np.array([start.names.index(name) for name in known.names], dtype=int)
+            found.estimate[rows[good]] = start.estimate
+            for place, name in zip(places, known.names, strict=True):
+                found.estimate[rows[good], place] = point[name][good, 0]
+            found.covariance[np.ix_(rows[good], places, places)] = known.covariance(self.cov)[good]
+        return found
+
+    def batches(
+        self, start: Solution, columns: dict[str, Array], failed: Array
+    ) -> Iterator[tuple[Array, Repeated, Array]]:
+        """Yield the paths of each batch of `fit`, their solutions, and which of them died out."""
+        problem = self.problem
+        for rows in _split(
+            np.flatnonzero(~failed), BATCH_VALUES * 2 // (self.size * len(start.names))
+        ):
             rows = rows[self._has_weights(columns, rows)]
             if len(rows):
                 posed = pose(start.model, self._observations(columns, rows), problem.estimator)
                 posed = replace(posed, fixed=problem.fixed)
                 posed = posed if self._wanted.all() else posed.restrict(self._wanted)
-                self._solve(start, posed, found, rows)
-        return found
+                solved, extinct = repeat(start, posed, len(rows)), np.zeros(len(rows), dtype=bool)
+                if self._survived and (active := solved.problem.active) is not None:
+                    ended = ~posed.response[:, -1].any(axis=1) & ~active[:, -1].any(axis=1)
+                    extinct |= ended & self._wanted[0, -1].any()
+                yield rows, solved, extinct
 
     def _observations(self, columns: dict[str, Array], rows: Array) -> Any:
         paths = {name: take(each, rows) for name, each in columns.items()}
@@ -123,18 +142,6 @@ class Rerun:
         terms = align(self.problem.structure, self._observations(columns, rows), estimator.reads)
         weights = stack(present(estimator.weights(terms.past)), len(rows), len(terms))
         return (weights >= 0).all(axis=(1, 2))
-
-    def _solve(self, start: Solution, problem: Problem, found: Refits, rows: Array) -> None:
-        screened, point, converged, _, known = repeat(start, problem, len(rows))
-        if self._survived and screened.active is not None:
-            ended = ~problem.response[:, -1].any(axis=1) & ~screened.active[:, -1].any(axis=1)
-            found.extinct[rows] = ended & self._wanted[0, -1].any()
-        good = converged & ~found.extinct[rows]
-        places = np.array([start.names.index(name) for name in known.names], dtype=int)
-        found.estimate[rows[good]] = start.estimate
-        for place, name in zip(places, known.names, strict=True):
-            found.estimate[rows[good], place] = point[name][good, 0]
-        found.covariance[np.ix_(rows[good], places, places)] = known.covariance(self.cov)[good]
 
 
 def _split(rows: Array, size: int) -> list[Array]:
