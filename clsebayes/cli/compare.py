@@ -52,7 +52,8 @@ def compare(
             "NAMES",
             "With commas between them: clse, qle, mle, each optionally +robust, +cluster, "
             "+profile, +bootstrap or +grid; bayes-clse, bayes-quasi, bayes-gaussian, bayes-exact, "
-            "each optionally +curvature, +magnitude, +sandwich or +cluster.",
+            "each optionally +curvature, +magnitude, +sandwich or +cluster."
+            " Or: estimators, for the default less the posteriors.",
             "--methods",
             "--method",
         ),
@@ -60,6 +61,15 @@ def compare(
     prob: Prob = 0.95,
     seed: Seed = None,
     replicates: Replicates = None,
+    no_sensitivity: Annotated[
+        bool,
+        option(
+            None,
+            None,
+            "Do not refit under the assumptions that cannot be tested.",
+            "--no-sensitivity",
+        ),
+    ] = False,
     backend: Annotated[
         Text, option(None, "NAME", "numpy or numba. By default a large job is compiled.")
     ] = None,
@@ -106,6 +116,7 @@ def compare(
             cores=cores,
             ci_kind=ci_kind,
             replicates=replicates,
+            sensitivity=not no_sensitivity,
             progress=update,
             backend=backend,
             **arguments,
@@ -113,7 +124,9 @@ def compare(
     result = replace(result, facts={**facts, **result.facts})
     summary = result.summary()
     notes = [terminal.in_command_terms(each) for each in summary.notes if each not in warned]
-    terminal.show(replace(summary, notes=tuple(notes)))
+    found = tuple(map(terminal.in_command_terms, summary.findings))  # type: ignore[attr-defined]
+    verdict = terminal.in_command_terms(result.verdict)
+    terminal.show(replace(summary, notes=tuple(notes), findings=found, verdict=verdict))  # type: ignore[call-arg]
     for sentence in warned:
         if sentence in result.notes:
             warnings.warn(sentence, ClseBayesWarning, stacklevel=1)

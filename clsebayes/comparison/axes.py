@@ -26,6 +26,7 @@ _POSTERIOR_LINES = {
 # Estimators often coincide, and then each must show through the gaps of the other.
 _DASHES = {"clse": (3, (3, 3)), "qle": (0, (3, 3)), "mle": (0, (4, 2)), "ee": (0, (2, 2))}
 _REACH = 2.5
+_DECADES = 20.0
 _LONGEST_TICK, _SMALLEST_TICK = 11, 1e-4
 _PANEL_DIGITS = 36  # how many fit across the narrowest panel
 
@@ -79,6 +80,23 @@ def view(one: xr.Dataset) -> tuple[float, float]:
     high = min(points.max(), estimate.max() + _REACH * typical)
     margin = max(0.25 * typical, 0.06 * (high - low), 1e-12 * abs(high))
     return float(low - margin), float(high + margin)
+
+
+def logarithmic_view(one: xr.Dataset) -> tuple[float, float] | None:
+    """Return the range of a logarithmic axis, if a positive parameter's intervals span decades."""
+    estimate, _, lower, upper = as_interval(one)
+    if not (one["bounds"].values[0] >= 0 or (lower[np.isfinite(lower)] > 0).all()):
+        return None
+    if (estimate <= 0).any() or not np.isfinite(estimate).any():
+        return None
+    points = np.concatenate([estimate, lower, upper])
+    points = points[(points > 0) & np.isfinite(points)]
+    # A Wald limit just above 0 is an accident of symmetry, so only the reach upwards counts.
+    if points.max() < _DECADES * np.nanmin(estimate):
+        return None
+    low, high = max(points.min(), np.nanmin(estimate) / 100), points.max()
+    margin = (high / low) ** 0.06
+    return float(low / margin), float(high * margin)
 
 
 def set_scale(axis: Any, which: str, limits: tuple[float, float], bins: int = 5) -> None:

@@ -6,9 +6,7 @@ posterior (the Wald interval that it should match). A disagreement between any t
 sum of the links between them, and each link has few possible causes.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Iterator
 from itertools import combinations
 from typing import NamedTuple
 
@@ -16,26 +14,23 @@ import numpy as np
 from scipy import special
 
 from clsebayes.bayes.calibration import degrees_behind
-from clsebayes.comparison.methods import OK, Method
+from clsebayes.comparison.case import ERRORS_LEVEL, Case
+from clsebayes.comparison.methods import Method
 from clsebayes.comparison.pairs import WIDTH, Gap, Interval, measure
-from clsebayes.comparison.runner import Outcome, Runner
-from clsebayes.diagnostics.conditions import Conditions
 from clsebayes.estimation import residuals
 from clsebayes.estimation.flags import ON_LOWER, ON_UPPER, SEARCHED, UNDETERMINED
 from clsebayes.estimation.solution import Solution
-from clsebayes.fitting.result import solution_of
 from clsebayes.inference.wald import critical_value
-from clsebayes.reporting.summary import Summary
-
-LEVEL = 0.01
-"""A test must reject at this level before a cause is blamed."""
 
 OF_VARIANCE = ("variance", "doubtful variance")
+FAR = 3.0
+"""The ratio of an interval's width to Wald's that shows weak information."""
+UNSTABLE = 1.25
+"""The factor by which a standard error changes, one error away, where the criterion is curved."""
 
 _DOUBT = 0.1  # the level, over all parameters, at which a wider robust interval is preferred
 _PART = 0.6  # the size from which a measurement can account for a disagreement
 _LOPSIDED = 1.2  # the ratio of an interval's two arms
-_FAR = 3.0  # the ratio of an interval's width to Wald's
 _FEWEST_TERMS = 4
 _BOUNDS = (ON_LOWER, ON_UPPER)
 
@@ -49,72 +44,6 @@ class Link(NamedTuple):
     parent: Method
     parameter: str
     gap: Gap
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    """What was measured in one comparison.
-
-    Attributes
-    ----------
-    outcomes
-        Those of the methods that were asked for.
-    root
-        The main estimator, which `conditions` and `checks` describe.
-    pulls
-        By posterior and parameter, how the prior changes the posterior.
-    """
-
-    runner: Runner
-    outcomes: Mapping[Method, Outcome]
-    root: Method
-    conditions: Conditions | None
-    checks: Summary | None
-    pulls: Mapping[Method, Mapping[str, Gap]]
-    _anchors: dict[Method, Outcome] = field(default_factory=dict)
-
-    def outcome(self, method: Method) -> Outcome:
-        """Return an outcome, running the estimator's interval if it was not asked for."""
-        if method not in self.outcomes and method not in self._anchors:
-            self._anchors[method] = self.runner.run(method)
-        return self.outcomes.get(method) or self._anchors[method]
-
-    def solution(self, method: Method) -> Solution:
-        return solution_of(self.runner.fit(method.estimator))
-
-    def interval(self, method: Method, name: str) -> Interval:
-        found = self.outcome(method)
-        at = found.names.index(name)
-        return Interval(found.estimate[at], found.se[at], found.lower[at], found.upper[at])
-
-    def flag(self, method: Method, name: str) -> str:
-        """Return the flag of the estimator behind `method`."""
-        found = self.outcome(Method(method.estimator))
-        return found.flags[found.names.index(name)]
-
-    def gap(self, method: Method, other: Method, name: str) -> Gap:
-        prob = self.runner.settings.prob
-        return measure(self.interval(method, name), self.interval(other, name), prob)
-
-    def parent(self, method: Method) -> Method:
-        if method.bayesian:
-            option = "cluster" if method.cov == "cluster" else "robust" * method.robust
-            return Method(method.estimator, option)
-        return Method(method.base) if method.option else self.root
-
-    def lineage(self, method: Method) -> list[Method]:
-        """Return the method and its ancestors, short of the root."""
-        return [] if method == self.root else [method, *self.lineage(self.parent(method))]
-
-    def failed_checks(self, moment: str) -> list[str]:
-        """Return the residual checks of the "mean" or "variance" that fail."""
-        table = self.checks.table if self.checks else None
-        failed = [] if table is None else table.index[table["verdict"] == "fails"]
-        return [each for each in failed if each.rpartition(": ")[2].startswith(moment)]
-
-    @cached_property
-    def sound(self) -> list[Method]:
-        return [method for method, found in self.outcomes.items() if found.status == OK]
 
 
 def links(case: Case) -> Iterator[Link]:
@@ -155,7 +84,7 @@ def links(case: Case) -> Iterator[Link]:
 def _cause(case: Case, method: Method, name: str) -> tuple[str, str]:
     if method.bayesian:
         return _of_posterior(case, method, name)
-    if method.option == "robust":
+    if method.robust:
         return _of_covariance(case, method, name)
     if method.option:
         return _of_shape(case, method, name) or _of_resampling(case, method, name)
@@ -194,21 +123,27 @@ def _wrong_variance(case: Case, method: Method, name: str) -> str:
 
     The stated variance is tested on the main fit, whose residuals no poor weighting distorts.
     """
+    if case.groups_differ or case.solution(method).random:
+        return ""
     tested = method if method.estimator == "mle" else case.root
     ratio, p_value = variance_test(case.solution(tested), name)
-    if p_value < LEVEL / len(case.runner.names):
+    if p_value < ERRORS_LEVEL / len(case.runner.names):
         size = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
         return f"The residuals give {ratio:.2g} times the standard error that it implies ({size})."
     if failed := case.failed_checks("variance"):
-        return f"The residuals fail the check of {failed[0]}."
+        return f"The residuals fail the check of {failed[0].label}."
     return ""
 
 
 def _of_covariance(case: Case, method: Method, name: str) -> tuple[str, str]:
+    if case.groups_differ:
+        return "groups", ""
     solution = case.solution(method)
     owner = f"variance of the law {solution.law.name!r}" if solution.law else "stated variance"
     if evidence := _wrong_variance(case, method, name):
         return "variance", f"The {owner} does not fit the data. {evidence}"
+    if method.cov == "cluster":
+        return "noise", "An error that comes from the groups alone can be that far off by chance."
     ratio, p_value = variance_test(solution if solution.law else case.solution(case.root), name)
     if ratio > 1 and p_value < _DOUBT / len(case.runner.names):
         return "doubtful variance", (
@@ -229,12 +164,12 @@ def _of_estimator(case: Case, method: Method, name: str) -> tuple[str, str]:
     apart = abs(case.interval(method, name).estimate - case.interval(case.root, name).estimate)
     # An efficient estimator differs from another by less than the other's own error (Hausman).
     distance = apart / np.fmax.reduce(errors)
-    if distance > 3:
+    if distance > 3 and not case.groups_differ:
         return "misfit", f"That is {distance:.1f} times the largest error of either."
     law, robust = case.solution(method).law, Method(method.base, "robust")
     if law and case.gap(robust, method, name).size > _PART:
         found = _of_covariance(case, method, name)
-        if found[0] in OF_VARIANCE:
+        if found[0] in (*OF_VARIANCE, "groups"):
             return found
     how = "They weight the terms differently"
     if law:
@@ -262,7 +197,7 @@ def _of_reach(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     ratio = case.gap(method, case.parent(method), name).width_ratio
     if np.isinf(ratio):
         return "weak information", f"The data set {name!r} no limit on one side."
-    if ratio > _FAR:
+    if ratio > FAR:
         return "weak information", f"The data say little against distant values of {name!r}."
     return None
 
@@ -377,10 +312,7 @@ def _of_degrees(case: Case, method: Method, name: str) -> tuple[str, str] | None
 
 
 def _of_information(case: Case, name: str) -> tuple[str, str] | None:
-    table = case.conditions.table if case.conditions else None
-    if table is None or name not in table.index:
-        return None
-    if (factor := table.loc[name, "se factor"]) > 1.25:
+    if (factor := case.condition(name, "se factor")) > UNSTABLE:
         return "weak information", (
             f"The standard error of {name!r} changes by a factor of {factor:.2g} within one error "
             "of the estimate."

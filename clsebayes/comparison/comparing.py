@@ -3,45 +3,37 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from clsebayes.comparison import posteriors
-from clsebayes.comparison.causes import LEVEL, Case
+from clsebayes.comparison.case import Case
+from clsebayes.comparison.examining import Stages, examine, plan
+from clsebayes.comparison.findings import listed
 from clsebayes.comparison.methods import (
     DIAGNOSTICS,
     FAILED,
-    OWN_EQUATIONS,
     Method,
     in_method_terms,
-    parse_methods,
 )
 from clsebayes.comparison.result import Comparison
 from clsebayes.comparison.runner import Outcome, Runner, Settings, collected_warnings
 from clsebayes.comparison.selection import by_method
-from clsebayes.comparison.verdict import judge, listed
-from clsebayes.diagnostics import conditions
+from clsebayes.comparison.sensitivity import Alternative, alternatives, to_dataset
+from clsebayes.comparison.verdict import judge
 from clsebayes.diagnostics import plots as fit_plots
-from clsebayes.diagnostics.checks import check
-from clsebayes.diagnostics.optima import other_optima
-from clsebayes.errors import ClseBayesError, ClseBayesWarning, check_choice
+from clsebayes.diagnostics.checks import summarise
+from clsebayes.errors import ClseBayesWarning, check_choice
 from clsebayes.estimation.estimator import choose_estimator
-from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.fitting.single import fit, with_levels
 from clsebayes.inference.rerunning import check_replicates
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
-from clsebayes.models.wrappers.varying import for_each_level, random_names
+from clsebayes.models.wrappers.varying import for_each_level
 from clsebayes.seeds import whole_seed
-
-T = TypeVar("T")
-
-_ALWAYS = ("clse", "qle", "qle+robust", "bayes-quasi", "bayes-quasi+curvature")
-_WITH_LAW = ("mle", "bayes-exact")
-_WITH_RANDOM = ("qle", "qle+cluster", "bayes-quasi")
 
 
 def compare(
@@ -60,6 +52,7 @@ def compare(
     groups: Sequence[str] | None = None,
     ci_kind: str = "eti",
     replicates: int | None = None,
+    sensitivity: bool = True,
     progress: Callable[[int, int, str], None] | None = None,
     **options: Any,
 ) -> Comparison:
@@ -76,7 +69,9 @@ def compare(
         "+curvature", "+magnitude", "+sandwich" or "+cluster". "ee" solves the equations of
         `divisor` or `instruments`. The default is "clse", "qle", "qle+robust", "bayes-quasi" and
         "bayes-quasi+curvature", with "mle" and "bayes-exact" where there is a law. With
-        `random` it is "qle", "qle+cluster" and "bayes-quasi".
+        `random` it is "qle", "qle+cluster" and "bayes-quasi". To those are added "qle+cluster" for
+        groups, and "qle+grid" or "qle+profile" where the Wald interval falls short. "estimators"
+        is the same less the posteriors, and loads no PyMC.
     prob
         The probability of every interval.
     seed
@@ -90,8 +85,11 @@ def compare(
         A posterior's interval: "eti" for equal tails, or "hdi" for the highest density.
     replicates
         The size of a bootstrap, also at each value of a grid.
+    sensitivity
+        Whether to refit under observation error, serial errors and differing groups, where they
+        apply. The recommendation does not depend on it.
     progress
-        Called as ``progress(done, total, method)`` before each method.
+        Called as ``progress(done, total, stage)`` before each method, and each later stage.
     **options
         As in `fit`: response, time, group, by, random, start, fixed, weights (for the CLSE),
         divisor, instruments, dispersion, window, nuisance, max_iter and backend.
@@ -128,7 +126,7 @@ def compare(
     check_choice("ci_kind", ci_kind, ("eti", "hdi"))
     if law not in (None, "auto"):
         model.law(law)
-    chosen = parse_methods(_defaults(model, law, options) if methods is None else methods)
+    chosen, follows = plan(methods, model, law, options)
     given = {"priors": priors, "draws": draws, "tune": tune, "chains": chains, "cores": cores}
     given |= {"groups": groups}
     sampling = posteriors.sampling_options(model, law, given, options.get("random"))
@@ -138,17 +136,25 @@ def compare(
         check_replicates(replicates, prob)
 
     outcomes: dict[Method, Outcome] = {}
-    for done, method in enumerate(chosen):
-        if progress is not None:
-            progress(done, len(chosen), method.name)
+    stages = Stages(progress, len(chosen) + 1 + bool(sensitivity))
+    for method in chosen:
+        stages.begin(method.name)
+        if method.bayesian and all(each.base != method.base for each in outcomes):
+            stages.rename(f"{method.name}: compiling, then sampling")
         outcomes[method] = runner.run(method)
     errors = [each.error for each in outcomes.values() if each.error is not None]
     if len(errors) == len(outcomes):
         raise errors[0]
     with collected_warnings():
-        result = _assemble(runner, outcomes, seed)
+        notes: list[str] = []
+        case = examine(runner, outcomes, follows, stages, notes)
+        main, wider = case.solution(case.root), []
+        if sensitivity and main.converged:
+            stages.begin("sensitivity")
+            wider = list(alternatives(runner, main))
+        result = _assemble(case, wider, notes, seed)
     troubles = [each.sentence for each in result.findings if each.cause in ("failure", "sampling")]
-    for sentence in (*troubles, *_by_sentence(outcomes, lambda each: each.warnings)):
+    for sentence in (*troubles, *_by_sentence(case.outcomes, lambda each: each.warnings)):
         warnings.warn(in_method_terms(sentence), ClseBayesWarning, stacklevel=2)
     return result
 
@@ -160,14 +166,6 @@ def _option_names() -> list[str]:
         for name, each in inspect.signature(function).parameters.items()
         if each.kind is each.KEYWORD_ONLY
     ] + ["methods"]
-
-
-def _defaults(model: Model, law: Any, options: Mapping[str, Any]) -> list[str]:
-    if random_names(options.get("random")):
-        return list(_WITH_RANDOM)
-    own = any(options.get(name) is not None for name in OWN_EQUATIONS)
-    exact = law is not None or (bool(model.laws) and model.laws[0].logp is not None)
-    return [*["ee"] * own, *_ALWAYS, *_WITH_LAW * exact]
 
 
 def _by_sentence(
@@ -185,30 +183,24 @@ def _by_sentence(
     ]
 
 
-def _assemble(runner: Runner, outcomes: Mapping[Method, Outcome], seed: int) -> Comparison:
-    """Measure what the methods have in common, judge them, and keep the result as plain arrays."""
-    fits = runner.fits
-    order = [name for name in ("qle", "clse", "ee", "mle") if name in fits]
-    root = next((name for name in order if fits[name].converged), order[0])
-    main, notes = fits[root], []
-
-    def attempt(what: str, work: Callable[[Solution], T]) -> T | None:
-        try:
-            return work(solution_of(main)) if main.converged else None
-        except ClseBayesError as error:
-            notes.append(f"The {what} could not be worked out. {error}")
-            return None
-
-    evidence = attempt("evidence on the conditions", conditions.assess)
-    checks = attempt("residual checks", lambda each: check(each, 1 - LEVEL))
-    series = attempt("residuals", lambda each: fit_plots.to_dataset(each).assign_attrs(method=root))
-    optima = attempt("search for other optima", other_optima)
+def _assemble(
+    case: Case, wider: Sequence[Alternative], notes: Sequence[str], seed: int
+) -> Comparison:
+    """Judge the methods, and keep the result as plain arrays."""
+    runner, outcomes, evidence, fits = case.runner, case.outcomes, case.conditions, case.runner.fits
+    main, series = fits[case.root.base], None
+    if main.converged:
+        series = fit_plots.to_dataset(solution_of(main)).assign_attrs(method=case.root.base)
     trees = {x: found.posterior for x, found in outcomes.items() if found.posterior is not None}
-    pulls = {method: posteriors.pulls(tree, runner.names) for method, tree in trees.items()}
-    case = Case(runner, outcomes, Method(root), evidence, checks, pulls)
-    judgement = judge(case, optima)
+    judgement = judge(case, wider)
 
     intervals = _intervals(runner, outcomes, main)
+    covered = [
+        [case.coverage.get(x, {}).get(name, (np.nan, 0)) for name in runner.names] for x in outcomes
+    ]
+    shares, paths = np.moveaxis(np.array(covered, float), 2, 0)
+    intervals["coverage"] = (("method", "parameter"), shares)
+    intervals["coverage_mcse"] = (("method", "parameter"), np.sqrt(shares * (1 - shares) / paths))
     intervals["recommended"] = ("parameter", [judgement.recommended[x] for x in runner.names])
     intervals.attrs = {
         "model": runner.model.name,
@@ -222,7 +214,7 @@ def _assemble(runner: Runner, outcomes: Mapping[Method, Outcome], seed: int) -> 
     warned = evidence.warnings if evidence else ()
     extras = {
         "The evidence on each law.": fits["mle"].law_evidence if "mle" in fits else None,
-        "Other optima, with twice their loss of Gaussian log-likelihood.": optima,
+        "Other optima, with twice their loss of Gaussian log-likelihood.": case.optima,
     }
     return Comparison(
         by_method(intervals),
@@ -237,9 +229,11 @@ def _assemble(runner: Runner, outcomes: Mapping[Method, Outcome], seed: int) -> 
         {method.name: tree for method, tree in trees.items()},
         {x.name: fits[x.estimator] for x in outcomes if x.estimator in fits},
         evidence,
-        checks,
+        None if case.checks is None else summarise(case.checks),
         series,
         {caption: each for caption, each in extras.items() if each is not None and len(each)},
+        to_dataset(wider, runner.names),
+        judgement.answer,
     )
 
 

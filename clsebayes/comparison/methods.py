@@ -103,3 +103,32 @@ def in_method_terms(text: str) -> str:
     text = re.sub(r"\bcov='(?:hc3|robust)'", "a +robust method", text)
     text = text.replace("cov='cluster'", "a +cluster method")
     return re.sub(r"\bkind='(profile|bootstrap|grid)'", r"a +\1 method", text)
+
+
+_BASES = {
+    "clse": "Conditional least squares, with weights that do not depend on the parameters",
+    "qle": "Quasi-likelihood, which weights each observation by the stated variance",
+    "ee": "The solution of your own estimating equations",
+    "mle": "Maximum likelihood, which assumes a whole distribution",
+    "bayes-clse": "The posterior whose peak is the least squares estimate",
+    "bayes-quasi": "The posterior of the quasi-likelihood, which needs only the mean and variance",
+    "bayes-gaussian": "The posterior that takes the errors to be normal",
+    "bayes-exact": "The posterior of the whole distribution",
+}
+_OPTIONS = {
+    "robust": "with errors from the residuals, which allow for a wrong variance",
+    "cluster": "with errors from the groups, which allow for their differing",
+    "profile": "with an interval that follows the shape of the fit",
+    "bootstrap": "with an interval calibrated on paths simulated at the estimate",
+    "grid": "with an interval calibrated on paths simulated at each trial value",
+    "curvature": "reshaped to the robust errors",
+    "magnitude": "flattened by one factor towards the robust errors",
+    "sandwich": "with its draws rescaled to the robust errors",
+}
+
+
+def describe(method: Method) -> str:
+    """Explain a method in one line."""
+    if method.option:
+        return f"{method.base}, {_OPTIONS[method.option]}."
+    return f"{_BASES[method.base]}."

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 from clsebayes.bayes.diagnostics import draws_of
-from clsebayes.comparison.axes import Style, set_scale, styles, view
+from clsebayes.comparison.axes import Style, logarithmic_view, set_scale, styles, view
 from clsebayes.comparison.pairs import as_interval
 from clsebayes.errors import OptionError
 from clsebayes.reporting import figures
@@ -42,19 +42,27 @@ def marginals(intervals: xr.Dataset, posteriors: Trees, *, densities: bool, fore
     grid = figure.add_gridspec(rows * len(heights), columns, height_ratios=heights * rows)
     for at in range(count):
         one, (row, column) = intervals.isel(parameter=at), divmod(at, columns)
-        limits, top = view(one), figure.add_subplot(grid[row * len(heights), column])
+        decades = logarithmic_view(one)
+        limits, top = decades or view(one), figure.add_subplot(grid[row * len(heights), column])
         bottom = top
         if densities and forest:
             bottom = figure.add_subplot(grid[row * len(heights) + 1, column], sharex=top)
             top.tick_params(bottom=False, labelbottom=False)
             top.xaxis.get_offset_text().set_visible(False)
         if densities:
-            _densities(top, one, looks, posteriors, limits)
+            _densities(top, one, looks, posteriors, limits, bool(decades))
             top.set_ylabel("" if column else "density", fontsize=8)
         if forest:
             _forest(bottom, one, looks, limits, labelled=not column)
         bottom.set_xlabel(_name(one["parameter"].item(), 30), fontsize=10, labelpad=2)
-        set_scale(bottom, "x", limits)
+        if decades:
+            bottom.set(xscale="log", xlim=limits)
+            bottom.xaxis.get_major_locator().set_params(numticks=5)  # type: ignore[attr-defined]
+            bottom.tick_params(axis="x", labelsize=8)
+            for axis in (top, bottom):
+                axis.tick_params(which="minor", bottom=False, labelbottom=False)
+        else:
+            set_scale(bottom, "x", limits)
     if forest:
         figure.supxlabel(f"Estimates with {100 * intervals.attrs['prob']:g}% intervals", fontsize=9)
     if densities:
@@ -100,8 +108,14 @@ def _draws(tree: xr.DataTree, name: str) -> Any:
 
 
 def _densities(
-    axis: Any, one: xr.Dataset, looks: list[Style], posteriors: Trees, limits: tuple[float, float]
+    axis: Any,
+    one: xr.Dataset,
+    looks: list[Style],
+    posteriors: Trees,
+    limits: tuple[float, float],
+    log: bool,
 ) -> None:
+    """Draw the density of the parameter or, on a `log` axis, that of its logarithm."""
     low, high = one["bounds"].values
     for at, look in enumerate(looks):
         row = one.isel(method=at)
@@ -110,12 +124,22 @@ def _densities(
             continue
         if look.method.bayesian:
             draws = _draws(posteriors[look.method.name], one["parameter"].item())
-            _posterior_density(axis, draws, limits, line)
+            if not log:
+                _posterior_density(axis, draws, limits, line)
+                continue
+            count = len(axis.lines)
+            _posterior_density(axis, np.log(draws[draws > 0]), tuple(np.log(limits)), line)
+            for each in axis.lines[count:]:
+                each.set_xdata(np.exp(each.get_xdata()))
         elif not row["flag"].item() and row["se"] > 0:
             centre, error = float(row["estimate"]), float(row["se"])
-            x = np.union1d(np.linspace(*limits, 200), centre + error * np.linspace(-5, 5, 201))
+            x = np.union1d(
+                (np.geomspace if log else np.linspace)(*limits, 200),
+                centre + error * np.linspace(-5, 5, 201),
+            )
             x = x[(x >= max(low, limits[0])) & (x <= min(high, limits[1]))]
-            axis.plot(x, stats.t.pdf(x, float(row["degrees_of_freedom"]), centre, error), **line)
+            density = stats.t.pdf(x, float(row["degrees_of_freedom"]), centre, error)
+            axis.plot(x, density * x if log else density, **line)
     if not axis.lines:
         place = {"transform": axis.transAxes, "ha": "center"}
         axis.text(0.5, 0.4, "no density", fontsize=8, style="italic", color="0.4", **place)
@@ -186,6 +210,24 @@ def _forest(
     axis.grid(axis="x", color="0.92")
     axis.set_axisbelow(True)
     axis.spines[["top", "right", "left"]].set_visible(False)
+
+
+def ranks(tree: xr.DataTree, names: list[str]) -> Any:
+    """Return ArviZ's rank plot of the chains, with a panel for each of `names`."""
+    import arviz_plots
+
+    draws = {
+        figures.literal(name): tree["posterior"][name].reset_coords(drop=True) for name in names
+    }
+    columns = min(len(names), 3)
+    size = (max(_PANEL * columns, 4.0), 2.3 * -(-len(names) // columns))
+    drawn = arviz_plots.plot_rank(
+        xr.DataTree.from_dict({"posterior": xr.Dataset(draws)}),
+        backend="matplotlib",
+        col_wrap=columns,
+        figure_kwargs={"figsize": size, "layout": "constrained"},
+    )
+    return drawn.viz["figure"].item()
 
 
 def pairs(intervals: xr.Dataset, posteriors: Trees) -> Any:

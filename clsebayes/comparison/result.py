@@ -11,8 +11,9 @@ import xarray as xr
 from pandas.api.types import is_list_like
 
 from clsebayes.comparison import pairs, tables
+from clsebayes.comparison.findings import Finding, for_reading
 from clsebayes.comparison.selection import by_method
-from clsebayes.comparison.verdict import Finding
+from clsebayes.comparison.sensitivity import to_dataset
 from clsebayes.diagnostics import plots as fit_plots
 from clsebayes.diagnostics.conditions import Conditions, conditions_from
 from clsebayes.errors import OptionError, check_choice
@@ -38,9 +39,14 @@ class Comparison:
         "ess_tail", "divergences" and "seconds". By parameter: "recommended", the method to
         believe, or an empty string. An estimator also has its "covariance", on (method, parameter,
         other_parameter), and its "degrees_of_freedom"; "bounds" holds the parameters' limits. The
-        attributes are "model", "prob", "ci_kind" and "seed".
+        attributes are "model", "prob", "ci_kind" and "seed". "coverage" and "coverage_mcse", on
+        (method, parameter), are those of each Wald interval on paths simulated at the main fit.
+    sensitivity
+        The "estimate" and "interval" that would hold under "observation error", "serial errors" or
+        "differing groups", on (assumption, parameter), for those that apply. "fitted" says how each
+        was made, and "reason" why it is missing.
     verdict
-        Which intervals to believe, in a sentence or two.
+        Which intervals to believe and why, what was checked, and what is only assumed.
     findings
         One for each cause of disagreement or doubt, with its `cause`, `methods`, `parameters`,
         `sentence`, and `alarm`, which is false for a difference that is no fault.
@@ -65,6 +71,9 @@ class Comparison:
     # The main fit's series, and further tables for the report by their captions.
     _series: xr.Dataset | None = None
     _extras: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    sensitivity: xr.Dataset = field(default_factory=lambda: to_dataset((), ()))
+    # The verdict's first sentences: what to believe, and why.
+    _answer: str = ""
 
     @cached_property
     def pairs(self) -> xr.Dataset:
@@ -159,12 +168,14 @@ class Comparison:
             self._side_by_side(None),
             self.intervals,
             self.pairs,
-            self.findings,
             self.conditions,
             self.checks,
             self._series,
             self._extras,
             self.plot,
+            self._answer or self.verdict,
+            self.sensitivity,
+            self.posteriors,
         )
         return write_text(path, report(contents))
 
@@ -204,9 +215,12 @@ class Comparison:
             groups["series"] = self._series
         if self.conditions is not None:
             groups["conditions"] = self.conditions.to_dataset()
+        if self.sensitivity.sizes["assumption"]:
+            groups["sensitivity"] = self.sensitivity
         checks = self.checks
         values = {
             "verdict": self.verdict,
+            "answer": self._answer,
             "findings": [asdict(each) for each in self.findings],
             "facts": self.facts,
             "notes": self.notes,
@@ -229,7 +243,8 @@ class Comparison:
             facts=self.facts,
             notes=self.notes,
             verdict=self.verdict,
-            findings=tuple(each.sentence for each in self.findings),
+            findings=for_reading(self.findings),
+            sensitivity=self.sensitivity,
         )
 
 
@@ -280,6 +295,10 @@ def _rebuild(groups: Mapping[str, xr.Dataset], values: Mapping[str, Any]) -> Com
         checks=checks,
         _series=groups.get("series"),
         _extras={caption: frame(each) for caption, each in values["extras"].items()},
+        sensitivity=groups.get(
+            "sensitivity", to_dataset((), intervals["parameter"].values.tolist())
+        ),
+        _answer=values.get("answer", ""),
     )
     found.summary()  # a missing variable shows now, and not at first use
     return found

@@ -10,6 +10,7 @@ import xarray as xr
 
 from clsebayes.comparison.methods import DIAGNOSTICS, OK, parse_method
 from clsebayes.errors import check_choice
+from clsebayes.estimation.flags import UNDETERMINED
 from clsebayes.reporting.summary import Summary, wrap
 from clsebayes.reporting.text import printable
 
@@ -30,11 +31,43 @@ def number(value: float, form: str) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SideBySide(Summary):
-    """A `Summary` with a row for each parameter and method, and the verdict below it."""
+    """A `Summary` with a row for each parameter and method, and the answer above it."""
 
     key: str = ""
     verdict: str = ""
     findings: tuple[str, ...] = ()
+    sensitivity: xr.Dataset | None = None
+
+    def answer(self) -> pd.DataFrame:
+        """Return each parameter's estimate and recommended interval as text."""
+        rows = {}
+        for name, group in self.table.groupby(level=0, sort=False):
+            best = group[group["recommended"]]
+            fitted = np.array([not parse_method(each).bayesian for _, each in group.index])
+            plain = group[fitted & (group["status"] == OK) & (group["flag"] != UNDETERMINED)]
+            if len(best):
+                row = best.iloc[0]
+                estimate, limits = rounded(row["estimate"], row["lower"], row["upper"])
+                rows[name] = (estimate, limits, best.index[0][1])
+            else:
+                values = plain["estimate"].droplevel(0)
+                estimate = f"{values.get('qle', values.iloc[0]):.4g}" if len(values) else "-"
+                rows[name] = (estimate, "none", "")
+        return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "interval", "method"])
+
+    def alternatives(self) -> pd.DataFrame:
+        """Return as text the interval of each parameter under each assumption of `sensitivity`."""
+        if (found := self.sensitivity) is None:
+            return pd.DataFrame()
+        return pd.DataFrame(
+            {
+                f"with {name}": [rounded(np.nan, *each)[1] for each in limits]
+                for name, limits in zip(
+                    found["assumption"].values, found["interval"].values, strict=True
+                )
+            },
+            found["parameter"].values.tolist(),
+        )
 
     def cells(self) -> pd.DataFrame:
         """Return the intervals and their measures as text."""
@@ -53,6 +86,8 @@ class SideBySide(Summary):
         for column, heading in MEASURES.items():
             form = "+z.2f" if column == "shift" else ".2f"
             text[heading] = [number(each, form) for each in table[column]]
+        if "coverage" in table and table["coverage"].notna().any():
+            text["covers"] = [number(each, ".0%") for each in table["coverage"]]
         text["remark"] = [
             ", ".join(filter(None, [status.upper() * (status != OK), "believe" * best, flag]))
             for status, best, flag in table[["status", "recommended", "flag"]].to_numpy()
@@ -78,12 +113,19 @@ class SideBySide(Summary):
             rows.append([name])
             rows += [[f"  {label[1]}", *row] for label, *row in group.itertuples(name=None)]
         chains = [["", *sampler.columns[:-1], ""], *map(list, sampler.itertuples(name=None))]
-        findings = [wrap(each, "- ") for each in self.findings]
+        wider = self.alternatives()
         blocks = [
-            [self.title, *facts],
+            [self.title],
+            _lines(
+                [["", "estimate", "interval", ""], *map(list, self.answer().itertuples(name=None))]
+            ),
+            [wrap(self.verdict, "Verdict: ", ""), *(wrap(each, "- ") for each in self.findings)],
             [*_lines(rows), "", wrap(self.key, "")],
+            _lines([["", *wider.columns, ""], *([*x, ""] for x in wider.itertuples(name=None))])
+            if wider.size
+            else [],
             _lines(chains) if len(sampler) else [],
-            [wrap(self.verdict, "Verdict: ", ""), *findings],
+            facts,
             ["Notes", *(wrap(each, "- ") for each in self.notes)] if self.notes else [],
         ]
         text = "\n\n".join("\n".join(block) for block in blocks if block)
@@ -96,18 +138,30 @@ class SideBySide(Summary):
             f"<div><b>{escape(label)}</b>: {escape(text)}</div>"
             for label, text in self.facts.items()
         )
-        intervals, sampler = (
-            each.to_html(border=0, escape=True) if len(each) else ""
-            for each in (self.cells(), self.sampler())
+        answer, intervals, wider, sampler = (
+            each.to_html(border=0, escape=True) if each.size else ""
+            for each in (self.answer(), self.cells(), self.alternatives(), self.sampler())
         )
         findings, notes = (
             "".join(f"<li>{escape(each)}</li>" for each in sentences)
             for sentences in (self.findings, self.notes)
         )
         return (
-            f"<div><h4>{escape(self.title)}</h4>{facts}{intervals}<p>{escape(self.key)}</p>"
-            f"{sampler}<p><b>{escape(self.verdict)}</b></p><ul>{findings}</ul><ul>{notes}</ul></div>"
+            f"<div><h4>{escape(self.title)}</h4>{answer}<p><b>{escape(self.verdict)}</b></p>"
+            f"<ul>{findings}</ul>{intervals}<p>{escape(self.key)}</p>{wider}{sampler}{facts}"
+            f"<ul>{notes}</ul></div>"
         )
+
+
+def rounded(estimate: float, lower: float, upper: float) -> tuple[str, str]:
+    """Return an estimate and its interval, to the digits that the shorter arm needs."""
+    if np.isnan(lower) or np.isnan(upper):
+        return number(estimate, ".4g"), "-"
+    arms = (estimate - lower, upper - estimate, upper - lower, abs(lower), abs(upper))
+    arms = arms[:3] if np.isfinite(upper - lower) else arms
+    error = min((each for each in arms if 0 < each < np.inf), default=np.nan)
+    shown = [_aligned(each, 2 * error, lower) for each in (estimate, lower, upper)]
+    return shown[0], f"{shown[1]} to {shown[2]}"
 
 
 def _aligned(value: float, error: float, centre: float) -> str:
@@ -149,6 +203,7 @@ def summarise(
     notes: tuple[str, ...],
     verdict: str,
     findings: tuple[str, ...],
+    sensitivity: xr.Dataset,
 ) -> SideBySide:
     """Return the parts of a `Comparison`, which have the same names there, laid out for reading."""
     reference = reference or _default_reference(intervals)
@@ -163,12 +218,15 @@ def summarise(
         **{name: intervals[name] for name in (*DIAGNOSTICS, "status", "flag")},
         "recommended": intervals["recommended"] == intervals["method"],
         "reason": intervals["reason"],
+        **{name: intervals[name] for name in ("coverage",) if name in intervals},
     }
     table = xr.Dataset(columns).to_dataframe(["parameter", "method"])[list(columns)]
     key = (
         f"Against {reference}: the shift of the estimate in standard errors, the ratio of widths, "
         "and the overlap (intersection over union)."
     )
+    if "coverage" in table and table["coverage"].notna().any():
+        key += " Covers: how often a Wald interval holds the truth, if the fitted model is right."
     return SideBySide(
         f"{intervals.attrs['model']}: {100 * intervals.attrs['prob']:g}% intervals by method",
         table,
@@ -177,4 +235,5 @@ def summarise(
         key,
         verdict,
         findings,
+        sensitivity,
     )

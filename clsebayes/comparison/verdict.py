@@ -1,291 +1,212 @@
-"""From measured causes to sentences, and to the interval that is to be believed."""
+"""The verdict: which interval to believe and why, what was checked, and what is only assumed."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from clsebayes.comparison import causes
-from clsebayes.comparison.causes import Case, Link
-from clsebayes.comparison.methods import FAILED, OK, UNSOUND, Method, parse_method
-from clsebayes.comparison.pairs import SHIFT, WIDTH
-from clsebayes.diagnostics.optima import sentences
-from clsebayes.estimation import flags
+from clsebayes.comparison import causes, choice, findings
+from clsebayes.comparison.case import Case
+from clsebayes.comparison.causes import Link
+from clsebayes.comparison.choice import Choice, Shortfall
+from clsebayes.comparison.findings import Finding, listed, quoted
+from clsebayes.comparison.methods import FAILED, UNSOUND, Method, in_method_terms
+from clsebayes.comparison.sensitivity import Alternative
+from clsebayes.diagnostics.checks import own_lags
 
-
-@dataclass(frozen=True)
-class Finding:
-    """One cause of disagreement or doubt. `alarm` is false for a difference that is no fault."""
-
-    cause: str
-    methods: tuple[str, ...]
-    parameters: tuple[str, ...]
-    sentence: str
-    alarm: bool = True
+# A sensitivity interval matters if it passes the recommended one by this much of that one's width.
+_FURTHER = 0.5
 
 
 class Judgement(NamedTuple):
-    """The verdict, what it rests on, and by parameter the method to believe or an empty string."""
+    """The verdict, what it rests on, and by parameter the method to believe or an empty string.
 
+    The verdict begins with the `answer`: what to believe, and why.
+    """
+
+    answer: str
     verdict: str
     findings: tuple[Finding, ...]
     recommended: dict[str, str]
 
 
-class _Cause(NamedTuple):
-    heading: str
-    advice: str
-    alarm: bool = True
-
-
-# In the order of the report.
-_CAUSES = {
-    "misfit": _Cause(
-        "Misfit",
-        "Estimators of one right model do not differ so much: check the mean and the law.",
-    ),
-    "variance": _Cause("Wrong variance", "Intervals that rely on it have the wrong width."),
-    "doubtful variance": _Cause(
-        "Doubtful variance", "An interval that does not rely on it is the safer."
-    ),
-    "weights": _Cause("Wrong weights", "Use that posterior only with a calibration."),
-    "magnitude": _Cause("One factor", "Use the curvature or sandwich calibration."),
-    "prior": _Cause("The prior", "Believe that posterior only as far as you believe its prior."),
-    "weak information": _Cause(
-        "Weak information",
-        "The normal approximation fails there, and a posterior leans on its prior.",
-    ),
-    "bound": _Cause("A bound", "A symmetric interval does not hold so near a bound."),
-    "threshold": _Cause(
-        "A threshold",
-        "No normal limit holds for it, and the estimators' other intervals take it as known.",
-    ),
-    "skewness": _Cause("Skewness", "A Wald interval cannot follow that shape."),
-    "unexplained": _Cause(
-        "Unexplained", "No measured cause accounts for it. Prefer the wider, or run a study."
-    ),
-    "few terms": _Cause("Few terms", "The wider interval is the safer.", alarm=False),
-    "efficiency": _Cause("Efficiency", "That alone is no fault.", alarm=False),
-    "nuisance": _Cause("The nuisance", "Each interval suits its own procedure.", alarm=False),
-    "noise": _Cause("Chance", "Prefer it only if you doubt the variance.", alarm=False),
-    "small effects": _Cause(
-        "Small effects",
-        "Several small differences add up, none of which matters alone.",
-        alarm=False,
-    ),
-}
-_OWN_FAULTS = ("misfit", "weights", "magnitude", "prior", "threshold")
-_NOT_NORMAL = ("weak information", "bound", "skewness")
-
-# The QLE needs the fewest assumptions for its efficiency, and the CLSE and the law come after it.
-_PREFERENCE = tuple(
-    parse_method(name)
-    for estimator, posterior in (("qle", "quasi"), ("ee", ""), ("clse", "clse"), ("mle", "exact"))
-    for name in (
-        *(estimator + option for option in ("", "+profile", "+grid", "+bootstrap", "+robust")),
-        *(f"bayes-{posterior}{x}" for x in ("", "+curvature", "+sandwich") if posterior),
-    )
-)
-
-
-def listed(names: Iterable[str], most: int = 8) -> str:
-    """Return names joined as in a sentence."""
-    words = list(dict.fromkeys(names))
-    words = [*words[: most - 1], f"{len(words) - most + 1} more"] if len(words) > most else words
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-
-def _quoted(names: Iterable[str]) -> str:
-    return listed(map(repr, names))
-
-
-def judge(case: Case, optima: pd.DataFrame | None) -> Judgement:
+def judge(case: Case, alternatives: Sequence[Alternative]) -> Judgement:
     """Explain each disagreement, and choose an interval for each parameter."""
-    links = list(causes.links(case)) if case.sound else []
-    shown = {link.method.estimator == "mle" for link in links if link.cause == "variance"}
-    # Once a variance is shown to be wrong, it and not chance explains the robust intervals.
+    shortfalls = choice.shortfalls(case)
+    links = _links(case, shortfalls)
+    choices = {}
+    for name in case.runner.names:
+        # A variance that fails for one parameter is not to be relied on for another.
+        own = [x for x in links if x.parameter == name or x.cause in causes.OF_VARIANCE]
+        choices[name] = choice.choose(case, name, own, shortfalls.get(name))
+    told = {x.parameter for x in links if x.cause in choice.NOT_NORMAL and x.method.kind != "wald"}
+    untold = {name: each for name, each in shortfalls.items() if name not in told}
+    found = findings.gravest_first(
+        [
+            *findings.of_model(case),
+            *findings.of_shortfalls(case, untold, choices),
+            *findings.of_links(case, links),
+            *findings.of_runs(case),
+        ]
+    )
+    answer = verdict = "No method gave a sound interval."
+    if case.sound:
+        reservations = _reservations(case, alternatives, choices)
+        answer = " ".join([*_answer(case, found, shortfalls, choices), *reservations])
+        verdict = " ".join([answer, *_scope(case), *_mishaps(case)])
+    recommended = {name: x.believed.name if x.believed else "" for name, x in choices.items()}
+    return Judgement(answer, verdict, tuple(found), recommended)
+
+
+def _links(case: Case, shortfalls: Mapping[str, Shortfall]) -> list[Link]:
+    """Return the disagreements that no finding about the model or a shortfall accounts for."""
+    if not case.sound:
+        return []
     links = [
+        link
+        for link in causes.links(case)
+        if link.cause != "groups"
+        and not (link.method in case.added and link.method.kind != "wald")
+        and not (link.method.kind == "grid" and link.parameter in shortfalls)
+    ]
+    shown = {link.method.estimator == "mle" for link in links if link.cause == "variance"}
+    if False not in shown and (failed := case.failed_checks("variance")):
+        robust = Method(case.root.base, "robust")
+        name = max(
+            case.runner.names, key=lambda x: np.nan_to_num(case.gap(robust, case.root, x).size)
+        )
+        evidence = f"The residuals fail the check of {failed[0].label}."
+        gap = case.gap(robust, case.root, name)
+        links.append(Link("variance", evidence, robust, case.root, name, gap))
+        shown.add(case.root.base == "mle")
+    # Once a variance is shown to be wrong, it and not chance explains the robust intervals.
+    return [
         link._replace(cause="variance", evidence="")
         if link.cause in ("doubtful variance", "noise")
         and (link.method.estimator == "mle") in shown
         else link
         for link in links
     ]
-    doubts = list(_doubts(case, optima))
-    found = [*_troubles(case), *doubts, *_undetermined(case)]
-    for cause in _CAUSES:
-        own = [link for link in links if link.cause == cause]
-        # The stated variance and a law's are separate faults, as are the gains of each estimator.
-        apart = cause in (*causes.OF_VARIANCE, "efficiency")
-        for by_law in (False, True):
-            group = [x for x in own if (apart and x.method.estimator == "mle") == by_law]
-            found += [_finding(case, group)] if group else []
-    recommended, wanted = {}, {}
-    for name in case.runner.names:
-        # A variance that fails for one parameter is not to be relied on for another.
-        own = [x for x in links if x.parameter == name or x.cause in causes.OF_VARIANCE]
-        recommended[name], wanted[name] = _choose(case, name, own)
-    verdict = _verdict(case, found, recommended, wanted)
-    if doubts and any(recommended.values()):
-        verdict += " All of them assume the stated mean and this optimum, which are in doubt."
-    return Judgement(verdict, tuple(found), recommended)
 
 
-def _troubles(case: Case) -> Iterator[Finding]:
-    """Yield a finding for each reason that a method failed or is unsound."""
-    groups: dict[tuple[str, str], list[str]] = {}
-    for found in case.outcomes.values():
-        if found.status != OK:
-            groups.setdefault((found.status, found.reason), []).append(found.method)
-    for (status, reason), methods in groups.items():
-        if status == FAILED:
-            cause, sentence = "failure", f"No result from {listed(methods)}. {reason}"
-        else:
-            cause = "sampling"
-            sentence = f"Sampling trouble: do not use the interval of {listed(methods)}. {reason}"
-        yield Finding(cause, tuple(methods), case.runner.names, sentence)
+def _answer(
+    case: Case,
+    found: Sequence[Finding],
+    shortfalls: Mapping[str, Shortfall],
+    choices: Mapping[str, Choice],
+) -> Iterator[str]:
+    if choice.is_biased(case):
+        fault = case.groups if case.groups_differ else case.failed_checks("mean")[0]
+        assert fault is not None
+        yield "No interval here can be trusted, because the model does not fit the data."
+        yield in_method_terms(fault.advice)
+        return
+    believed = {name: each.believed for name, each in choices.items()}
+    yield _reason(case, found, shortfalls, believed)
+    if chosen := _grouped(believed):
+        yield f"Believe {chosen}."
+    if lost := [name for name, method in believed.items() if not method]:
+        yield f"No interval here can be trusted for {quoted(lost)}."
+    if more := _grouped({name: choices[name].wanted for name in lost}):
+        yield f"Add the method {more}."
+    wary = [shortfalls[name].kinds[0] for name in lost if name in shortfalls]
+    if wary and not more and any(each.cause == "variance" for each in found):
+        yield f"The variance is wrong too: use conf_int(kind={wary[0]!r}, cov='hc3') on the fit."
+    if chosen and any(each.cause == "rival" for each in found):
+        yield "Another optimum fits about as well, so all of them are in doubt."
 
 
-def _doubts(case: Case, optima: pd.DataFrame | None) -> Iterator[Finding]:
-    """Yield what casts doubt on every method alike, so that no disagreement would show it."""
-    methods, names = tuple(each.name for each in case.sound), case.runner.names
-    if failed := case.failed_checks("mean"):
-        sentence = (
-            f"Wrong mean: the residuals fail the check of {listed(failed)}. That biases every "
-            "method alike, and no robust error or calibration repairs it."
-        )
-        yield Finding("mean", methods, names, sentence)
-    if optima is not None and len(optima):
-        yield Finding("rival", methods, names, f"Another optimum. {sentences(optima)[0]}")
-
-
-def _undetermined(case: Case) -> Iterator[Finding]:
-    names = tuple(x for x in case.runner.names if case.flag(case.root, x) == flags.UNDETERMINED)
-    if names:
-        sentence = (
-            f"Weak information: the data do not determine {_quoted(names)}. The estimators give no "
-            "interval, and a posterior's comes from its prior."
-        )
-        yield Finding("weak information", tuple(x.name for x in case.sound), names, sentence)
-
-
-def _finding(case: Case, links: Sequence[Link]) -> Finding:
-    """Describe the largest of the links that share a cause, and name the others."""
-    worst = max(links, key=lambda x: (bool(x.evidence), x.method in case.outcomes, x.gap.size))
-    cause, gap = _CAUSES[worst.cause], worst.gap
-    ratio, shift = float(gap.width_ratio), float(gap.shift)
-    parts = []
-    if np.isinf(ratio) or ratio == 0:
-        parts.append("is far wider" if ratio else "is far narrower")
-    elif abs(np.log(ratio)) > np.log(WIDTH) / 2:
-        parts.append(f"is {ratio:,.{2 if ratio < 10 else 0}f} times as wide")
-    if np.isfinite(shift) and abs(shift) > SHIFT / 2:
-        parts.append(f"lies {abs(shift):,.1f} standard errors {'higher' if shift > 0 else 'lower'}")
-    sentence = (
-        f"{cause.heading}: against {worst.parent.name}, the {worst.method.name} interval of "
-        f"{worst.parameter!r} {' and '.join(parts) or 'is lopsided'}."
-    )
-    names = tuple(dict.fromkeys(link.parameter for link in links))
-    methods = tuple(each.name for each in _concerned(case, links))
-    extent = [listed(methods)] * (methods != (worst.method.name,))
-    extent += [_quoted(names)] * (len(names) > 1)
-    also = f"This concerns {', for '.join(filter(None, extent))}." * any(extent)
-    words = " ".join(filter(None, [sentence, worst.evidence, cause.advice, also]))
-    return Finding(worst.cause, methods, names, words, cause.alarm)
-
-
-def _concerned(case: Case, links: Sequence[Link]) -> list[Method]:
-    """Return the methods that were asked for and that the cause of `links` bears on."""
-    direct = {link.method for link in links}
-    if links[0].cause in causes.OF_VARIANCE:
-        by_law = links[0].method.estimator == "mle"
-        trusting = {x for x in case.sound if not x.robust and (x.estimator == "mle") == by_law}
-        return [x for x in case.sound if x in trusting or (x.bayesian and x in direct)]
-    return [x for x in case.sound if x in direct] or [
-        x for x in case.sound if direct & {*case.lineage(x)}
-    ]
-
-
-def _choose(case: Case, name: str, links: Sequence[Link]) -> tuple[str, str]:
-    """Return the first method that no finding speaks against, or else one that could be added."""
-    if not case.sound or case.flag(case.root, name) == flags.UNDETERMINED:
-        return "", ""
-    if any(link.cause == "misfit" and link.method.base != "mle" for link in links):
-        return "", ""
-    wrong = {link.method.estimator == "mle" for link in links if link.cause in causes.OF_VARIANCE}
-    curved = {
-        link.method.estimator
-        for link in links
-        if link.cause in _NOT_NORMAL and (link.method.bayesian or link.method.option)
-    }
-    # With no posterior or profile of its own, an estimator takes the shape that another's shows.
-    shaped = {x.estimator for x in case.sound if x.bayesian or x.kind != "wald"}
-    if curved:
-        curved |= {x.estimator for x in case.sound} - shaped
-    blamed = {link.method for link in links if link.cause in _OWN_FAULTS}
-    few = [link for link in links if link.cause == "few terms"]
-    blamed |= {link.parent if link.gap.width_ratio > 1 else link.method for link in few}
-    blamed |= {x.method for x in links if x.cause == "weak information" and x.method.bayesian}
-
-    def stands(method: Method) -> bool:
-        # A law builds on the stated variance, so it falls with it.
-        if not method.robust and wrong & {False, method.estimator == "mle"}:
-            return False
-        if method.bayesian:
-            return method not in blamed and Method(method.estimator) not in blamed - {case.root}
-        # A flagged parameter has its profile interval under every name.
-        symmetric = method.kind == "wald" and not case.flag(method, name)
-        return method not in blamed and not (method.estimator in curved and symmetric)
-
-    standing = {x: case.interval(x, name) for x in _PREFERENCE if x in case.sound and stands(x)}
-    widths = {method: each.upper - each.lower for method, each in standing.items()}
-    # Where nothing explains a difference, the narrower interval has no claim to be believed.
-    unexplained = [widths.get(link.method, 0.0) for link in links if link.cause == "unexplained"]
-    for method, width in widths.items():
-        if width > max(unexplained, default=0.0) / WIDTH:
-            return method.name, ""
-    option = "robust" if wrong - {case.root.base != "mle"} else "profile" if curved else ""
-    wanted = Method(case.root.base, option)
-    if False in wrong and curved:
-        wanted = Method("bayes-quasi", "curvature")
-    return "", wanted.name * (wanted not in case.outcomes)
-
-
-def _verdict(
-    case: Case, found: Sequence[Finding], recommended: dict[str, str], wanted: dict[str, str]
+def _reason(
+    case: Case,
+    found: Sequence[Finding],
+    shortfalls: Mapping[str, Shortfall],
+    believed: Mapping[str, Method | None],
 ) -> str:
-    statuses = [each.status for each in case.outcomes.values()]
-    if not case.sound:
-        return "No method gave a sound interval."
-    differences = [each for each in found if each.cause in _CAUSES]
-    sound = f"{len(case.sound)}{' sound' * (len(case.sound) < len(statuses))} methods"
+    """Return the one sentence that accounts for the recommendation."""
+    clustered = any(each and each.cov == "cluster" for each in believed.values())
+    if case.groups and (case.groups.fails or clustered):
+        groups = case.solution(case.root).problem.terms.observations.groups
+        assert groups is not None
+        differ = "differ" if case.groups.fails else "may differ"
+        return (
+            f"The groups of {groups.labels.name!r} {differ} (p = {case.groups.score.p_value:.2g}), "
+            "and only a cluster interval allows for that."
+        )
+    if shortfalls:
+        return findings.explain(case, shortfalls)
+    differences = [each for each in found if each.cause not in ("rival", "sampling", "failure")]
+    sound = f"{len(case.sound)}{' sound' * (len(case.sound) < len(case.outcomes))} methods"
+    if faults := [each.cause for each in differences if each.alarm]:
+        return f"The choice of method matters here ({listed(faults)})."
+    if any(each.cause == "doubtful variance" for each in differences):
+        return "The stated variance is in some doubt, though no test rejects it."
     if len(case.sound) == 1:
-        parts = [f"There is no second sound method to compare with {case.sound[0].name}."]
-    elif not differences:
-        parts = [f"The {sound} agree."]
-    elif not any(each.alarm for each in differences):
-        parts = [f"The {sound} differ only in ways that are no fault."]
-    else:
-        headings = [_CAUSES[each.cause].heading.lower() for each in differences if each.alarm]
-        parts = [f"The choice of method matters here ({listed(headings)})."]
+        return f"There is no second sound method to compare with {case.sound[0].name}."
+    if differences:
+        return f"The {sound} differ only in ways that are no fault."
+    return f"The {sound} agree."
+
+
+def _grouped(chosen: Mapping[str, Method | None]) -> str:
+    methods = [each for each in dict.fromkeys(chosen.values()) if each]
+    if len(set(chosen.values())) == 1:
+        return "".join(each.name for each in methods)
+    return "; ".join(f"{x.name} for {quoted(n for n in chosen if chosen[n] == x)}" for x in methods)
+
+
+def _reservations(
+    case: Case, alternatives: Sequence[Alternative], choices: Mapping[str, Choice]
+) -> Iterator[str]:
+    """Say which assumptions the conclusion rests on, and where more data would not help."""
+    for alternative in () if case.groups_differ else alternatives:
+        reaches = {}
+        for name, found in alternative.intervals.items():
+            if (method := choices[name].believed) is not None:
+                own = case.interval(method, name)
+                past = max(own.lower - found.lower, found.upper - own.upper, 0.0)
+                size = past / (own.upper - own.lower) if np.isfinite(own.upper - own.lower) else 0.0
+                loses_sign = own.lower * own.upper > 0 and found.lower < 0 < found.upper
+                if size > _FURTHER or loses_sign:
+                    reaches[name] = (loses_sign, size)
+        if reaches:
+            ranges = [
+                f"{name!r} could be from {_limits(*alternative.intervals[name][2:])}"
+                for name in sorted(reaches, key=reaches.__getitem__, reverse=True)[:2]
+            ]
+            yield f"With {alternative.assumption} the conclusion would change: {listed(ranges)}."
+    if own_lags(case.solution(case.root)) and (names := findings.stalled(case)):
+        yield f"The information on {quoted(names)} levels off, so a longer series will not help."
+
+
+def _limits(lower: float, upper: float) -> str:
+    size = max(abs(lower), abs(upper)) / (upper - lower)
+    digits = int(np.clip(np.log10(size) + 3, 3, 10)) if np.isfinite(size) else 3
+    return f"{lower:.{digits}g} to {upper:.{digits}g}"
+
+
+def _scope(case: Case) -> Iterator[str]:
+    """Say what was checked, and what is only assumed."""
+    solution, checks = case.solution(case.root), case.checks or ()
+    if not solution.converged:
+        return
+    checked = [each.subject for each in checks]
+    checked += ["the paper's conditions"] * (case.conditions is not None)
+    checked += ["coverage at the fitted model"] * bool(case.coverage.get(case.root))
+    assumed = ["the stated mean and variance"] * all(each is case.groups for each in checks)
+    if own_lags(solution) and not solution.problem.gaussian:
+        assumed.append("observations without error")
+    if set(solution.structure.covariates) - {"step"}:
+        assumed.append("exact covariates, unrelated to the errors")
+    if solution.problem.terms.groups is not None:
+        assumed.append("independent groups")
+    assumed = assumed or ["that the model holds beyond what these tests can see"]
+    yield f"Checked: {listed(checked, 12) or 'nothing'}. Only assumed: {'; '.join(assumed)}."
+
+
+def _mishaps(case: Case) -> Iterator[str]:
+    statuses = [each.status for each in case.outcomes.values()]
     for status, words in ((UNSOUND, "failed the sampling diagnostics"), (FAILED, "gave no result")):
         if status in statuses:
-            parts.append(f"{statuses.count(status)} of {len(statuses)} {words}.")
-
-    def grouped(choice: dict[str, str]) -> str:
-        methods = [each for each in dict.fromkeys(choice.values()) if each]
-        if len(set(choice.values())) == 1:
-            return "".join(methods)
-        return "; ".join(f"{x} for {_quoted(n for n in choice if choice[n] == x)}" for x in methods)
-
-    if chosen := grouped(recommended):
-        parts.append(f"Believe {chosen}.")
-    if lost := [name for name, method in recommended.items() if not method]:
-        parts.append(f"No interval here can be trusted for {_quoted(lost)}.")
-    if more := grouped({name: wanted[name] for name in lost}):
-        parts.append(f"Add the method {more}.")
+            yield f"{statuses.count(status)} of {len(statuses)} {words}."
     if any(case.outcomes[method].warnings for method in case.sound):
-        parts.append("The notes hold warnings.")
-    return " ".join(parts)
+        yield "The notes hold warnings."

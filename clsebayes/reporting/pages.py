@@ -68,8 +68,17 @@ def as_png(figure: Any, dpi: int = _DPI) -> bytes:
     return buffer.getvalue()
 
 
-def page(title: str, sections: Mapping[str, Sequence[Block]], *, subtitle: str = "") -> str:
-    """Return a page with a linked heading for each section that has something to show."""
+def page(
+    title: str,
+    sections: Mapping[str, Sequence[Block]],
+    *,
+    subtitle: str = "",
+    answer_first: bool = False,
+) -> str:
+    """Return a page with a linked heading for each section that has something to show.
+
+    With `answer_first`, the first section has no heading, and the links come after it.
+    """
     shown = {
         heading: [part for block in blocks for part in _parts(block)]
         for heading, blocks in sections.items()
@@ -77,6 +86,7 @@ def page(title: str, sections: Mapping[str, Sequence[Block]], *, subtitle: str =
     return _template().render(
         title=title,
         subtitle=subtitle,
+        answer_first=answer_first,
         sections={heading: parts for heading, parts in shown.items() if parts},
         version=__version__,
     )

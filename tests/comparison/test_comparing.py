@@ -148,7 +148,9 @@ def test_a_right_model_seldom_raises_an_alarm():
     ]
     assert sum(bool(causes(each)) for each in results) <= stats.binom.ppf(0.999, 30, 0.06)
     agreeing = [each for each in results if not each.pairs["disagree"].any() and not each.findings]
-    assert {each.verdict for each in agreeing} == {"The 3 methods agree. Believe qle."}
+    assert {x.verdict.partition(" Checked")[0] for x in agreeing} == {
+        "The 3 methods agree. Believe qle."
+    }
 
 
 def test_the_test_of_the_variance_holds_its_level_under_heavy_tails():

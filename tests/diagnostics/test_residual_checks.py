@@ -88,3 +88,39 @@ def test_the_plots_are_drawn_from_saved_numbers(tmp_path):
     np.testing.assert_allclose(mean[~np.isnan(mean)], fit.fitted)
     assert axis.get_ylabel() == r"cost in \$ or \$"
     np.testing.assert_allclose(fit.plot_residuals().axes[0].lines[1].get_ydata(), fit.residuals())
+
+
+def test_the_levels_add_up_to_the_budget():
+    table = cb.fit(AR, AR.simulate({"c": 1, "a": 0.5}, 80, initial=2, seed=1)).checks(0.9).table
+    assert table["level"].sum() == pytest.approx(0.1)
+    assert table["level"].idxmax() == "mean against next lag"
+
+
+def test_the_test_of_serial_errors_has_the_moments_of_durbin_and_watson():
+    # Errors of one size leave nothing for the allowance for a changing variance to do.
+    x, rng = np.linspace(0, 1, 24), np.random.default_rng(1)
+    design = np.column_stack([np.ones(24), x])
+    away = np.eye(24) - design @ np.linalg.pinv(design)
+    draws = rng.normal(size=(200_000, 24)) @ away
+    null = (draws[:, 1:] * draws[:, :-1]).sum(axis=1) / (draws**2).sum(axis=1)
+    errors = np.resize([1.0, 1, 1, -1, -1, -1, -1, -1, -1, 1, 1, 1], 24)
+    line = cb.Model.from_formula("y ~ a + b * x", {"a": 0, "b": 0})
+    found = cb.fit(line, {"x": x, "y": x + errors}).checks()
+    expected = (errors[1:] @ errors[:-1] / 24 - null.mean()) / null.std()
+    assert found.table["statistic"]["mean against last error"] == pytest.approx(expected, rel=0.01)
+    assert "with_ar_errors(model)" in " ".join(found.notes)
+
+
+@pytest.mark.parametrize(("period", "freq"), [(12, "MS"), (7, "D"), (9.5, None)])
+def test_a_season_is_found_and_its_remedy_can_be_pasted(period, freq):
+    errors = np.random.default_rng(1).normal(size=240)
+    data = pd.DataFrame({"y": 0.7 * np.sin(2 * np.pi * np.arange(240) / period + 1) + errors})
+    if freq:
+        data.index = pd.date_range("2001-01-01", periods=240, freq=freq)
+    found = cb.fit(AR, data).checks()
+    assert found.table["verdict"]["mean against season"] == "fails"
+    [advice] = [each for each in found.notes if "repeat every" in each]
+    assert float(advice.split()[4]) == pytest.approx(period, rel=1 / 100)
+    terms = advice.partition("add ")[2].removesuffix(" to the mean.")
+    mended = cb.Model.from_formula(f"y ~ k + a * y[-1] + {terms}", dict.fromkeys("kasc", 0))
+    assert cb.fit(mended, data).checks().table["verdict"]["mean against season"] == "passes"

@@ -37,6 +37,9 @@ class Law:
         Whether the response is a count.
     untransformed
         Whether z is the response as observed, where the model transforms it.
+    costly
+        Whether `logp` is as slow as a convolution, so that `compare` does not simulate the coverage
+        of its maximum.
     """
 
     name: str
@@ -47,6 +50,7 @@ class Law:
     start: Callable[[Any, Past], Mapping[str, float]] | None = None
     discrete: bool = False
     untransformed: bool = False
+    costly: bool = False
 
     def __post_init__(self) -> None:
         given: Any = self.parameters

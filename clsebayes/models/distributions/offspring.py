@@ -109,7 +109,7 @@ def tabulated_offspring(given: Any, immigration: bool) -> Offspring:
         return np.log1p(-np.minimum(fertile, 1 - 1e-16))
 
     return Offspring(
-        Law("table", logp=logp, draw=draw, discrete=True),
+        Law("table", logp=logp, draw=draw, discrete=True, costly=True),
         lambda p: convolution.moments(at(p))[1],
         log_childless,
         lowest,

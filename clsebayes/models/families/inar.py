@@ -80,7 +80,7 @@ def INAR(p: int | Iterable[int] = 1) -> Model:
             *(Parameter(name, lower=0, upper=1) for name in names.values()),
         ],
         nonnegative=True,
-        laws=Law("convolution", logp=logp, draw=draw, discrete=True),
+        laws=Law("convolution", logp=logp, draw=draw, discrete=True, costly=True),
         start=start,
         initial=initial,
         name=f"INAR({order_in_words(names)})",
