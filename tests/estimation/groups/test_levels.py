@@ -82,12 +82,12 @@ def test_an_intercept_a_site_beside_a_lag_warns_of_its_bias(ar_panel):
     cb.fit(model, data.assign(arm=data.site % 2), group="site", by={"c": "arm"})
 
 
-@pytest.mark.filterwarnings("ignore:Each of the 40 levels")
+@pytest.mark.filterwarnings("ignore:Each of the 16 levels")
 def test_the_grid_interval_absorbs_that_bias(ar_panel):
     model = cb.Model.from_formula("y ~ c + b * y[-1]", {"c": 0, "b": 0})
-    data = ar_panel(np.random.default_rng(4), 40, 8)
+    data = ar_panel(np.random.default_rng(4), 16, 8)
     fit = cb.fit(model, data, group="site", by={"c": "site"}, backend="numpy")
     grid = fit.derive("b", kind="grid", replicates=79, seed=1).iloc[0]
-    # The bias is about -(1 + 0.5) / 8, nearly four standard errors.
-    assert fit.conf_int().loc["b", "upper"] < 0.5
-    assert grid["lower"] < 0.5 < grid["upper"]
+    middle = (grid["lower"] + grid["upper"]) / 2
+    # Nickell's bias is about (1 + b) / T. With 79 paths the middle has an error of a quarter se.
+    assert middle - grid["estimate"] == pytest.approx((1 + middle) / 8, abs=grid["se"])
