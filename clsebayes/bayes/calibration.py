@@ -104,8 +104,7 @@ def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
         np.where(curved, lower, -np.inf), np.where(curved, upper, np.inf)
     )
     centre = coordinates.unconstrain(estimate)
-    direction = np.where(coordinates.sign < 0, -1.0, 1.0)
-    units = errors * (direction * np.exp(-coordinates.log_slope(centre)))[places]
+    units = errors / coordinates.slope(centre)[places]
     root = root if name == "sandwich" else np.linalg.inv(root)
     root[near] = np.eye(len(names))[near]
     matrix = np.eye(len(sampled))

@@ -49,6 +49,10 @@ class Coordinates(NamedTuple):
         logistic = xp.log(self.width + (1 - double)) - u - 2 * xp.log1p(xp.exp(-double * u))
         return single * u + double * logistic
 
+    def slope(self, u: Array) -> Array:
+        """Return the derivative of theta."""
+        return np.where(self.sign < 0, -1.0, 1.0) * np.exp(self.log_slope(u))
+
     def _kinds(self) -> tuple[Any, Any]:
         single = self.sign * self.sign
         return single, 1 - self.free - single

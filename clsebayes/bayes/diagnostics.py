@@ -64,8 +64,7 @@ class Diagnosis:
 
 def examine(draws: Array) -> Mixing:
     """Return the mixing of one quantity's draws, on (chain, draw)."""
-    ranks = draws.ravel().argsort(kind="stable")
-    if draws.shape[1] < 4 or not draws.flat[ranks[0]] < draws.flat[ranks[-1]]:
+    if draws.shape[1] < 4 or not draws.min() < draws.max():
         return Mixing(np.nan, np.nan, np.nan)
     return _examine(np.asarray(draws, dtype=float).tobytes(), len(draws))
 
@@ -79,12 +78,38 @@ def _examine(content: bytes, chains: int) -> Mixing:
     draws = (draws - np.median(draws)) / np.ptp(draws)
     half = draws.shape[1] // 2
     compared = draws if chains > 1 else draws[0, : 2 * half].reshape(2, half)
+
+    def ess(values: Array) -> float:
+        return float(array_stats.ess(values, method="mean"))
+
+    # ArviZ's "rank", "bulk" and "tail", without ranking the same draws again for each.
+    halves = _halves(compared)
+    if halves.shape[1] < 2:
+        return Mixing(np.nan, np.nan, np.nan)
+    scores, folded = (
+        _scores(x).reshape(len(compared), -1) for x in (halves, abs(halves - np.median(halves)))
+    )
     with np.errstate(all="ignore"):
         return Mixing(
-            float(array_stats.rhat(compared)),
-            float(array_stats.ess(draws, method="bulk")),
-            float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
+            max(float(array_stats.rhat(each, method="split")) for each in (scores, folded)),
+            ess(scores if chains > 1 else _scores(_halves(draws)).reshape(1, -1)),
+            min(ess(1.0 * (draws <= each)) for each in np.quantile(draws, (0.05, 0.95))),
         )
+
+
+def _halves(draws: Array) -> Array:
+    """Return each chain's first and last half, in turn."""
+    half = draws.shape[1] // 2
+    return np.hstack([draws[:, :half], draws[:, draws.shape[1] - half :]]).reshape(
+        2 * len(draws), half
+    )
+
+
+def _scores(values: Array) -> Array:
+    """Return Blom's normal scores, with equal values at their mean rank."""
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[places]
 
 
 def draws_of(tree: Any, names: Iterable[str] | None = None) -> dict[str, Array]:
@@ -131,6 +156,20 @@ def diagnose(tree: Any, names: Iterable[str] | None = None) -> Diagnosis:
     -------
     Diagnosis
         R-hat and the effective sample sizes, the divergences, and what failed.
+
+    Examples
+    --------
+    Independent draws pass. They fail once one chain is moved away from the others.
+
+    >>> import clsebayes as cb
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> draws = np.random.default_rng(1).normal(size=(4, 1000))
+    >>> for shift in (0, [[3], [0], [0], [0]]):
+    ...     posterior = xr.Dataset({"m": (("chain", "draw"), draws + shift)})
+    ...     print(cb.diagnose(xr.DataTree.from_dict({"posterior": posterior})).sound)
+    True
+    False
     """
     mixing = {name: examine(each) for name, each in draws_of(tree, names).items()}
     statistics = tree.get("sample_stats", {})
@@ -163,6 +202,17 @@ def credible_interval(
     -------
     pandas.DataFrame
         The columns "lower" and "upper", by parameter.
+
+    Examples
+    --------
+    Draws spread evenly from 0 to 100 leave a twentieth below 5, and a twentieth above 95.
+
+    >>> import clsebayes as cb
+    >>> import xarray as xr
+    >>> draws = xr.Dataset({"m": (("chain", "draw"), [range(101)])})
+    >>> tree = xr.DataTree.from_dict({"posterior": draws})
+    >>> cb.credible_interval(tree, prob=0.9).loc["m"].round(6).tolist()
+    [5.0, 95.0]
     """
     from arviz_stats.base import array_stats
 

@@ -11,7 +11,9 @@ from clsebayes.bayes import priors as prior_rules
 from clsebayes.bayes.calibration import CALIBRATIONS, Calibration, calibrate
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.default_priors import defaults
-from clsebayes.bayes.levels import RESERVED, Levels, levels_of
+from clsebayes.bayes.hierarchy import building
+from clsebayes.bayes.hierarchy.effects import Hierarchy
+from clsebayes.bayes.levels import RESERVED, Levels, dimension_name, levels_of
 from clsebayes.bayes.likelihoods import choice
 from clsebayes.bayes.likelihoods.summands import LogLikelihood, combine
 from clsebayes.bayes.priors import Prior
@@ -28,7 +30,11 @@ _FARTHEST = 1e13
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """All that `to_pymc` and `sample` need. `solution` is the user's, and `priors` is in order."""
+    """All that `to_pymc` and `sample` need. `solution` is the user's, and `priors` is in order.
+
+    With a `hierarchy`, its parameters follow the likelihood's. A vector of all the parameters is
+    then followed by the latent variables.
+    """
 
     solution: Solution
     likelihood: LogLikelihood
@@ -36,6 +42,12 @@ class Posterior:
     calibration: Calibration
     priors: Mapping[str, Prior]
     notes: tuple[str, ...]
+    hierarchy: Hierarchy | None = None
+
+    @cached_property
+    def estimate(self) -> Mapping[str, float]:
+        """Each parameter's value at the fit."""
+        return {**self.likelihood.estimate, **(self.hierarchy.estimate if self.hierarchy else {})}
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -61,7 +73,7 @@ class Posterior:
     @np.errstate(all="ignore")
     def start(self) -> tuple[Array, Array]:
         """The estimate, just inside the bounds, and a root of its covariance, in `coordinates`."""
-        estimate = np.array([self.likelihood.estimate[name] for name in self.names])
+        estimate = np.array([self.estimate[name] for name in self.names])
         lower, upper = self.bounds
         covariance = self._covariance(estimate)
         errors = np.sqrt(np.diag(covariance))
@@ -79,7 +91,7 @@ class Posterior:
         return centre, spread[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12))
 
     def _on_bound(self) -> Array:
-        flags = flags_of(self.likelihood.solution)
+        flags = flags_of(self.solution if self.hierarchy else self.likelihood.solution)
         return np.array(["bound" in flags.get(name, "") for name in self.names])
 
     def _covariance(self, estimate: Array) -> Array:
@@ -91,15 +103,37 @@ class Posterior:
             known = np.flatnonzero(solution.precision.determined[0] & (np.diag(spread) > 0))
             places = [self.names.index(solution.precision.names[index]) for index in known]
             covariance[np.ix_(places, places)] = spread[np.ix_(known, known)]
+        if hierarchy := self.hierarchy:
+            errors = np.sqrt(np.diag(covariance))
+            errors[hierarchy.layout.first :] = list(hierarchy.errors.values())
+            covariance, units = np.diag(errors**2), errors[hierarchy.linear]
+            outer = np.outer(units, units)
+            precision = hierarchy.precision(hierarchy.spreads) * outer
+            precision += np.diag(np.where(np.diag(precision) > 0, 1e-10 * np.diag(precision), 1.0))
+            covariance[np.ix_(hierarchy.linear, hierarchy.linear)] = (
+                np.linalg.inv(precision) * outer
+            )
         return covariance / self.calibration.power
 
+    @cached_property
+    def group_dimension(self) -> str:
+        """What results call the dimension of a hierarchy's groups."""
+        assert self.hierarchy is not None
+        taken = {*self.names, *(name for each in self.levels for name in each[:2])}
+        return dimension_name(str(self.hierarchy.labels.name or "group"), taken)
+
     def named(self, theta: Array) -> dict[str, Array]:
-        """Return values of shape (replicate, parameter) by name, each of shape (replicate, 1)."""
-        return {name: theta[:, index, None] for index, name in enumerate(self.names)}
+        """Return values of shape (replicate, parameter) by name, each (replicate, 1 or term)."""
+        named = {name: theta[:, index, None] for index, name in enumerate(self.names)}
+        if hierarchy := self.hierarchy:
+            parameters, latent = np.split(theta, [len(self.names)], axis=1)
+            drawn = hierarchy.layout.draw(parameters, latent, hierarchy.known, hierarchy.groups)
+            named |= {self.names[index]: each for index, each in drawn.values.items()}
+        return named
 
     def pointwise(self, theta: Array) -> Array:
         """Return the calibrated log-likelihood on (replicate, term), or else its total."""
-        moved = self.named(self.calibration.before(theta))
+        moved = self.named(self.calibration.before(theta) if self.calibration_name else theta)
         blocks = self.likelihood.blocks(moved)
         return combine(blocks, self.calibration.power, self.likelihood.dispersion)
 
@@ -109,19 +143,37 @@ def specify(
 ) -> Posterior:
     """Check the arguments that `to_pymc` and `sample` share."""
     solution = solution_of(fit, "A posterior")
-    solution.refuse_random("A posterior")
     if calibration is not None:
         check_choice("calibration", calibration, CALIBRATIONS)
-    built = choice.build(solution, likelihood, law)
-    given = prior_rules.check(solution.model, priors, built.parameters)
-    chosen = {name: given.get(name, each) for name, each in defaults(solution, built).items()}
+        solution.refuse_random(
+            "A calibration",
+            "The hierarchical posterior takes its spread from the differences between the groups "
+            "already. For robust errors, use the fit's own intervals with cov='cluster'.",
+        )
+    if solution.random is None:
+        built, hierarchy = choice.build(solution, likelihood, law), None
+        given = prior_rules.check(solution.model, priors, built.parameters)
+    else:
+        built, hierarchy = building.build(solution, likelihood, law)
+        others = (*built.parameters, *solution.parameters, *hierarchy.parameters)
+        given = prior_rules.check(solution.model, priors, others)
+        given = {hierarchy.parts.get(name, name): each for name, each in given.items()}
+    chosen = defaults(solution, built)
+    if hierarchy:
+        chosen |= building.spread_priors(hierarchy, list(chosen.values()))
+    chosen = {name: given.get(name, each) for name, each in chosen.items()}
     calibrated = calibrate(built, calibration)
     notes = [*built.notes, *calibrated.notes, *_fixed(built)]
+    for whole, own in hierarchy.parts.items() if hierarchy else ():
+        notes.append(
+            f"The groups' first values predict their effects. So {own!r} is the part of {whole!r} "
+            "that they do not predict, and takes its prior."
+        )
     if solution.second_stage is not None:
         notes.append("The nuisance is sampled with the rest. Pass fit.given_nuisance() to hold it.")
     if unused := [name for name in given if name not in chosen]:
         notes.append(f"Not sampled, so the prior is not used: {', '.join(map(repr, unused))}.")
-    posterior = Posterior(solution, built, calibration, calibrated, chosen, tuple(notes))
+    posterior = Posterior(solution, built, calibration, calibrated, chosen, tuple(notes), hierarchy)
     whole = {each: levels.name for levels in posterior.levels for each in levels.members}
     check_names(whole.get(name, name) for name in posterior.names)
     _check_digits(posterior)
@@ -147,7 +199,7 @@ def _check_digits(posterior: Posterior) -> None:
     solution, plain = posterior.likelihood.solution, posterior.coordinates
     errors = dict(zip(solution.names, solution.standard_errors("model"), strict=True))
     for name, bound in zip(posterior.names, plain.offset, strict=True):
-        estimate, error = posterior.likelihood.estimate[name], errors.get(name, np.nan)
+        estimate, error = posterior.estimate[name], errors.get(name, np.nan)
         if abs(estimate - bound) > _FARTHEST * error + 100 * abs(estimate) and error > 0:
             raise ModelError(
                 f"The bound {bound:g} of {name!r}, or of its prior, is so far from the estimate "
@@ -183,6 +235,15 @@ def default_priors(
     -------
     dict
         Each sampled parameter's prior, in text.
+
+    Examples
+    --------
+    A parameter with two bounds is uniform between them.
+
+    >>> import clsebayes as cb
+    >>> model = cb.Model.from_formula("y ~ share", {"share": 0.5}, bounds={"share": (0, 1)})
+    >>> cb.default_priors(cb.fit(model, [0.2, 0.4, 0.3, 0.5]))
+    {'share': 'Uniform(0, 1)'}
     """
     priors = specify(fit, likelihood, None, None, law).priors
     return {name: each.text for name, each in priors.items()}

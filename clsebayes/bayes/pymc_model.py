@@ -21,11 +21,12 @@ from clsebayes.models.evaluation.terms import Array
 
 
 class Origin(NamedTuple):
-    """What a model was made from, its likelihood, and its data containers with their values."""
+    """What a model was made from, its likelihood, its data, and a hierarchy's latent variables."""
 
     posterior: Posterior
     likelihood: Any
     data: Mapping[str, Array]
+    latent: Any = None
 
 
 class Scaled(Transform):
@@ -65,6 +66,8 @@ def to_pymc(
     Each parameter is a variable of the same name, which starts at its estimate. The data are
     containers on the dimension "term", and the likelihood is the potential "likelihood". Both
     `pymc.sample` and `sample` take the model, also after variables and terms were added to it.
+    With `random`, the effects are deterministics of the variable "latent", and the potential
+    "hierarchy" makes them normal.
 
     Parameters
     ----------
@@ -93,6 +96,8 @@ def to_pymc(
     posterior = specify(fit, likelihood, calibration, priors, law)
     check_names(posterior.names)
     taken = {*posterior.names, *(x for each in posterior.levels for x in each[:2])}
+    if hierarchy := posterior.hierarchy:
+        taken |= {posterior.group_dimension, *hierarchy.parts, *hierarchy.effect_names}
 
     def unused(name: str) -> str:
         name = name.replace("/", "_").replace("::", "_")
@@ -133,9 +138,17 @@ def to_pymc(
             pm.Deterministic(name, pt.stack([model[each] for each in members]), dims=own)
         settings = [pt.constant(np.asarray(each, dtype=float)) for each in assembly.settings]
         arrays = [pt.constant(each) for each in assembly.data]
-        pointwise = assembly.graph(pt.stack(variables), settings, arrays, inputs)
+        latent = hierarchy and pm.Normal(unused("latent"), shape=hierarchy.size)
+        theta = pt.stack(variables)
+        pointwise, density = assembly.graph(theta, latent, settings, arrays, inputs)
+        if hierarchy:
+            model.add_coord(posterior.group_dimension, term_labels(hierarchy.labels))
+            totals, effects = hierarchy.reported(theta, latent)
+            for name, each in (totals | effects).items():
+                pm.Deterministic(name, each, dims=(posterior.group_dimension,) * each.ndim)
+            pm.Potential(unused("hierarchy"), density + pt.sum(pt.square(latent)) / 2)
         potential = pm.Potential(unused("likelihood"), pointwise)
-    model.clsebayes_origin = Origin(posterior, potential, data)
+    model.clsebayes_origin = Origin(posterior, potential, data, latent)
     return model
 
 

@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from clsebayes.bayes import tree as grouping
-from clsebayes.bayes.diagnostics import diagnose
+from clsebayes.bayes.diagnostics import LABELLED, diagnose
 from clsebayes.bayes.levels import gather
 from clsebayes.bayes.posterior import Posterior, specify
 from clsebayes.bayes.sampler import chains as runner
@@ -55,7 +55,8 @@ def sample(
     ----------
     fit_or_model
         A fit, whose observations, window and fixed parameters the posterior keeps; or a model from
-        `to_pymc`, which has its likelihood, calibration and priors already.
+        `to_pymc`, which has its likelihood, calibration and priors already. A fit with `random`
+        gives the hierarchical posterior, with "sd_<name>" and, by group, "effect_<name>".
     likelihood
         "clse", Normal(g_k, phi lambda_k), whose mode is the CLSE; "quasi", Wedderburn's
         quasi-likelihood, whose mode is the QLE, with an estimated phi integrated out;
@@ -84,7 +85,8 @@ def sample(
         "posterior_predictive", or "all". The default is the first three, and the last two
         where they hold at most two million values.
     rivals
-        Whether to look for other optima, which the chains would not find, and report them.
+        Whether to look for other optima, which the chains would not find, and report them. There
+        is no such search with `random`.
     cores
         How many chains run at once. The draws do not depend on it.
     progress
@@ -126,7 +128,8 @@ def sample(
             )
         wanted = grouping.choose(groups, posterior, draws * chains)
         run, found = extended.sample_model(fit_or_model, settings, wanted, rng)
-        checked = [each.name for each in fit_or_model.free_RVs]
+        latent = extended.origin_of(fit_or_model).latent
+        checked = [each.name for each in fit_or_model.free_RVs if each is not latent]
     else:
         posterior = specify(fit_or_model, likelihood, calibration, priors, law)
         wanted = grouping.choose(groups, posterior, draws * chains)
@@ -134,9 +137,16 @@ def sample(
         checked = list(posterior.names)
 
     found["sample_stats"] = grouping.by_draw(dict(run.statistics))
+    hierarchy = posterior.hierarchy
+    effects = hierarchy.effect_names if hierarchy else ()
+    for name in effects:
+        found["posterior"][name].attrs[LABELLED] = posterior.group_dimension
     tree = xr.DataTree.from_dict({name: gather(x, posterior.levels) for name, x in found.items()})
-    doubts = sentences(other_optima(posterior.likelihood.solution)) if rivals else []
-    if reason := diagnose(tree, checked).reason:
+    searched = rivals and not hierarchy
+    doubts = sentences(other_optima(posterior.likelihood.solution)) if searched else []
+    if reason := diagnose(
+        tree, [*checked, *(hierarchy.parts if hierarchy else ()), *effects]
+    ).reason:
         doubts.insert(
             0,
             f"The chains failed their checks: {reason}. Do not rely on this posterior. More draws "
@@ -165,7 +175,7 @@ def _sample_posterior(
         "log_likelihood": lambda: grouping.log_likelihood(posterior, sampled),
         "posterior_predictive": lambda: grouping.posterior_predictive(posterior, theta, streams[1]),
     }
-    found = {"posterior": grouping.by_draw(grouping.by_parameter(posterior, theta))}
+    found = {"posterior": grouping.variables(posterior, theta)}
     made = {name: make() for name, make in makers.items() if name in wanted}
     return run, found | {name: each for name, each in made.items() if each is not None}
 

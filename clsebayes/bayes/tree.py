@@ -65,6 +65,17 @@ def by_parameter(posterior: Posterior, theta: Array) -> dict[str, Array]:
     return {name: theta[..., index].copy() for index, name in enumerate(posterior.names)}
 
 
+def variables(posterior: Posterior, theta: Array) -> xr.Dataset:
+    """Return the parameters at `theta`, with a hierarchy's effects by group."""
+    values: dict[str, Any] = by_parameter(posterior, theta)
+    if (hierarchy := posterior.hierarchy) is None:
+        return by_draw(values)
+    totals, effects = hierarchy.reported(*np.split(theta, [len(posterior.names)], axis=2))
+    dimension = posterior.group_dimension
+    values |= totals | {name: ((dimension,), each) for name, each in effects.items()}
+    return by_draw(values, {dimension: term_labels(hierarchy.labels)})
+
+
 def log_prior(posterior: Posterior, theta: Array) -> xr.Dataset:
     """Return each parameter's log prior density."""
     values = by_parameter(posterior, theta)

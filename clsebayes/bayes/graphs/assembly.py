@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from clsebayes.bayes.calibration import Move
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.graphs.tensors import translate
+from clsebayes.bayes.hierarchy.effects import Linearisation
 from clsebayes.bayes.likelihoods.summands import Integrated, combine
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.models.evaluation.symbols import flatten
@@ -21,15 +22,17 @@ class Assembly(NamedTuple):
     Attributes
     ----------
     graph
-        Builds it from the vector of parameters, a tensor for each of `settings` and of `data`, and
-        one for each symbol that stands for data.
+        Builds it, and the log density of a hierarchy's latent variables, from the vector of the
+        parameters and that of those, a tensor for each of `settings` and of `data`, and one for
+        each symbol that stands for data.
     settings, data
-        The arrays whose shapes belong to the form, and those that run along the observations.
+        The arrays whose shapes belong to the form, and those that run along the observations or
+        the groups.
     form
         Equal for two assemblies that differ only in their arrays.
     """
 
-    graph: Callable[[Any, Sequence[Any], Sequence[Any], Mapping[str, Any]], Any]
+    graph: Callable[[Any, Any, Sequence[Any], Sequence[Any], Mapping[str, Any]], tuple[Any, Any]]
     settings: Sequence[Any]
     data: Sequence[Array]
     form: Hashable
@@ -41,17 +44,27 @@ def assemble(
     """Return `Posterior.pointwise` for tensors. `datum` may put a symbol in place of an array."""
     blocks = [flatten(each) for each in posterior.likelihood.record(datum)]
     names, (power, before, *_) = posterior.names, posterior.calibration
-    dispersion = posterior.likelihood.dispersion
+    dispersion, hierarchy = posterior.likelihood.dispersion, posterior.hierarchy
+    layout = hierarchy and hierarchy.layout
 
     def graph(
-        theta: Any, settings: Sequence[Any], data: Sequence[Any], named: Mapping[str, Any]
-    ) -> Any:
-        move, power = Move(Coordinates(*settings[:4]), *settings[4:6]), settings[6]
-        moved, rest = move(theta, pt), iter(data)
-        inputs = {**named, **{name: moved[index] for index, name in enumerate(names)}}
+        theta: Any, latent: Any, settings: Sequence[Any], data: Sequence[Any], named: Mapping
+    ) -> tuple[Any, Any]:
+        given, rest, power, varying, density = iter(settings), iter(data), 1.0, {}, 0.0
+        if layout:
+            known = Linearisation(*islice(given, 3), *islice(rest, 4))
+            density, _, _, varying = layout.draw(theta, latent, known, next(rest))
+        else:
+            move = Move(Coordinates(*islice(given, 4)), next(given), next(given))
+            theta, power = move(theta, pt), next(given)
+        inputs = {**named, **{name: varying.get(i, theta[i]) for i, name in enumerate(names)}}
         terms = [translate(steps, inputs, list(islice(rest, len(own)))) for steps, own in blocks]
-        return combine(terms, power, dispersion and Integrated(*settings[7:]), pt)
+        return combine(terms, power, dispersion and Integrated(*given), pt), density
 
-    settings = [*before.coordinates, before.centre, before.matrix, power, *(dispersion or ())]
-    data = [each for _, own in blocks for each in own]
-    return Assembly(graph, settings, data, (names, len(settings), *(each for each, _ in blocks)))
+    settings, data = [*before.coordinates, before.centre, before.matrix, power], []
+    if hierarchy:
+        settings, data = [*hierarchy.known[:3]], [*hierarchy.known[3:], 1.0 * hierarchy.groups]
+    settings += dispersion or ()
+    data += [each for _, own in blocks for each in own]
+    form = names, len(settings), layout, *(each for each, _ in blocks)
+    return Assembly(graph, settings, data, form)

@@ -22,13 +22,19 @@ from clsebayes.models.parameter import Parameter
 DISPERSION = Parameter("dispersion", lower=0)
 
 
-def pseudo_likelihood(name: str, solution: Solution) -> LogLikelihood:
-    """Return the pseudo-likelihood whose score is the estimating equations of `fit`."""
+def pseudo_likelihood(
+    name: str, solution: Solution, leverage: Array | float = 0.0
+) -> LogLikelihood:
+    """Return the pseudo-likelihood whose score is the estimating equations of `solution`.
+
+    `leverage` is the share of each observation's variance that estimated random effects took up.
+    """
     problem, estimator = solution.problem, solution.problem.estimator
     block = equations.mean_block(problem, solution.point, problem.mean_names)
     efficient = has_even_errors(problem) or estimator.two_step
     known = estimator.dispersion if efficient else None
-    scale = known or _mean_square(solution, block, "residuals")
+    spent = float(np.sum(leverage))
+    scale = known or _mean_square(solution, block, "residuals", spent)
     smooth = [each for each in solution.parameters if not each.candidates]
     estimate = {each.name: solution.values[each.name] for each in smooth}
     sampled = name == "clse" and known is None and not problem.variance_names
@@ -52,7 +58,8 @@ def pseudo_likelihood(name: str, solution: Solution) -> LogLikelihood:
         own = (*problem.variance_names, *([SCALE] if SCALE in solution.point else []))
         second = equations.variance_block(problem, solution.point, own)
         blocks.append((second, _mean_square(solution, second, "squared residuals"), len(own)))
-        parts.append(_squared_residuals(solution, block, *blocks[1][:2]))
+        freed = block._replace(residual=block.residual / np.sqrt(1 - leverage))
+        parts.append(_squared_residuals(solution, freed, *blocks[1][:2]))
     if sampled or SCALE in solution.point:
         if DISPERSION.name in solution.model.names:
             raise ModelError("The posterior calls phi 'dispersion'. Rename the model's parameter.")
@@ -61,7 +68,7 @@ def pseudo_likelihood(name: str, solution: Solution) -> LogLikelihood:
 
     dispersion = None
     if known is None and not sampled and problem.mean_names:
-        dispersion = _integrated(solution, parts[0])
+        dispersion = _integrated(solution, parts[0], spent)
 
     def predict(trace: Trace, count: int, rng: Generator) -> Array:
         mean = moments.stack(trace.means(), count, len(problem.terms))
@@ -88,17 +95,21 @@ def pseudo_likelihood(name: str, solution: Solution) -> LogLikelihood:
     )
 
 
-def _integrated(solution: Solution, part: Part) -> Integrated:
+def _integrated(solution: Solution, part: Part, spent: float) -> Integrated:
     """Return the dispersion of the mean's part, on the degrees of freedom of the fit's own t."""
     problem = solution.problem
     values = {**problem.fixed, **solution.point, **part.fixed}
     terms = part.logp(moments.trace(solution.structure, problem.terms, values))
     degrees = solution.degrees_of_freedom("model")
     peak = float(terms[problem.used.any(axis=2)].sum())
-    return Integrated(degrees, degrees + len(problem.mean_names), peak)
+    return Integrated(_less(degrees, spent), degrees + len(problem.mean_names), peak)
 
 
-def _mean_square(solution: Solution, block: Block, what: str) -> float:
+def _less(degrees: float, spent: float) -> float:
+    return max(degrees - spent, min(degrees, 1.0))
+
+
+def _mean_square(solution: Solution, block: Block, what: str, spent: float = 0.0) -> float:
     """Return the scale of a block's weighted residuals, on n - p degrees of freedom."""
     white = np.where(solution.problem.used, whitening.apply(block.whitener, block.residual), 0.0)
     size = np.where(solution.problem.used, whitening.apply(block.whitener, block.size), 0.0)
@@ -108,7 +119,7 @@ def _mean_square(solution: Solution, block: Block, what: str) -> float:
             f"There can be no posterior: the {what} are fitted exactly, so nothing sets its width. "
             "Use more terms, or give the dispersion to fit."
         )
-    return float(np.sum(white**2) / spare)
+    return float(np.sum(white**2) / _less(spare, spent))
 
 
 def _inverse_information(blocks: Sequence[tuple[Block, float, int]], size: int) -> Array:

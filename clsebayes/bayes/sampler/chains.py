@@ -44,7 +44,7 @@ class Settings:
 
 
 class Chains(NamedTuple):
-    """Draws of u on (chain, draw, dimension), with their statistics and the settings."""
+    """Draws of u and any latent variables on (chain, draw, dimension), and how they were made."""
 
     parameterisation: Parameterisation
     points: Array
@@ -61,7 +61,7 @@ def run(current: Parameterisation, settings: Settings) -> Chains:
     # Short chains fail the checks by their length alone, which no care can mend.
     if settings.target_accept or not (diverged or (settings.draws >= 1000 and _mixed_badly(first))):
         return first
-    current = revise(current, first.points.reshape(-1, current.density.size))
+    current = revise(current, np.concatenate(first.points)[:, : current.density.size])
     tune = max(settings.tune, min(settings.draws, _CAREFUL_TUNING))
     careful = replace(first.settings, target_accept=_CAREFUL_ACCEPTANCE, tune=tune)
     trouble = f"had {counted(diverged, 'divergence')}" if diverged else "mixed badly"
@@ -70,19 +70,20 @@ def run(current: Parameterisation, settings: Settings) -> Chains:
 
 
 def _mixed_badly(chains: Chains) -> bool:
-    return any(examine(each).problem for each in np.moveaxis(chains.points, 2, 0))
+    own = chains.points[..., : chains.parameterisation.density.size]
+    return any(examine(each).problem for each in np.moveaxis(own, 2, 0))
 
 
 def _sample(current: Parameterisation, settings: Settings) -> Chains:
     density, centre, root = current[:3]
     compiled = density.compiled(centre, root)
-    height = density.evaluate(centre)[0]
+    height, size = density.evaluate(centre)[0], density.size + density.latent
 
     def start(seed: int) -> Array:
         """Return a point about one standard deviation out, or nearer if that one is far down."""
-        z = np.random.default_rng(seed).uniform(-1.5, 1.5, density.size)
+        z = np.random.default_rng(seed).uniform(-1.5, 1.5, size)
         for _ in range(30):
-            if compiled(z)[0] > height - 10 - 2 * density.size:
+            if compiled(z)[0] > height - 10 - 2 * size:
                 break
             z /= 2
         return z
@@ -98,7 +99,7 @@ def _sample(current: Parameterisation, settings: Settings) -> Chains:
     shown = settings.progress and sys.stderr.isatty()
     found = None
     if settings.sampler == "nutpie" and isinstance(compiled, CFunction):
-        direct = partial(nutpie_chains.sample, compiled, density.size, start, **options)
+        direct = partial(nutpie_chains.sample, compiled, size, start, **options)
         direct = partial(direct, seed=settings.seed, progress_bar=shown)
         found = attempt(direct, "nutpie", "PyMC's own sampler runs")
     if found is not None:
@@ -121,7 +122,8 @@ def _sample(current: Parameterisation, settings: Settings) -> Chains:
         statistics = {each: kept[each].to_numpy() for each in nutpie_chains.STATISTICS.values()}
         if z.shape[:2] != (settings.chains, settings.draws):
             raise KeyboardInterrupt  # PyMC swallows it
-    return Chains(current, centre + z @ root.T, statistics, settings)
+    u = centre + z[..., : density.size] @ root.T
+    return Chains(current, np.concatenate([u, z[..., density.size :]], 2), statistics, settings)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.replace import graph_replace
+from scipy import linalg
 
 from clsebayes.bayes import tree
 from clsebayes.bayes.graphs import density
@@ -42,34 +43,42 @@ def sample_model(
     model: pm.Model, settings: chains.Settings, wanted: Collection[str], rng: np.random.Generator
 ) -> tuple[chains.Chains, dict[str, xr.Dataset]]:
     """Return the chains and the groups, which here come from the model's own graph."""
-    posterior, potential, _ = origin_of(model)
+    posterior, potential, _, latent = origin_of(model)
     with pytensor.config.change_flags(mode=UNCOMPILED):
-        point = model.initial_point(settings.seed)
-    start = np.concatenate([np.ravel(point[each.name]) for each in model.value_vars])
+        initial = model.initial_point(settings.seed)
+    free = [each for each in model.free_RVs if each is not latent]
+    order = [model.rvs_to_values[each].name for each in (*free, latent) if each is not None]
+    point = {name: initial[name] for name in order}
+    start = np.concatenate([np.ravel(point[name]) for name in order[: len(free)]])
     # The first variables are those of `to_pymc`, each in units of its spread given the others.
-    root, known = np.eye(len(start)), posterior.start[1]
-    root[: len(known), : len(known)] = known * np.linalg.norm(np.linalg.inv(known), axis=0)[:, None]
-    run = chains.run(
-        parameterisation.whitened(density.of_model(model, point), start, root), settings
-    )
+    known = posterior.start[1]
+    scales = 1 / np.linalg.norm(np.linalg.inv(known), axis=0)
+    if posterior.hierarchy:
+        own = density.of_model(model, point, posterior.hierarchy.size)
+        chosen = parameterisation.hierarchical(posterior, own, start, scales)
+    else:
+        root = linalg.block_diag(known / scales[:, None], np.eye(len(start) - len(known)))
+        chosen = parameterisation.whitened(density.of_model(model, point), start, root)
+    run = chains.run(chosen, settings)
+    points = run.parameterisation.values(run.points)
 
-    variables = [*model.free_RVs, *model.deterministics]
+    variables = [*free, *model.deterministics]
     outputs = {"posterior": _named(variables, model.replace_rvs_by_values(variables))}
     if "log_prior" in wanted:
-        densities = model.logp(model.free_RVs, jacobian=False, sum=False)
-        outputs["log_prior"] = _named(model.free_RVs, densities)
+        densities = model.logp(free, jacobian=False, sum=False)
+        outputs["log_prior"] = _named(free, densities)
     if "log_likelihood" in wanted:
         observed = [potential, *model.observed_RVs]
         outputs["log_likelihood"] = _named(observed, model.logp(observed, sum=False))
-    values = _evaluate(model, point, outputs, run.points)
-    own = values.get("log_likelihood", {}).pop(potential.name, None)
+    values = _evaluate(model, point, outputs, points)
+    terms = values.get("log_likelihood", {}).pop(potential.name, None)
     found = {group: _dataset(model, each) for group, each in values.items() if each}
 
     def add(group: str, dataset: xr.Dataset) -> None:
         found[group] = xr.merge([dataset, found[group]]) if group in found else dataset
 
-    if own is not None:
-        add("log_likelihood", tree.label_likelihood(posterior, own))
+    if terms is not None:
+        add("log_likelihood", tree.label_likelihood(posterior, terms))
     if "observed_data" in wanted:
         add("observed_data", tree.observed_data(posterior))
         for each in model.observed_RVs:
@@ -78,13 +87,14 @@ def sample_model(
             add("observed_data", added.isel(chain=0, draw=0, drop=True))
     if "posterior_predictive" in wanted:
         theta = np.stack([values["posterior"][name] for name in posterior.names], axis=2)
+        theta = np.concatenate([theta, points[..., len(start) :]], axis=2)
         if (predicted := tree.posterior_predictive(posterior, theta, rng)) is not None:
             add("posterior_predictive", predicted)
     if "prior" in wanted and not any(
         "Flat" in type(each.owner.op).__name__ for each in model.free_RVs
     ):
-        drawn = pm.draw(model.free_RVs, settings.draws, random_seed=rng, mode=UNCOMPILED)
-        add("prior", _dataset(model, _named(model.free_RVs, [each[None] for each in drawn])))
+        drawn = pm.draw(free, settings.draws, random_seed=rng, mode=UNCOMPILED)
+        add("prior", _dataset(model, _named(free, [each[None] for each in drawn])))
     return run, found
 
 

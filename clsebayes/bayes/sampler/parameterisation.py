@@ -5,15 +5,17 @@ such as that between an intercept and a slope, until the chains diverge on it. S
 parameter gets a logarithm, or else stays as it is up to a margin from its bounds.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from clsebayes.bayes.coordinates import Softened
 from clsebayes.bayes.graphs.density import Density, of_posterior
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.bayes.sampler import geometry
+from clsebayes.bayes.sampler.funnel import funnel_of
 from clsebayes.errors import ModelError
 from clsebayes.models.evaluation.terms import Array
 
@@ -30,7 +32,7 @@ class Parameterisation(NamedTuple):
     """A density of u, and the map u = centre + root z under which z is nearly standard normal.
 
     `coordinates` take u to the parameters, and `others` could stand in their place. A user's own
-    PyMC model has neither.
+    PyMC model has neither. In a hierarchy, `opened` comes first: it leads out of the `funnel`.
     """
 
     density: Density
@@ -38,17 +40,22 @@ class Parameterisation(NamedTuple):
     root: Array
     coordinates: Softened | None = None
     others: tuple[Softened, ...] = ()
+    opened: Callable[[Array], Array] | None = None
 
     def values(self, u: Array) -> Array:
-        """Return the parameters at `u`."""
-        return u if self.coordinates is None else self.coordinates.constrain(u)
+        """Return the parameters at `u`, with any latent variables that follow it."""
+        u = self.opened(u) if self.opened else u
+        if self.coordinates is None:
+            return u
+        own, latent = np.split(u, [self.density.size], axis=-1)
+        return np.concatenate([self.coordinates.constrain(own), latent], axis=-1)
 
     def moved(self, own: Softened) -> "Parameterisation":
         """Return the same in other coordinates, right to first order about its centre."""
         assert self.coordinates is not None
         centre = own.unconstrain(self.values(self.centre))
         root = (self.coordinates.slope(self.centre) / own.slope(centre))[:, None] * self.root
-        density = replace(self.density, arrays=[*own, *self.density.arrays[len(own) :]])
+        density = self.density.with_arrays(own)
         return Parameterisation(density, centre, root, own)
 
 
@@ -64,6 +71,27 @@ def whitened(density: Density, centre: Array, root: Array) -> Parameterisation:
 
 
 @np.errstate(all="ignore")
+def hierarchical(
+    posterior: Posterior, inner: Density, start: Array, scale: Array
+) -> Parameterisation:
+    """Return that of a density whose first variables are a hierarchical posterior's parameters.
+
+    Those are at ``posterior.start`` in `start`, and one unit of each is `scale` in its coordinates.
+    """
+    assert posterior.hierarchy is not None
+    size = len(scale)
+    funnel, centre, root = funnel_of(
+        posterior, inner, posterior.start[0] - scale * start[:size], scale
+    )
+    root = linalg.block_diag(root, np.eye(len(start) - size))
+    first = whitened(funnel.density, np.append(centre, start[size:]), root)
+    skewed = np.setdiff1d(np.arange(size), posterior.hierarchy.linear)
+    funnel, centre, root = funnel.evened(first.density.evaluate, first.centre, first.root, skewed)
+    best = whitened(first.density.with_arrays(funnel.stretch), centre, root)
+    return best._replace(opened=funnel.points)
+
+
+@np.errstate(all="ignore")
 def choose(posterior: Posterior) -> Parameterisation:
     """Return the smoothest parameterisation found. All give the same posterior."""
     lower, upper = posterior.bounds
@@ -72,7 +100,12 @@ def choose(posterior: Posterior) -> Parameterisation:
     vast = 1e12 * np.where(plain.free, 1.0, plain.width + plain.sign * (theta - plain.offset))
     vast = np.minimum(vast, 1e300)
     curved = Softened.within(lower, upper, vast)
-    first = whitened(of_posterior(posterior, curved), curved.unconstrain(theta), root)
+    density, start = of_posterior(posterior, curved), curved.unconstrain(theta)
+    if posterior.hierarchy:
+        return hierarchical(posterior, density, start, np.ones(len(start)))._replace(
+            coordinates=curved
+        )
+    first = whitened(density, start, root)
     best = first = first._replace(coordinates=curved)
     bounded = np.flatnonzero(plain.free == 0)
     if not len(bounded):
@@ -112,15 +145,15 @@ def revise(current: Parameterisation, draws: Array) -> Parameterisation:
         z = np.linalg.solve(root, (u[:: -(-len(u) // _MOST_DRAWS)] - centre).T).T
         return float(_misses(each, z).mean()), each
 
-    found, theta = [fitted(current, draws)], current.values(draws)
+    found = [fitted(current, draws)]
     for own in current.others:
-        if np.isfinite(u := own.unconstrain(theta)).all():
+        if np.isfinite(u := own.unconstrain(current.values(draws))).all():
             found.append(fitted(current.moved(own), u))
     return min(found, key=lambda pair: pair[0])[1]
 
 
 def _misses(current: Parameterisation, points: Array) -> Array:
     """Return how far the gradient is from a standard normal's at points z, as mean squares."""
-    density = current.density.compiled(current.centre, current.root)
+    density = current.density.averaged(current.centre, current.root)
     values, gradients = map(np.array, zip(*map(density, points), strict=True))
     return np.where(np.isfinite(values), np.mean((gradients + points) ** 2, axis=1), 1e6)

@@ -33,7 +33,7 @@ class Baseline(NamedTuple):
         covariance = np.zeros((design.shape[1],) * 2)
         for column, carried in zip(effects.T, carry_over, strict=True):
             if carried.any():
-                predictors = _of_groups(design, column, self.groups, len(self.values))
+                predictors = group_predictors(design, column, self.groups, len(self.values))
                 inverse, informed = _pseudo_inverse(predictors), predictors.any(axis=1).sum()
                 spare = max(informed - np.trace(inverse @ predictors), 1.0)
                 covariance += inverse @ inverse.T * (carried @ carried) * informed / spare
@@ -57,7 +57,7 @@ def baseline_of(problem: Problem, design: Array, effects: Array, size: int) -> B
     first[present] = np.reshape(columns, (len(columns), len(present))).T
     values = np.zeros((size, effects.shape[1], len(columns)))
     for index, column in enumerate(effects.T if columns else ()):
-        predictors = _of_groups(design, column, groups, size)
+        predictors = group_predictors(design, column, groups, size)
         informed, inverse = predictors.any(axis=1), _pseudo_inverse(predictors)
         if informed.sum() - round(np.trace(inverse @ predictors)) >= len(columns) + _SPARE_GROUPS:
             own = first * informed[:, None]
@@ -68,7 +68,7 @@ def baseline_of(problem: Problem, design: Array, effects: Array, size: int) -> B
     return Baseline(values[:, :, values.any(axis=(0, 1))], groups)
 
 
-def _of_groups(design: Array, effect: Array, groups: NDArray[np.int64], size: int) -> Array:
+def group_predictors(design: Array, effect: Array, groups: NDArray[np.int64], size: int) -> Array:
     """Return by group how far each parameter acts as the effect does; 0 for one that does more."""
     sums = summing(groups, size)
     squares = sums(effect**2)[:, None]

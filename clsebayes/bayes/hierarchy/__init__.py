@@ -1,0 +1,1 @@
+"""Random effects in a posterior: their distribution, and the likelihood given them."""
