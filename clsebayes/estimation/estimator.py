@@ -6,7 +6,7 @@ from typing import Any
 
 from clsebayes.errors import ModelError, OptionError, check_choice, check_count
 from clsebayes.estimation.schemes import Nuisance, check_nuisance
-from clsebayes.estimation.solver.backend import Backend, choose_backend
+from clsebayes.estimation.solver.backend import Backend, choose_backend, is_large
 from clsebayes.estimation.solver.descent import TOLERANCE
 from clsebayes.models.evaluation.scope import Key, Moment, Past
 from clsebayes.models.expression import parse
@@ -16,6 +16,9 @@ from clsebayes.models.parameter import match_values
 from clsebayes.models.probe import probe
 
 METHODS = ("clse", "qle")
+
+_GAUSSIAN_TOLERANCE = 1e-5
+"""Scoring on two variances converges only linearly, so each further digit costs a step."""
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,12 @@ class Estimator:
     backend: Backend = field(default_factory=Backend)
 
     def for_job(self, fits: int, values: int) -> "Estimator":
-        """Return the estimator with the back end for so many `fits`, each of so many `values`."""
-        return replace(self, backend=self.backend.for_job(fits, values))
+        """Return the estimator for so many `fits`, each of so many `values`.
+
+        A large job stops a step or two earlier, on either back end.
+        """
+        tolerance = max(self.tolerance, 1e-5 * is_large(fits, values))
+        return replace(self, backend=self.backend.for_job(fits, values), tolerance=tolerance)
 
 
 def choose_estimator(
@@ -160,6 +167,7 @@ def choose_estimator(
         dispersion=check_dispersion(dispersion) or model.dispersion,
         window=window,
         max_iter=int(max_iter),
+        tolerance=_GAUSSIAN_TOLERANCE if model._traits.gaussian else TOLERANCE,
         backend=choose_backend(backend),
         reads=structure.columns_in(reads),
     )

@@ -11,8 +11,16 @@ from clsebayes.models.distributions.laws import lower_root
 from clsebayes.models.evaluation.terms import Array
 
 
+def _is_one(factor: Array) -> bool:
+    """Say whether `factor` is the number 1 in disguise, as for a model that states no variance."""
+    alone = factor.size == 1 or (factor.size > 0 and not any(factor.strides))
+    return alone and factor.ndim == 3 and factor[0, 0, 0] == 1.0
+
+
 def root_of(variance: Array, active: NDArray[np.bool_] | None = None) -> Array:
     """Return L with L L^T = `variance`: NaN where that is not positive, 1 where not `active`."""
+    if _is_one(variance):
+        return variance
     if variance.ndim == 3:
         return np.sqrt(variance if active is None else np.where(active, variance, 1.0))
     count = variance.shape[-1]
@@ -29,7 +37,7 @@ def root_of(variance: Array, active: NDArray[np.bool_] | None = None) -> Array:
 def inverse_of(root: Array) -> Array:
     """Return the whitener for the variance whose lower triangular root is `root`."""
     if root.ndim == 3:
-        return 1 / root
+        return root if _is_one(root) else 1 / root
     inverse, identity = np.zeros(root.shape), np.eye(root.shape[-1])
     for i in range(root.shape[-1]):
         known = np.einsum("...k,...kj->...j", root[..., i, :i], inverse[..., :i, :])
@@ -49,6 +57,8 @@ def diagonal_of(factor: Array) -> Array:
 
 def apply(factor: Array, values: Array, *, transposed: bool = False) -> Array:
     """Multiply residuals (replicate, term, response), or gradients, by `factor` at each term."""
+    if _is_one(factor) and len(factor) <= len(values):
+        return values
     diagonal = factor.ndim == 3
     if values.ndim == 4:
         factor = factor[:, None]

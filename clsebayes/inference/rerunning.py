@@ -43,7 +43,7 @@ class Rerun:
     """The job of simulating and fitting `replicates` paths, about `rounds` times over.
 
     Each path keeps the observed first values, covariates and gaps. With a number of `iterations`, a
-    fit gets no more than those and no second try.
+    fit gets no more than those and no second try, and stops within a thousandth of its error.
 
     Attributes
     ----------
@@ -67,7 +67,7 @@ class Rerun:
         estimator = problem.estimator.for_job(replicates * rounds, self.size)
         if iterations:
             limit = min(estimator.max_iter, iterations)
-            estimator = replace(estimator, max_iter=limit, retry=False)
+            estimator = replace(estimator, max_iter=limit, retry=False, tolerance=1e-3)
         self.problem = replace(problem, estimator=estimator)
         # The loop over time costs the same for one path as for a thousand.
         self.parts = [len(x) for x in _split(np.arange(replicates), 20 * BATCH_VALUES // self.size)]

@@ -21,5 +21,6 @@ def wald_limits(
     estimate: Array, error: Array, degrees_of_freedom: Any, prob: float, bounds: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """Return estimate -+ t error, cut at the parameters' bounds."""
-    half = critical_value(prob, degrees_of_freedom) * error
+    distinct, places = np.unique(degrees_of_freedom, return_inverse=True)
+    half = critical_value(prob, distinct)[places] * error
     return np.maximum(estimate - half, bounds[0]), np.minimum(estimate + half, bounds[1])

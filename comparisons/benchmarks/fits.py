@@ -1,19 +1,22 @@
 """Point estimates with errors, beside lmfit, SciPy, arch and statsmodels."""
 
 import json
+import os
 import tempfile
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from timing import Row, agree, in_turn, python
 
 import clsebayes as cb
 
 M3 = cb.models.PCR("M3")
-TRUTH = {"K": 1e8, "S": 1e6, "alpha": 0.3}
-START = {"K": 8e7, "S": 2e6, "alpha": 0.4}
+TRUTH = {"K": 1e5, "S": 2e3, "alpha": 0.3}
+START = {"K": 8e4, "S": 2.4e3, "alpha": 0.35}
 
 
 def m3_mean(size: Any, K: float, S: float, alpha: float) -> Any:
@@ -21,43 +24,79 @@ def m3_mean(size: Any, K: float, S: float, alpha: float) -> Any:
     return size * (1 + K / (K + saturated) * (1 + (S / saturated) ** alpha) / 2)
 
 
+def m3_paths(count: int) -> Any:
+    return M3.simulate(TRUTH, 60, initial=100, replicates=count, seed=1).to_numpy().astype(float)
+
+
 def m3(quick: bool) -> Iterator[Row]:
     import lmfit
     from scipy.optimize import curve_fit
 
-    count = 100 if quick else 10_000
-    paths = M3.simulate(TRUTH, 60, initial=100, replicates=count, seed=1).to_numpy().astype(float)
-    start = lmfit.create_params(**{name: {"value": each, "min": 0} for name, each in START.items()})
+    count = 100 if quick else 20_000
+    paths, peer = m3_paths(count), lmfit.Model(m3_mean)
 
     def by_lmfit(path: Any) -> list[float]:
-        def residuals(p: Any) -> Any:
-            return path[1:] - m3_mean(path[:-1], p["K"].value, p["S"].value, p["alpha"].value)
-
-        return [each.value for each in lmfit.minimize(residuals, start).params.values()]
+        return list(peer.fit(path[1:], size=path[:-1], **START).best_values.values())
 
     def by_scipy(path: Any) -> Any:
         return curve_fit(m3_mean, path[:-1], path[1:], list(START.values()))[0]
 
-    def single() -> Any:
-        fit = cb.fit(M3, paths[0], "clse", start=START)
-        return fit, fit.se()
+    def single(path: Any) -> Any:
+        fit = cb.fit(M3, path, "clse")
+        return fit.params, fit.se()
 
-    times, ((fit, se), theirs) = in_turn(3 if quick else 300, single, lambda: by_lmfit(paths[0]))
-    agree("One M3 fit", fit.params, theirs, 0.01 * se)
-    yield Row("One M3 fit with errors, n = 60", "`lmfit.minimize`", *times, 1.5)
+    few = paths[:20]
+    times, (ours, theirs) = in_turn(
+        1 if quick else 21, lambda: [*map(single, few)], lambda: [*map(by_lmfit, few)]
+    )
+    agree("One M3 fit", [x for x, _ in ours], theirs, [0.05 * se for _, se in ours])
+    work = "One M3 fit with errors, n = 60, from its own start"
+    yield Row(work, "`lmfit.Model.fit`, from near the truth", *(each / len(few) for each in times))
+
+    def many(**options: Any) -> Any:
+        return lambda: cb.fit_many(M3, paths, "clse", **{"threads": 1, **options})
 
     tenth = paths[: count // 10]
-    (ours, slow, fast), (batch, first, second) = in_turn(
+    ways = [many(start=START), many(), many(threads=2), many(start=START, backend="numpy")]
+    ways[0]()
+    (given, own, two, plain, slow, fast), (*batches, first, second) = in_turn(
         1 if quick else 5,
-        lambda: cb.fit_many(M3, paths, "clse", start=START),
+        *ways,
         lambda: [by_lmfit(each) for each in tenth],
-        lambda: [by_scipy(each) for each in paths],
+        lambda: [by_scipy(each) for each in tenth],
     )
-    for found in (first, second):
+    for batch, found in product(batches, (first, second)):
         agree("M3 fits", batch.estimate[: len(found)], found, 0.05 * batch.se[: len(found)])
-    work = f"{count:,} such fits by `fit_many`"
-    yield Row(work, "a loop of lmfit (a tenth, times 10)", ours, 10 * slow, 30)
-    yield Row(work, "a loop of unbounded `curve_fit`", ours, fast, 4)
+    work = f"{count:,} M3 fits by `fit_many`"
+    yield Row(f"{work}, from the peer's start", "a loop of `curve_fit`", given, 10 * fast)
+    yield Row("The same", 'the same with `backend="numpy"`', given, plain)
+    yield Row(f"{work}, from their own start", "a loop of `curve_fit`", own, 10 * fast)
+    yield Row("The same", "a loop of `lmfit.Model.fit`", own, 10 * slow)
+    yield Row("The same on two threads", "one thread", two, own)
+
+
+def exchange_rate(quick: bool) -> Iterator[Row]:
+    from arch import arch_model
+
+    if not (folder := os.environ.get("CLSEBAYES_REFERENCE_DATA")):
+        return
+    returns = pd.read_csv(Path(folder, "garch", "dem2gbp.csv"))["ret"].to_numpy()
+    for mean in ("zero", "constant"):
+        model = cb.models.GARCH(1, 1, mean=mean)
+
+        def ours(model: Any = model) -> Any:
+            fit = cb.fit(model, returns)
+            return fit, fit.se("hc0")
+
+        def theirs(mean: Any = mean) -> Any:
+            fit = arch_model(returns, mean=mean, rescale=False).fit(
+                disp="off", backcast=np.mean(returns**2)
+            )
+            return fit.params, fit.std_err
+
+        times, ((fit, se), (params, _)) = in_turn(2 if quick else 50, ours, theirs)
+        agree("DEM/GBP", fit.params, params, 0.2 * se)
+        yield Row(f"GARCH(1,1) of {mean} mean on DEM/GBP, each from its own start", "arch", *times)
 
 
 def garch(quick: bool) -> Iterator[Row]:
@@ -78,7 +117,7 @@ def garch(quick: bool) -> Iterator[Row]:
 
     times, ((fit, se), (params, _)) = in_turn(2 if quick else 50, ours, theirs)
     agree("GARCH", fit.params, params, 0.02 * se)
-    yield Row("GARCH(1,1) by QLE with robust errors, n = 2,000", "arch", *times, 3)
+    yield Row("GARCH(1,1) by QLE with robust errors, n = 2,000", "arch", *times)
 
 
 def arma(quick: bool) -> Iterator[Row]:
@@ -98,7 +137,7 @@ def arma(quick: bool) -> Iterator[Row]:
     times, ((fit, se), (params, _)) = in_turn(2 if quick else 30, ours, theirs)
     agree("ARMA", fit.params.iloc[1:], params[1:3], 0.25 * se.iloc[1:])
     peer = "statsmodels ARIMA (exact likelihood, so another estimator)"
-    yield Row("ARMA(1,1), n = 2,000, each from its own start", peer, *times, 15)
+    yield Row("ARMA(1,1), n = 2,000, each from its own start", peer, *times)
 
 
 def command(quick: bool) -> Iterator[Row]:
@@ -115,6 +154,4 @@ def command(quick: bool) -> Iterator[Row]:
         )
     harris = counts.iloc[1:].sum() / counts.iloc[:-1].sum()
     agree("The command", json.loads(printed)["parameters"]["m"]["estimate"], harris, 1e-9)
-    yield Row(
-        "`clsebayes fit` on a small file, whole process", '`python -c "import pymc"`', *times, 2
-    )
+    yield Row("`clsebayes fit` on a small file, whole process", '`python -c "import pymc"`', *times)

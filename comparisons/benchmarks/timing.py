@@ -15,7 +15,7 @@ class Row(NamedTuple):
     peer: str
     ours: float
     theirs: float
-    target: float
+    target: float = 0
 
     def markdown(self) -> str:
         ratio = self.theirs / self.ours

@@ -14,7 +14,7 @@ from clsebayes.estimation.precision.clusters import CLUSTER, Clusters
 from clsebayes.estimation.precision.leverage import Hat
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver import steps
-from clsebayes.estimation.solver.algebra import Algebra
+from clsebayes.estimation.solver.algebra import NUMPY, Algebra
 from clsebayes.models.evaluation.terms import Array
 
 COVARIANCES = ("model", "hc0", "hc1", "hc2", "hc3", CLUSTER)
@@ -69,6 +69,7 @@ class Influence:
     rank: NDArray[np.int64]
     determined: NDArray[np.bool_]
     groups: NDArray[np.int64] | None = None
+    algebra: Algebra = NUMPY
 
     def covariance(self, kind: str) -> Array:
         """Return A^-1 B A^-T, of shape (replicate, parameter, parameter); NaN if undetermined.
@@ -161,7 +162,7 @@ class Influence:
     def _implied(self, loadings: Array) -> Array:
         scaled = whitening.apply(self.root, loadings, transposed=True)
         if scaled.shape[-1] == 1:
-            return flat(scaled) @ flat(scaled).swapaxes(1, 2) * self.moments
+            return self.algebra.gram(flat(scaled)) * self.moments
         return flat(scaled @ self.moments[:, None]) @ flat(scaled).swapaxes(1, 2)
 
 
@@ -233,6 +234,7 @@ def expand(problem: Problem, point: Point) -> Influence:
         rank,
         determined,
         problem.terms.groups,
+        problem.algebra,
     )
 
 
@@ -263,6 +265,7 @@ def _expand_gaussian(problem: Problem, point: Point) -> Influence:
         rank,
         determined,
         problem.terms.groups,
+        problem.algebra,
     )
 
 

@@ -23,6 +23,10 @@ class Algebra:
         """Return the products of each pair of `rows` (replicate, row, entry)."""
         return rows @ rows.mT
 
+    def combine(self, factors: Array, rows: Array) -> Array:
+        """Return the square matrices `factors` times `rows`."""
+        return factors @ rows
+
     def reduce(self, gradient: Array, residual: Array) -> tuple[Array, Array, Array]:
         """Return the upper Cholesky factor for the rows of `gradient` and then `residual`.
 
@@ -65,6 +69,11 @@ class CompiledAlgebra(Algebra):
         gram = np.empty((len(rows), rows.shape[1], rows.shape[1]))
         _loop(loops.gram, "f3 o3")(np.ascontiguousarray(rows), gram)
         return gram
+
+    def combine(self, factors: Array, rows: Array) -> Array:
+        combined = np.empty(rows.shape)
+        _loop(loops.combine, "f3 f3 o3")(*map(np.ascontiguousarray, (factors, rows)), combined)
+        return combined
 
     def reduce(self, gradient: Array, residual: Array) -> tuple[Array, Array, Array]:
         count, size = len(gradient), gradient.shape[1] + 1

@@ -13,7 +13,7 @@ import numpy as np
 from clsebayes.estimation.solver import steps
 from clsebayes.estimation.solver.algebra import NUMPY, Algebra
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.solver.steps import every, lengths, some
+from clsebayes.estimation.solver.steps import every, lengths, some, times
 from clsebayes.models.evaluation.terms import Array
 
 Rows = Array
@@ -267,10 +267,10 @@ def _accelerated(walk: _Running, here: Linear, plan: _Plan, rate: Array) -> Arra
     if not some(slow):
         return plan.newton
     change = plan.newton - walk.last_newton
-    moved, aim = np.matvec(here.root, change), np.matvec(here.root, plan.newton)
+    moved, aim = times(here.root, change), times(here.root, plan.newton)
     share = np.vecdot(moved, aim) / np.vecdot(moved, moved)
     mixed = plan.newton - share[:, None] * (walk.last_step + change)
-    headway = np.vecdot(np.matvec(here.root, mixed), aim) / plan.decrement**2
+    headway = np.vecdot(times(here.root, mixed), aim) / plan.decrement**2
     return np.where((slow & (headway > 0.1) & (headway < 20))[:, None], mixed, plan.newton)
 
 
@@ -278,13 +278,13 @@ def _quality(
     system: System, here: Linear, there: Linear, planned: Array, step: Array, noise: Array
 ) -> Array:
     """Return the gain of `step` as a share of that expected from the `planned` one."""
-    moved = np.matvec(here.root, planned)
+    moved = times(here.root, planned)
     first_order = np.vecdot(moved, here.target)
     expected = first_order - 0.5 * np.minimum(np.vecdot(moved, moved), first_order)
     gain = system.gain(here, there)
     # Close to a solution the gain drowns in rounding, but the scores at the two ends do not.
     if some(drowned := expected < 1e3 * noise * here.spread):
-        ends = [np.vecdot(np.matvec(end.root, step), end.target) for end in (here, there)]
+        ends = [np.vecdot(times(end.root, step), end.target) for end in (here, there)]
         gain = np.where(drowned, (ends[0] + ends[1]) / 2, gain)
     return np.where((expected > 0.0) & np.isfinite(there.spread + gain), gain / expected, -np.inf)
 

@@ -19,6 +19,17 @@ def gram(rows: Array, products: Array) -> None:
                 products[r, i, j] = products[r, j, i] = dot(rows[r, i], rows[r, j])
 
 
+def combine(factors: Array, rows: Array, combined: Array) -> None:
+    for r in range(len(rows)):
+        for i in range(rows.shape[1]):
+            total = combined[r, i]
+            total[:] = 0.0
+            for j in range(rows.shape[1]):
+                factor, row = factors[r, i, j], rows[r, j]
+                for k in range(len(row)):
+                    total[k] += factor * row[k]
+
+
 def reduce(gradient: Array, residual: Array, root: Array, length: Array, volume: Array) -> None:
     size = gradient.shape[1]
     for r in range(len(gradient)):

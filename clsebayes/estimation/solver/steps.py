@@ -21,6 +21,13 @@ def every(mask: Array) -> bool:
     return bool(np.count_nonzero(mask) == mask.size)
 
 
+def times(matrices: Array, vectors: Array) -> Array:
+    """Return ``np.matvec``, in half the time for many small matrices."""
+    if len(matrices) < 200:
+        return np.matvec(matrices, vectors)
+    return np.einsum("rij,rj->ri", matrices, vectors)
+
+
 def lengths(vectors: Array) -> Array:
     """Return the Euclidean length along the last axis."""
     return np.sqrt(np.vecdot(vectors, vectors))
@@ -80,7 +87,7 @@ def pseudo_inverse(gradient: Array, algebra: Algebra = NUMPY) -> tuple[Array, Ar
     sound &= ((scale < 1e150) & (scale > 1e-150)).all(axis=(1, 2))
     determined, rank = sound[:, None].repeat(gram.shape[1], 1), sound * gram.shape[1]
     if every(sound):
-        return square * units @ gradient, determined, rank
+        return algebra.combine(square * units, gradient), determined, rank
     inverse, poor = np.empty(gradient.shape), ~sound
     inverse[sound] = square[sound] * units[sound] @ gradient[sound]
     scale = 1 / np.hypot.reduce(gradient[poor], axis=2, keepdims=True, initial=0.0)

@@ -44,7 +44,8 @@ def symptoms(problem: Problem, point: Point, influence: Influence) -> tuple[Mask
     )
 
     count, rank = influence.count, influence.rank
-    limit = np.maximum(2.6 / np.sqrt(count) - rank / count, 0.2)
+    # A short series can show only a weak sign. In a longer one, chance must seldom give it.
+    limit = np.maximum(2.6 / np.sqrt(count) - rank / count, np.clip(4 / np.sqrt(count), 0.2, 0.5))
     unexplained = _roughness(problem, errors) < 2 * squares * (1 - limit)
     if not any(lag for _, lag in problem.structure.inputs) and not problem.structure.remembered:
         # A curve that is hardly better than a constant may have missed the signal altogether.

@@ -63,6 +63,8 @@ def solve_widely(problem: Problem, start: Mapping[str, Any]) -> Estimates:
     found = found._replace(expansion=found.influence())
     ruled = problem.model.start is not None and not any(name in start for name in problem.free)
     rows = _suspects(found, ruled)
+    if len(rows) and problem.model.start is not None and not ruled:
+        rows = rows[~_confirmed(problem, found, rows)]
     if not len(rows):
         return found
     count = len(found.status)
@@ -100,6 +102,21 @@ def _suspects(found: Estimates, ruled: bool) -> Rows:
     if np.count_nonzero(odd) and roles_of(problem).nonlinear:
         failed |= odd
     return failed.nonzero()[0]
+
+
+def _confirmed(whole: Problem, found: Estimates, rows: Rows) -> Array:
+    """Mark the solutions among `rows` that the model's own rule leads to as well."""
+    sound = (found.status[rows] == Status.CONVERGED) & found.influence().determined[rows].all(
+        axis=1
+    )
+    if not sound.any():
+        return sound
+    try:
+        own = solve_stage(whole.take(rows))
+    except ClseBayesError:
+        return np.zeros_like(sound)
+    before = _losses(found._replace(problem=found.problem.take(rows)), rows)
+    return sound & (np.abs(_losses(own, slice(None)) - before) < _TIE)
 
 
 def _effort(problem: Problem, ruled: bool) -> _Effort:

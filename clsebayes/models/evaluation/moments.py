@@ -72,6 +72,15 @@ def stack(outputs: Any, count: int, length: int) -> Array:
     outputs = outputs if isinstance(outputs, list) else [outputs]
     if isinstance(outputs[0], list):
         return np.stack([stack(row, count, length) for row in outputs], axis=2)
+    first = outputs[0]
+    if (
+        len(outputs) == 1
+        and getattr(first, "shape", ()) == (count, length)
+        and first.dtype == float
+    ):
+        view = first[:, :, None]
+        view.setflags(write=False)
+        return view
     stacked = np.empty((count, length, len(outputs)))
     for index, each in enumerate(outputs):
         stacked[:, :, index] = each

@@ -18,7 +18,7 @@ from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Step
 
 _NEWTON_STEPS = 30
-_TOLERANCE = 1e-13
+_TOLERANCE, _LAST_MOVE = 1e-13, 1e-6
 _OVERFLOW, _TINY = 1e150, 1e-280
 
 
@@ -90,9 +90,12 @@ class ArrayHistory:
         path = self._stacked(list(starts.values()), value)
         floor = np.abs(path) + _TINY
         for attempt in range(_NEWTON_STEPS):
-            path = path + self._propagate(names, slopes, lags, (value - path)[None])[0]
-            # A linear recursion is solved by now, so that this call also gives its derivatives.
-            value, slopes = linearised(bare if attempt else inputs, path)
+            move = self._propagate(names, slopes, lags, (value - path)[None])[0]
+            path = path + move
+            # A linear recursion is solved by the first step, and any other by one that is tiny.
+            # The call that confirms it then also gives the derivatives.
+            last = not attempt or bool((np.abs(move) < _LAST_MOVE * (np.abs(path) + floor)).all())
+            value, slopes = linearised(inputs if last else bare, path)
             if settled := _plainly_settled(value, path, floor):
                 break
             unsettled = _unsettled(value, path, floor)
@@ -100,7 +103,7 @@ class ArrayHistory:
                 break
         if looped := not settled and unsettled.any():
             path[:, unsettled] = self._one_by_one(step, bare, lags, starts, unsettled)
-        if looped or (attempt and any(map(partials_of, inputs.values()))):
+        if looped or (not last and any(map(partials_of, inputs.values()))):
             value, slopes = linearised(inputs, path)
         if not settled:
             path = np.where(np.isfinite(value), path, np.nan)

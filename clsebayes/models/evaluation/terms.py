@@ -74,10 +74,13 @@ class Terms:
 
     def take(self, replicates: NDArray[np.int64]) -> "Terms":
         """Return the terms of the given replicates, which may repeat."""
+        # An untransformed response is one of the inputs.
+        distinct = {id(each): each for each in (*self.inputs.values(), *self.responses)}
+        taken = {key: take(each, replicates) for key, each in distinct.items()}
         return replace(
             self,
-            inputs={key: take(each, replicates) for key, each in self.inputs.items()},
-            responses=tuple(take(each, replicates) for each in self.responses),
+            inputs={key: taken[id(each)] for key, each in self.inputs.items()},
+            responses=tuple(taken[id(each)] for each in self.responses),
             timeline=self.timeline and self.timeline.map(lambda each: take(each, replicates)),
         )
 
@@ -111,7 +114,7 @@ class Terms:
 
 def take(values: Any, replicates: NDArray[np.int64]) -> Any:
     """Index an array by replicate, unless it is None or all replicates share it."""
-    return values if values is None or len(values) == 1 else values[replicates]
+    return values if values is None or len(values) == 1 else values.take(replicates, axis=0)
 
 
 def align(structure: Structure, observations: Observations, extra: Iterable[Key] = ()) -> Terms:

@@ -26,6 +26,8 @@ _EIGHTH_MOMENTS = (
 _MEMORIES = (0.0, 0.25, 0.5, 0.65, 0.78, 0.86, 0.92, 0.955, 0.98, 0.993, 0.998)
 # The 95% point of chi-squared with two degrees of freedom, for alpha and beta.
 _EVIDENCE = 5.99
+# Only a weak series has several optima. A strong one that peaks between these needs no more.
+_FIRST_MEMORIES, _STRONG = (0.5, 0.86, 0.98), 50.0
 
 
 def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
@@ -89,7 +91,12 @@ def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
         return any(profile(terms, each)[1][0] >= _EVIDENCE for each in grids)
 
     def start(terms: Terms) -> dict[str, Array]:
-        return profile(terms)[0] | ({"mu": centre(terms)} if mean == "constant" else {})
+        values, ratio = profile(terms, _FIRST_MEMORIES)
+        usual = sum(values[f"beta{lag}"] for lag in range(1, p + 1)) == _FIRST_MEMORIES[1]
+        if len(rows := np.flatnonzero(~(usual & (ratio > _STRONG)))) and p:
+            for name, each in profile(terms.take(rows))[0].items():
+                values[name][rows] = each
+        return values | ({"mu": centre(terms)} if mean == "constant" else {})
 
     def doubts(values: Values, terms: Terms) -> Iterator[str]:
         if p and (sum(values[name] for name in alphas) < 1e-9 or not clustered(values, terms)):
@@ -209,7 +216,8 @@ def _best_on_grid(
     grid = grid or [(1, 0.0)]
     found = np.empty((4, len(grid), count))
     for index, (lag, beta) in enumerate(grid):
-        carried = beta ** (np.arange(length) // lag + 1)
+        # The floor keeps clear of subnormal numbers, which are a hundred times as slow.
+        carried = np.exp(np.maximum((np.arange(length) // lag + 1) * np.log(beta + 1e-99), -99.0))
         slope = linear.filtered({lag: beta}, shocks)
         found[:, index] = _profile(z, (1 - carried) / (1 - beta), slope, carried, 1 - beta)
     best = np.fmin(found[0], np.inf).argmin(axis=0)

@@ -2,10 +2,11 @@
 
 The mean has a corner wherever the threshold S passes an observed size, so the fit may have an
 optimum between each two sizes. The share is constant below S, and the steps at which it most
-clearly stops being so mark the few gaps worth trying. Each gets a few Gauss-Newton steps.
+clearly stops being so mark the few gaps worth trying. Each gets a few Gauss-Newton steps, unless
+the likeliest already gives a clear optimum.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from clsebayes.models.evaluation.terms import Array, Terms
 _GAPS = 5
 _SLOW_GAPS = 3
 _STEPS = 6
+_FIRST_STEPS = 3
 _FINALISTS = 3
 _TINY = 1e-300
+_UNIT = np.eye(3)
 
 
 def capacity_start(terms: Terms) -> dict[str, Array]:
@@ -36,61 +39,128 @@ def _capacity(reach: Array, copies: Array, saturated: Array, largest: Array) -> 
 def threshold_start(terms: Terms, name: str) -> dict[str, Array]:
     """Return the start of M2, whose rate of loss has the `name` "C", or else of M3."""
     size, after = np.broadcast_arrays(terms.past.y[-1], terms.responses[0])
-    rows, order = np.arange(len(size))[:, None], np.argsort(size, axis=1)
-    largest = size.max(axis=1, keepdims=True) + _TINY
-    copies, size = (after - size)[rows, order] / largest, size[rows, order] / largest
-    size = np.maximum(size, 1e-30)
-    # Fast loss is tried at the ends too. Slow loss halves K, which makes another optimum.
-    likely, ends = _likely_gaps(size, copies), np.tile([0, 1, size.shape[1]], (len(size), 1))
-    gaps = np.hstack([likely[:, :_SLOW_GAPS], likely, ends])
-    rates = np.where(np.arange(gaps.shape[1]) < _SLOW_GAPS, 0.03, 0.5)
-    edges = np.log(np.hstack([size[:, :1] / 100, size, size[:, -1:] * 100]))
-    low, high = edges[rows, gaps, None], edges[rows, gaps + 1, None]
-    # Stay off the corners, where the slope in S has two values.
-    low, high = low + 1e-6 * (high - low), high - 1e-6 * (high - low)
-
-    size, copies = size[:, None], copies[:, None]
-    share, logs = copies / size, np.log(size)
-    weights = np.sqrt(size / (np.minimum(np.abs(share * (1 - share)), 0.25) + 0.01))
-    above = np.arange(size.shape[2]) >= gaps[..., None]
-    point = np.zeros((*gaps.shape, 3))
-    point[..., 1:2], point[..., 2] = (low + high) / 2, np.log(rates)
-    for index in range(_STEPS + 1):
-        threshold, rate = np.exp(point[..., 1:2]), np.exp(point[..., 2:])
-        saturated = np.maximum(size, threshold)
-        if name == "C":
-            loss, pull = rate * (saturated / threshold - 1), rate * saturated / threshold
-        else:
-            loss, pull = rate * np.maximum(logs - point[..., 1:2], 0), rate
-        fading = np.exp(-loss) / 2
-        if not index:
-            point[..., :1] = np.log(_capacity(size * (0.5 + fading), copies, saturated, np.ones(1)))
-        capacity = np.exp(point[..., :1])
-        free = capacity / (capacity + saturated)
-        fitted = free * (0.5 + fading)
-        residual = weights * (share - fitted)
-        if index == _STEPS:
-            break
-        if index == _STEPS // 2:
-            kept = (rows, _ranking(residual)[:, :_FINALISTS])
-            point, low, high, above, residual, fitted, free, fading, pull, loss = (
-                each[kept]
-                for each in (point, low, high, above, residual, fitted, free, fading, pull, loss)
-            )
-        crowding, fading = weights * fitted * (1 - free), weights * free * fading
-        slopes = np.stack([crowding, np.where(above, fading * pull, -crowding), -fading * loss], 2)
-        point += _step(slopes, residual, low - point[..., 1:2], high - point[..., 1:2])
-    best = _ranking(residual)[:, 0]
-    capacity, threshold, rate = np.exp(point[rows[:, 0], best]).T
+    if (size[:, 1:] < size[:, :-1]).any():
+        order = np.argsort(size, axis=1)
+        size, after = (np.take_along_axis(each, order, axis=1) for each in (size, after))
+    largest = size[:, -1:] + _TINY
+    copies, size = (after - size) / largest, np.maximum(size / largest, 1e-30)
+    scores = _gap_scores(size, copies)
+    # Single precision halves the time. Data too exact for it are not found clear.
+    trials = _Trials(
+        name, size.astype("f4"), copies.astype("f4"), scores.argmax(axis=1)[:, None], 0.5
+    )
+    trials.low, trials.high = trials.logs[..., 0], trials.logs[..., -1]  # free to change its gap
+    for _ in range(_FIRST_STEPS):
+        step = trials.advance()
+    point, doubtful = trials.point[:, 0].astype(float), ~_is_clear(trials, step, largest)[:, 0]
+    if doubtful.any():
+        point[doubtful] = _search(name, size[doubtful], copies[doubtful], scores[doubtful])
+    capacity, threshold, rate = np.exp(point).T
     return {"K": capacity * largest[:, 0], "S": threshold * largest[:, 0], name: rate}
 
 
-def _ranking(residual: Array) -> Any:
-    return np.argsort(np.vecdot(residual, residual), axis=1)
+def _search(name: str, size: Array, copies: Array, scores: Array) -> Array:
+    """Return the best point over several gaps and rates."""
+    likely = np.argsort(-scores, axis=1)[:, :_GAPS]
+    # Fast loss is tried at the ends too. Slow loss halves K, which makes another optimum.
+    ends = np.tile([0, 1, size.shape[1]], (len(size), 1))
+    gaps = np.hstack([likely[:, :_SLOW_GAPS], likely, ends])
+    rates = np.where(np.arange(gaps.shape[1]) < _SLOW_GAPS, 0.03, 0.5)
+    trials = _Trials(name, size, copies, gaps, rates)
+    for finalists in (_FINALISTS, 1):
+        for _ in range(_STEPS // 2):
+            trials.advance()
+        trials.keep_best(finalists)
+    return trials.point[:, 0]
 
 
-def _likely_gaps(size: Array, copies: Array) -> Any:
-    """Return the numbers of steps below S after which a constant share most suddenly fails."""
+class _Step(NamedTuple):
+    """A move, the inverse of the normal equations, and the sum of squares that it should leave."""
+
+    move: Array
+    inverse: Array
+    squares: Array
+
+
+class _Trials:
+    """The logarithms of K, S and the rate on (replicate, trial), with each S kept in its gap."""
+
+    def __init__(self, name: str, size: Array, copies: Array, gaps: Array, rates: Any) -> None:
+        self.name, self.size, self.logs = name, size[:, None], np.log(size)[:, None]
+        self.share = (copies / size)[:, None]
+        spread = np.minimum(np.abs(self.share * (1 - self.share)), 0.25) + 0.01
+        self.weights = np.sqrt(self.size / spread)
+        self.rows, last = np.arange(len(size))[:, None], size.shape[1] - 1
+        low = self.logs[self.rows, 0, np.maximum(gaps - 1, 0)] - np.log(100) * (gaps == 0)
+        high = self.logs[self.rows, 0, np.minimum(gaps, last)] + np.log(100) * (gaps > last)
+        # Stay off the corners, where the slope in S has two values.
+        self.low, self.high = low + 1e-6 * (high - low), high - 1e-6 * (high - low)
+        self.point = np.zeros((*gaps.shape, 3), size.dtype)
+        self.point[..., 1], self.point[..., 2] = (low + high) / 2, np.log(rates)
+        saturated, _, fading = self._loss()
+        capacity = _capacity(self.size * (0.5 + fading), copies[:, None], saturated, np.ones(1))
+        self.point[..., :1] = np.log(capacity)
+
+    def _loss(self) -> tuple[Array, Array, Array]:
+        """Return max(N, S), the exponent of the loss, and the part of the share that it leaves."""
+        threshold, rate = np.exp(self.point[..., 1:2]), -np.exp(self.point[..., 2:])
+        saturated = np.maximum(self.size, threshold)
+        if self.name == "C":
+            loss = rate * (saturated / threshold - 1)
+        else:
+            loss = rate * np.maximum(self.logs - self.point[..., 1:2], 0)
+        return saturated, loss, 0.5 * np.exp(loss)
+
+    def _linearised(self) -> Array:
+        """Return the three weighted slopes and the residual, on (4, replicate, trial, term)."""
+        (saturated, loss, fading), capacity = self._loss(), np.exp(self.point[..., :1])
+        free = capacity / (capacity + saturated)
+        fitted, found = free * (0.5 + fading), np.empty((4, *free.shape), free.dtype)
+        np.multiply(fitted, 1 - free, out=found[0])
+        fading *= free
+        pull = np.exp(self.point[..., 2:]) - (loss if self.name == "C" else 0)
+        found[1] = np.where(loss < 0, fading * pull, -found[0])
+        np.multiply(fading, loss, out=found[2])
+        np.subtract(self.share, fitted, out=found[3])
+        found *= self.weights
+        return found
+
+    def advance(self) -> _Step:
+        """Take a short Gauss-Newton step."""
+        rows = self._linearised().transpose(1, 2, 0, 3)
+        products = (rows @ rows.mT).astype(float)
+        products[~np.isfinite(products)] = 0.0
+        inverse = np.linalg.inv(products[..., :3, :3] * (1 + 1e-9 * _UNIT) + 1e-100 * _UNIT)
+        move = np.matvec(inverse, products[..., 3, :3])
+        squares = products[..., 3, 3] - np.vecdot(move, products[..., 3, :3])
+        aim = self.point[..., 1] + move[..., 1]
+        held = np.minimum(np.maximum(aim, self.low), self.high) - aim
+        move += inverse[..., 1] * (held / inverse[..., 1, 1])[..., None]
+        move[np.isnan(move)] = 0.0
+        self.point += np.minimum(np.maximum(move, -1.5), 1.5)
+        return _Step(move, inverse, squares)
+
+    def keep_best(self, count: int) -> None:
+        residual = self._linearised()[3]
+        kept = self.rows, np.argsort(np.vecdot(residual, residual), axis=1)[:, :count]
+        self.point, self.low, self.high = self.point[kept], self.low[kept], self.high[kept]
+
+
+def _is_clear(trials: _Trials, step: _Step, largest: Array) -> Array:
+    """Mark the optima that leave no room for another.
+
+    Such a one fits within the binomial noise, fixes each parameter to a tenth, and puts S four
+    errors away from both corners.
+    """
+    errors = np.sqrt(step.inverse.diagonal(0, 2, 3) / largest[..., None])
+    room, terms = np.abs(trials.logs - trials.point[..., 1:2]).min(axis=2), trials.size.shape[2]
+    settled = np.maximum(errors, 2 * np.abs(step.move)).max(axis=2) < 0.1
+    fits = step.squares * largest < terms + 4 * np.sqrt(2 * terms)
+    return settled & fits & (room > 4 * errors[..., 1])
+
+
+def _gap_scores(size: Array, copies: Array) -> Array:
+    """Return, by the number of steps below S, how suddenly a constant share fails after them."""
     total, missed = np.cumsum(size, axis=1), size - copies
     earlier = np.cumsum(missed, axis=1)[:, :-1] / total[:, :-1]
     surprises = (missed[:, 1:] / size[:, 1:] - earlier) ** 2 * size[:, 1:] * total[:, :-1]
@@ -98,16 +168,4 @@ def _likely_gaps(size: Array, copies: Array) -> Any:
     jumps = np.zeros((len(size), size.shape[1] + 1))
     jumps[:, 2:-1] = np.diff(np.log(squares), axis=1)
     # The share may fall too little to see in the first step past S.
-    scores = np.maximum(jumps[:, :-1], 0.9 * jumps[:, 1:])
-    return np.argsort(-scores, axis=1)[:, :_GAPS]
-
-
-def _step(slopes: Array, residual: Array, down: Array, up: Array) -> Array:
-    """Return a short Gauss-Newton step whose second entry lies between `down` and `up`."""
-    gram = np.nan_to_num(slopes @ slopes.swapaxes(2, 3), posinf=0, neginf=0)
-    gram = gram * (1 + 1e-9 * np.eye(3)) + 1e-100 * np.eye(3)
-    inverse = np.linalg.inv(gram)
-    step = np.matvec(inverse, np.matvec(slopes, residual))
-    held = np.minimum(np.maximum(step[..., 1:2], down), up) - step[..., 1:2]
-    step += inverse[..., 1] / inverse[..., 1, 1:2] * held
-    return np.nan_to_num(np.minimum(np.maximum(step, -1.5), 1.5))
+    return np.maximum(jumps[:, :-1], 0.9 * jumps[:, 1:])

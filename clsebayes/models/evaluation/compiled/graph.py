@@ -132,7 +132,9 @@ def _derivative(symbol: Symbol, partials: Sequence[Any]) -> Any:
         elif isinstance(partial, float) and partial == 1.0:
             term = rule(symbol, *arguments)
         else:
-            term = Symbol("chain", rule(symbol, *arguments), partial)
+            slope = rule(symbol, *arguments)
+            plain = any(isinstance(x, float) and 0 < abs(x) < np.inf for x in (slope, partial))
+            term = Symbol(np.multiply if plain else "chain", slope, partial)
         total = term if total is None else total + term
     return total
 
