@@ -35,6 +35,7 @@ nav:
       - guides/intervals.md
       - guides/which-interval.md
       - guides/conditions.md
+      - guides/persistent.md
       - guides/serial-errors.md
       - guides/groups.md
       - guides/forecasts.md

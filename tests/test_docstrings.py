@@ -41,12 +41,7 @@ def arguments(item):
     return {name for name in names if name != "self" and not name.startswith("_")}
 
 
-UNCHECKED = ("clsebayes.bayes",)
-PUBLIC = {
-    name: item
-    for name, item in listed()
-    if not (getattr(item, "__module__", None) or "").startswith(UNCHECKED)
-}
+PUBLIC = dict(listed())
 FUNCTIONS = [
     name for name, item in PUBLIC.items() if inspect.isfunction(item) or inspect.ismethod(item)
 ]
@@ -60,7 +55,7 @@ ENTRY_POINTS = [
         f"{module.__name__}.{name}"
         for module in (cb, cb.models, cb.qpcr)
         for name in module.__all__
-        if inspect.isfunction(PUBLIC.get(f"{module.__name__}.{name}"))
+        if inspect.isfunction(getattr(module, name))
     ),
 ]
 
