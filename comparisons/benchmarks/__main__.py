@@ -15,21 +15,31 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 
 def main() -> None:
     import fits
+    import hierarchies
     import posteriors
     import scaling
+    import simulated
     import timing
 
     parts = {
         "m3": fits.m3,
         "garch": fits.garch,
+        "dem": fits.exchange_rate,
         "arma": fits.arma,
+        "grid": simulated.grids,
+        "filter": simulated.filters,
         "ess": posteriors.effective_draws,
+        "hierarchies": hierarchies.effective_draws,
         "posteriors": posteriors.study_of_posteriors,
         "compare": posteriors.default_compare,
         "command": fits.command,
         "workers": posteriors.two_workers,
     }
-    names = [*parts, "scaling"]
+    tables = {
+        "compiling": (simulated.HEADER, simulated.compiling),
+        "scaling": (scaling.HEADER, scaling.lines),
+    }
+    names = [*parts, *tables]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(names)}")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
@@ -43,8 +53,9 @@ def main() -> None:
     for name in chosen:
         for row in parts[name](options.quick) if name in parts else ():
             print(row.markdown(), flush=True)
-    if "scaling" in chosen:
-        print(f"\n{scaling.HEADER}", *scaling.lines(options.quick), sep="\n")
+    for name, (header, lines) in tables.items():
+        if name in chosen:
+            print(f"\n{header}", *lines(options.quick), sep="\n")
 
 
 if __name__ == "__main__":

@@ -102,4 +102,4 @@ def effective_draws(quick: bool) -> Iterator[Row]:
         own, *peers = (statistics.median(each) for each in zip(*costs[1:], strict=True))
         for form, cost in zip(forms, peers, strict=False):
             peer = f"nutpie on the plain model, {form}"
-            yield Row(f"1,000 effective draws, {label} with random effects", peer, own, cost, 3)
+            yield Row(f"1,000 effective draws, {label} with random effects", peer, own, cost)

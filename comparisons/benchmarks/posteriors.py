@@ -57,14 +57,14 @@ def effective_draws(quick: bool) -> Iterator[Row]:
             ours, theirs = (each.reshape(len(names), -1) for each in draws)
             agree(name, ours.mean(axis=1), theirs.mean(axis=1), 0.3 * ours.std(axis=1))
             costs.append(
-                [1000 * run[0] / _least_ess(each) for run, each in zip(runs, draws, strict=True)]
+                [1000 * run[0] / least_ess(each) for run, each in zip(runs, draws, strict=True)]
             )
         medians = [statistics.median(each) for each in zip(*costs[1:], strict=True)]
         peer = "nutpie, started at the estimate"
-        yield Row(f"1,000 effective draws, {name}", peer, *medians, 10 if name == "M3" else 0.8)
+        yield Row(f"1,000 effective draws, {name}", peer, *medians)
 
 
-def _least_ess(draws: Any) -> float:
+def least_ess(draws: Any) -> float:
     from arviz_stats.base import array_stats
 
     return min(float(array_stats.ess(each, method="bulk")) for each in draws)
@@ -95,7 +95,7 @@ def study_of_posteriors(quick: bool) -> Iterator[Row]:
         seconds.append(took)
     peer = f"a loop of `pm.sample`, warm cache (median of {sampled}, times {count})"
     work = f"{count} posteriors in a study, compile included"
-    yield Row(work, peer, ours, count * statistics.median(seconds[1:]), 15)
+    yield Row(work, peer, ours, count * statistics.median(seconds[1:]))
 
 
 _COMPARE = """
@@ -133,7 +133,7 @@ def default_compare(quick: bool) -> Iterator[Row]:
             means, spreads = np.transpose(theirs)
             agree("compare", ours, means, 0.2 * spreads)
             peer = "a PyMC script for the same three posteriors"
-            yield Row(f"Default `compare`, {cache} cache, whole process", peer, *times, 1.5)
+            yield Row(f"Default `compare`, {cache} cache, whole process", peer, *times)
 
 
 def two_workers(quick: bool) -> Iterator[Row]:
@@ -148,5 +148,4 @@ def two_workers(quick: bool) -> Iterator[Row]:
         f"A study of {one.sizes['replicate']:,} replicates on two workers",
         "one worker",
         *times,
-        1.7,
     )

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from fits import M3, m3_paths
 from timing import duration, python, timed
 
 import clsebayes as cb
@@ -44,6 +45,12 @@ def _replicates(size: int, folder: Path) -> Callable[[], Any]:
     return lambda: run(cb.models.PCR("M3"), truth, replicates=size, out=folder, **options).measures
 
 
+def _batch(size: int, folder: Path) -> Callable[[], Any]:
+    paths = m3_paths(size)
+    cb.fit_many(M3, paths[:10], "clse", backend="numba")
+    return partial(cb.fit_many, M3, paths, "clse", threads=1)
+
+
 def _groups(size: int, folder: Path, cov: str, random: str | None) -> Callable[[], Any]:
     rng, age = np.random.default_rng(1), np.tile(np.linspace(100, 1600, 50), size)
     tree = np.arange(size).repeat(50)
@@ -57,6 +64,7 @@ def _groups(size: int, folder: Path, cov: str, random: str | None) -> Callable[[
 WORKS = {
     "Rows read from a CSV and fitted": (_rows, 100_000),
     "Parameters of a quasi-Poisson regression on 10,000 rows": (_parameters, 20),
+    "Fits of M3 by `fit_many`, on one thread": (_batch, 20_000),
     "Replicates of M3 by CLSE and QLE, stored, on one worker": (_replicates, 10_000),
     "Groups of 50 rows, summarised with cluster errors": (
         partial(_groups, cov="cluster", random=None),

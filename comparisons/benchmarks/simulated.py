@@ -1,4 +1,4 @@
-"""Grid intervals, and what it costs to compile a model."""
+"""Compiled work: grid intervals, the Kalman filter, and what it costs to compile a model."""
 
 import os
 import sys
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from fits import M3, m3_paths
-from timing import Row, duration, in_turn, python, timed
+from timing import Row, agree, duration, in_turn, python, timed
 
 import clsebayes as cb
 
@@ -39,6 +39,33 @@ def grids(quick: bool) -> Iterator[Row]:
         ours()
         times, _ = in_turn(1 if quick else 9, ours, lambda: ARIMA(plain, order=(1, 0, 0)).fit())
         yield Row(f"Every grid interval of {name}", "one statsmodels ARIMA(1,0,0) fit", *times)
+
+
+def filters(quick: bool) -> Iterator[Row]:
+    from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+    model = cb.models.state_space(AR)
+    truth = dict(zip(model.names, (0.3, 0.7, 0.04, 0.04), strict=True))
+
+    def ours(series: Any, backend: str) -> Any:
+        fit = cb.fit(model, series, backend=backend)
+        return fit.params["ar1"], fit.se()["ar1"]
+
+    def theirs(series: Any) -> Any:
+        fit = SARIMAX(series, order=(1, 0, 0), trend="c", measurement_error=True).fit(disp=False)
+        return fit.params[1], fit.bse[1]
+
+    for n in (200,) if quick else (200, 2000):
+        paths = model.simulate(truth, n, replicates=2 if quick else 10, seed=1).to_numpy()
+        ways = [partial(ours, backend="auto"), partial(ours, backend="numba"), theirs]
+        works = [lambda way=way, paths=paths: [*map(way, paths)] for way in ways]
+        works[1]()
+        (*own, peer), (found, _, other) = in_turn(1 if quick else 5, *works)
+        gaps = [abs(a[0] - b[0]) / a[1] for a, b in zip(found, other, strict=True)]
+        agree("The filter", np.median(gaps), 0, 0.05)
+        works = [f"AR(1) with noise, n = {n:,}, with errors", 'The same with `backend="numba"`']
+        for work, took in zip(works, own, strict=True):
+            yield Row(work, "statsmodels SARIMAX", took / len(paths), peer / len(paths))
 
 
 def _batch() -> Callable[[], Any]:

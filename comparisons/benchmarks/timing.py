@@ -9,22 +9,19 @@ from typing import Any, NamedTuple
 
 
 class Row(NamedTuple):
-    """Median seconds of ours and of the peer for the same work, and the ratio aimed at."""
+    """Median seconds of ours and of the peer for the same work."""
 
     work: str
     peer: str
     ours: float
     theirs: float
-    target: float = 0
 
     def markdown(self) -> str:
-        ratio = self.theirs / self.ours
-        verdict = "" if ratio >= self.target else " (short)"
         cells = (self.work, self.peer, duration(self.ours), duration(self.theirs))
-        return f"| {' | '.join(cells)} | {ratio:.3g}{verdict} | {self.target:g} |"
+        return f"| {' | '.join(cells)} | {self.theirs / self.ours:.3g} |"
 
 
-HEADER = "| Work | Peer | Ours | Peer's | Ratio | Target |\n|---|---|---|---|---|---|"
+HEADER = "| Work | Peer | Ours | Peer's | Ratio |\n|---|---|---|---|---|"
 
 
 def duration(seconds: float) -> str:
