@@ -146,7 +146,7 @@ def _widening(
     if likelihood.dispersion:
         own = likelihood.dispersion.degrees
     elif "dispersion" in likelihood.estimate.keys() - {*solution.model.names}:
-        own = solution.problem.used.sum() - len(solution.problem.mean_names)
+        own = int(solution.problem.used.sum()) - len(solution.problem.mean_names)
     allowed = np.where(np.isin(names, solution.problem.mean_names), own, np.inf)
     factors = np.fmax(stdtrit(degrees, _MATCHED) / stdtrit(allowed, _MATCHED), 1.0)
     if factors.max() < _NOTABLY_WIDER:

@@ -129,7 +129,7 @@ def draws_of(tree: Any, names: Iterable[str] | None = None) -> dict[str, Array]:
     every = {key: draws for each in variables.values() for key, draws in each.items()}
     if names is None:
         return every
-    found = {}
+    found: dict[str, Any] = {}
     for name in names:
         if name not in every:
             check_choice("variable", name, variables)

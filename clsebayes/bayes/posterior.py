@@ -174,8 +174,8 @@ def specify(
     if unused := [name for name in given if name not in chosen]:
         notes.append(f"Not sampled, so the prior is not used: {', '.join(map(repr, unused))}.")
     posterior = Posterior(solution, built, calibration, calibrated, chosen, tuple(notes), hierarchy)
-    whole = {each: levels.name for levels in posterior.levels for each in levels.members}
-    check_names(whole.get(name, name) for name in posterior.names)
+    variables = {each: levels.name for levels in posterior.levels for each in levels.members}
+    check_names(variables.get(name, name) for name in posterior.names)
     _check_digits(posterior)
     start = posterior.coordinates.constrain(posterior.start[0])
     for name, value in zip(posterior.names, start, strict=True):

@@ -13,7 +13,7 @@ from clsebayes.diagnostics.checks import own_lags
 from clsebayes.estimation.flags import UNDETERMINED
 
 NOT_NORMAL = ("weak information", "bound", "skewness")
-_OWN_FAULTS = ("misfit", "weights", "magnitude", "prior", "threshold", "few terms")
+_OWN_FAULTS = ("misfit", "weights", "magnitude", "prior", "threshold")
 
 # With this mean of its pivot, a 95% interval misses on one side twice as often as it should. The
 # fit understates persistence just where its interval misses, so total coverage shows it too late.
@@ -59,13 +59,16 @@ def is_biased(case: Case) -> bool:
 
 
 def shortfalls(case: Case) -> dict[str, Shortfall]:
-    """Return those of each parameter that has one. They suppose that the model fits."""
-    if case.outcome(case.root).status != OK or case.groups_differ or is_biased(case):
+    """Return those of each parameter that has one.
+
+    If the mean is wrong, a simulation of it says little, so only an open interval counts.
+    """
+    if case.outcome(case.root).status != OK or case.groups_differ:
         return {}
     if case.solution(case.root).random:
         return {}
-    found = {name: _shortfall(case, name) for name in case.runner.names}
-    return {name: each for name, each in found.items() if each}
+    found = {name: each for name in case.runner.names if (each := _shortfall(case, name))}
+    return {x: each for x, each in found.items() if each.cause != "coverage" or not is_biased(case)}
 
 
 def _shortfall(case: Case, name: str) -> Shortfall | None:
@@ -112,6 +115,8 @@ def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | 
     if curved:
         curved |= {x.estimator for x in case.sound} - shaped
     blamed = {link.method for link in links if link.cause in _OWN_FAULTS}
+    few = [link for link in links if link.cause == "few terms"]
+    blamed |= {link.parent if link.gap.width_ratio > 1 else link.method for link in few}
     blamed |= {x.method for x in links if x.cause == "weak information" and x.method.bayesian}
 
     def relies(method: Method, faults: set[bool]) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from clsebayes.comparison import choice, posteriors
 from clsebayes.comparison.case import BUDGET, ERRORS_LEVEL, Case
 from clsebayes.comparison.methods import OK, OWN_EQUATIONS, Method, parse_methods
-from clsebayes.comparison.runner import Outcome, Runner, seed_for
+from clsebayes.comparison.runner import Outcome, Runner
 from clsebayes.diagnostics import conditions, coverage
 from clsebayes.diagnostics.checks import run_checks
 from clsebayes.diagnostics.coverage import Coverage
@@ -132,10 +132,10 @@ def _coverage(
     if coverage.work(main) > coverage.MOST_WORK:
         notes.append("Coverage was not simulated, as the data are large. A study can measure it.")
         return {}
-    paths = coverage.simulate(main, seed_for(runner.seed, "coverage"))
+    paths = coverage.simulate(main)
     wald = [x for x, each in outcomes.items() if each.status == OK and not x.bayesian]
     wald = [x for x in dict.fromkeys([root, *wald]) if x.kind == "wald"]
-    found = {}
+    found: dict[Method, Mapping[str, Coverage]] = {}
     for base in dict.fromkeys(each.base for each in wald):
         own = [each for each in wald if each.base == base]
         most = coverage.MOST_PATHS if base == root.base else coverage.FEWEST_PATHS

@@ -71,7 +71,7 @@ _CAUSES = {
     "doubtful variance": _Cause(
         VARIANCE, "An interval that does not rely on it is the safer.", alarm=False
     ),
-    "few terms": _Cause(NO_FAULT, "The estimator's interval is the safer.", alarm=False),
+    "few terms": _Cause(NO_FAULT, "The wider interval is the safer.", alarm=False),
     "efficiency": _Cause(NO_FAULT, alarm=False),
     "nuisance": _Cause(NO_FAULT, "Each interval suits its own procedure.", alarm=False),
     "noise": _Cause(NO_FAULT, "Prefer it only if you doubt the variance.", alarm=False),

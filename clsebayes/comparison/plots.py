@@ -57,7 +57,7 @@ def marginals(intervals: xr.Dataset, posteriors: Trees, *, densities: bool, fore
         bottom.set_xlabel(_name(one["parameter"].item(), 30), fontsize=10, labelpad=2)
         if decades:
             bottom.set(xscale="log", xlim=limits)
-            bottom.xaxis.get_major_locator().set_params(numticks=5)  # type: ignore[attr-defined]
+            bottom.locator_params(axis="x", numticks=5)
             bottom.tick_params(axis="x", labelsize=8)
             for axis in (top, bottom):
                 axis.tick_params(which="minor", bottom=False, labelbottom=False)

@@ -137,7 +137,7 @@ def _posterior(contents: Contents) -> list[Block]:
         cells = pd.DataFrame(
             {
                 group: [
-                    tables.rounded(np.nan, *np.quantile(tree[group][x].values, tails))[1]
+                    tables.rounded(np.nan, *np.quantile(np.asarray(tree[group][x]), tails))[1]
                     for x in known
                 ]
                 for group in ("prior", "posterior")

@@ -56,8 +56,8 @@ def _refit(
         options = options | {"dispersion": None} if wrapper is state_space else options
         if work(solution) > MOST_WORK:
             return Alternative(assumption, fitted, {}, "The data are too large to refit unasked.")
-        start = {name: solution.values[name] for name in runner.names}
-        wider = fit(model, runner.data, **options | {"start": start})
+        options = options | {"start": {name: solution.values[name] for name in runner.names}}
+        wider = fit(model, runner.data, **options)
         if not wider.converged:
             return Alternative(assumption, fitted, {}, findings.warnings(solution_of(wider))[0])
         prob, errors = runner.settings.prob, wider.se()

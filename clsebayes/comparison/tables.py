@@ -157,7 +157,7 @@ def rounded(estimate: float, lower: float, upper: float) -> tuple[str, str]:
     """Return an estimate and its interval, to the digits that the shorter arm needs."""
     if np.isnan(lower) or np.isnan(upper):
         return number(estimate, ".4g"), "-"
-    arms = (estimate - lower, upper - estimate, upper - lower, abs(lower), abs(upper))
+    arms = [estimate - lower, upper - estimate, upper - lower, abs(lower), abs(upper)]
     arms = arms[:3] if np.isfinite(upper - lower) else arms
     error = min((each for each in arms if 0 < each < np.inf), default=np.nan)
     shown = [_aligned(each, 2 * error, lower) for each in (estimate, lower, upper)]

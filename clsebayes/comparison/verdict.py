@@ -98,8 +98,13 @@ def _answer(
     if choice.is_biased(case):
         fault = case.groups if case.groups_differ else case.failed_checks("mean")[0]
         assert fault is not None
-        yield "No interval here can be trusted, because the model does not fit the data."
+        p_value = fault.score.p_value
+        evidence = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+        yield f"No interval here can be trusted, because the model fails a check ({evidence})."
         yield in_method_terms(fault.advice)
+        if shortfalls:
+            yield findings.explain(case, shortfalls)
+            yield f"If you keep the model, use {Method(case.root.base, 'profile').name} there."
         return
     believed = {name: each.believed for name, each in choices.items()}
     yield _reason(case, found, shortfalls, believed)

@@ -48,11 +48,14 @@ def work(solution: Solution) -> int:
 
 
 @np.errstate(all="ignore")
-def simulate(solution: Solution, seed: int) -> Paths:
-    """Draw paths as a bootstrap does: fewer of them, the longer they are."""
+def simulate(solution: Solution) -> Paths:
+    """Draw paths as a smoothed bootstrap does: fewer of them, the longer they are.
+
+    The random numbers are always the same, so that a verdict depends on the data alone.
+    """
     count = int(np.clip(_VALUES // solution.problem.response.size, FEWEST_PATHS, MOST_PATHS))
-    scheme = resampling.choose(solution, "model")
-    drawn = Rerun(solution, "model", count).draw(solution, scheme, generator(seed), count)
+    scheme = resampling.choose(solution, "model", smooth=True)
+    drawn = Rerun(solution, "model", count).draw(solution, scheme, generator(0), count)
     return Paths(solution, *drawn)
 
 

@@ -20,6 +20,8 @@ from clsebayes.models.model import Model
 
 _TERM = "<term>"
 """The name under which a draw reads the index of its term, as it would a parameter."""
+_SMOOTHING = 10
+"""The number of residuals that count as much as the normal distribution."""
 
 
 class Scheme(NamedTuple):
@@ -30,12 +32,13 @@ class Scheme(NamedTuple):
     description: str
 
 
-def choose(solution: Solution, cov: str) -> Scheme:
+def choose(solution: Solution, cov: str, *, smooth: bool = False) -> Scheme:
     """Return what the bootstrap of `fit` draws from.
 
     A refit draws from its law. Counts come from a law of the model's that has the estimated
     dispersion, or else from one matched to the fitted mean and variance. A continuous response is
     the mean plus a resampled standardised residual, as are correlated counts with no such law.
+    `smooth` is as in `residual_draws`.
     """
     model = solution.model
     trusted = cov in TRUSTING
@@ -64,7 +67,7 @@ def choose(solution: Solution, cov: str) -> Scheme:
                 "again. Give Model an `inverse`, or use kind='profile'."
             )
         return min(misses, key=lambda each: each[0])[1]
-    return _residuals(solution, in_place=keeps_residuals_in_place(solution, cov))
+    return _residuals(solution, in_place=keeps_residuals_in_place(solution, cov), smooth=smooth)
 
 
 def are_counts(solution: Solution) -> bool:
@@ -142,13 +145,14 @@ def _counts(solution: Solution, d: Past, rng: Generator) -> list[Array]:
 
 
 def residual_draws(
-    solution: Solution, *, in_place: bool
+    solution: Solution, *, in_place: bool, smooth: bool = False
 ) -> tuple[Callable[[Generator, tuple[int, ...], Array], Array], str]:
     """Return a function that resamples the standardised residuals, and its name in a sentence.
 
     It takes a generator, a shape and the index of each term, and adds an axis for the response.
     `in_place` gives each term its own residual with a random sign. That keeps whatever the stated
-    variance misses, so it serves a robust covariance.
+    variance misses, so it serves a robust covariance. `smooth` blends in normal noise of the same
+    variance, the more the fewer the residuals, whose ties and gaps would pass for a distribution.
     """
     by_term = pearson_residuals(solution, solution.problem.response)[0]
     pool = by_term[np.isfinite(by_term).all(axis=1)]
@@ -160,6 +164,10 @@ def residual_draws(
 
     def draw(rng: Generator, shape: tuple[int, ...], terms: Array) -> Array:
         errors = pool[rng.integers(len(pool), size=shape)]
+        if smooth:
+            share = _SMOOTHING / (_SMOOTHING + len(pool))
+            noise = rng.normal(0, np.sqrt(np.mean(pool**2, axis=0)), errors.shape)
+            errors = np.sqrt(1 - share) * errors + np.sqrt(share) * noise
         if not in_place:
             return errors
         own = by_term[terms] * rng.choice([-1.0, 1.0], (*shape, 1))
@@ -169,9 +177,9 @@ def residual_draws(
     return draw, words
 
 
-def _residuals(solution: Solution, *, in_place: bool) -> Scheme:
+def _residuals(solution: Solution, *, in_place: bool, smooth: bool = False) -> Scheme:
     """Return the scheme that adds `residual_draws` to the mean."""
-    resample, words = residual_draws(solution, in_place=in_place)
+    resample, words = residual_draws(solution, in_place=in_place, smooth=smooth)
     floor = 0.0 if solution.model.nonnegative else -np.inf
 
     def draw(p: Values, d: Past, rng: Generator) -> list[Array]:

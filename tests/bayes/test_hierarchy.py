@@ -147,7 +147,8 @@ def test_the_maps_have_the_gradients_of_their_values(which):
     found = pt.grad(total, whole).eval({whole: point}, mode=UNCOMPILED)
     np.testing.assert_allclose(found, slopes @ weights, rtol=1e-5, atol=1e-6)
     if which == "stretch":
-        jacobian = loops(x, latent, numbers, length)[-1]
+        constant = np.linalg.slogdet(numbers.axes[:size])[1]
+        jacobian = loops(x, latent, numbers, length)[-1] + constant
         assert jacobian == pytest.approx(np.linalg.slogdet(slopes[:size, :size])[1], abs=1e-5)
 
 

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -133,12 +134,9 @@ def test_the_readers_options_reach_it(command, tmp_path):
 
 
 def test_every_option_that_a_message_names_exists(command):
-    folder = os.path.dirname(cb.__file__)
-    sources = [os.path.join(folder, "data", each) for each in os.listdir(f"{folder}/data")]
     named = set()
-    for path in filter(lambda each: each.endswith(".py"), sources):
-        with open(path, encoding="utf-8") as file:
-            named |= set(re.findall(r" (--[a-z][a-z-]+)", file.read()))
+    for path in Path(cb.__file__).with_name("data").rglob("*.py"):
+        named |= set(re.findall(r" (--[a-z][a-z-]+)", path.read_text(encoding="utf-8")))
     assert {"--sheet", "--no-dayfirst", "--totals"} <= named
     for name in ("fit", "compare"):
         offered = re.sub(r"\x1b\[[0-9;]*m", "", command(name, "--help").out)
@@ -311,7 +309,7 @@ def test_progress_shows_on_a_terminal_and_only_on_standard_error(command, monkey
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys, "stderr", screen := Terminal())
     done = command("compare", *BRANCHING, "--methods", "qle,clse")
-    assert "1/2" in screen.getvalue()
+    assert "3/4" in screen.getvalue()
     assert "\x1b" not in done.out
 
 

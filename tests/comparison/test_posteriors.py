@@ -77,7 +77,7 @@ def test_a_posterior_is_the_same_alone_and_its_hdi_is_the_shortest(agreeing):
 
 
 def test_a_wrong_variance_discredits_the_uncalibrated_posterior():
-    frame = data(spread=lambda x: x**4, n=600)
+    frame = data(spread=lambda x: x**4, n=600).sample(frac=1, random_state=0)  # not a series
     result = cb.compare(MODEL, frame, "bayes-quasi, bayes-quasi+curvature", seed=1)
     assert set(alarms(result)) == {"variance"}
     assert alarms(result)["variance"].methods == ("bayes-quasi",)

@@ -50,7 +50,8 @@ def assemble(
     def graph(
         theta: Any, latent: Any, settings: Sequence[Any], data: Sequence[Any], named: Mapping
     ) -> tuple[Any, Any]:
-        given, rest, power, varying, density = iter(settings), iter(data), 1.0, {}, 0.0
+        given, rest, power, density = iter(settings), iter(data), 1.0, 0.0
+        varying: Mapping[int, Any] = {}
         if layout:
             known = Linearisation(*islice(given, 3), *islice(rest, 4))
             density, _, _, varying = layout.draw(theta, latent, known, next(rest))

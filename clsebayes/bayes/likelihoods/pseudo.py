@@ -113,7 +113,7 @@ def _mean_square(solution: Solution, block: Block, what: str, spent: float = 0.0
     """Return the scale of a block's weighted residuals, on n - p degrees of freedom."""
     white = np.where(solution.problem.used, whitening.apply(block.whitener, block.residual), 0.0)
     size = np.where(solution.problem.used, whitening.apply(block.whitener, block.size), 0.0)
-    spare = solution.problem.used.sum() - len(solution.precision.names)
+    spare = int(solution.problem.used.sum()) - len(solution.precision.names)
     if spare < 1 or not np.abs(white).max() > 1e-14 * np.abs(size).max():
         raise OptionError(
             f"There can be no posterior: the {what} are fitted exactly, so nothing sets its width. "

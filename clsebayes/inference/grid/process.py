@@ -48,8 +48,8 @@ class Process:
         """Return the first `count` paths of one part of the replicates, and mark the failed."""
         rerun, structure = self.rerun, trial.structure
         if self.scheme is not None:
-            columns, failed = rerun.draw(trial, self.scheme, self._rng(part), rerun.parts[part])
-            return {name: each[:count] for name, each in columns.items()}, failed[:count]
+            drawn, failed = rerun.draw(trial, self.scheme, self._rng(part), rerun.parts[part])
+            return {name: each[:count] for name, each in drawn.items()}, failed[:count]
         values = {**trial.problem.fixed, **trial.point, _SCALE: self._dispersion(trial)}
         values |= {name: each[:count] for name, each in self.noise(part).items()}
         work = (structure, rerun.problem.terms, values, rerun.presample(trial))
@@ -61,8 +61,8 @@ class Process:
             return rerun.draw(trial, scheme, self._rng(part), count)
         failed = np.zeros(count, dtype=bool)
         for name in structure.response:
-            drawn = columns[name][:, rerun.problem.terms.rows]
-            failed |= ~(np.abs(drawn).max(axis=1) < resampling.largest(self.counts))
+            paths = columns[name][:, rerun.problem.terms.rows]
+            failed |= ~(np.abs(paths).max(axis=1) < resampling.largest(self.counts))
         return columns, failed
 
     def step(self, p: Values, d: Past) -> list[Any]:
@@ -93,7 +93,7 @@ class Process:
         if not self.counts:
             errors = np.moveaxis(self.errors(rng, shape, np.arange(length)), 2, 0)
             return {f"<e{j}>": each.copy() for j, each in enumerate(errors)}
-        noise = {}
+        noise: dict[str, Array] = {}
         for i in range(len(responses)):
             u, v = rng.random((2, *shape))
             noise |= {f"<u{i}>": u, f"<z{i}>": special.ndtri(u), f"<v{i}>": v}

@@ -26,7 +26,7 @@ def count_quantile(mean: Any, variance: Any, u: Any, z: Any, v: Any) -> Any:
     ratio = np.where(ratio < 1, np.maximum(1 - some / trials, 1e-5), np.maximum(ratio, 1 + 1e-9))
     given = (some, ratio, np.where(small & defined, u, 0.0))
     recorded = any(isinstance(each, Symbol) for each in given)
-    counted = Symbol("call", *given, detail=_summed) if recorded else _summed(*given)
+    counted: Any = Symbol("call", *given, detail=_summed) if recorded else _summed(*given)
     square = np.log1p(np.maximum(variance - 1 / 6, 0.0) / np.square(np.maximum(mean, _LARGE)))
     rounded = np.floor(mean * np.exp(np.sqrt(square) * z - square / 2) + v)
     return np.where(defined, np.where(small, counted, rounded), np.nan)
