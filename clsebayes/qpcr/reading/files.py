@@ -2,6 +2,8 @@
 
 import io
 import os
+import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,8 +16,11 @@ from clsebayes.data.files.reading import read_table
 from clsebayes.data.files.workbooks import sheet_names
 from clsebayes.data.spelling.source import source_of
 from clsebayes.errors import DataError, OptionError
+from clsebayes.qpcr.reading.layout import with_stated_amounts
 from clsebayes.qpcr.reading.plate import Plate, plate_from_table
 from clsebayes.qpcr.reading.rdml import plate_from_rdml, rdml_document
+
+_MAY_STATE_AMOUNTS = re.compile(r"setup|standard|^results?$", re.IGNORECASE)
 
 
 def read_curves(
@@ -73,8 +78,17 @@ def _from_file(
 
     if (document := rdml_document(content, name)) is not None:
         return plate_from_rdml(document, name)
-    if sheet is not None or len(sheets := sheet_names(_named(content, name))) < 2:
-        return read(sheet)
+    sheets = sheet_names(_named(content, name))
+
+    def with_standards(plate: Plate) -> Plate:
+        for each in filter(_MAY_STATE_AMOUNTS.search, sheets):
+            with suppress(DataError):
+                table = read_table(_named(content, name), sheet=each, **options)
+                plate = with_stated_amounts(plate, table)
+        return plate
+
+    if sheet is not None or len(sheets) < 2:
+        return with_standards(read(sheet))
     plates, failures = {}, []
     for each in [each for each in sheets if "amplif" in each.casefold()] or sheets:
         try:
@@ -90,7 +104,7 @@ def _from_file(
         )
     ((chosen, plate),) = plates.items()
     note = f"Read the sheet {chosen!r}; sheet= / --sheet chooses another."
-    return replace(plate, notes=(note, *plate.notes))
+    return with_standards(replace(plate, notes=(note, *plate.notes)))
 
 
 def read_wells(source: Any) -> tuple[pd.DataFrame | None, tuple[Path, ...]]:

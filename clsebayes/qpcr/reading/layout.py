@@ -1,6 +1,7 @@
 """The wells table: each well's target and sample, and ranges set by hand."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -12,7 +13,7 @@ from clsebayes.data.spelling.names import find_column, folded
 from clsebayes.errors import DataError, OptionError, suggestion
 from clsebayes.qpcr.curves.alignment import Choices
 from clsebayes.qpcr.pooling import Floats
-from clsebayes.qpcr.reading.plate import Plate, as_text, labels_of
+from clsebayes.qpcr.reading.plate import Plate, as_text, column_for, labels_of
 
 RANGES = ("baseline_first", "baseline_last", "window_first", "window_last")
 ONE_TARGET = "all"
@@ -90,9 +91,27 @@ def _apply(wells: pd.DataFrame, table: pd.DataFrame, notes: list[str]) -> None:
     for name in given.columns.drop("well"):
         values = given[name].to_numpy()[rows]
         stated = found & (values != "") if name in ("target", "sample", "dye") else found
+        if name == "amount":
+            stated = found & ~np.isnan(values)
         wells[name] = np.where(stated, values, wells[name])
     if "target" in given:
         wells["listed"] = wells["target"] != ""
+
+
+def with_stated_amounts(plate: Plate, table: pd.DataFrame) -> Plate:
+    """Return the plate with the standards' amounts in another table of its file, if it has any."""
+    given = labels_of(table)
+    if not {"well", "amount"} <= set(given) or column_for("task", table) is None:
+        return plate
+    also = [name for name in ("target", "dye") if name in given and plate.wells[name].any()][:1]
+
+    def keys(labels: pd.DataFrame) -> Iterator[tuple[str, ...]]:
+        return zip(map(well_key, labels["well"]), *(labels[name] for name in also), strict=True)
+
+    given = given.dropna(subset="amount")
+    stated = dict(zip(keys(given), given["amount"], strict=True))
+    amounts = pd.Series([stated.get(key, np.nan) for key in keys(plate.wells)])
+    return replace(plate, wells=plate.wells.fillna({"amount": amounts}))
 
 
 def choices_for(plate: Plate, baseline: Any, window: Any) -> Choices:

@@ -1,6 +1,7 @@
 """A plate's curves and labels, from a wide or a long table."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,8 @@ _NAMES = {
     "dye": "dye reporter channel fluorophore fluor",
     "omitted": "omit omitted exclude excluded",
     "fluorescence": "fluorescence rn rfu fluor fluo signal value drn delta_rn δrn",
+    "amount": "amount quantity starting_quantity_sq starting_quantity sq copies",
+    "task": "task sample_type content type",
     "cq": "cq ct cp c_t cт crt cq_mean ct_mean",
 }
 
@@ -42,7 +45,8 @@ class Plate:
     readings
         The fluorescence on (curve, cycle), with NaN for a missing reading.
     wells
-        A row a curve: well, target, sample and dye ("" where not given), and omitted.
+        A row a curve: well, target, sample and dye ("" where not given), omitted, and the
+        amount that the file states for a standard (NaN for any other well).
     notes
         Sentences on how the curves were read.
     paths
@@ -66,14 +70,34 @@ def column_for(role: str, table: pd.DataFrame) -> Any:
 
 
 def labels_of(table: pd.DataFrame, value: Hashable = None) -> pd.DataFrame:
-    """Return those of a table's well, target, sample, dye and omitted columns that it has."""
+    """Return those of well, target, sample, dye, omitted and amount that a table has."""
     labels = pd.DataFrame(index=range(len(table)))
     for role in (*LABELS, "omitted"):
         if (name := column_for(role, table)) is not None and name != value:
             labels[role] = as_text(table[name])
     if "omitted" in labels:
         labels["omitted"] = labels["omitted"].str.casefold().isin(["true", "yes", "y", "x", "1"])
+    if (name := column_for("amount", table)) is not None and name != value:
+        labels["amount"] = _stated_amounts(table, name)
     return labels
+
+
+def _stated_amounts(table: pd.DataFrame, name: Hashable) -> Floats:
+    """Return the standards' amounts. Beside an unknown, an instrument writes its own estimate."""
+    column, origin = table[name], source_of(table)
+    if (task := column_for("task", table)) is not None:
+        column = column.where([slug(each).startswith(("std", "stand")) for each in table[task]])
+    codes, cells = pd.factorize(column.to_numpy(object))
+
+    def amount(cell: Any) -> float:
+        # Amounts are used only on request, so a cell that is no number must not stop the reading.
+        with suppress(DataError):
+            decimal = origin.decimal if origin else None
+            return as_numbers(np.array([cell], dtype=object), name, str, decimal)[0]
+        return np.nan
+
+    amounts = np.array([*map(amount, cells), np.nan])[codes]
+    return np.where(amounts > 0, amounts, np.nan)
 
 
 def as_text(values: Any) -> list[str]:
@@ -175,7 +199,8 @@ def _from_long(table: pd.DataFrame, cycle: Any, column: str | None) -> Plate:
     if column is not None:
         value = table.columns[require_column(column, list(table.columns), "the fluorescence")]
     else:
-        named = {column_for(role, table) for role in ("well", "target", "sample", "omitted", "cq")}
+        roles = ("well", "target", "sample", "omitted", "cq", "amount")
+        named = {column_for(role, table) for role in roles}
         numeric = table.drop(columns=[cycle, *named - {None}]).select_dtypes("number")
         value = column_for("fluorescence", numeric)
         if value is None and numeric.shape[1] == 1:
@@ -239,7 +264,7 @@ def build_plate(
     full = np.full((len(readings), len(whole)), np.nan)
     places = (cycles.round() - whole[0]).astype(int)
     full[:, places] = np.where(np.isinf(readings), np.nan, readings)
-    blanks = dict.fromkeys(LABELS, "") | {"omitted": False}
+    blanks = dict.fromkeys(LABELS, "") | {"omitted": False, "amount": np.nan}
     wells = labels.assign(**{name: blank for name, blank in blanks.items() if name not in labels})
     return Plate(whole, full, wells[list(blanks)].reset_index(drop=True), tuple(notes))
 

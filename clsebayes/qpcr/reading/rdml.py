@@ -4,6 +4,7 @@ import io
 import re
 import zipfile
 import zlib
+from contextlib import suppress
 from string import ascii_uppercase
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -47,9 +48,10 @@ def _is_rdml(content: bytes) -> bool:
 
 
 def plate_from_rdml(document: bytes, name: str) -> Plate:
-    """Read each reaction's curves, with its sample, target and dye. Stated amounts are not read."""
+    """Read each reaction's curves, with its sample, target and dye, and a standard's amount."""
     root = _parse(document, name)
     samples = {each.get("id"): _sample_name(each) for each in root.iterfind("{*}sample")}
+    amounts = {each.get("id"): _amounts(each) for each in root.iterfind("{*}sample")}
     dyes = {each.get("id"): _reference(each, "dyeId") for each in root.iterfind("{*}target")}
     runs = [
         (experiment, run)
@@ -62,7 +64,7 @@ def plate_from_rdml(document: bytes, name: str) -> Plate:
             raise only_cq(f"{name} has no fluorescence by cycle")
         raise DataError(f"{name} holds no amplification curves. Export it with the raw data.")
     repeated = len({run.get("id") for _, run in runs}) < len(runs)
-    curves: list[tuple[str, str, str, str, bool]] = []
+    curves: list[tuple[str, str, str, str, bool, float]] = []
     points = []
     for experiment, run in runs:
         prefix = f"{experiment.get('id')}/" * repeated + f"{run.get('id')}/" * (len(runs) > 1)
@@ -75,11 +77,11 @@ def plate_from_rdml(document: bytes, name: str) -> Plate:
                 dye = dyes.get(target, "")
                 omitted = data.findtext("{*}excl", "false").strip().casefold() != "false"
                 points += [(len(curves), *_point(each, well)) for each in data.iterfind("{*}adp")]
-                curves.append(
-                    (well, _target_name(target, dye), samples.get(sample, sample), dye, omitted)
-                )
+                stated = amounts.get(sample, {})
+                names = well, _target_name(target, dye), samples.get(sample, sample), dye
+                curves.append((*names, omitted, stated.get(target, stated.get(None, np.nan))))
     curve, cycles, values = np.array(points).T
-    labels = pd.DataFrame(curves, columns=["well", "target", "sample", "dye", "omitted"])
+    labels = pd.DataFrame(curves, columns=["well", "target", "sample", "dye", "omitted", "amount"])
     notes = [f"The file holds {len(runs)} runs, taken to share their units."] * (len(runs) > 1)
     if bare := len(curves) - len(np.unique(curve)):
         notes.append(f"Left out, for want of a curve in the file: {counted(bare, 'reaction')}.")
@@ -121,6 +123,21 @@ def _reference(parent: Element, tag: str) -> str:
 def _sample_name(sample: Element) -> str:
     name = sample.get("id", "")
     return sample.findtext("{*}description", "").strip() if _UUID.fullmatch(name) else name
+
+
+def _amounts(sample: Element) -> dict[str | None, float]:
+    """Return a standard's amount by target, with None for every target."""
+    if "std" not in [(each.text or "").strip() for each in sample.iterfind("{*}type")]:
+        return {}
+    found = {}
+    for quantity in sample.iterfind("{*}quantity"):
+        with suppress(ValueError):
+            value = float(quantity.findtext("{*}value", ""))
+            # The unit "dil" is a dilution factor: 10 means a tenth.
+            diluted = quantity.findtext("{*}unit", "").strip() == "dil"
+            if 0 < value < np.inf:
+                found[quantity.get("targetId")] = 1 / value if diluted else value
+    return found
 
 
 def _target_name(target: str, dye: str) -> str:

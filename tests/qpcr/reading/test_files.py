@@ -160,9 +160,27 @@ def test_the_dyes_of_a_well_are_separate_targets():
     [
         ({"well": ["A1", "A1"], "target": ["x", "y"]}, "two different rows"),
         ({"well": ["Q7"], "target": ["x"]}, "No row"),
-        ({"well": ["A1"], "amount": [1]}, "target or sample"),
+        ({"well": ["A1"], "volume": [1]}, "target or sample"),
     ],
 )
 def test_a_wells_table_that_cannot_be_used_is_explained(table, message):
     with pytest.raises(DataError, match=message):
         quantify(CURVES, table)
+
+
+@pytest.mark.parametrize("kind", ["rdml", "long", "workbook"])
+def test_only_the_amounts_of_standards_are_carried(kind):
+    tasks = ["STANDARD", "Std-02", "UNKNOWN"]
+    setup = pd.DataFrame({"Well": CURVES.columns, "Task": tasks, "Quantity": [1e5, 1e4, 987.6]})
+    samples = "".join(
+        f'<sample id="s{number}"><type>{task}</type><quantity><value>{value}</value></quantity>'
+        "</sample>"
+        for number, task, value in [(1, "std", 1e5), (2, "std", 1e4), (13, "unkn", 987.6)]
+    )
+    content = {
+        "rdml": rdml().replace(b"<target ", samples.encode() + b"<target "),
+        "long": LONG.merge(setup).to_csv(index=False).encode(),
+        "workbook": workbook(Setup=setup, Amplification=LONG),
+    }[kind]
+    amounts = read_curves(io.BytesIO(content)).wells["amount"]
+    np.testing.assert_array_equal(amounts, [1e5, 1e4, np.nan])
