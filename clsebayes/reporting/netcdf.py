@@ -1,24 +1,27 @@
 """Datasets and plain values in one NetCDF file, with a format version and a checksum."""
 
 import hashlib
+import io
 import json
 import os
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 from urllib.parse import unquote
 
 import numpy as np
 import xarray as xr
 
 from clsebayes.errors import DataError
-from clsebayes.reporting.output import PathName, atomic
+from clsebayes.reporting.output import OutputError, PathName, atomic
 from clsebayes.version import __version__
 
 _SEAL = b"\nclsebayes sha256 "
 _TRAILER = len(_SEAL) + 64
 _JSON = "clsebayes_json"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_WORKING_BYTES = 64_000_000
 
 
 def write(
@@ -30,14 +33,24 @@ def write(
 ) -> Path:
     """Write `groups` by path, and `values` as JSON, atomically."""
     stamp = {"clsebayes_kind": kind, "format_version": version, "clsebayes_version": __version__}
-    nodes = {name: _renamed(each, _escape, _encode) for name, each in groups.items()}
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=stamp | {_JSON: _json(values)}), **nodes})
-    with atomic(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+    # A write that fails under HDF5 crashes the interpreter. So it writes to memory, and only once
+    # there is known to be room.
+    buffer = io.BytesIO()
+    try:
+        nodes = {name: _renamed(each, _escape, _encode) for name, each in groups.items()}
+        root = xr.Dataset(attrs=stamp | {_JSON: _json(values)})
+        tree: Any = xr.DataTree.from_dict({"/": root, **nodes})
+        np.empty(3 * sum(each.nbytes for each in nodes.values()) + _WORKING_BYTES, np.uint8)
+        tree.to_netcdf(buffer, engine="h5netcdf")
+    except MemoryError:
+        raise OutputError(
+            f"There is not enough memory to write {path}. Any earlier file is as it was. Free "
+            "some, and save again."
+        ) from None
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        file.write(buffer.getbuffer())
         # HDF5 does not check its data, and ignores what follows them.
-        digest = _digest(scratch, scratch.stat().st_size)
-        with scratch.open("ab") as file:
-            file.write(_SEAL + digest)
+        file.write(_SEAL + hashlib.sha256(buffer.getbuffer()).hexdigest().encode())
     return Path(path).expanduser()
 
 
@@ -45,11 +58,11 @@ def read(path: PathName, kind: str, version: int) -> tuple[dict[str, xr.Dataset]
     """Return the groups and values that `write` saved, or say what is wrong with the file."""
     path = Path(path).expanduser()
     try:
-        intact = _is_intact(path)
+        fault = _fault(path)
     except OSError as error:
         raise DataError(f"Cannot open {path}: {error.strerror or error}.") from None
-    if not intact:
-        raise damaged(path, "its checksum does not match")
+    if fault:
+        raise damaged(path, fault)
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
             _check_stamp(tree.attrs, path, kind, version)
@@ -83,19 +96,36 @@ def _check_stamp(attrs: Mapping[Any, Any], path: Path, kind: str, version: int) 
         )
 
 
-def _is_intact(path: Path) -> bool:
+def _fault(path: Path) -> str | None:
     """Check the trailer. A file that another program has rewritten has none to check."""
     with path.open("rb") as file:
-        size = file.seek(max(file.seek(0, os.SEEK_END) - _TRAILER, 0))
-        trailer = file.read(_TRAILER)
-    return not trailer.startswith(_SEAL) or trailer[len(_SEAL) :] == _digest(path, size)
+        end, size = _stated_end(file.read(64)), file.seek(0, os.SEEK_END)
+        file.seek(max(size - _TRAILER, 0))
+        trailer = file.read()
+        if trailer.startswith(_SEAL):
+            matches = trailer[len(_SEAL) :] == _digest(file, size - _TRAILER)
+            return None if matches else "its checksum does not match"
+        if end is None:
+            return None
+        file.seek(min(end, size))
+        # Some programs pad a file with zeros.
+        padded = size > end + _TRAILER and not any(file.read(_TRAILER))
+    return None if size == end or padded else "it is cut short, or its end is changed"
 
 
-def _digest(path: Path, size: int) -> bytes:
+def _stated_end(head: bytes) -> int | None:
+    """Return where the HDF5 content ends, as its superblock says."""
+    if len(head) < 64 or not head.startswith(_HDF5):
+        return None
+    first, width = (24 + 4 * head[8], head[13]) if head[8] < 2 else (12, head[9])
+    return int.from_bytes(head[first + 2 * width : first + 3 * width], "little")
+
+
+def _digest(file: BinaryIO, size: int) -> bytes:
     digest = hashlib.sha256()
-    with path.open("rb") as file:
-        while chunk := file.read(min(size - file.tell(), 1 << 20)):
-            digest.update(chunk)
+    file.seek(0)
+    while chunk := file.read(min(size - file.tell(), 1 << 20)):
+        digest.update(chunk)
     return digest.hexdigest().encode()
 
 

@@ -1,5 +1,6 @@
 """Writing files whole or not at all, and tables in which users' text stays text."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -49,8 +50,10 @@ def atomic(path: PathName) -> Iterator[Path]:
             shutil.copymode(target, scratch)
         scratch.replace(target)
     except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         raise OutputError(
-            f"Cannot write {given}: {error.strerror or error}. Choose another place."
+            f"Cannot write {given}: {error.strerror or error}. "
+            f"{'Free some space, or choose' if full else 'Choose'} another place."
         ) from error
     finally:
         if scratch is not None:
