@@ -25,7 +25,7 @@ SHARED = {
 # Python and IPython chose these names.
 NOT_PRIVATE = {"_replace", "_asdict", "_fields", "_make", "_repr_html_", "_exit"}
 # The files that may lean on the internals of other packages.
-FOREIGN = ("bayes/internals/",)
+FOREIGN = ("bayes/internals/", "models/evaluation/compiled/guarding.py")
 # These only pass on a class that release 0.1 documented at their address.
 RELEASED_ADDRESSES = {f"clsebayes.estimation.{name}" for name in ("conditions", "joint", "summary")}
 

@@ -20,10 +20,13 @@ import pytensor.tensor as pt
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from clsebayes.bayes.internals.fallback import attempt
+from clsebayes.models.evaluation.compiled.guarding import guard
 from clsebayes.models.evaluation.terms import Array
 
 Evaluate = Callable[[Array], tuple[float, Array]]
 """From a point to the log density, which is minus infinity where undefined, and its gradient."""
+
+guard(str(pytensor.config.base_compiledir))
 
 _DOUBLES = numba.types.CPointer(numba.float64)
 _SIGNATURE = numba.int64(numba.uint64, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.CPointer(_DOUBLES))

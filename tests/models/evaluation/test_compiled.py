@@ -125,6 +125,15 @@ def test_a_damaged_or_unwritable_cache_costs_only_a_compile(tmp_path, monkeypatc
         each.write_bytes(b"")
     assert doubled(tmp_path) == 2
     assert all(each.stat().st_size for each in kept)
+    # Zeros in the machine code leave a valid pickle, which would be loaded and run.
+    (code,) = tmp_path.rglob("*.nbc")
+    content = code.read_bytes()
+    code.write_bytes(holed := content[:100] + bytes(400) + content[500:])
+    assert doubled(tmp_path) == 2
+    assert code.read_bytes() != holed
+    written = code.stat().st_mtime_ns
+    assert doubled(tmp_path) == 2
+    assert code.stat().st_mtime_ns == written
     assert doubled(kept[0] / "below a file") == 2
 
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import shutil
 import sys
 import threading
 from collections.abc import Callable
@@ -11,6 +10,10 @@ from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
+from clsebayes.models.evaluation.compiled.guarding import guard
+from clsebayes.reporting.output import write_bytes
+
+_PREFIX = "clsebayes_kernel_"
 _HEADER = "from __future__ import annotations\n\nimport math\n\nimport numpy as np\n\n"
 _LOCK = threading.Lock()
 _LOADED: dict[tuple[str, str], Callable[..., Any]] = {}
@@ -37,20 +40,15 @@ def compiled(source: str, signature: str) -> Callable[..., Any]:
 
 
 def _from_disk(text: str, signature: str) -> Callable[..., Any]:
-    """Load the kernel, compile it afresh if its files are damaged, or else keep it in memory."""
-    name = "clsebayes_kernel_" + hashlib.sha256(f"{signature}{text}".encode()).hexdigest()[:32]
-    folder = cache_folder() / name
-    for _ in range(2):
-        # A damaged pickle may raise any error, and a fault of the text is met again below.
-        with suppress(Exception):
-            path = folder / "kernel.py"
-            if not (path.exists() and path.read_bytes() == text.encode()):
-                folder.mkdir(parents=True, exist_ok=True)
-                scratch = folder / f"{os.getpid()}.part"
-                scratch.write_bytes(text.encode())
-                scratch.replace(path)
-            return _build(name, text, signature, path)
-        shutil.rmtree(folder, ignore_errors=True)
+    """Load or compile the kernel. Where no file can be kept, it lives in memory alone."""
+    name = _PREFIX + hashlib.sha256(f"{signature}{text}".encode()).hexdigest()[:32]
+    path = cache_folder() / name / "kernel.py"
+    guard(_PREFIX)
+    # A fault of the text is met again below.
+    with suppress(Exception):
+        if not (path.exists() and path.read_bytes() == text.encode()):
+            write_bytes(path, text.encode())
+        return _build(name, text, signature, path)
     return _build(name, text, signature, None)
 
 
