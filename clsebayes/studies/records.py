@@ -13,7 +13,10 @@ PENDING, EXTINCT, NOT_SIMULATED = "pending", "extinct", "not simulated"
 RANK_DRAWS = 99
 """A rank counts the draws below the truth among this many, evenly spaced along the chains."""
 
-BY_PARAMETER = ("estimate", "se", "lower", "upper", "rank")
+ANCHOR = "anchor"
+"""The estimate plus one error of the fit behind a posterior, by which a change of model shows."""
+
+BY_PARAMETER = ("estimate", "se", "lower", "upper", "rank", ANCHOR)
 BY_METHOD = ("seconds", "evaluations", "degrees_of_freedom", *DIAGNOSTICS)
 
 Records = dict[str, NDArray[Any]]

@@ -23,7 +23,7 @@ from clsebayes.studies.display.replicate_plots import plot_pivots, plot_ranks, p
 from clsebayes.studies.execution import paths, work
 from clsebayes.studies.planning.design import Design
 from clsebayes.studies.planning.scenarios import as_replicate, labels
-from clsebayes.studies.records import Collection, Layout, Task
+from clsebayes.studies.records import ANCHOR, Collection, Layout, Task
 
 _PLOTS = {"zip": plot_zip, "qq": plot_pivots, "ranks": plot_ranks}
 
@@ -296,6 +296,7 @@ def as_study(collection: Collection, design: Design | None = None) -> Study:
     layout, records = collection.layout, dict(collection.records)
     both = (*measures.DIMS, "replicate")
     dims = {4: both, 3: ("scenario", "method", "replicate"), 2: ("scenario", "replicate")}
+    del records[ANCHOR]
     interval = np.stack([records.pop("lower"), records.pop("upper")], axis=-1)
     variables = {name: (dims[each.ndim], each) for name, each in records.items()}
     variables["interval"] = ((*both, "ci_bound"), interval)

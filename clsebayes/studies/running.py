@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Generator
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,7 @@ from clsebayes.reporting.text import counted
 from clsebayes.seeds import whole_seed
 from clsebayes.studies.execution import answers, paths, pools, work
 from clsebayes.studies.execution.schedule import Schedule
+from clsebayes.studies.execution.shipping import ShippingError
 from clsebayes.studies.planning.arms import as_arms
 from clsebayes.studies.planning.design import Design
 from clsebayes.studies.planning.scenarios import as_count, as_model, as_replicate, as_whole, expand
@@ -106,7 +107,8 @@ def run_study(
         version would not give are set aside with a warning, and computed again.
     workers
         The number of local processes; 1 works in this one. The default is one for each core, if
-        the work is long enough to gain by that.
+        the work is long enough to gain by that. Workers must give this process's results on the
+        first replicates, or the study stops; by default it then goes on in this process.
     scheduler
         A Dask client, a cluster, or the address of a scheduler, in place of local processes.
     progress
@@ -149,7 +151,7 @@ def run_study(
     numbers = range(replicates) if replay is None else range(replay, replay + 1)
     _check_design(design, numbers.stop - numbers.start)
 
-    with ExitStack() as stack:
+    with _within_memory(), ExitStack() as stack:
         folder = (
             stack.enter_context(store.locked(out)) if out is not None and replay is None else None
         )
@@ -226,10 +228,11 @@ def _finishing(
     schedule: Schedule, workers: int | None, client: Any
 ) -> Generator[pools.Finished, None, None]:
     """Run the tasks. By default they begin in this process, and move out if they prove long."""
-    design, tasks, most = schedule.design, schedule.tasks, schedule.most_tasks()
+    design, tasks, most = schedule.design, schedule.tasks(), schedule.most_tasks()
     if client is not None:
         yield from pools.on_cluster(design, tasks, client)
         return
+    chosen = workers is not None
     if workers is None:
         import loky
 
@@ -247,6 +250,22 @@ def _finishing(
             else:
                 return
     if min(workers, most) > 1:
-        yield from pools.in_processes(design, tasks, int(min(workers, most)))
-    else:
-        yield from pools.here(design, tasks)
+        try:
+            yield from pools.in_processes(design, tasks, int(min(workers, most)))
+        except ShippingError as error:
+            if chosen:
+                raise
+            said = f"The study runs in this process alone, which is slower. {error}"
+            warnings.warn(said, ClseBayesWarning, stacklevel=3)
+    yield from pools.here(design, schedule.tasks())
+
+
+@contextmanager
+def _within_memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise LimitError(
+            f"There is not enough memory for the study. {pools.KEPT} Free some, or use fewer "
+            "workers, steps or draws."
+        ) from error

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import nutpie
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 
@@ -123,3 +124,16 @@ def test_a_prior_is_known_by_its_family_and_numbers():
     priors = [pm.Normal.dist(0, 1), pm.Normal.dist(0, 1.0000001), pm.LogNormal.dist(0, 1)]
     assert len(set(map(fingerprint, priors))) == 3
     assert fingerprint(priors[0]) == fingerprint(pm.Normal.dist(0, 1))
+
+
+def test_a_prior_is_known_by_its_density_where_its_graph_hides_the_numbers():
+    scale, numbers = pytensor.shared(1.0), [1.0]
+    priors = [
+        pm.Normal.dist(0, scale),
+        pm.CustomDist.dist(logp=lambda x: -numbers[0] * x**2),
+    ]
+    before = [fingerprint(each) for each in priors]
+    assert before == [fingerprint(each) for each in priors]
+    scale.set_value(2.0)
+    numbers[0] = 2.0
+    assert not {*before} & {fingerprint(each) for each in priors}

@@ -108,6 +108,8 @@ def block(design: Design, index: int, number: int) -> Paths:
     numbers = range(number * size, (number + 1) * size)
 
     def generators() -> list[Generator]:
+        # A function that draws from NumPy's global state then repeats too, and differs by block.
+        np.random.seed(design.seed_of(index, numbers.start).spawn(1)[0].generate_state(4))  # noqa: NPY002
         return [np.random.default_rng(design.seed_of(index, each)) for each in numbers]
 
     values, own = [scenario.values] * size, [scenario.values] * size

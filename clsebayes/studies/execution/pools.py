@@ -1,22 +1,23 @@
 """Where tasks run: in this process, in local processes, or on a Dask cluster."""
 
+import multiprocessing
 import os
-import pickle
 import queue
 import signal
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
 from clsebayes.errors import ClseBayesError, OptionError
+from clsebayes.studies.execution import shipping
+from clsebayes.studies.execution.shipping import Parcel, Receipt
 from clsebayes.studies.execution.work import perform
 from clsebayes.studies.planning.design import Design
 from clsebayes.studies.records import Records, Task
-from clsebayes.version import __version__
 
 Finished = tuple[Task, Records, float]
 """A task, its records, and the seconds that it took."""
@@ -28,62 +29,35 @@ _ONE_THREAD = dict.fromkeys(
 )
 # loky would take a compile for a leak, and replace the worker with one that must compile again.
 _KEEP_WORKERS = {"LOKY_MAX_MEMORY_LEAK_SIZE": str(2**62)}
-_KEPT = (
+KEPT = (
     "Results that were finished are kept if the study has a folder, and running it again resumes."
 )
+# A local worker gets the design once, as it starts.
+_HELD: dict[str, Parcel] = {}
 
 
 class WorkerError(ClseBayesError):
     """The workers cannot be reached, or cannot do a task."""
 
 
-def _timed(design: Design, task: Task) -> Finished:
-    began = time.perf_counter()
-    return task, perform(design, task), time.perf_counter() - began
-
-
 def here(design: Design, tasks: Iterator[Task]) -> Iterator[Finished]:
     """Run the tasks in this process."""
     for task in tasks:
-        yield _timed(design, task)
+        began = time.perf_counter()
+        yield task, perform(design, task), time.perf_counter() - began
 
 
-def _packed(design: Design) -> bytes:
-    import cloudpickle
-
-    try:
-        return cloudpickle.dumps(design)
-    except Exception as error:
-        raise WorkerError(
-            f"The models or methods cannot be sent to other processes ({error!s:.200}). Remove "
-            "open files and locks from what their functions read, or use workers=1."
-        ) from error
-
-
-@lru_cache(maxsize=2)
-def _unpacked(packed: bytes) -> Design:
-    """Return one `Design` object for all of a worker's tasks, so that compiled code is kept."""
-    try:
-        return pickle.loads(packed)
-    except Exception as error:
-        raise WorkerError(
-            f"A worker cannot load the models or methods ({type(error).__name__}: {error!s:.200}). "
-            "Every module that they import must be installed on the workers."
-        ) from None
-
-
-def _remote(packed: bytes, task: tuple[int, bool, int, int], version: str) -> Finished:
-    if version != __version__:
-        raise WorkerError(f"A worker has clsebayes {__version__}. Install {version} there.")
-    return _timed(_unpacked(packed), Task(*task))
+def _remote(parcel: Parcel | None, task: tuple[int, bool, int, int]) -> Receipt:
+    return shipping.run(parcel or _HELD["parcel"], Task(*task))
 
 
 def _gather(
-    submit: Callable[[Task], Any], tasks: Iterator[Task], window: Callable[[], int]
+    design: Design, submit: Callable[[Task], Any], tasks: Iterator[Task], window: Callable[[], int]
 ) -> Iterator[Finished]:
     """Keep `window` tasks under way, so that memory stays flat however many there are."""
     ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
     running: set[Any] = set()
+    examiner = shipping.Examiner(design)
     while True:
         while len(running) < window() and (task := next(tasks, None)) is not None:
             running.add(future := submit(task))
@@ -95,17 +69,22 @@ def _gather(
         except queue.Empty:
             continue
         running.remove(future)
-        yield future.result()
+        examiner.check(receipt := future.result())
+        yield receipt.task, receipt.records, receipt.seconds
 
 
-def _watch_parent(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and end this worker if the parent is killed."""
+def _settle(parcel: Parcel, lifeline: Any) -> None:
+    """Keep the design, leave Ctrl-C to the parent, and end this worker if the parent is killed.
+
+    Every system closes the parent's end of the pipe then. Windows never changes a parent's number.
+    """
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
         os._exit(1)
 
+    _HELD["parcel"] = parcel
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 
@@ -130,24 +109,25 @@ def in_processes(design: Design, tasks: Iterator[Task], workers: int) -> Iterato
     """Run the tasks in fresh processes of one thread each. A script needs no main guard."""
     import loky
 
-    packed = _packed(design)
+    parcel = shipping.pack(design)
+    lifeline, held = multiprocessing.Pipe(duplex=False)
     pool = loky.ProcessPoolExecutor(
-        workers, initializer=_watch_parent, initargs=(os.getpid(),), env=_ONE_THREAD | _KEEP_WORKERS
+        workers, initializer=_settle, initargs=(parcel, lifeline), env=_ONE_THREAD | _KEEP_WORKERS
     )
 
     def submit(task: Task) -> Any:
         with _interrupts_held():
-            return pool.submit(_remote, packed, tuple(task), __version__)
+            return pool.submit(_remote, None, tuple(task))
 
     try:
-        yield from _gather(submit, tasks, lambda: 2 * workers)
+        yield from _gather(design, submit, tasks, lambda: 2 * workers)
     except loky.BrokenProcessPool as error:
         raise WorkerError(
-            f"A worker process died, perhaps for lack of memory or in compiled code. {_KEPT} "
+            f"A worker process died, perhaps for lack of memory or in compiled code. {KEPT} "
             "Try fewer workers."
         ) from error
     finally:
-        with _interrupts_held():
+        with _interrupts_held(), lifeline, held:
             pool.shutdown(kill_workers=True)
 
 
@@ -157,7 +137,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
-        raise OptionError("A cluster needs Dask: pip install 'clsebayes[cluster]'.") from None
+        raise OptionError("A cluster needs Dask: pip install distributed.") from None
     with ExitStack() as stack:
         if not isinstance(scheduler, distributed.Client):
             address = getattr(scheduler, "scheduler_address", scheduler)
@@ -184,8 +164,8 @@ def on_cluster(design: Design, tasks: Iterator[Task], client: Any) -> Iterator[F
 
     # The design is the result of a task, and not scattered, so that it outlives any worker.
     name = f"clsebayes-{uuid.uuid4().hex}"
-    packed = client.submit(bytes, _packed(design), key=f"{name}-design")
-    lost = WorkerError(f"The Dask scheduler was lost, or cancelled the work. {_KEPT}")
+    parcel = client.submit(Parcel, *shipping.pack(design), key=f"{name}-design")
+    lost = WorkerError(f"The Dask scheduler was lost, or cancelled the work. {KEPT}")
 
     @lru_cache(maxsize=1)
     def threads(second: int) -> int:
@@ -195,13 +175,13 @@ def on_cluster(design: Design, tasks: Iterator[Task], client: Any) -> Iterator[F
 
     def submit(task: Task) -> Any:
         key = f"{name}-{'-'.join(str(int(each)) for each in task)}"
-        return client.submit(_remote, packed, tuple(task), __version__, key=key)
+        return client.submit(_remote, parcel, tuple(task), key=key)
 
     try:
-        yield from _gather(submit, tasks, lambda: 4 + 3 * threads(int(time.monotonic())))
+        yield from _gather(design, submit, tasks, lambda: 4 + 3 * threads(int(time.monotonic())))
     except KilledWorker as error:
         raise WorkerError(
-            f"One task ended several workers, perhaps for lack of memory. {_KEPT}"
+            f"One task ended several workers, perhaps for lack of memory. {KEPT}"
         ) from error
     except (CancelledError, OSError) as error:
         raise lost from error

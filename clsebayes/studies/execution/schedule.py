@@ -21,7 +21,6 @@ class Schedule:
         self.total = sum(each.size for each in collection.missing.values())
         self.done = self.total - sum(int(each.sum()) for each in collection.missing.values())
         self._sizes: dict[int, int] = {}
-        self.tasks = self._tasks()
 
     def most_tasks(self) -> int:
         """Return a bound on the number of tasks, and so on the workers that could be busy."""
@@ -39,7 +38,8 @@ class Schedule:
             fitting = count * _TASK_SECONDS / max(seconds, 1e-9)
             self._sizes[task.scenario] = int(np.clip(fitting, 1, 8 * count))
 
-    def _tasks(self) -> Iterator[Task]:
+    def tasks(self) -> Iterator[Task]:
+        """Yield tasks for all that the collection lacks."""
         offset = self.collection.numbers.start
         for scenario in range(len(self.design.scenarios)):
             block = self.design.block_size(scenario)

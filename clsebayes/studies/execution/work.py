@@ -27,7 +27,7 @@ from clsebayes.studies.execution import answers, paths
 from clsebayes.studies.execution.answers import Answer
 from clsebayes.studies.planning.arms import Arm
 from clsebayes.studies.planning.design import Design
-from clsebayes.studies.records import EXTINCT, NOT_SIMULATED, Records, Task, blank
+from clsebayes.studies.records import ANCHOR, EXTINCT, NOT_SIMULATED, Records, Task, blank
 
 _LOCK = threading.RLock()
 _FAILURES = {
@@ -72,6 +72,14 @@ def perform(design: Design, task: Task) -> Records:
     with isolated():
         block = paths.block(design, task.scenario, task.first // design.block_size(task.scenario))
         return _Work(design, task, block).run()
+
+
+def _raise_if_memory(error: BaseException | None) -> None:
+    """A lack of memory is the machine's failure, and must not be stored as a method's."""
+    while error is not None:
+        if isinstance(error, MemoryError):
+            raise MemoryError(str(error))
+        error = error.__cause__
 
 
 class _Work:
@@ -129,7 +137,8 @@ class _Work:
             source = block.scenario
             observations = paths.observe(columns, source.generator, arm.model, reads, source.groups)
             batch = fit_batch(arm.model, observations, estimator, start, arm.method.cov)
-        except Exception:
+        except Exception as error:
+            _raise_if_memory(error)
             return settled  # each replicate alone says whether it is the one at fault
         free = [each for each in arm.model.parameters if each.name in arm.names]
         low, high = np.array([(each.lower, each.upper) for each in free]).T
@@ -174,6 +183,7 @@ class _Work:
             sampling = {**runner.settings.sampling, "priors": priors}
             runner.settings = replace(runner.settings, sampling=sampling)
         outcome = runner.run(arm.method)
+        _raise_if_memory(outcome.error)
         answer: Answer = {
             name: dict(zip(outcome.names, getattr(outcome, name), strict=True))
             for name in ("estimate", "se", "lower", "upper")
@@ -182,6 +192,8 @@ class _Work:
         answer |= {"flag": dict(zip(outcome.names, outcome.flags, strict=True))}
         if outcome.posterior is not None:
             answer |= {"rank": answers.ranks(outcome.posterior, truth), **outcome.diagnostics}
+            start = runner.fits[arm.method.estimator]
+            answer[ANCHOR] = (start.params + start.se()).to_dict()
         elif not arm.bayesian and (fit := runner.fits.get(arm.method.estimator)):
             answer["evaluations"] = fit.evaluations
             if outcome.status == OK:
@@ -200,6 +212,7 @@ class _Work:
             given = arm.method(data, **options)
             answer = answers.read(given, self.design.parameters, truth, self.design.prob)
         except Exception as error:
+            _raise_if_memory(error)
             kind = "" if isinstance(error, ClseBayesError) else f"{type(error).__name__}: "
             answer = {"status": FAILED, "reason": f"{kind}{error!s:.600}"}
         return answer | {"seconds": perf_counter() - began}

@@ -62,6 +62,17 @@ class Design:
             keys.append(int.from_bytes(hashlib.sha256(f"{text}{seen[text]}".encode()).digest()[:8]))
         return tuple(keys)
 
+    @cached_property
+    def first_alike(self) -> tuple[int, ...]:
+        """For each scenario, the first that runs the same functions, if with other numbers."""
+        first: dict[tuple[Any, ...], int] = {}
+
+        def code(each: Scenario) -> tuple[Any, ...]:
+            given = (*each.drawn.values(), *each.covariates.values(), *each.targets.values())
+            return id(each.generator), each.law.name, *map(id, filter(callable, given))
+
+        return tuple(first.setdefault(code(each), at) for at, each in enumerate(self.scenarios))
+
     def seed_of(self, scenario: int, replicate: int) -> np.random.SeedSequence:
         """Return a replicate's own seed."""
         return np.random.SeedSequence(self.seed, spawn_key=(self._keys[scenario], replicate))

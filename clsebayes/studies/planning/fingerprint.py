@@ -4,35 +4,62 @@ A pickle would not do: it holds file names, line numbers, caches and the order o
 """
 
 import dataclasses
+import dis
 import hashlib
 import math
 import sys
 import sysconfig
+import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cache, partial
 from importlib import metadata, resources
+from importlib.util import find_spec
 from numbers import Integral, Real
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 _DEPTH = 150
+# Where the density of a distribution is compared.
+_POINTS = (-1e3, -30, -2, -0.3, 1e-3, 0.03, 0.3, 0.7, 0.97, 1.5, 4, 30, 1e3, 1e6)
+
+
+class Binding(NamedTuple):
+    """An attribute of the user's module, class or function. A text names a module, if imported."""
+
+    owner: Any
+    name: str
+    value: Any
 
 
 def fingerprint(value: Any) -> str:
     """Return a digest of `value`, with the code of its functions and the values that they read."""
-    return _Walk().digest(value).hex()
+    return _Walk().whole(value).hex()
+
+
+def bindings(value: Any) -> list[Binding]:
+    """Return the user's code that `value` reaches, and all that it reads outside its arguments."""
+    walk = _Walk()
+    walk.whole(value)
+    return list(walk.bindings.values())
+
+
+@cache
+def of_sources() -> str:
+    """Return a digest of this package's code, the same on any system."""
+    sources = sorted(Path(str(resources.files("clsebayes"))).rglob("*.py"), key=Path.as_posix)
+    return fingerprint([each.read_text(encoding="utf-8") for each in sources])
 
 
 @cache
 def of_installation() -> str:
     """Return a digest of all that a fingerprint or a result follows besides the user's design."""
-    sources = sorted(Path(str(resources.files("clsebayes"))).rglob("*.py"))
-    libraries = [metadata.version(name) for name in ("numpy", "scipy", "pandas", "pymc")]
-    return fingerprint([sys.version_info[:2], libraries, [x.read_bytes() for x in sources]])
+    names = ("numpy", "scipy", "pandas", "numba", "pymc", "pytensor", "nutpie")
+    return fingerprint([sys.version_info[:2], [metadata.version(x) for x in names], of_sources()])
 
 
 def is_tensor(value: Any) -> bool:
@@ -40,21 +67,50 @@ def is_tensor(value: Any) -> bool:
     return type(value).__module__.startswith("pytensor.tensor") and hasattr(value, "owner")
 
 
-@cache
 def _is_library(module: str | None) -> bool:
     """Return whether a module is installed, so that a name stands for what it defines."""
     if (module or "").partition(".")[0] in ("clsebayes", *sys.stdlib_module_names):
         return True
-    file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
-    installed = "site-packages" in file or file.startswith(sysconfig.get_path("purelib"))
-    return module != "__main__" and installed
+    file = getattr(sys.modules.get(module or ""), "__file__", None)
+    return module != "__main__" and _is_installed(file)
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+@cache
+def _is_installed(file: str | None) -> bool:
+    folders = {"site-packages", "dist-packages"} & set(Path(file or "").parts)
+    return bool(folders) or (file or "").startswith(sysconfig.get_path("purelib"))
+
+
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    yield code
     for each in code.co_consts:
         if isinstance(each, CodeType):
-            yield from _names_in(each)
+            yield from _codes(each)
+
+
+def _imported(code: CodeType, scope: dict[str, Any]) -> Iterator[ModuleType]:
+    """Import the user's modules that a function imports in its body, as it would."""
+    steps = [each for each in dis.get_instructions(code) if each.opname != "EXTENDED_ARG"]
+    for level, names, step in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opname == "IMPORT_NAME":
+            with suppress(Exception):
+                top = step.argval.partition(".")[0]
+                spec: Any = None if level.argval else find_spec(top)
+                if not spec or not (_is_library(top) or _is_installed(spec.origin)):
+                    yield __import__(step.argval, scope, None, names.argval or (), level.argval)
+
+
+def _log_density(distribution: Any) -> list[str]:
+    """Return what a PyMC distribution computes: its graph shows no function or shared value."""
+    import pymc as pm
+
+    from clsebayes.bayes.internals.distributions import UNCOMPILED
+
+    with suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        graph = pm.logp(distribution, np.array(_POINTS))
+        return [f"{each:.8g}" for each in pm.compile([], graph, mode=UNCOMPILED)()]
+    return []
 
 
 class _Walk:
@@ -62,6 +118,42 @@ class _Walk:
         # Each object is kept beside its digest, so that its id is not used again.
         self.seen: dict[int, tuple[Any, bytes]] = {}
         self.depth = 0
+        # The user's modules, classes and functions; and the attributes that their code names.
+        self.owners: list[Any] = []
+        self.named: set[str] = set()
+        self.assigned: set[str] = set()
+        self.bindings: dict[tuple[Any, str], Binding] = {}
+
+    def whole(self, value: Any) -> bytes:
+        """Return a digest of `value`, and of each attribute of an owner that any code names."""
+        root = self.digest(value)
+        members: dict[tuple[int, str], bytes] = {}
+        while waiting := [
+            (at, name)
+            for at, owner in enumerate(self.owners)
+            for name in sorted(self.named & set(vars(owner)))
+            if (at, name) not in members and not name.startswith("__")
+        ]:
+            for at, name in waiting:
+                member = vars(self.owners[at])[name]
+                self.bind(self.owners[at], name, member)
+                members[at, name] = self.digest(member)
+        settings = [
+            name.encode() + members[at, name]
+            for at, name in sorted(members)
+            if not self.is_state(self.owners[at], name)
+        ]
+        return _hash(root, *settings) if settings else root
+
+    def is_state(self, owner: Any, name: str) -> bool:
+        """Return whether an attribute may be a counter or a cache, which changes with use."""
+        changing = name in self.assigned or isinstance(vars(owner)[name], dict | list | set)
+        return changing and not isinstance(owner, ModuleType)
+
+    def bind(self, owner: Any, name: str, value: Any) -> None:
+        if owner is not sys.modules.get("__main__"):
+            key = owner if isinstance(owner, str) else id(owner)
+            self.bindings[key, name] = Binding(owner, name, value)
 
     def digest(self, value: Any) -> bytes:
         if isinstance(value, Real) and not isinstance(value, bool):
@@ -106,6 +198,7 @@ class _Walk:
             case partial():
                 return [value.func, value.args, value.keywords]
             case ModuleType():
+                self.owners += [] if _is_library(value.__name__) else [value]
                 return ["module", value.__name__]
             case staticmethod() | classmethod():
                 return [value.__func__]
@@ -114,6 +207,7 @@ class _Walk:
             case type() if _is_library(value.__module__):
                 return [value.__module__, value.__qualname__]
             case type():
+                self.owners.append(value)
                 own = vars(value).items()
                 return [
                     value.__bases__,
@@ -126,7 +220,8 @@ class _Walk:
                     "tensor",
                     getattr(value, "data", None) if hasattr(value, "signature") else None,
                 ]
-            return [str(node.op), *filter(is_tensor, node.inputs)]
+            density = _log_density(value) if hasattr(node.op, "ndim_supp") else []
+            return [str(node.op), *filter(is_tensor, node.inputs), *density]
         if dataclasses.is_dataclass(value):
             return [type(value), *(getattr(value, x.name, None) for x in dataclasses.fields(value))]
         if hasattr(type(value), "cache_info") or hasattr(value, "py_func"):
@@ -150,16 +245,25 @@ class _Walk:
                 cells.append(cell.cell_contents)
             except ValueError:
                 cells.append(None)
-        names = [] if library else list(dict.fromkeys(_names_in(function.__code__)))
-        read = {name: function.__globals__[name] for name in names if name in function.__globals__}
-        modules = [x for x in (*read.values(), *cells) if isinstance(x, ModuleType)]
-        members = [
-            {name: vars(module)[name] for name in names if name in vars(module)}
-            for module in modules
-            if not _is_library(module.__name__)
-        ]
         defaults = function.__defaults__, function.__kwdefaults__
-        return [function.__code__, *defaults, cells, read, members]
+        return [function.__code__, *defaults, cells, *([] if library else self.reach(function))]
+
+    def reach(self, function: FunctionType) -> list[Any]:
+        """Take note of a function of the user's, and return its globals and its imports."""
+        codes, scope = list(_codes(function.__code__)), function.__globals__
+        names = [name for code in codes for name in code.co_names]
+        read = {name: scope[name] for name in names if name in scope}
+        self.owners.append(function)
+        self.named.update(names, (x for code in codes for x in code.co_consts if type(x) is str))
+        steps = (step for code in codes for step in dis.get_instructions(code))
+        self.assigned.update(step.argval for step in steps if step.opname == "STORE_ATTR")
+        home = scope.get("__name__", "__main__")
+        if home != "__main__" and getattr(sys.modules.get(home), "__dict__", None) is scope:
+            for name in ("__code__", "__defaults__", "__kwdefaults__"):
+                self.bind(function, name, getattr(function, name))
+            for name in (name for name in read if not name.startswith("__")):
+                self.bind(home, name, read[name])
+        return [read, *(module for code in codes for module in _imported(code, scope))]
 
 
 def _constant(value: Any) -> Any:

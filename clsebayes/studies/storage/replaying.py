@@ -1,35 +1,28 @@
-"""Whether today's code gives the results that other code stored in a study's folder.
+"""Whether today's design gives the results that are stored in a study's folder.
 
-A fingerprint follows the code of the built-in models, so it changes with any edit of this package
-or of Python, and then cannot tell whether the user changed the design. Running some of the stored
-replicates again can. Another model, other data or another function moves the estimates or their
-errors in nearly every replicate. An improvement of ours moves a few estimates, or mends a failure,
-or changes an interval or a posterior around the same fit.
+No fingerprint sees all that a function may read, so stored replicates are always run again. Under
+the installation that stored them, any difference is an edit of the design. Under another, the
+fingerprints say nothing, and the kind of difference decides. Another model, other data or another
+function moves the estimates or their errors in nearly every replicate. An improvement of ours moves
+a few estimates, or mends a failure, or changes an interval or a posterior around the same fit.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from clsebayes.comparison.methods import FAILED, Method
-from clsebayes.studies.execution.work import perform
+from clsebayes.studies.execution import agreement
 from clsebayes.studies.planning.design import Design
 from clsebayes.studies.records import Collection, Records, Task
 
-Marks = NDArray[np.bool_]
-
-# Two paths of the solver to one optimum end far closer than this many standard errors.
-_CLOSE = 1e-3
-# The same, in parts of the estimate, for a method that gives no error.
-_DIGITS = 1e-6
-# Other draws from one posterior move an end of its interval by about 3 / sqrt(ESS) deviations.
-_SAMPLING_ERRORS = 4 * 3.0
 # A posterior's median that has moved by this many deviations belongs to other data.
 _ELSEWHERE = 0.5
 # The replicates to run again in a scenario, where they are not solved as a block.
 _SAMPLE, _SAMPLE_OF_POSTERIORS = 8, 3
+# Where the fingerprints agree, the check may cost this long, or this share of the stored work.
+_SECONDS, _SHARE = 3.0, 0.01
 
 
 @dataclass(frozen=True)
@@ -48,8 +41,50 @@ class Replay:
     outdated: tuple[int, ...]
 
 
+def edits(design: Design, stored: Collection) -> list[str]:
+    """Name the results that differ from those which this installation stored.
+
+    Each method runs again on each generator's data. Then, within a budget that the stored times
+    give, so do the other scenarios, last first.
+
+    Parameters
+    ----------
+    design
+        The design as it is stated today, with the same fingerprints as `stored`.
+    stored
+        The results in the folder.
+
+    Returns
+    -------
+    list of str
+        What differs, in words.
+    """
+    seconds = np.nan_to_num(stored.records["seconds"])
+    budget, seen = max(_SECONDS, _SHARE * seconds.sum()), set()
+    for scenario in reversed(range(len(design.scenarios))):
+        for batched in stored.missing:
+            members, kind = design.members(batched), (design.first_alike[scenario], batched)
+            if budget <= 0 and kind in seen:
+                continue
+            tasks: list[Task] = []
+            shown = np.zeros(len(members), dtype=bool)
+            for task in _sample(design, stored, scenario, batched):
+                fitted = np.isfinite(stored.of(task)["estimate"]).any(axis=(1, 2))
+                if budget > 0 or not tasks or (fitted & ~shown).any():
+                    tasks.append(task)
+                    shown |= fitted
+                    budget -= seconds[scenario, members, task.first : task.stop].sum()
+            if tasks:
+                seen.add(kind)
+                before = agreement.joined([stored.of(task) for task in tasks])
+                now = agreement.computed(design, tasks)
+                if found := agreement.disagreements(design, tasks, before, now):
+                    return found
+    return []
+
+
 def replay(design: Design, stored: Collection) -> Replay:
-    """Run some stored replicates of every scenario and method again, and compare the results.
+    """Run again some of every scenario's results that another installation stored.
 
     Parameters
     ----------
@@ -69,17 +104,13 @@ def replay(design: Design, stored: Collection) -> Replay:
         for batched in stored.missing:
             if not (tasks := list(_sample(design, stored, scenario, batched))):
                 continue
-            before = _joined([stored.of(task) for task in tasks])
-            now = _joined([perform(design, task) for task in tasks])
-            members = design.members(batched)
-            if not np.allclose(before["truth"], now["truth"], rtol=1e-9, atol=0, equal_nan=True):
+            before = agreement.joined([stored.of(task) for task in tasks])
+            now, members = agreement.computed(design, tasks), design.members(batched)
+            truth, results = agreement.changes(design, tasks, before, now)
+            if truth:
                 changed.append("the true values")
                 outdated.update(range(len(design.arms)))
-            differs = _differs(before, now)
-            if differs.any() and not batched:
-                # A function that draws without a seed never repeats itself, so it shows nothing.
-                differs &= ~_differs(now, _joined([perform(design, task) for task in tasks]))
-            for row in np.flatnonzero(differs.any(axis=1)).tolist():
+            for row in np.flatnonzero(results.any(axis=1)).tolist():
                 old, new = (_of_method(each, row) for each in (before, now))
                 outdated.add(members[row])
                 if _is_another(design, members[row], old, new):
@@ -106,48 +137,25 @@ def _sample(design: Design, stored: Collection, scenario: int, batched: bool) ->
         yield from (Task(scenario, True, *ends) for ends in edges.reshape(-1, 2).tolist())
 
 
-def _joined(parts: list[Records]) -> Records:
-    return {name: np.concatenate([each[name] for each in parts], axis=-1) for name in parts[0]}
-
-
 def _of_method(records: Records, row: int) -> Records:
     return {name: x[[row]] for name, x in records.items() if name not in ("truth", "extinct")}
-
-
-def _differs(before: Records, now: Records) -> Marks:
-    """Mark, on (method, replicate), the results that are not the same."""
-    moved = _moved(before, now, ("estimate", "se", "lower", "upper"))
-    return moved | ((before["status"] == FAILED) != (now["status"] == FAILED))
-
-
-@np.errstate(all="ignore")
-def _moved(before: Records, now: Records, names: tuple[str, ...], least: float = _CLOSE) -> Marks:
-    """Mark where one of `names` has moved by over `least` errors, and more than sampling would."""
-    size = np.minimum(*(np.minimum(x["ess_bulk"], x["ess_tail"]) for x in (before, now)))
-    share = np.fmax(_SAMPLING_ERRORS / np.sqrt(size), least)[:, None]
-    allowed = np.fmax(
-        share * np.where(np.isfinite(before["se"]), before["se"], 0),
-        _DIGITS * np.abs(before["estimate"]),
-    )
-    same = [np.isclose(before[x], now[x], rtol=0, atol=allowed, equal_nan=True) for x in names]
-    return ~np.all(same, axis=(0, 2))
 
 
 def _is_another(design: Design, place: int, before: Records, now: Records) -> bool:
     """Return whether a method's results have changed in a way that no improvement of ours would."""
     arm = design.arms[place]
     if not isinstance(arm.method, Method):
-        moved = _differs(before, now)
+        moved = agreement.differs(before, now)
         counted = moved | np.isfinite(before["estimate"]).any(axis=1)
         return bool(2 * moved.sum() > counted.sum())
     if not arm.bayesian:
-        moved = _moved(before, now, ("estimate", "se"))
+        moved = agreement.moved(before, now, ("estimate", "se"))
     elif any(
         isinstance(x.method, Method) and not x.bayesian and x.model is arm.model
         for x in design.arms
     ):
         return False  # that estimator is the better witness
     else:
-        moved = _moved(before, now, ("estimate",), _ELSEWHERE)
+        moved = agreement.moved(before, now, ("estimate",), _ELSEWHERE)
     counted = np.isfinite(before["estimate"]).any(axis=1) & (before["flag"] == "").all(axis=1)
     return bool(2 * (moved & counted).sum() > counted.sum())

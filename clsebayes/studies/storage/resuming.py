@@ -10,9 +10,9 @@ from clsebayes.reporting.output import OutputError, PathName
 from clsebayes.studies.execution import work
 from clsebayes.studies.planning.design import Design
 from clsebayes.studies.planning.fingerprint import of_installation
-from clsebayes.studies.records import Layout
+from clsebayes.studies.records import Collection, Layout
 from clsebayes.studies.storage import store
-from clsebayes.studies.storage.replaying import replay
+from clsebayes.studies.storage.replaying import edits, replay
 
 # The parts of a design that hold no code, so that their fingerprints outlast any version.
 _PLAIN = ("the seed", "prob", "given_survival", "n")
@@ -23,8 +23,8 @@ def check_design(
 ) -> tuple[int, ...]:
     """Refuse a folder whose results come from another design.
 
-    Under the installation that wrote the folder, the fingerprints decide. Under another they may
-    differ for no fault of the user's, so stored replicates are run again.
+    Under the installation that wrote the folder, the fingerprints must agree, and so must stored
+    replicates that are run again. Under another, only the replicates can tell.
 
     Parameters
     ----------
@@ -45,12 +45,16 @@ def check_design(
         doubted, changed = bool(changed), [name for name in changed if name in _PLAIN]
         changed += stated + list(_changed_options(header["layout"], design) if doubted else ())
         if not changed:
-            with work.isolated():  # a damaged file is reported when the study reads it
-                stored = store.read_collection(folder, header)
-            found = replay(design, stored)
+            found = replay(design, _stored(folder, header))
             changed, outdated = list(found.changed if doubted else ()), found.outdated
     elif "the fitted model" in changed:
         changed = [name for name in changed if not name.startswith("the methods")]
+    elif not (changed or stated) and (found_now := edits(design, _stored(folder, header))):
+        raise OutputError(
+            f"{folder} holds a study of another design. What differs: {', '.join(found_now)}, "
+            "when stored replicates are run again. So code or data that your functions reach have "
+            "changed. Choose another folder, or restore them."
+        )
     if changed := changed or stated:
         raise OutputError(
             f"{folder} holds a study of another design. What differs: {', '.join(changed)}. Choose "
@@ -66,6 +70,11 @@ def check_design(
             stacklevel=3,
         )
     return outdated
+
+
+def _stored(folder: PathName, header: Mapping[str, Any]) -> Collection:
+    with work.isolated():  # a damaged file is reported when the study reads it
+        return store.read_collection(folder, header)
 
 
 def supersede(folder: Path, design: Design, outdated: Sequence[int]) -> None:

@@ -6,7 +6,6 @@ import platform
 import re
 import shutil
 import warnings
-import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -22,7 +21,7 @@ from clsebayes.errors import ClseBayesWarning, DataError
 from clsebayes.reporting.output import OutputError, PathName, atomic, check_output, write_text
 from clsebayes.reporting.text import counted
 from clsebayes.studies.planning.fingerprint import of_installation
-from clsebayes.studies.records import Collection, Layout, Records, Task, blank
+from clsebayes.studies.records import ANCHOR, Collection, Layout, Records, Task, blank
 from clsebayes.version import __version__
 
 FORMAT = 1
@@ -95,15 +94,9 @@ def read_parts(folder: PathName, collection: Collection) -> list[Path]:
             if any(each.shape[-1] != task.stop - task.first for each in records.values()):
                 raise ValueError("the wrong number of replicates")
             collection.add(task, records)
-        except (
-            OSError,
-            ValueError,
-            KeyError,
-            IndexError,
-            EOFError,
-            RuntimeError,
-            zipfile.BadZipFile,
-        ):
+        except MemoryError:
+            raise
+        except Exception:  # a damaged archive may raise any
             damaged.append(path)
     if damaged:
         warnings.warn(
@@ -125,7 +118,9 @@ def _parts(folder: Path) -> Iterator[tuple[Task, Path]]:
 def _read_part(path: Path, like: Records) -> Records:
     with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
         texts = np.array(json.loads(saved["texts"].tobytes()), dtype=object)
-        records = {k: texts[saved[k]] if x.dtype == object else saved[k] for k, x in like.items()}
+        arrays = dict(saved)
+    arrays.setdefault(ANCHOR, np.full_like(arrays["estimate"], np.nan))  # release 0.1 has none
+    records = {k: texts[arrays[k]] if x.dtype == object else arrays[k] for k, x in like.items()}
     if any(records[name].shape[:-1] != each.shape[:-1] for name, each in like.items()):
         raise ValueError("the wrong shape")
     return records

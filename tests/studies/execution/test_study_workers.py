@@ -23,6 +23,8 @@ model = cb.Model(
 )
 
 def fragile(data, rng):
+    if "FIXED_PARENT" in os.environ:
+        os.getppid = lambda parent=os.getppid(): parent  # as on Windows, where it never changes
     victim = os.environ.get("VICTIM", "")
     if len(data) in {26, 27} and rng.random() < 0.02 and os.path.exists(victim):
         os.rename(victim, victim + ".done")
@@ -78,25 +80,27 @@ def test_two_workers_equal_the_serial_run(design, serial, assert_same):
 
 
 def test_workers_have_one_thread_and_are_not_replaced_as_they_grow():
+    caller = os.getpid()
+
     def surroundings(data):
         from loky import process_executor
         from threadpoolctl import threadpool_info
 
-        threads = max(each["num_threads"] for each in threadpool_info())
-        return {"estimate": threads, "se": process_executor._MAX_MEMORY_LEAK_SIZE}
+        assert os.getpid() == caller or process_executor._MAX_MEMORY_LEAK_SIZE > 1e15
+        return max(each["num_threads"] for each in threadpool_info())
 
     found = cb.run_study(
         "galton-watson", {"m": 2}, 2, initial=9, methods=surroundings, replicates=2, workers=2
     ).replicates
     assert (found["estimate"] == 1).all()
-    assert (found["se"] > 1e15).all()
 
 
 def test_a_killed_study_leaves_no_worker_and_resumes(script, design, serial, tmp_path, assert_same):
     out = tmp_path / "study"
     process = subprocess.Popen(
         [sys.executable, script, "--run", out],
-        env=os.environ | {"VICTIM": str(tmp_path / "victim"), "PYTHONHASHSEED": "random"},
+        env=os.environ
+        | {"VICTIM": str(tmp_path / "victim"), "PYTHONHASHSEED": "random", "FIXED_PARENT": "1"},
         stderr=subprocess.DEVNULL,
         start_new_session=True,
     )
@@ -107,11 +111,14 @@ def test_a_killed_study_leaves_no_worker_and_resumes(script, design, serial, tmp
     wait_until(lambda: has_ended(process.pid))
 
 
-def test_a_local_worker_that_dies_is_an_error(design, tmp_path, monkeypatch):
+def test_a_local_worker_that_dies_is_an_error_and_changes_no_number(
+    design, serial, tmp_path, monkeypatch, assert_same
+):
     (tmp_path / "victim").touch()
     monkeypatch.setenv("VICTIM", str(tmp_path / "victim"))
     with pytest.raises(cb.ClseBayesError, match="worker process died"):
-        cb.run_study(**design, workers=2)
+        cb.run_study(**design, workers=2, out=tmp_path / "study")
+    assert_same(cb.run_study(**design, workers=1, out=tmp_path / "study"), serial)
 
 
 @pytest.mark.parametrize("moment", ["starting", "working"])

@@ -1,5 +1,6 @@
 """The folder: resuming, extending, refusing, and opening without code."""
 
+import errno
 import json
 import os
 import shutil
@@ -160,3 +161,28 @@ def test_a_later_format_is_refused(tmp_path):
     header.write_text(json.dumps(json.loads(header.read_text()) | {"format_version": 2}))
     with pytest.raises(cb.ClseBayesError, match="newer clsebayes"):
         cb.load(header.parent)
+
+
+@pytest.mark.parametrize("where", ["own", "fit", "batch", "disk"])
+def test_a_lack_of_memory_or_space_stops_the_study_and_changes_no_number(
+    tmp_path, monkeypatch, assert_same, where
+):
+    def lacking(*arguments, **options):
+        if where == "disk":
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        np.empty(2**60, np.uint8)
+
+    setting = {"methods": ["qle", "qle+profile", {"last": lambda y: y.iloc[-1] / y.iloc[-2]}]}
+    run(tmp_path, **setting, replicates=2)
+    target = {
+        "own": "clsebayes.studies.execution.answers.read",
+        "fit": "clsebayes.comparison.runner.fit",
+        "batch": "clsebayes.studies.execution.work.fit_batch",
+        "disk": "numpy.savez",
+    }
+    with monkeypatch.context() as patch:
+        patch.setattr(target[where], lacking)
+        with pytest.raises(cb.ClseBayesError, match=r"not enough memory|Free some space"):
+            run(tmp_path, **setting, replicates=4)
+    assert not list(tmp_path.rglob("*.part"))
+    assert_same(run(tmp_path, **setting, replicates=4), run(None, **setting, replicates=4))

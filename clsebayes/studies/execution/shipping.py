@@ -1,0 +1,201 @@
+"""Sending a design to workers, with the state of the user's modules, and proving that it arrived.
+
+A pickle only names a function of an imported module, and a worker would import that module as its
+file has it. So all that the design's code reads there travels too. What no walk can see, such as a
+file or the environment, is left to a trial: each worker runs the first replicates, and the caller
+accepts nothing from it unless it gets the same results itself.
+"""
+
+import io
+import pickle
+import random
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from clsebayes.errors import ClseBayesError
+from clsebayes.studies.execution import agreement, work
+from clsebayes.studies.planning.design import Design
+from clsebayes.studies.planning.fingerprint import Binding, bindings, fingerprint, of_sources
+from clsebayes.studies.records import Records, Task
+from clsebayes.version import __version__
+
+# A block is solved whole, so its replicates are free. Others stop when they have taken this long.
+_TRIAL_OF_BLOCKS, _TRIAL, _TRIAL_SECONDS = 32, 8, 0.5
+# Each worker keeps its own, or all would draw the same numbers.
+_GENERATORS = np.random.Generator | np.random.RandomState | random.Random
+_ABSENT = object()
+
+
+class ShippingError(ClseBayesError):
+    """The workers cannot be shown to run the caller's design."""
+
+
+class Parcel(NamedTuple):
+    """A pickled design, and what a worker checks before and after it loads that."""
+
+    version: str
+    sources: str
+    priors: str
+    content: bytes
+
+
+class Receipt(NamedTuple):
+    """A worker's records of a task, their seconds, and its trial of the same code."""
+
+    task: Task
+    records: Records
+    seconds: float
+    trial: tuple[Task, Records]
+
+
+def pack(design: Design) -> Parcel:
+    """Return what a worker needs to run the design."""
+    import cloudpickle
+
+    def travels(binding: Binding) -> bool:
+        with suppress(Exception):  # a worker has its own locks and open files
+            return not isinstance(binding.value, _GENERATORS) and bool(cloudpickle.dumps(binding))
+        return False
+
+    # One pickler, so that an object which both parts hold stays one object.
+    pickler = cloudpickle.Pickler(stream := io.BytesIO())
+    try:
+        pickler.dump(design)
+    except Exception as error:
+        raise ShippingError(
+            f"The models or methods cannot be sent to other processes ({error!s:.200}). Remove "
+            "open files and locks from what their functions read, or use workers=1."
+        ) from error
+    pickler.dump([each for each in bindings(design) if travels(each)])
+    return Parcel(__version__, of_sources(), _priors(design), stream.getvalue())
+
+
+def _priors(design: Design) -> str:
+    """Return a digest of the priors, since a trial compares posteriors only loosely."""
+    return fingerprint([arm.options.get("priors") for arm in design.arms if arm.bayesian])
+
+
+def run(parcel: Parcel, task: Task) -> Receipt:
+    """Do a task on a worker."""
+    with work.isolated():
+        guest = _guest(parcel)
+        with guest.at_home():
+            trial = guest.trial(task)
+            began = perf_counter()
+            return Receipt(task, work.perform(guest.design, task), perf_counter() - began, trial)
+
+
+class _Guest:
+    """A design on a worker. One object serves all its tasks, so that compiled code is kept."""
+
+    def __init__(self, parcel: Parcel) -> None:
+        if parcel.sources != of_sources():
+            raise ShippingError(
+                f"A worker's clsebayes ({__version__}) has other code than the caller's "
+                f"({parcel.version}). Install the same one on both, and restart the workers."
+            )
+        unpickler = pickle.Unpickler(io.BytesIO(parcel.content))
+        try:
+            self.design: Design = unpickler.load()
+        except Exception as error:
+            raise ShippingError(
+                f"A worker cannot load the models or methods ({type(error).__name__}: "
+                f"{error!s:.200}). Every module that they import must be installed on the workers."
+            ) from None
+        self.bindings: list[Binding] = []
+        with suppress(Exception):  # the trial then decides
+            self.bindings = unpickler.load()
+        self.trials: dict[tuple[int, bool], tuple[Task, Records]] = {}
+        with self.at_home():
+            if _priors(self.design) != parcel.priors:
+                raise ShippingError(
+                    "A prior has another density on a worker than in the calling process. Use "
+                    "one of PyMC's own distributions, or workers=1."
+                )
+
+    @contextmanager
+    def at_home(self) -> Iterator[None]:
+        """Put the caller's values in place, and then the worker's back: it may serve others."""
+        own = [_exchange(each) for each in self.bindings]
+        try:
+            yield
+        finally:
+            self.bindings = [_exchange(each) for each in reversed(own)][::-1]
+
+    def trial(self, like: Task) -> tuple[Task, Records]:
+        """Return the first replicates of the first scenario that has the same code as `like`."""
+        design, batched = self.design, like.batched
+        key = scenario, _ = design.first_alike[like.scenario], batched
+        if key not in self.trials:
+            size, parts, began = design.block_size(scenario), [], perf_counter()
+            step = min(_TRIAL_OF_BLOCKS, size) if batched else 1
+            for stop in range(step, max(_TRIAL, step) + 1, step):
+                parts.append(work.perform(design, Task(scenario, batched, stop - step, stop)))
+                records = agreement.joined(parts)
+                telling = np.isfinite(records["estimate"]).any(axis=(1, 2)).all()
+                if telling and perf_counter() - began > _TRIAL_SECONDS:
+                    break
+            self.trials[key] = Task(scenario, batched, 0, stop), records
+        return self.trials[key]
+
+
+_guest = lru_cache(maxsize=1)(_Guest)
+
+
+def _exchange(binding: Binding) -> Binding:
+    """Set an attribute, and return the binding that undoes that."""
+    owner: Any = sys.modules.get(binding.owner) if isinstance(binding.owner, str) else binding.owner
+    name, value = binding.name, binding.value
+    if owner is None:
+        return binding
+    before = getattr(owner, name) if name.startswith("__") else vars(owner).get(name, _ABSENT)
+    try:
+        if value is _ABSENT:
+            delattr(owner, name)
+        elif value is not before:
+            setattr(owner, name, value)
+    except (AttributeError, TypeError, ValueError):
+        return binding
+    return binding._replace(value=before)
+
+
+class Examiner:
+    """Compares the workers' trials with what the calling process gives."""
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self._own: dict[Task, Records] = {}
+        self._passed: set[tuple[Task, bytes]] = set()
+
+    def check(self, receipt: Receipt) -> None:
+        """Raise an error unless the worker's trial gave the caller's results."""
+        (scenario, batched, _, stop), theirs = receipt.trial
+        # A worker sends its trial with every task.
+        key = receipt.trial[0], b"".join(x.tobytes() for x in theirs.values() if x.dtype != object)
+        if key in self._passed:
+            return
+        step = min(self.design.block_size(scenario), stop) if batched else 1
+        tasks = [Task(scenario, batched, at, at + step) for at in range(0, stop, step)]
+        for task in tasks:
+            if task not in self._own:
+                self._own[task] = work.perform(self.design, task)
+        ours = agreement.joined([self._own[task] for task in tasks])
+        if found := agreement.disagreements(self.design, tasks, theirs, ours):
+            failures = [
+                f" {where}, one failed: {reason:.300}"
+                for where, one, other in (("There", theirs, ours), ("Here", ours, theirs))
+                for reason in one["reason"][(one["reason"] != "") & (other["reason"] == "")][:1]
+            ]
+            raise ShippingError(
+                f"A worker and the calling process ran the same replicates, and {', '.join(found)} "
+                "differ. So a function reads something that is not the same there, such as a file, "
+                "an environment variable, or the state or version of an installed package. Make "
+                f"those the same, or use workers=1.{''.join(failures)}"
+            )
+        self._passed.add(key)
