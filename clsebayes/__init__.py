@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from clsebayes import qpcr as qpcr
     from clsebayes.bayes.diagnostics import credible_interval as credible_interval
     from clsebayes.bayes.diagnostics import diagnose as diagnose
+    from clsebayes.bayes.own.starting import initvals as initvals
     from clsebayes.bayes.posterior import default_priors as default_priors
     from clsebayes.bayes.pymc_model import to_pymc as to_pymc
     from clsebayes.bayes.sampling import sample as sample
@@ -52,6 +53,7 @@ _HOMES = {
     "compare": "comparison.comparing",
     "fit": "fitting.single",
     "fit_many": "fitting.many",
+    "initvals": "bayes.own.starting",
     "load": "studies.loading",
     "math": None,
     "models": None,

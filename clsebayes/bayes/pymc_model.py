@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.graphs.assembly import assemble
+from clsebayes.bayes.observations import term_labels
 from clsebayes.bayes.posterior import Posterior, check_names, specify
 from clsebayes.bayes.priors import Prior
 from clsebayes.errors import OptionError
@@ -27,6 +27,7 @@ class Origin(NamedTuple):
     likelihood: Any
     data: Mapping[str, Array]
     latent: Any = None
+    potentials: tuple[Any, ...] = ()
 
 
 class Scaled(Transform):
@@ -148,18 +149,8 @@ def to_pymc(
                 pm.Deterministic(name, each, dims=(posterior.group_dimension,) * each.ndim)
             pm.Potential(unused("hierarchy"), density + pt.sum(pt.square(latent)) / 2)
         potential = pm.Potential(unused("likelihood"), pointwise)
-    model.clsebayes_origin = Origin(posterior, potential, data, latent)
+    model.clsebayes_origin = Origin(posterior, potential, data, latent, tuple(model.potentials))
     return model
-
-
-def term_labels(labels: pd.Index) -> Array:
-    """Return the data's own labels of the terms, as numbers, dates or text that NetCDF holds."""
-    if isinstance(labels, pd.MultiIndex):
-        return np.array([" ".join(map(str, each)) for each in labels])
-    if not labels.is_unique:
-        return np.arange(len(labels))
-    values = labels.to_numpy()
-    return values if values.dtype.kind in "iufM" else np.array(labels.astype(str), dtype=str)
 
 
 def _container(name: str, values: Array, dimension: str) -> Any:

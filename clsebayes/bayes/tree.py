@@ -1,21 +1,24 @@
 """The groups of a DataTree beside the draws, computed in NumPy from the model's own functions."""
 
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from clsebayes.bayes import observations
+from clsebayes.bayes.observations import is_pointwise, response_names, term_coords, term_labels
 from clsebayes.bayes.posterior import Posterior
-from clsebayes.bayes.pymc_model import term_labels
 from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_choice
 from clsebayes.estimation.problem import BATCH_VALUES
 from clsebayes.limits import SIMULATED_VALUES
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.variation import constrained, unconstrained
 
 SMALL = ("prior", "log_prior", "observed_data")
-LARGE = ("log_likelihood", "posterior_predictive")
+LARGE = ("log_likelihood", "posterior_predictive", "prior_predictive")
 """These hold a value for each draw and term."""
 
 _MODEST = 2_000_000
@@ -23,31 +26,74 @@ _MODEST = 2_000_000
 SAMPLE = ("chain", "draw")
 
 
-def choose(groups: str | Iterable[str] | None, posterior: Posterior, draws: int) -> tuple[str, ...]:
-    """Return the groups to make. "all" and the default leave out those that are not defined."""
-    law = posterior.likelihood.solution.law
-    undefined = {}
+class Wanted(NamedTuple):
+    """The groups to make, and those of them that were asked for by name.
+
+    `totals` says that the log-likelihood is to be summed over the observations, as it is large.
+    """
+
+    groups: tuple[str, ...]
+    named: tuple[str, ...]
+    totals: bool
+
+
+def undefined(posterior: Posterior) -> dict[str, str]:
+    """Return why a posterior can have no such group, by group."""
+    law, found = posterior.likelihood.solution.law, {}
     if not all(each.proper for each in posterior.priors.values()):
-        undefined["prior"] = "a prior is improper"
+        found["prior"] = found["prior_predictive"] = "a prior is improper"
+    if posterior.hierarchy and posterior.hierarchy.parts:
+        found["prior_predictive"] = "the groups' effects depend on their observed first values"
     if law is not None and law.draw is None:
-        undefined["posterior_predictive"] = f"the law {law.name!r} has no `draw`"
-    size = draws * posterior.solution.problem.response.size
+        reason = f"the law {law.name!r} has no `draw`"
+        found["posterior_predictive"] = found["prior_predictive"] = reason
+    return found
+
+
+def choose(groups: str | Iterable[str] | None, undefined: Mapping[str, str], size: int) -> Wanted:
+    """Return the groups to make, where one of `LARGE` would hold `size` values.
+
+    "all" and the default leave out those that are `undefined`.
+    """
     if groups is None:
-        modest = [each for each in LARGE if each != "log_likelihood" or is_pointwise(posterior)]
-        groups = [each for each in (*SMALL, *modest * (size <= _MODEST)) if each not in undefined]
-    elif groups == "all":
-        groups = [each for each in SMALL + LARGE if each not in undefined]
-    chosen = (groups,) if isinstance(groups, str) else tuple(groups)
-    for each in chosen:
+        listed = (*SMALL, *LARGE[: 2 if size <= _MODEST else 1])
+        return Wanted(tuple(x for x in listed if x not in undefined), (), size > _MODEST)
+    named = () if groups == "all" else (groups,) if isinstance(groups, str) else tuple(groups)
+    for each in named:
         check_choice("group", each, ("posterior", "sample_stats", *SMALL, *LARGE))
         if each in undefined:
             raise OptionError(f"There can be no group {each!r}, because {undefined[each]}.")
+    chosen = tuple(x for x in SMALL + LARGE if x not in undefined) if groups == "all" else named
     if size > SIMULATED_VALUES and set(chosen) & set(LARGE):
         raise LimitError(
             f"A group with a value for each draw and term would hold {size:,} values, past the "
             f"limit of {SIMULATED_VALUES:,}. Ask for fewer draws, or leave that group out."
         )
-    return chosen
+    return Wanted(chosen, named, False)
+
+
+def make(
+    makers: Mapping[str, Callable[[], xr.Dataset | None]], wanted: Wanted
+) -> tuple[dict[str, xr.Dataset], list[str]]:
+    """Return the `wanted` groups, and a note on each that fails: the chains are worth keeping."""
+    found: dict[str, xr.Dataset] = {}
+    notes = []
+    for name in (each for each in makers if each in wanted.groups):
+        try:
+            made = makers[name]()
+        except Exception as error:  # a user's distribution may raise anything
+            cause = (str(error) or type(error).__name__).splitlines()[0].rstrip(".")
+            notes.append(f"The group {name!r} is left out: {cause:.300}.")
+            if name in wanted.named or name == "posterior_predictive":
+                warnings.warn(notes[-1], ClseBayesWarning, stacklevel=4)
+        else:
+            found |= {name: made} if made is not None and made.data_vars else {}
+    return found, notes
+
+
+def as_coordinate(labels: Iterable[Any]) -> Array:
+    """Return a PyMC model's labels of a dimension as numbers, dates or text that NetCDF holds."""
+    return term_labels(pd.Index(list(labels)), unique=False)
 
 
 def by_draw(values: dict[str, Any], coords: Any = None) -> xr.Dataset:
@@ -84,41 +130,16 @@ def log_prior(posterior: Posterior, theta: Array) -> xr.Dataset:
     )
 
 
-def prior(posterior: Posterior, draws: int, rng: np.random.Generator) -> xr.Dataset:
-    """Return one chain of independent draws from the priors."""
-    return by_draw({name: each.draw(draws, rng)[None] for name, each in posterior.priors.items()})
-
-
-def term_coords(posterior: Posterior) -> dict[str, Array]:
-    """Return the labels of the terms that count, under a name that no response has."""
-    terms = posterior.likelihood.solution.problem.terms
-    labels = term_labels(terms.observations.labels[terms.rows])[posterior.likelihood.counted]
-    return {"term_" if "term" in response_names(posterior) else "term": labels}
-
-
-def response_names(posterior: Posterior) -> list[str]:
-    """Return the user's name of each response, or the model's where xarray cannot take that."""
-    sources = posterior.solution.problem.terms.observations.sources
-    names = [str(sources[name]).replace("/", "_") for name in posterior.solution.model.response]
-    usable = all(names) and len({*names, *SAMPLE}) == len(names) + 2
-    return names if usable else [f"response{index + 1}" for index in range(len(names))]
+def draw_priors(posterior: Posterior, draws: int, rng: np.random.Generator) -> Array:
+    """Return one chain of independent draws from the priors, on (chain, draw, parameter)."""
+    return np.stack([each.draw(draws, rng) for each in posterior.priors.values()], axis=1)[None]
 
 
 def observed_data(posterior: Posterior) -> xr.Dataset:
-    """Return the responses as the likelihood describes them: transformed, unless its law is not."""
-    solution, coords = posterior.likelihood.solution, term_coords(posterior)
-    terms = solution.problem.terms
-    responses = terms.responses
-    if solution.law is not None and solution.law.untransformed:
-        responses = tuple(terms.inputs[name, 0] for name in solution.model.response)
-    values = [_typed(posterior, each[0, posterior.likelihood.counted]) for each in responses]
-    named = zip(response_names(posterior), values, strict=True)
+    """Return the responses as the likelihood describes them."""
+    coords, values = term_coords(posterior), observations.observed(posterior)
+    named = zip(response_names(posterior), values.T, strict=True)
     return xr.Dataset({name: (list(coords), each) for name, each in named}, coords)
-
-
-def _typed(posterior: Posterior, values: Array) -> Array:
-    law = posterior.likelihood.solution.law
-    return values.astype(np.int64) if law is not None and law.discrete else values
 
 
 def _in_batches(posterior: Posterior, theta: Array, function: Callable[[Array], Array]) -> Array:
@@ -129,46 +150,52 @@ def _in_batches(posterior: Posterior, theta: Array, function: Callable[[Array], 
     return np.concatenate(parts).reshape(*theta.shape[:2], *parts[0].shape[1:])
 
 
-def is_pointwise(posterior: Posterior) -> bool:
-    """Say whether the terms are log densities, which LOO needs."""
-    return posterior.likelihood.normalised and posterior.calibration_name is None
+def log_likelihood(
+    posterior: Posterior, theta: Array, totals: bool, known: Array | None = None
+) -> xr.Dataset:
+    """Return the log-likelihood by term, or else its total, which may be `known` already.
 
-
-def log_likelihood(posterior: Posterior, theta: Array) -> xr.Dataset:
-    """Return the log-likelihood by term, or only its total where LOO would have no meaning."""
-    if is_pointwise(posterior):
-        return label_likelihood(posterior, _in_batches(posterior, theta, posterior.pointwise))
-    totals = _in_batches(posterior, theta, lambda rows: posterior.pointwise(rows).sum(axis=1))
-    return label_likelihood(posterior, totals[..., None])
-
-
-def label_likelihood(posterior: Posterior, values: Array) -> xr.Dataset:
-    """Return the group for values on (chain, draw, term). Several responses share one term."""
+    The total serves prior sensitivity, where the terms are too many or LOO would have no meaning.
+    Several responses share one term.
+    """
     name = "_".join(response_names(posterior))
-    if not is_pointwise(posterior):
-        return by_draw({name: values.sum(axis=2)})
-    coords = term_coords(posterior)
-    return by_draw({name: (tuple(coords), values)}, coords)
+    if is_pointwise(posterior) and not totals:
+        coords, values = term_coords(posterior), _in_batches(posterior, theta, posterior.pointwise)
+        return by_draw({name: (tuple(coords), values)}, coords)
+    if known is None:
+        known = _in_batches(posterior, theta, lambda rows: posterior.pointwise(rows).sum(axis=1))
+    return by_draw({name: known})
+
+
+def _by_response(posterior: Posterior, drawn: Array) -> xr.Dataset:
+    coords, names = term_coords(posterior), enumerate(response_names(posterior))
+    return by_draw({name: (tuple(coords), drawn[..., index]) for index, name in names}, coords)
 
 
 def posterior_predictive(
     posterior: Posterior, theta: Array, rng: np.random.Generator
-) -> xr.Dataset | None:
+) -> xr.Dataset:
     """Return a draw of each response given the observed past, for each draw of the parameters."""
-    likelihood, coords = posterior.likelihood, term_coords(posterior)
 
     def predict(rows: Array) -> Array:
-        return likelihood.predict(likelihood.trace(posterior.named(rows)), len(rows), rng)
+        return observations.predict(posterior, posterior.named(rows), rng)
 
-    try:
-        drawn = _typed(posterior, _in_batches(posterior, theta, predict))
-    except ValueError as error:
-        warnings.warn(
-            f"The law cannot predict at some of the draws ({error}), so there is no group "
-            "'posterior_predictive'. Bound the parameters.",
-            ClseBayesWarning,
-            stacklevel=5,
-        )
-        return None
-    names = enumerate(response_names(posterior))
-    return by_draw({name: (tuple(coords), drawn[..., index]) for index, name in names}, coords)
+    return _by_response(posterior, _in_batches(posterior, theta, predict))
+
+
+def prior_predictive(posterior: Posterior, theta: Array, rng: np.random.Generator) -> xr.Dataset:
+    """Return the same for draws from the priors, with new effects for a hierarchy's groups."""
+    hierarchy = posterior.hierarchy
+
+    def predict(rows: Array) -> Array:
+        named = {name: rows[:, at, None] for at, name in enumerate(posterior.names)}
+        for at, places in enumerate(hierarchy.layout.members if hierarchy else ()):
+            assert hierarchy is not None
+            spread = rows[:, hierarchy.layout.first + at, None]
+            effects = spread * rng.standard_normal((len(rows), len(hierarchy.labels)))
+            for each in (posterior.likelihood.parameters[place] for place in places):
+                moved = unconstrained(each, named[each.name]) + effects[:, hierarchy.groups]
+                named[each.name] = constrained(each, moved)
+        return observations.predict(posterior, named, rng)
+
+    return _by_response(posterior, _in_batches(posterior, theta, predict))

@@ -171,6 +171,7 @@ def unravel(model: pm.Model, point: Mapping[str, Array], u: Any) -> dict[Any, An
     variables, parts, first = {each.name: each for each in model.value_vars}, {}, 0
     for name, value in point.items():
         each = variables[name]
-        parts[each] = u[first : first + value.size].reshape(value.shape).astype(each.dtype)
+        part = u[first : first + value.size].reshape(value.shape).astype(each.dtype)
+        parts[each] = each.type.filter_variable(part)
         first += value.size
     return parts

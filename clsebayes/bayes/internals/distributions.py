@@ -44,6 +44,11 @@ def is_random(variable: Any) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, kinds)
 
 
+def plain(variable: Any) -> Any:
+    """Return a variable of `pymc.dims` as a tensor without names, and any other as it is."""
+    return variable.values if hasattr(variable.type, "dims") else variable
+
+
 def take_apart(distribution: Any) -> tuple[Callable[..., Any], Sequence[Any]]:
     """Return a family, and the tensors from which it builds `distribution`.
 

@@ -77,17 +77,7 @@ def _mixed_badly(chains: Chains) -> bool:
 def _sample(current: Parameterisation, settings: Settings) -> Chains:
     density, centre, root = current[:3]
     compiled = density.compiled(centre, root)
-    height, size = density.evaluate(centre)[0], density.size + density.latent
-
-    def start(seed: int) -> Array:
-        """Return a point about one standard deviation out, or nearer if that one is far down."""
-        z = np.random.default_rng(seed).uniform(-1.5, 1.5, size)
-        for _ in range(30):
-            if compiled(z)[0] > height - 10 - 2 * size:
-                break
-            z /= 2
-        return z
-
+    start, size = current.start, density.size + density.latent
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     options = {
         "draws": settings.draws,
@@ -122,8 +112,7 @@ def _sample(current: Parameterisation, settings: Settings) -> Chains:
         statistics = {each: kept[each].to_numpy() for each in nutpie_chains.STATISTICS.values()}
         if z.shape[:2] != (settings.chains, settings.draws):
             raise KeyboardInterrupt  # PyMC swallows it
-    u = centre + z[..., : density.size] @ root.T
-    return Chains(current, np.concatenate([u, z[..., density.size :]], 2), statistics, settings)
+    return Chains(current, current.points(z), statistics, settings)
 
 
 @contextmanager

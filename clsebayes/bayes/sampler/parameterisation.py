@@ -6,7 +6,7 @@ parameter gets a logarithm, or else stays as it is up to a margin from its bound
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -49,6 +49,22 @@ class Parameterisation(NamedTuple):
             return u
         own, latent = np.split(u, [self.density.size], axis=-1)
         return np.concatenate([self.coordinates.constrain(own), latent], axis=-1)
+
+    def points(self, z: Array) -> Array:
+        """Return u at `z`, with any latent variables that follow it."""
+        own, latent = np.split(z, [self.density.size], axis=-1)
+        return np.concatenate([self.centre + own @ self.root.T, latent], axis=-1)
+
+    def start(self, seed: Any) -> Array:
+        """Return a z about one standard deviation out, or nearer if that one is far down."""
+        compiled = self.density.compiled(self.centre, self.root)
+        height, size = self.density.evaluate(self.centre)[0], len(self.centre) + self.density.latent
+        z = np.random.default_rng(seed).uniform(-1.5, 1.5, size)
+        for _ in range(30):
+            if compiled(z)[0] > height - 10 - 2 * size:
+                break
+            z /= 2
+        return z
 
     def moved(self, own: Softened) -> "Parameterisation":
         """Return the same in other coordinates, right to first order about its centre."""

@@ -1,0 +1,76 @@
+"""The observations that a posterior describes: their names and labels, values and predictions."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from clsebayes.bayes.levels import RESERVED
+from clsebayes.bayes.posterior import Posterior
+from clsebayes.errors import ModelError
+from clsebayes.models.evaluation.terms import Array
+
+
+def term_labels(labels: pd.Index, *, unique: bool = True) -> Array:
+    """Return the data's own labels of the terms, as numbers, dates or text that NetCDF holds."""
+    if isinstance(labels, pd.MultiIndex):
+        return np.array([" ".join(map(str, each)) for each in labels])
+    if unique and not labels.is_unique:
+        return np.arange(len(labels))
+    values = labels.to_numpy()
+    return values if values.dtype.kind in "iufM" else np.array(labels.astype(str), dtype=str)
+
+
+def term_coords(posterior: Posterior) -> dict[str, Array]:
+    """Return the labels of the terms that count, under a name that no variable has."""
+    terms = posterior.likelihood.solution.problem.terms
+    labels = term_labels(terms.observations.labels[terms.rows])[posterior.likelihood.counted]
+    taken = "term" in (*response_names(posterior), *posterior.names)
+    return {"term_" if taken else "term": labels}
+
+
+def response_names(posterior: Posterior) -> list[str]:
+    """Return the user's name of each response, or another where xarray or PyMC cannot take that."""
+    sources = posterior.solution.problem.terms.observations.sources
+    names = [str(sources[name]).replace("/", "_") for name in posterior.solution.model.response]
+    taken = {*RESERVED, *posterior.names}
+    usable = all(names) and len({*names, *taken}) == len(names) + len(taken)
+    return names if usable else [f"response{index + 1}" for index in range(len(names))]
+
+
+def is_pointwise(posterior: Posterior) -> bool:
+    """Say whether the terms are log densities, which LOO needs."""
+    return posterior.likelihood.normalised and posterior.calibration_name is None
+
+
+def observed(posterior: Posterior) -> Array:
+    """Return the responses on (term that counts, response): transformed, unless the law is not."""
+    solution = posterior.likelihood.solution
+    terms = solution.problem.terms
+    responses = terms.responses
+    if solution.law is not None and solution.law.untransformed:
+        responses = tuple(terms.inputs[name, 0] for name in solution.model.response)
+    values = np.stack([each[0, posterior.likelihood.counted] for each in responses], axis=1)
+    return _typed(posterior, values)
+
+
+def _typed(posterior: Posterior, values: Array) -> Array:
+    law = posterior.likelihood.solution.law
+    whole = law is not None and law.discrete and np.isfinite(values).all()
+    return values.astype(np.int64) if whole else values
+
+
+@np.errstate(all="ignore")
+def predict(posterior: Posterior, named: Mapping[str, Array], rng: np.random.Generator) -> Array:
+    """Draw the responses given the observed past, on (replicate, term that counts, response).
+
+    `named` has each parameter on (replicate, 1 or term).
+    """
+    likelihood, count = posterior.likelihood, max(map(len, named.values()))
+    try:
+        return _typed(posterior, likelihood.predict(likelihood.trace(named), count, rng))
+    except ValueError as error:
+        raise ModelError(
+            f"The law cannot predict at some values of the parameters ({error}). Bound them, or "
+            "give them priors under which the mean and the variance are possible."
+        ) from error
