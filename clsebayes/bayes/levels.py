@@ -56,3 +56,9 @@ def gather(dataset: xr.Dataset, levels: Iterable[Levels]) -> xr.Dataset:
             }
             dataset = xr.Dataset(variables, {**dataset.coords, dimension: list(labels)})
     return dataset
+
+
+def scatter(dataset: xr.Dataset, levels: Iterable[Levels], names: Sequence[str]) -> np.ndarray:
+    """Return the parameters `names` on (chain, draw, parameter), undoing `gather`."""
+    columns = {x: dataset[own.name][..., at] for own in levels for at, x in enumerate(own.members)}
+    return np.stack([columns[x] if x in columns else dataset[x] for x in names], axis=2)

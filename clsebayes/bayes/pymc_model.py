@@ -1,6 +1,6 @@
 """`to_pymc`: a posterior as an ordinary PyMC model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
+from clsebayes.bayes import observations
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.graphs.assembly import assemble
-from clsebayes.bayes.observations import term_labels
+from clsebayes.bayes.graphs.response import observe
+from clsebayes.bayes.internals.starts import allow_copies
 from clsebayes.bayes.posterior import Posterior, check_names, specify
 from clsebayes.bayes.priors import Prior
 from clsebayes.errors import OptionError
@@ -21,10 +23,10 @@ from clsebayes.models.evaluation.terms import Array
 
 
 class Origin(NamedTuple):
-    """What a model was made from, its likelihood, its data, and a hierarchy's latent variables."""
+    """What a model was made from, its response and data, and what a hierarchy adds."""
 
     posterior: Posterior
-    likelihood: Any
+    response: Any
     data: Mapping[str, Array]
     latent: Any = None
     potentials: tuple[Any, ...] = ()
@@ -40,7 +42,7 @@ class Scaled(Transform):
     name = "scaled"
     ndim_supp = 0
 
-    def __init__(self, coordinates: Coordinates, centre: float, scale: float) -> None:
+    def __init__(self, coordinates: Coordinates, centre: Any, scale: Any) -> None:
         self.coordinates, self.centre, self.scale = coordinates, centre, scale
 
     def forward(self, value: Any, *inputs: Any) -> Any:
@@ -64,9 +66,11 @@ def to_pymc(
 ) -> pm.Model:
     """Return the posterior that matches `fit` as a PyMC model, to inspect, extend or sample.
 
-    Each parameter is a variable of the same name, which starts at its estimate. The data are
-    containers on the dimension "term", and the likelihood is the potential "likelihood". Both
-    `pymc.sample` and `sample` take the model, also after variables and terms were added to it.
+    Each parameter is a variable of the same name, which starts at its estimate. The response is
+    an observed variable on the dimension "term", so PyMC's predictive sampling and
+    `pymc.compute_log_likelihood` work. Where the likelihood is no density, as for "quasi" or after
+    a calibration, its log-likelihood is one total; "quasi" draws from the mean and the variance.
+    Both `pymc.sample` and `sample` take the model, also after variables and terms were added to it.
     With `random`, the effects are deterministics of the variable "latent", and the potential
     "hierarchy" makes them normal.
 
@@ -86,8 +90,8 @@ def to_pymc(
     >>> import clsebayes as cb
     >>> fit = cb.fit(cb.models.GaltonWatson(), [20, 24, 31, 35, 44, 50, 63, 71])
     >>> model = cb.to_pymc(fit)
-    >>> [each.name for each in model.free_RVs], [each.name for each in model.potentials]
-    (['m'], ['likelihood'])
+    >>> [each.name for each in model.free_RVs], [each.name for each in model.observed_RVs]
+    (['m'], ['y'])
     """
     if calibration == "sandwich":
         raise OptionError(
@@ -96,6 +100,8 @@ def to_pymc(
         )
     posterior = specify(fit, likelihood, calibration, priors, law)
     check_names(posterior.names)
+    responses = observations.response_names(posterior)
+    [(dimension, labels)] = observations.term_coords(posterior).items()
     taken = {*posterior.names, *(x for each in posterior.levels for x in each[:2])}
     if hierarchy := posterior.hierarchy:
         taken |= {posterior.group_dimension, *hierarchy.parts, *hierarchy.effect_names}
@@ -107,50 +113,100 @@ def to_pymc(
         taken.add(name)
         return name
 
-    dimension, data = unused("term"), {}
+    # PyMC would return a container that has the name of a response as its prediction.
+    response, dimension, data = unused("_".join(responses)), unused(dimension), {}
+    taken |= set(responses)
 
     def datum(name: str, values: Array) -> Symbol:
         name = unused(name)
         data[name] = np.array(without_replicates(values), dtype=float)
         return Symbol("input", detail=name)
 
-    assembly = assemble(posterior, datum)
-    centre, root = posterior.start
-    # The spread of each parameter given the others, so that jitter stays on a narrow ridge.
-    scales = 1 / np.linalg.norm(np.linalg.inv(root), axis=0)
-    start = posterior.coordinates.constrain(centre)
-    terms = posterior.likelihood.solution.problem.terms
-    labels = term_labels(terms.observations.labels[terms.rows])
-    with pm.Model(coords={dimension: labels}, model=None) as model:
-        inputs = {name: _container(name, values, dimension) for name, values in data.items()}
-        variables = [
-            model.register_rv(
-                _distribution(prior),
-                name,
-                default_transform=Scaled(
-                    Coordinates(*(each[i] for each in posterior.coordinates)), centre[i], scales[i]
-                ),
-                initval=start[i],
-            )
-            for i, (name, prior) in enumerate(posterior.priors.items())
-        ]
-        for name, own, levels, members in posterior.levels:
-            model.add_coord(own, levels)
-            pm.Deterministic(name, pt.stack([model[each] for each in members]), dims=own)
-        settings = [pt.constant(np.asarray(each, dtype=float)) for each in assembly.settings]
-        arrays = [pt.constant(each) for each in assembly.data]
-        latent = hierarchy and pm.Normal(unused("latent"), shape=hierarchy.size)
-        theta = pt.stack(variables)
-        pointwise, density = assembly.graph(theta, latent, settings, arrays, inputs)
+    assembly, terms = assemble(posterior, datum), posterior.likelihood.solution.problem.terms
+    coords, every = {dimension: labels}, dimension
+    if len(labels) < len(terms):
+        every = unused("every_term")
+        coords[every] = observations.term_labels(terms.observations.labels[terms.rows])
+    dims = (dimension, unused("response")) if len(responses) > 1 else (dimension,)
+    coords |= dict.fromkeys(dims[1:], np.array(responses))
+    settings = [pt.constant(np.asarray(each, dtype=float)) for each in assembly.settings]
+    arrays, count = [pt.constant(each) for each in assembly.data], len(posterior.names)
+
+    def graph(unknowns: Any, inputs: Mapping[str, Any]) -> tuple[Any, Any]:
+        theta, latent = (unknowns[:count], unknowns[count:]) if hierarchy else (unknowns, None)
+        return assembly.graph(theta, latent, settings, arrays, inputs)
+
+    with pm.Model(coords=coords, model=None) as model:
+        allow_copies(model)
+        inputs = {name: _container(name, values, every) for name, values in data.items()}
+        unknowns = theta = pt.stack(_parameters(model, posterior))
+        latent = hierarchy and _latent(unused("latent"), hierarchy.size)
         if hierarchy:
-            model.add_coord(posterior.group_dimension, term_labels(hierarchy.labels))
+            unknowns = pt.concatenate([theta, latent])
+            labels = observations.term_labels(hierarchy.labels)
+            model.add_coord(posterior.group_dimension, labels)
             totals, effects = hierarchy.reported(theta, latent)
             for name, each in (totals | effects).items():
                 pm.Deterministic(name, each, dims=(posterior.group_dimension,) * each.ndim)
-            pm.Potential(unused("hierarchy"), density + pt.sum(pt.square(latent)) / 2)
-        potential = pm.Potential(unused("likelihood"), pointwise)
-    model.clsebayes_origin = Origin(posterior, potential, data, latent, tuple(model.potentials))
+        pointwise, density = graph(unknowns, inputs)
+        if hierarchy:
+            pm.Potential(unused("hierarchy"), density)
+        observed = observe(response, dims, posterior, data, unknowns, lambda *x: graph(*x)[0])
+        model.add_named_variable(pointwise.copy(unused("likelihood")))
+    model.clsebayes_origin = Origin(posterior, observed, data, latent, tuple(model.potentials))
     return model
+
+
+def _parameters(model: pm.Model, posterior: Posterior) -> list[Any]:
+    """Add a variable for each parameter, or one for all its levels, and return them singly."""
+    centre, root = posterior.start
+    # The spread of each parameter given the others, so that jitter stays on a narrow ridge.
+    scales = 1 / np.linalg.norm(np.linalg.inv(root), axis=0)
+    start, found = posterior.coordinates.constrain(centre), {}
+    levels = {each.members[0]: each for each in posterior.levels}
+    for index, name in enumerate(posterior.names):
+        if name in found:
+            continue
+        own = levels.get(name)
+        at: Any = slice(index, index + len(own.members)) if own else index
+        coordinates = Coordinates(*(each[at] for each in posterior.coordinates))
+        options = {"default_transform": Scaled(coordinates, centre[at], scales[at])}
+        options |= {"initval": start[at]}
+        if own is None:
+            found[name] = model.register_rv(_distribution(posterior.priors[name]), name, **options)
+            continue
+        model.add_coord(own.dimension, own.labels)
+        joined = _joined([posterior.priors[each] for each in own.members])
+        variable = model.register_rv(joined, own.name, dims=(own.dimension,), **options)
+        found |= {each: variable[place] for place, each in enumerate(own.members)}
+    return [found[name] for name in posterior.names]
+
+
+def _joined(priors: Sequence[Prior]) -> Any:
+    """Return a vector whose elements have these priors."""
+
+    def logp(value: Any) -> Any:
+        return pt.stack([pm.logp(_distribution(x), value[at]) for at, x in enumerate(priors)])
+
+    def random(rng: Any = None, size: Any = None) -> Array:
+        streams = rng.spawn(len(priors))
+        return np.concatenate([x.draw(1, own) for x, own in zip(priors, streams, strict=True)])
+
+    return pm.CustomDist.dist(logp=logp, random=random, class_name="Levels", shape=len(priors))
+
+
+def _latent(name: str, size: int) -> Any:
+    """Return a hierarchy's latent variables, whose density is in a potential."""
+
+    def random(rng: Any = None, size: Any = None) -> Array:
+        raise OptionError(
+            f"PyMC cannot draw the groups' effects, which are {name!r} in units that come from the "
+            "data. Ask cb.sample for groups=['prior_predictive', 'posterior_predictive']."
+        )
+
+    return pm.CustomDist(
+        name, logp=pt.zeros_like, random=random, shape=size, initval=np.zeros(size)
+    )
 
 
 def _container(name: str, values: Array, dimension: str) -> Any:

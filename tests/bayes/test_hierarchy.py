@@ -116,7 +116,7 @@ def test_the_density_is_that_of_the_model_written_plainly_in_pymc():
     second = pytensor.function(plain.value_vars, plain.logp(jacobian=False), mode=UNCOMPILED)
     rng, gaps = np.random.default_rng(0), []
     for _ in range(3):
-        parameters, latent = rng.normal(size=5), rng.normal(size=18)
+        parameters, latent = (rng.normal(size=2), *rng.normal(size=3)), rng.normal(size=18)
         logp, a, c, *spreads, b = first(*parameters, latent)
         linear = [(first(*parameters, latent + each)[-1] - b).ravel() for each in np.eye(18)]
         theirs = second(np.log(a), c, *np.log(spreads), b)

@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from clsebayes.bayes import tree
-from clsebayes.bayes.diagnostics import draws_of
+from clsebayes.bayes.levels import scatter
 from clsebayes.bayes.own import extended, groups, starting
 from clsebayes.bayes.pymc_model import Origin
 from clsebayes.bayes.sampler import chains
@@ -25,7 +25,7 @@ def sample_model(
     rng: np.random.Generator,
 ) -> tuple[chains.Chains, dict[str, xr.Dataset], list[str]]:
     """Return the chains, the groups and notes. What came from `to_pymc` is computed in NumPy."""
-    ours = [origin.likelihood, origin.latent] if origin else []
+    ours = [origin.response, origin.latent] if origin else []
     free, observed, potentials = (
         [each for each in listed if each not in ours]
         for listed in (model.free_RVs, model.observed_RVs, model.potentials)
@@ -67,8 +67,7 @@ def sample_model(
         latent = points[..., chosen.density.size :]
 
         def parameters(drawn: xr.Dataset) -> np.ndarray:
-            named = draws_of(xr.DataTree.from_dict({"posterior": drawn}), known.names)
-            return np.stack(list(named.values()), axis=2)
+            return scatter(drawn, known.levels, known.names)
 
         theta = np.concatenate([parameters(posterior), latent], axis=2)
         own: dict[str, Callable[[], xr.Dataset]] = {
