@@ -314,6 +314,9 @@ class ReaderOptions:
     """The options of `read_table`. Each is found from the file unless it is given."""
 
     sheet: Annotated[Text, option(READER, "NAME|N", "A workbook's sheet.")] = None
+    table: Annotated[
+        Text, option(READER, "N|TITLE|all", "One of several tables in the file or sheet.")
+    ] = None
     header: Annotated[
         int | None, option(READER, "LINE", "The line of the column names, or 0 for none.")
     ] = None

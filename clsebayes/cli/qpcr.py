@@ -52,6 +52,9 @@ def qpcr(
     column: Annotated[
         Text, option(READER, "NAME", "The fluorescence, in a table with a row a reading.")
     ] = None,
+    run: Annotated[
+        Text, option(READER, "NAME|N|all", "One of several runs; or all, if they share units.")
+    ] = None,
 ) -> None:
     """Estimate starting quantities from amplification curves, with no dilution series.
 
@@ -68,7 +71,7 @@ def qpcr(
     check_output(out, FILES, [file, wells])
     with progress_bar("Quantifying"):
         result = quantify(
-            read_curves(file, column=column, **reader.arguments()),
+            read_curves(file, column=column, run=run, **reader.arguments()),
             wells,
             law=law,
             baseline=_baseline(baseline),

@@ -20,6 +20,7 @@ from clsebayes.qpcr.quantities.uncertainty import starting_quantities
 from clsebayes.qpcr.reading.files import read_curves, read_wells
 from clsebayes.qpcr.reading.layout import check_name, choices_for, label_plate
 from clsebayes.qpcr.reading.plate import Plate
+from clsebayes.qpcr.reading.runs import channels
 from clsebayes.qpcr.result import ONE_WELL, Quantification
 
 
@@ -103,8 +104,7 @@ def quantify(
 
     labels = plate.wells
     wanted = (labels["listed"] & ~labels["omitted"]).to_numpy(bool)
-    channel = pd.factorize(labels["dye"].where(labels["dye"] != "", "\n" + labels["target"]))[0]
-    first_look = screen(plate.readings, np.where(wanted, channel + 1, 0))
+    first_look = screen(plate.readings, np.where(wanted, channels(labels) + 1, 0))
     status = first_look.status.copy()
     by_hand = ~np.isnan(choices.level) | ~np.isnan(choices.baseline[:, 0])
     status[by_hand & (status == "early")] = "ok"

@@ -1,6 +1,5 @@
 """Giving each column of a file its type: numbers, dates or text."""
 
-import contextlib
 import io
 import re
 from collections.abc import Sequence
@@ -125,10 +124,14 @@ def _code(mark: str, decimal: str | None) -> float | None:
 
 
 def _read_csv(content: bytes, rows: int, **options: Any) -> pd.DataFrame:
-    with contextlib.suppress(pd.errors.ParserError):
+    try:
         frame = pd.read_csv(io.BytesIO(content), **options)
         if len(frame) == rows:
             return frame
+    except pd.errors.ParserError as error:
+        # Reading from bytes in memory can fail for no other reason.
+        if re.search(r"out of memory|IO callback|read\(nbytes\)", str(error)):
+            raise MemoryError from None
     raise DataError(
         "The quotation marks in the file do not pair up, so its cells cannot be told apart. "
         "Remove stray ones, or set delimiter= / --delimiter."
@@ -185,6 +188,10 @@ def _decimal_mark(
     )
     if like_thousands and not evident and (from_sheet or delimiter == ("," if with_comma else ";")):
         return "." if with_comma else ","
+    # Where the delimiter gives no hint, the counts must come near the thousands.
+    near = 100 * as_fraction[differing].min() < plain.max(initial=0) < 1000
+    if with_comma and near and delimiter != ";":
+        return "."
     if with_comma or from_sheet or delimiter == ";":
         return None
     return None if like_thousands and delimiter != "," else "."
@@ -221,7 +228,9 @@ def _dates_or_text(cells: NDArray[Any], dayfirst: bool | None) -> NDArray[Any]:
     first = next((cell for cell in text if cell and cell.casefold() not in MISSING), "")
     if not is_date(first, with_day=True):
         return text
-    present = np.array([cell is not None and cell.casefold() not in MISSING for cell in text])
+    present = np.array(
+        [bool(cell) and (len(cell) > 9 or cell.casefold() not in MISSING) for cell in text]
+    )
     try:
         readings = read_dates(text[present].tolist(), dayfirst, "", str)
     except DataError:

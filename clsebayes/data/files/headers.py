@@ -1,15 +1,15 @@
-"""Telling a table's header from the titles above it and the data below."""
+"""Telling a block's header, of one line or more, from its title and its data."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise, takewhile
+from itertools import pairwise, takewhile, zip_longest
 
-from clsebayes.data.files.records import is_value
-from clsebayes.data.spelling.numerals import MISSING
+from clsebayes.data.files.records import Row
+from clsebayes.data.spelling.dates import is_date, is_year
+from clsebayes.data.spelling.numerals import is_number
 
-_COLUMNS_SEEN = 60
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[%°$€£#-].{0,3}|[kcmµμnd]?(?:g|m|l|s|mol|pa|v|w|j|hz)[23²³]?(?:/\S+)?"
     r"|[a-z]{1,3}/\S+"
@@ -18,66 +18,37 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _SPOILT_NUMBER = re.compile(r"(?:.* |[<>~≈≤≥]=?)?-?\d[\d.,]*(?:[ *?+].*)?")
-_RULE = re.compile(r"[-=_+:| ]*")
-
-
-@dataclass(frozen=True)
-class Row:
-    """A line near the top of a file, with the positions of its values and its words."""
-
-    line: int
-    cells: Sequence[str]
-    values: frozenset[int]
-    words: frozenset[int]
-
-    @property
-    def filled(self) -> frozenset[int]:
-        return self.values | self.words
-
-
-def classify(line: int, cells: Sequence[str]) -> Row:
-    """Sort the cells of a line into values, words and neither."""
-    seen = dict(enumerate(cells[:_COLUMNS_SEEN]))
-    values = frozenset(at for at, cell in seen.items() if is_value(cell))
-    present = frozenset(at for at, cell in seen.items() if cell.casefold() not in MISSING)
-    return Row(line, cells, values, present - values)
-
-
-def is_rule(cells: Sequence[str]) -> bool:
-    """Say whether a line is a ruled one, as under a header in Markdown."""
-    text = "".join(cells)
-    return ("---" in text or "===" in text) and _RULE.fullmatch(text) is not None
 
 
 @dataclass(frozen=True)
 class Heading:
-    """Where a table starts.
+    """The top of a block, with its lines counted from 0.
 
     Attributes
     ----------
-    header
-        The row of names, if there is one.
+    names
+        The name of each column, or nothing if there is no header.
+    lines
+        The lines of the header.
     start
-        The line from which the data run, counted from 0.
+        The line from which the data run.
     numeric
         The positions of the columns that hold numbers or dates.
     width
         The usual number of cells in a line of data.
-    units
-        The lines under the header that hold units or further labels.
     """
 
-    header: Row | None
+    names: Sequence[str]
+    lines: Sequence[int]
     start: int
     numeric: frozenset[int]
     width: int
-    units: tuple[int, ...] = ()
 
 
-def find_heading(rows: Sequence[Row], spaced: bool, stated: int | None) -> Heading:
-    """Find the header among the first rows of a file.
+def find_heading(rows: Sequence[Row], spaced: bool, named: bool | None) -> Heading:
+    """Find the header among the first rows of a block.
 
-    The commonest pattern of values marks the data. The header is the nearest row above them
+    The commonest pattern of values marks the data. The names are on the nearest row above them
     that has words where they have values.
 
     Parameters
@@ -86,36 +57,69 @@ def find_heading(rows: Sequence[Row], spaced: bool, stated: int | None) -> Headi
         The first rows that are neither empty nor comments.
     spaced
         Whether cells are set apart by spaces, so that any title has many of them.
-    stated
-        The header's line from 1, or 0 for none, if the user gave it.
+    named
+        Whether the first row holds the names, if the user said so.
     """
-    if stated:
-        rows = [row for row in rows if row.line >= stated - 1]
-    elif stated is None:
-        rows = rows[_after_details(rows) :]
-    below = rows[1:] if stated else rows
+    skip = _after_pairs(rows) if named is None else 0
+    below = rows[1:] if named else rows[skip:]
     patterns = Counter(row.values for row in below if row.values)
     numeric = max(patterns, key=lambda each: patterns[each] * len(each), default=frozenset[int]())
-    typical = [row for row in below if row.values == numeric] or rows
+    typical = [row for row in below if row.values == numeric] or rows[skip:]
     width = Counter(len(row.cells) for row in typical).most_common(1)[0][0]
-    if stated == 0:
-        return Heading(None, rows[0].line, numeric, width)
-    if stated:
-        return _with_units(rows, 0, numeric, width)
+    if named is None:
+        at = _row_of_names(rows[skip:], typical, numeric, width, spaced)
+    else:
+        at = 0 if named else None
+    if at is None:
+        # Whatever has a value where the data have one, or marks one as missing, is data.
+        top = next(
+            row
+            for row in rows[skip:]
+            if named is False
+            or not row.words
+            or (row.values == numeric and (len(row.cells) == width or not spaced))
+            or (not row.words & numeric and len(row.cells) == width and row.values)
+        )
+        return Heading((), (), top.line, numeric, width)
+    at += skip
+
+    def is_label(row: Row) -> bool:
+        if row.values or not row.words & numeric:
+            return set(row.cells) - {""} == {"-"}
+        stub = width > 1 and 0 in numeric & row.words
+        return stub or _is_units(row) or not is_spoilt(row, rows[at + 1 :], numeric)
+
+    header = [rows[at], *takewhile(is_label, rows[at + 1 : at + 4])]
+    main = 0
+    # A line above the names is a title, unless it tells columns apart or names one that they omit.
+    for row in reversed(rows[max(at - 2, 0) : at]):
+        # A lone word in the first cell is a title, as is prose with more cells than the table.
+        prose = spaced or row.filled == {0} or len(row.cells) > len(header[0].cells)
+        if prose or row.line + 1 < header[0].line:
+            break
+        if len(set(_names([row, *header], main + 1)) - {""}) > len(
+            set(_names(header, main)) - {""}
+        ):
+            header, main = [row, *header], main + 1
+    lines = [row.line for row in header]
+    return Heading(_names(header, main), lines, lines[-1] + 1, numeric, width)
+
+
+def _row_of_names(
+    rows: Sequence[Row], typical: Sequence[Row], numeric: frozenset[int], width: int, spaced: bool
+) -> int | None:
     if not numeric:
         most = max(len(row.filled) for row in rows)
-        top = next(row for row in rows if 2 * len(row.filled) > most or not most)
-        return Heading(top, top.line + 1, numeric, width)
-
+        return next(at for at, row in enumerate(rows) if 2 * len(row.filled) > most or not most)
     typical = [row for row in typical if len(row.cells) == width or not spaced]
     if _has_default_names(rows):
-        return Heading(rows[0], rows[0].line + 1, numeric, width)
+        return 0
     first = rows.index(typical[0])
-    for row, following in pairwise(rows[: first + 2]):
-        if len(row.words) >= len(typical[0].filled):
+    for at, (row, following) in enumerate(pairwise(rows[: first + 2])):
+        if lists_times(row) and not lists_times(following):
+            return at
+        if len(row.words) >= len(typical[0].filled) and len(row.cells) >= width:
             break
-        if _lists_years(row) and not _lists_years(following):
-            return Heading(row, row.line + 1, numeric, width)
     used = frozenset.intersection(*(row.filled for row in typical))
 
     # R leaves its row names out of the header. Over two columns, one word is more often a title.
@@ -134,15 +138,7 @@ def find_heading(rows: Sequence[Row], spaced: bool, stated: int | None) -> Headi
     candidates = [at for at in range(first) if spans(rows[at]) and is_worded(rows[at])]
     pure = [at for at in candidates if not rows[at].values]
     if not candidates:
-        # Whatever has a value where the data have one, or marks one as missing, is data.
-        top = next(
-            row
-            for row in rows
-            if not row.words
-            or row is rows[first]
-            or (not row.words & numeric and len(row.cells) == width and row.values)
-        )
-        return Heading(None, top.line, numeric, width)
+        return None
     at = pure[-1] if pure else candidates[-1 if len(used) > 2 else 0]
     for later in candidates:
         # Names such as "time, 0.1, 1, 10" under a title of several cells.
@@ -150,25 +146,38 @@ def find_heading(rows: Sequence[Row], spaced: bool, stated: int | None) -> Headi
             at = later
     while at - 1 in pure and _is_under_header(rows[at], rows[at - 1], rows[first:], numeric):
         at -= 1
-    return _with_units(rows, at, numeric, width)
+    return at
 
 
-def _after_details(rows: Sequence[Row]) -> int:
-    """Return where the table starts if pairs such as "Samples, 20" stand above it."""
-    widest = 0
-    for at, row in enumerate(rows[:-1]):
-        if (
-            widest
-            and not row.values
-            and len(row.words) > 1
-            and rows[at + 1].values
-            and (len(row.words) > widest or row.line > rows[at - 1].line + 1)
-        ):
-            return at if row.cells != rows[0].cells else 0
-        if len(row.filled) > 2 or min(row.filled, default=-1) in row.values:
-            break
-        widest = max(widest, len(row.filled))
-    return 0
+def _names(header: Sequence[Row], main: int) -> list[str]:
+    """Return the names on the `main` line, completed by the others where empty or repeated."""
+    columns = [list(each) for each in zip_longest(*(row.cells for row in header), fillvalue="")]
+    for line, below in enumerate(header[1:]):
+        # A merged cell is saved in the first of the columns that it spans.
+        for left, cells in pairwise(columns[1:]):
+            if not cells[line] and cells[line + 1] and left[line + 1] and not _is_units(below):
+                cells[line] = left[line]
+    counts = Counter(cells[main] for cells in columns)
+    names = [
+        cells[main] if cells[main] and counts[cells[main]] == 1 else " ".join(cells)
+        for cells in columns
+    ]
+    if len(header) > 2 and header[-1].filled == {0}:
+        # Under several levels of names, pandas gives the name of the index a line of its own.
+        names[0] = header[-1].cells[0]
+    return [" ".join(name.split()) for name in names]
+
+
+def is_pair(row: Row) -> bool:
+    """Say whether a row could be a title, or a detail such as "Samples, 20"."""
+    return len(row.filled) <= 2 and (row.labelled or not row.filled)
+
+
+def _after_pairs(rows: Sequence[Row]) -> int:
+    """Return where a wider table starts directly under a list of details, or else 0."""
+    at = len(list(takewhile(is_pair, rows)))
+    wider = 0 < at < len(rows) - 1 and not rows[at].values and rows[at + 1].values
+    return at if wider else 0
 
 
 def _has_default_names(rows: Sequence[Row]) -> bool:
@@ -180,12 +189,19 @@ def _has_default_names(rows: Sequence[Row]) -> bool:
     return cells[0] == "" or all("." in cell for cell in rows[1].cells)
 
 
-def _lists_years(row: Row) -> bool:
-    """Say whether a row is the header of a table with a column for each year."""
-    years = [row.cells[at] for at in sorted(row.values)]
-    if len(years) < 2 or not row.words or not re.fullmatch(r"(?:18|19|20)\d\d", years[0]):
+def lists_times(row: Row) -> bool:
+    """Say whether a row is the header of a table with a column for each year, month or day."""
+    times = [row.cells[at] for at in sorted(row.values)]
+    if len(times) < 2 or len(set(times)) < len(times):
         return False
-    return years == [str(int(years[0]) + at) for at in range(len(years))]
+    if not (row.labelled or row.cells[0] == ""):
+        first = int(times[0]) if is_year(times[0]) and len(times) > 3 else 0
+        return first > 0 and times == [str(first + at) for at in range(len(times))]
+    if all(map(is_year, times)):
+        steps = [int(later) - int(year) for year, later in pairwise(times)]
+        in_order = min(steps) > 0 or max(steps) < 0
+        return steps == [1] or (len(steps) > 1 and in_order and max(map(abs, steps)) <= 25)
+    return len(times) > 2 and all(is_date(each) and not is_number(each) for each in times)
 
 
 def _is_units(row: Row) -> bool:
@@ -194,33 +210,26 @@ def _is_units(row: Row) -> bool:
     return not row.values and bool(row.words) and 2 * len(units) >= len(cells)
 
 
-def _without_digits(label: str) -> str:
+def shape(label: str) -> str:
+    """Return what labels such as "Site 1" and "Site 12" have in common."""
     return re.sub(r"\d+", "0", label)
 
 
+def is_spoilt(row: Row, data: Sequence[Row], numeric: frozenset[int]) -> bool:
+    """Say whether a row of words is data: its labels recur, or it has a number such as "<5"."""
+    words = {at: row.cells[at] for at in row.words}
+    return any(_SPOILT_NUMBER.fullmatch(words[at]) for at in row.words & numeric) or any(
+        other.cells != row.cells and shape(other.cells[at]) == shape(words[at])
+        for other in data
+        for at in row.words & other.words
+    )
+
+
 def _is_under_header(row: Row, above: Row, data: Sequence[Row], numeric: frozenset[int]) -> bool:
-    """Say whether a row of words is units or spoilt data, and the row above it the header."""
+    """Say whether a row of words is labels or spoilt data, and the row above it has the names."""
     if row.line != above.line + 1 or len(above.filled) < len(row.filled):
         return False
     if len({above.cells[at] for at in above.filled}) < len(above.filled):
         return False
-    words = {at: row.cells[at] for at in row.words}
-    recurs = any(
-        other.cells != row.cells and _without_digits(other.cells[at]) == _without_digits(word)
-        for other in data
-        for at, word in words.items()
-        if at in other.words
-    )
-    spoilt = any(_SPOILT_NUMBER.fullmatch(word) for at, word in words.items() if at in numeric)
-    repeats = len(set(words.values())) < len(words)
-    return recurs or spoilt or repeats or _is_units(row) or len(row.filled) < len(above.filled)
-
-
-def _with_units(rows: Sequence[Row], at: int, numeric: frozenset[int], width: int) -> Heading:
-    def is_label(row: Row) -> bool:
-        stub = width > 1 and 0 in numeric & row.words and not row.values
-        dashes = set(row.cells) - {""} == {"-"}
-        return stub or dashes or bool(row.words & numeric and _is_units(row))
-
-    units = tuple(row.line for row in takewhile(is_label, rows[at + 1 : at + 3]))
-    return Heading(rows[at], max((rows[at].line, *units)) + 1, numeric, width, units)
+    fewer = len({row.cells[at] for at in row.filled}) < len(above.filled)
+    return fewer or _is_units(row) or is_spoilt(row, data, numeric)

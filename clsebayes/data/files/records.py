@@ -1,4 +1,4 @@
-"""Text as records and cells: finding the delimiter, and lines that belong together."""
+"""Text as lines and cells: the delimiter, comments, and lines that belong together."""
 
 import csv
 import re
@@ -7,6 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
+import numpy as np
+from numpy.typing import NDArray
+
 from clsebayes.data.spelling.dates import is_date
 from clsebayes.data.spelling.numerals import MISSING, is_number
 from clsebayes.errors import DataError
@@ -14,6 +17,9 @@ from clsebayes.errors import DataError
 # No text holds this character, so with it as the delimiter each line is one cell.
 SINGLE_COLUMN = "\x1f"
 SAMPLE = 400
+Places = NDArray[np.int64]
+_COLUMNS_SEEN = 60
+_RULE = re.compile(r"[-=_+:| ]*")
 _DELIMITERS = ("\t", ";", "|", ",", " ", SINGLE_COLUMN)
 _QUOTED = re.compile(r'(?<![^\s,;|])"((?:[^"]|"")*+)"(?![^\s,;|])')
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
@@ -46,6 +52,106 @@ def is_comment(line: str) -> bool:
     return (
         line.startswith("#") and re.split(r"[,;\s]", line, maxsplit=1)[0].casefold() not in MISSING
     )
+
+
+@dataclass(frozen=True)
+class Row:
+    """A line, counted from 0, with the positions of its values and its words."""
+
+    line: int
+    cells: Sequence[str]
+    values: frozenset[int]
+    words: frozenset[int]
+
+    @classmethod
+    def of(cls, line: int, cells: Sequence[str]) -> "Row":
+        seen = dict(enumerate(cells[:_COLUMNS_SEEN]))
+        values = frozenset(at for at, cell in seen.items() if is_value(cell))
+        present = frozenset(at for at, cell in seen.items() if cell.casefold() not in MISSING)
+        return cls(line, cells, values, present - values)
+
+    @property
+    def filled(self) -> frozenset[int]:
+        return self.values | self.words
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the first cell that is filled holds a word."""
+        return min(self.filled, default=-1) in self.words
+
+
+@dataclass(frozen=True, eq=False)
+class Page:
+    """A text file or one sheet, with its lines sorted by kind and counted from 0.
+
+    Attributes
+    ----------
+    name, unit
+        What messages call the file, and one of its lines.
+    text
+        Each line's record. A line that continues a quoted cell has "".
+    content
+        The lines that are neither empty, nor comments, nor ruled.
+    lone
+        Those of them that have a single cell, as a title does.
+    """
+
+    name: str
+    unit: str
+    delimiter: str
+    text: list[str]
+    content: Places
+    lone: Places
+    empty: Places
+    comments: Places
+
+    def row(self, line: int) -> Row:
+        return Row.of(int(line), split(self.text[line], self.delimiter))
+
+    def places(self, lines: Sequence[int] | Places) -> str:
+        """Return "line 3", "lines 1 to 4" or "lines 3, 8, 9 and 2 more", counted from 1."""
+        if len(lines) == 1:
+            return f"{self.unit} {lines[0] + 1}"
+        if lines[-1] - lines[0] == len(lines) - 1:
+            return f"{self.unit}s {lines[0] + 1} to {lines[-1] + 1}"
+        more = f" and {len(lines) - 3:,} more" if len(lines) > 3 else ""
+        return f"{self.unit}s {', '.join(str(line + 1) for line in lines[:3])}{more}"
+
+
+def as_page(lines: list[str], delimiter: str, header: int | None, name: str, unit: str) -> Page:
+    """Sort the lines of a text by kind. That of a stated `header` is content, however it looks."""
+    records = _as_records(lines, delimiter, name)
+    text = [record or "" for record in records]
+    padding = f' \t\u00a0"{delimiter}'
+    # One quick pass sets the ordinary rows aside, as there may be millions.
+    odd = [
+        at
+        for at, line in enumerate(text)
+        if delimiter not in (bare := line.strip(padding)) or bare[0] in "#`/=" or "---" in bare
+    ]
+    empty: list[int] = []
+    absent: list[int] = []
+    comments, lone = [], []
+    for at in odd:
+        if not (bare := text[at].strip(padding)):
+            (absent if records[at] is None else empty).append(at)
+        elif bare[0] in "#`/" and at + 1 != header and is_comment(text[at]):
+            comments.append(at)
+        elif ("---" in bare or "===" in bare) and _is_rule(text[at], delimiter):
+            absent.append(at)
+        elif delimiter != SINGLE_COLUMN and delimiter not in bare:
+            lone.append(at)
+    if len(text) - len(empty) - len(absent) - len(comments) <= 1:
+        # Rows labelled #1, #2 and so on.
+        comments = [at for at in comments if not re.match(r"#\w", text[at])]
+    content = np.delete(np.arange(len(text)), [*empty, *comments, *absent])
+    kinds = (np.array(each, dtype=np.int64) for each in (lone, empty, comments))
+    return Page(name, unit, delimiter, text, content, *kinds)
+
+
+def _is_rule(record: str, delimiter: str) -> bool:
+    """Say whether a line with three dashes is ruled, as under a header in Markdown."""
+    return len(record) > 3 and _RULE.fullmatch("".join(split(record, delimiter))) is not None
 
 
 def declared_delimiter(line: str) -> str | None:
@@ -113,7 +219,7 @@ def _spaced(line: str, delimiter: str) -> str:
     return line.replace("\t", " ").strip() if delimiter == " " else line
 
 
-def as_records(lines: list[str], delimiter: str, name: str) -> list[str | None]:
+def _as_records(lines: list[str], delimiter: str, name: str) -> list[str | None]:
     """Return one entry for each line: its record, or None if it continues a quoted cell."""
     records: list[str | None] = (
         [_spaced(line, delimiter) for line in lines] if delimiter == " " else list(lines)

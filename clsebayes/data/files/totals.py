@@ -1,12 +1,14 @@
 """Rows that sum up a table and are no part of its data."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.files.body import Body, places
+from clsebayes.data.files.body import Body
+from clsebayes.data.files.cells import Typed
 from clsebayes.data.files.records import is_value, split
 from clsebayes.data.spelling.numerals import read_number
 from clsebayes.errors import DataError
@@ -27,9 +29,27 @@ _REMEDY = (
 )
 
 
-def labelled_totals(body: Body, delimiter: str) -> list[int]:
+def without_totals(
+    body: Body, totals: str | None, parse: Callable[[Body], Typed]
+) -> tuple[Body, Typed]:
+    """Return the rows that are data, and their columns. Raise where a row is in doubt."""
+    rows = [] if totals == "keep" else _labelled(body)
+    typed = parse(kept := _without(body, rows))
+    if rows and totals is None:
+        _confirm(typed.table, body, rows)
+    elif not rows and totals != "keep" and _ends_in_sums(typed.table):
+        if totals is None:
+            raise DataError(
+                f"{body.page.places(body.lines[-1:]).capitalize()} of {body.page.name} equals the "
+                f"sum of the rows above, so it may hold totals. {_REMEDY}"
+            )
+        typed = parse(kept := _without(body, [len(body.records) - 1]))
+    return kept, typed
+
+
+def _labelled(body: Body) -> list[int]:
     """Return the positions of the rows that carry a label such as "Total"."""
-    records = body.records
+    records, delimiter = body.records, body.page.delimiter
 
     def is_total(at: int) -> bool:
         return any(map(_ANYWHERE.fullmatch, split(records[at], delimiter)))
@@ -50,28 +70,28 @@ def labelled_totals(body: Body, delimiter: str) -> list[int]:
     return inside + list(range(end, len(records)))
 
 
-def without_rows(body: Body, rows: list[int]) -> Body:
-    """Return a table without some of its rows."""
-    gone = set(rows)
+def _without(body: Body, rows: list[int]) -> Body:
+    if not rows:
+        return body
+    gone, note = set(rows), f"Left out the totals on {body.page.places(body.lines[rows])}."
     records = [record for at, record in enumerate(body.records) if at not in gone]
-    return replace(body, records=records, lines=np.delete(body.lines, rows))
+    lines = np.delete(body.lines, rows)
+    return replace(body, records=records, lines=lines, notes=[*body.notes, note])
 
 
-def confirm_labelled(
-    table: pd.DataFrame, body: Body, rows: list[int], delimiter: str, name: str, unit: str
-) -> None:
+def _confirm(table: pd.DataFrame, body: Body, rows: list[int]) -> None:
     """Raise unless the one labelled row holds nothing but the sums of the other rows."""
-    record = body.records[rows[0]]
+    record, page = body.records[rows[0]], body.page
     if len(rows) == 1:
         sums = [
             any(_is_sum(read_number(cell, mark), table[at]) for mark in ".,")
-            for at, cell in enumerate(split(record, delimiter)[: table.shape[1]])
+            for at, cell in enumerate(split(record, page.delimiter)[: table.shape[1]])
             if is_value(cell) and table[at].dtype.kind in "if"
         ]
         if sums and all(sums):
             return
     raise DataError(
-        f"There seem to be totals on {places(unit, body.lines[rows])} of {name}: "
+        f"There seem to be totals on {page.places(body.lines[rows])} of {page.name}: "
         f"{record!r:.80}. {_REMEDY}"
     )
 
@@ -83,7 +103,7 @@ def _is_sum(value: float | None, column: pd.Series) -> bool:
         )
 
 
-def ends_in_sums(table: pd.DataFrame) -> bool:
+def _ends_in_sums(table: pd.DataFrame) -> bool:
     """Say whether the last row has no label, but each of its numbers is the sum of its column."""
     if len(table) < 4:
         return False
@@ -101,11 +121,3 @@ def ends_in_sums(table: pd.DataFrame) -> bool:
         else:
             return False
     return sums > 1 or (sums == 1 and (unlabelled or len(table) > 5))
-
-
-def unlabelled_error(line: int, name: str, unit: str) -> DataError:
-    """Return the error for a last row that `ends_in_sums`."""
-    return DataError(
-        f"{unit.capitalize()} {line} of {name} equals the sum of the rows above, so it may hold "
-        f"totals. {_REMEDY}"
-    )

@@ -8,7 +8,7 @@ import zipfile
 from typing import Any
 
 from clsebayes import limits
-from clsebayes.data.files.opening import ZIP, FileSource, name_of, read_bytes
+from clsebayes.data.files.opening import ZIP
 from clsebayes.data.spelling.names import find_column
 from clsebayes.errors import DataError, LimitError, suggestion
 
@@ -25,33 +25,70 @@ def is_workbook(content: bytes) -> bool:
         return bool({"xl/workbook.xml", "content.xml"} & set(archive.namelist()))
 
 
-def sheet_names(source: FileSource) -> list[str]:
-    """Return the names of a workbook's sheets, in order. A text file has none."""
-    content = read_bytes(source)
-    return list(_open(content, name_of(source)).sheet_names) if is_workbook(content) else []
+class Workbook:
+    """A workbook whose size has been checked, with the names of its `sheets` and those `shown`."""
 
+    def __init__(self, content: bytes, name: str) -> None:
+        from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-def sheet_text(
-    content: bytes, sheet: str | int | None, decimal: str | None, name: str
-) -> tuple[str, list[str]]:
-    """Return a sheet as tab-separated text, one line for each row, and notes on its choice."""
-    from python_calamine import CalamineError
+        if content.startswith(ZIP):
+            _check_ods(content, name)
+            _check_xlsx(content, name)
+        try:
+            self._book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        except CalamineError as error:
+            raise _unreadable(name, error) from None
+        self.name, self.sheets = name, list(self._book.sheet_names)
+        self.shown = [
+            each.name
+            for each in self._book.sheets_metadata
+            if each.visible == SheetVisibleEnum.Visible and each.typ == SheetTypeEnum.WorkSheet
+        ]
 
-    book = _open(content, name)
-    if content.startswith(ZIP):
-        _check_xlsx(content, name)
-    notes = []
-    try:
-        chosen = _only_table(book, name) if sheet is None else _named(book, sheet, name)
-        rows = book.get_sheet_by_name(chosen).to_python(skip_empty_area=False)
-    except CalamineError as error:
-        raise _unreadable(name, error) from None
-    if sheet is None and len(book.sheet_names) > 1:
-        notes.append(f"Read the sheet {chosen!r}; sheet= / --sheet chooses another.")
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerows([_written(cell, decimal or ".") for cell in row] for row in rows)
-    return text.getvalue(), notes
+    def find(self, sheet: str | int | None) -> str:
+        """Return the sheet of this name or number, or else the only one with a table."""
+        if sheet is None:
+            return self.shown[0] if len(self.shown) == 1 else self._only_table()
+        at = find_column(sheet, self.sheets) if isinstance(sheet, str) else None
+        if at is None and str(sheet).isdecimal() and 1 <= int(sheet) <= len(self.sheets):
+            at = int(sheet) - 1
+        if at is None:
+            raise DataError(
+                f"{self.name} has no sheet {sheet!r}. {suggestion(sheet, self.sheets)} A sheet can "
+                "also be given by its number, from 1."
+            )
+        return self.sheets[at]
+
+    def text(self, sheet: str, decimal: str | None) -> str:
+        """Return a sheet as tab-separated text, one line for each row."""
+        text, rows = io.StringIO(), self._rows(sheet, skip_empty_area=False)
+        writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+        writer.writerows([_written(cell, decimal or ".") for cell in row] for row in rows)
+        return text.getvalue()
+
+    def _rows(self, sheet: str, **options: Any) -> list[list[Any]]:
+        from python_calamine import CalamineError
+
+        try:
+            return self._book.get_sheet_by_name(sheet).to_python(**options)
+        except CalamineError as error:
+            raise _unreadable(self.name, error) from None
+
+    def _only_table(self) -> str:
+        filled = {each: rows for each in self.shown if (rows := self._rows(each, nrows=300))}
+        candidates = [
+            each
+            for each, rows in filled.items()
+            if sum(any(isinstance(cell, int | float) for cell in row) for row in rows) >= 3
+        ] or list(filled)
+        if not candidates:
+            raise DataError(f"{self.name} holds no data.")
+        if len(candidates) > 1:
+            raise DataError(
+                f"{self.name} has tables on the sheets {', '.join(map(repr, candidates))}. Choose "
+                "one with sheet= / --sheet."
+            )
+        return candidates[0]
 
 
 def _written(cell: Any, decimal: str) -> str:
@@ -71,59 +108,6 @@ def _unreadable(name: str, error: Exception) -> DataError:
     return DataError(
         f"Cannot read {name} as a workbook ({error}). Save it again as xlsx, without a password."
     )
-
-
-def _open(content: bytes, name: str) -> Any:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    # An ods workbook is loaded whole as it is opened.
-    if content.startswith(ZIP):
-        _check_ods(content, name)
-    try:
-        return CalamineWorkbook.from_filelike(io.BytesIO(content))
-    except CalamineError as error:
-        raise _unreadable(name, error) from None
-
-
-def _named(book: Any, sheet: str | int, name: str) -> str:
-    names = book.sheet_names
-    at = find_column(sheet, names) if isinstance(sheet, str) else None
-    if at is None and str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
-        at = int(sheet) - 1
-    if at is None:
-        raise DataError(
-            f"{name} has no sheet {sheet!r}. {suggestion(sheet, names)} A sheet can also be "
-            "given by its number, from 1."
-        )
-    return names[at]
-
-
-def _only_table(book: Any, name: str) -> str:
-    from python_calamine import SheetTypeEnum, SheetVisibleEnum
-
-    shown = [
-        each.name
-        for each in book.sheets_metadata
-        if each.visible == SheetVisibleEnum.Visible and each.typ == SheetTypeEnum.WorkSheet
-    ]
-    if len(shown) == 1:
-        return shown[0]
-    filled, tables = [], []
-    for each in shown:
-        rows = book.get_sheet_by_name(each).to_python(nrows=300)
-        if rows:
-            filled.append(each)
-        if sum(any(isinstance(cell, int | float) for cell in row) for row in rows) >= 3:
-            tables.append(each)
-    candidates = tables or filled
-    if not candidates:
-        raise DataError(f"{name} holds no data.")
-    if len(candidates) > 1:
-        raise DataError(
-            f"{name} has tables on the sheets {', '.join(map(repr, candidates))}. Choose one with "
-            "sheet= / --sheet."
-        )
-    return candidates[0]
 
 
 def _check_extent(rows: int, columns: int, name: str) -> None:

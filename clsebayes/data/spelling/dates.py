@@ -110,6 +110,16 @@ def is_date(text: str, *, with_day: bool = False) -> bool:
     return layout in _DAY_LAYOUTS or layout in _MONTH_LAYOUTS or date == "" != text
 
 
+def is_month(text: str) -> bool:
+    """Say whether a cell is the name of a month."""
+    return _tokens(text)[0] == "b"
+
+
+def is_year(text: str) -> bool:
+    """Say whether a cell could be a calendar year."""
+    return len(text) == 4 and text.isdecimal() and 1500 <= int(text) <= 2200
+
+
 def read_dates(
     cells: Sequence[str], dayfirst: bool | None, name: object, describe: Callable[[int], str]
 ) -> list[pd.Index]:
@@ -156,8 +166,8 @@ def read_dates(
             "which is not a date in the spelling of the other rows. Write dates as 2024-01-31, "
             "or check dayfirst= / --dayfirst."
             if is_date(cells[row])
-            else 'which is not a time. Correct it, or use the order of the rows (time="row" / '
-            "--time row).",
+            else "which is not a time. Correct it. If the rows run from oldest to newest, each one "
+            'step after the last, use time="row" / --time row.',
         )
     if (
         all(layout == "nnn" for layout, _ in tokens)

@@ -189,8 +189,7 @@ def as_numbers(
         numbers = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     elif kind in "mMc":
         what = "complex numbers" if kind == "c" else "dates or durations"
-        remedy = "" if kind == "c" else " For time in a formula use `step`, or a column of numbers."
-        raise DataError(f"Column {name!r} holds {what}, but the model needs real numbers.{remedy}")
+        raise DataError(f"Column {name!r} holds {what}, but the model needs real numbers.")
     else:
         numbers = _from_cells(np.asarray(values, dtype=object), name, describe, decimal)
     infinite = np.isinf(numbers)

@@ -29,6 +29,8 @@ class Source(str):
     unit: str = "line"
     # Sentences that matter only if the column is used.
     column_notes: dict[str, list[str]]
+    # What the notes say of the other tables in the file, which may explain an error.
+    choice: tuple[str, ...] = ()
     # Whether the file has a header.
     named: bool = True
     # The file's conventions, for columns that were left as text. A decimal "?" is in doubt.

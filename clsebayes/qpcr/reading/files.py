@@ -2,8 +2,7 @@
 
 import io
 import os
-import re
-from contextlib import suppress
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,20 +10,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.files.opening import name_of, read_bytes
-from clsebayes.data.files.reading import read_table
-from clsebayes.data.files.workbooks import sheet_names
-from clsebayes.data.spelling.source import source_of
+from clsebayes.data.files.opening import ZIP, name_of, read_bytes
+from clsebayes.data.files.reading import File, within_memory
 from clsebayes.errors import DataError, OptionError
-from clsebayes.qpcr.reading.layout import with_stated_amounts
+from clsebayes.qpcr.reading.exports import Export
 from clsebayes.qpcr.reading.plate import Plate, plate_from_table
 from clsebayes.qpcr.reading.rdml import plate_from_rdml, rdml_document
+from clsebayes.qpcr.reading.runs import choose_run
 
-_MAY_STATE_AMOUNTS = re.compile(r"setup|standard|^results?$", re.IGNORECASE)
+# The instruments' own files: the software that opens each, and what to export from it.
+_APPLIED = "QuantStudio, StepOne or 7500", "Sample Setup and Amplification Data, as xlsx or text"
+_BIO_RAD = "CFX", "RDML, or the Quantification Amplification Results as CSV"
+_OWN_FORMATS = {
+    ".eds": _APPLIED,
+    ".sds": _APPLIED,
+    ".pcrd": _BIO_RAD,
+    ".zpcr": _BIO_RAD,
+    ".ixo": ("LightCycler 480", "the experiment as a text file"),
+    ".rex": ("Rotor-Gene Q", "RDML, or the raw fluorescence of each cycle"),
+}
 
 
 def read_curves(
-    source: Any, *, sheet: str | int | None = None, column: str | None = None, **options: Any
+    source: Any,
+    *,
+    sheet: str | int | None = None,
+    column: str | None = None,
+    run: str | int | None = None,
+    **options: Any,
 ) -> Plate:
     """Read amplification curves, with the labels that come with them.
 
@@ -33,13 +46,16 @@ def read_curves(
     source
         An RDML file, any file that `read_table` takes, a DataFrame, or an array on (cycle, well).
         A table has a column a well, a row a well, or a row a reading with the columns well and
-        cycle.
+        cycle. Other sheets or sections of the file may name the wells' samples and targets.
     sheet
         A workbook's sheet. By default the one named for amplification, or the only one of curves.
     column
         The fluorescence in a table with a row a reading, where its name is not a usual one.
+    run
+        One of several runs, by name or by number from 1. By default each keeps its own scale,
+        unless their curves agree in height. "all" states that they share their units.
     **options
-        For `read_table`, such as ``decimal=","``.
+        For `read_table`, such as ``decimal=","`` or ``table=2``.
 
     Returns
     -------
@@ -57,54 +73,43 @@ def read_curves(
     <Plate: 2 curves, 40 cycles>
     """
     if not isinstance(source, pd.DataFrame | pd.Series | np.ndarray | list | dict):
-        return replace(_from_file(source, sheet, column, options), paths=_paths(source))
+        with within_memory(name_of(source)):
+            return replace(_from_file(source, sheet, column, run, options), paths=_paths(source))
     if unused := [*["sheet"] * (sheet is not None), *options]:
         raise OptionError(
             f"{unused[0]}= is for reading a file, but these curves are already a table. "
             "Leave it out, or give the file."
         )
-    return plate_from_table(_as_frame(source, "curves"), column)
+    return choose_run(plate_from_table(_as_frame(source, "curves"), column), run)
 
 
 def _from_file(
-    source: Any, sheet: str | int | None, column: str | None, options: dict[str, Any]
+    source: Any, sheet: Any, column: str | None, run: Any, options: dict[str, Any]
 ) -> Plate:
-    name, content = name_of(source), read_bytes(source)
-
-    def read(sheet: str | int | None) -> Plate:
-        table = read_table(_named(content, name), sheet=sheet, **options)
-        plate, origin = plate_from_table(table, column), source_of(table)
-        return replace(plate, notes=(*(origin.notes if origin else ()), *plate.notes))
-
-    if (document := rdml_document(content, name)) is not None:
-        return plate_from_rdml(document, name)
-    sheets = sheet_names(_named(content, name))
-
-    def with_standards(plate: Plate) -> Plate:
-        for each in filter(_MAY_STATE_AMOUNTS.search, sheets):
-            with suppress(DataError):
-                table = read_table(_named(content, name), sheet=each, **options)
-                plate = with_stated_amounts(plate, table)
-        return plate
-
-    if sheet is not None or len(sheets) < 2:
-        return with_standards(read(sheet))
-    plates, failures = {}, []
-    for each in [each for each in sheets if "amplif" in each.casefold()] or sheets:
-        try:
-            plates[each] = read(each)
-        except DataError as error:
-            failures.append(f"{each!r}: {error}")
-    if not plates:
-        raise DataError(f"No sheet of {name} holds curves. On the sheet {failures[0]}")
-    if len(plates) > 1:
-        raise DataError(
-            f"The sheets {', '.join(map(repr, plates))} of {name} could all hold curves. "
-            "Choose one with sheet= / --sheet."
+    name, content = name_of(source), b""
+    try:
+        content = read_bytes(source)
+        if (document := rdml_document(content, name)) is not None:
+            return choose_run(plate_from_rdml(document, name), run, qualify=True)
+        table, header = options.pop("table", None), options.pop("header", None)
+        return choose_run(
+            Export(File(content, name, **options)).plate(sheet, table, header, column), run
         )
-    ((chosen, plate),) = plates.items()
-    note = f"Read the sheet {chosen!r}; sheet= / --sheet chooses another."
-    return with_standards(replace(plate, notes=(note, *plate.notes)))
+    except DataError:
+        own = _APPLIED if _is_eds(content) else _OWN_FORMATS.get(Path(name).suffix.casefold())
+        if own is None or not (content or os.path.isfile(name)):
+            raise
+    raise DataError(
+        f"{name} is an instrument's own file, which is not read. Open it in the {own[0]} software, "
+        f"and export {own[1]}."
+    )
+
+
+def _is_eds(content: bytes) -> bool:
+    if not content.startswith(ZIP):
+        return False
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return any(x.startswith(("apldbio/", "setup/plate_setup")) for x in archive.namelist())
 
 
 def read_wells(source: Any) -> tuple[pd.DataFrame | None, tuple[Path, ...]]:
@@ -113,7 +118,7 @@ def read_wells(source: Any) -> tuple[pd.DataFrame | None, tuple[Path, ...]]:
         return None, ()
     if isinstance(source, pd.DataFrame | list | dict):
         return _as_frame(source, "wells table"), ()
-    return read_table(source), _paths(source)
+    return Export(File(read_bytes(source), name_of(source))).wells_table(), _paths(source)
 
 
 def _as_frame(source: Any, what: str) -> pd.DataFrame:
@@ -121,12 +126,6 @@ def _as_frame(source: Any, what: str) -> pd.DataFrame:
         return pd.DataFrame(source)
     except (TypeError, ValueError) as error:
         raise OptionError(f"The {what} cannot be made into a DataFrame: {error}.") from None
-
-
-def _named(content: bytes, name: str) -> io.BytesIO:
-    stream = io.BytesIO(content)
-    stream.name = name
-    return stream
 
 
 def _paths(source: Any) -> tuple[Path, ...]:

@@ -1,7 +1,7 @@
 """The wells table: each well's target and sample, and ranges set by hand."""
 
 import re
-from collections.abc import Iterator
+from collections import defaultdict
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -13,7 +13,8 @@ from clsebayes.data.spelling.names import find_column, folded
 from clsebayes.errors import DataError, OptionError, suggestion
 from clsebayes.qpcr.curves.alignment import Choices
 from clsebayes.qpcr.pooling import Floats
-from clsebayes.qpcr.reading.plate import Plate, as_text, column_for, labels_of
+from clsebayes.qpcr.reading.plate import Plate, as_text, labels_of
+from clsebayes.qpcr.reading.runs import on_own_scales
 
 RANGES = ("baseline_first", "baseline_last", "window_first", "window_last")
 ONE_TARGET = "all"
@@ -44,7 +45,7 @@ def label_plate(plate: Plate, table: pd.DataFrame | None) -> Plate:
             f"Well {well!r} has two curves for the target {target!r}. Give each well its own "
             "name, or give each dye its target in a wells table with a column called dye."
         )
-    return replace(plate, wells=wells, notes=tuple(notes))
+    return on_own_scales(replace(plate, wells=wells, notes=tuple(notes)))
 
 
 def _apply(wells: pd.DataFrame, table: pd.DataFrame, notes: list[str]) -> None:
@@ -57,14 +58,14 @@ def _apply(wells: pd.DataFrame, table: pd.DataFrame, notes: list[str]) -> None:
                 given[name] = pd.to_numeric(table.iloc[:, at]).to_numpy(float, na_value=np.nan)
             except (TypeError, ValueError):
                 raise DataError(f"The wells table's {name} must hold cycle numbers.") from None
-    if given.columns.difference(["well", "dye"]).empty:
+    if given.columns.difference(["well", "dye", "run"]).empty:
         raise DataError(
             "The wells table needs a column called well, and one called target or sample. "
             f"It has {', '.join(map(repr, table.columns[:20]))}."
         )
     if "well" not in given:
         given["well"] = as_text(table.iloc[:, 0])
-    given = given[given["well"] != ""].drop_duplicates()
+    given = _in_own_names(given[given["well"] != ""], wells).drop_duplicates()
 
     # A well with several curves is matched on its dye too, or else on the file's own target.
     own = wells["well"].map(well_key)
@@ -98,20 +99,29 @@ def _apply(wells: pd.DataFrame, table: pd.DataFrame, notes: list[str]) -> None:
         wells["listed"] = wells["target"] != ""
 
 
-def with_stated_amounts(plate: Plate, table: pd.DataFrame) -> Plate:
-    """Return the plate with the standards' amounts in another table of its file, if it has any."""
-    given = labels_of(table)
-    if not {"well", "amount"} <= set(given) or column_for("task", table) is None:
-        return plate
-    also = [name for name in ("target", "dye") if name in given and plate.wells[name].any()][:1]
+def _in_own_names(given: pd.DataFrame, wells: pd.DataFrame) -> pd.DataFrame:
+    """Return a wells table whose wells are named as the plate's are, where it numbers them.
 
-    def keys(labels: pd.DataFrame) -> Iterator[tuple[str, ...]]:
-        return zip(map(well_key, labels["well"]), *(labels[name] for name in also), strict=True)
+    Where the plate has several runs, a row holds for the run that it names, or else for each.
+    """
+    run, given = given.get("run"), given.drop(columns="run", errors="ignore")
+    if run is not None and wells["run"].any() and run.isin(wells["run"]).any():
+        given, run = given[run.isin([*wells["run"], ""])], run[run.isin([*wells["run"], ""])]
+    plain = wells["well"].str.rpartition("/")[2]
+    known = set(wells["well"].map(well_key))
+    names: dict[str, dict[str, str]] = defaultdict(dict)
+    for well, *others in zip(wells["well"], plain, wells.get("number", plain), strict=True):
+        for other in others:
+            names[well_key(other)][well] = well_key(well.rpartition("/")[0])
 
-    given = given.dropna(subset="amount")
-    stated = dict(zip(keys(given), given["amount"], strict=True))
-    amounts = pd.Series([stated.get(key, np.nan) for key in keys(plate.wells)])
-    return replace(plate, wells=plate.wells.fillna({"amount": amounts}))
+    def own(well: str, run: str) -> list[str]:
+        found = {} if well_key(well) in known else names.get(well_key(well), {})
+        return [name for name, of in found.items() if not run or of in ("", well_key(run))] or [
+            well
+        ]
+
+    runs = [""] * len(given) if run is None else run
+    return given.assign(well=list(map(own, given["well"], runs))).explode("well", ignore_index=True)
 
 
 def choices_for(plate: Plate, baseline: Any, window: Any) -> Choices:

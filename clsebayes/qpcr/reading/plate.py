@@ -1,5 +1,6 @@
 """A plate's curves and labels, from a wide or a long table."""
 
+import re
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,17 +19,26 @@ from clsebayes.qpcr.curves.screening import FEWEST_CYCLES
 from clsebayes.qpcr.pooling import Floats
 from clsebayes.reporting.text import counted
 
-LABELS = ("well", "target", "sample", "dye")
+LABELS = ("well", "target", "sample", "dye", "run")
+# No amplification curve starts so late, and no melting curve at so few degrees.
+_LEAST_DEGREES = 30
+# A LightCycler names each channel by its wavelengths, as in 483-533.
+_FILTERS = re.compile(r"[3-7]\d\d-[4-7]\d\d")
 # Column names that instruments and people use, the most telling first.
 _NAMES = {
     "cycle": "cycle cycles cycle_number cycle_no cyc zyklus",
-    "well": "well_position well well_name well_id position pos curve reaction",
+    "well": "well_position well well_name well_id position pos samplepos curve reaction",
     "target": "target target_name gene detector detector_name assay",
-    "sample": "sample sample_name sample_id",
+    "sample": "sample sample_name samplename sample_id",
     "dye": "dye reporter channel fluorophore fluor",
     "omitted": "omit omitted exclude excluded",
     "fluorescence": "fluorescence rn rfu fluor fluo signal value drn delta_rn δrn",
     "amount": "amount quantity starting_quantity_sq starting_quantity sq copies",
+    "run": "run run_name run_id plate plate_name plate_id",
+    "program": "prog program programme stage_number stage",
+    "segment": "seg segment step_number step",
+    "temperature": "temp temperature",
+    "time": "time",
     "task": "task sample_type content type",
     "cq": "cq ct cp c_t cт crt cq_mean ct_mean",
 }
@@ -45,8 +55,8 @@ class Plate:
     readings
         The fluorescence on (curve, cycle), with NaN for a missing reading.
     wells
-        A row a curve: well, target, sample and dye ("" where not given), omitted, and the
-        amount that the file states for a standard (NaN for any other well).
+        A row a curve: well, target, sample, dye and run ("" where not given), omitted, and
+        the amount that the file states for a standard (NaN for any other well).
     notes
         Sentences on how the curves were read.
     paths
@@ -70,7 +80,7 @@ def column_for(role: str, table: pd.DataFrame) -> Any:
 
 
 def labels_of(table: pd.DataFrame, value: Hashable = None) -> pd.DataFrame:
-    """Return those of well, target, sample, dye, omitted and amount that a table has."""
+    """Return those of the `LABELS`, omitted and amount that a table has."""
     labels = pd.DataFrame(index=range(len(table)))
     for role in (*LABELS, "omitted"):
         if (name := column_for(role, table)) is not None and name != value:
@@ -112,11 +122,7 @@ def plate_from_table(table: pd.DataFrame, column: str | None = None) -> Plate:
     if named or table.index.inferred_type == "string":
         table = table.copy().reset_index(allow_duplicates=True)
     # A header that is mostly cycle numbers reads as a first row of data.
-    if (
-        len(table)
-        and table.shape[1] > FEWEST_CYCLES
-        and _steps_by_one(table.iloc[0, -FEWEST_CYCLES:])
-    ):
+    if len(table) and table.shape[1] > FEWEST_CYCLES and _is_even(table.iloc[0, -FEWEST_CYCLES:]):
         table = table.iloc[1:].set_axis(as_text(table.iloc[0]), axis=1)
     if table.columns.has_duplicates:
         twice = table.columns[table.columns.duplicated()][0]
@@ -124,19 +130,33 @@ def plate_from_table(table: pd.DataFrame, column: str | None = None) -> Plate:
     cycle, well = column_for("cycle", table), column_for("well", table)
     if cycle is not None and (well is not None or column_for("sample", table) is not None):
         return _from_long(table, cycle, column)
-    numbered = [name for name in table.columns if show(name).strip().isdecimal()]
+    numbered = [name for name in table.columns if not np.isnan(_number_in(name))]
     others = table.drop(columns=numbered)
     worded = [name for name in others if not pd.api.types.is_numeric_dtype(others[name])]
     if cycle is None and len(numbered) >= FEWEST_CYCLES and (well is not None or worded):
         labels = labels_of(others)
         if well is None:
             labels["well"] = as_text(others[worded[0]])
+        cycles = np.array([_number_in(name) for name in numbered])
+        if cycles.min() >= _LEAST_DEGREES:
+            raise _melting(f"The columns run from {cycles.min():g} to {cycles.max():g}")
         readings = np.column_stack([_numbers(table, name) for name in numbered])
-        cycles = np.array([float(show(name)) for name in numbered])
         return build_plate(cycles, readings, labels, ("Each row was read as a well.",))
     if cycle is None and (cq := column_for("cq", table)) is not None:
         raise only_cq(f"The table has a column {cq!r} and no cycles")
     return _from_wide(table, cycle)
+
+
+def _number_in(name: Hashable) -> float:
+    text = show(name).strip().removesuffix("°C").strip()
+    return float(text.replace(",", ".")) if re.fullmatch(r"[0-9]+([.,][0-9]+)?", text) else np.nan
+
+
+def _melting(evidence: str) -> DataError:
+    return DataError(
+        f"{evidence}, so these are melting curves, which do not tell the starting quantity. "
+        "Export the amplification data, which have the fluorescence of every cycle."
+    )
 
 
 def only_cq(evidence: str) -> DataError:
@@ -161,10 +181,7 @@ def _from_wide(table: pd.DataFrame, cycle: Any) -> Plate:
     if cycle is not None:
         cycles = _numbers(table, cycle)
     elif any(slug(name).startswith("temp") for name in table.columns):
-        raise DataError(
-            "The table has a temperature and no cycle, as a melting curve does. "
-            "Give the amplification data, with a column called cycle."
-        )
+        raise _melting("The table has a temperature and no cycle")
     elif pd.api.types.is_numeric_dtype(table.index) and len(table) and table.index.min() > 0:
         cycles = table.index.to_numpy(float)
     else:
@@ -190,32 +207,78 @@ def _from_wide(table: pd.DataFrame, cycle: Any) -> Plate:
     return build_plate(cycles, readings, pd.DataFrame({"well": as_text(names)}), notes)
 
 
+def _is_even(values: pd.Series) -> bool:
+    """Say whether numbers count cycles, or else degrees in tenths or halves."""
+    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float)
+    steps = np.diff(numbers).round(6)
+    degrees = 60 < numbers[-1] <= 100 and 0.1 <= steps.min() == steps.max() <= 1
+    return degrees or _steps_by_one(values)
+
+
 def _steps_by_one(values: pd.Series) -> bool:
     numbers = pd.to_numeric(values, errors="coerce").to_numpy(float)
     return len(numbers) > 1 and numbers[0] % 1 == 0 and bool((np.diff(numbers) == 1).all())
 
 
 def _from_long(table: pd.DataFrame, cycle: Any, column: str | None) -> Plate:
-    if column is not None:
-        value = table.columns[require_column(column, list(table.columns), "the fluorescence")]
-    else:
-        roles = ("well", "target", "sample", "omitted", "cq", "amount")
-        named = {column_for(role, table) for role in roles}
-        numeric = table.drop(columns=[cycle, *named - {None}]).select_dtypes("number")
-        value = column_for("fluorescence", numeric)
-        if value is None and numeric.shape[1] == 1:
-            value = numeric.columns[0]
-        if value is None and (value := column_for("fluorescence", table)) is None:
-            choices = ", ".join(map(repr, numeric.columns[:20])) or "none holds numbers"
-            raise DataError(
-                f"It is unclear which column is the fluorescence ({choices}). "
-                "Name it with column= / --column."
-            )
-    labels = labels_of(table, value)
+    table, notes = _cycling_program(table, cycle)
+    channels = [name for name in table.columns if _FILTERS.search(show(name))]
+    if column is not None or not channels:
+        channels = [_fluorescence(table, cycle, column)]
+    labels = labels_of(table, channels[0])
     if "well" not in labels:
         labels["well"] = labels["sample"]
-    note = f"The fluorescence is the column {value!r}."
-    return plate_from_readings(labels, _numbers(table, cycle), _numbers(table, value), (note,))
+    if len(channels) > 1:
+        labels = pd.concat([labels.assign(dye=name) for name in channels], ignore_index=True)
+    notes.append(f"The fluorescence is the column {' and '.join(map(repr, channels))}.")
+    values = np.concatenate([_numbers(table, name) for name in channels])
+    return plate_from_readings(
+        labels, np.tile(_numbers(table, cycle), len(channels)), values, notes
+    )
+
+
+def _fluorescence(table: pd.DataFrame, cycle: Any, column: str | None) -> Any:
+    if column is not None:
+        return table.columns[require_column(column, list(table.columns), "the fluorescence")]
+    named = {column_for(role, table) for role in _NAMES.keys() - {"fluorescence", "dye"}}
+    numeric = table.drop(columns=[cycle, *named - {None}]).select_dtypes("number")
+    value = column_for("fluorescence", numeric)
+    if value is None and numeric.shape[1] == 1:
+        value = numeric.columns[0]
+    if value is None and (value := column_for("fluorescence", table)) is None:
+        choices = ", ".join(map(repr, numeric.columns[:20])) or "none holds numbers"
+        raise DataError(
+            f"It is unclear which column is the fluorescence ({choices}). "
+            "Name it with column= / --column."
+        )
+    return value
+
+
+def _cycling_program(table: pd.DataFrame, cycle: Any) -> tuple[pd.DataFrame, list[str]]:
+    """Keep the readings of the amplification, where a melt or another program has some too."""
+    keys = [x for role in ("program", "segment") if (x := column_for(role, table)) is not None]
+    parts = [part for _, part in table.groupby(keys, sort=False, dropna=False)] if keys else [table]
+    degrees = column_for("temperature", table)
+
+    def melts(part: pd.DataFrame) -> bool:
+        if degrees is None or part[degrees].dtype.kind not in "if":
+            return False
+        # A melt is read at ever higher temperatures, and cycles all at one, or at falling ones.
+        heat = part[degrees].dropna().to_numpy()
+        return len(heat) > 1 and heat[-1] - heat[0] > 10
+
+    cycling = [part for part in parts if not melts(part)]
+    if not cycling:
+        raise _melting(f"The temperature in {degrees!r} climbs from reading to reading")
+    counts = [part[cycle].nunique() for part in cycling]
+    chosen = cycling[int(np.argmax(counts))]
+    if len(cycling) > 1 and sum(counts) == (joined := pd.concat(cycling))[cycle].nunique():
+        chosen = joined
+    if len(chosen) == len(table) or chosen[cycle].nunique() < FEWEST_CYCLES:
+        return table, []
+    where = ", ".join(f"{key} {show(chosen[key].iloc[0])}" for key in keys)
+    left = counted(len(table) - len(chosen), "reading")
+    return chosen, [f"Read the cycles of {where}, and left out {left} of other programs."]
 
 
 def plate_from_readings(
@@ -229,7 +292,7 @@ def plate_from_readings(
         row = int(twice.argmax())
         raise DataError(
             f"Well {labels['well'].iloc[row]!r} has two readings for cycle {cycles[row]:g}. "
-            "Tell them apart with a column called target or dye, or give one run at a time."
+            "Tell them apart with a column called target, dye or run."
         )
     distinct, position = np.unique(cycles, return_inverse=True)
     _, first = np.unique(curve, return_index=True)
@@ -252,7 +315,7 @@ def build_plate(
     if (counts > 1).any():
         raise DataError(
             f"Cycle {distinct[counts > 1][0]:g} has more than one row. Give one run at a time, "
-            "or a long table with the columns well, cycle and fluorescence."
+            "or a long table with the columns run, well, cycle and fluorescence."
         )
     if len(distinct) < FEWEST_CYCLES:
         raise DataError(

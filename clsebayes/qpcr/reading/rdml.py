@@ -16,7 +16,7 @@ from defusedxml.ElementTree import iterparse
 
 from clsebayes import limits
 from clsebayes.errors import DataError, LimitError
-from clsebayes.qpcr.reading.plate import Plate, only_cq, plate_from_readings
+from clsebayes.qpcr.reading.plate import LABELS, Plate, only_cq, plate_from_readings
 from clsebayes.reporting.text import counted
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
@@ -64,13 +64,13 @@ def plate_from_rdml(document: bytes, name: str) -> Plate:
             raise only_cq(f"{name} has no fluorescence by cycle")
         raise DataError(f"{name} holds no amplification curves. Export it with the raw data.")
     repeated = len({run.get("id") for _, run in runs}) < len(runs)
-    curves: list[tuple[str, str, str, str, bool, float]] = []
+    curves: list[tuple[str, str, str, str, str, bool, float]] = []
     points = []
     for experiment, run in runs:
-        prefix = f"{experiment.get('id')}/" * repeated + f"{run.get('id')}/" * (len(runs) > 1)
+        called = f"{experiment.get('id')}/" * repeated + run.get("id", "")
         columns = _columns(run)
         for reaction in run.iterfind("{*}react"):
-            well = prefix + _well_name(reaction.get("id", ""), columns)
+            well = _well_name(reaction.get("id", ""), columns)
             sample = _reference(reaction, "sample")
             for data in reaction.iterfind("{*}data"):
                 target = _reference(data, "tar")
@@ -78,11 +78,11 @@ def plate_from_rdml(document: bytes, name: str) -> Plate:
                 omitted = data.findtext("{*}excl", "false").strip().casefold() != "false"
                 points += [(len(curves), *_point(each, well)) for each in data.iterfind("{*}adp")]
                 stated = amounts.get(sample, {})
-                names = well, _target_name(target, dye), samples.get(sample, sample), dye
+                names = well, _target_name(target, dye), samples.get(sample, sample), dye, called
                 curves.append((*names, omitted, stated.get(target, stated.get(None, np.nan))))
     curve, cycles, values = np.array(points).T
-    labels = pd.DataFrame(curves, columns=["well", "target", "sample", "dye", "omitted", "amount"])
-    notes = [f"The file holds {len(runs)} runs, taken to share their units."] * (len(runs) > 1)
+    labels = pd.DataFrame(curves, columns=[*LABELS, "omitted", "amount"])
+    notes = []
     if bare := len(curves) - len(np.unique(curve)):
         notes.append(f"Left out, for want of a curve in the file: {counted(bare, 'reaction')}.")
     return plate_from_readings(labels.iloc[curve.astype(int)], cycles, values, notes)

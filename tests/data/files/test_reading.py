@@ -19,7 +19,7 @@ import clsebayes as cb
 from clsebayes import limits
 from clsebayes.data.files.opening import read_bytes
 from clsebayes.data.files.reading import read_table
-from clsebayes.data.files.workbooks import sheet_names
+from clsebayes.data.files.workbooks import Workbook
 from clsebayes.data.series.intake import as_observations
 from clsebayes.errors import DataError, LimitError, OptionError
 
@@ -309,7 +309,7 @@ def test_workbooks(kind):
         content = workbook(About=[["Counts of cranes"]], Data=CRANES)
     else:
         content = (SAVED / f"cranes.{kind}").read_bytes()
-    assert sheet_names(content) == ["About", "Data"]
+    assert Workbook(content, "").sheets == ["About", "Data"]
     for options in [{}, {"sheet": "data"}, {"sheet": 2}, {"decimal": ","}]:
         found = as_observations(read_table(content, **options), responses=["y"])
         assert_array_equal(found.columns["y"], [[1.125, 2.125, 4.125]])
@@ -325,9 +325,8 @@ def test_an_ods_sheet_is_measured_before_it_is_opened(monkeypatch):
     monkeypatch.setattr(limits, "SHEET_CELLS", 18)
     assert len(read_table(SAVED / "cranes.ods")) == 3
     monkeypatch.setattr(limits, "SHEET_CELLS", 17)
-    for opening in (read_table, sheet_names):
-        with pytest.raises(LimitError, match="row 6 and column 3"):
-            opening(SAVED / "cranes.ods")
+    with pytest.raises(LimitError, match="row 6 and column 3"):
+        read_table(SAVED / "cranes.ods")
 
 
 def test_tables_on_two_sheets_need_a_choice():

@@ -1,0 +1,258 @@
+"""A page as a list of blocks, each with its title, its header and its rows.
+
+The page is cut wherever a title or a header follows a gap. A piece that holds data is a block,
+and any other is text: the title of the next block, or else a footnote.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from clsebayes.data.files.headers import (
+    Heading,
+    find_heading,
+    is_pair,
+    is_spoilt,
+    lists_times,
+    shape,
+)
+from clsebayes.data.files.records import SAMPLE, Page, Places, Row, is_value, split
+from clsebayes.data.spelling.dates import is_date, is_year
+from clsebayes.errors import DataError
+
+_PAGING = re.compile(r"\bpage \d+(?: of \d+)?|\bcont(?:inued|'?d)\b|\W")
+_MOST_DETAILS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One table of a page, with its lines counted from 0.
+
+    Attributes
+    ----------
+    rows, above, below
+        The lines of its data, and of the text before its header and after its last row.
+    details
+        Whether it may be only a list of details, such as "Samples, 20".
+    continues
+        Whether it carries on the block before it, as after a page break.
+    """
+
+    title: str
+    heading: Heading
+    rows: Places
+    above: Places
+    below: Places
+    details: bool = False
+    continues: bool = False
+
+
+def split_blocks(page: Page, header: int | None) -> list[Block]:
+    """Return the blocks of a page, from the line of the `header` if the user gave one."""
+    content = page.content[page.content >= (header or 0) - 1]
+    if header and header - 1 not in content[:1]:
+        raise DataError(
+            f"header= / --header is {header}, but {page.name} has nothing on that {page.unit}."
+        )
+    if not len(content):
+        raise DataError(f"{page.name} is empty: it holds no table.")
+    stated = None if header is None else header > 0
+    blocks: list[Block] = []
+    used = 0
+    cuts = [] if header == 0 else list(_cuts(page, content))
+    for start, end in zip([0, *cuts], [*cuts, len(content)], strict=True):
+        last = blocks[-1] if blocks else None
+        named = None if last else stated
+        block = _block(page, content[used:end], 0 if named else start - used, named, last)
+        if block is None:
+            continue
+        if last and _is_more_data(block, last):
+            blocks[-1] = replace(last, rows=np.append(last.rows, content[used:end]))
+        else:
+            blocks.append(block)
+        used = end
+    if not blocks:
+        # The table is very short or spoilt: take the last header that has values under it.
+        for start in reversed([0, *cuts[:20]]):
+            heading = _heading(page, _top(page, content[start:]), None if start else stated)
+            if len(heading.names) == heading.width and heading.numeric and not header:
+                break
+        blocks, used = [_under(page, heading, content)], len(content)
+    blocks[-1] = replace(blocks[-1], below=content[used:])
+    parts = [part for block in blocks for part in _at_repeated_headers(page, block)]
+    if not parts:
+        raise DataError(f"{page.name} has column names but no rows of data.")
+    return [
+        replace(part, continues=at > 0 and _continues(page, part, parts[at - 1], parts[0]))
+        for at, part in enumerate(parts)
+    ]
+
+
+def _cuts(page: Page, content: Places) -> Iterator[int]:
+    """Yield the positions in `content` at which a title or a header follows other lines."""
+    gaps = np.diff(content, prepend=content[0])
+    # In a text that is double-spaced throughout, one empty line is no gap.
+    apart = gaps > min(gaps[1:].min(initial=2), 2)
+    lone = np.isin(content, page.lone)
+
+    @lru_cache(maxsize=64)
+    def row(at: int) -> Row:
+        return page.row(content[at])
+
+    def is_header(at: int, before: Row) -> bool:
+        if at + 1 >= len(content) or lone[at] or not (row(at).words or row(at).cells[0] == ""):
+            return False
+        if row(at).values:
+            return lists_times(row(at)) and not lists_times(row(at + 1))
+        after = [row(each) for each in range(at + 1, min(at + 6, len(content)))]
+        data = [each for each in after if each.values and not lists_times(each)]
+        numeric = before.values.union(*(each.values for each in data[:1]))
+        differs = bool(row(at).words & numeric) or len(row(at).cells) != len(before.cells)
+        return differs and not is_spoilt(row(at), data, frozenset())
+
+    sections = False
+    for at in np.flatnonzero(apart | lone).tolist():
+        first = page.text[content[at]].partition(page.delimiter)[0]
+        if not at or (first[:1].isdecimal() and is_value(first)):
+            continue
+        this, before = row(at), row(at - 1)
+        # A word where the row above has a value, or another number of cells, is no row of data.
+        foreign = this.labelled and (
+            min(this.filled) in before.values or len(this.cells) != len(before.cells)
+        )
+        if len(this.cells) == len(before.cells) == 1:
+            # In a single column, one word is a spoilt value: it takes two to make a new top.
+            opens = foreign and at + 1 < len(content) and row(at + 1).labelled
+        elif lone[at] and foreign and before.values and (apart[at] or sections):
+            opens = True
+        else:
+            titled = (foreign or (lone[at] and this.labelled)) and bool(apart[at] or before.values)
+            opens = (titled and is_header(at + 1, before)) or (apart[at] and is_header(at, before))
+        # Once a label stands between a header and its data, others like it need no gap.
+        sections |= bool(lone[at] and not before.values and len(before.words) > 1)
+        if opens:
+            yield at
+
+
+def _top(page: Page, lines: Places) -> list[Row]:
+    return [page.row(line) for line in lines[:SAMPLE]]
+
+
+def _heading(page: Page, rows: Sequence[Row], named: bool | None) -> Heading:
+    heading = find_heading(rows, page.delimiter == " ", named)
+    if named:
+        return replace(heading, names=[heading.names[0].lstrip("# "), *heading.names[1:]])
+    line = heading.start - 1
+    if named is None and not heading.names and line in page.comments:
+        # numpy.savetxt writes the names in a comment.
+        row = Row.of(line, split(page.text[line].lstrip("# "), page.delimiter))
+        fits = "#" in page.text[line] and len(row.cells) == heading.width and not row.values
+        if fits and (heading.width > 1 or " " not in row.cells[0]):
+            return replace(heading, names=row.cells, lines=[line])
+    return heading
+
+
+def _block(
+    page: Page, lines: Places, start: int, named: bool | None, last: Block | None
+) -> Block | None:
+    """Return the block in the piece that runs from `start` among `lines`, unless it is text."""
+    rows = _top(page, lines[start:])
+    heading = _heading(page, rows, named)
+    header = [page.text[line] for line in heading.lines[:1]]
+    for at in range(start):
+        if page.text[lines[at]] in header:
+            # What seemed to be text lies under the same header.
+            return _under(page, _heading(page, _top(page, lines[at:]), True), lines)
+    data = [row for row in rows if row.line >= heading.start and page.text[row.line] not in header]
+    inherits = last and not heading.names and heading.width == last.heading.width
+    if last and inherits:
+        heading = replace(heading, names=last.heading.names)
+    elif start and not heading.names:
+        heading = _heading(page, _top(page, lines[:start])[-5:] + rows, named)
+    labels = {shape(row.cells[min(row.filled, default=0)]) for row in data}
+    details = all(map(is_pair, rows)) and len(data) == len(labels) <= _MOST_DETAILS
+    repeats = last and heading.lines and heading.names == last.heading.names
+    if not data or not (repeats or named is not None or _holds_data(heading, data, details)):
+        return None
+    return replace(_under(page, heading, lines), details=details)
+
+
+def _holds_data(heading: Heading, rows: Sequence[Row], details: bool) -> bool:
+    """Say whether enough of the rows under a heading are alike for them to be no text."""
+    if len(rows) > _MOST_DETAILS:
+        return True
+    most = max(2, 0.8 * len(rows))
+    if not heading.numeric:
+        even = sum(len(row.cells) == heading.width and len(row.filled) > 1 for row in rows)
+        return not details and even >= most
+    regular = [row for row in rows if row.values and not row.words & heading.numeric]
+    if not details:
+        headed = len(heading.names) == heading.width and rows[0].line == heading.start
+        return len(regular) > (not headed)
+    return bool(heading.names) and sum(not any(map(is_date, x.cells)) for x in regular) >= most
+
+
+def _under(page: Page, heading: Heading, lines: Places) -> Block:
+    """Return the block of `lines`, whose title is the last paragraph of text before its data."""
+    top = min([heading.start, *heading.lines])
+    above = lines[lines < top]
+    titles = above[np.flatnonzero(np.diff(above, prepend=-2) > 1).max(initial=0) :][-3:].tolist()
+    if not titles and top - 1 in page.comments and (top == 1 or top - 2 in page.empty):
+        titles = [top - 1]
+    if heading.lines[1:] and heading.lines[-1] in page.lone:
+        titles = [heading.lines[-1]]
+    cells = [page.row(line).cells for line in titles if page.text[line] != page.text[top]]
+    words = " ".join((", " if page.delimiter == "," else " ").join(filter(None, x)) for x in cells)
+    title = " ".join(words.split()).strip("[]# ")
+    return Block(title, heading, lines[lines >= heading.start], above, lines[:0])
+
+
+def _is_more_data(block: Block, last: Block) -> bool:
+    """Say whether a header is rather a labelled row of the block before, with no value in it."""
+    new, old = block.heading, last.heading
+    alike = (new.width, new.numeric) == (old.width, old.numeric) and 0 not in new.numeric
+    return alike and not (block.title or last.details or {*new.names} & {*old.names})
+
+
+def _at_repeated_headers(page: Page, block: Block) -> Iterator[Block]:
+    """Yield the parts of a block between copies of its header, each without its footnotes."""
+    header, text, rows = [page.text[line] for line in block.heading.lines], page.text, block.rows
+    copies = []
+    if len(rows) and not set(header[:1]).isdisjoint(text[rows[0] : rows[-1] + 1]):
+        copies = [at for at, line in enumerate(rows.tolist()) if text[line] == header[0]]
+    for number, part in enumerate(np.split(rows, copies)):
+        if number:
+            lines = [line for line in part[: len(header)].tolist() if text[line] in header]
+            heading = replace(block.heading, lines=lines, start=lines[-1] + 1)
+            block, part = replace(block, heading=heading, above=part[:0]), part[len(lines) :]
+        if len(part):
+            end = _before_footnotes(page, part, block.heading)
+            below = np.append(part[end:], block.below if number == len(copies) else part[:0])
+            yield replace(block, rows=part[:end], below=below)
+
+
+def _before_footnotes(page: Page, lines: Places, heading: Heading) -> int:
+    """Return how many of `lines` precede the closing ones that are not shaped like data."""
+    end, spaced = len(lines), page.delimiter == " "
+    for at in range(len(lines) - 1, max(len(lines) - 50, 0), -1):
+        row = page.row(lines[at])
+        odd = len(row.cells) != heading.width and 0 in heading.numeric if spaced else not row.values
+        if not (row.labelled and odd and heading.numeric):
+            break
+        lone = len(row.filled) <= 1 and (len(row.cells) == 1 or row.words <= heading.numeric)
+        if lines[at] > lines[at - 1] + 1 or (heading.width > 1 and (lone or spaced)):
+            end = at
+    return end
+
+
+def _continues(page: Page, block: Block, last: Block, first: Block) -> bool:
+    """Say whether a block repeats the header of the last, with no new title or kind of time."""
+    new, *old = (_PAGING.sub("", each.title.casefold()) for each in (block, last, first))
+    if list(block.heading.names) != list(last.heading.names) or new not in ("", *old):
+        return False
+    ends = [page.row(line).cells[0] for line in (last.rows[-1], block.rows[0])]
+    year, other = sorted(ends, key=len)
+    return not (is_year(year) and re.search(r"(?:1[5-9]|20)\d\d", other) and len(other) > 5)
