@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from clsebayes.data.series.covariates import in_days
+from clsebayes.data.series.frequency import on_calendar, open_days
 from clsebayes.data.series.intake import STEP
+from clsebayes.data.spelling.source import RowNames
 from clsebayes.errors import DataError, OptionError, suggestion
 from clsebayes.estimation.problem import Problem, runs_in_time
 from clsebayes.models.evaluation.terms import Array, Terms, align
@@ -40,7 +43,7 @@ def futures(problem: Problem, steps: int, covariates: Any, memory: int) -> Itera
     codes = observations.path if groups is None else groups.codes
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     given = _lasting(problem, members) | {
-        name: _future_values(observations.sources[name], each, steps, len(members))
+        name: _future_values(problem, name, each, steps, len(members))
         for name, each in _by_column(covariates, problem).items()
     }
     for place, rows in enumerate(members):
@@ -81,7 +84,11 @@ def _extend(
         counted = np.arange(len(own))
     times = later_times(own, counted, steps)
     for name in given:
-        if observations.sources[name] == own.name and np.ndim(given[name]):
+        source, origin = observations.sources[name], observations.origins.get(name)
+        if origin is not None and own.name in (source, None) and np.ndim(given[name]):
+            dates = origin.tz_localize(None) + pd.to_timedelta(given[name], "D").round("s")
+            times = _in_zone(dates, origin.tz).rename(source)
+        elif source == own.name and np.ndim(given[name]):
             times = pd.Index(given[name], name=own.name)
 
     columns = {}
@@ -94,6 +101,10 @@ def _extend(
             later = step[-steps:]
         elif observations.sources[name] == times.name and times.dtype.kind in "iuf":
             later = times.to_numpy(float)
+        elif observations.sources[name] == times.name and (
+            days := in_days(times, name, RowNames(), origin=observations.origins.get(name))
+        ):
+            later = days.values
         else:
             later = np.full(steps, np.nan)
         columns[name] = np.append(values[0, kept], later)[None]
@@ -139,7 +150,13 @@ def _by_column(covariates: Any, problem: Problem) -> dict[str, Any]:
     return found | {each.covariate: levels[each.covariate] for each in named}
 
 
-def _future_values(name: str, given: Any, steps: int, paths: int) -> Array:
+def _future_values(problem: Problem, role: str, given: Any, steps: int, paths: int) -> Array:
+    observations = problem.terms.observations
+    name, origin = observations.sources[role], observations.origins.get(role)
+    if days := in_days(given if np.ndim(given) else [given], name, RowNames(), origin=origin):
+        if origin is None and days.origin is not None:
+            raise OptionError(f"The fit read {name!r} as numbers, so give numbers and not dates.")
+        given = days.values
     try:
         values = np.broadcast_to(np.asarray(given, dtype=float), (paths, steps))
     except (TypeError, ValueError):
@@ -172,26 +189,38 @@ def _explain(terms: Terms, count: int, steps: int) -> None:
 def later_times(times: pd.Index, step: Array, steps: int, after: int = -1) -> pd.Index:
     """Continue `times` from the row `after` at their own spacing, or else count the steps ahead."""
     ahead = np.arange(1, steps + 1)
+    if isinstance(times, pd.CategoricalIndex) and times.categories.dtype.kind == "M":
+        times = times.astype(times.categories.dtype)
+    if times.inferred_type == "date":
+        times = pd.DatetimeIndex(times)
     if len(times) > 1 and isinstance(times, pd.DatetimeIndex):
-        offset = _calendar_step(times, int(step[-1] - step[0]))
-        if offset is not None:
-            return pd.DatetimeIndex(
-                [times[after] + offset * int(k) for k in ahead], name=times.name
-            )
+        local, last = on_calendar(times), times[after].tz_localize(None)
+        offset = _calendar_step(local, int(step[-1] - step[0]))
+        if offset is None:
+            usual = pd.Series((times[1:] - times[:-1]) / np.diff(step)).median()
+            return (times[after] + pd.Index(usual * ahead)).rename(times.name)
+        dates = pd.DatetimeIndex([local[after] + offset * int(k) for k in ahead], name=times.name)
+        return _in_zone(dates + (last - local[after]), times.tz)
     if len(times) > 1 and isinstance(times, pd.PeriodIndex):
         unit = (times[-1].ordinal - times[0].ordinal) // (step[-1] - step[0]) // times.freq.n
         return pd.PeriodIndex([times[after] + int(unit * each) for each in ahead], name=times.name)
-    if len(times) > 1 and times.dtype.kind in "iufmM":
+    if len(times) > 1 and times.dtype.kind in "iufm":
         later = pd.Index((times[-1] - times[0]) / (step[-1] - step[0]) * ahead) + times[after]
         whole = times.dtype.kind in "iu"
         return (later.round().astype(np.int64) if whole else later).rename(times.name)
     return pd.Index(ahead, name="steps ahead")
 
 
-def _calendar_step(times: pd.DatetimeIndex, steps: int) -> pd.DateOffset | None:
+def _in_zone(local: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+    summer = np.ones(len(local), dtype=bool)
+    return local.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
+
+
+def _calendar_step(local: pd.DatetimeIndex, steps: int) -> pd.DateOffset | None:
     """Return one step in months, weekdays or days, or None where it is a fixed length of time."""
-    local = times.tz_localize(None)
-    days = (local[-1] - local[0]) / pd.Timedelta(days=1) / steps
+    elapsed = (local[-1] - local[0]) / pd.Timedelta(days=1)
+    # In UTC, a fixed time of day moves by an hour when the clocks change.
+    days = (round(elapsed) if abs(elapsed - round(elapsed)) < 0.05 else elapsed) / steps
     months = (12 * (local[-1].year - local[0].year) + local[-1].month - local[0].month) / steps
     if months >= 1 and months % 1 == 0 and np.ptp(local.day.to_numpy()) <= 7 and days % 7:
         if local.is_month_end.all():
@@ -199,4 +228,6 @@ def _calendar_step(times: pd.DatetimeIndex, steps: int) -> pd.DateOffset | None:
         return pd.DateOffset(months=int(months))
     if 1 < days < 2 and (local.day_of_week < 5).all():
         return pd.offsets.BusinessDay()
+    if 1 < days < 2 and (week := open_days(local.to_numpy())).sum() in (5, 6) and len(local) > 20:
+        return pd.offsets.CustomBusinessDay(weekmask=week.astype(int).tolist())
     return pd.DateOffset(days=int(days)) if days >= 1 and days % 1 == 0 else None

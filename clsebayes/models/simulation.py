@@ -9,7 +9,9 @@ import pandas as pd
 from numpy.random import Generator
 
 from clsebayes import limits
+from clsebayes.data.series.covariates import in_days
 from clsebayes.data.series.observations import Observations
+from clsebayes.data.spelling.source import RowNames
 from clsebayes.errors import LimitError, OptionError, suggestion
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.scope import Past, Values, present
@@ -158,6 +160,8 @@ def covariate_column(
             f"A simulation needs the covariate {name!r}: covariates={{{name!r}: ...}}."
         )
     source = given[name]
+    if days := in_days(source, name, RowNames()):
+        source = days.values
     if callable(source):
         source = [source(request.rng, length) for _ in range(request.replicates)]
     try:

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -112,6 +112,16 @@ def read_times(
     return [_decoded(as_numbers(labels, name, describe, decimal), name)]
 
 
+def either_day(readings: list[pd.Index], name: str, describe: Callable[[int], str]) -> DataError:
+    """Return the error for dates whose day and month could be swapped."""
+    row = int(np.argmax(readings[0] != readings[1]))
+    return DataError(
+        f"The date in {name} on {describe(row)} could be {readings[0][row]:%d %B %Y} or "
+        f"{readings[1][row]:%d %B %Y}. Read the file with dayfirst=True / --dayfirst for the "
+        "first, or dayfirst=False / --no-dayfirst for the second. Or write dates as 2024-01-31."
+    )
+
+
 def _counts(cells: list[str]) -> pd.Index | None:
     """Return the numbers of labels such as "Day 1", "Day 2"."""
     first = _NUMBERED.fullmatch(cells[0])
@@ -157,12 +167,32 @@ def _week_numbers(years: NDArray[np.int64], weeks: NDArray[np.int64]) -> NDArray
     return 52 * years + np.searchsorted(long_years, years) + weeks
 
 
+def parts_of(names: Sequence[Hashable], columns: Sequence[pd.Index]) -> list[str]:
+    """Return the `time_part` of each of several columns, by its type, its name or its range."""
+    kinds = {"M": "date", "m": "time"}
+    parts = [
+        kinds.get(column.dtype.kind) or time_part(name) or "year" * bool(column.min() > 999)
+        for name, column in zip(names, columns, strict=True)
+    ]
+    unknown = [at for at, part in enumerate(parts) if not part]
+    dated = "date" in parts
+    for at in reversed(unknown) if parts[-1] == "year" else unknown:
+        # A count that reaches 4, or 13 to 53, is of quarters or weeks only if it is on its own.
+        alone = [("quarter", 4), ("month", 12), ("week", 53), ("day", 366)] * (len(parts) == 2)
+        reach = [*(alone or [("month", 12), ("day", 31)]) * (not dated), ("hour", 24)]
+        fitting = [part for part, most in [*reach, ("minute", 59)] if columns[at].max() <= most]
+        parts[at] = next((part for part in fitting if part not in parts), "")
+    return parts
+
+
 def combine(parts: Mapping[str, pd.Index], describe: Callable[[int], str]) -> pd.Index:
     """Return the time that several columns tell together, given each by its `time_part`."""
     coarse = {part: each for part, each in parts.items() if part not in ("hour", "minute", "time")}
     fine = parts.keys() - coarse.keys()
     dates = coarse.get("date")
-    if "year" in coarse and all(each.dtype.kind in "iuf" for each in coarse.values()):
+    if "" in coarse:
+        dates = None
+    elif "year" in coarse and all(each.dtype.kind in "iuf" for each in coarse.values()):
         whole = {part: np.asarray(each).astype(np.int64) for part, each in coarse.items()}
         years = whole["year"]
         if whole.keys() == {"year", "week"} and not fine:

@@ -73,6 +73,16 @@ def as_frame(data: Any) -> pd.DataFrame:
         ) from None
 
 
+def numpy_backed(column: Any) -> Any:
+    """Return a Series or an Index that Arrow holds with pandas' own types, such as its dates."""
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    values = column.array.__arrow_array__().to_pandas(date_as_object=False).array
+    if isinstance(column, pd.Index):
+        return pd.Index(values, name=column.name)
+    return pd.Series(values, column.index, name=column.name)
+
+
 def labelled_frame(array: Any, name: str) -> pd.DataFrame:
     """Return a DataArray as a frame, with a column for each component and each coordinate."""
     dims = [dim for dim in array.dims if dim != REPLICATE]

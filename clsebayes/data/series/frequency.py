@@ -1,6 +1,6 @@
 """A series' own frequency, and the number of steps between its times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -53,10 +53,12 @@ def find_spacing(times: pd.Index, pairs: NDArray[np.intp]) -> Spacing:
     if times.dtype.kind not in "mM":
         return _on_grid(apart(times.to_numpy()), None)
     seconds = apart(times.asi8) / (np.timedelta64(1, "s") / np.timedelta64(1, times.unit))
-    if times.dtype.kind == "m" or seconds.min() < 0.8 * _DAY:
+    if times.dtype.kind == "m":
         return _on_grid(seconds, _DURATIONS)
+    if seconds.min() < 0.8 * _DAY:
+        return _across_clock_changes(seconds, times[pairs])
 
-    local = times.tz_localize(None).to_numpy()
+    local = on_calendar(times).to_numpy()
     dates = local.astype("datetime64[D]")
     days = apart(dates).astype(np.int64)
     if days.min() == 0 or (
@@ -74,6 +76,31 @@ def find_spacing(times: pd.Index, pairs: NDArray[np.intp]) -> Spacing:
     if days.min() == 1 and (trading := _trading_days(dates, pairs)) is not None:
         return trading
     return _on_grid(days * _DAY, _DURATIONS)
+
+
+def on_calendar(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Return times without their zone, and as midnights if they lie on both sides of midnight.
+
+    London's midnights do so in UTC, where those of the summer fall on the day before.
+    """
+    local = times.tz_localize(None)
+    hours = ((local - local.normalize()) / pd.Timedelta(hours=1)).to_numpy()
+    return local.round("D") if np.ptp(hours) > 12 and np.ptp((hours + 12) % 24) <= 3 else local
+
+
+def _across_clock_changes(seconds: np.ndarray, starts: pd.DatetimeIndex) -> Spacing:
+    """Count steps of some hours, of which one in spring or autumn may be an hour longer or less."""
+    usual = np.median(seconds)
+    off = np.abs(seconds - usual) == 3600
+    if usual < 2 * 3600 or not off.any():
+        return _on_grid(seconds, _DURATIONS)
+    days = starts[off].tz_localize(None).to_numpy().astype("datetime64[D]")
+    apart = np.diff(np.unique(days)) > np.timedelta64(100, "D")
+    if not (apart.all() and starts[off].month.isin([3, 4, 9, 10, 11]).all()):
+        return _on_grid(seconds, _DURATIONS)
+    spacing = _on_grid(np.where(off, usual, seconds), _DURATIONS)
+    note = f"A step on {days[0]} differs by an hour, which was taken as a change of clocks."
+    return replace(spacing, notes=(*spacing.notes, note))
 
 
 def _on_grid(distances: np.ndarray, units: dict[str, float] | None) -> Spacing:
@@ -113,9 +140,14 @@ def _in_words(distance: float, units: dict[str, float] | None) -> str:
     return f"{distance:.6g}"
 
 
+def open_days(dates: np.ndarray) -> NDArray[np.bool_]:
+    """Return which days of the week occur among `dates`, from Monday."""
+    return np.bincount((dates.astype("datetime64[D]").astype(np.int64) + 3) % 7, minlength=7) > 0
+
+
 def _trading_days(dates: np.ndarray, pairs: NDArray[np.intp]) -> Spacing | None:
     """Count in trading days if the same one or two days of the week never occur."""
-    is_open = np.bincount((dates.astype(np.int64) + 3) % 7, minlength=7) > 0
+    is_open = open_days(dates)
     if is_open.sum() not in (5, 6):
         return None
     start, end = dates[pairs], dates[pairs + 1]

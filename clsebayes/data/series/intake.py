@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from clsebayes.data.series.across import as_series
 from clsebayes.data.series.categories import Factor, Groups, combined, levels_of, listed_columns
 from clsebayes.data.series.clocks import holds_years, says_time
 from clsebayes.data.series.containers import as_array, as_frame, is_xarray, labelled_frame
+from clsebayes.data.series.covariates import days_note, days_since, in_days
 from clsebayes.data.series.observations import STEP, Observations
 from clsebayes.data.series.ordering import ROW_ORDER, Table, arrange
 from clsebayes.data.series.replicates import as_replicates
 from clsebayes.data.spelling.names import find_column, is_row_names, require_column, slug
 from clsebayes.data.spelling.numerals import as_numbers, holds_numbers
-from clsebayes.data.spelling.source import RowNames
+from clsebayes.data.spelling.source import RowNames, source_of
 from clsebayes.errors import DataError, OptionError
 from clsebayes.reporting.text import counted
 
@@ -103,9 +105,14 @@ def as_observations(
                 "DataFrame to name the columns, or a list of series for several paths."
             )
         frame, strict = pd.DataFrame(array), False
-    return _from_frame(
-        frame, responses, covariates, chosen, time, group, ordered, strict, reserved, factors
-    )
+    try:
+        return _from_frame(
+            frame, responses, covariates, chosen, time, group, ordered, strict, reserved, factors
+        )
+    except DataError as error:
+        if (source := source_of(frame)) is None or not source.choice:
+            raise
+        raise DataError(" ".join([str(error), *source.choice])) from None
 
 
 def find_factor(data: Any, columns: Any) -> Factor:
@@ -230,7 +237,12 @@ def _from_frame(
     factors: Sequence[Factor],
 ) -> Observations:
     _check_rows(len(frame))
-    table = Table.of(frame)
+    table, wanted = Table.of(frame), chosen or responses
+    turned: list[str] = []
+    lacking = wanted and all(find_column(name, table.names) is None for name in wanted)
+    if lacking and (series := as_series(table, wanted, covariates, time)):
+        (frame, turned), chosen = series, wanted
+        table = Table.of(frame)
     names, column, source = table.names, table.column, table.source
     own = names[: frame.shape[1]]
     by = {each.covariate: _named_columns(each.columns, names, "by= / --by") for each in factors}
@@ -242,7 +254,7 @@ def _from_frame(
     sorting = [at for each in by.values() for at in each]
     group_at = [] if group is None else _named_columns(group, names, "group= / --group")
     time_at = _time_columns(time, names)
-    notes = [] if source is None else list(source.notes)
+    notes = [*(() if source is None else source.notes), *turned]
 
     if chosen is not None:
         used = [require_column(name, names, "response= / --response") for name in chosen]
@@ -273,10 +285,15 @@ def _from_frame(
 
     layout = arrange(table, time_at, group_at, used, [*found.values(), *sorting], ordered)
     describe = RowNames(frame, layout.order, layout.labels)
-    decimal = None if source is None else source.decimal
+    decimal, dayfirst = (None, None) if source is None else (source.decimal, source.dayfirst)
     columns = {}
+    origins: dict[str, pd.Timestamp] = {}
     for role, at in found.items():
         values = column(at) if layout.order is None else column(at).take(layout.order)
+        if role not in responses and (days := in_days(values, names[at], describe, dayfirst)):
+            values, origin = days
+            origins |= {} if origin is None else {role: origin}
+            notes.append(days_note(names[at], origin))
         columns[role] = as_numbers(values, names[at], describe, decimal)[None]
     sources = {role: str(names[at]) for role, at in found.items()}
     if source is not None:
@@ -295,7 +312,7 @@ def _from_frame(
         columns[STEP], sources[STEP] = layout.step[None].astype(np.float64), STEP
     said = (*notes, *layout.notes)
     return Observations(
-        columns, layout.step, layout.path, layout.labels, sources, describe, said, groups
+        columns, layout.step, layout.path, layout.labels, sources, describe, said, groups, origins
     )
 
 
@@ -326,8 +343,8 @@ def _guess_responses(numeric: list[int], names: Sequence[Hashable], wanted: int)
             f"data have {len(free)} to spare (columns: {listed})"
         )
     raise DataError(
-        f"{cause}. Choose with response= / --response. A series runs down a column, with one row "
-        "for each time."
+        f"{cause}. Choose with response= / --response. If the columns are the times of a "
+        "series, give that time a name with time= / --time."
     )
 
 
@@ -336,6 +353,16 @@ def _describe_in_series(
 ) -> str:
     number = int(np.searchsorted(starts, row, side="right")) - 1
     return f"{describers[number](row - starts[number])} of series {number + 1}"
+
+
+def _counted_from(part: Observations, role: str, first: pd.Timestamp) -> Observations:
+    """Return a series whose dates count from the `first` of all the series."""
+    own = part.origins.get(role, first)
+    days = part.columns[role] + days_since(pd.DatetimeIndex([own]), first)
+    said, now = (days_note(part.sources[role], each) for each in (own, first))
+    notes = tuple(now if note == said else note for note in part.notes)
+    columns, origins = {**part.columns, role: days}, {**part.origins, role: first}
+    return replace(part, columns=columns, origins=origins, notes=notes)
 
 
 def _join_paths(data: Sequence[Any], options: Mapping[str, Any]) -> Observations:
@@ -347,6 +374,9 @@ def _join_paths(data: Sequence[Any], options: Mapping[str, Any]) -> Observations
             raise DataError(f"In series {number + 1} of {len(data)}: {error}") from None
     if len(parts) == 1:
         return parts[0]
+    for role in {role for part in parts for role in part.origins}:
+        first = min(part.origins[role] for part in parts if role in part.origins)
+        parts = [_counted_from(part, role, first) for part in parts]
     sizes = [len(part.step) for part in parts]
     starts = np.cumsum([0, *sizes])
     series = np.repeat(np.arange(len(parts)), sizes)

@@ -1,7 +1,7 @@
 """Checked numeric series in time order."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,8 @@ class Observations:
     groups
         The group of each row, if the data have any. With lags each group is a path; without them
         the rows keep their order, and are all of one path.
+    origins
+        For each of `columns` that was given as dates, the date from which it counts days.
     """
 
     columns: Mapping[str, NDArray[np.float64]]
@@ -46,3 +48,4 @@ class Observations:
     describe: Callable[[int], str]
     notes: tuple[str, ...] = ()
     groups: Groups | None = None
+    origins: Mapping[str, pd.Timestamp] = field(default_factory=dict)

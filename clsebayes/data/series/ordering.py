@@ -1,7 +1,9 @@
 """Choosing the time of each row, and sorting rows by path and time."""
 
+import shlex
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, combinations
 
 import numpy as np
 import pandas as pd
@@ -14,11 +16,12 @@ from clsebayes.data.series.clocks import (
     combine,
     holds_dates,
     holds_years,
+    parts_of,
     read_times,
     time_part,
 )
-from clsebayes.data.series.containers import REPLICATE
-from clsebayes.data.series.steps import AS_THEY_STAND, Layout, agree, either_order, in_order
+from clsebayes.data.series.containers import REPLICATE, numpy_backed
+from clsebayes.data.series.steps import AS_THEY_STAND, Layout, RepeatedTimeError, agree, in_order
 from clsebayes.data.spelling.names import is_row_names
 from clsebayes.data.spelling.source import RowNames, Source, source_of
 from clsebayes.errors import DataError
@@ -39,6 +42,8 @@ class Table:
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Table":
+        if isinstance(frame.index.dtype, pd.ArrowDtype):
+            frame = frame.set_axis(numpy_backed(frame.index))
         names, index = frame.columns.tolist(), frame.index
         first = len(names)
         if index.nlevels > 1 or index.name is not None:
@@ -48,10 +53,11 @@ class Table:
 
     def column(self, at: int) -> pd.Series:
         if at in self.levels:
-            return pd.Series(self.frame.index.get_level_values(at - self.levels.start))
-        return (
-            self.frame[self.names[at]] if self.frame.columns.is_unique else self.frame.iloc[:, at]
-        )
+            column = pd.Series(self.frame.index.get_level_values(at - self.levels.start))
+        else:
+            unique = self.frame.columns.is_unique
+            column = self.frame[self.names[at]] if unique else self.frame.iloc[:, at]
+        return numpy_backed(column)
 
     def labels(self, at: int) -> pd.Index:
         return pd.Index(self.column(at), name=self.names[at])
@@ -64,6 +70,7 @@ class Table:
 class _Paths:
     codes: NDArray[np.int64]
     labels: pd.Index | None
+    columns: Sequence[int] = ()
 
 
 def arrange(
@@ -145,7 +152,7 @@ def _clocks(
         if at in group or at in responses:
             continue
         part = time_part(name)
-        if (at in table.levels or kinds[at].kind in "MO") and part in (None, *CYCLIC):
+        if (at in table.levels or kinds[at].kind in "MOU") and part in (None, *CYCLIC):
             part = "date" if holds_dates(table.column(at)) else part
         # A covariate T that goes up and down is a temperature.
         if name == "T" and at in used and not table.column(at).is_monotonic_increasing:
@@ -243,7 +250,7 @@ def _paths(table: Table, group: Sequence[int]) -> _Paths:
         raise DataError(
             f"The group {labels.name!r} is missing on {place}. Fill it in on every row."
         )
-    return _Paths(codes, labels)
+    return _Paths(codes, labels, group)
 
 
 def _by_index(table: Table, paths: _Paths, search: bool) -> Layout:
@@ -285,27 +292,24 @@ def _by_time(
         empty = [absent(table.column(at)) for at in responses] or [~timeless]
         for row in np.flatnonzero(timeless & (~np.logical_and.reduce(empty) | timeless.all()))[:1]:
             raise DataError(
-                f"The time in {name} is missing on {RowNames(table.frame)(row)}. Fill it in, "
-                f"remove the row, or {AS_THEY_STAND}."
+                f"The time in {name} is missing on {RowNames(table.frame)(row)}. Fill it in or "
+                f"remove the row. {AS_THEY_STAND}"
             )
         notes.append(f"Left out {counted(timeless.sum(), 'row')} with no time and no response.")
         rows = rows[~timeless]
         columns = [each[rows] for each in columns]
-        paths = _Paths(
-            pd.factorize(paths.codes[rows])[0], None if paths.labels is None else paths.labels[rows]
-        )
+        kept = None if paths.labels is None else paths.labels[rows]
+        paths = _Paths(pd.factorize(paths.codes[rows])[0], kept, paths.columns)
     describe = RowNames(table.frame, rows)
     source = table.source
     conventions = (None, None) if source is None else (source.decimal, source.dayfirst)
     readings = [read_times(each, describe, *conventions) for each in columns]
     if len(columns) > 1:
-        parts = [
-            "date"
-            if each[0].dtype.kind == "M"
-            else "time"
-            if each[0].dtype.kind == "m"
-            else time_part(column.name) or ""
-            for column, each in zip(columns, readings, strict=True)
+        parts = parts_of([each.name for each in columns], [each[0] for each in readings])
+        notes += [
+            f"{each.name!r} was read as the {part}."
+            for each, part, times in zip(columns, parts, readings, strict=True)
+            if part and not time_part(each.name) and times[0].dtype.kind in "iuf"
         ]
         choices = [0, -1][: max(map(len, readings))]
         readings = [
@@ -318,11 +322,41 @@ def _by_time(
             ]
         ]
     labels = _joined(columns if paths.labels is None else [paths.labels, *columns])
-    if len(readings[0]) == 1:
-        layout = in_order(readings[0][0], labels, paths.codes, name, describe)
-    else:
-        layout = either_order(readings[0], labels, paths.codes, name, describe)
-    if notes:
-        order = rows if layout.order is None else rows[layout.order]
-        layout = replace(layout, order=order, notes=(*notes, *layout.notes))
-    return layout
+    try:
+        layout = in_order(readings[0], labels, paths.codes, name, describe)
+    except RepeatedTimeError as error:
+        apart = _telling_apart(table, rows, readings[0][0], paths.columns, responses)
+        raise DataError(f"{error} {apart}") from None
+    if timeless.any():
+        layout = replace(layout, order=rows if layout.order is None else rows[layout.order])
+    return replace(layout, notes=(*notes, *layout.notes))
+
+
+def _telling_apart(
+    table: Table, rows: NDArray[np.intp], times: pd.Index, group: Sequence[int], used: Sequence[int]
+) -> str:
+    """Return the remedy for repeated times: the fewest columns of labels that part the series."""
+    keys = pd.DataFrame({-1: pd.factorize(times)[0]})
+    spare = []
+    for at in [*group, *range(min(len(table.names), 30))]:
+        column = table.column(at).iloc[rows]
+        keys[at], levels = pd.factorize(column.to_numpy(object))
+        whole = column.dtype.kind != "f" or (column % 1 == 0).all()
+        label = whole and 1 < len(levels) <= len(rows) / 2 and not column.hasnans
+        if label and at not in (*group, *used) and not time_part(table.names[at]):
+            spare.append(at)
+    spare = sorted(spare, key=lambda at: table.column(at).dtype.kind in "iuf")[:8]
+    for more in chain.from_iterable(combinations(spare, size) for size in (1, 2, 3, 4)):
+        chosen = [*group, *more]
+        # A covariate can make the rows differ too, but it leaves many of them on their own.
+        alone = (~keys.duplicated(chosen, keep=False)).mean()
+        if alone < 0.1 and not keys.duplicated([-1, *chosen]).any():
+            names = ",".join(str(table.names[at]) for at in chosen)
+            return (
+                f'If the rows are of several series, tell them apart with group="{names}" / '
+                f"--group {shlex.quote(names)}."
+            )
+    return (
+        "Correct or remove one. If they are of different series, add a column that tells these "
+        "apart, and name it with group= / --group."
+    )

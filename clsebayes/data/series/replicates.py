@@ -1,6 +1,7 @@
 """Many series of one length, to be fitted one by one."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from clsebayes.data.series.containers import COMPONENT, REPLICATE, as_array, is_xarray
+from clsebayes.data.series.covariates import days_note, in_days
 from clsebayes.data.series.observations import STEP, Observations
 from clsebayes.data.series.ordering import Table, arrange
 from clsebayes.data.spelling.names import find_column, require_column
@@ -76,6 +78,9 @@ def as_replicates(
             continue
         key = list(given)[require_column(name, list(given), "the model (pass it in data=)")]
         values = given[key]
+        if days := in_days(values, key, RowNames()):
+            values = days.values
+            layout = replace(layout, notes=(*layout.notes, days_note(key, days.origin)))
         block = np.atleast_2d(
             as_array(_in_standard_order(values) if is_xarray(values, "DataArray") else values)
         )

@@ -7,13 +7,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from clsebayes.data.series.clocks import CYCLIC, time_part
+from clsebayes.data.series.clocks import CYCLIC, either_day, time_part
 from clsebayes.data.series.frequency import find_spacing, ticks_of
 from clsebayes.data.spelling.source import show
 from clsebayes.errors import DataError
 from clsebayes.reporting.text import counted
 
-AS_THEY_STAND = 'take the rows as they stand with time="row" / --time row'
+AS_THEY_STAND = (
+    'If the rows run from oldest to newest, each one step after the last, use time="row" / '
+    "--time row."
+)
+
+
+class RepeatedTimeError(DataError):
+    """Two rows of one path have the same time. The caller adds the remedy."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +42,28 @@ def agree(first: Layout, second: Layout) -> bool:
     return np.array_equal(orders[0], orders[1]) and np.array_equal(first.step, second.step)
 
 
-def either_order(
+def in_order(
     readings: list[pd.Index],
     labels: pd.Index,
     path: NDArray[np.int64],
     name: str,
     describe: Callable[[int], str],
 ) -> Layout:
-    """Settle dates such as 01/02/2024, if the choice is idle or only one reading has no gaps."""
+    """Sort rows by path and time and count their steps, or say why that cannot be done.
+
+    Of the two readings of dates such as 01/02/2024, take one if the choice is idle or only one
+    has no gaps.
+    """
+    if len(readings) == 1:
+        return _in_order(readings[0], labels, path, name, describe)
     layouts = {}
     for first, times in zip(("day", "month"), readings, strict=True):
         try:
-            layouts[first] = in_order(times, labels, path, name, describe)
+            layouts[first] = _in_order(times, labels, path, name, describe)
+        except RepeatedTimeError:
+            raise
         except DataError:
-            if first == "month" and not layouts and not times.is_unique and not path.any():
-                raise
+            continue
     if len(layouts) == 2 and agree(*layouts.values()):
         return layouts["day"]
     even = [first for first, each in layouts.items() if np.diff(each.step).max(initial=1) == 1]
@@ -59,22 +73,16 @@ def either_order(
             "them evenly; dayfirst= / --dayfirst changes this."
         )
         return replace(layouts[even[0]], notes=(note, *layouts[even[0]].notes))
-    row = int(np.argmax(readings[0] != readings[1]))
-    raise DataError(
-        f"The date in {name} on {describe(row)} could be {readings[0][row]:%d %B %Y} or "
-        f"{readings[1][row]:%d %B %Y}. Read the file with dayfirst=True / --dayfirst for the "
-        "first, or dayfirst=False / --no-dayfirst for the second."
-    )
+    raise either_day(readings, name, describe)
 
 
-def in_order(
+def _in_order(
     times: pd.Index,
     labels: pd.Index,
     path: NDArray[np.int64],
     name: str,
     describe: Callable[[int], str],
 ) -> Layout:
-    """Sort rows by path and time and count their steps, or say why that cannot be done."""
     ticks = ticks_of(times)
     if (
         not path.any()
@@ -96,15 +104,9 @@ def in_order(
         return " ".join(map(show, parts)) if isinstance(parts, tuple) else show(parts)
 
     for row in pairs[ticks[pairs] == ticks[pairs + 1]][:1]:
-        remedy = (
-            "Correct or remove one"
-            if path[-1]
-            else "If they are of different series, name the column that tells them apart with "
-            "group= / --group. Otherwise correct one"
-        )
-        raise DataError(
+        raise RepeatedTimeError(
             f"The time {at(row)} in {name} is repeated, on {describe(given[row])} and "
-            f"{describe(given[row + 1])}. {remedy}, or {AS_THEY_STAND}."
+            f"{describe(given[row + 1])}."
         )
     backwards = given[pairs + 1] < given[pairs]
     spacing = find_spacing(times, pairs)
@@ -114,14 +116,16 @@ def in_order(
     if cyclic and (first := _restart(given, path, pairs[backwards])) is not None:
         raise DataError(
             f"The time in {name} starts again on {describe(first)}. "
-            f"Give the full year or date, or {AS_THEY_STAND}."
+            f"Give the full year or date. {AS_THEY_STAND}"
         )
     if spacing.misfit is not None:
         row = pairs[spacing.misfit]
+        remedy = "To take each row as one step, sort them by time first. " * bool(backwards.any())
+        remedy += AS_THEY_STAND
         raise DataError(
             f"The times in {name} are not evenly spaced, and a model with lags needs whole steps: "
             f"from {at(row)} on {describe(given[row])} to {at(row + 1)} is no multiple of "
-            f"{spacing.unit}. Correct the times, or {AS_THEY_STAND}."
+            f"{spacing.unit}. Correct the times. {remedy}"
         )
     if backwards.any():
         how = "ran from newest to oldest" if backwards.all() else "were out of order"
