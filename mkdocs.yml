@@ -37,6 +37,7 @@ nav:
       - guides/conditions.md
       - guides/persistent.md
       - guides/serial-errors.md
+      - guides/state-space.md
       - guides/groups.md
       - guides/forecasts.md
       - guides/likelihood.md

@@ -18,6 +18,7 @@ from comparisons.common import SEED, Run, command, markdown
 
 BURN_IN = 100
 AR = cb.models.ARMAX(1, 0)
+GOMPERTZ = cb.Model.from_formula("log(y) ~ a + b * log(y[-1])", {"a": 1, "b": 0.5})
 RICKER = cb.Model.from_formula(
     "log(y) ~ log(y[-1]) + r * (1 - y[-1] / K)", start={"r": 0.5, "K": 400}, bounds={"K": (0, None)}
 )
@@ -151,10 +152,20 @@ def measure(label: str, setting: Setting, count: int, backend: str) -> dict[str,
     }
 
 
+def sound_posteriors(count: int) -> int:
+    """Return how many Gompertz posteriors pass the diagnostics at default settings."""
+    model = cb.models.state_space(GOMPERTZ)
+    with warnings.catch_warnings(action="ignore", category=cb.ClseBayesWarning):
+        fits = [cb.fit(model, np.exp(x)) for x in simulate(SETTINGS["equal-noise-100"], count)]
+        return sum(cb.diagnose(cb.sample(x, seed=SEED, groups=())).sound for x in fits)
+
+
 def report(run: Run) -> Iterator[str]:
-    """Yield the table."""
+    """Yield the table, and how the posteriors fare."""
     count, backend = (3, "numpy") if run.quick else (1000, "numba")
     yield markdown([measure(*each, count, backend) for each in run.choose(SETTINGS).items()])
+    if run.posteriors and not run.quick:
+        yield f"{sound_posteriors(20)} of 20 Gompertz posteriors pass the diagnostics."
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

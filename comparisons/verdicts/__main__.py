@@ -16,11 +16,13 @@ from comparisons.common import SEED, markdown
 from comparisons.verdicts.situations import CONTROLS, FAULTS, KEPT_ASIDE, SITUATIONS
 
 
-def trial(label: str, index: int) -> dict[str, Any]:
+def trial(label: str, index: int, backend: str = "auto") -> dict[str, Any]:
     """Return what the verdict makes of one data set, which depends only on the arguments."""
     situation = SITUATIONS[label]
     data = situation.simulate(np.random.default_rng([SEED, zlib.crc32(label.encode()), index]))
     options = {"seed": index, "sensitivity": situation.hidden, **situation.options}
+    if situation.hidden:
+        options["backend"] = backend  # the filter is several times faster compiled
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cb.ClseBayesWarning)
         result = cb.compare(situation.model, data, "estimators", **options)
@@ -93,7 +95,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for index in range(1 if run.quick else run.sets):
         for label in run.only or SITUATIONS:
             if (label, index) not in trials:
-                trials[label, index] = trial(label, index)
+                trials[label, index] = trial(label, index, "auto" if run.quick else "numba")
                 if run.out:
                     with run.out.open("a") as file:
                         print(json.dumps(trials[label, index]), file=file)

@@ -26,7 +26,10 @@ SAMPLERS = ("nutpie", "pymc")
 
 _USUAL_ACCEPTANCE = 0.8
 _CAREFUL_ACCEPTANCE = 0.98
+_UTMOST_ACCEPTANCE = 0.998
 _CAREFUL_TUNING = 1000
+_RARE = 0.005
+"""The share of divergences under which still smaller steps are likely to end them."""
 
 
 @dataclass(frozen=True)
@@ -65,8 +68,12 @@ def run(current: Parameterisation, settings: Settings) -> Chains:
     tune = max(settings.tune, min(settings.draws, _CAREFUL_TUNING))
     careful = replace(first.settings, target_accept=_CAREFUL_ACCEPTANCE, tune=tune)
     trouble = f"had {counted(diverged, 'divergence')}" if diverged else "mixed badly"
-    note = f"A first run {trouble}, so these draws come from a second one with smaller steps."
-    return _sample(current, careful)._replace(notes=(note,))
+    again, which = _sample(current, careful), "second"
+    if 0 < again.statistics["diverging"].mean() < _RARE and settings.draws >= 1000:
+        again = _sample(current, replace(careful, target_accept=_UTMOST_ACCEPTANCE))
+        which = "third"
+    note = f"A first run {trouble}, so these draws come from a {which} one with smaller steps."
+    return again._replace(notes=(note,))
 
 
 def _mixed_badly(chains: Chains) -> bool:

@@ -238,3 +238,30 @@ def test_a_name_takes_the_filters_options():
 def test_what_cannot_be_filtered_is_refused(call, message):
     with pytest.raises(cb.ClseBayesError, match=message):
         call()
+
+
+GOMPERTZ = cb.Model.from_formula("log(count) ~ a + b * log(count[-1])", {"a": 1, "b": 0.5})
+
+
+def test_the_gompertz_posterior_has_the_likelihood_of_statsmodels():
+    logs = 4 + noisy_ar(100)
+    fit = cb.fit(state_space(GOMPERTZ, first_state="stationary"), {"count": np.exp(logs)})
+    tree = cb.sample(fit, seed=1, groups=["log_likelihood"], chains=1, draws=50, target_accept=0.8)
+    draws = tree["posterior"].to_dataset().isel(chain=0, draw=[0, 49]).to_dataframe()
+    theirs = [
+        sarimax(logs, 1).loglike(in_their_order(x))
+        for _, x in draws[[*fit.params.index]].iterrows()
+    ]
+    [ours] = tree["log_likelihood"].data_vars.values()
+    assert np.diff(ours.values[0, [0, 49]].sum(axis=1)) == pytest.approx(np.diff(theirs), abs=1e-6)
+
+
+def test_the_posterior_of_the_black_robins_is_sound_across_their_gap(reference_data):
+    import pymc as pm
+
+    robins = pd.read_csv(reference_data / "populations/black_robin.csv")
+    fit = cb.fit(state_space(GOMPERTZ), robins, time="year")
+    priors = {"a": pm.Normal.dist(0, 1), "b": pm.Normal.dist(0.8, 0.3)}
+    tree = cb.sample(fit, priors=priors, seed=1, groups=())
+    assert cb.diagnose(tree).sound
+    assert list(fit.states.index) == list(range(1989, 2016))
