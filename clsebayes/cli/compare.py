@@ -51,8 +51,8 @@ def compare(
             None,
             "NAMES",
             "With commas between them: clse, qle, mle, each optionally +robust, +cluster, "
-            "+profile, +bootstrap or +grid; bayes-clse, bayes-quasi, bayes-gaussian, bayes-exact, "
-            "each optionally +curvature, +magnitude, +sandwich or +cluster."
+            "+profile, +bootstrap, +grid or +serial; bayes-clse, bayes-quasi, bayes-gaussian, "
+            "bayes-exact, each optionally +curvature, +magnitude, +sandwich or +cluster."
             " Or: estimators, for the default less the posteriors.",
             "--methods",
             "--method",

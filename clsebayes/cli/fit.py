@@ -46,7 +46,7 @@ def fit(
         option(None, "NAME", "model (default), hc0 to hc3 or cluster; for mle also opg, robust."),
     ] = None,
     kind: Annotated[
-        Text, option(None, "NAME", "wald (the default), profile, bootstrap or grid.")
+        Text, option(None, "NAME", "wald (the default), profile, bootstrap, grid or serial.")
     ] = None,
     prob: Prob = 0.95,
     replicates: Replicates = None,

@@ -9,7 +9,7 @@ import pandas as pd
 from clsebayes.comparison.methods import OK, Method
 from clsebayes.comparison.pairs import Gap, Interval, measure
 from clsebayes.comparison.runner import Outcome, Runner
-from clsebayes.diagnostics.checks import GROUPS, Check, failures
+from clsebayes.diagnostics.checks import GROUPS, NEXT_LAG, SERIAL, Check, failures, is_ordered
 from clsebayes.diagnostics.conditions import Conditions
 from clsebayes.diagnostics.coverage import Coverage
 from clsebayes.estimation.solution import Solution
@@ -19,6 +19,9 @@ BUDGET = 0.05
 """The most that all tests together may raise false alarms."""
 ERRORS_LEVEL = 0.003
 """Its part for the test of the robust errors against the model's. The checks have the rest."""
+
+# A short series hides a third of its serial errors from a test that keeps to the budget.
+_MEMORY_IN_DOUBT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +102,17 @@ class Case:
     def groups(self) -> Check | None:
         """The check of whether the groups differ, if there are any."""
         return next((each for each in self.checks or () if each.kind == GROUPS), None)
+
+    @cached_property
+    def memory_in_doubt(self) -> Check | None:
+        """The check of a further lag, or else of serial errors, if it passes only narrowly."""
+        checks, main = self.checks or (), self.solution(self.root)
+        if self.failed_checks("mean") or self.groups_differ or main.problem.gaussian:
+            return None
+        found = (x for kind in (NEXT_LAG, SERIAL) for x in checks if x.label == kind)
+        first = next(found, None)
+        narrow = first and first.score.p_value < _MEMORY_IN_DOUBT and is_ordered(main)
+        return first if narrow else None
 
     @property
     def groups_differ(self) -> bool:

@@ -9,8 +9,8 @@ from clsebayes.comparison.case import Case
 from clsebayes.comparison.causes import FAR, UNSTABLE, Link
 from clsebayes.comparison.methods import OK, Method
 from clsebayes.comparison.pairs import WIDTH
-from clsebayes.diagnostics.checks import own_lags
 from clsebayes.estimation.flags import UNDETERMINED
+from clsebayes.estimation.residuals import own_lags
 
 NOT_NORMAL = ("weak information", "bound", "skewness")
 _OWN_FAULTS = ("misfit", "weights", "magnitude", "prior", "threshold")
@@ -87,7 +87,9 @@ def _shortfall(case: Case, name: str) -> Shortfall | None:
             return Shortfall(0, ("profile", "grid"), f"the data set {reach}", "weak information")
         size = gap.size
     if abs(case.condition(name, "pivot mean")) > _OFF_CENTRE:
-        return Shortfall(1, ("grid",), "so persistent or short a series biases the estimate")
+        return Shortfall(
+            1, ("grid", "serial"), "so persistent or short a series biases the estimate"
+        )
     if size > 1:
         return Shortfall(2, by_shape, "the fit worsens faster on one side than on the other")
     if short:
@@ -111,7 +113,7 @@ def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | 
         if link.cause in NOT_NORMAL and (link.method.bayesian or link.method.option)
     }
     # With no posterior or profile of its own, an estimator takes the shape that another's shows.
-    shaped = {x.estimator for x in case.sound if x.bayesian or x.kind != "wald"}
+    shaped = {x.estimator for x in case.sound if x.bayesian or x.kind not in ("wald", "serial")}
     if curved:
         curved |= {x.estimator for x in case.sound} - shaped
     blamed = {link.method for link in links if link.cause in _OWN_FAULTS}
@@ -153,6 +155,11 @@ def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | 
         cluster = Method(best.estimator, "cluster")
         if cluster in standing and widths[cluster] > widths[best]:
             return Choice(cluster)
+    serial = Method(case.root.base, "serial")
+    if case.memory_in_doubt and serial in case.sound and stands(serial):
+        symmetric = best.kind in ("wald", "grid") and not best.bayesian
+        if symmetric and _width(case, serial, name) > widths[best]:
+            return Choice(serial)
     return Choice(best)
 
 

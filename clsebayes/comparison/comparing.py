@@ -64,14 +64,15 @@ def compare(
         As in `fit`.
     methods
         "clse", "qle" or "mle", each optionally with "+robust", "+cluster", "+profile",
-        "+bootstrap" or "+grid"; and
+        "+bootstrap", "+grid" or "+serial"; and
         "bayes-clse", "bayes-quasi", "bayes-gaussian" or "bayes-exact", each optionally with
         "+curvature", "+magnitude", "+sandwich" or "+cluster". "ee" solves the equations of
         `divisor` or `instruments`. The default is "clse", "qle", "qle+robust", "bayes-quasi" and
         "bayes-quasi+curvature", with "mle" and "bayes-exact" where there is a law. With
         `random` it is "qle", "qle+cluster" and "bayes-quasi". To those are added "qle+cluster" for
-        groups, and "qle+grid" or "qle+profile" where the Wald interval falls short. "estimators"
-        is the same less the posteriors, and loads no PyMC.
+        groups, "qle+grid" or "qle+profile" where the Wald interval falls short, and "qle+serial"
+        where the residuals hint at a longer memory. "estimators" is the same less the
+        posteriors, and loads no PyMC.
     prob
         The probability of every interval.
     seed

@@ -115,8 +115,9 @@ def examine(
     )
     if follows:
         kinds = {each.kinds[0] for each in choice.shortfalls(case).values()}
+        kinds |= {"serial"} if case.memory_in_doubt else set()
         if coverage.work(main) * len(main.names) > coverage.MOST_WORK:
-            kinds.discard("grid")  # it would take minutes, so the verdict only names it
+            kinds -= {"grid", "serial"}  # a grid would take minutes, so the verdict only names it
         add([Method(root.base, kind) for kind in sorted(kinds, reverse=True)], case.outcome)
     added = [method for method in given if method not in outcomes]
     last = max((at for at, x in enumerate(outcomes, 1) if x.base == root.base), default=0)

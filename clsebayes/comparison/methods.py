@@ -19,7 +19,7 @@ POSTERIORS = {
 }
 """The estimator that each posterior starts from."""
 OWN_EQUATIONS: tuple[str, ...] = ("divisor", "instruments")
-INTERVALS = ("robust", "cluster", "profile", "bootstrap", "grid")
+INTERVALS = ("robust", "cluster", "profile", "bootstrap", "grid", "serial")
 CALIBRATIONS = ("curvature", "magnitude", "sandwich", "cluster")
 NAMES = tuple(
     f"{base}+{option}".rstrip("+")
@@ -69,7 +69,7 @@ class Method:
     @property
     def kind(self) -> str:
         """An estimator's kind of interval."""
-        return self.option if self.option in ("profile", "bootstrap", "grid") else "wald"
+        return self.option if self.option in INTERVALS and not self.robust else "wald"
 
 
 def parse_method(name: str) -> Method:
@@ -121,6 +121,7 @@ _OPTIONS = {
     "profile": "with an interval that follows the shape of the fit",
     "bootstrap": "with an interval calibrated on paths simulated at the estimate",
     "grid": "with an interval calibrated on paths simulated at each trial value",
+    "serial": "with an interval that allows for serial errors, or for a further lag",
     "curvature": "reshaped to the robust errors",
     "magnitude": "flattened by one factor towards the robust errors",
     "sandwich": "with its draws rescaled to the robust errors",

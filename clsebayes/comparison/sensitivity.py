@@ -8,11 +8,12 @@ import xarray as xr
 
 from clsebayes.comparison.pairs import Interval
 from clsebayes.comparison.runner import Runner
-from clsebayes.diagnostics.checks import is_ordered, own_lags
+from clsebayes.diagnostics.checks import is_ordered
 from clsebayes.diagnostics.coverage import MOST_WORK, work
 from clsebayes.errors import ClseBayesError
 from clsebayes.estimation import findings
 from clsebayes.estimation.groups import differences
+from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import solution_of
 from clsebayes.fitting.single import fit

@@ -12,7 +12,7 @@ from clsebayes.comparison.choice import Choice, Shortfall
 from clsebayes.comparison.findings import Finding, listed, quoted
 from clsebayes.comparison.methods import FAILED, UNSOUND, Method, in_method_terms
 from clsebayes.comparison.sensitivity import Alternative
-from clsebayes.diagnostics.checks import own_lags
+from clsebayes.estimation.residuals import own_lags
 
 # A sensitivity interval matters if it passes the recommended one by this much of that one's width.
 _FURTHER = 0.5
@@ -66,6 +66,7 @@ def _links(case: Case, shortfalls: Mapping[str, Shortfall]) -> list[Link]:
         link
         for link in causes.links(case)
         if link.cause != "groups"
+        and "serial" not in (link.method.kind, link.parent.kind)
         and not (link.method in case.added and link.method.kind != "wald")
         and not (link.method.kind == "grid" and link.parameter in shortfalls)
     ]
@@ -136,6 +137,11 @@ def _reason(
         return (
             f"The groups of {groups.labels.name!r} {differ} (p = {case.groups.score.p_value:.2g}), "
             "and only a cluster interval allows for that."
+        )
+    if (doubt := case.memory_in_doubt) and any(x and x.kind == "serial" for x in believed.values()):
+        return (
+            f"There is a hint of {doubt.subject} (p = {doubt.score.p_value:.2g}), too weak for an "
+            "alarm, and only the serial interval allows for that."
         )
     if shortfalls:
         return findings.explain(case, shortfalls)

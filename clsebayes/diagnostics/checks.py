@@ -12,6 +12,7 @@ from clsebayes.errors import check_prob
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.groups import differences
 from clsebayes.estimation.problem import runs_in_time
+from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
 from clsebayes.reporting.summary import Summary
 
@@ -94,14 +95,6 @@ class Check(NamedTuple):
     def fails(self) -> bool:
         """Whether the check raises an alarm."""
         return bool(self.score.p_value < self.level)
-
-
-def own_lags(solution: Solution) -> int:
-    """Return how many steps back the model reads its responses or their errors."""
-    structure = solution.structure
-    own = (*structure.response, *structure.errors)
-    read = (key for each in structure.reads.values() for key in each.series)
-    return max((lag for name, lag in (*read, *structure.inputs) if name in own), default=0)
 
 
 def is_ordered(solution: Solution) -> bool:

@@ -25,6 +25,7 @@ from clsebayes.errors import ClseBayesError
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.equations import flat
 from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
 from clsebayes.models.distributions.laws import Law, lower_root
 from clsebayes.models.evaluation import moments
@@ -86,7 +87,7 @@ def assess(regression: NormalisedRegression, solution: Solution) -> dict[str, No
     length = int(used.any(axis=1).sum())
     settled = _is_even(basis.reshape(len(names), len(used), -1)[:, used.any(axis=1)])
     shifts = np.full(len(names), np.nan)
-    if not _has_feedback(problem):
+    if not own_lags(solution):
         shifts[:] = 0.0
     elif of_mean and not (settled and length > _LONG):
         shifts = pivot_means(solution, names)
@@ -122,13 +123,6 @@ def pivot_means(solution: Solution, names: tuple[str, ...]) -> Array:
     weights /= np.sqrt((weights * directions).sum(axis=1, keepdims=True))
     up, down = np.split(weights, 2)
     return np.einsum("iij->j", up - down) / 2
-
-
-def _has_feedback(problem: Problem) -> bool:
-    structure = problem.structure
-    own = (*structure.response, *structure.errors)
-    read = (key for each in structure.reads.values() for key in each.series)
-    return any(lag and name in own for name, lag in (*read, *structure.inputs))
 
 
 def _orthonormal(gradient: Array) -> tuple[Array, Array, Array] | None:

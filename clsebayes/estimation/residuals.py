@@ -11,7 +11,7 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.moments import stack
 from clsebayes.models.evaluation.scope import Past, present
-from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.terms import Array, Terms
 
 _DRAWS = 20_000
 
@@ -43,6 +43,30 @@ def spread(solution: Solution) -> Array:
 def standardised(solution: Solution) -> Array:
     """Return (Z_k - g_k) / sqrt(phi V_k), and NaN at a term that did not enter the estimate."""
     return np.where(solution.problem.used[0], solution.errors() / spread(solution), np.nan)
+
+
+def own_lags(solution: Solution) -> int:
+    """Return how many steps back the model reads its responses or their errors."""
+    structure = solution.structure
+    own = (*structure.response, *structure.errors)
+    read = (key for each in structure.reads.values() for key in each.series)
+    return max((lag for name, lag in (*read, *structure.inputs) if name in own), default=0)
+
+
+def run_lengths(terms: Terms) -> Array:
+    """Return how many terms of its own group lead up to each term, with no gap."""
+    if terms.groups is None:
+        return terms.run
+    place = np.arange(len(terms))
+    opens = np.diff(terms.groups, prepend=-1) != 0
+    return np.minimum(terms.run, place - np.maximum.accumulate(np.where(opens, place, 0)))
+
+
+def lagged(terms: Terms, values: Array, lag: int) -> Array:
+    """Return what each term's value was `lag` terms before, or NaN across a gap."""
+    shifted = np.full(len(values), np.nan)
+    shifted[lag:] = values[:-lag]
+    return np.where(run_lengths(terms) >= lag, shifted, np.nan)
 
 
 @np.errstate(all="ignore")

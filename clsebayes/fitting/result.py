@@ -224,6 +224,7 @@ class Fit:
             "wald" is the estimate -+ t errors. "profile" inverts the sum of squares, the likelihood
             ratio or the score. "bootstrap" simulates the quantile from the fitted process. "grid"
             simulates it again at each trial value, and so holds near a unit root too.
+            "serial" also holds if the errors are AR(1), or if a model with lags lacks the next one.
         cov
             The kind of covariance, as in `cov`.
         replicates, seed

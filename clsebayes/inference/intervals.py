@@ -18,19 +18,26 @@ from clsebayes.estimation.flags import (
     flags_of,
 )
 from clsebayes.estimation.likelihood import sources
+from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
-from clsebayes.inference import bootstrap, group_effects, profiles, thresholds
+from clsebayes.inference import bootstrap, group_effects, profiles, serial, thresholds
 from clsebayes.inference.grid import inversion, targets
 from clsebayes.inference.rerunning import check_replicates
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.terms import Array
 
-KINDS = ("wald", "profile", "bootstrap", "grid")
-SIMULATED = ("bootstrap", "grid")
+KINDS = ("wald", "profile", "bootstrap", "grid", "serial")
+SIMULATED = ("bootstrap", "grid", "serial")
 """The kinds that take `replicates` and a `seed`."""
 REPLICATES = 999
 
 _IRREGULAR = (ON_LOWER, ON_UPPER, UNBOUNDED)
+_WORDS = {
+    "wald": "Wald",
+    "bootstrap": "studentised bootstrap",
+    "grid": "grid bootstrap",
+    "serial": "allowing for serial dependence",
+}
 
 
 def conf_int(
@@ -49,6 +56,8 @@ def conf_int(
             f"kind={kind!r}",
             "Its Wald intervals allow for few groups, and the spreads are profiled.",
         )
+    if kind == "serial":
+        return _serial(solution, prob, cov, replicates, seed)
     spreads = solution.random.spread_names if solution.random and solution.converged else ()
     lowest, highest = np.array([(each.lower, each.upper) for each in solution.parameters]).T
     estimate = solution.estimate
@@ -110,6 +119,24 @@ def conf_int(
     return table
 
 
+def _serial(solution: Solution, prob: float, cov: str, replicates: int, seed: Any) -> pd.DataFrame:
+    """Return intervals that span those of the stated model and of one with a longer memory."""
+    flags = flags_of(solution)
+    free = [x for x in solution.parameters if x.name in solution.problem.mean_names]
+    free = [x for x in free if solution.converged and not flags[x.name]]
+    names = [each.name for each in free]
+    wider = serial.limits(solution, names, prob) if names else None
+    kind = "grid" if own_lags(solution) else "wald"
+    table = conf_int(solution, prob, kind, cov, replicates, seed)
+    if wider:
+        lower, upper = np.clip(wider[0], *np.array([(x.lower, x.upper) for x in free]).T)
+        table.loc[names, "lower"] = np.fmin(table.loc[names, "lower"], lower)
+        table.loc[names, "upper"] = np.fmax(table.loc[names, "upper"], upper)
+        note = f"The serial intervals are {_WORDS[kind]} intervals, widened to allow {wider[1]}."
+        table.attrs["notes"] += (note,)
+    return table
+
+
 def _bootstrap(
     solution: Solution, prob: float, cov: str, replicates: int, seed: Any
 ) -> tuple[Array, dict[str, int], list[str]]:
@@ -136,10 +163,8 @@ def _bootstrap(
 
 def describe(solution: Solution, prob: float, kind: str, cov: str) -> str:
     """Say in a few words what the intervals of `conf_int` are."""
-    how = {"wald": "Wald", "bootstrap": "studentised bootstrap", "grid": "grid bootstrap"}
-    if kind == "profile":
-        how[kind] = f"profile of the {profiles.basis(solution, cov)}"
-    text = f"{100 * prob:g}% {how[kind]}, {cov} covariance"
+    how = _WORDS.get(kind) or f"profile of the {profiles.basis(solution, cov)}"
+    text = f"{100 * prob:g}% {how}, {cov} covariance"
     degrees = solution.degrees_of_freedom(cov)
     if np.isfinite(degrees) and kind not in SIMULATED:
         count = "Satterthwaite's" if solution.precision.satterthwaite(cov) else f"{degrees:,.0f}"

@@ -15,14 +15,16 @@ import clsebayes as cb
 from comparisons.common import SEED, markdown
 from comparisons.verdicts.situations import CONTROLS, FAULTS, KEPT_ASIDE, SITUATIONS
 
+REPLICATES = 199
+"""A fifth of the default, which makes the limits of a grid interval a little noisier."""
+
 
 def trial(label: str, index: int, backend: str = "auto") -> dict[str, Any]:
     """Return what the verdict makes of one data set, which depends only on the arguments."""
     situation = SITUATIONS[label]
     data = situation.simulate(np.random.default_rng([SEED, zlib.crc32(label.encode()), index]))
     options = {"seed": index, "sensitivity": situation.hidden, **situation.options}
-    if situation.hidden:
-        options["backend"] = backend  # the filter is several times faster compiled
+    options |= {"backend": backend, "replicates": REPLICATES}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cb.ClseBayesWarning)
         result = cb.compare(situation.model, data, "estimators", **options)

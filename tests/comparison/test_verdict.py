@@ -178,3 +178,17 @@ def test_error_in_the_observations_is_shown_where_it_cannot_be_tested():
     expected = hidden.intervals["interval"].sel(method="qle+profile", parameter="ar1")
     np.testing.assert_allclose(found, expected, atol=0.01)
     assert "With observation error the conclusion would change" in result.verdict
+
+
+@pytest.mark.parametrize("label", ["serial-n30", "omitted-lag"])
+def test_a_narrow_pass_of_the_serial_check_gets_the_serial_interval(label):
+    situation = situations.SITUATIONS[label]
+    for seed in range(200):
+        data = situation.simulate(np.random.default_rng(seed))
+        checks = cb.fit(situation.model, data).checks().table
+        if 0.05 < checks["p_value"].iloc[0] < 0.1 and (checks["verdict"] == "passes").all():
+            break
+    result = cb.compare(situation.model, data, "estimators", seed=1, sensitivity=False)
+    assert result.intervals["recommended"].sel(parameter=situation.name).item() == "qle+serial"
+    assert "too weak for an alarm" in result.verdict
+    assert not any(each.alarm for each in result.findings)

@@ -70,12 +70,7 @@ class Series:
     @cached_property
     def run(self) -> Array:
         """How many terms of its own group lead up to each term, used or not, with no gap."""
-        terms = self.solution.problem.terms
-        if terms.groups is None:
-            return terms.run
-        place = np.arange(len(terms))
-        opens = np.diff(terms.groups, prepend=-1) != 0
-        return np.minimum(terms.run, place - np.maximum.accumulate(np.where(opens, place, 0)))
+        return residuals.run_lengths(self.solution.problem.terms)
 
     def lagged(self, values: Array, lag: int, fill: float = 0.0) -> Array:
         """Return what `values`, for every term or the used ones, were `lag` terms before."""
@@ -83,9 +78,8 @@ class Series:
         if len(values) < len(self.used):
             every = np.full(len(self.used), np.nan)
             every[self.used] = values
-        shifted = np.full(len(every), np.nan)
-        shifted[lag:] = every[:-lag]
-        return np.where((self.run >= lag) & np.isfinite(shifted), shifted, fill)[self.used]
+        shifted = residuals.lagged(self.solution.problem.terms, every, lag)
+        return np.where(np.isfinite(shifted), shifted, fill)[self.used]
 
 
 def series_of(solution: Solution) -> Iterator[Series]:
@@ -204,7 +198,7 @@ def durbin_watson(series: Series) -> Score | None:
     """Test, on one side, the first autocorrelation of the residuals of a model without lags.
 
     The slopes are then fixed, so its mean and variance are exact for normal errors (Durbin and
-    Watson). The variance is raised where neighbouring errors are large together.
+    Watson). The variance is raised where neighbouring errors are large together, beyond chance.
     """
     residual, basis = series.residual, series.basis
     linked = np.isfinite(series.lagged(residual, 1, np.nan))[1:]
@@ -220,7 +214,8 @@ def durbin_watson(series: Series) -> Score | None:
     before, after = residual[:-1][linked], residual[1:][linked]
     correlation = before @ after / (residual @ residual)
     sizes = before**2, (after - correlation * before) ** 2
-    variance *= max(np.mean(sizes[0] * sizes[1]) / (sizes[0].mean() * sizes[1].mean()), 1.0)
+    together = np.mean(sizes[0] * sizes[1]) / (sizes[0].mean() * sizes[1].mean())
+    variance *= max(together - len(before) ** -0.5, 1.0)
     statistic = float((correlation - trace / spare) / np.sqrt(variance))
     return Score(statistic, spare, special.ndtr(-statistic))
 
