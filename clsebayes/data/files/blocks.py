@@ -116,7 +116,8 @@ def _cuts(page: Page, content: Places) -> Iterator[int]:
     sections = False
     for at in np.flatnonzero(apart | lone).tolist():
         first = page.text[content[at]].partition(page.delimiter)[0]
-        if not at or (first[:1].isdecimal() and is_value(first)):
+        alone = lone[at] and apart[at]
+        if not at or (not alone and first[:1].isdecimal() and is_value(first)):
             continue
         this, before = row(at), row(at - 1)
         # A word where the row above has a value, or another number of cells, is no row of data.
@@ -130,6 +131,7 @@ def _cuts(page: Page, content: Places) -> Iterator[int]:
             opens = True
         else:
             titled = (foreign or (lone[at] and this.labelled)) and bool(apart[at] or before.values)
+            titled |= bool(alone)
             opens = (titled and is_header(at + 1, before)) or (apart[at] and is_header(at, before))
         # Once a label stands between a header and its data, others like it need no gap.
         sections |= bool(lone[at] and not before.values and len(before.words) > 1)

@@ -35,12 +35,16 @@ def _time_in(name: Hashable) -> tuple[str, str, object] | None:
 
 
 def as_series(
-    table: Table, responses: Sequence[Hashable], covariates: Sequence[str], time: object
+    table: Table,
+    responses: Sequence[Hashable],
+    covariates: Sequence[str],
+    time: object,
+    stated: bool,
 ) -> tuple[pd.DataFrame, list[str]] | None:
     """Return a row for each cell under a time, with notes, unless time does not run across.
 
     The cells make the one response. Where rows are labelled with the names that the model reads,
-    each such label makes a column.
+    each such label makes a column. `stated` says that the user chose the `responses`.
     """
     names = table.names
     clock = time if isinstance(time, str) and time != ROW_ORDER and "," not in time else None
@@ -74,7 +78,7 @@ def as_series(
     cells = pd.concat([table.column(at) for at in times], axis=1).to_numpy()
     absent = [name for name, at in zip(covariates, read, strict=True) if at is None]
     clock = clock or next(filter(time_part, sorted(set(absent) - {"step"})), part)
-    variables = _variables(rows, responses, [name for name in absent if name != clock])
+    variables = _variables(rows, responses, [name for name in absent if name != clock], stated)
     if variables is None:
         return None
 
@@ -94,9 +98,11 @@ def as_series(
         frame = frame.merge(other[[*keys, other.columns[-1]]], how="left", on=keys)
     frame.attrs = table.frame.attrs
     first, *_, last = (show(names[at]) for at in times)
+    named = " or ".join(map(repr, variables))
+    which = "" if all(map(np.all, variables.values())) else f" labelled {named}"
     notes = [
-        f"Time runs across the columns {first} to {last}: each row was read as a series of "
-        f"{' or '.join(map(repr, variables))} by {clock!r}."
+        f"Time runs across the columns {first} to {last}: each row{which} was read as a series by "
+        f"{clock!r}."
     ]
     if table.source is not None:
         notes += [x for at in times for x in table.source.column_notes.get(str(names[at]), ())][:2]
@@ -104,7 +110,7 @@ def as_series(
 
 
 def _variables(
-    rows: pd.DataFrame, responses: Sequence[Hashable], covariates: Sequence[str]
+    rows: pd.DataFrame, responses: Sequence[Hashable], covariates: Sequence[str], stated: bool
 ) -> dict[Hashable, np.ndarray] | None:
     """Return which rows hold each name: those that have it as a label, or else all of them."""
     found: dict[Hashable, np.ndarray] = {}
@@ -113,6 +119,9 @@ def _variables(
         for column in labels.values():
             if name not in found and (chosen := (column == slug(name)).to_numpy()).any():
                 found[name] = chosen
+    # A label such as "Y" is a model's y only by chance.
+    if not stated and len(found) == len(slug(responses[0])) == 1:
+        found, labels = {}, {}
     if found.keys() >= set(responses):
         return found
     if get_close_matches(slug(responses[0]), [*map(slug, rows.columns)], 1, 0.75):

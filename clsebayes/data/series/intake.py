@@ -240,7 +240,7 @@ def _from_frame(
     table, wanted = Table.of(frame), chosen or responses
     turned: list[str] = []
     lacking = wanted and all(find_column(name, table.names) is None for name in wanted)
-    if lacking and (series := as_series(table, wanted, covariates, time)):
+    if lacking and (series := as_series(table, wanted, covariates, time, bool(chosen))):
         (frame, turned), chosen = series, wanted
         table = Table.of(frame)
     names, column, source = table.names, table.column, table.source

@@ -98,6 +98,7 @@ def arrange(
     if not ordered:
         taken = {*used, *group}
         named = [at for at, name in enumerate(table.names) if time_part(name) and at not in taken]
+        named += [at for at in used if table.column(at).dtype.kind == "M"]
         shown = [table.together(group)] if group else []
         shown += [table.labels(at) for at in (named[:1] if time is None else time)]
         labels = _joined(shown) if shown else index

@@ -12,6 +12,7 @@ import pandas as pd
 
 from clsebayes import limits
 from clsebayes.comparison.priors import read_prior
+from clsebayes.data.series.covariates import in_days
 from clsebayes.errors import (
     LimitError,
     ModelError,
@@ -289,6 +290,9 @@ def _covariate(name: str, given: Any, groups: int | None) -> Any:
         return Column.named(given)
     if callable(given):
         return given
+    dated = getattr(getattr(given, "dtype", None), "kind", "O") in "mM"
+    if dated and (days := in_days(given, name, str)):
+        given = days.values
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError):

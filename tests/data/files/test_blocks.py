@@ -45,6 +45,7 @@ STACKS = {
     "gap alone": f"{MONTHLY}\n{ANNUAL}",
     "gaps round the title": f"Monthly\n\n{MONTHLY}Source: us\n\nAnnual\n\n{ANNUAL}",
     "numbered titles": f"Table 1\n{MONTHLY}\n\nTable 2\n{ANNUAL}",
+    "a year as title": f"{MONTHLY}\n2000\n{ANNUAL}",
     "sections": f"[Monthly]\n{MONTHLY}\n[Annual]\n{ANNUAL}",
     "comment": f"{MONTHLY}\n# Annual\n{ANNUAL}",
     "one header": MONTHLY + "\nAnnual\n" + ANNUAL.partition("\n")[2],
@@ -88,7 +89,7 @@ def test_sections_can_be_joined_as_groups():
 
 
 @pytest.mark.parametrize(
-    "between", ["", "\n", "\nCranes\n", "\nPage 2 of 2\n", "Cranes (cont'd)\n"]
+    "between", ["", "\n", "\nyear,count\n\n", "\nCranes\n", "\nPage 2 of 2\n", "Cranes (cont'd)\n"]
 )
 def test_a_page_break_does_not_end_a_table(between):
     header = "year,count\nyr,birds\n"

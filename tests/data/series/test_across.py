@@ -84,6 +84,12 @@ def test_rows_that_are_variables():
     assert_allclose(cb.fit(model, data).params["b"], x @ y / (x @ x))
 
 
+def test_a_label_is_not_taken_for_the_models_own_y():
+    data = wide().assign(treated=["Y", "N", "Y"])
+    assert len(as_observations(data, responses=["y"], group="Country").step) == 12
+    assert len(as_observations(data, responses=["y"], response="N").step) == 4
+
+
 def test_columns_that_are_named_stay_columns():
     table = cb.read_table(wide().to_csv().encode())
     assert_array_equal(

@@ -118,6 +118,16 @@ def test_dates_count_from_the_same_day_everywhere():
         cb.fit(GROWTH, data.assign(date=DAYS)).forecast(2, covariates={"date": later})
 
 
+def test_residuals_and_studies_follow_the_dates():
+    assert list(cb.fit(GROWTH, {"date": DATES, "y": SIZES}).residuals().index) == list(DATES)
+    options = {"n": 10, "replicates": 4, "methods": ["qle"], "workers": 1, "seed": 1}
+    found = [
+        cb.run_study(GROWTH, {"a": 5, "b": 0.03}, covariates={"date": each}, **options).summary()
+        for each in (DATES, DAYS)
+    ]
+    assert found[0].table.equals(found[1].table)
+
+
 def test_a_forecast_continues_a_date_that_is_both_time_and_trend():
     model = cb.Model.from_formula("y ~ a + b * y[-1] + c * date", {"a": 1, "b": 0.1, "c": 0})
     data = series(pd.date_range("2024-01-01", periods=30, freq="W"))
