@@ -1,29 +1,38 @@
 """Starting quantities against known dilutions, by the indicators of Ruijter et al. (2013).
 
-    python comparisons/ruijter.py FOLDER              indicators and coverage on real curves
-    python comparisons/ruijter.py FOLDER --timing     a 384-well plate against sigmoid fits
+    python comparisons/ruijter.py FOLDER              the indicators on real curves
+    python comparisons/ruijter.py FOLDER --coverage   the early cycles' error, and coverage
+    python comparisons/ruijter.py FOLDER --timing     a plate against sigmoid fits, and the command
     python comparisons/ruijter.py --simulate 1000     coverage on simulated curves
 
-FOLDER holds, for each data set, NAME.csv (cycle, and a column a well) and NAME_design.csv (curve,
-target, relative_amount). If it also holds ruijter2013_f0.csv (method, copies, replicate, and a
-column a target), the published methods are scored by the same code. The amounts only score the
-estimates: `quantify` is told which wells are replicates, and nothing else.
+FOLDER is the qpcr folder that reference_data.py builds. It holds, for each data set, NAME.csv
+(cycle, and a column a well) and NAME_design.csv (curve, target, relative_amount). If it also holds
+ruijter2013_f0.csv (method, copies, replicate, and a column a target), the published methods are
+scored by the same code. An amount that scores an estimate is never given to `quantify`.
 """
 
 import argparse
 import itertools
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import curve_fit
+from scipy.stats import linregress
 
 import clsebayes as cb
 
 # This target does not follow its dilution, and the published medians leave it out too.
 LEFT_OUT = "ALUsq"
+EXPORTS = {"StepOne": "stepone_std.rdml", "QuantStudio": "quantstudio7_standard_curve.xlsx"}
 
 
 def indicators(quantity: np.ndarray, amount: np.ndarray) -> dict[str, float]:
@@ -59,34 +68,21 @@ def halves(targets: pd.Series) -> dict[str, list[str]]:
 
 
 def score(result: cb.qpcr.Quantification, design: pd.DataFrame) -> pd.DataFrame:
-    """Return each target's indicators, and how often intervals hold the known ratios."""
+    """Return each target's indicators."""
     wells = result.wells.merge(design[["well", "relative_amount"]], on="well").dropna(subset="f0")
-    rows = {}
-    for target, each in wells.groupby("target"):
-        amounts = each["relative_amount"].to_numpy()
-        if len(set(amounts)) < 3:
-            continue
-        rows[target] = indicators(each["f0"].to_numpy(), amounts) | {"wells": len(each)}
-        for unit in ("well", "sample"):
-            known = dict(zip(each[unit], amounts, strict=True))
-            covered = []
-            for first, second in itertools.combinations(known, 2):
-                if known[first] != known[second]:
-                    ratio = result.ratio(first, second, target=target)
-                    covered.append(ratio["lower"] <= known[first] / known[second] <= ratio["upper"])
-            rows[target][f"{unit}_coverage"] = np.mean(covered)
+    rows = {
+        target: indicators(each["f0"].to_numpy(), each["relative_amount"].to_numpy())
+        | {"wells": len(each)}
+        for target, each in wells.groupby("target")
+        if each["relative_amount"].nunique() > 2
+    }
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def summarise(scores: pd.DataFrame) -> pd.Series:
-    """Return the medians of the indicators over targets, the mean coverage and the wells used."""
-    return pd.concat(
-        [
-            scores.drop(columns=scores.filter(regex="wells|coverage").columns).median(),
-            scores.filter(like="coverage").mean(),
-            scores.filter(items=["wells"]).sum(),
-        ]
-    )
+    """Return the medians of the indicators over targets, and the wells used."""
+    medians = scores.drop(columns="wells", errors="ignore").median()
+    return pd.concat([medians, scores.filter(items=["wells"]).sum()])
 
 
 def real_curves(folder: Path, law: str) -> pd.DataFrame:
@@ -108,6 +104,126 @@ def real_curves(folder: Path, law: str) -> pd.DataFrame:
             ]
             rows["published", method] = summarise(pd.DataFrame(scores))
     return pd.DataFrame(rows).T
+
+
+def dilution_series(folder: Path) -> dict[str, cb.qpcr.Plate]:
+    """Return the plate of each instrument, with the known amounts as those that it states."""
+    plates = {}
+    for path in sorted(folder.glob("*_design.csv")):
+        name = path.name.removesuffix("_design.csv")
+        curves, design = load(folder, name)
+        plate = cb.qpcr.read_curves(curves)
+        labels = design[["target", "sample"]].assign(amount=design["relative_amount"])
+        plates[name] = replace(plate, wells=plate.wells.assign(**labels))
+    for name, file in EXPORTS.items():
+        if (path := folder / "exports" / file).exists():
+            plates[name] = cb.qpcr.read_curves(path)
+    return plates
+
+
+def efficiency_gaps(plate: cb.qpcr.Plate) -> pd.Series:
+    """Compare the curves' efficiency with the dilutions', as means over the plate's targets.
+
+    The excess is the squared gap less the variances of the two, which intervals hold already.
+    """
+    wells = cb.qpcr.quantify(plate, efficiency_error=0).wells.assign(amount=plate.wells["amount"])
+    rows = []
+    for _, each in wells.dropna(subset=["cq", "amount"]).groupby("target"):
+        means = each.groupby("amount")["cq"].mean()
+        line = linregress(np.log(means.index), means)
+        dilutions, (curves, lower, upper) = np.exp(-1 / line.slope), each.filter(like="eff").iloc[0]
+        variance = (dilutions * line.stderr / line.slope**2) ** 2 + ((upper - lower) / 3.92) ** 2
+        rows.append((curves, dilutions, (curves - dilutions) ** 2 - variance))
+    return pd.DataFrame(rows, columns=["curves", "dilutions", "excess"]).mean()
+
+
+def efficiency_error(excess: pd.Series) -> float:
+    """Return the deviation to expect on a new instrument, from the excess on each of n others.
+
+    A gap over the root of their mean is Student's t on n degrees of freedom, whence the n - 2.
+    """
+    return float(np.sqrt(excess.clip(lower=0).sum() / (len(excess) - 2)))
+
+
+def known_ratios(result: cb.qpcr.Quantification, wells: pd.DataFrame, unit: str) -> pd.DataFrame:
+    """Return, for each two samples or wells of unlike amounts, how their interval did."""
+    rows = []
+    for target, each in wells[result.wells["status"] == "ok"].groupby("target"):
+        known = each.dropna(subset="amount").groupby(unit)["amount"].first().sort_values()
+        for (low, less), (high, more) in itertools.combinations(known.items(), 2):
+            if more > less:
+                _, lower, upper = result.ratio(high, low, target=target)
+                rows.append((more / less, lower <= more / less <= upper, np.sqrt(upper / lower)))
+    return pd.DataFrame(rows, columns=["fold", "held", "width"])
+
+
+def with_standards(plate: cb.qpcr.Plate, error: float, chosen: Sequence[float]) -> pd.DataFrame:
+    """Take the `chosen` amounts as standards, and score the ratios and the copies of the rest."""
+    wells = plate.wells
+    used = wells["amount"].isin(chosen)
+    standards = dict(zip(wells["sample"][used], wells["amount"][used], strict=True))
+    others = wells.assign(amount=wells["amount"].mask(used))
+    result = cb.qpcr.quantify(plate, standards=standards, efficiency_error=error)
+    ratios = known_ratios(result, others, "sample")
+    samples = result.samples.merge(
+        others[["target", "sample", "amount"]].dropna().drop_duplicates()
+    )
+    held = samples["amount"].between(samples["copies_lower"], samples["copies_upper"])
+    return ratios.assign(copies_held=held.mean())
+
+
+def real_coverage(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield titled tables. Each instrument is judged with the error that the others give."""
+    plates = dilution_series(folder)
+    gaps = pd.DataFrame({name: efficiency_gaps(plate) for name, plate in plates.items()}).T
+    if len(plates) < 4:
+        raise SystemExit("The error needs at least four series: see reference_data.py.")
+    errors = {name: efficiency_error(gaps["excess"].drop(name)) for name in plates}
+    title = f"The early cycles' error is {efficiency_error(gaps['excess']):.3f}"
+    yield title, gaps.assign(error_from_the_others=errors)
+    if "reps" in plates:
+        wells = plates["reps"].wells
+        amounts = wells["amount"].mask(wells["amount"] == wells["amount"].min())
+        shorter = replace(plates["reps"], wells=wells.assign(amount=amounts))
+        plates["reps less its last"], errors["reps less its last"] = shorter, errors["reps"]
+    # These two come from different laboratories, but from one model of instrument.
+    if len(twins := gaps.index.intersection(["reps", "batsch1"])) == 2 and len(gaps) > 4:
+        for name in twins:
+            label = f"{name}, both left out"
+            plates[label], errors[label] = (
+                plates[name],
+                efficiency_error(gaps["excess"].drop(twins)),
+            )
+    alone, helped = {}, {}
+    for name, plate in plates.items():
+        result = cb.qpcr.quantify(plate, efficiency_error=errors[name])
+        ratios = known_ratios(result, plate.wells, "sample")
+        widths = ratios.groupby(ratios["fold"].round())["width"].median()
+        unwidened = known_ratios(cb.qpcr.quantify(plate, efficiency_error=0), plate.wells, "sample")
+        alone[name] = {
+            "error": errors[name],
+            "samples": ratios["held"].mean(),
+            "width": ratios["width"].median(),
+            "one step": widths.iloc[0],
+            "whole series": widths.iloc[-1],
+            "wells": known_ratios(result, plate.wells, "well")["held"].mean(),
+            "samples, error 0": unwidened["held"].mean(),
+            "width, error 0": unwidened["width"].median(),
+        }
+        # Over every choice of standards each pair is left equally often, so widths compare.
+        for count in (2, 3):
+            choices = itertools.combinations(plate.wells["amount"].dropna().unique(), count)
+            found = pd.concat(with_standards(plate, errors[name], each) for each in choices)
+            helped[count, name] = {
+                "samples": found["held"].mean(),
+                "width": found["width"].median(),
+                "copies": found["copies_held"].mean(),
+            }
+    yield "Without standards", pd.DataFrame(alone).T
+    yield (
+        "With every choice of two or three amounts as standards",
+        pd.DataFrame(helped).T.sort_index(),
+    )
 
 
 def timing(folder: Path, repeats: int = 5) -> pd.DataFrame:
@@ -143,6 +259,37 @@ def timing(folder: Path, repeats: int = 5) -> pd.DataFrame:
     return pd.DataFrame({"seconds": best, "ratio": pd.Series(best) / best["curve_fit"]})
 
 
+def command_timing(folder: Path, repeats: int = 3) -> pd.Series:
+    """Time the command on 100 targets of 15 wells, in CPU seconds, the best of some repeats."""
+    curves, design = load(folder, "vermeulen2")
+    again = design.assign(well=design["well"] + "'", target=design["target"] + "'")
+    wells = pd.concat([design, again])[["well", "target", "sample"]].head(1500)
+    curves = pd.concat([curves, curves.add_suffix("'")], axis=1)[wells["well"]]
+    analysis = (
+        "import time; from clsebayes.qpcr import quantify; began = time.process_time(); "
+        "result = quantify('curves.csv', 'layout.csv'); result.wells, result.samples, "
+        "result.targets; print(time.process_time() - began)"
+    )
+    command = "from clsebayes.cli import main; main()"
+    rows = []
+    with tempfile.TemporaryDirectory() as place:
+        curves.to_csv(Path(place, "curves.csv"))
+        wells.to_csv(Path(place, "layout.csv"), index=False)
+
+        def run(*words: str) -> tuple[float, bytes]:
+            began = sum(os.times()[2:4])
+            printed = subprocess.check_output([sys.executable, "-c", *words], cwd=place)
+            return sum(os.times()[2:4]) - began, printed
+
+        for _ in range(repeats):
+            started, alone = run(analysis)
+            whole, _ = run(command, "qpcr", "curves.csv", "--wells", "layout.csv", "--out", "out")
+            rows.append((float(alone), started, whole))
+        size = Path(place, "out/report.html").stat().st_size / 1e6
+    times = pd.DataFrame(rows, columns=["analysis", "analysis with start-up", "command"]).min()
+    return pd.concat([times, pd.Series({"report, MB": size})])
+
+
 def _m2(size: np.ndarray, threshold: float, rate: float) -> np.ndarray:
     used = np.maximum(size / CAPACITY, threshold)
     return (1 + np.exp(-rate * (used / threshold - 1))) / (2 + 2 * used)
@@ -164,15 +311,16 @@ LAWS = {
 }
 
 
-def simulate_curves(copies, rng, *, law="logistic", noise=0.002, gain=0.0, cycles=45):
+def simulate_curves(copies, rng, *, law="logistic", noise=0.002, gain=0.0, cycles=45, early=0.0):
     """Return readings on (cycle, well), in units of `CAPACITY` molecules.
 
     Molecules are copied by binomial draws. Each well has its own baseline and drift, and an
-    optical gain whose log has the deviation `gain`.
+    optical gain whose log has the deviation `gain`. `early` is added to the chance of a copy while
+    the signal is under the noise, where no curve can show it.
     """
     size, paths = np.array(copies, dtype=np.int64), []
     for _ in range(cycles):
-        size = size + rng.binomial(size, LAWS[law](size))
+        size = size + rng.binomial(size, LAWS[law](size) + early * (size < CAPACITY / 1000))
         paths.append(size / CAPACITY)
     count, cycle = len(size), np.arange(1, cycles + 1)
     baseline = rng.normal(0.5, 0.05, count) + rng.normal(0, 5e-4, count) * cycle[:, None]
@@ -205,13 +353,42 @@ def simulated_ratios(copies, plates: int, seed: int, **options) -> pd.DataFrame:
     names = curves.columns.to_numpy().reshape(plates, -1)
     # Targets share nothing, so a plate can be a target.
     wells = pd.DataFrame({"well": curves.columns, "target": names[:, 0].repeat(len(copies))})
-    result = cb.qpcr.quantify(curves, wells, fluorescence_per_copy=1 / CAPACITY)
+    # The simulated law holds from the first cycle.
+    result = cb.qpcr.quantify(curves, wells, fluorescence_per_copy=1 / CAPACITY, efficiency_error=0)
     quantified = (result.wells["status"] == "ok").to_numpy().reshape(plates, -1)
     ratios = {
         plate: result.ratio(names[plate, 0], names[plate, -1], target=names[plate, 0])
         for plate in np.flatnonzero(quantified[:, 0] & quantified[:, -1])
     }
     return pd.DataFrame(ratios).T.reindex(range(plates)) / (copies[0] / copies[-1])
+
+
+def simulated_standards(plates: int, seed: int, pipetting: float = 0.05) -> pd.DataFrame:
+    """Return, by plate, intervals over their true values, with four standards and without.
+
+    The early efficiency is below the curves' 1.9 by up to 0.2. Wells get Poisson counts, and each
+    standard and each well is off by the deviation `pipetting`. Two unknowns differ a hundredfold.
+    """
+    rng = np.random.default_rng(seed)
+    standards = {"s1": 1e5, "s2": 1e4, "s3": 1e3, "s4": 1e2}
+    amounts = standards | {"high": 3e4, "low": 3e2}
+    means = np.tile(list(amounts.values()), (plates, 1))
+    means[:, : len(standards)] *= np.exp(rng.normal(0, pipetting, (plates, len(standards))))
+    copies = rng.poisson(means.repeat(3) * np.exp(rng.normal(0, pipetting, 3 * means.size)))
+    early = rng.uniform(-0.2, 0, plates).repeat(3 * len(amounts))
+    curves = simulate_curves(copies, rng, early=early)
+    targets, samples = np.arange(plates).repeat(3 * len(amounts)), np.repeat(list(amounts), 3)
+    wells = {"well": curves.columns, "target": targets, "sample": np.tile(samples, plates)}
+    plain, helped = (cb.qpcr.quantify(curves, wells, standards=each) for each in (None, standards))
+    lone = helped.wells.query("sample == 'low'").iloc[::3]
+    found = {
+        "ratio, no standards": plain.ratios("low").query("sample == 'high'").iloc[:, -3:] / 100,
+        "ratio": helped.ratios("low").query("sample == 'high'").iloc[:, -3:] / 100,
+        "copies of a sample": helped.samples.query("sample == 'low'").iloc[:, -3:] / 300,
+        "copies of one well": lone.filter(like="copies") / 300,
+    }
+    names = ["estimate", "lower", "upper"]
+    return pd.concat({name: each.set_axis(names, axis=1) for name, each in found.items()})
 
 
 def coverage(ratios: pd.DataFrame) -> float:
@@ -225,18 +402,29 @@ def main() -> None:
     )
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--law", default="auto")
+    parser.add_argument("--coverage", action="store_true")
     parser.add_argument("--timing", action="store_true")
     parser.add_argument("--simulate", type=int, metavar="PLATES")
     arguments = parser.parse_args()
     if arguments.simulate:
-        for seed, (name, (copies, options)) in enumerate(SCENARIOS.items()):
-            ratios = simulated_ratios(copies, arguments.simulate, seed, **options)
+        found = {
+            name: simulated_ratios(copies, arguments.simulate, seed, **options)
+            for seed, (name, (copies, options)) in enumerate(SCENARIOS.items())
+        }
+        for pipetting in (0.05, 0.1):
+            table = simulated_standards(arguments.simulate, 0, pipetting).groupby(level=0)
+            found |= {f"{name}, pipetting {pipetting:.0%}": each for name, each in table}
+        for name, ratios in found.items():
             width = np.sqrt(ratios["upper"] / ratios["lower"]).median()
-            print(f"{name:34}coverage {coverage(ratios):.3f}, interval times or over {width:.2f}")
+            print(f"{name:36}coverage {coverage(ratios):.3f}, interval times or over {width:.2f}")
     elif arguments.folder is None or not any(arguments.folder.glob("*_design.csv")):
         parser.error("give a folder that holds NAME.csv and NAME_design.csv, or --simulate")
+    elif arguments.coverage:
+        for title, table in real_coverage(arguments.folder):
+            print(f"{title}\n{table.round(4).to_string()}\n")
     elif arguments.timing:
         print(timing(arguments.folder).round(3).to_string())
+        print(command_timing(arguments.folder).round(2).to_string())
     else:
         table = real_curves(arguments.folder, arguments.law)
         print(table.to_string(float_format="{:.5g}".format, na_rep=""))

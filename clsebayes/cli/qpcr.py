@@ -36,6 +36,14 @@ def qpcr(
         float | None,
         option(METHOD, "SHARE", "How much of the wells' differences in scale to divide out."),
     ] = None,
+    efficiency_error: Annotated[
+        float | None,
+        option(METHOD, "SD", "How far the early cycles' efficiency may be from the curves'."),
+    ] = None,
+    standards: Annotated[
+        Texts,
+        option(AMOUNTS, "NAME=AMOUNT|file", "A dilution series, or the one that the file states."),
+    ] = None,
     calibrator: Annotated[
         Texts, option(AMOUNTS, "NAME=COPIES", "A sample or well of known copies in a reaction.")
     ] = None,
@@ -56,9 +64,11 @@ def qpcr(
         Text, option(READER, "NAME|N|all", "One of several runs; or all, if they share units.")
     ] = None,
 ) -> None:
-    """Estimate starting quantities from amplification curves, with no dilution series.
+    """Estimate starting quantities from amplification curves, with or without a dilution series.
 
     clsebayes qpcr run.rdml --out results
+
+    clsebayes qpcr run.rdml --standards file --out results
 
     clsebayes qpcr curves.csv --wells layout.csv --control untreated --out results
     """
@@ -76,9 +86,11 @@ def qpcr(
             law=law,
             baseline=_baseline(baseline),
             window=_cycles(window, "--window"),
+            standards=_standards(standards),
             calibrator=numbers(calibrator, "--calibrator") or None,
             fluorescence_per_copy=fluorescence_per_copy,
             optical_share=optical_share,
+            efficiency_error=efficiency_error,
             prob=prob,
         )
         ratios = None if control is None else result.ratios(control, normalize_to=normalize_to)
@@ -90,6 +102,19 @@ def qpcr(
     terminal.show(replace(summary, facts=facts, notes=notes))
     if not (result.wells["status"] == "ok").any():
         raise SystemExit(NO_RESULT)
+
+
+def _standards(given: Texts) -> dict[str, float] | str | None:
+    from clsebayes.qpcr.amounts import FROM_FILE
+
+    if given and not all("=" in each for each in given):
+        if list(given) == [FROM_FILE]:
+            return FROM_FILE
+        raise OptionError(
+            f"--standards takes amounts, as in std1=1e6,std2=1e5, or else the word {FROM_FILE} "
+            "alone, for the amounts that the curves' file or the --wells table states."
+        )
+    return numbers(given, "--standards") or None
 
 
 def _baseline(text: Text) -> float | tuple[int, int] | None:

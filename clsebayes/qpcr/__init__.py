@@ -1,4 +1,4 @@
-"""Starting quantities from qPCR amplification curves, with no dilution series (section 8.2)."""
+"""Starting quantities from qPCR amplification curves (section 8.2)."""
 
 from clsebayes.qpcr.quantification import quantify
 from clsebayes.qpcr.reading.files import read_curves

@@ -9,19 +9,20 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.errors import OptionError, check_choice, check_prob
+from clsebayes.qpcr.amounts import known_amounts
+from clsebayes.qpcr.cautions import interval_notes
 from clsebayes.qpcr.curves.alignment import Choices
 from clsebayes.qpcr.curves.alternation import fit_wells
 from clsebayes.qpcr.curves.laws import LAWS, replication_law
 from clsebayes.qpcr.curves.other_laws import explains_misfit, weigh_other_laws
 from clsebayes.qpcr.curves.screening import Screen, screen
 from clsebayes.qpcr.quantities.assay import Assay
-from clsebayes.qpcr.quantities.contrasts import Calibration, with_branching
-from clsebayes.qpcr.quantities.uncertainty import starting_quantities
+from clsebayes.qpcr.quantities.uncertainty import EFFICIENCY_ERROR, starting_quantities
 from clsebayes.qpcr.reading.files import read_curves, read_wells
-from clsebayes.qpcr.reading.layout import check_name, choices_for, label_plate
+from clsebayes.qpcr.reading.layout import choices_for, label_plate
 from clsebayes.qpcr.reading.plate import Plate
 from clsebayes.qpcr.reading.runs import channels
-from clsebayes.qpcr.result import ONE_WELL, Quantification
+from clsebayes.qpcr.result import Quantification
 
 
 def quantify(
@@ -31,9 +32,11 @@ def quantify(
     law: str = "auto",
     baseline: tuple[int, int] | float | None = None,
     window: tuple[int, int] | None = None,
+    standards: Mapping[str, float] | str | None = None,
     calibrator: Mapping[str, float] | None = None,
     fluorescence_per_copy: float | None = None,
     optical_share: float | None = None,
+    efficiency_error: float | None = None,
     prob: float = 0.95,
 ) -> Quantification:
     """Estimate each well's starting quantity from its amplification curve (section 8.2).
@@ -47,8 +50,8 @@ def quantify(
         A file or a DataFrame that `read_curves` takes, or the `Plate` that it returns.
     wells
         A file or a DataFrame with the columns well, and target or sample. It may add dye, omit,
-        baseline_first, baseline_last, window_first and window_last. By default the curves' own
-        labels are used, or else all wells are one target.
+        amount, baseline_first, baseline_last, window_first and window_last. By default the curves'
+        own labels are used, or else all wells are one target.
     law
         "plateau", or the paper's "M1", "M2" or "M3". "auto" takes "plateau" for each target unless
         another fits its curves decisively better. The intervals weigh the laws by their likelihood,
@@ -59,6 +62,10 @@ def quantify(
     window
         The first and last cycle to fit. By default, from where each well is clear of its baseline
         until its replication probability has halved.
+    standards
+        The amounts of a dilution series by sample or well, as in ``{"std1": 1e6, "std2": 1e5}``,
+        or "file" for those that the file or the wells table states. The standard curve's efficiency
+        and the curves' are averaged by their precisions, and copies are in the amounts' unit.
     calibrator
         Known copies in a reaction, by sample or well, as in ``{"standard": 1500}``. It sets the
         scale of copy numbers, and has no effect on the efficiency or on f0.
@@ -67,6 +74,9 @@ def quantify(
     optical_share
         How much of the variance in scale between a target's wells is optical, and so is divided
         out of f0: 1 for all of it, 0 for none. By default half, up to a deviation of 10%.
+    efficiency_error
+        The standard deviation of the gap between the efficiency that the curves show and that of
+        the cycles before them. By default 0.12, from dilution series on five instruments.
     prob
         The probability of every interval.
 
@@ -88,7 +98,7 @@ def quantify(
     >>> readings = np.random.default_rng(1).normal(signal[1:], 0.002)
     >>> curves = pd.DataFrame(readings, columns=["A1", "A2"]).assign(cycle=range(1, 41))
     >>> cb.qpcr.quantify(curves).ratio("A1", "A2").round(1).to_dict()
-    {'ratio': 8.0, 'lower': 6.2, 'upper': 10.3}
+    {'ratio': 8.0, 'lower': 5.0, 'upper': 12.7}
     """
     check_prob(prob)
     check_choice("replication law", law, ("auto", *LAWS))
@@ -96,11 +106,16 @@ def quantify(
         isinstance(optical_share, Real) and 0 <= float(optical_share) <= 1
     ):
         raise OptionError(f"optical_share must lie between 0 and 1, but it is {optical_share!r}.")
+    error = EFFICIENCY_ERROR if efficiency_error is None else efficiency_error
+    if not (isinstance(error, Real) and 0 <= float(error) <= 1):
+        raise OptionError(
+            f"efficiency_error must lie between 0 and 1, as in 0.05, but it is {error!r}."
+        )
     plate = curves if isinstance(curves, Plate) else read_curves(curves)
     table, paths = read_wells(wells)
     plate = replace(label_plate(plate, table), paths=plate.paths + paths)
     choices = choices_for(plate, baseline, window)
-    known = _known_copies(plate.wells, calibrator, fluorescence_per_copy)
+    known = known_amounts(plate.wells, standards, calibrator, fluorescence_per_copy)
 
     labels = plate.wells
     wanted = (labels["listed"] & ~labels["omitted"]).to_numpy(bool)
@@ -112,9 +127,10 @@ def quantify(
     status[labels["omitted"].to_numpy(bool)] = "omitted"
 
     def by_law(name: str, reasons: np.ndarray) -> Iterator[tuple[str, Assay, bool]]:
-        return _assays(plate, first_look, choices, name, reasons, optical_share, law != "auto")
+        named = law != "auto"
+        return _assays(plate, first_look, choices, name, reasons, named, optical_share, error)
 
-    assays, notes = {}, list(plate.notes)
+    assays = {}
     retries = {name: np.full(len(status), "", dtype=object) for name in LAWS}
     for target, assay, beaten in by_law(LAWS[0] if law == "auto" else law, status):
         assays[target] = assay
@@ -124,19 +140,9 @@ def quantify(
         for target, assay, _ in by_law(name, reasons):
             if explains_misfit(assay.fitted, assays[target].fitted):
                 assays[target] = assay
-    assays = {target: assays[target] for target in labels["target"].unique() if target in assays}
-    for target, assay in assays.items():
-        standards = {
-            group: copies for name, copies in known.items() if (group := assay.group(name))
-        }
-        if standards:
-            assays[target] = _calibrated(assay, Calibration.from_standards(standards))
-        elif fluorescence_per_copy is not None:
-            assays[target] = _calibrated(assay, Calibration(-np.log(fluorescence_per_copy), {}))
-        elif known:
-            notes.append(f"{target} has no copy numbers: no calibrator was quantified for it.")
-    if assays:
-        notes.insert(0, ONE_WELL)
+    order = [target for target in labels["target"].unique() if target in assays]
+    assays = {target: known.applied(assays[target]) for target in order}
+    notes = [*interval_notes(assays.values(), error), *plate.notes, *known.notes(labels, assays)]
     return Quantification(plate, first_look, status, assays, prob, tuple(notes))
 
 
@@ -146,15 +152,16 @@ def _assays(
     choices: Choices,
     law: str,
     status: np.ndarray,
-    optical_share: float | None,
     named: bool,
+    optical_share: float | None,
+    efficiency_error: float,
 ) -> Iterator[tuple[str, Assay, bool]]:
     """Fit the wells whose `status` is "ok". Yield each target, and whether another law wins."""
     names, samples = (plate.wells[name].to_numpy(object) for name in ("well", "sample"))
     codes, targets = pd.factorize(plate.wells["target"].to_numpy(object))
     for fitted in fit_wells(plate.cycles, codes, first_look, choices, replication_law(law), status):
         others = weigh_other_laws(fitted, named)
-        quantities = starting_quantities(fitted, others, optical_share)
+        quantities = starting_quantities(fitted, others, optical_share, efficiency_error)
         best, beaten = others.best(fitted.alignment.curves.efficiency)
         for part in fitted.pools.slices:
             rows, better = fitted.rows[part], str(best[part.start])
@@ -162,26 +169,3 @@ def _assays(
                 fitted.take(part), quantities.take(part), names[rows], samples[rows], better
             )
             yield targets[codes[rows[0]]], assay, bool(beaten[part.start])
-
-
-def _calibrated(assay: Assay, calibration: Calibration) -> Assay:
-    copies = calibration.copies(assay.quantities)
-    quantities = with_branching(assay.quantities, assay.efficiency, copies)
-    return replace(assay, quantities=quantities, calibration=calibration)
-
-
-def _known_copies(wells: pd.DataFrame, calibrator: Any, per_copy: Any) -> dict[str, float]:
-    if calibrator is not None and per_copy is not None:
-        raise OptionError("Give a calibrator or fluorescence_per_copy, but not both.")
-    if calibrator is not None and not hasattr(calibrator, "items"):
-        raise OptionError('Give the calibrator with its copies, as in {"standard": 1500}.')
-    known = {} if calibrator is None else {str(name): each for name, each in calibrator.items()}
-    amounts = {f"The copies of {name!r}": each for name, each in known.items()}
-    if per_copy is not None:
-        amounts["fluorescence_per_copy"] = per_copy
-    for what, value in amounts.items():
-        if not isinstance(value, Real) or not 0 < float(value) < np.inf:
-            raise OptionError(f"{what} must be a number above 0, not {value!r}.")
-    for name in known:
-        check_name(wells, name)
-    return known

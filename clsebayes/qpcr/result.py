@@ -1,7 +1,7 @@
 """The result of `quantify`."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,13 +14,16 @@ from pandas.api.types import is_list_like
 from clsebayes.errors import DataError, OptionError, check_choice, suggestion
 from clsebayes.fitting.result import Fit
 from clsebayes.qpcr import report
+from clsebayes.qpcr.cautions import target_cautions, well_note
 from clsebayes.qpcr.curves.screening import FEWEST_CYCLES, Screen
-from clsebayes.qpcr.quantities.assay import Assay, with_ends
+from clsebayes.qpcr.plots import target_panels
+from clsebayes.qpcr.quantities.assay import STANDARD_COLUMNS, Assay, with_ends
 from clsebayes.qpcr.quantities.contrasts import LogEstimate, contrast
 from clsebayes.qpcr.reading.layout import RANGES, check_name
 from clsebayes.qpcr.reading.plate import Plate
 from clsebayes.reporting import output
 from clsebayes.reporting.output import PathName
+from clsebayes.reporting.sketches import Panel, as_figure
 from clsebayes.reporting.summary import Summary
 
 if TYPE_CHECKING:
@@ -40,10 +43,6 @@ REASONS = {
     "omitted": "The file or the wells table marks the well as omitted.",
     "not_listed": "The wells table gives the well no target.",
 }
-ONE_WELL = (
-    "A single well's interval leaves out pipetting and the sampling of molecules: "
-    "compare samples through replicates."
-)
 
 
 def _ends(name: str) -> list[str]:
@@ -84,12 +83,12 @@ class Quantification:
         notes = np.array([REASONS.get(status, "") for status in self._status], dtype=object)
         for assay in self._assays.values():
             rows = assay.fitted.rows
-            notes[rows] = ONE_WELL
+            notes[rows] = note = well_note(assay)
             for name, values in assay.well_columns(self.prob).items():
                 columns[name][rows] = values
             for row in rows[self._screen.spikes[rows].any(axis=1)]:
                 cycles = ", ".join(f"{k:g}" for k in self._plate.cycles[self._screen.spikes[row]])
-                notes[row] = f"Left out as a spike: cycle {cycles}. {ONE_WELL}"
+                notes[row] = f"Left out as a spike: cycle {cycles}. {note}".strip()
         table = labels[["well", "target", "sample"]].assign(
             **columns, status=self._status, note=notes
         )
@@ -116,12 +115,13 @@ class Quantification:
         for target, count in self._target_sizes.items():
             row = {"target": target, "wells": count, "quantified": 0, "law": "", "note": ""}
             if assay := self._assays.get(target):
-                row |= assay.efficiency_columns(self.prob)
+                row |= assay.efficiency_columns(self.prob) | assay.standard_columns()
                 row |= {"quantified": len(assay.wells), "threshold": assay.threshold}
-                row |= {"law": assay.fitted.law.name, "note": " ".join(_cautions(assay))}
+                row |= {"law": assay.fitted.law.name, "note": " ".join(target_cautions(assay))}
             rows.append(row)
-        names = ["target", "wells", "quantified", *_ends("efficiency"), "threshold", "law", "note"]
-        return pd.DataFrame(rows, columns=names)
+        names = ["target", "wells", "quantified", *_ends("efficiency")]
+        names += STANDARD_COLUMNS * any(each.standard_curve for each in self._assays.values())
+        return pd.DataFrame(rows, columns=[*names, "threshold", "law", "note"])
 
     def ratio(
         self,
@@ -204,7 +204,7 @@ class Quantification:
         return report.summarise(self.wells, self.targets, self.prob, self.notes)
 
     def plot(self, target: str | None = None) -> "Figure":
-        """Draw a target's curves, its windows, and its efficiency against fluorescence.
+        """Draw a target's curves, windows, efficiency against fluorescence, and any standard curve.
 
         Parameters
         ----------
@@ -216,11 +216,7 @@ class Quantification:
         Figure
             A new Matplotlib figure.
         """
-        from clsebayes.qpcr.plots import plot_target
-
-        target = self._chosen(target, self._target_sizes)
-        rows = np.flatnonzero(self._plate.wells["target"] == target)
-        return plot_target(target, self._plate, rows, self._assays.get(target), self.prob)
+        return as_figure(*self._panels(self._chosen(target, self._target_sizes)))
 
     def compare(
         self,
@@ -308,8 +304,17 @@ class Quantification:
 
     @property
     def _contents(self) -> report.Contents:
-        tables = self.wells, self.samples, self.targets
-        return report.Contents(*tables, self.prob, self.notes, self._plate.paths, self.plot)
+        standard = np.zeros(len(self.wells), dtype=bool)
+        for assay in self._assays.values():
+            if assay.standard_curve:
+                standard[assay.fitted.rows] = assay.standard_curve.amounts > 0
+        layout = self.wells.assign(dye=self._plate.wells["dye"], standard=standard)
+        tables = self.wells, self.samples, self.targets, layout
+        return report.Contents(*tables, self.prob, self.notes, self._plate.paths, self._panels)
+
+    def _panels(self, target: str) -> tuple[list[Panel], str]:
+        rows = np.flatnonzero(self._plate.wells["target"] == target)
+        return target_panels(target, self._plate, rows, self._assays.get(target), self.prob)
 
     @property
     def _copies(self) -> list[str]:
@@ -359,21 +364,3 @@ class Quantification:
             other = self._log_ratio(name, numerator, denominator)
             estimate = estimate.plus(other, -1 / len(references)) if estimate and other else None
         return estimate
-
-
-def _cautions(assay: Assay) -> Iterator[str]:
-    if assay.fitted.law.name == "M1":
-        yield "M1 assumes an efficiency of 2."
-    elif assay.efficiency > 1.999:
-        yield (
-            "The efficiency is at its limit of 2. Probes that are cleaved can make growth look "
-            "faster than it is, so check it against a dilution series."
-        )
-    elif assay.efficiency < 1.7:
-        yield "The efficiency is low. Check for inhibitors, and the baselines in the plot."
-    if assay.quantities.efficiency_variance[0, 0] > 0.1**2:
-        yield "The efficiency is poorly determined: the curves are few, noisy or unlike the law."
-    if np.log(assay.fitted.alignment.scale).std() > 0.3:
-        yield "The wells differ widely in shape or height. Check that they hold one assay."
-    if better := assay.better_law:
-        yield f"The law {better} fits better, and the intervals reach to what it would give."

@@ -44,6 +44,35 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Strip:
+    """PNG images side by side under a heading, which wrap on a narrow screen."""
+
+    heading: str
+    pngs: Sequence[bytes]
+    anchor: str
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A cell of `Tiles`. Its `shade` runs from 0, pale, to 1, dark, and is None for no value."""
+
+    text: str
+    hint: str
+    anchor: str
+    shade: float | None
+    ringed: bool
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """A grid of shaded cells by the labels of its rows, with None for an empty place."""
+
+    rows: Mapping[str, Sequence[Tile | None]]
+    columns: Sequence[str]
+    caption: str
+
+
+@dataclass(frozen=True)
 class Alert:
     """A sentence that the reader must not miss."""
 
@@ -51,7 +80,9 @@ class Alert:
 
 
 Block: TypeAlias = (
-    str | Sequence[str] | Mapping[str, str] | pd.DataFrame | Summary | Table | Picture | Alert
+    (str | Sequence[str] | Mapping[str, str] | pd.DataFrame | Summary | Table | Picture | Alert)
+    | Strip
+    | Tiles
 )
 """A paragraph, a bulleted list, facts by label, a table, a whole summary, a figure or an alert."""
 
@@ -116,13 +147,21 @@ def _parts(block: Block) -> list[tuple[str, Any]]:
         case Table():
             return [("table", _grid(block))] if len(block.frame) else []
         case Picture():
-            image = {"data": base64.b64encode(block.png).decode(), "caption": block.caption}
-            # The width is in the PNG header. Shown at 100 pixels an inch, type keeps one size.
-            return [("picture", image | {"width": int.from_bytes(block.png[16:20]) * 100 // _DPI})]
+            return [("picture", _image(block.png) | {"caption": block.caption})]
+        case Strip():
+            return [("strip", vars(block) | {"images": [_image(png) for png in block.pngs]})]
+        case Tiles():
+            return [("tiles", block)]
         case Alert():
             return [("alert", block.text)]
     kind = "text" if isinstance(block, str) else "facts" if isinstance(block, Mapping) else "list"
     return [(kind, block)] if len(block) else []
+
+
+def _image(png: bytes) -> dict[str, Any]:
+    # The width is in the PNG header. Shown at 100 pixels an inch, type keeps one size.
+    width = int.from_bytes(png[16:20]) * 100 // _DPI
+    return {"data": base64.b64encode(png).decode(), "width": width}
 
 
 def _grid(table: Table) -> dict[str, Any]:

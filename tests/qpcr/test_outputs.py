@@ -1,13 +1,18 @@
+import io
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from PIL import Image
 
 import clsebayes as cb
 from clsebayes.cli.app import app
 from clsebayes.errors import ClseBayesError
 from clsebayes.qpcr import quantify
+from clsebayes.reporting.sketches import Layer, Panel, Scale, as_images
 from comparisons.ruijter import simulate_curves
 
 COPIES = [80_000, 80_000, 10_000, 10_000]
@@ -50,6 +55,9 @@ def test_the_command_writes_what_the_library_gives(run, tmp_path):
         ("curves.csv --baseline low", "must be a number"),
         ("curves.csv --normalize-to g", "needs --control"),
         ("curves.csv --control nobody", "No sample or well"),
+        ("curves.csv --standards layout.csv", "or else the word file"),
+        ("curves.csv --standards file", "states no amounts"),
+        ("curves.csv --efficiency-error 5", "between 0 and 1"),
         ("layout.csv", "holds text"),
     ],
 )
@@ -125,3 +133,69 @@ def test_files_of_an_earlier_run_are_kept_and_named(tmp_path):
     with pytest.warns(cb.ClseBayesWarning, match=r"left ratios\.csv, plots/01-g\.png in"):
         quantify(CURVES, LAYOUT.assign(target="h")).save(tmp_path)
     assert (tmp_path / "ratios.csv").exists()
+
+
+def test_the_command_takes_standards_by_name_or_from_the_file(run, tmp_path):
+    LAYOUT.assign(amount=[8, 8, 1, 1, None]).to_csv("stated.csv", index=False)
+    assert "--standards" in run("curves.csv --wells stated.csv --out o").stdout
+    result = quantify(CURVES, LAYOUT, standards={"t": 8, "c": 1}, efficiency_error=0.05)
+    for given in ("file", "t=8,c=1", "t=8 --standards c=1"):
+        done = run(f"curves.csv --wells stated.csv --efficiency-error 0.05 --standards {given}")
+        assert "by_standards" in done.stdout
+        wells = pd.read_csv("qpcr-results/wells.csv")
+        np.testing.assert_allclose(wells["copies_upper"], result.wells["copies_upper"], rtol=1e-6)
+    assert (tmp_path / "qpcr-results/report.html").read_text().count("data:image/png") == 4
+    figure = result.plot()
+    drawn = {line.get_label(): line.get_xydata()[:-1] for line in figure.axes[3].lines}
+    plt.close(figure)
+    np.testing.assert_allclose(drawn["standard"].T, [[8, 8, 1, 1], result.wells["cq"][:4]])
+
+
+@pytest.mark.parametrize(
+    ("names", "dyes", "grids", "first_row"),
+    [
+        (["B01", "a3", "A2", "H12", "A5"], "", 1, ".oo.x......."),
+        (["A1", "A2", "P24", "A4", "A3"], "", 1, "ooxo" + "." * 20),
+        (["r1/A1", "r1/A2", "r2/A1", "r2/A2", "r1/A4"], "", 2, "oo.x...."),
+        (["A1", "A1", "A2", "A2", "A3"], ["FAM", "HEX", "FAM", "HEX", "FAM"], 2, "oox....."),
+        (["one", "two", "three", "four", "five"], "", 1, "oooox"),
+    ],
+    ids=["96", "384", "runs", "dyes", "no positions"],
+)
+def test_the_report_opens_with_the_plate(tmp_path, names, dyes, grids, first_row):
+    result = quantify(CURVES.T.reset_index(drop=True).assign(well=names, dye=dyes))
+    text = result.to_html(tmp_path / "r.html").read_text()
+    assert re.search("<h2>(.*)</h2>", text)[1] == "Plate"
+    assert text.count('class="tiles"') == grids
+    row = re.search(r"<b>\w+</b>\n((?:<[ai].*\n)+)", text)[1].splitlines()
+    marks = ["." if each == "<i></i>" else "x" if "lost" in each else "o" for each in row]
+    assert "".join(marks) == first_row
+    assert all(f'id="{anchor}"' in text for anchor in re.findall('href="#(.*?)"', text))
+
+
+def test_every_target_is_drawn_in_a_small_report(tmp_path):
+    curves = simulate_curves([10_000] * 60, np.random.default_rng(2))
+    quantify(curves, {"well": curves.columns, "target": np.arange(60) // 3}).save(tmp_path)
+    assert len(list(tmp_path.glob("plots/*.png"))) == 20
+    assert (tmp_path / "report.html").stat().st_size < 20 * 30_000
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_an_image_puts_its_points_where_they_belong(log):
+    values = np.array([1.0, 2.0, 5.0])
+    shown = 10**values if log else values
+    layer = Layer([*shown, np.nan], [*shown, 1], "#0072B2", mark="dot")
+    (png,), _ = as_images([Panel([layer], Scale("x", log=log), Scale("y", log=log))], "title")
+    pixels = np.array(Image.open(io.BytesIO(png)).convert("RGB"))
+    down, across = np.nonzero((pixels == (0x00, 0x72, 0xB2)).all(axis=2))
+    for places in (across, -down):
+        low, middle, high = np.sort(places).reshape(3, -1).mean(axis=1)
+        assert (middle - low) / (high - low) == pytest.approx(0.25, abs=0.005)
+    assert np.corrcoef(across, down)[0, 1] < -0.99
+
+
+@pytest.mark.parametrize("value", [0.0, 7.0, np.nan])
+def test_a_flat_or_empty_curve_is_drawn(tmp_path, value):
+    layout = LAYOUT.assign(target=[*"gggg", "blank"])
+    quantify(CURVES.assign(A5=value), layout).save(tmp_path)
+    assert (tmp_path / "plots/02-blank.png").exists()

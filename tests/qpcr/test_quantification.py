@@ -50,7 +50,7 @@ def test_the_papers_laws_recover_their_own_paths(law, params):
     paths = [cb.models.PCR(law).simulate(params, n=40, initial=n, seed=int(n)) for n in starts]
     noise = np.random.default_rng(2).normal(0, 1e6, (40, 12))
     table = np.column_stack(paths)[1:] + noise
-    result = quantify(table, law=law, fluorescence_per_copy=1.0, prob=0.9999)
+    result = quantify(table, law=law, fluorescence_per_copy=1.0, efficiency_error=0, prob=0.9999)
     wells = result.wells
     assert ((wells["copies_lower"] < starts) & (starts < wells["copies_upper"])).all()
     assert (wells["copies_upper"] / wells["copies_lower"] < 1.5).all()
@@ -60,7 +60,7 @@ def test_the_papers_laws_recover_their_own_paths(law, params):
 
 
 def test_a_law_that_fits_worse_is_named_and_its_intervals_widen(curves):
-    result = quantify(curves, law="M1")
+    result = quantify(curves, law="M1", efficiency_error=0)
     target = result.targets.iloc[0]
     assert "plateau fits better" in target["note"]
     # M1 has no free efficiency, so all of this width comes from the rival.
@@ -119,7 +119,7 @@ def test_each_odd_well_has_a_reason_and_the_good_wells_still_fit(curves):
 @pytest.mark.parametrize("cycle", [3, 8, 14, 16, 18, 20, 30])
 @pytest.mark.parametrize("depth", [0.3, -0.3, 3.0])
 def test_a_single_dip_or_spike_is_left_out(curves, cycle, depth):
-    clean = quantify(curves).wells.set_index("well")
+    clean = quantify(curves, efficiency_error=0).wells.set_index("well")
     curves.loc[cycle, "A4"] -= depth
     wells = quantify(curves).wells.set_index("well")
     assert f"cycle {cycle}." in wells["note"]["A4"]
@@ -127,7 +127,7 @@ def test_a_single_dip_or_spike_is_left_out(curves, cycle, depth):
 
 
 def test_a_missing_cycle_is_never_bridged(curves):
-    whole = quantify(curves)
+    whole = quantify(curves, efficiency_error=0)
     result = quantify(curves.drop(index=18))
     assert result.fits["all"].nobs < whole.fits["all"].nobs
     assert (whole.wells["f0_lower"] < result.wells["f0"]).all()
@@ -147,7 +147,9 @@ def test_an_early_curve_is_quantified_once_its_baseline_is_known():
 
 def test_ranges_set_by_hand_are_used(curves):
     table = {"well": ["A1"], "window_first": [10], "window_last": [15]}
-    wells = quantify(curves, table, baseline=(2, 8), window=(14, 19)).wells.set_index("well")
+    wells = quantify(
+        curves, table, baseline=(2, 8), window=(14, 19), efficiency_error=0
+    ).wells.set_index("well")
     assert list(wells.loc["A1", "baseline_first":"window_last"]) == [2, 8, 10, 15]
     assert list(wells.loc["A4", "baseline_first":"window_last"]) == [2, 8, 14, 19]
     assert wells.loc["A4", "f0_lower"] < 1e-5 < wells.loc["A4", "f0_upper"]
@@ -195,7 +197,7 @@ def test_a_wide_spread_in_scale_is_put_down_to_the_reagents():
 def test_a_calibrator_sets_the_copies_and_nothing_else(curves):
     labels = {"well": curves.columns, "sample": np.repeat(["high", "middle", "low"], 3)}
     plain = quantify(curves, labels)
-    result = quantify(curves, labels, calibrator={"middle": 1e5}, prob=0.999)
+    result = quantify(curves, labels, calibrator={"middle": 1e5}, efficiency_error=0, prob=0.999)
     np.testing.assert_array_equal(
         result.wells[["f0", "efficiency"]], plain.wells[["f0", "efficiency"]]
     )
@@ -246,6 +248,13 @@ def test_a_ratio_with_a_blank_is_explained(curves):
         ({"calibrator": {"A1": 0}}, "above 0"),
         ({"calibrator": {"Z9": 10}}, "No sample or well"),
         ({"optical_share": 2}, "between 0 and 1"),
+        ({"efficiency_error": 5}, "between 0 and 1"),
+        ({"efficiency_error": np.nan}, "between 0 and 1"),
+        ({"standards": ["A1", "A2"]}, "with their amounts"),
+        ({"standards": {"A1": 1e6}}, "two different amounts"),
+        ({"standards": {"A1": 10, "A2": 10}}, "two different amounts"),
+        ({"standards": {"A1": 10, "A2": 0}}, "amount of 'A2' must be a number above 0"),
+        ({"standards": {"A1": 10, "Z9": 1}}, "No sample or well"),
         ({"prob": 95}, "between 0 and 1"),
     ],
 )
@@ -274,7 +283,10 @@ def test_intervals_cover_when_noise_hides_a_threshold(law):
 
 def test_naming_the_law_narrows_an_interval_that_the_curves_leave_in_doubt():
     table = simulate_curves(ruijter.SERIES, np.random.default_rng(7), law="M1")
-    free, named = (quantify(table, law=law).ratio("A1", "A12") for law in ("auto", "plateau"))
+    free, named = (
+        quantify(table, law=law, efficiency_error=0).ratio("A1", "A12")
+        for law in ("auto", "plateau")
+    )
     assert named["ratio"] == free["ratio"]
     # A hidden threshold can only lower the efficiency, and with it the ratio.
     assert free["lower"] < named["lower"] < 1000 < free["upper"] <= named["upper"]
@@ -287,7 +299,7 @@ def test_intervals_for_a_starting_quantity_cover(copies, exact):
     plates, size, truth = 300, len(copies), copies[0] / CAPACITY
     table = simulate_curves(np.tile(copies, plates), np.random.default_rng(6))
     labels = {"well": table.columns, "target": np.arange(plates).repeat(size)}
-    wells = quantify(table, labels).wells.iloc[::size]
+    wells = quantify(table, labels, efficiency_error=0).wells.iloc[::size]
     excess = ((wells["f0_lower"] < truth) & (wells["f0_upper"] > truth)).mean() - 0.95
     # Like wells all read the curve at the same few signals. The bound on the shape then restrains
     # the estimate, so that intervals can miss on one side only.

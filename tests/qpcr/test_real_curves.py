@@ -4,6 +4,7 @@ import pytest
 
 from clsebayes.errors import DataError
 from clsebayes.qpcr import quantify
+from clsebayes.qpcr.quantities.uncertainty import EFFICIENCY_ERROR
 from comparisons import ruijter
 
 
@@ -57,3 +58,37 @@ def test_cfx_curves_are_quantified_and_cq_values_explained(folder):
     assert list(quantify(folder / "exports/cfx_amplification.csv").wells["status"]) == ["ok"] * 96
     with pytest.raises(DataError, match="Cq values only"):
         quantify(folder / "exports/cfx_cq_only.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "instrument", "unknowns"),
+    [
+        ("StepOne", 1.9391, ("pop2_RNase P", "pop1_RNase P")),
+        ("QuantStudio", 1.975, ("10K", "5K")),
+    ],
+)
+def test_standards_give_the_instruments_efficiency(folder, name, instrument, unknowns):
+    path = folder / "exports" / ruijter.EXPORTS[name]
+    plain, result = quantify(path), quantify(path, standards="file")
+    assert "states amounts" in str(plain)
+    assert result.targets["efficiency"][0] == pytest.approx(instrument, abs=0.03)
+    wide, narrow = plain.ratio(*unknowns), result.ratio(*unknowns)
+    assert narrow["upper"] / narrow["lower"] < wide["upper"] / wide["lower"]
+
+
+def test_known_ratios_are_held_with_each_instruments_own_data_left_out(folder):
+    plates = ruijter.dilution_series(folder)
+    excess = pd.Series({name: ruijter.efficiency_gaps(plates[name])["excess"] for name in plates})
+    assert ruijter.efficiency_error(excess) == pytest.approx(EFFICIENCY_ERROR, abs=0.005)
+    alone, helped = [], []
+    for name in ("vermeulen2", "reps", "batsch1"):
+        plate, error = plates[name], ruijter.efficiency_error(excess.drop(name))
+        plain = ruijter.known_ratios(quantify(plate, efficiency_error=error), plate.wells, "sample")
+        alone.append(plain["held"].mean())
+        # Every other dilution is a standard, from the first.
+        found = ruijter.with_standards(plate, error, plate.wells["amount"].unique()[::2])
+        helped.append(found["held"].mean())
+        alike = plain[plain["fold"].round().isin(found["fold"].round())]
+        assert found["width"].median() < alike["width"].median()
+    assert np.mean(alone) >= 0.9
+    assert np.mean(helped) >= 0.9

@@ -16,11 +16,11 @@ from clsebayes.qpcr.curves.replication import fit_arguments
 from clsebayes.qpcr.pooling import Flags, Floats
 from clsebayes.qpcr.quantities.contrasts import Calibration, Group, contrast
 from clsebayes.qpcr.quantities.mixture import Mixture
-from clsebayes.qpcr.quantities.uncertainty import Quantities
+from clsebayes.qpcr.quantities.standards import StandardCurve
+from clsebayes.qpcr.quantities.uncertainty import Quantities, thresholds
 from clsebayes.qpcr.reading.layout import well_key
 
-# Cq is read where unchecked growth reaches this share of the target's typical scale.
-_THRESHOLD = 0.1
+STANDARD_COLUMNS = ("by_curves", "by_standards", "standards_weight", "r_squared")
 
 
 def with_ends(name: str, values: Any) -> dict[str, Any]:
@@ -41,16 +41,22 @@ class Assay:
     samples: np.ndarray
     better_law: str
     calibration: Calibration | None = None
+    standard_curve: StandardCurve | None = None
+
+    @property
+    def standardised(self) -> bool:
+        """Whether standards have a part in the efficiency."""
+        return self.standard_curve is not None and self.standard_curve.usable
 
     @property
     def efficiency(self) -> float:
-        """The factor of growth in a cycle before saturation, 1 + p(0)."""
-        return float(self.fitted.alignment.curves.efficiency[0])
+        """The factor of growth in a cycle before saturation: 1 + p(0), joined with standards'."""
+        return float(self.quantities.efficiency[0, 0])
 
     @property
     def threshold(self) -> float:
         """The fluorescence above the baseline at which Cq is read."""
-        return _THRESHOLD * float(np.exp(self.fitted.alignment.values[:, LOG_SCALE].mean()))
+        return float(thresholds(self.fitted)[0])
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -82,23 +88,31 @@ class Assay:
         return self.groups.get(name) or self._positions.get(well_key(name), ())
 
     def efficiency_columns(self, prob: float) -> dict[str, float]:
-        """Return the efficiency and its interval, cut to what replication allows."""
+        """Return the efficiency and its interval. Only standards can take it past 2."""
         found = self.quantities
-        variance = found.efficiency_variance[0]
-        laws = Mixture(found.weight[0], found.efficiency[0] - self.efficiency, variance)
+        variance, early = found.efficiency_variance[0], found.early[0] * self.efficiency**2
+        laws = Mixture(found.weight[0], found.efficiency[0] - self.efficiency, variance, early)
         ends = laws.ends(0.0, found.freedom[0], prob)
-        return with_ends("efficiency", (self.efficiency + ends).clip(1, 2))
+        most = np.inf if self.standardised else 2
+        return with_ends("efficiency", (self.efficiency + ends).clip(1, most))
+
+    def standard_columns(self) -> dict[str, float]:
+        """Return the two efficiencies that were joined, and how well the standards did."""
+        if (curve := self.standard_curve) is None:
+            return {}
+        values = curve.curves_efficiency, curve.efficiency, curve.share, curve.r_squared
+        return dict(zip(STANDARD_COLUMNS, values, strict=True))
 
     def well_columns(self, prob: float) -> dict[str, Any]:
         """Return the wells' results by column."""
         found, values = self.quantities, self.fitted.alignment.values
         log_f0, common = found.log_f0, found.common_variances()
-        laws = found.under_laws(found.lever, common)
-        ends = laws.ends(found.own + common, found.freedom[0], prob)
+        laws = found.under_laws(found.lever, found.cq, common)
+        ends = laws.ends(found.own + found.unseen + common, found.freedom[0], prob)
         with np.errstate(over="ignore"):
             columns = with_ends("f0", np.exp(log_f0 + ends))
         columns |= self.efficiency_columns(prob)
-        columns["cq"] = (np.log(self.threshold) - log_f0) / np.log(self.efficiency)
+        columns["cq"] = found.cq
         if self.calibration:
             each = [self.calibration.estimate(found, (at,)) for at in range(len(log_f0))]
             columns |= with_ends("copies", np.array([one.interval(prob) for one in each]).T)

@@ -64,40 +64,46 @@ def contrast(
             scatter = max(quantities.log_f0[wells].var(ddof=1), quantities.own[wells].mean())
             parts.append((float(weight**2 * scatter / count), count - 1.0))
     common = quantities.common_variance(weights)
-    modelled = float(single**2 @ quantities.own) + common
+    modelled = float(single**2 @ (quantities.own + quantities.unseen)) + common
     parts.append((max(modelled, 0.0), float(quantities.freedom[0])))
-    laws = quantities.under_laws(weights @ quantities.lever, common)
+    laws = quantities.under_laws(weights @ quantities.lever, weights @ quantities.cq, common)
     return LogEstimate(float(weights @ quantities.log_f0) + offset, tuple(parts), laws)
 
 
 def with_branching(quantities: Quantities, efficiency: float, copies: Floats) -> Quantities:
     """Add the variance of the log of a Galton-Watson limit, (1 - p) / ((1 + p) N_0)."""
-    return replace(
-        quantities, own=quantities.own + (2 - efficiency) / (efficiency * copies.clip(min=1))
-    )
+    added = (2 - efficiency) / (efficiency * copies.clip(min=1))
+    unseen = (quantities.unseen - added).clip(min=0)
+    return replace(quantities, own=quantities.own + added, unseen=unseen)
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Log copies are log f0 plus `offset`, less the mean log f0 of the `standards`, if any."""
+    """Log copies are log f0 plus `offset`, less the log f0 of each group times its weight.
+
+    `variance` is that of the offset: what the groups hold is not quite what is stated.
+    """
 
     offset: float
-    standards: Mapping[Group, float]
+    weights: Mapping[Group, float]
+    variance: float = 0.0
 
     @classmethod
-    def from_standards(cls, standards: Mapping[Group, float]) -> "Calibration":
-        """Calibrate on groups of known copy number, which count equally."""
-        return cls(float(np.mean(np.log(list(standards.values())))), standards)
+    def from_copies(cls, copies: Mapping[Group, float]) -> "Calibration":
+        """Calibrate on groups that count equally. A lone well's own count is Poisson."""
+        weight = 1 / len(copies)
+        lone = sum(1 / each for group, each in copies.items() if len(group) == 1)
+        offset = float(np.mean(np.log(list(copies.values()))))
+        return cls(offset, dict.fromkeys(copies, weight), weight**2 * lone)
 
     def copies(self, quantities: Quantities) -> Floats:
         """Return the estimated copies in each well."""
-        levels = [quantities.log_f0[list(group)].mean() for group in self.standards]
-        return np.exp(quantities.log_f0 + self.offset - (np.mean(levels) if levels else 0.0))
+        log_f0 = quantities.log_f0
+        level = sum(weight * log_f0[list(group)].mean() for group, weight in self.weights.items())
+        return np.exp(log_f0 + self.offset - level)
 
     def estimate(self, quantities: Quantities, group: Group) -> LogEstimate:
-        """Return the log copies of a group. A lone standard's own count is Poisson."""
-        weight = 1 / max(len(self.standards), 1)
-        terms = [(group, 1.0), *((each, -weight) for each in self.standards)]
+        """Return the log copies of a group."""
+        terms = [(group, 1.0), *((each, -weight) for each, weight in self.weights.items())]
         result = contrast(quantities, terms, self.offset)
-        lone = [1 / copies for each, copies in self.standards.items() if len(each) == 1]
-        return result.plus(LogEstimate(0.0, ((sum(lone), 1e6),)), weight)
+        return result.plus(LogEstimate(0.0, ((self.variance, 1e6),)), 1.0)

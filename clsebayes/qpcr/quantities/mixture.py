@@ -21,11 +21,14 @@ class Mixture:
         The probability of each law.
     shift, extra
         What the law adds to the estimate and to its variance. Both are 0 for the fitted law.
+    known
+        A variance under every law that is not estimated from the wells, and so has no t.
     """
 
     weight: Floats
     shift: Floats
     extra: Floats
+    known: Floats | float = 0.0
 
     def plus(self, other: "Mixture", factor: float) -> "Mixture":
         """Add a multiple of an independent estimate, under every pair of laws."""
@@ -35,6 +38,7 @@ class Mixture:
             weight[kept] / weight[kept].sum(),
             np.add.outer(self.shift, factor * other.shift).ravel()[kept],
             np.add.outer(self.extra, factor**2 * other.extra).ravel()[kept],
+            self.known + factor**2 * other.known,
         )
 
     def ends(self, variance: Floats | float, freedom: float, prob: float) -> Floats:
@@ -45,7 +49,8 @@ class Mixture:
         """
         tails = np.array([1 - prob, 1 + prob]) / 2
         variances = (np.asarray(variance)[..., None] + self.extra).clip(min=1e-30)
-        deviation = np.sqrt(variances) * stdtrit(freedom, tails[1]) / ndtri(tails[1])
+        stretch = stdtrit(freedom, tails[1]) / ndtri(tails[1])
+        deviation = np.sqrt(variances * stretch**2 + np.asarray(self.known)[..., None])
         tails = tails.reshape(2, *[1] * (deviation.ndim - 1))
         own = self.shift + ndtri(tails)[..., None] * deviation
         end, step = own.min(axis=-1), np.ptp(own, axis=-1)

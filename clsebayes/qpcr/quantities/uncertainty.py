@@ -4,7 +4,7 @@ The wells' equations and the law's are stacked and linearised, so that the varia
 baselines, the scales, the efficiency, and the error that neighbouring transitions share.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,13 @@ from clsebayes.qpcr.curves.other_laws import OtherLaws
 from clsebayes.qpcr.pooling import ByWell, Flags, Floats
 from clsebayes.qpcr.quantities.mixture import Mixture
 
+EFFICIENCY_ERROR = 0.12
+"""The deviation of the early cycles' efficiency from the one that the curves show.
+
+`python comparisons/ruijter.py FOLDER` estimates it from dilution series on five instruments.
+"""
+# Cq is read where unchecked growth reaches this share of the target's typical scale.
+_THRESHOLD = 0.1
 _STEP = 1e-4
 # The 99% point of chi-squared on one degree of freedom.
 _CHANCE = 6.63
@@ -44,6 +51,15 @@ class Quantities(ByWell):
         covariances above are those under the fitted law.
     freedom
         The degrees of freedom of all these variances.
+    cq
+        The cycle at which f0, growing at the efficiency, reaches the target's threshold.
+    early
+        The variance of the log efficiency of the cycles before that, beyond the shared errors.
+        It moves log f0 by `cq` times as much, so it cancels between wells that rise together.
+    on_efficiency
+        The loadings of the log efficiency on the shared errors.
+    unseen
+        What the replicates of standards show that a well taken alone varies by, beyond `own`.
     """
 
     log_f0: Floats
@@ -56,6 +72,10 @@ class Quantities(ByWell):
     efficiency: Floats
     efficiency_variance: Floats
     freedom: Floats
+    cq: Floats
+    early: Floats
+    on_efficiency: Floats
+    unseen: Floats
 
     def common_variances(self) -> Floats:
         """Return what the shared errors add to the variance of each well's estimate."""
@@ -67,8 +87,36 @@ class Quantities(ByWell):
         loading = contrast @ self.loadings
         return float(loading @ (self.shared[0] @ loading + 2 * contrast @ self.cross))
 
-    def under_laws(self, lever: Floats | float, common: Floats | float) -> Mixture:
-        """Return what one target's laws make of estimates with this `lever` and `common` variance.
+    def fitted_variance(self) -> float:
+        """Return the mean squared error of one target's log efficiency over its laws."""
+        efficiency = self.efficiency[0]
+        squares = self.efficiency_variance[0] + (efficiency - efficiency[0]) ** 2
+        return float(self.weight[0] @ squares / efficiency[0] ** 2)
+
+    def at_efficiency(self, efficiency: float, variance: float) -> "Quantities":
+        """Run one target back from the same Cq values at another efficiency.
+
+        The `variance` of its log takes the place of all that the curves said of the efficiency.
+        """
+        before, ones = np.log(self.efficiency[0, 0]), np.ones((len(self.cq), 1))
+        factor = np.log(efficiency) / before
+        return replace(
+            self,
+            log_f0=self.log_f0 + self.cq * before * (1 - factor),
+            own=factor**2 * self.own,
+            loadings=factor * (self.loadings + self.cq[:, None] * self.on_efficiency),
+            cross=factor * self.cross,
+            weight=ones,
+            efficiency=efficiency * ones,
+            efficiency_variance=0 * ones,
+            early=variance * ones[:, 0],
+            on_efficiency=0 * self.on_efficiency,
+        )
+
+    def under_laws(
+        self, lever: Floats | float, cq: Floats | float, common: Floats | float
+    ) -> Mixture:
+        """Return what one target's laws make of estimates with this lever, Cq and common variance.
 
         Another law's efficiency and its variance take the place of the fitted law's.
         """
@@ -76,7 +124,8 @@ class Quantities(ByWell):
         through = lever**2 * self.efficiency_variance[0] / efficiency**2
         extra = through - np.minimum(through[..., :1], np.asarray(common)[..., None])
         extra[..., 0] = 0
-        return Mixture(self.weight[0], lever * np.log(efficiency / efficiency[0]), extra)
+        shift = lever * np.log(efficiency / efficiency[0])
+        return Mixture(self.weight[0], shift, extra, cq**2 * self.early[0])
 
 
 class _Slopes(NamedTuple):
@@ -88,7 +137,15 @@ class _Slopes(NamedTuple):
     efficiency: Floats
 
 
-def starting_quantities(wells: Wells, others: OtherLaws, optical_share: float | None) -> Quantities:
+def thresholds(wells: Wells) -> Floats:
+    """Return the fluorescence above the baseline at which each well's Cq is read."""
+    total, log_scale = wells.pools.total, wells.alignment.values[:, LOG_SCALE]
+    return _THRESHOLD * np.exp(total(log_scale) / total(np.ones_like(log_scale)))
+
+
+def starting_quantities(
+    wells: Wells, others: OtherLaws, optical_share: float | None, efficiency_error: float
+) -> Quantities:
     """Run each well's mean curve back to cycle 0."""
     alignment, total = wells.alignment, wells.pools.total
     variance = wells.noise.variance(alignment)
@@ -128,6 +185,7 @@ def starting_quantities(wells: Wells, others: OtherLaws, optical_share: float | 
     in_efficiency = np.einsum(
         "wi,wij,wj->w", slopes.efficiency, shared[:, :-1, :-1], slopes.efficiency
     )
+    efficiency = alignment.curves.efficiency
     return Quantities(
         log_f0,
         (own**2 * variance).sum(axis=1) + unknown,
@@ -136,9 +194,13 @@ def starting_quantities(wells: Wells, others: OtherLaws, optical_share: float | 
         shared,
         start[:, 0],
         np.column_stack([1 - others.weight.sum(axis=1), others.weight]),
-        np.column_stack([alignment.curves.efficiency, others.efficiency]),
+        np.column_stack([efficiency, others.efficiency]),
         np.column_stack([in_efficiency, others.variance]),
         wells.noise.freedom,
+        (np.log(thresholds(wells)) - log_f0) / np.log(efficiency),
+        (efficiency_error / efficiency) ** 2,
+        np.pad(slopes.efficiency / efficiency[:, None], ((0, 0), (0, 1))),
+        np.zeros_like(log_f0),
     )
 
 
