@@ -8,13 +8,22 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+class _ReferenceFolder(type(Path())):
+    """A folder that may be incomplete: a test that names a file which is not there skips."""
+
+    def __truediv__(self, name):
+        if not (path := super().__truediv__(name)).exists():
+            pytest.skip(f"The reference data lack {name}: see comparisons/reference_data.py")
+        return path
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     """The folder of public reference data, which is not part of the project."""
     folder = os.environ.get("CLSEBAYES_REFERENCE_DATA")
     if not folder or not Path(folder).is_dir():
         pytest.skip("CLSEBAYES_REFERENCE_DATA does not name the folder of reference data")
-    return Path(folder)
+    return _ReferenceFolder(folder)
 
 
 @pytest.fixture(scope="session")
