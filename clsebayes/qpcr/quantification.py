@@ -112,6 +112,11 @@ def quantify(
             f"efficiency_error must lie between 0 and 1, as in 0.05, but it is {error!r}."
         )
     plate = curves if isinstance(curves, Plate) else read_curves(curves)
+    # A plate that was made by hand may lack these.
+    blanks = {
+        name: plate.wells.get(name, blank) for name, blank in (("amount", np.nan), ("run", ""))
+    }
+    plate = replace(plate, wells=plate.wells.assign(**blanks))
     table, paths = read_wells(wells)
     plate = replace(label_plate(plate, table), paths=plate.paths + paths)
     choices = choices_for(plate, baseline, window)

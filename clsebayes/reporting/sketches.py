@@ -62,7 +62,7 @@ class Panel:
 
 def as_figure(panels: Sequence[Panel], title: str) -> Any:
     """Return the panels as a new Matplotlib figure."""
-    styles = {
+    styles: dict[str, dict[str, Any]] = {
         "line": {"linewidth": 0.6},
         "heavy": {"linewidth": 1.5},
         "dot": {"linestyle": "", "marker": ".", "markersize": 4},

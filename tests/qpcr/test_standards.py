@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from clsebayes.errors import DataError
-from clsebayes.qpcr import quantify
+from clsebayes.qpcr import Plate, quantify, read_curves
 from comparisons import ruijter
 from comparisons.ruijter import simulate_curves
 
@@ -80,6 +80,16 @@ def test_two_single_wells_are_a_series():
     ratio = result.ratio("A13", "A19")
     assert ratio["lower"] < 4000 < ratio["upper"]
     assert "leaves out pipetting" in result.notes[0]
+
+
+def test_a_plate_made_by_hand_need_not_state_amounts_or_runs():
+    read = read_curves(plate()[0])
+    made = Plate(
+        read.cycles,
+        read.readings,
+        read.wells.loc[:, ["well", "target", "sample", "dye", "omitted"]],
+    )
+    pd.testing.assert_frame_equal(quantify(made).wells, quantify(read).wells)
 
 
 def test_stated_amounts_are_used_only_on_request():

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import softmax
 
-from clsebayes.qpcr.pooling import Floats
+from clsebayes.qpcr.pooling import Floats, Rows
 from clsebayes.qpcr.quantities.contrasts import Calibration
 from clsebayes.qpcr.quantities.uncertainty import Quantities
 
@@ -156,7 +156,8 @@ def standard_curve(quantities: Quantities, amounts: Floats) -> StandardCurve:
         x, y = np.log(levels) - weights @ np.log(levels), means - weights @ means
         variance = 1 / (precision @ x**2)
         slope = variance * (precision @ (x * y))
-        return slope, variance, weights, precision @ (y - slope * x) ** 2 - spare
+        excess = precision @ (y - slope * x) ** 2 - spare
+        return float(slope), float(variance), weights, float(excess)
 
     seen = brentq(lambda stray: line(stray)[3], 0, 1e6) if spare and line(0)[3] > 0 else 0.0
     freedom = _ASSUMED_STANDARDS + spare
@@ -164,12 +165,10 @@ def standard_curve(quantities: Quantities, amounts: Floats) -> StandardCurve:
     slope, variance, weights, _ = line(stray)
     # The variance of Student's t, because the variances above are estimates.
     variance *= freedom / (freedom - 2)
-    return StandardCurve(
-        amounts, float(slope), float(variance), weights, stray, pipetting, sampling, quantities
-    )
+    return StandardCurve(amounts, slope, variance, weights, stray, pipetting, sampling, quantities)
 
 
-def _replicate_variance(levels: Floats, squares: Floats, freedom: Floats) -> tuple[float, float]:
+def _replicate_variance(levels: Floats, squares: Floats, freedom: Rows) -> tuple[float, float]:
     """Return the posterior means of a and b in a + b / amount. Amounts may be in any unit."""
     if not squares.any():
         return 0.0, 0.0
