@@ -168,7 +168,8 @@ class Export:
                 wells = wells.assign(number=wells["well"], well=first.fillna(wells["well"]))
             elif (bare := (wells[name] == "") & first.notna()).any():
                 called = " and ".join(each.called for _, each in given[:3])
-                if (stated.nunique(axis=1) > 1).any():
+                setups = sum("setup" in each.title for _, each in given)
+                if setups != 1 and (stated.nunique(axis=1) > 1).any():
                     notes.append(f"No {name} names were taken, as {called} give different ones.")
                 else:
                     wells[name] = wells[name].mask(bare, first)

@@ -106,11 +106,12 @@ def test_each_target_of_a_well_has_its_own_amount():
     ]
 
 
-def test_layouts_that_disagree_name_no_sample():
+def test_layouts_that_disagree_name_no_sample_unless_one_is_the_setup():
     layouts = {x: [["Well", "Sample"], [1, x], [2, x], [13, x]] for x in ("first", "second")}
     plate = read_curves(as_workbook({"Amplification": SECTIONS["Amplification Data"], **layouts}))
     assert not plate.wells["sample"].any()
     assert "different ones" in plate.notes[-1]
+    assert list(read_curves(as_workbook(layouts | SECTIONS)).wells["sample"]) == SAMPLES
 
 
 def lightcycler(programs=(2, 3), filters=("483-533",)):
