@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 import clsebayes as cb
-from comparisons import serial_errors
 from comparisons.common import SEED, Run, command, markdown
 
 Generator = np.random.Generator
@@ -101,15 +100,6 @@ def small_jump(rng: Generator) -> np.ndarray:
     return run_on([1.0], 150, lambda y, k: 0.3 * y[k - 1] + (y[k - 1] <= 0) - 0.5 + e[k])
 
 
-def serial(n: int) -> Setting:
-    """Return the logistic curve with AR(1) errors of 0.5."""
-    return Setting(
-        lambda rng: serial_errors.simulate("ar-0.5", n, int(rng.integers(2**31))),
-        serial_errors.WITH_ERRORS,
-        {"rate": serial_errors.TRUTH["rate"]},
-    )
-
-
 _RICKER = cb.Model.from_formula("y ~ y[-1] + r * (1 - exp(y[-1]) / K)", {"r": 0.2, "K": 400})
 _FEWER: dict[str, Any] = {"sets": 300, "replicates": 199}
 SETTINGS: dict[str, Callable[[], Setting]] = {
@@ -127,9 +117,7 @@ SETTINGS: dict[str, Callable[[], Setting]] = {
     "counts-0.95-50": partial(immigration, 0.95, 50),
     "counts-0.99-100": partial(immigration, 0.99, 100),
     "ar2": partial(autoregression, [1.3, -0.32], 50),
-    "ricker": lambda: Setting(slow_ricker, _RICKER, {"r": 0.1}),
-    "serial-30": partial(serial, 30),
-    "serial-100": partial(serial, 100),
+    "ricker": lambda: Setting(slow_ricker, _RICKER, {"r": 0.1}, replicates=199),
     "armax": lambda: Setting(
         armax, cb.models.ARMAX(1, 1, covariates="x"), {"ar1": 0.5, "ma1": 0.3}, **_FEWER
     ),

@@ -46,19 +46,19 @@ def simulate(errors: str, n: int, number: int) -> pd.DataFrame:
     )
 
 
-def posterior(likelihood: str, data: pd.DataFrame, seed: int) -> pd.DataFrame:
+def posterior(data: pd.DataFrame, seed: int) -> pd.DataFrame:
     """Return the credible intervals under default priors."""
     fit = cb.fit(WITH_ERRORS, data)
     options: dict[str, Any] = {"cores": 1, "progress": False, "groups": (), "rivals": False}
-    tree = cb.sample(fit, likelihood, seed=seed, **CHAINS, **options)
+    tree = cb.sample(fit, seed=seed, **CHAINS, **options)
     return cb.credible_interval(tree, list(TRUTH.index))
 
 
 METHODS: dict[str, Callable[[pd.DataFrame, int], pd.DataFrame]] = {
     "`qle`, no AR errors": lambda data, seed: cb.fit(CURVE, data).conf_int(),
+    "`qle+serial`, no AR errors": lambda data, seed: cb.fit(CURVE, data).conf_int(kind="serial"),
     "`qle`": lambda data, seed: cb.fit(WITH_ERRORS, data).conf_int(),
-    "`bayes-quasi`": lambda data, seed: posterior("quasi", data, seed),
-    "`bayes-gaussian`": lambda data, seed: posterior("gaussian", data, seed),
+    "`bayes-quasi`": posterior,
 }
 
 
