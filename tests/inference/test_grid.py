@@ -171,3 +171,11 @@ def test_a_set_in_pieces_is_spanned_and_marked():
     _, upper = find_ends(quantiles, -10, 10)
     assert upper.broken
     assert upper.x == pytest.approx(6, abs=0.1)
+
+
+def test_an_interval_ends_where_the_model_does():
+    counts = [9, 12, 14, 11, 15, 13, 9, 8, 6, 7, 4, 6, 8, 7, 11, 12, 14, 10, 12, 9]
+    fit = cb.fit(cb.models.INGARCH(1, 0), counts, backend="numpy")
+    found = fit.conf_int(kind="grid", replicates=79, seed=1)
+    assert found.loc["alpha1", "upper"] == pytest.approx(1, abs=1e-3)
+    assert any("ceases to be defined" in each for each in found.attrs["notes"])

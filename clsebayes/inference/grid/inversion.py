@@ -147,12 +147,27 @@ class _Test:
             notes.append(f"The estimate of {name!r} is so biased that its interval leaves it out.")
         return Limits(found[0][0], found[1][0], notes)
 
+    def wall(self, x: float, side: float) -> float | None:
+        """Return where the model ends, if that is before the next trial beyond `x`."""
+        further = sorted((each for each in self.points if (each - x) * side > 0), key=abs)
+        if not (further and self.target.is_undefined(outside := self.value(further[0]))):
+            return None
+        inside = self.value(x)
+        for _ in range(10):
+            middle = (inside + outside) / 2
+            inside, outside = (
+                (inside, middle) if self.target.is_undefined(middle) else (middle, outside)
+            )
+        return outside
+
     def limit(self, end: End, which: str, bound: float) -> tuple[float, str]:
         if end.outcome == "crossed":
             kept = self.kept[min(self.kept, key=lambda each: abs(each - end.x))]
             rough = f"{which} is rough: {100 - 100 * kept:.0f}% of the paths there had no fit."
             return self.value(end.x), rough if kept < 0.8 else ""
         if end.outcome == "lost":
+            if np.isinf(bound) and (wall := self.wall(end.x, bound)) is not None:
+                return wall, f"{which} is where the model ceases to be defined."
             return bound, (
                 f"{which} was not found: too few paths could be simulated and fitted beyond "
                 f"{self.value(end.x):.6g}. The interval is left open to {bound:g}."

@@ -32,6 +32,9 @@ class Target(Protocol):
     def given(self, value: float, near: Array) -> Array:
         """Return the estimate under which it has `value`, or NaN, starting `near` there."""
 
+    def is_undefined(self, value: float) -> bool:
+        """Say whether the model has no mean at `value`, whatever the other parameters are."""
+
 
 def moved(solution: Solution, point: Array) -> Solution:
     """Return `solution` with its parameters at `point`, to simulate from or to start at."""
@@ -79,6 +82,15 @@ class OneParameter:
         # Where another parameter runs off, the model where it stopped is as good as its limit.
         return starts[1]
 
+    def is_undefined(self, value: float) -> bool:
+        """Try the others at their estimates, and scattered by a few errors about them."""
+        solution, (lower, upper) = self.solution, _box(self.solution)
+        errors = np.nan_to_num(solution.standard_errors("model"))
+        moves = np.random.default_rng(0).normal(0, 3, (20, len(errors))) * errors
+        points = np.clip(solution.estimate + np.vstack([0 * errors, moves]), lower, upper)
+        points[:, self.index] = value
+        return all(np.isnan(moved(solution, each).errors()).any() for each in points)
+
 
 @dataclass(frozen=True)
 class Function:
@@ -97,6 +109,9 @@ class Function:
         zeros = 0 * points[:, 0]
         slopes = [partials_of(found).get(name, 0.0) + np.nan_to_num(zeros) for name in names]
         return plain(found) + zeros, np.column_stack(slopes)
+
+    def is_undefined(self, value: float) -> bool:
+        return False
 
     def given(self, value: float, near: Array) -> Array:
         """Take scoring steps, each projected on the restriction in the metric of the covariance.
