@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 from clsebayes.comparison import choice, posteriors
 from clsebayes.comparison.case import BUDGET, ERRORS_LEVEL, Case
 from clsebayes.comparison.methods import OK, OWN_EQUATIONS, Method, parse_methods
@@ -139,8 +141,12 @@ def _coverage(
     found: dict[Method, Mapping[str, Coverage]] = {}
     for base in dict.fromkeys(each.base for each in wald):
         own = [each for each in wald if each.base == base]
-        most = coverage.MOST_PATHS if base == root.base else coverage.FEWEST_PATHS
         solution, covs = solution_of(runner.fit(base)), [each.cov for each in own]
+        # Under a constant variance the CLSE is the QLE, and must not seem to cover differently.
+        same = solution.names == main.names and np.allclose(
+            solution.standard_errors("model"), main.standard_errors("model"), 1e-6, 0, True
+        )
+        most = coverage.MOST_PATHS if same else coverage.FEWEST_PATHS
         if solution.law and solution.law.costly:
             continue
         by_cov = coverage.measure(paths, solution, covs, runner.settings.prob, most)
