@@ -1,12 +1,14 @@
 """Corrections that give a posterior the spread of the sandwich covariance H^-1 J H^-1."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import chdtri, fdtri, stdtrit
 
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.likelihoods.summands import LogLikelihood
+from clsebayes.bayes.stationary import Stationary, stationary_of
 from clsebayes.errors import OptionError
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.precision.clusters import CLUSTER
@@ -21,29 +23,47 @@ _MATCHED = 0.975
 _FEWEST_DEGREES = 2.0
 _NOTABLY_WIDER = 1.1
 _HIGHEST_POWER = 1e4
+_MOST_BEYOND = 0.1
 
 _NEAR = 2.0
 """Within so many standard errors of a bound, a log or logit is too curved for a linear map."""
 
 
 class Move(NamedTuple):
-    """The map from u to centre + matrix (u - centre), in unconstrained coordinates u."""
+    """The map from u to u + w (matrix - 1) (u - centre), in unconstrained coordinates u.
+
+    The covariances that give `matrix` describe only the neighbourhood of the estimate. So w falls
+    from 1 to 0 about where ``metric @ (u - centre)`` has the length 1.
+    """
 
     coordinates: Coordinates
     centre: Any
     matrix: Any
+    metric: Any
+    stationary: Stationary = Stationary()
 
     @classmethod
     def none(cls, size: int) -> "Move":
         """Return the map that leaves every value exactly as it is."""
         unbounded = np.full(size, np.inf)
-        return cls(Coordinates.within(-unbounded, unbounded), np.zeros(size), np.eye(size))
+        coordinates = Coordinates.within(-unbounded, unbounded)
+        return cls(coordinates, np.zeros(size), np.eye(size), np.zeros((size, size)))
 
     def __call__(self, theta: Any, xp: Any = np) -> Any:
         """Apply the map to parameter values along the last axis."""
-        offset = self.coordinates.unconstrain(theta, xp) - self.centre
-        moved = (self.matrix * offset[..., None, :]).sum(axis=-1)
-        return self.coordinates.constrain(self.centre + moved, xp)
+        offset = self.offset(theta, xp)
+        change = (self.matrix * offset[..., None, :]).sum(axis=-1) - offset
+        moved = self.centre + offset + self.weight(offset)[..., None] * change
+        return self.stationary.outward(self.coordinates.constrain(moved, xp), xp)
+
+    def offset(self, theta: Any, xp: Any = np) -> Any:
+        """Return u - centre."""
+        return self.coordinates.unconstrain(self.stationary.inward(theta, xp), xp) - self.centre
+
+    def weight(self, offset: Any) -> Any:
+        """Return w."""
+        squares = ((self.metric * offset[..., None, :]).sum(axis=-1) ** 2).sum(axis=-1)
+        return (1 / (1 + squares**4)) ** 2
 
 
 class Calibration(NamedTuple):
@@ -90,6 +110,12 @@ def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
     places = np.array([sampled.index(each) for each in names])
     estimate = np.array([likelihood.estimate[each] for each in sampled])
     lower, upper = np.array([(each.lower, each.upper) for each in likelihood.parameters]).T
+    stationary = stationary_of(likelihood)
+    if stationary.places:
+        estimate, upper = stationary.inward(estimate), stationary.upper(upper)
+        back = np.linalg.inv(stationary.slopes(estimate))[np.ix_(places, places)] * errors
+        errors = np.sqrt(np.diag(back @ naive @ back.T))
+        naive, robust = (back @ x @ back.T / np.outer(errors, errors) for x in (naive, robust))
     room = np.minimum(estimate - lower, upper - estimate)[places] / errors
     near = room < _NEAR * np.sqrt(np.diag(robust))
     power, root = _root_given(naive, robust, near)
@@ -109,7 +135,9 @@ def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
     root[near] = np.eye(len(names))[near]
     matrix = np.eye(len(sampled))
     matrix[np.ix_(places, places)] = root * units[:, None] / units
-    move = Move(coordinates, centre, matrix)
+    metric = np.zeros_like(matrix)
+    metric[np.ix_(places, places)] = _metric(likelihood, naive / power, root) / units
+    move = Move(coordinates, centre, matrix, metric, stationary)
     if near.any():
         listed = ", ".join(repr(each) for each, close in zip(names, near, strict=True) if close)
         notes.append(
@@ -118,6 +146,33 @@ def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
         )
     before, after = (none, move) if name == "sandwich" else (move, none)
     return Calibration(power, before, after, tuple(notes))
+
+
+def _metric(likelihood: LogLikelihood, covariance: Array, matrix: Array) -> Array:
+    """Return a measure of offsets that is 1 where, moved or not, they are far in the tails."""
+    size, factor = len(matrix), np.linalg.cholesky(covariance)
+    _, stretches, axes = np.linalg.svd(np.linalg.solve(factor, matrix @ factor))
+    degrees = likelihood.solution.degrees_of_freedom("model")
+    square = size * fdtri(size, degrees, 0.999) if degrees < 1e6 else chdtri(size, 0.001)
+    return np.minimum(stretches, 1.0)[:, None] * axes @ np.linalg.inv(factor) / np.sqrt(3 * square)
+
+
+@np.errstate(all="ignore")
+def out_of_reach(calibration: Calibration, names: Sequence[str], sampled: Array) -> list[str]:
+    """Return a warning if many draws lie where the calibration has faded, naming the cause."""
+    move = calibration.before if calibration.before.metric.any() else calibration.after
+    offsets = move.offset(sampled.reshape(-1, len(names)))
+    far = move.weight(offsets) < 0.5
+    if far.mean() < _MOST_BEYOND:
+        return []
+    moved = np.flatnonzero(move.metric.any(axis=0))
+    errors = np.linalg.norm(np.linalg.inv(move.metric[np.ix_(moved, moved)]), axis=1)
+    name = names[moved[np.argmax(np.median(np.abs(offsets[far]), axis=0)[moved] / errors)]]
+    return [
+        f"The calibration holds only near the estimate, but {far.mean():.0%} of the draws lie far "
+        f"from it, as the data do not determine {name!r} well. Those draws are "
+        "not calibrated. Fix that parameter, or give it a prior."
+    ]
 
 
 def degrees_behind(solution: Solution, cov: str) -> Array:

@@ -37,7 +37,7 @@ def defaults(solution: Solution, likelihood: LogLikelihood) -> dict[str, Prior]:
             prior = replace(_named(pm.LogNormal, np.log(unit), _LOG_WIDTH), lower=0.0)
         else:
             bound = next(filter(np.isfinite, (each.lower, each.upper, 0.0)))
-            prior = _named(pm.Cauchy, bound, _WIDTH * unit)
+            prior = replace(_named(pm.Cauchy, bound, _WIDTH * unit), vague=True)
         priors[each.name] = prior.within(each)
     return priors
 

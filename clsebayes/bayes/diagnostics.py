@@ -112,12 +112,36 @@ def _scores(values: Array) -> Array:
     return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[places]
 
 
+def posterior_of(given: Any) -> Any:
+    """Return as a Dataset the posterior of a DataTree or InferenceData, or draws by themselves."""
+    import xarray as xr
+
+    if isinstance(given, np.ndarray | list | tuple | pd.Series):
+        values = np.atleast_2d(given)
+        given = xr.DataArray(values, dims=("chain", "draw", *map(str, range(values.ndim - 2))))
+    if isinstance(given, xr.DataArray):
+        given = given.to_dataset(name="draws" if given.name is None else given.name)
+    if not isinstance(given, xr.Dataset) and hasattr(given, "get"):
+        given = given.get("posterior", given)
+    found = given.to_dataset() if isinstance(given, xr.DataTree) else given
+    if isinstance(found, xr.Dataset) and "draw" in found.dims:
+        found = found if "chain" in found.dims else found.expand_dims("chain")
+        drawn = {"chain", "draw"}.issubset
+        names = [x for x, y in found.items() if drawn(y.dims) and y.dtype.kind in "iufb" and y.size]
+        if names:
+            return found[names]
+    raise OptionError(
+        "A posterior must be a DataTree or an InferenceData with the group 'posterior', or numbers "
+        f"on (chain, draw), but it is {type(given).__name__!r} and has no such draws."
+    )
+
+
 def draws_of(tree: Any, names: Iterable[str] | None = None) -> dict[str, Array]:
     """Return the posterior's draws on (chain, draw), with an entry for each element of an array.
 
     A name is that of a variable, or of one element, as "Vm[treated]".
     """
-    posterior = tree["posterior"].to_dataset()
+    posterior = posterior_of(tree)
     variables: dict[str, dict[str, Array]] = {}
     for name, each in posterior.data_vars.items():
         values = each.variable.transpose("chain", "draw", ...).to_numpy()
@@ -148,7 +172,7 @@ def diagnose(tree: Any, names: Iterable[str] | None = None) -> Diagnosis:
     Parameters
     ----------
     tree
-        The result of `sample`, or another tree with a group "posterior".
+        The result of `sample`, another DataTree or InferenceData, or an array on (chain, draw).
     names
         The variables to read, by default all of them.
 
@@ -172,7 +196,7 @@ def diagnose(tree: Any, names: Iterable[str] | None = None) -> Diagnosis:
     False
     """
     mixing = {name: examine(each) for name, each in draws_of(tree, names).items()}
-    statistics = tree.get("sample_stats", {})
+    statistics = tree.get("sample_stats", {}) if hasattr(tree, "get") else {}
     divergences = int(statistics["diverging"].to_numpy().sum()) if "diverging" in statistics else 0
     reasons = [f"{name!r} has {each.problem}" for name, each in mixing.items() if each.problem]
     if len(reasons) > 3:
@@ -190,7 +214,7 @@ def credible_interval(
     Parameters
     ----------
     tree
-        The result of `sample`, or another tree with a group "posterior".
+        The result of `sample`, another DataTree or InferenceData, or an array on (chain, draw).
     names
         The variables to read, by default all of them.
     prob

@@ -11,6 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import collect_default_updates
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from clsebayes.bayes.internals.distributions import (
@@ -34,7 +35,8 @@ _BATCH = 4096
 class Prior:
     """The distribution ``family(*numbers)``, cut off outside `lower` and `upper`.
 
-    Priors of one family share their compiled code, whatever the numbers.
+    Priors of one family share their compiled code, whatever the numbers. One is `vague` if its
+    scale stands for no knowledge, as that of a default does.
     """
 
     family: Callable[..., Any]
@@ -43,6 +45,7 @@ class Prior:
     lower: float = -np.inf
     upper: float = np.inf
     truncated: bool = False
+    vague: bool = False
 
     @property
     def text(self) -> str:
@@ -129,6 +132,12 @@ def from_distribution(name: str, given: Any) -> Prior:
         raise OptionError(
             f"The prior of {name!r} belongs to a PyMC model. Make it with .dist, or extend the "
             "model that to_pymc returns."
+        )
+    # A shared value may change between calls, so it is read now, and never from the cache.
+    shared = [x for x in ancestors([given]) if isinstance(x, pt.sharedvar.TensorSharedVariable)]
+    if shared:
+        given = clone_replace(
+            given, {each: pt.constant(each.get_value()) for each in shared}, rebuild_strict=False
         )
     return _read(name, given)
 

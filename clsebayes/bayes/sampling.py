@@ -10,7 +10,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from clsebayes.bayes import informed
 from clsebayes.bayes import tree as grouping
+from clsebayes.bayes.calibration import out_of_reach
 from clsebayes.bayes.diagnostics import LABELLED, diagnose
 from clsebayes.bayes.levels import gather
 from clsebayes.bayes.own import extended
@@ -100,7 +102,8 @@ def sample(
         Whether to look for other optima, which the chains would not find, and report them. There
         is no such search with `random`.
     cores
-        How many chains run at once. The draws do not depend on it.
+        The most chains that run at once. The draws do not depend on it. PyMC's sampler starts
+        processes only for work that repays them.
     progress
         Whether to show a bar on standard error, if that is a terminal.
 
@@ -112,7 +115,8 @@ def sample(
     Warns
     -----
     ClseBayesWarning
-        If the chains fail their checks, or there is another optimum.
+        If the chains fail their checks, there is another optimum, or many draws lie beyond the
+        reach of the calibration.
 
     Examples
     --------
@@ -157,14 +161,25 @@ def sample(
     solution = posterior.likelihood.solution if posterior else solution_of(start)
     searched = rivals and not hierarchy and solution.random is None
     doubts = sentences(other_optima(solution)) if searched else []
+    if posterior and posterior.calibration_name and not given_model:
+        points = run.parameterisation.values(run.points)
+        doubts += out_of_reach(posterior.calibration, posterior.names, points)
+    repeated = informed.from_prior(tree, posterior, checked)
     if reason := diagnose(tree, [*checked, *derived]).reason:
         doubts.insert(
             0,
             f"The chains failed their checks: {reason}. Do not rely on this posterior. More draws "
             "may help; if the data say little about a parameter, fix it or give it a prior.",
         )
-    said = [*doubts, *(posterior.notes if posterior else ()), *notes, *run.notes]
+    said = [
+        *doubts,
+        *informed.sentences(repeated),
+        *(posterior.notes if posterior else ()),
+        *notes,
+        *run.notes,
+    ]
     tree.attrs = _described(posterior, checked) | _attributes(run.settings, said)
+    tree.attrs[informed.FROM_PRIOR] = "\n".join(repeated)
     for sentence in doubts:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
     return tree
@@ -210,10 +225,10 @@ def _sample_posterior(
     from_prior = cache(lambda: grouping.draw_priors(posterior, settings.draws, streams[0]))
 
     def log_likelihood() -> xr.Dataset:
-        total, coordinates = None, run.parameterisation.coordinates
-        if coordinates is not None and not posterior.hierarchy:
+        total = None
+        if not posterior.hierarchy:
             # The sampler has worked out the total already, as part of its own density.
-            total = run.statistics["lp"] - coordinates.log_slope(run.points).sum(axis=2)
+            total = run.statistics["lp"] - run.parameterisation.log_slope(run.points)
             total = total - sum(each.to_numpy() for each in log_prior().data_vars.values())
         return grouping.log_likelihood(posterior, sampled, wanted.totals, total)
 

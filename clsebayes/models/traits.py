@@ -85,6 +85,8 @@ class Traits:
         maximise the Gaussian quasi-likelihood.
     rival_variances
         The parameters of sources of variance that can stand in for each other.
+    stationary
+        Coefficients that must sum to less than 1, and then the intercept that sets the level.
     smoother
         Gives the hidden process of one series, from the model's trace on its terms.
     """
@@ -96,4 +98,5 @@ class Traits:
     by: Mapping[str, Factor] = field(default_factory=dict)
     gaussian: bool = False
     rival_variances: tuple[str, ...] = ()
+    stationary: tuple[str, ...] = ()
     smoother: Callable[[Trace, Terms], Smoothed] | None = None

@@ -45,7 +45,7 @@ def assemble(
     blocks = [flatten(each) for each in posterior.likelihood.record(datum)]
     names, (power, before, *_) = posterior.names, posterior.calibration
     dispersion, hierarchy = posterior.likelihood.dispersion, posterior.hierarchy
-    layout = hierarchy and hierarchy.layout
+    layout, careful = hierarchy and hierarchy.layout, posterior.likelihood.meets_infinity()
 
     def graph(
         theta: Any, latent: Any, settings: Sequence[Any], data: Sequence[Any], named: Mapping
@@ -56,16 +56,18 @@ def assemble(
             known = Linearisation(*islice(given, 3), *islice(rest, 4))
             density, _, _, varying = layout.draw(theta, latent, known, next(rest))
         else:
-            move = Move(Coordinates(*islice(given, 4)), next(given), next(given))
+            move = Move(Coordinates(*islice(given, 4)), *islice(given, 3), before.stationary)
             theta, power = move(theta, pt), next(given)
         inputs = {**named, **{name: varying.get(i, theta[i]) for i, name in enumerate(names)}}
-        terms = [translate(steps, inputs, list(islice(rest, len(own)))) for steps, own in blocks]
+        terms = [
+            translate(steps, inputs, list(islice(rest, len(own))), careful) for steps, own in blocks
+        ]
         return combine(terms, power, dispersion and Integrated(*given), pt), density
 
-    settings, data = [*before.coordinates, before.centre, before.matrix, power], []
+    settings, data = [*before.coordinates, *before[1:4], power], []
     if hierarchy:
         settings, data = [*hierarchy.known[:3]], [*hierarchy.known[3:], 1.0 * hierarchy.groups]
     settings += dispersion or ()
     data += [each for _, own in blocks for each in own]
-    form = names, len(settings), layout, *(each for each, _ in blocks)
+    form = names, len(settings), layout, before.stationary, careful, *(each for each, _ in blocks)
     return Assembly(graph, settings, data, form)

@@ -23,6 +23,7 @@ from clsebayes.bayes.coordinates import Softened
 from clsebayes.bayes.graphs.assembly import assemble
 from clsebayes.bayes.internals.compiling import Evaluate, compile_density, without_checks
 from clsebayes.bayes.posterior import Posterior
+from clsebayes.bayes.stationary import Stationary
 from clsebayes.models.evaluation.terms import Array
 
 CACHE_SIZE = 16
@@ -121,7 +122,7 @@ class Density:
         return self.graph(centre + (root * z).sum(axis=1), latent, inputs)
 
 
-def of_posterior(posterior: Posterior, coordinates: Softened) -> Density:
+def of_posterior(posterior: Posterior, coordinates: Softened, stationary: Stationary) -> Density:
     """Return the density of a posterior in `coordinates`, whose fields lead its `arrays`."""
     likelihood, priors = assemble(posterior), posterior.priors.values()
     hierarchy = posterior.hierarchy
@@ -137,15 +138,19 @@ def of_posterior(posterior: Posterior, coordinates: Softened) -> Density:
         rest = iter(tensors)
         own = Softened(*islice(rest, len(coordinates)))
         given = list(islice(rest, len(likelihood.settings)))
-        theta = own.constrain(u, pt.softplus)
-        total = own.log_slope(u, pt.softplus).sum()
+        boxed = own.constrain(u, pt.softplus)
+        theta = stationary.outward(boxed, pt)
+        total = own.log_slope(u, pt.softplus).sum() + stationary.log_slope(boxed, pt)
         for index, (family, count) in enumerate(families):
             total += pm.logp(family(*islice(rest, count)), theta[index], warn_rvs=False)
         terms, effects = likelihood.graph(theta, latent, given, list(rest), {})
         return without_checks(total) + terms.sum() + effects
 
     arrays: list[Any] = [*settings, *likelihood.data]
-    form, count = (likelihood.form, families, shapes), hierarchy.size if hierarchy else 0
+    form, count = (
+        (likelihood.form, families, shapes, stationary),
+        hierarchy.size if hierarchy else 0,
+    )
     return Density(len(families), graph, arrays, shapes, form, count)
 
 

@@ -1,6 +1,8 @@
 """From the recorded steps of a model's functions to a PyTensor graph."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -59,12 +61,24 @@ _FUNCTIONS: dict[Any, Any] = {
     **dict.fromkeys((np.logical_or, np.bitwise_or), lambda a, b: pt.neq(a, 0) | pt.neq(b, 0)),
     **dict.fromkeys((np.logical_not, np.invert), lambda value: pt.eq(value, 0)),
 }
+_ARITHMETIC = {
+    *(np.add, np.subtract, np.multiply, np.divide, np.power, np.sqrt, np.square, np.reciprocal),
+    *(np.exp, np.exp2, np.expm1, np.log, np.log2, np.log10, np.log1p, np.sinh, np.cosh),
+    special.logit,
+}
 
 
 def translate(
-    steps: Sequence[Instruction], inputs: Mapping[Any, Any], arrays: Sequence[Any]
+    steps: Sequence[Instruction],
+    inputs: Mapping[Any, Any],
+    arrays: Sequence[Any],
+    careful: bool = False,
 ) -> Any:
-    """Return the result of the last step, given a tensor for each named input and each array."""
+    """Return the result of the last step, given a tensor for each named input and each array.
+
+    `careful` gives no slope to arithmetic on infinite values, where it would be undefined.
+    """
+    apply = _apply_carefully if careful else _apply
     known: dict[Reference, Any] = {("array", i): each for i, each in enumerate(arrays)}
     for index, step in enumerate(steps):
         for kind, value in step.arguments:
@@ -73,9 +87,9 @@ def translate(
         if step.operation == "input":
             known["step", index] = inputs[step.detail]
         elif step.operation == "scan":
-            known["step", index] = _scan(steps, step, known)
+            known["step", index] = _scan(steps, step, known, apply)
         elif step.operation != "past" and all(each in known for each in step.arguments):
-            known["step", index] = _apply(step, [known[each] for each in step.arguments])
+            known["step", index] = apply(step, [known[each] for each in step.arguments])
     return known["step", len(steps) - 1]
 
 
@@ -93,7 +107,22 @@ def _apply(step: Instruction, arguments: Sequence[Any]) -> Any:
     return function(*arguments)
 
 
-def _scan(steps: Sequence[Instruction], loop: Instruction, known: Mapping[Reference, Any]) -> Any:
+def _apply_carefully(step: Instruction, arguments: Sequence[Any]) -> Any:
+    value = _apply(step, arguments)
+    if step.operation not in _ARITHMETIC:
+        return value
+    # The other branch gets harmless arguments, since zero times its slope must be zero too.
+    lost = reduce(or_, map(pt.isinf, (value, *arguments)))
+    tame = [
+        x if isinstance(x, pt.TensorConstant) and not x.ndim else pt.switch(lost, 0.5, x)
+        for x in arguments
+    ]
+    return pt.switch(lost, disconnected_grad(value), _apply(step, tame))
+
+
+def _scan(
+    steps: Sequence[Instruction], loop: Instruction, known: Mapping[Reference, Any], apply: Any
+) -> Any:
     """Run in a loop the steps that wait for the recursion's own past; the rest are known."""
     results, past = loop.arguments[: -len(loop.detail)], loop.arguments[-len(loop.detail) :]
     inside, outside, waiting = set(), {}, list(results)
@@ -114,7 +143,7 @@ def _scan(steps: Sequence[Instruction], loop: Instruction, known: Mapping[Refere
         local = outside | dict(zip([*series, *(x for _, x in taps), *fixed], given, strict=True))
         for reference in sorted(inside):
             step = steps[reference[1]]
-            local[reference] = _apply(step, [local[each] for each in step.arguments])
+            local[reference] = apply(step, [local[each] for each in step.arguments])
         return [local[each] for each in results]
 
     offsets = [[back for (own, back), _ in taps if own == index] for index in range(len(results))]

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.transforms import CircularTransform
 from pytensor.compile.mode import Mode
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
@@ -76,6 +77,8 @@ def support(distribution: Any) -> Any:
     model = pm.Model(model=None)
     variable = model.register_rv(change_dist_size(distribution, ()), "prior")
     transform, ends = model.rvs_to_transforms[variable], pt.constant(np.array([-np.inf, np.inf]))
+    if isinstance(transform, CircularTransform):
+        return pt.constant(np.array([-np.pi, np.pi]))
     return ends if transform is None else transform.backward(ends, *variable.owner.inputs)
 
 

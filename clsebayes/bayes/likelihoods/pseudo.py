@@ -13,6 +13,7 @@ from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.equations import SCALE, Block, flat
 from clsebayes.estimation.problem import has_even_errors
 from clsebayes.estimation.solution import Solution
+from clsebayes.forecasting import ranges
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array
@@ -79,6 +80,19 @@ def pseudo_likelihood(
             size = size * np.sqrt(dispersion.degrees / rng.chisquare(dispersion.degrees, count))
             size = size[:, None, None]
         drawn = mean + size * whitening.apply(root, rng.standard_normal(mean.shape))
+        if marginal := ranges.marginal(solution):
+            if root.ndim == 4:  # correlated responses have no other joint law to keep them in range
+                drawn = np.maximum(drawn, 0)
+                whole = ranges.kind_of(solution)[1]
+                drawn = np.floor(drawn + rng.random(drawn.shape)) if whole else drawn
+            else:
+                variance = np.where(problem.used, np.square(size * root), 0.0) + 0 * mean
+                if not np.isfinite(mean[:, problem.used[0]] + variance[:, problem.used[0]]).all():
+                    raise ValueError("the mean or the variance is undefined")
+                pairs = zip(
+                    *(np.moveaxis(np.nan_to_num(x), 2, 0) for x in (mean, variance)), strict=True
+                )
+                drawn = np.stack([marginal(*x, trace.p, Past(trace.read), rng) for x in pairs], 2)
         return np.where(solution.problem.used, drawn, mean)[:, solution.problem.used.any(axis=2)[0]]
 
     return LogLikelihood(
@@ -187,7 +201,7 @@ def _wedderburn(solution: Solution, scale: float, fixed: Mapping[str, Array]) ->
             step = np.where(c.share > 0, step, 0.0)
 
         def variance(mean: Any) -> Any:
-            value = quasi.variance_at(solution.model, trace.p, Past(trace.read), index, mean)
+            value = ranges.variance_at(solution.model, trace.p, Past(trace.read), index, mean)
             return np.where(c.share > 0, value, 1.0) if len(integrals) > 1 else value
 
         error = trace.responses[index] - c.reference

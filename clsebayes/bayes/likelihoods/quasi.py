@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from clsebayes.estimation.solution import Solution
+from clsebayes.forecasting.ranges import variance_at
 from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.symbols import CONSTANT, Powers, Symbol, ancestry, powers
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.model import Model
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _ROUNDING = 1e-9
@@ -25,14 +25,6 @@ class Integral(NamedTuple):
 
     form: Callable[[Any, Any, Values, Callable[[Any], Any]], Any]
     constants: Mapping[str, Array]
-
-
-def variance_at(model: Model, p: Values, d: Past, index: int, mean: Any) -> Any:
-    """Return the variance of one response if its conditional mean were `mean`."""
-    own = model._structure.means[index], 0
-    past = Past(lambda name, lag: mean if (name, lag) == own else d[name][-lag])
-    variance = present(model._structure.equations["variance"](p, past))
-    return variance[index] if isinstance(variance, list) else variance
 
 
 def follows_mean(solution: Solution) -> bool:

@@ -113,6 +113,14 @@ class LogLikelihood:
             self.solution.structure, self.solution.problem.terms, {**self.fixed, **values}
         )
 
+    def meets_infinity(self) -> bool:
+        """Say whether the moments pass through an infinite value, as (c / x)^h does at x = 0."""
+        met: list[str] = []
+        with np.errstate(all="ignore", divide="call", over="call", call=lambda x, _: met.append(x)):
+            trace = self.solution.trace()
+            trace.means(), trace.read("variance", 0)
+        return bool(met)
+
     @np.errstate(all="ignore")
     def blocks(self, values: Mapping[str, Any]) -> list[Array]:
         """Return what `combine` takes, each on (replicate, term that counts)."""

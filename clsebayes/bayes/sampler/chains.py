@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, replace
 from functools import partial
+from time import process_time
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ import pymc as pm
 from clsebayes.bayes.diagnostics import examine
 from clsebayes.bayes.graphs.density import POSITION
 from clsebayes.bayes.internals import nutpie_chains
-from clsebayes.bayes.internals.compiling import CFunction
+from clsebayes.bayes.internals.compiling import CFunction, Evaluate
 from clsebayes.bayes.internals.fallback import attempt
 from clsebayes.bayes.sampler.parameterisation import Parameterisation, revise
 from clsebayes.models.evaluation.terms import Array
@@ -30,6 +31,9 @@ _UTMOST_ACCEPTANCE = 0.998
 _CAREFUL_TUNING = 1000
 _RARE = 0.005
 """The share of divergences under which still smaller steps are likely to end them."""
+_PYMC_STEP = 5e-5
+_WORTH_PROCESSES = 30.0
+"""In seconds. A new process that imports PyMC takes five or more."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +107,8 @@ def _sample(current: Parameterisation, settings: Settings) -> Chains:
         z, statistics = found
     else:
         settings = replace(settings, sampler="pymc")
+        if _seconds(compiled, size, settings) < _WORTH_PROCESSES:
+            options["cores"] = 1
         seeds = np.random.SeedSequence(settings.seed).generate_state(settings.chains)
         with _quietly():
             result = pm.sample(
@@ -120,6 +126,15 @@ def _sample(current: Parameterisation, settings: Settings) -> Chains:
         if z.shape[:2] != (settings.chains, settings.draws):
             raise KeyboardInterrupt  # PyMC swallows it
     return Chains(current, current.points(z), statistics, settings)
+
+
+def _seconds(compiled: Evaluate, size: int, settings: Settings) -> float:
+    """Return roughly how long PyMC's sampler takes on one core, at eight steps for each draw."""
+    began = process_time()
+    for _ in range(5):
+        compiled(np.zeros(size))
+    step = (process_time() - began) / 5 + _PYMC_STEP
+    return 8 * step * (settings.draws + settings.tune) * settings.chains
 
 
 @contextmanager

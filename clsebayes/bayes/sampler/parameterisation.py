@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from clsebayes.bayes.coordinates import Softened
+from clsebayes.bayes.coordinates import Coordinates, Softened
 from clsebayes.bayes.graphs.density import Density, of_posterior
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.bayes.sampler import geometry
 from clsebayes.bayes.sampler.funnel import funnel_of
+from clsebayes.bayes.stationary import Stationary, stationary_of
 from clsebayes.errors import ModelError
 from clsebayes.models.evaluation.terms import Array
 
@@ -31,8 +32,9 @@ _MOST_DRAWS = 2000
 class Parameterisation(NamedTuple):
     """A density of u, and the map u = centre + root z under which z is nearly standard normal.
 
-    `coordinates` take u to the parameters, and `others` could stand in their place. A user's own
-    PyMC model has neither. In a hierarchy, `opened` comes first: it leads out of the `funnel`.
+    `coordinates` take u to the parameters, and `others` could stand in their place;
+    `stationary` follows them. A user's own PyMC model has none of these.
+    In a hierarchy, `opened` comes first: it leads out of the `funnel`.
     """
 
     density: Density
@@ -41,6 +43,7 @@ class Parameterisation(NamedTuple):
     coordinates: Softened | None = None
     others: tuple[Softened, ...] = ()
     opened: Callable[[Array], Array] | None = None
+    stationary: Stationary = Stationary()
 
     def values(self, u: Array) -> Array:
         """Return the parameters at `u`, with any latent variables that follow it."""
@@ -48,7 +51,14 @@ class Parameterisation(NamedTuple):
         if self.coordinates is None:
             return u
         own, latent = np.split(u, [self.density.size], axis=-1)
-        return np.concatenate([self.coordinates.constrain(own), latent], axis=-1)
+        theta = self.stationary.outward(self.coordinates.constrain(own))
+        return np.concatenate([theta, latent], axis=-1)
+
+    def log_slope(self, u: Array) -> Array:
+        """Return what the density has from the change of coordinates, outside a hierarchy."""
+        assert self.coordinates is not None
+        boxed = self.coordinates.constrain(u)
+        return self.coordinates.log_slope(u).sum(axis=-1) + self.stationary.log_slope(boxed)
 
     def points(self, z: Array) -> Array:
         """Return u at `z`, with any latent variables that follow it."""
@@ -69,10 +79,10 @@ class Parameterisation(NamedTuple):
     def moved(self, own: Softened) -> "Parameterisation":
         """Return the same in other coordinates, right to first order about its centre."""
         assert self.coordinates is not None
-        centre = own.unconstrain(self.values(self.centre))
+        centre = own.unconstrain(self.coordinates.constrain(self.centre))
         root = (self.coordinates.slope(self.centre) / own.slope(centre))[:, None] * self.root
         density = self.density.with_arrays(own)
-        return Parameterisation(density, centre, root, own)
+        return Parameterisation(density, centre, root, own, stationary=self.stationary)
 
 
 def whitened(density: Density, centre: Array, root: Array) -> Parameterisation:
@@ -113,16 +123,23 @@ def choose(posterior: Posterior) -> Parameterisation:
     lower, upper = posterior.bounds
     plain, (centre, root) = posterior.coordinates, posterior.start
     theta = plain.constrain(centre)
+    stationary = Stationary() if posterior.hierarchy else stationary_of(posterior.likelihood)
+    if (stationary := stationary.within(lower, upper, theta)).places:
+        theta, upper = stationary.inward(theta), stationary.upper(upper)
+        root = np.linalg.solve(stationary.slopes(theta), plain.slope(centre)[:, None] * root)
+        plain = Coordinates.within(lower, upper)
+        root /= plain.slope(plain.unconstrain(theta))[:, None]
+        root /= np.where(plain.free, 1.0, np.maximum(np.linalg.norm(root, axis=1), 1.0))[:, None]
     vast = 1e12 * np.where(plain.free, 1.0, plain.width + plain.sign * (theta - plain.offset))
     vast = np.minimum(vast, 1e300)
     curved = Softened.within(lower, upper, vast)
-    density, start = of_posterior(posterior, curved), curved.unconstrain(theta)
+    density, start = of_posterior(posterior, curved, stationary), curved.unconstrain(theta)
     if posterior.hierarchy:
         return hierarchical(posterior, density, start, np.ones(len(start)))._replace(
             coordinates=curved
         )
     first = whitened(density, start, root)
-    best = first = first._replace(coordinates=curved)
+    best = first = first._replace(coordinates=curved, stationary=stationary)
     bounded = np.flatnonzero(plain.free == 0)
     if not len(bounded):
         return first
@@ -163,7 +180,8 @@ def revise(current: Parameterisation, draws: Array) -> Parameterisation:
 
     found = [fitted(current, draws)]
     for own in current.others:
-        if np.isfinite(u := own.unconstrain(current.values(draws))).all():
+        assert current.coordinates is not None
+        if np.isfinite(u := own.unconstrain(current.coordinates.constrain(draws))).all():
             found.append(fitted(current.moved(own), u))
     return min(found, key=lambda pair: pair[0])[1]
 

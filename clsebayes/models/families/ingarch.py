@@ -138,7 +138,10 @@ def INGARCH(
         laws=(POISSON, NEGATIVE_BINOMIAL) if poisson else _OVERDISPERSED,
         start=lambda terms: _start(terms, alphas, betas, columns),
         initial=initial,
-        _traits=Traits(doubts=doubts),
+        _traits=Traits(
+            doubts=doubts,
+            stationary=(*alphas, *betas, "intercept") if stationary and remembered else (),
+        ),
         name=f"INGARCH({label})" + ("" if poisson else ", negative binomial"),
         description=f"mean = {linear.in_words(regressors)}"
         + ("; variance = mu" if poisson else "; variance = mu + overdispersion mu^2"),
