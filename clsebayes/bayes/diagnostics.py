@@ -18,6 +18,8 @@ LEAST_ESS = 400
 
 LABELLED = "labelled_by"
 """The attribute of a variable that names the coordinate by which its elements are called."""
+FROM_PRIOR = "from_prior"
+"""The attribute of a result with a line for each parameter that only repeats its prior."""
 
 
 class Mixing(NamedTuple):

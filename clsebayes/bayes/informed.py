@@ -11,9 +11,6 @@ from clsebayes.bayes.posterior import Posterior
 from clsebayes.bayes.priors import Prior
 from clsebayes.models.evaluation.terms import Array
 
-FROM_PRIOR = "from_prior"
-"""The attribute of a result that lists them, one on each line."""
-
 _ALIKE = 0.8
 """The least share of the prior's mass, against the posterior's, in the posterior's middle half."""
 

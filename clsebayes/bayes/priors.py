@@ -136,9 +136,8 @@ def from_distribution(name: str, given: Any) -> Prior:
     # A shared value may change between calls, so it is read now, and never from the cache.
     shared = [x for x in ancestors([given]) if isinstance(x, pt.sharedvar.TensorSharedVariable)]
     if shared:
-        given = clone_replace(
-            given, {each: pt.constant(each.get_value()) for each in shared}, rebuild_strict=False
-        )
+        values: Any = {each: pt.constant(each.get_value()) for each in shared}
+        given = clone_replace(given, values, rebuild_strict=False)
     return _read(name, given)
 
 

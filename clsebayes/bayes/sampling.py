@@ -13,7 +13,7 @@ import xarray as xr
 from clsebayes.bayes import informed
 from clsebayes.bayes import tree as grouping
 from clsebayes.bayes.calibration import out_of_reach
-from clsebayes.bayes.diagnostics import LABELLED, diagnose
+from clsebayes.bayes.diagnostics import FROM_PRIOR, LABELLED, diagnose
 from clsebayes.bayes.levels import gather
 from clsebayes.bayes.own import extended
 from clsebayes.bayes.own.running import sample_model
@@ -179,7 +179,7 @@ def sample(
         *run.notes,
     ]
     tree.attrs = _described(posterior, checked) | _attributes(run.settings, said)
-    tree.attrs[informed.FROM_PRIOR] = "\n".join(repeated)
+    tree.attrs[FROM_PRIOR] = "\n".join(repeated)
     for sentence in doubts:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
     return tree

@@ -52,7 +52,8 @@ def marginal(solution: Solution) -> Marginal | None:
         return lambda mean, variance, p, d, rng: draw(mean, variance, rng)
 
     def bounded(mean: Array, variance: Array, p: Values, d: Past, rng: Generator) -> Array:
-        return _draw_below(*np.broadcast_arrays(mean, variance, ceiling(p, d)), counts, rng)
+        mean, variance, top = np.broadcast_arrays(mean, variance, ceiling(p, d))
+        return _draw_below(mean, variance, top, counts, rng)
 
     return bounded
 

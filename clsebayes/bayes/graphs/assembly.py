@@ -56,7 +56,8 @@ def assemble(
             known = Linearisation(*islice(given, 3), *islice(rest, 4))
             density, _, _, varying = layout.draw(theta, latent, known, next(rest))
         else:
-            move = Move(Coordinates(*islice(given, 4)), *islice(given, 3), before.stationary)
+            coordinates, (centre, matrix, metric) = Coordinates(*islice(given, 4)), islice(given, 3)
+            move = Move(coordinates, centre, matrix, metric, before.stationary)
             theta, power = move(theta, pt), next(given)
         inputs = {**named, **{name: varying.get(i, theta[i]) for i, name in enumerate(names)}}
         terms = [

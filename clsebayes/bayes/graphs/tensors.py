@@ -12,6 +12,7 @@ from pytensor.gradient import disconnected_grad
 from scipy import special
 
 from clsebayes.bayes.internals import recurrence
+from clsebayes.bayes.internals.detached import detached
 from clsebayes.models.evaluation.dual import STEPWISE
 from clsebayes.models.evaluation.symbols import Instruction, Reference
 
@@ -112,12 +113,14 @@ def _apply_carefully(step: Instruction, arguments: Sequence[Any]) -> Any:
     if step.operation not in _ARITHMETIC:
         return value
     # The other branch gets harmless arguments, since zero times its slope must be zero too.
-    lost = reduce(or_, map(pt.isinf, (value, *arguments)))
-    tame = [
-        x if isinstance(x, pt.TensorConstant) and not x.ndim else pt.switch(lost, 0.5, x)
-        for x in arguments
-    ]
-    return pt.switch(lost, disconnected_grad(value), _apply(step, tame))
+    value = detached(value)
+    lost = reduce(or_, (pt.isinf(detached(each)) for each in (value, *arguments)))
+    tame, mask = [], lost.astype("float64")
+    for each in arguments:
+        mask = detached(mask)  # switches on one condition would be merged, and the care undone
+        number = isinstance(each, pt.TensorConstant) and not each.ndim
+        tame.append(each if number else pt.switch(mask, 0.5, each))
+    return pt.switch(lost, value, _apply(step, tame))
 
 
 def _scan(

@@ -92,7 +92,8 @@ def pseudo_likelihood(
                 pairs = zip(
                     *(np.moveaxis(np.nan_to_num(x), 2, 0) for x in (mean, variance)), strict=True
                 )
-                drawn = np.stack([marginal(*x, trace.p, Past(trace.read), rng) for x in pairs], 2)
+                past = Past(trace.read)
+                drawn = np.stack([marginal(x, y, trace.p, past, rng) for x, y in pairs], axis=2)
         return np.where(solution.problem.used, drawn, mean)[:, solution.problem.used.any(axis=2)[0]]
 
     return LogLikelihood(
