@@ -43,6 +43,7 @@ nav:
       - guides/likelihood.md
       - guides/nuisance.md
       - guides/posteriors.md
+      - guides/own-model.md
       - guides/comparing.md
       - guides/studies.md
       - guides/qpcr.md

@@ -83,6 +83,12 @@ def compare(
     ci_kind: Annotated[
         str, option(_POSTERIORS, "eti|hdi", "Equal tails, or the highest density.")
     ] = "eti",
+    external: Annotated[
+        Texts, option(_POSTERIORS, "LABEL=FILE", "A posterior made elsewhere, saved as NetCDF.")
+    ] = None,
+    vouch: Annotated[
+        Texts, option(_POSTERIORS, "LABEL", "An external posterior that may be recommended.")
+    ] = None,
 ) -> None:
     """Set estimators' intervals beside posterior intervals, and say which to believe.
 
@@ -94,8 +100,9 @@ def compare(
     from clsebayes.comparison.runner import collected_warnings
     from clsebayes.reporting.output import check_output
 
+    others = pairs(external, "--external", "--external mine=trace.nc")
     if out is not None:
-        check_output(out, (PLOT, REPORT, TABLE, SAVED), [file])
+        check_output(out, (PLOT, REPORT, TABLE, SAVED), [file, *others.values()])
     if file is None and not statement.given:
         statement = replace(statement, model=EXAMPLE)
     model, arguments = statement.build(fitting.fixed_values()), fitting.arguments(statement)
@@ -117,6 +124,8 @@ def compare(
             ci_kind=ci_kind,
             replicates=replicates,
             sensitivity=not no_sensitivity,
+            external=others,
+            vouch=vouch or False,
             progress=update,
             backend=backend,
             **arguments,

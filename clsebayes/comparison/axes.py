@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from clsebayes.comparison.methods import OK, UNSOUND, Method, parse_method
+from clsebayes.comparison.methods import OK, UNSOUND, Method, method_named
 from clsebayes.comparison.pairs import as_interval
-from clsebayes.reporting.figures import COLOURS
+from clsebayes.reporting.figures import COLOURS, literal
 
 BLUE, RED, GREEN, PINK, AMBER, SKY, GREY, BLACK = COLOURS
 
@@ -25,6 +25,7 @@ _POSTERIOR_LINES = {
 }
 # Estimators often coincide, and then each must show through the gaps of the other.
 _DASHES = {"clse": (3, (3, 3)), "qle": (0, (3, 3)), "mle": (0, (4, 2)), "ee": (0, (2, 2))}
+_EXTERNAL = (("D", (0, (7, 1))), ("^", (0, (7, 1, 1, 1))), ("v", (0, (1, 1))))
 _REACH = 2.5
 _DECADES = 20.0
 _LONGEST_TICK, _SMALLEST_TICK = 11, 1e-4
@@ -45,11 +46,15 @@ def styles(intervals: xr.Dataset) -> list[Style]:
     """Return the style of each method. One that is not sound is grey, and its label says so."""
     found = []
     for name, status in zip(intervals["method"].values, intervals["status"].values, strict=True):
-        method = parse_method(name)
-        colour = _COLOURS[method.estimator][method.robust]
-        colour = BLACK if method.likelihood == "gaussian" else colour
+        method = method_named(name)
+        label = literal(name)
+        plain = method.external or method.likelihood == "gaussian"
+        colour = BLACK if plain else _COLOURS[method.estimator][method.robust]
         if status != OK:
-            found.append(Style(method, f"{name} ({status.upper()})", GREY, "x", ":"))
+            found.append(Style(method, f"{label} ({status.upper()})", GREY, "x", ":"))
+        elif method.external:
+            marker, line = _EXTERNAL[sum(x.method.external for x in found) % len(_EXTERNAL)]
+            found.append(Style(method, label, colour, marker, line))
         elif method.bayesian:
             found.append(Style(method, name, colour, "s", _POSTERIOR_LINES.get(method.option, "-")))
         else:

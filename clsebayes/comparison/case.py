@@ -8,6 +8,7 @@ import pandas as pd
 
 from clsebayes.comparison.methods import OK, Method
 from clsebayes.comparison.pairs import Gap, Interval, measure
+from clsebayes.comparison.posteriors import from_prior
 from clsebayes.comparison.runner import Outcome, Runner
 from clsebayes.diagnostics.checks import GROUPS, NEXT_LAG, SERIAL, Check, failures, is_ordered
 from clsebayes.diagnostics.conditions import Conditions
@@ -38,6 +39,8 @@ class Case:
         By Wald method and parameter, simulated at the main fit.
     pulls
         By posterior and parameter, how the prior changes the posterior.
+    external, vouched
+        The posteriors made elsewhere, and those of them that may be recommended.
     """
 
     runner: Runner
@@ -49,10 +52,14 @@ class Case:
     coverage: Mapping[Method, Mapping[str, Coverage]]
     pulls: Mapping[Method, Mapping[str, Gap]]
     added: Sequence[Method] = ()
+    external: Mapping[Method, Outcome] = field(default_factory=dict)
+    vouched: Sequence[Method] = ()
     _anchors: dict[Method, Outcome] = field(default_factory=dict)
 
     def outcome(self, method: Method) -> Outcome:
         """Return an outcome, running the estimator's interval if it was not asked for."""
+        if method.external:
+            return self.external[method]
         if method not in self.outcomes and method not in self._anchors:
             self._anchors[method] = self.runner.run(method)
         return self.outcomes.get(method) or self._anchors[method]
@@ -66,6 +73,10 @@ class Case:
         found = self.outcome(method)
         at = found.names.index(name)
         return Interval(found.estimate[at], found.se[at], found.lower[at], found.upper[at])
+
+    def repeats_prior(self, method: Method, name: str) -> bool:
+        """Say whether `method` is a posterior that only repeats its prior of a parameter."""
+        return name in from_prior(self.outcome(method).posterior)
 
     def flag(self, method: Method, name: str) -> str:
         """Return the flag of the estimator behind `method`."""

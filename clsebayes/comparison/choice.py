@@ -99,6 +99,10 @@ def _shortfall(case: Case, name: str) -> Shortfall | None:
 
 def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | None) -> Choice:
     """Return the first method that no finding speaks against, or else one that could be added."""
+    for method in case.vouched:
+        sound = case.outcome(method).status == OK and not case.repeats_prior(method, name)
+        if sound and np.isfinite(_width(case, method, name)):
+            return Choice(method)
     if not case.sound or case.flag(case.root, name) == UNDETERMINED or is_biased(case):
         return Choice()
     if any(link.cause == "misfit" and link.method.base != "mle" for link in links):
@@ -126,7 +130,11 @@ def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | 
         return not method.robust and bool(faults & {False, method.estimator == "mle"})
 
     def stands(method: Method) -> bool:
-        if method in blamed or np.isnan(_width(case, method, name)):
+        if (
+            method in blamed
+            or case.repeats_prior(method, name)
+            or np.isnan(_width(case, method, name))
+        ):
             return False
         if case.groups_differ:
             return method.cov == "cluster"

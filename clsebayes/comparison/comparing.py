@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ import xarray as xr
 from clsebayes.comparison import posteriors
 from clsebayes.comparison.case import Case
 from clsebayes.comparison.examining import Stages, examine, plan
+from clsebayes.comparison.external import read as read_external
 from clsebayes.comparison.findings import listed
 from clsebayes.comparison.methods import (
     DIAGNOSTICS,
     FAILED,
+    PRIOR_ONLY,
     Method,
     in_method_terms,
 )
@@ -53,6 +56,8 @@ def compare(
     ci_kind: str = "eti",
     replicates: int | None = None,
     sensitivity: bool = True,
+    external: Mapping[str, Any] | None = None,
+    vouch: bool | str | Sequence[str] = False,
     progress: Callable[[int, int, str], None] | None = None,
     **options: Any,
 ) -> Comparison:
@@ -89,6 +94,12 @@ def compare(
     sensitivity
         Whether to refit under observation error, serial errors and differing groups, where they
         apply. The recommendation does not depend on it.
+    external
+        Posteriors made elsewhere, by label: each a DataTree, an InferenceData or the path of a
+        NetCDF file. Their variables are matched to the parameters by name.
+    vouch
+        The labels of those that you trust, or True for all. Only such a one is recommended, and
+        then before ours, unless its chains fail their checks.
     progress
         Called as ``progress(done, total, stage)`` before each method, and each later stage.
     **options
@@ -135,6 +146,7 @@ def compare(
     runner = Runner(model, data, settings, seed := whole_seed(seed))
     if replicates is not None:
         check_replicates(replicates, prob)
+    others, vouched = read_external(external, vouch, runner)
 
     outcomes: dict[Method, Outcome] = {}
     stages = Stages(progress, len(chosen) + 1 + bool(sensitivity))
@@ -149,6 +161,7 @@ def compare(
     with collected_warnings():
         notes: list[str] = []
         case = examine(runner, outcomes, follows, stages, notes)
+        case = replace(case, external=others, vouched=vouched)
         main, wider = case.solution(case.root), []
         if sensitivity and main.converged:
             stages.begin("sensitivity")
@@ -188,7 +201,8 @@ def _assemble(
     case: Case, wider: Sequence[Alternative], notes: Sequence[str], seed: int
 ) -> Comparison:
     """Judge the methods, and keep the result as plain arrays."""
-    runner, outcomes, evidence, fits = case.runner, case.outcomes, case.conditions, case.runner.fits
+    runner, evidence, fits = case.runner, case.conditions, case.runner.fits
+    outcomes = {x: _without_priors(x, case) for x in (*case.outcomes, *case.external)}
     main, series = fits[case.root.base], None
     if main.converged:
         series = fit_plots.to_dataset(solution_of(main)).assign_attrs(method=case.root.base)
@@ -223,7 +237,9 @@ def _assemble(
         judgement.findings,
         {
             **_facts(main, fits.get("mle")),
-            **posteriors.facts(trees, runner.settings.ci_kind),
+            **posteriors.facts(
+                {x: y for x, y in trees.items() if not x.external}, runner.settings.ci_kind
+            ),
             "Seed": str(seed),
         },
         tuple(dict.fromkeys(map(in_method_terms, (*said, *warned, *notes)))),
@@ -236,6 +252,15 @@ def _assemble(
         to_dataset(wider, runner.names),
         judgement.answer,
     )
+
+
+def _without_priors(method: Method, case: Case) -> Outcome:
+    """Return an outcome with no estimate where a posterior only repeats its prior."""
+    found = case.outcome(method)
+    lost = [case.repeats_prior(method, name) for name in found.names]
+    flags = tuple(PRIOR_ONLY if each else x for each, x in zip(lost, found.flags, strict=True))
+    estimate, se = np.where(lost, np.nan, [found.estimate, found.se])
+    return replace(found, estimate=estimate, se=se, flags=flags)
 
 
 def _facts(main: Fit, refit: Fit | None) -> dict[str, str]:

@@ -66,6 +66,9 @@ _CAUSES = {
     "unexplained": _Cause(
         METHOD, "No measured cause accounts for it. Prefer the wider, or run a study."
     ),
+    "external": _Cause(
+        METHOD, "It was made elsewhere: look at its data, likelihood and priors, and its names."
+    ),
     "sampling": _Cause(METHOD),
     "failure": _Cause(METHOD),
     "doubtful variance": _Cause(
@@ -137,7 +140,7 @@ def of_links(case: Case, links: Sequence[Link]) -> Iterator[Finding]:
 def of_runs(case: Case) -> Iterator[Finding]:
     """Yield a finding for each reason that a method failed or is unsound."""
     groups: dict[tuple[str, str], list[str]] = {}
-    for found in case.outcomes.values():
+    for found in (*case.outcomes.values(), *case.external.values()):
         if found.status != OK:
             groups.setdefault((found.status, found.reason), []).append(found.method)
     for (status, reason), methods in groups.items():
@@ -147,6 +150,15 @@ def of_runs(case: Case) -> Iterator[Finding]:
             cause = "sampling"
             sentence = f"Sampling trouble: do not use the interval of {listed(methods)}. {reason}"
         yield Finding(cause, tuple(methods), case.runner.names, sentence)
+
+
+def of_external(case: Case) -> Iterator[Finding]:
+    """Yield a finding for each sound posterior made elsewhere that differs from the main fit."""
+    for method, found in case.external.items():
+        gaps = {name: case.gap(method, case.root, name) for name in case.runner.names}
+        links = [Link("external", "", method, case.root, *x) for x in gaps.items() if x[1].size > 1]
+        if links and found.status == OK:
+            yield _finding(case, links)
 
 
 def of_model(case: Case) -> Iterator[Finding]:
@@ -246,6 +258,8 @@ def _finding(case: Case, links: Sequence[Link]) -> Finding:
 def _concerned(case: Case, links: Sequence[Link]) -> list[Method]:
     """Return the methods that were asked for and that the cause of `links` bears on."""
     direct = {link.method for link in links}
+    if links[0].method.external:
+        return [*direct]
     if links[0].cause in causes.OF_VARIANCE:
         by_law = links[0].method.estimator == "mle"
         trusting = {x for x in case.sound if not x.robust and (x.estimator == "mle") == by_law}

@@ -8,6 +8,7 @@ from clsebayes.errors import OptionError, suggestion
 
 OK, UNSOUND, FAILED = "ok", "unsound", "failed"
 HELD = "held"
+PRIOR_ONLY = "only the prior"
 DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail", "divergences")
 
 ESTIMATORS = ("clse", "qle", "ee", "mle")
@@ -31,20 +32,24 @@ NAMES = tuple(
 
 @dataclass(frozen=True)
 class Method:
-    """An estimator with its kind of interval, or a posterior with its calibration."""
+    """An estimator with its kind of interval, or a posterior with its calibration.
+
+    An `external` posterior was made elsewhere, and `base` is the user's label for it.
+    """
 
     base: str
     option: str = ""
+    external: bool = False
 
     @property
     def name(self) -> str:
         """The name that users write, as in "qle+robust"."""
-        return f"{self.base}+{self.option}".rstrip("+")
+        return f"{self.base}+{self.option}" if self.option else self.base
 
     @property
     def bayesian(self) -> bool:
         """Whether the method samples a posterior."""
-        return self.base in POSTERIORS
+        return self.external or self.base in POSTERIORS
 
     @property
     def estimator(self) -> str:
@@ -89,6 +94,14 @@ def parse_method(name: str) -> Method:
     raise OptionError(f"Unknown method {name!r:.80}. {suggestion(text[:80], known)}")
 
 
+def method_named(name: str) -> Method:
+    """Return the method that a result lists as `name`: one of ours, or else an external one."""
+    try:
+        return parse_method(name)
+    except OptionError:
+        return Method(str(name), external=True)
+
+
 def parse_methods(names: str | Iterable[str]) -> tuple[Method, ...]:
     """Return the methods in a list, or in a text with commas between them, each once."""
     listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
@@ -130,6 +143,8 @@ _OPTIONS = {
 
 def describe(method: Method) -> str:
     """Explain a method in one line."""
+    if method.external:
+        return "A posterior made elsewhere, matched by the names of the parameters."
     if method.option:
         return f"{method.base}, {_OPTIONS[method.option]}."
     return f"{_BASES[method.base]}."

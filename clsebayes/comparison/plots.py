@@ -200,10 +200,18 @@ def _forest(
         for beyond, edge, head in ((lower < limits[0], 0, "<"), (upper > limits[1], 1, ">")):
             if beyond:
                 axis.plot(limits[edge], at, head, color=look.colour, markersize=5, clip_on=False)
-        if np.isnan(upper - lower):
+        if np.isnan(upper - lower) or np.isnan(estimate):
             words = one["flag"].values[at] or "no interval"
             place = {"transform": axis.get_yaxis_transform(), "va": "center"}
-            axis.text(0.01, at, words, fontsize=7, style="italic", color="0.4", **place)
+            axis.text(
+                0.01,
+                at - 0.35 * np.isfinite(lower),
+                words,
+                fontsize=7,
+                style="italic",
+                color="0.4",
+                **place,
+            )
     axis.set_ylim(len(looks) - 0.3, -0.7)
     axis.set_yticks(range(len(looks)), [each.label * labelled for each in looks], fontsize=8)
     axis.tick_params(axis="y", length=0)

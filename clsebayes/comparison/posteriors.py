@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from clsebayes.bayes.diagnostics import FROM_PRIOR, draws_of, prior_influence
 from clsebayes.comparison.methods import Method
 from clsebayes.comparison.pairs import SHIFT, WIDTH, Gap
 from clsebayes.comparison.priors import as_prior
@@ -38,10 +39,13 @@ def sampling_options(
     return options
 
 
+def from_prior(tree: Any) -> list[str]:
+    """Return the parameters whose posterior, if `sample` made it, only repeats the prior."""
+    return [] if tree is None else str(tree.attrs.get(FROM_PRIOR, "")).splitlines()
+
+
 def pulls(tree: Any, names: Sequence[str]) -> dict[str, Gap]:
     """Return by parameter how the posterior differs from that under flat priors."""
-    from clsebayes.bayes.diagnostics import draws_of, prior_influence
-
     sampled = draws_of(tree)
     table = prior_influence(tree, [name for name in names if name in sampled])
     found = {}

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from clsebayes.comparison import plots, tables
-from clsebayes.comparison.methods import OK, describe, parse_method
+from clsebayes.comparison.methods import OK, describe, method_named
 from clsebayes.comparison.pairs import SHIFT, WIDTH
 from clsebayes.diagnostics.conditions import Conditions
 from clsebayes.reporting.pages import Alert, Block, Picture, Table, page
@@ -60,7 +60,7 @@ def report(contents: Contents) -> str:
     sections: dict[str, list[Block]] = {
         "Answer": _answer(contents),
         "Intervals": [
-            {name: describe(parse_method(name)) for name in methods},
+            {name: describe(method_named(name)) for name in methods},
             _as_text(summary.cells(), summary.key, doubtful),
             *_intervals(contents),
         ],

@@ -2,7 +2,7 @@
 
 import warnings
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from time import perf_counter
@@ -235,7 +235,7 @@ class Runner:
         )
 
     def _posterior(self, method: Method, found: Fit) -> Outcome:
-        from clsebayes.bayes.diagnostics import credible_interval, diagnose, draws_of
+        from clsebayes.bayes.diagnostics import diagnose
         from clsebayes.bayes.sampling import sample
 
         tree = sample(
@@ -245,6 +245,16 @@ class Runner:
             seed=seed_for(self.seed, method.name),
             **{"progress": False, "rivals": False, **self.settings.sampling},
         )
+        health, notes = diagnose(tree), tree.attrs["notes"].splitlines()
+        reason = "" if health.sound else next(each for each in notes if health.reason in each)
+        return self.summarise(method.name, tree, health, reason, notes, HELD)
+
+    def summarise(
+        self, method: str, tree: Any, health: Any, reason: str, notes: Sequence[str], lacking: str
+    ) -> Outcome:
+        """Return the outcome of a posterior, with the flag `lacking` where it has no draws."""
+        from clsebayes.bayes.diagnostics import credible_interval, draws_of
+
         draws = draws_of(tree)
         sampled = [name for name in self.names if name in draws]
         limits = credible_interval(tree, sampled, self.settings.prob, self.settings.ci_kind)
@@ -252,19 +262,16 @@ class Runner:
         for name, ends in zip(sampled, limits.to_numpy(), strict=True):
             values = draws[name]
             numbers[:, self.names.index(name)] = np.median(values), values.std(ddof=1), *ends
-        health = diagnose(tree)
         r_hat, bulk, tail = health.table[["r_hat", "ess_bulk", "ess_tail"]].to_numpy().T
         worst = (r_hat.max(), bulk.min(), tail.min(), health.divergences)
-        notes = tree.attrs["notes"].splitlines()
-        reason = "" if health.sound else next(each for each in notes if health.reason in each)
         return Outcome(
-            method.name,
+            method,
             self.names,
             estimate=numbers[0],
             se=numbers[1],
             lower=numbers[2],
             upper=numbers[3],
-            flags=tuple("" if name in draws else HELD for name in self.names),
+            flags=tuple("" if name in draws else lacking for name in self.names),
             status=OK if health.sound else UNSOUND,
             reason=reason,
             diagnostics=dict(zip(DIAGNOSTICS, map(float, worst), strict=True)),

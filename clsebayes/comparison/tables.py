@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from clsebayes.comparison.methods import DIAGNOSTICS, OK, parse_method
+from clsebayes.comparison.methods import DIAGNOSTICS, OK, method_named
 from clsebayes.errors import check_choice
 from clsebayes.estimation.flags import UNDETERMINED
 from clsebayes.reporting.summary import Summary, wrap
@@ -43,7 +43,7 @@ class SideBySide(Summary):
         rows = {}
         for name, group in self.table.groupby(level=0, sort=False):
             best = group[group["recommended"]]
-            fitted = np.array([not parse_method(each).bayesian for _, each in group.index])
+            fitted = np.array([not method_named(each).bayesian for _, each in group.index])
             plain = group[fitted & (group["status"] == OK) & (group["flag"] != UNDETERMINED)]
             if len(best):
                 row = best.iloc[0]
@@ -97,7 +97,7 @@ class SideBySide(Summary):
     def sampler(self) -> pd.DataFrame:
         """Return each posterior's diagnostics as text."""
         first = self.table.xs(self.table.index[0][0])
-        rows = first[[parse_method(name).bayesian for name in first.index]]
+        rows = first[[method_named(name).bayesian for name in first.index]]
         text = pd.DataFrame(index=rows.index.rename(None))
         for column, (heading, form) in _SAMPLER.items():
             text[heading] = [number(each, form) for each in rows[column]]

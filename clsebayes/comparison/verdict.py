@@ -16,6 +16,7 @@ from clsebayes.estimation.residuals import own_lags
 
 # A sensitivity interval matters if it passes the recommended one by this much of that one's width.
 _FURTHER = 0.5
+_NO_DIFFERENCES = ("rival", "sampling", "failure", "external")
 
 
 class Judgement(NamedTuple):
@@ -47,6 +48,7 @@ def judge(case: Case, alternatives: Sequence[Alternative]) -> Judgement:
             *findings.of_shortfalls(case, untold, choices),
             *findings.of_links(case, links),
             *findings.of_runs(case),
+            *findings.of_external(case),
         ]
     )
     answer = verdict = "No method gave a sound interval."
@@ -96,21 +98,25 @@ def _answer(
     shortfalls: Mapping[str, Shortfall],
     choices: Mapping[str, Choice],
 ) -> Iterator[str]:
+    believed = {name: each.believed for name, each in choices.items()}
+    vouched = listed(each.name for each in believed.values() if each and each.external)
+    advice = f"Believe {_grouped(believed)}." + f" You vouch for {vouched}." * bool(vouched)
     if choice.is_biased(case):
         fault = case.groups if case.groups_differ else case.failed_checks("mean")[0]
         assert fault is not None
         p_value = fault.score.p_value
         evidence = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
-        yield f"No interval here can be trusted, because the model fails a check ({evidence})."
+        whose = "of ours" if vouched else "here"
+        yield f"No interval {whose} can be trusted, because the model fails a check ({evidence})."
         yield in_method_terms(fault.advice)
+        yield from [advice] * bool(vouched)
         if shortfalls:
             yield findings.explain(case, shortfalls)
             yield f"If you keep the model, use {Method(case.root.base, 'profile').name} there."
         return
-    believed = {name: each.believed for name, each in choices.items()}
     yield _reason(case, found, shortfalls, believed)
     if chosen := _grouped(believed):
-        yield f"Believe {chosen}."
+        yield advice
     if lost := [name for name, method in believed.items() if not method]:
         yield f"No interval here can be trusted for {quoted(lost)}."
     if more := _grouped({name: choices[name].wanted for name in lost}):
@@ -145,7 +151,7 @@ def _reason(
         )
     if shortfalls:
         return findings.explain(case, shortfalls)
-    differences = [each for each in found if each.cause not in ("rival", "sampling", "failure")]
+    differences = [each for each in found if each.cause not in _NO_DIFFERENCES]
     sound = f"{len(case.sound)}{' sound' * (len(case.sound) < len(case.outcomes))} methods"
     if faults := [each.cause for each in differences if each.alarm]:
         return f"The choice of method matters here ({listed(faults)})."
@@ -215,7 +221,9 @@ def _scope(case: Case) -> Iterator[str]:
 
 
 def _mishaps(case: Case) -> Iterator[str]:
-    statuses = [each.status for each in case.outcomes.values()]
+    statuses = [each.status for each in (*case.outcomes.values(), *case.external.values())]
+    if others := [each.name for each in case.external if each not in case.vouched]:
+        yield f"Made elsewhere, and so not recommended unless you vouch for it: {listed(others)}."
     for status, words in ((UNSOUND, "failed the sampling diagnostics"), (FAILED, "gave no result")):
         if status in statuses:
             yield f"{statuses.count(status)} of {len(statuses)} {words}."

@@ -1,0 +1,98 @@
+"""Posteriors that were made elsewhere, matched to a comparison by the names of its parameters."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from clsebayes.bayes.diagnostics import LABELLED, diagnose, draws_of, posterior_of
+from clsebayes.comparison.methods import Method, method_named
+from clsebayes.comparison.runner import Outcome, Runner
+from clsebayes.errors import DataError, OptionError, check_choice
+
+ABSENT = "absent"
+
+_MOST_CHECKED = 200
+"""The elements of a variable that is no parameter, past which its mixing is not checked."""
+
+
+def read(external: Any, vouch: Any, runner: Runner) -> tuple[dict[Method, Outcome], list[Method]]:
+    """Return the outcome of each posterior in `external`, and those that the user vouches for."""
+    if (
+        not isinstance(external := {} if external is None else external, Mapping)
+        or isinstance(external, xr.DataTree)
+        or hasattr(external, "groups")
+    ):
+        raise OptionError("Give each external posterior a label, as in external={'mine': tree}.")
+    found = {}
+    for label, given in external.items():
+        usable = isinstance(label, str) and label.isprintable() and label == label.strip(" .")
+        if not (usable and label and "/" not in label and method_named(label).external):
+            raise OptionError(
+                f"{label!r:.80} cannot label an external posterior. Give text that names none of "
+                "our methods, with no '/' in it, and no blank or dot at its ends."
+            )
+        found[method_named(label)] = _outcome(label, _as_tree(label, given), runner)
+    if isinstance(vouch, bool):
+        vouch = list(external) * vouch
+    labels = [vouch] if isinstance(vouch, str) else list(vouch or ())
+    for label in labels:
+        check_choice("external posterior", label, external)
+    return found, [method_named(label) for label in labels]
+
+
+def _as_tree(label: str, given: Any) -> xr.DataTree:
+    """Return a copy in memory whose vectors' elements are called by their coordinates."""
+    if isinstance(given, str | os.PathLike):
+        try:
+            with xr.open_datatree(os.path.expanduser(given), engine="h5netcdf") as opened:
+                given = opened.load()
+        except (OSError, ValueError) as error:
+            raise DataError(
+                f"Cannot read the posterior {label!r} from {given}: it must be a NetCDF file that "
+                f"to_netcdf wrote ({error!s:.200})."
+            ) from None
+    groups = {}
+    if isinstance(given, xr.DataTree):
+        groups = {name: each.to_dataset() for name, each in given.children.items()}
+    elif isinstance(given, Mapping) and hasattr(given, "groups"):
+        groups = {name: given[name] for name in given}
+    posterior = posterior_of(given).copy()
+    for each in posterior.data_vars.values():
+        own = [dim for dim in each.dims if dim not in ("chain", "draw")]
+        if len(own) == 1 and own[0] in posterior.indexes and posterior.indexes[own[0]].is_unique:
+            each.attrs[LABELLED] = own[0]
+    kept = {name: x for name, x in groups.items() if not name.startswith("warmup")}
+    attrs = xr.Dataset(attrs=dict(getattr(given, "attrs", {})))
+    return xr.DataTree.from_dict({"/": attrs, **kept, "posterior": posterior})
+
+
+def _outcome(label: str, tree: xr.DataTree, runner: Runner) -> Outcome:
+    draws = draws_of(tree)
+    matched = [name for name in runner.names if name in draws]
+    if not matched:
+        raise OptionError(
+            f"The posterior {label!r} has none of the parameters {_some(runner.names)}, but "
+            f"{_some(list(draws))}. Rename its variables, or add them as pm.Deterministic."
+        )
+    if lost := [name for name in matched if not np.isfinite(draws[name]).all()]:
+        raise DataError(f"The posterior {label!r} has draws of {lost[0]!r} that are no numbers.")
+    posterior = tree["posterior"].to_dataset()
+    most = _MOST_CHECKED * posterior.sizes["chain"] * posterior.sizes["draw"]
+    others = draws_of(tree, [str(name) for name, x in posterior.items() if x.size <= most])
+    # A deterministic may be constant, or take so few values that it has no tails.
+    varied = [x for x, y in others.items() if np.isfinite(y).all() and len(np.unique(y)) > 20]
+    health = diagnose(tree, [*matched, *varied])
+    reason = health.reason and f"The chains failed their checks: {health.reason}."
+    notes = ["It was made elsewhere, so its data, likelihood and priors were not checked."]
+    if absent := [name for name in runner.names if name not in matched]:
+        notes.append(f"It has no variable for {_some(absent)}.")
+    if "sample_stats" not in tree.children or "diverging" not in tree["sample_stats"]:
+        notes.append("It has no record of divergences.")
+    return runner.summarise(label, tree, health, reason, notes, ABSENT)
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:8])) + ", ..." * (len(names) > 8)
