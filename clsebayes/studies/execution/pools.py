@@ -6,7 +6,6 @@ import queue
 import signal
 import threading
 import time
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
@@ -163,8 +162,8 @@ def on_cluster(design: Design, tasks: Iterator[Task], client: Any) -> Iterator[F
     from distributed import KilledWorker
 
     # The design is the result of a task, and not scattered, so that it outlives any worker.
-    name = f"clsebayes-{uuid.uuid4().hex}"
-    parcel = client.submit(Parcel, *shipping.pack(design), key=f"{name}-design")
+    packed = shipping.pack(design)
+    parcel = client.submit(Parcel, *packed, key=f"{packed.name}-design")
     lost = WorkerError(f"The Dask scheduler was lost, or cancelled the work. {KEPT}")
 
     @lru_cache(maxsize=1)
@@ -174,7 +173,7 @@ def on_cluster(design: Design, tasks: Iterator[Task], client: Any) -> Iterator[F
         return sum(client.nthreads().values())
 
     def submit(task: Task) -> Any:
-        key = f"{name}-{'-'.join(str(int(each)) for each in task)}"
+        key = f"{packed.name}-{'-'.join(str(int(each)) for each in task)}"
         return client.submit(_remote, parcel, tuple(task), key=key)
 
     try:

@@ -10,6 +10,7 @@ import io
 import pickle
 import random
 import sys
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
@@ -37,8 +38,12 @@ class ShippingError(ClseBayesError):
 
 
 class Parcel(NamedTuple):
-    """A pickled design, and what a worker checks before and after it loads that."""
+    """A pickled design, and what a worker checks before and after it loads that.
 
+    Each run has its own `name`, so that a worker never answers with the trial of an earlier one.
+    """
+
+    name: str
     version: str
     sources: str
     priors: str
@@ -73,7 +78,8 @@ def pack(design: Design) -> Parcel:
             "open files and locks from what their functions read, or use workers=1."
         ) from error
     pickler.dump([each for each in bindings(design) if travels(each)])
-    return Parcel(__version__, of_sources(), _priors(design), stream.getvalue())
+    name = f"clsebayes-{uuid.uuid4().hex}"
+    return Parcel(name, __version__, of_sources(), _priors(design), stream.getvalue())
 
 
 def _priors(design: Design) -> str:

@@ -133,6 +133,9 @@ def test_a_cluster_follows_each_study_and_is_left_as_it_was(
         with pytest.raises(cb.ClseBayesError, match="results of 'outside' differ"):
             run(core, methods=["qle", core.outside], scheduler=client, out=tmp_path / "study")
         assert not list(tmp_path.glob("study/parts/*single*"))
+        client.run(lambda: os.environ.update(LAB_NUMBER="2"))
+        mended = run(core, methods=["qle", core.outside], scheduler=client, out=tmp_path / "study")
+        assert (mended.replicates["estimate"].sel(method="outside") == 2).all()
 
         monkeypatch.setattr(shipping, "of_sources", lambda: "an edited copy")
         with pytest.raises(cb.ClseBayesError, match="other code than the caller's"):
