@@ -14,7 +14,8 @@ import numpy as np
 import xarray as xr
 
 from clsebayes.errors import DataError
-from clsebayes.reporting.output import OutputError, PathName, atomic
+from clsebayes.memory import check_room
+from clsebayes.reporting.output import PathName, atomic
 from clsebayes.version import __version__
 
 _SEAL = b"\nclsebayes sha256 "
@@ -35,18 +36,11 @@ def write(
     stamp = {"clsebayes_kind": kind, "format_version": version, "clsebayes_version": __version__}
     # A write that fails under HDF5 crashes the interpreter. So it writes to memory, and only once
     # there is known to be room.
-    buffer = io.BytesIO()
-    try:
-        nodes = {name: _renamed(each, _escape, _encode) for name, each in groups.items()}
-        root = xr.Dataset(attrs=stamp | {_JSON: _json(values)})
-        tree: Any = xr.DataTree.from_dict({"/": root, **nodes})
-        np.empty(3 * sum(each.nbytes for each in nodes.values()) + _WORKING_BYTES, np.uint8)
-        tree.to_netcdf(buffer, engine="h5netcdf")
-    except MemoryError:
-        raise OutputError(
-            f"There is not enough memory to write {path}. Any earlier file is as it was. Free "
-            "some, and save again."
-        ) from None
+    check_room(3 * sum(each.nbytes for each in groups.values()) + _WORKING_BYTES, f"write {path}")
+    nodes = {name: _renamed(each, _escape, _encode) for name, each in groups.items()}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=stamp | {_JSON: _json(values)}), **nodes})
+    buffer: Any = io.BytesIO()
+    tree.to_netcdf(buffer, engine="h5netcdf")
     with atomic(path) as scratch, scratch.open("wb") as file:
         file.write(buffer.getbuffer())
         # HDF5 does not check its data, and ignores what follows them.

@@ -20,6 +20,7 @@ import pytensor.tensor as pt
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from clsebayes.bayes.internals.fallback import attempt
+from clsebayes.memory import COMPILER_BYTES, check_room
 from clsebayes.models.evaluation.compiled.guarding import guard
 from clsebayes.models.evaluation.terms import Array
 
@@ -56,6 +57,7 @@ def compile_density(
 
     The result takes an array for each of `inputs`. It gives a `CFunction` where that can be made.
     """
+    check_room(COMPILER_BYTES, "compile the posterior")
     logp = rewrite_graph(logp, include=["canonicalize", "stabilize"])
     outputs = [logp, pt.grad(logp, point)]
     # The model keeps out a caller's `check_bounds=False`.

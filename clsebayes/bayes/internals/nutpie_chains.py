@@ -9,6 +9,7 @@ import numba
 import numpy as np
 
 from clsebayes.bayes.internals.compiling import CFunction
+from clsebayes.memory import check_room
 from clsebayes.models.evaluation.terms import Array
 
 STATISTICS = {
@@ -25,6 +26,7 @@ STATISTICS = {
 """nutpie's names for the sampler's statistics, and PyMC's."""
 
 _POSITION = "z"
+_STATISTICS_BYTES = 800
 
 
 def sample(
@@ -36,6 +38,8 @@ def sample(
     """
     import nutpie
 
+    steps = int(options["chains"]) * (int(options["tune"]) + int(options["draws"]))
+    check_room(steps * (24 * size + _STATISTICS_BYTES), "sample", "Use fewer draws or chains.")
     trace = nutpie.sample(_model(density, size, start), return_raw_trace=True, **options)
     return _read(trace, options["tune"], options["draws"])
 

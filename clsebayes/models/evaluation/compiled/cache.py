@@ -10,6 +10,7 @@ from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
+from clsebayes.memory import COMPILER_BYTES, check_room
 from clsebayes.models.evaluation.compiled.guarding import guard
 from clsebayes.reporting.output import write_bytes
 
@@ -43,6 +44,7 @@ def _from_disk(text: str, signature: str) -> Callable[..., Any]:
     """Load or compile the kernel. Where no file can be kept, it lives in memory alone."""
     name = _PREFIX + hashlib.sha256(f"{signature}{text}".encode()).hexdigest()[:32]
     path = cache_folder() / name / "kernel.py"
+    check_room(COMPILER_BYTES, "compile the model")
     guard(_PREFIX)
     # A fault of the text is met again below.
     with suppress(Exception):
