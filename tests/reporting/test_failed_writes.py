@@ -46,7 +46,9 @@ for room in (5, 30, 70):
 
 def test_a_write_past_a_limit_is_an_error_and_the_earlier_file_stands(tmp_path):
     path = Path(shutil.copy(SAVED, tmp_path))
-    done = subprocess.run([sys.executable, "-c", SCRIPT, path], capture_output=True, text=True)
+    # Without -B, Python would leave bytecode that the limit has cut short.
+    command = [sys.executable, "-B", "-c", SCRIPT, path]
+    done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     said = done.stdout.splitlines()
     assert ["File too large" in each for each in said] == [True] * 5 + [False] * 3

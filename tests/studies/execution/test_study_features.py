@@ -1,5 +1,7 @@
 """Wrapped models, simulated intervals and groups, on workers and on resuming."""
 
+from functools import partial
+
 import pytest
 
 import clsebayes as cb
@@ -48,14 +50,14 @@ def test_begun_here_and_extended_on_workers_equals_one_run(tmp_path, assert_same
 @pytest.mark.parametrize(
     ("wrap", "truth"),
     [
-        (cb.models.state_space, {"process_dispersion": 1, "observation_variance": 0.5}),
+        (partial(cb.models.state_space, observation_variance=0.1), {"process_dispersion": 1}),
         (cb.models.with_ar_errors, {"rho1": -0.3}),
     ],
 )
 def test_a_wrapped_generator_travels_and_resumes(wrap, truth, tmp_path, assert_same):
     def run(**options):
         values = {"c": 1, "b": 0.7, **truth}
-        return cb.run_study(wrap(AR), values, 25, initial=2, methods="qle", seed=1, **options)
+        return cb.run_study(wrap(AR), values, 40, initial=2, methods="qle", seed=1, **options)
 
     run(replicates=2, out=tmp_path)
     whole = run(replicates=4)
