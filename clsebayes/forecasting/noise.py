@@ -29,7 +29,9 @@ def noise_law(solution: Solution, scale: Array) -> tuple[Law, dict[str, Any]]:
     if default.untransformed:
         source = resampling.choose(solution, "model")
         return source.law, dict(source.values)
-    if model.given is not None or not (default.discrete or default.name == "normal"):
+    # These would not follow the estimated dispersion, or would leave the response's range.
+    by_moments = default.name.partition("(")[0] in ("normal", "binomial-proportion")
+    if model.given is not None or not (default.discrete or by_moments):
         return default, _law_values(solution, default, scale)
 
     positive, counts = ranges.kind_of(solution)

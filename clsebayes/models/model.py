@@ -7,6 +7,7 @@ from typing import Any
 
 from clsebayes.errors import ModelError, OptionError, check_count, suggestion
 from clsebayes.models import variation
+from clsebayes.models.distributions import named
 from clsebayes.models.distributions.laws import Law, general_laws
 from clsebayes.models.evaluation.scope import Moment, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
@@ -249,8 +250,9 @@ class Model:
         Parameters
         ----------
         law
-            The name of one of the model's own or of a general one, or a `Law`. None gives the one
-            that simulates.
+            The name of one of the model's own or of a general one, such as "gamma" or
+            "binomial(n)" for the trials in the column n; or a `Law`. None gives the one that
+            simulates.
 
         Returns
         -------
@@ -261,9 +263,10 @@ class Model:
             return law
         known = {each.name: each for each in (*general_laws(self._structure), *reversed(self.laws))}
         name = law or (self.laws[0].name if self.laws else "normal")
-        if name not in known:
-            raise OptionError(f"{self.name} has no law {name!r}. {suggestion(name, known)}")
-        return known[name]
+        if found := known.get(name) or named.named_law(self._structure, name):
+            return found
+        names = [*known, *named.NAMES * (len(self.response) == 1)]
+        raise OptionError(f"{self.name} has no law {name!r}. {suggestion(name, names)}")
 
     def simulate(
         self,

@@ -82,3 +82,17 @@ def student_t_by_scale(error: Any, squared_scale: Any, df: Any) -> Any:
         - 0.5 * np.log(np.pi * spread)
         - (df + 1) / 2 * np.log1p(error * error / spread)
     )
+
+
+def gamma(value: Any, mean: Any, relative: Any) -> Any:
+    """Return the gamma log density, where `relative` is the variance over the squared mean."""
+    shape, ratio = 1 / relative, value / mean
+    density = shape * (np.log(ratio) - (ratio - 1)) - _log_gamma_excess(shape) - np.log(value)
+    return np.where((value > 0) & (mean > 0), density, -np.inf)
+
+
+def log_normal(value: Any, mean: Any, relative: Any) -> Any:
+    """Return the log-normal log density, where `relative` is as for `gamma`."""
+    square = np.log1p(relative)
+    density = normal(np.log(value / mean) + square / 2, square) - np.log(value)
+    return np.where((value > 0) & (mean > 0), density, -np.inf)
