@@ -10,14 +10,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from clsebayes.errors import OptionError, check_choice, check_prob
+from clsebayes.inference.draws import draws_of
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.text import counted
 
 RHAT_LIMIT = 1.01
 LEAST_ESS = 400
 
-LABELLED = "labelled_by"
-"""The attribute of a variable that names the coordinate by which its elements are called."""
 FROM_PRIOR = "from_prior"
 """The attribute of a result with a line for each parameter that only repeats its prior."""
 
@@ -112,55 +111,6 @@ def _scores(values: Array) -> Array:
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks = np.cumsum(counts) - (counts - 1) / 2
     return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[places]
-
-
-def posterior_of(given: Any) -> Any:
-    """Return as a Dataset the posterior of a DataTree or InferenceData, or draws by themselves."""
-    import xarray as xr
-
-    if isinstance(given, np.ndarray | list | tuple | pd.Series):
-        values = np.atleast_2d(given)
-        given = xr.DataArray(values, dims=("chain", "draw", *map(str, range(values.ndim - 2))))
-    if isinstance(given, xr.DataArray):
-        given = given.to_dataset(name="draws" if given.name is None else given.name)
-    if not isinstance(given, xr.Dataset) and hasattr(given, "get"):
-        given = given.get("posterior", given)
-    found = given.to_dataset() if isinstance(given, xr.DataTree) else given
-    if isinstance(found, xr.Dataset) and "draw" in found.dims:
-        found = found if "chain" in found.dims else found.expand_dims("chain")
-        drawn = {"chain", "draw"}.issubset
-        names = [x for x, y in found.items() if drawn(y.dims) and y.dtype.kind in "iufb" and y.size]
-        if names:
-            return found[names]
-    raise OptionError(
-        "A posterior must be a DataTree or an InferenceData with the group 'posterior', or numbers "
-        f"on (chain, draw), but it is {type(given).__name__!r} and has no such draws."
-    )
-
-
-def draws_of(tree: Any, names: Iterable[str] | None = None) -> dict[str, Array]:
-    """Return the posterior's draws on (chain, draw), with an entry for each element of an array.
-
-    A name is that of a variable, or of one element, as "Vm[treated]".
-    """
-    posterior = posterior_of(tree)
-    variables: dict[str, dict[str, Array]] = {}
-    for name, each in posterior.data_vars.items():
-        values = each.variable.transpose("chain", "draw", ...).to_numpy()
-        keys = [f"{name}{list(index) or ''}" for index in np.ndindex(values.shape[2:])]
-        if values.ndim == 3 and each.attrs.get(LABELLED) in each.coords:
-            keys = [f"{name}[{label}]" for label in each[each.attrs[LABELLED]].to_numpy()]
-        columns = np.moveaxis(values.reshape(*values.shape[:2], len(keys)), 2, 0)
-        variables[name] = dict(zip(keys, columns, strict=True))
-    every = {key: draws for each in variables.values() for key, draws in each.items()}
-    if names is None:
-        return every
-    found: dict[str, Any] = {}
-    for name in names:
-        if name not in every:
-            check_choice("variable", name, variables)
-        found |= variables[name] if name in variables else {name: every[name]}
-    return found
 
 
 def _table(rows: dict[str, Any], columns: Iterable[str]) -> pd.DataFrame:

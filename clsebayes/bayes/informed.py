@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.bayes.diagnostics import draws_of
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.bayes.priors import Prior
+from clsebayes.inference.draws import draws_of
 from clsebayes.models.evaluation.terms import Array
 
 _ALIKE = 0.8

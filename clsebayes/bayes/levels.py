@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from clsebayes.bayes.diagnostics import LABELLED
+from clsebayes.inference.draws import LABELLED
 from clsebayes.models.model import Model
 from clsebayes.models.wrappers.varying import level_names
 

@@ -3,28 +3,18 @@
 from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
 from clsebayes.bayes.levels import RESERVED
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.errors import ModelError
+from clsebayes.inference.draws import coordinate
 from clsebayes.models.evaluation.terms import Array
-
-
-def term_labels(labels: pd.Index, *, unique: bool = True) -> Array:
-    """Return the data's own labels of the terms, as numbers, dates or text that NetCDF holds."""
-    if isinstance(labels, pd.MultiIndex):
-        return np.array([" ".join(map(str, each)) for each in labels])
-    if unique and not labels.is_unique:
-        return np.arange(len(labels))
-    values = labels.to_numpy()
-    return values if values.dtype.kind in "iufM" else np.array(labels.astype(str), dtype=str)
 
 
 def term_coords(posterior: Posterior) -> dict[str, Array]:
     """Return the labels of the terms that count, under a name that no variable has."""
     terms = posterior.likelihood.solution.problem.terms
-    labels = term_labels(terms.observations.labels[terms.rows])[posterior.likelihood.counted]
+    labels = coordinate(terms.observations.labels[terms.rows])[posterior.likelihood.counted]
     taken = "term" in (*response_names(posterior), *posterior.names)
     return {"term_" if taken else "term": labels}
 

@@ -17,6 +17,7 @@ from clsebayes.bayes.posterior import Posterior, check_names, specify
 from clsebayes.bayes.priors import Prior
 from clsebayes.errors import OptionError
 from clsebayes.fitting.result import Fit
+from clsebayes.inference.draws import coordinate
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.symbols import Symbol, without_replicates
 from clsebayes.models.evaluation.terms import Array
@@ -126,7 +127,7 @@ def to_pymc(
     coords, every = {dimension: labels}, dimension
     if len(labels) < len(terms):
         every = unused("every_term")
-        coords[every] = observations.term_labels(terms.observations.labels[terms.rows])
+        coords[every] = coordinate(terms.observations.labels[terms.rows])
     dims = (dimension, unused("response")) if len(responses) > 1 else (dimension,)
     coords |= dict.fromkeys(dims[1:], np.array(responses))
     settings = [pt.constant(np.asarray(each, dtype=float)) for each in assembly.settings]
@@ -143,7 +144,7 @@ def to_pymc(
         latent = hierarchy and _latent(unused("latent"), hierarchy.size)
         if hierarchy:
             unknowns = pt.concatenate([theta, latent])
-            labels = observations.term_labels(hierarchy.labels)
+            labels = coordinate(hierarchy.labels)
             model.add_coord(posterior.group_dimension, labels)
             totals, effects = hierarchy.reported(theta, latent)
             for name, each in (totals | effects).items():

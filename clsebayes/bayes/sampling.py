@@ -13,7 +13,7 @@ import xarray as xr
 from clsebayes.bayes import informed
 from clsebayes.bayes import tree as grouping
 from clsebayes.bayes.calibration import out_of_reach
-from clsebayes.bayes.diagnostics import FROM_PRIOR, LABELLED, diagnose
+from clsebayes.bayes.diagnostics import FROM_PRIOR, diagnose
 from clsebayes.bayes.levels import gather
 from clsebayes.bayes.own import extended
 from clsebayes.bayes.own.running import sample_model
@@ -23,6 +23,7 @@ from clsebayes.bayes.sampler import parameterisation
 from clsebayes.diagnostics.optima import other_optima, sentences
 from clsebayes.errors import ClseBayesWarning, OptionError, check_choice
 from clsebayes.fitting.result import Fit, solution_of
+from clsebayes.inference.draws import LABELLED
 from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.distributions.laws import Law
 from clsebayes.seeds import whole_seed

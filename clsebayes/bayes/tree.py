@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from clsebayes.bayes import observations
-from clsebayes.bayes.observations import is_pointwise, response_names, term_coords, term_labels
+from clsebayes.bayes.observations import is_pointwise, response_names, term_coords
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_choice
 from clsebayes.estimation.problem import BATCH_VALUES
+from clsebayes.inference.draws import coordinate
 from clsebayes.limits import SIMULATED_VALUES
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.variation import constrained, unconstrained
@@ -91,11 +91,6 @@ def make(
     return found, notes
 
 
-def as_coordinate(labels: Iterable[Any]) -> Array:
-    """Return a PyMC model's labels of a dimension as numbers, dates or text that NetCDF holds."""
-    return term_labels(pd.Index(list(labels)), unique=False)
-
-
 def by_draw(values: dict[str, Any], coords: Any = None) -> xr.Dataset:
     """Return a Dataset from arrays on (chain, draw), or pairs of further dimensions and arrays."""
     pairs = {name: each if isinstance(each, tuple) else ((), each) for name, each in values.items()}
@@ -119,7 +114,7 @@ def variables(posterior: Posterior, theta: Array) -> xr.Dataset:
     totals, effects = hierarchy.reported(*np.split(theta, [len(posterior.names)], axis=2))
     dimension = posterior.group_dimension
     values |= totals | {name: ((dimension,), each) for name, each in effects.items()}
-    return by_draw(values, {dimension: term_labels(hierarchy.labels)})
+    return by_draw(values, {dimension: coordinate(hierarchy.labels)})
 
 
 def log_prior(posterior: Posterior, theta: Array) -> xr.Dataset:

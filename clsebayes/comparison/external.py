@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from clsebayes.bayes.diagnostics import LABELLED, diagnose, draws_of, posterior_of
+from clsebayes.bayes.diagnostics import diagnose
 from clsebayes.comparison.methods import Method, method_named
 from clsebayes.comparison.runner import Outcome, Runner
 from clsebayes.errors import DataError, OptionError, check_choice
+from clsebayes.inference.draws import draws_of, labelled, posterior_of
 
 ABSENT = "absent"
 
@@ -59,11 +60,7 @@ def _as_tree(label: str, given: Any) -> xr.DataTree:
         groups = {name: each.to_dataset() for name, each in given.children.items()}
     elif isinstance(given, Mapping) and hasattr(given, "groups"):
         groups = {name: given[name] for name in given}
-    posterior = posterior_of(given).copy()
-    for each in posterior.data_vars.values():
-        own = [dim for dim in each.dims if dim not in ("chain", "draw")]
-        if len(own) == 1 and own[0] in posterior.indexes and posterior.indexes[own[0]].is_unique:
-            each.attrs[LABELLED] = own[0]
+    posterior = labelled(posterior_of(given))
     kept = {name: x for name, x in groups.items() if not name.startswith("warmup")}
     attrs = xr.Dataset(attrs=dict(getattr(given, "attrs", {})))
     return xr.DataTree.from_dict({"/": attrs, **kept, "posterior": posterior})

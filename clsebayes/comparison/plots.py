@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
-from clsebayes.bayes.diagnostics import draws_of
 from clsebayes.comparison.axes import Style, logarithmic_view, set_scale, styles, view
 from clsebayes.comparison.pairs import as_interval
 from clsebayes.errors import OptionError
+from clsebayes.inference.draws import draws_of
 from clsebayes.reporting import figures
 
 Trees = Mapping[str, xr.DataTree]

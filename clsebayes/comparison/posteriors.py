@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.bayes.diagnostics import FROM_PRIOR, draws_of, prior_influence
+from clsebayes.bayes.diagnostics import FROM_PRIOR, prior_influence
 from clsebayes.comparison.methods import Method
 from clsebayes.comparison.pairs import SHIFT, WIDTH, Gap
 from clsebayes.comparison.priors import as_prior
 from clsebayes.errors import OptionError
+from clsebayes.inference.draws import draws_of
 from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model

@@ -253,7 +253,8 @@ class Runner:
         self, method: str, tree: Any, health: Any, reason: str, notes: Sequence[str], lacking: str
     ) -> Outcome:
         """Return the outcome of a posterior, with the flag `lacking` where it has no draws."""
-        from clsebayes.bayes.diagnostics import credible_interval, draws_of
+        from clsebayes.bayes.diagnostics import credible_interval
+        from clsebayes.inference.draws import draws_of
 
         draws = draws_of(tree)
         sampled = [name for name in self.names if name in draws]

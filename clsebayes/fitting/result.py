@@ -15,7 +15,7 @@ from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.groups import differences
 from clsebayes.estimation.schemes import describe_nuisance
 from clsebayes.estimation.solution import Solution
-from clsebayes.forecasting import forecast, smoothing
+from clsebayes.forecasting import fan, forecast, smoothing
 from clsebayes.inference import closed_form, derived, group_effects, intervals, joint, paths
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
@@ -366,6 +366,7 @@ class Fit:
         *,
         covariates: Any = None,
         cov: str = "model",
+        posterior: Any = None,
         draws: int = 10_000,
         seed: Any = None,
     ) -> pd.DataFrame:
@@ -384,6 +385,9 @@ class Fit:
             A column of `by` takes labels. One that never changes within a group keeps its value.
         cov
             The kind of covariance from which the parameters are drawn, as in `cov`.
+        posterior
+            A DataTree or InferenceData from which to take the parameters instead, by name. With
+            that of an exact likelihood, the noise follows its distribution.
         draws, seed
             The number of runs, and their seed.
 
@@ -393,7 +397,40 @@ class Fit:
             The "mean", "sd", "median", "lower" and "upper" of the response, by future time, and
             first by group if there are groups. Each goes on with its own random effects.
         """
-        return forecast.forecast(self._solution, steps, prob, covariates, cov, draws, seed)
+        request = forecast.Request(steps, covariates, cov, posterior, draws, seed)
+        return forecast.forecast(self._solution, request, prob)
+
+    def plot_forecast(
+        self,
+        steps: int = 10,
+        prob: float | Sequence[float] = (0.5, 0.8, 0.95),
+        *,
+        groups: Any = None,
+        covariates: Any = None,
+        cov: str = "model",
+        posterior: Any = None,
+        draws: int = 10_000,
+        seed: Any = None,
+    ) -> Any:
+        """Draw a fan chart: the end of the data, the median forecast and nested intervals.
+
+        Parameters
+        ----------
+        steps, covariates, cov, posterior, draws, seed
+            As in `forecast`.
+        prob
+            The probability of each band.
+        groups
+            The labels of the groups to draw, by default the first twelve.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each response and group.
+        """
+        request = forecast.Request(steps, covariates, cov, posterior, draws, seed)
+        probs = np.ravel(prob).tolist()
+        return fan.plot(self._solution, forecast.run(self._solution, request, probs), probs, groups)
 
     def limit_law(self, prob: float = 0.95) -> Summary:
         """Return the intervals from the paper's closed-form limit: Galton-Watson, M1 and M3.

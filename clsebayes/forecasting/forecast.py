@@ -1,9 +1,9 @@
 """`Fit.forecast`: the process run forward under draws of its parameters."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from clsebayes.estimation import residuals, whitening
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.flags import SEARCHED, UNBOUNDED, UNDETERMINED, flags_of
 from clsebayes.estimation.solution import Solution
-from clsebayes.forecasting import effects
+from clsebayes.forecasting import effects, posterior
 from clsebayes.forecasting.future import Future, futures
 from clsebayes.forecasting.noise import noise_law
 from clsebayes.models.distributions.laws import Law
@@ -39,16 +39,47 @@ _REDRAWS = 10
 _COLUMNS = ("mean", "sd", "median", "lower", "upper")
 
 
-def forecast(
-    solution: Solution, steps: int, prob: float, covariates: Any, cov: str, draws: int, seed: Any
-) -> pd.DataFrame:
+class Request(NamedTuple):
+    """The arguments that `Fit.forecast` and `Fit.plot_forecast` share."""
+
+    steps: int
+    covariates: Any
+    cov: str
+    posterior: Any
+    draws: int
+    seed: Any
+
+
+class Paths(NamedTuple):
+    """One group's future, with each response's draws on (draw, step) and its mean by step."""
+
+    future: Future
+    drawn: list[Array]
+    means: list[Array]
+
+
+def forecast(solution: Solution, request: Request, prob: float) -> pd.DataFrame:
     """Do the work of `Fit.forecast`."""
+    observations, tables = solution.problem.terms.observations, []
+    names = [observations.sources[each] for each in solution.model.response]
+    for future, drawn, means in run(solution, request, [prob]):
+        parts = [_table(*each, prob, future.times) for each in zip(drawn, means, strict=True)]
+        tables.append(parts[0] if len(parts) == 1 else pd.concat(parts, axis=1, keys=names))
+    if observations.groups is None:
+        return tables[0]
+    labels = observations.groups.labels
+    return pd.concat(tables, keys=labels, names=[labels.name])
+
+
+def run(solution: Solution, request: Request, probs: Sequence[float]) -> Iterator[Paths]:
+    """Yield the paths of each group, or of the one series, enough for intervals of `probs`."""
+    steps, covariates, cov, tree, draws, seed = request
     require_convergence(solution, "forecast")
     check_count("steps", steps)
     check_count("draws", draws)
-    check_prob(prob)
+    for prob in probs or [np.nan]:
+        check_prob(prob)
     model, problem, rng = solution.model, solution.problem, generator(seed)
-    observations = problem.terms.observations
     memory = _MEMORY if model._structure.remembered or problem.variance_names else 0
     reach = max(lag for _, lag in problem.terms.inputs)
     if draws * (steps + memory + reach) * len(model.response) > limits.SIMULATED_VALUES:
@@ -56,21 +87,24 @@ def forecast(
             f"{draws:,} draws of {steps:,} steps are past the limit of "
             f"{limits.SIMULATED_VALUES:,} simulated values. Lower draws or steps."
         )
-    if draws * (1 - prob) < 10:
+    if draws * (1 - (prob := max(probs))) < 10:
         raise OptionError(f"{draws:,} draws are too few for prob={prob:g}. Raise draws.")
-    values, scale = _draw_parameters(solution, cov, draws, rng)
-    names = [observations.sources[each] for each in model.response]
-    tables = []
+    sampled = None
+    if tree is None:
+        values, scale = _draw_parameters(solution, cov, draws, rng)
+    elif cov != "model":
+        raise OptionError("A posterior has its own spread, so it takes no cov. Calibrate it.")
+    else:
+        sampled = posterior.draw(solution, tree, draws, rng)
+        solution, values, scale, _ = sampled
     for group, future in enumerate(futures(problem, steps, covariates, memory)):
         with np.errstate(all="ignore"):
-            own = effects.of_group(solution, group, values, scale, rng)
-            drawn, means = _run(solution, future, own, scale, rng)
-        parts = [_table(*each, prob, future.times) for each in zip(drawn, means, strict=True)]
-        tables.append(parts[0] if len(parts) == 1 else pd.concat(parts, axis=1, keys=names))
-    if observations.groups is None:
-        return tables[0]
-    labels = observations.groups.labels
-    return pd.concat(tables, keys=labels, names=[labels.name])
+            if sampled:
+                own: Mapping[str, Array] = sampled.of_group(group)
+            else:
+                own = effects.of_group(solution, group, values, scale, rng)
+            paths = Paths(future, *_run(solution, future, own, scale, rng))
+        yield paths
 
 
 def _table(drawn: Array, mean: Array, prob: float, times: pd.Index) -> pd.DataFrame:
@@ -108,7 +142,7 @@ def _draw_parameters(
             f"The forecast takes {', '.join(held)} as known, for want of a standard error, so its "
             "intervals may be too narrow. Compare fits with the limits of conf_int held by fixed=.",
             ClseBayesWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     errors = np.nan_to_num(errors)
     units = np.where(errors > 0, errors, 1.0)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -16,9 +17,9 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.random.op import RandomVariable
 
 from clsebayes.bayes import tree
-from clsebayes.bayes.diagnostics import LABELLED
 from clsebayes.bayes.graphs.density import unravel
 from clsebayes.bayes.internals.distributions import UNCOMPILED, is_random, plain
+from clsebayes.inference.draws import coordinate, labelled
 from clsebayes.models.evaluation.terms import Array
 
 _BATCH = 200
@@ -87,21 +88,16 @@ def _at_once(graphs: Any, u: Any, rows: Array, options: Any) -> list[Array] | No
 
 def dataset(model: pm.Model, variables: Sequence[Any], values: Sequence[Array]) -> xr.Dataset:
     """Return values on (chain, draw, ...) under the model's names, dimensions and coordinates."""
-    labelled = {}
+    named = {}
     coords: dict[str, Array] = {}
     for variable, each in zip(variables, values, strict=True):
         name = variable.name
         given = (*model.named_vars_to_dims.get(name, ()), *[None] * each.ndim)
         dims = tuple(given[axis] or f"{name}_dim_{axis}" for axis in range(each.ndim - 2))
-        labelled[name] = dims, each
-        coords |= {
-            dim: tree.as_coordinate(model.coords[dim]) for dim in dims if model.coords.get(dim)
-        }
-    found = tree.by_draw(labelled, coords)
-    for name, (dims, _) in labelled.items():
-        if len(dims) == 1 and dims[0] in coords and found.indexes[dims[0]].is_unique:
-            found[name].attrs[LABELLED] = dims[0]
-    return found
+        named[name] = dims, each
+        for dim in (dim for dim in dims if model.coords.get(dim)):
+            coords[dim] = coordinate(pd.Index(list(model.coords[dim])), unique=False)
+    return labelled(tree.by_draw(named, coords))
 
 
 def observed_data(model: pm.Model, observed: Sequence[Any]) -> xr.Dataset:
