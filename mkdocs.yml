@@ -45,6 +45,7 @@ nav:
       - guides/posteriors.md
       - guides/own-model.md
       - guides/comparing.md
+      - guides/choosing-models.md
       - guides/studies.md
       - guides/qpcr.md
   - Reference:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from clsebayes.bayes.pymc_model import to_pymc as to_pymc
     from clsebayes.bayes.sampling import sample as sample
     from clsebayes.comparison.comparing import compare as compare
+    from clsebayes.comparison.ranking.ranking import compare_models as compare_models
+    from clsebayes.comparison.ranking.result import ModelComparison as ModelComparison
     from clsebayes.comparison.result import Comparison as Comparison
     from clsebayes.data.files.reading import read_table as read_table
     from clsebayes.errors import ClseBayesError as ClseBayesError
@@ -44,6 +46,7 @@ _HOMES = {
     "Fit": "fitting.result",
     "Law": "models.distributions.laws",
     "Model": "models.model",
+    "ModelComparison": "comparison.ranking.result",
     "Nuisance": "estimation.schemes",
     "Parameter": "models.parameter",
     "Study": "studies.result",
@@ -51,6 +54,7 @@ _HOMES = {
     "default_priors": "bayes.posterior",
     "diagnose": "bayes.diagnostics",
     "compare": "comparison.comparing",
+    "compare_models": "comparison.ranking.ranking",
     "fit": "fitting.single",
     "fit_many": "fitting.many",
     "initvals": "bayes.own.starting",

@@ -16,6 +16,7 @@ from clsebayes.cli.compare import compare
 from clsebayes.cli.fit import fit
 from clsebayes.cli.models import models
 from clsebayes.cli.qpcr import qpcr
+from clsebayes.cli.ranking import compare_models
 from clsebayes.cli.simulate import simulate
 from clsebayes.cli.status import BAD_INPUT, INTERRUPTED
 from clsebayes.cli.study import study
@@ -58,7 +59,7 @@ def app() -> None:
 
 
 # A command imports what is slow inside its body, and raises `ClseBayesError` for bad input.
-for _function in (compare, fit, study, qpcr, simulate, models):
+for _function in (compare, compare_models, fit, study, qpcr, simulate, models):
     app.add_command(command(_function, _guarded))
 
 

@@ -79,7 +79,9 @@ def command(function: Callable[..., None], run: Callable[[Callable[[], None]], N
     parameters = [_parameter(name, *each) for name, each in flat.items()]
     # A paragraph that starts with the program's name is an example, and is not wrapped.
     text = (inspect.getdoc(function) or "").replace("\n\nclsebayes ", "\n\n\b\nclsebayes ")
-    built = _Command(function.__name__, callback=call, params=parameters, help=text)
+    built = _Command(
+        function.__name__.replace("_", "-"), callback=call, params=parameters, help=text
+    )
     built.short_help = text.partition("\n")[0]
     built.specs = {name: get_args(hint)[1] for name, (hint, _) in flat.items()}
     return built

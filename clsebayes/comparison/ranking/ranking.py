@@ -1,0 +1,237 @@
+"""`compare_models`: from the models to their scores, and what the data can tell apart."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from clsebayes.comparison.findings import quoted
+from clsebayes.comparison.ranking.common import Candidate, Yardstick, candidates, clock
+from clsebayes.comparison.ranking.result import ALIKE, BEST, WORSE, ModelComparison
+from clsebayes.comparison.runner import collected_warnings
+from clsebayes.errors import ClseBayesError, ClseBayesWarning, DataError, OptionError, check_prob
+from clsebayes.estimation.findings import require_convergence
+from clsebayes.fitting.result import Fit, solution_of
+from clsebayes.fitting.single import fit
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.model import Model
+from clsebayes.reporting.text import counted
+
+_MOST_REFITS = 100
+_MOST_REFITTED = 1_000_000
+_FEWEST_FORECASTS = 5
+_FEWEST_GROUPS = 5
+
+
+def compare_models(
+    models: Mapping[str, Model | Fit], data: Any = None, *, prob: float = 0.95, **options: Any
+) -> ModelComparison:
+    """Rank models of the mean on the observations that all of them use.
+
+    Every model is scored by its quasi-deviance under one variance function and one dispersion,
+    those of the model with the most parameters. QAIC adds twice the number of parameters. The
+    rolling score is the mean of the same deviance for forecasts one step ahead, each from a fit
+    to the earlier observations alone.
+
+    Parameters
+    ----------
+    models
+        Two or more by label. Give a `Fit` in place of a model that needs options of its own.
+    data
+        As in `fit`. Fits need none.
+    prob
+        The probability with which the true model is not called worse than another.
+    **options
+        As in `fit`, for every model: method, response, time, group, window and so on.
+
+    Returns
+    -------
+    ModelComparison
+        Its `table` has a row for each label, the best first.
+
+    Raises
+    ------
+    ClseBayesError
+        If a model cannot be fitted or has random effects, or if the responses differ by more than
+        a transform with a known inverse.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> counts = [20, 31, 44, 71, 98, 139, 171, 236, 270, 331, 352, 418, 409, 463, 471, 455]
+    >>> models = {"unlimited": cb.models.GaltonWatson(), "limited": cb.models.BevertonHolt()}
+    >>> cb.compare_models(models, counts).table["remark"].to_dict()
+    {'limited': 'best', 'unlimited': 'worse'}
+    """
+    check_prob(prob)
+    if not isinstance(models, Mapping) or len(models) < 2:
+        raise OptionError("Give two or more models by label, as in {'ricker': a, 'gompertz': b}.")
+    fits, notes = {}, []
+    for label, each in models.items():
+        with collected_warnings() as warned:
+            fits[label] = _fit(label, each, data, options)
+        notes += [f"{label}: {sentence}" for sentence in warned]
+    for sentence in notes:
+        warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
+    rivals = candidates({label: solution_of(each) for label, each in fits.items()})
+    count = len(next(iter(rivals.values())).places)
+    whole = {label: each.predict(np.ones((1, count), bool)) for label, each in rivals.items()}
+    if lost := [label for label, each in whole.items() if not each.converged[0]]:
+        raise DataError(
+            f"The fit of {quoted(lost)} does not converge on the {count:,} observations that all "
+            "the models use. Leave it out, or fix a parameter."
+        )
+
+    def generality(label: str) -> tuple[Any, ...]:
+        own = rivals[label]
+        return own.converted, -own.size, np.sum((own.response - whole[label].mean) ** 2)
+
+    owner = min(rivals, key=generality)
+    yardstick = Yardstick(rivals[owner], whole[owner])
+    phi, size = yardstick.dispersion, rivals[owner].response.size
+    if not phi > 0 or np.allclose(rivals[owner].response, whole[owner].mean, rtol=1e-12, atol=0):
+        raise DataError(f"{owner!r} fits exactly, so nothing sets the scale of the differences.")
+    table = pd.DataFrame(index=pd.Index(list(rivals), name="model", tupleize_cols=False))
+    table["parameters"] = [each.size for each in rivals.values()]
+    table["deviance"] = [yardstick.deviance(each.mean).sum() for each in whole.values()]
+    table["qaic"] = table["deviance"] / phi + 2 * table["parameters"]
+    table = table.sort_values("qaic", kind="stable")
+    table["delta_qaic"] = table["qaic"] - table["qaic"].iloc[0]
+    table["weight"] = special.softmax(-table["delta_qaic"] / 2)
+
+    scores, steps, groups = _rolling({x: rivals[x] for x in table.index}, yardstick, notes)
+    gaps = scores.sub(scores.iloc[:, 0], axis=0)
+    table["score"], table["score_difference"] = scores.mean(), gaps.mean()
+    table["se_difference"] = [_error(gaps[label].to_numpy(), steps, groups) for label in gaps]
+    degrees = size - max(each.size for each in rivals.values())
+    table["remark"], verdict = _judge(table, phi, degrees, len(set(steps)), prob)
+
+    notes += _notes(rivals, whole, yardstick, owner)
+    facts = {
+        "Observations": f"{count:,} that every model uses, of which {len(scores):,} were forecast",
+        "Variance": f"that of {owner}, with the dispersion {phi:.4g}",
+    }
+    return ModelComparison(table, verdict, phi, scores, fits, facts, tuple(notes), prob)
+
+
+def _fit(label: str, given: Any, data: Any, options: Mapping[str, Any]) -> Fit:
+    try:
+        if not isinstance(given, Fit) and data is None:
+            raise OptionError("Give the data to fit it to.")
+        found = given if isinstance(given, Fit) else fit(given, data, **options)
+        solution = solution_of(found)
+        solution.refuse_random("A comparison of models", "Compare fits with by=, or common ones.")
+        if solution.second_stage is not None:
+            raise OptionError("It has a first stage. Pass fit.given_nuisance() in its place.")
+        require_convergence(solution, "comparison of models")
+    except ClseBayesError as error:
+        raise type(error)(f"{label}: {error}") from error
+    return found
+
+
+def _rolling(
+    rivals: Mapping[str, Candidate], yardstick: Yardstick, notes: list[str]
+) -> tuple[pd.DataFrame, Array, Array | None]:
+    """Return the score of each forecast by model, with its step and its group."""
+    terms, places = yardstick.owner.solution.problem.terms, yardstick.owner.places
+    steps = clock(rivals.values())
+    # The first forecast needs a third of the observations, and a few for each parameter.
+    needed = max(len(steps) // 3, 3 * max(each.size for each in rivals.values()))
+    later = np.unique(steps[steps > np.sort(steps)[min(needed, len(steps)) - 1]])
+    scores = np.full((len(steps), len(rivals)), np.nan)
+    if len(later) >= _FEWEST_FORECASTS:
+        most = int(np.clip(_MOST_REFITTED // len(steps), 10, _MOST_REFITS))
+        origins = later[:: -(-len(later) // most)]
+        latest = np.searchsorted(origins, steps, side="right") - 1
+        for at, (label, each) in enumerate(rivals.items()):
+            found = each.predict(steps < origins[:, None])
+            mean = found.mean[latest, np.arange(len(steps))]
+            scores[:, at] = np.where(latest >= 0, yardstick.deviance(mean[None])[0], np.nan)
+            if lost := int((~found.converged).sum()):
+                notes.append(
+                    f"{label}: {lost} of {len(origins)} rolling fits did not converge, and "
+                    "forecast from where they stopped."
+                )
+        if len(origins) < len(later):
+            notes.append(f"The models were fitted again at {len(origins)} of {len(later):,} steps.")
+        if lost := int(((latest >= 0) & ~np.isfinite(scores).all(axis=1)).sum()):
+            notes.append(
+                f"The rolling scores leave out {counted(lost, 'observation')} at which a model "
+                "forecast an impossible mean."
+            )
+    else:
+        notes.append("There are too few steps for rolling forecasts.")
+    kept = np.isfinite(scores).all(axis=1)
+    labels = terms.observations.labels[terms.rows[places[kept]]]
+    columns = pd.Index(list(rivals), tupleize_cols=False)
+    table = pd.DataFrame(scores[kept] / yardstick.dispersion, labels, columns)
+    return table, steps[kept], None if terms.groups is None else terms.groups[places[kept]]
+
+
+def _error(gaps: Array, steps: Array, groups: Array | None) -> float:
+    """Return that of the mean of `gaps`, with steps or with groups as the units: the larger."""
+    errors = [np.nan]
+    for units, fewest in ((steps, 2), (groups, _FEWEST_GROUPS)):
+        if units is not None and len(np.unique(units)) >= fewest:
+            sums = np.bincount(np.unique(units, return_inverse=True)[1], gaps - gaps.mean())
+            errors.append(np.sqrt(len(sums) * sums.var(ddof=1)) / len(gaps))
+    return float(np.fmax.reduce(errors))
+
+
+def _judge(
+    table: pd.DataFrame, phi: float, degrees: int, forecasts: int, prob: float
+) -> tuple[list[str], str]:
+    """Return a remark on each model, and the verdict.
+
+    Were a model true, another with k parameters could lower the scaled deviance by no more than
+    adding those k to it would, which is about k F(k, degrees). That needs no nesting.
+    """
+    best, level = table.index[0], 1 - (1 - prob) / (len(table) - 1)
+    size = max(table["parameters"].iloc[0], 1)
+    falls = (table["deviance"] - table["deviance"].iloc[0]) / phi
+    worse = (falls > size * special.fdtri(size, degrees, level)) & (table["delta_qaic"] > 2)
+    limit = special.stdtrit(max(forecasts - 1, 1), (1 + level) / 2) * table["se_difference"]
+    ahead, behind = table["score_difference"] < -limit, table["score_difference"] > limit
+    worse &= ~ahead
+    remarks = [BEST, *np.where(worse, WORSE, ALIKE)[1:].tolist()]
+    alike = table.index[~worse]
+    verdict = f"The data favour {best!r} over {quoted(table.index[1:])}."
+    if len(alike) > 1:
+        verdict = f"The data cannot tell {quoted(alike)} apart."
+        verdict += f" They speak against {quoted(table.index[worse])}." * bool(worse.any())
+        verdict += " Report a conclusion only if it holds under each model that remains."
+    for which, word in ((ahead, "better"), (behind & ~worse, "worse")):
+        if which.any():
+            names = quoted(table.index[which])
+            verdict += f" The forecasts of {names} were {word} than those of {best!r}."
+    return remarks, verdict
+
+
+def _notes(
+    rivals: Mapping[str, Candidate], whole: Mapping[str, Any], yardstick: Yardstick, owner: str
+) -> list[str]:
+    notes, other = [], []
+    for label, each in rivals.items():
+        if lost := each.solution.nobs - len(each.places):
+            notes.append(
+                f"{label}: fitted again without {counted(lost, 'observation')} that another "
+                "model cannot use."
+            )
+        if each.converted:
+            notes.append(
+                f"{label}: its mean was converted to the observed scale, supposing normal errors "
+                "on its own."
+            )
+        with np.errstate(all="ignore"):
+            ratio = whole[label].variance / yardstick.variance(whole[label].mean)
+        ratio = ratio[np.isfinite(ratio)]
+        other += [label] * bool(ratio.max(initial=0) > 1.5 * ratio.min(initial=np.inf))
+    if other:
+        notes.append(
+            f"The variance of {quoted(other)} is not that of {owner!r}. Only the means are "
+            "compared, so a model with other weights is at some disadvantage."
+        )
+    return notes

@@ -1,0 +1,95 @@
+"""The result of `compare_models`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from clsebayes.fitting.result import Fit
+from clsebayes.reporting import figures
+from clsebayes.reporting.summary import Summary
+
+BEST, ALIKE, WORSE = "best", "cannot tell", "worse"
+
+_HEADINGS = {"parameters": "k", "qaic": "QAIC", "delta_qaic": "delta"}
+_HEADINGS |= {"score_difference": "difference", "se_difference": "its error"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelComparison:
+    """Models of the mean on common observations.
+
+    Attributes
+    ----------
+    table
+        By label, the least QAIC first: "parameters", "deviance", "qaic", "delta_qaic" and Akaike's
+        "weight"; the mean rolling "score", its "score_difference" from the first model's and the
+        "se_difference"; and a "remark": "best", "cannot tell" or "worse". Lower scores are better.
+    verdict
+        Which models the data can tell apart.
+    dispersion
+        The one by which every deviance is divided.
+    scores
+        The scaled deviance of each one-step forecast, by observation and model.
+    fits
+        Each model's own fit, by label.
+    facts, notes, prob
+        What was run, sentences that qualify it, and the probability behind the remarks.
+    """
+
+    table: pd.DataFrame
+    verdict: str
+    dispersion: float
+    scores: pd.DataFrame
+    fits: Mapping[str, Fit]
+    facts: Mapping[str, str]
+    notes: tuple[str, ...]
+    prob: float
+
+    def summary(self) -> Summary:
+        """Return the verdict and the table, for a terminal or a notebook.
+
+        Returns
+        -------
+        Summary
+            Its `table` has short headings, and keeps full precision.
+        """
+        table = self.table.rename(columns=_HEADINGS).rename_axis(None)
+        facts = {"Verdict": self.verdict, **self.facts}
+        return Summary("Models of the mean, the best first", table, facts, self.notes)
+
+    def plot(self) -> Any:
+        """Draw the differences from the best model.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Those in QAIC, and those in the rolling score with their intervals.
+        """
+        table, places = self.table, np.arange(len(self.table))
+        figure, axes = figures.panels(1, 2, (3.6, 1.0 + 0.35 * len(table)), sharey=True)
+        colours = [figures.COLOURS[6 if each == WORSE else 0] for each in table["remark"]]
+        reach = special.stdtrit(max(len(self.scores) - 1, 1), (1 + self.prob) / 2)
+        middle, half = table["score_difference"], reach * table["se_difference"]
+        axes[0, 0].hlines(places, 0, table["delta_qaic"], color=colours, linewidth=0.8)
+        axes[0, 0].scatter(table["delta_qaic"], places, color=colours)
+        axes[0, 0].set_xlim(right=max(axes[0, 0].get_xlim()[1], 10))
+        axes[0, 0].set_xlabel("QAIC above the best")
+        axes[0, 0].set_yticks(places, [figures.literal(each) for each in table.index])
+        axes[0, 0].set_ylim(len(table) - 0.5, -0.5)
+        axes[0, 1].hlines(places, middle - half, middle + half, color=colours)
+        axes[0, 1].scatter(middle, places, color=colours)
+        axes[0, 1].set_xlabel(f"One-step score above it, with {100 * self.prob:g}% interval")
+        axes[0, 1].locator_params(axis="x", nbins=5)
+        for axis in axes.flat:
+            axis.axvline(0, color="0.8", linewidth=0.8, zorder=0)
+        return figure
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
