@@ -1,7 +1,7 @@
 """Intervals that allow for one more step of memory than the model states.
 
 They come from the linearised fit, r = X (theta - estimate) + errors, with the residuals r and the
-gradient X over the stated standard deviation. A model with lags of its response gets the next one.
+gradient X over the stated standard deviation. A mean with lags of its response gets the next one.
 Any other gets AR(1) errors, and its t intervals are averaged over their correlation by the
 restricted likelihood, since a short series underestimates it.
 """
@@ -19,6 +19,7 @@ from clsebayes.models.evaluation.terms import Array
 
 _CORRELATIONS = np.linspace(-0.99, 0.99, 397)
 _FEWEST_SPARE = 3
+_SINGULAR = 1e-12
 
 
 @np.errstate(all="ignore")
@@ -27,11 +28,16 @@ def limits(solution: Solution, names: Sequence[str], prob: float) -> tuple[Array
     problem = solution.problem
     if len(solution.model.response) > 1:
         raise OptionError("kind='serial' needs one response. Put more lags in the means instead.")
+    if problem.gaussian:
+        raise OptionError(
+            "kind='serial' rests on the mean alone, which does not identify a filter. Give the "
+            "hidden process a further lag, and use kind='profile'."
+        )
     spread, standard = residuals.spread(solution)[:, 0], residuals.standardised(solution)[:, 0]
     values = {**problem.fixed, **solution.point}
     gradient = differentiate(solution.structure, problem.terms, values, tuple(names))[1]
     rows = np.column_stack([(gradient[0, :, :, 0] / spread).T, standard])
-    if order := residuals.own_lags(solution):
+    if order := solution.model._traits.reach or solution.structure.mean_lags:
         further = residuals.lagged(problem.terms, problem.response[0, :, 0], order + 1) / spread
         rows = np.insert(rows, -1, further, axis=1)
     known = np.isfinite(rows).all(axis=1)
@@ -41,6 +47,11 @@ def limits(solution: Solution, names: Sequence[str], prob: float) -> tuple[Array
     # In an orthonormal basis the sums of squares lose no digits.
     rows[known], triangle = np.linalg.qr(rows[known])
     rows[~known] = np.nan
+    if (np.abs(np.diagonal(triangle)) <= _SINGULAR * np.linalg.norm(triangle, axis=0))[:-1].any():
+        raise OptionError(
+            "There is no serial interval: with one more step of memory, the data cannot tell the "
+            "parameters apart. State the longer memory in the model."
+        )
     grams, heights = (np.eye(len(triangle))[None], 0.0) if order else _whitened(solution, rows)
 
     inverse, crossed = np.linalg.inv(grams[:, :-1, :-1]), grams[:, :-1, -1:]

@@ -115,6 +115,13 @@ class Structure(Statement):
         """The parameters that the variance depends on, also through the mean."""
         return self.parameters_behind(self.reads["variance"])
 
+    @cached_property
+    def mean_lags(self) -> int:
+        """The longest lag of a response or an error in the mean, or in an equation behind it."""
+        own = (*self.response, *self.errors)
+        read = (key for name in {"mu", *self.upstream["mu"]} for key in self.reads[name].series)
+        return max((lag for name, lag in read if name in own), default=0)
+
     def parameters_behind(self, reads: Reads) -> frozenset[str]:
         """Return the parameters that a function depends on, directly or through an equation."""
         behind = self.equations_behind(reads.series)

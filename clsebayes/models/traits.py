@@ -89,6 +89,8 @@ class Traits:
         Coefficients that must sum to less than 1, and then the intercept that sets the level.
     smoother
         Gives the hidden process of one series, from the model's trace on its terms.
+    reach
+        How many steps back the mean reads the response, where its states hide that.
     """
 
     simulator: Simulator | None = None
@@ -100,3 +102,4 @@ class Traits:
     rival_variances: tuple[str, ...] = ()
     stationary: tuple[str, ...] = ()
     smoother: Callable[[Trace, Terms], Smoothed] | None = None
+    reach: int = 0

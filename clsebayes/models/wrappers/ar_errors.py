@@ -168,7 +168,12 @@ def with_ar_errors(model: Model, order: int = 1) -> Model:
         initial=model.initial and partial(_initial, model.initial),
         laws=laws,
         _traits=replace(
-            model._traits, simulator=None, limit_law=None, cautions=cautions, doubts=doubts
+            model._traits,
+            simulator=None,
+            limit_law=None,
+            cautions=cautions,
+            doubts=doubts,
+            reach=structure.mean_lags + order,
         ),
         name=f"{model.name}, AR({order}) errors",
         description="; ".join(filter(None, [model.description, f"errors u = {past} + eps"])),
@@ -182,6 +187,11 @@ def _check(model: Model, rhos: Sequence[str]) -> None:
         raise ModelError(
             f"AR errors need one response, but {model.name} has {len(model.response)}. Model each "
             "response alone, or put lags of the responses in the means."
+        )
+    if model._traits.gaussian:
+        raise ModelError(
+            f"{model.name} is a filter, whose errors cannot have an autoregression. Give the AR "
+            "errors to the hidden process: state_space(with_ar_errors(model))."
         )
     added = (_MEAN, _VARIANCE, _EARLY_ERROR, _LAST_RESPONSE, _LAST_ERROR, _BEGUN)
     taken = [name for name in rhos if name in model.names]
