@@ -14,6 +14,7 @@ from clsebayes.estimation.flags import (
     unbounded,
 )
 from clsebayes.estimation.groups import differences
+from clsebayes.estimation.groups.precision import MixedPrecision
 from clsebayes.estimation.likelihood import choice, sources
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation
 from clsebayes.estimation.precision.clusters import CLUSTER
@@ -27,6 +28,10 @@ from clsebayes.reporting.text import counted
 
 _FEW_TERMS = 10
 _FEW_DEGREES = 3.5
+_FEW_BINARY = 10
+_SHORT_SERIES = 15
+_UNEVEN = 0.6
+"""The deviation among groups of the log of what one observation says of a random effect."""
 
 
 def warnings(solution: Solution) -> list[str]:
@@ -66,6 +71,8 @@ def warnings(solution: Solution) -> list[str]:
     influence, problem = solution.precision, solution.problem
     if isinstance(influence, Influence):
         found += _variance_warnings(solution, influence)
+    if isinstance(influence, MixedPrecision):
+        found += _mixed_warnings(solution, influence)
     found += _law_findings(solution, certain=True)
     found += _doubts(solution)
     found += differences.short_panel(solution)
@@ -142,11 +149,52 @@ def _variance_warnings(solution: Solution, influence: Influence) -> list[str]:
             "The model fits every value exactly, so the estimated dispersion is 0 and the "
             "intervals have no width. Check the data, or give the dispersion if it is known."
         ]
-    if influence.known and pearson / solution.dispersion > max(1.5, 1 + 5 * np.sqrt(2 / spare)):
+    return _overdispersion(solution, pearson, spare, "hc3") if influence.known else []
+
+
+def _mixed_warnings(solution: Solution, precision: MixedPrecision) -> list[str]:
+    problem, found = solution.problem, []
+    if problem.estimator.dispersion is not None:
+        found += _overdispersion(solution, *precision.pearson, CLUSTER)
+    binary = np.isin(problem.response[problem.used], (0, 1)).all()
+    follows = problem.structure.in_variance & problem.structure.in_mean
+    if binary and follows and solution.nobs < _FEW_BINARY * precision.size:
+        found.append(
+            f"Each group has only about {solution.nobs / precision.size:.0f} binary observations. "
+            "The linearised fit then shrinks the coefficients and the spreads towards 0, and the "
+            "intervals do not allow for that. cov='cluster' without random= is sound for the "
+            "average over the groups."
+        )
+    return found + _uneven_panel(solution)
+
+
+@np.errstate(all="ignore")
+def _uneven_panel(solution: Solution) -> list[str]:
+    """Warn where the first values are far noisier in some groups, which the fit takes as alike."""
+    effects, problem = solution.random, solution.problem
+    assert effects is not None
+    common = differences.members(solution).keys() - effects.members.keys()
+    if not (effects.baseline.size and common):
+        return []
+    counts = np.bincount(effects.groups, problem.used[0].any(axis=1), len(effects.labels))
+    logs = np.log(np.diagonal(effects.information, axis1=1, axis2=2) / counts[:, None])
+    uneven = max(each[np.isfinite(each)].std() for each in logs.T) > _UNEVEN
+    if not (uneven and (length := counts[counts > 0].mean()) < _SHORT_SERIES):
+        return []
+    return [
+        f"The series have only about {length:.0f} steps, and some are far noisier than others. "
+        "Their first values then correct only part of the bias in the coefficients of the lags, "
+        "and the intervals may miss. State the model on a scale with an even variance, such as "
+        "log(y), or use by= with kind='grid'."
+    ]
+
+
+def _overdispersion(solution: Solution, pearson: float, spare: int, robust: str) -> list[str]:
+    if spare > 0 and pearson / solution.dispersion > max(1.5, 1 + 5 * np.sqrt(2 / spare)):
         return [
             f"The dispersion is fixed at {solution.dispersion:.4g}, but the residuals put it at "
             f"{pearson:.4g}. The model-based intervals are too narrow: estimate it, or "
-            "use cov='hc3'."
+            f"use cov={robust!r}."
         ]
     return []
 

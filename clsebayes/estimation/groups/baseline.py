@@ -3,7 +3,8 @@
 A site with a high intercept was already high when its record began. A mixed model that takes its
 effect as independent of that first value credits the lag with the difference, and overstates the
 slope. With the value as a predictor of the effect (Wooldridge 2005) the slope is consistent however
-short the series are.
+short the series are. The value must be on the scale on which the mean reads it: a Gompertz model's
+intercept is linear in log(y), and y itself would leave most of the bias.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from clsebayes.estimation.groups.linear import summing
 from clsebayes.estimation.problem import Problem
+from clsebayes.models.evaluation.regressors import regressors
 from clsebayes.models.evaluation.terms import Array
 
 _SPARE_GROUPS = 3
@@ -42,16 +44,12 @@ class Baseline(NamedTuple):
 
 def baseline_of(problem: Problem, design: Array, effects: Array, size: int) -> Baseline:
     """Return the first values of a problem with these whitened gradients, on (row, column)."""
-    terms, codes = problem.terms, problem.terms.groups
+    codes = problem.terms.groups
     assert codes is not None
     groups = codes.repeat(problem.response.shape[2])
     used = np.flatnonzero(problem.used[0].any(axis=1))
     present, at = np.unique(codes[used], return_index=True)
-    columns = []
-    for response in problem.model.response:
-        keys = [key for key in problem.structure.inputs if key[0] == response and key[1]]
-        if keys:
-            columns.append(np.mean([terms.inputs[key][0, used[at]] for key in keys], axis=0))
+    columns = [_first_values(problem, name, used[at]) for name in problem.model.response]
     columns = [each for each in columns if np.isfinite(each).all() and np.ptp(each)]
     first = np.zeros((size, len(columns)))
     first[present] = np.reshape(columns, (len(columns), len(present))).T
@@ -66,6 +64,18 @@ def baseline_of(problem: Problem, design: Array, effects: Array, size: int) -> B
             values[:, index] = basis * varies * np.sign(np.diagonal(triangle))
             values[:, index] *= np.sqrt(informed.sum())
     return Baseline(values[:, :, values.any(axis=(0, 1))], groups)
+
+
+def _first_values(problem: Problem, response: str, rows: Array) -> Array:
+    """Return the average lag at `rows`, transformed as in the mean if that never reads it plain."""
+    keys = [key for key in problem.structure.inputs if key[0] == response and key[1]]
+    lags = {key: problem.terms.inputs[key][0, rows] for key in keys}
+    if not lags:
+        return np.zeros(len(rows))
+    read = regressors(problem.structure, lags)
+    plain = any(each is lag for each in read for lag in lags.values())
+    usable = read and not plain and np.isfinite(read).all()
+    return np.mean(read if usable else list(lags.values()), axis=0)
 
 
 def group_predictors(design: Array, effect: Array, groups: NDArray[np.int64], size: int) -> Array:

@@ -93,6 +93,13 @@ class MixedPrecision:
         """Return NaN: observations of one group do not inform the estimates independently."""
         return np.full((1, len(self.names)), np.nan)
 
+    @cached_property
+    def pearson(self) -> tuple[float, int]:
+        """The dispersion if it is estimated, and the degrees of freedom within the groups."""
+        data = self.fit.data
+        freed = linear.maximise(data, self.fit.variances, np.ones_like(self.free), restricted=True)
+        return float(freed.variances[-1]), data.count - data.reached
+
     @property
     def spread_errors(self) -> Array:
         """The standard errors of the spreads, without the carry-over."""

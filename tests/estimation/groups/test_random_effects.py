@@ -16,6 +16,14 @@ def one_way(seed, spread, groups=6, size=5):
     return y, pd.DataFrame({"y": y.ravel(), "site": np.arange(groups).repeat(size)})
 
 
+def log_linear(draw):
+    rng = np.random.default_rng(5)
+    intercept, y = rng.normal(2.5, 0.5, 300), [np.ones(300)]
+    for _ in range(30):
+        y.append(draw(rng, np.exp(intercept) * np.sqrt(y[-1] + 1)))
+    return {"site": np.arange(300).repeat(8), "y": np.ravel(y[-8:], "F")}
+
+
 def test_orange_has_the_values_of_nlme(orange):
     fit = cb.fit(*orange, group="Tree", random=["Asym"])
     np.testing.assert_allclose(fit.params, [191.05, 722.56, 344.17, 31.48], rtol=2e-4)
@@ -88,6 +96,56 @@ def test_short_panels_recover_the_slope_and_a_treatment(ar_panel):
     fit = cb.fit(AR, data, group="site", by={"c": "arm"}, random="c")
     assert fit.se()["b"] < 0.03  # against a bias of 0.3 with an intercept for each site
     assert (abs(fit.params - [1, 1.3, 0.5, 0.1]) < 3.5 * fit.se()).all()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "log(y) ~ c + b * log(y[-1])",
+        "log(y) ~ log(y[-1]^b) + c",
+        "log(y / y[-1]) ~ c + (b - 1) * log(y[-1])",
+    ],
+)
+def test_a_panel_stated_in_logarithms_is_that_of_the_logarithms(ar_panel, formula):
+    logs = ar_panel(np.random.default_rng(5), 60, 7, spread=0.6)
+    model = cb.Model.from_formula(formula, {"c": 1, "b": 0.5})
+    found = cb.fit(model, logs.assign(y=np.exp(logs.y)), group="site", random="c")
+    expected = cb.fit(AR, logs, group="site", random="c")
+    np.testing.assert_allclose(found.conf_int(), expected.conf_int(), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "mean", ["exp(c + b * log(y[-1] + 1))", "(y[-1] + 1) * exp(c + (b - 1) * log(y[-1] + 1))"]
+)
+def test_a_log_linear_panel_recovers_its_slope(mean):
+    data = log_linear(lambda rng, mean: mean * rng.gamma(25, 1 / 25, len(mean)))
+    model = cb.Model.from_formula(f"y ~ {mean}", {"c": 2, "b": 0.5}, variance="mu^2")
+    fit = cb.fit(model, data, group="site", random="c")
+    assert abs(fit.params["b"] - 0.5) < 3.5 * fit.se()["b"] < 0.15
+
+
+def test_a_short_panel_with_uneven_noise_is_reported():
+    formula = "y ~ exp(c + b * log(y[-1] + 1))"
+    model = cb.Model.from_formula(formula, {"c": 2, "b": 0.5}, variance="mu")
+    with pytest.warns(cb.ClseBayesWarning, match="only about 7 steps"):
+        cb.fit(model, log_linear(np.random.Generator.poisson), group="site", random="c")
+
+
+def test_a_fixed_dispersion_that_is_too_small_is_reported():
+    y, data = one_way(1, 1.0, groups=10, size=20)
+    within = y.var(axis=1, ddof=1).mean()
+    with pytest.warns(cb.ClseBayesWarning, match=f"residuals put it at {within:.4g}.*'cluster'"):
+        cb.fit(LEVEL, data, group="site", random="a", dispersion=0.2)
+    assert not cb.fit(LEVEL, data, group="site", random="a", dispersion=1).notes
+
+
+def test_few_binary_observations_in_a_group_are_reported():
+    rng = np.random.default_rng(1)
+    y = rng.logistic(rng.normal(0, 1.5, (60, 1)), size=(60, 4)) > 0
+    model = cb.Model.from_formula("y ~ 1 / (1 + exp(-a))", {"a": 0}, variance="mu * (1 - mu)")
+    data = {"site": np.arange(60).repeat(4), "y": 1.0 * y.ravel()}
+    with pytest.warns(cb.ClseBayesWarning, match="only about 4 binary observations"):
+        cb.fit(model, data, group="site", random="a")
 
 
 def test_a_variance_parameter_is_recovered():
