@@ -84,7 +84,7 @@ def _shortfall(case: Case, name: str) -> Shortfall | None:
         gap = case.gap(profile, case.root, name)
         if gap.width_ratio > FAR:
             reach = "no limit on one side" if np.isinf(gap.width_ratio) else "only a distant limit"
-            return Shortfall(0, ("profile", "grid"), f"the data set {reach}", "weak information")
+            return Shortfall(0, ("profile", "grid"), f"the data give {reach}", "weak information")
         size = gap.size
     if abs(case.condition(name, "pivot mean")) > _OFF_CENTRE:
         return Shortfall(

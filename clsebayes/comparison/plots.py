@@ -1,6 +1,7 @@
 """Intervals, densities and joint regions, drawn from a comparison's arrays alone."""
 
 import textwrap
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -229,12 +230,13 @@ def ranks(tree: xr.DataTree, names: list[str]) -> Any:
     }
     columns = min(len(names), 3)
     size = (max(_PANEL * columns, 4.0), 2.3 * -(-len(names) // columns))
-    drawn = arviz_plots.plot_rank(
-        xr.DataTree.from_dict({"posterior": xr.Dataset(draws)}),
-        backend="matplotlib",
-        col_wrap=columns,
-        figure_kwargs={"figsize": size, "layout": "constrained"},
-    )
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # ArviZ's, from xarray
+        drawn = arviz_plots.plot_rank(
+            xr.DataTree.from_dict({"posterior": xr.Dataset(draws)}),
+            backend="matplotlib",
+            col_wrap=columns,
+            figure_kwargs={"figsize": size, "layout": "constrained"},
+        )
     return drawn.viz["figure"].item()
 
 

@@ -155,7 +155,7 @@ def _reason(
     sound = f"{len(case.sound)}{' sound' * (len(case.sound) < len(case.outcomes))} methods"
     if faults := [each.cause for each in differences if each.alarm]:
         return f"The choice of method matters here ({listed(faults)})."
-    if any(each.cause == "doubtful variance" for each in differences):
+    if any(x.cause == "doubtful variance" and case.root.name in x.methods for x in differences):
         return "The stated variance is in some doubt, though no test rejects it."
     if len(case.sound) == 1:
         return f"There is no second sound method to compare with {case.sound[0].name}."

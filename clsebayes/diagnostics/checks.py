@@ -12,7 +12,7 @@ from clsebayes.errors import check_prob
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.groups import differences
 from clsebayes.estimation.problem import runs_in_time
-from clsebayes.estimation.residuals import own_lags
+from clsebayes.estimation.residuals import mean_reach
 from clsebayes.estimation.solution import Solution
 from clsebayes.reporting.summary import Summary
 
@@ -129,7 +129,7 @@ def run_checks(solution: Solution, budget: float) -> list[Check]:
             if score and not np.isnan(score.p_value)
         ]
     weights = {kind: each.weight for kind, each in _KINDS.items()}
-    if is_ordered(solution) and not own_lags(solution):
+    if is_ordered(solution) and not mean_reach(solution):
         weights[SERIAL] = _FIRST
     unit = budget / (sum(weights[kind] for _, kind, _, _ in found) or 1)
     return [
@@ -148,7 +148,7 @@ def run_checks(solution: Solution, budget: float) -> list[Check]:
 def _tests(series: Series) -> Iterator[tuple[Any, ...]]:
     """Yield each kind of check with its score, and the details that its advice needs."""
     solution = series.solution
-    if order := own_lags(solution):
+    if order := mean_reach(solution):
         earlier = series.lagged(solution.problem.response[0, :, series.index], order + 1, np.nan)
         name = solution.model.response[series.index]
         yield NEXT_LAG, scores.rises_with(series, earlier / series.spread), order + 1, name

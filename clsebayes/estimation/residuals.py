@@ -53,6 +53,11 @@ def own_lags(solution: Solution) -> int:
     return max((lag for name, lag in (*read, *structure.inputs) if name in own), default=0)
 
 
+def mean_reach(solution: Solution) -> int:
+    """Return the longest lag of the response that the mean depends on, through its states too."""
+    return solution.model._traits.reach or solution.structure.mean_lags
+
+
 def run_lengths(terms: Terms) -> Array:
     """Return how many terms of its own group lead up to each term, with no gap."""
     if terms.groups is None:

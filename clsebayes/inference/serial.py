@@ -37,7 +37,7 @@ def limits(solution: Solution, names: Sequence[str], prob: float) -> tuple[Array
     values = {**problem.fixed, **solution.point}
     gradient = differentiate(solution.structure, problem.terms, values, tuple(names))[1]
     rows = np.column_stack([(gradient[0, :, :, 0] / spread).T, standard])
-    if order := solution.model._traits.reach or solution.structure.mean_lags:
+    if order := residuals.mean_reach(solution):
         further = residuals.lagged(problem.terms, problem.response[0, :, 0], order + 1) / spread
         rows = np.insert(rows, -1, further, axis=1)
     known = np.isfinite(rows).all(axis=1)

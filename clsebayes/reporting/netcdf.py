@@ -86,7 +86,7 @@ def _check_stamp(attrs: Mapping[Any, Any], path: Path, kind: str, version: int) 
         raise DataError(
             f"{path} was saved in format {attrs['format_version']} by a newer clsebayes "
             f"({attrs.get('clsebayes_version')}), and this one reads formats up to {version}. "
-            "Upgrade with `pip install --upgrade clsebayes`."
+            "Upgrade clsebayes to open it."
         )
 
 

@@ -124,3 +124,11 @@ def test_a_season_is_found_and_its_remedy_can_be_pasted(period, freq):
     terms = advice.partition("add ")[2].removesuffix(" to the mean.")
     mended = cb.Model.from_formula(f"y ~ k + a * y[-1] + {terms}", dict.fromkeys("kasc", 0))
     assert cb.fit(mended, data).checks().table["verdict"]["mean against season"] == "passes"
+
+
+def test_the_next_lag_of_ar_errors_is_the_one_past_their_order():
+    errors = np.random.default_rng(1).normal(size=600)
+    for k in range(3, 600):
+        errors[k] += 0.2 * errors[k - 1] + 0.1 * errors[k - 2] + 0.5 * errors[k - 3]
+    model = cb.models.with_ar_errors(cb.Model.from_formula("y ~ a", {"a": 0}), 2)
+    assert any("y[-3]" in each for each in cb.fit(model, errors).checks().notes)

@@ -42,8 +42,7 @@ def read_header(folder: PathName) -> dict[str, Any]:
         if header["format_version"] > FORMAT:
             raise DataError(
                 f"{path} was saved in format {header['format_version']} by a newer clsebayes, and "
-                f"this one reads formats up to {FORMAT}. Upgrade with `pip install --upgrade "
-                "clsebayes`."
+                f"this one reads formats up to {FORMAT}. Upgrade clsebayes to open it."
             )
         # Each of these raises if the value is of the wrong kind.
         range(header["replicates"]), dict(header["fingerprints"]), dict(header["versions"])
