@@ -13,8 +13,13 @@ from clsebayes.bayes.internals.distributions import UNCOMPILED
 from clsebayes.models.catalogue import CATALOGUE
 
 COUNTS = np.array([20, 24, 31, 35, 44, 50, 63, 71])
-QUICK = {"compile_kwargs": {"mode": UNCOMPILED}}
+
 pytestmark = pytest.mark.filterwarnings("ignore:Numba will use object mode")
+
+
+def quickly():
+    """Return new options each time, since PyMC 5 writes into them."""
+    return {"compile_kwargs": {"mode": UNCOMPILED}}
 
 
 def trace(count=400, **values):
@@ -32,12 +37,14 @@ def trace(count=400, **values):
 
 
 def predicted(model, **values):
-    options = {"random_seed": 1, "progressbar": False, **QUICK}
+    options = {"random_seed": 1, "progressbar": False, **quickly()}
     return pm.sample_posterior_predictive(trace(**values), model, **options)["posterior_predictive"]
 
 
 def log_likelihood(model, **values):
-    found = pm.compute_log_likelihood(trace(2, **values), model=model, progressbar=False, **QUICK)
+    found = pm.compute_log_likelihood(
+        trace(2, **values), model=model, progressbar=False, **quickly()
+    )
     [each] = found["log_likelihood"].data_vars.values()
     return each.to_numpy()[0, 0]
 
@@ -57,9 +64,9 @@ def test_our_draws_go_through_pymc_and_give_real_predictions(fit):
     mean = tree["posterior"]["m"].to_numpy()[..., None] * COUNTS[:-1]
     noise = (drawn["posterior_predictive"]["count"].to_numpy() - mean) / np.sqrt(mean)
     assert noise.var() == pytest.approx(1, abs=4 * np.sqrt(2 / noise.size))
-    found = pm.compute_log_likelihood(given, model=model, extend_inferencedata=False, **QUICK)
+    found = pm.compute_log_likelihood(given, model=model, extend_inferencedata=False, **quickly())
     np.testing.assert_allclose(found["count"], stats.poisson.logpmf(COUNTS[1:], mean))
-    prior = pm.sample_prior_predictive(300, model, random_seed=1, **QUICK)
+    prior = pm.sample_prior_predictive(300, model, random_seed=1, **quickly())
     mean = prior["prior"]["m"].to_numpy()[..., None] * COUNTS[:-1]
     noise = (prior["prior_predictive"]["count"].to_numpy() - mean) / np.sqrt(mean)
     assert noise.var() == pytest.approx(1, abs=5 * np.sqrt(2 / noise.size))
