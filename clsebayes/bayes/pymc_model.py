@@ -33,6 +33,15 @@ class Origin(NamedTuple):
     potentials: tuple[Any, ...] = ()
 
 
+class _Model(pm.Model):
+    """A model in which `pm.set_data` on the response's name reaches the response's container."""
+
+    def set_data(self, name: str, *values: Any, **options: Any) -> None:
+        if self[name] in self.observed_RVs and f"{name}_data" in self.named_vars:
+            name = f"{name}_data"
+        super().set_data(name, *values, **options)
+
+
 class Scaled(Transform):
     """The usual log or logit, centred at the estimate and in units of the spread about it.
 
@@ -137,7 +146,7 @@ def to_pymc(
         theta, latent = (unknowns[:count], unknowns[count:]) if hierarchy else (unknowns, None)
         return assembly.graph(theta, latent, settings, arrays, inputs)
 
-    with pm.Model(coords=coords, model=None) as model:
+    with _Model(coords=coords, model=None) as model:
         allow_copies(model)
         inputs = {name: _container(name, values, every) for name, values in data.items()}
         unknowns = theta = pt.stack(_parameters(model, posterior))

@@ -143,3 +143,15 @@ def test_a_hierarchy_predicts_given_its_latent_variables_or_says_where_to_go():
     np.testing.assert_allclose(drawn.mean("draw")[0], fit.fitted, atol=0.3)
     with pytest.raises(cb.ClseBayesError, match=r"Ask cb\.sample"):
         predicted(model, **fit.params)
+
+
+def test_set_data_on_the_response_moves_the_density():
+    level = cb.Model.from_formula("y ~ a", {"a": 0}, dispersion=1)
+    model = cb.to_pymc(cb.fit(level, [1.5, 2.0, 4.0]), "gaussian")
+
+    def total():
+        return model["likelihood"].sum().eval({model["a"]: 2.0}, mode=UNCOMPILED)
+
+    before = total()
+    pm.set_data({"y": [1.5, 2.0, 5.0]}, model)
+    assert total() - before == pytest.approx((2**2 - 3**2) / 2)

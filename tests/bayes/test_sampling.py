@@ -120,7 +120,7 @@ def test_plain_and_whitened_sampling_agree_on_a_skewed_posterior(capfd, assert_f
     )
     with pytest.raises(cb.ClseBayesError, match="already"):
         cb.sample(model, calibration="curvature")
-    pm.set_data({"y_lag1": [1.0, 5.0, 1.0]}, model=model)
+    pm.set_data({"y": [1.0, 5.0, 1.0]}, model=model)
     with pytest.raises(cb.ClseBayesError, match="were changed"):
         cb.sample(model)
 
