@@ -224,7 +224,7 @@ def of_shortfalls(
         remedy = Method(case.root.base, shortfall.kinds[0]).name
         sentence = f"{explain(case, own)} {remedy} allows for that."
         if methods:
-            sentence += f" This concerns {listed(methods)}."
+            sentence += f" The same fault is in {listed(methods)}."
         alarm = not mended or shortfall.cause != "coverage"
         yield Finding(shortfall.cause, methods, tuple(own), sentence, alarm)
 
