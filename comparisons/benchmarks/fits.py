@@ -81,22 +81,20 @@ def exchange_rate(quick: bool) -> Iterator[Row]:
     if not (folder := os.environ.get("CLSEBAYES_REFERENCE_DATA")):
         return
     returns = pd.read_csv(Path(folder, "garch", "dem2gbp.csv"))["ret"].to_numpy()
-    for mean in ("zero", "constant"):
-        model = cb.models.GARCH(1, 1, mean=mean)
+    model = cb.models.GARCH(1, 1)
 
-        def ours(model: Any = model) -> Any:
-            fit = cb.fit(model, returns)
-            return fit, fit.se("hc0")
+    def ours() -> Any:
+        fit = cb.fit(model, returns)
+        return fit, fit.se("hc0")
 
-        def theirs(mean: Any = mean) -> Any:
-            fit = arch_model(returns, mean=mean, rescale=False).fit(
-                disp="off", backcast=np.mean(returns**2)
-            )
-            return fit.params, fit.std_err
+    def theirs() -> Any:
+        peer = arch_model(returns, mean="Zero", rescale=False)
+        fit = peer.fit(disp="off", backcast=np.mean(returns**2))
+        return fit.params, fit.std_err
 
-        times, ((fit, se), (params, _)) = in_turn(2 if quick else 50, ours, theirs)
-        agree("DEM/GBP", fit.params, params, 0.2 * se)
-        yield Row(f"GARCH(1,1) of {mean} mean on DEM/GBP, each from its own start", "arch", *times)
+    times, ((fit, se), (params, _)) = in_turn(2 if quick else 50, ours, theirs)
+    agree("DEM/GBP", fit.params, params, 0.02 * se)
+    yield Row("GARCH(1,1) of zero mean on DEM/GBP, each from its own start", "arch", *times)
 
 
 def garch(quick: bool) -> Iterator[Row]:

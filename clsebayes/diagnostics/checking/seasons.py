@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import fft, special
+from scipy import special
 
 from clsebayes.diagnostics.checking.scores import Score, Series, noise_along, orthonormal
 from clsebayes.models.evaluation.terms import Array
@@ -64,6 +64,8 @@ def _clock(series: Series) -> tuple[Array, list[float]]:
 
 def _peak(series: Series, position: Array) -> tuple[float, int] | None:
     """Return the period at which a wave explains most, and the number of frequencies tried."""
+    from scipy import fft
+
     span = int(position.max()) + 1
     if span > _SPARSEST * len(position) or span <= 2 * _FEWEST_SCANNED:
         return None

@@ -96,7 +96,9 @@ def _suspects(found: Estimates, ruled: bool) -> Rows:
         failed &= status != Status.ITERATION_LIMIT
     odd = ~influence.determined.all(axis=1)
     if problem.mean_names and not ruled:
-        odd |= np.logical_or(*health.symptoms(problem, found.point, influence))
+        degenerate, unexplained = health.symptoms(problem, found.point, influence)
+        # Among very many parameters a weak signal is usual, and a few more starts prove nothing.
+        odd |= degenerate | (unexplained & (_affordable(problem) > 0))
     odd &= status == Status.CONVERGED
     # A linear mean has one optimum.
     if np.count_nonzero(odd) and roles_of(problem).nonlinear:
@@ -119,10 +121,15 @@ def _confirmed(whole: Problem, found: Estimates, rows: Rows) -> Array:
     return sound & (np.abs(_losses(own, slice(None)) - before) < _TIE)
 
 
+def _affordable(problem: Problem) -> int:
+    """Return how many groups of starts the allowance of work pays for."""
+    rows = min(len(problem.terms), separable.rows_kept(problem))
+    return int(_WORK / (rows * len(problem.model.response) * len(problem.free) ** 2))
+
+
 def _effort(problem: Problem, ruled: bool) -> _Effort:
     size = len(roles_of(problem).nonlinear)
-    rows = min(len(problem.terms), separable.rows_kept(problem))
-    affordable = int(_WORK / (rows * len(problem.model.response) * len(problem.free) ** 2))
+    affordable = _affordable(problem)
     if ruled or affordable < 4:
         return _Effort(min(max(affordable, 1), 4), 16, 1)
     return _Effort(min(4 + 4 * size, 24, affordable), 48, _ROUNDS)

@@ -17,8 +17,9 @@ Marks = NDArray[np.bool_]
 _CLOSE = 1e-3
 # The same, in parts of the estimate, for a method that gives no error.
 _DIGITS = 1e-6
-# Other draws from one posterior move an end of its interval by about 3 / sqrt(ESS) deviations.
-_SAMPLING_ERRORS = 4 * 3.0
+# An end of an interval with Student's tails has a Monte Carlo error of about 3.5 / sqrt(ESS)
+# deviations, and both runs have one.
+_SAMPLING_ERRORS = 4 * 3.5 * np.sqrt(2)
 _REPEATS = 2
 
 

@@ -188,3 +188,17 @@ def test_everyday_curves_from_starts_of_all_ones(capsys):
     assert len(rows) == len(poor_starts.CURVES | poor_starts.UNSEEN)
     # Were even 2% of such fits to miss, three misses would have a chance below 1%.
     assert sum(row[2] == "0" for row in rows) < 3
+
+
+def test_a_weak_signal_among_very_many_parameters_starts_no_search(monkeypatch):
+    rng = np.random.default_rng(1)
+    table = {f"x{j}": rng.normal(size=300) for j in range(12)} | {"y": rng.poisson(1, 300)}
+    terms = " + ".join(f"b{j} * x{j}" for j in range(12))
+    model = cb.Model.from_formula(f"y ~ exp({terms})", {f"b{j}": 0 for j in range(12)})
+    searched = []
+    monkeypatch.setattr(search, "_search", lambda _, found, *rest: searched.append(1) or found)
+    cb.fit(model, table)
+    assert searched == [1]
+    monkeypatch.setattr(search, "_WORK", 100)
+    cb.fit(model, table)
+    assert searched == [1]
