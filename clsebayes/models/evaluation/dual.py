@@ -17,13 +17,18 @@ from clsebayes.models.evaluation.scope import Column, present
 _BOOL = np.dtype(bool)
 
 
+def is_truth(value: Any) -> bool:
+    """Say whether `value` holds truth values, which NumPy adds by ``or``, or stands for them."""
+    return getattr(value, "dtype", None) is _BOOL or getattr(value, "truth", False)
+
+
 def _number(value: Any) -> Any:
-    """Return `value` with truth values as 0 and 1, since NumPy adds booleans by ``or``."""
-    return value * 1.0 if getattr(value, "dtype", None) is _BOOL else value
+    """Return `value` with truth values as 0 and 1."""
+    return _mask(value) if is_truth(value) else value
 
 
 def _mask(condition: Any) -> Any:
-    return condition * 1.0
+    return condition.astype(float) if type(condition) is np.ndarray else condition * 1.0
 
 
 # For each argument, the slope of the result given the result and the arguments.
@@ -36,7 +41,7 @@ SLOPES: dict[np.ufunc, tuple[Any, ...]] = {
     np.divide: (lambda r, a, b: np.divide(1.0, b), lambda r, a, b: -r / b),
     np.power: (
         lambda r, a, b: b * np.power(a, b - 1.0),
-        lambda r, a, b: r * np.log(a + (a == 0)),
+        lambda r, a, b: r * np.log(a + _mask(a == 0)),
     ),
     np.square: (lambda r, a: 2 * a,),
     np.sqrt: (lambda r, a: 0.5 / r,),

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from clsebayes.models.evaluation.dual import Elementwise, leading_index
+from clsebayes.models.evaluation.dual import STEPWISE, Elementwise, is_truth, leading_index
 from clsebayes.models.evaluation.recursion import ArrayHistory
 from clsebayes.models.evaluation.scope import Key
 from clsebayes.models.evaluation.terms import Array
@@ -20,18 +20,23 @@ from clsebayes.models.evaluation.trace import Step
 
 _SERIALS = count()
 _ALONG_TIME = ("input", "shift", "average", "recurrence", "scan", "row", "take")
+_GIVE_TRUTHS = STEPWISE - {np.sign, np.floor, np.ceil}
+_KEEP_TRUTHS = frozenset({np.add, np.multiply, np.maximum, np.minimum, np.absolute, "where"})
 
 
 class Symbol(Elementwise):
     """The result of `operation`, a ufunc or a name, on other symbols, arrays and numbers."""
 
-    __slots__ = ("arguments", "detail", "operation", "serial")
+    __slots__ = ("arguments", "detail", "operation", "serial", "truth")
 
     def __init__(self, operation: Any, *arguments: Any, detail: Hashable = None) -> None:
         self.operation = operation
         self.arguments = arguments
         self.detail = detail
         self.serial = next(_SERIALS)
+        self.truth = operation in _GIVE_TRUTHS or (
+            operation in _KEEP_TRUTHS and all(map(is_truth, arguments[operation == "where" :]))
+        )
 
     def apply(self, ufunc: np.ufunc, *inputs: Any) -> Any:
         return Symbol(ufunc, *inputs)

@@ -23,11 +23,8 @@ from clsebayes.models.structure import Structure
 Lagged = Callable[[int], Any]
 """Gives the hidden value so many steps back, on the scale of the modelled response."""
 
-# These rules replace the ones that need numbers, or a function that a model may not use.
+# The usual rule needs a function that a model may not use.
 _SLOPES: dict[Any, tuple[Any, ...]] = SLOPES | {
-    np.multiply: (lambda r, a, b: b, lambda r, a, b: a),
-    np.maximum: (lambda r, a, b: 1.0 * (a >= b), lambda r, a, b: 1.0 * (a < b)),
-    np.minimum: (lambda r, a, b: 1.0 * (a <= b), lambda r, a, b: 1.0 * (a > b)),
     special.gammaln: (
         lambda r, a: (special.gammaln(1.0001 * a) - special.gammaln(0.9999 * a)) / (0.0002 * a),
     ),

@@ -53,6 +53,25 @@ def test_every_allowed_function_has_the_same_value_and_slope():
         np.testing.assert_allclose(found, expected, rtol=1e-11)
 
 
+def test_indicators_add_as_numbers_in_a_slope_and_as_numpy_adds_them_in_a_value():
+    def mean(p, d):
+        either = (d.x > 0) * (d.x < 9) + (d.z > 0)
+        return p.a * (d.x > 0) + p.a * (d.z > 0) + p.b * either
+
+    x, z = np.array([[-1.0, 1, -1, 1], [-1, -1, 1, 1]])
+    values = {"a": np.array([[2.0]]), "b": np.array([[10.0]])}
+    model = cb.Model(mean, parameters={"a": 1, "b": 1})
+    for value, gradient in both(model, values, np.ones((1, 4)), x=x, z=z):
+        assert value.ravel().tolist() == [0, 12, 12, 14]
+        assert gradient[0, :, :, 0].tolist() == [[0, 1, 1, 2], [0, 1, 1, 1]]
+
+
+@pytest.mark.parametrize("length", [1, 7, 8, 9, 23, 60])
+def test_every_term_is_computed_whatever_is_left_after_whole_vectors(length):
+    x = np.random.default_rng(length).normal(size=length)
+    np.testing.assert_allclose(applied("exp(a * x)", x), np.exp(x), rtol=5e-16)
+
+
 def test_a_slope_of_zero_times_infinity_is_zero():
     formula = "y ~ sqrt(a * x) + x^b + 1 / (1 + exp(900 * a))"
     model = cb.Model.from_formula(formula, {"a": 1, "b": 1})

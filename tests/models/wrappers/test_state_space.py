@@ -265,3 +265,16 @@ def test_the_posterior_of_the_black_robins_is_sound_across_their_gap(reference_d
     tree = cb.sample(fit, priors=priors, seed=1, groups=())
     assert cb.diagnose(tree).sound
     assert list(fit.states.index) == list(range(1989, 2016))
+
+
+def test_a_slope_that_is_a_sum_of_indicators_is_not_their_union():
+    x, z = np.random.default_rng(1).normal(size=(2, 150))
+    data = {"y": noisy_ar(), "x": x, "z": z, "both": 1.0 * (x > 0) + (z > 0)}
+    means = [
+        lambda p, d: p.c + p.a * (d.y[-1] * (d.x > 0) + d.y[-1] * (d.z > 0)),
+        lambda p, d: p.c + p.a * d.y[-1] * d.both,
+    ]
+    models = [state_space(cb.Model(each, parameters={"c": 1, "a": 0.1})) for each in means]
+    held = {"observation_variance": 0.03}
+    summed, plain = (cb.fit(each, data, response="y", fixed=held).params for each in models)
+    np.testing.assert_allclose(summed, plain, rtol=1e-6)

@@ -1,5 +1,6 @@
 """The compiled forms of `moments.differentiate` and `stepping.run_forward`."""
 
+import threading
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -29,26 +30,16 @@ class Kernels:
 
     def __init__(self) -> None:
         self._known: dict[Hashable, Any] = {}
+        self._recording = threading.RLock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Kernels, ()
 
     def get(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """Return what `build` gives, once for each key, or None if that cannot be compiled."""
-        if key not in self._known:
-            try:
-                with np.errstate(all="ignore"):
-                    self._known[key] = build()
-            except NotCompilable:
-                self._known[key] = None
-            except Exception as error:
-                self._known[key] = None
-                warnings.warn(
-                    f"Numba could not compile the model ({type(error).__name__}: {error!s:.200}). "
-                    "NumPy does the same work, more slowly. Give backend='numpy' not to try.",
-                    ClseBayesWarning,
-                    stacklevel=2,
-                )
+        with self._recording:
+            if key not in self._known:
+                self._known[key] = _attempted(build)
         return self._known[key]
 
     def differentiate(
@@ -112,6 +103,22 @@ class Kernels:
         return {**observations.columns, **dict(zip(structure.response, paths, strict=True))}
 
 
+def _attempted(build: Callable[[], Any]) -> Any:
+    try:
+        with np.errstate(all="ignore"):
+            return build()
+    except NotCompilable:
+        return None
+    except Exception as error:
+        warnings.warn(
+            f"Numba could not compile the model ({type(error).__name__}: {error!s:.200}). "
+            "NumPy does the same work, more slowly. Give backend='numpy' not to try.",
+            ClseBayesWarning,
+            stacklevel=3,
+        )
+        return None
+
+
 def _columns(structure: Structure, terms: Terms) -> dict[Any, Array]:
     """Return the inputs by column and lag, and the modelled responses by their place."""
     return {**terms.inputs, **dict(enumerate(terms.responses))}
@@ -143,7 +150,7 @@ class _Given:
         places = range(len(self.series))
         arguments = {"numbers": "f2", **{f"x{i}": "f2" for i in places}, **others}
         shared = [f"r{i} = r * (len(x{i}) > 1)" for i in places]
-        source = loop(graph, list(arguments), shared, stores)
+        source = loop(graph, list(arguments), shared, stores, repeatable="paths" not in others)
         return compiled(source, " ".join(["i1 i1", *arguments.values()]))
 
 

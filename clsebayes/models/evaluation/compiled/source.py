@@ -62,22 +62,36 @@ _BY_LOGARITHM: dict[Any, str] = {
     np.power: "power({0}, {1}, {size})",
 }
 _VARYING = ("run", "past", "read")
+_COSTLY = (np.exp, np.log, np.power, special.expit)
+
+_IN_ORDER = ("for k in range(length):",)
+# Four terms left over from the vectors of eight would take as long as the fifty before them.
+# So the last eight are done as one more vector, some of them for the second time.
+_IN_VECTORS = (
+    "for tail in range(1 + (length % 8 > 0)):",
+    "    for k in range(np.uint64(tail * max(length - 8, 0)), "
+    "np.uint64(length if tail else length // 8 * 8)):",
+)
 
 
 def loop(
-    graph: Graph, arguments: Sequence[str], before: Sequence[str], stores: Mapping[str, Any]
+    graph: Graph,
+    arguments: Sequence[str],
+    before: Sequence[str],
+    stores: Mapping[str, Any],
+    repeatable: bool,
 ) -> str:
     """Return a module whose `kernel` gives each of `stores` its value at replicate r and term k.
 
     A symbol "given" or "read" holds the text that reads it, for a replicate or for a term. The
     kernel takes the replicates, `Terms.run`, and `arguments`. The lines `before` open each
-    replicate.
+    replicate. The stores are `repeatable` if nothing reads them.
     """
     writer = _Writer(graph)
     for symbol in graph.ordered(stores.values()):
         if symbol.operation == "average":
             writer.average(symbol)
-    writer.sweep([(f"{target} = {{}}", value) for target, value in stores.items()])
+    writer.sweep([(f"{target} = {{}}", value) for target, value in stores.items()], repeatable)
     body = [*before, *writer.lines]
     if len(body) > _MOST_LINES:
         raise NotCompilable("the expression is too long")
@@ -104,7 +118,6 @@ class _Writer:
         self.functions: dict[Any, None] = {}
         self.averages: dict[int, str] = {}
         self.constant: dict[str, str] = {}
-        self.truths: set[str] = set()
         self.named = 0
 
     def average(self, symbol: Symbol) -> None:
@@ -117,8 +130,11 @@ class _Writer:
             self.sweep([(f"{name} += {{}}", symbol.arguments[0])])
             self.lines.append(f"{name} /= length")
 
-    def sweep(self, statements: Sequence[tuple[str, Any]]) -> None:
-        """Write one pass over the terms, which ends each with the `statements`."""
+    def sweep(self, statements: Sequence[tuple[str, Any]], repeatable: bool = False) -> None:
+        """Write one pass over the terms, which ends each with the `statements`.
+
+        They are `repeatable` if doing a term's a second time changes nothing.
+        """
         graph, names = self.graph, dict(self.averages)
         inner: dict[str, str] = {}
         varying: set[str] = set()
@@ -152,7 +168,7 @@ class _Writer:
             if operation == "later":
                 names[symbol.serial] = operands[0]
                 continue
-            if operation is np.add and self.truths.issuperset(operands):
+            if operation is np.add and symbol.truth:
                 operation = np.logical_or  # as NumPy adds truth values
             if operation == "past":
                 buffer, _ = kept[id(graph.sources[symbol.serial])]
@@ -164,13 +180,13 @@ class _Writer:
                 text = self._template(operation, symbol.detail, operands).format(*operands)
             varies = operation in _VARYING or not varying.isdisjoint(operands)
             names[symbol.serial] = define(text, varies)
-            if operation in _TRUTHS:
-                self.truths.add(names[symbol.serial])
 
-        self.lines.append("for k in range(length):")
-        self.lines += [f"    {name} = {text}" for text, name in inner.items()]
-        self.lines += [f"    {buffer}[k + {reach}] = {name_of(x)}" for buffer, x in kept.values()]
-        self.lines += [f"    {text.format(name_of(value))}" for text, value in statements]
+        body = [f"{name} = {text}" for text, name in inner.items()]
+        body += [f"{buffer}[k + {reach}] = {name_of(x)}" for buffer, x in kept.values()]
+        body += [text.format(name_of(value)) for text, value in statements]
+        costly = any(each.operation in _COSTLY for each in symbols)
+        heads = _IN_VECTORS if repeatable and costly and not pasts else _IN_ORDER
+        self.lines += [*heads, *("    " * len(heads) + line for line in body)]
 
     def _template(self, operation: Any, detail: Any, operands: Sequence[str]) -> str:
         slots = ", ".join(f"{{{index}}}" for index in range(len(operands)))
