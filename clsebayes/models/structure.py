@@ -76,6 +76,18 @@ class Structure(Statement):
         return frozenset(name for name, x in rules if isinstance(x, float) and math.isnan(x))
 
     @cached_property
+    def steady(self) -> frozenset[str]:
+        """The series whose pre-sample value follows from the data alone."""
+        found = {*self.means, *self.presample}
+        for name in self.presample:
+            rule = self.reads.get(f"presample {name}")
+            if rule and (
+                rule.parameters or any(x in self.defined_by or lag for x, lag in rule.series)
+            ):
+                found.remove(name)
+        return frozenset(found)
+
+    @cached_property
     def upstream(self) -> Mapping[str, frozenset[str]]:
         """The equations that each one depends on. They include itself if it is in a recursion."""
         return {name: self.equations_behind(self.reads[name].series) for name in self.equations}

@@ -89,7 +89,8 @@ def shifted_columns(observations: Observations, keys: Iterable[Key]) -> dict[Key
         if lag:
             if lag not in earlier:
                 earlier[lag] = earlier_rows(observations, lag)
-            values = np.where(earlier[lag] < 0, np.nan, values[:, earlier[lag]])
+            values = values.take(earlier[lag], axis=1).astype(float, copy=False)
+            values[:, earlier[lag] < 0] = np.nan
         shifted[name, lag] = values
     return shifted
 

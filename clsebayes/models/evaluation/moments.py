@@ -17,8 +17,8 @@ def trace(
     structure: Structure, terms: Terms, values: Mapping[str, Any], kind: type[Dual] = Dual
 ) -> Trace:
     """Return the model's series at `values`: numbers, or arrays of shape (replicate, 1 or term)."""
-    history = ArrayHistory(terms.run, kind)
-    return Trace(structure, values, terms.inputs, terms.responses, history, terms.timeline)
+    history, steady = ArrayHistory(terms.run, kind), terms.steady.setdefault(structure, {})
+    return Trace(structure, values, terms.inputs, terms.responses, history, terms.timeline, steady)
 
 
 def differentiate(

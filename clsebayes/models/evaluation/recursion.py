@@ -6,11 +6,13 @@ in the past, as in GARCH, ARMAX and bilinear models. The same band carries the d
 Series that read each other's past are interleaved, step by step, in one wider band.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dtbtrs
 
 from clsebayes.models.evaluation.dual import ONE, Dual, Elementwise, partials_of, plain
 from clsebayes.models.evaluation.scope import Key
@@ -36,7 +38,7 @@ class ArrayHistory:
     def early(self, lag: int) -> Any:
         """Return the index of the terms that have no term `lag` steps before them in their run."""
         if lag not in self._early:
-            terms = np.flatnonzero(self.run < lag)
+            (terms,) = (self.run < lag).nonzero()
             self._early[lag] = slice(lag) if not len(terms) or terms[-1] < lag else terms
         return self._early[lag]
 
@@ -185,30 +187,33 @@ class ArrayHistory:
 
         `sources` and the result are on (source, series, replicate, term).
         """
-        from scipy.linalg.lapack import dtbtrs
-
         _, size, count, length = sources.shape
         band = np.zeros((count, length, size, size * (max(lag for _, lag in lags) + 1)))
         for name, lag in lags:
-            column, early = names.index(name), self.early(lag)
+            column = names.index(name)
             for row, partials in enumerate(slopes):
                 if (slope := partials.get((name, lag))) is not None:
-                    diagonal = band[:, :, column, size * lag + row - column]
-                    diagonal[:, :-lag] = -(slope[..., lag:] if _varies(slope) else slope)
-                    if not isinstance(early, slice):
-                        diagonal[:, early[lag:] - lag] = 0.0
+                    diagonal = band[:, :, row, column - row - size * lag - 1]
+                    diagonal[:] = -slope
+                    diagonal[:, self.early(lag)] = 0.0
         right = sources.transpose(0, 2, 3, 1)
-
-        def substitute(band: Array, right: Array) -> Array:
-            flat = band.reshape(-1, band.shape[-1]).T
-            solved, _ = dtbtrs(flat, right.reshape(len(right), -1).T, uplo="L", diag="U")
-            return solved.T.reshape(right.shape)
-
         # The replicates are solved as one long series, through which a NaN would spread.
         solved = substitute(band, right)
-        if count > 1 and not np.isfinite(solved[:, :-1, -1]).all():
+        if not math.isfinite(np.add.reduce(solved[:, :, -1], None)):
+            band = band.clip(-1e300, 1e300)  # so that an infinite slope carries nothing from 0
             solved = np.stack([substitute(band[i], right[:, i]) for i in range(count)], axis=1)
         return solved.transpose(0, 3, 1, 2)
+
+
+def substitute(band: Array, sources: Array) -> Array:
+    """Solve a lower triangular system with a unit diagonal, for each of the `sources`.
+
+    The last axis of `band` holds the end of an equation, up to its diagonal. LAPACK is a third
+    faster on that layout, as a transposed upper triangle.
+    """
+    flat = band.reshape(-1, band.shape[-1]).T
+    solved, _ = dtbtrs(flat, sources.reshape(len(sources), -1).T, "U", "T", "U")
+    return solved.T.reshape(sources.shape)
 
 
 def _varies(value: Any) -> bool:

@@ -31,6 +31,11 @@ class Values:
         raise ModelError(f"The model has no parameter {name!r}. {suggestion(name, self.__dict__)}")
 
 
+def _operator(ufunc: np.ufunc) -> Callable[["Column", Any], Any]:
+    """Return the method for ``column op other``, which skips NumPy's slower dispatch."""
+    return lambda column, other: ufunc(column[0], present(other))
+
+
 class Column(NDArrayOperatorsMixin):
     """A series that acts as its present value, and gives its past as ``column[-lag]``."""
 
@@ -39,6 +44,9 @@ class Column(NDArrayOperatorsMixin):
     def __init__(self, read: Reader, name: str) -> None:
         self._read = read
         self._name = name
+
+    __add__, __sub__, __mul__ = map(_operator, (np.add, np.subtract, np.multiply))
+    __truediv__, __pow__ = map(_operator, (np.divide, np.power))
 
     def __getitem__(self, offset: int) -> Any:
         if not isinstance(offset, _WHOLE) or offset > 0:

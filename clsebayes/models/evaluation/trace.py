@@ -41,6 +41,7 @@ class Trace:
     """A model's series at given parameter values, each computed when it is first read.
 
     A series that runs through gaps is computed on its bridge in the `timeline`, by another trace.
+    Traces of the same data may share `steady`, which keeps what no parameter changes.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Trace:
         responses: Sequence[Any],
         history: History,
         timeline: Timeline | None = None,
+        steady: dict[Any, Any] | None = None,
     ) -> None:
         self.structure = structure
         self.p = Values(values)
@@ -58,6 +60,7 @@ class Trace:
         self.responses = responses
         self.history = history
         self.timeline = timeline
+        self.steady = {} if steady is None else steady
         self.known: dict[Key, Any] = {}
         self._presample: dict[str, Any] = {}
         self._bridged: dict[Bridge, Trace] = {}
@@ -78,8 +81,9 @@ class Trace:
 
     def presample(self, name: str) -> Any:
         """Return the value of a series before the start of a run."""
-        if name not in self._presample:
-            structure = self.structure
+        structure = self.structure
+        kept = self.steady if name in structure.steady else self._presample
+        if name not in kept:
             if name in self.structure.presample:
                 rule = self.structure.presample[name]
                 value = self.call(rule) if callable(rule) else rule
@@ -91,8 +95,8 @@ class Trace:
                 value = average(self.read(structure.errors[0], 0) ** 2)
             else:
                 value = 0.0
-            self._presample[name] = value
-        return self._presample[name]
+            kept[name] = value
+        return kept[name]
 
     def drop_derivatives(self, values: Mapping[str, Any]) -> None:
         """Go on at the plain `values`, keeping what is known so far."""
@@ -120,9 +124,12 @@ class Trace:
         structure = self.structure
         if name not in structure.defined_by:
             value = self.inputs[name, lag]
-            if lag and name in structure.presample and name not in structure.optional:
-                return np.where(np.isnan(value), self.presample(name), value)
-            return value
+            if not lag or name not in structure.presample or name in structure.optional:
+                return value
+            kept = self.steady if name in structure.steady else {}
+            if (name, lag) not in kept:
+                kept[name, lag] = np.where(np.isnan(value), self.presample(name), value)
+            return kept[name, lag]
         if (value := self._elsewhere(name, lag)) is not None:
             return value
         if lag:
@@ -155,28 +162,44 @@ class Trace:
                     inputs[name, lag] = self.history.lagged(response, lag, fill)
 
         def step(given: Mapping[Any, Any], past: Mapping[Key, Any]) -> Mapping[str, Any]:
-            p = Values({name: given[name] for name in recursion.parameters})
-            now: dict[str, Any] = {}
-
-            def read(name: str, lag: int) -> Any:
-                equation = structure.defined_by.get(name)
-                if equation not in recursion.equations:
-                    return given[name, lag]
-                if name in mean_of:
-                    return given[name, lag] - past[mean_of[name], lag]
-                if lag:
-                    return past[name, lag]
-                if equation not in now:
-                    now[equation] = present(structure.equations[equation](p, Past(read)))
-                value = now[equation]
-                return value if name == equation else value[structure.means.index(name)]
-
-            return {name: read(name, 0) for name in fills}
+            one = _OneStep(structure, recursion, mean_of, given, past)
+            return {name: one.read(name, 0) for name in fills}
 
         return self.history.solve(step, inputs, recursion.lags, fills)
 
 
 _MEANS = ("<means>", 0)
+
+
+class _OneStep:
+    """The equations of a recursion, from what is `given` and from their own `past`."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        recursion: Recursion,
+        mean_of: Mapping[str, str],
+        given: Mapping[Any, Any],
+        past: Mapping[Key, Any],
+    ) -> None:
+        self.structure, self.equations, self.mean_of = structure, recursion.equations, mean_of
+        self.given, self.past = given, past
+        self.p = Values({name: given[name] for name in recursion.parameters})
+        self.now: dict[str, Any] = {}
+
+    def read(self, name: str, lag: int) -> Any:
+        structure = self.structure
+        equation = structure.defined_by.get(name)
+        if equation not in self.equations:
+            return self.given[name, lag]
+        if name in self.mean_of:
+            return self.given[name, lag] - self.past[self.mean_of[name], lag]
+        if lag:
+            return self.past[name, lag]
+        if equation not in self.now:
+            self.now[equation] = present(structure.equations[equation](self.p, Past(self.read)))
+        value = self.now[equation]
+        return value if name == equation else value[structure.means.index(name)]
 
 
 class _BridgeTrace(Trace):

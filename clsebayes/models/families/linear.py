@@ -1,12 +1,14 @@
 """Means that are linear in their coefficients, with starting values from least squares."""
 
+import operator
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from math import comb
 from typing import Any
 
 import numpy as np
 
-from clsebayes.models.evaluation.recursion import ArrayHistory
+from clsebayes.models.evaluation.recursion import ArrayHistory, substitute
 from clsebayes.models.evaluation.scope import Key, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families.arguments import (
@@ -46,9 +48,10 @@ def linear_sum(regressors: Regressors, p: Values, d: Past, prefix: str = "") -> 
     """Return the sum of each coefficient times its regressor."""
     total = None
     for name, factors in regressors.items():
-        term = p[prefix + name]
-        for series, lag in factors:
-            term = term * d[series][-lag]
+        # The coefficient comes last, so that only one product carries its derivative.
+        term = reduce(
+            operator.mul, [*(d[series][-lag] for series, lag in factors), p[prefix + name]]
+        )
         total = term if total is None else total + term
     return total
 
@@ -139,13 +142,10 @@ def regression_start(regressors: Regressors, terms: Terms) -> dict[str, Array]:
 
 def filtered(slopes: Mapping[int, Any], sources: Array) -> Array:
     """Solve x_k = source_k + sum_j slopes[j]_k x_{k-j} from zeros, for each row of `sources`."""
-    from scipy.linalg.lapack import dtbtrs
-
-    length = sources.shape[1]
-    band = np.zeros((max(slopes) + 1, length), order="F")
+    band = np.zeros((1, sources.shape[1], max(slopes) + 1))
     for lag, slope in slopes.items():
-        band[lag, :-lag] = -np.broadcast_to(slope, (1, length))[0, lag:]
-    return dtbtrs(band, sources.T, uplo="L", diag="U")[0].T
+        band[..., -1 - lag] = -slope
+    return substitute(band, sources)
 
 
 def invertibility(regressors: Regressors, p: Values, terms: Terms) -> list[str]:

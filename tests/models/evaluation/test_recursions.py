@@ -1,5 +1,7 @@
 """Series that read each other's past, and that run through gaps, against plain loops."""
 
+from itertools import accumulate
+
 import numpy as np
 import pandas as pd
 import pytensor
@@ -159,3 +161,17 @@ def test_the_search_from_a_poor_start_runs_through_gaps():
     y = epidemic((7, 30, 31))
     found = cb.fit(SIR, y, start={"beta": 0.02, "gamma": 0.9})
     assert found.params.to_numpy() == pytest.approx(cb.fit(SIR, y).params.to_numpy(), rel=1e-5)
+
+
+def test_an_infinite_slope_carries_nothing_from_a_state_that_is_still_zero():
+    model = cb.Model.from_formula(
+        "y ~ s", {"a": 1}, states={"s": "sqrt(s[-1]) + a * x"}, presample={"s": 0}
+    )
+    x = np.array([0.0, 0, 0, 1, 2, 1, 3, 2])
+
+    def path(a):
+        return np.array(list(accumulate(x, lambda s, each: np.sqrt(s) + a * each)))
+
+    y = path(2) + np.random.default_rng(1).normal(0, 0.1, len(x))
+    expected = optimize.least_squares(lambda a: path(a[0]) - y, [1.0]).x
+    np.testing.assert_allclose(cb.fit(model, {"y": y, "x": x}).params, expected, rtol=1e-6)
