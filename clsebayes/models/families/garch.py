@@ -28,6 +28,7 @@ _MEMORIES = (0.0, 0.25, 0.5, 0.65, 0.78, 0.86, 0.92, 0.955, 0.98, 0.993, 0.998)
 _EVIDENCE = 5.99
 # Only a weak series has several optima. A strong one that peaks between these needs no more.
 _FIRST_MEMORIES, _STRONG = (0.5, 0.86, 0.98), 50.0
+_GRID_VALUES = 25_000  # about as many as stay in the cache
 
 
 def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
@@ -80,15 +81,22 @@ def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
     def centre(terms: Terms) -> Array:
         return terms.inputs["y", 0].mean(axis=1) * (mean == "constant")
 
+    def squares(terms: Terms) -> Array:
+        returns = terms.inputs["y", 0]
+        return (returns - centre(terms)[:, None] if mean == "constant" else returns) ** 2
+
     def profile(
         terms: Terms, memories: Sequence[float] = _MEMORIES
     ) -> tuple[dict[str, Array], Array]:
-        return _best_on_grid((terms.inputs["y", 0] - centre(terms)[:, None]) ** 2, p, q, memories)
+        return _best_on_grid(squares(terms), p, q, memories)
 
     def clustered(values: Values, terms: Terms) -> bool:
-        # The fitted beta nearly always settles it, at a tenth of the cost of the grid.
-        grids = ([min(values.beta1, _MEMORIES[-1])], _MEMORIES)
-        return any(profile(terms, each)[1][0] >= _EVIDENCE for each in grids)
+        # The estimates nearly always settle it, at a thirtieth of the cost of the grid.
+        shares = (sum(values[name] for name in each) for each in (alphas, betas))
+        return bool(
+            _evidence_at(squares(terms), values.omega, *shares) > _EVIDENCE
+            or profile(terms, [min(values.beta1, _MEMORIES[-1]), *_MEMORIES])[1][0] >= _EVIDENCE
+        )
 
     def start(terms: Terms) -> dict[str, Array]:
         values, ratio = profile(terms, _FIRST_MEMORIES)
@@ -206,23 +214,19 @@ def _best_on_grid(
     shared by the q lags, so a few steps of weighted least squares come close to the profile. Also
     returns the quasi-likelihood ratio of that point against a constant variance.
     """
-    scale = squares.mean(axis=1)
-    scale = np.where(scale > 0, scale, 1.0)
     count, length = squares.shape
-    z = squares / scale[:, None]
-    padded = np.hstack([np.ones((count, q)), z])
+    z, scale = _standardised(squares)
+    padded = np.concatenate([np.ones((count, q)), z], axis=1)
     shocks = np.add.reduce([padded[:, lag : lag + length] for lag in range(q)]) / q
-    grid = [(lag, beta) for lag in range(1, p + 1) for beta in memories if beta or lag == 1]
-    grid = grid or [(1, 0.0)]
-    found = np.empty((4, len(grid), count))
-    for index, (lag, beta) in enumerate(grid):
-        # The floor keeps clear of subnormal numbers, which are a hundred times as slow.
-        carried = np.exp(np.maximum((np.arange(length) // lag + 1) * np.log(beta + 1e-99), -99.0))
-        slope = linear.filtered({lag: beta}, shocks)
-        found[:, index] = _profile(z, (1 - carried) / (1 - beta), slope, carried, 1 - beta)
+    pairs = [(lag, beta) for lag in range(1, p + 1) for beta in memories if beta or lag == 1]
+    grid = np.array(pairs or [(1, 0.0)])
+    size = max(1, _GRID_VALUES // z.size)
+    found = np.concatenate(
+        [_profile(z, shocks, grid[first : first + size]) for first in range(0, len(grid), size)], 1
+    )
     best = np.fmin(found[0], np.inf).argmin(axis=0)
     deviance, dispersion, omega, alpha = found[:, best, np.arange(count)]
-    lags, betas = np.array(grid)[best].T
+    lags, betas = grid[best].T
     values = {
         "omega": omega * scale,
         **{f"alpha{lag}": alpha / q for lag in range(1, q + 1)},
@@ -231,17 +235,49 @@ def _best_on_grid(
     return values, 2 * (length - deviance) / dispersion
 
 
-def _profile(z: Array, level: Array, slope: Array, carried: Array, room: float) -> list[Array]:
-    """Fit h = omega level + alpha slope + carried, and return the deviance, phi, omega, alpha."""
-    omega = alpha = np.full(len(z), 0.5 * room)
-    target = z - carried
+def _standardised(squares: Array) -> tuple[Array, Array]:
+    """Return the squares over their mean, and that mean."""
+    scale = np.add.reduce(squares, 1) / squares.shape[1]
+    scale = np.where(scale > 0, scale, 1.0)
+    return squares / scale[:, None], scale
+
+
+def _profile(z: Array, shocks: Array, grid: Array) -> Array:
+    """Fit h = omega level + alpha slope + carried, at each lag and beta of the `grid`.
+
+    Returns the deviance, phi, omega and alpha, on (4, grid point, replicate).
+    """
+    lags, betas = grid.T[:, :, None, None]
+    # The floor keeps clear of subnormal numbers, which are a hundred times as slow.
+    decay = np.ceil(np.arange(1.0, z.shape[1] + 1) / lags) * np.log(betas + 1e-99)
+    carried = np.exp(np.maximum(decay, -99.0))
+    level, target = (1 - carried) / (1 - betas), z - carried
+    slope = np.array([linear.filtered({int(lag): beta}, shocks) for lag, beta in grid])
+    omega = alpha = 0.5 * (1 - betas[..., 0])
+    h = omega[..., None] * (level + slope) + carried
     for _ in range(3):
-        weight = 1 / (omega[:, None] * level + alpha[:, None] * slope + carried) ** 2
+        weight = 1 / (h * h)
         first, second = weight * level, weight * slope
-        a, b, c = first @ level, second @ level, np.vecdot(second, slope)
+        a, b, c = np.vecdot(first, level), np.vecdot(second, level), np.vecdot(second, slope)
         u, v = np.vecdot(first, target), np.vecdot(second, target)
         alpha = np.minimum(np.fmax((a * v - b * u) / (a * c - b * b), 0), np.maximum(v / c, 0))
         omega = np.fmax((u - b * alpha) / a, 1e-3 * omega)
-    h = omega[:, None] * level + alpha[:, None] * slope + carried
-    ratio = z / h
-    return [(np.log(h) + ratio).sum(axis=1), ratio.var(axis=1), omega, alpha]
+        h = omega[..., None] * level + alpha[..., None] * slope + carried
+    return np.array([*_misfit(z, h), omega, alpha])
+
+
+def _misfit(z: Array, h: Array) -> tuple[Array, Array]:
+    """Return the deviance of the variances `h` for the squares `z`, and phi."""
+    ratio, length = z / h, z.shape[-1]
+    total = np.add.reduce(ratio, -1)
+    ratio -= total[..., None] / length
+    return np.add.reduce(np.log(h), -1) + total, np.vecdot(ratio, ratio) / length
+
+
+def _evidence_at(squares: Array, omega: float, alpha: float, beta: float) -> float:
+    """Return the quasi-likelihood ratio of one GARCH(1, 1) against a constant variance."""
+    z, scale = _standardised(squares)
+    sources = omega / scale[0] + alpha * np.concatenate([[[1.0]], z[:, :-1]], axis=1)
+    sources[0, 0] += beta
+    deviance, dispersion = _misfit(z, linear.filtered({1: beta}, sources))
+    return float(2 * (z.shape[1] - deviance[0]) / dispersion[0])

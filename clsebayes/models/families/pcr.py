@@ -26,12 +26,8 @@ def _m2(p: Values, size: Any) -> Any:
 
 
 def _m3(p: Values, size: Any) -> Any:
-    saturated = np.maximum(size, p.S)
-    return (
-        p.K
-        / (p.K + saturated)
-        * (0.5 + 0.5 * np.minimum(p.S / np.maximum(size, 1e-300), 1) ** p.alpha)
-    )
+    saturated = np.maximum(np.maximum(size, 1e-300), p.S)
+    return 0.5 * p.K / (p.K + saturated) * (1 + (p.S / saturated) ** p.alpha)
 
 
 _VARIANTS: dict[str, tuple[Any, ...]] = {

@@ -3,9 +3,10 @@
 The mean has a corner wherever the threshold S passes an observed size, so the fit may have an
 optimum between each two sizes. The share is constant below S, and the steps at which it most
 clearly stops being so mark the few gaps worth trying. Each gets a few Gauss-Newton steps, unless
-the likeliest already gives a clear optimum.
+one of the two likeliest already gives a clear optimum.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,15 @@ from clsebayes.models.evaluation.terms import Array, Terms
 _GAPS = 5
 _SLOW_GAPS = 3
 _STEPS = 6
-_FIRST_STEPS = 3
+_FIRST_STEPS = 2
 _FINALISTS = 3
 _TINY = 1e-300
-_UNIT = np.eye(3)
+_BEYOND = math.log(100)
+_UNIT = np.eye(3)[..., None, None, None]
+_RIDGE, _FLOOR = 1 + 1e-9 * _UNIT, 1e-100 * _UNIT
+# The rows and columns of the four entries behind each cofactor of a 3 by 3 matrix.
+_NEXT = (np.arange(3) + np.array([[1], [2]])) % 3
+_MINORS = 3 * _NEXT[[0, 1, 0, 1], :, None] + _NEXT[[0, 1, 1, 0], None]
 
 
 def capacity_start(terms: Terms) -> dict[str, Array]:
@@ -27,7 +33,7 @@ def capacity_start(terms: Terms) -> dict[str, Array]:
     return {"K": _capacity(size, terms.responses[0] - size, size, size.max(axis=1)[:, None])[:, 0]}
 
 
-def _capacity(reach: Array, copies: Array, saturated: Array, largest: Array) -> Array:
+def _capacity(reach: Array, copies: Array, saturated: Array, largest: Any) -> Array:
     """Solve copies (K + n) = reach K, which is linear in K."""
     weights = 1 / (saturated + largest / 100)
     spare = np.vecdot(reach - copies, weights)[..., None]
@@ -45,18 +51,30 @@ def threshold_start(terms: Terms, name: str) -> dict[str, Array]:
     largest = size[:, -1:] + _TINY
     copies, size = (after - size) / largest, np.maximum(size / largest, 1e-30)
     scores = _gap_scores(size, copies)
+    likely = scores.argmax(axis=1)
+    point, clear = _quickly(name, size, copies, likely, largest)
+    if len(rows := np.flatnonzero(~clear)):
+        # The first steps may miss so few molecules that the next seems a sudden change.
+        apart = np.abs(np.arange(scores.shape[1]) - likely[rows, None]) > 1
+        given = (size[rows], copies[rows], (scores[rows] * apart).argmax(axis=1), largest[rows])
+        point[:, rows], clear = _quickly(name, *given)
+        if len(rows := rows[~clear]):
+            point[:, rows] = _search(name, size[rows], copies[rows], scores[rows])
+    capacity, threshold, rate = np.exp(point)
+    return {"K": capacity * largest[:, 0], "S": threshold * largest[:, 0], name: rate}
+
+
+def _quickly(
+    name: str, size: Array, copies: Array, gap: Array, largest: Array
+) -> tuple[Array, Array]:
+    """Return where a few steps from one gap lead, and whether that is a clear optimum."""
     # Single precision halves the time. Data too exact for it are not found clear.
-    trials = _Trials(
-        name, size.astype("f4"), copies.astype("f4"), scores.argmax(axis=1)[:, None], 0.5
-    )
-    trials.low, trials.high = trials.logs[..., 0], trials.logs[..., -1]  # free to change its gap
+    trials = _Trials(name, size.astype("f4"), copies.astype("f4"), gap[:, None], 0.5)
+    trials.low, trials.high = trials.logs[..., :1], trials.logs[..., -1:]  # free to change its gap
     for _ in range(_FIRST_STEPS):
         step = trials.advance()
-    point, doubtful = trials.point[:, 0].astype(float), ~_is_clear(trials, step, largest)[:, 0]
-    if doubtful.any():
-        point[doubtful] = _search(name, size[doubtful], copies[doubtful], scores[doubtful])
-    capacity, threshold, rate = np.exp(point).T
-    return {"K": capacity * largest[:, 0], "S": threshold * largest[:, 0], name: rate}
+    clear = _is_clear(trials, step, largest[..., None])
+    return trials.point[:, :, 0, 0].astype(float), clear[:, 0, 0]
 
 
 def _search(name: str, size: Array, copies: Array, scores: Array) -> Array:
@@ -71,7 +89,7 @@ def _search(name: str, size: Array, copies: Array, scores: Array) -> Array:
         for _ in range(_STEPS // 2):
             trials.advance()
         trials.keep_best(finalists)
-    return trials.point[:, 0]
+    return trials.point[:, :, 0, 0]
 
 
 class _Step(NamedTuple):
@@ -83,59 +101,61 @@ class _Step(NamedTuple):
 
 
 class _Trials:
-    """The logarithms of K, S and the rate on (replicate, trial), with each S kept in its gap."""
+    """The logarithms of K, S and the rate on (3, replicate, trial, 1). Each S keeps to its gap."""
 
     def __init__(self, name: str, size: Array, copies: Array, gaps: Array, rates: Any) -> None:
         self.name, self.size, self.logs = name, size[:, None], np.log(size)[:, None]
-        self.share = (copies / size)[:, None]
-        spread = np.minimum(np.abs(self.share * (1 - self.share)), 0.25) + 0.01
+        share = (copies / size)[:, None]
+        spread = np.minimum(np.abs(share * (1 - share)), 0.25) + 0.01
         self.weights = np.sqrt(self.size / spread)
-        self.rows, last = np.arange(len(size))[:, None], size.shape[1] - 1
-        low = self.logs[self.rows, 0, np.maximum(gaps - 1, 0)] - np.log(100) * (gaps == 0)
-        high = self.logs[self.rows, 0, np.minimum(gaps, last)] + np.log(100) * (gaps > last)
+        self.share = self.weights * share
+        self.rows, logs = np.arange(len(size))[:, None], self.logs[:, 0]
+        corners = np.concatenate([logs[:, :1] - _BEYOND, logs, logs[:, -1:] + _BEYOND], axis=1)
+        low, high = corners[self.rows, gaps, None], corners[self.rows, gaps + 1, None]
         # Stay off the corners, where the slope in S has two values.
-        self.low, self.high = low + 1e-6 * (high - low), high - 1e-6 * (high - low)
-        self.point = np.zeros((*gaps.shape, 3), size.dtype)
-        self.point[..., 1], self.point[..., 2] = (low + high) / 2, np.log(rates)
-        saturated, _, fading = self._loss()
-        capacity = _capacity(self.size * (0.5 + fading), copies[:, None], saturated, np.ones(1))
-        self.point[..., :1] = np.log(capacity)
+        margin = 1e-6 * (high - low)
+        self.low, self.high = low + margin, high - margin
+        self.point = np.zeros((3, *gaps.shape, 1), size.dtype)
+        self.point[1], self.point[2, ..., 0] = (low + high) / 2, np.log(rates)
+        saturated, _, fading = self._loss(*np.exp(self.point[1:]))
+        self.point[0] = np.log(
+            _capacity(self.size * (0.5 + fading), copies[:, None], saturated, 1.0)
+        )
 
-    def _loss(self) -> tuple[Array, Array, Array]:
+    def _loss(self, threshold: Array, rate: Array) -> tuple[Array, Array, Array]:
         """Return max(N, S), the exponent of the loss, and the part of the share that it leaves."""
-        threshold, rate = np.exp(self.point[..., 1:2]), -np.exp(self.point[..., 2:])
         saturated = np.maximum(self.size, threshold)
         if self.name == "C":
-            loss = rate * (saturated / threshold - 1)
+            loss = rate * (1 - saturated / threshold)
         else:
-            loss = rate * np.maximum(self.logs - self.point[..., 1:2], 0)
+            loss = rate * np.minimum(self.point[1] - self.logs, 0)
         return saturated, loss, 0.5 * np.exp(loss)
 
     def _linearised(self) -> Array:
         """Return the three weighted slopes and the residual, on (4, replicate, trial, term)."""
-        (saturated, loss, fading), capacity = self._loss(), np.exp(self.point[..., :1])
+        capacity, threshold, rate = np.exp(self.point)
+        saturated, loss, fading = self._loss(threshold, rate)
         free = capacity / (capacity + saturated)
-        fitted, found = free * (0.5 + fading), np.empty((4, *free.shape), free.dtype)
+        weighted, found = self.weights * free, np.empty((4, *free.shape), free.dtype)
+        fitted = weighted * (0.5 + fading)
         np.multiply(fitted, 1 - free, out=found[0])
-        fading *= free
-        pull = np.exp(self.point[..., 2:]) - (loss if self.name == "C" else 0)
+        fading *= weighted
+        pull = rate - loss if self.name == "C" else rate
         found[1] = np.where(loss < 0, fading * pull, -found[0])
         np.multiply(fading, loss, out=found[2])
         np.subtract(self.share, fitted, out=found[3])
-        found *= self.weights
         return found
 
     def advance(self) -> _Step:
         """Take a short Gauss-Newton step."""
-        rows = self._linearised().transpose(1, 2, 0, 3)
-        products = (rows @ rows.mT).astype(float)
-        products[~np.isfinite(products)] = 0.0
-        inverse = np.linalg.inv(products[..., :3, :3] * (1 + 1e-9 * _UNIT) + 1e-100 * _UNIT)
-        move = np.matvec(inverse, products[..., 3, :3])
-        squares = products[..., 3, 3] - np.vecdot(move, products[..., 3, :3])
-        aim = self.point[..., 1] + move[..., 1]
+        rows = self._linearised()
+        products = np.vecdot(rows[:, None], rows)[..., None].astype(float)
+        inverse = _inverse(products[:3, :3] * _RIDGE + _FLOOR)
+        move = np.add.reduce(inverse * products[3, :3], 1)
+        squares = products[3, 3] - np.add.reduce(move * products[3, :3])
+        aim = self.point[1] + move[1]
         held = np.minimum(np.maximum(aim, self.low), self.high) - aim
-        move += inverse[..., 1] * (held / inverse[..., 1, 1])[..., None]
+        move += inverse[1] * (held / inverse[1, 1])
         move[np.isnan(move)] = 0.0
         self.point += np.minimum(np.maximum(move, -1.5), 1.5)
         return _Step(move, inverse, squares)
@@ -143,7 +163,14 @@ class _Trials:
     def keep_best(self, count: int) -> None:
         residual = self._linearised()[3]
         kept = self.rows, np.argsort(np.vecdot(residual, residual), axis=1)[:, :count]
-        self.point, self.low, self.high = self.point[kept], self.low[kept], self.high[kept]
+        self.point, self.low, self.high = self.point[:, *kept], self.low[kept], self.high[kept]
+
+
+def _inverse(matrices: Array) -> Array:
+    """Invert symmetric 3 by 3 matrices on the first two axes, ten times as fast as LAPACK."""
+    entries = matrices.reshape(9, *matrices.shape[2:]).take(_MINORS, axis=0)
+    cofactors = entries[0] * entries[1] - entries[2] * entries[3]
+    return cofactors / np.add.reduce(matrices[0] * cofactors[0])
 
 
 def _is_clear(trials: _Trials, step: _Step, largest: Array) -> Array:
@@ -152,11 +179,14 @@ def _is_clear(trials: _Trials, step: _Step, largest: Array) -> Array:
     Such a one fits within the binomial noise, fixes each parameter to a tenth, and puts S four
     errors away from both corners.
     """
-    errors = np.sqrt(step.inverse.diagonal(0, 2, 3) / largest[..., None])
-    room, terms = np.abs(trials.logs - trials.point[..., 1:2]).min(axis=2), trials.size.shape[2]
-    settled = np.maximum(errors, 2 * np.abs(step.move)).max(axis=2) < 0.1
-    fits = step.squares * largest < terms + 4 * np.sqrt(2 * terms)
-    return settled & fits & (room > 4 * errors[..., 1])
+    errors = np.sqrt(step.inverse[(0, 1, 2), (0, 1, 2)] / largest)
+    room = np.abs(trials.logs - trials.point[1]).min(axis=2, keepdims=True)
+    settled, terms = (
+        np.maximum(errors, 2 * np.abs(step.move)).max(axis=0) < 0.1,
+        trials.size.shape[2],
+    )
+    fits = step.squares * largest < terms + 4 * (2 * terms) ** 0.5
+    return settled & fits & (room > 4 * errors[1])
 
 
 def _gap_scores(size: Array, copies: Array) -> Array:
