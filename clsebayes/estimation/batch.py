@@ -76,7 +76,7 @@ def fit_batch(
     )
     values = len(observations.step) * len(model.response)
     estimator = estimator.for_job(count, values)
-    size = max(1, BATCH_VALUES // (values * max(shape[1], 1)))
+    size = max(1, 2 * BATCH_VALUES // (values * max(shape[1], 1)))
 
     def solve(rows: Rows) -> None:
         columns = {name: take(each, rows) for name, each in observations.columns.items()}
@@ -102,13 +102,12 @@ def fit_batch(
             variances = np.diagonal(covariances(given, cov)[0], axis1=1, axis2=2)
             batch.se_given_nuisance[np.ix_(rows[solved], places)] = np.sqrt(variances[solved])
 
-    first, *rest = _parts(observations, count, size)
-    solve(first)  # alone, so that the kernels are recorded once
-    if rest and threads > 1 and estimator.backend.kernels:
+    parts = list(_parts(observations, count, size))
+    if len(parts) > 1 and threads > 1 and estimator.backend.kernels:
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(solve, rest))
+            list(pool.map(solve, parts))
     else:
-        for rows in rest:
+        for rows in parts:
             solve(rows)
     return batch
 

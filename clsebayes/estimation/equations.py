@@ -220,23 +220,28 @@ def linearise(block: Block, algebra: Algebra = NUMPY) -> Linear:
         )
     white, gradient = flat(white), flat(gradient)
     memory: tuple[Array, ...] = (block.residual, block.whitener)
+    rounding = 4 * _EPSILON * steps.lengths(flat(size))
     if block.instruments is None:
         root, target, length = steps.triangle(gradient, white, algebra)
+        if block.whitener is _UNWEIGHTED:
+            # The gain is then a difference of two sums of squares, which has its own rounding.
+            memory = (0.5 * length * length,)
+            rounding += _EPSILON * white.shape[1] ** 0.5 * length
     else:
         basis = projection(block)
         root, target, length = steps.triangle(gradient @ basis.mT, np.matvec(basis, white))
         length, memory = steps.lengths(white) + 0 * length, (*memory, basis)
-    rounding = 4 * _EPSILON * steps.lengths(flat(size))
     return Linear(root, target, length * white.shape[1] ** -0.5, rounding, memory)
 
 
 def gain(here: Linear, there: Linear) -> Array:
     """Return the quasi-score integrated from `here` to `there`, by the midpoint rule."""
+    if len(here.memory) == 1:
+        return here.memory[0] - there.memory[0]
     (before, first, *basis), (after, second, *_) = here.memory, there.memory
     change, middle = before - after, before + after
     if first.ndim == 3 and not basis:
-        if first is not _UNWEIGHTED:
-            change *= first * second
+        change *= first * second
         return 0.5 * np.vecdot(flat(change), flat(middle))
 
     def normalised(linear: Linear, values: Array) -> Array:

@@ -116,9 +116,26 @@ class Problem:
         outputs: Callable[[Trace], Any] = Trace.means,
     ) -> tuple[Array, Array, Trace]:
         """Do `moments.differentiate` on the estimator's back end."""
+        if self._waiting:
+            key, found = self._waiting.pop()
+            if key == self._key(values, names, outputs):
+                return found
         work = (self.structure, self.terms, values, names, outputs)
         kernels = self.estimator.backend.kernels
         return (kernels and kernels.differentiate(*work)) or differentiate(*work)
+
+    def look_ahead(self, values: Mapping[str, Any]) -> tuple[Array, Array, Trace]:
+        """Make the solver's first evaluation early. If it is the next one, it is not made again."""
+        found = self.differentiate(values, self.mean_names)
+        self._waiting.append((self._key(values, self.mean_names, Trace.means), found))
+        return found
+
+    @cached_property
+    def _waiting(self) -> list[tuple[Any, tuple[Array, Array, Trace]]]:
+        return []
+
+    def _key(self, values: Mapping[str, Any], names: Sequence[str], outputs: Any) -> Any:
+        return tuple(names), outputs, [np.asarray(values[x]).tobytes() for x in self.model.names]
 
     def bounds(self, names: Sequence[str]) -> tuple[Array, Array]:
         """Return the lower and upper bounds of `names`."""

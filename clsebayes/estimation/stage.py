@@ -87,7 +87,8 @@ def solve_stage(problem: Problem, start: Mapping[str, Any] | None = None) -> Est
         points = starts.candidates(problem, start, count)
         if problem.searched:
             return _search(problem, points[0])
-        problem, status = screening.screen(problem, points[0])
+        ahead = len(points) == 1 and not problem.gaussian
+        problem, status = screening.screen(problem, points[0], ahead=ahead)
         if problem.gaussian and len(points) > 1:
             return highest_maximum(problem, points, status)[0]
         return _from_point(problem, starts.best_of(problem, points), status)

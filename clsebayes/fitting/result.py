@@ -81,7 +81,7 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         """The estimates by name. Parameters that were not estimated are in `fixed`."""
-        return pd.Series(self._solution.estimate, self._solution.index, name="estimate")
+        return pd.Series(self._solution.estimate, self._solution.index, name="estimate", copy=False)
 
     @property
     def fixed(self) -> pd.Series:

@@ -160,10 +160,17 @@ class Influence:
         return found, flat(whitening.apply(inverse, self.residuals))
 
     def _implied(self, loadings: Array) -> Array:
+        if loadings.shape[-1] == 1:
+            return _spread(loadings, self.root, self.algebra) * self.moments
         scaled = whitening.apply(self.root, loadings, transposed=True)
-        if scaled.shape[-1] == 1:
-            return self.algebra.gram(flat(scaled)) * self.moments
         return flat(scaled @ self.moments[:, None]) @ flat(scaled).swapaxes(1, 2)
+
+
+def _spread(loadings: Array, root: Array, algebra: Algebra) -> Array:
+    """Return the covariance of the estimates if that of the residuals is root root^T."""
+    if root.shape[1:] == loadings.shape[2:]:
+        return algebra.gram(flat(loadings), flat(root))
+    return algebra.gram(flat(whitening.apply(root, loadings, transposed=True)))
 
 
 @np.errstate(all="ignore")
@@ -285,14 +292,15 @@ def _without_estimation_error(
     parameters could explain is taken out, which leaves n - p degrees of freedom exactly.
     `gradient` is standardised as the residuals are.
     """
-    spread = flat(whitening.apply(root, loadings, transposed=True))
-    misses = np.vecdot(flat(algebra.gram(gradient)), flat(algebra.gram(spread)))
+    misses = np.vecdot(flat(algebra.gram(gradient)), flat(_spread(loadings, root, algebra)))
     inflated = (misses > gradient.shape[1] + 0.1 * spare) & np.isfinite(misses)
     if not steps.some(inflated):
         return standard
-    step = np.matvec(steps.pseudo_inverse(gradient, algebra)[0], flat(standard))
+    triangle, target, _ = steps.triangle(gradient, flat(standard), algebra)
+    norms = steps.lengths(triangle.mT)
+    step, _ = steps.gauss_newton(triangle, target, steps.scales(norms, norms > 0), algebra)
     rest = standard - np.vecmat(step, gradient).reshape(standard.shape)
-    return np.where(inflated[:, None, None], rest, standard)
+    return rest if steps.every(inflated) else np.where(inflated[:, None, None], rest, standard)
 
 
 def _loadings(block: Block, algebra: Algebra) -> tuple[Array, NDArray[np.bool_], NDArray[np.int64]]:

@@ -5,22 +5,33 @@ these primitives have two forms: every decision of the solver is written once, a
 """
 
 import inspect
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from clsebayes.estimation.solver import loops
 from clsebayes.models.evaluation.compiled.cache import compiled
 from clsebayes.models.evaluation.terms import Array
 
+_MOST_ROWS = 12
+
 
 class Algebra:
-    """The reference forms. Every array has the replicates along its first axis."""
+    """The reference forms. Every array has the replicates along its first axis.
 
-    def gram(self, rows: Array) -> Array:
-        """Return the products of each pair of `rows` (replicate, row, entry)."""
+    One small matrix goes straight to LAPACK, since NumPy's wrappers take four times its work.
+    """
+
+    def gram(self, rows: Array, scale: Array | None = None) -> Array:
+        """Return the products of each pair of `rows` (replicate, row, entry).
+
+        They are first multiplied by `scale` (replicate or 1, entry).
+        """
+        rows = rows if scale is None else rows * scale[:, None]
         return rows @ rows.mT
 
     def combine(self, factors: Array, rows: Array) -> Array:
@@ -37,7 +48,12 @@ class Algebra:
         gram = joined @ joined.mT
         squares = gram.diagonal(0, 1, 2)
         length = np.sqrt(squares[:, -1])
-        gram[:, -1, -1] += squares[:, -1] + 1.0  # only the last pivot depends on it
+        if _is_small(gram):
+            gram[0, -1, -1] += gram[0, -1, -1] + 1.0  # only the last pivot depends on it
+            root, failed = lapack.dpotrf(gram[0])
+            shares = (root.diagonal() ** 2 / squares[0]).tolist()
+            return root[None], length, np.array([0.0 if failed else math.prod(shares)])
+        gram[:, -1, -1] += squares[:, -1] + 1.0
         try:
             reduced = np.linalg.cholesky(gram, upper=True)
         except np.linalg.LinAlgError:
@@ -47,6 +63,9 @@ class Algebra:
 
     def solve(self, matrix: Array, right: Array, least: float) -> tuple[Array, Array]:
         """Return matrix^-1 right, and mark where it holds: the determinant is above `least`."""
+        if _is_small(matrix):
+            factors, _, solved, _ = lapack.dgesv(matrix[0], right[0])
+            return solved[None], np.array([abs(math.prod(factors.diagonal().tolist())) > least])
         sound = np.abs(np.linalg.det(matrix)) > least
         if np.count_nonzero(sound) == len(sound):
             return np.linalg.solve(matrix, right), sound
@@ -59,16 +78,20 @@ class Algebra:
         return np.linalg.svd(matrix)
 
 
+def _is_small(matrices: Array) -> bool:
+    return len(matrices) == 1 and 0 < matrices.shape[1] <= _MOST_ROWS
+
+
 class CompiledAlgebra(Algebra):
-    """The same by the functions in `loops`."""
+    """The same by the functions in `loops`, but for matrices large enough to suit LAPACK."""
 
     def __init__(self) -> None:
-        _loop(loops.reduce, "f3 f2 o3 o1 o1")  # a compiler that fails does so here
+        _loop(loops.factor, "f3 o3 o1")  # a compiler that fails does so here
 
-    def gram(self, rows: Array) -> Array:
-        gram = np.empty((len(rows), rows.shape[1], rows.shape[1]))
-        _loop(loops.gram, "f3 o3")(np.ascontiguousarray(rows), gram)
-        return gram
+    def gram(self, rows: Array, scale: Array | None = None) -> Array:
+        if not 0 < rows.shape[1] <= _MOST_ROWS:
+            return super().gram(rows, scale)
+        return _products(rows, None, scale).T
 
     def combine(self, factors: Array, rows: Array) -> Array:
         combined = np.empty(rows.shape)
@@ -76,16 +99,21 @@ class CompiledAlgebra(Algebra):
         return combined
 
     def reduce(self, gradient: Array, residual: Array) -> tuple[Array, Array, Array]:
-        count, size = len(gradient), gradient.shape[1] + 1
-        found = np.zeros((count, size, size)), np.empty(count), np.empty(count)
-        given = map(np.ascontiguousarray, (gradient, residual))
-        _loop(loops.reduce, "f3 f2 o3 o1 o1")(*given, *found)
-        return found
+        if not 0 < gradient.shape[1] <= _MOST_ROWS:
+            return super().reduce(gradient, residual)
+        products = _products(gradient, residual, None)
+        root, volume = np.zeros(products.shape), np.empty(len(gradient))
+        _loop(loops.factor, "f3 o3 o1")(products, root, volume)
+        return root.T, np.sqrt(products[-1, -1]), volume
 
     def solve(self, matrix: Array, right: Array, least: float) -> tuple[Array, Array]:
-        solved, determinant = right.copy(), np.empty(len(matrix))
-        _loop(loops.solve, "o3 o3 o1")(matrix.copy(), solved, determinant)
-        return solved, np.abs(determinant) > least
+        count, size, width = right.shape
+        if size > _MOST_ROWS:
+            return super().solve(matrix, right, least)
+        both, determinant = np.empty((size + width, size, count)), np.empty(count)
+        both[:size], both[size:] = matrix.T, right.T
+        _loop(loops.solve, "o3 o1")(both, determinant)
+        return both[size:].T, np.abs(determinant) > least
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         left, values, right = matrix.mT.copy(), np.empty(matrix.shape[:2]), np.zeros(matrix.shape)
@@ -96,7 +124,18 @@ class CompiledAlgebra(Algebra):
 NUMPY = Algebra()
 
 
+def _products(rows: Array, extra: Array | None, scale: Array | None) -> Array:
+    """Return `Algebra.gram` of `rows` and then `extra`, on (row, row, replicate)."""
+    count, size, length = rows.shape
+    products = np.empty((size + (extra is not None),) * 2 + (count,))
+    ones = np.ones((1, length))
+    given = (rows, ones if extra is None else extra, ones if scale is None else scale)
+    _loop(loops.gram, "f3 f2 f2 o3", loops.scaled, loops.dots)(
+        *map(np.ascontiguousarray, given), products
+    )
+    return products
+
+
 @cache
-def _loop(function: Callable[..., None], signature: str) -> Callable[..., Any]:
-    source = "\n".join([inspect.getsource(loops.dot), inspect.getsource(function)])
-    return compiled(source, signature)
+def _loop(function: Callable[..., None], signature: str, *helpers: Any) -> Callable[..., Any]:
+    return compiled("\n".join(map(inspect.getsource, (*helpers, function))), signature)

@@ -13,7 +13,7 @@ import numpy as np
 from clsebayes.estimation.solver import steps
 from clsebayes.estimation.solver.algebra import NUMPY, Algebra
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.solver.steps import every, lengths, some, times
+from clsebayes.estimation.solver.steps import across, dots, every, lengths, select, some, times
 from clsebayes.models.evaluation.terms import Array
 
 Rows = Array
@@ -78,6 +78,7 @@ class _Running(NamedTuple):
     last_step: Array
     last_newton: Array
     last_decrement: Array
+    correction: Array
 
 
 class _Plan(NamedTuple):
@@ -98,15 +99,14 @@ def descend(
     The first step may move the parameters by `reach` times their own size, or further if the
     model proves linear along it. Short first steps keep to the valley that the start is in.
     """
-    count = len(rows)
+    count, (start, lower, upper) = len(rows), map(across, (start, lower, upper))
     descent = Descent(start.copy(), np.zeros(count, int), np.zeros(count, int))
     here = system.linearise(start, rows)
     metric = lengths(here.root.mT)
     radius = reach * np.maximum(lengths(metric * start), 0.01 * lengths(here.target))
     unknown = start * np.nan
-    walk = _Running(
-        np.arange(count), rows, start, lower, upper, metric, radius, unknown, unknown, unknown[:, 0]
-    )
+    history = (unknown, unknown, unknown[:, 0], across(np.zeros(here.root.shape)))
+    walk = _Running(np.arange(count), rows, start, lower, upper, metric, radius, *history)
     creeping, touching = np.zeros(count, int), not every((start > lower) & (start < upper))
     for iteration in range(limit + 1):
         plan = _plan(walk, here, touching, system.algebra)
@@ -126,12 +126,9 @@ def descend(
             if iteration == limit or not some(going):
                 break
             keep = going.nonzero()[0]
-            walk = _Running(*(each[keep] for each in walk))
-            plan, here, rate = (
-                _Plan(*(each[keep] for each in plan)),
-                _select(here, keep),
-                rate[keep],
-            )
+            walk = _Running(*(select(each, keep) for each in walk))
+            plan = _Plan(*(select(each, keep) for each in plan))
+            here, rate = _select(here, keep), rate[keep]
         step = _accelerated(walk, here, plan, rate) if iteration else plan.newton
         walk, here, touching = _advance(system, walk, here, plan, step, not iteration, descent)
     return descent
@@ -147,7 +144,7 @@ def _record(
     going: Array,
 ) -> None:
     """Write where each replicate of `walk` would end if it stopped now, and why."""
-    last = walk.point + plan.newton
+    last = walk.point + plan.newton + times(walk.correction, plan.newton) * plan.free
     inside = converged[:, None] & ((last > walk.lower) & (last < walk.upper) | ~plan.free)
     if not every(inside):
         last = np.where(inside.all(axis=1, keepdims=True), last, walk.point)
@@ -172,18 +169,16 @@ def _plan(walk: _Running, here: Linear, touching: bool, algebra: Algebra) -> _Pl
     free = norms > 0.0
     if touching:
         low, high = walk.point <= walk.lower, walk.point >= walk.upper
-        score = np.vecmat(here.target, here.root)
+        score = times(here.root.mT, here.target)
         free &= ~((low & (score <= 0)) | (high & (score >= 0)))
-    newton, decrement = steps.gauss_newton(here.root, here.target, _scale(norms, free), algebra)
+    newton, decrement = steps.gauss_newton(
+        here.root, here.target, steps.scales(norms, free), algebra
+    )
     # A parameter on a bound also stays there while the full step would take it outside.
     while touching and some(blocked := free & ((low & (newton < 0)) | (high & (newton > 0)))):
         free = free & ~blocked
-        newton, _ = steps.gauss_newton(here.root, here.target, _scale(norms, free), algebra)
+        newton, _ = steps.gauss_newton(here.root, here.target, steps.scales(norms, free), algebra)
     return _Plan(newton, decrement, free, norms, noise)
-
-
-def _scale(norms: Array, free: Array) -> Array:
-    return np.reciprocal(norms, where=free, out=np.zeros(norms.shape))
 
 
 def _advance(
@@ -203,7 +198,7 @@ def _advance(
     length = lengths(metric * step)
     full = length <= (np.inf if first else walk.radius)
     if not (plain := every(full)):
-        short, step = (~full).nonzero()[0], step.copy()
+        short, step = (~full).nonzero()[0], step.copy("K")
         step[short] = _damped(system, here, plan, metric, short, walk.radius)
     trial = walk.point + step
     if touching := not every((trial > walk.lower) & (trial < walk.upper)):
@@ -245,33 +240,46 @@ def _advance(
     decrement = plan.decrement
     if not plain:  # only a full step tells the rate of convergence
         step, decrement = np.where(full[:, None], step, np.nan), np.where(full, decrement, np.nan)
-    moved = (metric, radius, step, plan.newton, decrement)
+    moved = (metric, radius, step, plan.newton, decrement, walk.correction)
     return _Running(walk.places, walk.rows, trial, walk.lower, walk.upper, *moved), there, touching
 
 
 def _damped(
     system: System, linear: Linear, plan: _Plan, metric: Array, rows: Rows, radius: Array
 ) -> Array:
-    scale = _scale(metric, plan.free)
+    scale = steps.scales(metric, plan.free)
     return steps.damped(
         linear.root[rows], linear.target[rows], scale[rows], radius[rows], system.algebra
     )
 
 
 def _accelerated(walk: _Running, here: Linear, plan: _Plan, rate: Array) -> Array:
-    """Return the step after one-term Anderson mixing, which makes up for the missing curvature.
+    """Return the step that allows for the missing curvature, and update `walk.correction`.
 
-    Scoring converges only linearly where the residuals are large, as they are for GARCH.
+    Scoring converges only linearly where the residuals are large, as they are for GARCH. Within a
+    standard error of the solution, the changes in its steps show what the information leaves out.
+    The correction C learns that by symmetric rank-one updates, and the step is (I + C) newton.
     """
-    slow = (plan.decrement < here.spread) & (rate > 0.01)
-    if not some(slow):
-        return plan.newton
-    change = plan.newton - walk.last_newton
-    moved, aim = times(here.root, change), times(here.root, plan.newton)
-    share = np.vecdot(moved, aim) / np.vecdot(moved, moved)
-    mixed = plan.newton - share[:, None] * (walk.last_step + change)
-    headway = np.vecdot(times(here.root, mixed), aim) / plan.decrement**2
-    return np.where((slow & (headway > 0.1) & (headway < 20))[:, None], mixed, plan.newton)
+    correction, newton = walk.correction, plan.newton
+    distance = plan.decrement / here.spread
+    # Under quadratic convergence the rate falls with the distance, and there is nothing to learn.
+    slow = rate > np.minimum(0.01 + 3.0 * distance, 0.5)
+    if not (some(slow) or np.count_nonzero(correction)):
+        return newton
+    slow = (slow | correction.any(axis=(1, 2))) & (distance < 1.0)
+    change = walk.last_newton - newton
+    miss = walk.last_step - change - times(correction, change)
+    missed, moved = times(here.root, miss), times(here.root, change)
+    overlap = dots(missed, moved)
+    clear = overlap * overlap > 1e-4 * dots(missed, missed) * dots(moved, moved)
+    weights = times(here.root.mT, missed) * np.where(clear, 1.0 / overlap, 0.0)[:, None]
+    correction += miss[:, :, None] * weights[:, None]
+    step = newton + times(correction, newton) * plan.free
+    headway = dots(times(here.root, step), here.target) / plan.decrement**2
+    if every(sound := slow & (headway > 0.1) & (headway < 20)):
+        return step
+    correction[~sound] = 0.0
+    return np.where(sound[:, None], step, newton)
 
 
 def _quality(
@@ -279,20 +287,20 @@ def _quality(
 ) -> Array:
     """Return the gain of `step` as a share of that expected from the `planned` one."""
     moved = times(here.root, planned)
-    first_order = np.vecdot(moved, here.target)
-    expected = first_order - 0.5 * np.minimum(np.vecdot(moved, moved), first_order)
+    first_order = dots(moved, here.target)
+    expected = first_order - 0.5 * np.minimum(dots(moved, moved), first_order)
     gain = system.gain(here, there)
     # Close to a solution the gain drowns in rounding, but the scores at the two ends do not.
     if some(drowned := expected < 1e3 * noise * here.spread):
-        ends = [np.vecdot(times(end.root, step), end.target) for end in (here, there)]
+        ends = [dots(times(end.root, step), end.target) for end in (here, there)]
         gain = np.where(drowned, (ends[0] + ends[1]) / 2, gain)
     return np.where((expected > 0.0) & np.isfinite(there.spread + gain), gain / expected, -np.inf)
 
 
 def _select(linear: Linear, rows: Rows) -> Linear:
     root, target, spread, rounding, memory = linear
-    memory = tuple(each[rows] if len(each) == len(root) else each for each in memory)
-    return Linear(root[rows], target[rows], spread[rows], rounding[rows], memory)
+    memory = tuple(select(each, rows) if len(each) == len(root) else each for each in memory)
+    return Linear(select(root, rows), select(target, rows), spread[rows], rounding[rows], memory)
 
 
 def _put(linear: Linear, rows: Rows, part: Linear) -> Linear:
@@ -303,7 +311,7 @@ def _put(linear: Linear, rows: Rows, part: Linear) -> Linear:
 
     def put(whole: Array, values: Array) -> Array:
         if len(whole) == count:  # otherwise all replicates share it, and it never changes
-            whole = whole.copy()
+            whole = whole.copy("K")
             whole[rows] = values
         return whole
 

@@ -17,7 +17,7 @@ def solve(
     """Solve `system` from `start` (replicate, parameter), with at most `limit` steps a try."""
     lower, upper = np.full(start.shape, lower), np.full(start.shape, upper)
     descent = _attempt(system, start, lower, upper, rows, limit, _REACHES[0])
-    for reach in _REACHES[1:] if retry and some(descent.status) else ():
+    for reach in _REACHES[1:] if retry and some(descent.status > 0) else ():
         failed = np.flatnonzero((descent.status > 0) & (descent.status <= Status.RUNAWAY))
         if not len(failed):
             break
@@ -39,7 +39,7 @@ def _attempt(
     system: System, start: Array, lower: Array, upper: Array, rows: Rows, limit: int, reach: float
 ) -> Descent:
     descent = descend(system, start, lower, upper, rows, limit, reach)
-    for _ in range(3 * some(descent.status)):
+    for _ in range(3 * some(descent.status > 0)):
         stalled = np.flatnonzero(descent.status == Status.STALLED)
         if not len(stalled):
             break

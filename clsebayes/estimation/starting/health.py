@@ -35,11 +35,13 @@ def symptoms(problem: Problem, point: Point, influence: Influence) -> tuple[Mask
     total = np.vecdot(level, level)
     inexact = ~(squares <= 1e-26 * total)
 
-    spread = flat(influence.hats[0].loadings * root[:, None])
-    slopes = flat(gradient / root[:, None])
-    variances = np.vecdot(spread, spread)
+    deviations = flat(np.broadcast_to(root, errors.shape))
+    variances, slopes = (
+        influence.algebra.gram(flat(rows), scale).diagonal(0, 1, 2)
+        for rows, scale in ((influence.hats[0].loadings, deviations), (gradient, 1 / deviations))
+    )
     values = np.concatenate([point[name] for name in problem.mean_names], axis=1)
-    degenerate = (variances * np.vecdot(slopes, slopes) > _INFLATION) | (
+    degenerate = (variances * slopes > _INFLATION) | (
         variances * influence.pearson[:, None] > (_VAGUE * values.shape[1] * values) ** 2
     )
 
@@ -68,8 +70,13 @@ def _roughness(problem: Problem, errors: Array) -> Array:
         ordered = errors
         if key is not None:
             order = problem.terms.inputs[key].argsort(axis=1, kind="stable")
-            rows = np.arange(len(errors))[:, None]
-            ordered = errors[:, order[0]] if len(order) == 1 else errors[rows, order]
+            ordered = (
+                errors.take(order[0], axis=1)
+                if len(order) == 1
+                else errors.reshape(-1, errors.shape[2]).take(
+                    order + errors.shape[1] * np.arange(len(errors))[:, None], axis=0
+                )
+            )
         steps = flat(ordered[:, 1:] - ordered[:, :-1])
         least = np.fmin(least, np.vecdot(steps, steps))
     return least

@@ -22,9 +22,10 @@ _FAR = 10
 """A covariate is far from zero if its middle is this many times its range away."""
 
 
-def _variances(problem: Problem, point: Point) -> tuple[Array, Array]:
-    """Return the residuals and their stated variances at `point`."""
-    mean, _, traced = problem.differentiate({**problem.fixed, **point}, ())
+def _variances(problem: Problem, point: Point, *, ahead: bool = False) -> tuple[Array, Array]:
+    """Return the residuals and their stated variances at `point`, where the solver may be next."""
+    values = {**problem.fixed, **point}
+    mean, _, traced = problem.look_ahead(values) if ahead else problem.differentiate(values, ())
     variance = equations.computed_variance(problem, traced, len(mean))
     return problem.response - mean, whitening.diagonal_of(variance)
 
@@ -57,15 +58,16 @@ def at_means(problem: Problem, point: Point, means: Sequence[Array]) -> Trace:
     return traced
 
 
-def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
+def screen(problem: Problem, point: Point, *, ahead: bool = False) -> tuple[Problem, Rows]:
     """Leave out the terms that the past already settles, and mark series that cannot be fitted.
 
     After extinction the mean and the variance are 0 whatever the parameters. Such a term holds no
-    information, and must not count as a degree of freedom.
+    information, and must not count as a degree of freedom. `ahead` says that the mean's equations
+    are solved next, from `point`.
     """
     status = np.zeros(len(next(iter(point.values()))), dtype=np.int64)
     if problem.model.variance is not None:
-        residual, variance = _variances(problem, point)
+        residual, variance = _variances(problem, point, ahead=ahead)
         if some(certain := (variance == 0) & problem.used):
             values, names = {**problem.fixed, **point}, problem.mean_names
             certain &= _never_varies(problem, point)

@@ -28,6 +28,18 @@ def deviance(values, y):
     return np.sum(np.log(h) + y**2 / h)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_heavy_tails_do_not_stop_the_solver_short_of_the_root_of_the_score(seed):
+    y = GARCH().simulate({**TRUTH, "df": 4.5}, 1500, law="student-t", seed=seed).to_numpy()
+
+    def score(values):
+        return [deviance(values + 1e-30j * each, y).imag / 1e-30 for each in np.eye(3)]
+
+    fit = cb.fit(GARCH(), y)
+    root = optimize.root(score, fit.params.to_numpy() + 0.01 * fit.se().to_numpy(), tol=1e-13).x
+    np.testing.assert_array_less(np.abs(fit.params - root) / fit.se(), 1e-7)
+
+
 @pytest.mark.parametrize(("p", "q"), [(1, 1), (0, 2), (1, 2), (2, 1)])
 def test_the_qle_agrees_with_arch_whose_orders_are_swapped(p, q):
     arch = pytest.importorskip("arch")

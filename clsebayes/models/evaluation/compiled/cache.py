@@ -62,8 +62,8 @@ def _build(name: str, text: str, signature: str, path: Path | None) -> Callable[
     exec(compile(text, str(path or name), "exec"), vars(module))
     *helpers, kernel = (x for x in vars(module).values() if isinstance(x, FunctionType))
     for each in helpers:
-        # Only a scalar product may reorder its sum. None assumes that numbers are finite.
-        freedom = {"contract", "reassoc"} if each.__name__ == "dot" else {"contract"}
+        # Only scalar products may reorder their sums. None assumes that numbers are finite.
+        freedom = {"contract", "reassoc"} if each.__name__ == "dots" else {"contract"}
         inlined = numba.njit(error_model="numpy", forceinline=True, fastmath=freedom)
         setattr(module, each.__name__, inlined(each))
 
