@@ -26,7 +26,8 @@ def two_to(whole: float) -> float:
 
 def exp(x: float) -> float:
     """Return 2**k exp(r), with |r| < 0.35 and Taylor's series to the last bit."""
-    x = select(x < -750.0, -750.0, select(x > 750.0, 750.0, x))
+    x = select(x > 750.0, 750.0, x)
+    x = select(x < -750.0, -750.0, x)
     k = np.floor(x * 1.4426950408889634 + 0.5)
     # The first part of log 2 is short enough for its product with k to be exact.
     r = (x - k * 0.693145751953125) - k * 1.4286068203094173e-06

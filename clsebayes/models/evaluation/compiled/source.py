@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from clsebayes.models.evaluation.compiled import scalars
+from clsebayes.models.evaluation.compiled import passes, scalars
 from clsebayes.models.evaluation.compiled.graph import Graph, NotCompilable
 from clsebayes.models.evaluation.symbols import Symbol
 
@@ -40,6 +40,11 @@ _ARITHMETIC: dict[Any, str] = {
     "chain": "chain({0}, {1})",
     "power_slope": "power_slope({0}, {1}, {2})",
 }
+# Against a number, which cannot be NaN, each is one instruction.
+_LIMITS: dict[Any, str] = {
+    np.maximum: "select({1} > {0}, {1}, {0})",
+    np.minimum: "select({1} < {0}, {1}, {0})",
+}
 _TRUTHS: dict[Any, str] = {
     np.less: "{0} < {1}",
     np.less_equal: "{0} <= {1}",
@@ -62,16 +67,6 @@ _BY_LOGARITHM: dict[Any, str] = {
     np.power: "power({0}, {1}, {size})",
 }
 _VARYING = ("run", "past", "read")
-_COSTLY = (np.exp, np.log, np.power, special.expit)
-
-_IN_ORDER = ("for k in range(length):",)
-# Four terms left over from the vectors of eight would take as long as the fifty before them.
-# So the last eight are done as one more vector, some of them for the second time.
-_IN_VECTORS = (
-    "for tail in range(1 + (length % 8 > 0)):",
-    "    for k in range(np.uint64(tail * max(length - 8, 0)), "
-    "np.uint64(length if tail else length // 8 * 8)):",
-)
 
 
 def loop(
@@ -181,12 +176,15 @@ class _Writer:
             varies = operation in _VARYING or not varying.isdisjoint(operands)
             names[symbol.serial] = define(text, varies)
 
-        body = [f"{name} = {text}" for text, name in inner.items()]
-        body += [f"{buffer}[k + {reach}] = {name_of(x)}" for buffer, x in kept.values()]
-        body += [text.format(name_of(value)) for text, value in statements]
-        costly = any(each.operation in _COSTLY for each in symbols)
-        heads = _IN_VECTORS if repeatable and costly and not pasts else _IN_ORDER
-        self.lines += [*heads, *("    " * len(heads) + line for line in body)]
+        values = {name: text for text, name in inner.items()}
+        ends = [f"{buffer}[k + {reach}] = {name_of(x)}" for buffer, x in kept.values()]
+        ends += [text.format(name_of(value)) for text, value in statements]
+        if repeatable and not pasts:
+            lines, arrays = passes.in_any_order(values, ends)
+            self.lines += lines
+            self.buffers |= dict.fromkeys(arrays, 0)
+        else:
+            self.lines += passes.in_order(values, ends)
 
     def _template(self, operation: Any, detail: Any, operands: Sequence[str]) -> str:
         slots = ", ".join(f"{{{index}}}" for index in range(len(operands)))
@@ -201,6 +199,8 @@ class _Writer:
             return _POWERS[operands[1]]
         if operation in _TRUTHS:
             return f"({_TRUTHS[operation]}) * 1.0"
+        if operation in _LIMITS and operands[1].startswith("("):
+            return _LIMITS[operation]
         if operation in _ARITHMETIC:
             return _ARITHMETIC[operation]
         if isinstance(operation, np.ufunc):
