@@ -22,7 +22,7 @@ def is_truth(value: Any) -> bool:
     return getattr(value, "dtype", None) is _BOOL or getattr(value, "truth", False)
 
 
-def _number(value: Any) -> Any:
+def as_number(value: Any) -> Any:
     """Return `value` with truth values as 0 and 1."""
     return _mask(value) if is_truth(value) else value
 
@@ -37,7 +37,7 @@ SLOPES: dict[np.ufunc, tuple[Any, ...]] = {
     np.subtract: (1, -1),
     np.negative: (-1,),
     np.positive: (1,),
-    np.multiply: (lambda r, a, b: _number(b), lambda r, a, b: _number(a)),
+    np.multiply: (lambda r, a, b: as_number(b), lambda r, a, b: as_number(a)),
     np.divide: (lambda r, a, b: np.divide(1.0, b), lambda r, a, b: -r / b),
     np.power: (
         lambda r, a, b: b * np.power(a, b - 1.0),

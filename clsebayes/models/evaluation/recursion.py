@@ -1,8 +1,8 @@
 """Recursions in NumPy without a loop over time.
 
-The equations x_k = f_k(x_{k-1}, ..., x_{k-L}) for all k form a triangular system. A Newton step on
-the whole path is one elementwise call of f and one banded solve, and it is exact when f is linear
-in the past, as in GARCH, ARMAX and bilinear models. The same band carries the derivatives.
+The equations x_k = f_k(x_{k-1}, ..., x_{k-L}) for all k form a triangular system. Where f is linear
+in the past, as in GARCH, ARMAX and bilinear models, that is one elementwise call of f and one
+banded solve. Otherwise so is each Newton step on the whole path. The same band gives derivatives.
 Series that read each other's past are interleaved, step by step, in one wider band.
 """
 
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dtbtrs
 
+from clsebayes.models.evaluation.affine import Affine, as_affine, value_at
 from clsebayes.models.evaluation.dual import ONE, Dual, Elementwise, partials_of, plain
 from clsebayes.models.evaluation.scope import Key
 from clsebayes.models.evaluation.terms import Array
@@ -71,8 +72,42 @@ class ArrayHistory:
     def solve(
         self, step: Step, inputs: Mapping[Any, Any], lags: Sequence[Key], fills: Mapping[str, Any]
     ) -> Mapping[str, Any]:
-        names, kind = list(fills), self.kind
         starts = {name: plain(each) for name, each in fills.items()}
+        try:
+            results = step(inputs, {key: Affine(None, {key: 1.0}) for key in lags})
+        except TypeError:
+            path, slopes, band = self._by_newton(step, inputs, lags, starts)
+        else:
+            path, slopes, band = self._directly([results[name] for name in fills], lags, starts)
+        partials = self._derivatives(band, slopes, lags, fills)
+        return {
+            name: self.kind(path[index], {key: each[index] for key, each in partials.items()})
+            if partials
+            else path[index]
+            for index, name in enumerate(fills)
+        }
+
+    def _directly(
+        self, results: Sequence[Any], lags: Sequence[Key], starts: Mapping[str, Any]
+    ) -> tuple[Array, list[Any], Array]:
+        """Return the path of a linear recursion, its steps' partials there, and their `_band`."""
+        names, forms = list(starts), [as_affine(plain(each)) for each in results]
+        past = {(name, lag): self.lagged(0.0, lag, starts[name]) for name, lag in lags}
+        sources = self._stacked([value_at(each, past) for each in forms], None)
+        band = self._band(names, [each.slopes for each in forms], lags, sources)
+        path = _propagate(band, sources[None])[0]
+        past = {(x, lag): self.lagged(path[names.index(x)], lag, starts[x]) for x, lag in lags}
+        slopes = [
+            {**{key: value_at(x, past) for key, x in partials_of(result).items()}, **form.slopes}
+            for result, form in zip(results, forms, strict=True)
+        ]
+        return path, slopes, band
+
+    def _by_newton(
+        self, step: Step, inputs: Mapping[Any, Any], lags: Sequence[Key], starts: Mapping[str, Any]
+    ) -> tuple[Array, list[Any], Array]:
+        """Return the same for any recursion."""
+        names, kind = list(starts), self.kind
         bare = {key: plain(each) for key, each in inputs.items()}
 
         def linearised(given: Mapping[Any, Any], path: Array | None) -> tuple[Array, list[Any]]:
@@ -92,9 +127,9 @@ class ArrayHistory:
         path = self._stacked(list(starts.values()), value)
         floor = np.abs(path) + _TINY
         for attempt in range(_NEWTON_STEPS):
-            move = self._propagate(names, slopes, lags, (value - path)[None])[0]
+            move = _propagate(self._band(names, slopes, lags, path), (value - path)[None])[0]
             path = path + move
-            # A linear recursion is solved by the first step, and any other by one that is tiny.
+            # A recursion may be solved by the first step, and otherwise by one that is tiny.
             # The call that confirms it then also gives the derivatives.
             last = not attempt or bool((np.abs(move) < _LAST_MOVE * (np.abs(path) + floor)).all())
             value, slopes = linearised(inputs if last else bare, path)
@@ -109,13 +144,7 @@ class ArrayHistory:
             value, slopes = linearised(inputs, path)
         if not settled:
             path = np.where(np.isfinite(value), path, np.nan)
-        partials = self._derivatives(path.shape, slopes, lags, fills)
-        return {
-            name: kind(path[index], {key: each[index] for key, each in partials.items()})
-            if partials
-            else path[index]
-            for index, name in enumerate(names)
-        }
+        return path, slopes, self._band(names, slopes, lags, path)
 
     def _stacked(self, series: Sequence[Any], like: Array | None) -> Array:
         """Return values on (series, replicate, term), with no fewer replicates than `like` has."""
@@ -130,26 +159,30 @@ class ArrayHistory:
 
     def _derivatives(
         self,
-        shape: tuple[int, ...],
+        band: Array,
         slopes: Sequence[Mapping[Any, Any]],
         lags: Sequence[Key],
         fills: Mapping[str, Any],
     ) -> dict[Any, Array]:
         """Return the derivatives of a solved path by variable, from those of its single steps."""
-        every = (*slopes, *map(partials_of, fills.values()))
-        keys = dict.fromkeys(key for each in every for key in each if key not in lags)
-        if not keys:
-            return {}
-        sources = np.zeros((len(keys), *shape))
-        by_key = dict(zip(keys, sources, strict=True))
+        terms: dict[Any, list[tuple[int, Any]]] = {}
         for index, partials in enumerate(slopes):
             for key, slope in partials.items():
-                if key in by_key:
-                    by_key[key][index] += slope
+                if key not in lags:
+                    terms.setdefault(key, []).append((index, slope))
                     continue
                 for variable, partial in partials_of(fills[key[0]]).items():
-                    by_key[variable][index] += np.where(self.run < key[1], slope * partial, 0.0)
-        return dict(zip(keys, self._propagate(list(fills), slopes, lags, sources), strict=True))
+                    early = np.where(self.run < key[1], slope * partial, 0.0)
+                    terms.setdefault(variable, []).append((index, early))
+        if not terms:
+            return {}
+        sources = np.zeros((len(terms), len(slopes), *band.shape[:2]))
+        for place, listed in enumerate(terms.values()):
+            for index, term in listed:
+                source = sources[place, index]
+                source += term
+        solved = _propagate(band, sources)
+        return {variable: solved[place] for place, variable in enumerate(terms)}
 
     def _one_by_one(
         self,
@@ -176,18 +209,15 @@ class ArrayHistory:
                 paths[name][term] = value
         return np.stack([each.T for each in paths.values()])
 
-    def _propagate(
+    def _band(
         self,
         names: Sequence[str],
         slopes: Sequence[Mapping[Any, Any]],
         lags: Sequence[Key],
-        sources: Array,
+        like: Array,
     ) -> Array:
-        """Solve x_k - sum_j (df_k / dx_{k-j}) x_{k-j} = source_k for each source.
-
-        `sources` and the result are on (source, series, replicate, term).
-        """
-        _, size, count, length = sources.shape
+        """Return the equations x_k - sum_j (df_k / dx_{k-j}) x_{k-j} of a path `like` this."""
+        size, count, length = like.shape
         band = np.zeros((count, length, size, size * (max(lag for _, lag in lags) + 1)))
         for name, lag in lags:
             column = names.index(name)
@@ -196,13 +226,18 @@ class ArrayHistory:
                     diagonal = band[:, :, row, column - row - size * lag - 1]
                     diagonal[:] = -slope
                     diagonal[:, self.early(lag)] = 0.0
-        right = sources.transpose(0, 2, 3, 1)
-        # The replicates are solved as one long series, through which a NaN would spread.
-        solved = substitute(band, right)
-        if not math.isfinite(np.add.reduce(solved[:, :, -1], None)):
-            band = band.clip(-1e300, 1e300)  # so that an infinite slope carries nothing from 0
-            solved = np.stack([substitute(band[i], right[:, i]) for i in range(count)], axis=1)
-        return solved.transpose(0, 3, 1, 2)
+        return band
+
+
+def _propagate(band: Array, sources: Array) -> Array:
+    """Solve `band` for each of the `sources`, which are on (source, series, replicate, term)."""
+    right = sources.transpose(0, 2, 3, 1)
+    # The replicates are solved as one long series, through which a NaN would spread.
+    solved = substitute(band, right)
+    if not math.isfinite(np.add.reduce(solved[:, :, -1], None)):
+        band = band.clip(-1e300, 1e300)  # so that an infinite slope carries nothing from 0
+        solved = np.stack([substitute(band[i], right[:, i]) for i in range(len(band))], axis=1)
+    return solved.transpose(0, 3, 1, 2)
 
 
 def substitute(band: Array, sources: Array) -> Array:

@@ -1,8 +1,6 @@
 """Means that are linear in their coefficients, with starting values from least squares."""
 
-import operator
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from math import comb
 from typing import Any
 
@@ -48,10 +46,11 @@ def linear_sum(regressors: Regressors, p: Values, d: Past, prefix: str = "") -> 
     """Return the sum of each coefficient times its regressor."""
     total = None
     for name, factors in regressors.items():
+        data = None
+        for series, lag in factors:
+            data = d[series][-lag] if data is None else data * d[series][-lag]
         # The coefficient comes last, so that only one product carries its derivative.
-        term = reduce(
-            operator.mul, [*(d[series][-lag] for series, lag in factors), p[prefix + name]]
-        )
+        term = p[prefix + name] if data is None else p[prefix + name] * data
         total = term if total is None else total + term
     return total
 
