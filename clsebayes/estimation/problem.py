@@ -140,10 +140,10 @@ class Problem:
     def bounds(self, names: Sequence[str]) -> tuple[Array, Array]:
         """Return the lower and upper bounds of `names`."""
         by_name = {each.name: each for each in self.model.parameters}
-        pairs = np.array([(by_name[name].lower, by_name[name].upper) for name in names]).reshape(
-            -1, 2
+        return (
+            np.array([by_name[name].lower for name in names], float),
+            np.array([by_name[name].upper for name in names], float),
         )
-        return pairs[:, 0], pairs[:, 1]
 
     def take(self, rows: Rows) -> "Problem":
         """Return the problems of the given replicates, which may repeat."""

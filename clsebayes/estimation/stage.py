@@ -134,7 +134,7 @@ def _alternate(found: Estimates) -> Estimates:
     problem = found.problem
     estimator = problem.estimator
     coupled = problem.whitener is None and estimator.method != "clse"
-    rows = np.flatnonzero(found.status == Status.CONVERGED)
+    (rows,) = (found.status == Status.CONVERGED).nonzero()
     first = equations.gaussian_block if problem.gaussian else equations.mean_block
     for index in range(_ROUNDS):
         moved = _solve_block(found, first, problem.mean_names, rows)

@@ -13,8 +13,9 @@ from clsebayes.models.evaluation.terms import Array
 
 def _is_one(factor: Array) -> bool:
     """Say whether `factor` is the number 1 in disguise, as for a model that states no variance."""
-    alone = factor.size == 1 or (factor.size > 0 and not any(factor.strides))
-    return alone and factor.ndim == 3 and factor[0, 0, 0] == 1.0
+    if factor.ndim != 3 or not factor.size or factor.item(0) != 1.0:
+        return False
+    return factor.size == 1 or not any(factor.strides)
 
 
 def root_of(variance: Array, active: NDArray[np.bool_] | None = None) -> Array:

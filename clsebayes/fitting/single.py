@@ -123,7 +123,7 @@ def fit(
     >>> result.nobs
     5
     """
-    if np.ndim(weights):
+    if not isinstance(weights, str) and np.ndim(weights):
         data, weights = _with_weights(model, data, weights), f"`{_WEIGHTS}`"
     model = with_levels(model, data, by)
     if isinstance(model, Model) and (factors := model._traits.by):

@@ -67,16 +67,15 @@ def _roughness(problem: Problem, errors: Array) -> Array:
     keys = [key for key in problem.structure.inputs if key[1] or key[0] not in response]
     least = np.full(len(errors), np.inf)
     for key in keys[:_MOST_ORDERS] or [None]:  # type: ignore[list-item]
-        ordered = errors
-        if key is not None:
-            order = problem.terms.inputs[key].argsort(axis=1, kind="stable")
-            ordered = (
-                errors.take(order[0], axis=1)
-                if len(order) == 1
-                else errors.reshape(-1, errors.shape[2]).take(
-                    order + errors.shape[1] * np.arange(len(errors))[:, None], axis=0
-                )
-            )
+        ordered = errors if key is None else _in_order_of(problem.terms.inputs[key], errors)
         steps = flat(ordered[:, 1:] - ordered[:, :-1])
         least = np.fmin(least, np.vecdot(steps, steps))
     return least
+
+
+def _in_order_of(values: Array, errors: Array) -> Array:
+    if (values[:, 1:] >= values[:, :-1]).all():
+        return errors
+    count, length, responses = errors.shape
+    order = values.argsort(axis=1, kind="stable") + length * np.arange(count)[:, None]
+    return errors.reshape(-1, responses).take(order, axis=0)

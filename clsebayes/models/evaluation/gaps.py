@@ -115,6 +115,8 @@ def bridge_gaps(
     names = [name for name in structure.remembered if name in structure.defined_by]
     if not (names and len(terms)):
         return None
+    if not observations.path[-1] and observations.step[terms[-1]] < warm_up + len(terms):
+        return None  # one path, with a term at every step
     step, path = observations.step[terms], observations.path[terms]
     opens = np.append(True, path[1:] != path[:-1])
     begins = np.where(opens, warm_up, np.append(0, step[:-1]) + 1)

@@ -133,7 +133,7 @@ def align(structure: Structure, observations: Observations, extra: Iterable[Key]
         if not (lag and name in structure.presample):
             usable &= ~np.isnan(values).any(axis=0)
             warm_up = max(warm_up, lag)
-    rows = np.flatnonzero(usable)
+    (rows,) = usable.nonzero()
     inputs = {key: values.take(rows, axis=1) for key, values in shifted.items()}
     conditioned = int(np.count_nonzero(observations.step < warm_up))
     return Terms(

@@ -44,7 +44,7 @@ def _capacity(reach: Array, copies: Array, saturated: Array, largest: Any) -> Ar
 
 def threshold_start(terms: Terms, name: str) -> dict[str, Array]:
     """Return the start of M2, whose rate of loss has the `name` "C", or else of M3."""
-    size, after = np.broadcast_arrays(terms.past.y[-1], terms.responses[0])
+    size, after = terms.past.y[-1], terms.responses[0]
     if (size[:, 1:] < size[:, :-1]).any():
         order = np.argsort(size, axis=1)
         size, after = (np.take_along_axis(each, order, axis=1) for each in (size, after))
@@ -53,7 +53,7 @@ def threshold_start(terms: Terms, name: str) -> dict[str, Array]:
     scores = _gap_scores(size, copies)
     likely = scores.argmax(axis=1)
     point, clear = _quickly(name, size, copies, likely, largest)
-    if len(rows := np.flatnonzero(~clear)):
+    if len(rows := (~clear).nonzero()[0]):
         # The first steps may miss so few molecules that the next seems a sudden change.
         apart = np.abs(np.arange(scores.shape[1]) - likely[rows, None]) > 1
         given = (size[rows], copies[rows], (scores[rows] * apart).argmax(axis=1), largest[rows])
@@ -179,7 +179,7 @@ def _is_clear(trials: _Trials, step: _Step, largest: Array) -> Array:
     Such a one fits within the binomial noise, fixes each parameter to a tenth, and puts S four
     errors away from both corners.
     """
-    errors = np.sqrt(step.inverse[(0, 1, 2), (0, 1, 2)] / largest)
+    errors = np.sqrt(step.inverse.reshape(9, *largest.shape)[::4] / largest)
     room = np.abs(trials.logs - trials.point[1]).min(axis=2, keepdims=True)
     settled, terms = (
         np.maximum(errors, 2 * np.abs(step.move)).max(axis=0) < 0.1,
@@ -191,11 +191,11 @@ def _is_clear(trials: _Trials, step: _Step, largest: Array) -> Array:
 
 def _gap_scores(size: Array, copies: Array) -> Array:
     """Return, by the number of steps below S, how suddenly a constant share fails after them."""
-    total, missed = np.cumsum(size, axis=1), size - copies
-    earlier = np.cumsum(missed, axis=1)[:, :-1] / total[:, :-1]
-    surprises = (missed[:, 1:] / size[:, 1:] - earlier) ** 2 * size[:, 1:] * total[:, :-1]
-    squares = np.cumsum(surprises / total[:, 1:], axis=1) + 1e-26 * total[:, 1:]
+    total, missed = size.cumsum(1), size - copies
+    before, now, after = total[:, :-1], size[:, 1:], total[:, 1:]
+    surprises = (missed[:, 1:] / now - missed.cumsum(1)[:, :-1] / before) ** 2 * now * before
+    logs = np.log((surprises / after).cumsum(1) + 1e-26 * after)
     jumps = np.zeros((len(size), size.shape[1] + 1))
-    jumps[:, 2:-1] = np.diff(np.log(squares), axis=1)
+    jumps[:, 2:-1] = logs[:, 1:] - logs[:, :-1]
     # The share may fall too little to see in the first step past S.
     return np.maximum(jumps[:, :-1], 0.9 * jumps[:, 1:])
