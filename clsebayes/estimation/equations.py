@@ -267,6 +267,7 @@ def system(
     names: Sequence[str],
     others: Point,
     count: int,
+    tolerance: float,
 ) -> System:
     """Return the equations of `block` in `names`, with the parameters in `others` held."""
     subset, algebra = (np.arange(count), problem, others), problem.algebra
@@ -283,7 +284,7 @@ def system(
         return linearise(block(subset[1], values, names), algebra)
 
     rise = gaussian_gain if problem.gaussian else gain
-    return System(at, rise, algebra, problem.estimator.tolerance)
+    return System(at, rise, algebra, tolerance)
 
 
 def criterion(problem: Problem, point: Point) -> Array:
