@@ -106,7 +106,9 @@ def _linear(problem: Problem) -> tuple[str, ...]:
             # Codes and large values reach the branches that a formula keeps for them.
             each[0, -32:] = rng.permutation(np.r_[np.arange(16) // 2, np.geomspace(8, 1e10, 16)])
     base = _evaluate(problem, terms, values, names)[1]
-    felt = np.nan_to_num(base).any(axis=1)
+    # A constant in the formula, as in exp(-(year - 2000) / s), can make the mean overflow here.
+    # Nothing is then learnt of a parameter, and it counts as nonlinear.
+    felt = (np.isfinite(base) & (base != 0)).any(axis=1)
     if not felt.any():
         return ()
     chosen: list[int] = []
@@ -115,7 +117,7 @@ def _linear(problem: Problem) -> tuple[str, ...]:
         among = [*chosen, index]
         other = _evaluate(problem, terms, moved, tuple(names[i] for i in among))[1]
         size = np.abs(base[among])
-        if not (np.abs(other - base[among]) > 1e-9 * size + 1e-12).any():
+        if (np.abs(other - base[among]) <= 1e-9 * size + 1e-12).all(where=np.isfinite(size)):
             chosen.append(index)
     return tuple(names[index] for index in chosen)
 

@@ -202,3 +202,17 @@ def test_a_weak_signal_among_very_many_parameters_starts_no_search(monkeypatch):
     monkeypatch.setattr(search, "_WORK", 100)
     cb.fit(model, table)
     assert searched == [1]
+
+
+@pytest.mark.parametrize(
+    ("formula", "mean", "truth"),
+    [
+        ("c + a*exp(-(x - 1.7e9)/s)", lambda t, c, a, s: c + a * np.exp(-t / s), (2, 5, 6e5)),
+        ("c*(1 - exp(-a*(x - 1.7e9)))", lambda t, c, a: c * (1 - np.exp(-a * t)), (5, 2e-6)),
+    ],
+)
+def test_a_large_constant_in_the_formula_does_not_pass_it_off_as_linear(formula, mean, truth):
+    seconds = 86400.0 * np.arange(30)
+    y = mean(seconds, *truth) + np.random.default_rng(1).normal(0, 0.1, 30)
+    fit = cb.fit(ones(f"y ~ {formula}", "cas"[: len(truth)]), {"x": 1.7e9 + seconds, "y": y})
+    assert_allclose(fit.params, curve_fit(mean, seconds, y, truth)[0], rtol=1e-4)
