@@ -17,10 +17,15 @@ _INFLATION = 1e7
 _VAGUE = 15.0
 """An error of this many times the estimate, for each parameter there is, marks a plateau."""
 
+_FEW_DEGREES = 20
+"""So few residuals seldom show the smooth run that a wrong optimum leaves."""
+
 _MOST_ORDERS = 3
 
 
-def symptoms(problem: Problem, point: Point, influence: Influence) -> tuple[Mask, Mask]:
+def symptoms(
+    problem: Problem, start: Point, point: Point, influence: Influence
+) -> tuple[Mask, Mask]:
     """Mark the replicates at a nearly degenerate point, and those that leave a signal unexplained.
 
     Neither holds for an exact fit.
@@ -55,6 +60,10 @@ def symptoms(problem: Problem, point: Point, influence: Influence) -> tuple[Mask
         level = level - ones * (np.vecdot(level, ones) / np.vecdot(ones, ones))[:, None]
         gain = np.vecdot(level, level) - squares
         unexplained |= (gain < (14 + 1.5 * rank) * influence.pearson) & (gain < 2 * squares)
+        # One through few points may, if it began on another scale and leaves a tenth unexplained.
+        ratios = np.abs(values / np.concatenate([start[x] for x in problem.mean_names], axis=1))
+        far = ((ratios < 0.01) | ((ratios > 100) & (ratios < np.inf))).any(axis=1)
+        unexplained |= far & (count - rank <= _FEW_DEGREES) & (gain < 9 * squares)
     return degenerate.any(axis=1) & inexact, unexplained & inexact
 
 

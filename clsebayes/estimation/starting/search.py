@@ -96,7 +96,7 @@ def _suspects(found: Estimates, ruled: bool) -> Rows:
         failed &= status != Status.ITERATION_LIMIT
     odd = ~influence.determined.all(axis=1)
     if problem.mean_names and not ruled:
-        degenerate, unexplained = health.symptoms(problem, found.point, influence)
+        degenerate, unexplained = health.symptoms(problem, found.start, found.point, influence)
         # Among very many parameters a weak signal is usual, and a few more starts prove nothing.
         odd |= degenerate | (unexplained & (_affordable(problem) > 0))
     odd &= status == Status.CONVERGED

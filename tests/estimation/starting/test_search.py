@@ -216,3 +216,16 @@ def test_a_large_constant_in_the_formula_does_not_pass_it_off_as_linear(formula,
     y = mean(seconds, *truth) + np.random.default_rng(1).normal(0, 0.1, 30)
     fit = cb.fit(ones(f"y ~ {formula}", "cas"[: len(truth)]), {"x": 1.7e9 + seconds, "y": y})
     assert_allclose(fit.params, curve_fit(mean, seconds, y, truth)[0], rtol=1e-4)
+
+
+def test_a_short_series_does_not_hide_a_missed_peak():
+    def mean(x, a, m, w, b, c):
+        return a / (1 + ((x - m) / w) ** 2) + b + c * x
+
+    model, x = ones("y ~ a/(1 + ((x - m)/w)**2) + b + c*x", "amwbc"), np.linspace(50, 2500, 15)
+    rng = np.random.default_rng(1)
+    truths = [(1, centre, 150, 1, 4e-4) for centre in np.linspace(600, 1900, 12)]
+    paths = np.array([mean(x, *each) + rng.normal(0, 0.02, 15) for each in truths])
+    best = [curve_fit(mean, x, y, each)[0][1] for y, each in zip(paths, truths, strict=True)]
+    fits = cb.fit_many(model, paths, covariates={"x": x})
+    assert_allclose(fits["estimate"].sel(parameter="m"), best, rtol=1e-5)
