@@ -97,19 +97,6 @@ def run(core, **changes):
     return cb.run_study(**{"model": core.model(), "methods": core.METHODS} | SETTING | changes)
 
 
-def local_cluster(tmp_path):
-    return pytest.importorskip("distributed").LocalCluster(
-        n_workers=1,
-        threads_per_worker=2,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        local_directory=str(tmp_path),
-        silence_logs=50,
-    )
-
-
 def test_local_workers_see_every_change_that_the_caller_made(core, assert_same):
     edit(core, *EDITS.values())
     # The file has moved on since it was imported.
@@ -121,9 +108,12 @@ def test_local_workers_see_every_change_that_the_caller_made(core, assert_same):
 
 
 def test_a_cluster_follows_each_study_and_is_left_as_it_was(
-    core, tmp_path, assert_same, monkeypatch
+    core, local_cluster, tmp_path, assert_same, monkeypatch
 ):
-    with local_cluster(tmp_path) as cluster, cluster.get_client() as client:
+    with (
+        local_cluster(n_workers=1, threads_per_worker=2) as cluster,
+        cluster.get_client() as client,
+    ):
         for change in (EDITS.values(), ["core.FACTOR = 0.9"]):
             edit(core, *change)
             assert_same(run(core, scheduler=client), run(core, workers=1))

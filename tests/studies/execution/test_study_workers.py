@@ -151,21 +151,13 @@ def test_ctrl_c_leaves_no_traceback_worker_or_broken_file(tmp_path, moment):
     assert "unfinished" in str(cb.load(out))
 
 
-def test_a_cluster_that_loses_a_worker_equals_the_serial_run(design, serial, tmp_path, assert_same):
+def test_a_cluster_that_loses_a_worker_equals_the_serial_run(
+    design, serial, tmp_path, assert_same, local_cluster
+):
     distributed = pytest.importorskip("distributed")
     victim = tmp_path / "victim"
     victim.touch()
-    with distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        local_directory=str(tmp_path),
-        env={"VICTIM": str(victim)},
-        silence_logs=50,
-    ) as cluster:
+    with local_cluster(n_workers=2, threads_per_worker=1, env={"VICTIM": str(victim)}) as cluster:
         assert cluster.scheduler_address.startswith("tcp://127.0.0.1:")
         study = cb.run_study(**design, scheduler=cluster.scheduler_address, out=tmp_path / "study")
         assert not victim.exists()
