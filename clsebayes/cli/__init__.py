@@ -15,7 +15,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     try:
-        # Imported here, so that Ctrl-C is as clean during start-up as after it.
+        # Imported here, so that Ctrl-C is as clean during start-up as after it. SciPy comes first:
+        # under nested imports, its own loops can straddle two blocks of Python's frame stack, and
+        # then map and free memory at every call.
+        import scipy.special  # noqa: F401
+
         from clsebayes.cli.app import run
 
         run(arguments)
