@@ -267,7 +267,6 @@ def system(
     names: Sequence[str],
     others: Point,
     count: int,
-    tolerance: float,
 ) -> System:
     """Return the equations of `block` in `names`, with the parameters in `others` held."""
     subset, algebra = (np.arange(count), problem, others), problem.algebra
@@ -284,7 +283,7 @@ def system(
         return linearise(block(subset[1], values, names), algebra)
 
     rise = gaussian_gain if problem.gaussian else gain
-    return System(at, rise, algebra, tolerance)
+    return System(at, rise, algebra, problem.estimator.tolerance)
 
 
 def criterion(problem: Problem, point: Point) -> Array:

@@ -21,8 +21,6 @@ from clsebayes.models.evaluation.moments import trace
 from clsebayes.models.evaluation.terms import Array
 
 _ROUNDS = 200
-_ROUGH = (1e-2, 1e-5)
-"""The tolerances of the first rounds, whose solutions the next round will move in any case."""
 
 
 class Stages(NamedTuple):
@@ -138,19 +136,16 @@ def _alternate(found: Estimates) -> Estimates:
     coupled = problem.whitener is None and estimator.method != "clse"
     (rows,) = (found.status == Status.CONVERGED).nonzero()
     first = equations.gaussian_block if problem.gaussian else equations.mean_block
-    rough = _ROUGH if coupled and problem.variance_names and problem.mean_names else ()
-    tolerances = [each for each in rough if each > estimator.tolerance]
     for index in range(_ROUNDS):
-        tolerance = tolerances[index] if index < len(tolerances) else estimator.tolerance
-        moved = _solve_block(found, first, problem.mean_names, rows, tolerance)
-        if index > len(tolerances):
+        moved = _solve_block(found, first, problem.mean_names, rows)
+        if index:
             rows = rows[moved]
         if problem.variance_names:
             names = (*problem.variance_names, *([SCALE] if SCALE in found.point else []))
             rows = rows[found.status[rows] == Status.CONVERGED]
             if SCALE in found.point and not index:
                 found.point[SCALE][rows] = _pearson(found)[rows]
-            _solve_block(found, equations.variance_block, names, rows, tolerance)
+            _solve_block(found, equations.variance_block, names, rows)
         if not (coupled and (problem.variance_names or problem.model.correlated)):
             return found
         rows = rows[found.status[rows] == Status.CONVERGED]
@@ -167,7 +162,6 @@ def _solve_block(
     block: Callable[[Problem, Point, Sequence[str]], Block],
     names: Sequence[str],
     rows: Rows,
-    tolerance: float,
 ) -> Any:
     """Solve one block in place for the replicates `rows`, and mark those that had to move."""
     if not (names and len(rows)):
@@ -181,7 +175,7 @@ def _solve_block(
     if (units := magnitudes.units_at(problem, point, names, start)) is not None:
         others[magnitudes.UNITS] = units
         block, units = magnitudes.in_coordinates(block), units[rows]
-    system = equations.system(problem, block, names, others, len(found.status), tolerance)
+    system = equations.system(problem, block, names, others, len(found.status))
     start, lower, upper = (magnitudes.inward(each, units) for each in (start[rows], lower, upper))
     solution = solve(system, start, lower, upper, rows, estimator.max_iter, estimator.retry)
     for name, values in zip(names, magnitudes.outward(solution.point, units).T, strict=True):
