@@ -13,7 +13,7 @@ from clsebayes.models.expression import parse
 from clsebayes.models.formula import of_data
 from clsebayes.models.model import Model, check_dispersion
 from clsebayes.models.parameter import match_values
-from clsebayes.models.probe import probe
+from clsebayes.models.probe import probe, without_writes
 
 METHODS = ("clse", "qle")
 
@@ -138,7 +138,8 @@ def choose_estimator(
         if any(name in structure.defined_by for name, _ in reads):
             raise OptionError("Weights must be free of parameters. Use divisor= or the variance.")
     if divisor is not None:
-        reads += probe("divisor", divisor, model.names).series
+        found = probe("divisor", divisor, model.names)
+        reads, divisor = [*reads, *found.series], without_writes(divisor, found)
     if instruments is not None:
         reads += probe(
             "instruments", lambda p, d: [*instruments(p, d).values()], model.names

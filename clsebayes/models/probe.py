@@ -8,8 +8,8 @@ import numpy as np
 
 from clsebayes import limits
 from clsebayes.errors import ClseBayesError, LimitError, ModelError
-from clsebayes.models.evaluation.dual import Elementwise
-from clsebayes.models.evaluation.scope import Key, Past, Values, present
+from clsebayes.models.evaluation.dual import CarefulDual, Dual, Elementwise
+from clsebayes.models.evaluation.scope import Key, Moment, Past, Values, present
 
 
 @dataclass(frozen=True)
@@ -20,13 +20,18 @@ class Reads:
     series: tuple[Key, ...]
     shape: tuple[int, ...]
     averages: bool = False
+    writes: bool = False
 
 
 class _StandIn(Elementwise):
     """Accepts what every arithmetic supports, and explains why it refuses the rest."""
 
     def __init__(self) -> None:
-        self.averaged = False
+        self.averaged = self.written = False
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        self.written |= "out" in options
+        return super().__array_ufunc__(ufunc, method, *inputs, **options)
 
     def apply(self, ufunc: Any, *inputs: Any) -> Any:
         if any(not isinstance(each, _StandIn) and np.size(each) > 1 for each in inputs):
@@ -84,7 +89,7 @@ def probe(role: str, function: Callable[[Values, Past], Any], names: Iterable[st
             f"The {role} failed on a trial call: {error}. It must take the parameters and the "
             "past, as in `lambda p, d: p.m * d.y[-1]`, and use elementwise NumPy."
         ) from error
-    return Reads(frozenset(parameters), tuple(series), shape, stand_in.averaged)
+    return Reads(frozenset(parameters), tuple(series), shape, stand_in.averaged, stand_in.written)
 
 
 def _shape(value: Any) -> tuple[int, ...]:
@@ -98,3 +103,28 @@ def _shape(value: Any) -> tuple[int, ...]:
     if len(inner) != 1:
         raise TypeError("it returns a ragged or empty list")
     return (len(value), *inner.pop())
+
+
+def without_writes(function: Moment, reads: Reads) -> Moment:
+    """Return `function`, such that ``total += term`` in it gives a new value, as for a number.
+
+    On an array it would overwrite the data or the estimates.
+    """
+    if not reads.writes:
+        return function
+
+    def shielded(p: Values, d: Past) -> Any:
+        values = Values({name: _shield(p[name]) for name in reads.parameters})
+        return _bare(present(function(values, Past(lambda name, lag: _shield(d[name][-lag])))))
+
+    return shielded
+
+
+def _shield(value: Any) -> Any:
+    return CarefulDual(value, {}) if isinstance(value, np.ndarray) else value
+
+
+def _bare(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_bare(each) for each in value]
+    return value.value if isinstance(value, Dual) and not value.partials else value

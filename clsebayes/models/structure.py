@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from clsebayes.errors import ModelError, suggestion
 from clsebayes.models.evaluation.scope import Key, Moment
-from clsebayes.models.probe import Reads, probe
+from clsebayes.models.probe import Reads, probe, without_writes
 from clsebayes.models.statement import Statement
 from clsebayes.reporting.text import counted
 
@@ -214,8 +214,14 @@ def analyse(model: Statement) -> Structure:
     keys = dict.fromkeys([*((name, 0) for name in model.response), *series_read])
     reserved = [name for name, _ in keys if name in defined_by]
     reserved += [name for each in equations.values() for name in getattr(each, "constants", ())]
+    equations = {name: without_writes(each, reads[name]) for name, each in equations.items()}
+    rules = {
+        name: without_writes(rule, reads[f"presample {name}"]) if callable(rule) else rule
+        for name, rule in model.presample.items()
+    }
+    stated: dict[str, Any] = {**vars(model), "mean": equations["mu"], "presample": rules}
     structure = Structure(
-        **vars(model),
+        **stated,
         equations=equations,
         reads=reads,
         means=means,

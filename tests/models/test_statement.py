@@ -165,3 +165,47 @@ def test_a_transformed_response_is_checked_and_simulated():
 def test_a_simulation_that_cannot_run_says_why(params, options, message):
     with pytest.raises(cb.ClseBayesError, match=message):
         cb.models.GaltonWatson().simulate(params, **options)
+
+
+@pytest.mark.parametrize("presample", [{}, {"y": 0.0}])
+@pytest.mark.parametrize("backend", ["numpy", "numba"])
+def test_a_function_that_works_in_place_changes_neither_data_nor_estimates(presample, backend):
+    def mean(p, d):
+        half, total = d.y[-1], p.c
+        half *= 0.5
+        total += p.a * half
+        return total
+
+    def variance(p, d):
+        double = p.s
+        double *= 2
+        return double
+
+    y = np.random.default_rng(0).normal(size=60).cumsum()
+    model = cb.Model(mean, variance, parameters={"c": 1, "a": 0.2, "s": 1}, presample=presample)
+    fit = cb.fit(model, y, fixed={"s": 1}, backend=backend)
+    before, after = (np.r_[0, y[:-1]], y) if presample else (y[:-1], y[1:])
+    (slope, intercept), (squares,), *_ = np.polyfit(before / 2, after, 1, full=True)
+    np.testing.assert_allclose(fit.params, [intercept, slope])
+    assert fit.dispersion == pytest.approx(squares / (len(after) - 2) / 2)
+    np.testing.assert_allclose(fit.fitted, intercept + slope * before / 2)
+
+
+def test_a_function_that_works_in_place_gives_the_same_density_and_paths():
+    def in_place(p, d):
+        total, echo = p.c, d.e[-1]
+        echo *= p.b
+        total += p.a * d.y[-1] + np.where(d.y[-1] > 0, echo, 0.0)
+        return total
+
+    def plain(p, d):
+        return p.c + p.a * d.y[-1] + np.where(d.y[-1] > 0, d.e[-1] * p.b, 0.0)
+
+    truth, found = {"c": 1, "a": 0.5, "b": 0.3}, []
+    for mean in (in_place, plain):
+        model = cb.Model(mean, parameters=truth)
+        y = model.simulate(truth, 60, initial=1, seed=1)
+        built = cb.to_pymc(cb.fit(model, y))
+        density = built.compile_logp(mode="FAST_COMPILE")(built.initial_point())
+        found.append([*y, density])
+    np.testing.assert_allclose(*found, rtol=1e-7)

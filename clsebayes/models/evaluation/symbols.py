@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from clsebayes.models.evaluation.dual import STEPWISE, Elementwise, is_truth, leading_index
+from clsebayes.models.evaluation.dual import STEPWISE, Elementwise, is_truth, leading_index, plain
 from clsebayes.models.evaluation.recursion import ArrayHistory
 from clsebayes.models.evaluation.scope import Key
 from clsebayes.models.evaluation.terms import Array
@@ -39,10 +39,10 @@ class Symbol(Elementwise):
         )
 
     def apply(self, ufunc: np.ufunc, *inputs: Any) -> Any:
-        return Symbol(ufunc, *inputs)
+        return Symbol(ufunc, *map(plain, inputs))
 
     def choose(self, condition: Any, then: Any, otherwise: Any) -> Any:
-        return Symbol("where", condition, then, otherwise)
+        return Symbol("where", *map(plain, (condition, then, otherwise)))
 
     def average(self) -> Any:
         return Symbol("average", self)

@@ -129,7 +129,8 @@ class Trace:
             kept = self.steady if name in structure.steady else {}
             if (name, lag) not in kept:
                 kept[name, lag] = np.where(np.isnan(value), self.presample(name), value)
-            return kept[name, lag]
+            value = kept[name, lag]
+            return value.copy() if type(value) is np.ndarray else value  # its reader may write
         if (value := self._elsewhere(name, lag)) is not None:
             return value
         if lag:
