@@ -4,6 +4,7 @@ import json
 import os
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,7 @@ def m3(quick: bool) -> Iterator[Row]:
 
     few = paths[:20]
     times, (ours, theirs) = in_turn(
-        1 if quick else 21, lambda: [*map(single, few)], lambda: [*map(by_lmfit, few)]
+        1 if quick else 101, lambda: [*map(single, few)], lambda: [*map(by_lmfit, few)]
     )
     agree("One M3 fit", [x for x, _ in ours], theirs, [0.05 * se for _, se in ours])
     work = "One M3 fit with errors, n = 60, from its own start"
@@ -81,20 +82,29 @@ def exchange_rate(quick: bool) -> Iterator[Row]:
     if not (folder := os.environ.get("CLSEBAYES_REFERENCE_DATA")):
         return
     returns = pd.read_csv(Path(folder, "garch", "dem2gbp.csv"))["ret"].to_numpy()
-    model = cb.models.GARCH(1, 1)
 
-    def ours() -> Any:
-        fit = cb.fit(model, returns)
-        return fit, fit.se("hc0")
+    def ours(mean: str, **options: Any) -> Any:
+        model = cb.models.GARCH(1, 1, mean=mean)
+        return lambda: ((fit := cb.fit(model, returns, **options)), fit.se("hc0"))
 
-    def theirs() -> Any:
-        peer = arch_model(returns, mean="Zero", rescale=False)
+    def theirs(mean: str) -> Any:
+        peer = arch_model(returns, mean=mean, rescale=False)
         fit = peer.fit(disp="off", backcast=np.mean(returns**2))
         return fit.params, fit.std_err
 
-    times, ((fit, se), (params, _)) = in_turn(2 if quick else 50, ours, theirs)
-    agree("DEM/GBP", fit.params, params, 0.02 * se)
-    yield Row("GARCH(1,1) of zero mean on DEM/GBP, each from its own start", "arch", *times)
+    rounds = 2 if quick else 200
+    cases = [
+        ("GARCH(1,1) of zero mean on DEM/GBP, each from its own start", ours("zero"), "Zero", 0.02),
+        ('The same with `backend="numba"`', ours("zero", backend="numba"), "Zero", 0.02),
+        ("The same with a constant mean, by default", ours("constant"), "Constant", 0.25),
+    ]
+    for work, way, mean, allowed in cases:
+        times, ((fit, se), (params, _)) = in_turn(rounds, way, partial(theirs, mean))
+        # The QLE of mu leaves out what the variance says of it, so only the others are compared.
+        agree(work, fit.params.iloc[-3:], params.iloc[-3:], allowed * se.iloc[-3:])
+        yield Row(
+            work, "arch" if mean == "Zero" else "arch (likelihood, so another estimator)", *times
+        )
 
 
 def garch(quick: bool) -> Iterator[Row]:
