@@ -1,5 +1,7 @@
 """What a reader must know before trusting a fit, in sentences."""
 
+import math
+
 import numpy as np
 
 from clsebayes.errors import OptionError
@@ -21,6 +23,7 @@ from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.precision.influence import Influence
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver.status import Status
+from clsebayes.estimation.solver.steps import every
 from clsebayes.estimation.starting.screening import advice_to_shift
 from clsebayes.models.evaluation.scope import Values
 from clsebayes.models.wrappers.varying import scale_name
@@ -94,7 +97,7 @@ def warnings(solution: Solution) -> list[str]:
 
 @np.errstate(all="ignore")
 def _doubts(solution: Solution) -> list[str]:
-    if not np.isfinite(list(solution.values.values())).all():
+    if not all(map(math.isfinite, solution.values.values())):
         return []
     return list(solution.model._traits.doubts(Values(solution.values), solution.problem.terms))
 
@@ -131,9 +134,9 @@ def _law_findings(solution: Solution, *, certain: bool) -> list[str]:
 def _variance_warnings(solution: Solution, influence: Influence) -> list[str]:
     spare, pearson = int(influence.count[0] - influence.rank[0]), float(influence.pearson[0])
     root = influence.root[0].reshape(len(solution.problem.terms), -1)
-    diagonal = whitening.diagonal_of(influence.root)[0]
-    valid = np.isfinite(root).all(axis=1) & (diagonal > 0).all(axis=1)
-    if not valid.all():
+    finite, positive = np.isfinite(root), whitening.diagonal_of(influence.root)[0] > 0
+    if not (every(finite) and every(positive)):
+        valid = finite.all(axis=1) & positive.all(axis=1)
         return [
             f"The stated variance is not positive at the estimate, first at "
             f"{solution.problem.terms.describe(int(valid.argmin()))}, so there are no model-based "

@@ -22,12 +22,15 @@ class Recursion(NamedTuple):
         Their names.
     lags
         The past that they read of themselves. A past error stands for the past of its mean.
+    errors
+        The past errors among what they read of themselves.
     inputs, parameters
         The other series and the parameters that they read.
     """
 
     equations: frozenset[str]
     lags: tuple[Key, ...]
+    errors: tuple[Key, ...]
     inputs: tuple[Key, ...]
     parameters: frozenset[str]
 
@@ -70,6 +73,11 @@ class Structure(Statement):
         return tuple(name for name in names if name not in self.response)
 
     @cached_property
+    def mean_of(self) -> Mapping[str, str]:
+        """The name of the mean that each error is taken from."""
+        return dict(zip(self.errors, self.means, strict=True))
+
+    @cached_property
     def optional(self) -> frozenset[str]:
         """The columns whose pre-sample value is NaN, so that the functions see what is missing."""
         rules = self.presample.items()
@@ -109,10 +117,11 @@ class Structure(Statement):
         reads = [self.reads[name] for name in self.equations if name in names]
         keys = dict.fromkeys(key for each in reads for key in each.series)
         own = [key for key in keys if self.defined_by.get(key[0]) in names]
-        mean_of = dict(zip(self.errors, self.means, strict=True))
+        mean_of = self.mean_of
         return Recursion(
             equations=names,
             lags=tuple(sorted({(mean_of.get(series, series), lag) for series, lag in own if lag})),
+            errors=tuple(key for key in own if key[0] in mean_of),
             inputs=tuple(key for key in keys if key not in own),
             parameters=frozenset().union(*(each.parameters for each in reads)),
         )

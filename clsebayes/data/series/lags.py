@@ -19,8 +19,10 @@ def earlier_rows(observations: Observations, lag: int) -> NDArray[np.int64]:
 
 def run_lengths(observations: Observations, rows: NDArray[np.int64]) -> NDArray[np.int64]:
     """Return for each of `rows` how many of them lead up to it with no gap or change of path."""
-    step, path = observations.step[rows], observations.path[rows]
-    index = np.arange(len(rows))
+    step, path, index = observations.step, observations.path, np.arange(len(rows))
+    if len(rows) and not path[-1] and step[rows[-1]] - step[rows[0]] == len(rows) - 1:
+        return index
+    step, path = step[rows], path[rows]
     first = index.copy()
     first[1:][(step[1:] == step[:-1] + 1) & (path[1:] == path[:-1])] = 0
     return index - np.maximum.accumulate(first)

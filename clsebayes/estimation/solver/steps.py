@@ -53,7 +53,7 @@ def times(matrices: Array, vectors: Array) -> Array:
 
 def lengths(vectors: Array) -> Array:
     """Return the Euclidean length along the last axis."""
-    return np.sqrt(dots(vectors, vectors))
+    return np.sqrt((np.vecdot if len(vectors) < _MANY else dots)(vectors, vectors))
 
 
 def triangle(
@@ -109,7 +109,8 @@ def pseudo_inverse(gradient: Array, algebra: Algebra = NUMPY) -> tuple[Array, Ar
     identity = np.eye(gram.shape[1]) + np.zeros(gram.shape)
     square, sound = algebra.solve(gram * units, identity, 100 * _WELL_CONDITIONED)
     # The inverse of the normal equations overflows for a column that is shorter or longer still.
-    sound &= ((scale < 1e150) & (scale > 1e-150)).all(axis=(1, 2))
+    if not every(moderate := (scale < 1e150) & (scale > 1e-150)):
+        sound &= moderate.all(axis=(1, 2))
     determined, rank = sound[:, None].repeat(gram.shape[1], 1), sound * gram.shape[1]
     if every(sound):
         return algebra.combine(square * units, gradient), determined, rank

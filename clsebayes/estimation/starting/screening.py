@@ -68,7 +68,7 @@ def screen(problem: Problem, point: Point, *, ahead: bool = False) -> tuple[Prob
     status = np.zeros(len(next(iter(point.values()))), dtype=np.int64)
     if problem.model.variance is not None:
         residual, variance = _variances(problem, point, ahead=ahead)
-        if some(certain := (variance == 0) & problem.used):
+        if some(certain := variance == 0) and some(certain := certain & problem.used):
             values, names = {**problem.fixed, **point}, problem.mean_names
             certain &= _never_varies(problem, point)
             sloping = problem.differentiate(values, names)[1].any(axis=1)
@@ -94,7 +94,8 @@ def screen(problem: Problem, point: Point, *, ahead: bool = False) -> tuple[Prob
         mark(level, Status.CONSTANT_SERIES)
     mark(equations.term_counts(problem, len(status)) < needed_terms(problem), Status.TOO_FEW_TERMS)
     for each in own if problem.model.nonnegative else ():
-        mark((each < 0).any(axis=1), Status.INVALID_DATA)
+        if some(negative := each < 0):
+            mark(negative.any(axis=1), Status.INVALID_DATA)
     return problem, status
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes.models.evaluation.dual import Dual, Elementwise, as_number
-from clsebayes.models.evaluation.scope import Key
+from clsebayes.models.evaluation.scope import Column, Key
 
 
 class Affine(Elementwise):
@@ -21,6 +21,10 @@ class Affine(Elementwise):
     def __init__(self, constant: Any, slopes: Mapping[Key, Any]) -> None:
         self.constant = constant
         self.slopes = slopes
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        # The model's trial call has already refused whatever else is no elementwise function.
+        return self.apply(ufunc, *[x[0] if type(x) is Column else x for x in inputs])
 
     def apply(self, ufunc: np.ufunc, *inputs: Any) -> Any:
         a, b = inputs[0], inputs[-1]

@@ -14,7 +14,7 @@ from scipy import special
 
 from clsebayes.models.evaluation.scope import Column, present
 
-_BOOL = np.dtype(bool)
+_BOOL, _FLOATS = np.dtype(bool), (float, np.float64)
 
 
 def is_truth(value: Any) -> bool:
@@ -24,11 +24,9 @@ def is_truth(value: Any) -> bool:
 
 def as_number(value: Any) -> Any:
     """Return `value` with truth values as 0 and 1."""
-    return _mask(value) if is_truth(value) else value
-
-
-def _mask(condition: Any) -> Any:
-    return condition.astype(float) if type(condition) is np.ndarray else condition * 1.0
+    if type(value) is np.ndarray:
+        return value.astype(float) if value.dtype is _BOOL else value
+    return value * 1.0 if type(value) not in _FLOATS and is_truth(value) else value
 
 
 # For each argument, the slope of the result given the result and the arguments.
@@ -41,7 +39,7 @@ SLOPES: dict[np.ufunc, tuple[Any, ...]] = {
     np.divide: (lambda r, a, b: np.divide(1.0, b), lambda r, a, b: -r / b),
     np.power: (
         lambda r, a, b: b * np.power(a, b - 1.0),
-        lambda r, a, b: r * np.log(a + _mask(a == 0)),
+        lambda r, a, b: r * np.log(a + as_number(a == 0)),
     ),
     np.square: (lambda r, a: 2 * a,),
     np.sqrt: (lambda r, a: 0.5 / r,),
@@ -53,8 +51,8 @@ SLOPES: dict[np.ufunc, tuple[Any, ...]] = {
     np.log1p: (lambda r, a: 1 / (1 + a),),
     np.logaddexp: (lambda r, a, b: np.exp(a - r), lambda r, a, b: np.exp(b - r)),
     np.absolute: (lambda r, a: np.sign(a),),
-    np.maximum: (lambda r, a, b: _mask(a >= b), lambda r, a, b: _mask(a < b)),
-    np.minimum: (lambda r, a, b: _mask(a <= b), lambda r, a, b: _mask(a > b)),
+    np.maximum: (lambda r, a, b: as_number(a >= b), lambda r, a, b: as_number(a < b)),
+    np.minimum: (lambda r, a, b: as_number(a <= b), lambda r, a, b: as_number(a > b)),
     np.remainder: (1, lambda r, a, b: -np.floor(a / b)),
     np.sin: (lambda r, a: np.cos(a),),
     np.cos: (lambda r, a: -np.sin(a),),

@@ -153,17 +153,14 @@ class Trace:
         fills = {name: self.presample(name) for name, _ in recursion.lags}
         inputs: dict[Any, Any] = {key: self.read(*key) for key in recursion.inputs}
         inputs |= {name: self.p[name] for name in recursion.parameters}
-        mean_of = dict(zip(structure.errors, structure.means, strict=True))
-        for equation in recursion.equations if "mu" in recursion.equations else ():
-            for name, lag in structure.reads[equation].series:
-                if name in mean_of:
-                    # A past error is this, less the past mean, at the start of a run as well.
-                    response = self.responses[structure.errors.index(name)]
-                    fill = fills[mean_of[name]] + self.presample(name)
-                    inputs[name, lag] = self.history.lagged(response, lag, fill)
+        for name, lag in recursion.errors:
+            # A past error is this, less the past mean, at the start of a run as well.
+            response = self.responses[structure.errors.index(name)]
+            fill = fills[structure.mean_of[name]] + self.presample(name)
+            inputs[name, lag] = self.history.lagged(response, lag, fill)
 
         def step(given: Mapping[Any, Any], past: Mapping[Key, Any]) -> Mapping[str, Any]:
-            one = _OneStep(structure, recursion, mean_of, given, past)
+            one = _OneStep(structure, recursion, given, past)
             return {name: one.read(name, 0) for name in fills}
 
         return self.history.solve(step, inputs, recursion.lags, fills)
@@ -179,11 +176,10 @@ class _OneStep:
         self,
         structure: Structure,
         recursion: Recursion,
-        mean_of: Mapping[str, str],
         given: Mapping[Any, Any],
         past: Mapping[Key, Any],
     ) -> None:
-        self.structure, self.equations, self.mean_of = structure, recursion.equations, mean_of
+        self.structure, self.equations = structure, recursion.equations
         self.given, self.past = given, past
         self.p = Values({name: given[name] for name in recursion.parameters})
         self.now: dict[str, Any] = {}
@@ -193,8 +189,8 @@ class _OneStep:
         equation = structure.defined_by.get(name)
         if equation not in self.equations:
             return self.given[name, lag]
-        if name in self.mean_of:
-            return self.given[name, lag] - self.past[self.mean_of[name], lag]
+        if name in structure.mean_of:
+            return self.given[name, lag] - self.past[structure.mean_of[name], lag]
         if lag:
             return self.past[name, lag]
         if equation not in self.now:
