@@ -39,7 +39,7 @@ SLOPES: dict[np.ufunc, tuple[Any, ...]] = {
     np.divide: (lambda r, a, b: np.divide(1.0, b), lambda r, a, b: -r / b),
     np.power: (
         lambda r, a, b: b * np.power(a, b - 1.0),
-        lambda r, a, b: r * np.log(a + as_number(a == 0)),
+        lambda r, a, b: r * np.log(a + as_number(a == 0.0)),
     ),
     np.square: (lambda r, a: 2 * a,),
     np.sqrt: (lambda r, a: 0.5 / r,),

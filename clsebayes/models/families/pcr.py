@@ -27,7 +27,7 @@ def _m2(p: Values, size: Any) -> Any:
 
 def _m3(p: Values, size: Any) -> Any:
     saturated = np.maximum(np.maximum(size, 1e-300), p.S)
-    return 0.5 * p.K / (p.K + saturated) * (1 + (p.S / saturated) ** p.alpha)
+    return 0.5 * p.K / (p.K + saturated) * (1.0 + (p.S / saturated) ** p.alpha)
 
 
 _VARIANTS: dict[str, tuple[Any, ...]] = {
@@ -79,8 +79,9 @@ def PCR(variant: str = "M1") -> Model:
 
     def variance(p: Values, d: Any) -> Any:
         # Written in the mean, so that the quasi-likelihood is the binomial one.
-        copies = d.mu - d.y[-1]
-        return copies * (d.y[-1] - copies) / np.maximum(d.y[-1], 1e-300)
+        size = d.y[-1]
+        copies = d.mu - size
+        return copies * (size - copies) / np.maximum(size, 1e-300)
 
     binomial = Law(
         "binomial",
@@ -89,7 +90,7 @@ def PCR(variant: str = "M1") -> Model:
         discrete=True,
     )
     return Model(
-        mean=lambda p, d: d.y[-1] * (1 + probability(p, d.y[-1])),
+        mean=lambda p, d: d.y[-1] * (1.0 + probability(p, d.y[-1])),
         variance=variance,
         parameters=[Parameter(name, lower=0) for name in names],
         start=start,

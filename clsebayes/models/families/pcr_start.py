@@ -126,9 +126,9 @@ class _Trials:
         """Return max(N, S), the exponent of the loss, and the part of the share that it leaves."""
         saturated = np.maximum(self.size, threshold)
         if self.name == "C":
-            loss = rate * (1 - saturated / threshold)
+            loss = rate * (1.0 - saturated / threshold)
         else:
-            loss = rate * np.minimum(self.point[1] - self.logs, 0)
+            loss = rate * np.minimum(self.point[1] - self.logs, 0.0)
         return saturated, loss, 0.5 * np.exp(loss)
 
     def _linearised(self) -> Array:
@@ -138,10 +138,10 @@ class _Trials:
         free = capacity / (capacity + saturated)
         weighted, found = self.weights * free, np.empty((4, *free.shape), free.dtype)
         fitted = weighted * (0.5 + fading)
-        np.multiply(fitted, 1 - free, out=found[0])
+        np.multiply(fitted, 1.0 - free, out=found[0])
         fading *= weighted
         pull = rate - loss if self.name == "C" else rate
-        found[1] = np.where(loss < 0, fading * pull, -found[0])
+        found[1] = np.where(loss < 0.0, fading * pull, -found[0])
         np.multiply(fading, loss, out=found[2])
         np.subtract(self.share, fitted, out=found[3])
         return found
