@@ -263,10 +263,11 @@ def _accelerated(walk: _Running, here: Linear, plan: _Plan, rate: Array) -> Arra
     correction, newton = walk.correction, plan.newton
     distance = plan.decrement / here.spread
     # Under quadratic convergence the rate falls with the distance, and there is nothing to learn.
-    slow = rate > np.minimum(0.01 + 3.0 * distance, 0.5)
+    slow = (near := distance < 1.0) & (rate > np.minimum(0.01 + 3.0 * distance, 0.5))
     if not (some(slow) or np.count_nonzero(correction)):
         return newton
-    slow = (slow | correction.any(axis=(1, 2))) & (distance < 1.0)
+    if not every(slow):
+        slow |= near & correction.any(axis=(1, 2))
     change = walk.last_newton - newton
     miss = walk.last_step - change - times(correction, change)
     missed, moved = times(here.root, miss), times(here.root, change)

@@ -45,14 +45,18 @@ def gram(rows: Array, extra: Array, scale: Array, products: Array) -> None:
 
 
 def combine(factors: Array, rows: Array, combined: Array) -> None:
-    for r in range(len(rows)):
-        for i in range(rows.shape[1]):
-            total = combined[r, i]
-            total[:] = 0.0
-            for j in range(rows.shape[1]):
-                factor, row = factors[r, i, j], rows[r, j]
-                for k in range(len(row)):
-                    total[k] += factor * row[k]
+    """Add the rows three at a time, where a row past the last one has the factor 0."""
+    last = rows.shape[1] - 1
+    for j in range(0, last + 1, 3):
+        m, n = min(j + 1, last), min(j + 2, last)
+        for r in range(len(rows)):
+            first, second, third = rows[r, j], rows[r, m], rows[r, n]
+            for i in range(last + 1):
+                a, b, c = factors[r, i, j], factors[r, i, m] * (m > j), factors[r, i, n] * (n > m)
+                total = combined[r, i]
+                for k in range(len(total)):
+                    before = total[k] if j else 0.0
+                    total[k] = before + a * first[k] + b * second[k] + c * third[k]
 
 
 def factor(products: Array, root: Array, volume: Array) -> None:
