@@ -222,7 +222,7 @@ def report(run: Run) -> Iterator[str]:
         )
     for part, curves in (("curves", CURVES), ("unseen", UNSEEN)):
         if part in parts:
-            yield markdown(list(curve_rows(curves, 1 if run.quick else 10)))
+            yield markdown(list(curve_rows(curves, 1 if run.quick else 60)))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
