@@ -91,10 +91,10 @@ def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
         return _best_on_grid(squares(terms), p, q, memories)
 
     def clustered(values: Values, terms: Terms) -> bool:
-        # The estimates nearly always settle it, at a thirtieth of the cost of the grid.
+        # Strong evidence at the estimates spares the grid, which costs over ten times as much.
         shares = (sum(values[name] for name in each) for each in (alphas, betas))
         return bool(
-            _evidence_at(squares(terms), values.omega, *shares) > _EVIDENCE
+            _evidence_at(squares(terms), values.omega, *shares) > _STRONG
             or profile(terms, [min(values.beta1, _MEMORIES[-1]), *_MEMORIES])[1][0] >= _EVIDENCE
         )
 

@@ -100,6 +100,13 @@ def test_white_noise_is_never_fitted_in_silence(seed):
         assert f"{name!r} is on its lower bound" in text
 
 
+def test_white_noise_whose_estimates_just_pass_the_test_is_still_judged_on_the_grid():
+    y = np.random.default_rng(0).standard_t(8, (426, 300))[-1]
+    with pytest.warns(ClseBayesWarning) as caught:
+        cb.fit(GARCH(2, 2), y)
+    assert any("no clear clustering" in str(each.message) for each in caught)
+
+
 def test_weak_series_reach_the_best_of_many_optima():
     truth = {"omega": 0.15, "alpha1": 0.05, "beta1": 0.8}
     paths = GARCH().simulate(truth, 400, replicates=15, seed=4)
