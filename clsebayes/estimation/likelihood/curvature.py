@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clsebayes.estimation.solver.descent import Rows
-from clsebayes.estimation.solver.steps import RANK_TOLERANCE, lengths
+from clsebayes.estimation.solver.steps import RANK_TOLERANCE, lengths, scales
 from clsebayes.models.evaluation.terms import Array
 
 Mask = NDArray[np.bool_]
@@ -89,7 +89,7 @@ def _whitening(hessian: Array, moving: Mask) -> tuple[Array, Array, Array]:
     """Return the scales, and the eigenvalues and vectors of the Hessian with a unit diagonal."""
     hessian = finite(hessian)
     norms = np.sqrt(np.abs(np.diagonal(hessian, axis1=1, axis2=2)))
-    scale = np.where(moving & (norms > 0), 1 / norms, 0.0)
+    scale = scales(norms, moving & (norms > 0))
     scaled = (hessian + hessian.mT) / 2 * scale[:, None] * scale[:, :, None]
     values, vectors = np.linalg.eigh(scaled + (scale == 0)[:, None] * np.eye(scale.shape[1]))
     return norms, values, vectors
@@ -121,7 +121,7 @@ def newton_system(slope: Slope, high: Mask) -> tuple[Array, Array]:
     norms, values, vectors = _whitening(hessian, moving)
     # Where the likelihood is straight, the spread of the scores says how far a step may go.
     norms = np.where(norms > 0, norms, slope.size)
-    scale = np.where(norms > 0, 1 / norms, 0.0)
+    scale = scales(norms, norms > 0)
     spread = np.sqrt(np.maximum(np.abs(values), _FLAT))[:, :, None]
     root, basis = spread * vectors.mT * norms[:, None], vectors.mT / spread * scale[:, None]
     again = np.flatnonzero(np.abs(values).min(axis=1) < _COLLINEAR)
@@ -165,7 +165,7 @@ def inverse_hessian(slope: Slope, sensitivities: Array, moving: Mask) -> tuple[A
 
     hessian = finite((hessian + hessian.mT) / 2)
     norms = np.sqrt(np.abs(np.diagonal(hessian, axis1=1, axis2=2)))
-    scale = np.where(moving & (norms > 0), 1 / norms, 0.0)
+    scale = scales(norms, moving & (norms > 0))
     felt = finite(sensitivities * scale[:, :, None])
     left, values, _ = np.linalg.svd(np.linalg.qr(felt.mT, mode="r").mT)
     kept = np.zeros(scale.shape, dtype=bool)

@@ -86,11 +86,8 @@ class Influence:
                 found, residuals = self._clusters
                 covariance = found.covariance(found.moves(residuals))
             else:
-                width = self.residuals.shape[2] // len(self.hats)
-                parts = [
-                    hat.inflate(self.residuals[..., at * width : (at + 1) * width], kind)
-                    for at, hat in enumerate(self.hats)
-                ]
+                shares = zip(self.hats, np.split(self.residuals, len(self.hats), 2), strict=True)
+                parts = [hat.inflate(each, kind) for hat, each in shares]
                 inflated, alone = (np.concatenate(each, 2) for each in zip(*parts, strict=True))
                 scores = np.einsum("rpnc,rnc->rpn", self.loadings, inflated)
                 covariance = scores @ scores.swapaxes(1, 2)

@@ -208,7 +208,7 @@ def _advance(
         length = lengths(metric * step)
     there = system.linearise(trial, walk.rows)
     quality = _quality(system, here, there, step, step, plan.noise)
-    good = first and quality > 0.5
+    good = quality > 0.5
     if first:
         quality[(length > walk.radius) & (np.abs(quality - 1.0) > 0.02)] = -np.inf
     radius = np.maximum(walk.radius, length + length)

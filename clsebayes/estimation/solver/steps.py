@@ -53,7 +53,7 @@ def times(matrices: Array, vectors: Array) -> Array:
 
 def lengths(vectors: Array) -> Array:
     """Return the Euclidean length along the last axis."""
-    return np.sqrt((np.vecdot if len(vectors) < _MANY else dots)(vectors, vectors))
+    return np.sqrt(dots(vectors, vectors))
 
 
 def triangle(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes.models.evaluation.dual import Dual, Elementwise, as_number
-from clsebayes.models.evaluation.scope import Column, Key
+from clsebayes.models.evaluation.scope import Key, present
 
 
 class Affine(Elementwise):
@@ -24,7 +24,7 @@ class Affine(Elementwise):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         # The model's trial call has already refused whatever else is no elementwise function.
-        return self.apply(ufunc, *[x[0] if type(x) is Column else x for x in inputs])
+        return self.apply(ufunc, *present(inputs))
 
     def apply(self, ufunc: np.ufunc, *inputs: Any) -> Any:
         a, b = inputs[0], inputs[-1]

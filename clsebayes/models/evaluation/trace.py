@@ -170,7 +170,10 @@ _MEANS = ("<means>", 0)
 
 
 class _OneStep:
-    """The equations of a recursion, from what is `given` and from their own `past`."""
+    """The equations of a recursion, from what is `given` and from their own `past`.
+
+    As a closure, `read` would refer to itself, and hold its arrays until a garbage collection.
+    """
 
     def __init__(
         self,

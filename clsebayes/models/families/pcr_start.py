@@ -181,10 +181,8 @@ def _is_clear(trials: _Trials, step: _Step, largest: Array) -> Array:
     """
     errors = np.sqrt(step.inverse.reshape(9, *largest.shape)[::4] / largest)
     room = np.abs(trials.logs - trials.point[1]).min(axis=2, keepdims=True)
-    settled, terms = (
-        np.maximum(errors, 2 * np.abs(step.move)).max(axis=0) < 0.1,
-        trials.size.shape[2],
-    )
+    settled = np.maximum(errors, 2 * np.abs(step.move)).max(axis=0) < 0.1
+    terms = trials.size.shape[2]
     fits = step.squares * largest < terms + 4 * (2 * terms) ** 0.5
     return settled & fits & (room > 4 * errors[1])
 
