@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 import clsebayes as cb
 from clsebayes.data.series.observations import Observations
+from clsebayes.data.time.index import TimeIndex
 from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.problem import pose
@@ -107,9 +107,7 @@ def intervals(model: cb.Model, data: np.ndarray, name: str, backend: str) -> dic
     count, n = data.shape
     observations = Observations(
         columns={"y": data},
-        step=np.arange(n),
-        path=np.zeros(n, dtype=np.int64),
-        labels=pd.RangeIndex(n),
+        time=TimeIndex.of_rows(n),
         sources={"y": "y"},
         describe=str,
     )

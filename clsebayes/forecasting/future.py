@@ -11,6 +11,7 @@ from clsebayes.data.series.covariates import in_days
 from clsebayes.data.series.frequency import on_calendar, open_days
 from clsebayes.data.series.intake import STEP
 from clsebayes.data.spelling.source import RowNames
+from clsebayes.data.time.index import TimeIndex
 from clsebayes.errors import DataError, OptionError, suggestion
 from clsebayes.estimation.problem import Problem, runs_in_time
 from clsebayes.models.evaluation.terms import Array, Terms, align
@@ -112,10 +113,7 @@ def _extend(
     extended = replace(
         observations,
         columns=columns,
-        step=step - step[0],
-        path=np.zeros(len(step), dtype=np.int64),
-        labels=pd.RangeIndex(len(step)),
-        groups=None,
+        time=replace(TimeIndex.of_rows(len(step)), step=step - step[0]),
         describe=lambda row: (
             observations.describe(int(kept[row]))
             if row < count

@@ -12,6 +12,7 @@ from clsebayes import limits
 from clsebayes.data.series.covariates import in_days
 from clsebayes.data.series.observations import Observations
 from clsebayes.data.spelling.source import RowNames
+from clsebayes.data.time.index import TimeIndex
 from clsebayes.errors import LimitError, OptionError, suggestion
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.scope import Past, Values, present
@@ -69,9 +70,7 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
         columns[name] = covariate_column(name, given, length, warm_up, unlagged, request)
     observations = Observations(
         columns=columns,
-        step=np.arange(length),
-        path=np.zeros(length, dtype=np.int64),
-        labels=pd.RangeIndex(length),
+        time=TimeIndex.of_rows(length),
         sources={name: name for name in columns},
         describe=lambda row: f"step {row}",
     )

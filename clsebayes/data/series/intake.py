@@ -20,6 +20,7 @@ from clsebayes.data.series.replicates import as_replicates
 from clsebayes.data.spelling.names import find_column, is_row_names, require_column, slug
 from clsebayes.data.spelling.numerals import as_numbers, holds_numbers
 from clsebayes.data.spelling.source import RowNames, source_of
+from clsebayes.data.time.index import TimeIndex
 from clsebayes.errors import DataError, OptionError
 from clsebayes.reporting.text import counted
 
@@ -220,8 +221,7 @@ def _from_columns(
                 "parameter."
             )
         columns[role], sources[role] = step[None].astype(np.float64), STEP
-    path = np.zeros(rows, dtype=np.int64)
-    return Observations(columns, step, path, pd.RangeIndex(rows), sources, _BY_POSITION)
+    return Observations(columns, TimeIndex.of_rows(rows), sources, _BY_POSITION)
 
 
 def _from_frame(
@@ -311,9 +311,8 @@ def _from_frame(
     if STEP in covariates and STEP not in found:
         columns[STEP], sources[STEP] = layout.step[None].astype(np.float64), STEP
     said = (*notes, *layout.notes)
-    return Observations(
-        columns, layout.step, layout.path, layout.labels, sources, describe, said, groups, origins
-    )
+    index = TimeIndex(layout.step, layout.path, layout.labels, groups)
+    return Observations(columns, index, sources, describe, said, origins)
 
 
 def _time_columns(time: Any, names: Sequence[Hashable]) -> list[int] | None:
@@ -387,14 +386,16 @@ def _join_paths(data: Sequence[Any], options: Mapping[str, Any]) -> Observations
         keys += [own[0].append(own[1:])] * (len(own) == len(parts))
     return replace(
         parts[0],
-        groups=Groups.of(combined(keys)),
         columns={
             name: np.concatenate([part.columns[name] for part in parts], axis=1)
             for name in parts[0].columns
         },
-        step=np.concatenate([part.step for part in parts]),
-        path=np.concatenate([part.path for part in parts]) + first_path[series],
-        labels=pd.MultiIndex.from_arrays([series, times], names=["path", times.name]),
+        time=TimeIndex(
+            groups=Groups.of(combined(keys)),
+            step=np.concatenate([part.step for part in parts]),
+            path=np.concatenate([part.path for part in parts]) + first_path[series],
+            labels=pd.MultiIndex.from_arrays([series, times], names=["path", times.name]),
+        ),
         describe=partial(_describe_in_series, [part.describe for part in parts], starts),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     )

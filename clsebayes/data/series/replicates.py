@@ -15,6 +15,7 @@ from clsebayes.data.series.ordering import Table, arrange
 from clsebayes.data.spelling.names import find_column, require_column
 from clsebayes.data.spelling.numerals import as_numbers
 from clsebayes.data.spelling.source import RowNames
+from clsebayes.data.time.index import TimeIndex
 from clsebayes.errors import DataError
 
 
@@ -97,7 +98,7 @@ def as_replicates(
     sources = {name: name for name in columns}
     describe = RowNames(None, layout.order, layout.labels)
     return Observations(
-        columns, layout.step, layout.path, layout.labels, sources, describe, layout.notes
+        columns, TimeIndex(layout.step, layout.path, layout.labels), sources, describe, layout.notes
     )
 
 

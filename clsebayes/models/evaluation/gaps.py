@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from clsebayes import limits
 from clsebayes.data.series.lags import earlier_rows, run_lengths
 from clsebayes.data.series.observations import STEP, Observations
+from clsebayes.data.time.index import TimeIndex
 from clsebayes.errors import LimitError
 from clsebayes.models.evaluation.scope import Key, Past, present
 from clsebayes.models.structure import Structure
@@ -206,9 +207,9 @@ def _padded(observations: Observations, clocks: Iterable[str]) -> tuple[Observat
         columns[name][:, rows] = values
     padded = Observations(
         columns=columns,
-        step=step[before] + every - rows[before],
-        path=path[before],
-        labels=pd.RangeIndex(len(every)),
+        time=TimeIndex(
+            step[before] + every - rows[before], path[before], pd.RangeIndex(len(every))
+        ),
         sources=observations.sources,
         describe=lambda row: observations.describe(int(before[row])),
     )

@@ -8,6 +8,7 @@ import pandas as pd
 
 from clsebayes.data.series.observations import Observations
 from clsebayes.data.spelling.source import RowNames
+from clsebayes.data.time.index import TimeIndex
 from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.problem import pose
@@ -86,8 +87,8 @@ def _pairs(
     cells = wells[chosen].repeat(2, axis=1), cycles[chosen].repeat(2, axis=1) - 1 + step
     columns = {"y": signal[cells], "weight": weights[cells]}
     sources = {name: name for name in columns}
-    labels = pd.RangeIndex(len(step))
-    return Observations(columns, step, place.repeat(2), labels, sources, RowNames()), place < counts
+    time = TimeIndex(step, place.repeat(2), pd.RangeIndex(len(step)))
+    return Observations(columns, time, sources, RowNames()), place < counts
 
 
 def fit_arguments(

@@ -14,6 +14,7 @@ from clsebayes.comparison.priors import as_prior
 from clsebayes.data.series.categories import Groups
 from clsebayes.data.series.observations import STEP, Observations
 from clsebayes.data.series.replicates import as_replicates
+from clsebayes.data.time.index import TimeIndex
 from clsebayes.errors import ClseBayesError, DataError, LimitError, ModelError, OptionError
 from clsebayes.estimation.problem import covariates_of, pose
 from clsebayes.models.evaluation import moments
@@ -91,14 +92,8 @@ def observe(
     labels = as_table({STEP: found.step}, groups).index
     path, step = np.divmod(found.step, len(labels) // groups)
     counted = {STEP: step[None].astype(float)} if STEP in {*covariates} - {*columns} else {}
-    return replace(
-        found,
-        columns={**found.columns, **counted},
-        step=step,
-        path=path,
-        labels=labels,
-        groups=Groups.of(labels.get_level_values(0)),
-    )
+    time = TimeIndex(step, path, labels, Groups.of(labels.get_level_values(0)))
+    return replace(found, columns={**found.columns, **counted}, time=time)
 
 
 @lru_cache(maxsize=1)
