@@ -79,9 +79,17 @@ class Structure(Statement):
 
     @cached_property
     def optional(self) -> frozenset[str]:
-        """The columns whose pre-sample value is NaN, so that the functions see what is missing."""
+        """The series whose pre-sample value is NaN, so that the functions see what is missing."""
         rules = self.presample.items()
         return frozenset(name for name, x in rules if isinstance(x, float) and math.isnan(x))
+
+    @cached_property
+    def at_terms(self) -> frozenset[str]:
+        """The optional states, whose last value is NaN unless the last step was a term.
+
+        A series that reads only that value crosses a gap, whatever the state itself needs there.
+        """
+        return frozenset(self.optional & self.states.keys() - self.recursions.keys())
 
     @cached_property
     def steady(self) -> frozenset[str]:

@@ -114,6 +114,7 @@ def bridge_gaps(
     The steps from `warm_up` to a path's first term are a gap like any other.
     """
     names = [name for name in structure.remembered if name in structure.defined_by]
+    names = [name for name in names if name not in structure.at_terms]
     if not (names and len(terms)):
         return None
     if not observations.path[-1] and observations.step[terms[-1]] < warm_up + len(terms):
@@ -154,7 +155,7 @@ def bridge_gaps(
     bridges: dict[str, Bridge] = {}
     for steps, series in crossings.values():
         inputs = {key: each.take(steps, axis=1) for key, each in shifted.items()}
-        equations = structure.equations_behind((name, 0) for name in series)
+        equations = _stepped(structure, series)
         parameters = frozenset().union(*(structure.reads[each].parameters for each in equations))
         run = run_lengths(padded, steps)
         bridge = Bridge(steps, inputs, modelled(structure, inputs), run, equations, parameters)
@@ -162,10 +163,23 @@ def bridge_gaps(
     return Timeline(padded, rows, terms, bridges) if bridges else None
 
 
+def _stepped(structure: Structure, series: Iterable[str]) -> frozenset[str]:
+    """Return the equations that have to run in a gap for some computed series to cross it."""
+    equations: set[str] = set()
+    waiting = [(name, 0) for name in series]
+    while waiting:
+        name, lag = waiting.pop()
+        equation = structure.defined_by.get(name)
+        if equation and equation not in equations and not (lag == 1 and name in structure.at_terms):
+            equations.add(equation)
+            waiting += structure.reads[equation].series
+    return frozenset(equations)
+
+
 def _needs(structure: Structure, series: str) -> set[Key]:
     """Return the columns and lags that one step of a computed series depends on."""
     keys = {(series, 0)}
-    for equation in structure.equations_behind([(series, 0)]):
+    for equation in _stepped(structure, [series]):
         keys.update(structure.reads[equation].series)
     if any(name in structure.errors for name, _ in keys):
         keys.update(structure.inputs if structure.transform else ())

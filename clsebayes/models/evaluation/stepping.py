@@ -143,9 +143,11 @@ def _runs(structure: Structure, terms: Terms, length: int) -> dict[str, Array]:
     timeline = terms.timeline
     plain = by_row(timeline.terms if timeline else terms.rows, terms.run)
     bridges = timeline.bridges if timeline else {}
-    return dict.fromkeys(structure.defined_by, plain) | {
-        name: by_row(each.rows, each.run) for name, each in bridges.items()
-    }
+    runs = dict.fromkeys(structure.defined_by, plain)
+    if timeline and structure.at_terms:
+        after_term = np.isin(earlier_rows(timeline.observations, 1), timeline.terms)
+        runs |= dict.fromkeys(structure.at_terms, np.maximum(plain, after_term))
+    return runs | {name: by_row(each.rows, each.run) for name, each in bridges.items()}
 
 
 def _at(value: Any, span: slice) -> Any:

@@ -219,6 +219,10 @@ class _BridgeTrace(Trace):
         return self.history.take(self.parent.presample(name), self.following)
 
     def _elsewhere(self, name: str, lag: int) -> Any:
+        if lag == 1 and name in self.structure.at_terms:
+            value = self.history.take(self.parent.read(name, 0), self.following)
+            after_term = np.append(False, np.diff(self.following) > 0)
+            return self.history.along(self.bridge.run * after_term).lagged(value, 1, np.nan)
         longer = self.bridges.get(name, self.bridge)
         if longer is self.bridge:
             return None

@@ -175,3 +175,24 @@ def test_an_infinite_slope_carries_nothing_from_a_state_that_is_still_zero():
     y = path(2) + np.random.default_rng(1).normal(0, 0.1, len(x))
     expected = optimize.least_squares(lambda a: path(a[0]) - y, [1.0]).x
     np.testing.assert_allclose(cb.fit(model, {"y": y, "x": x}).params, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("absent", [False, True])
+def test_a_state_with_a_nan_rule_is_missing_in_a_gap_and_lets_its_readers_cross(absent):
+    model = cb.Model(
+        mean=lambda p, d: d.total,
+        states={
+            "dose": lambda p, d: p.a * d.x,
+            "total": lambda p, d: d.total[-1] + np.where(np.isnan(d.dose[-1]), 1.0, d.dose[-1]),
+        },
+        presample={"dose": np.nan},
+        parameters={"a": 1},
+        dispersion=1e-20,
+    )
+    x = np.array([2.0, 3, np.nan, np.nan, 5, 7, 11])
+    y = np.cumsum(np.append(1, np.nan_to_num(4 * x[:-1], nan=1)))
+    data = pd.DataFrame({"t": np.arange(7), "x": x, "y": y + 0 * x})
+    fit = cb.fit(model, data.dropna() if absent else data, time="t")
+    assert fit.params["a"] == pytest.approx(4)
+    ahead = fit.forecast(1, covariates={"x": 0}, seed=1)["mean"]
+    np.testing.assert_allclose(ahead, y[-1] + 4 * x[-1])
