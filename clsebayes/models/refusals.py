@@ -1,0 +1,101 @@
+"""The pairs of model parts, fit options and operations that make no sense, each with its reason.
+
+A pair that is not listed here has to work.
+"""
+
+from collections.abc import Iterable
+from enum import Enum
+from itertools import combinations
+
+from clsebayes.errors import ModelError, OptionError
+
+
+class Feature(Enum):
+    """Something that a model has, a fit is given or a user asks for, as a message calls it."""
+
+    # What a model's own functions do
+    SEVERAL_RESPONSES = "several responses"
+    CORRELATED = "correlated responses"
+    TRANSFORM = "a transformed response"
+    NONNEGATIVE = "a response of counts"
+    GIVEN = "moments that are conditioned on the present response"
+    PAST_ERRORS = "a model that reads its past errors"
+    RECURSION = "a recursion in the errors, the mean or the variance"
+    VARIANCE_RECURSION = "a variance that reads its own past"
+
+    # Its parts
+    AR_ERRORS = "AR errors"
+    PRODUCT_ERRORS = "product errors"
+    TRUNCATION = "truncation"
+    OBSERVATION_ERROR = "with_observation_error"
+    STATE_SPACE = "state_space"
+    BY = "by="
+
+    # The options of a fit
+    RANDOM = "random="
+
+    # Operations on a fit
+
+
+F = Feature
+_PLACES = {feature: place for place, feature in enumerate(Feature)}
+_OF_MODELS = frozenset(feature for feature in Feature if _PLACES[feature] < _PLACES[F.BY])
+
+_ONE_RESPONSE = "Model each response alone"
+_OBSERVED_TWICE = "Each says how the process is observed, so choose one"
+
+# The first feature cannot be combined with any of the others in its row.
+_TABLE: list[tuple[Feature, list[Feature], str]] = [
+    (
+        F.AR_ERRORS,
+        [F.SEVERAL_RESPONSES],
+        f"They need one response. {_ONE_RESPONSE}, or put lags of the responses in the means",
+    ),
+    (
+        F.AR_ERRORS,
+        [F.OBSERVATION_ERROR],
+        "The errors of observation would enter the autoregression and bias it. Filter them out: "
+        "state_space(with_ar_errors(model))",
+    ),
+    (F.PRODUCT_ERRORS, [F.SEVERAL_RESPONSES], _ONE_RESPONSE),
+    (F.PRODUCT_ERRORS, [F.NONNEGATIVE], "They are continuous, and of either sign"),
+    (F.PRODUCT_ERRORS, [F.TRANSFORM], "Transform the column in the data"),
+    (F.TRUNCATION, [F.SEVERAL_RESPONSES], _ONE_RESPONSE),
+    (F.TRUNCATION, [F.TRANSFORM], "Transform the column in the data"),
+    (
+        F.TRUNCATION,
+        [F.PAST_ERRORS],
+        "Truncation would change those errors. Truncate a model of observed lags and covariates",
+    ),
+    (F.TRUNCATION, [F.OBSERVATION_ERROR, F.STATE_SPACE], _OBSERVED_TWICE),
+    (F.OBSERVATION_ERROR, [F.STATE_SPACE], _OBSERVED_TWICE),
+    (F.OBSERVATION_ERROR, [F.VARIANCE_RECURSION], "It would take up the errors as its own"),
+    (F.OBSERVATION_ERROR, [F.CORRELATED], "State the model with a list of variances"),
+    (F.STATE_SPACE, [F.SEVERAL_RESPONSES], "Filter each alone, or use with_observation_error"),
+    (
+        F.STATE_SPACE,
+        [F.RECURSION],
+        "The hidden process would have infinitely many lags. State it in lags of the response, as "
+        "in ARMAX(p, 0) or INGARCH(p, 0)",
+    ),
+    (F.STATE_SPACE, [F.GIVEN], "The hidden response is not known. Use the plain model"),
+]
+
+REFUSED: dict[frozenset[Feature], str] = {
+    frozenset((first, second)): f"Cannot combine {first.value} with {second.value}. {reason}."
+    for first, others, reason in _TABLE
+    for second in others
+}
+"""The message for each refused pair."""
+
+
+def refused_pair(features: Iterable[Feature]) -> frozenset[Feature] | None:
+    """Return the first pair among `features` that is refused, if any is."""
+    pairs = map(frozenset, combinations(sorted(set(features), key=_PLACES.__getitem__), 2))
+    return next((pair for pair in pairs if pair in REFUSED), None)
+
+
+def check(features: Iterable[Feature]) -> None:
+    """Raise an error, with its reason, if two of `features` cannot be combined."""
+    if pair := refused_pair(features):
+        raise (ModelError if pair <= _OF_MODELS else OptionError)(REFUSED[pair])
