@@ -26,7 +26,7 @@ from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.wrappers.varying import for_each_level
+from clsebayes.models.parts.varying import for_each_level
 
 _BATCH = 4096
 

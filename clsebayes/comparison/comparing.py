@@ -35,7 +35,7 @@ from clsebayes.fitting.single import fit, with_levels
 from clsebayes.inference.rerunning import check_replicates
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
-from clsebayes.models.wrappers.varying import for_each_level
+from clsebayes.models.parts.varying import for_each_level
 from clsebayes.seeds import whole_seed
 
 

@@ -14,7 +14,7 @@ from clsebayes.inference.draws import draws_of
 from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
-from clsebayes.models.wrappers.varying import for_each_level, spreads_of
+from clsebayes.models.parts.varying import for_each_level, spreads_of
 from clsebayes.reporting.text import counted
 
 

@@ -26,7 +26,7 @@ from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.solver.steps import every
 from clsebayes.estimation.starting.screening import advice_to_shift
 from clsebayes.models.evaluation.scope import Values
-from clsebayes.models.wrappers.varying import scale_name
+from clsebayes.models.parts.varying import scale_name
 from clsebayes.reporting.text import counted
 
 _FEW_TERMS = 10

@@ -22,7 +22,7 @@ from clsebayes.fitting.result import Fit
 from clsebayes.models.evaluation.scope import Moment
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
-from clsebayes.models.wrappers.varying import for_each_level, random_names, split
+from clsebayes.models.parts.varying import for_each_level, random_names, split
 
 _WEIGHTS = "(weights)"
 

@@ -7,8 +7,8 @@ from numpy.random import Generator
 
 from clsebayes.estimation.solution import Solution
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.parts.varying import slope
 from clsebayes.models.variation import constrained, unconstrained
-from clsebayes.models.wrappers.varying import slope
 
 
 def of_group(

@@ -8,7 +8,7 @@ from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.groups.precision import MixedPrecision
 from clsebayes.estimation.solution import Solution
 from clsebayes.inference.wald import critical_value
-from clsebayes.models.wrappers import varying
+from clsebayes.models.parts import varying
 
 
 def table(solution: Solution) -> pd.DataFrame:

@@ -12,11 +12,11 @@ from clsebayes.models.families.regression import Regression
 from clsebayes.models.families.size_dependent import BevertonHolt, Ricker, SizeDependent
 from clsebayes.models.families.threshold import SETAR, TARMA
 from clsebayes.models.families.var import VAR
-from clsebayes.models.wrappers.ar_errors import with_ar_errors
-from clsebayes.models.wrappers.observation_error import with_observation_error
-from clsebayes.models.wrappers.product_errors import with_product_errors
-from clsebayes.models.wrappers.state_space import state_space
-from clsebayes.models.wrappers.truncation import truncated
+from clsebayes.models.parts.ar_errors import with_ar_errors
+from clsebayes.models.parts.observation_error import with_observation_error
+from clsebayes.models.parts.product_errors import with_product_errors
+from clsebayes.models.parts.state_space import state_space
+from clsebayes.models.parts.truncation import truncated
 
 __all__ = [
     "ARCH",

@@ -25,7 +25,7 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.wrappers import varying
+from clsebayes.models.parts import varying
 
 
 class _Rows(NamedTuple):

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from clsebayes.bayes.hierarchy.maps import EFFECTS
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.wrappers.varying import spread_name
+from clsebayes.models.parts.varying import spread_name
 
 
 class Linearisation(NamedTuple):

@@ -16,7 +16,7 @@ from clsebayes.forecasting.ranges import variance_at
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.scope import Past
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.wrappers.wrapping import transform_fault
+from clsebayes.models.parts.wrapping import transform_fault
 
 _NORMAL, _MASSES = np.polynomial.hermite_e.hermegauss(15)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)

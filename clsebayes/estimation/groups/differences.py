@@ -15,7 +15,7 @@ from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver import steps
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.wrappers.varying import level_names
+from clsebayes.models.parts.varying import level_names
 
 LEVEL = 0.05
 

@@ -27,8 +27,8 @@ from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.stage import solve_stage
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.wrappers import varying
-from clsebayes.models.wrappers.varying import spread_name
+from clsebayes.models.parts import varying
+from clsebayes.models.parts.varying import spread_name
 from clsebayes.reporting.text import counted
 
 _TOLERANCE = 1e-5

@@ -15,7 +15,7 @@ from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
-from clsebayes.models.wrappers.varying import (
+from clsebayes.models.parts.varying import (
     estimated_names,
     for_each_level,
     random_names,

@@ -14,16 +14,16 @@ from clsebayes.models.evaluation.scope import Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter, check_value
-from clsebayes.models.simulation import Request, covariate_column
-from clsebayes.models.wrappers import hidden_step
-from clsebayes.models.wrappers.kalman import Filter
-from clsebayes.models.wrappers.wrapping import (
+from clsebayes.models.parts import hidden_step
+from clsebayes.models.parts.kalman import Filter
+from clsebayes.models.parts.wrapping import (
     DISPERSION,
     NOISE,
     hidden_paths,
     moved,
     transform_fault,
 )
+from clsebayes.models.simulation import Request, covariate_column
 
 _FIRST_STATES = ("auto", "stationary", "diffuse")
 _NOISE_SHARES = (0.4, 0.02)

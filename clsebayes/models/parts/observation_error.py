@@ -13,8 +13,7 @@ from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families import linear
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter, check_value
-from clsebayes.models.simulation import Request
-from clsebayes.models.wrappers.wrapping import (
+from clsebayes.models.parts.wrapping import (
     DISPERSION,
     NOISE,
     cautioned,
@@ -23,6 +22,7 @@ from clsebayes.models.wrappers.wrapping import (
     moved,
     transform_fault,
 )
+from clsebayes.models.simulation import Request
 
 _CAUTION = (
     "Observed lags stand in for the true ones. That biases the estimates unless the series varies "

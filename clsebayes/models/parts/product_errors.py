@@ -12,8 +12,8 @@ from clsebayes.models.distributions.laws import Law, stated_variance
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model, simulate_columns
+from clsebayes.models.parts.wrapping import check_plain
 from clsebayes.models.simulation import Request
-from clsebayes.models.wrappers.wrapping import check_plain
 
 
 def with_product_errors(model: Model) -> Model:

@@ -6,7 +6,7 @@ import numpy as np
 
 from clsebayes.models.evaluation.dual import average
 from clsebayes.models.evaluation.scope import Past, Values
-from clsebayes.models.wrappers.hidden_step import HiddenStep
+from clsebayes.models.parts.hidden_step import HiddenStep
 
 _WANDERING = 15.0
 """n times von Neumann's ratio is about 9 for a random walk, and less for a trend."""

@@ -18,11 +18,11 @@ import numpy as np
 from clsebayes.models.evaluation.scope import Moment, Past, Values, present
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.evaluation.trace import Trace
+from clsebayes.models.parts import first_state
+from clsebayes.models.parts.hidden_step import HiddenStep
+from clsebayes.models.parts.wrapping import DISPERSION, NOISE
 from clsebayes.models.structure import Structure
 from clsebayes.models.traits import Smoothed
-from clsebayes.models.wrappers import first_state
-from clsebayes.models.wrappers.hidden_step import HiddenStep
-from clsebayes.models.wrappers.wrapping import DISPERSION, NOISE
 
 _DIFFUSE = "<diffuse>"
 

@@ -16,8 +16,8 @@ from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
+from clsebayes.models.parts.wrapping import cautioned, check_plain
 from clsebayes.models.probe import probe
-from clsebayes.models.wrappers.wrapping import cautioned, check_plain
 
 Level = float | Callable[[Past], Any]
 

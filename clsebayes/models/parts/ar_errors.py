@@ -16,8 +16,8 @@ from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.families.arguments import check_order
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
+from clsebayes.models.parts.wrapping import cautioned
 from clsebayes.models.probe import probe
-from clsebayes.models.wrappers.wrapping import cautioned
 
 # The states that are added. The given model's own mean, variance and pre-sample error:
 _MEAN, _VARIANCE, _EARLY_ERROR = "base_mu", "base_variance", "base_e"

@@ -1,1 +1,0 @@
-"""Functions from a model to a model, so that every method works on what they add."""
