@@ -19,6 +19,7 @@ from clsebayes.estimation.stage import covariances
 from clsebayes.models.evaluation.terms import Array, take
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
+from clsebayes.models.support import impossible_series
 
 
 class Batch(NamedTuple):
@@ -84,6 +85,8 @@ def fit_batch(
         if problem.response[0].size < len(problem.free):
             return
         found = estimate(problem, start, search=True)
+        impossible = impossible_series(model, problem.terms, problem.active)
+        found.status[impossible] = Status.INVALID_DATA
         covariance, batch.degrees_of_freedom[rows], dispersion = covariances(found, cov)
         solved = found.status == Status.CONVERGED
         values = np.concatenate([found.point[name] for name in problem.free], axis=1)

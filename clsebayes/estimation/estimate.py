@@ -12,7 +12,7 @@ from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.stage import Estimates, solve_stage
 from clsebayes.estimation.starting import screening
 from clsebayes.estimation.starting.search import solve_widely
-from clsebayes.models.evaluation.terms import check_responses
+from clsebayes.models.support import check_responses
 
 
 def estimate(
@@ -33,7 +33,7 @@ def solve_series(
     problem: Problem, start: Mapping[str, Any] | None = None, *, search: bool = True
 ) -> Solution:
     """Solve a batch of one, without warnings, or raise the error that says why it has no fit."""
-    check_responses(problem.structure, problem.terms)
+    check_responses(problem.model, problem.terms, problem.active)
     if not len(problem.terms):
         screening.too_few(problem)
     return _as_solution(estimate(problem, start, search=search))

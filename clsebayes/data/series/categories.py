@@ -1,15 +1,21 @@
 """Columns that sort rows into groups, or into the levels of a factor."""
 
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from clsebayes.data.spelling.names import folded
 from clsebayes.data.spelling.source import show
 from clsebayes.errors import DataError, OptionError, suggestion
+
+# A space between digits matters, as in the plots "1 11" and "11 1".
+_SPACING = re.compile(r"(?<!\d) | (?!\d)|[\u00ad\u200b-\u200f\ufeff]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +69,12 @@ class Factor:
         """Return the position of each of `values` among the levels, and NaN for a missing one."""
         codes, found = pd.factorize(pd.Index(values))
         places = {level: float(at) for at, level in enumerate(self.levels)}
-        texts = [show(each) for each in found]
+        texts = [show(label) for label in found]
+        if found.dtype.kind in "if" and not places.keys() >= set(texts):
+            # The number 0.5 stands for a level that a file wrote as 0.50, if it wrote no other so.
+            numbers = pd.Series(self.levels, pd.to_numeric(self.levels, errors="coerce"))
+            spelt = numbers[~numbers.index.duplicated(keep=False)]
+            texts = [spelt.get(label, show(label)) for label in found]
         for code, text in enumerate(texts):
             if text not in places:
                 raise DataError(
@@ -84,8 +95,31 @@ def listed_columns(given: Any, option: str) -> list[Any]:
     return names
 
 
+def check_spellings(labels: pd.Index) -> None:
+    """Refuse labels that differ only in case, spaces or Unicode form.
+
+    They may be one label mistyped, or two such as the genotypes Aa and AA. An ordered categorical
+    has its levels listed by the user, so it is taken as it is.
+    """
+    if labels.dtype.kind != "O" or getattr(labels.dtype, "ordered", False):
+        return
+    spellings: dict[str, Hashable] = {}
+    for label in labels.unique().dropna():
+        key = _SPACING.sub("", folded(show(label)))
+        if (other := spellings.setdefault(key, label)) is not label:
+            quote = ascii if normalize("NFC", str(other)) == normalize("NFC", str(label)) else repr
+            raise DataError(
+                f"{labels.name!r} has both {quote(other):.80} and {quote(label):.80}, which differ "
+                "only in case, spaces or the form of a character. If they are one label, spell "
+                "them alike. If they are two, rename one, or make the column an ordered "
+                "pandas.Categorical."
+            )
+
+
 def combined(columns: Sequence[pd.Index]) -> pd.Index:
     """Return one label a row for the values of `columns` together; missing where any is."""
+    for column in columns:
+        check_spellings(column)
     if len(columns) == 1:
         return columns[0]
     codes, found = pd.MultiIndex.from_arrays(columns).factorize()
@@ -101,6 +135,7 @@ def levels_of(columns: Iterable[pd.Index]) -> tuple[str, ...]:
     """Return the values that occur in `columns` as text: sorted, or in a categorical's order."""
     first, *others = columns
     found = first.append(others).dropna().unique()
+    check_spellings(found)
     try:
         found = found.sort_values()
     except TypeError:

@@ -23,7 +23,7 @@ from clsebayes.data.series.clocks import (
 from clsebayes.data.series.containers import REPLICATE, numpy_backed
 from clsebayes.data.series.steps import AS_THEY_STAND, Layout, RepeatedTimeError, agree, in_order
 from clsebayes.data.spelling.names import is_row_names
-from clsebayes.data.spelling.source import RowNames, Source, source_of
+from clsebayes.data.spelling.source import RowNames, Source, as_written, source_of
 from clsebayes.errors import DataError
 from clsebayes.reporting.text import counted
 
@@ -63,7 +63,7 @@ class Table:
         return pd.Index(self.column(at), name=self.names[at])
 
     def together(self, columns: Sequence[int]) -> pd.Index:
-        return combined([self.labels(at) for at in columns])
+        return combined([as_written(self.frame, self.labels(at)) for at in columns])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,14 @@
 """Where the rows of a table came from, so that a message can point at one."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+
+from clsebayes.errors import DataError
 
 ATTRIBUTE = "source"
 
@@ -36,9 +39,22 @@ class Source(str):
     # The file's conventions, for columns that were left as text. A decimal "?" is in doubt.
     decimal: str | None = None
     dayfirst: bool | None = None
+    # Gives the text of each cell of a column, unless the file stores numbers as such.
+    cells: Callable[[Hashable], NDArray[np.object_] | None] = staticmethod(lambda name: None)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Source":
         return self
+
+    def holds_rows_of(self, frame: pd.DataFrame) -> bool:
+        """Say whether the index of `frame` still gives each row's place in the table read."""
+        if frame.index.dtype.kind != "i" or not frame.index.isin(self.table.index).all():
+            return False
+        for name in frame.columns.drop_duplicates(keep=False).intersection(self.table.columns):
+            now, then = frame[name].dropna(), self.table[name]
+            # A column with new values was edited, and says nothing of the rows.
+            if now.isin(then).all() and (now.to_numpy() != then[now.index].to_numpy()).any():
+                return False
+        return True
 
     def _locate(self, frame: pd.DataFrame, row: int) -> str | None:
         """Return the line of a row of `frame`, unless the row is no longer the one read.
@@ -64,6 +80,40 @@ def source_of(frame: pd.DataFrame) -> Source | None:
     """Return what `read_table` recorded about a frame, if it came from there."""
     source = frame.attrs.get(ATTRIBUTE)
     return source if isinstance(source, Source) else None
+
+
+def as_written(frame: pd.DataFrame, labels: pd.Index) -> pd.Index:
+    """Return a column of `frame` that serves as labels, as its file spelt them.
+
+    The subjects 1.1 and 1.10 are one number but two labels. Numbers with no spelling of their own,
+    and those that the user has changed, stay as they are.
+    """
+    source, name = source_of(frame), labels.name
+    if source is None or labels.dtype.kind not in "if" or name not in source.table:
+        return labels
+    numbers = source.table[name]
+    if numbers.ndim > 1 or not labels.dropna().isin(numbers).all():
+        return labels
+    if (cells := source.cells(name)) is None:
+        return labels
+    texts = pd.Series(cells, numbers.index).where(numbers.notna())
+    spellings = pd.Series(cells, numbers.to_numpy())[texts.notna().to_numpy()]
+    spellings = spellings.drop_duplicates().sort_index(kind="stable")
+    plain = [text.replace(",", ".") in (show(x), repr(x)) for x, text in spellings.items()]
+    if spellings.index.is_unique:
+        if all(plain):
+            return labels
+        written = labels.map(spellings)
+    elif source.holds_rows_of(frame):
+        written = pd.Index(texts[frame.index]).where(labels.notna())
+    else:
+        first, second = spellings[spellings.index.duplicated(keep=False)].iloc[:2]
+        raise DataError(
+            f"{source} has both {first} and {second} in {name!r}, which are one number but two "
+            "labels, and the rows have been renumbered since it was read. Read it with "
+            f"text={name!r}."
+        )
+    return pd.CategoricalIndex(written, spellings.to_numpy(), ordered=True, name=name)
 
 
 def show(value: Any) -> str:

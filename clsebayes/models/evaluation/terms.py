@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from clsebayes.data.series.lags import run_lengths
 from clsebayes.data.series.observations import Observations
-from clsebayes.errors import DataError
 from clsebayes.models.evaluation.gaps import Timeline, bridge_gaps, modelled, shifted_columns
 from clsebayes.models.evaluation.scope import Key, Past
 from clsebayes.models.structure import Structure
@@ -146,24 +145,3 @@ def align(structure: Structure, observations: Observations, extra: Iterable[Key]
         lost=len(usable) - len(rows) - conditioned,
         timeline=bridge_gaps(structure, observations, rows, warm_up),
     )
-
-
-def check_responses(structure: Structure, terms: Terms) -> None:
-    """Raise a `DataError` at the first response that the model cannot take."""
-    observations = terms.observations
-    for name, response in zip(structure.response, terms.responses, strict=True):
-        source, values = observations.sources[name], observations.columns[name]
-        if structure.nonnegative and (values < 0).any():
-            replicate, row = np.argwhere(values < 0)[0]
-            raise DataError(
-                f"{source!r} is negative ({values[replicate, row]:g}) at "
-                f"{observations.describe(int(row))}, but {structure.name} describes counts. "
-                "Correct the value, or leave it empty if it stands for a missing one."
-            )
-        if not np.isfinite(response).all():
-            replicate, term = np.argwhere(~np.isfinite(response))[0]
-            raise DataError(
-                f"The transformed response is undefined at {terms.describe(term)}, where "
-                f"{source!r} is {terms.inputs[name, 0][replicate, term]:g}. Change the transform, "
-                "or leave that value empty."
-            )

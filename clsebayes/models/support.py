@@ -1,0 +1,191 @@
+"""The range that a model allows its responses, and the refusal of data outside it."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clsebayes.errors import DataError
+from clsebayes.models.evaluation.scope import Past, Values, present
+from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.expression import parse
+from clsebayes.models.model import Model
+
+_NEVER_NEGATIVE = ("poisson", "negative-binomial", "gamma", "log-normal")
+_BINOMIAL = re.compile(r"binomial(-proportion)?\((.*)\)", re.DOTALL)
+_NINES = re.compile(r"-?9+(\.9+)?")
+_FAR = 3
+"""Noise does not take a response this many times further from 0 than its range or its data go."""
+
+
+@dataclass(frozen=True)
+class Support:
+    """The range of one response, from 0 to `upper`.
+
+    A variance only bounds the mean. A quasi-likelihood is valid for responses that noise has
+    taken past those bounds, so only the values there that cannot be noise are refused.
+
+    Attributes
+    ----------
+    upper
+        A number, or one for each observation.
+    reason
+        What sets the range, as the subject of a sentence.
+    exact
+        Whether no value at all may lie outside it.
+    mirrored
+        Whether the variance is also valid for a negative mean, as mu**2 is.
+    """
+
+    upper: Array | float
+    reason: str
+    exact: bool = True
+    mirrored: bool = False
+
+    def excludes(self, values: Array) -> NDArray[np.bool_]:
+        """Say which of `values`, of shape (replicate, observation), must be refused."""
+        outside = (values < 0) | (values > self.upper)
+        if self.exact or not outside.any():
+            return outside
+        scale = np.where(np.isfinite(self.upper), self.upper, np.nanmax(values, 1, keepdims=True))
+        refused = outside & (np.abs(values) > _FAR * scale) & (not self.mirrored)
+        for replicate in np.flatnonzero(outside.any(axis=1)):
+            strays = values[replicate, outside[replicate]]
+            whole = not self.mirrored and not (strays % 1).any()
+            if whole or all(_NINES.fullmatch(f"{stray:.12g}") for stray in strays):
+                refused[replicate] = outside[replicate]
+        return refused
+
+
+def check_responses(model: Model, terms: Terms, used: NDArray[np.bool_] | None = None) -> None:
+    """Raise a `DataError` at the first response that the model cannot take.
+
+    Parameters
+    ----------
+    model, terms
+        The model and its observations.
+    used
+        Which observations count, of shape (replicate or 1, observation, response); None for all.
+    """
+    sources = terms.observations.sources
+    for name, response in zip(model.response, terms.responses, strict=True):
+        if not np.isfinite(response).all():
+            replicate, term = np.argwhere(~np.isfinite(response))[0]
+            raise DataError(
+                f"The transformed response is undefined at {terms.describe(term)}, where "
+                f"{sources[name]!r} is {terms.inputs[name, 0][replicate, term]:g}. Change the "
+                "transform, or leave that value empty."
+            )
+    for name, support, values, rows in _bounded(model, terms, used):
+        if not (refused := support.excludes(values)).any():
+            continue
+        replicate, at = np.argwhere(refused)[0]
+        value, upper = values[replicate, at], np.broadcast_to(support.upper, values.shape)
+        what = "The transformed " * (model.transform is not None and not model.nonnegative)
+        limit = upper[replicate, at]
+        allowed = f"values from 0 to {limit:g}" if np.isfinite(limit) else "no value below 0"
+        others = np.count_nonzero(refused[replicate]) - 1
+        raise DataError(
+            f"{what}{sources[name]!r} is {f'negative ({value:g})' if value < 0 else f'{value:g}'} "
+            f"at {terms.observations.describe(int(rows[at]))}, but {support.reason} allows "
+            f"{allowed}{f' ({others:,} more are outside that)' if others else ''}. Correct or "
+            "recode the response. If the value stands for a missing one, leave it empty or name "
+            "it with missing= / --missing."
+            + " If it is a true measurement, give the model laws='normal'."
+            * (not support.exact)
+        )
+
+
+def impossible_series(
+    model: Model, terms: Terms, used: NDArray[np.bool_] | None = None
+) -> NDArray[np.bool_]:
+    """Say which series of a batch have a response outside the model's range."""
+    impossible = np.zeros(terms.replicates, dtype=bool)
+    for _, support, values, _ in _bounded(model, terms, used):
+        impossible |= support.excludes(values).any(axis=1)
+    return impossible
+
+
+def _bounded(
+    model: Model, terms: Terms, used: NDArray[np.bool_] | None
+) -> Iterator[tuple[str, Support, Array, NDArray[np.int64]]]:
+    """Yield each response that has a range, with that range, its values and their rows."""
+    columns, every_row = terms.observations.columns, np.arange(len(terms.observations.step))
+    for index, name in enumerate(model.response):
+        if model.nonnegative:
+            reason = f"{model.name} describes counts, and so"
+            yield name, Support(np.inf, reason), columns[name], every_row
+            # The families of counts have no ceiling, but a user's own model may.
+            if model.laws and not _BINOMIAL.fullmatch(model.laws[0].name):
+                continue
+        if not len(terms) or (support := _support(model, terms, index)) is None:
+            continue
+        values = terms.responses[index]
+        values = values if used is None else np.where(used[..., index], values, np.nan)
+        yield name, support, values, terms.rows
+        # A row that only serves as a lag has no range of its own, unless all rows share one.
+        if terms.conditioned + terms.lost and model.transform is None and used is None:
+            upper = np.inf if np.ndim(support.upper) else support.upper
+            yield name, replace(support, upper=upper), columns[name], every_row
+
+
+def _support(model: Model, terms: Terms, index: int) -> Support | None:
+    """Return the range that the model's distributions give a response, or else its variance."""
+    names = [law.name for law in model.laws]
+    if "normal" in names or "student-t" in names:
+        return None
+    if names and all(name in _NEVER_NEGATIVE for name in names):
+        return Support(np.inf, f"the {names[0]} distribution")
+    if len(names) == 1 and (binomial := _BINOMIAL.fullmatch(names[0])):
+        trials = 1.0 if binomial[1] else present(parse(binomial[2], ())(Values({}), terms.past))
+        return Support(trials, f"the {names[0]} distribution")
+    return _from_variance(model, terms, index)
+
+
+@np.errstate(all="ignore")
+def _from_variance(model: Model, terms: Terms, index: int) -> Support | None:
+    """Return the range between the levels at which the variance is 0 for any parameters."""
+    structure, name = model._structure, model.response[index]
+    read = structure.reads["variance"].series
+    mean = structure.means[index], 0
+    levels = [mean] if mean in read else [key for key in read if key[0] == name]
+    if model.variance is None or not levels or (model.transform and levels != [mean]):
+        return None
+    if any(key not in terms.inputs and key[0] not in structure.means for key in read):
+        return None
+
+    def variance(level: Any, parameter: float = 0.6, first: int | None = None) -> Any:
+        def value(series: str, lag: int) -> Any:
+            known = (series, lag) in terms.inputs and (series, lag) not in levels
+            return terms.inputs[series, lag][:, :first] if known else level
+
+        values = Values(dict.fromkeys(model.names, np.float64(parameter)))
+        stated = present(structure.equations["variance"](values, Past(value)))
+        while isinstance(stated, list):
+            stated = stated[index]
+        return stated
+
+    def root() -> Array:
+        """Return n, if the variance is a multiple of mu (1 - mu / n)."""
+        low, high = (variance(level) / level for level in np.array([0.25, 0.5]))
+        trials = 0.25 + 0.25 * low / (low - high)
+        return np.where(np.abs(trials - np.round(trials)) < 1e-6 * trials, np.round(trials), trials)
+
+    def vanishes_at(level: Any) -> bool:
+        ends = [np.abs(variance(level, x) / variance(level / 2, x)) for x in (0.6, 1.7)]
+        return bool(np.any(ends[0] < 1e-6)) and not any(np.any(end > 1e-6) for end in ends)
+
+    # Most data pass this test, which is the only work that they cost.
+    grows = np.all(variance(np.array([1.0, 100.0, 1e15])[:, None, None], first=8) > 0)
+    if grows and not (model.transform or (terms.observations.columns[name] < 0).any()):
+        return None
+    if np.any(np.abs(variance(np.float64(0))) > 0):
+        return None
+    for upper in () if grows else (np.float64(1), np.float64(100), root()):
+        if vanishes_at(upper):
+            return Support(np.where(upper >= 0, upper, np.inf), "its variance", exact=False)
+    mirrored = bool(np.any(variance(np.float64(-1)) > 0))
+    return Support(np.inf, "its variance", exact=False, mirrored=mirrored)
