@@ -155,7 +155,7 @@ STUDIES = ("built_in", "formula", "functions")
 
 def contents(comparison):
     """Return all that a saved comparison holds, as plain values."""
-    conditions = comparison.conditions.to_dataset()
+    conditions = comparison.conditions.to_dataset() if comparison.conditions else {}
     return {
         "verdict": comparison.verdict,
         "findings": [each.sentence for each in comparison.findings],
