@@ -26,8 +26,6 @@ SHARED = {
 NOT_PRIVATE = {"_replace", "_asdict", "_fields", "_make", "_repr_html_", "_exit"}
 # The files that may lean on the internals of other packages.
 FOREIGN = ("bayes/internals/", "models/evaluation/compiled/guarding.py")
-# These only pass on a class that release 0.1 documented at their address.
-RELEASED_ADDRESSES = {f"clsebayes.estimation.{name}" for name in ("conditions", "joint", "summary")}
 
 
 def name_of(path):
@@ -104,8 +102,7 @@ def test_a_folder_imports_only_from_those_above_it():
         (module, each)
         for module, found in IMPORTS.items()
         for each in found
-        if each in RELEASED_ADDRESSES
-        or (level(each) > level(module) and module not in RELEASED_ADDRESSES)
+        if level(each) > level(module)
     }
     assert upward == set()
 
