@@ -34,10 +34,6 @@ class Algebra:
         rows = rows if scale is None else rows * scale[:, None]
         return rows @ rows.mT
 
-    def combine(self, factors: Array, rows: Array) -> Array:
-        """Return the square matrices `factors` times `rows`."""
-        return factors @ rows
-
     def reduce(self, gradient: Array, residual: Array) -> tuple[Array, Array, Array]:
         """Return the upper Cholesky factor for the rows of `gradient` and then `residual`.
 
@@ -73,10 +69,6 @@ class Algebra:
         solved[sound] = np.linalg.solve(matrix[sound], right[sound])
         return solved, sound
 
-    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        """Return the singular value decomposition of square matrices, as NumPy does."""
-        return np.linalg.svd(matrix)
-
 
 def _is_small(matrices: Array) -> bool:
     return len(matrices) == 1 and 0 < matrices.shape[1] <= _MOST_ROWS
@@ -92,11 +84,6 @@ class CompiledAlgebra(Algebra):
         if not 0 < rows.shape[1] <= _MOST_ROWS:
             return super().gram(rows, scale)
         return _products(rows, None, scale).T
-
-    def combine(self, factors: Array, rows: Array) -> Array:
-        combined = np.empty(rows.shape)
-        _loop(loops.combine, "f3 f3 o3")(*map(np.ascontiguousarray, (factors, rows)), combined)
-        return combined
 
     def reduce(self, gradient: Array, residual: Array) -> tuple[Array, Array, Array]:
         if not 0 < gradient.shape[1] <= _MOST_ROWS:
@@ -114,11 +101,6 @@ class CompiledAlgebra(Algebra):
         both[:size], both[size:] = matrix.T, right.T
         _loop(loops.solve, "o3 o1")(both, determinant)
         return both[size:].T, np.abs(determinant) > least
-
-    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        left, values, right = matrix.mT.copy(), np.empty(matrix.shape[:2]), np.zeros(matrix.shape)
-        _loop(loops.svd, "o3 o2 o3")(left, values, right)
-        return left.mT, values, right
 
 
 NUMPY = Algebra()

@@ -199,7 +199,7 @@ def _advance(
     full = length <= (np.inf if first else walk.radius)
     if not (plain := every(full)):
         short, step = (~full).nonzero()[0], step.copy("K")
-        step[short] = _damped(system, here, plan, metric, short, walk.radius)
+        step[short] = _damped(here, plan, metric, short, walk.radius)
     trial = walk.point + step
     if touching := not every((trial > walk.lower) & (trial < walk.upper)):
         trial = steps.within(walk.point, step, walk.lower, walk.upper)
@@ -218,7 +218,7 @@ def _advance(
         bent = (poor & (quality > -np.inf) & (plan.decrement > 1e-3 * here.spread)).nonzero()[0]
         if len(bent):
             tally.evaluations[walk.places[bent]] += 1
-            back = _damped(system, there, plan, metric, bent, 0.2 * length)
+            back = _damped(there, plan, metric, bent, 0.2 * length)
             second = steps.within(trial[bent], back, walk.lower[bent], walk.upper[bent])
             beyond, whole = system.linearise(second, walk.rows[bent]), second - walk.point[bent]
             revised = _quality(
@@ -244,13 +244,9 @@ def _advance(
     return _Running(walk.places, walk.rows, trial, walk.lower, walk.upper, *moved), there, touching
 
 
-def _damped(
-    system: System, linear: Linear, plan: _Plan, metric: Array, rows: Rows, radius: Array
-) -> Array:
+def _damped(linear: Linear, plan: _Plan, metric: Array, rows: Rows, radius: Array) -> Array:
     scale = steps.scales(metric, plan.free)
-    return steps.damped(
-        linear.root[rows], linear.target[rows], scale[rows], radius[rows], system.algebra
-    )
+    return steps.damped(linear.root[rows], linear.target[rows], scale[rows], radius[rows])
 
 
 def _accelerated(walk: _Running, here: Linear, plan: _Plan, rate: Array) -> Array:

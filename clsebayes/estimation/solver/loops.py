@@ -1,7 +1,7 @@
 """The loops behind `CompiledAlgebra`. Numba compiles their source, and each fills its arguments.
 
-The small matrices of `gram`, `factor` and `solve` have the replicates along their last axis, so
-that the processor works on several at once.
+The small matrices have the replicates along their last axis, so that the processor works on several
+at once.
 """
 
 import math
@@ -42,21 +42,6 @@ def gram(rows: Array, extra: Array, scale: Array, products: Array) -> None:
                 for m in range(4):
                     for n in range(4):
                         products[at[m], at[n], r] = found[m][n]
-
-
-def combine(factors: Array, rows: Array, combined: Array) -> None:
-    """Add the rows three at a time, where a row past the last one has the factor 0."""
-    last = rows.shape[1] - 1
-    for j in range(0, last + 1, 3):
-        m, n = min(j + 1, last), min(j + 2, last)
-        for r in range(len(rows)):
-            first, second, third = rows[r, j], rows[r, m], rows[r, n]
-            for i in range(last + 1):
-                a, b, c = factors[r, i, j], factors[r, i, m] * (m > j), factors[r, i, n] * (n > m)
-                total = combined[r, i]
-                for k in range(len(total)):
-                    before = total[k] if j else 0.0
-                    total[k] = before + a * first[k] + b * second[k] + c * third[k]
 
 
 def factor(products: Array, root: Array, volume: Array) -> None:
@@ -101,48 +86,3 @@ def solve(both: Array, determinant: Array) -> None:
             for j in range(size):
                 for r in range(count * (j != i)):
                     both[k, j, r] -= both[i, j, r] * both[k, i, r]
-
-
-def svd(left: Array, values: Array, right: Array) -> None:
-    """Rotate the matrix's columns, which are the rows of `left`, until they are orthogonal."""
-    size = values.shape[1]
-    for r in range(len(left)):
-        for i in range(size):
-            right[r, i, i] = 1.0
-        for _ in range(40):
-            settled = True
-            for i in range(size):
-                for j in range(i):
-                    a = b = c = 0.0
-                    for k in range(size):
-                        x, y = left[r, i, k], left[r, j, k]
-                        a, b, c = a + x * x, b + y * y, c + x * y
-                    if c * c > 1e-30 * a * b and min(a, b) > 1e-60 * max(a, b):
-                        settled, ratio = False, (b - a) / (2.0 * c)
-                        tangent = math.copysign(1.0, ratio) / (abs(ratio) + math.sqrt(1 + ratio**2))
-                        cosine = 1.0 / math.sqrt(1.0 + tangent**2)
-                        sine = cosine * tangent
-                        for k in range(size):
-                            x, y = left[r, i, k], left[r, j, k]
-                            left[r, i, k], left[r, j, k] = (
-                                cosine * x - sine * y,
-                                sine * x + cosine * y,
-                            )
-                            x, y = right[r, i, k], right[r, j, k]
-                            right[r, i, k] = cosine * x - sine * y
-                            right[r, j, k] = sine * x + cosine * y
-            if settled:
-                break
-        for i in range(size):
-            square = 0.0
-            for k in range(size):
-                square += left[r, i, k] ** 2
-            values[r, i] = math.sqrt(square)
-            for k in range(size * (values[r, i] > 0.0)):
-                left[r, i, k] /= values[r, i]
-            for j in range(i, 0, -1):
-                if values[r, j] > values[r, j - 1]:
-                    values[r, j], values[r, j - 1] = values[r, j - 1], values[r, j]
-                    for k in range(size):
-                        left[r, j, k], left[r, j - 1, k] = left[r, j - 1, k], left[r, j, k]
-                        right[r, j, k], right[r, j - 1, k] = right[r, j - 1, k], right[r, j, k]

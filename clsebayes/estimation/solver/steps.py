@@ -90,7 +90,7 @@ def gauss_newton(
     if every(sound):
         return scale * step, explained
     poor = ~sound
-    left, values, right = algebra.svd(scaled[poor])
+    left, values, right = np.linalg.svd(scaled[poor])
     kept = values > RANK_TOLERANCE * values[:, :1]
     along = np.vecmat(target[poor], left) * kept
     step[poor], explained[poor] = np.vecmat(along / (values + ~kept), right), lengths(along)
@@ -113,7 +113,7 @@ def pseudo_inverse(gradient: Array, algebra: Algebra = NUMPY) -> tuple[Array, Ar
         sound &= moderate.all(axis=(1, 2))
     determined, rank = sound[:, None].repeat(gram.shape[1], 1), sound * gram.shape[1]
     if every(sound):
-        return algebra.combine(square * units, gradient), determined, rank
+        return square * units @ gradient, determined, rank
     inverse, poor = np.empty(gradient.shape), ~sound
     inverse[sound] = square[sound] * units[sound] @ gradient[sound]
     scale = 1 / np.hypot.reduce(gradient[poor], axis=2, keepdims=True, initial=0.0)
@@ -127,15 +127,13 @@ def pseudo_inverse(gradient: Array, algebra: Algebra = NUMPY) -> tuple[Array, Ar
     return inverse, determined, rank
 
 
-def damped(
-    root: Array, target: Array, scale: Array, radius: Array, algebra: Algebra = NUMPY
-) -> Array:
+def damped(root: Array, target: Array, scale: Array, radius: Array) -> Array:
     """Return the best step whose length, in units of `scale`, is about `radius`.
 
     The Levenberg-Marquardt parameter comes from Newton's method on 1 / length, which is nearly
     linear in it and is approached from below.
     """
-    left, values, right = algebra.svd(root * scale[:, None])
+    left, values, right = np.linalg.svd(root * scale[:, None])
     pull = np.vecmat(target, left) * values
     squares = values**2
     damping = np.maximum(

@@ -35,8 +35,6 @@ def test_each_form_of_the_algebra_gives_the_least_squares_step(compiled, size, c
     products = np.einsum("rik,rjk,rk->rij", gradient, gradient, scale**2)
     np.testing.assert_allclose(algebra.gram(gradient, scale), products, atol=1e-13)
 
-    np.testing.assert_allclose(algebra.combine(root, gradient), root @ gradient, atol=1e-13)
-
     # Reversed rows need pivots, and a repeated row has no solution.
     matrix = root[:, ::-1].copy()
     matrix[-1, 0] = matrix[-1, -1] * (size > 1)
