@@ -6,19 +6,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from clsebayes.data.series.intake import as_replicates
-from clsebayes.errors import check_choice, check_count, check_prob
+from clsebayes.data.series.categories import listed_columns
+from clsebayes.data.series.replicates import as_replicates, in_standard_order
+from clsebayes.errors import OptionError, check_choice, check_count, check_prob
 from clsebayes.estimation.batch import batch_flags, fit_batch
-from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.precision.influence import COVARIANCES
 from clsebayes.estimation.problem import covariates_of, runs_in_time
 from clsebayes.estimation.solver.status import Status
+from clsebayes.estimation.specification import WEIGHTS, Specification
 from clsebayes.inference.wald import wald_limits
 from clsebayes.models.model import Model
-from clsebayes.models.parameter import match_values
+from clsebayes.models.variation import factor_in, with_positions
 
 if TYPE_CHECKING:
     import xarray as xr
+
+# The options of `fit` that an array of series leaves no place for, each with its reason.
+_REFUSED = {
+    "response": "paths holds the response. Pass that variable, and the others in covariates",
+    "time": "the times are the coordinate of a DataArray, or the columns of a DataFrame",
+    "group": "each series is one path. Use fit for several paths that share their parameters",
+    "random": "each series is one path, with no groups to vary among. Use fit with group=",
+}
 
 
 def fit_many(
@@ -48,7 +57,9 @@ def fit_many(
     cov, prob
         The covariance behind "se", and the probability of the Wald intervals.
     method, start, **options
-        As in `fit`: fixed, weights, divisor, instruments, dispersion, window, nuisance, max_iter.
+        As in `fit`, but for those that name the columns of a table or need groups: response, time,
+        group and random. Weights that are numbers are laid out as a covariate is, and `by` names
+        covariates, which may hold labels.
     backend
         "numba" compiles the model, "numpy" never does, and "auto" compiles for 200 or more series
         that have 500,000 values in all. The two agree to far within a standard error.
@@ -81,21 +92,28 @@ def fit_many(
     check_prob(prob)
     if threads is not None:
         check_count("threads", threads)
-    estimator = choose_estimator(model, method, backend=backend, **options)
-    given = match_values(model.parameters, start, "starting value")
-    if isinstance(paths, xr.Dataset):
-        covariates = {**{str(name): paths[name] for name in paths.data_vars}, **(covariates or {})}
-        paths = xr.concat([covariates.pop(name) for name in model.response], "response").transpose(
-            ..., "response"
-        )
+    specification = Specification.of({**options, "start": start, "backend": backend})
+    for name, reason in _REFUSED.items():
+        if getattr(specification, name) is not None:
+            raise OptionError(f"fit_many takes no {name}=: {reason}.")
+    columns = {**getattr(paths, "coords", {}), **getattr(paths, "data_vars", {})}
+    columns |= {} if covariates is None else dict(covariates)
+    columns = {name: in_standard_order(values) for name, values in columns.items()}
+    model, specification = specification.with_levels(
+        model, lambda names: factor_in([columns], listed_columns(names, "by"))
+    )
+    if specification.numeric_weights:
+        columns[WEIGHTS] = specification.weights
+    estimator = specification.estimator(model, method)
     observations = as_replicates(
         paths,
         responses=model.response,
         covariates=covariates_of(model, estimator),
-        data=covariates,
+        data=with_positions(columns, model._traits.by.values()),
         ordered=runs_in_time(model, estimator),
     )
-    batch = fit_batch(model, observations, estimator, given, cov, threads or _cores())
+    start = specification.starting_values(model)
+    batch = fit_batch(model, observations, estimator, start, cov, threads or _cores())
     free = [each for each in model.parameters if each.name not in estimator.fixed]
     low, high = np.array([(each.lower, each.upper) for each in free]).T
     limits = wald_limits(

@@ -9,22 +9,18 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.data.series.intake import as_observations, find_factor
-from clsebayes.data.series.observations import Observations
 from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.estimation import findings
 from clsebayes.estimation.estimate import solve_series
-from clsebayes.estimation.estimator import Estimator, choose_estimator
 from clsebayes.estimation.groups.random import solve_random
 from clsebayes.estimation.problem import covariates_of, pose, runs_in_time
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.specification import OPTIONS, WEIGHTS, Specification, Weights
 from clsebayes.fitting.result import Fit
 from clsebayes.models.evaluation.scope import Moment
 from clsebayes.models.model import Model
-from clsebayes.models.parameter import match_values
-from clsebayes.models.parts.varying import for_each_level, random_names, split
-
-_WEIGHTS = "(weights)"
+from clsebayes.models.parts.varying import random_names
 
 
 def fit(
@@ -39,7 +35,7 @@ def fit(
     random: str | Sequence[str] | None = None,
     start: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
-    weights: Any = "model",
+    weights: Weights = "model",
     divisor: Moment | str | None = None,
     instruments: Mapping[str, Moment | str] | None = None,
     dispersion: float | None = None,
@@ -123,53 +119,37 @@ def fit(
     >>> result.nobs
     5
     """
-    if not isinstance(weights, str) and np.ndim(weights):
-        data, weights = _with_weights(model, data, weights), f"`{_WEIGHTS}`"
-    model = with_levels(model, data, by)
-    if isinstance(model, Model) and (factors := model._traits.by):
-        start, fixed = for_each_level(start, factors), for_each_level(fixed, factors)
-    estimator = choose_estimator(
-        model,
-        method,
-        weights=weights,
-        divisor=divisor,
-        instruments=instruments,
-        fixed=fixed,
-        dispersion=dispersion,
-        window=window,
-        nuisance=nuisance,
-        max_iter=max_iter,
-        backend=backend,
-    )
-    given = match_values(model.parameters, start, "starting value")
-    observations = observe(model, estimator, data, response, time, group)
-    problem = pose(model, observations, estimator)
-    if random_names(random):
-        return warn(solve_random(problem, random, given))
-    return warn(solve_series(problem, given))
+    options = {name: value for name, value in locals().items() if name in OPTIONS}
+    return warn(solve(model, data, method, Specification(**options)))
 
 
-def with_levels(model: Model, data: Any, by: Any) -> Model:
-    """Return `model` with a parameter for each level that the columns in `by` have in `data`."""
-    return split(model, by, partial(find_factor, data)) if isinstance(model, Model) else model
-
-
-def observe(
-    model: Model, estimator: Estimator, data: Any, response: Any, time: Any, group: Any
-) -> Observations:
-    """Return the columns of `data` that the fit reads."""
-    return as_observations(
+def solve(model: Model, data: Any, method: str, options: Specification) -> Solution:
+    """Return the solution behind `fit`, without its warnings."""
+    model, options = options.with_levels(model, partial(find_factor, data))
+    if options.numeric_weights:
+        data = _with_weights(model, data, options.weights)
+    estimator, start = options.estimator(model, method), options.starting_values(model)
+    observations = as_observations(
         data,
         responses=model.response,
         covariates=covariates_of(model, estimator),
-        response=response,
-        time=time,
-        group=group,
+        response=options.response,
+        time=options.time,
+        group=options.group,
         ordered=runs_in_time(model, estimator),
         strict=len(model.response) == 1 and model.response != ("y",),
         reserved=model._structure.reserved,
         factors=tuple(model._traits.by.values()),
     )
+    problem = pose(model, observations, estimator)
+    if random_names(options.random):
+        return solve_random(problem, options.random, start)
+    return solve_series(problem, start)
+
+
+def with_levels(model: Model, data: Any, by: Any) -> Model:
+    """Return `model` with a parameter for each level that the columns in `by` have in `data`."""
+    return Specification(by=by).with_levels(model, partial(find_factor, data))[0]
 
 
 def warn(solution: Solution) -> Fit:
@@ -189,4 +169,4 @@ def _with_weights(model: Model, data: Any, weights: Any) -> pd.DataFrame:
             f"An array of weights needs one value for each row of a single table or series, but it "
             f"has shape {np.shape(weights)}. Put the weights in a column and give its name."
         )
-    return frame.assign(**{_WEIGHTS: weights})
+    return frame.assign(**{WEIGHTS: weights})

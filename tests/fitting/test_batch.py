@@ -3,6 +3,8 @@ import pytest
 
 import clsebayes as cb
 
+LINE = cb.Model.from_formula("y ~ a + b * x", {"a": 0, "b": 1})
+
 
 @pytest.mark.parametrize("method", ["clse", "qle"])
 def test_a_batch_equals_its_single_fits(method):
@@ -67,3 +69,52 @@ def test_thresholds_that_fall_on_an_observed_count_converge(method):
         model, model.simulate(truth, 40, initial=100, replicates=300, seed=1), method
     )
     assert batch.converged.all()
+
+
+@pytest.mark.parametrize("shape", [(12,), (5, 12)])
+def test_weights_as_numbers_give_weighted_least_squares(shape):
+    rng = np.random.default_rng(1)
+    x, weights = np.arange(12.0), rng.uniform(0.2, 3, shape)
+    weights[..., 4] = 0
+    paths = 1 + 2 * x + rng.normal(size=(5, 12))
+    batch = cb.fit_many(LINE, paths, "clse", covariates={"x": x}, weights=weights)
+    for index, own in enumerate(np.broadcast_to(weights, paths.shape)):
+        kept = own > 0
+        line, covariance = np.polyfit(x[kept], paths[index, kept], 1, w=own[kept] ** 0.5, cov=True)
+        np.testing.assert_allclose(batch.estimate[index], line[::-1], rtol=1e-7)
+        np.testing.assert_allclose(batch.se[index], np.diag(covariance)[::-1] ** 0.5, rtol=1e-7)
+    assert (batch.nobs == 11).all()
+
+
+def test_labelled_weights_follow_their_series_and_times():
+    rng = np.random.default_rng(2)
+    model = cb.models.GaltonWatson()
+    paths = model.simulate({"m": 1.2}, 5, initial=50, replicates=6, seed=1)
+    weights = paths.copy(data=rng.uniform(1, 2, paths.shape))
+    past, present, own = paths.values[:, :-1], paths.values[:, 1:], weights.values[:, 1:]
+    expected = (own * past * present).sum(axis=1) / (own * past**2).sum(axis=1)
+    for given in (
+        (paths, weights.T),
+        (paths[:, ::-1], weights[:, ::-1]),
+        (paths.T.to_pandas(), weights.T.to_pandas()),
+    ):
+        batch = cb.fit_many(model, given[0], "clse", weights=given[1])
+        np.testing.assert_allclose(batch.estimate[:, 0], expected)
+
+
+@pytest.mark.parametrize("shape", [(12,), (3, 12)])
+def test_by_gives_each_series_the_mean_of_each_level(shape):
+    rng = np.random.default_rng(3)
+    dose = rng.permuted(np.resize(["high", "low"], shape), axis=-1)
+    paths = rng.normal(size=(3, 12))
+    options = {"covariates": {"dose": dose, "x": np.ones(12)}, "by": {"a": "dose"}}
+    batch = cb.fit_many(LINE, paths, fixed={"b": 0}, start={"a": 2}, **options)
+    for level in ("high", "low"):
+        means = paths.mean(axis=1, where=dose == level)
+        np.testing.assert_allclose(batch.estimate.sel(parameter=f"a[{level}]"), means)
+
+
+@pytest.mark.parametrize("option", ["response", "time", "group", "random"])
+def test_an_option_that_needs_a_table_is_refused_with_its_reason(option):
+    with pytest.raises(cb.ClseBayesError, match=f"fit_many takes no {option}=: "):
+        cb.fit_many(cb.models.GaltonWatson(), [[3, 5, 8, 11]], **{option: "m"})

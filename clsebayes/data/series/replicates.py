@@ -51,14 +51,13 @@ def as_replicates(
             names = [names[require_column(name, names, "the response")] for name in responses]
         paths = paths[names[0]] if len(names) == 1 else paths[names].to_dataarray(COMPONENT)
     if is_xarray(paths, "DataArray"):
-        paths = _in_standard_order(paths)
+        paths = in_standard_order(paths)
         given = {**paths.coords, **given}
         if paths.ndim == 3 and set(paths.indexes.get(paths.dims[2], ())) == set(responses):
             paths = paths.sel({paths.dims[2]: list(responses)})
         times = paths.indexes.get(paths.dims[1]) if paths.ndim > 1 else None
     elif isinstance(paths, pd.DataFrame):
-        if paths.columns.name == REPLICATE or paths.index.name == "time":
-            paths = paths.T
+        paths = in_standard_order(paths)
         times = paths.columns
 
     array = as_array(paths)
@@ -82,9 +81,7 @@ def as_replicates(
         if days := in_days(values, key, RowNames()):
             values = days.values
             layout = replace(layout, notes=(*layout.notes, days_note(key, days.origin)))
-        block = np.atleast_2d(
-            as_array(_in_standard_order(values) if is_xarray(values, "DataArray") else values)
-        )
+        block = np.atleast_2d(as_array(in_standard_order(values)))
         if block.shape not in ((1, rows), (count, rows)):
             raise DataError(
                 f"{key!r} must have the shape ({rows},) or ({count}, {rows}) to match paths, but "
@@ -102,7 +99,12 @@ def as_replicates(
     )
 
 
-def _in_standard_order(array: Any) -> Any:
+def in_standard_order(array: Any) -> Any:
+    """Return values with the replicate before the time, if their axes have names that tell."""
+    if isinstance(array, pd.DataFrame):
+        return array.T if array.columns.name == REPLICATE or array.index.name == "time" else array
+    if not is_xarray(array, "DataArray"):
+        return array
     first = [dim for dim in array.dims if dim == REPLICATE]
     if not first and array.dims[:1] == ("time",):
         first = [dim for dim in array.dims[1:2] if dim != COMPONENT]
