@@ -33,8 +33,22 @@ class Feature(Enum):
 
     # The options of a fit
     RANDOM = "random="
+    NUISANCE = "nuisance="
+    OWN_EQUATIONS = "divisor= or instruments="
+    TWO_STEP = "two-step weights"
+    SEARCHED = "a parameter that is searched for"
 
     # Operations on a fit
+    GRID = "kind='grid'"
+    SERIAL = "kind='serial'"
+    REFIT = "maximum likelihood"
+    PATH = "a path of estimates"
+    CHECKS = "tests of the residuals"
+    CONDITIONS = "evidence on the conditions"
+    COVERAGE = "a simulation of the coverage"
+    OTHER_OPTIMA = "a search for other optima"
+    RANKING = "a comparison of models"
+    CALIBRATION = "a calibration"
 
 
 F = Feature
@@ -79,6 +93,40 @@ _TABLE: list[tuple[Feature, list[Feature], str]] = [
         "in ARMAX(p, 0) or INGARCH(p, 0)",
     ),
     (F.STATE_SPACE, [F.GIVEN], "The hidden response is not known. Use the plain model"),
+    (
+        F.RANDOM,
+        [F.STATE_SPACE, F.CORRELATED, F.NUISANCE, F.OWN_EQUATIONS, F.TWO_STEP, F.SEARCHED],
+        "Use cov='cluster' or by=",
+    ),
+    (
+        F.RANDOM,
+        [F.GRID, F.SERIAL, F.COVERAGE],
+        "The fit's Wald, profile and bootstrap intervals allow for few groups",
+    ),
+    (F.RANDOM, [F.REFIT], "The hierarchical posterior takes a distribution"),
+    (F.RANDOM, [F.PATH], "Fit parts of the data with window="),
+    (F.RANDOM, [F.CHECKS], "Look at them with plot_residuals"),
+    (F.RANDOM, [F.CONDITIONS, F.OTHER_OPTIMA], "Look at the fit with common parameters"),
+    (F.RANDOM, [F.RANKING], "Compare fits with by=, or common ones"),
+    (
+        F.RANDOM,
+        [F.CALIBRATION],
+        "The hierarchical posterior takes its spread from the differences between the groups "
+        "already. For robust errors, use the fit's own intervals with cov='cluster'",
+    ),
+    (F.SERIAL, [F.SEVERAL_RESPONSES], "It needs one response. Put more lags in the means instead"),
+    (
+        F.SERIAL,
+        [F.STATE_SPACE],
+        "It rests on the mean alone, which does not identify a filter. Give the hidden process a "
+        "further lag, and use kind='profile'",
+    ),
+    (
+        F.PATH,
+        [F.NUISANCE],
+        "A path has no first stage. Fit without the nuisance, or hold it with "
+        "fit.given_nuisance().estimate_path()",
+    ),
 ]
 
 REFUSED: dict[frozenset[Feature], str] = {
