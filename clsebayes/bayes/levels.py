@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from clsebayes.inference.draws import LABELLED
+from clsebayes.models.blocks import level_names
 from clsebayes.models.model import Model
-from clsebayes.models.parts.varying import level_names
 
 RESERVED = ("chain", "draw")
 

@@ -22,11 +22,11 @@ from clsebayes.bayes.internals.distributions import (
     take_apart,
 )
 from clsebayes.errors import OptionError, suggestion
+from clsebayes.models.blocks import for_each_level
 from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.parts.varying import for_each_level
 
 _BATCH = 4096
 

@@ -14,8 +14,8 @@ from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_ch
 from clsebayes.estimation.problem import BATCH_VALUES
 from clsebayes.inference.draws import coordinate
 from clsebayes.limits import SIMULATED_VALUES
+from clsebayes.models.blocks import constrained, unconstrained
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.variation import constrained, unconstrained
 
 SMALL = ("prior", "log_prior", "observed_data")
 LARGE = ("log_likelihood", "posterior_predictive", "prior_predictive")

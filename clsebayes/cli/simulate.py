@@ -55,7 +55,7 @@ def simulate(
     import pandas as pd
 
     from clsebayes.models import catalogue
-    from clsebayes.models.variation import spread_name
+    from clsebayes.models.blocks import spread_name
     from clsebayes.reporting import output
     from clsebayes.seeds import whole_seed
 

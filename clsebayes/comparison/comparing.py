@@ -33,9 +33,9 @@ from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.fitting.single import fit, with_levels
 from clsebayes.inference.rerunning import check_replicates
+from clsebayes.models.blocks import for_each_level
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
-from clsebayes.models.parts.varying import for_each_level
 from clsebayes.seeds import whole_seed
 
 

@@ -20,7 +20,7 @@ from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import solution_of
 from clsebayes.models.model import Model
-from clsebayes.models.parts.varying import random_names
+from clsebayes.models.varying import random_names
 
 T = TypeVar("T")
 

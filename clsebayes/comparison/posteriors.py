@@ -12,9 +12,10 @@ from clsebayes.comparison.priors import as_prior
 from clsebayes.errors import OptionError
 from clsebayes.inference.draws import draws_of
 from clsebayes.limits import LEAST_SAMPLING
+from clsebayes.models.blocks import for_each_level
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
-from clsebayes.models.parts.varying import for_each_level, spreads_of
+from clsebayes.models.varying import spreads_of
 from clsebayes.reporting.text import counted
 
 

@@ -28,7 +28,7 @@ from clsebayes.fitting.single import fit
 from clsebayes.inference.intervals import SIMULATED
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
-from clsebayes.models.parts.varying import estimated_names
+from clsebayes.models.varying import estimated_names
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,7 @@ from clsebayes.fitting.single import fit
 from clsebayes.inference import profiles
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.model import Model
-from clsebayes.models.parts.ar_errors import with_ar_errors
-from clsebayes.models.parts.state_space import state_space
+from clsebayes.models.wrappers import state_space, with_ar_errors
 
 _MOST_PROFILED = 8
 

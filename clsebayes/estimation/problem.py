@@ -16,8 +16,9 @@ from clsebayes.estimation.solver.algebra import Algebra
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.models.evaluation.moments import differentiate, stack
 from clsebayes.models.evaluation.scope import present
-from clsebayes.models.evaluation.terms import Array, Terms, align, take
+from clsebayes.models.evaluation.terms import Array, Terms, take
 from clsebayes.models.evaluation.trace import Trace
+from clsebayes.models.lower import for_data
 from clsebayes.models.model import Model
 from clsebayes.models.structure import Structure
 
@@ -173,7 +174,7 @@ def _as_arrays(values: Mapping[str, Any]) -> dict[str, Array]:
 
 def pose(model: Model, observations: Observations, estimator: Estimator) -> Problem:
     """Return the problem of fitting `model` to each replicate of `observations`."""
-    terms = align(model._structure, observations, estimator.reads)
+    model, terms, counted = for_data(model, observations, estimator.reads)
     problem = Problem(model, estimator, terms, _as_arrays(estimator.fixed))
     if not problem.free:
         raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
@@ -190,6 +191,8 @@ def pose(model: Model, observations: Observations, estimator: Estimator) -> Prob
         problem = replace(problem, weights=weights)
         if not weights.all():
             problem = problem.restrict(weights > 0)
+    if counted is not None:
+        problem = problem.restrict(counted[..., None])
     if model.given is not None:
         held = stack(present(model.given(terms.past)), terms.replicates, len(terms)) > 0
         problem = problem if held.all() else problem.restrict(held)

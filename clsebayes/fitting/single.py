@@ -20,7 +20,7 @@ from clsebayes.estimation.specification import OPTIONS, WEIGHTS, Specification, 
 from clsebayes.fitting.result import Fit
 from clsebayes.models.evaluation.scope import Moment
 from clsebayes.models.model import Model
-from clsebayes.models.parts.varying import random_names
+from clsebayes.models.varying import random_names
 
 
 def fit(

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.estimation.solution import Solution
+from clsebayes.models.blocks import constrained, slope, unconstrained
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.parts.varying import slope
-from clsebayes.models.variation import constrained, unconstrained
 
 
 def of_group(

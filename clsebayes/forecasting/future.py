@@ -14,8 +14,8 @@ from clsebayes.data.spelling.source import RowNames
 from clsebayes.data.time.index import TimeIndex
 from clsebayes.errors import DataError, OptionError, suggestion
 from clsebayes.estimation.problem import Problem, runs_in_time
+from clsebayes.models.blocks import effect_covariate
 from clsebayes.models.evaluation.terms import Array, Terms, align
-from clsebayes.models.parts.varying import effect_covariate
 from clsebayes.models.variation import with_positions
 
 

@@ -11,8 +11,8 @@ from clsebayes.errors import DataError, OptionError
 from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting.effects import noise_degrees
 from clsebayes.inference.draws import coordinate, draws_of, labelled, posterior_of
+from clsebayes.models.blocks import constrained, unconstrained
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.variation import constrained, unconstrained
 
 
 class Drawn(NamedTuple):

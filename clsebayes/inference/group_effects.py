@@ -8,7 +8,7 @@ from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.groups.precision import MixedPrecision
 from clsebayes.estimation.solution import Solution
 from clsebayes.inference.wald import critical_value
-from clsebayes.models.parts import varying
+from clsebayes.models import blocks
 
 
 def table(solution: Solution) -> pd.DataFrame:
@@ -35,15 +35,13 @@ def table(solution: Solution) -> pd.DataFrame:
             only[effects.groups[only[effects.groups] != level]] = np.nan
         for at, each in enumerate(listed):
             rows, centre = only == at, solution.values[each.name]
-            value[rows] = varying.constrained(
-                each, varying.unconstrained(each, centre) + modes[rows]
-            )
+            value[rows] = blocks.constrained(each, blocks.unconstrained(each, centre) + modes[rows])
             moves = effects.slopes[rows, index].copy()
-            moves[:, names.index(each.name)] += 1 / varying.slope(each, centre)
+            moves[:, names.index(each.name)] += 1 / blocks.slope(each, centre)
             variance = effects.covariances[rows, index, index] + np.vecdot(
                 moves @ covariance, moves
             )
-            error[rows] = np.sqrt(variance) * varying.slope(each, value[rows])
+            error[rows] = np.sqrt(variance) * blocks.slope(each, value[rows])
         columns |= {name: value, f"se_{name}": error, f"effect_{name}": modes}
     return pd.DataFrame(columns, effects.labels)
 

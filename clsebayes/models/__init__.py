@@ -12,11 +12,13 @@ from clsebayes.models.families.regression import Regression
 from clsebayes.models.families.size_dependent import BevertonHolt, Ricker, SizeDependent
 from clsebayes.models.families.threshold import SETAR, TARMA
 from clsebayes.models.families.var import VAR
-from clsebayes.models.parts.ar_errors import with_ar_errors
-from clsebayes.models.parts.observation_error import with_observation_error
-from clsebayes.models.parts.product_errors import with_product_errors
-from clsebayes.models.parts.state_space import state_space
-from clsebayes.models.parts.truncation import truncated
+from clsebayes.models.wrappers import (
+    state_space,
+    truncated,
+    with_ar_errors,
+    with_observation_error,
+    with_product_errors,
+)
 
 __all__ = [
     "ARCH",

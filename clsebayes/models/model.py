@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from clsebayes.errors import ModelError, OptionError, check_count, suggestion
-from clsebayes.models import variation
+from clsebayes.models import blocks, variation
 from clsebayes.models.distributions import named
 from clsebayes.models.distributions.laws import Law, general_laws
 from clsebayes.models.evaluation.scope import Moment, Past, Values
@@ -371,15 +371,15 @@ def true_values(model: Model, law: Law, params: Any, groups: int | None = None) 
     return values
 
 
-def possible_spreads(model: Model) -> variation.Members:
+def possible_spreads(model: Model) -> blocks.Members:
     """Return every spread that the model could have. The levels of a parameter share one."""
     own = {each.name: each for each in model.parameters}
     listed = {name: [name] for name in own}
-    listed |= {name: variation.level_names(name, x) for name, x in model._traits.by.items()}
+    listed |= {name: blocks.level_names(name, x) for name, x in model._traits.by.items()}
     return {
         spread: [own[each] for each in names]
         for name, names in listed.items()
-        if (spread := variation.spread_name(name)) not in own
+        if (spread := blocks.spread_name(name)) not in own
     }
 
 

@@ -1,7 +1,7 @@
 """`Model.simulate`: from a user's request to labelled paths."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from clsebayes.data.series.observations import Observations
 from clsebayes.data.spelling.source import RowNames
 from clsebayes.data.time.index import TimeIndex
 from clsebayes.errors import LimitError, OptionError, suggestion
+from clsebayes.models.blocks import Block
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.stepping import run_forward
@@ -29,7 +30,8 @@ GROUP = "group"
 class Request:
     """A checked request for a simulation; the fields are the arguments of `Model.simulate`.
 
-    A value that differs among the paths has the shape (replicate, 1).
+    A value that differs among the paths has the shape (replicate, 1). `blocks` has the parameters
+    of a hidden process that differ by level; their `values` are those of the first level.
     """
 
     values: Mapping[str, Any]
@@ -39,6 +41,14 @@ class Request:
     law: Law
     replicates: int
     rng: Generator
+    blocks: Mapping[str, Block] = field(default_factory=dict)
+
+    def by_row(self, name: str, columns: Mapping[str, Array]) -> Any:
+        """Return a parameter's value at each row. An initial row with no level has the next one."""
+        if (block := self.blocks.get(name)) is None:
+            return self.values[name]
+        levels = pd.DataFrame(columns[block.factor.covariate]).bfill(axis=1).to_numpy()
+        return block.pick(Values(self.values), levels)
 
 
 Simulator = Callable[[Request], Mapping[str, Array]]
@@ -52,7 +62,9 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
     given = {} if request.covariates is None else request.covariates
     if not hasattr(given, "keys"):
         raise OptionError("Give covariates by name, as in covariates={'x': values}.")
-    length = warm_up + (request.n or _covered(structure, given) - warm_up)
+    levels = [block.factor.covariate for block in request.blocks.values()]
+    covariates = dict.fromkeys((*structure.covariates, *levels))
+    length = warm_up + (request.n or _covered(covariates, given) - warm_up)
     if length * request.replicates > limits.SIMULATED_VALUES:
         raise LimitError(
             f"{counted(request.replicates, 'path')} of {length:,} rows are past the limit of "
@@ -65,7 +77,7 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
         if warm_up and (name in initial[0] or any(key[0] == name and key[1] for key in lags)):
             for row, each in zip(columns[name], initial, strict=True):
                 row[:warm_up] = _first_rows(structure, name, each.get(name), warm_up, request.law)
-    for name in structure.covariates:
+    for name in covariates:
         unlagged = not any(lag for each, lag in lags if each == name)
         columns[name] = covariate_column(name, given, length, warm_up, unlagged, request)
     observations = Observations(
@@ -74,7 +86,7 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
         sources={name: name for name in columns},
         describe=lambda row: f"step {row}",
     )
-    terms = align(structure, observations)
+    terms = align(structure, observations, [(name, 0) for name in levels])
     if len(terms) != length - warm_up or not len(terms):
         raise OptionError(
             "The covariates of a simulation must cover every step, with none missing."
@@ -83,8 +95,10 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
     for name in structure.remembered:
         found = [_presample(structure, name, *each) for each in zip(initial, paths, strict=True)]
         presample[name] = found[0] if len(found) == 1 else np.reshape(found, (-1, 1))
+    by_level = {name: request.by_row(name, columns)[:, terms.rows] for name in request.blocks}
+    values = {**request.values, **by_level}
     return run_forward(
-        structure, terms, request.values, presample, request.law, request.rng, request.replicates
+        structure, terms, values, presample, request.law, request.rng, request.replicates
     )
 
 
@@ -97,8 +111,8 @@ def _by_path(request: Request) -> list[Request]:
     ]
 
 
-def _covered(structure: Structure, given: Any) -> int:
-    arrays = [given[name] for name in structure.covariates if name in given]
+def _covered(covariates: Iterable[str], given: Any) -> int:
+    arrays = [given[name] for name in covariates if name in given]
     lengths = [np.shape(x)[-1] for x in arrays if not (callable(x) or is_constant(x))]
     if not lengths:
         raise OptionError("Give n, the number of steps to simulate.")

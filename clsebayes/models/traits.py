@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from clsebayes.data.series.categories import Factor
 from clsebayes.models.evaluation.scope import Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.evaluation.trace import Trace
+from clsebayes.models.parts.named import Filtered, Parts
 from clsebayes.models.simulation import Simulator
 
 
@@ -68,38 +70,49 @@ class Smoothed(NamedTuple):
 class Traits:
     """The hooks through which a model speaks to the methods, which never ask for its type.
 
+    A family gives the first four. `models/lower.py` works out all of them for a model with parts.
+
     Attributes
     ----------
-    simulator
-        For a process with an unobserved part, what simulates it in place of its steps.
     limit_law
         The closed-form limit of the estimates, for `Fit.limit_law`.
     cautions
         A sentence by method, shown with each fit by that method.
     doubts
         Gives the reasons to distrust an estimate on these data.
-    by
-        The factor of each parameter that has a value for each level, as "Vm" has in "Vm[treated]".
-    gaussian
-        Whether the mean alone fails to identify the parameters, so that every estimator has to
-        maximise the Gaussian quasi-likelihood.
-    rival_variances
-        The parameters of sources of variance that can stand in for each other.
     stationary
         Coefficients that must sum to less than 1, and then the intercept that sets the level.
+    parts
+        The errors, the observation and the blocks of parameters.
+    simulator
+        For a process with an unobserved part, what simulates it in place of its steps.
     smoother
         Gives the hidden process of one series, from the model's trace on its terms.
-    reach
-        How many steps back the mean reads the response, where its states hide that.
+    rival_variances
+        The parameters of sources of variance that can stand in for each other.
     """
 
-    simulator: Simulator | None = None
     limit_law: LimitLaw | None = None
     cautions: Mapping[str, str] = field(default_factory=dict)
     doubts: Callable[[Values, Terms], Iterable[str]] = lambda values, terms: ()
-    by: Mapping[str, Factor] = field(default_factory=dict)
-    gaussian: bool = False
-    rival_variances: tuple[str, ...] = ()
     stationary: tuple[str, ...] = ()
+    parts: Parts = field(default_factory=Parts)
+    simulator: Simulator | None = None
     smoother: Callable[[Trace, Terms], Smoothed] | None = None
-    reach: int = 0
+    rival_variances: tuple[str, ...] = ()
+
+    @cached_property
+    def by(self) -> Mapping[str, Factor]:
+        """The factor of each parameter that has a value for each level."""
+        return {name: block.factor for name, block in self.parts.blocks.items()}
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the mean alone cannot identify the parameters, as it cannot a filter's."""
+        return isinstance(self.parts.observation, Filtered)
+
+    @property
+    def reach(self) -> int:
+        """How many steps back the mean reads the response, where AR errors hide that; else 0."""
+        errors = self.parts.errors
+        return self.parts.dynamics._structure.mean_lags + errors.order if errors else 0

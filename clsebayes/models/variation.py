@@ -1,4 +1,4 @@
-"""How a parameter varies among levels and groups, and a simulation's request for such data."""
+"""A simulation's request for data whose parameters vary among levels and groups."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -7,47 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
-from scipy import special
 
 from clsebayes import limits
 from clsebayes.data.series.categories import Factor, combined, levels_of
 from clsebayes.errors import LimitError, ModelError, OptionError
+from clsebayes.models.blocks import Members, shifted
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.parameter import Parameter
 from clsebayes.models.simulation import Request
-
-Members = Mapping[str, Sequence[Parameter]]
-"""By the name of a spread, the parameters that its effect moves."""
-
-
-def level_names(name: str, factor: Factor) -> list[str]:
-    """Return the names of a parameter's values at the levels of `factor`, as "Vm[treated]"."""
-    return [f"{name}[{level}]" for level in factor.levels]
-
-
-def spread_name(name: str) -> str:
-    """Return the name of the standard deviation of a parameter among the groups."""
-    return f"sd_{name}"
-
-
-def unconstrained(parameter: Parameter, value: Any) -> Any:
-    """Return `value` on the whole line: itself, the log of its distance to a bound, or a logit."""
-    lower, upper = parameter.lower, parameter.upper
-    if np.isfinite(lower) and np.isfinite(upper):
-        return special.logit((value - lower) / (upper - lower))
-    if np.isfinite(lower):
-        return np.log(value - lower)
-    return -np.log(upper - value) if np.isfinite(upper) else value
-
-
-def constrained(parameter: Parameter, value: Any) -> Any:
-    """Return the inverse of `unconstrained`, in any arithmetic that a model may use."""
-    lower, upper = parameter.lower, parameter.upper
-    if np.isfinite(lower) and np.isfinite(upper):
-        return lower + (upper - lower) * special.expit(value)
-    if np.isfinite(lower):
-        return lower + np.exp(value)
-    return upper - np.exp(-value) if np.isfinite(upper) else value
 
 
 def own_values(
@@ -67,7 +33,7 @@ def own_values(
                     f"{each.name!r} is on a bound, so it cannot vary. Give a value inside its "
                     f"bounds, or leave out {name!r}."
                 )
-            values[each.name] = constrained(each, unconstrained(each, values[each.name]) + effects)
+            values[each.name] = shifted(each, values[each.name], effects)
     return values
 
 

@@ -22,10 +22,10 @@ from clsebayes.estimation.groups.effects import RandomEffects
 from clsebayes.estimation.groups.linear import summing
 from clsebayes.estimation.precision.influence import expand
 from clsebayes.estimation.solution import Solution
+from clsebayes.models import blocks, varying
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.parts import varying
 
 
 class _Rows(NamedTuple):
@@ -93,8 +93,8 @@ def _given_effects(
     point = {**(mode.point if mode.converged else mode.start), **known.point}
     for listed, effects in zip(random.members.values(), random.modes[random.groups].T, strict=True):
         for each in listed:
-            moved = varying.unconstrained(each, point[each.name]) + effects
-            point[each.name] = varying.constrained(each, moved)
+            moved = blocks.unconstrained(each, point[each.name]) + effects
+            point[each.name] = blocks.constrained(each, moved)
     problem = replace(mode.problem, model=plain, terms=random.problem.terms)
     law = mode.law and laws.get(mode.law, mode.law)
     return replace(mode, problem=problem, point=point, law=law, status=known.status), first.notes
@@ -126,7 +126,7 @@ def _rows(solution: Solution, random: RandomEffects) -> _Rows:
     scale = np.sqrt(solution.dispersion)
     design = flat(whitening.apply(block.whitener, block.gradient))[0].T / scale
     effects = [
-        sum(design[:, names.index(x.name)] * varying.slope(x, solution.values[x.name]) for x in xs)
+        sum(design[:, names.index(x.name)] * blocks.slope(x, solution.values[x.name]) for x in xs)
         for xs in random.members.values()
     ]
     residual = flat(whitening.apply(block.whitener, block.residual))[0] / scale
@@ -173,8 +173,8 @@ def _hierarchy(solution: Solution, likelihood: LogLikelihood, rows: _Rows) -> Hi
     slopes[:, :, mean] = shares
     for at in (at for places in members for at in places):
         each, value = every[at], scales[at, 2]
-        scales[at] = each.lower, each.upper, varying.unconstrained(each, value)
-        slopes[:, :, at] *= varying.slope(each, value)
+        scales[at] = each.lower, each.upper, blocks.unconstrained(each, value)
+        slopes[:, :, at] *= blocks.slope(each, value)
 
     baseline = np.reshape([random.baseline[:, j, r] for j, r in pairs], (len(pairs), size))
     between = np.concatenate([shares, np.zeros((size, count, len(pairs)))], axis=2)
@@ -249,8 +249,8 @@ def _weight(
     for j, listed in enumerate(random.members.values()):
         effects = (random.modes[:, j] + np.outer([-1, 0, 1], step[:, j]))[:, random.groups]
         for each in listed:
-            moved = varying.unconstrained(each, values[each.name]) + effects
-            values[each.name] = varying.constrained(each, moved)
+            moved = blocks.unconstrained(each, values[each.name]) + effects
+            values[each.name] = blocks.constrained(each, moved)
     below, middle, above = likelihood.pointwise(values).sum(axis=1)
     ratio = (2 * middle - below - above) / np.vecdot(np.matvec(information, step), step).sum()
     return float(ratio) if 0 < ratio < np.inf else 1.0

@@ -16,9 +16,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from clsebayes.bayes.hierarchy.maps import EFFECTS
+from clsebayes.models.blocks import spread_name
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.parts.varying import spread_name
 
 
 class Linearisation(NamedTuple):

@@ -14,8 +14,8 @@ from clsebayes.estimation.groups.linear import Rotated, Weighted
 from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver import steps
+from clsebayes.models.blocks import level_names
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.parts.varying import level_names
 
 LEVEL = 0.05
 

@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from clsebayes.estimation.problem import Problem
+from clsebayes.models.blocks import spread_name
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.parts.varying import spread_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class RandomEffects:
     """Parameters that vary among groups, and the estimate of each group's effects.
 
     In group g a parameter is ``constrained(unconstrained(value) + b[g, j])``, with the functions of
-    `models.parts.varying` and the parameter's own bounds. The effect is
+    `models.blocks` and the parameter's own bounds. The effect is
 
         b[g, j] = baseline[g, j] @ carry_over[j] + spreads[j] * (a standard normal variable),
 

@@ -25,10 +25,10 @@ from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.stage import solve_stage
+from clsebayes.models import blocks, varying
+from clsebayes.models.blocks import spread_name
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.parts import varying
-from clsebayes.models.parts.varying import spread_name
 from clsebayes.reporting.text import counted
 
 _TOLERANCE = 1e-5
@@ -64,7 +64,7 @@ class _Layout(NamedTuple):
         observations = terms.observations
         assert observations.groups is not None
         columns = {
-            varying.effect_covariate(name): each[observations.groups.codes][None]
+            blocks.effect_covariate(name): each[observations.groups.codes][None]
             for name, each in zip(self.members, self.effects(state).T, strict=True)
         }
         sources = dict.fromkeys(columns, str(observations.groups.labels.name))
@@ -186,7 +186,7 @@ def _linearise(layout: _Layout, state: _State) -> _Linearised:
     design = flat(whitening.apply(block.whitener, block.gradient))[0].T
     effects = [
         sum(
-            design[:, names.index(x.name)] * varying.slope(x, state.point[x.name][0, 0])
+            design[:, names.index(x.name)] * blocks.slope(x, state.point[x.name][0, 0])
             for x in listed
         )
         for listed in layout.members.values()
@@ -300,13 +300,13 @@ def _descend(
     parameters = {each.name: each for each in problem.model.parameters}
     moves = {
         name: each
-        / (varying.slope(varies[name], state.point[name][0, 0]) if name in varies else 1.0)
+        / (blocks.slope(varies[name], state.point[name][0, 0]) if name in varies else 1.0)
         for name, each in zip(problem.mean_names, step, strict=True)
     }
-    bounded = [bool(varying.scale_name(listed[0])) for listed in layout.members.values()]
+    bounded = [bool(blocks.scale_name(listed[0])) for listed in layout.members.values()]
     longest = max(
         np.abs(own[:, bounded]).max(initial=0.0),
-        *(abs(moves[name]) for name, each in varies.items() if varying.scale_name(each)),
+        *(abs(moves[name]) for name, each in varies.items() if blocks.scale_name(each)),
         _LONGEST,
     )
 
@@ -322,8 +322,8 @@ def _descend(
         for name, move in moves.items():
             each = parameters[name]
             if name in varies:
-                moved = varying.unconstrained(each, point[name]) + share * move
-                point[name] = varying.constrained(each, moved)
+                moved = blocks.unconstrained(each, point[name]) + share * move
+                point[name] = blocks.constrained(each, moved)
             else:
                 point[name] = np.clip(point[name] + share * move, each.lower, each.upper)
         effects = np.where(variances[:-1] > 0, state.own + share * own, 0.0)

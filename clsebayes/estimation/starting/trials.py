@@ -9,8 +9,8 @@ import numpy as np
 
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.starting.roles import Roles
+from clsebayes.models.blocks import level_names
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.parts.varying import level_names
 
 _MOST_COLUMNS = 4
 

@@ -1,28 +1,32 @@
 """Autoregressive errors for any model, by conditioning its mean on its own past errors."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
 from math import comb
 from typing import Any
 
 import numpy as np
 
-from clsebayes.errors import ModelError
+from clsebayes import limits
+from clsebayes.errors import DataError, ModelError
 from clsebayes.models.distributions.laws import stated_variance
 from clsebayes.models.evaluation.dual import average
-from clsebayes.models.evaluation.scope import Moment, Past, Values, present
-from clsebayes.models.evaluation.terms import Terms
-from clsebayes.models.families.arguments import check_order
+from clsebayes.models.evaluation.scope import Key, Moment, Past, Values, present
+from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.parts.wrapping import cautioned
+from clsebayes.models.parts import autoregression
+from clsebayes.models.parts.named import Autoregression
+from clsebayes.models.parts.wrapping import Lowered
 from clsebayes.models.probe import probe
 
 # The states that are added. The given model's own mean, variance and pre-sample error:
 _MEAN, _VARIANCE, _EARLY_ERROR = "base_mu", "base_variance", "base_e"
 # Z_{k-1}; the error u_{k-1}; and a constant 1, whose lags are 0 before the start of a run.
 _LAST_RESPONSE, _LAST_ERROR, _BEGUN = "last_response", "last_error", "run_begun"
+# Across gaps: the mean and sqrt(V), missing where a step is no observation; and whether u_{k-1} is.
+_LEVEL, _DEVIATION, _SEEN = "<level>", "<deviation>", "<error seen>"
 # The stationary variance is infinite at a partial autocorrelation of 1.
 _LARGEST = 0.999
 # The errors should forget their past at least this many times in the course of the series.
@@ -41,54 +45,17 @@ _TRANSFORMED = (
 )
 
 
-def with_ar_errors(model: Model, order: int = 1) -> Model:
-    """Return `model` with errors that follow an autoregression.
-
-    The response is Z_k = g_k + sqrt(V_k) u_k, where g_k and V_k are those of `model`, and
-    u_k = rho1 u_{k-1} + ... + eps_k. So the new conditional mean is
-    g_k + sqrt(V_k) (rho1 u_{k-1} + ...), and the dispersion is the variance of the innovations
-    eps_k. For a regression, the QLE is the iterated Prais-Winsten estimator.
-
-    The errors are stationary from the start: each of the first `order` observations of a path, or
-    after a gap, is predicted from those before it, with the larger variance that this leaves. The
-    lags count rows, so the observations should be evenly spaced.
-
-    A variance that has parameters or a recursion of its own, as in GARCH, is that of the
-    innovations, and the autoregression is in the unscaled errors Z_k - g_k. The exact distributions
-    of `model` no longer hold. The result has "normal" and "student-t", or for counts "poisson" and
-    "negative-binomial", with a mean that is kept above g_k / 100.
-
-    Parameters
-    ----------
-    model
-        Any model with one response.
-    order
-        The number of past errors.
-
-    Returns
-    -------
-    Model
-        With the parameters of `model`, and then ``rho1`` and so on.
-
-    Examples
-    --------
-    >>> import clsebayes as cb
-    >>> trend = cb.Model.from_formula("y ~ a + b * step", {"a": 0, "b": 0})
-    >>> model = cb.models.with_ar_errors(trend)
-    >>> data = model.simulate({"a": 2, "b": 0.1, "rho1": 0.6}, n=5000, seed=1)
-    >>> cb.fit(model, data).params[["b", "rho1"]].round(1).to_dict()
-    {'b': 0.1, 'rho1': 0.6}
-    """
-    order = check_order("order", order, 1)
-    rhos = [f"rho{lag}" for lag in range(1, order + 1)]
-    _check(model, rhos)
-    structure = model._structure
-    scaled = not (
-        structure.in_variance - structure.in_mean
-        or any(name in ("e", "variance") for name, _ in structure.reads["variance"].series)
-    )
-    weighted = model.variance is not None or model.weights is not None
-    counts = model.law().discrete
+def lower(model: Model, errors: Autoregression) -> Lowered:
+    """Condition the mean and the variance of `model` on its past errors."""
+    rhos, structure = errors.names, model._structure
+    added = (_MEAN, _VARIANCE, _EARLY_ERROR, _LAST_RESPONSE, _LAST_ERROR, _BEGUN)
+    taken = [name for name in rhos if name in model.names]
+    taken += [name for name in added if name in (*model.states, *model.covariates)]
+    if taken:
+        raise ModelError(
+            f"{model.name} already has a {taken[0]!r}, which AR errors add. Rename it."
+        )
+    counts, scaled = model.law().discrete, _is_scaled(model)
     # Where the errors are not scaled, the variance reads the innovations and its own past.
     inner, outer = partial(_as_given, model, ("mu", "e")), partial(_as_given, model, ("mu",))
 
@@ -96,40 +63,17 @@ def with_ar_errors(model: Model, order: int = 1) -> Model:
         variance = structure.equations["variance"](p, outer(d))
         return stated_variance(structure, Past(_reader(d, {("variance", 0): variance})))
 
-    def deviation(d: Past, lag: int) -> tuple[Any, Any]:
-        """Return sqrt(V) as a factor and as a divisor, which differ where the variance is 0."""
-        if not (scaled and weighted):
-            return 1.0, 1.0
-        positive = d[_VARIANCE][-lag] > 0
-        root = np.sqrt(np.where(positive, d[_VARIANCE][-lag], 1.0))
-        return np.where(positive, root, 0.0), root
-
-    def constant(value: float, p: Values, d: Past) -> float:
-        # Reading all that the errors need makes it start afresh with them, after every gap.
-        for name, lag in (*structure.inputs, (model.response[0], 1)):
-            d[name][-max(lag, name in model.response)]
-        return value
-
-    def last_error(p: Values, d: Past) -> Any:
-        return d[_BEGUN][-1] * (d[_LAST_RESPONSE] - d[_MEAN][-1]) / deviation(d, 1)[1]
+    form = (_AcrossGaps if errors.across_gaps else _Unbroken)(model, rhos, scaled)
 
     def mean(p: Values, d: Past) -> Any:
-        predicted: Any = 0.0
-        for lags, (weights, _) in enumerate(reversed(_predictors([p[x] for x in rhos])), 1):
-            longer = sum(each * d[_LAST_ERROR][-at] for at, each in enumerate(weights))
-            predicted = longer if lags == 1 else np.where(d[_BEGUN][-lags] > 0, longer, predicted)
-        value = d[_MEAN] + deviation(d, 0)[0] * predicted
+        value = d[_MEAN] + form.deviation(d, 0)[0] * form.predicted(p, d)
         return np.maximum(value, _FLOOR * d[_MEAN]) if counts else value
 
     def variance(p: Values, d: Past) -> Any:
-        value = d[_VARIANCE][0] if scaled and weighted else base_variance(p, d)
-        for weights, explained in _predictors([p[name] for name in rhos]):
-            value = value / (1 - (1 - d[_BEGUN][-len(weights)]) * explained)
-        return value
+        return form.inflated(form.variance(d, 0) if scaled else base_variance(p, d), p, d)
 
-    def doubts(p: Values, terms: Terms) -> Iterator[str]:
-        yield from model._traits.doubts(p, terms)
-        persistence = max(each for _, each in _predictors([p[name] for name in rhos])) ** 0.5
+    def doubts(_: Model, p: Values, terms: Terms) -> Iterator[str]:
+        persistence = max(abs(each.correlation) for each in form.predictors(p))
         if 1 - persistence <= max(_FORGETTING / len(terms), 2 * (1 - _LARGEST)):
             yield (
                 "The errors are not stationary, or forget too slowly for a series of this length, "
@@ -137,88 +81,190 @@ def with_ar_errors(model: Model, order: int = 1) -> Model:
                 "trend, or model the differences of the series."
             )
 
-    states: dict[str, Moment] = {
-        **model.states,
-        _BEGUN: partial(constant, 1.0),
-        _LAST_RESPONSE: lambda p, d: _response(model, d, 1),
-        **({_EARLY_ERROR: partial(constant, 0.0)} if "e" in model.presample else {}),
-        _MEAN: lambda p, d: model.mean(p, inner(d)),
-        **({_VARIANCE: base_variance} if scaled and weighted else {}),
-        _LAST_ERROR: last_error,
-    }
+    base: dict[str, Moment] = {_MEAN: lambda p, d: model.mean(p, inner(d))}
+    base |= {_VARIANCE: base_variance} if scaled else {}
     weights = model.weights
     if weights is None and model.variance is not None and not structure.in_variance:
         weights = _inverse_variance(model)
-    transformed = any(each.untransformed for each in model.laws)
-    cautions = cautioned(model, f"{_TRANSFORMED} {_SHORT}" if transformed else _SHORT)
-    laws: Any = ("poisson", "negative-binomial") if counts else ("normal", "student-t")
-    bounds = [comb(order, lag) * _LARGEST**lag for lag in range(1, order + 1)]
+    bounds = [comb(errors.order, lag) * _LARGEST**lag for lag in range(1, errors.order + 1)]
+    own = [Parameter(name, 0.0, -most, most) for name, most in zip(rhos, bounds, strict=True)]
     past = " + ".join(f"{name} u[-{lag}]" for lag, name in enumerate(rhos, 1))
-    return replace(
-        model,
-        mean=mean,
-        variance=variance,
-        parameters=(
-            *model.parameters,
-            *(Parameter(name, 0.0, -most, most) for name, most in zip(rhos, bounds, strict=True)),
-        ),
-        weights=weights,
-        states=states,
-        presample=_presample(model, inner),
-        initial=model.initial and partial(_initial, model.initial),
-        laws=laws,
-        _traits=replace(
-            model._traits,
-            simulator=None,
-            limit_law=None,
-            cautions=cautions,
-            doubts=doubts,
-            reach=structure.mean_lags + order,
-        ),
-        name=f"{model.name}, AR({order}) errors",
-        description="; ".join(filter(None, [model.description, f"errors u = {past} + eps"])),
+    return Lowered(
+        {
+            "mean": mean,
+            "variance": variance,
+            "parameters": (*model.parameters, *own),
+            "weights": weights,
+            "states": {**model.states, **form.states(base)},
+            "presample": form.presample() | _presample(model, inner),
+            "initial": model.initial and partial(_initial, model.initial),
+            "laws": ("poisson", "negative-binomial") if counts else ("normal", "student-t"),
+        },
+        title=f"AR({errors.order}) errors",
+        words=f"errors u = {past} + eps",
+        caution=f"{_TRANSFORMED} {_SHORT}" if any(x.untransformed for x in model.laws) else _SHORT,
+        doubts=doubts,
     )
 
 
-def _check(model: Model, rhos: Sequence[str]) -> None:
-    if not isinstance(model, Model):
-        raise ModelError(f"with_ar_errors applies to a Model, but this is {model!r:.80}.")
-    if len(model.response) > 1:
-        raise ModelError(
-            f"AR errors need one response, but {model.name} has {len(model.response)}. Model each "
-            "response alone, or put lags of the responses in the means."
+@dataclass(frozen=True)
+class _Unbroken:
+    """Errors that are predicted from the last p of them, and start afresh after a gap."""
+
+    model: Model
+    rhos: Sequence[str]
+    scaled: bool
+
+    def predictors(self, p: Values) -> list[autoregression.Predictor]:
+        return autoregression.predictors(
+            [p[name] for name in self.rhos],
+            lambda last: np.minimum(np.maximum(last, -_LARGEST), _LARGEST),
         )
-    if model._traits.gaussian:
-        raise ModelError(
-            f"{model.name} is a filter, whose errors cannot have an autoregression. Give the AR "
-            "errors to the hidden process: state_space(with_ar_errors(model))."
-        )
-    added = (_MEAN, _VARIANCE, _EARLY_ERROR, _LAST_RESPONSE, _LAST_ERROR, _BEGUN)
-    taken = [name for name in rhos if name in model.names]
-    taken += [name for name in added if name in (*model.states, *model.covariates)]
-    if taken:
-        raise ModelError(
-            f"{model.name} already has a {taken[0]!r}, which AR errors add. Rename it; or, if the "
-            "model has AR errors, give the plain model a higher order."
+
+    def variance(self, d: Past, lag: int) -> Any:
+        return d[_VARIANCE][-lag]
+
+    def deviation(self, d: Past, lag: int) -> tuple[Any, Any]:
+        """Return sqrt(V) as a factor and as a divisor, which differ where the variance is 0."""
+        if not self.scaled:
+            return 1.0, 1.0
+        variance = self.variance(d, lag)
+        positive = variance > 0
+        root = np.sqrt(np.where(positive, variance, 1.0))
+        return np.where(positive, root, 0.0), root
+
+    def predicted(self, p: Values, d: Past) -> Any:
+        """Return the mean of u_k, given the past."""
+        predicted: Any = 0.0
+        for lags, (weights, _) in enumerate(reversed(self.predictors(p)), 1):
+            longer = sum(each * d[_LAST_ERROR][-at] for at, each in enumerate(weights))
+            predicted = longer if lags == 1 else np.where(d[_BEGUN][-lags] > 0, longer, predicted)
+        return predicted
+
+    def inflated(self, variance: Any, p: Values, d: Past) -> Any:
+        """Return `variance` times that of u_k given the past, in units of an innovation's."""
+        for weights, correlation in self.predictors(p):
+            variance = variance / (1 - (1 - d[_BEGUN][-len(weights)]) * correlation**2)
+        return variance
+
+    def states(self, base: Mapping[str, Moment]) -> dict[str, Moment]:
+        model = self.model
+
+        def constant(value: float, p: Values, d: Past) -> float:
+            # Reading all that the errors need makes it start afresh with them, after every gap.
+            for name, lag in (*model._structure.inputs, (model.response[0], 1)):
+                d[name][-max(lag, name in model.response)]
+            return value
+
+        def last_error(p: Values, d: Past) -> Any:
+            return d[_BEGUN][-1] * (d[_LAST_RESPONSE] - d[_MEAN][-1]) / self.deviation(d, 1)[1]
+
+        return {
+            _BEGUN: partial(constant, 1.0),
+            _LAST_RESPONSE: lambda p, d: _response(model, d, 1),
+            **({_EARLY_ERROR: partial(constant, 0.0)} if "e" in model.presample else {}),
+            **base,
+            _LAST_ERROR: last_error,
+        }
+
+    def presample(self) -> dict[str, Any]:
+        """Return the rules that keep the first row."""
+        conditioned = {name for name, lag in self.model._structure.inputs if lag}
+        return {name: _UNSEEN for name in _response_columns(self.model) if name not in conditioned}
+
+
+class _AcrossGaps(_Unbroken):
+    """Errors that are predicted from all that were seen. One of infinite variance is not seen."""
+
+    def variance(self, d: Past, lag: int) -> Any:
+        return np.where(d[_VARIANCE][-lag] < np.inf, d[_VARIANCE][-lag], 1.0)
+
+    def predicted(self, p: Values, d: Past) -> Any:
+        return d[autoregression.PREDICTED][0]
+
+    def inflated(self, variance: Any, p: Values, d: Past) -> Any:
+        return variance * d[autoregression.UNCERTAINTY][0]
+
+    def states(self, base: Mapping[str, Moment]) -> dict[str, Moment]:
+        def level(p: Values, d: Past) -> Any:
+            return np.where(d[_VARIANCE][0] < np.inf, d[_MEAN][0], np.nan)
+
+        def last_error(p: Values, d: Past) -> Any:
+            seen = d[_SEEN][0] > 0
+            error = np.where(seen, _response(self.model, d, 1) - d[_LEVEL][-1], 0.0)
+            return error / np.where(seen, d[_DEVIATION][-1], 1.0) if self.scaled else error
+
+        return {
+            **base,
+            _LEVEL: level if self.scaled else lambda p, d: d[_MEAN][0],
+            **({_DEVIATION: lambda p, d: self.deviation(d, 0)[1]} if self.scaled else {}),
+            _SEEN: lambda p, d: 1.0 - np.isnan(_response(self.model, d, 1) + d[_LEVEL][-1]),
+            _LAST_ERROR: last_error,
+            **dict(autoregression.across_gaps(self.rhos, _SEEN, _LAST_ERROR)),
+        }
+
+    def presample(self) -> dict[str, Any]:
+        optional = (*_response_columns(self.model), _LEVEL, *[_DEVIATION] * self.scaled)
+        return dict.fromkeys(optional, np.nan) | autoregression.first_moments(
+            len(self.rhos), lambda p: autoregression.autocovariances(self.predictors(p), 1.0)
         )
 
 
-def _predictors(rho: list[Any]) -> list[tuple[list[Any], Any]]:
-    """Return the best linear predictors of u from its last p, p - 1, ..., 1 values.
+@np.errstate(all="ignore")
+def meet_gaps(model: Model, terms: Terms) -> tuple[bool, Array | None]:
+    """Say whether the errors of `model` must be carried across gaps, and which terms then count.
 
-    Each comes with its squared partial autocorrelation. This is the Durbin-Levinson recursion, run
-    backwards.
+    A model that reads its past response cannot be: the value after a gap tells of an error that is
+    not seen. Its terms are left out until as many errors are known as the order.
     """
-    found = []
-    while rho:
-        last = np.minimum(np.maximum(rho[-1], -_LARGEST), _LARGEST)
-        found.append((rho, last**2))
-        pairs = zip(rho[:-1], rho[-2::-1], strict=True)
-        rho = [(each + last * mirror) / (1 - last**2) for each, mirror in pairs]
-    return found
+    parts = model._traits.parts
+    assert parts.errors is not None
+    plain, path = parts.dynamics, terms.observations.path[terms.rows]
+    opens = np.append(True, path[1:] != path[:-1])
+    resumes = (terms.run == 0) & ~opens
+    weighted = np.ones((1, len(terms)), dtype=bool)
+    if model.weights and _is_scaled(plain) and not (plain.variance and plain.weights):
+        weighted = weighted & (present(model.weights(terms.past)) != 0)
+    if weighted.all() and not resumes.any():
+        return False, None
+    truncated = parts.observation is not None
+    if not (truncated or _has_feedback(plain) or parts.errors.order > limits.FILTER_LAGS):
+        return True, None if weighted.all() else weighted
+    if not weighted.all():
+        raise DataError(
+            f"The weight is 0 at {terms.describe(int(np.argwhere(~weighted)[0, 1]))}, which gives "
+            f"an error of infinite variance to the autoregression of {model.name}. Leave that "
+            "response empty instead."
+        )
+    after_gap = resumes[np.arange(len(terms)) - terms.run]
+    return False, ~(after_gap & (terms.run < parts.errors.order))[None]
 
 
-def _reader(d: Past, known: Mapping[tuple[str, int], Any]) -> Callable[[str, int], Any]:
+def _is_scaled(model: Model) -> bool:
+    """Say whether the errors are scaled by a variance without parameters or a past of its own."""
+    structure = model._structure
+    return (model.variance is not None or model.weights is not None) and not (
+        structure.in_variance - structure.in_mean
+        or any(name in ("e", "variance") for name, _ in structure.reads["variance"].series)
+    )
+
+
+def _has_feedback(model: Model) -> bool:
+    """Say whether the past response reaches the model, but for the past errors in its variance."""
+    reads, columns = model._structure.reads, _response_columns(model)
+    return (
+        any(lag and name in columns for name, lag in model._structure.inputs)
+        or any(name in ("e", "variance") for name, _ in reads["mu"].series)
+        or any(name in ("mu", "e", "variance") for x in model.states for name, _ in reads[x].series)
+    )
+
+
+def _response_columns(model: Model) -> list[str]:
+    """Return the columns from which Z is computed."""
+    return [name for name, _ in probe("transform", lambda p, d: _response(model, d, 1), ()).series]
+
+
+def _reader(d: Past, known: Mapping[Key, Any]) -> Callable[[str, int], Any]:
     return lambda name, lag: present(known[name, lag]) if (name, lag) in known else d[name][-lag]
 
 
@@ -250,7 +296,7 @@ def _inverse_variance(model: Model) -> Callable[[Past], Any]:
 
 
 def _presample(model: Model, as_given: Callable[[Past], Past]) -> dict[str, Any]:
-    """Return the rules of `model` under the new names, and rules that keep the first row."""
+    """Return the rules of `model` under the new names."""
 
     def translated(rule: Any) -> Any:
         return (lambda p, d: rule(p, as_given(d))) if callable(rule) else rule
@@ -266,10 +312,7 @@ def _presample(model: Model, as_given: Callable[[Past], Past]) -> dict[str, Any]
     if "e" in model.presample:
         readers = {_EARLY_ERROR: "mu", "e": "variance"}
         rules |= {name: model.presample["e"] for name, by in readers.items() if "e" in lagged[by]}
-    conditioned = {name for name, lag in structure.inputs if lag}
-    needed = probe("transform", lambda p, d: _response(model, d, 1), ()).series
-    unseen = {name: _UNSEEN for name, _ in needed if name not in conditioned}
-    return unseen | {name: translated(rule) for name, rule in rules.items()}
+    return {name: translated(rule) for name, rule in rules.items()}
 
 
 def _initial(initial: Callable[[Values], Any], p: Values) -> Any:

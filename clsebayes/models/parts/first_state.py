@@ -1,11 +1,13 @@
 """Where a filter starts: the stationary distribution, and whether the series could come from it."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from clsebayes.models.evaluation.dual import average
 from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.models.parts.autoregression import autocovariances, predictors
 from clsebayes.models.parts.hidden_step import HiddenStep
 
 _WANDERING = 15.0
@@ -35,26 +37,13 @@ class Stationary(NamedTuple):
 
 
 def stationary(step: HiddenStep, p: Values, d: Past, dispersion: Any) -> Stationary:
-    """Solve the Yule-Walker equations by running Durbin and Levinson's recursion backwards.
-
-    The process is stationary if each partial autocorrelation is inside (-1, 1).
-    """
+    """Return the distribution, which exists if each partial autocorrelation is inside (-1, 1)."""
     slopes = [0.0 if each is None else each(p, d, lambda lag: 0.0) for each in step.slopes]
-    exists: Any = 1.0
-    unexplained: Any = 1.0
-    orders, current = [], slopes
-    while current:
-        inside = 1.0 * (np.abs(current[-1]) < 1)
-        exists, partial = exists * inside, inside * current[-1]
-        rest, lower = 1 - partial * partial, current[:-1]
-        current = [(a + partial * b) / rest for a, b in zip(lower, lower[::-1], strict=True)]
-        unexplained = unexplained * rest
-        orders.append(current)
+    shorter = predictors(slopes, lambda last: 1.0 * (np.abs(last) < 1) * last)
+    exists = math.prod(1.0 * (np.abs(weights[-1]) < 1) for weights, _ in shorter)
     level = step.mean(p, d, lambda lag: 0.0) / (1 - exists * sum(slopes))
     variance = step.variance(p, d, lambda lag: level)
-    covariances = [dispersion * np.maximum(variance, 0.0) / unexplained]
-    for coefficients in orders[-2::-1]:
-        covariances.append(sum(a * b for a, b in zip(coefficients, covariances[::-1], strict=True)))
+    covariances = autocovariances(shorter, dispersion * np.maximum(variance, 0.0))
     return Stationary(exists, level, covariances)
 
 

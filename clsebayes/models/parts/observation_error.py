@@ -1,7 +1,8 @@
 """A process seen through errors of observation (section 2.5)."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,21 @@ import numpy as np
 from clsebayes.errors import ModelError
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.scope import Key, Moment, Past, Values, present
-from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.families import linear
 from clsebayes.models.model import Model
-from clsebayes.models.parameter import Parameter, check_value
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.parts.named import Noisy
 from clsebayes.models.parts.wrapping import (
     DISPERSION,
     NOISE,
-    cautioned,
-    hidden_paths,
+    Lowered,
+    first_start,
     modelled,
     moved,
+    simulate_observed,
     transform_fault,
 )
-from clsebayes.models.simulation import Request
 
 _CAUTION = (
     "Observed lags stand in for the true ones. That biases the estimates unless the series varies "
@@ -30,59 +32,15 @@ _CAUTION = (
 )
 
 
-def with_observation_error(model: Model, variance: float | None = None) -> Model:
-    """Return the model of Z_k + u_k, where Z follows `model` and the u_k are independent errors.
-
-    The mean is the model's own at the observed lags. What that leaves out is the nuisance part
-    g^(2) of section 2.5, which is negligible only where the signal outgrows the errors
-    (Proposition 4.1). On a stationary series it biases the fit at every length, and a fit warns
-    where it puts the bias above a third of a standard error. `state_space` has no such bias.
-
-    To first order, a residual is the process error plus u_k - sum_j g_j u_{k-j}, where g_j is the
-    slope of the mean in the j-th lag. So the variance is phi V_k + var(u) (1 + sum_j g_j^2). The
-    correlation that the shared u_k leave between residuals is ignored. Without lags of the
-    response, the mean and the variance are exact.
-
-    The nuisance parameters are ``observation_variance`` and, unless the model fixes its dispersion,
-    ``process_dispersion``. The data tell them apart only if V_k varies widely. Counts may be
-    observed below 0; such a lag is read as 0. The result has no exact distribution and no limit
-    law. A simulation runs `model` by its first distribution, unless another than "normal" is named,
-    and adds normal errors.
-
-    Parameters
-    ----------
-    model
-        The model of the process itself.
-    variance
-        That of u_k, if it is known. Where the model transforms the response, u_k is added to the
-        transformed one, so that with ``log(y)`` the error is a factor.
-
-    Returns
-    -------
-    Model
-        With the parameters of `model`, and those of the nuisance.
-
-    Examples
-    --------
-    A growing population outruns the errors in its counts.
-
-    >>> import clsebayes as cb
-    >>> model = cb.models.with_observation_error(cb.models.GaltonWatson(), variance=25)
-    >>> data = model.simulate({"m": 1.2, "process_dispersion": 1.2}, n=60, initial=30, seed=4)
-    >>> round(float(cb.fit(model, data).params["m"]), 2)
-    1.2
-    """
-    _check(model)
-    own = [Parameter(DISPERSION, lower=0)] * (model.dispersion is None)
-    noise = Parameter(NOISE, lower=0)
-    if variance is None:
-        own.append(noise)
-    elif check_value(noise, variance, "known value") == 0:
-        raise ModelError("The variance of the errors of observation is 0. Use the model as it is.")
-    count = len(model.response)
+def lower(model: Model, part: Noisy) -> Lowered:
+    """Add the errors of observation to the variance of `model`."""
+    if fault := transform_fault(model):
+        raise ModelError(f"Observation error cannot be added to {model.name}: {fault}.")
+    variance, count = part.variance, len(model.response)
+    own = [DISPERSION] * (model.dispersion is None) + [NOISE] * (variance is None)
 
     def size(p: Values) -> Any:
-        return p[NOISE] if variance is None else float(variance)
+        return p[NOISE] if variance is None else variance
 
     def observed(function: Moment) -> Moment:
         return lambda p, d: function(p, _in_range(model, d))
@@ -97,17 +55,8 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
         ]
         return parts if count > 1 else parts[0]
 
-    def simulator(request: Request) -> Mapping[str, Array]:
-        columns = hidden_paths(model, request, model.dispersion)
-        for name in model.response:
-            shape = (request.replicates, columns[name].shape[1])
-            errors = request.rng.normal(0, np.sqrt(size(Values(request.values))), shape)
-            columns[name] = moved(model, columns[name], lambda z, u=errors: z + u)  # type: ignore[misc]
-        return columns
-
-    def doubts(p: Values, terms: Terms) -> Iterator[str]:
-        yield from model._traits.doubts(p, terms)
-        if (bias := _relative_bias(result, model, p, terms, size(p))) > 1 / 3:
+    def doubts(noisy: Model, p: Values, terms: Terms) -> Iterator[str]:
+        if (bias := _relative_bias(noisy, model, p, terms, size(p))) > 1 / 3:
             yield (
                 f"Errors of observation in the lags bias the estimates, by roughly {bias:.1f} "
                 "standard errors, and a longer series of the same size makes that worse. The "
@@ -115,43 +64,24 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
             )
 
     weights = model.weights
-    result = replace(
-        model,
-        mean=observed(model.mean),
-        variance=total_variance,
-        states={name: observed(each) for name, each in model.states.items()},
-        weights=None if weights is None else lambda d: weights(_in_range(model, d)),
-        parameters=(*model.parameters, *own),
-        dispersion=1,
-        nonnegative=False,
-        laws=(),
-        start=lambda terms: _start(model, terms),
-        name=f"{model.name}, observed with error",
-        description="; ".join(
-            filter(None, [model.description, f"errors of variance {variance or NOISE}"])
-        ),
-        _traits=replace(
-            model._traits,
-            limit_law=None,
-            simulator=simulator,
-            doubts=doubts,
-            cautions=cautioned(model, _CAUTION) if _lags(model) else model._traits.cautions,
-        ),
+    return Lowered(
+        {
+            "mean": observed(model.mean),
+            "variance": total_variance,
+            "states": {name: observed(each) for name, each in model.states.items()},
+            "weights": weights and (lambda d: weights(_in_range(model, d))),
+            "parameters": (*model.parameters, *(Parameter(name, lower=0) for name in own)),
+            "dispersion": 1,
+            "nonnegative": False,
+            "laws": (),
+            "start": partial(_start, model),
+        },
+        {"simulator": partial(simulate_observed, model, model.dispersion, variance, 1.0)},
+        title="observed with error",
+        words=f"errors of variance {variance or NOISE}",
+        caution=_CAUTION if _lags(model) else "",
+        doubts=doubts,
     )
-    return result
-
-
-def _check(model: Model) -> None:
-    if not isinstance(model, Model):
-        raise ModelError(f"Observation error is added to a Model, but this is {model!r:.80}.")
-    structure = model._structure
-    reason = None
-    if any(name == "variance" for name, _ in structure.reads["variance"].series):
-        reason = "its variance is a recursion, which would take up the errors as its own"
-    elif model.correlated or len(structure.reads["variance"].shape) > 1:
-        reason = "its responses are correlated. State it with a list of variances"
-    if reason := reason or transform_fault(model):
-        raise ModelError(f"Observation error cannot be added to {model.name}: {reason}.")
 
 
 def _lags(model: Model) -> list[Key]:
@@ -192,7 +122,7 @@ def _slopes(model: Model, p: Values, d: Past) -> dict[Key, list[Any]]:
         def read(series: str, back: int) -> Any:
             value = d[series][-back]
             if (series, back) == (name, lag):
-                return moved(model, value, lambda z: z + step)
+                return moved(model, value, step)
             return value + step if (series, back) == (error, lag) else value
 
         there = _listed(model.mean(p, Past(read)), count)
@@ -210,11 +140,7 @@ def _start(model: Model, terms: Terms) -> dict[str, Any]:
         }
         terms = replace(terms, inputs=inputs, responses=tuple(inputs[n, 0] for n in model.response))
     values = dict(model.start(terms)) if model.start else {}
-    first = {}
-    for each in model.parameters:
-        value = np.asarray(values.get(each.name, each.start), dtype=float)
-        first[each.name] = value.reshape(len(value) if value.ndim else 1, -1)[:, :1]
-    traced = moments.trace(model._structure, terms, first)
+    traced = moments.trace(model._structure, terms, first_start(model, terms))
     squares = traced.read(model._structure.errors[0], 0) ** 2
     process = traced.call(lambda p, d: _process_variance(model, p, d))[0] + 0 * squares
     sizes = {

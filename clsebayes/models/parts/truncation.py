@@ -16,10 +16,9 @@ from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.parts.wrapping import cautioned, check_plain
+from clsebayes.models.parts.named import Truncation
+from clsebayes.models.parts.wrapping import Lowered
 from clsebayes.models.probe import probe
-
-Level = float | Callable[[Past], Any]
 
 _CAUTION = (
     "The mean of what the truncation removes is taken as 0. That is close to true for symmetric "
@@ -28,50 +27,9 @@ _CAUTION = (
 )
 
 
-def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
-    """Return the model of the response truncated to the interval I_k = centre +- limit.
-
-    A value outside I_k is replaced by the centre. With the centre at 0 this is the paper's
-    Z_k 1{Z_k in I_k}, which has a variance even if Z_k has none. Its mean is g_k plus the nuisance
-    part -E((Z_k - centre) 1{Z_k not in I_k} | past), which is taken as 0. For symmetric tails of
-    index a, that shrinks g_k - centre by about (1 + a) times the share of values outside. A fit
-    warns where this passes a third of a standard error, or a fitted mean is near the limit.
-
-    Lags stay as observed. The first distribution, "heavy-tailed", has errors ``error_scale``
-    sqrt(V_k) times Student's t with ``df`` above 1. All the distributions describe the response
-    before truncation.
-
-    Parameters
-    ----------
-    model
-        The model of the response before truncation.
-    limit, centre
-        Numbers, or functions of the past. The estimate is consistent only if the limit grows, as
-        in ``lambda d: 10 * (d.step + 1) ** 0.5``. Where the mean reads lags of the response, one
-        large value carries it outside a fixed interval: let the centre follow an untruncated fit of
-        the same series, as in ``lambda d: slope * d.y[-1]``.
-
-    Returns
-    -------
-    Model
-        With the parameters of `model`.
-
-    Examples
-    --------
-    The value 900 lies outside 3 +- 10 and is replaced by the centre, so the mean is 15 / 5.
-
-    >>> import clsebayes as cb
-    >>> level = cb.Model.from_formula("y ~ level", start={"level": 0})
-    >>> model = cb.models.truncated(level, limit=10, centre=3)
-    >>> cb.fit(model, [1, 2, 900, 4, 5]).params.round(4).to_dict()
-    {'level': 3.0}
-    """
-    check_plain(model, "Truncation")
-    if any(name == "e" for each in model._structure.reads.values() for name, _ in each.series):
-        raise ModelError(
-            f"{model.name} reads its past errors, which truncation would change. Truncate a model "
-            "of observed lags and covariates."
-        )
+def lower(model: Model, part: Truncation) -> Lowered:
+    """Transform the response of `model` by the truncation."""
+    limit, centre = part.limit, part.centre
     width, middle = _of_past("limit", limit, model), _of_past("centre", centre, model)
     if not callable(limit) and limit <= 0:
         raise ModelError(f"limit must be above 0, but it is {limit:g}.")
@@ -80,8 +38,7 @@ def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
     def transform(d: Past) -> Any:
         return np.where(np.abs(d[response] - middle(d)) <= width(d), d[response][0], middle(d))
 
-    def doubts(p: Values, terms: Terms) -> Iterator[str]:
-        yield from model._traits.doubts(p, terms)
+    def doubts(_: Model, p: Values, terms: Terms) -> Iterator[str]:
         traced = moments.trace(model._structure, terms, vars(p))
         centres, widths = middle(terms.past), width(terms.past)
         outside = np.mean(np.abs(terms.inputs[response, 0] - centres) > widths)
@@ -106,16 +63,12 @@ def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
 
     general = (model.law("normal"), model.law("student-t"))
     laws = {each.name: replace(each, untransformed=True) for each in (*general, *model.laws)}
-    return replace(
-        model,
-        transform=transform,
-        dispersion=model.dispersion if _scaled_by_parameters(model) else None,
-        laws=(_heavy_tailed(model), *laws.values()),
-        name=f"{model.name}, truncated",
-        _traits=replace(
-            model._traits, limit_law=None, doubts=doubts, cautions=cautioned(model, _CAUTION)
-        ),
-    )
+    changes = {
+        "transform": transform,
+        "dispersion": model.dispersion if _scaled_by_parameters(model) else None,
+        "laws": (_heavy_tailed(model), *laws.values()),
+    }
+    return Lowered(changes, title="truncated", caution=_CAUTION, doubts=doubts)
 
 
 def _scaled_by_parameters(model: Model) -> bool:
@@ -124,7 +77,9 @@ def _scaled_by_parameters(model: Model) -> bool:
     return bool(behind(reads["variance"]) - behind(reads["mu"]))
 
 
-def _of_past(role: str, level: Level, model: Model) -> Callable[[Past], Any]:
+def _of_past(
+    role: str, level: float | Callable[[Past], Any], model: Model
+) -> Callable[[Past], Any]:
     if not callable(level):
         if not (isinstance(level, Real) and np.isfinite(level)):
             raise ModelError(

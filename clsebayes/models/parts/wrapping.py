@@ -1,37 +1,43 @@
-"""What the functions that turn one model into another share."""
+"""What the parts share: the result of lowering one, and the tools of a hidden process."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from clsebayes.errors import ModelError
-from clsebayes.models.evaluation.scope import Past, present
-from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.scope import Past, Values, present
+from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model, simulate_columns
 from clsebayes.models.probe import probe
-from clsebayes.models.simulation import Request
+from clsebayes.models.simulation import Request, covariate_column
 
 NOISE, DISPERSION = "observation_variance", "process_dispersion"
 
 
-def check_plain(model: Model, what: str) -> None:
-    """Raise a `ModelError` unless `model` has one response, which it does not transform."""
-    if not isinstance(model, Model):
-        raise ModelError(f"{what} applies to a Model, but this is {model!r:.80}.")
-    if len(model.response) > 1 or model.transform is not None:
-        raise ModelError(
-            f"{what} needs one response without a transform, which {model.name} does not have. "
-            "Transform the column in the data, or model each response alone."
-        )
+@dataclass(frozen=True)
+class Lowered:
+    """What one part makes of the model beneath it.
 
+    Attributes
+    ----------
+    changes, hooks
+        New arguments of `Model`, and new fields of its `Traits`.
+    title, words
+        What is added to its name and to its description.
+    caution
+        A sentence for each estimator of the moments.
+    doubts
+        Gives the part's own reasons to distrust an estimate of the lowered model.
+    """
 
-def cautioned(model: Model, sentence: str) -> dict[str, str]:
-    """Return the cautions of `model`, with `sentence` added for each estimator of the moments."""
-    added = {
-        method: f"{model._traits.cautions.get(method, '')} {sentence}".lstrip()
-        for method in ("clse", "qle", "ee")
-    }
-    return {**model._traits.cautions, **added}
+    changes: Mapping[str, Any]
+    hooks: Mapping[str, Any] = field(default_factory=dict)
+    title: str = ""
+    words: str = ""
+    caution: str = ""
+    doubts: Callable[[Model, Values, Terms], Iterable[str]] = lambda model, p, terms: ()
 
 
 def transform_fault(model: Model) -> str | None:
@@ -51,18 +57,70 @@ def modelled(model: Model, value: Any) -> Any:
     return value if model.transform is None else present(model.transform(Past(lambda *_: value)))
 
 
-def moved(model: Model, value: Any, move: Callable[[Any], Any]) -> Any:
-    """Return the response after `move` has been applied on the scale of the model."""
-    there = move(modelled(model, value))
+def moved(model: Model, value: Any, step: Any) -> Any:
+    """Return the response after `step` has been added on the scale of the model."""
+    there = modelled(model, value) + step
     return there if model.transform is None or model.inverse is None else model.inverse(there)
 
 
-def hidden_paths(model: Model, request: Request, dispersion: float | None) -> dict[str, Array]:
-    """Simulate the process itself, by its first distribution unless one but "normal" is named."""
-    law = model.law(None if request.law.name == "normal" else request.law.name)
+def first_start(model: Model, terms: Terms) -> dict[str, Array]:
+    """Return the first of the model's own starts, on (replicate or 1, 1), and NaN for none."""
+    given = model.start(terms) if model.start else {}
+    starts = {x.name: np.asarray(given.get(x.name, x.start), float) for x in model.parameters}
+    return {name: x.reshape(len(x) if x.ndim else 1, -1)[:, :1] for name, x in starts.items()}
+
+
+def simulate_observed(
+    process: Model,
+    dispersion: float | None,
+    noise: float | str | None,
+    reporting: float,
+    request: Request,
+) -> dict[str, Array]:
+    """Simulate a hidden process, thin its counts and add normal errors of variance `noise`.
+
+    The process runs by its first distribution, unless another than "normal" is named. A
+    `dispersion` or a `noise` of None is a parameter.
+    """
+    law = process.law(None if request.law.name == "normal" else request.law.name)
     values: dict[str, Any] = {each.name: each.start for each in law.parameters}
-    values |= request.values
-    values["dispersion"] = dispersion or values[DISPERSION]
+    values |= {**request.values, "dispersion": dispersion or request.values[DISPERSION]}
     if missing := [name for name, value in values.items() if value is None]:
         raise ModelError(f"A simulation needs a value for {missing[0]!r}: name its law too.")
-    return dict(simulate_columns(model, replace(request, values=values, law=law)))
+    blocks = dict(request.blocks)
+    if DISPERSION in blocks:
+        blocks["dispersion"] = blocks[DISPERSION]
+    hidden = replace(request, values=values, law=law, blocks=blocks)
+    columns = dict(simulate_columns(process, hidden))
+    size = _noise_variance(noise, columns, columns[process.response[0]].shape[1], request)
+    if isinstance(noise, str):
+        columns[noise] = size
+    for name in process.response:
+        paths = np.broadcast_to(columns[name], (request.replicates, columns[name].shape[1]))
+        if reporting < 1:
+            if (paths < 0).any() or (paths % 1).any():
+                raise ModelError(
+                    "Only counts can be under-reported, but the simulated process has other "
+                    "values. Simulate it by a distribution of counts, such as law='poisson'."
+                )
+            paths = request.rng.binomial(paths.astype(np.int64), reporting).astype(float)
+        errors = request.rng.normal(0, np.sqrt(size), paths.shape)
+        columns[name] = moved(process, paths, errors)
+    return columns
+
+
+def _noise_variance(
+    noise: float | str | None, columns: Mapping[str, Array], length: int, request: Request
+) -> Any:
+    """Return the variance of the errors of observation at each simulated row."""
+    if noise is None:
+        return request.by_row(NOISE, columns)
+    if not isinstance(noise, str):
+        return noise
+    early = length - (request.n or length)
+    given = {} if request.covariates is None else request.covariates
+    variances = covariate_column(noise, given, length, early, True, request)
+    variances = np.where(np.arange(length) < early, variances[:, [early]], variances)
+    if not (variances >= 0).all():
+        raise ModelError(f"The variances in {noise!r} must be numbers of at least 0.")
+    return variances

@@ -12,15 +12,11 @@ from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation.estimator import Estimator, choose_estimator
 from clsebayes.estimation.schemes import Nuisance, describe_nuisance
 from clsebayes.limits import LEAST_SAMPLING
+from clsebayes.models.blocks import for_each_level
 from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
-from clsebayes.models.parts.varying import (
-    estimated_names,
-    for_each_level,
-    random_names,
-    spreads_of,
-)
+from clsebayes.models.varying import estimated_names, random_names, spreads_of
 from clsebayes.studies.planning.levels import by_levels, with_group
 from clsebayes.studies.planning.scenarios import Scenario, as_count, as_model, by_name
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from clsebayes.data.series.categories import listed_columns
 from clsebayes.models.model import Model
-from clsebayes.models.parts.varying import split
 from clsebayes.models.simulation import GROUP
 from clsebayes.models.variation import factor_in
+from clsebayes.models.varying import split
 
 
 def is_text(covariate: Any) -> bool:

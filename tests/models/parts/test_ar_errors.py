@@ -47,13 +47,86 @@ def test_given_rho_the_qle_is_exact_generalised_least_squares(rho):
     np.testing.assert_allclose(fit.se(), expected.bse, rtol=1e-7)
 
 
-def test_each_path_and_each_stretch_after_a_gap_starts_stationary():
-    rho, data = RHOS[1], line(RHOS[1], 60).assign(site=np.repeat(["a", "b"], 30))
-    data.loc[10, "y"] = np.nan
-    fit = cb.fit(with_ar_errors(LINE, 2), data, group="site", fixed=named(rho))
-    sigma, kept = linalg.block_diag(*(covariance(rho, n) for n in (10, 19, 30))), data.dropna()
-    expected = sm.GLS(kept["y"], sm.add_constant(kept["x"]), sigma).fit()
+def with_gaps(data, share=0.3):
+    """Return the data with a column t and blank responses, two of them just before the last."""
+    blank = np.random.default_rng(2).random(len(data)) < share
+    blank[-5:] = False, True, False, True, False
+    return data.assign(t=np.arange(len(data)), y=data["y"].mask(blank))
+
+
+def exact_gls(data, sigma):
+    seen = data["y"].notna().to_numpy()
+    return sm.GLS(data["y"][seen], sm.add_constant(data["x"][seen]), sigma[seen][:, seen]).fit()
+
+
+@pytest.mark.parametrize("absent", [False, True], ids=["blank", "absent"])
+@pytest.mark.parametrize("rho", [[0.85], *RHOS[1:]], ids=len)
+def test_with_gaps_groups_and_a_variance_the_qle_is_still_exact_gls(rho, absent):
+    data = with_gaps(line(rho, 200, spread=lambda x: x)).assign(site=np.repeat(["a", "b"], 100))
+    model = cb.Model.from_formula("y ~ a + b * x", {"a": 0, "b": 0}, variance="x**2")
+    given = data.dropna() if absent else data
+    fit = cb.fit(with_ar_errors(model, len(rho)), given, time="t", group="site", fixed=named(rho))
+    sigma = np.kron(np.eye(2), covariance(rho, 100)) * np.outer(data["x"], data["x"])
+    expected = exact_gls(data, sigma)
+    assert fit.nobs == expected.nobs
     np.testing.assert_allclose(fit.params, expected.params, rtol=1e-7)
+    np.testing.assert_allclose(fit.se(), expected.bse, rtol=1e-7)
+
+
+@pytest.mark.parametrize("stated", [{"weights": "w"}, {"variance": "1 / w"}], ids=str)
+def test_a_weight_of_zero_is_a_gap(stated):
+    data = with_gaps(line([0.6]))
+    data["w"] = data["y"].notna() / data["x"]
+    model = with_ar_errors(cb.Model.from_formula("y ~ a + b * x", {"a": 0, "b": 0}, **stated))
+    fit = cb.fit(model, data.fillna(999), fixed={"rho1": 0.6})
+    expected = exact_gls(data, covariance([0.6], 80) * np.sqrt(np.outer(data["x"], data["x"])))
+    np.testing.assert_allclose(fit.params, expected.params, rtol=1e-7)
+    np.testing.assert_allclose(fit.se(), expected.bse, rtol=1e-7)
+    lagged = cb.Model.from_formula("y ~ a + b * y[-1]", {"a": 0, "b": 0}, **stated)
+    with pytest.raises(cb.ClseBayesError, match="weight is 0"):
+        cb.fit(with_ar_errors(lagged), data.fillna(999))
+
+
+def test_a_curve_of_a_transformed_response_crosses_gaps():
+    data = with_gaps(line([0.6]))
+    model = cb.Model.from_formula("log(y) ~ a + exp(b) * x", {"a": 0, "b": 0})
+    fit = cb.fit(with_ar_errors(model), data.assign(y=np.exp(data["y"])), fixed={"rho1": 0.6})
+    expected = exact_gls(data, covariance([0.6], 80))
+    a, b = expected.params
+    np.testing.assert_allclose(fit.params, [a, np.log(b)], rtol=1e-6)
+    np.testing.assert_allclose(fit.se(), expected.bse / [1, b], rtol=1e-6)
+
+
+@pytest.mark.parametrize("rho", RHOS[:2], ids=len)
+def test_with_gaps_the_likelihood_and_the_forecast_are_those_of_arima(rho):
+    data, count = with_gaps(line(rho, 400)), 4000
+    fit = cb.fit(with_ar_errors(LINE, len(rho)), data.dropna(), time="t")
+    best = cb.refit(fit, law="normal")
+    arima = sm.tsa.ARIMA(data["y"], data["x"], (len(rho), 0, 0), trend="c")
+    assert best.loglik == pytest.approx(arima.loglike(best.params.to_numpy()), abs=1e-6)
+    assert best.loglik == pytest.approx(arima.fit().llf, abs=1e-3)
+    expected = arima.filter([*fit.params, fit.dispersion]).get_forecast(1, exog=[2.0])
+    ahead = fit.forecast(1, covariates={"x": 2}, draws=count, seed=1)
+    # The forecast also allows for the error of the estimates, which is of the order 1 / n.
+    slack = 4 / np.sqrt(count) + 5 / fit.nobs
+    np.testing.assert_allclose(ahead["mean"], expected.predicted_mean, atol=slack)
+    np.testing.assert_allclose(ahead["sd"], expected.se_mean, rtol=slack)
+
+
+def test_a_bootstrap_keeps_the_correlation_across_gaps():
+    data, count = with_gaps(line([0.85], 100), 0.5).assign(x=np.arange(100.0)), 1000
+    fit = cb.fit(with_ar_errors(LINE), data, fixed={"rho1": 0.85})
+    width = np.ptp(fit.conf_int(kind="bootstrap", replicates=count, seed=1).loc["b"])
+    exact = np.ptp(exact_gls(data, covariance([0.85], 100)).conf_int().loc["x"])
+    assert width == pytest.approx(exact, rel=4 / np.sqrt(count))
+
+
+def test_a_lagged_response_after_a_gap_does_not_bias_the_fit():
+    y = signal.lfilter([1], [1, -0.5], line([0.7], 40_000)["y"])
+    data = with_gaps(line([0.7], 40_000).assign(y=y))
+    model = cb.Model.from_formula("y ~ a + b * x + c * y[-1]", {"a": 0, "b": 0, "c": 0})
+    fit = cb.fit(with_ar_errors(model), data)
+    assert (np.abs(fit.params - [1, 2, 0.5, 0.7]) < 4 * fit.se()).all()
 
 
 @pytest.mark.parametrize("rho", RHOS, ids=len)
@@ -131,16 +204,20 @@ def test_a_forecast_carries_the_last_error_forward():
     np.testing.assert_allclose(found["mean"], expected, atol=4 * error)
 
 
-def test_the_posterior_of_rho_is_the_exact_one():
+@pytest.mark.parametrize("missing", [[], [3, 4, 9, 15, 16, 17, 23]], ids=["whole", "gaps"])
+def test_the_posterior_of_rho_is_the_exact_one(missing):
     import pymc as pm
 
     y = line([0.6], 25)["y"].to_numpy()
     y = (y - y.mean()) / y.std()
+    y[missing] = np.nan
+    seen = ~np.isnan(y)
     level = cb.Model.from_formula("y ~ a", {"a": 0}, dispersion=1)
     fit = cb.fit(with_ar_errors(level), y, fixed={"a": 0})
     tree = cb.sample(fit, "gaussian", priors={"rho1": pm.Uniform.dist(-0.99, 0.99)}, seed=1)
     grid = np.linspace(-0.99, 0.99, 400)
-    density = [stats.multivariate_normal.pdf(y, cov=covariance([each], 25)) for each in grid]
+    sigmas = [covariance([rho], 25)[seen][:, seen] for rho in grid]
+    density = [stats.multivariate_normal.pdf(y[seen], cov=sigma) for sigma in sigmas]
     draws = tree["posterior"]["rho1"]
     error = float(draws.std()) / np.sqrt(cb.diagnose(tree).table.loc["rho1", "ess_bulk"])
     assert float(draws.mean()) == pytest.approx(np.average(grid, weights=density), abs=4 * error)

@@ -1,0 +1,149 @@
+"""The one step from a model's named parts to its functions."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+from clsebayes.data.series.observations import Observations
+from clsebayes.models import refusals
+from clsebayes.models.evaluation.scope import Key, Values
+from clsebayes.models.evaluation.terms import Array, Terms, align
+from clsebayes.models.model import Model
+from clsebayes.models.parts import (
+    ar_errors,
+    observation_error,
+    product_errors,
+    state_space,
+    substitution,
+    truncation,
+)
+from clsebayes.models.parts.hidden_step import reads_response
+from clsebayes.models.parts.named import (
+    Autoregression,
+    Filtered,
+    Noisy,
+    Parts,
+    ProductErrors,
+    Truncation,
+)
+from clsebayes.models.parts.wrapping import Lowered
+from clsebayes.models.refusals import Feature
+
+Lowering = Callable[[Model, Any], Lowered]
+
+_KINDS: dict[type, tuple[Feature, Lowering]] = {
+    Autoregression: (Feature.AR_ERRORS, ar_errors.lower),
+    ProductErrors: (Feature.PRODUCT_ERRORS, product_errors.lower),
+    Truncation: (Feature.TRUNCATION, truncation.lower),
+    Noisy: (Feature.OBSERVATION_ERROR, observation_error.lower),
+    Filtered: (Feature.STATE_SPACE, state_space.lower),
+}
+
+
+def fill(model: Model, **filled: Any) -> Model:
+    """Return `model` with more of its `Parts` filled. The order of filling makes no difference."""
+    before = model._traits.parts
+    parts = replace(before, dynamics=before.dynamics or model, **filled)
+    refusals.check(_features(parts.dynamics, before) | _features(parts.dynamics, parts))
+    done, steps = _steps(before), _steps(parts)
+    if steps[: len(done)] == done:
+        return _lower(model, parts, steps[len(done) :])
+    lowered = _lower(parts.dynamics, parts, steps)
+    # A start or a bound may have been changed since the model was last lowered.
+    known = {each.name: each for each in model.parameters}
+    parameters = tuple(
+        replace(known.get(each.name, each), candidates=each.candidates)
+        for each in lowered.parameters
+    )
+    return lowered if parameters == lowered.parameters else replace(lowered, parameters=parameters)
+
+
+def _steps(parts: Parts) -> list[tuple[str, Any]]:
+    """Return the parts that are filled, with their names, from the innermost."""
+    order = ["errors", "innovations", "observation", "blocks", "effects"]
+    if parts.errors and parts.errors.of_truncated:
+        order[:3] = "observation", "errors", "innovations"
+    return [(name, part) for name in order if (part := getattr(parts, name))]
+
+
+def _lower(model: Model, parts: Parts, steps: Iterable[tuple[str, Any]]) -> Model:
+    varying = {"blocks": substitution.lower_blocks, "effects": substitution.lower_effects}
+    for name, part in steps:
+        lowering: Lowering = varying.get(name) or _KINDS[type(part)][1]  # type: ignore[assignment]
+        so_far = replace(model._traits.parts, dynamics=parts.dynamics, **{name: part})
+        model = _apply(model, lowering(model, part), so_far)
+    return model
+
+
+def _apply(model: Model, lowered: Lowered, parts: Parts) -> Model:
+    """Return `model` as one part leaves it. No closed-form limit law allows for a part."""
+    traits = replace(model._traits, limit_law=None, parts=parts, **lowered.hooks)
+    cautions = dict(traits.cautions)
+    for method in ("clse", "qle", "ee") if lowered.caution else ():
+        cautions[method] = f"{cautions.get(method, '')} {lowered.caution}".lstrip()
+
+    def doubts(p: Values, terms: Terms) -> list[str]:
+        return [*traits.doubts(p, terms), *lowered.doubts(result, p, terms)]
+
+    result = replace(
+        model,
+        **lowered.changes,
+        name=", ".join(filter(None, [model.name, lowered.title])),
+        description="; ".join(filter(None, [model.description, lowered.words])),
+        _traits=replace(traits, cautions=cautions, doubts=doubts),
+    )
+    return result
+
+
+def features_of(model: Model) -> set[Feature]:
+    """Return what `model` has that the table of refusals knows."""
+    parts = model._traits.parts
+    return _features(parts.dynamics or model, parts)
+
+
+def _features(dynamics: Model, parts: Parts) -> set[Feature]:
+    structure = dynamics._structure
+    variance = structure.reads["variance"]
+    present = {
+        Feature.SEVERAL_RESPONSES: len(dynamics.response) > 1,
+        Feature.CORRELATED: dynamics.correlated or len(variance.shape) > 1,
+        Feature.TRANSFORM: dynamics.transform is not None,
+        Feature.NONNEGATIVE: dynamics.nonnegative,
+        Feature.GIVEN: dynamics.given is not None,
+        Feature.PAST_ERRORS: "e" in structure.reserved,
+        Feature.RECURSION: any(
+            name in behind and (name not in dynamics.states or reads_response(structure, name))
+            for name, behind in structure.upstream.items()
+        ),
+        Feature.VARIANCE_RECURSION: any(name == "variance" for name, _ in variance.series),
+        Feature.BY: bool(parts.blocks),
+    }
+    filled = (parts.errors, parts.innovations, parts.observation)
+    return {name for name, has in present.items() if has} | {
+        _KINDS[type(part)][0] for part in filled if part
+    }
+
+
+def for_data(
+    model: Model, observations: Observations, extra: Iterable[Key] = ()
+) -> tuple[Model, Terms, Array | None]:
+    """Return the form of `model` that these data need, its terms, and those that count if not all.
+
+    The last is on (replicate or 1, term). `extra` has further columns and lags, as in `align`.
+    """
+    terms, parts = align(model._structure, observations, extra), model._traits.parts
+    if parts.errors is None or isinstance(parts.observation, Filtered) or not len(terms):
+        return model, terms, None
+    across_gaps, counted = ar_errors.meet_gaps(model, terms)
+    if across_gaps and not parts.errors.across_gaps:
+        model = _across_gaps(model)
+        terms = align(model._structure, observations, extra)
+    return model, terms, counted
+
+
+@lru_cache(maxsize=16)
+def _across_gaps(model: Model) -> Model:
+    errors = model._traits.parts.errors
+    assert errors is not None
+    return fill(model, errors=replace(errors, across_gaps=True))

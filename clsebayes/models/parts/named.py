@@ -1,0 +1,85 @@
+"""The named parts of a model, as its wrappers and the options of a fit state them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from clsebayes.models.blocks import Block, Members
+from clsebayes.models.evaluation.scope import Past
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """Errors that follow an autoregression.
+
+    Attributes
+    ----------
+    of_truncated
+        Whether they are the errors of the truncated response, and not of the one before truncation.
+    across_gaps
+        Whether they are predicted across gaps, in a slower form that only data with gaps need.
+    """
+
+    order: int
+    of_truncated: bool = False
+    across_gaps: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the coefficients."""
+        return [f"rho{lag}" for lag in range(1, self.order + 1)]
+
+
+@dataclass(frozen=True)
+class ProductErrors:
+    """Innovations that are products of neighbours (section 2.1)."""
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """A response that is replaced by the centre where it lies beyond a limit from it."""
+
+    limit: float | Callable[[Past], Any]
+    centre: float | Callable[[Past], Any]
+
+
+@dataclass(frozen=True)
+class Noisy:
+    """Errors of observation that stay in the lags. A `variance` of None is a parameter."""
+
+    variance: float | None
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """A hidden process that is filtered. The fields are the arguments of `state_space`."""
+
+    variance: float | str | None
+    reporting: float
+    first_state: str
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """What has been added to a plain model. `models/lower.py` turns it into functions.
+
+    Attributes
+    ----------
+    dynamics
+        The `Model` that they are added to, with its distributions. None if there are no parts.
+    errors, innovations
+        How the errors depend on each other, and how what is new in each is drawn.
+    observation
+        How the process is seen.
+    blocks
+        By name, the parameters that have a value for each level, as "Vm" has "Vm[treated]".
+    effects
+        The parameters that random effects move.
+    """
+
+    dynamics: Any = None
+    errors: Autoregression | None = None
+    innovations: ProductErrors | None = None
+    observation: Truncation | Noisy | Filtered | None = None
+    blocks: Mapping[str, Block] = field(default_factory=dict)
+    effects: Members = field(default_factory=dict)

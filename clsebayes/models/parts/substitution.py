@@ -1,0 +1,126 @@
+"""Parameters that vary: by the levels of a factor, or by an effect for each group."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from clsebayes import limits
+from clsebayes.errors import LimitError, OptionError
+from clsebayes.models.blocks import Block, Members, effect_covariate, for_each_level, shifted
+from clsebayes.models.distributions.laws import Law
+from clsebayes.models.evaluation.scope import Moment, Past, Values
+from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.model import Model
+from clsebayes.models.parameter import Parameter
+from clsebayes.models.parts.wrapping import Lowered
+from clsebayes.models.simulation import Request
+
+
+def lower_blocks(model: Model, blocks: Mapping[str, Block]) -> Lowered:
+    """Replace each parameter in `blocks` by its value at the level of the row."""
+    factors, traits = {name: block.factor for name, block in blocks.items()}, model._traits
+    count = len(model.names) + sum(len(each.levels) - 1 for each in factors.values())
+    if count > limits.PARAMETERS:
+        name, most = max(factors.items(), key=lambda pair: len(pair[1].levels))
+        raise LimitError(
+            f"{most.name!r} has {len(most.levels):,} levels, so by= would make {count:,} "
+            f"parameters, past the limit of {limits.PARAMETERS:,}. Let {name!r} vary at random "
+            f"instead: group={most.name!r}, random=[{name!r}]."
+        )
+    parameters: list[Parameter] = []
+    for each in model.parameters:
+        if each.name in factors and each.candidates:
+            raise OptionError(
+                f"{each.name!r} is searched for among its candidates, so it cannot have a value "
+                "for each level. Fit each level on its own."
+            )
+        parameters += blocks[each.name].members(each) if each.name in blocks else [each]
+
+    def at_levels(p: Values, places: Sequence[int] = (0,) * len(blocks)) -> Values:
+        chosen = zip(blocks.items(), places, strict=True)
+        return Values(vars(p) | {name: p[block.names[at]] for (name, block), at in chosen})
+
+    def doubts(p: Values, terms: Terms) -> Iterator[str]:
+        by_term = np.concatenate([terms.inputs[each.covariate, 0] for each in factors.values()])
+        cells, cell = np.unique(by_term.T.astype(int), axis=0, return_inverse=True)
+        said: set[str] = set()
+        for index, places in enumerate(cells):
+            found = list(traits.doubts(at_levels(p, places), terms.where(cell == index)))
+            if found and len(said) < 3 and found[0] not in said:
+                said.add(found[0])
+                pairs = zip(factors.values(), places, strict=True)
+                where = dict.fromkeys(f"{each.name} is {each.levels[at]}" for each, at in pairs)
+                yield f"Where {' and '.join(where)}: {' '.join(found)}"
+
+    def simulator(request: Request) -> Mapping[str, Array]:
+        assert traits.simulator is not None
+        values = vars(at_levels(Values(request.values)))
+        return traits.simulator(replace(request, values=values, blocks=blocks))
+
+    start, initial = model.start, model.initial
+    rivals = [blocks[name].names if name in blocks else [name] for name in traits.rival_variances]
+    return Lowered(
+        {
+            **_substituted(model, {name: block.read for name, block in blocks.items()}),
+            "parameters": tuple(parameters),
+            "start": start and (lambda terms: for_each_level(start(terms), factors)),
+            "initial": initial and (lambda p: initial(at_levels(p))),
+        },
+        {
+            "doubts": doubts,
+            "simulator": traits.simulator and simulator,
+            "rival_variances": tuple(name for names in rivals for name in names),
+        },
+    )
+
+
+def lower_effects(model: Model, effects: Members) -> Lowered:
+    """Add each group's effect to the parameters that it moves, on their unconstrained scale."""
+
+    def rule(name: str, member: Parameter) -> Moment:
+        return lambda p, d: shifted(member, p[member.name], d[effect_covariate(name)][0])
+
+    rules = {each.name: rule(name, each) for name, members in effects.items() for each in members}
+    return Lowered(_substituted(model, rules))
+
+
+class _Substituted(Values):
+    """The values `p`, of which those in `rules` are computed when they are first read."""
+
+    def __init__(self, p: Values, d: Past, rules: Mapping[str, Moment]) -> None:
+        self.__dict__["<source>"] = p, d, rules
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        p, d, rules = self.__dict__["<source>"]
+        self.__dict__[name] = rules[name](p, d) if name in rules else p[name]
+        return self.__dict__[name]
+
+
+def _substituted(model: Model, rules: Mapping[str, Moment]) -> dict[str, Any]:
+    """Return the functions of `model`, with each parameter in `rules` read through its function."""
+
+    def through(function: Any) -> Any:
+        if not callable(function):
+            return function
+        return lambda p, d: function(_Substituted(p, d, rules), d)
+
+    def law(each: Law) -> Law:
+        logp: Callable[..., Any] | None = each.logp
+        draw: Callable[..., Any] | None = each.draw
+        return replace(
+            each,
+            logp=logp and (lambda z, p, d: logp(z, _Substituted(p, d, rules), d)),
+            draw=draw and (lambda p, d, rng: draw(_Substituted(p, d, rules), d, rng)),
+        )
+
+    return {
+        "mean": through(model.mean),
+        "variance": through(model.variance),
+        "states": {name: through(each) for name, each in model.states.items()},
+        "presample": {name: through(each) for name, each in model.presample.items()},
+        "laws": tuple(law(each) for each in model.laws),
+    }
