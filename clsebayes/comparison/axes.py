@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from clsebayes.comparison.methods import OK, UNSOUND, Method, method_named
+from clsebayes.comparison.methods import OK, UNSOUND, Method, methods_in
 from clsebayes.comparison.pairs import as_interval
 from clsebayes.reporting.figures import COLOURS, literal
 
@@ -18,14 +18,14 @@ _COLOURS = {
     "mle": (GREEN, SKY),
     "ee": (BLACK, BLACK),
 }
-_POSTERIOR_LINES = {
+_POSTERIOR_LINES: dict[str, Any] = {
     "magnitude": (0, (7, 1, 1, 1)),
     "sandwich": (0, (7, 1, 1, 1, 1, 1)),
     "cluster": (0, (7, 2)),
 }
 # Estimators often coincide, and then each must show through the gaps of the other.
 _DASHES = {"clse": (3, (3, 3)), "qle": (0, (3, 3)), "mle": (0, (4, 2)), "ee": (0, (2, 2))}
-_EXTERNAL = (("D", (0, (7, 1))), ("^", (0, (7, 1, 1, 1))), ("v", (0, (1, 1))))
+_EXTERNAL: Any = (("D", (0, (7, 1))), ("^", (0, (7, 1, 1, 1))), ("v", (0, (1, 1))))
 _REACH = 2.5
 _DECADES = 20.0
 _LONGEST_TICK, _SMALLEST_TICK = 11, 1e-4
@@ -35,6 +35,7 @@ _PANEL_DIGITS = 36  # how many fit across the narrowest panel
 class Style(NamedTuple):
     """How one method looks in every plot."""
 
+    name: str
     method: Method
     label: str
     colour: str
@@ -44,22 +45,24 @@ class Style(NamedTuple):
 
 def styles(intervals: xr.Dataset) -> list[Style]:
     """Return the style of each method. One that is not sound is grey, and its label says so."""
-    found = []
-    for name, status in zip(intervals["method"].values, intervals["status"].values, strict=True):
-        method = method_named(name)
+    looks: list[Style] = []
+    rows = zip(methods_in(intervals).items(), intervals["status"].values, strict=True)
+    for (name, method), status in rows:
         label = literal(name)
         plain = method.external or method.likelihood == "gaussian"
         colour = BLACK if plain else _COLOURS[method.estimator][method.robust]
         if status != OK:
-            found.append(Style(method, f"{label} ({status.upper()})", GREY, "x", ":"))
+            label, colour, marker, line = f"{label} ({status.upper()})", GREY, "x", ":"
         elif method.external:
-            marker, line = _EXTERNAL[sum(x.method.external for x in found) % len(_EXTERNAL)]
-            found.append(Style(method, label, colour, marker, line))
+            marker, line = _EXTERNAL[sum(x.method.external for x in looks) % len(_EXTERNAL)]
         elif method.bayesian:
-            found.append(Style(method, name, colour, "s", _POSTERIOR_LINES.get(method.option, "-")))
+            marker, line = "s", _POSTERIOR_LINES.get(method.option, "-")
         else:
-            found.append(Style(method, name, colour, "o", _DASHES[method.base]))
-    return found
+            marker, line = "o", _DASHES[method.base]
+        if status == OK and any(look.method == method for look in looks):
+            colour = next((x for x in COLOURS if all(look.colour != x for look in looks)), colour)
+        looks.append(Style(name, method, label, colour, marker, line))
+    return looks
 
 
 def view(one: xr.Dataset) -> tuple[float, float]:

@@ -7,9 +7,10 @@ from functools import cached_property
 import pandas as pd
 
 from clsebayes.comparison.methods import OK, Method
+from clsebayes.comparison.outcome import Outcome
 from clsebayes.comparison.pairs import Gap, Interval, measure
 from clsebayes.comparison.posteriors import from_prior
-from clsebayes.comparison.runner import Outcome, Runner
+from clsebayes.comparison.runner import Runner
 from clsebayes.diagnostics.checks import GROUPS, NEXT_LAG, SERIAL, Check, failures, is_ordered
 from clsebayes.diagnostics.conditions import Conditions
 from clsebayes.diagnostics.coverage import Coverage

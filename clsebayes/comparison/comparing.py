@@ -1,10 +1,10 @@
 """`compare`: several methods on one data set, from a user's options to a `Comparison`."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,36 +13,48 @@ from clsebayes.comparison import posteriors
 from clsebayes.comparison.case import Case
 from clsebayes.comparison.examining import Stages, examine, plan
 from clsebayes.comparison.external import read as read_external
-from clsebayes.comparison.findings import listed
+from clsebayes.comparison.findings import listed, quoted
 from clsebayes.comparison.methods import (
+    ABSENT,
     DIAGNOSTICS,
     FAILED,
     PRIOR_ONLY,
     Method,
     in_method_terms,
+    is_label,
 )
+from clsebayes.comparison.outcome import Outcome
 from clsebayes.comparison.result import Comparison
-from clsebayes.comparison.runner import Outcome, Runner, Settings, collected_warnings
+from clsebayes.comparison.runner import Runner, collected_warnings
 from clsebayes.comparison.selection import by_method
 from clsebayes.comparison.sensitivity import Alternative, alternatives, to_dataset
+from clsebayes.comparison.settings import OPTIONS, Request, Settings, check_used
 from clsebayes.comparison.verdict import judge
+from clsebayes.data.series.intake import find_factor
 from clsebayes.diagnostics import plots as fit_plots
 from clsebayes.diagnostics.checks import summarise
-from clsebayes.errors import ClseBayesWarning, check_choice
-from clsebayes.estimation.estimator import choose_estimator
+from clsebayes.errors import ClseBayesWarning, OptionError, check_choice
 from clsebayes.fitting.result import Fit, solution_of
-from clsebayes.fitting.single import fit, with_levels
 from clsebayes.inference.rerunning import check_replicates
-from clsebayes.models.blocks import for_each_level
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
 from clsebayes.seeds import whole_seed
+
+_ARGUMENTS = ("methods", "prob", "seed", "sensitivity", "external", "vouch", "progress")
+
+
+class _Row(NamedTuple):
+    """What a label stands for and gave, and whether the verdict judges it."""
+
+    method: Method
+    outcome: Outcome
+    judged: bool = True
 
 
 def compare(
     model: Model,
     data: Any,
-    methods: str | Sequence[str] | None = None,
+    methods: str | Sequence[Any] | Mapping[str, Any] | None = None,
     *,
     prob: float = 0.95,
     seed: int | np.random.Generator | None = None,
@@ -77,7 +89,8 @@ def compare(
         `random` it is "qle", "qle+cluster" and "bayes-quasi". To those are added "qle+cluster" for
         groups, "qle+grid" or "qle+profile" where the Wald interval falls short, and "qle+serial"
         where the residuals hint at a longer memory. "estimators" is the same less the
-        posteriors, and loads no PyMC.
+        posteriors, and loads no PyMC. A mapping gives your own labels to names, or to mappings of a
+        "method" and options of its own. The verdict judges the methods that have none.
     prob
         The probability of every interval.
     seed
@@ -103,8 +116,7 @@ def compare(
     progress
         Called as ``progress(done, total, stage)`` before each method, and each later stage.
     **options
-        As in `fit`: response, time, group, by, random, start, fixed, weights (for the CLSE),
-        divisor, instruments, dispersion, window, nuisance, max_iter and backend.
+        Those of `fit`, where `weights` serve the CLSE; and `sample`'s sampler and target_accept.
 
     Returns
     -------
@@ -114,7 +126,7 @@ def compare(
     Raises
     ------
     ClseBayesError
-        If an option is wrong, or the data support none of the methods.
+        If an option is wrong or serves none of the methods, or the data support none of them.
 
     Warns
     -----
@@ -130,31 +142,32 @@ def compare(
     >>> result.intervals["interval"].sel(parameter="K").round().values.tolist()
     [[410.0, 539.0], [420.0, 557.0]]
     """
-    model = with_levels(model, data, options.pop("by", None))
-    factors = model._traits.by if isinstance(model, Model) else {}
-    choose_estimator(model, "qle", fixed=for_each_level(options.get("fixed"), factors))
+    options |= {name: value for name, value in locals().items() if name in OPTIONS}
     for name in options:
-        check_choice("option", name, _option_names())
-    check_choice("ci_kind", ci_kind, ("eti", "hdi"))
-    if law not in (None, "auto"):
-        model.law(law)
-    chosen, follows = plan(methods, model, law, options)
-    given = {"priors": priors, "draws": draws, "tune": tune, "chains": chains, "cores": cores}
-    given |= {"groups": groups}
-    sampling = posteriors.sampling_options(model, law, given, options.get("random"))
-    settings = Settings(prob, options, sampling, law, replicates, ci_kind)
-    runner = Runner(model, data, settings, seed := whole_seed(seed))
-    if replicates is not None:
-        check_replicates(replicates, prob)
-    others, vouched = read_external(external, vouch, runner)
+        check_choice("option", name, (*OPTIONS, *_ARGUMENTS))
+    seed, find = whole_seed(seed), partial(find_factor, data)
+
+    def runner_with(own: Mapping[str, Any]) -> Runner:
+        settings = Settings.of(model, {**options, **own}, prob, find)
+        return Runner(posteriors.with_log_prior(settings), data, seed)
+
+    shared = runner_with({})
+    asked, follows = plan(methods, shared.settings)
+    runners = [runner_with(request.own) if request.own else shared for request in asked]
+    runner = shared if shared in runners else runners[0]
+    others, vouched = read_external(external, vouch, runner.settings)
+    _check(asked, runners, options, follows, others)
 
     outcomes: dict[Method, Outcome] = {}
-    stages = Stages(progress, len(chosen) + 1 + bool(sensitivity))
-    for method in chosen:
-        stages.begin(method.name)
-        if method.bayesian and all(each.base != method.base for each in outcomes):
-            stages.rename(f"{method.name}: compiling, then sampling")
-        outcomes[method] = runner.run(method)
+    rows: dict[str, _Row] = {}
+    stages = Stages(progress, len(asked) + 1 + bool(sensitivity))
+    for (label, method, _), own in zip(asked, runners, strict=True):
+        assert isinstance(method, Method)
+        compiles = method.bayesian and all(row.method.base != method.base for row in rows.values())
+        stages.begin(label + ": compiling, then sampling" * compiles)
+        rows[label] = _Row(method, own.run(method), own is runner and method not in outcomes)
+        if rows[label].judged:
+            outcomes[method] = rows[label].outcome
     errors = [each.error for each in outcomes.values() if each.error is not None]
     if len(errors) == len(outcomes):
         raise errors[0]
@@ -162,105 +175,149 @@ def compare(
         notes: list[str] = []
         case = examine(runner, outcomes, follows, stages, notes)
         case = replace(case, external=others, vouched=vouched)
+        if follows:
+            rows = {method.name: _Row(method, outcome) for method, outcome in case.outcomes.items()}
         main, wider = case.solution(case.root), []
         if sensitivity and main.converged:
             stages.begin("sensitivity")
             wider = list(alternatives(runner, main))
-        result = _assemble(case, wider, notes, seed)
+        elsewhere = {method.name: _Row(method, outcome) for method, outcome in others.items()}
+        result = _assemble(case, rows | elsewhere, wider, notes, seed)
     troubles = [each.sentence for each in result.findings if each.cause in ("failure", "sampling")]
-    for sentence in (*troubles, *_by_sentence(case.outcomes, lambda each: each.warnings)):
+    for sentence in (*troubles, *_by_sentence(rows, lambda outcome: ())):
         warnings.warn(in_method_terms(sentence), ClseBayesWarning, stacklevel=2)
     return result
 
 
-def _option_names() -> list[str]:
-    return [
-        name
-        for function in (fit, compare)
-        for name, each in inspect.signature(function).parameters.items()
-        if each.kind is each.KEYWORD_ONLY
-    ] + ["methods"]
+def _check(
+    asked: Sequence[Request],
+    runners: Sequence[Runner],
+    shared: Mapping[str, Any],
+    follows: bool,
+    external: Iterable[Method],
+) -> None:
+    """Refuse a method or an option that is wrong, or that would have no effect."""
+    model, taken = runners[0].settings.model, [method.name for method in external]
+    users = [(Method("qle", "grid"), model)] * follows
+    for (label, method, own), runner in zip(asked, runners, strict=True):
+        settings = runner.settings
+        if not isinstance(method, Method):
+            raise OptionError(f"The function {label!r:.80} can be a method only in a study.")
+        if not is_label(label) or label in taken:
+            raise OptionError(
+                f"{label!r:.80} cannot label a method. Give text that labels no external "
+                "posterior, with no '/' in it, and no blank or dot at its ends."
+            )
+        check_used(own, [(method, model)], f"the method {label!r:.80}")
+        users.append((method, model))
+        settings.check(method)
+        if "replicates" in settings.options:
+            check_replicates(settings.options["replicates"], settings.prob)
+    # A posterior made elsewhere is summarised here, but not sampled.
+    sampled = {name: value for name, value in shared.items() if not (taken and name == "ci_kind")}
+    check_used(sampled, users, listed(request.label for request in asked))
 
 
-def _by_sentence(
-    outcomes: Mapping[Method, Outcome], said: Callable[[Outcome], Iterable[str]]
-) -> list[str]:
-    """Return each sentence once, headed by its methods unless every estimator says it."""
+def _by_sentence(rows: Mapping[str, _Row], more: Callable[[Outcome], Iterable[str]]) -> list[str]:
+    """Return each warning and `more` once, headed by its methods unless every estimator says it."""
     speakers: dict[str, list[str]] = {}
-    for outcome in outcomes.values():
-        for sentence in said(outcome):
-            speakers.setdefault(sentence, []).append(outcome.method)
-    every = {x.name for x, found in outcomes.items() if not x.bayesian and found.status != FAILED}
+    for label, (_, outcome, judged) in rows.items():
+        unreported = [outcome.reason] if outcome.reason and not judged else []
+        for sentence in (*unreported, *outcome.warnings, *more(outcome)):
+            speakers.setdefault(sentence, []).append(label)
+    every = {
+        x for x, row in rows.items() if not row.method.bayesian and row.outcome.status != FAILED
+    }
     return [
-        sentence if every and every <= set(names) else f"{listed(names)}: {sentence}"
-        for sentence, names in speakers.items()
+        sentence if every and every <= set(labels) else f"{listed(labels)}: {sentence}"
+        for sentence, labels in speakers.items()
     ]
 
 
 def _assemble(
-    case: Case, wider: Sequence[Alternative], notes: Sequence[str], seed: int
+    case: Case,
+    rows: Mapping[str, _Row],
+    wider: Sequence[Alternative],
+    notes: Sequence[str],
+    seed: int,
 ) -> Comparison:
     """Judge the methods, and keep the result as plain arrays."""
-    runner, evidence, fits = case.runner, case.conditions, case.runner.fits
-    outcomes = {x: _without_priors(x, case) for x in (*case.outcomes, *case.external)}
+    settings, evidence, fits = case.runner.settings, case.conditions, case.runner.fits
+    names = list(dict.fromkeys(name for row in rows.values() for name in row.outcome.names))
+    outcomes = {x: _without_priors(row.outcome).over(names, ABSENT) for x, row in rows.items()}
     main, series = fits[case.root.base], None
     if main.converged:
         series = fit_plots.to_dataset(solution_of(main)).assign_attrs(method=case.root.base)
-    trees = {x: found.posterior for x, found in outcomes.items() if found.posterior is not None}
-    judgement = judge(case, wider)
+    trees = {
+        x: outcome.posterior for x, outcome in outcomes.items() if outcome.posterior is not None
+    }
 
-    intervals = _intervals(runner, outcomes, main)
+    # The verdict knows the methods by their names, and its last words give the user's labels.
+    judgement = judge(case, wider)
+    labels = {row.method.name: label for label, row in rows.items() if row.judged}
+    key = listed(f"{name} is {label!r}" for name, label in labels.items() if name != label)
+    apart = quoted(label for label, row in rows.items() if not row.judged)
+    words = f" In the tables, {key}." * bool(key)
+    words += f" Shown with options of their own, and not judged: {apart}." * bool(apart)
+
+    intervals = _intervals(rows, outcomes, names, main)
     covered = [
-        [case.coverage.get(x, {}).get(name, (np.nan, 0)) for name in runner.names] for x in outcomes
+        [
+            case.coverage.get(row.method, {}).get(name, (np.nan, 0)) if row.judged else (np.nan, 0)
+            for name in names
+        ]
+        for row in rows.values()
     ]
     shares, paths = np.moveaxis(np.array(covered, float), 2, 0)
     intervals["coverage"] = (("method", "parameter"), shares)
     intervals["coverage_mcse"] = (("method", "parameter"), np.sqrt(shares * (1 - shares) / paths))
-    intervals["recommended"] = ("parameter", [judgement.recommended[x] for x in runner.names])
+    recommended = [labels.get(judgement.recommended.get(name, ""), "") for name in names]
+    intervals["recommended"] = ("parameter", recommended)
     intervals.attrs = {
-        "model": runner.model.name,
-        "prob": float(runner.settings.prob),
-        "ci_kind": runner.settings.ci_kind,
+        "model": settings.model.name,
+        "prob": float(settings.prob),
+        "ci_kind": settings.ci_kind,
         "seed": seed,
     }
-    said = _by_sentence(outcomes, lambda each: (*each.warnings, *each.notes))
-    if all(method.bayesian for method in outcomes):
+    said = _by_sentence(rows, lambda outcome: outcome.notes)
+    if all(row.method.bayesian for row in rows.values()):
         said = [*main.notes, *said]
     warned = evidence.warnings if evidence else ()
     extras = {
         "The evidence on each law.": fits["mle"].law_evidence if "mle" in fits else None,
         "Other optima, with twice their loss of Gaussian log-likelihood.": case.optima,
     }
+    ours = {x: tree for x, tree in trees.items() if rows[x].judged and not rows[x].method.external}
     return Comparison(
         by_method(intervals),
-        judgement.verdict,
-        judgement.findings,
+        judgement.verdict + words,
+        tuple(
+            replace(finding, methods=tuple(labels.get(name, name) for name in finding.methods))
+            for finding in judgement.findings
+        ),
         {
             **_facts(main, fits.get("mle")),
-            **posteriors.facts(
-                {x: y for x, y in trees.items() if not x.external}, runner.settings.ci_kind
-            ),
+            **posteriors.facts(ours, settings.ci_kind),
             "Seed": str(seed),
         },
         tuple(dict.fromkeys(map(in_method_terms, (*said, *warned, *notes)))),
-        {method.name: tree for method, tree in trees.items()},
-        {x.name: fits[x.estimator] for x in outcomes if x.estimator in fits},
+        trees,
+        {label: outcome.fit for label, outcome in outcomes.items() if outcome.fit is not None},
         evidence,
         None if case.checks is None else summarise(case.checks),
         series,
         {caption: each for caption, each in extras.items() if each is not None and len(each)},
-        to_dataset(wider, runner.names),
-        judgement.answer,
+        to_dataset(wider, names),
+        judgement.answer + words,
     )
 
 
-def _without_priors(method: Method, case: Case) -> Outcome:
+def _without_priors(outcome: Outcome) -> Outcome:
     """Return an outcome with no estimate where a posterior only repeats its prior."""
-    found = case.outcome(method)
-    lost = [case.repeats_prior(method, name) for name in found.names]
-    flags = tuple(PRIOR_ONLY if each else x for each, x in zip(lost, found.flags, strict=True))
-    estimate, se = np.where(lost, np.nan, [found.estimate, found.se])
-    return replace(found, estimate=estimate, se=se, flags=flags)
+    lost = np.isin(outcome.names, posteriors.from_prior(outcome.posterior))
+    estimate, se = np.where(lost, np.nan, [outcome.estimate, outcome.se])
+    flags = tuple(np.where(lost, PRIOR_ONLY, outcome.flags).tolist())
+    return replace(outcome, estimate=estimate, se=se, flags=flags)
 
 
 def _facts(main: Fit, refit: Fit | None) -> dict[str, str]:
@@ -273,16 +330,17 @@ def _facts(main: Fit, refit: Fit | None) -> dict[str, str]:
     return facts
 
 
-def _intervals(runner: Runner, outcomes: Mapping[Method, Outcome], main: Fit) -> xr.Dataset:
-    names, found = list(runner.names), list(outcomes.values())
+def _intervals(
+    rows: Mapping[str, _Row], outcomes: Mapping[str, Outcome], names: list[str], main: Fit
+) -> xr.Dataset:
+    found = list(outcomes.values())
     covariance = np.full((len(found), len(names), len(names)), np.nan)
-    degrees = np.full(len(found), np.nan)
-    for at, (method, outcome) in enumerate(outcomes.items()):
-        if not method.bayesian and outcome.status != FAILED:
-            own = runner.fit(method.estimator)
-            covariance[at] = own.cov(method.cov).loc[names, names]
-            degrees[at] = own.degrees_of_freedom(method.cov)
-    bounds = {each.name: (each.lower, each.upper) for each in solution_of(main).parameters}
+    for at, (method, outcome, _) in enumerate(rows.values()):
+        if outcome.fit is not None and not method.bayesian and outcome.status != FAILED:
+            covariance[at] = outcome.fit.cov(method.cov).reindex(index=names, columns=names)
+    bounds = dict.fromkeys(names, (-np.inf, np.inf))
+    for fit in (*(outcome.fit for outcome in found if outcome.fit is not None), main):
+        bounds |= {each.name: (each.lower, each.upper) for each in solution_of(fit).parameters}
     both = ("method", "parameter")
     return xr.Dataset(
         {
@@ -290,19 +348,19 @@ def _intervals(runner: Runner, outcomes: Mapping[Method, Outcome], main: Fit) ->
             "se": (both, [each.se for each in found]),
             "interval": ((*both, "ci_bound"), [np.stack([x.lower, x.upper], 1) for x in found]),
             "flag": (both, np.array([each.flags for each in found])),
+            "definition": ("method", [row.method.name for row in rows.values()]),
             "status": ("method", [each.status for each in found]),
             "reason": ("method", [each.reason for each in found]),
             **{
                 name: ("method", [each.diagnostics.get(name, np.nan) for each in found])
-                for name in DIAGNOSTICS
+                for name in (*DIAGNOSTICS, "degrees_of_freedom")
             },
             "seconds": ("method", [each.seconds for each in found]),
             "covariance": ((*both, "other_parameter"), covariance),
-            "degrees_of_freedom": ("method", degrees),
             "bounds": (("parameter", "ci_bound"), np.array([bounds[x] for x in names], float)),
         },
         {
-            "method": [each.method for each in found],
+            "method": list(rows),
             "parameter": names,
             "other_parameter": names,
             "ci_bound": ["lower", "upper"],

@@ -9,7 +9,9 @@ import numpy as np
 from clsebayes.comparison import choice, posteriors
 from clsebayes.comparison.case import BUDGET, ERRORS_LEVEL, Case
 from clsebayes.comparison.methods import OK, OWN_EQUATIONS, Method, parse_methods
-from clsebayes.comparison.runner import Outcome, Runner
+from clsebayes.comparison.outcome import Outcome
+from clsebayes.comparison.runner import Runner
+from clsebayes.comparison.settings import OPTIONS, Request, Settings, requests
 from clsebayes.diagnostics import conditions, coverage
 from clsebayes.diagnostics.checks import run_checks
 from clsebayes.diagnostics.coverage import Coverage
@@ -19,7 +21,6 @@ from clsebayes.estimation.groups.differences import count_groups
 from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import solution_of
-from clsebayes.models.model import Model
 from clsebayes.models.varying import random_names
 
 T = TypeVar("T")
@@ -46,29 +47,22 @@ class Stages:
             self.progress(self.done, max(self.total, self.done + 1), name)
         self.done += 1
 
-    def rename(self, name: str) -> None:
-        """Say more of the stage that has begun."""
-        if self.progress is not None:
-            self.progress(self.done - 1, max(self.total, self.done), name)
 
-
-def plan(
-    methods: str | Iterable[str] | None, model: Model, law: Any, options: Mapping[str, Any]
-) -> tuple[list[Method], bool]:
+def plan(methods: Any, settings: Settings) -> tuple[list[Request], bool]:
     """Return the methods to begin with, and whether others may be added as the data call."""
-    if isinstance(methods, Iterable) and not isinstance(methods, str):
-        methods = list(methods)
-    words = [
-        str(x).strip().casefold() for x in (methods if isinstance(methods, list) else [methods])
-    ]
-    if methods is not None and words != [ESTIMATORS]:
-        return list(parse_methods(methods)), False
-    own = any(options.get(name) is not None for name in OWN_EQUATIONS)
-    exact = law is not None or (bool(model.laws) and model.laws[0].logp is not None)
+    model, options = settings.model, settings.options
+    several = isinstance(methods, Iterable) and not hasattr(methods, "items")
+    entries = list(methods) if several and not isinstance(methods, str) else [methods]
+    if methods is not None and [str(x).strip().casefold() for x in entries] != [ESTIMATORS]:
+        # Among plain names, one that is repeated counts once.
+        plain = all(isinstance(entry, str) for entry in entries)
+        return requests(",".join(entries) if plain else entries, OPTIONS), False
+    own = any(name in options for name in OWN_EQUATIONS)
+    exact = "law" in options or (bool(model.laws) and model.laws[0].logp is not None)
     names = [*["ee"] * own, *_ALWAYS, *_WITH_LAW * exact]
     names = list(_FILTERED) if model._traits.gaussian else names
     chosen = parse_methods(_WITH_RANDOM if random_names(options.get("random")) else names)
-    return [each for each in chosen if methods is None or not each.bayesian], True
+    return [Request(x.name, x, {}) for x in chosen if methods is None or not x.bayesian], True
 
 
 def examine(

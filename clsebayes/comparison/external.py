@@ -2,24 +2,26 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from clsebayes.bayes.diagnostics import diagnose
-from clsebayes.comparison.methods import Method, method_named
-from clsebayes.comparison.runner import Outcome, Runner
+from clsebayes.comparison.methods import ABSENT, Method, is_label, method_named
+from clsebayes.comparison.outcome import Outcome, of_posterior
+from clsebayes.comparison.settings import Settings
 from clsebayes.errors import DataError, OptionError, check_choice
 from clsebayes.inference.draws import draws_of, labelled, posterior_of
-
-ABSENT = "absent"
 
 _MOST_CHECKED = 200
 """The elements of a variable that is no parameter, past which its mixing is not checked."""
 
 
-def read(external: Any, vouch: Any, runner: Runner) -> tuple[dict[Method, Outcome], list[Method]]:
+def read(
+    external: Any, vouch: Any, settings: Settings
+) -> tuple[dict[Method, Outcome], list[Method]]:
     """Return the outcome of each posterior in `external`, and those that the user vouches for."""
     if (
         not isinstance(external := {} if external is None else external, Mapping)
@@ -29,13 +31,12 @@ def read(external: Any, vouch: Any, runner: Runner) -> tuple[dict[Method, Outcom
         raise OptionError("Give each external posterior a label, as in external={'mine': tree}.")
     found = {}
     for label, given in external.items():
-        usable = isinstance(label, str) and label.isprintable() and label == label.strip(" .")
-        if not (usable and label and "/" not in label and method_named(label).external):
+        if not (is_label(label) and method_named(label).external):
             raise OptionError(
                 f"{label!r:.80} cannot label an external posterior. Give text that names none of "
                 "our methods, with no '/' in it, and no blank or dot at its ends."
             )
-        found[method_named(label)] = _outcome(label, _as_tree(label, given), runner)
+        found[method_named(label)] = _outcome(label, _as_tree(label, given), settings)
     if isinstance(vouch, bool):
         vouch = list(external) * vouch
     labels = [vouch] if isinstance(vouch, str) else list(vouch or ())
@@ -66,12 +67,12 @@ def _as_tree(label: str, given: Any) -> xr.DataTree:
     return xr.DataTree.from_dict({"/": attrs, **kept, "posterior": posterior})
 
 
-def _outcome(label: str, tree: xr.DataTree, runner: Runner) -> Outcome:
+def _outcome(label: str, tree: xr.DataTree, settings: Settings) -> Outcome:
     draws = draws_of(tree)
-    matched = [name for name in runner.names if name in draws]
+    matched = [name for name in settings.names if name in draws]
     if not matched:
         raise OptionError(
-            f"The posterior {label!r} has none of the parameters {_some(runner.names)}, but "
+            f"The posterior {label!r} has none of the parameters {_some(settings.names)}, but "
             f"{_some(list(draws))}. Rename its variables, or add them as pm.Deterministic."
         )
     if lost := [name for name in matched if not np.isfinite(draws[name]).all()]:
@@ -84,11 +85,12 @@ def _outcome(label: str, tree: xr.DataTree, runner: Runner) -> Outcome:
     health = diagnose(tree, [*matched, *varied])
     reason = health.reason and f"The chains failed their checks: {health.reason}."
     notes = ["It was made elsewhere, so its data, likelihood and priors were not checked."]
-    if absent := [name for name in runner.names if name not in matched]:
+    if absent := [name for name in settings.names if name not in matched]:
         notes.append(f"It has no variable for {_some(absent)}.")
     if "sample_stats" not in tree.children or "diverging" not in tree["sample_stats"]:
         notes.append("It has no record of divergences.")
-    return runner.summarise(label, tree, health, reason, notes, ABSENT)
+    outcome = of_posterior(tree, matched, health, settings.prob, settings.ci_kind)
+    return replace(outcome.over(settings.names, ABSENT), reason=reason, notes=tuple(notes))
 
 
 def _some(names: Sequence[str]) -> str:

@@ -140,9 +140,9 @@ def of_links(case: Case, links: Sequence[Link]) -> Iterator[Finding]:
 def of_runs(case: Case) -> Iterator[Finding]:
     """Yield a finding for each reason that a method failed or is unsound."""
     groups: dict[tuple[str, str], list[str]] = {}
-    for found in (*case.outcomes.values(), *case.external.values()):
-        if found.status != OK:
-            groups.setdefault((found.status, found.reason), []).append(found.method)
+    for method, outcome in {**case.outcomes, **case.external}.items():
+        if outcome.status != OK:
+            groups.setdefault((outcome.status, outcome.reason), []).append(method.name)
     for (status, reason), methods in groups.items():
         if status == FAILED:
             cause, sentence = "failure", f"No result from {listed(methods)}. {reason}"

@@ -3,11 +3,15 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from clsebayes.errors import OptionError, suggestion
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 OK, UNSOUND, FAILED = "ok", "unsound", "failed"
-HELD = "held"
+HELD, ABSENT = "held", "absent"
 PRIOR_ONLY = "only the prior"
 DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail", "divergences")
 
@@ -100,6 +104,23 @@ def method_named(name: str) -> Method:
         return parse_method(name)
     except OptionError:
         return Method(str(name), external=True)
+
+
+def is_label(text: object) -> bool:
+    """Say whether a saved comparison can keep a posterior under this name."""
+    return (
+        isinstance(text, str)
+        and text.isprintable()
+        and "" != text == text.strip(" .")
+        and "/" not in text
+    )
+
+
+def methods_in(intervals: "xr.Dataset") -> dict[str, Method]:
+    """Return what each label of a comparison stands for. In older files the label says that."""
+    labels = intervals["method"]
+    names = intervals.get("definition", labels).values.tolist()
+    return dict(zip(labels.values.tolist(), map(method_named, names), strict=True))
 
 
 def parse_methods(names: str | Iterable[str]) -> tuple[Method, ...]:

@@ -97,8 +97,8 @@ def _legend(figure: Any, entries: list[tuple[dict[str, Any], Style]]) -> None:
 
 def _has_density(look: Style, intervals: xr.Dataset, posteriors: Trees) -> bool:
     if look.method.bayesian:
-        return look.method.name in posteriors
-    errors = intervals["se"].sel({"method": look.method.name})
+        return look.name in posteriors
+    errors = intervals["se"].sel({"method": look.name})
     return look.method.kind == "wald" and bool((errors > 0).any())
 
 
@@ -124,7 +124,7 @@ def _densities(
         if not _has_density(look, one, posteriors):
             continue
         if look.method.bayesian:
-            draws = _draws(posteriors[look.method.name], one["parameter"].item())
+            draws = _draws(posteriors[look.name], one["parameter"].item())
             if not log:
                 _posterior_density(axis, draws, limits, line)
                 continue
@@ -259,12 +259,12 @@ def pairs(intervals: xr.Dataset, posteriors: Trees) -> Any:
         both = [names[column], names[row + 1]]
         for look in drawn:
             if look.method.bayesian:
-                x, y = (_draws(posteriors[look.method.name], name) for name in both)
+                x, y = (_draws(posteriors[look.name], name) for name in both)
                 thin = -(-len(x) * sum(each.method.bayesian for each in drawn) // _DOTS)
                 x, y = x[::thin], y[::thin]
                 axis.plot(x, y, ".", color=look.colour, ms=3, mew=0, alpha=0.4, zorder=1)
             else:
-                chosen = {"method": look.method.name, "parameter": both, "other_parameter": both}
+                chosen = {"method": look.name, "parameter": both, "other_parameter": both}
                 _ellipse(axis, intervals.sel(chosen), look)
         set_scale(axis, "x", views[column], 5 if side < 3 else 4)
         set_scale(axis, "y", views[row + 1], 5 if side < 3 else 4)

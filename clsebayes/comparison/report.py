@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from clsebayes.comparison import plots, tables
-from clsebayes.comparison.methods import OK, describe, method_named
+from clsebayes.comparison.methods import OK, describe
 from clsebayes.comparison.pairs import SHIFT, WIDTH
 from clsebayes.diagnostics.conditions import Conditions
 from clsebayes.reporting.pages import Alert, Block, Picture, Table, page
@@ -50,7 +50,6 @@ def report(contents: Contents) -> str:
     """Return the page."""
     summary = contents.summary
     sampler, doubtful = summary.sampler(), summary.table["status"] != OK
-    methods = contents.intervals["method"].values.tolist()
     conditions: list[Block] = []
     if contents.conditions is not None:
         conditions.append(contents.conditions.summary())
@@ -60,7 +59,7 @@ def report(contents: Contents) -> str:
     sections: dict[str, list[Block]] = {
         "Answer": _answer(contents),
         "Intervals": [
-            {name: describe(method_named(name)) for name in methods},
+            {label: describe(method) for label, method in summary.methods.items()},
             _as_text(summary.cells(), summary.key, doubtful),
             *_intervals(contents),
         ],

@@ -35,8 +35,9 @@ class Comparison:
     intervals
         "estimate", "se" and "flag" on (method, parameter), and "interval" on those and ci_bound.
         For a posterior they are the median, the standard deviation and the credible interval.
-        By method: "status" ("ok", "unsound" or "failed"), "reason", "r_hat", "ess_bulk",
-        "ess_tail", "divergences" and "seconds". By parameter: "recommended", the method to
+        By method: "definition", the name that its label stands for; "status" ("ok", "unsound" or
+        "failed"), "reason", "r_hat", "ess_bulk", "ess_tail", "divergences" and "seconds". By
+        parameter: "recommended", the method to
         believe, or an empty string. An estimator also has its "covariance", on (method, parameter,
         other_parameter), and its "degrees_of_freedom"; "bounds" holds the parameters' limits. The
         attributes are "model", "prob", "ci_kind" and "seed". "coverage" and "coverage_mcse", on

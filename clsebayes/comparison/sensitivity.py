@@ -1,6 +1,7 @@
 """The intervals that would hold without an assumption that the data can hardly test."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,11 @@ from clsebayes.estimation import findings
 from clsebayes.estimation.groups import differences
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
-from clsebayes.fitting.result import solution_of
-from clsebayes.fitting.single import fit
+from clsebayes.estimation.specification import Specification
+from clsebayes.fitting.result import Fit, solution_of
+from clsebayes.fitting.single import solve
 from clsebayes.inference import profiles
 from clsebayes.inference.wald import critical_value
-from clsebayes.models.model import Model
 from clsebayes.models.wrappers import state_space, with_ar_errors
 
 _MOST_PROFILED = 8
@@ -36,28 +37,29 @@ class Alternative(NamedTuple):
 
 def alternatives(runner: Runner, solution: Solution) -> Iterator[Alternative]:
     """Yield the QLE of each wider model that applies to the main fit."""
-    options = runner.settings.options_of("qle", runner.model)
+    options = runner.settings.fitting("qle")
     if solution.random:
         return
     if own_lags(solution) and not solution.problem.gaussian:
-        yield _refit(runner, solution, "observation error", state_space, options)
+        estimated = replace(options, dispersion=None)
+        yield _refit(runner, solution, "observation error", state_space, estimated)
     if not own_lags(solution) and is_ordered(solution):
         yield _refit(runner, solution, "serial errors", with_ar_errors, options)
     if (found := differences.differences(solution)) is not None:
-        yield _refit(runner, solution, "differing groups", None, options | {"random": [found.name]})
+        mixed = replace(options, random=[found.name])
+        yield _refit(runner, solution, "differing groups", None, mixed)
 
 
 def _refit(
-    runner: Runner, solution: Solution, assumption: str, wrapper: Any, options: dict[str, Any]
+    runner: Runner, solution: Solution, assumption: str, wrapper: Any, options: Specification
 ) -> Alternative:
-    fitted = f"{wrapper.__name__}(model)" if wrapper else f"random={options['random']!r}"
+    fitted = f"{wrapper.__name__}(model)" if wrapper else f"random={options.random!r}"
     try:
-        model: Model = wrapper(runner.model) if wrapper else runner.model
-        options = options | {"dispersion": None} if wrapper is state_space else options
+        model = wrapper(runner.settings.model) if wrapper else runner.settings.model
         if work(solution) > MOST_WORK:
             return Alternative(assumption, fitted, {}, "The data are too large to refit unasked.")
-        options = options | {"start": {name: solution.values[name] for name in runner.names}}
-        wider = fit(model, runner.data, **options)
+        options = replace(options, start={name: solution.values[name] for name in runner.names})
+        wider = Fit(solve(model, runner.data, "qle", options))
         if not wider.converged:
             return Alternative(assumption, fitted, {}, findings.warnings(solution_of(wider))[0])
         prob, errors = runner.settings.prob, wider.se()

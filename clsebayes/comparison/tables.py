@@ -1,14 +1,14 @@
 """A comparison as a table, and its layout for reading."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from clsebayes.comparison.methods import DIAGNOSTICS, OK, method_named
+from clsebayes.comparison.methods import DIAGNOSTICS, OK, Method, methods_in
 from clsebayes.errors import check_choice
 from clsebayes.estimation.flags import UNDETERMINED
 from clsebayes.reporting.summary import Summary, wrap
@@ -37,13 +37,14 @@ class SideBySide(Summary):
     verdict: str = ""
     findings: tuple[str, ...] = ()
     sensitivity: xr.Dataset | None = None
+    methods: Mapping[str, Method] = field(default_factory=dict)
 
     def answer(self) -> pd.DataFrame:
         """Return each parameter's estimate and recommended interval as text."""
         rows = {}
         for name, group in self.table.groupby(level=0, sort=False):
             best = group[group["recommended"]]
-            fitted = np.array([not method_named(each).bayesian for _, each in group.index])
+            fitted = np.array([not self.methods[label].bayesian for _, label in group.index])
             plain = group[fitted & (group["status"] == OK) & (group["flag"] != UNDETERMINED)]
             if len(best):
                 row = best.iloc[0]
@@ -97,7 +98,7 @@ class SideBySide(Summary):
     def sampler(self) -> pd.DataFrame:
         """Return each posterior's diagnostics as text."""
         first = self.table.xs(self.table.index[0][0])
-        rows = first[[method_named(name).bayesian for name in first.index]]
+        rows = first[[self.methods[label].bayesian for label in first.index]]
         text = pd.DataFrame(index=rows.index.rename(None))
         for column, (heading, form) in _SAMPLER.items():
             text[heading] = [number(each, form) for each in rows[column]]
@@ -236,4 +237,5 @@ def summarise(
         verdict,
         findings,
         sensitivity,
+        methods_in(intervals),
     )

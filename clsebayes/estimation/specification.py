@@ -97,7 +97,8 @@ class Specification:
 
     def estimated(self, model: Model) -> tuple[str, ...]:
         """Return the names that a fit of `model` estimates, in its order."""
-        return estimated_names(model, self.fixed, self.random)
+        fixed = match_values(model.parameters, self.fixed, "fixed value")
+        return estimated_names(model, fixed, self.random)
 
 
 OPTIONS = tuple(option.name for option in fields(Specification))

@@ -147,11 +147,6 @@ def solve(model: Model, data: Any, method: str, options: Specification) -> Solut
     return solve_series(problem, start)
 
 
-def with_levels(model: Model, data: Any, by: Any) -> Model:
-    """Return `model` with a parameter for each level that the columns in `by` have in `data`."""
-    return Specification(by=by).with_levels(model, partial(find_factor, data))[0]
-
-
 def warn(solution: Solution) -> Fit:
     """Issue the warnings of `solution` at the caller of a public function, and return its `Fit`."""
     for sentence in findings.warnings(solution):

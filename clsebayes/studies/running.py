@@ -143,7 +143,7 @@ def run_study(
     grid = expand(shared | {"groups": groups, "by": by}, scenarios)
     design = Design(
         grid,
-        as_arms(model, methods, options, by, grid),
+        as_arms(model, methods, options, by, float(prob), grid),
         whole_seed(None) if seed is None else as_whole("seed", seed),
         float(prob),
         bool(given_survival),

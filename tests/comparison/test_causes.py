@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import clsebayes as cb
-from clsebayes.comparison.runner import Outcome, Runner
+from clsebayes.comparison.outcome import Outcome
+from clsebayes.comparison.runner import Runner
 
 LINE = cb.Model.from_formula("y ~ a + b * x", {"a": 1, "b": 1})
 SLOPE = cb.Model.from_formula("y ~ b * x", {"b": 1})
@@ -47,7 +48,7 @@ def posteriors(monkeypatch):
             centre = fit.params.to_numpy()
             se = factors[method.name] * fit.se("hc3" if method.robust else "model").to_numpy()
             lower, upper = stats.norm.interval(0.95, centre, se)
-            return Outcome(method.name, runner.names, centre, se, lower, upper, ("",) * len(se))
+            return Outcome(runner.names, centre, se, lower, upper, ("",) * len(se))
 
         monkeypatch.setattr(Runner, "_posterior", posterior)
 

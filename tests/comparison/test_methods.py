@@ -3,14 +3,15 @@ import pytest
 
 import clsebayes as cb
 from clsebayes.comparison.methods import NAMES, parse_methods
-from clsebayes.comparison.runner import Runner, Settings, seed_for
+from clsebayes.comparison.runner import Runner, seed_for
+from clsebayes.comparison.settings import Settings
 
 MODEL = cb.models.GaltonWatson(immigration=True)
 DATA = MODEL.simulate({"m": 0.7, "immigration": 3}, n=80, initial=10, seed=1)
 
 
-def run(names, seed=1, model=MODEL, data=DATA, **settings):
-    runner = Runner(model, data, Settings(**settings), seed)
+def run(names, seed=1, model=MODEL, data=DATA, prob=0.95, **options):
+    runner = Runner(Settings(model, options, prob), data, seed)
     return {each.name: runner.run(each) for each in parse_methods(names)}
 
 
@@ -66,7 +67,7 @@ def test_a_method_draws_the_same_numbers_whatever_else_runs():
 
 
 def test_weights_reach_the_clse_and_a_divisor_reaches_ee():
-    found = run("clse, qle, ee", fitting={"weights": "none", "divisor": "y[-1] + 2"})
+    found = run("clse, qle, ee", weights="none", divisor="y[-1] + 2")
     past, present = DATA.to_numpy()[:-1], DATA.to_numpy()[1:]
     np.testing.assert_allclose(found["clse"].estimate, np.polyfit(past, present, 1))
     np.testing.assert_allclose(
@@ -76,9 +77,7 @@ def test_weights_reach_the_clse_and_a_divisor_reaches_ee():
 
 
 def test_failures_are_outcomes_with_a_reason_and_no_numbers():
-    stopped = run(
-        "qle, bayes-quasi", fitting={"max_iter": 1, "start": {"m": 0.01, "immigration": 90}}
-    )
+    stopped = run("qle, bayes-quasi", max_iter=1, start={"m": 0.01, "immigration": 90})
     fractions = run("qle, mle", data=DATA + 0.5)
     assert fractions["qle"].status == "ok"
     for outcome, reason in [

@@ -69,6 +69,10 @@ def compare_models(
     check_prob(prob)
     if not isinstance(models, Mapping) or len(models) < 2:
         raise OptionError("Give two or more models by label, as in {'ricker': a, 'gompertz': b}.")
+    if options and all(isinstance(each, Fit) for each in models.values()):
+        raise OptionError(
+            f"{min(options)}= would have no effect, as every model is fitted already."
+        )
     fits, notes = {}, []
     for label, each in models.items():
         with collected_warnings() as warned:

@@ -25,8 +25,7 @@ from clsebayes.models.simulation import Request, as_table, is_constant
 from clsebayes.models.variation import own_values
 from clsebayes.studies.execution.streams import Streams
 from clsebayes.studies.planning.design import Design
-from clsebayes.studies.planning.levels import is_text
-from clsebayes.studies.planning.scenarios import Scenario
+from clsebayes.studies.planning.scenarios import Scenario, is_text
 
 _TRIAL_STEPS = 10
 

@@ -3,7 +3,7 @@
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
@@ -13,21 +13,29 @@ from typing import Any
 import numpy as np
 
 from clsebayes.comparison.methods import FAILED, OK, Method
-from clsebayes.comparison.priors import as_prior
+from clsebayes.comparison.outcome import NUMBERS, Outcome, of_failure
 from clsebayes.comparison.runner import Runner, seed_for
-from clsebayes.errors import ClseBayesError
+from clsebayes.comparison.settings import Settings
 from clsebayes.estimation.batch import batch_flags, fit_batch
 from clsebayes.estimation.flags import ON_LOWER, ON_UPPER
 from clsebayes.estimation.problem import covariates_of
 from clsebayes.estimation.solver.status import Status
+from clsebayes.inference.draws import draws_of
 from clsebayes.inference.wald import wald_limits
-from clsebayes.models.simulation import GROUP
+from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.progress import unannounced
 from clsebayes.studies.execution import answers, paths
-from clsebayes.studies.execution.answers import Answer
 from clsebayes.studies.planning.arms import Arm
 from clsebayes.studies.planning.design import Design
-from clsebayes.studies.records import ANCHOR, EXTINCT, NOT_SIMULATED, Records, Task, blank
+from clsebayes.studies.records import (
+    ANCHOR,
+    EXTINCT,
+    NOT_SIMULATED,
+    RANK_DRAWS,
+    Records,
+    Task,
+    blank,
+)
 
 _LOCK = threading.RLock()
 _FAILURES = {
@@ -113,7 +121,7 @@ class _Work:
             for at, arm in enumerate(self.arms):
                 alone[at] &= ~self._batch(at, arm)
         for place in np.flatnonzero(alone.any(axis=0)).tolist():
-            runners: dict[tuple[int, int], Runner] = {}
+            runners: dict[Settings, Runner] = {}
             for at in np.flatnonzero(alone[:, place]).tolist():
                 self._record(at, place, self._alone(self.arms[at], place, runners))
         return records
@@ -127,9 +135,9 @@ class _Work:
         assert isinstance(arm.method, Method)
         block, records, began = self.block, self.records, perf_counter()
         settled = np.zeros(len(self.rows), dtype=bool)
-        if block.scenario.drawn and isinstance(arm.options.get("start"), str):
+        if block.scenario.drawn and isinstance(arm.settings.options.get("start"), str):
             return settled
-        start = arm.settings(self.design.prob, self._truth(0), {}).fitting.get("start", {})
+        start = arm.settings_in(block.scenario, self._truth(0)).options.get("start", {})
         estimator = arm.estimator()
         columns = {name: each[self.usable] for name, each in block.columns.items()}
         try:
@@ -152,7 +160,7 @@ class _Work:
         rows = (np.cumsum(self.usable) - 1)[self.rows[places]]
         cells = np.ix_([self.design.parameters.index(name) for name in arm.names], places)
         found = (batch.estimate, batch.se, *limits, flags)
-        for name, each in zip(("estimate", "se", "lower", "upper", "flag"), found, strict=True):
+        for name, each in zip((*NUMBERS, "flag"), found, strict=True):
             records[name][at][cells] = each[rows].T
         records["status"][at, places] = [OK if each else FAILED for each in solved[rows]]
         records["reason"][at, places] = [_FAILURES.get(each, "") for each in batch.status[rows]]
@@ -163,44 +171,17 @@ class _Work:
         settled[places] = ~np.isin(flags[rows], (ON_LOWER, ON_UPPER)).any(axis=1)
         return settled
 
-    def _alone(self, arm: Arm, place: int, runners: dict[tuple[int, int], Runner]) -> Answer:
-        row, truth, prob = int(self.rows[place]), self._truth(place), self.design.prob
+    def _alone(self, arm: Arm, place: int, runners: dict[Settings, Runner]) -> Outcome:
+        row, scenario = int(self.rows[place]), self.block.scenario
         seed = self.design.seed_of(self.task.scenario, self.block.first + row)
         if not isinstance(arm.method, Method):
-            return self._own(arm, row, seed_for(seed, arm.label), truth)
-        if (key := (id(arm.model), id(arm.options))) not in runners:
-            # A name with a target of its own means something else in the generator.
-            scenario = self.block.scenario
-            drawn = {name: x for name, x in scenario.drawn.items() if name not in scenario.targets}
-            settings = arm.settings(prob, truth, drawn)
-            fitting = {**settings.fitting, "response": list(arm.model.response), "time": "row"}
-            fitting["group"] = GROUP if scenario.groups else None
-            data = self.block.data(row, arm.model)
-            runners[key] = Runner(arm.model, data, replace(settings, fitting=fitting), seed)
-        runner = runners[key]
-        if arm.bayesian and (given := runner.settings.sampling.get("priors")):
-            priors = {name: as_prior(each) for name, each in given.items()}
-            sampling = {**runner.settings.sampling, "priors": priors}
-            runner.settings = replace(runner.settings, sampling=sampling)
-        outcome = runner.run(arm.method)
-        _raise_if_memory(outcome.error)
-        answer: Answer = {
-            name: dict(zip(outcome.names, getattr(outcome, name), strict=True))
-            for name in ("estimate", "se", "lower", "upper")
-        }
-        answer |= {"status": outcome.status, "reason": outcome.reason, "seconds": outcome.seconds}
-        answer |= {"flag": dict(zip(outcome.names, outcome.flags, strict=True))}
-        if outcome.posterior is not None:
-            answer |= {"rank": answers.ranks(outcome.posterior, truth), **outcome.diagnostics}
-            start = runner.fits[arm.method.estimator]
-            answer[ANCHOR] = (start.params + start.se()).to_dict()
-        elif not arm.bayesian and (fit := runner.fits.get(arm.method.estimator)):
-            answer["evaluations"] = fit.evaluations
-            if outcome.status == OK:
-                answer["degrees_of_freedom"] = fit.degrees_of_freedom(arm.method.cov)
-        return answer
+            return self._own(arm, row, seed_for(seed, arm.label))
+        if arm.settings not in runners:
+            settings = arm.settings_in(scenario, self._truth(place))
+            runners[arm.settings] = Runner(settings, self.block.data(row, arm.model), seed)
+        return runners[arm.settings].run(arm.method)
 
-    def _own(self, arm: Arm, row: int, seed: int, truth: Mapping[str, float]) -> Answer:
+    def _own(self, arm: Arm, row: int, seed: int) -> Outcome:
         assert callable(arm.method)
         offered = {"model": arm.model, "rng": np.random.default_rng(seed), "prob": self.design.prob}
         options = {name: offered[name] for name in self.wanted[arm]}
@@ -210,18 +191,30 @@ class _Work:
         began = perf_counter()
         try:
             given = arm.method(data, **options)
-            answer = answers.read(given, self.design.parameters, truth, self.design.prob)
+            outcome = answers.read(given, self.design.parameters, self.design.prob)
         except Exception as error:
-            _raise_if_memory(error)
-            kind = "" if isinstance(error, ClseBayesError) else f"{type(error).__name__}: "
-            answer = {"status": FAILED, "reason": f"{kind}{error!s:.600}"}
-        return answer | {"seconds": perf_counter() - began}
+            outcome = of_failure(error)
+        return replace(outcome, seconds=perf_counter() - began)
 
-    def _record(self, at: int, place: int, answer: Answer) -> None:
-        for name, value in answer.items():
-            if not isinstance(value, Mapping):
-                self.records[name][at, place] = value
-                continue
-            for index, parameter in enumerate(self.design.parameters):
-                if parameter in value:
-                    self.records[name][at, index, place] = value[parameter]
+    def _record(self, at: int, place: int, outcome: Outcome) -> None:
+        _raise_if_memory(outcome.error)
+        names = self.design.parameters
+        outcome = outcome.over(names)
+        values = {
+            name: getattr(outcome, name) for name in (*NUMBERS, "status", "reason", "seconds")
+        }
+        values |= {"flag": outcome.flags, **outcome.diagnostics}
+        if outcome.posterior is not None:
+            draws, truth = draws_of(outcome.posterior), self.records["truth"][:, place]
+            values["rank"] = list(map(_rank, map(draws.get, names), truth))
+            if outcome.fit is not None:
+                values[ANCHOR] = (outcome.fit.params + outcome.fit.se()).reindex(names)
+        for name, value in values.items():
+            self.records[name][at, ..., place] = value
+
+
+def _rank(draws: Array | None, truth: float) -> float:
+    """Count the draws below the true value, among `RANK_DRAWS` evenly spaced ones."""
+    if draws is None or draws.size < RANK_DRAWS or not np.isfinite(truth):
+        return np.nan
+    return (draws.ravel()[np.linspace(0, draws.size - 1, RANK_DRAWS).astype(int)] < truth).sum()

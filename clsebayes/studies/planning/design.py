@@ -24,8 +24,7 @@ from clsebayes.models.simulation import GROUP
 from clsebayes.reporting.text import counted
 from clsebayes.studies.planning.arms import Arm
 from clsebayes.studies.planning.fingerprint import fingerprint
-from clsebayes.studies.planning.levels import is_text
-from clsebayes.studies.planning.scenarios import Scenario
+from clsebayes.studies.planning.scenarios import Scenario, is_text
 from clsebayes.studies.records import Layout
 
 # The replicates in a block, by the most steps that a path has. These decide the last bits of a

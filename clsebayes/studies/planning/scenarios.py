@@ -12,6 +12,7 @@ import pandas as pd
 
 from clsebayes import limits
 from clsebayes.comparison.priors import read_prior
+from clsebayes.data.series.categories import listed_columns
 from clsebayes.data.series.covariates import in_days
 from clsebayes.errors import (
     LimitError,
@@ -26,10 +27,10 @@ from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model, possible_spreads, true_values
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.simulation import GROUP
-from clsebayes.models.variation import dealt, with_positions
+from clsebayes.models.variation import dealt, factor_in, with_positions
+from clsebayes.models.varying import split
 from clsebayes.studies.planning.covariates import Column
 from clsebayes.studies.planning.fingerprint import is_tensor
-from clsebayes.studies.planning.levels import by_levels, with_group
 
 KEYS = (
     *("truth", "n", "groups", "initial", "covariates", "by"),
@@ -121,6 +122,16 @@ def by_name(what: str, given: Any) -> dict[str, Any]:
     return {} if given is None else {str(name): each for name, each in given.items()}
 
 
+def is_text(covariate: Any) -> bool:
+    """Say whether a scenario's covariate holds labels, and not numbers."""
+    return isinstance(covariate, np.ndarray) and covariate.dtype.hasobject
+
+
+def with_group(covariates: Mapping[str, Any], groups: int | None) -> dict[str, Any]:
+    """Return all that `by` may name: the covariates, and the number of each group."""
+    return {**covariates, **({GROUP: np.arange(groups)[:, None]} if groups else {})}
+
+
 def expand(shared: Mapping[str, Any], listed: Any) -> tuple[Scenario, ...]:
     """Return the scenarios of the grid `shared`, or of each listed change to it."""
     grids = []
@@ -180,7 +191,9 @@ def _grid(grid: Mapping[str, Any], room: int) -> Iterator[Scenario]:
     for (title, source), chosen, truth in product(
         pairs, _levels("law", grid["law"]), grid["truth"]
     ):
-        generator = by_levels(as_model(source), grid["by"], labelled)
+        generator = split(
+            as_model(source), grid["by"], lambda x: factor_in(labelled, listed_columns(x, "by"))
+        )
         if not isinstance(chosen, str | Law | None):
             raise OptionError(f"law must be a name or a cb.Law, but it is {chosen!r:.80}.")
         law, starts = generator.law(chosen), _initials(generator, grid["initial"])

@@ -8,6 +8,7 @@ from typing import Any
 from clsebayes.errors import ClseBayesWarning
 from clsebayes.reporting.output import OutputError, PathName
 from clsebayes.studies.execution import work
+from clsebayes.studies.planning.arms import Arm
 from clsebayes.studies.planning.design import Design
 from clsebayes.studies.planning.fingerprint import of_installation
 from clsebayes.studies.records import Collection, Layout
@@ -111,9 +112,17 @@ def _stated_changes(before: Layout, now: Layout) -> Iterator[str]:
 
 
 def _changed_options(before: Layout, design: Design) -> Iterator[str]:
-    """Name the built-in methods whose options read differently, as a new prior's would."""
+    """Name the built-in methods whose options read differently, as a new prior's would.
+
+    Earlier releases also listed options that the method did not use. They left out the study's own
+    `by`, which shows in the names of the parameters.
+    """
     stored = {each["label"]: each["about"] for each in before.methods}
+
+    def in_effect(arm: Arm, about: str) -> set[str]:
+        names = {part: part.partition(" = ")[0] for part in about.split("; ")}
+        return {part for part, name in names.items() if name != "by" and arm.uses(name)}
+
     for arm in design.arms:
-        old, new = stored.get(arm.label, arm.describe()), arm.describe()
-        if not callable(arm.method) and set(old.split("; ")) != set(new.split("; ")):
+        if in_effect(arm, stored.get(arm.label, arm.describe())) != in_effect(arm, arm.describe()):
             yield f"the model or the options of {arm.label!r:.80}"
