@@ -39,6 +39,7 @@ _USERS: dict[str, tuple[str, Callable[[Method, Model], bool]]] = {
     ),
     **dict.fromkeys((*SAMPLING, "ci_kind"), ("posteriors", lambda method, _: method.bayesian)),
 }
+del _USERS["cores"]  # it is a limit, which every method keeps
 # To write out one of these asks for nothing.
 _DEFAULTS = {"weights": "model", "ci_kind": "eti"}
 

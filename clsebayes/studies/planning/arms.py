@@ -21,7 +21,7 @@ from clsebayes.studies.planning.scenarios import Scenario, as_count, as_model, b
 # The options of `compare` that a study sets by itself, each with the reason.
 _REFUSED = {
     **dict.fromkeys(("response", "time", "group"), "the study lays out the data that it simulates"),
-    "cores": "each worker runs on one core. Set workers",
+    "cores": "each worker runs on one core. Set workers instead",
     "groups": "no draws are kept. For groups in the data, give groups to the study itself",
     "replicates": "the size of a bootstrap or a grid is called bootstrap here",
 }
