@@ -2,10 +2,9 @@
 
 import atexit
 import gc
+import signal
 import sys
 from collections.abc import Sequence
-
-from clsebayes.cli.status import INTERRUPTED
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -25,4 +24,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
         run(arguments)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
-        sys.exit(INTERRUPTED)
+        sys.exit(128 + signal.SIGINT)

@@ -1,108 +1,106 @@
-"""From a function's annotated arguments to a Click command, with its help under headings."""
+"""Click commands whose options are stated in a line each, and listed under headings."""
 
-import dataclasses
 import inspect
-from collections.abc import Callable
-from functools import partial
-from pathlib import Path
-from types import NoneType, UnionType
-from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import click
 
+NO_RESULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
+"""The exit statuses of a command that did not succeed."""
 
-class Spec(NamedTuple):
-    """How an argument of a command appears on the command line."""
-
-    heading: str | None
-    metavar: str | None
-    text: str
-    flags: tuple[str, ...] = ()
-    least: int | None = None
-    positional: bool = False
+Given = dict[str, Any]
+"""The values of the options of a group that were given, by the names of the library's arguments."""
 
 
-def option(
-    heading: str | None, metavar: str | None, text: str, *flags: str, least: int | None = None
-) -> Spec:
-    """Describe an option. Its flag is by default the argument's name, and a list repeats it."""
-    return Spec(heading, metavar, text, flags, least)
+class Option(click.Option):
+    """An option with the heading that its help stands under."""
+
+    heading = "Options"
 
 
-def argument(metavar: str, text: str) -> Spec:
-    """Describe a positional argument."""
-    return Spec("Arguments", metavar, text, positional=True)
+class Argument(click.Argument):
+    """A positional argument with a line of help, which is optional if `usage` is in brackets."""
+
+    heading = "Arguments"
+
+    def __init__(self, name: str, usage: str, text: str) -> None:
+        super().__init__([name], required=not usage.startswith("["), metavar=usage)
+        self.row = usage.strip("[]"), text
+
+    def get_help_record(self, ctx: click.Context) -> tuple[str, str]:
+        return self.row
+
+
+def option(usage: str, text: str, kind: Any = None, name: str = "", default: Any = None) -> Option:
+    """Return an option.
+
+    Parameters
+    ----------
+    usage
+        Its flags and what follows them, as in "--n -n N". A switch has nothing after them, and
+        "..." at the end lets the option be repeated.
+    kind
+        A type of Click's, or a function that reads the text or texts, given those and the flag.
+    name
+        The argument that it sets, by default the name of the first flag.
+    """
+    *flags, metavar = words = usage.removesuffix("...").split()
+    settings: Given = {"metavar": metavar, "multiple": usage.endswith("...")}
+    if metavar.startswith("--"):
+        flags, settings = words, {"is_flag": True, "default": None if "/" in usage else False}
+    elif default is not None:
+        settings |= {"default": default, "show_default": True}
+    if inspect.isfunction(kind):
+        settings["callback"] = lambda _, __, x: None if x in (None, ()) else kind(x, flags[0])
+    elif kind is not None:
+        settings["type"] = kind
+    return Option([*flags, name] if name else flags, help=text, **settings)
+
+
+def under(heading: str, *options: Option) -> list[Option]:
+    """Return `options`, to be listed under `heading`."""
+    for each in options:
+        each.heading = heading
+    return list(options)
 
 
 class _Command(click.Command):
-    specs: dict[str | None, Spec]
-
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
-        for each in self.get_params(ctx):
-            spec = self.specs.get(each.name, Spec(None, None, ""))
-            row = (str(spec.metavar), spec.text) if spec.positional else each.get_help_record(ctx)
-            sections.setdefault(spec.heading or "Options", []).extend([row] if row else [])
+        sections: dict[str, list[Any]] = {Argument.heading: [], Option.heading: []}
+        for parameter in self.get_params(ctx):
+            heading = getattr(parameter, "heading", Option.heading)
+            sections.setdefault(heading, []).append(parameter.get_help_record(ctx))
         for heading, rows in sections.items():
             if rows:
                 with formatter.section(heading):
                     formatter.write_dl(rows)
 
 
-def command(function: Callable[..., None], run: Callable[[Callable[[], None]], None]) -> Any:
-    """Return the command that hands `run` a call of `function`.
+def command(
+    *own: click.Parameter, **groups: Sequence[Option]
+) -> Callable[[Callable[..., None]], click.Command]:
+    """Make a command of a function, which gets each of `own` by name and each group as `Given`."""
 
-    An argument whose type is a dataclass stands for the options in its fields.
-    """
-    groups: dict[str, Any] = {}
-    flat: dict[str, tuple[Any, Any]] = {}
-    for name, each in inspect.signature(function, eval_str=True).parameters.items():
-        if dataclasses.is_dataclass(each.annotation):
-            groups[name] = each.annotation
-            hints = get_type_hints(each.annotation, include_extras=True)
-            for field in dataclasses.fields(each.annotation):
-                flat[field.name] = hints[field.name], field.default
-        else:
-            flat[name] = each.annotation, each.default
+    def decorate(function: Callable[..., None]) -> click.Command:
+        def call(**values: Any) -> None:
+            for name, group in groups.items():
+                read = [(each, values.pop(str(each.name))) for each in group]
+                values[name] = {x.name: value for x, value in read if _is_given(x, value)}
+            function(**values)
 
-    def call(**parsed: Any) -> None:
-        given = {
-            name: (list(each) or None) if isinstance(each, tuple) else each
-            for name, each in parsed.items()
-        }
-        for name, group in groups.items():
-            given[name] = group(
-                **{each.name: given.pop(each.name) for each in dataclasses.fields(group)}
-            )
-        run(partial(function, **given))
+        # A paragraph that starts with the program's name is an example, and is not wrapped.
+        text = (inspect.getdoc(function) or "").replace("\n\nclsebayes ", "\n\n\b\nclsebayes ")
+        return _Command(
+            function.__name__.replace("_", "-"),
+            callback=call,
+            params=[*own, *(each for group in groups.values() for each in group)],
+            help=text,
+            short_help=text.partition("\n")[0],
+        )
 
-    parameters = [_parameter(name, *each) for name, each in flat.items()]
-    # A paragraph that starts with the program's name is an example, and is not wrapped.
-    text = (inspect.getdoc(function) or "").replace("\n\nclsebayes ", "\n\n\b\nclsebayes ")
-    built = _Command(
-        function.__name__.replace("_", "-"), callback=call, params=parameters, help=text
-    )
-    built.short_help = text.partition("\n")[0]
-    built.specs = {name: get_args(hint)[1] for name, (hint, _) in flat.items()}
-    return built
+    return decorate
 
 
-def _parameter(name: str, hint: Any, default: Any) -> click.Parameter:
-    kind, spec = get_args(hint)
-    if isinstance(kind, UnionType):
-        [kind] = [each for each in get_args(kind) if each is not NoneType]
-    if spec.positional:
-        required = default is inspect.Parameter.empty
-        metavar = spec.metavar if required else f"[{spec.metavar}]"
-        return click.Argument([name], required=required, metavar=metavar)
-    flags = [*(spec.flags or ["--" + name.replace("_", "-")]), name]
-    if kind is bool:
-        return click.Option(flags, is_flag=True, default=default, help=spec.text)
-    settings: dict[str, Any] = {"type": click.Path(path_type=Path) if kind is Path else kind}
-    if get_origin(kind) is list:
-        settings = {"multiple": True}
-    elif spec.least is not None:
-        settings = {"type": click.IntRange(spec.least)}
-    if default is not None:
-        settings |= {"default": default, "show_default": True}
-    return click.Option(flags, metavar=spec.metavar, help=spec.text, **settings)
+def _is_given(source: Option, value: Any) -> bool:
+    return value not in (None, ()) and (value is not False or bool(source.secondary_opts))

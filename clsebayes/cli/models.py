@@ -1,17 +1,16 @@
 """``clsebayes models``."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 from clsebayes.cli import terminal
-from clsebayes.cli.commands import argument
+from clsebayes.cli.commands import Argument, command
 
 if TYPE_CHECKING:
     from clsebayes.reporting.summary import Summary
 
 
-def models(
-    name: Annotated[str | None, argument("NAME", "A model to describe in full.")] = None,
-) -> None:
+@command(Argument("name", "[NAME]", "A model to describe in full."))
+def models(name: str | None) -> None:
     """List the built-in models, or describe one."""
     from clsebayes.models.catalogue import CATALOGUE
 

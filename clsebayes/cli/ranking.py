@@ -1,67 +1,55 @@
 """``clsebayes compare-models``."""
 
 import re
-from typing import Annotated, Any
 
 import clsebayes
 from clsebayes.cli import terminal
-from clsebayes.cli.commands import argument, option
-from clsebayes.cli.options import (
-    MODEL,
-    FitOptions,
-    ModelOptions,
-    Prob,
-    ReaderOptions,
-    Text,
-    Texts,
-    numbers,
-)
+from clsebayes.cli.commands import Argument, Given, command, option, under
+from clsebayes.cli.options import FITTING, PROB, READER, TABLE, read
+from clsebayes.cli.values import numbers
 from clsebayes.errors import ClseBayesError, OptionError
 
+_MODELS = under(
+    "Model",
+    option("--model NAME...", "A built-in model. Repeat it for each."),
+    option("--formula TEXT...", "Your own mean. Repeat it for each."),
+    option("--start NAME=VALUE...", "A starting value. A formula's parameters need one.", numbers),
+    option("--variance TEXT", "The formulas' variance, such as mu."),
+)
 
-def compare_models(
-    file: Annotated[str, argument("FILE", "A text table or workbook, or - for standard input.")],
-    *,
-    model: Annotated[Texts, option(MODEL, "NAME", "A built-in model. Repeat it for each.")] = None,
-    formula: Annotated[Texts, option(MODEL, "TEXT", "Your own mean. Repeat it for each.")] = None,
-    start: Annotated[
-        Texts, option(MODEL, "NAME=VALUE", "A starting value for each parameter of the formulas.")
-    ] = None,
-    variance: Annotated[Text, option(MODEL, "TEXT", "The formulas' variance, such as mu.")] = None,
-    fitting: FitOptions,
-    reader: ReaderOptions,
-    prob: Prob = 0.95,
-) -> None:
+
+@command(Argument("file", "FILE", TABLE), PROB, models=_MODELS, options=FITTING, reader=READER)
+def compare_models(file: str, prob: float, models: Given, options: Given, reader: Given) -> None:
     """Rank models of the mean by QAIC and by rolling forecasts.
 
     clsebayes compare-models counts.csv --model ricker --model beverton-holt --time year
     """
-    if fitting.law is not None:
+    from clsebayes.cli.statement import build
+
+    if "law" in options:
         raise OptionError("Models are compared by their means, so there is no use for --law.")
-    shared, starts = fitting.arguments(ModelOptions()), numbers(start, "--start")
-    stated = {name: ModelOptions(model=name) for name in model or ()}
-    for text in formula or ():
+    if "variance" in models and "formula" not in models:
+        raise OptionError("--variance goes with --formula: a built-in model has its own.")
+    start, variance = models.get("start", {}), models.get("variance")
+    stated: dict[str, Given] = {name: {"model": name} for name in models.get("model", ())}
+    for text in models.get("formula", ()):
         words = re.findall(r"\w+", f"{text} {variance or ''}")
-        own = [f"{name}={value!r}" for name, value in starts.items() if name in words]
-        stated[text] = ModelOptions(
-            formula=[text], start=own, variance=[variance] if variance else None
-        )
+        own = {name: value for name, value in start.items() if name in words}
+        stated[text] = {"formula": text, "start": own, "variance": variance}
     if len(stated) < 2:
         raise OptionError("Give two or more models, each with --model or --formula.")
-    data, fits, used = reader.read(file), {}, set()
-    for label, each in stated.items():
+    # A value or a level is meant for the models that have that parameter.
+    by_name = {"start": start, "fixed": options.pop("fixed", {}), "by": options.pop("by", {})}
+    data, fits, unused = read(file, reader), {}, set[str]().union(*by_name.values())
+    for label, statement in stated.items():
         try:
-            built = each.build()
-            used |= set(built.names)
-            # A value or a level is meant for the models that have that parameter.
-            options: dict[str, Any] = shared | {
-                key: {x: y for x, y in shared[key].items() if x in built.names} or None
-                for key in ("fixed", "by")
-                if key in shared
-            }
-            fits[label] = clsebayes.fit(built, data, **options)
+            model = build(statement)
+            unused -= set(model.names)
+            for key, values in by_name.items():
+                options[key] = {name: x for name, x in values.items() if name in model.names}
+            fits[label] = clsebayes.fit(model, data, **options)
         except ClseBayesError as error:
             raise type(error)(f"{label}: {error}") from error
-    if unknown := {*starts, *shared.get("fixed", ()), *shared.get("by", ())} - used:
-        raise OptionError(f"No model has a parameter {min(unknown)!r}.")
+    if unused:
+        raise OptionError(f"No model has a parameter {min(unused)!r}.")
     terminal.show(clsebayes.compare_models(fits, prob=prob).summary())

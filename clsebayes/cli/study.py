@@ -2,12 +2,11 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING
 
 from clsebayes.cli import terminal
-from clsebayes.cli.commands import argument, option
-from clsebayes.cli.options import Seed, Text
-from clsebayes.cli.status import NO_RESULT
+from clsebayes.cli.commands import NO_RESULT, Argument, Given, command, option
+from clsebayes.cli.options import COUNT, PATH, SEED, WHOLE
 from clsebayes.reporting.text import printable
 
 if TYPE_CHECKING:
@@ -16,25 +15,18 @@ if TYPE_CHECKING:
     from clsebayes.studies.result import Study
 
 
-def study(
-    spec: Annotated[str, argument("SPEC.toml", "The study file.")],
-    out: Annotated[
-        Path | None, option(None, "DIR", "Keep the results and the report here.")
-    ] = None,
-    workers: Annotated[
-        int | None, option(None, "N", "Local processes. The default is one for each core.", least=1)
-    ] = None,
-    scheduler: Annotated[
-        Text, option(None, "ADDRESS", "A Dask scheduler, in place of local processes.")
-    ] = None,
-    replicates: Annotated[
-        int | None, option(None, "N", "In place of the file's number of replicates.", least=1)
-    ] = None,
-    seed: Seed = None,
-    replay: Annotated[
-        int | None, option(None, "N", "Run and print only this replicate, counted from 0.", least=0)
-    ] = None,
-) -> None:
+@command(
+    Argument("spec", "SPEC.toml", "The study file."),
+    option("--out DIR", "Keep the results and the report here.", PATH),
+    option("--replay N", "Run and print only this replicate, counted from 0.", WHOLE),
+    options=[
+        option("--workers N", "Local processes. The default is one for each core.", COUNT),
+        option("--scheduler ADDRESS", "A Dask scheduler, in place of local processes."),
+        option("--replicates N", "In place of the file's number of replicates.", COUNT),
+        SEED,
+    ],
+)
+def study(spec: str, out: Path | None, replay: int | None, options: Given) -> None:
     """Run a Monte Carlo study: which interval covers, at what width and cost.
 
     The same command resumes a study that was stopped, and more replicates extend it.
@@ -46,12 +38,11 @@ def study(
     from clsebayes.studies.running import run_study
     from clsebayes.studies.storage import store
 
-    given: dict[str, Any] = {"replicates": replicates, "seed": seed}
-    arguments = read_study(spec) | {name: each for name, each in given.items() if each is not None}
+    arguments = read_study(spec) | options
     if out is not None and replay is None:
         output.check_output(out, (store.HEADER, *store.REPORTS), [spec])
     try:
-        found = run_study(**arguments, replay=replay, out=out, workers=workers, scheduler=scheduler)
+        found = run_study(**arguments, replay=replay, out=out)
     except KeyboardInterrupt:
         if out is not None and replay is None:
             terminal.tell(f"What was finished is in {out}. The same command resumes.")

@@ -13,12 +13,14 @@ _GROUPS = re.compile(
     r"""\b(random)=\['([^']+)'\]|\b(group)='([^']+)'|\b(by)=\{'([^']+)': '([^']+)'\}"""
     r"""|\b(by|random)=(?![\w'"\[{])"""
 )
+_UNUSED = re.compile(r"(?!instruments)\b(\w+)=(?= would have no effect)")
 _COVARIATES = re.compile(r"\bcovariates=\{[^{}]*\}")
 
 
 def in_command_terms(text: str) -> str:
     """Return a message of the library with its keyword arguments spelt as options."""
     text = _BOTH_SPELLINGS.sub("", text).replace("max_iter", "--max-iter")
+    text = _UNUSED.sub(lambda at: f"--{at[1].replace('_', '-').replace('priors', 'prior')}", text)
     text = _GROUPS.sub(_as_option, text)
     text = _COVARIATES.sub("--covariates FILE", text)
     text = _VALUE.sub(lambda at: f"--{at[1]} {at[2]}={at[3]}" if at[2] else f"--{at[1]} ", text)

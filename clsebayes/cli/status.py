@@ -1,3 +1,0 @@
-"""The exit statuses of a command that did not succeed."""
-
-NO_RESULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
