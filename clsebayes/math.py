@@ -1,5 +1,5 @@
 """What a model's functions may need beyond elementwise NumPy."""
 
-from clsebayes.models.evaluation.dual import average
+from clsebayes.graph.operations import average
 
 __all__ = ["average"]

@@ -13,8 +13,8 @@ import clsebayes as cb
 ROOT = Path(cb.__file__).parent
 # A folder imports only from those before it. The files beside them serve all.
 LAYERS = [
-    *("reporting", "data", "models", "estimation", "inference", "diagnostics", "forecasting"),
-    *("fitting", "bayes", "comparison", "studies", "qpcr", "cli"),
+    *("reporting", "data", "graph", "models", "estimation", "inference", "diagnostics"),
+    *("forecasting", "fitting", "bayes", "comparison", "studies", "qpcr", "cli"),
 ]
 MOST_FILES = 20
 # The attributes of public classes that the package shares and that users should not see.

@@ -12,14 +12,15 @@ from clsebayes.bayes import observations
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.graphs.assembly import assemble
 from clsebayes.bayes.graphs.response import observe
+from clsebayes.bayes.graphs.tensors import without_replicates
 from clsebayes.bayes.internals.starts import allow_copies
 from clsebayes.bayes.posterior import Posterior, check_names, specify
 from clsebayes.bayes.priors import Prior
 from clsebayes.errors import OptionError
 from clsebayes.fitting.result import Fit
+from clsebayes.graph.nodes import Node, leaf
 from clsebayes.inference.draws import coordinate
 from clsebayes.models.distributions.laws import Law
-from clsebayes.models.evaluation.symbols import Symbol, without_replicates
 from clsebayes.models.evaluation.terms import Array
 
 
@@ -127,10 +128,10 @@ def to_pymc(
     response, dimension, data = unused("_".join(responses)), unused(dimension), {}
     taken |= set(responses)
 
-    def datum(name: str, values: Array) -> Symbol:
+    def datum(name: str, values: Array) -> Node:
         name = unused(name)
         data[name] = np.array(without_replicates(values), dtype=float)
-        return Symbol("input", detail=name)
+        return leaf("parameter", name)
 
     assembly, terms = assemble(posterior, datum), posterior.likelihood.solution.problem.terms
     coords, every = {dimension: labels}, dimension

@@ -12,7 +12,6 @@ from clsebayes.estimation.solver import steps
 from clsebayes.estimation.solver.algebra import NUMPY, Algebra
 from clsebayes.estimation.solver.descent import Linear, Rows, System
 from clsebayes.models.evaluation.moments import stack
-from clsebayes.models.evaluation.scope import present
 from clsebayes.models.evaluation.terms import Array, take
 from clsebayes.models.evaluation.trace import Trace
 
@@ -114,12 +113,12 @@ def mean_block(problem: Problem, point: Point, names: Sequence[str]) -> Block:
     mean, gradient, trace = problem.differentiate({**problem.fixed, **point}, names)
     instruments = None
     if problem.estimator.instruments is not None:
-        given = trace.call(lambda p, d: problem.estimator.instruments(p, d))  # type: ignore[misc]
+        given = problem.estimator.instruments
         if missing := [name for name in problem.mean_names if name not in given]:
             raise OptionError(
                 f"instruments needs an entry for each parameter; {missing[0]!r} has none."
             )
-        rows = [stack(present(given[name]), *mean.shape[:2]) for name in problem.mean_names]
+        rows = [stack(trace.call(given[name]), *mean.shape[:2]) for name in problem.mean_names]
         instruments = np.stack([np.broadcast_to(each, mean.shape) for each in rows], axis=1)
     whitener = whitener_at(problem, trace, len(mean))
     return _masked(

@@ -1,6 +1,6 @@
 """The options of `fit`, checked against the model and put in strict form."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,12 +8,12 @@ from clsebayes.errors import ModelError, OptionError, check_choice, check_count
 from clsebayes.estimation.schemes import Nuisance, check_nuisance
 from clsebayes.estimation.solver.backend import Backend, choose_backend, is_large
 from clsebayes.estimation.solver.descent import TOLERANCE
-from clsebayes.models.evaluation.scope import Key, Moment, Past
-from clsebayes.models.expression import parse
-from clsebayes.models.formula import of_data
+from clsebayes.graph.nodes import ONE, leaf
+from clsebayes.graph.parse import parse
+from clsebayes.graph.record import OfData, Recorded, of_data, record, record_each, record_of_data
+from clsebayes.models.evaluation.scope import Key, Moment
 from clsebayes.models.model import Model, check_dispersion
 from clsebayes.models.parameter import match_values
-from clsebayes.models.probe import probe, without_writes
 
 METHODS = ("clse", "qle")
 
@@ -44,11 +44,11 @@ class Estimator:
     """
 
     method: str
-    weights: Callable[[Past], Any] | None = None
+    weights: OfData | None = None
     by_variance: bool = False
     two_step: bool = False
-    divisor: Moment | None = None
-    instruments: Callable[..., Mapping[str, Any]] | None = None
+    divisor: Recorded | None = None
+    instruments: Mapping[str, Recorded] | None = None
     fixed: Mapping[str, float] = field(default_factory=dict)
     dispersion: float | None = None
     window: int | tuple[Any, Any] | None = None
@@ -118,7 +118,7 @@ def choose_estimator(
     structure = model._structure
     function = model.weights if weights in ("model", "two-step") else None
     if weights not in ("model", "two-step", "none", None):
-        function = weights if callable(weights) else of_data(_column_or_expression(weights, model))
+        function = _weights_from(weights, model)
     constant = not structure.in_variance
     by_variance = (
         method == "qle"
@@ -127,23 +127,20 @@ def choose_estimator(
     )
     if method == "qle" and model.variance is not None:
         function = None
-    if isinstance(divisor, str):
-        divisor = parse(divisor, model.names)
+    if divisor is not None:
+        divisor = _recorded("divisor", divisor, model)
     if isinstance(instruments, Mapping):
-        instruments = _instruments_from(instruments, model)
+        instruments = {name: _recorded("instruments", x, model) for name, x in instruments.items()}
+    elif instruments is not None:
+        instruments = record_each("instruments", instruments, model.names)
 
     reads: list[Key] = []
     if function is not None and function is not model.weights:
-        reads += probe("weights", lambda p, d: function(d), ()).series
+        reads += function.series
         if any(name in structure.defined_by for name, _ in reads):
             raise OptionError("Weights must be free of parameters. Use divisor= or the variance.")
-    if divisor is not None:
-        found = probe("divisor", divisor, model.names)
-        reads, divisor = [*reads, *found.series], without_writes(divisor, found)
-    if instruments is not None:
-        reads += probe(
-            "instruments", lambda p, d: [*instruments(p, d).values()], model.names
-        ).series
+    for each in (*([divisor] if divisor else ()), *(instruments or {}).values()):
+        reads += each.series
     for name, lag in reads:
         if lag == 0 and name in (*model.response, *structure.errors):
             raise OptionError(
@@ -155,7 +152,7 @@ def choose_estimator(
     stated = function
     if method == "clse" and function is None and model.weights and model.variance is None:
         # Unweighted, but the model's weights state its variance, which the covariance still needs.
-        stated, divisor = model.weights, lambda p, d: 1.0
+        stated, divisor = model.weights, Recorded.of(ONE)
     return Estimator(
         method="ee" if custom else method,
         weights=stated,
@@ -174,21 +171,20 @@ def choose_estimator(
     )
 
 
-def _column_or_expression(text: Any, model: Model) -> Moment:
-    if not isinstance(text, str):
+def _weights_from(given: Any, model: Model) -> OfData:
+    if callable(given):
+        return record_of_data("weights", given)
+    if not isinstance(given, str):
         raise OptionError(
             "weights must be 'model', 'none', 'two-step', a column, an expression or a function of "
-            f"the past, but it is {text!r:.80}."
+            f"the past, but it is {given!r:.80}."
         )
     try:
-        return parse(text, model.names)
+        expression = parse(given, model.names)
     except ModelError:
-        return lambda p, d: d[text]
+        expression = Recorded.of(leaf("series", (given, 0)))
+    return of_data(expression)
 
 
-def _instruments_from(given: Mapping[str, Any], model: Model) -> Callable[..., Mapping[str, Any]]:
-    parts = {
-        name: each if callable(each) else parse(str(each), model.names)
-        for name, each in given.items()
-    }
-    return lambda p, d: {name: each(p, d) for name, each in parts.items()}
+def _recorded(role: str, given: Any, model: Model) -> Recorded:
+    return record(role, given, model.names) if callable(given) else parse(str(given), model.names)

@@ -13,13 +13,12 @@ from clsebayes.errors import ClseBayesWarning, OptionError, check_choice, check_
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.parse import parse
+from clsebayes.graph.record import Recorded, record
 from clsebayes.inference.grid import inversion, targets
 from clsebayes.inference.wald import critical_value
-from clsebayes.models.evaluation.moments import differentiate
-from clsebayes.models.evaluation.scope import Moment
+from clsebayes.models.evaluation.moments import Called, differentiate
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.expression import parse
-from clsebayes.models.probe import probe
 
 Quantity = str | Callable[..., Any]
 
@@ -35,7 +34,7 @@ class Linearised(NamedTuple):
     by_step: bool
 
 
-def as_function(solution: Solution, quantity: Quantity) -> Moment:
+def as_function(solution: Solution, quantity: Quantity) -> Recorded:
     """Return an expression, or a function of ``p`` or of ``p`` and ``d``, as one of both."""
     if isinstance(quantity, str):
         return parse(quantity, solution.values)
@@ -47,21 +46,20 @@ def as_function(solution: Solution, quantity: Quantity) -> Moment:
     try:
         inspect.signature(quantity).bind(None)
     except (TypeError, ValueError):
-        return quantity
-    return lambda p, d: quantity(p)
+        return record("quantity", quantity, solution.values)
+    return record("quantity", lambda p, d: quantity(p), solution.values)
 
 
 @np.errstate(all="ignore")
 def linearise(
-    solution: Solution, function: Moment, moved: Mapping[str, float] | None = None
+    solution: Solution, function: Recorded, moved: Mapping[str, float] | None = None
 ) -> Linearised:
     """Return the value and exact gradient of a function of the parameters and the past.
 
     They are taken at the estimate, but for any parameters that are `moved`.
     """
     problem, structure = solution.problem, solution.structure
-    reads = probe("quantity", function, solution.values)
-    for name, lag in structure.columns_in(reads.series):
+    for name, lag in structure.columns_in(function.series):
         if (name, lag) not in problem.terms.inputs:
             known = [*solution.values, *structure.defined_by]
             known += [f"{each}[-{back}]" if back else each for each, back in problem.terms.inputs]
@@ -70,25 +68,25 @@ def linearise(
                 f"{shown!r} is no parameter, and no series that the model reads. "
                 + suggestion(shown, known)
             )
-    if len(reads.shape) > 1 or (reads.shape and reads.series):
+    if len(function.shape) > 1 or (function.shape and function.series):
         raise OptionError("A quantity with a value for each step must be one series, not a list.")
     smooth = solution.precision.names
     values = {**problem.fixed, **solution.point}
     values |= {name: np.full((1, 1), each) for name, each in (moved or {}).items()}
-    value, slopes, _ = differentiate(
-        solution.structure, problem.terms, values, smooth, lambda trace: trace.call(function)
-    )
+    value, slopes, _ = differentiate(structure, problem.terms, values, smooth, Called(function))
     value, slopes = (
-        (value[0, :, 0], slopes[0, :, :, 0]) if reads.series else (value[0, -1], slopes[0, :, -1])
+        (value[0, :, 0], slopes[0, :, :, 0])
+        if function.series
+        else (value[0, -1], slopes[0, :, -1])
     )
     gradient = np.zeros((len(value), len(solution.names)))
     gradient[:, [solution.names.index(name) for name in smooth]] = slopes.T
-    if not reads.series:
+    if not function.series:
         # Series are taken at the estimated threshold, but a number built on it has no error.
-        gradient[:, [name in reads.parameters for name in solution.names] & _searched(solution)] = (
-            np.nan
-        )
-    return Linearised(value, gradient, bool(reads.series))
+        gradient[
+            :, [name in function.parameters for name in solution.names] & _searched(solution)
+        ] = np.nan
+    return Linearised(value, gradient, bool(function.series))
 
 
 def _searched(solution: Solution) -> Array:

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ from clsebayes.errors import ClseBayesWarning, OptionError, check_choice, check_
 from clsebayes.estimation import findings
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.nodes import Value
+from clsebayes.graph.parse import check_length, quote_levels
+from clsebayes.graph.record import Recorded
+from clsebayes.graph.scope import Past, Values
 from clsebayes.inference import derived
-from clsebayes.models.evaluation.scope import Moment
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.expression import check_length, quote_levels
 from clsebayes.reporting.summary import Summary, cell
 
 
@@ -215,7 +218,7 @@ def region(solution: Solution, names: Sequence[str] | str | None, prob: float, c
     return Region(centre[chosen], frame, float(np.sqrt(square)), prob, notes)
 
 
-def _restrictions(solution: Solution, given: Any) -> list[tuple[str, Moment]]:
+def _restrictions(solution: Solution, given: Any) -> list[tuple[str, Recorded]]:
     """Return each function that the hypothesis sets to 0, after its text if it has one."""
     if isinstance(given, Mapping | pd.Series):
         found = []
@@ -243,14 +246,14 @@ def _restrictions(solution: Solution, given: Any) -> list[tuple[str, Moment]]:
     return [
         (
             re.sub(r"`(\w+\[[^`]*)`", r"\1", f"{text} = {sides[-1]}"),
-            _difference(function, functions[-1]),
+            derived.as_function(solution, partial(_difference, function, functions[-1])),
         )
         for text, function in zip(sides[:-1], functions, strict=False)
     ]
 
 
-def _difference(left: Moment, right: Moment) -> Moment:
-    return lambda p, d: left(p, d) - right(p, d)
+def _difference(left: Recorded, right: Recorded, p: Values, d: Past) -> Value:
+    return left(p, d) - right(p, d)
 
 
 def wald_test(solution: Solution, restrictions: Any, cov: str) -> WaldTest:
@@ -275,7 +278,7 @@ def wald_test(solution: Solution, restrictions: Any, cov: str) -> WaldTest:
 
 
 def _bound_notes(
-    solution: Solution, functions: Mapping[str, Moment], parts: Mapping[str, derived.Linearised]
+    solution: Solution, functions: Mapping[str, Recorded], parts: Mapping[str, derived.Linearised]
 ) -> tuple[str, ...]:
     """Say where a restriction on one parameter alone is met on its bound."""
     notes = []

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from clsebayes.errors import ModelError
-from clsebayes.models.evaluation.scope import Moment, Past, Values
-from clsebayes.models.expression import Expression, check_length, parse
+from clsebayes.graph.parse import check_length, parse
+from clsebayes.graph.record import Recorded, of_data
 
 _INVERSES: dict[Any, Callable[[Any], Any]] = {
     np.log: np.exp,
@@ -44,10 +44,11 @@ def statement(
         "name": "; ".join(" ".join(each.split()) for each in formulas),
     }
     lines = [f"{name} = {text}" for name, text in states.items()]
-    if any(len(left.steps) > 1 for left in lefts):
-        parts["transform"] = of_data(_together(lefts))
-        if len(lefts) == 1 and len(lefts[0].steps) == 2:
-            parts["inverse"] = _INVERSES.get(lefts[0].steps[1][1])
+    modelled = _together(lefts)
+    if any(each.arguments for each in modelled.outputs) or modelled.parameters:
+        parts["transform"], first = of_data(modelled), modelled.outputs[0]
+        if len(lefts) == 1 and [each.operation for each in first.arguments] == ["series"]:
+            parts["inverse"] = _INVERSES.get(first.operation)
     if variance is not None:
         texts = _texts(variance)
         parts["variance"] = _together([parse(text, parameters) for text in texts])
@@ -58,31 +59,13 @@ def statement(
     return parts | {"description": "; ".join(lines)}
 
 
-def of_data(function: Moment) -> Callable[[Past], Any]:
-    """Return `function`, which must use no parameter, as a function of the past alone."""
-    return lambda d: function(_NO_PARAMETERS, d)
-
-
-class _NoParameters(Values):
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        raise ModelError(
-            f"Weights and the left side of a formula may use the data alone, but {name!r} is a "
-            "parameter. Put what depends on parameters in the mean or the variance."
-        )
-
-
-_NO_PARAMETERS = _NoParameters({})
-
-
 def _texts(given: Any) -> list[str]:
     if isinstance(given, list | tuple) and given:
         return list(given)
     return [repr(given) if isinstance(given, int | float) else given]
 
 
-def _sides(formula: str, parameters: Sequence[str]) -> tuple[Expression, Expression]:
+def _sides(formula: str, parameters: Sequence[str]) -> tuple[Recorded, Recorded]:
     check_length(formula)
     sides = _TILDE.split(formula)
     if len(sides) != 2 or not all(side.strip() for side in sides):
@@ -93,16 +76,19 @@ def _sides(formula: str, parameters: Sequence[str]) -> tuple[Expression, Express
     return parse(sides[0], parameters), parse(sides[1], parameters)
 
 
-def _response(left: Expression, formula: str) -> str:
-    for kind, name, lag in left.steps:
-        if kind == "series" and lag == 0:
-            return str(name)
+def _response(left: Recorded, formula: str) -> str:
+    for name, lag in left.series:
+        if lag == 0:
+            return name
     raise ModelError(
         f"The left side of {formula[:200]!r} must name the response, a column that is no parameter."
     )
 
 
-def _together(expressions: Sequence[Expression]) -> Moment:
+def _together(expressions: Sequence[Recorded]) -> Recorded:
     if len(expressions) == 1:
         return expressions[0]
-    return lambda p, d: [each(p, d) for each in expressions]
+    read = dict.fromkeys(leaf for each in expressions for leaf in each.read)
+    outputs = tuple(each.outputs[0] for each in expressions)
+    constants = dict.fromkeys(name for each in expressions for name in each.constants)
+    return Recorded(tuple(read), outputs, (len(outputs),), tuple(constants))

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from clsebayes.errors import ModelError, OptionError, check_count, suggestion
+from clsebayes.graph.record import OfData, Recorded, record, record_of_data
 from clsebayes.models import blocks, variation
 from clsebayes.models.distributions import named
 from clsebayes.models.distributions.laws import Law, general_laws
 from clsebayes.models.evaluation.scope import Moment, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.formula import statement
+from clsebayes.models.gate import gated
 from clsebayes.models.parameter import Bounds, Parameter, as_parameters, check_value, match_values
 from clsebayes.models.simulation import Request, labelled, run_process
 from clsebayes.models.statement import Statement
@@ -28,7 +30,8 @@ class Model:
     elementwise NumPy: ``lambda p, d: p.m * d.y[-1] + p.b * d.x``. Besides the data, ``d`` holds
     the conditional mean ``d.mu``, the error ``d.e``, ``d.variance`` and the `states`; a function
     that reads its own past is a recursion. The same functions give the estimators, their exact
-    derivatives, the simulator and the PyMC model.
+    derivatives, the simulator and the PyMC model. Each is called once, here, and recorded: the
+    model stays the same whatever becomes of the variables that they read.
 
     Parameters
     ----------
@@ -97,19 +100,19 @@ class Model:
     {'a': 2.0, 'b': 3.0}
     """
 
-    mean: Moment
-    variance: Moment | None
+    mean: Recorded
+    variance: Recorded | None
     parameters: tuple[Parameter, ...]
-    weights: Callable[[Past], Any] | None
+    weights: OfData | None
     response: tuple[str, ...]
-    transform: Callable[[Past], Any] | None
+    transform: OfData | None
     inverse: Callable[[Any], Any] | None
-    states: Mapping[str, Moment]
-    presample: Mapping[str, float | Moment]
+    states: Mapping[str, Recorded]
+    presample: Mapping[str, float | Recorded]
     dispersion: float | None
     correlated: bool
     nonnegative: bool
-    given: Callable[[Past], Any] | None
+    given: OfData | None
     laws: tuple[Law, ...]
     start: Callable[[Terms], Mapping[str, Any]] | None
     initial: Callable[[Values], Any] | None
@@ -141,23 +144,28 @@ class Model:
         description: str = "",
         _traits: Traits | None = None,
     ) -> None:
+        checked = as_parameters(parameters, bounds)
+        recorded = partial(record, names=[each.name for each in checked])
         self.__dict__.update(
-            mean=mean,
-            variance=variance,
-            parameters=as_parameters(parameters, bounds),
-            weights=weights,
+            states={x: recorded(f"state {x!r}", each) for x, each in (states or {}).items()},
+            mean=recorded("mean", mean),
+            variance=None if variance is None else recorded("variance", variance),
+            parameters=checked,
+            weights=None if weights is None else record_of_data("weights", weights),
             response=(response,) if isinstance(response, str) else tuple(response),
-            transform=transform,
-            inverse=inverse,
-            states=dict(states or {}),
-            presample=dict(presample or {}),
+            transform=None if transform is None else record_of_data("transform", transform),
+            inverse=gated(inverse),
+            presample={
+                series: recorded(f"pre-sample rule of {series!r}", rule) if callable(rule) else rule
+                for series, rule in (presample or {}).items()
+            },
             dispersion=check_dispersion(dispersion),
             correlated=correlated,
             nonnegative=nonnegative,
-            given=given,
+            given=None if given is None else record_of_data("event `given`", given),
             laws=(),
-            start=start,
-            initial=initial,
+            start=gated(start),
+            initial=gated(initial),
             name=name,
             description=description,
             _traits=_traits or Traits(),

@@ -8,6 +8,7 @@ from typing import Any
 from clsebayes import limits
 from clsebayes.errors import LimitError, ModelError, suggestion
 from clsebayes.models.evaluation.terms import Terms
+from clsebayes.models.gate import gated
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -38,6 +39,7 @@ class Parameter:
     candidates: Callable[[Terms], Any] | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "candidates", gated(self.candidates))
         for side, none in (("lower", -math.inf), ("upper", math.inf)):
             given = getattr(self, side)
             bound = none if given is None else _number(given, f"A bound of {self.name!r}")

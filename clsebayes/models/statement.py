@@ -4,25 +4,26 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from clsebayes.models.evaluation.scope import Moment, Past, Values
+from clsebayes.graph.record import OfData, Recorded
+from clsebayes.graph.scope import Values
 
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """The arguments of `Model` that evaluation and simulation need, in strict form."""
+    """The arguments of `Model` that evaluation and simulation need, with its functions recorded."""
 
     name: str
     names: tuple[str, ...]
-    mean: Moment
-    variance: Moment | None
-    weights: Callable[[Past], Any] | None
+    mean: Recorded
+    variance: Recorded | None
+    weights: OfData | None
     response: tuple[str, ...]
-    transform: Callable[[Past], Any] | None
+    transform: OfData | None
     inverse: Callable[[Any], Any] | None
-    states: Mapping[str, Moment]
-    presample: Mapping[str, float | Moment]
+    states: Mapping[str, Recorded]
+    presample: Mapping[str, float | Recorded]
     dispersion: float | None
     correlated: bool
     nonnegative: bool
-    given: Callable[[Past], Any] | None
+    given: OfData | None
     initial: Callable[[Values], Any] | None

@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from clsebayes.errors import ModelError, suggestion
-from clsebayes.models.evaluation.scope import Key, Moment
-from clsebayes.models.probe import Reads, probe, without_writes
+from clsebayes.graph.nodes import ONE
+from clsebayes.graph.record import Recorded
+from clsebayes.graph.scope import Key
 from clsebayes.models.statement import Statement
 from clsebayes.reporting.text import counted
 
@@ -44,7 +45,7 @@ class Structure(Statement):
     equations
         The functions by the name of what they define, in order: the states, "mu", "variance".
     reads
-        What each equation reads.
+        The same, and each pre-sample rule that is a function, as "presample <series>".
     means, errors
         The name under which each response's conditional mean and error are read.
     defined_by
@@ -57,8 +58,8 @@ class Structure(Statement):
         The names that the functions read and that are neither columns nor parameters.
     """
 
-    equations: Mapping[str, Moment]
-    reads: Mapping[str, Reads]
+    equations: Mapping[str, Recorded]
+    reads: Mapping[str, Recorded]
     means: tuple[str, ...]
     errors: tuple[str, ...]
     defined_by: Mapping[str, str]
@@ -90,18 +91,6 @@ class Structure(Statement):
         A series that reads only that value crosses a gap, whatever the state itself needs there.
         """
         return frozenset(self.optional & self.states.keys() - self.recursions.keys())
-
-    @cached_property
-    def steady(self) -> frozenset[str]:
-        """The series whose pre-sample value follows from the data alone."""
-        found = {*self.means, *self.presample}
-        for name in self.presample:
-            rule = self.reads.get(f"presample {name}")
-            if rule and (
-                rule.parameters or any(x in self.defined_by or lag for x, lag in rule.series)
-            ):
-                found.remove(name)
-        return frozenset(found)
 
     @cached_property
     def upstream(self) -> Mapping[str, frozenset[str]]:
@@ -151,7 +140,7 @@ class Structure(Statement):
         read = (key for name in {"mu", *self.upstream["mu"]} for key in self.reads[name].series)
         return max((lag for name, lag in read if name in own), default=0)
 
-    def parameters_behind(self, reads: Reads) -> frozenset[str]:
+    def parameters_behind(self, reads: Recorded) -> frozenset[str]:
         """Return the parameters that a function depends on, directly or through an equation."""
         behind = self.equations_behind(reads.series)
         return reads.parameters.union(*(self.reads[name].parameters for name in behind))
@@ -172,11 +161,11 @@ class Structure(Statement):
 
 
 def analyse(model: Statement) -> Structure:
-    """Probe the functions of `model`, and refuse one that is not a function of the past."""
+    """Return what the functions of `model` read, and refuse one that reads the future."""
     several = len(model.response) > 1
     means = tuple(f"mu_{name}" if several else "mu" for name in model.response)
     errors = tuple(f"e_{name}" if several else "e" for name in model.response)
-    equations = {**model.states, "mu": model.mean, "variance": model.variance or _unit}
+    equations = {**model.states, "mu": model.mean, "variance": model.variance or Recorded.of(ONE)}
     defined_by = {name: name for name in (*model.states, "variance")}
     defined_by |= dict.fromkeys((*means, *errors), "mu")
     own = [*model.response, *model.states, *means, *errors, "variance"]
@@ -186,10 +175,7 @@ def analyse(model: Statement) -> Structure:
             "Call the response or state something else (fit's response= picks any column)."
         )
 
-    order = list(equations)
-    reads = {
-        name: probe(_role(name), function, model.names) for name, function in equations.items()
-    }
+    order, reads = list(equations), dict(equations)
     for name, each in reads.items():
         if each.averages:
             raise ModelError(f"The {_role(name)} averages over the sample, so it sees the future.")
@@ -210,13 +196,7 @@ def analyse(model: Statement) -> Structure:
                 raise ModelError("With several responses, write a recursion in named states.")
     _check_shapes(model, reads)
 
-    others = []
-    if model.transform is not None:
-        others.append(probe("transform", lambda p, d, f=model.transform: f(d), ()))  # type: ignore[misc]
-    if model.weights is not None:
-        others.append(probe("weights", lambda p, d, f=model.weights: f(d), ()))  # type: ignore[misc]
-    if model.given is not None:
-        others.append(probe("event `given`", lambda p, d, f=model.given: f(d), ()))  # type: ignore[misc]
+    others = [each for each in (model.transform, model.weights, model.given) if each]
     series_read = [key for each in (*reads.values(), *others) for key in each.series]
     lagged = dict.fromkeys(name for name, lag in series_read if lag)
     for name, rule in model.presample.items():
@@ -226,19 +206,13 @@ def analyse(model: Statement) -> Structure:
                 + suggestion(name, lagged)
             )
         if callable(rule):
-            reads[f"presample {name}"] = probe(f"pre-sample rule of {name!r}", rule, model.names)
-            series_read += reads[f"presample {name}"].series
+            reads[f"presample {name}"] = rule
+            series_read += rule.series
     keys = dict.fromkeys([*((name, 0) for name in model.response), *series_read])
     reserved = [name for name, _ in keys if name in defined_by]
-    reserved += [name for each in equations.values() for name in getattr(each, "constants", ())]
-    equations = {name: without_writes(each, reads[name]) for name, each in equations.items()}
-    rules = {
-        name: without_writes(rule, reads[f"presample {name}"]) if callable(rule) else rule
-        for name, rule in model.presample.items()
-    }
-    stated: dict[str, Any] = {**vars(model), "mean": equations["mu"], "presample": rules}
+    reserved += [name for each in equations.values() for name in each.constants]
     structure = Structure(
-        **stated,
+        **vars(model),
         equations=equations,
         reads=reads,
         means=means,
@@ -255,17 +229,13 @@ def analyse(model: Statement) -> Structure:
 def _check_presample(structure: Structure) -> None:
     """Refuse a pre-sample rule that needs a series which cannot be computed without it."""
     for name, rule in structure.presample.items():
-        behind = callable(rule) and structure.reads[f"presample {name}"].series
+        behind = callable(rule) and rule.series
         for equation in structure.equations_behind(behind or ()):
             if any(lag and series == name for series, lag in structure.reads[equation].series):
                 raise ModelError(
                     f"The pre-sample rule of {name!r} needs the {_role(equation)}, which reads the "
                     f"past of {name!r}. Write the rule in parameters and columns."
                 )
-
-
-def _unit(p: object, d: object) -> float:
-    return 1.0
 
 
 def _role(equation: str) -> str:
@@ -278,7 +248,7 @@ def _advice(series: str, model: Statement) -> str:
     return f" If {series!r} is a parameter, give it a starting value; if a column, rename it."
 
 
-def _check_shapes(model: Statement, reads: Mapping[str, Reads]) -> None:
+def _check_shapes(model: Statement, reads: Mapping[str, Recorded]) -> None:
     count = len(model.response)
     allowed: dict[str, list[tuple[int, ...]]] = {}
     if count > 1:

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clsebayes.errors import DataError
+from clsebayes.graph.parse import parse
 from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import Array, Terms
-from clsebayes.models.expression import parse
 from clsebayes.models.model import Model
 
 _NEVER_NEGATIVE = ("poisson", "negative-binomial", "gamma", "log-normal")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import ModelError, check_choice
+from clsebayes.graph.record import record_of_data
 from clsebayes.models.evaluation.scope import Past
 from clsebayes.models.families.arguments import check_order
 from clsebayes.models.lower import fill
@@ -152,7 +153,9 @@ def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
     >>> cb.fit(model, [1, 2, 900, 4, 5]).params.round(4).to_dict()
     {'level': 3.0}
     """
-    return _observed(model, "truncated", Truncation(limit, centre))
+    width = record_of_data("limit", limit) if callable(limit) else limit
+    middle = record_of_data("centre", centre) if callable(centre) else centre
+    return _observed(model, "truncated", Truncation(width, middle))
 
 
 def with_observation_error(model: Model, variance: float | None = None) -> Model:

@@ -8,8 +8,7 @@ import pytest
 from pytensor.compile.mode import Mode
 
 import clsebayes as cb
-from clsebayes.bayes.graphs.tensors import translate
-from clsebayes.models.evaluation.symbols import flatten
+from clsebayes.bayes.graphs.tensors import translate, without_arrays
 
 
 @pytest.fixture(scope="session")
@@ -17,9 +16,9 @@ def in_pytensor():
     """Turn a log-likelihood into a function that gives its terms and score, compiling nothing."""
 
     def build(likelihood):
-        steps, arrays = flatten(reduce(add, likelihood.record()))
+        form, arrays = without_arrays(reduce(add, likelihood.record()))
         inputs = {each.name: pt.dscalar() for each in likelihood.parameters}
-        terms = translate(steps, inputs, [pt.constant(each) for each in arrays])
+        terms = translate(form, inputs, [pt.constant(each) for each in arrays])
         score = pytensor.grad(terms.sum(), list(inputs.values()), disconnected_inputs="ignore")
         with pytensor.config.change_flags(mode="FAST_COMPILE"):
             function = pytensor.function(

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import clsebayes as cb
 from clsebayes import limits
+from clsebayes.graph.parse import parse
 from clsebayes.models.evaluation.scope import Past, Values
-from clsebayes.models.expression import parse
 
 ROWS = {
     ("x", 0): 3.0,

@@ -8,11 +8,10 @@ import pytensor.tensor as pt
 
 from clsebayes.bayes.calibration import Move
 from clsebayes.bayes.coordinates import Coordinates
-from clsebayes.bayes.graphs.tensors import translate
+from clsebayes.bayes.graphs.tensors import translate, without_arrays
 from clsebayes.bayes.hierarchy.effects import Linearisation
 from clsebayes.bayes.likelihoods.summands import Integrated, combine
 from clsebayes.bayes.posterior import Posterior
-from clsebayes.models.evaluation.symbols import flatten
 from clsebayes.models.evaluation.terms import Array
 
 
@@ -24,7 +23,7 @@ class Assembly(NamedTuple):
     graph
         Builds it, and the log density of a hierarchy's latent variables, from the vector of the
         parameters and that of those, a tensor for each of `settings` and of `data`, and one for
-        each symbol that stands for data.
+        each node that stands for data.
     settings, data
         The arrays whose shapes belong to the form, and those that run along the observations or
         the groups.
@@ -41,8 +40,8 @@ class Assembly(NamedTuple):
 def assemble(
     posterior: Posterior, datum: Callable[[str, Array], Any] = lambda name, values: values
 ) -> Assembly:
-    """Return `Posterior.pointwise` for tensors. `datum` may put a symbol in place of an array."""
-    blocks = [flatten(each) for each in posterior.likelihood.record(datum)]
+    """Return `Posterior.pointwise` for tensors. `datum` may put a node in place of an array."""
+    blocks = [without_arrays(each) for each in posterior.likelihood.record(datum)]
     names, (power, before, *_) = posterior.names, posterior.calibration
     dispersion, hierarchy = posterior.likelihood.dispersion, posterior.hierarchy
     layout, careful = hierarchy and hierarchy.layout, posterior.likelihood.meets_infinity()
@@ -61,7 +60,7 @@ def assemble(
             theta, power = move(theta, pt), next(given)
         inputs = {**named, **{name: varying.get(i, theta[i]) for i, name in enumerate(names)}}
         terms = [
-            translate(steps, inputs, list(islice(rest, len(own))), careful) for steps, own in blocks
+            translate(root, inputs, list(islice(rest, len(own))), careful) for root, own in blocks
         ]
         return combine(terms, power, dispersion and Integrated(*given), pt), density
 

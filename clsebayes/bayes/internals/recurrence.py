@@ -1,16 +1,25 @@
-"""A PyTensor operation for linear recursions, which compiles and runs far faster than `scan`."""
+"""PyTensor operations for recursions, which compile and run far faster than `scan`.
+
+Several series are interleaved, step by step, in one vector.
+"""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy.linalg.lapack import dtbtrs
 
 from clsebayes.bayes.internals.fallback import attempt
+from clsebayes.graph.backends import source
+from clsebayes.graph.backends.recursions import Couplings, Step
+from clsebayes.graph.derive import derivatives, linearised
+from clsebayes.graph.nodes import ZERO, Node, leaf, leaves, node
+from clsebayes.models.evaluation.compiled.cache import compiled
 
 
 def shift(values: Any, lag: int) -> Any:
@@ -18,10 +27,124 @@ def shift(values: Any, lag: int) -> Any:
     return pt.concatenate([pt.zeros(lag), values])[:-lag]
 
 
-def solve(source: Any, slopes: Any, lags: Sequence[int]) -> Any:
-    """Return the path of a `Recurrence`."""
+def linear(couplings: Couplings, slopes: Sequence[Any], sources: Sequence[Any]) -> list[Any]:
+    """Return each series of a linear recursion."""
     attempt(_teach_numba, "PyTensor", "recursions run uncompiled")
-    return Recurrence(lags)(source, slopes)
+    zeros, distances = pt.zeros_like(slopes[0]), _distances(couplings)
+    diagonals = {distance: [zeros] * couplings.size for distance in sorted(distances)}
+    for (row, _, _), distance, slope in zip(couplings.entries, distances, slopes, strict=True):
+        diagonals[distance][row] = slope
+    source = _interleaved([each if each.ndim else each + zeros for each in sources])
+    path = Recurrence(tuple(diagonals))(source, pt.stack([*map(_interleaved, diagonals.values())]))
+    return _apart(path, couplings.size)
+
+
+def loop(paths: Node, arguments: Sequence[Any]) -> list[Any]:
+    """Return each series of the nonlinear recursion `paths`, given a tensor for each argument."""
+    attempt(_teach_numba, "PyTensor", "recursions run uncompiled")
+    moving = tuple(bool(leaves([each], "parameter")) for each in paths.arguments)
+    series = pt.broadcast_arrays(*arguments)
+    both = ([x for x, y in zip(series, moving, strict=True) if y is kind] for kind in (True, False))
+    path, *_ = _path_of(paths.detail, moving).make_node(*map(pt.stack, both)).outputs
+    return _apart(path, paths.detail.couplings.size)
+
+
+def _distances(couplings: Couplings) -> list[int]:
+    """Return how far back each slope reaches in the interleaved vector."""
+    return [couplings.size * lag + row - column for row, column, lag in couplings.entries]
+
+
+def _interleaved(series: Sequence[Any]) -> Any:
+    return series[0] if len(series) == 1 else pt.stack(list(series), axis=1).ravel()
+
+
+def _apart(path: Any, size: int) -> list[Any]:
+    return [path] if size == 1 else [path[row::size] for row in range(size)]
+
+
+@lru_cache(maxsize=32)
+def _path_of(step: Step, moving: tuple[bool, ...]) -> "Path":
+    """Write the kernel of a loop, with the slopes of each step in its past and its arguments."""
+    size, slots = step.couplings.size, [leaf("slot", (place,)) for place in range(len(moving))]
+    variables = [slot for slot, moves in zip(slots, moving, strict=True) if moves]
+    others = [slot for slot, moves in zip(slots, moving, strict=True) if not moves]
+    reads: dict[Node, Any] = {slot: f"moving[{i}, k]" for i, slot in enumerate(variables)}
+    reads |= {slot: f"others[{i}, k]" for i, slot in enumerate(others)}
+    paths = node("loop", *slots, detail=step)
+    band, [partials] = linearised(paths), derivatives([paths], variables)
+    distances = _distances(band.detail)
+    lags = sorted(set(distances))
+    stores = {f"path[{size} * k + {row}]": node("row", paths, detail=row) for row in range(size)}
+    slopes = {
+        f"band[{lags.index(distance)}, {size} * k + {row}]": slope
+        for (row, _, _), distance, slope in zip(
+            band.detail.entries, distances, band.arguments, strict=True
+        )
+    }
+    for i, variable in enumerate(variables):
+        for row, slope in enumerate(partials.get(variable, ZERO).arguments[1:]):
+            slopes[f"partials[{i}, {size} * k + {row}]"] = slope
+    # The slope of a root at 0 is infinite, and must carry nothing from a value that stays there.
+    stores |= {target: node("where", abs(x) == np.inf, 0.0, x) for target, x in slopes.items()}
+    arguments = ["moving", "others", "path", "band", "partials"]
+    return Path(source.loop(arguments, "others.shape[1]", reads, stores), size, tuple(lags))
+
+
+class Path(Op):
+    """Runs a nonlinear recursion, from the rows of the arguments that move and of the others.
+
+    It also gives the slopes of each step, so that the gradient takes one transposed `Recurrence`.
+    """
+
+    __props__ = ("source", "size", "lags")
+
+    def __init__(self, source: str, size: int, lags: tuple[int, ...]) -> None:
+        self.source, self.size, self.lags = source, size, lags
+
+    def __str__(self) -> str:
+        return f"Path{self.lags}"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        outputs = [pt.dvector(), pt.dmatrix(), pt.dmatrix()]
+        return Apply(self, [pt.as_tensor(each).astype("float64") for each in inputs], outputs)
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        count, length = arguments[-1][0]
+        return [(*rows, self.size * length) for rows in ((), (len(self.lags),), (count,))]
+
+    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+        for storage, value in zip(output_storage, _runner(self)(*inputs), strict=True):
+            storage[0] = value
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True] * 3, [False] * 3]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if not all(isinstance(each.type, DisconnectedType) for each in cotangents[1:]):
+            reason = "a nonlinear recursion has only first derivatives"
+            return [grad_not_implemented(self, 0, inputs[0], reason), DisconnectedType()()]
+        adjoint = Recurrence(self.lags, transposed=True)(cotangents[0], outputs[1])
+        slopes = (outputs[2] * adjoint).reshape((inputs[0].shape[0], -1, self.size)).sum(axis=2)
+        return [pt.specify_shape(slopes, inputs[0].type.shape), DisconnectedType()()]
+
+    if not hasattr(Op, "pullback"):  # PyTensor 2
+
+        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
+            return self.pullback(inputs, outputs, output_grads)
+
+
+def _runner(op: Path) -> Callable[..., Any]:
+    kernel, size, count = compiled(op.source, "i1 f2 f2 o1 o2 o2"), op.size, len(op.lags)
+
+    def run(moving: Any, others: Any) -> Any:
+        length = size * others.shape[1]
+        path, band = np.empty(length), np.zeros((count, length))
+        partials = np.zeros((len(moving), length))
+        given = np.ascontiguousarray(moving), np.ascontiguousarray(others)
+        kernel(np.arange(1), given[0], given[1], path, band, partials)
+        return path, band, partials
+
+    return run
 
 
 class Recurrence(Op):
@@ -62,8 +185,9 @@ class Recurrence(Op):
 def _teach_numba() -> None:
     from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-    register = register_funcify_default_op_cache_key(Recurrence)
-    register(lambda op, **options: numba_njit(_loop(op)))
+    register = register_funcify_default_op_cache_key
+    register(Recurrence)(lambda op, **options: numba_njit(_loop(op)))
+    register(Path)(lambda op, **options: numba_njit(_runner(op)))
 
 
 def _loop(op: Recurrence) -> Callable[..., Any]:

@@ -6,14 +6,17 @@ the small number g - m, so it keeps its digits at counts of 1e9.
 """
 
 from collections.abc import Callable, Mapping
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting.ranges import variance_at
-from clsebayes.models.evaluation.scope import Past, Values, present
-from clsebayes.models.evaluation.symbols import CONSTANT, Powers, Symbol, ancestry, powers
+from clsebayes.graph.analyse import CONSTANT, powers
+from clsebayes.graph.nodes import Node, leaf, leaves
+from clsebayes.graph.program import evaluated
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
@@ -32,20 +35,15 @@ def follows_mean(solution: Solution) -> bool:
     model, moving = solution.model, set(solution.problem.mean_names)
     structure = model._structure
     reads = structure.reads["variance"]
-    means = {(name, 0): Symbol("input") for name in structure.means}
+    means = [(name, 0) for name in structure.means]
     if model.correlated or len(reads.shape) > 1 or reads.parameters & moving:
         return False
     for name, _ in set(reads.series) - set(means):
         source = structure.defined_by.get(name)
         if source and structure.parameters_behind(structure.reads[source]) & moving:
             return False
-    trace = solution.trace()
-    past = Past(lambda *key: means[key] if key in means else trace.read(*key))
-    variances = present(structure.equations["variance"](trace.p, past))
-    for index, own in enumerate(means.values()):
-        variance = variances[index] if isinstance(variances, list) else variances
-        behind = ancestry(variance) if isinstance(variance, Symbol) else []
-        if any(each.operation == "input" and each is not own for each in behind):
+    for own, variance in zip(means, cycle(reads.outputs)):
+        if any(x.detail in means and x.detail != own for x in leaves([variance], "series")):
             return False
     return any(key in means for key in reads.series)
 
@@ -53,13 +51,11 @@ def follows_mean(solution: Solution) -> bool:
 def integral(solution: Solution, index: int, active: Array) -> Integral:
     """Choose the closed form that suits the variance of one response, or else quadrature."""
     trace = solution.trace()
-    fitted, step = trace.means()[index], Symbol("input")
+    fitted, step = trace.means()[index], leaf("slot", "step")
 
-    def expanded(mean: Symbol) -> Powers:
-        return (
-            powers(variance_at(solution.model, trace.p, Past(trace.read), index, mean), [step])
-            or {}
-        )
+    def expanded(mean: Node) -> dict[tuple[int, float], Array]:
+        form = powers(variance_at(solution.model, trace.p, Past(trace.read), index, mean), [step])
+        return {key: evaluated(coefficient) for key, coefficient in (form or {}).items()}
 
     def usable(values: Any) -> Array:
         return np.where(active, values, 1.0)

@@ -1,7 +1,7 @@
 """A log-likelihood as a sum of elementwise parts, which run in NumPy or are recorded."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +9,11 @@ from numpy.random import Generator
 
 from clsebayes.errors import ModelError
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.nodes import Node, leaf, leaves
+from clsebayes.graph.operations import take
+from clsebayes.graph.program import substituted
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.scope import Past, present
-from clsebayes.models.evaluation.symbols import Symbol, SymbolicHistory, select
+from clsebayes.models.evaluation.gaps import modelled
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.parameter import Parameter
@@ -137,18 +139,15 @@ class LogLikelihood:
     @np.errstate(all="ignore")
     def record(
         self, datum: Callable[[str, Array], Any] = lambda name, values: values
-    ) -> list[Symbol]:
-        """Return `blocks` as symbols. `datum` may put a symbol in place of each named array."""
-        model, terms = self.solution.model, self.solution.problem.terms
+    ) -> list[Node]:
+        """Return `blocks` as nodes. `datum` may put a node in place of each named array."""
+        structure, terms = self.solution.structure, self.solution.problem.terms
         inputs = {
             (name, lag): datum(f"{name}_lag{lag}" if lag else name, each)
             for (name, lag), each in terms.inputs.items()
         }
-        responses = [inputs[name, 0] for name in model.response]
-        if model.transform is not None:
-            transformed = present(model.transform(Past(lambda *key: inputs[key])))
-            responses = transformed if isinstance(transformed, list) else [transformed]
-        values = {each.name: Symbol("input", detail=each.name) for each in self.parameters}
+        named = replace(terms, inputs=inputs, responses=modelled(structure, inputs))
+        values = {each.name: leaf("parameter", each.name) for each in self.parameters}
         values |= {name: datum(name, each) for name, each in self.fixed.items()}
         summands = []
         for part in self.parts:
@@ -156,13 +155,20 @@ class LogLikelihood:
                 name: datum(name.strip("<>") if name not in values else f"{name}_estimate", each)
                 for name, each in part.fixed.items()
             }
-            history = SymbolicHistory(terms.run)
-            trace = Trace(
-                model._structure, values | fixed, inputs, responses, history, terms.timeline
-            )
-            summands.append(part.logp(trace))
+            summands.append(part.logp(moments.trace(structure, named, values | fixed)))
         blocks = list(self._gathered(summands))
-        if not all(isinstance(each, Symbol) for each in blocks):
+        if not all(isinstance(each, Node) for each in blocks):
             raise ModelError("The likelihood depends on no parameter, so there is no posterior.")
         whole = len(self.counted) == len(terms)
-        return blocks if whole else [select(each, self.counted) for each in blocks]
+        return blocks if whole else [_at(each, self.counted) for each in blocks]
+
+
+def _at(root: Node, places: Array) -> Node:
+    """Return `root` at the given observations, evaluating nothing elsewhere that they do not need.
+
+    A mask would not do: the gradient of an undefined value stays undefined when multiplied by 0.
+    """
+    whole = leaves([root], "parameter", "shift", "average", "row", "take")
+    taken = {each: take(each, places) for each in whole}
+    taken |= {each: take(each.detail, places) for each in leaves([root], "array")}
+    return substituted([root], taken)[0]

@@ -16,11 +16,11 @@ from clsebayes.bayes.internals.distributions import UNCOMPILED, plain
 from clsebayes.errors import OptionError, suggestion
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.parse import parse
 from clsebayes.inference import group_effects
 from clsebayes.models.blocks import level_names
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.expression import parse
 
 _NUDGES = (0.0, 0.05, -0.05, 1.0, -1.0)
 """In standard errors: the moves by which an estimate on a bound may get inside the support."""

@@ -82,21 +82,20 @@ class Series:
         return np.where(np.isfinite(shifted), shifted, fill)[self.used]
 
 
+def _moments(trace: Trace) -> list[Any]:
+    """Return the mean of each response, and then its variance."""
+    means, variance = trace.means(), trace.read("variance", 0)
+    rows = variance if isinstance(variance, list) else [variance] * len(means)
+    return [*means, *(row[i] if isinstance(row, list) else row for i, row in enumerate(rows))]
+
+
 def series_of(solution: Solution) -> Iterator[Series]:
     """Yield each response that has enough terms to test."""
     standard, spread = residuals.standardised(solution), residuals.spread(solution)
     problem, count = solution.problem, len(solution.model.response)
-
-    def moments(trace: Trace) -> Any:
-        variance = trace.read("variance", 0)
-        if not isinstance(variance, list):
-            variance = [variance] * count
-        listed = [each[i] if isinstance(each, list) else each for i, each in enumerate(variance)]
-        return [*trace.means(), *listed]
-
     values, split = {**problem.fixed, **solution.point}, len(problem.mean_names)
     names = (*problem.mean_names, *problem.variance_names)
-    both, gradient, _ = differentiate(solution.structure, problem.terms, values, names, moments)
+    both, gradient, _ = differentiate(solution.structure, problem.terms, values, names, _moments)
     for index in range(count):
         used = np.isfinite(standard[:, index])
         slopes = (gradient[0, :split, :, index] / spread[:, index])[:, used]

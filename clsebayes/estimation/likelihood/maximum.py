@@ -30,6 +30,37 @@ _HOPELESS = 25.0
 """A candidate threshold that starts this far below the best in log-likelihood is not refined."""
 
 
+def _response(law: Law, trace: Trace) -> Any:
+    names = trace.structure.response
+    z = [trace.read(name, 0) for name in names] if law.untransformed else trace.responses
+    return z if len(z) > 1 else z[0]
+
+
+def _scaled_past(trace: Trace, factors: tuple[str, ...]) -> Past:
+    """Return the past with the variance times one of the trace's values, or one a response."""
+
+    def scaled(value: Any) -> Any:
+        if isinstance(value, list):
+            return [scaled(entry) for entry in value]
+        each = [value * trace.p[name] for name in factors]
+        return each if len(each) > 1 else each[0]
+
+    def read(name: str, lag: int) -> Any:
+        value = trace.read(name, lag)
+        return scaled(value) if factors and (name, lag) == ("variance", 0) else value
+
+    return Past(read)
+
+
+class _LogDensity(NamedTuple):
+    law: Law
+    factors: tuple[str, ...]
+
+    def __call__(self, trace: Trace) -> Any:
+        assert self.law.logp is not None
+        return self.law.logp(_response(self.law, trace), trace.p, _scaled_past(trace, self.factors))
+
+
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """The sum of `law.logp` over the terms of `problem` that count.
@@ -73,11 +104,7 @@ class Likelihood:
     @property
     def response(self) -> Any:
         """What `law.logp` takes as z."""
-        problem = self.problem
-        z = list(problem.terms.responses)
-        if self.law.untransformed:
-            z = [problem.terms.inputs[name, 0] for name in problem.model.response]
-        return z if len(z) > 1 else z[0]
+        return _response(self.law, self.trace({}))
 
     @property
     def counted(self) -> NDArray[np.bool_]:
@@ -93,43 +120,35 @@ class Likelihood:
         """Return the likelihoods of the given replicates, which may repeat."""
         return replace(self, problem=self.problem.take(rows))
 
+    @cached_property
+    def _factors(self) -> dict[str, Any]:
+        """By response, what turns the model's variance into that of the fit's options."""
+        problem, model, factors = self.problem, self.problem.model, [1.0]
+        if model.variance is None and model.weights is None and problem.weights is not None:
+            factors = list(np.moveaxis(1 / problem.weights, 2, 0))
+        if model.dispersion is not None and problem.estimator.dispersion is not None:
+            factors = [each * problem.estimator.dispersion / model.dispersion for each in factors]
+        same = all(np.all(factor == 1) for factor in factors)
+        return {} if same else {f"<factor {i}>": factor for i, factor in enumerate(factors)}
+
     def past(self, trace: Trace) -> Past:
         """Return the ``d`` of the law, with the fit's weights and dispersion as the model's."""
-        model, estimator = self.problem.model, self.problem.estimator
-        factor: Any = 1.0
-        variances = None
-        if model.variance is None and model.weights is None and self.problem.weights is not None:
-            if self.problem.weights.shape[2] > 1:
-                variances = list(np.moveaxis(1 / self.problem.weights, 2, 0))
-            else:
-                factor = 1 / self.problem.weights[..., 0]
-        if model.dispersion is not None and estimator.dispersion is not None:
-            factor = factor * estimator.dispersion / model.dispersion
-
-        def scaled(value: Any) -> Any:
-            return [scaled(each) for each in value] if isinstance(value, list) else value * factor
-
-        def read(name: str, lag: int) -> Any:
-            value = trace.read(name, lag)
-            return scaled(variances or value) if (name, lag) == ("variance", 0) else value
-
-        return Past(trace.read if variances is None and np.all(factor == 1) else read)
+        return _scaled_past(trace, tuple(self._factors))
 
     def trace(self, point: Mapping[str, Any]) -> Trace:
         """Return the model's series at `point`."""
-        problem = self.problem
-        return moments.trace(problem.structure, problem.terms, {**problem.fixed, **point})
+        values = {**self.problem.fixed, **self._factors, **point}
+        return moments.trace(self.problem.structure, self.problem.terms, values)
 
     def terms(self, point: Point, names: tuple[str, ...] = ()) -> tuple[Array, Array]:
         """Return logp on (replicate, term), and its scores on (replicate, name, term)."""
-        problem, logp = self.problem, self.law.logp
-        assert logp is not None
+        problem, logp = self.problem, _LogDensity(self.law, tuple(self._factors))
         values, scores, _ = moments.differentiate(
             problem.structure,
             problem.terms,
-            {**problem.fixed, **point},
+            {**problem.fixed, **self._factors, **point},
             names,
-            lambda trace: trace.call(lambda p, d: logp(self.response, p, self.past(trace))),
+            logp,
         )
         if problem.active is None:
             return values[..., 0], scores[..., 0]

@@ -1,8 +1,8 @@
-"""What each parameter does in the mean, found by trial calls on made-up data.
+"""What each parameter does in the mean: whether it is linear, and what its unit is.
 
 If multiplying a covariate x by c can be undone by multiplying each parameter by c^u, then
-x dg/dx + sum u theta dg/dtheta = 0 at every row. So a regression on the gradient gives the unit of
-each parameter, for any function that a user may write.
+x dg/dx + sum u theta dg/dtheta = 0 at every row. So a regression on the gradient, on made-up
+data, gives the unit of each parameter for any function that a user may write.
 """
 
 from collections.abc import Mapping
@@ -13,8 +13,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from clsebayes.estimation.problem import Problem
-from clsebayes.models.evaluation.moments import differentiate
+from clsebayes.graph.nodes import ZERO, leaves
+from clsebayes.models.evaluation.moments import differentiate, differentiated
 from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.structure import Structure
 
 _MOST_FOR_UNITS = 40
@@ -97,29 +99,16 @@ def _evaluate(
 
 
 def _linear(problem: Problem) -> tuple[str, ...]:
-    """Collect the parameters whose change leaves their own and each other's gradient alone."""
+    """Collect the parameters on which neither their own nor each other's gradient depends."""
     names = problem.mean_names
-    terms, values = _made_up(problem, 48 + 6 * sum(_factors(problem).values()), 0)
-    rng = np.random.default_rng(1)
-    for (column, _), each in terms.inputs.items():
-        if not problem.structure.remembered and column not in _factors(problem):
-            # Codes and large values reach the branches that a formula keeps for them.
-            each[0, -32:] = rng.permutation(np.r_[np.arange(16) // 2, np.geomspace(8, 1e10, 16)])
-    base = _evaluate(problem, terms, values, names)[1]
-    # A constant in the formula, as in exp(-(year - 2000) / s), can make the mean overflow here.
-    # Nothing is then learnt of a parameter, and it counts as nonlinear.
-    felt = (np.isfinite(base) & (base != 0)).any(axis=1)
-    if not felt.any():
-        return ()
-    chosen: list[int] = []
-    for index in map(int, np.flatnonzero(felt)):
-        moved = {**values, names[index]: values[names[index]] * 0.61}
-        among = [*chosen, index]
-        other = _evaluate(problem, terms, moved, tuple(names[i] for i in among))[1]
-        size = np.abs(base[among])
-        if (np.abs(other - base[among]) <= 1e-9 * size + 1e-12).all(where=np.isfinite(size)):
-            chosen.append(index)
-    return tuple(names[index] for index in chosen)
+    gradient = differentiated(problem.structure, (), Trace.means, names).gradient
+    chosen: dict[str, set[str]] = {}
+    for name, slopes in zip(names, gradient, strict=True):
+        among = {**chosen, name: {parameter.detail for parameter in leaves(slopes, "parameter")}}
+        felt = any(slope is not ZERO for slope in slopes)
+        if felt and all(read.isdisjoint(among) for read in among.values()):
+            chosen = among
+    return tuple(chosen)
 
 
 def _units(problem: Problem) -> dict[str, dict[str, float]]:

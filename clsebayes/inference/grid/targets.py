@@ -1,8 +1,8 @@
 """What a grid interval is for, and the estimate given a trial value of it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -11,12 +11,13 @@ from clsebayes.estimation.precision.influence import expand
 from clsebayes.estimation.problem import without_nuisance
 from clsebayes.estimation.repeating import repeat, smooth_problem
 from clsebayes.estimation.solution import Solution
-from clsebayes.models.evaluation.dual import ONE, CarefulDual, partials_of, plain
-from clsebayes.models.evaluation.scope import Moment, Past, Values
+from clsebayes.graph.derive import derivatives
+from clsebayes.graph.nodes import ZERO, leaf
+from clsebayes.graph.program import Program
+from clsebayes.graph.record import Recorded
 from clsebayes.models.evaluation.terms import Array
 
 _ITERATIONS = 60
-_NO_PAST = Past(lambda name, lag: np.nan)
 
 
 class Target(Protocol):
@@ -97,18 +98,22 @@ class Function:
     """A function of the parameters, which scoring steps keep at its trial value."""
 
     solution: Solution
-    function: Moment
+    function: Recorded
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
+    @cached_property
+    def _with_gradient(self) -> Program:
+        [value], read = self.function.outputs, self.function.read
+        [partials] = derivatives([value], read)
+        slopes = (partials.get(leaf("parameter", name), ZERO) for name in self.solution.names)
+        return Program(read, [value, *slopes], careful=True)
+
     def at(self, points: Array) -> tuple[Array, Array]:
-        names = self.solution.names
-        duals: Mapping[str, Any] = {
-            name: CarefulDual(each, {name: ONE}) for name, each in zip(names, points.T, strict=True)
-        }
-        found = self.function(Values({**self.solution.values, **duals}), _NO_PAST)
-        zeros = 0 * points[:, 0]
-        slopes = [partials_of(found).get(name, 0.0) + np.nan_to_num(zeros) for name in names]
-        return plain(found) + zeros, np.column_stack(slopes)
+        values = {**self.solution.values, **dict(zip(self.solution.names, points.T, strict=True))}
+        value, *slopes = self._with_gradient(*(values[x.detail] for x in self.function.read))
+        return value + 0 * points[:, 0], np.column_stack(
+            [x + np.zeros(len(points)) for x in slopes]
+        )
 
     def is_undefined(self, value: float) -> bool:
         return False

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.models.evaluation.dual import plain, sum_over
+from clsebayes.graph.operations import sum_over
 
 Table = Mapping[int, Any]
 """The probability of each value of one count. The smallest value is 0."""
@@ -60,9 +60,7 @@ def newton_step(target: Any, parts: Parts, rate: Any, u: Any) -> Any:
 
 
 def find_tilt(target: Any, parts: Parts, rate: Any) -> Any:
-    """Return, without derivatives, the tilt at which the sum has the mean `target`."""
-    target, rate = plain(target), plain(rate)
-    parts = [(plain(n), {k: plain(each) for k, each in table.items()}) for n, table in parts]
+    """Return the tilt at which the sum has the mean `target`, rounded so that it has no slope."""
     widest = max(max(table) for _, table in parts)
     like = target - _tilted_moments(parts, rate, 0.0)[0]
     u, width = -40.0, 40 + min(40, 300 / widest)
@@ -108,13 +106,13 @@ def log_mass(count: Any, parts: Parts, rate: Any = 0.0, nodes: int = 32) -> Any:
         factor = factor + number * log_generating(table, u)
     tilted = [(number, tilt(table, u)) for number, table in parts]
     arrivals = rate * np.exp(u)
-    reach = _DEVIATIONS * np.sqrt(plain(_tilted_moments(parts, rate, u)[1]) + 1e-12)
+    reach = _DEVIATIONS * np.sqrt(_tilted_moments(parts, rate, u)[1] + 1e-12)
     half = np.ceil((reach + _JUMPS * max(values)) / (2 * span))
     period = span * (2 * half + 1)
 
     def node(index: Any) -> Any:
         # Tables on a lattice repeat their peak `span` times around the circle.
-        j, peak = index % nodes, 2 * np.pi * (index // nodes) / span
+        j, peak = index % nodes, 2 * np.pi * np.floor(index / nodes) / span
         angle = 2 * np.pi * j / period
         size = -2 * arrivals * np.square(np.sin((angle + peak) / 2))
         phase = arrivals * np.sin(angle + peak) - angle * count

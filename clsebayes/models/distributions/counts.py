@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.models.evaluation.symbols import Symbol
+from clsebayes.graph.program import operate
 
 _LARGE = 50.0
 
@@ -24,9 +24,7 @@ def count_quantile(mean: Any, variance: Any, u: Any, z: Any, v: Any) -> Any:
     ratio = variance / some
     trials = np.maximum(np.floor(some / np.maximum(1 - ratio, 1e-6) + v), np.ceil(some))
     ratio = np.where(ratio < 1, np.maximum(1 - some / trials, 1e-5), np.maximum(ratio, 1 + 1e-9))
-    given = (some, ratio, np.where(small & defined, u, 0.0))
-    recorded = any(isinstance(each, Symbol) for each in given)
-    counted: Any = Symbol("call", *given, detail=_summed) if recorded else _summed(*given)
+    counted = operate("call", some, ratio, np.where(small & defined, u, 0.0), detail=_summed)
     square = np.log1p(np.maximum(variance - 1 / 6, 0.0) / np.square(np.maximum(mean, _LARGE)))
     rounded = np.floor(mean * np.exp(np.sqrt(square) * z - square / 2) + v)
     return np.where(defined, np.where(small, counted, rounded), np.nan)

@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from clsebayes.models.distributions import densities
 from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.models.gate import gated
 from clsebayes.models.parameter import Parameter, as_parameters
 from clsebayes.models.structure import Structure
 
@@ -56,6 +57,8 @@ class Law:
         given: Any = self.parameters
         listed = [given] if isinstance(given, Parameter) else given
         object.__setattr__(self, "parameters", as_parameters(listed, None) if listed else ())
+        for name in ("logp", "draw", "start"):
+            object.__setattr__(self, name, gated(getattr(self, name)))
 
 
 def general_laws(structure: Structure) -> tuple[Law, ...]:

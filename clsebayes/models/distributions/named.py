@@ -8,10 +8,10 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.errors import OptionError
+from clsebayes.graph.parse import parse
 from clsebayes.models.distributions import densities
 from clsebayes.models.distributions.laws import Law, general_laws, stated_variance
 from clsebayes.models.evaluation.scope import Past, Values
-from clsebayes.models.expression import parse
 from clsebayes.models.structure import Structure
 
 NAMES = ("gamma", "log-normal", "binomial(n)", "binomial-proportion(n)")
@@ -74,10 +74,8 @@ def _binomial(structure: Structure, kind: str, text: str, proportion: bool) -> L
             "of successes, or 'binomial-proportion(n)' for their share."
         )
     trials = parse(text, ())
-    for step, column, lag in trials.steps:
-        if step == "series" and (
-            (column, lag) not in structure.inputs or (column in structure.response and not lag)
-        ):
+    for column, lag in trials.series:
+        if (column, lag) not in structure.inputs or (column in structure.response and not lag):
             variance = f"mu * (1 - mu) / ({text})" if proportion else f"mu * (1 - mu / ({text}))"
             raise OptionError(
                 f"The trials of {kind}({text}) are in {column!r}, which is no covariate or lag "

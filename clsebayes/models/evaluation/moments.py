@@ -2,23 +2,100 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from clsebayes.models.evaluation.dual import ONE, CarefulDual, Dual, partials_of, plain
-from clsebayes.models.evaluation.recursion import ArrayHistory
+from clsebayes.graph.derive import derivatives
+from clsebayes.graph.nodes import ZERO, Node, Value, as_node, leaf, leaves, unmoved
+from clsebayes.graph.program import Program
+from clsebayes.graph.record import flattened
+from clsebayes.graph.scope import Key, Moment, Values
 from clsebayes.models.evaluation.terms import Array, Terms
-from clsebayes.models.evaluation.trace import Trace
+from clsebayes.models.evaluation.trace import Crossings, Trace, crossings_of, fetch, symbolic
 from clsebayes.models.structure import Structure
 
+Outputs = Callable[[Trace], Any]
+"""Gives a value or a list of them from a trace, and reads nothing else.
 
-def trace(
-    structure: Structure, terms: Terms, values: Mapping[str, Any], kind: type[Dual] = Dual
-) -> Trace:
+It is recorded when it is first met, so a caller in a loop passes the same function each time.
+"""
+
+
+class Called(NamedTuple):
+    """The outputs of one function of ``p`` and ``d``."""
+
+    function: Moment
+
+    def __call__(self, traced: Trace) -> Any:
+        return traced.call(self.function)
+
+
+def trace(structure: Structure, terms: Terms, values: Mapping[str, Any]) -> Trace:
     """Return the model's series at `values`: numbers, or arrays of shape (replicate, 1 or term)."""
-    history, steady = ArrayHistory(terms.run, kind), terms.steady.setdefault(structure, {})
-    return Trace(structure, values, terms.inputs, terms.responses, history, terms.timeline, steady)
+    return Trace(structure, Values(values), partial(fetch, terms), crossings_of(terms))
+
+
+class Differentiated:
+    """The graph of some outputs of a model, with their derivatives.
+
+    Attributes
+    ----------
+    values, gradient
+        The outputs; and for each parameter, their derivatives.
+    series
+        The model's own series that are computed on the way.
+    """
+
+    def __init__(
+        self, values: tuple[Node, ...], names: tuple[str, ...], series: tuple[tuple[Key, Node], ...]
+    ) -> None:
+        variables = [leaf("parameter", name) for name in names]
+        partials = derivatives(values, variables)
+        self.values, self.series = values, dict(series)
+        self.gradient = [[each.get(variable, ZERO) for each in partials] for variable in variables]
+        self._roots = [*values, *flattened(self.gradient), *self.series.values()]
+        self._parameters = leaves(self._roots, "parameter")
+        # What no parameter changes is computed once for each data set.
+        self._steady = unmoved(self._roots, self._parameters)
+        self._data = leaves(self._steady, "slot")
+        self._kept: WeakKeyDictionary[Terms, list[Value]] = WeakKeyDictionary()
+
+    def _programs(self, careful: bool) -> tuple[Program, Program]:
+        first = Program(self._data, self._steady, careful)
+        return first, Program([*self._parameters, *self._steady], self._roots, careful)
+
+    _quick = cached_property(lambda self: self._programs(careful=False))
+    _careful = cached_property(lambda self: self._programs(careful=True))
+
+    def at(self, terms: Terms, p: Values, careful: bool) -> list[Value]:
+        """Return the values, the gradient and the series, end to end."""
+        first, second = self._careful if careful else self._quick
+        steady = None if careful else self._kept.get(terms)
+        if steady is None:
+            steady = self._kept[terms] = first(*(fetch(terms, x.detail) for x in self._data))
+        return second(*[p[each.detail] for each in self._parameters], *steady)
+
+
+# A model that is stated again has the same nodes, and so is not differentiated again.
+_differentiated = lru_cache(maxsize=256)(Differentiated)
+
+
+@lru_cache(maxsize=256)
+def differentiated(
+    structure: Structure, crossings: Crossings, outputs: Outputs, names: tuple[str, ...]
+) -> Differentiated:
+    """Return the graph of `outputs` and of their gradient in `names`."""
+    traced = symbolic(structure, crossings)
+    values = tuple(map(as_node, flattened(outputs(traced))))
+    series = tuple(
+        ((name, lag), value)
+        for (name, lag), value in traced.known.items()
+        if name in structure.defined_by and not lag and isinstance(value, Node)
+    )
+    return _differentiated(values, names, series)
 
 
 def differentiate(
@@ -26,7 +103,7 @@ def differentiate(
     terms: Terms,
     values: Mapping[str, Any],
     names: Sequence[str],
-    outputs: Callable[[Trace], Any] = Trace.means,
+    outputs: Outputs = Trace.means,
 ) -> tuple[Array, Array, Trace]:
     """Evaluate `outputs`, by default the conditional means, with their gradient in `names`.
 
@@ -43,22 +120,23 @@ def differentiate(
     for each in values.values():
         if isinstance(each, np.ndarray) and each.ndim and len(each) > count:
             count = len(each)
-    for kind in (Dual, CarefulDual):
-        duals = {name: kind(_scalar(values[name]), {name: ONE}) for name in names}
-        traced = trace(structure, terms, {**values, **duals}, kind)
-        results = outputs(traced)
-        results = results if isinstance(results, list) else [results]
-        value = np.empty((count, len(terms.rows), len(results)))
-        gradient = np.empty((count, len(names), len(terms.rows), len(results)))
-        for output, result in enumerate(results):
-            value[:, :, output], partials = plain(result), partials_of(result)
-            for index, name in enumerate(names):
-                gradient[:, index, :, output] = partials.get(name, 0.0)
+    traced = trace(structure, terms, values)
+    graph = differentiated(structure, traced.crossings, outputs, tuple(names))
+    p, width = Values({**values, **{x: _scalar(values[x]) for x in names}}), len(graph.values)
+    value = np.empty((count, len(terms.rows), width))
+    gradient = np.empty((count, len(names), len(terms.rows), width))
+    for careful in (False, True):
+        results = iter(graph.at(terms, p, careful))
+        for output in range(width):
+            value[:, :, output] = next(results)
+        for index in range(len(names)):
+            for output in range(width):
+                gradient[:, index, :, output] = next(results)
         if not math.isnan(np.vdot(gradient, gradient)):
             break
         if not (np.isnan(gradient).any(axis=(1, 2, 3)) & np.isfinite(value).all(axis=(1, 2))).any():
             break
-    traced.drop_derivatives(values)
+    traced.known.update(zip(graph.series, results, strict=True))
     return value, gradient, traced
 
 

@@ -60,11 +60,6 @@ class Terms:
         """The number of series in the batch."""
         return max(len(each) for each in self.inputs.values())
 
-    @cached_property
-    def steady(self) -> dict[Structure, dict[Any, Any]]:
-        """What the traces of each model have found that holds at any values of its parameters."""
-        return {}
-
     @property
     def groups(self) -> NDArray[np.int64] | None:
         """Each term's place among the labels of the data's groups, or None if they have none."""

@@ -1,75 +1,80 @@
-"""Running a model's equations over all terms at once, in any arithmetic."""
+"""A model's series at all its observations at once, as arrays or as nodes of the graph."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from clsebayes.models.evaluation.dual import average, plain
-from clsebayes.models.evaluation.gaps import Bridge, Timeline
-from clsebayes.models.evaluation.scope import Key, Moment, Past, Values, present
+from clsebayes.graph.nodes import Node, Value, as_node, leaf
+from clsebayes.graph.operations import average, lagged, take
+from clsebayes.graph.program import Program
+from clsebayes.graph.recursion import solve
+from clsebayes.graph.scope import Computed, Key, Moment, Past, Values, present
+from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.structure import Recursion, Structure
 
-Step = Callable[[Mapping[Any, Any], Mapping[Key, Any]], Mapping[str, Any]]
-"""One step of a recursion: from its inputs and the past of its series, to each series by name."""
+Datum = tuple[str | None, str, Any]
+"""Names an array of the data: a bridge or None for the observations, a kind, and which one."""
+
+Crossings = tuple[tuple[str, str], ...]
+"""Each series that runs through a gap, with its bridge, which is named after its first series."""
 
 
-class History(Protocol):
-    """The operations that look along time, which each arithmetic provides."""
+def crossings_of(terms: Terms) -> Crossings:
+    """Return the series that cross a gap in `terms`."""
+    bridges = terms.timeline.bridges if terms.timeline else {}
+    first = {bridge: name for name, bridge in reversed(list(bridges.items()))}
+    return tuple((name, first[bridge]) for name, bridge in bridges.items())
 
-    def lagged(self, value: Any, lag: int, fill: Any) -> Any:
-        """Return `value` as it was `lag` terms before, or `fill` before the start of a run."""
 
-    def solve(
-        self, step: Step, inputs: Mapping[Any, Any], lags: Sequence[Key], fills: Mapping[str, Any]
-    ) -> Mapping[str, Any]:
-        """Return x by name, such that ``x = step(inputs, past)``.
-
-        ``past[name, lag]`` is ``lagged(x[name], lag, fills[name])``. `step` is elementwise, so it
-        may be given one term of each input or all of them. The parameters are among the inputs.
-        """
-
-    def take(self, value: Any, terms: NDArray[np.int64]) -> Any:
-        """Return `value` at the given terms, unless it is the same at all."""
-
-    def along(self, run: NDArray[np.int64]) -> "History":
-        """Return the same arithmetic for terms in other runs."""
+def fetch(terms: Terms, datum: Datum) -> Array:
+    """Return an array of the data, along the observations or along the steps of a bridge."""
+    (bridge, kind, which), timeline = datum, terms.timeline
+    steps = timeline.bridges[bridge] if timeline and bridge else terms
+    if kind == "input":
+        return steps.inputs[which]
+    if kind == "response":
+        return steps.responses[which]
+    if kind == "run":
+        return steps.run[None]
+    assert timeline is not None
+    rows = steps.rows if bridge else timeline.terms
+    if kind == "place on":
+        return timeline.bridges[which].find(rows)
+    following = timeline.following(rows)
+    if kind == "next observation":
+        return following
+    return (steps.run * np.append(False, np.diff(following) > 0))[None]  # "run after one"
 
 
 class Trace:
-    """A model's series at given parameter values, each computed when it is first read.
+    """A model's series at the parameters `p`, each computed when it is first read.
 
-    A series that runs through gaps is computed on its bridge in the `timeline`, by another trace.
-    Traces of the same data may share `steady`, which keeps what no parameter changes.
+    Parameters and data may be arrays or nodes. A series that runs through gaps is computed on its
+    bridge, by another trace.
     """
 
+    bridge: str | None = None
+
     def __init__(
-        self,
-        structure: Structure,
-        values: Mapping[str, Any],
-        inputs: Mapping[Key, Any],
-        responses: Sequence[Any],
-        history: History,
-        timeline: Timeline | None = None,
-        steady: dict[Any, Any] | None = None,
+        self, structure: Structure, p: Values, data: Callable[[Datum], Value], crossings: Crossings
     ) -> None:
-        self.structure = structure
-        self.p = Values(values)
-        self.inputs = inputs
-        self.responses = responses
-        self.history = history
-        self.timeline = timeline
-        self.steady = {} if steady is None else steady
+        self.structure, self.p, self.data, self.crossings = structure, p, data, crossings
         self.known: dict[Key, Any] = {}
-        self._presample: dict[str, Any] = {}
-        self._bridged: dict[Bridge, Trace] = {}
+        self._presample: dict[str, Value] = {}
+        self._bridged: dict[str, Trace] = {}
+
+    @cached_property
+    def responses(self) -> list[Value]:
+        """Z_k for each response."""
+        return [self._datum("response", index) for index in range(len(self.structure.response))]
 
     def call(self, function: Moment) -> Any:
-        """Return a function of the parameters and the past at every term."""
+        """Return a function of the parameters and the past at every observation."""
         return present(function(self.p, Past(self.read)))
 
-    def means(self) -> list[Any]:
+    def means(self) -> list[Value]:
         """Return the conditional mean of each response."""
         return [self.read(name, 0) for name in self.structure.means]
 
@@ -79,13 +84,12 @@ class Trace:
             self.known[name, lag] = self._compute(name, lag)
         return self.known[name, lag]
 
-    def presample(self, name: str) -> Any:
+    def presample(self, name: str) -> Value:
         """Return the value of a series before the start of a run."""
         structure = self.structure
-        kept = self.steady if name in structure.steady else self._presample
-        if name not in kept:
-            if name in self.structure.presample:
-                rule = self.structure.presample[name]
+        if name not in self._presample:
+            if name in structure.presample:
+                rule = structure.presample[name]
                 value = self.call(rule) if callable(rule) else rule
             elif name in structure.means:
                 value = average(self.responses[structure.means.index(name)])
@@ -95,136 +99,125 @@ class Trace:
                 value = average(self.read(structure.errors[0], 0) ** 2)
             else:
                 value = 0.0
-            kept[name] = value
-        return kept[name]
+            self._presample[name] = value
+        return self._presample[name]
 
-    def drop_derivatives(self, values: Mapping[str, Any]) -> None:
-        """Go on at the plain `values`, keeping what is known so far."""
-        self.p = Values(values)
-        for known in (self.known, self._presample):
-            for key, each in known.items():
-                known[key] = plain(each)  # type: ignore[index]
-        for trace in self._bridged.values():
-            trace.drop_derivatives({name: plain(each) for name, each in vars(trace.p).items()})
-
-    def on(self, bridge: Bridge) -> "Trace":
-        """Return the trace along one of the timeline's bridges."""
+    def on(self, series: str) -> "Trace":
+        """Return the trace along the steps on which `series` runs."""
+        bridge = dict(self.crossings).get(series)
+        if bridge is None:
+            return self
         if bridge not in self._bridged:
             self._bridged[bridge] = _BridgeTrace(self, bridge)
         return self._bridged[bridge]
 
-    def _elsewhere(self, name: str, lag: int) -> Any:
-        """Return a series from the longer path on which it runs, or None if it runs here."""
-        bridge = self.timeline and self.timeline.bridges.get(name)
-        if not (self.timeline and bridge):
-            return None
-        return self.history.take(self.on(bridge).read(name, lag), bridge.find(self.timeline.terms))
+    def _datum(self, kind: str, which: Any = None) -> Value:
+        return self.data((self.bridge, kind, which))
+
+    def _lagged(self, value: Value, lag: int, fill: Value) -> Value:
+        return lagged(value, lag, fill, self._datum("run"))
 
     def _compute(self, name: str, lag: int) -> Any:
         structure = self.structure
         if name not in structure.defined_by:
-            value = self.inputs[name, lag]
+            value = self._datum("input", (name, lag))
             if not lag or name not in structure.presample or name in structure.optional:
                 return value
-            kept = self.steady if name in structure.steady else {}
-            if (name, lag) not in kept:
-                kept[name, lag] = np.where(np.isnan(value), self.presample(name), value)
-            value = kept[name, lag]
-            return value.copy() if type(value) is np.ndarray else value  # its reader may write
-        if (value := self._elsewhere(name, lag)) is not None:
-            return value
+            return np.where(np.isnan(value), self.presample(name), value)
+        if self.crossings and (longer := self.on(name)) is not self:
+            return take(longer.read(name, lag), self._datum("place on", longer.bridge))
         if lag:
-            return self.history.lagged(self.read(name, 0), lag, self.presample(name))
+            return self._lagged(self.read(name, 0), lag, self.presample(name))
         if name in structure.errors:
             index = structure.errors.index(name)
             return self.responses[index] - self.read(structure.means[index], 0)
         if name in structure.recursions:
             solved = self._solve(structure.recursions[name])
-            self.known |= {(series, 0): each for series, each in solved.items()}
+            self.known |= {(series, 0): path for series, path in solved.items()}
             return solved[name]
         if name in structure.equations:
             return self.call(structure.equations[name])
-        if _MEANS not in self.known:
-            self.known[_MEANS] = self.call(structure.mean)
-        return self.known[_MEANS][structure.means.index(name)]
+        means = zip(structure.means, self.call(structure.mean), strict=True)
+        for series, mean in means:
+            self.known.setdefault((series, 0), mean)
+        return self.known[name, 0]
 
-    def _solve(self, recursion: Recursion) -> Mapping[str, Any]:
+    def _solve(self, recursion: Recursion) -> dict[str, Value]:
         structure = self.structure
-        fills = {name: self.presample(name) for name, _ in recursion.lags}
-        inputs: dict[Any, Any] = {key: self.read(*key) for key in recursion.inputs}
-        inputs |= {name: self.p[name] for name in recursion.parameters}
+        starts = {name: self.presample(name) for name, _ in recursion.lags}
+        given = [self.p[name] for name in sorted(recursion.parameters)]
+        given += [self.read(*key) for key in recursion.inputs]
         for name, lag in recursion.errors:
             # A past error is this, less the past mean, at the start of a run as well.
             response = self.responses[structure.errors.index(name)]
-            fill = fills[structure.mean_of[name]] + self.presample(name)
-            inputs[name, lag] = self.history.lagged(response, lag, fill)
-
-        def step(given: Mapping[Any, Any], past: Mapping[Key, Any]) -> Mapping[str, Any]:
-            one = _OneStep(structure, recursion, given, past)
-            return {name: one.read(name, 0) for name in fills}
-
-        return self.history.solve(step, inputs, recursion.lags, fills)
+            fill = starts[structure.mean_of[name]] + self.presample(name)
+            given.append(self._lagged(response, lag, fill))
+        paths = _solver(structure, recursion)(*given, *starts.values(), self._datum("run"))
+        return dict(zip(starts, paths, strict=True))
 
 
-_MEANS = ("<means>", 0)
+@lru_cache(maxsize=256)
+def _solver(structure: Structure, recursion: Recursion) -> Program:
+    """Return the paths of a recursion as a function of what `Trace._solve` gathers."""
+    names = list(dict.fromkeys(name for name, _ in recursion.lags))
+    p = {name: leaf("parameter", name) for name in sorted(recursion.parameters)}
+    given = {key: leaf("series", key) for key in (*recursion.inputs, *recursion.errors)}
+    past = {key: leaf("series", key) for key in recursion.lags}
+    now: dict[str, Any] = {}
 
-
-class _OneStep:
-    """The equations of a recursion, from what is `given` and from their own `past`.
-
-    As a closure, `read` would refer to itself, and hold its arrays until a garbage collection.
-    """
-
-    def __init__(
-        self,
-        structure: Structure,
-        recursion: Recursion,
-        given: Mapping[Any, Any],
-        past: Mapping[Key, Any],
-    ) -> None:
-        self.structure, self.equations = structure, recursion.equations
-        self.given, self.past = given, past
-        self.p = Values({name: given[name] for name in recursion.parameters})
-        self.now: dict[str, Any] = {}
-
-    def read(self, name: str, lag: int) -> Any:
-        structure = self.structure
+    def read(name: str, lag: int) -> Node:
         equation = structure.defined_by.get(name)
-        if equation not in self.equations:
-            return self.given[name, lag]
+        if equation not in recursion.equations:
+            return given[name, lag]
         if name in structure.mean_of:
-            return self.given[name, lag] - self.past[structure.mean_of[name], lag]
+            return given[name, lag] - past[structure.mean_of[name], lag]
         if lag:
-            return self.past[name, lag]
-        if equation not in self.now:
-            self.now[equation] = present(structure.equations[equation](self.p, Past(self.read)))
-        value = self.now[equation]
-        return value if name == equation else value[structure.means.index(name)]
+            return past[name, lag]
+        if equation not in now:
+            now[equation] = structure.equations[equation](Values(p), Past(read))
+        value = now[equation]
+        return as_node(value if name == equation else value[structure.means.index(name)])
+
+    slots, run = {name: leaf("slot", name) for name in names}, leaf("slot", None)
+    from_zero = structure.states.keys() - structure.presample.keys()
+    paths = solve(
+        [read(name, 0) for name in names],
+        {(names.index(name), lag): value for (name, lag), value in past.items()},
+        [as_node(0.0) if name in from_zero else slots[name] for name in names],
+        run,
+    )
+    return Program([*p.values(), *given.values(), *slots.values(), run], paths)
 
 
 class _BridgeTrace(Trace):
-    """The series along a bridge. In a gap, what varies by term is as at the next term."""
+    """The series along a bridge. In a gap, what varies by observation is as at the next one."""
 
-    def __init__(self, parent: Trace, bridge: Bridge) -> None:
-        assert parent.timeline is not None
-        self.parent, self.bridge, self.bridges = parent, bridge, parent.timeline.bridges
-        self.following = parent.timeline.following(bridge.rows)
-        values = {
-            name: parent.history.take(parent.p[name], self.following) for name in bridge.parameters
-        }
-        history = parent.history.along(bridge.run)
-        super().__init__(parent.structure, values, bridge.inputs, bridge.responses, history)
+    def __init__(self, parent: Trace, bridge: str) -> None:
+        self.parent, self.bridge = parent, bridge
+        self.following = following = parent.data((bridge, "next observation", None))
+        p = Computed(lambda name: take(parent.p[name], following))
+        super().__init__(parent.structure, p, parent.data, parent.crossings)
 
-    def presample(self, name: str) -> Any:
-        return self.history.take(self.parent.presample(name), self.following)
+    def presample(self, name: str) -> Value:
+        return take(self.parent.presample(name), self.following)
 
-    def _elsewhere(self, name: str, lag: int) -> Any:
+    def on(self, series: str) -> Trace:
+        longer = self.parent.on(series)
+        return self if longer is self.parent else longer
+
+    def _compute(self, name: str, lag: int) -> Any:
         if lag == 1 and name in self.structure.at_terms:
-            value = self.history.take(self.parent.read(name, 0), self.following)
-            after_term = np.append(False, np.diff(self.following) > 0)
-            return self.history.along(self.bridge.run * after_term).lagged(value, 1, np.nan)
-        longer = self.bridges.get(name, self.bridge)
-        if longer is self.bridge:
-            return None
-        value = self.parent.on(longer).read(name, lag)
-        return self.history.take(value, longer.find(self.bridge.rows))
+            value = take(self.parent.read(name, 0), self.following)
+            return lagged(value, 1, np.nan, self._datum("run after one"))
+        return super()._compute(name, lag)
+
+
+def symbolic(
+    structure: Structure, crossings: Crossings = (), data: Mapping[Datum, Node] | None = None
+) -> Trace:
+    """Return the trace of nodes, whose leaves are the parameters and a "slot" for each `Datum`.
+
+    `data` has other nodes for some of those.
+    """
+    p, given = Computed(lambda name: leaf("parameter", name)), data or {}
+    return Trace(structure, p, lambda datum: given.get(datum, leaf("slot", datum)), crossings)

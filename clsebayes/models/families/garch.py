@@ -7,9 +7,9 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.errors import check_choice
+from clsebayes.graph.operations import average
 from clsebayes.models.distributions import densities
 from clsebayes.models.distributions.laws import Law
-from clsebayes.models.evaluation.dual import average
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families import linear

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.models.evaluation.recursion import ArrayHistory, substitute
+from clsebayes.graph.backends.recursions import substitute
+from clsebayes.graph.operations import lagged
 from clsebayes.models.evaluation.scope import Key, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families.arguments import (
@@ -95,14 +96,13 @@ def slopes_of(columns: Sequence[Any], target: Array) -> Array:
 
 def columns_of(regressors: Regressors, terms: Terms, errors: Array | None = None) -> list[Any]:
     """Return the value of each regressor at each term, with `errors` standing in for e."""
-    history = ArrayHistory(terms.run)
     columns = []
     for factors in regressors.values():
         column: Any = 1.0
         for series, lag in factors:
             known = (series, lag) in terms.inputs
             column = column * (
-                terms.inputs[series, lag] if known else history.lagged(errors, lag, 0)
+                terms.inputs[series, lag] if known else lagged(errors, lag, 0.0, terms.run)
             )
         columns.append(np.where(np.isnan(column), 0.0, column))
     return columns

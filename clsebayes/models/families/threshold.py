@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import OptionError
-from clsebayes.models.evaluation.recursion import ArrayHistory
+from clsebayes.graph.operations import lagged
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families import linear
@@ -186,9 +186,9 @@ def _thresholds(terms: Terms, p: int, q: int, delays: Sequence[int], trim: float
 
 def _deviances(terms: Terms, depth: int, order: Array, splits: Array) -> Array:
     """Return n log(sum of squares) for two autoregressions, at each split of the sorted terms."""
-    response, history = terms.responses[0], ArrayHistory(terms.run)
+    response = terms.responses[0]
     lags = [
-        terms.inputs.get(("y", lag), history.lagged(response, lag, response.mean()))
+        terms.inputs.get(("y", lag), lagged(response, lag, response.mean(), terms.run))
         for lag in range(1, depth + 1)
     ]
     series = np.vstack([*lags, response]).T[order]

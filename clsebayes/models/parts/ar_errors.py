@@ -10,8 +10,8 @@ import numpy as np
 
 from clsebayes import limits
 from clsebayes.errors import DataError, ModelError
+from clsebayes.graph.operations import average
 from clsebayes.models.distributions.laws import stated_variance
-from clsebayes.models.evaluation.dual import average
 from clsebayes.models.evaluation.scope import Key, Moment, Past, Values, present
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model
@@ -19,7 +19,6 @@ from clsebayes.models.parameter import Parameter
 from clsebayes.models.parts import autoregression
 from clsebayes.models.parts.named import Autoregression
 from clsebayes.models.parts.wrapping import Lowered
-from clsebayes.models.probe import probe
 
 # The states that are added. The given model's own mean, variance and pre-sample error:
 _MEAN, _VARIANCE, _EARLY_ERROR = "base_mu", "base_variance", "base_e"
@@ -261,7 +260,7 @@ def _has_feedback(model: Model) -> bool:
 
 def _response_columns(model: Model) -> list[str]:
     """Return the columns from which Z is computed."""
-    return [name for name, _ in probe("transform", lambda p, d: _response(model, d, 1), ()).series]
+    return [name for name, _ in model.transform.series] if model.transform else [*model.response]
 
 
 def _reader(d: Past, known: Mapping[Key, Any]) -> Callable[[str, int], Any]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from clsebayes.models.evaluation.dual import average
+from clsebayes.graph.operations import average
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.parts.autoregression import autocovariances, predictors
 from clsebayes.models.parts.hidden_step import HiddenStep

@@ -247,7 +247,7 @@ class Filter:
         rows, run, whole = timeline.terms if timeline else terms.rows, terms.run, trace
         seen = np.ones(len(rows), dtype=bool)
         if bridge:
-            rows, run, whole = bridge.rows, bridge.run, trace.on(bridge)
+            rows, run, whole = bridge.rows, bridge.run, trace.on(_mean(0))
             seen = np.isin(rows, timeline.terms if timeline else ())
         length, every = len(rows), range(order)
 

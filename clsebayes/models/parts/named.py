@@ -1,11 +1,11 @@
 """The named parts of a model, as its wrappers and the options of a fit state them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from clsebayes.graph.record import OfData
 from clsebayes.models.blocks import Block, Members
-from clsebayes.models.evaluation.scope import Past
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ class ProductErrors:
 class Truncation:
     """A response that is replaced by the centre where it lies beyond a limit from it."""
 
-    limit: float | Callable[[Past], Any]
-    centre: float | Callable[[Past], Any]
+    limit: float | OfData
+    centre: float | OfData
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import ModelError
+from clsebayes.graph.derive import derivatives
+from clsebayes.graph.nodes import ZERO, leaf
+from clsebayes.graph.record import Recorded
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.scope import Key, Moment, Past, Values, present
 from clsebayes.models.evaluation.terms import Terms
@@ -21,7 +24,6 @@ from clsebayes.models.parts.wrapping import (
     Lowered,
     first_start,
     modelled,
-    moved,
     simulate_observed,
     transform_fault,
 )
@@ -111,24 +113,16 @@ def _process_variance(model: Model, p: Values, d: Past) -> list[Any]:
 
 
 def _slopes(model: Model, p: Values, d: Past) -> dict[Key, list[Any]]:
-    """Return the slope of each mean in each lag, as a difference that runs in any arithmetic."""
-    count = len(model.response)
-    here = _listed(model.mean(p, d), count)
-
-    def slope(name: str, lag: int) -> list[Any]:
-        step = 1e-3 * np.abs(modelled(model, d[name][-lag])) + 1e-12
-        error = model._structure.errors[model.response.index(name)]
-
-        def read(series: str, back: int) -> Any:
-            value = d[series][-back]
-            if (series, back) == (name, lag):
-                return moved(model, value, step)
-            return value + step if (series, back) == (error, lag) else value
-
-        there = _listed(model.mean(p, Past(read)), count)
-        return [(b - a) / step for a, b in zip(here, there, strict=True)]
-
-    return {key: slope(*key) for key in _lags(model)}
+    """Return the slope of each mean in each lag, on the scale on which that is modelled."""
+    errors, slopes = dict(zip(model.response, model._structure.errors, strict=True)), {}
+    for name, lag in _lags(model):
+        value, error = leaf("series", (name, lag)), leaf("series", (errors[name], lag))
+        [scale] = derivatives([modelled(model, value)], [value])
+        slopes[name, lag] = [
+            Recorded.of(partials.get(value, ZERO) / scale[value] + partials.get(error, ZERO))(p, d)
+            for partials in derivatives(model.mean.outputs, [value, error])
+        ]
+    return slopes
 
 
 def _start(model: Model, terms: Terms) -> dict[str, Any]:

@@ -9,16 +9,16 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.errors import ModelError
+from clsebayes.graph.record import OfData
 from clsebayes.models.distributions import densities
 from clsebayes.models.distributions.laws import Law, stated_variance
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.scope import Past, Values, present
+from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.parts.named import Truncation
 from clsebayes.models.parts.wrapping import Lowered
-from clsebayes.models.probe import probe
 
 _CAUTION = (
     "The mean of what the truncation removes is taken as 0. That is close to true for symmetric "
@@ -77,22 +77,20 @@ def _scaled_by_parameters(model: Model) -> bool:
     return bool(behind(reads["variance"]) - behind(reads["mu"]))
 
 
-def _of_past(
-    role: str, level: float | Callable[[Past], Any], model: Model
-) -> Callable[[Past], Any]:
+def _of_past(role: str, level: float | OfData, model: Model) -> Callable[[Past], Any]:
     if not callable(level):
         if not (isinstance(level, Real) and np.isfinite(level)):
             raise ModelError(
                 f"{role} must be a finite number or a function of the past, not {level!r:.80}."
             )
         return lambda d: level
-    for name, lag in probe(role, lambda p, d: level(d), ()).series:
+    for name, lag in level.series:
         if name in model._structure.defined_by or (name in model.response and not lag):
             raise ModelError(
                 f"The {role} reads {name!r}, but it may only use covariates and lags of the "
                 "response, so that it is known before each value."
             )
-    return lambda d: present(level(d))
+    return level
 
 
 def _heavy_tailed(model: Model) -> Law:

@@ -10,7 +10,6 @@ from clsebayes.errors import ModelError
 from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model, simulate_columns
-from clsebayes.models.probe import probe
 from clsebayes.models.simulation import Request, covariate_column
 
 NOISE, DISPERSION = "observation_variance", "process_dispersion"
@@ -47,7 +46,7 @@ def transform_fault(model: Model) -> str | None:
         return None
     if model.inverse is None or len(model.response) > 1:
         return "it transforms the response, and the transform has no single inverse"
-    if probe("transform", lambda p, d: transform(d), ()).series != ((model.response[0], 0),):
+    if transform.series != ((model.response[0], 0),):
         return "its transform reads more than the present response. Transform the column first"
     return None
 

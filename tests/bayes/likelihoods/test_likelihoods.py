@@ -135,13 +135,13 @@ def test_variance_parameters_are_sampled_with_the_dispersion(method, likelihood,
 
 
 def test_every_allowed_function_has_a_tensor(in_pytensor):
-    from clsebayes.models.evaluation.dual import SLOPES, STEPWISE
+    from clsebayes.graph.functions import SLOPES, STEPWISE
     from clsebayes.models.evaluation.moments import differentiate
 
     base = choice.build(
         cb.fit(cb.Model.from_formula("y ~ a + 0 * x", {"a": 1}), POSITIVE)._solution, "quasi", None
     )
-    logical = (np.bitwise_and, np.bitwise_or, np.invert)
+    logical = (np.logical_and, np.logical_or, np.logical_not)
     for ufunc in (*SLOPES, *STEPWISE):
 
         def function(trace, ufunc=ufunc):

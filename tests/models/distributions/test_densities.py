@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from clsebayes.graph.derive import derivatives
+from clsebayes.graph.nodes import leaf
+from clsebayes.graph.operations import sum_over
+from clsebayes.graph.program import Program
 from clsebayes.models.distributions import densities
 from clsebayes.models.distributions.convolution import log_mass, nodes_for
-from clsebayes.models.evaluation.dual import ONE, Dual, Elementwise, sum_over
 
 COUNTS = np.arange(60.0)
 
@@ -113,8 +116,8 @@ def test_a_sum_over_an_index_agrees_in_each_arithmetic():
     x = np.array([[0.2, 0.5, 0.9]])
     total, slope = (1 - x**6) / (1 - x), sum(j * x ** (j - 1) for j in range(6))
     assert sum_over(lambda j: x**j, 6, x) == pytest.approx(total)
-    dual = Dual(x, {"x": ONE})
-    for summed in (Dual.sum_over, Elementwise.sum_over):
-        found = summed(dual, lambda j: dual**j, 6)
-        assert found.value == pytest.approx(total)
-        assert found.partials["x"] == pytest.approx(slope)
+    variable = leaf("parameter", "x")
+    summed = sum_over(lambda j: variable**j, 6, variable)
+    [partials] = derivatives([summed], [variable])
+    found = Program([variable], [summed, partials[variable]])(x)
+    np.testing.assert_allclose(found, [total, slope])

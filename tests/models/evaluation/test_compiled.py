@@ -9,10 +9,11 @@ from scipy import special
 
 import clsebayes as cb
 from clsebayes.data.series.intake import as_replicates
+from clsebayes.graph.backends import scalars
+from clsebayes.graph.functions import SLOPES
 from clsebayes.models.catalogue import CATALOGUE
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.compiled import cache, kernels, scalars
-from clsebayes.models.evaluation.dual import SLOPES
+from clsebayes.models.evaluation.compiled import cache, kernels
 from clsebayes.models.evaluation.terms import align
 
 
@@ -122,11 +123,10 @@ def line(factors):
     return lambda: cb.fit(model, {"y": y, "x": x}, backend="numba").params["a"], x @ y / (x @ x)
 
 
-def test_a_changed_global_is_not_served_from_the_cache():
-    fitted, expected = line(factors := [1.0])
+def test_a_model_with_another_constant_is_not_served_from_the_cache():
+    fitted, expected = line([1.0])
     assert fitted() == pytest.approx(expected)
-    factors[0] = 2.0
-    assert fitted() == pytest.approx(expected / 2)
+    assert line([2.0])[0]() == pytest.approx(expected / 2)
 
 
 def test_a_damaged_or_unwritable_cache_costs_only_a_compile(tmp_path, monkeypatch):

@@ -1,11 +1,14 @@
-"""Dual numbers and recursions against central differences and plain loops."""
+"""Derivatives and recursions against central differences and plain loops."""
 
 import numpy as np
 import pytest
 
 import clsebayes as cb
 from clsebayes.data.series.intake import as_observations, as_replicates
-from clsebayes.models.evaluation.dual import ONE, SLOPES, Dual
+from clsebayes.graph.derive import derivatives
+from clsebayes.graph.functions import SLOPES
+from clsebayes.graph.nodes import leaf
+from clsebayes.graph.program import Program
 from clsebayes.models.evaluation.moments import differentiate
 from clsebayes.models.evaluation.terms import align
 
@@ -19,7 +22,9 @@ def test_each_rule_is_the_slope(function):
             return function(*inputs[:index], argument, *inputs[index + 1 :])
 
         expected = (at(value + 1e-6) - at(value - 1e-6)) / 2e-6
-        found = at(Dual(value, {"a": ONE})).partials["a"]
+        variable = leaf("parameter", "a")
+        [partials] = derivatives([at(variable)], [variable])
+        [found] = Program([variable], [partials[variable]])(value)
         np.testing.assert_allclose(found + 0 * value, expected, rtol=1e-7, atol=1e-9)
 
 

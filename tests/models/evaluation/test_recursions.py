@@ -10,10 +10,9 @@ import pytest
 from scipy import optimize
 
 import clsebayes as cb
-from clsebayes.bayes.graphs.tensors import translate
+from clsebayes.bayes.graphs.tensors import translate, without_arrays
 from clsebayes.bayes.likelihoods.choice import build
 from clsebayes.errors import ModelError
-from clsebayes.models.evaluation.symbols import flatten
 
 DECAY = cb.Model.from_formula(
     "conc ~ C", {"c0": 50, "k": 0.1}, states={"C": "C[-1] * exp(-k)"}, presample={"C": "c0"}
@@ -144,9 +143,9 @@ def test_a_presample_rule_cannot_need_its_own_series():
 def test_pytensor_runs_joint_states_through_gaps():
     y = epidemic((7, 30, 31))
     [recorded] = build(cb.fit(SIR, y)._solution, "gaussian", None).record()
-    steps, arrays = flatten(recorded)
+    form, arrays = without_arrays(recorded)
     inputs = {name: pt.dscalar(name) for name in ("beta", "gamma", "dispersion")}
-    total = translate(steps, inputs, [pt.constant(each) for each in arrays]).sum()
+    total = translate(form, inputs, [pt.constant(each) for each in arrays]).sum()
     outputs = [total, pytensor.grad(total, inputs["beta"])]
     value, slope = pytensor.function(list(inputs.values()), outputs, "FAST_COMPILE")(0.49, 0.2, 16)
 

@@ -3,8 +3,9 @@
 import ast
 import re
 import warnings
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -13,8 +14,10 @@ from scipy import special
 
 from clsebayes import limits
 from clsebayes.errors import LimitError, ModelError, suggestion
-from clsebayes.models.evaluation.dual import SLOPES, average
-from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.graph.functions import SLOPES
+from clsebayes.graph.operations import average
+from clsebayes.graph.record import Recorded, record
+from clsebayes.graph.scope import Past, Values
 from clsebayes.reporting.text import counted
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -33,9 +36,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: lambda a, b: (a == b) * 1.0,
     ast.NotEq: lambda a, b: (a != b) * 1.0,
 }
-_SPELT_AS_OPERATORS = (np.add, np.subtract, np.multiply, np.divide, np.negative, np.positive)
+_UNNAMED = (np.add, np.subtract, np.multiply, np.divide, np.negative, np.positive, special.psi)
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    **{each.__name__: (each, each.nin) for each in SLOPES if each not in _SPELT_AS_OPERATORS},
+    **{each.__name__: (each, each.nin) for each in SLOPES if each not in _UNNAMED},
     **{each.__name__: (each, 1) for each in (np.sign, np.floor, np.ceil)},
     "abs": (np.absolute, 1),
     "ln": (np.log, 1),
@@ -55,34 +58,12 @@ _TOKEN = re.compile(
 _LEVELLED = re.compile(r"`[^`]*`|(?P<name>[^\W\d]\w*)\[(?P<level>[^\]]*\]?)\]")
 
 
-@dataclass(frozen=True)
-class Expression:
-    """A parsed expression in postfix order, callable as a model's functions are.
-
-    Each step is ("number", value, 0), ("parameter", name, 0), ("series", name, lag) or
-    ("call", function, number of arguments).
-    """
-
-    steps: tuple[tuple[str, Any, int], ...]
-
-    def __call__(self, p: Values, d: Past) -> Any:
-        stack: list[Any] = []
-        for kind, what, count in self.steps:
-            if kind == "call":
-                stack[-count:] = [what(*stack[-count:])]
-            elif kind == "series":
-                stack.append(d[what][-count])
-            else:
-                stack.append(p[what] if kind == "parameter" else what)
-        return stack[0]
-
-    @property
-    def constants(self) -> tuple[str, ...]:
-        """The names in the expression that stand for numbers."""
-        return ("pi",) if ("number", np.pi, 0) in self.steps else ()
+_Step = tuple[str, Any, int]
+"""("number", value, 0), ("parameter", name, 0), ("series", name, lag), or ("call", function, number
+of arguments)."""
 
 
-def parse(text: str, parameters: Collection[str]) -> Expression:
+def parse(text: str, parameters: Collection[str]) -> Recorded:
     """Parse `text`, in which `parameters` are parameters and other names are series."""
     check_length(text)
     source, words = _disguise(quote_levels(text, parameters))
@@ -101,7 +82,20 @@ def parse(text: str, parameters: Collection[str]) -> Expression:
         step, operands = _step(waiting.pop(), text, words, parameters)
         steps.append(step)
         waiting += operands
-    return Expression(tuple(reversed(steps)))
+    recorded = record("formula", partial(_in_postfix, steps[::-1]), parameters)
+    return replace(recorded, constants=("pi",) * (("number", np.pi, 0) in steps))
+
+
+def _in_postfix(steps: Sequence[_Step], p: Values, d: Past) -> Any:
+    stack: list[Any] = []
+    for kind, what, count in steps:
+        if kind == "call":
+            stack[-count:] = [what(*stack[-count:])]
+        elif kind == "series":
+            stack.append(d[what][-count])
+        else:
+            stack.append(p[what] if kind == "parameter" else what)
+    return stack[0]
 
 
 def quote_levels(text: str, parameters: Collection[str]) -> str:
@@ -159,7 +153,7 @@ def _disguise(text: str) -> tuple[str, dict[str, Any]]:
 
 def _step(
     node: ast.expr, text: str, words: dict[str, Any], parameters: Collection[str]
-) -> tuple[tuple[str, Any, int], list[ast.expr]]:
+) -> tuple[_Step, list[ast.expr]]:
     """Return the step for one node of the tree, and the nodes that it takes as operands."""
     match node:
         case ast.Name(id=word):

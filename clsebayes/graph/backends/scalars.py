@@ -15,7 +15,7 @@ def select(condition: bool, then: float, otherwise: float) -> float:
 
 
 def chain(slope: float, partial: float) -> float:
-    """Multiply, with zero times infinity as zero, as `CarefulDual` does."""
+    """Multiply, with zero times infinity as zero."""
     return select((slope == 0.0) | (partial == 0.0), 0.0, slope * partial)
 
 
@@ -64,12 +64,6 @@ def power(base: float, exponent: float, logarithm: float) -> float:
     odd = select(exponent == np.floor(exponent), -1.0, np.nan)
     sign = select((base < 0.0) & (half != np.floor(half)), odd, 1.0)
     return select(exponent == 0.0, 1.0, sign * exp(exponent * logarithm))
-
-
-def power_slope(base: float, exponent: float, value: float) -> float:
-    """Return the slope of a power in its base."""
-    at_zero = select(exponent > 1.0, 0.0, select(exponent == 1.0, 1.0, exponent * np.inf))
-    return select(base == 0.0, at_zero, exponent * value / base)
 
 
 def expit(x: float) -> float:

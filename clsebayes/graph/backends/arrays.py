@@ -1,0 +1,83 @@
+"""What each operation of a graph computes, on arrays of shape (replicate or 1, observation)."""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from clsebayes.graph.backends import recursions
+from clsebayes.graph.nodes import Operation, Value
+
+
+def _pick(index: Value, *values: Value) -> Value:
+    count = len(values)
+    if np.ndim(index) != 2 or any(np.shape(value)[-1:] > (1,) for value in values):
+        return sum(np.where(index == place, value, 0.0) for place, value in enumerate(values))
+    table = np.zeros((max(map(np.size, values)), count + 1))
+    for place, value in enumerate(values):
+        table[:, place, None] = value
+    places = np.where((index >= 0) & (index < count), index, count).astype(int)
+    return np.take_along_axis(table, places, axis=1)
+
+
+def _take(value: Value, places: Value) -> Value:
+    return value[..., places] if recursions.varies(value) else value
+
+
+def _average(value: Value) -> Value:
+    if not np.ndim(value):
+        return value
+    return np.add.reduce(value, axis=-1, keepdims=True, dtype=float) / value.shape[-1]
+
+
+def _index(like: Value, detail: int) -> Value:
+    return np.arange(detail, dtype=float).reshape(-1, *[1] * np.ndim(like))
+
+
+def _sum(term: Value, index: Value) -> Value:
+    return np.broadcast_arrays(term, index)[0].sum(axis=0)
+
+
+def _careful_product(slope: Value, partial: Value) -> Value:
+    """Take zero times infinity as zero.
+
+    That is the right slope of ``sqrt(a * x)`` at x = 0, and where a logistic's ``exp`` overflows.
+    """
+    return np.where((slope == 0) | (partial == 0), 0.0, slope * partial)
+
+
+# On single numbers an operator takes a tenth of its ufunc's time.
+_PLAIN: dict[Operation, Callable[..., Value]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.power: operator.pow,
+    np.negative: operator.neg,
+    "chain": operator.mul,
+    "where": np.where,
+    "pick": _pick,
+    "take": _take,
+    "average": _average,
+    "sum": _sum,
+    "linear": recursions.linear,
+}
+_WITH_DETAIL: dict[Operation, Callable[..., Value]] = {
+    "call": lambda *values, detail: detail(*values),
+    "row": lambda paths, detail: paths[..., detail],
+    "index": _index,
+    "shift": recursions.shift,
+    "band": recursions.band,
+    "loop": recursions.loop,
+}
+
+
+def function_of(operation: Operation, detail: Any, careful: bool = False) -> Callable[..., Value]:
+    """Return what computes an operation. A `careful` "chain" is slower, and defined more often."""
+    if operation in _WITH_DETAIL:
+        return partial(_WITH_DETAIL[operation], detail=detail)
+    if careful and operation == "chain":
+        return _careful_product
+    return _PLAIN.get(operation, operation)  # type: ignore[arg-type]
