@@ -98,9 +98,9 @@ def compare(
     result = replace(result, facts={**facts, **result.facts})
     summary = result.summary()
     notes = [terminal.in_command_terms(each) for each in summary.notes if each not in warned]
-    found = tuple(map(terminal.in_command_terms, summary.findings))  # type: ignore[attr-defined]
+    found = tuple(map(terminal.in_command_terms, summary.findings))
     verdict = terminal.in_command_terms(result.verdict)
-    terminal.show(replace(summary, notes=tuple(notes), findings=found, verdict=verdict))  # type: ignore[call-arg]
+    terminal.show(replace(summary, notes=tuple(notes), findings=found, verdict=verdict))
     for sentence in warned:
         if sentence in result.notes:
             warnings.warn(sentence, ClseBayesWarning, stacklevel=1)

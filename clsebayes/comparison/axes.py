@@ -1,5 +1,7 @@
 """How each method is drawn, and the range and ticks of a parameter's axis."""
 
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +65,24 @@ def styles(intervals: xr.Dataset) -> list[Style]:
             colour = next((x for x in COLOURS if all(look.colour != x for look in looks)), colour)
         looks.append(Style(name, method, label, colour, marker, line))
     return looks
+
+
+def add_legend(figure: Any, lines: Mapping[str, Mapping[str, Any]], side: str = "upper") -> None:
+    """Name the methods outside the panels, in even rows. `lines` has the look of each label."""
+    from matplotlib.lines import Line2D
+
+    if lines:
+        most = max(int(figure.get_figwidth() / (0.6 + 0.065 * max(map(len, lines)))), 1)
+        figure.legend(
+            [Line2D([], [], **look) for look in lines.values()],
+            # A space keeps Matplotlib from hiding a label that begins with an underscore.
+            [" " * label.startswith("_") + label for label in lines],
+            loc=f"outside {side} center",
+            ncols=math.ceil(len(lines) / math.ceil(len(lines) / most)),
+            frameon=False,
+            fontsize=8,
+            handlelength=2.6,
+        )
 
 
 def view(one: xr.Dataset) -> tuple[float, float]:

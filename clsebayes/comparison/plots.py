@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
-from clsebayes.comparison.axes import Style, logarithmic_view, set_scale, styles, view
+from clsebayes.comparison.axes import Style, add_legend, logarithmic_view, set_scale, styles, view
 from clsebayes.comparison.pairs import as_interval
 from clsebayes.errors import OptionError
 from clsebayes.inference.draws import draws_of
+from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting import figures
 
 Trees = Mapping[str, xr.DataTree]
@@ -68,31 +69,12 @@ def marginals(intervals: xr.Dataset, posteriors: Trees, *, densities: bool, fore
         figure.supxlabel(f"Estimates with {100 * intervals.attrs['prob']:g}% intervals", fontsize=9)
     if densities:
         drawn = [each for each in looks if _has_density(each, intervals, posteriors)]
-        _legend(figure, [({"ls": each.line}, each) for each in drawn])
+        add_legend(figure, {each.label: {"color": each.colour, "ls": each.line} for each in drawn})
     return figure
 
 
 def _name(text: object, width: int) -> str:
     return figures.literal("\n".join(textwrap.wrap(str(text), width, max_lines=2, placeholder="…")))
-
-
-def _legend(figure: Any, entries: list[tuple[dict[str, Any], Style]]) -> None:
-    from matplotlib.lines import Line2D
-
-    if not entries:
-        return
-    lines = [Line2D([], [], color=each.colour, label=each.label, **look) for look, each in entries]
-    longest = max(len(each.label) for _, each in entries)
-    most = max(int(figure.get_figwidth() / (0.6 + 0.065 * longest)), 1)
-    columns = -(-len(lines) // -(-len(lines) // most))
-    figure.legend(
-        handles=lines,
-        loc="outside upper center",
-        ncols=columns,
-        frameon=False,
-        fontsize=8,
-        handlelength=2.6,
-    )
 
 
 def _has_density(look: Style, intervals: xr.Dataset, posteriors: Trees) -> bool:
@@ -125,13 +107,9 @@ def _densities(
             continue
         if look.method.bayesian:
             draws = _draws(posteriors[look.name], one["parameter"].item())
-            if not log:
-                _posterior_density(axis, draws, limits, line)
-                continue
-            count = len(axis.lines)
-            _posterior_density(axis, np.log(draws[draws > 0]), tuple(np.log(limits)), line)
-            for each in axis.lines[count:]:
-                each.set_xdata(np.exp(each.get_xdata()))
+            values = np.log(draws[draws > 0]) if log else draws
+            if curve := _kernel_density(values, *(np.log(limits) if log else limits)):
+                axis.plot(np.exp(curve[0]) if log else curve[0], curve[1], **line)
         elif not row["flag"].item() and row["se"] > 0:
             centre, error = float(row["estimate"]), float(row["se"])
             x = np.union1d(
@@ -150,43 +128,17 @@ def _densities(
     axis.spines["bottom"].set_color("0.7")
 
 
-def _posterior_density(axis: Any, draws: Any, limits: tuple[float, float], line: Any) -> None:
-    """Let ArviZ draw the density of the draws near the view, so that a far tail cannot blur it."""
-    import arviz_plots
+def _kernel_density(draws: Array, low: float, high: float) -> tuple[Array, Array] | None:
+    """Return ArviZ's density of the draws near the view, so that a far tail cannot blur it."""
+    from arviz_stats.base import array_stats
 
-    span = limits[1] - limits[0]
-    near = draws[(draws > limits[0] - span) & (draws < limits[1] + span)]
+    span = high - low
+    near = draws[(draws > low - span) & (draws < high + span)]
     if len(near) < 20 or not np.ptp(near) > 0:
-        return
+        return None
     # In units of the view, since the bandwidth rules lose digits at 1e8 +- 1e4.
-    data = xr.Dataset({"x": ("draw", (near - limits[0]) / span)})
-    canvas = xr.DataTree.from_dict(
-        {"/": xr.Dataset({"figure": _boxed(axis.figure)}), "plot": xr.Dataset({"x": _boxed(axis)})}
-    )
-    hidden: Any = (
-        "credible_interval",
-        "point_estimate",
-        "point_estimate_text",
-        "title",
-        "remove_axis",
-    )
-    arviz_plots.plot_dist(
-        xr.DataTree.from_dict({"posterior": data}),
-        kind="kde",
-        sample_dims=["draw"],
-        plot_collection=arviz_plots.PlotCollection(data, canvas, backend="matplotlib"),
-        visuals={"dist": line, **dict.fromkeys(hidden, False)},
-        stats={"dist": {"bw": "scott", "bw_fct": 1.2}},
-    )
-    x, y = axis.lines[-1].get_data()
-    axis.lines[-1].set_data(limits[0] + span * x, y / span * len(near) / len(draws))
-    axis.relim()
-
-
-def _boxed(item: Any) -> xr.DataArray:
-    box = np.empty((), dtype=object)
-    box[()] = item
-    return xr.DataArray(box)
+    grid, density, _ = array_stats.kde((near - low) / span, bw="scott", bw_fct=1.2)
+    return low + span * grid, density / span * len(near) / len(draws)
 
 
 def _forest(
@@ -276,7 +228,11 @@ def pairs(intervals: xr.Dataset, posteriors: Trees) -> Any:
             scale.set_label_text(_name(name, 26) * outer)
             scale.get_offset_text().set_visible(outer)
     dots = {"ls": "", "marker": "."}
-    _legend(figure, [(dots if each.method.bayesian else {"ls": each.line}, each) for each in drawn])
+    marks = {
+        x.label: {"color": x.colour, "ls": x.line, **(dots if x.method.bayesian else {})}
+        for x in drawn
+    }
+    add_legend(figure, marks)
     figure.supxlabel(
         f"{100 * intervals.attrs['prob']:g}% joint Wald regions and posterior draws", fontsize=9
     )

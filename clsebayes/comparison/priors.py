@@ -1,10 +1,11 @@
 """Priors named in text, as in "LogNormal(18, 3)". Nothing in the text is evaluated."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
 from clsebayes.errors import OptionError, check_choice
-from clsebayes.models.calls import Call, parse_call
+from clsebayes.models.catalogue import Call, read_call
 
 FAMILIES = {
     "Beta": ("alpha", "beta"),
@@ -28,47 +29,35 @@ FAMILIES = {
 """The PyMC distributions that a text may name, and what their numbers mean by position."""
 
 
-def read_prior(text: str) -> Call:
-    """Check the family and the numbers of a prior, without importing PyMC.
+def read_family(text: str, families: Mapping[str, tuple[str, ...]], what: str) -> Call:
+    """Return one of `families`, written in any case, with its numbers by name.
 
-    Parameters
-    ----------
-    text
-        A family in any case, with numbers by position or under any of PyMC's names for them.
-
-    Returns
-    -------
-    Call
-        The family as PyMC spells it, with its numbers by name.
+    Those that are given by position get the names that `families` lists.
     """
-    call = parse_call(text, "distribution", "'Normal(0, 10)'")
-    spellings = {each.casefold(): each for each in FAMILIES}
+    call = read_call(text, what, "'Normal(0, 10)'")
+    spellings = {name.casefold(): name for name in families}
     family = spellings.get(call.name.casefold().replace("-", ""), call.name)
-    check_choice("distribution", family, FAMILIES)
-    if not all(isinstance(x, int | float) for x in (*call.arguments, *call.options.values())):
-        raise OptionError(f"The prior {text!r:.80} takes only numbers, as in 'Normal(0, 10)'.")
-    numbers = dict(zip(FAMILIES[family], call.arguments, strict=False))
-    numbers |= {name.casefold(): each for name, each in call.options.items()}
-    if len(numbers) < len(call.arguments) + len(call.options):
+    check_choice(what, family, families)
+    numbers = dict(zip(families[family], call.arguments, strict=False)) | call.options
+    plain = all(type(number) in (int, float) for number in numbers.values())
+    if not plain or len(numbers) < len(call.arguments) + len(call.options):
         raise OptionError(
-            f"{family} cannot take the numbers in {text!r:.80}. Write it as "
-            f"{family}({', '.join(FAMILIES[family])}), with each number once."
+            f"{family} cannot take the values in {text!r:.80}. Write it as "
+            f"{family}({', '.join(families[family])}), with only numbers, and each once."
         )
-    return Call(family, [], {name: float(each) for name, each in numbers.items()})
+    return Call(family, [], numbers)
+
+
+def read_prior(text: str) -> Call:
+    """Check the family and the numbers of a prior, without importing PyMC."""
+    call = read_family(text, FAMILIES, "distribution")
+    return call._replace(options={name: float(number) for name, number in call.options.items()})
 
 
 def as_prior(given: Any) -> Any:
-    """Return a prior as a PyMC distribution.
+    """Return a prior in text as a PyMC distribution, and any other as it is.
 
-    Parameters
-    ----------
-    given
-        A text as `read_prior` takes it, or anything else, which is returned as it is.
-
-    Returns
-    -------
-    TensorVariable
-        The same object for the same text, so that a study compiles its posterior once.
+    The same text gives the same object, so that a study compiles its posterior once.
     """
     return _distribution(given) if isinstance(given, str) else given
 

@@ -42,7 +42,6 @@ class Contents:
     extras: Mapping[str, pd.DataFrame]
     plot: Callable[..., Any]
     answer: str
-    sensitivity: xr.Dataset
     posteriors: Mapping[str, xr.DataTree]
 
 
@@ -112,7 +111,7 @@ def _coverage(intervals: xr.Dataset) -> list[Block]:
 
 
 def _sensitivity(contents: Contents) -> list[Block]:
-    cells, found = contents.summary.alternatives(), contents.sensitivity
+    cells, found = contents.summary.alternatives(), contents.summary.sensitivity
     if not cells.size:
         return []
     cells.insert(0, "recommended", contents.summary.answer()["interval"])

@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 import xarray as xr
-from pandas.api.types import is_list_like
 
 from clsebayes.comparison import pairs, tables
 from clsebayes.comparison.findings import Finding, for_reading
-from clsebayes.comparison.selection import by_method
+from clsebayes.comparison.methods import methods_in
+from clsebayes.comparison.selection import by_method, choose
 from clsebayes.comparison.sensitivity import to_dataset
 from clsebayes.diagnostics import plots as fit_plots
 from clsebayes.diagnostics.conditions import Conditions, conditions_from
@@ -86,7 +86,7 @@ class Comparison:
         """
         return by_method(pairs.every_pair(self.intervals))
 
-    def summary(self, reference: str | None = None) -> Summary:
+    def summary(self, reference: str | None = None) -> tables.SideBySide:
         """Return the table, diagnostics and verdict, for a terminal or a notebook.
 
         Parameters
@@ -100,7 +100,19 @@ class Comparison:
         Summary
             Its `table` has a row for each parameter and method, at full precision.
         """
-        return self._side_by_side(reference)
+        title, table, key = tables.side_by_side(self.intervals, self.pairs, reference)
+        findings, methods = for_reading(self.findings), methods_in(self.intervals)
+        return tables.SideBySide(
+            title,
+            table,
+            self.facts,
+            self.notes,
+            key,
+            self.verdict,
+            findings,
+            self.sensitivity,
+            methods,
+        )
 
     def plot(
         self,
@@ -136,13 +148,7 @@ class Comparison:
             if kind == "fit":
                 return fit_plots.plot_fit(self._series, self.intervals.attrs["prob"])
             return fit_plots.plot_residuals(self._series)
-        chosen = self.intervals
-        for dimension, given in (("parameter", parameters), ("method", methods)):
-            if given is not None:
-                names = list(dict.fromkeys(given if is_list_like(given) else [given]))
-                for name in names or [""]:
-                    check_choice(dimension, name, chosen[dimension].values.tolist())
-                chosen = chosen.sel({dimension: names})
+        chosen = self.intervals.sel(choose(self.intervals, parameter=parameters, method=methods))
         if kind == "pairs":
             shown = slice(plots.PAIRED if parameters is None else None)
             return plots.pairs(chosen.isel(parameter=shown), self.posteriors)
@@ -166,7 +172,7 @@ class Comparison:
         from clsebayes.comparison.report import Contents, report
 
         contents = Contents(
-            self._side_by_side(None),
+            self.summary(),
             self.intervals,
             self.pairs,
             self.conditions,
@@ -175,7 +181,6 @@ class Comparison:
             self._extras,
             self.plot,
             self._answer or self.verdict,
-            self.sensitivity,
             self.posteriors,
         )
         return write_text(path, report(contents))
@@ -235,18 +240,6 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-    def _side_by_side(self, reference: str | None) -> tables.SideBySide:
-        return tables.summarise(
-            self.intervals,
-            self.pairs,
-            reference,
-            facts=self.facts,
-            notes=self.notes,
-            verdict=self.verdict,
-            findings=for_reading(self.findings),
-            sensitivity=self.sensitivity,
-        )
 
 
 def load(path: PathName) -> Comparison:

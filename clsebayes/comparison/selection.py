@@ -7,6 +7,9 @@ method it would select nothing, without a word, and return the numbers of every 
 from typing import Any
 
 import xarray as xr
+from pandas.api.types import is_list_like
+
+from clsebayes.errors import check_choice
 
 _MATCHING = ("nearest", "pad", "ffill", "backfill", "bfill")
 
@@ -54,3 +57,15 @@ class MethodDataset(_SelectsMethod, xr.Dataset):
 def by_method(dataset: xr.Dataset) -> MethodDataset:
     """Return `dataset` in a form that selects by ``method=``."""
     return MethodDataset(dataset.data_vars, dataset.coords, dataset.attrs)
+
+
+def choose(dataset: xr.Dataset, **asked: Any) -> dict[str, list[Any]]:
+    """Return by dimension the labels that a user asks for: one, several, or for None all."""
+    chosen = {}
+    for dimension, given in asked.items():
+        known = dataset[dimension].values.tolist()
+        labels = [] if given is None else list(given) if is_list_like(given) else [given]
+        for label in labels:
+            check_choice(dimension, label, known)
+        chosen[dimension] = list(dict.fromkeys(labels)) or known
+    return chosen

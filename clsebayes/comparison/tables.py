@@ -36,7 +36,7 @@ class SideBySide(Summary):
     key: str = ""
     verdict: str = ""
     findings: tuple[str, ...] = ()
-    sensitivity: xr.Dataset | None = None
+    sensitivity: xr.Dataset = field(default_factory=xr.Dataset)
     methods: Mapping[str, Method] = field(default_factory=dict)
 
     def answer(self) -> pd.DataFrame:
@@ -58,17 +58,10 @@ class SideBySide(Summary):
 
     def alternatives(self) -> pd.DataFrame:
         """Return as text the interval of each parameter under each assumption of `sensitivity`."""
-        if (found := self.sensitivity) is None:
-            return pd.DataFrame()
-        return pd.DataFrame(
-            {
-                f"with {name}": [rounded(np.nan, *each)[1] for each in limits]
-                for name, limits in zip(
-                    found["assumption"].values, found["interval"].values, strict=True
-                )
-            },
-            found["parameter"].values.tolist(),
-        )
+        limits = self.sensitivity["interval"]
+        rows = zip(limits["assumption"].values, limits.values, strict=True)
+        cells = {f"with {name}": [rounded(np.nan, *ends)[1] for ends in row] for name, row in rows}
+        return pd.DataFrame(cells, limits["parameter"].values.tolist())
 
     def cells(self) -> pd.DataFrame:
         """Return the intervals and their measures as text."""
@@ -187,28 +180,15 @@ def _lines(rows: list[list[str]]) -> list[str]:
     return lines
 
 
-def _default_reference(intervals: xr.Dataset) -> str:
-    names = intervals["method"].values.tolist()
-    sound = [
-        name for name, status in zip(names, intervals["status"].values, strict=True) if status == OK
-    ]
-    return "qle" if "qle" in sound else (sound or names)[0]
-
-
-def summarise(
-    intervals: xr.Dataset,
-    pairs: xr.Dataset,
-    reference: str | None,
-    *,
-    facts: Mapping[str, str],
-    notes: tuple[str, ...],
-    verdict: str,
-    findings: tuple[str, ...],
-    sensitivity: xr.Dataset,
-) -> SideBySide:
-    """Return the parts of a `Comparison`, which have the same names there, laid out for reading."""
-    reference = reference or _default_reference(intervals)
-    check_choice("reference", reference, intervals["method"].values.tolist())
+def side_by_side(
+    intervals: xr.Dataset, pairs: xr.Dataset, reference: str | None
+) -> tuple[str, pd.DataFrame, str]:
+    """Return the title, the table and its key. The default reference is the QLE, if it is sound."""
+    methods, sound = methods_in(intervals), intervals["status"].to_series() == OK
+    reference = reference or max(
+        methods, key=lambda x: (sound[x], sound[x] and methods[x] == Method("qle"))
+    )
+    check_choice("reference", reference, methods)
     against = pairs.sel(reference=reference, drop=True)
     limits = intervals["interval"]
     columns = {
@@ -228,14 +208,5 @@ def summarise(
     )
     if "coverage" in table and table["coverage"].notna().any():
         key += " Covers: how often a Wald interval holds the truth, if the fitted model is right."
-    return SideBySide(
-        f"{intervals.attrs['model']}: {100 * intervals.attrs['prob']:g}% intervals by method",
-        table,
-        facts,
-        notes,
-        key,
-        verdict,
-        findings,
-        sensitivity,
-        methods_in(intervals),
-    )
+    prob = intervals.attrs["prob"]
+    return f"{intervals.attrs['model']}: {100 * prob:g}% intervals by method", table, key

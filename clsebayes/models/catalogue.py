@@ -1,13 +1,16 @@
 """The built-in models by their names on the command line and in study files, with an example."""
 
+import ast
+import inspect
+import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from clsebayes import limits
-from clsebayes.errors import LimitError, OptionError, suggestion
-from clsebayes.models.calls import Call, parse_call
+from clsebayes.errors import LimitError, OptionError, check_choice, suggestion
 from clsebayes.models.families.armax import ARMAX
 from clsebayes.models.families.bilinear import Bilinear
 from clsebayes.models.families.galton_watson import GaltonWatson
@@ -245,10 +248,84 @@ _FILTERING = ("observation_variance", "reporting", "first_state")
 WRAPPING = ("ar_errors", "state_space", *_FILTERING)
 """The options that any model takes, in a name, a study file or a command."""
 
+_WORD = re.compile(r""""[^"]*"|'[^']*'|[\w.+-]+""")
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_EXAMPLE = "'garch(2, 1)' or 'galton-watson(offspring=geometric)', and quote an expression"
+
+
+class Call(NamedTuple):
+    """A name, and the values given with it by position and by keyword."""
+
+    name: str
+    arguments: list[Any]
+    options: dict[str, Any]
+
+    def apply(self, function: Callable[..., Any]) -> Any:
+        """Call `function` with the values, or say why they do not suit it."""
+        signature = inspect.signature(function)
+        known = {name.casefold(): name for name in signature.parameters}
+        options = {known.get(name, name): value for name, value in self.options.items()}
+        if all(each.kind is not each.VAR_KEYWORD for each in signature.parameters.values()):
+            for name in options:
+                check_choice(f"argument of {self.name}:", name, known.values())
+        try:
+            signature.bind(*self.arguments, **options)
+            return function(*self.arguments, **options)
+        except (TypeError, ValueError) as error:
+            raise OptionError(
+                f"{self.name} cannot take these arguments: {error}. "
+                f"It takes {', '.join(known.values()) or 'none'}."
+            ) from error
+
+
+def read_call(text: str, what: str = "model", example: str = _EXAMPLE) -> Call:
+    """Read a name and any arguments: numbers, words, quoted text and lists of those.
+
+    Python's grammar finds their places, and nothing is evaluated. Keywords come in lower case.
+    """
+    if not isinstance(text, str):
+        raise OptionError(f"A {what}'s name must be text, but it is {text!r:.80}.")
+    if len(text) > limits.FORMULA_CHARACTERS:
+        raise LimitError(
+            f"The {what}'s name is past the limit of {limits.FORMULA_CHARACTERS:,} characters."
+        )
+    name, _, rest = (text.strip() if "(" in text else f"{text}()").partition("(")
+    # Each word gets a stand-in, since "negative-binomial" is no name in Python.
+    words = {f"w{word.start()}": word[0] for word in _WORD.finditer(rest)}
+    inside = _WORD.sub(lambda word: f" w{word.start()} ", rest)
+
+    def value(node: ast.expr) -> Any:
+        if isinstance(node, ast.List):
+            return [value(item) for item in node.elts]
+        return _plain(words[node.id])  # type: ignore[attr-defined]
+
+    try:
+        lists = inside[:-1].replace("(", "[").replace(")", "]")
+        call: Any = ast.parse(f"call({lists}{inside[-1]}", mode="eval").body
+        options = {words[each.arg].casefold(): value(each.value) for each in call.keywords}
+        if len(options) < len(call.keywords):
+            raise OptionError(f"An argument is given twice in {text!r:.200}.")
+        return Call(name.strip(), [value(each) for each in call.args], options)
+    except (SyntaxError, AttributeError, LookupError, RecursionError, MemoryError):
+        raise OptionError(
+            f"Cannot read the {what} {text!r:.200}: a bracket, a comma or a value is missing or "
+            f"out of place. Write plain values, as in {example}."
+        ) from None
+
+
+def _plain(word: str) -> Any:
+    if word[0] in "'\"":
+        return word[1:-1]
+    if not _NUMBER.fullmatch(word):
+        return {"true": True, "false": False, "none": None}.get(word.casefold(), word)
+    if not math.isfinite(float(word)):
+        raise OptionError(f"The number {word!r:.40} is too large.")
+    return int(word) if word.lstrip("+-").isdigit() else float(word)
+
 
 def find(name: str) -> tuple[str, Call]:
     """Return the key in `CATALOGUE` that `name` stands for, and the arguments written after it."""
-    call = parse_call(name)
+    call = read_call(name)
     for order in call.arguments:
         if isinstance(order, int) and order > limits.PARAMETERS:
             raise LimitError(
@@ -272,9 +349,9 @@ def build(name: str) -> Model:
     Any name may add the options of `wrapped`.
     """
     key, call = find(name)
-    own = {name: each for name, each in call.options.items() if name.casefold() not in WRAPPING}
+    own = {name: each for name, each in call.options.items() if name not in WRAPPING}
     model = call._replace(options=own).apply(CATALOGUE[key].build)
-    return wrapped(model, {x.casefold(): call.options[x] for x in call.options.keys() - own.keys()})
+    return wrapped(model, call.options)
 
 
 def wrapped(model: Model, options: Mapping[str, Any]) -> Model:

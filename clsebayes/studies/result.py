@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from clsebayes.comparison.selection import by_method
+from clsebayes.comparison.selection import by_method, choose
 from clsebayes.errors import DataError, OptionError, check_choice
 from clsebayes.reporting import output
 from clsebayes.reporting.output import PathName
@@ -152,13 +152,7 @@ class Study:
             A new figure.
         """
         check_choice("plot", kind, (*_PLOTS, *measures.MEASURES))
-        chosen: dict[str, Any] = {}
-        for name, given in zip(measures.DIMS, (scenarios, methods, parameters), strict=True):
-            known = self.replicates[name].to_numpy().tolist()
-            listed = [] if given is None else [given] if np.ndim(given) == 0 else list(given)
-            for each in listed:
-                check_choice(name, each, known)
-            chosen[name] = list(dict.fromkeys(listed)) or known
+        chosen = choose(self.replicates, scenario=scenarios, method=methods, parameter=parameters)
         if kind in _PLOTS:
             return _PLOTS[kind](self.replicates.sel(chosen))
         settings = [self._layout.scenarios[at] for at in chosen["scenario"]]
@@ -223,16 +217,8 @@ class Study:
             The file that was written.
         """
         methods = {each["label"]: each["about"] for each in self._layout.methods}
-        contents = report.Contents(
-            self.summary(),
-            self.replicates,
-            self.measures,
-            self.scenarios,
-            self.problems,
-            methods,
-            self.plot,
-        )
-        return output.write_text(path, report.html(contents))
+        tabled = self.replicates, self.measures, self.scenarios, self.problems
+        return output.write_text(path, report.html(self.summary(), *tabled, methods, self.plot))
 
     def data(self, replicate: int, scenario: int = 0) -> Any:
         """Simulate again the data that every method saw in one replicate.

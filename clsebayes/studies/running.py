@@ -164,7 +164,7 @@ def run_study(
         if stored and out is not None:
             outdated = resuming.check_design(out, stored, design, fingerprints)
             if outdated and folder is not None:
-                resuming.supersede(folder, design, outdated)
+                resuming.supersede(folder, outdated)
         client = None if scheduler is None else stack.enter_context(pools.connected(scheduler))
         collection = Collection(design.layout(), numbers)
         if folder is not None:

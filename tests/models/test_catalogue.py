@@ -5,8 +5,7 @@ import pytest
 
 from clsebayes import models
 from clsebayes.errors import LimitError, OptionError
-from clsebayes.models.calls import parse_call
-from clsebayes.models.catalogue import CATALOGUE, build
+from clsebayes.models.catalogue import CATALOGUE, build, read_call
 
 
 @pytest.mark.parametrize(
@@ -37,7 +36,7 @@ def test_a_name_means_what_the_function_of_that_name_does(name):
 
 
 def test_values_keep_their_kinds():
-    call = parse_call("x(2, -1.5e3, negative-binomial, '7', none, table=[0.5, .5])")
+    call = read_call("x(2, -1.5e3, negative-binomial, '7', none, table=(0.5, .5))")
     assert call == ("x", [2, -1500.0, "negative-binomial", "7", None], {"table": [0.5, 0.5]})
     assert build("galton-watson(offspring=geometric)").law().name == "geometric"
     assert len(build("garch(2,1)").names) == 4
@@ -48,15 +47,15 @@ def test_values_keep_their_kinds():
     [
         ("rickers", OptionError, "Did you mean 'ricker'"),
         ("galton-watson(ofspring=geometric)", OptionError, "Did you mean 'offspring'"),
-        ("inar(2", OptionError, "not closed"),
-        ("inar(2))", OptionError, "follows the closing"),
-        ("inar(1 2)", OptionError, "stands where"),
+        ("inar(2", OptionError, "out of place"),
+        ("inar(2))", OptionError, "out of place"),
+        ("inar(1 2)", OptionError, "out of place"),
         ("inar(1, 2)", OptionError, "too many"),
         ("inar(p=1, P=2)", OptionError, "twice"),
-        ("ingarch(p=1, 2)", OptionError, "without a name"),
-        ("inar(abs(2))", OptionError, "stands where"),
+        ("ingarch(p=1, 2)", OptionError, "out of place"),
+        ("inar(abs(2))", OptionError, "out of place"),
         ("inar(1e999)", OptionError, "too large"),
-        ("inar(" + "[" * 50, OptionError, "nest"),
+        ("inar(" + "[" * 50, OptionError, "out of place"),
         ("garch(1000000, 1)", LimitError, "past the limit"),
         ("inar(p=1000000)", LimitError, "past the limit"),
         (None, OptionError, "must be text"),

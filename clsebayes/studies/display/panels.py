@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from clsebayes.comparison import axes
 from clsebayes.errors import OptionError
 from clsebayes.reporting.figures import COLOURS, literal
 
@@ -33,15 +34,8 @@ def heading(parameter: str, scenario: str = "", method: str = "") -> str:
 
 def add_legend(figure: Any, methods: Sequence[str]) -> None:
     """Name the methods below the panels."""
-    from matplotlib.lines import Line2D
-
-    handles = [Line2D([], [], linestyle="", **style(at)) for at in range(len(methods))]
-    # A space keeps Matplotlib from hiding a label that begins with an underscore.
-    texts = [literal(each).replace("_", " _", each.startswith("_")) for each in methods]
-    room = max(1, int(figure.get_figwidth() * 12 // (max(map(len, methods)) + 7)))
-    figure.legend(
-        handles, texts, loc="outside lower center", ncols=min(room, len(methods)), frameon=False
-    )
+    looks = {literal(name): style(at) | {"linestyle": ""} for at, name in enumerate(methods)}
+    axes.add_legend(figure, looks, "lower")
 
 
 def check_size(count: int) -> None:

@@ -1,7 +1,6 @@
 """A study as one self-contained HTML page."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -30,28 +29,16 @@ _CAPTIONS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Contents:
-    """What the report prints. The fields are as in `Study`, whose method `plot` draws.
-
-    Attributes
-    ----------
-    methods
-        A few words on each method, by its label.
-    """
-
-    summary: Summary
-    replicates: xr.Dataset
-    measures: xr.Dataset
-    scenarios: pd.DataFrame
-    problems: pd.DataFrame
-    methods: Mapping[str, str]
-    plot: Callable[..., Any]
-
-
-def html(study: Contents) -> str:
-    """Return the report."""
-    measures, summary = study.measures, study.summary
+def html(
+    summary: Summary,
+    replicates: xr.Dataset,
+    measures: xr.Dataset,
+    scenarios: pd.DataFrame,
+    problems: pd.DataFrame,
+    methods: Mapping[str, str],
+    plot: Callable[..., Any],
+) -> str:
+    """Return the report of these parts of a `Study`. `methods` has a few words on each label."""
 
     def table(caption: str, *names: str) -> Table:
         frame = tables.readable(measures, names)
@@ -63,7 +50,7 @@ def html(study: Contents) -> str:
         found: list[Block] = []
         for kind in kinds:
             try:
-                figure = study.plot(kind, scenarios=range(min(most, count)))
+                figure = plot(kind, scenarios=range(min(most, count)))
             except OptionError as error:
                 found.append(str(error))
             else:
@@ -72,18 +59,18 @@ def html(study: Contents) -> str:
 
     few = max(1, MOST_PANELS // (measures.sizes["method"] * measures.sizes["parameter"]))
     ranked = bool(measures["rank_p_value"].notnull().any())
-    problems = study.problems.drop(columns="scenario").rename(columns={"label": "scenario"})
+    problems = problems.drop(columns="scenario").rename(columns={"label": "scenario"})
     problems = problems.rename(columns=tables.title)
     if measures.sizes["scenario"] == 1:
         problems = problems.drop(columns="scenario")
     gain = f"The precision gain is over {measures.attrs['reference']}."
-    alerts = notes.alerts(study.replicates)
+    alerts = notes.alerts(replicates)
     sections: dict[str, Sequence[Block]] = {
         "Design": [
             *map(Alert, alerts),
             summary.facts,
-            Table(study.scenarios, "Scenarios"),
-            study.methods,
+            Table(scenarios, "Scenarios"),
+            methods,
             [each for each in summary.notes if each not in alerts],
         ],
         "Intervals": [

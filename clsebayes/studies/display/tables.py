@@ -1,7 +1,6 @@
 """A study's measures and problems as tables, for reading and for LaTeX."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -95,47 +94,30 @@ def readable(measures: xr.Dataset, names: Sequence[str]) -> pd.DataFrame:
 def problems(replicates: xr.Dataset) -> pd.DataFrame:
     """Count what went wrong by scenario, method and reason, with the first replicate of each."""
     rows: list[tuple[Any, ...]] = []
-    numbers, labels = replicates["replicate"].to_numpy(), replicates["label"].to_numpy()
-    status, reason, flag, extinct = (
-        replicates[name].to_numpy() for name in ("status", "reason", "flag", "extinct")
+    numbers, labels, status, reason, flag, extinct = (
+        replicates[name].to_numpy()
+        for name in ("replicate", "label", "status", "reason", "flag", "extinct")
     )
+    fate = "was not fitted" if replicates.attrs["given_survival"] else "was fitted like the others"
 
     def count(scenario: int, method: str, marked: Any, kinds: Any, texts: Any) -> None:
         """Reasons that differ only in their numbers are one, and the first stands for all."""
-        counts: Counter[tuple[str, str]] = Counter()
-        first: dict[tuple[str, str], int] = {}
+        kinds, texts = (np.broadcast_to(np.array(x, object), marked.shape) for x in (kinds, texts))
+        alike: dict[tuple[str, str], list[int]] = {}
         for at in np.flatnonzero(marked).tolist():
-            key = kinds[at], _NUMBER.sub("#", texts[at])
-            counts[key] += 1
-            first.setdefault(key, at)
-        for key, total in counts.most_common():
-            at = first[key]
-            rows.append((scenario, labels[scenario], method, key[0], total, numbers[at], texts[at]))
-
-    def every(text: str) -> list[str]:
-        return [text] * len(numbers)
+            alike.setdefault((kinds[at], _NUMBER.sub("#", texts[at])), []).append(at)
+        for at, *rest in sorted(alike.values(), key=len, reverse=True):
+            where = scenario, labels[scenario], method
+            rows.append((*where, kinds[at], 1 + len(rest), numbers[at], texts[at]))
 
     for scenario in range(len(labels)):
-        fate = (
-            "was not fitted" if replicates.attrs["given_survival"] else "was fitted like the others"
-        )
-        count(
-            scenario,
-            "all",
-            extinct[scenario],
-            every(EXTINCT),
-            every(f"The path died out, and {fate}."),
-        )
+        count(scenario, "all", extinct[scenario], EXTINCT, f"The path died out, and {fate}.")
         for at, method in enumerate(replicates["method"].to_numpy().tolist()):
             kinds = status[scenario, at]
             count(scenario, method, (kinds != OK) & (kinds != EXTINCT), kinds, reason[scenario, at])
-            for name, flags in zip(
-                replicates["parameter"].to_numpy(), flag[scenario, at], strict=True
-            ):
-                for each in sorted(set(flags) - {""}):
-                    count(
-                        scenario, method, flags == each, every("flagged"), every(f"{name}: {each}")
-                    )
+            for name, flags in zip(replicates["parameter"].values, flag[scenario, at], strict=True):
+                for text in sorted(set(flags) - {""}):
+                    count(scenario, method, flags == text, "flagged", f"{name}: {text}")
     columns = ["scenario", "label", "method", "problem", "count", "first_replicate", "reason"]
     return pd.DataFrame(rows, columns=columns)
 

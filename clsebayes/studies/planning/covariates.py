@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clsebayes.errors import OptionError, check_choice
-from clsebayes.models.calls import parse_call
+from clsebayes.comparison.priors import read_family
+from clsebayes.errors import OptionError
 from clsebayes.models.evaluation.terms import Array
 
 _COLUMNS = {
@@ -30,14 +30,8 @@ class Column:
     @classmethod
     def named(cls, text: str) -> "Column":
         """Read a text such as "uniform(0, 3)", whose numbers are NumPy's."""
-        call = parse_call(text, "rule for a covariate", "'uniform(0, 3)'")
-        family = call.name.casefold()
-        check_choice("rule for a covariate", family, _COLUMNS)
-        names = _COLUMNS[family]
-        numbers = dict(zip(names, call.arguments, strict=False)) | call.options
-        complete = len(call.arguments) + len(call.options) == len(names)
-        plain = all(type(each) in (int, float) for each in numbers.values())
-        if not (complete and plain and set(numbers) == set(names)):
+        family, _, numbers = read_family(text, _COLUMNS, "rule for a covariate")
+        if set(numbers) != set(names := _COLUMNS[family]):
             raise OptionError(
                 f"Write {text!r:.80} as {family}({', '.join(names)}), with a number for each."
             )

@@ -8,12 +8,13 @@ a few estimates, or mends a failure, or changes an interval or a posterior aroun
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from clsebayes.comparison.methods import FAILED, Method
 from clsebayes.studies.execution import agreement
+from clsebayes.studies.planning.arms import Arm
 from clsebayes.studies.planning.design import Design
 from clsebayes.studies.records import Collection, Records, Task
 
@@ -25,97 +26,58 @@ _SAMPLE, _SAMPLE_OF_POSTERIORS = 8, 3
 _SECONDS, _SHARE = 3.0, 0.01
 
 
-@dataclass(frozen=True)
-class Replay:
-    """What running stored replicates again has shown.
-
-    Attributes
-    ----------
-    changed
-        The parts of the design that are not those of the stored results, in words.
-    outdated
-        The places of the methods for which any result has changed.
-    """
-
-    changed: tuple[str, ...]
-    outdated: tuple[int, ...]
-
-
 def edits(design: Design, stored: Collection) -> list[str]:
-    """Name the results that differ from those which this installation stored.
-
-    Each method runs again on each generator's data. Then, within a budget that the stored times
-    give, so do the other scenarios, last first.
-
-    Parameters
-    ----------
-    design
-        The design as it is stated today, with the same fingerprints as `stored`.
-    stored
-        The results in the folder.
-
-    Returns
-    -------
-    list of str
-        What differs, in words.
-    """
-    seconds = np.nan_to_num(stored.records["seconds"])
-    budget, seen = max(_SECONDS, _SHARE * seconds.sum()), set()
-    for scenario in reversed(range(len(design.scenarios))):
-        for batched in stored.missing:
-            members, kind = design.members(batched), (design.first_alike[scenario], batched)
-            if budget <= 0 and kind in seen:
-                continue
-            tasks: list[Task] = []
-            shown = np.zeros(len(members), dtype=bool)
-            for task in _sample(design, stored, scenario, batched):
-                fitted = np.isfinite(stored.of(task)["estimate"]).any(axis=(1, 2))
-                if budget > 0 or not tasks or (fitted & ~shown).any():
-                    tasks.append(task)
-                    shown |= fitted
-                    budget -= seconds[scenario, members, task.first : task.stop].sum()
-            if tasks:
-                seen.add(kind)
-                before = agreement.joined([stored.of(task) for task in tasks])
-                now = agreement.computed(design, tasks)
-                if found := agreement.disagreements(design, tasks, before, now):
-                    return found
-    return []
+    """Name the results that differ from those which this installation stored."""
+    budget = max(_SECONDS, _SHARE * np.nansum(stored.records["seconds"]))
+    differences = (agreement.disagreements(design, *x) for x in _run_again(design, stored, budget))
+    return next(filter(None, differences), [])
 
 
-def replay(design: Design, stored: Collection) -> Replay:
+def replay(design: Design, stored: Collection) -> tuple[list[str], list[Arm]]:
     """Run again some of every scenario's results that another installation stored.
 
-    Parameters
-    ----------
-    design
-        The design as it is stated today, with the same arrangement as `stored`.
-    stored
-        The results in the folder.
-
-    Returns
-    -------
-    Replay
-        What differs, if anything.
+    Return in words the parts of the design that are not those of the stored results, and the
+    methods for which any result has changed.
     """
     changed: list[str] = []
-    outdated: set[int] = set()
-    for scenario in range(len(design.scenarios)):
-        for batched in stored.missing:
-            if not (tasks := list(_sample(design, stored, scenario, batched))):
-                continue
+    outdated: set[Arm] = set()
+    for tasks, before, now in _run_again(design, stored, np.inf):
+        truth, results = agreement.changes(design, tasks, before, now)
+        if truth:
+            changed.append("the true values")
+            outdated.update(design.arms)
+        for row in np.flatnonzero(results.any(axis=1)).tolist():
+            outdated.add(arm := design.arms[design.members(tasks[0].batched)[row]])
+            if _is_another(design, arm, _of_method(before, row), _of_method(now, row)):
+                changed.append(f"the results of {arm.label!r:.80}")
+    return list(dict.fromkeys(changed)), [arm for arm in design.arms if arm in outdated]
+
+
+def _run_again(
+    design: Design, stored: Collection, budget: float
+) -> Iterator[tuple[list[Task], Records, Records]]:
+    """Yield some tasks of a scenario, with their stored records and today's.
+
+    Each method runs on each generator's data. Then, within a `budget` of stored seconds, so do the
+    other scenarios, last first.
+    """
+    seconds, seen = np.nan_to_num(stored.records["seconds"]), set()
+    for scenario, batched in product(reversed(range(len(design.scenarios))), stored.missing):
+        members, kind = design.members(batched), (design.first_alike[scenario], batched)
+        if budget <= 0 and kind in seen:
+            continue
+        tasks: list[Task] = []
+        shown = np.zeros(len(members), dtype=bool)
+        for task in _sample(design, stored, scenario, batched):
+            fitted = np.isfinite(stored.of(task)["estimate"]).any(axis=(1, 2))
+            if budget > 0 or not tasks or (fitted & ~shown).any():
+                tasks.append(task)
+                shown |= fitted
+                budget -= seconds[scenario, members, task.first : task.stop].sum()
+        if tasks:
+            seen.add(kind)
             before = agreement.joined([stored.of(task) for task in tasks])
-            now, members = agreement.computed(design, tasks), design.members(batched)
-            truth, results = agreement.changes(design, tasks, before, now)
-            if truth:
-                changed.append("the true values")
-                outdated.update(range(len(design.arms)))
-            for row in np.flatnonzero(results.any(axis=1)).tolist():
-                old, new = (_of_method(each, row) for each in (before, now))
-                outdated.add(members[row])
-                if _is_another(design, members[row], old, new):
-                    changed.append(f"the results of {design.arms[members[row]].label!r:.80}")
-    return Replay(tuple(dict.fromkeys(changed)), tuple(sorted(outdated)))
+            yield tasks, before, agreement.computed(design, tasks)
 
 
 def _sample(design: Design, stored: Collection, scenario: int, batched: bool) -> Iterator[Task]:
@@ -141,9 +103,8 @@ def _of_method(records: Records, row: int) -> Records:
     return {name: x[[row]] for name, x in records.items() if name not in ("truth", "extinct")}
 
 
-def _is_another(design: Design, place: int, before: Records, now: Records) -> bool:
+def _is_another(design: Design, arm: Arm, before: Records, now: Records) -> bool:
     """Return whether a method's results have changed in a way that no improvement of ours would."""
-    arm = design.arms[place]
     if not isinstance(arm.method, Method):
         moved = agreement.differs(before, now)
         counted = moved | np.isfinite(before["estimate"]).any(axis=1)

@@ -21,33 +21,21 @@ _PLAIN = ("the seed", "prob", "given_survival", "n")
 
 def check_design(
     folder: PathName, header: Mapping[str, Any], design: Design, fingerprints: Mapping[str, str]
-) -> tuple[int, ...]:
-    """Refuse a folder whose results come from another design.
+) -> list[Arm]:
+    """Refuse a folder of another design, and return the methods whose results are outdated.
 
     Under the installation that wrote the folder, the fingerprints must agree, and so must stored
     replicates that are run again. Under another, only the replicates can tell.
-
-    Parameters
-    ----------
-    folder, header
-        The folder, and its header.
-    design, fingerprints
-        The design as it is stated now, and its fingerprints.
-
-    Returns
-    -------
-    tuple of int
-        The places of the methods whose stored results this installation would not give.
     """
     changed = [name for name, x in fingerprints.items() if header["fingerprints"].get(name) != x]
     stated = list(_stated_changes(header["layout"], design.layout()))
-    outdated: tuple[int, ...] = ()
+    outdated: list[Arm] = []
     if header.get("installation") != of_installation():
         doubted, changed = bool(changed), [name for name in changed if name in _PLAIN]
         changed += stated + list(_changed_options(header["layout"], design) if doubted else ())
         if not changed:
-            found = replay(design, _stored(folder, header))
-            changed, outdated = list(found.changed if doubted else ()), found.outdated
+            changed, outdated = replay(design, _stored(folder, header))
+            changed = changed if doubted else []
     elif "the fitted model" in changed:
         changed = [name for name in changed if not name.startswith("the methods")]
     elif not (changed or stated) and (found_now := edits(design, _stored(folder, header))):
@@ -78,17 +66,8 @@ def _stored(folder: PathName, header: Mapping[str, Any]) -> Collection:
         return store.read_collection(folder, header)
 
 
-def supersede(folder: Path, design: Design, outdated: Sequence[int]) -> None:
-    """Set aside the results of some methods, so that no measure mixes old and new ones.
-
-    Parameters
-    ----------
-    folder
-        The study's folder.
-    design, outdated
-        The design, and the places of those methods in it.
-    """
-    arms = [design.arms[at] for at in outdated]
+def supersede(folder: Path, arms: Sequence[Arm]) -> None:
+    """Set aside the results of some methods, so that no measure mixes old and new ones."""
     kept = store.set_aside(folder, (arm.batched for arm in arms))
     warnings.warn(
         f"The study in {folder} was saved by other versions, and these give other results for "
