@@ -108,7 +108,7 @@ class Filter:
         rules[_PRESENT] = lambda p, d: self.observed(d, 0)
         rules[_SPREAD] = lambda p, d: first_state.spread(self.observed(d, 0))
         if self.first == "diffuse":
-            rules[_covariance(0, 0)] = 1.0
+            rules[_covariance(0, 0)] = rules[_SPREAD]
             return rules | {_mean(i): self._guess_from_data for i in range(self.order)}
         rules[_CALM] = self._calm if self.first == "auto" else 1.0
         for i in range(self.order):
