@@ -1,7 +1,6 @@
 """The built-in models. Each is a function that returns a `Model`."""
 
-from clsebayes.models.families.armax import ARMAX
-from clsebayes.models.families.bilinear import Bilinear
+from clsebayes.models.families.armax import ARMAX, Bilinear
 from clsebayes.models.families.galton_watson import GaltonWatson
 from clsebayes.models.families.garch import ARCH, GARCH
 from clsebayes.models.families.inar import INAR

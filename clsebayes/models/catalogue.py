@@ -9,28 +9,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from clsebayes import limits
-from clsebayes.errors import LimitError, OptionError, check_choice, suggestion
-from clsebayes.models.families.armax import ARMAX
-from clsebayes.models.families.bilinear import Bilinear
-from clsebayes.models.families.galton_watson import GaltonWatson
-from clsebayes.models.families.garch import ARCH, GARCH
-from clsebayes.models.families.inar import INAR
-from clsebayes.models.families.ingarch import INGARCH
-from clsebayes.models.families.multitype import MultitypeGaltonWatson
-from clsebayes.models.families.pcr import PCR
-from clsebayes.models.families.regression import Regression
-from clsebayes.models.families.size_dependent import BevertonHolt, Ricker, SizeDependent
-from clsebayes.models.families.threshold import SETAR, TARMA
-from clsebayes.models.families.var import VAR
+from clsebayes import models
+from clsebayes.errors import OptionError, check_choice, suggestion
 from clsebayes.models.model import Model
-from clsebayes.models.wrappers import (
-    state_space,
-    truncated,
-    with_ar_errors,
-    with_observation_error,
-    with_product_errors,
-)
 
 
 @dataclass(frozen=True)
@@ -57,27 +38,27 @@ class Entry:
 def _size_dependent(m: str = "1 + c / sqrt(N)", start: Any = ("c",), *, beta: float = 0) -> Model:
     """Take the names of the parameters, each started at 1, since a name cannot carry a mapping."""
     names = [start] if isinstance(start, str) else start
-    return SizeDependent(m, dict.fromkeys(names, 1), beta=beta)
+    return models.SizeDependent(m, dict.fromkeys(names, 1), beta=beta)
 
 
 CATALOGUE: dict[str, Entry] = {
-    "galton-watson": Entry(GaltonWatson, "branching process", {"m": 1.5}, n=20, initial=20),
+    "galton-watson": Entry(models.GaltonWatson, "branching process", {"m": 1.5}, n=20, initial=20),
     "galton-watson-immigration": Entry(
-        partial(GaltonWatson, immigration=True),
+        partial(models.GaltonWatson, immigration=True),
         "branching process with Poisson arrivals",
         {"m": 0.7, "immigration": 3},
         n=100,
         initial=10,
     ),
     "galton-watson-conditioned": Entry(
-        partial(GaltonWatson, conditioned=True),
+        partial(models.GaltonWatson, conditioned=True),
         "branching process given that it has not died out",
         {"m": 0.8},
         n=50,
         initial=3,
     ),
     "multitype-galton-watson": Entry(
-        MultitypeGaltonWatson,
+        models.MultitypeGaltonWatson,
         "branching process with several types",
         {"m_1_1": 0.3, "m_1_2": 0.8, "m_2_1": 0.9, "m_2_2": 0.2},
         n=10,
@@ -91,72 +72,79 @@ CATALOGUE: dict[str, Entry] = {
         initial=20,
     ),
     "beverton-holt": Entry(
-        BevertonHolt, "growth that levels off at a capacity", {"r": 1.5, "K": 500}, 20, 20
+        models.BevertonHolt, "growth that levels off at a capacity", {"r": 1.5, "K": 500}, 20, 20
     ),
-    "ricker": Entry(Ricker, "growth that may overshoot a capacity", {"r": 0.5, "K": 500}, 20, 20),
+    "ricker": Entry(
+        models.Ricker, "growth that may overshoot a capacity", {"r": 0.5, "K": 500}, 20, 20
+    ),
     "inar": Entry(
-        INAR, "counts that survive by thinning, with arrivals", {"intercept": 2, "alpha1": 0.5}, 50
+        models.INAR,
+        "counts that survive by thinning, with arrivals",
+        {"intercept": 2, "alpha1": 0.5},
+        50,
     ),
     "ingarch": Entry(
-        INGARCH,
+        models.INGARCH,
         "Poisson counts with a mean linear in past counts and means",
         {"intercept": 2, "alpha1": 0.4, "beta1": 0.3},
         n=800,
     ),
     "ingarch-negative-binomial": Entry(
-        partial(INGARCH, law="negative-binomial"),
+        partial(models.INGARCH, law="negative-binomial"),
         "overdispersed counts with a mean linear in past counts and means",
         {"intercept": 2, "alpha1": 0.4, "beta1": 0.3, "overdispersion": 0.1},
         n=500,
     ),
-    "pcr-m1": Entry(lambda: PCR("M1"), "PCR with Michaelis-Menten saturation", {"K": 1e4}, 40, 100),
+    "pcr-m1": Entry(
+        lambda: models.PCR("M1"), "PCR with Michaelis-Menten saturation", {"K": 1e4}, 40, 100
+    ),
     "pcr-m2": Entry(
-        lambda: PCR("M2"),
+        lambda: models.PCR("M2"),
         "PCR with exponential loss of efficiency past a threshold",
         {"K": 1e6, "C": 0.2, "S": 1e5},
         n=40,
         initial=100,
     ),
     "pcr-m3": Entry(
-        lambda: PCR("M3"),
+        lambda: models.PCR("M3"),
         "PCR with power-law loss of efficiency past a threshold",
         {"K": 1e8, "S": 1e6, "alpha": 0.3},
         n=45,
         initial=100,
     ),
     "arch": Entry(
-        ARCH,
+        models.ARCH,
         "returns whose variance follows their past squares",
         {"omega": 0.6, "alpha1": 0.4},
         n=800,
     ),
     "garch": Entry(
-        GARCH,
+        models.GARCH,
         "returns whose variance follows their past squares and its own past",
         {"omega": 0.2, "alpha1": 0.3, "beta1": 0.5},
         n=1500,
     ),
     "garch-constant-mean": Entry(
-        partial(GARCH, mean="constant"),
+        partial(models.GARCH, mean="constant"),
         "GARCH around a constant mean",
         {"mu": 0.1, "omega": 0.2, "alpha1": 0.3, "beta1": 0.5},
         n=1500,
     ),
     "armax": Entry(
-        ARMAX,
+        models.ARMAX,
         "autoregression with a moving average, and covariates if they are named",
         {"intercept": 1, "ar1": 0.5, "ma1": 0.3},
         n=400,
     ),
     "armax-input": Entry(
-        partial(ARMAX, covariates={"x": 1}),
+        partial(models.ARMAX, covariates={"x": 1}),
         "ARMAX driven by the present and last value of a column x",
         {"intercept": 1, "ar1": 0.5, "ma1": 0.3, "x": 1, "x_lag1": -0.4},
         n=500,
         covariates={"x": lambda rng, rows: rng.normal(size=rows).cumsum()},
     ),
     "setar": Entry(
-        SETAR,
+        models.SETAR,
         "autoregression with two regimes and a searched threshold",
         {
             "low_intercept": 1.5,
@@ -169,7 +157,7 @@ CATALOGUE: dict[str, Entry] = {
         initial=1,
     ),
     "tarma": Entry(
-        TARMA,
+        models.TARMA,
         "ARMA with two regimes and a searched threshold",
         {
             "low_intercept": 2,
@@ -184,13 +172,13 @@ CATALOGUE: dict[str, Entry] = {
         initial=1,
     ),
     "bilinear": Entry(
-        Bilinear,
+        models.Bilinear,
         "autoregression in which past values multiply past errors",
         {"intercept": 0.5, "ar1": 0.3, "bilinear1_1": 0.2},
         n=300,
     ),
     "var": Entry(
-        VAR,
+        models.VAR,
         "vector autoregression with correlated errors",
         {
             "y1_intercept": 1,
@@ -203,15 +191,15 @@ CATALOGUE: dict[str, Entry] = {
         n=100,
     ),
     "regression": Entry(
-        Regression,
+        models.Regression,
         "curve in a column x, with equal variances unless variance_power is given",
         {"scale": 10, "rate": 0.7},
         n=20,
         covariates={"x": lambda rng, rows: rng.uniform(0, 3, rows)},
     ),
     "regression-product-errors": Entry(
-        lambda curve="exponential", covariate="x": with_product_errors(
-            Regression(curve, covariate)
+        lambda curve="exponential", covariate="x": models.with_product_errors(
+            models.Regression(curve, covariate)
         ),
         "curve in a column x, with the dependent errors eps[-1] eps",
         {"scale": 10, "rate": 0.7},
@@ -219,8 +207,8 @@ CATALOGUE: dict[str, Entry] = {
         covariates={"x": lambda rng, rows: rng.uniform(0, 3, rows)},
     ),
     "regression-observation-error": Entry(
-        lambda curve="exponential", covariate="x": with_observation_error(
-            Regression(curve, covariate, variance_power=2)
+        lambda curve="exponential", covariate="x": models.with_observation_error(
+            models.Regression(curve, covariate, variance_power=2)
         ),
         "curve in a column x, with errors in proportion to the mean and errors of observation",
         {"scale": 2, "rate": 1, "process_dispersion": 0.01, "observation_variance": 1},
@@ -228,14 +216,16 @@ CATALOGUE: dict[str, Entry] = {
         covariates={"x": lambda rng, rows: rng.uniform(0, 4, rows)},
     ),
     "galton-watson-observation-error": Entry(
-        lambda variance=25: with_observation_error(GaltonWatson(), variance),
+        lambda variance=25: models.with_observation_error(models.GaltonWatson(), variance),
         "branching process counted with errors of known variance, 25 unless it is given",
         {"m": 1.05, "process_dispersion": 1.05},
         n=300,
         initial=200,
     ),
     "regression-truncated": Entry(
-        lambda limit=30, covariate="x": truncated(ARMAX(0, 0, covariates=covariate), limit),
+        lambda limit=30, covariate="x": models.truncated(
+            models.ARMAX(0, 0, covariates=covariate), limit
+        ),
         "straight line in a column x, with errors of infinite variance, cut at limit=30",
         {"intercept": 0.5, "x": 1},
         n=100,
@@ -326,12 +316,6 @@ def _plain(word: str) -> Any:
 def find(name: str) -> tuple[str, Call]:
     """Return the key in `CATALOGUE` that `name` stands for, and the arguments written after it."""
     call = read_call(name)
-    for order in call.arguments:
-        if isinstance(order, int) and order > limits.PARAMETERS:
-            raise LimitError(
-                f"The order {order:,} in {name!r:.200} is past the limit of {limits.PARAMETERS:,} "
-                "parameters. Choose a smaller one."
-            )
     keys = {_folded(key): key for key in CATALOGUE}
     if key := keys.get(_folded(call.name)):
         return key, call._replace(name=key)
@@ -361,14 +345,14 @@ def wrapped(model: Model, options: Mapping[str, Any]) -> Model:
     any of its own arguments implies.
     """
     if "ar_errors" in options:
-        model = with_ar_errors(model, options["ar_errors"])
+        model = models.with_ar_errors(model, options["ar_errors"])
     own = {name: options[name] for name in _FILTERING if name in options}
     filtered = options.get("state_space", bool(own))
     if not isinstance(filtered, bool) or (own and not filtered):
         raise OptionError(
             f"state_space must be true{'' if own else ' or false'}, not {filtered!r:.80}."
         )
-    return state_space(model, **own) if filtered else model
+    return models.state_space(model, **own) if filtered else model
 
 
 def _folded(name: str) -> str:

@@ -69,6 +69,15 @@ def check_value(parameter: Parameter, value: Any, what: str) -> float:
     return number
 
 
+def check_size(count: int, subject: str, advice: str = "") -> None:
+    """Raise a `LimitError` if `subject` would have too many parameters."""
+    if count > limits.PARAMETERS:
+        raise LimitError(
+            f"{subject} would have {count:,} parameters, past the limit of "
+            f"{limits.PARAMETERS:,}. {advice}".rstrip()
+        )
+
+
 def _number(value: Any, subject: str) -> float:
     try:
         return float(value)
@@ -92,10 +101,7 @@ def as_parameters(
     if len(by_name) < len(listed):
         twice = next(each.name for each in listed if by_name[each.name] is not each)
         raise ModelError(f"The parameter {twice!r} is listed twice. Give each its own name.")
-    if len(listed) > limits.PARAMETERS:
-        raise LimitError(
-            f"The model has {len(listed):,} parameters, past the limit of {limits.PARAMETERS:,}."
-        )
+    check_size(len(listed), "The model")
     for name, pair in (bounds or {}).items():
         if name not in by_name:
             raise ModelError(

@@ -3,19 +3,18 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from clsebayes.errors import DataError
-from clsebayes.graph.parse import parse
+from clsebayes.models.distributions.laws import ANYWHERE, FROM_ZERO
 from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model
 
-_NEVER_NEGATIVE = ("poisson", "negative-binomial", "gamma", "log-normal")
-_BINOMIAL = re.compile(r"binomial(-proportion)?\((.*)\)", re.DOTALL)
 _NINES = re.compile(r"-?9+(\.9+)?")
 _FAR = 3
 """Noise does not take a response this many times further from 0 than its range or its data go."""
@@ -23,7 +22,7 @@ _FAR = 3
 
 @dataclass(frozen=True)
 class Support:
-    """The range of one response, from 0 to `upper`.
+    """The range of one response, from `lower` to `upper`.
 
     A variance only bounds the mean. A quasi-likelihood is valid for responses that noise has
     taken past those bounds, so only the values there that cannot be noise are refused.
@@ -44,10 +43,11 @@ class Support:
     reason: str
     exact: bool = True
     mirrored: bool = False
+    lower: float = 0.0
 
     def excludes(self, values: Array) -> NDArray[np.bool_]:
         """Say which of `values`, of shape (replicate, observation), must be refused."""
-        outside = (values < 0) | (values > self.upper)
+        outside = (values < self.lower) | (values > self.upper)
         if self.exact or not outside.any():
             return outside
         scale = np.where(np.isfinite(self.upper), self.upper, np.nanmax(values, 1, keepdims=True))
@@ -86,7 +86,10 @@ def check_responses(model: Model, terms: Terms, used: NDArray[np.bool_] | None =
         value, upper = values[replicate, at], np.broadcast_to(support.upper, values.shape)
         what = "The transformed " * (model.transform is not None and not model.nonnegative)
         limit = upper[replicate, at]
-        allowed = f"values from 0 to {limit:g}" if np.isfinite(limit) else "no value below 0"
+        least = f"{support.lower:g}"
+        allowed = (
+            f"values from {least} to {limit:g}" if limit < np.inf else f"no value below {least}"
+        )
         others = np.count_nonzero(refused[replicate]) - 1
         raise DataError(
             f"{what}{sources[name]!r} is {f'negative ({value:g})' if value < 0 else f'{value:g}'} "
@@ -119,7 +122,7 @@ def _bounded(
             reason = f"{model.name} describes counts, and so"
             yield name, Support(np.inf, reason), columns[name], every_row
             # The families of counts have no ceiling, but a user's own model may.
-            if model.laws and not _BINOMIAL.fullmatch(model.laws[0].name):
+            if model.laws and model.laws[0].support in (None, FROM_ZERO, ANYWHERE):
                 continue
         if not len(terms) or (support := _support(model, terms, index)) is None:
             continue
@@ -134,15 +137,14 @@ def _bounded(
 
 def _support(model: Model, terms: Terms, index: int) -> Support | None:
     """Return the range that the model's distributions give a response, or else its variance."""
-    names = [law.name for law in model.laws]
-    if "normal" in names or "student-t" in names:
+    ranges = [law.support for law in model.laws if law.support]
+    if ANYWHERE in ranges:
         return None
-    if names and all(name in _NEVER_NEGATIVE for name in names):
-        return Support(np.inf, f"the {names[0]} distribution")
-    if len(names) == 1 and (binomial := _BINOMIAL.fullmatch(names[0])):
-        trials = 1.0 if binomial[1] else present(parse(binomial[2], ())(Values({}), terms.past))
-        return Support(trials, f"the {names[0]} distribution")
-    return _from_variance(model, terms, index)
+    if not ranges or len(ranges) < len(model.laws):
+        return _from_variance(model, terms, index)
+    uppers = (present(upper(terms.past)) if callable(upper) else upper for _, upper in ranges)
+    reason = f"the {model.laws[0].name} distribution"
+    return Support(reduce(np.maximum, uppers), reason, lower=min(lower for lower, _ in ranges))
 
 
 @np.errstate(all="ignore")

@@ -53,6 +53,17 @@ def test_a_code_is_refused_with_its_row(formula, options, kind, code):
         cb.fit(model, data)
 
 
+def test_a_law_states_its_own_support():
+    below_n = cb.Law("own", support=(1, lambda d: d.n))
+    model, data = F("y ~ a * n", {"a": 1}, laws=below_n), {"n": [4, 5, 6], "y": [1, 5, 3]}
+    assert cb.fit(model, data).params["a"] == pytest.approx(47 / 77)
+    for code in (0, 6):
+        with pytest.raises(DataError, match=rf"is {code} at row 2,.* from 1 to 5"):
+            cb.fit(model, data | {"y": [1, code, 3]})
+    with pytest.raises(cb.ClseBayesError, match="must be a pair"):
+        cb.Law("own", support="positive")
+
+
 def test_a_response_coded_one_and_two_is_refused():
     data = table("binary").eval("y = y + 1")
     row = np.argmax(data.y == 2) + 1

@@ -1,17 +1,22 @@
-"""Exact laws of one step, and those that suit any model."""
+"""Exact distributions of one step, and those that suit any model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
+from clsebayes.errors import ModelError
 from clsebayes.models.distributions import densities
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.gate import gated
 from clsebayes.models.parameter import Parameter, as_parameters
 from clsebayes.models.structure import Structure
+
+ANYWHERE, FROM_ZERO = (-np.inf, np.inf), (0.0, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,9 @@ class Law:
         series.
     discrete
         Whether the response is a count.
+    support
+        The least and the greatest response, of which the second may be a function of ``d``. A fit
+        refuses data that none of its model's distributions allows. None leaves it to the variance.
     untransformed
         Whether z is the response as observed, where the model transforms it.
     costly
@@ -50,10 +58,18 @@ class Law:
     parameters: tuple[Parameter, ...] = ()
     start: Callable[[Any, Past], Mapping[str, float]] | None = None
     discrete: bool = False
+    support: tuple[float, float | Callable[[Past], Any]] | None = None
     untransformed: bool = False
     costly: bool = False
 
     def __post_init__(self) -> None:
+        match self.support:
+            case None:
+                pass
+            case (Real() as lower, upper) if callable(upper) or isinstance(upper, Real):
+                object.__setattr__(self, "support", (lower, upper))
+            case other:
+                raise ModelError(f"support must be a pair such as (0, np.inf), not {other!r:.80}.")
         given: Any = self.parameters
         listed = [given] if isinstance(given, Parameter) else given
         object.__setattr__(self, "parameters", as_parameters(listed, None) if listed else ())
@@ -65,7 +81,11 @@ def general_laws(structure: Structure) -> tuple[Law, ...]:
     """Return the laws that need only a model's mean and variance."""
     if len(structure.response) > 1:
         return (_multivariate_normal(structure),)
-    return (_normal(structure), _student_t(structure), POISSON, NEGATIVE_BINOMIAL)
+    own, variance = dispersion_parameters(structure), partial(full_variance, structure)
+    continuous = normal_and_student_t(
+        lambda d: d.mu[0], variance, own, partial(stated_variance, structure)
+    )
+    return (*continuous, POISSON, NEGATIVE_BINOMIAL)
 
 
 def stated_variance(structure: Structure, d: Past) -> Any:
@@ -75,46 +95,49 @@ def stated_variance(structure: Structure, d: Past) -> Any:
     return d.variance[0]
 
 
-def _dispersion(structure: Structure) -> tuple[tuple[Parameter, ...], Callable[[Values], Any]]:
-    """Return the parameter that a law needs for phi, if any, and the way to read phi."""
-    if structure.dispersion is not None:
-        return (), lambda p: structure.dispersion
-    return (Parameter("dispersion", 1.0, lower=0),), lambda p: p.dispersion
+def _phi(structure: Structure, p: Values) -> Any:
+    return structure.dispersion or p.dispersion
 
 
-def _moment_estimates(structure: Structure, z: Any, d: Past) -> dict[str, float]:
-    squares = (z - d.mu) ** 2 / stated_variance(structure, d)
-    squares = squares[np.isfinite(squares)]
-    excess_kurtosis = np.mean(squares**2) / np.mean(squares) ** 2 - 3
-    return {"dispersion": np.mean(squares), "df": 4 + 6 / max(excess_kurtosis, 0.2)}
+def full_variance(structure: Structure, p: Values, d: Past) -> Any:
+    """Return phi V_k, for a model with one response."""
+    return _phi(structure, p) * stated_variance(structure, d)
 
 
-def _normal(structure: Structure) -> Law:
-    own, phi = _dispersion(structure)
-    return Law(
+def dispersion_parameters(structure: Structure) -> tuple[Parameter, ...]:
+    """Return the parameter that a distribution needs for phi, unless the model fixes that."""
+    return () if structure.dispersion else (Parameter("dispersion", 1.0, lower=0),)
+
+
+def normal_and_student_t(
+    centre: Callable[[Past], Any],
+    variance: Callable[[Values, Past], Any],
+    own: tuple[Parameter, ...],
+    stated: Callable[[Past], Any],
+) -> tuple[Law, Law]:
+    """Return both about `centre`. The `variance` is the `stated` one times any `own` dispersion."""
+
+    def start(z: Any, d: Past) -> dict[str, float]:
+        squares = (z - centre(d)) ** 2 / stated(d)
+        squares = squares[np.isfinite(squares)]
+        excess_kurtosis = np.mean(squares**2) / np.mean(squares) ** 2 - 3
+        return {"dispersion": np.mean(squares), "df": 4 + 6 / max(excess_kurtosis, 0.2)}
+
+    def draw_student_t(p: Values, d: Past, rng: Generator) -> Any:
+        spread = np.sqrt(variance(p, d) * (p.df - 2) / p.df)
+        return centre(d) + spread * rng.standard_t(p.df, np.shape(d.mu))
+
+    law = partial(Law, start=start, support=ANYWHERE)
+    return law(
         "normal",
-        logp=lambda z, p, d: densities.normal(z - d.mu, phi(p) * stated_variance(structure, d)),
-        draw=lambda p, d, rng: rng.normal(d.mu[0], np.sqrt(phi(p) * stated_variance(structure, d))),
+        lambda z, p, d: densities.normal(z - centre(d), variance(p, d)),
+        lambda p, d, rng: rng.normal(centre(d), np.sqrt(variance(p, d))),
         parameters=own,
-        start=lambda z, d: _moment_estimates(structure, z, d),
-    )
-
-
-def _student_t(structure: Structure) -> Law:
-    own, phi = _dispersion(structure)
-
-    def draw(p: Values, d: Past, rng: Generator) -> Any:
-        spread = np.sqrt(phi(p) * stated_variance(structure, d) * (p.df - 2) / p.df)
-        return d.mu + spread * rng.standard_t(p.df, np.shape(d.mu))
-
-    return Law(
+    ), law(
         "student-t",
-        logp=lambda z, p, d: densities.student_t(
-            z - d.mu, phi(p) * stated_variance(structure, d), p.df
-        ),
-        draw=draw,
+        lambda z, p, d: densities.student_t(z - centre(d), variance(p, d), p.df),
+        draw_student_t,
         parameters=(*own, Parameter("df", 8.0, lower=2)),
-        start=lambda z, d: _moment_estimates(structure, z, d),
     )
 
 
@@ -123,24 +146,45 @@ def draw_negative_binomial(mean: Any, size: Any, rng: Generator) -> Any:
     return rng.poisson(rng.gamma(size, mean / np.maximum(size, 1e-100)))
 
 
+def count_law(
+    name: str,
+    size: Callable[[Any, Values, Past], Any] | None = None,
+    means: Sequence[str] = ("mu",),
+    **options: Any,
+) -> Law:
+    """Return an independent count for each of the series `means`, with further options of `Law`.
+
+    It is Poisson, or else negative binomial with the variance mean + mean**2 / size(mean, p, d).
+    """
+
+    def mass(count: Any, mean: Any, p: Values, d: Past) -> Any:
+        if size is None:
+            return densities.poisson(count, mean)
+        return densities.negative_binomial(count, mean, size(mean, p, d))
+
+    def logp(z: Any, p: Values, d: Past) -> Any:
+        pairs = zip(z if len(means) > 1 else [z], means, strict=True)
+        return sum(mass(count, d[series][0], p, d) for count, series in pairs)
+
+    def draw(p: Values, d: Past, rng: Generator) -> Any:
+        counts = [
+            draw_negative_binomial(mean, size(mean, p, d), rng) if size else rng.poisson(mean)
+            for mean in (d[series][0] for series in means)
+        ]
+        return counts if len(means) > 1 else counts[0]
+
+    return Law(name, logp, draw, discrete=True, support=FROM_ZERO, **options)
+
+
 def _size_estimate(z: Any, d: Past) -> dict[str, float]:
     excess = np.sum((z - d.mu) ** 2 - d.mu[0]) / np.sum(d.mu[0] ** 2)
     return {"size": 1 / max(excess, 0.01 / np.mean(d.mu[0]))}
 
 
-POISSON = Law(
-    "poisson",
-    logp=lambda z, p, d: densities.poisson(z, d.mu[0]),
-    draw=lambda p, d, rng: rng.poisson(d.mu[0]),
-    discrete=True,
-)
-NEGATIVE_BINOMIAL = Law(
-    "negative-binomial",
-    logp=lambda z, p, d: densities.negative_binomial(z, d.mu[0], p.size),
-    draw=lambda p, d, rng: draw_negative_binomial(d.mu[0], p.size, rng),
-    parameters=(Parameter("size", lower=0),),
-    start=_size_estimate,
-    discrete=True,
+SIZE = Parameter("size", lower=0)
+POISSON = count_law("poisson")
+NEGATIVE_BINOMIAL = count_law(
+    "negative-binomial", lambda mean, p, d: p.size, parameters=SIZE, start=_size_estimate
 )
 
 
@@ -165,7 +209,7 @@ def _multivariate_normal(structure: Structure) -> Law:
     For a correlated model Phi has the entries ``dispersion_<a>`` and ``covariance_<a>_<b>``.
     """
     names, count = structure.response, len(structure.response)
-    own, phi = _dispersion(structure)
+    own = dispersion_parameters(structure)
     entries = {
         (i, j): f"dispersion_{names[i]}" if i == j else f"covariance_{names[j]}_{names[i]}"
         for i in range(count)
@@ -181,7 +225,7 @@ def _multivariate_normal(structure: Structure) -> Law:
         dispersion = (
             [[p[entries[i, j]] for j in range(i + 1)] for i in range(count)]
             if structure.correlated
-            else phi(p)
+            else _phi(structure, p)
         )
         return [lower_root(stated_variance(structure, d), count), lower_root(dispersion, count)]
 
@@ -213,4 +257,4 @@ def _multivariate_normal(structure: Structure) -> Law:
         moments = {name: np.nanmean(white[i] * white[j]) for (i, j), name in entries.items()}
         return moments | {"dispersion": np.nanmean(np.square(white))}
 
-    return Law("normal", logp=logp, draw=draw, parameters=own, start=start)
+    return Law("normal", logp=logp, draw=draw, parameters=own, start=start, support=ANYWHERE)

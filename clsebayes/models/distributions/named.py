@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.random import Generator
 from clsebayes.errors import OptionError
 from clsebayes.graph.parse import parse
 from clsebayes.models.distributions import densities
-from clsebayes.models.distributions.laws import Law, general_laws, stated_variance
+from clsebayes.models.distributions.laws import FROM_ZERO, Law, full_variance, general_laws
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.structure import Structure
 
@@ -38,22 +39,21 @@ def _positive(
     structure: Structure, name: str, density: Callable[..., Any], draw: Callable[..., Any]
 ) -> Law:
     """Return a law with the mean and the variance of the normal one, and with its dispersion."""
-    normal = general_laws(structure)[0]
 
-    def variance(p: Values, d: Past) -> Any:
-        return (structure.dispersion or p.dispersion) * stated_variance(structure, d)
+    def relative(p: Values, d: Past) -> Any:
+        return full_variance(structure, p, d) / np.square(d.mu[0])
 
     def checked(p: Values, d: Past, rng: Generator) -> Any:
         if np.any(d.mu[0] <= 0):
             raise ValueError(f"the {name} law needs a mean above 0")
-        return draw(d.mu[0], variance(p, d) / np.square(d.mu[0]), rng)
+        return draw(d.mu[0], relative(p, d), rng)
 
-    return Law(
-        name,
-        logp=lambda z, p, d: density(z, d.mu[0], variance(p, d) / np.square(d.mu[0])),
+    return replace(
+        general_laws(structure)[0],
+        name=name,
+        logp=lambda z, p, d: density(z, d.mu[0], relative(p, d)),
         draw=checked,
-        parameters=normal.parameters,
-        start=normal.start,
+        support=FROM_ZERO,
     )
 
 
@@ -101,4 +101,5 @@ def _binomial(structure: Structure, kind: str, text: str, proportion: bool) -> L
         hits = rng.binomial(count.astype(np.int64), chance)
         return hits / count if proportion else hits
 
-    return Law(f"{kind}({text})", logp=logp, draw=draw, discrete=not proportion)
+    support = 0.0, 1.0 if proportion else lambda d: trials(Values({}), d)
+    return Law(f"{kind}({text})", logp, draw, discrete=not proportion, support=support)

@@ -1,6 +1,6 @@
 """Laws of one individual's offspring, and the laws of a whole generation that follow from them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +9,8 @@ from numpy.random import Generator
 
 from clsebayes import limits
 from clsebayes.errors import LimitError, OptionError
-from clsebayes.models.distributions import convolution, densities
-from clsebayes.models.distributions.laws import POISSON, Law, draw_negative_binomial
+from clsebayes.models.distributions import convolution
+from clsebayes.models.distributions.laws import POISSON, SIZE, Law, count_law
 from clsebayes.models.evaluation.scope import Moment, Past, Values
 from clsebayes.models.parameter import Parameter
 
@@ -51,21 +51,14 @@ def negative_binomial_offspring(name: str, size: float | None, immigration: bool
     def own(p: Values) -> Any:
         return p.size if size is None else size
 
-    def total(p: Values, d: Past) -> Any:
+    def total(mean: Any, p: Values, d: Past) -> Any:
         return own(p) * (d.y[-1] + p.immigration / (p.m + 1e-12) if immigration else d.y[-1])
 
     def start(z: Any, d: Past) -> dict[str, float]:
         m = np.sum(d.mu[0]) / max(np.sum(d.y[-1]), 1.0)
         return {"size": max(m, 1e-3) / max(_variance_to_mean(z, d.mu[0]) - 1, 0.01)}
 
-    law = Law(
-        name,
-        logp=lambda z, p, d: densities.negative_binomial(z, d.mu[0], total(p, d)),
-        draw=lambda p, d, rng: draw_negative_binomial(d.mu[0], total(p, d), rng),
-        discrete=True,
-    )
-    if size is None:
-        law = replace(law, parameters=(Parameter("size", lower=0),), start=start)
+    law = count_law(name, total, **({} if size else {"parameters": SIZE, "start": start}))
     return Offspring(
         law, lambda p: p.m * (1 + p.m / own(p)), lambda p: -own(p) * np.log1p(p.m / own(p))
     )
@@ -179,16 +172,8 @@ def without_zero(law: Law, survival: Moment) -> Law:
 def proportional_negative_binomial(means: tuple[str, ...], ratio: Callable[[Past], Any]) -> Law:
     """Return independent negative binomial counts with variance dispersion * ratio * mean."""
 
-    def sizes(p: Values, d: Past) -> Mapping[str, Any]:
-        excess = np.maximum(p.dispersion * ratio(d) - 1, 0.0) + 1e-10
-        return {name: d[name][0] / excess for name in means}
-
-    def logp(z: Any, p: Values, d: Past) -> Any:
-        pairs = zip(z if len(means) > 1 else [z], sizes(p, d).items(), strict=True)
-        return sum(densities.negative_binomial(x, d[name][0], size) for x, (name, size) in pairs)
-
-    def draw(p: Values, d: Past, rng: Generator) -> Any:
-        return [draw_negative_binomial(d[name][0], size, rng) for name, size in sizes(p, d).items()]
+    def size(mean: Any, p: Values, d: Past) -> Any:
+        return mean / (np.maximum(p.dispersion * ratio(d) - 1, 0.0) + 1e-10)
 
     def start(z: Any, d: Past) -> dict[str, float]:
         pairs = zip(z if len(means) > 1 else [z], means, strict=True)
@@ -196,9 +181,7 @@ def proportional_negative_binomial(means: tuple[str, ...], ratio: Callable[[Past
         return {"dispersion": max(float(np.mean(each)), 1.05)}
 
     dispersion = Parameter("dispersion", 2.0, lower=1)
-    return Law(
-        "negative-binomial", logp, draw, parameters=(dispersion,), start=start, discrete=True
-    )
+    return count_law("negative-binomial", size, means, parameters=dispersion, start=start)
 
 
 def _variance_to_mean(z: Any, mean: Any, ratio: Any = 1.0) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from clsebayes import limits
 from clsebayes.errors import LimitError, OptionError
 from clsebayes.models.evaluation.scope import Key
+from clsebayes.models.parameter import check_size
 
 Covariates = str | Iterable[str] | Mapping[str, int | Iterable[int]] | None
 
@@ -35,11 +36,8 @@ def check_order(name: str, order: Any, least: int = 0) -> int:
 def chosen_lags(name: str, order: Any) -> tuple[int, ...]:
     """Return the lags 1 to `order`, or those that it lists."""
     if _whole(order) and order >= 0:
-        if order >= limits.PARAMETERS:
-            raise LimitError(
-                f"{name} = {order:,} is past the limit of {limits.PARAMETERS:,} parameters. To use "
-                f"that lag alone, give a list: {name}=[{order}]."
-            )
+        advice = f"To use that lag alone, give a list: {name}=[{order}]."
+        check_size(order + 1, f"A model with {name} = {order:,}", advice)
         return tuple(range(1, order + 1))
     lags = _entries(order)
     if not all(_whole(each) and each > 0 for each in lags) or len(set(lags)) < len(lags):

@@ -1,9 +1,15 @@
-"""Autoregression with a moving average and covariates, which may wander (section 2.3)."""
+"""Means that are linear in past responses, past errors and covariates, or in their products.
+
+These are ARMAX, which may wander (section 2.3), and the bilinear series (section 1).
+"""
+
+from functools import partial
 
 from clsebayes.errors import OptionError
 from clsebayes.models.families import linear
-from clsebayes.models.families.arguments import Covariates
+from clsebayes.models.families.arguments import Covariates, check_order
 from clsebayes.models.model import Model
+from clsebayes.models.parameter import Bounds, check_size
 from clsebayes.models.traits import Traits
 
 
@@ -47,16 +53,56 @@ def ARMAX(
     regressors = linear.arma_regressors(p, q, intercept, covariates)
     if not regressors:
         raise OptionError("ARMAX(0, 0) without an intercept or covariates has nothing to estimate.")
+    return _linear_model(f"ARMAX({p}, {q})", regressors, linear.moving_average_bounds(q))
+
+
+def Bilinear(p: int = 1, q: int = 0, r: int = 1, s: int = 1, *, intercept: bool = True) -> Model:
+    """Return the ARMA(p, q) mean plus sum bilinear<i>_<j> y[-i] e[-j], for i <= r and j <= s.
+
+    The dispersion is the variance of the errors. A fit conditions on the first max(p, r) rows and
+    takes the errors before them as 0; it warns if the fitted errors do not forget that value along
+    the observed path. A simulation starts from 0.
+
+    Parameters
+    ----------
+    p, q
+        The number of past responses and of past errors in the linear part.
+    r, s
+        The longest lag of the response and of the error in the products.
+    intercept
+        Whether the mean has a constant.
+
+    Returns
+    -------
+    Model
+        With the parameters of `ARMAX`, and ``bilinear1_1`` ..
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.Bilinear(1, 0, 1, 1)
+    >>> truth = {"intercept": 0.5, "ar1": 0.4, "bilinear1_1": 0.2}
+    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> cb.fit(model, data).params.round(1).to_dict()
+    {'intercept': 0.5, 'ar1': 0.4, 'bilinear1_1': 0.2}
+    """
+    r, s = check_order("r", r, 1), check_order("s", s, 1)
+    check_size(r * s, "The products")
+    regressors = linear.arma_regressors(p, q, intercept) | {
+        f"bilinear{i}_{j}": (("y", i), ("e", j)) for i in range(1, r + 1) for j in range(1, s + 1)
+    }
+    return _linear_model(f"Bilinear({p}, {q}, {r}, {s})", regressors, {})
+
+
+def _linear_model(name: str, regressors: linear.Regressors, bounds: Bounds) -> Model:
     return Model(
-        mean=lambda values, d: linear.linear_sum(regressors, values, d),
+        mean=partial(linear.linear_sum, regressors),
         parameters=list(regressors),
-        bounds=linear.moving_average_bounds(q),
+        bounds=bounds,
         start=lambda terms: linear.regression_start(regressors, terms),
         initial=lambda values: 0.0,
         laws=("normal", "student-t"),
-        _traits=Traits(
-            doubts=lambda values, terms: linear.invertibility(regressors, values, terms)
-        ),
-        name=f"ARMAX({p}, {q})",
+        _traits=Traits(doubts=partial(linear.invertibility, regressors)),
+        name=name,
         description=f"mean = {linear.in_words(regressors)}",
     )

@@ -1,15 +1,14 @@
 """ARCH and GARCH models of returns (section 2.2)."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 
 from clsebayes.errors import check_choice
 from clsebayes.graph.operations import average
-from clsebayes.models.distributions import densities
-from clsebayes.models.distributions.laws import Law
+from clsebayes.models.distributions.laws import normal_and_student_t
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families import linear
@@ -133,12 +132,15 @@ def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
         "name": f"GARCH({p}, {q})" if p else f"ARCH({q})",
     }
     if mean == "zero":
+        of_returns = normal_and_student_t(
+            lambda d: 0.0, lambda p, d: d.mu[0], (), lambda d: d.mu[0]
+        )
         return Model(
             mean=volatility,
             variance=lambda values, d: d.mu**2,
             transform=lambda d: d.y**2,
             parameters=parameters,
-            laws=(_NORMAL, _STUDENT_T),
+            laws=[replace(law, untransformed=True) for law in of_returns],
             description=f"mean of y^2 = h = {text}; variance = h^2",
             **shared,
         )
@@ -178,31 +180,6 @@ def ARCH(q: int = 1, *, mean: str = "zero") -> Model:
     {'omega': 0.5, 'alpha1': 0.3}
     """
     return GARCH(0, q, mean=mean)
-
-
-def _draw_student_t(p: Values, d: Past, rng: Generator) -> Any:
-    return np.sqrt(d.mu * (p.df - 2) / p.df) * rng.standard_t(p.df, np.shape(d.mu))
-
-
-def _degrees_of_freedom(returns: Any, d: Past) -> dict[str, float]:
-    squares = returns**2 / d.mu
-    return {"df": 4 + 6 / max(np.mean(squares**2) / np.mean(squares) ** 2 - 3, 0.2)}
-
-
-_NORMAL = Law(
-    "normal",
-    logp=lambda y, p, d: densities.normal(y, d.mu[0]),
-    draw=lambda p, d, rng: rng.normal(0.0, np.sqrt(d.mu[0])),
-    untransformed=True,
-)
-_STUDENT_T = Law(
-    "student-t",
-    logp=lambda y, p, d: densities.student_t(y, d.mu[0], p.df),
-    draw=_draw_student_t,
-    parameters=(Parameter("df", 8.0, lower=2),),
-    start=_degrees_of_freedom,
-    untransformed=True,
-)
 
 
 def _best_on_grid(

@@ -6,13 +6,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import ModelError, OptionError, check_choice
-from clsebayes.models.distributions import densities
-from clsebayes.models.distributions.laws import (
-    NEGATIVE_BINOMIAL,
-    POISSON,
-    Law,
-    draw_negative_binomial,
-)
+from clsebayes.models.distributions.laws import NEGATIVE_BINOMIAL, POISSON, count_law
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.families import linear
@@ -30,18 +24,7 @@ _GROWING = (
     "The pre-sample rule needs a stationary mean. For a series that grows or wanders, give "
     "INGARCH presample='average'."
 )
-
-
-def _size(p: Values) -> Any:
-    return 1 / (p.overdispersion + 1e-10)
-
-
-_OVERDISPERSED = Law(
-    "negative-binomial",
-    logp=lambda z, p, d: densities.negative_binomial(z, d.mu[0], _size(p)),
-    draw=lambda p, d, rng: draw_negative_binomial(d.mu[0], _size(p), rng),
-    discrete=True,
-)
+_OVERDISPERSED = count_law("negative-binomial", lambda mean, p, d: 1 / (p.overdispersion + 1e-10))
 
 
 def INGARCH(

@@ -5,16 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes import limits
-from clsebayes.errors import LimitError
-from clsebayes.models.distributions import densities
-from clsebayes.models.distributions.laws import Law
+from clsebayes.models.distributions.laws import count_law
 from clsebayes.models.distributions.offspring import proportional_negative_binomial
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.families.arguments import response_names
 from clsebayes.models.model import Model
-from clsebayes.models.parameter import Parameter
+from clsebayes.models.parameter import Parameter, check_size
 
 _START_ROUNDS = 25
 
@@ -48,11 +45,7 @@ def MultitypeGaltonWatson(response: int | Iterable[str] = 2) -> Model:
     """
     responses = response_names(response)
     count = len(responses)
-    if count**2 > limits.PARAMETERS:
-        raise LimitError(
-            f"{count:,} types have {count**2:,} offspring means, past the limit of "
-            f"{limits.PARAMETERS:,} parameters. Merge some types."
-        )
+    check_size(count**2, f"{count:,} types", "Merge some types.")
     labels = responses if isinstance(response, Iterable) else range(1, count + 1)
     means = tuple(f"mu_{name}" for name in responses)
     entries = [[f"m_{parent}_{child}" for parent in labels] for child in labels]
@@ -74,14 +67,6 @@ def MultitypeGaltonWatson(response: int | Iterable[str] = 2) -> Model:
             matrix = np.maximum(matrix * (ratios @ parents.swapaxes(1, 2)) / totals, 1e-9)
         return {m: matrix[:, i, j] for i, row in enumerate(entries) for j, m in enumerate(row)}
 
-    poisson = Law(
-        "poisson",
-        logp=lambda z, p, d: sum(
-            densities.poisson(each, d[name][0]) for each, name in zip(z, means, strict=True)
-        ),
-        draw=lambda p, d, rng: [rng.poisson(d[name][0]) for name in means],
-        discrete=True,
-    )
     return Model(
         mean=mean,
         variance=lambda p, d: [d[name][0] for name in means],
@@ -89,7 +74,10 @@ def MultitypeGaltonWatson(response: int | Iterable[str] = 2) -> Model:
         parameters=[Parameter(m, lower=0) for row in zip(*entries, strict=True) for m in row],
         response=responses,
         nonnegative=True,
-        laws=(poisson, proportional_negative_binomial(means, lambda d: 1.0)),
+        laws=(
+            count_law("poisson", None, means),
+            proportional_negative_binomial(means, lambda d: 1.0),
+        ),
         start=start,
         name="Multitype Galton-Watson",
         description="mean of b = sum over a of m_a_b a[-1]; variance = mean",

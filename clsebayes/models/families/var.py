@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable
 
-from clsebayes import limits
-from clsebayes.errors import LimitError
 from clsebayes.models.evaluation.scope import Key
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families import linear
@@ -15,6 +13,7 @@ from clsebayes.models.families.arguments import (
     response_names,
 )
 from clsebayes.models.model import Model
+from clsebayes.models.parameter import check_size
 
 
 def VAR(
@@ -56,10 +55,7 @@ def VAR(
     """
     p, names = check_order("p", p, 1), response_names(response)
     check_switch("intercept", intercept)
-    if p * len(names) ** 2 > limits.PARAMETERS:
-        raise LimitError(
-            f"{p * len(names) ** 2:,} coefficients are past the limit of {limits.PARAMETERS:,}."
-        )
+    check_size(p * len(names) ** 2, f"VAR({p}) of {len(names):,} responses")
     regressors: dict[str, tuple[Key, ...]] = {"intercept": ()} if intercept else {}
     for lag in range(1, p + 1):
         regressors |= {f"ar{lag}_{name}": ((name, lag),) for name in names}
