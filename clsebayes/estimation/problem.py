@@ -174,7 +174,7 @@ def _as_arrays(values: Mapping[str, Any]) -> dict[str, Array]:
 
 def pose(model: Model, observations: Observations, estimator: Estimator) -> Problem:
     """Return the problem of fitting `model` to each replicate of `observations`."""
-    model, terms, counted = for_data(model, observations, estimator.reads)
+    model, terms, counted = for_data(model, observations, estimator.reads, estimator.weights)
     problem = Problem(model, estimator, terms, _as_arrays(estimator.fixed))
     if not problem.free:
         raise OptionError("Every parameter is fixed, so there is nothing to estimate.")

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from clsebayes import models
-from clsebayes.errors import OptionError, check_choice, suggestion
+from clsebayes import limits, models
+from clsebayes.errors import LimitError, OptionError, check_choice, suggestion
 from clsebayes.models.model import Model
 
 

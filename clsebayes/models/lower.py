@@ -7,7 +7,7 @@ from typing import Any
 
 from clsebayes.data.series.observations import Observations
 from clsebayes.models import refusals
-from clsebayes.models.evaluation.scope import Key, Values
+from clsebayes.models.evaluation.scope import Key, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms, align
 from clsebayes.models.model import Model
 from clsebayes.models.parts import (
@@ -126,15 +126,21 @@ def _features(dynamics: Model, parts: Parts) -> set[Feature]:
 
 
 def for_data(
-    model: Model, observations: Observations, extra: Iterable[Key] = ()
+    model: Model,
+    observations: Observations,
+    extra: Iterable[Key] = (),
+    weights: Callable[[Past], Any] | None = None,
 ) -> tuple[Model, Terms, Array | None]:
     """Return the form of `model` that these data need, its terms, and those that count if not all.
 
-    The last is on (replicate or 1, term). `extra` has further columns and lags, as in `align`.
+    The last is on (replicate or 1, term). `extra` has further columns and lags, as in `align`, and
+    `weights` are the estimator's.
     """
     terms, parts = align(model._structure, observations, extra), model._traits.parts
     if parts.errors is None or isinstance(parts.observation, Filtered) or not len(terms):
         return model, terms, None
+    if weights and (fewer := ar_errors.without_unweighted(model, terms, weights)):
+        observations, terms = fewer, align(model._structure, fewer, extra)
     across_gaps, counted = ar_errors.meet_gaps(model, terms)
     if across_gaps and not parts.errors.across_gaps:
         model = _across_gaps(model)

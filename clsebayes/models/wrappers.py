@@ -37,8 +37,8 @@ def with_ar_errors(model: Model, order: int = 1) -> Model:
     The errors are stationary from the start: each of the first `order` observations of a path is
     predicted from those before it, with the larger variance that this leaves. They run on through
     gaps and rows of weight 0, so that for a regression the QLE is still generalised least squares.
-    Where `model` reads its past response, the first `order` observations after a gap only serve as
-    lags.
+    Where `model` reads its past response, or its innovations vary in size, the first observations
+    after a gap only serve as lags.
 
     A variance that has parameters or a recursion of its own, as in GARCH, is that of the
     innovations, and the autoregression is in the unscaled errors Z_k - g_k. The exact distributions

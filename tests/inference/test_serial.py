@@ -89,8 +89,6 @@ def test_a_filter_and_a_lag_that_adds_nothing_are_refused():
     hidden = cb.models.state_space(cb.models.ARMAX(1, 0))
     with pytest.raises(OptionError, match="does not identify a filter"):
         cb.fit(hidden, y).conf_int(kind="serial")
-    with pytest.raises(cb.ClseBayesError, match="to the hidden process"):
-        cb.models.with_ar_errors(hidden)
     model = cb.Model.from_formula("y ~ a * y[-1] + b * older", {"a": 0, "b": 0})
     with pytest.raises(OptionError, match="cannot tell the parameters apart"):
         cb.fit(model, {"y": y, "older": np.roll(y, 2)}).conf_int(kind="serial")

@@ -55,8 +55,11 @@ OF_AR = {"intercept": (1, Y), "ar1": (0.7, PURE)}
 OF_GARCH = {"omega": (0.2, Y2), "alpha1": (0.3, PURE), "beta1": (0.5, PURE)}
 SOURCES = {"process_dispersion": (1, Y2), "observation_variance": (1, Y2)}
 REGIMES = {
-    **{"low_intercept": (2, Y), "low_ar1": (0.5, PURE), "threshold": (0, Y)},
-    **{"high_intercept": (-2, Y), "high_ar1": (0.3, PURE)},
+    "low_intercept": (2, Y),
+    "low_ar1": (0.5, PURE),
+    "threshold": (0, Y),
+    "high_intercept": (-2, Y),
+    "high_ar1": (0.3, PURE),
 }
 CASES = {
     "armax": Case(ARMAX(1, 1, covariates="x"), OF_AR | {"ma1": (0.3, PURE), "x": (1, Y_PER_X)}),

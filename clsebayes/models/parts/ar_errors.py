@@ -1,7 +1,7 @@
 """Autoregressive errors for any model, by conditioning its mean on its own past errors."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import comb
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes import limits
+from clsebayes.data.series.observations import Observations
 from clsebayes.errors import DataError, ModelError
 from clsebayes.graph.operations import average
 from clsebayes.models.distributions.laws import stated_variance
@@ -210,11 +211,34 @@ class _AcrossGaps(_Unbroken):
 
 
 @np.errstate(all="ignore")
+def without_unweighted(
+    model: Model, terms: Terms, weights: Callable[[Past], Any]
+) -> Observations | None:
+    """Return the data with no response where the weight is 0, so that no error is read there.
+
+    Returns None if there is no such row, or if the model reads those responses as lags anyway.
+    """
+    [name], observations = model.response, terms.observations
+    unweighted = np.atleast_2d(present(weights(terms.past))) + np.zeros(len(terms)) == 0
+    if not unweighted.any() or _has_feedback(model._traits.parts.dynamics):
+        return None
+    if (differs := (unweighted != unweighted[0]).any(axis=0)).any():
+        raise DataError(
+            f"Only some series have a weight of 0 at {terms.describe(int(differs.argmax()))}. With "
+            "AR errors, leave those responses empty instead."
+        )
+    response = observations.columns[name].copy()
+    response[:, terms.rows[unweighted[0]]] = np.nan
+    return replace(observations, columns={**observations.columns, name: response})
+
+
+@np.errstate(all="ignore")
 def meet_gaps(model: Model, terms: Terms) -> tuple[bool, Array | None]:
     """Say whether the errors of `model` must be carried across gaps, and which terms then count.
 
-    A model that reads its past response cannot be: the value after a gap tells of an error that is
-    not seen. Its terms are left out until as many errors are known as the order.
+    They cannot be where the step after a gap depends on an error that is not seen: in a model that
+    reads its past response, or whose innovations vary in size. Its terms are left out until the
+    errors that they need are known.
     """
     parts = model._traits.parts
     assert parts.errors is not None
@@ -226,8 +250,9 @@ def meet_gaps(model: Model, terms: Terms) -> tuple[bool, Array | None]:
         weighted = weighted & (present(model.weights(terms.past)) != 0)
     if weighted.all() and not resumes.any():
         return False, None
-    truncated = parts.observation is not None
-    if not (truncated or _has_feedback(plain) or parts.errors.order > limits.FILTER_LAGS):
+    variance = plain._structure.reads["variance"].series
+    unknown = _has_feedback(plain) or (variance and not _is_scaled(plain))
+    if not (unknown or parts.errors.of_truncated or parts.errors.order > limits.FILTER_LAGS):
         return True, None if weighted.all() else weighted
     if not weighted.all():
         raise DataError(
@@ -236,7 +261,8 @@ def meet_gaps(model: Model, terms: Terms) -> tuple[bool, Array | None]:
             "response empty instead."
         )
     after_gap = resumes[np.arange(len(terms)) - terms.run]
-    return False, ~(after_gap & (terms.run < parts.errors.order))[None]
+    needed = parts.errors.order + max((lag for name, lag in variance if name == "e"), default=0)
+    return False, ~(after_gap & (terms.run < needed))[None]
 
 
 def _is_scaled(model: Model) -> bool:

@@ -87,6 +87,22 @@ def test_a_weight_of_zero_is_a_gap(stated):
         cb.fit(with_ar_errors(lagged), data.fillna(999))
 
 
+def test_a_row_to_which_a_fit_gives_no_weight_leaves_no_error_to_the_next():
+    data, model = with_gaps(line([0.6])), with_ar_errors(LINE)
+    data["w"] = data["y"].notna() / data["x"]
+    coded, blank = (cb.fit(model, x, "clse", weights="w") for x in (data.fillna(999), data))
+    np.testing.assert_allclose(coded.params, blank.params, rtol=1e-7)
+    np.testing.assert_allclose(coded.se(), blank.se(), rtol=1e-7)
+
+
+def test_errors_before_a_wide_truncation_cross_gaps():
+    data = with_gaps(line([0.6]))
+    fit = cb.fit(cb.models.truncated(with_ar_errors(LINE), 100), data, fixed={"rho1": 0.6})
+    expected = exact_gls(data, covariance([0.6], 80))
+    np.testing.assert_allclose(fit.params, expected.params, rtol=1e-7)
+    np.testing.assert_allclose(fit.se(), expected.bse, rtol=1e-7)
+
+
 def test_a_curve_of_a_transformed_response_crosses_gaps():
     data = with_gaps(line([0.6]))
     model = cb.Model.from_formula("log(y) ~ a + exp(b) * x", {"a": 0, "b": 0})
@@ -119,6 +135,22 @@ def test_a_bootstrap_keeps_the_correlation_across_gaps():
     width = np.ptp(fit.conf_int(kind="bootstrap", replicates=count, seed=1).loc["b"])
     exact = np.ptp(exact_gls(data, covariance([0.85], 100)).conf_int().loc["x"])
     assert width == pytest.approx(exact, rel=4 / np.sqrt(count))
+
+
+@pytest.mark.parametrize(
+    ("model", "truth"),
+    [
+        (cb.models.ARCH(mean="constant"), {"mu": 0, "omega": 0.5, "alpha1": 0.3}),
+        (cb.models.Regression(variance_power=None), {"scale": 9, "rate": 2, "variance_power": 1}),
+    ],
+    ids=["arch", "power"],
+)
+def test_gaps_do_not_bias_the_variance_of_the_innovations(model, truth):
+    model, truth = with_ar_errors(model), truth | {"rho1": 0.7}
+    covariates = {"x": lambda rng, rows: rng.random(rows)}
+    data = with_gaps(pd.DataFrame(model.simulate(truth, 10_000, covariates=covariates, seed=1)))
+    fit = cb.fit(model, data)
+    assert (np.abs(fit.params - pd.Series(truth)) < 4 * fit.se()).all()
 
 
 def test_a_lagged_response_after_a_gap_does_not_bias_the_fit():
