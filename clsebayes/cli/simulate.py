@@ -98,7 +98,7 @@ def _columns(table: Any, names: tuple[str, ...]) -> dict[str, Any]:
     from clsebayes.data.series.intake import STEP, as_observations
 
     wanted = [name for name in names if name != STEP or name in table]
-    found = as_observations(table, responses=(), covariates=wanted, ordered=False)
+    found = as_observations(table, responses=(), covariates=wanted, time="row")
     for note in found.notes:
         terminal.tell(f"Note: {note}")
     return {name: values[0] for name, values in found.columns.items()}

@@ -102,9 +102,7 @@ def is_ordered(solution: Solution) -> bool:
     problem, terms = solution.problem, solution.problem.terms
     if runs_in_time(problem.model, problem.estimator):
         return True
-    if isinstance(
-        terms.observations.labels.get_level_values(-1), pd.DatetimeIndex | pd.PeriodIndex
-    ):
+    if isinstance(terms.observations.time.axis, pd.DatetimeIndex | pd.PeriodIndex):
         return True
     within = slice(None) if terms.groups is None else np.diff(terms.groups) == 0
     moves = (np.diff(terms.inputs[name, 0][0])[within] for name in solution.structure.covariates)

@@ -39,7 +39,7 @@ def arrange(solution: Solution) -> Curves:
     problem = (solution.random or solution).problem
     terms, observations = problem.terms, problem.terms.observations
     groups, ordered = observations.groups, runs_in_time(problem.model, problem.estimator)
-    times = observations.labels.get_level_values(-1)[terms.rows]
+    times = observations.time.axis[terms.rows]
     keys = [] if groups is None else [groups.labels.take(terms.groups)]
     factors = dict.fromkeys(() if ordered else problem.model._traits.by.values())
     for factor in factors:
@@ -50,11 +50,12 @@ def arrange(solution: Solution) -> Curves:
     step, order = observations.step[terms.rows], np.arange(len(terms))
     if not keys:
         drawn = figures.drawable(times, step)
-        return Curves(str(times.name or "time"), drawn, "", None, order, terms.run)
+        # Rows whose times repeat are not in the order of time.
+        run = order if observations.time.fault else terms.run
+        return Curves(str(times.name or "time"), drawn, "", None, drawn.argsort(kind="stable"), run)
     key = combined(keys)
     codes, labels = pd.factorize(key, use_na_sentinel=False)
-    untimed = observations.labels.nlevels == 1 and (groups or not _is_time(times))
-    if untimed and not ordered:
+    if not (ordered or _is_time(times)):
         made = {each.covariate for each in factors}
         choices = [
             pd.Index(terms.inputs[name, 0][0], name=observations.sources[name])

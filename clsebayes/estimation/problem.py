@@ -205,16 +205,14 @@ def _in_window(terms: Terms, window: Any) -> NDArray[np.bool_]:
     """Mark the last `window` steps of each path, or the steps between two times, inclusive."""
     observations = terms.observations
     if isinstance(window, int | np.integer) and window > 0:
-        path, step = observations.path[terms.rows], observations.step[terms.rows]
+        path, step = observations.path[terms.rows], observations.on_grid().step[terms.rows]
         last = np.zeros(observations.path[-1] + 1, dtype=np.int64)
         np.maximum.at(last, path, step)
         return step > last[path] - window
-    times = observations.labels.get_level_values(-1)[terms.rows]
     try:
         first, final = window
-        inside = np.ones(len(terms), dtype=bool) if first is None else np.asarray(times >= first)
-        return inside if final is None else inside & np.asarray(times <= final)
-    except (TypeError, ValueError):
+        return observations.time.between(first, final)[terms.rows]
+    except (TypeError, ValueError, DataError):
         raise OptionError(
             "window must be a number of last steps, or a pair of times (first, last) like those of "
             f"the data, but it is {window!r}."

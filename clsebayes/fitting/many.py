@@ -11,7 +11,7 @@ from clsebayes.data.series.replicates import as_replicates, in_standard_order
 from clsebayes.errors import OptionError, check_choice, check_count, check_prob
 from clsebayes.estimation.batch import batch_flags, fit_batch
 from clsebayes.estimation.precision.influence import COVARIANCES
-from clsebayes.estimation.problem import covariates_of, runs_in_time
+from clsebayes.estimation.problem import covariates_of
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.specification import WEIGHTS, Specification
 from clsebayes.inference.wald import wald_limits
@@ -110,7 +110,6 @@ def fit_many(
         responses=model.response,
         covariates=covariates_of(model, estimator),
         data=with_positions(columns, model._traits.by.values()),
-        ordered=runs_in_time(model, estimator),
     )
     start = specification.starting_values(model)
     batch = fit_batch(model, observations, estimator, start, cov, threads or _cores())

@@ -382,6 +382,7 @@ class Fit:
             The probability of each equal-tailed interval.
         covariates
             Their future values by name: a number, one for each step, or an array on (group, step).
+            A table or Series that has times or groups is matched by those, in any order.
             A column of `by` takes labels. One that never changes within a group keeps its value.
         cov
             The kind of covariance from which the parameters are drawn, as in `cov`.
@@ -606,7 +607,8 @@ class Fit:
     def _by_term(self, values: Array, name: str) -> Any:
         """Label an array of shape (term, response) with the data's own times and columns."""
         observations = self._solution.problem.terms.observations
-        labels = observations.labels[self._solution.problem.terms.rows]
+        order, labels = observations.time.reported(self._solution.problem.terms.rows)
+        values = values[order]
         if values.shape[1] == 1:
             return pd.Series(values[:, 0], labels, name=name)
         return pd.DataFrame(

@@ -13,7 +13,7 @@ from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.estimation import findings
 from clsebayes.estimation.estimate import solve_series
 from clsebayes.estimation.groups.random import solve_random
-from clsebayes.estimation.problem import covariates_of, pose, runs_in_time
+from clsebayes.estimation.problem import covariates_of, pose
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.specification import OPTIONS, WEIGHTS, Specification, Weights
@@ -136,7 +136,6 @@ def solve(model: Model, data: Any, method: str, options: Specification) -> Solut
         response=options.response,
         time=options.time,
         group=options.group,
-        ordered=runs_in_time(model, estimator),
         strict=len(model.response) == 1 and model.response != ("y",),
         reserved=model._structure.reserved,
         factors=tuple(model._traits.by.values()),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from clsebayes.data.time.index import STEPS_AHEAD
 from clsebayes.errors import check_choice
 from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting.forecast import Paths
@@ -30,18 +31,16 @@ def plot(solution: Solution, runs: Iterable[Paths], probs: Sequence[float], grou
     panels = ((label, *each) for label in shown for each in responses)
     for axis, (label, index, name) in zip(axes, panels, strict=True):
         future, drawn = kept[label].future, kept[label].drawn[index]
-        rows = np.arange(len(observations.step))
-        if observations.groups is not None:
-            rows = rows[observations.groups.codes == labels.index(label)]
+        rows = np.flatnonzero(observations.path == labels.index(label))
         rows = rows[~np.isnan(observations.columns[name][0, rows])]
-        rows = rows[-max(_LEAST_PAST, 3 * len(future.times)) :]
+        rows = rows[-max(_LEAST_PAST, 3 * len(future.axis)) :]
         steps = observations.step[rows] - observations.step[rows[-1]]
-        past = figures.drawable(observations.labels[rows].get_level_values(-1), steps)
-        ahead = figures.drawable(future.times, np.arange(1, len(future.times) + 1))
-        if future.times.name == "steps ahead":
+        past = figures.drawable(observations.time.axis[rows], steps)
+        ahead = figures.drawable(future.axis, np.arange(1, len(future.axis) + 1))
+        if future.axis.name == STEPS_AHEAD:
             past = steps
         _fan(axis, past, observations.columns[name][0, rows], ahead, drawn, sorted(probs))
-        axis.set_xlabel(figures.literal(future.times.name or "time"))
+        axis.set_xlabel(figures.literal(future.axis.name or "time"))
         axis.set_ylabel(figures.literal(observations.sources[name]))
         if observations.groups is not None:
             axis.set_title(figures.literal(f"{observations.groups.labels.name} {label}"), size=10)

@@ -22,11 +22,12 @@ from clsebayes.estimation import residuals, whitening
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.flags import SEARCHED, UNBOUNDED, UNDETERMINED, flags_of
 from clsebayes.estimation.solution import Solution
-from clsebayes.forecasting import effects, posterior
+from clsebayes.forecasting import effects, posterior, ranges
 from clsebayes.forecasting.future import Future, futures
 from clsebayes.forecasting.noise import noise_law
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.gaps import never_forgets
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.stepping import run_forward
 from clsebayes.models.evaluation.terms import Array, take
@@ -63,7 +64,7 @@ def forecast(solution: Solution, request: Request, prob: float) -> pd.DataFrame:
     observations, tables = solution.problem.terms.observations, []
     names = [observations.sources[each] for each in solution.model.response]
     for future, drawn, means in run(solution, request, [prob]):
-        parts = [_table(*each, prob, future.times) for each in zip(drawn, means, strict=True)]
+        parts = [_table(*each, prob, future.labels) for each in zip(drawn, means, strict=True)]
         tables.append(parts[0] if len(parts) == 1 else pd.concat(parts, axis=1, keys=names))
     if observations.groups is None:
         return tables[0]
@@ -87,6 +88,9 @@ def run(solution: Solution, request: Request, probs: Sequence[float]) -> Iterato
             f"{draws:,} draws of {steps:,} steps are past the limit of "
             f"{limits.SIMULATED_VALUES:,} simulated values. Lower draws or steps."
         )
+    if any(never_forgets(model._structure, name) for name in model._structure.remembered):
+        affordable = limits.SIMULATED_VALUES // (draws * len(model.response)) - steps - reach
+        memory = min(len(problem.terms), affordable)
     if draws * (1 - (prob := max(probs))) < 10:
         raise OptionError(f"{draws:,} draws are too few for prob={prob:g}. Raise draws.")
     sampled = None
@@ -182,10 +186,12 @@ def _run(
         values, scale = _screen(solution, future, values, scale, rng)
     law, own = noise_law(solution, scale)
     means: list[Array] = []
+    lowest, highest = ranges.observed_range(solution)
 
     def draw(p: Values, d: Past, rng: Generator) -> Any:
         assert law.draw is not None
-        means.append(np.array([np.mean(d[name][0], axis=0) for name in model._structure.means]))
+        within = [np.clip(d[name][0], lowest, highest) for name in model._structure.means]
+        means.append(np.array([mean.mean(axis=0) for mean in within]))
         return law.draw(p, d, rng)
 
     recording: Law = replace(law, draw=draw)
@@ -200,7 +206,8 @@ def _run(
         len(scale),
         future.known,
     )
-    drawn = [columns[name][:, terms.rows[future.known :]] for name in model.response]
+    ahead = terms.rows[future.known :]
+    drawn = [np.clip(columns[name][:, ahead], lowest, highest) for name in model.response]
     # Averaging the conditional means leaves out the Monte Carlo error of the last step.
     if model.transform is None:
         return drawn, list(np.concatenate(means, axis=1))
@@ -212,15 +219,16 @@ def _presample(solution: Solution, future: Future, values: Mapping[str, Array]) 
     if not (remembered := solution.structure.remembered):
         return {}
     terms, traced = solution.problem.terms, solution.trace()
-    first = int(np.searchsorted(terms.rows, future.start + future.terms.rows[0]))
-    if first < len(terms) and terms.run[first] and (future.terms.run[1:] > 0).all():
-        shape = (1, len(terms))
-        return {
-            name: np.broadcast_to(traced.read(name, 0), shape)[0, first - 1] for name in remembered
-        }
-    if len(terms) <= 2 * _MEMORY:
+    first, bridges = future.first, future.terms.timeline.bridges if future.terms.timeline else {}
+    carried = {
+        name: np.broadcast_to(traced.read(name, 0), (1, len(terms)))[0, first - 1]
+        for name in remembered
+        if first < len(terms) and terms.run[first] and bridges.get(name, future.terms).run[1:].all()
+    }
+    afresh = [name for name in remembered if name not in carried]
+    if afresh and len(terms) <= max(2 * _MEMORY, future.known):
         traced = moments.trace(solution.structure, terms, values)
-    return {name: np.atleast_2d(traced.presample(name))[:, :1] for name in remembered}
+    return carried | {name: np.atleast_2d(traced.presample(name))[:, :1] for name in afresh}
 
 
 def _screen(

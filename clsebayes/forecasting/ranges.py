@@ -16,6 +16,8 @@ Marginal = Callable[[Array, Array, Values, Past, Generator], Array]
 """From the mean, the variance and what the model's functions are given, to a draw."""
 
 _Ceiling = Callable[[Values, Past], Any]
+_NEAR_ZERO = 3
+"""Within so many standard deviations of 0, a normal distribution would leave the counts' range."""
 
 
 def variance_at(model: Model, p: Values, d: Past, index: int, mean: Any) -> Any:
@@ -31,10 +33,28 @@ def kind_of(solution: Solution) -> tuple[bool, bool]:
     model, response = solution.model, solution.problem.response
     read = model._structure.reads["variance"].series
     by_level = any(name in (*model._structure.means, *model.response) for name, _ in read)
-    signed = bool(model.laws) and model.law().name in ("normal", "student-t")
-    positive = model.nonnegative or (by_level and not signed and bool((response >= 0).all()))
+    positive = model.nonnegative or (
+        by_level and not _signed(model) and bool((response >= 0).all())
+    )
     positive &= model.transform is None
     return positive, (model.law().discrete or positive) and not (response % 1).any()
+
+
+def _signed(model: Model) -> bool:
+    return bool(model.laws) and model.law().name in ("normal", "student-t")
+
+
+def observed_range(solution: Solution) -> tuple[float, float]:
+    """Return the range of data that are counts, unless the model names a signed distribution.
+
+    Data of 0 and 1 are taken as binary if the model says nothing of their range.
+    """
+    model, inputs = solution.model, solution.problem.terms.inputs
+    observed = np.array([inputs[name, 0] for name in model.response])
+    # A family that offers several distributions has not said which the data follow.
+    if (_signed(model) and len(model.laws) == 1) or (observed < 0).any() or (observed % 1).any():
+        return -np.inf, np.inf
+    return 0.0, 1.0 if observed.max() == 1 and not any(kind_of(solution)) else np.inf
 
 
 def marginal(solution: Solution) -> Marginal | None:
@@ -46,9 +66,12 @@ def marginal(solution: Solution) -> Marginal | None:
     positive, counts = kind_of(solution)
     ceiling = _ceiling(solution)
     if ceiling is None:
-        if not (positive or counts):
-            return None
         draw = resampling.draw_count if counts else _draw_gamma
+        if not (positive or counts):
+            lowest, highest = observed_range(solution)
+            if solution.model.transform is not None or lowest < 0:
+                return None
+            draw = _draw_binary if highest == 1 else _draw_near_zero
         return lambda mean, variance, p, d, rng: draw(mean, variance, rng)
 
     def bounded(mean: Array, variance: Array, p: Values, d: Past, rng: Generator) -> Array:
@@ -94,6 +117,18 @@ def _draw_below(mean: Array, variance: Array, top: Array, counts: bool, rng: Gen
         return top * chance
     narrow = np.minimum(resampling.draw_count(top * share, np.maximum(variance, 0), rng), top)
     return np.where((mixing < 0) & (top > 1), narrow, rng.binomial(top.astype(np.int64), chance))
+
+
+def _draw_binary(mean: Array, variance: Array, rng: Generator) -> Array:
+    return (rng.random(np.broadcast(mean, variance).shape) < mean).astype(float)
+
+
+def _draw_near_zero(mean: Array, variance: Array, rng: Generator) -> Array:
+    """Draw counts near 0, and else as normal: whole numbers may also be rounded measurements."""
+    mean, sd = np.broadcast_arrays(mean, np.sqrt(variance))
+    drawn, near = np.maximum(rng.normal(mean, sd), 0.0), mean < _NEAR_ZERO * sd
+    drawn[near] = resampling.draw_count(mean[near], sd[near] ** 2, rng)
+    return drawn
 
 
 def _draw_gamma(mean: Array, variance: Array, rng: Generator) -> Array:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from clsebayes.data.series.observations import Observations
+from clsebayes.data.time.index import Rows, TimeIndex
 from clsebayes.errors import OptionError, check_prob, suggestion
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.solution import Solution
-from clsebayes.forecasting.future import later_times
-from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.traits import Smoothed
 from clsebayes.reporting import figures
 
@@ -37,60 +37,33 @@ def _smooth(solution: Solution) -> Smoothed:
 
 def table(solution: Solution) -> pd.DataFrame:
     """Do the work of `Fit.states`."""
-    found = _smooth(solution)
-    labels = _labels(solution.problem.terms, *_places(solution.problem.terms, found.rows))
-    return pd.DataFrame({"estimate": found.mean, "se": found.sd}, labels)
+    smoothed, labels = _smooth(solution), _every_step(solution).labels
+    return pd.DataFrame({"estimate": smoothed.mean, "se": smoothed.sd}, labels[smoothed.rows])
 
 
-def _places(terms: Terms, rows: Array) -> tuple[Array, Array]:
-    """Return the last row of the data at or before each step, and how many steps back it lies."""
-    if terms.timeline is None:
-        return rows, 0 * rows
-    before = np.searchsorted(terms.timeline.rows, rows, side="right") - 1
-    return before, rows - terms.timeline.rows[before]
-
-
-def _labels(terms: Terms, before: Array, ahead: Array) -> pd.Index:
-    """Return the data's own labels, continued at their spacing through the absent times."""
-    observations = terms.observations
-    labels = observations.labels[before]
-    if not ahead.any():
-        return labels
-    own, parts, last = observations.labels.get_level_values(-1), [], 0
-    for first in np.flatnonzero(ahead == 1):
-        row = before[first]
-        count = np.searchsorted(before, row, side="right") - first
-        path = slice(*np.searchsorted(observations.path, observations.path[row] + np.arange(2)))
-        absent = later_times(own[path], observations.step[path], count, row - path.start)
-        parts += [own[before[last:first]], absent]
-        last = first + count
-    times = parts[0].append([*parts[1:], own[before[last:]]]).rename(own.name)
-    if labels.nlevels == 1:
-        return times
-    return pd.MultiIndex.from_arrays(
-        [*map(labels.get_level_values, range(labels.nlevels - 1)), times]
-    )
+def _every_step(solution: Solution) -> Observations:
+    """Return the data, with a row for each absent time that the filter runs through."""
+    terms = solution.problem.terms
+    return terms.timeline.observations if terms.timeline else terms.observations
 
 
 def plot(solution: Solution, prob: float, groups: Any) -> Any:
     """Draw the observations, and the hidden process with its band, in the units of the data."""
     check_prob(prob)
-    found, model, terms = _smooth(solution), solution.model, solution.problem.terms
-    observations, (before, ahead) = terms.observations, _places(terms, found.rows)
-    labels = _labels(terms, before, ahead)
-    times = labels.get_level_values(-1)
-    time = figures.drawable(times, observations.step[before] + ahead)
+    found, model, observations = _smooth(solution), solution.model, _every_step(solution)
+    times = observations.time.axis[found.rows]
+    time = figures.drawable(times, observations.step[found.rows])
     half = special.ndtri((1 + prob) / 2) * found.sd
     curves = found.mean + np.outer((-1, 0, 1), half)
     if model.transform is not None and model.inverse is not None:
         curves = model.inverse(curves)
-    counts = np.where(ahead, np.nan, observations.columns[model.response[0]][0, before])
+    counts = observations.columns[model.response[0]][0, found.rows]
     if model.nonnegative:
         curves = np.maximum(curves, 0.0)
 
-    path, colour = observations.path[before], figures.COLOURS[0]
+    path, colour = observations.path[found.rows], figures.COLOURS[0]
     paths = np.unique(path)
-    shown = paths[:_MOST_PATHS] if groups is None else _named(labels, path, groups)
+    shown = paths[:_MOST_PATHS] if groups is None else _named(observations.time, paths, groups)
     figure, axes = figures.grid(len(shown), size=(7.5, 3.2) if len(shown) == 1 else (3.4, 2.6))
     seen = "observed" if found.reporting == 1 else f"observed / {found.reporting:g}"
     for axis, each in zip(axes, shown, strict=True):
@@ -105,8 +78,8 @@ def plot(solution: Solution, prob: float, groups: Any) -> Any:
         axis.plot(time[own], counts[own] / found.reporting, "k.", ms=size, label=seen)
         axis.set_xlabel(figures.literal(times.name or "time"))
         axis.set_ylabel(figures.literal(observations.sources[model.response[0]]))
-        if len(paths) > 1:
-            axis.set_title(figures.literal(labels[own[0]][0]), fontsize="medium")
+        if observations.groups and len(paths) > 1:
+            axis.set_title(figures.literal(observations.groups.labels[each]), fontsize="medium")
         if np.nanmin(lower) > 0 and np.nanmax(middle) > 1000 * np.nanmin(middle):
             axis.set_yscale("log")
     if groups is None and len(shown) < len(paths):
@@ -116,11 +89,11 @@ def plot(solution: Solution, prob: float, groups: Any) -> Any:
     return figure
 
 
-def _named(labels: pd.Index, path: Array, groups: Any) -> Array:
+def _named(time: TimeIndex, paths: Rows, groups: Any) -> Rows:
     """Return the paths of the groups with these labels."""
-    if labels.nlevels == 1:
+    if time.groups is None:
         raise OptionError("These data have no groups to choose from. Leave groups out.")
-    known = dict(zip(map(str, labels.get_level_values(0)), path, strict=True))
+    known = dict(zip(map(str, time.groups.labels[paths]), paths, strict=True))
     wanted = [str(each) for each in (groups if pd.api.types.is_list_like(groups) else [groups])]
     for each in wanted or [""]:
         if each not in known:

@@ -173,7 +173,10 @@ def derive(
     half = critical_value(prob, degrees) * error
 
     if by_step:
-        index = solution.problem.terms.observations.labels[solution.problem.terms.rows]
+        order, index = solution.problem.terms.observations.time.reported(
+            solution.problem.terms.rows
+        )
+        value, error, half = value[order], error[order], half[order]
     else:
         index = pd.Index(labels, name="quantity")
     table = pd.DataFrame(

@@ -74,7 +74,7 @@ def follow(
         [(each.lower, each.upper) for each in solution.parameters if each.name in names]
     )
     band = wald_limits(values, errors, degrees[:, None], prob, (bounds[:, 0], bounds[:, 1]))
-    labels = terms.observations.labels.get_level_values(-1)[rows]
+    labels = terms.observations.time.axis[rows]
     several = bool(terms.observations.path[-1])
     both = ("time", "parameter")
     return xr.Dataset(

@@ -23,6 +23,8 @@ _TRAILER = len(_SEAL) + 64
 _JSON = "clsebayes_json"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _WORKING_BYTES = 64_000_000
+# Nanoseconds, the default, reach only from 1678 to 2262. Dates that need them still get them.
+_DATES = xr.coders.CFDatetimeCoder(time_unit="us")
 
 
 def write(
@@ -58,7 +60,9 @@ def read(path: PathName, kind: str, version: int) -> tuple[dict[str, xr.Dataset]
     if fault:
         raise damaged(path, fault)
     try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
+        with xr.open_datatree(
+            path, engine="h5netcdf", phony_dims="access", decode_times=_DATES
+        ) as tree:
             _check_stamp(tree.attrs, path, kind, version)
             groups = {
                 node.path.lstrip("/"): _renamed(node.to_dataset(False).load(), unquote, _decode)

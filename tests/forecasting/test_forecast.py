@@ -8,10 +8,11 @@ import clsebayes as cb
 from clsebayes.inference.resampling import draw_count
 from clsebayes.models.catalogue import CATALOGUE
 
-AR = cb.Model.from_formula("y ~ c + a * y[-1]", {"c": 0, "a": 0.5})
-LINE = cb.Model.from_formula("y ~ a + b * x", {"a": 0, "b": 1})
+F = cb.Model.from_formula
+AR = F("y ~ c + a * y[-1]", {"c": 0, "a": 0.5})
+LINE = F("y ~ a + b * x", {"a": 0, "b": 1})
 GW = cb.models.GaltonWatson()
-COUNTS = cb.Model.from_formula("y ~ a + b * y[-1]", {"a": 1, "b": 0.5}, variance="mu")
+COUNTS = F("y ~ a + b * y[-1]", {"a": 1, "b": 0.5}, variance="mu")
 
 
 def test_a_regression_has_its_exact_prediction_interval():
@@ -81,7 +82,7 @@ def test_a_vector_autoregression_agrees_with_statsmodels():
     np.testing.assert_allclose(table.xs("sd", axis=1, level=1), spread, rtol=0.02)
 
 
-LOGGED = cb.Model.from_formula("log(y) ~ c + a * log(y[-1])", {"c": 0, "a": 0.5})
+LOGGED = F("log(y) ~ c + a * log(y[-1])", {"c": 0, "a": 0.5})
 
 
 @pytest.mark.parametrize(
@@ -126,7 +127,7 @@ def test_each_path_is_forecast_from_its_own_end_and_extinction_lasts():
 
 
 def test_a_trend_and_a_lagged_input_need_no_future_values():
-    model = cb.Model.from_formula("y ~ a * step + b * x[-2]", {"a": 0, "b": 1})
+    model = F("y ~ a * step + b * x[-2]", {"a": 0, "b": 1})
     x = np.random.default_rng(0).normal(size=40)
     fit = cb.fit(model, model.simulate({"a": 1, "b": 2}, covariates={"x": x}, seed=1))
     expected = fit.params["a"] * np.array([40, 41]) + fit.params["b"] * x[-2:]
@@ -149,3 +150,27 @@ def test_bad_requests_are_explained(options, message):
     fit = cb.fit(LINE, {"x": [0, 1, 2, 3], "y": [1, 3, 4, 8]})
     with pytest.raises(cb.ClseBayesError, match=message):
         fit.forecast(**options)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        AR,
+        cb.models.ARMAX(2, 0),
+        cb.models.with_ar_errors(F("y ~ a", {"a": 0})),
+        cb.models.state_space(AR, 0.1),
+        F("y ~ a - 0.01 * step**2 * b**2", {"a": 1, "b": 0.1}),
+    ],
+)
+def test_counts_with_no_stated_variance_stay_in_their_range(model):
+    counts = np.random.default_rng(1).poisson(np.linspace(2, 0.2, 60))
+    assert cb.fit(model, counts).forecast(40, draws=400, seed=1).min(axis=None) == 0
+
+
+def test_counts_with_no_stated_variance_get_the_limits_of_their_distribution():
+    level, rng = F("y ~ a", {"a": 0}), np.random.default_rng(1)
+    # Poisson(1) has 92.0% up to 2 and 98.1% up to 3, so its 95% point is well away from a jump.
+    for data, limits in [(rng.poisson(1, 2000), [0, 3]), (rng.binomial(1, 0.8, 50), [0, 1])]:
+        assert cb.fit(level, data).forecast(1, 0.9, seed=1).iloc[0, -2:].tolist() == limits
+    signed = F("y ~ a", {"a": 0}, laws="normal")
+    assert cb.fit(signed, rng.poisson(1, 100)).forecast(seed=1)["lower"].item() < 0

@@ -162,7 +162,7 @@ def clock(found: Iterable[Candidate]) -> Array:
     own = max(found, key=lambda x: runs_in_time(x.solution.model, x.solution.problem.estimator))
     problem = own.solution.problem
     observations, rows = problem.terms.observations, problem.terms.rows[own.places]
-    times = observations.labels.get_level_values(-1)[rows]
+    times = observations.time.axis[rows]
     if times.name is not None and (times.dtype.kind in "iufM" or isinstance(times, pd.PeriodIndex)):
         return times.factorize(sort=True)[0]
     return observations.step[rows]

@@ -8,12 +8,13 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.series.clocks import CYCLIC, holds_dates, time_part
-from clsebayes.data.series.ordering import ROW_ORDER, Table
+from clsebayes.data.series.table import Table
 from clsebayes.data.spelling.dates import is_month, is_year
 from clsebayes.data.spelling.names import find_column, slug
 from clsebayes.data.spelling.numerals import holds_numbers, read_number
 from clsebayes.data.spelling.source import show
+from clsebayes.data.time.choice import ROW_ORDER
+from clsebayes.data.time.names import CYCLIC, holds_dates, time_part
 from clsebayes.errors import DataError
 
 # As in 1990, X1990, pop_1990, 1990 [YR1990] and Day 3.

@@ -8,9 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import is_list_like
 
-from clsebayes.data.series.clocks import absent, either_day, holds_dates, read_times
 from clsebayes.data.series.containers import numpy_backed
+from clsebayes.data.spelling.numerals import as_numbers
 from clsebayes.data.spelling.source import show
+from clsebayes.data.time.calendars import either_day, read_clock
+from clsebayes.data.time.names import absent, holds_dates
 
 _DAY = pd.Timedelta(days=1)
 
@@ -20,6 +22,19 @@ class Days(NamedTuple):
 
     values: NDArray[np.float64]
     origin: pd.Timestamp | None
+
+
+def read_covariate(
+    values: pd.Series,
+    name: Hashable,
+    describe: Callable[[int], str],
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    origin: pd.Timestamp | None = None,
+) -> tuple[NDArray[np.float64], Days | None]:
+    """Return a column as numbers, and also as `Days` if it holds dates or durations."""
+    days = in_days(values, name, describe, dayfirst, origin)
+    return as_numbers(days.values if days else values, name, describe, decimal), days
 
 
 def in_days(
@@ -54,12 +69,12 @@ def _as_dates(
     def place(row: int) -> str:
         return describe(rows[row])
 
-    readings = read_times(column[rows], place, None, dayfirst)
+    readings = read_clock([column[rows]], place, None, dayfirst)
     if len(readings) > 1:
         raise either_day(readings, repr(column.name), place)
-    if readings[0].dtype.kind != "M":
+    if readings[0].times.dtype.kind != "M":
         return None
-    return pd.DatetimeIndex(pd.Series(readings[0], rows).reindex(range(len(column))))
+    return pd.DatetimeIndex(pd.Series(readings[0].times, rows).reindex(range(len(column))))
 
 
 def days_since(dates: pd.DatetimeIndex, origin: pd.Timestamp) -> NDArray[np.float64]:

@@ -10,17 +10,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from clsebayes.data.series.across import as_series
-from clsebayes.data.series.categories import Factor, Groups, combined, levels_of, listed_columns
-from clsebayes.data.series.clocks import holds_years, says_time
+from clsebayes.data.series.categories import Factor, levels_of, listed_columns
 from clsebayes.data.series.containers import as_array, as_frame, is_xarray, labelled_frame
-from clsebayes.data.series.covariates import days_note, days_since, in_days
+from clsebayes.data.series.covariates import days_note, days_since, read_covariate
 from clsebayes.data.series.observations import STEP, Observations
-from clsebayes.data.series.ordering import ROW_ORDER, Table, arrange
 from clsebayes.data.series.replicates import as_replicates
+from clsebayes.data.series.table import Table
 from clsebayes.data.spelling.names import find_column, is_row_names, require_column, slug
 from clsebayes.data.spelling.numerals import as_numbers, holds_numbers
 from clsebayes.data.spelling.source import RowNames, source_of
+from clsebayes.data.time.choice import ROW_ORDER, index_of
 from clsebayes.data.time.index import TimeIndex
+from clsebayes.data.time.names import holds_years, time_part
+from clsebayes.data.time.steps import in_paths
 from clsebayes.errors import DataError, OptionError
 from clsebayes.reporting.text import counted
 
@@ -37,7 +39,6 @@ def as_observations(
     response: str | Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,
     group: str | Sequence[str] | None = None,
-    ordered: bool = True,
     strict: bool = False,
     reserved: Sequence[str] = (),
     factors: Sequence[Factor] = (),
@@ -60,8 +61,6 @@ def as_observations(
         rows. By default the index, a column whose name says time, or the order of the rows.
     group
         The column that tells independent paths apart, or several that do so together.
-    ordered
-        Whether the model has lags. If not, the rows keep their order and times are only labels.
     strict
         Whether a table must have columns named as `responses`, none being guessed.
     reserved
@@ -72,7 +71,7 @@ def as_observations(
     """
     chosen = _chosen_columns(response, responses)
     if isinstance(data, list | tuple) and data and _are_paths(data, len(responses)):
-        options: dict[str, Any] = {"response": response, "ordered": ordered, "strict": strict}
+        options: dict[str, Any] = {"response": response, "strict": strict}
         options |= {"responses": responses, "covariates": covariates, "time": time, "group": group}
         return _join_paths(data, options | {"reserved": reserved, "factors": factors})
 
@@ -108,7 +107,7 @@ def as_observations(
         frame, strict = pd.DataFrame(array), False
     try:
         return _from_frame(
-            frame, responses, covariates, chosen, time, group, ordered, strict, reserved, factors
+            frame, responses, covariates, chosen, time, group, strict, reserved, factors
         )
     except DataError as error:
         if (source := source_of(frame)) is None or not source.choice:
@@ -231,7 +230,6 @@ def _from_frame(
     chosen: Sequence[Hashable] | None,
     time: str | Sequence[str] | None,
     group: str | Sequence[str] | None,
-    ordered: bool,
     strict: bool,
     reserved: Sequence[str],
     factors: Sequence[Factor],
@@ -283,36 +281,32 @@ def _from_frame(
         if slug(name) == slug(word) and at not in found.values()
     ]
 
-    layout = arrange(table, time_at, group_at, used, [*found.values(), *sorting], ordered)
-    describe = RowNames(frame, layout.order, layout.labels)
-    decimal, dayfirst = (None, None) if source is None else (source.decimal, source.dayfirst)
+    index = index_of(table, time_at, group_at, used, [*found.values(), *sorting])
+    describe = RowNames(frame, index.order, index.labels)
     columns = {}
     origins: dict[str, pd.Timestamp] = {}
     for role, at in found.items():
-        values = column(at) if layout.order is None else column(at).take(layout.order)
-        if role not in responses and (days := in_days(values, names[at], describe, dayfirst)):
-            values, origin = days
-            origins |= {} if origin is None else {role: origin}
-            notes.append(days_note(names[at], origin))
-        columns[role] = as_numbers(values, names[at], describe, decimal)[None]
+        values = column(at) if index.order is None else column(at).take(index.order)
+        if role in responses:
+            columns[role] = as_numbers(values, names[at], describe, table.decimal)[None]
+            continue
+        numbers, days = read_covariate(values, names[at], describe, table.decimal, table.dayfirst)
+        columns[role] = numbers[None]
+        if days:
+            origins |= {} if days.origin is None else {role: days.origin}
+            notes.append(days_note(names[at], days.origin))
     sources = {role: str(names[at]) for role, at in found.items()}
     if source is not None:
         notes += [note for name in sources.values() for note in source.column_notes.get(name, ())]
     for factor in factors:
-        labels = table.together(by[factor.covariate])
-        labels = labels if layout.order is None else labels.take(layout.order)
+        labels = table.together(by[factor.covariate]).take(index.positions)
         columns[factor.covariate] = factor.positions(labels, describe)[None]
         sources[factor.covariate] = factor.name
-    groups = None
-    if group_at or layout.path[-1]:
-        groups = Groups.of(layout.labels.get_level_values(0))
-        if groups.labels.hasnans:
-            notes.append(f"The rows on which {groups.labels.name!r} is missing make one group.")
+    if index.groups and index.groups.labels.hasnans:
+        notes.append(f"The rows on which {index.groups.labels.name!r} is missing make one group.")
     if STEP in covariates and STEP not in found:
-        columns[STEP], sources[STEP] = layout.step[None].astype(np.float64), STEP
-    said = (*notes, *layout.notes)
-    index = TimeIndex(layout.step, layout.path, layout.labels, groups)
-    return Observations(columns, index, sources, describe, said, origins)
+        columns[STEP], sources[STEP] = index.step[None].astype(np.float64), STEP
+    return Observations(columns, index, sources, describe, (*notes, *index.notes), origins)
 
 
 def _time_columns(time: Any, names: Sequence[Hashable]) -> list[int] | None:
@@ -329,7 +323,7 @@ def _time_columns(time: Any, names: Sequence[Hashable]) -> list[int] | None:
 
 
 def _guess_responses(numeric: list[int], names: Sequence[Hashable], wanted: int) -> list[int]:
-    free = [at for at in numeric if not says_time(names[at]) and not is_row_names(names[at])]
+    free = [at for at in numeric if not time_part(names[at]) and not is_row_names(names[at])]
     if len(free) == wanted:
         return free
     shown = free or range(len(names))
@@ -376,26 +370,14 @@ def _join_paths(data: Sequence[Any], options: Mapping[str, Any]) -> Observations
     for role in {role for part in parts for role in part.origins}:
         first = min(part.origins[role] for part in parts if role in part.origins)
         parts = [_counted_from(part, role, first) for part in parts]
-    sizes = [len(part.step) for part in parts]
-    starts = np.cumsum([0, *sizes])
-    series = np.repeat(np.arange(len(parts)), sizes)
-    first_path = np.cumsum([0, *(part.path[-1] + 1 for part in parts)])
-    times = parts[0].labels.to_flat_index().append([p.labels.to_flat_index() for p in parts[1:]])
-    keys = [pd.Index(series, name="path")]
-    if own := [each.labels.take(each.codes) for part in parts if (each := part.groups)]:
-        keys += [own[0].append(own[1:])] * (len(own) == len(parts))
-    return replace(
-        parts[0],
-        columns={
-            name: np.concatenate([part.columns[name] for part in parts], axis=1)
-            for name in parts[0].columns
-        },
-        time=TimeIndex(
-            groups=Groups.of(combined(keys)),
-            step=np.concatenate([part.step for part in parts]),
-            path=np.concatenate([part.path for part in parts]) + first_path[series],
-            labels=pd.MultiIndex.from_arrays([series, times], names=["path", times.name]),
-        ),
-        describe=partial(_describe_in_series, [part.describe for part in parts], starts),
-        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
-    )
+    starts = np.cumsum([0, *(len(part.step) for part in parts)])
+    describe = partial(_describe_in_series, [part.describe for part in parts], starts)
+    time = in_paths([part.time for part in parts], describe)
+    columns = {
+        name: np.concatenate([part.columns[name] for part in parts], axis=1)
+        for name in parts[0].columns
+    }
+    if all(part.counts_rows for part in parts):
+        columns[STEP] = time.step[None].astype(np.float64)
+    notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+    return replace(parts[0], columns=columns, time=time, describe=describe, notes=notes)

@@ -1,7 +1,7 @@
 """Checked numeric series in time order."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from clsebayes.data.series.categories import Groups
 from clsebayes.data.time.index import Rows, TimeIndex
+from clsebayes.data.time.steps import on_grid
 
 # The covariate that is each row's position in time, unless the data have such a column.
 STEP = "step"
@@ -60,3 +61,19 @@ class Observations:
     def groups(self) -> Groups | None:
         """The group of each row, if the data have any."""
         return self.time.groups
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether there is a column "step" that is each row's position in time."""
+        return STEP in self.columns and bool((self.columns[STEP] == self.step).all())
+
+    def on_grid(self, finest: bool = False) -> "Observations":
+        """Return the data for a model that counts steps, or refuse times that give none."""
+        time, columns = on_grid(self.time, finest), self.columns
+        if time is self.time and time.table_labels is None and not time.step_notes:
+            return self
+        if self.counts_rows:
+            columns = {**columns, STEP: time.step[None].astype(np.float64)}
+        notes = (*self.notes, *time.step_notes)
+        time = replace(time, table_labels=None, step_notes=())
+        return replace(self, columns=columns, time=time, notes=notes)

@@ -1,7 +1,6 @@
 """Many series of one length, to be fitted one by one."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,11 @@ from numpy.typing import NDArray
 from clsebayes.data.series.containers import COMPONENT, REPLICATE, as_array, is_xarray
 from clsebayes.data.series.covariates import days_note, in_days
 from clsebayes.data.series.observations import STEP, Observations
-from clsebayes.data.series.ordering import Table, arrange
+from clsebayes.data.series.table import Table
 from clsebayes.data.spelling.names import find_column, require_column
 from clsebayes.data.spelling.numerals import as_numbers
 from clsebayes.data.spelling.source import RowNames
-from clsebayes.data.time.index import TimeIndex
+from clsebayes.data.time.choice import index_of
 from clsebayes.errors import DataError
 
 
@@ -25,7 +24,6 @@ def as_replicates(
     responses: Sequence[str],
     covariates: Sequence[str] = (),
     data: Any = None,
-    ordered: bool = True,
 ) -> Observations:
     """Return a batch of series that share their times.
 
@@ -39,8 +37,6 @@ def as_replicates(
     data
         Values for each covariate, of shape (time,) or (replicate, time). The coordinates of a
         DataArray serve too.
-    ordered
-        Whether the model has lags, so that labelled times are sorted and their gaps found.
     """
     given = {} if data is None else {name: data[name] for name in data}
     times = None
@@ -70,33 +66,43 @@ def as_replicates(
         raise DataError(f"paths must have the shape {wanted}, but it has the shape {shape}.")
     count, rows = array.shape[:2]
     frame = pd.DataFrame(index=pd.RangeIndex(rows) if times is None else times)
-    layout = arrange(Table.of(frame), None, [], [], [], ordered)
+    index = index_of(Table.of(frame))
+    notes = list(index.notes)
 
     columns = {name: _as_block(array[..., at], name) for at, name in enumerate(responses)}
     for name in covariates:
         if name == STEP and find_column(name, list(given)) is None:
             continue
         key = list(given)[require_column(name, list(given), "the model (pass it in data=)")]
-        values = given[key]
+        values = _by_label(in_standard_order(given[key]), times)
         if days := in_days(values, key, RowNames()):
             values = days.values
-            layout = replace(layout, notes=(*layout.notes, days_note(key, days.origin)))
-        block = np.atleast_2d(as_array(in_standard_order(values)))
+            notes.append(days_note(key, days.origin))
+        block = np.atleast_2d(as_array(values))
         if block.shape not in ((1, rows), (count, rows)):
             raise DataError(
                 f"{key!r} must have the shape ({rows},) or ({count}, {rows}) to match paths, but "
                 f"it has the shape {np.shape(values)}."
             )
         columns[name] = _as_block(block, key)
-    if layout.order is not None:
-        columns = {name: block[:, layout.order] for name, block in columns.items()}
+    if index.order is not None:
+        columns = {name: block[:, index.order] for name, block in columns.items()}
     if STEP in covariates:
-        columns.setdefault(STEP, layout.step[None].astype(np.float64))
+        columns.setdefault(STEP, index.step[None].astype(np.float64))
     sources = {name: name for name in columns}
-    describe = RowNames(None, layout.order, layout.labels)
-    return Observations(
-        columns, TimeIndex(layout.step, layout.path, layout.labels), sources, describe, layout.notes
-    )
+    describe = RowNames(None, index.order, index.labels)
+    return Observations(columns, index, sources, describe, tuple(notes))
+
+
+def _by_label(values: Any, times: pd.Index | None) -> Any:
+    """Return values in the order of `times`, if their last axis has those labels in another."""
+    if is_xarray(values, "DataArray") and values.ndim in (1, 2):
+        values = values.to_pandas()
+    if times is None or not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    labels = values.axes[-1]
+    same = labels.is_unique and len(labels) == len(times) and labels.isin(times).all()
+    return values.take(labels.get_indexer(times), axis=values.ndim - 1) if same else values
 
 
 def in_standard_order(array: Any) -> Any:

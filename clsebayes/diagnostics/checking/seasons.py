@@ -47,7 +47,7 @@ def _clock(series: Series) -> tuple[Array, list[float]]:
     """Return each term's time in steps, on one clock for all groups, and the likely periods."""
     terms = series.solution.problem.terms
     observations, rows = terms.observations, terms.rows[series.used]
-    step, labels = observations.step[rows], observations.labels.get_level_values(-1)[rows]
+    step, labels = observations.step[rows], observations.time.axis[rows]
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
         times = drawable(labels, step)
         days = (times - times.min()) / np.timedelta64(1, "D")

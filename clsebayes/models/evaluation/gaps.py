@@ -1,19 +1,18 @@
 """The steps between a series' terms, through which a recursion runs if it needs nothing missing."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from clsebayes import limits
-from clsebayes.data.series.lags import earlier_rows, run_lengths
+from clsebayes.data.series.foreseen import foreseen
 from clsebayes.data.series.observations import STEP, Observations
-from clsebayes.data.time.index import TimeIndex
-from clsebayes.errors import LimitError
-from clsebayes.models.evaluation.scope import Key, Past, present
+from clsebayes.errors import DataError, LimitError
+from clsebayes.models.evaluation.scope import Key, Past, Values, present
 from clsebayes.models.structure import Structure
 
 _Array = NDArray[Any]
@@ -52,7 +51,7 @@ class Timeline:
     Attributes
     ----------
     observations
-        The data with those rows. Their labels are only numbers.
+        The data with those rows.
     rows, terms
         The place there of each row of the data, and of each term.
     bridges
@@ -89,7 +88,7 @@ def shifted_columns(observations: Observations, keys: Iterable[Key]) -> dict[Key
         values = observations.columns[name]
         if lag:
             if lag not in earlier:
-                earlier[lag] = earlier_rows(observations, lag)
+                earlier[lag] = observations.time.earlier(lag)
             values = values.take(earlier[lag], axis=1).astype(float, copy=False)
             values[:, earlier[lag] < 0] = np.nan
         shifted[name, lag] = values
@@ -105,6 +104,37 @@ def modelled(structure: Structure, inputs: Mapping[Key, _Array]) -> tuple[_Array
     return tuple(transformed) if isinstance(transformed, list) else (transformed,)
 
 
+def counts_steps(structure: Structure, extra: Iterable[Key] = ()) -> bool:
+    """Say whether a model, which also reads `extra`, needs to know how many steps part its rows."""
+    lagged = any(lag or name == STEP for name, lag in (*structure.inputs, *extra))
+    return lagged or bool(structure.remembered)
+
+
+def on_grid(structure: Structure, observations: Observations, keys: Iterable[Key]) -> Observations:
+    """Return the data in whole steps. A model that runs through gaps needs no neighbouring rows."""
+    time = observations.time
+    finest = not any(lag and name not in structure.optional for name, lag in keys)
+    if finest and time.calendar and time.spacing and time.spacing.refined():
+        known = foreseen(observations, time, structure.response)
+        crossing = _crossing(structure)
+        return observations.on_grid(not crossing or _any_crosses(structure, crossing, known))
+    return observations.on_grid()
+
+
+def _crossing(structure: Structure) -> list[str]:
+    """Return the computed series that have to be carried from one step to the next."""
+    computed = [name for name in structure.remembered if name in structure.defined_by]
+    return [name for name in computed if name not in structure.at_terms]
+
+
+def _any_crosses(structure: Structure, series: Iterable[str], known: Container[str]) -> bool:
+    """Say whether one of `series` can be computed at a time for which there is no row."""
+    return any(
+        all(name in known or (lag and name in structure.optional) for name, lag in keys)
+        for keys in (_needs(structure, name) for name in series)
+    )
+
+
 def bridge_gaps(
     structure: Structure, observations: Observations, terms: NDArray[np.int64], warm_up: int
 ) -> Timeline | None:
@@ -113,8 +143,7 @@ def bridge_gaps(
     A series crosses a gap if all that it reads is there at each step of it, and at the next term.
     The steps from `warm_up` to a path's first term are a gap like any other.
     """
-    names = [name for name in structure.remembered if name in structure.defined_by]
-    names = [name for name in names if name not in structure.at_terms]
+    names = _crossing(structure)
     if not (names and len(terms)):
         return None
     if not observations.path[-1] and observations.step[terms[-1]] < warm_up + len(terms):
@@ -125,14 +154,9 @@ def bridge_gaps(
     if (step <= begins).all():
         return None
 
-    needs = {name: _needs(structure, name) for name in names}
-    clocks = _clocks(observations, structure.response)
-    free = any(
-        all(name in clocks or (lag and name in structure.optional) for name, lag in each)
-        for each in needs.values()
-    )
-    padded, rows = _padded(observations, clocks) if free else (observations, None)
-    rows = np.arange(len(padded.step)) if rows is None else rows
+    padded, rows = observations, np.arange(len(observations.step))
+    if _any_crosses(structure, names, foreseen(observations, padded.time, structure.response)):
+        padded, rows = _padded(observations, structure.response)
     terms, shifted = rows[terms], shifted_columns(padded, structure.inputs)
     every = np.arange(terms[-1] + 1)
     following = np.searchsorted(terms, every)
@@ -140,14 +164,17 @@ def bridge_gaps(
     leading = (padded.path[every] == path[following]) & (padded.step[every] >= begins[following])
 
     crossings: dict[bytes, tuple[_Array, list[str]]] = {}
-    for name, keys in needs.items():
+    for name in names:
         known = leading.copy()
-        for column, lag in keys:
+        for column, lag in _needs(structure, name):
             if lag and column in structure.optional:
                 known &= ~opens[following]  # before the first term, there is nothing to carry
             else:
                 known &= ~np.isnan(shifted[column, lag][:, every]).any(axis=0)
         crossed = np.bincount(following[known], minlength=len(terms)) == step - begins + 1
+        if not (crossed | opens).all() and never_forgets(structure, name):
+            row = terms[np.argmin(crossed | opens) - 1]
+            raise _cannot_cross(structure, name, padded, int(row))
         steps = np.union1d(terms, every[leading & crossed[following]])
         if len(steps) > len(terms):
             crossings.setdefault(steps.tobytes(), (steps, []))[1].append(name)
@@ -157,10 +184,43 @@ def bridge_gaps(
         inputs = {key: each.take(steps, axis=1) for key, each in shifted.items()}
         equations = _stepped(structure, series)
         parameters = frozenset().union(*(structure.reads[each].parameters for each in equations))
-        run = run_lengths(padded, steps)
+        run = padded.time.run_lengths(steps)
         bridge = Bridge(steps, inputs, modelled(structure, inputs), run, equations, parameters)
         bridges |= dict.fromkeys(series, bridge)
     return Timeline(padded, rows, terms, bridges) if bridges else None
+
+
+@np.errstate(all="ignore")
+def never_forgets(structure: Structure, name: str) -> bool:
+    """Say whether the user's state `name` would be wrong for good if it started afresh.
+
+    That holds of a running total, and of a state that follows from its stated initial value with
+    no response to correct it.
+    """
+    if name not in structure.states or name not in structure.recursions or not name.isidentifier():
+        return False
+    if not any(column in structure.response for column, _ in _needs(structure, name)):
+        reads = structure.reads.get(f"presample {name}")
+        if name in structure.presample and not (reads and reads.averages):
+            return True
+
+    def after(last: float) -> Any:
+        values = Values(dict.fromkeys(structure.reads[name].parameters, np.float64(0.6)))
+        past = Past(lambda series, lag: np.float64(last if series == name else 0.3))
+        return present(structure.equations[name](values, past))
+
+    return bool(np.isclose(after(2.0) - after(1.0), 1.0, rtol=1e-9))
+
+
+def _cannot_cross(structure: Structure, name: str, data: Observations, row: int) -> DataError:
+    known = foreseen(data, data.time, structure.response)
+    columns = {data.sources[column] for column, _ in _needs(structure, name) if column not in known}
+    return DataError(
+        f"The state {name!r} needs {' and '.join(map(repr, sorted(columns)))} at every step, but a "
+        f"value is missing after {data.describe(row)}, and the state cannot start afresh there. "
+        "Give each step a row with that value (a response that the state does not read may stay "
+        "empty), or make each stretch a path of its own with group= / --group."
+    )
 
 
 def _stepped(structure: Structure, series: Iterable[str]) -> frozenset[str]:
@@ -187,19 +247,7 @@ def _needs(structure: Structure, series: str) -> set[Key]:
     return set(structure.columns_in(keys))
 
 
-def _clocks(observations: Observations, responses: Iterable[str]) -> list[str]:
-    """Return the columns that are known at absent times: steps, times and constants of a path."""
-    time, within = observations.labels.names[-1], np.diff(observations.path) == 0
-    return [
-        name
-        for name, values in observations.columns.items()
-        if (name == STEP and (values == observations.step).all())
-        or (observations.sources[name] == time and len(values) == 1)
-        or (name not in responses and not np.diff(values)[:, within].any())
-    ]
-
-
-def _padded(observations: Observations, clocks: Iterable[str]) -> tuple[Observations, _Array]:
+def _padded(observations: Observations, responses: Sequence[str]) -> tuple[Observations, _Array]:
     """Return the data with a row for each absent time, and the new place of each row."""
     step, path = observations.step, observations.path
     strides = np.where(path[1:] == path[:-1], np.diff(step), 1)
@@ -213,18 +261,17 @@ def _padded(observations: Observations, clocks: Iterable[str]) -> tuple[Observat
         )
     every = np.arange(rows[-1] + 1)
     before = np.searchsorted(rows, every, side="right") - 1
-    columns = {}
+    time = observations.time
+    time = time if len(every) == len(rows) else time.shifted(before, every - rows[before])
+    known, columns = foreseen(observations, time, responses), {}
     for name, values in observations.columns.items():
         columns[name] = np.full((len(values), len(every)), np.nan)
-        if name in clocks:
-            columns[name][:] = [np.interp(every, rows, each) for each in values]
         columns[name][:, rows] = values
-    padded = Observations(
-        columns=columns,
-        time=TimeIndex(
-            step[before] + every - rows[before], path[before], pd.RangeIndex(len(every))
-        ),
-        sources=observations.sources,
-        describe=lambda row: observations.describe(int(before[row])),
-    )
-    return padded, rows
+        if name in known:
+            columns[name] = np.where(np.isnan(columns[name]), known[name], columns[name])
+    describe = partial(_describe, observations.describe, before)
+    return replace(observations, columns=columns, time=time, describe=describe), rows
+
+
+def _describe(describe: Callable[[int], str], before: NDArray[np.int64], row: int) -> str:
+    return describe(int(before[row]))

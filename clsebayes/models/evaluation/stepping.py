@@ -8,7 +8,6 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes import limits
-from clsebayes.data.series.lags import earlier_rows
 from clsebayes.errors import LimitError, ModelError, OptionError
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.scope import Past, Values, present
@@ -66,7 +65,7 @@ def run_forward(
             inside = not lag or runs[name][row] >= lag
             return history[name][row - lag] if inside else _at(presample[name], span)
         if lag and lag not in earlier:
-            earlier[lag] = earlier_rows(observations, lag)
+            earlier[lag] = observations.time.earlier(lag)
         source = earlier[lag][rows] if lag else rows
         value = columns[name][:, source]
         if lag and name in presample:
@@ -145,7 +144,7 @@ def _runs(structure: Structure, terms: Terms, length: int) -> dict[str, Array]:
     bridges = timeline.bridges if timeline else {}
     runs = dict.fromkeys(structure.defined_by, plain)
     if timeline and structure.at_terms:
-        after_term = np.isin(earlier_rows(timeline.observations, 1), timeline.terms)
+        after_term = np.isin(timeline.observations.time.earlier(1), timeline.terms)
         runs |= dict.fromkeys(structure.at_terms, np.maximum(plain, after_term))
     return runs | {name: by_row(each.rows, each.run) for name, each in bridges.items()}
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from clsebayes.data.series.lags import run_lengths
 from clsebayes.data.series.observations import Observations
-from clsebayes.models.evaluation.gaps import Timeline, bridge_gaps, modelled, shifted_columns
+from clsebayes.data.time.index import places
+from clsebayes.models.evaluation import gaps
 from clsebayes.models.evaluation.scope import Key, Past
 from clsebayes.models.structure import Structure
 
@@ -34,7 +34,8 @@ class Terms:
         Z_k for each response, of the same shape.
     run
         How many terms lead up to each with no gap. A recursion starts afresh where this is 0,
-        unless it has a bridge in `timeline`.
+        unless it has a bridge in `timeline`. Where the model counts no steps and the times are
+        uneven or sparse, each term is the neighbour of the last in its path.
     conditioned
         The number of rows at the start of a path that only serve as lags.
     lost
@@ -50,7 +51,7 @@ class Terms:
     run: NDArray[np.int64]
     conditioned: int
     lost: int
-    timeline: Timeline | None = None
+    timeline: gaps.Timeline | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -102,7 +103,7 @@ class Terms:
             rows=rows,
             inputs={key: each[:, kept] for key, each in self.inputs.items()},
             responses=tuple(each[:, kept] for each in self.responses),
-            run=run_lengths(self.observations, rows),
+            run=self.observations.time.run_lengths(rows),
             timeline=None,
         )
 
@@ -121,7 +122,10 @@ def align(structure: Structure, observations: Observations, extra: Iterable[Key]
 
     A row is a term if nothing that it needs is missing, so a transition across a gap never is.
     """
-    shifted = shifted_columns(observations, dict.fromkeys((*structure.inputs, *extra)))
+    keys = dict.fromkeys((*structure.inputs, *extra))
+    if in_steps := gaps.counts_steps(structure, keys):
+        observations = gaps.on_grid(structure, observations, keys)
+    shifted = gaps.shifted_columns(observations, keys)
     usable, warm_up = np.ones(len(observations.step), dtype=bool), 0
     for (name, lag), values in shifted.items():
         if not (lag and name in structure.presample):
@@ -130,13 +134,17 @@ def align(structure: Structure, observations: Observations, extra: Iterable[Key]
     (rows,) = usable.nonzero()
     inputs = {key: values.take(rows, axis=1) for key, values in shifted.items()}
     conditioned = int(np.count_nonzero(observations.step < warm_up))
+    time = observations.time
+    run = time.run_lengths(rows)
+    if not in_steps and (time.uneven or 2 * np.count_nonzero(run) < len(run)):
+        run = places(time.path[rows])
     return Terms(
         observations=observations,
         rows=rows,
         inputs=inputs,
-        responses=modelled(structure, inputs),
-        run=run_lengths(observations, rows),
+        responses=gaps.modelled(structure, inputs),
+        run=run,
         conditioned=conditioned,
         lost=len(usable) - len(rows) - conditioned,
-        timeline=bridge_gaps(structure, observations, rows, warm_up),
+        timeline=gaps.bridge_gaps(structure, observations, rows, warm_up),
     )

@@ -84,7 +84,6 @@ def observe(
         responses=model.response,
         covariates=covariates,
         data={name: columns[name] for name in covariates if name in columns},
-        ordered=True,
     )
     if not groups:
         return found

@@ -118,7 +118,7 @@ def test_names():
 )
 def test_refusals(data, options, message):
     with pytest.raises(DataError, match=message):
-        observe(data, **options)
+        observe(data, **options).on_grid()
 
 
 @pytest.mark.parametrize(

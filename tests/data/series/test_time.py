@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+import clsebayes as cb
 from clsebayes.data.files.reading import read_table
 from clsebayes.data.series.intake import as_observations
 from clsebayes.errors import DataError
@@ -10,7 +11,7 @@ from clsebayes.errors import DataError
 
 def observe(times, name="time", **options):
     frame = pd.DataFrame({name: times, "y": np.arange(len(times))})
-    return as_observations(frame, responses=["y"], **options)
+    return as_observations(frame, responses=["y"], **options).on_grid()
 
 
 @pytest.mark.parametrize(
@@ -80,7 +81,7 @@ def test_a_gap_is_found_at_the_series_own_frequency(times):
         shuffled.set_index("time").y,
         read_table(newest_first.to_csv(index=False).encode()),
     ]:
-        found = as_observations(data, responses=["y"])
+        found = as_observations(data, responses=["y"]).on_grid()
         assert_array_equal(found.step, [0, 1, 2, 4])
         assert_array_equal(found.columns["y"], [[0, 1, 2, 3]])
         assert "1 gap" in " ".join(found.notes)
@@ -88,7 +89,7 @@ def test_a_gap_is_found_at_the_series_own_frequency(times):
 
 def test_black_robin(reference_data):
     table = read_table(reference_data / "populations/black_robin.csv")
-    found = as_observations(table, responses=["y"])
+    found = as_observations(table, responses=["y"]).on_grid()
     assert_array_equal(found.step, table.year - 1989)
     assert "between 1998 and 2010" in found.notes[-1]
 
@@ -165,8 +166,9 @@ def test_covariates_that_only_sound_like_time():
 def test_faulty_times_are_refused_unless_they_are_set_aside(times, message):
     with pytest.raises(DataError, match=message):
         observe(times)
-    for options in [{"time": "row"}, {"ordered": False}]:
-        assert_array_equal(observe(times, **options).step, range(len(times)))
+    assert_array_equal(observe(times, time="row").step, range(len(times)))
+    level = cb.Model.from_formula("y ~ a", {"a": 0})
+    assert cb.fit(level, {"time": times, "y": range(len(times))}).nobs == len(times)
 
 
 def test_months_that_run_past_december_are_not_sorted():
@@ -179,7 +181,7 @@ def test_months_that_run_past_december_are_not_sorted():
 def test_two_clocks_that_disagree():
     data = {"t": [1, 2, 3], "year": [1990, 1991, 1995], "y": [5, 6, 7]}
     with pytest.raises(DataError, match=r"'t' and 'year'.*--time"):
-        as_observations(data, responses=["y"])
+        as_observations(data, responses=["y"]).on_grid()
     assert_array_equal(as_observations(data, responses=["y"], time="YEAR").step, [0, 1, 5])
 
 
