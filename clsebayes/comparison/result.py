@@ -18,6 +18,7 @@ from clsebayes.diagnostics import plots as fit_plots
 from clsebayes.diagnostics.conditions import Conditions, conditions_from
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.fitting.result import Fit
+from clsebayes.pickling import Picklable
 from clsebayes.reporting import netcdf
 from clsebayes.reporting.output import PathName, write_csv, write_text
 from clsebayes.reporting.summary import Summary
@@ -27,7 +28,7 @@ KINDS = ("overview", "forest", "density", "pairs", "fit", "residuals", "conditio
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Picklable):
     """The intervals of several methods on one data set, and what their differences mean.
 
     Attributes

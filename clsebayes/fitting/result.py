@@ -20,6 +20,7 @@ from clsebayes.inference import closed_form, derived, group_effects, intervals, 
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
+from clsebayes.pickling import Picklable
 from clsebayes.reporting.summary import Summary, cell
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ _TITLES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Picklable):
     """Estimates with their inference, as `fit` and `refit` return them.
 
     The kind of covariance and of interval is chosen after fitting. A fit that did not converge

@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any] | None)
 
 def gated(function: Function) -> Function:
     """Return `function` behind a `Gate`, unless it is None or one of the package's own."""
-    ours = isinstance(function, FunctionType) and function.__module__.startswith("clsebayes.")
+    ours = isinstance(function, FunctionType) and str(function.__module__).startswith("clsebayes.")
     if ours or isinstance(function, Gate | np.ufunc) or not callable(function):
         return function
     return Gate(function)  # type: ignore[return-value]
@@ -34,32 +34,53 @@ class Gate:
         self.function = function
         self.names: dict[str, Any] = {}
         self.cells: dict[int, Any] = {}
-        if isinstance(function, FunctionType):
-            scope = function.__globals__
-            self.names = {x: scope[x] for x in _names(function.__code__) if x in scope}
-            for place, cell in enumerate(function.__closure__ or ()):
-                with suppress(ValueError):  # a variable that has no value yet
-                    self.cells[place] = cell.cell_contents
+        if not isinstance(function, FunctionType):
+            return
+        scope, waiting = function.__globals__, list(_names(function.__code__))
+        for name in waiting:
+            if name in scope and name not in self.names:
+                self.names[name] = value = _kept(scope[name])
+                waiting += _names(value.__code__) if self._is_helper(value) else ()
+        for place, cell in enumerate(function.__closure__ or ()):
+            with suppress(ValueError):  # a variable that has no value yet
+                self.cells[place] = _kept(cell.cell_contents)
+
+    def _is_helper(self, value: Any) -> bool:
+        return isinstance(value, FunctionType) and value.__globals__ is self.function.__globals__
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_frozen"}
+        return {name: value for name, value in vars(self).items() if name != "frozen"}
 
     @cached_property
-    def _frozen(self) -> Callable[..., Any]:
+    def frozen(self) -> Callable[..., Any]:
+        """The function, with the values that it and its module's helpers read at first."""
         function = self.function
         if not isinstance(function, FunctionType):
             return function
-        closure = tuple(
-            CellType(self.cells[place]) if place in self.cells else cell
-            for place, cell in enumerate(function.__closure__ or ())
-        )
         scope = function.__globals__ | self.names
-        frozen = FunctionType(function.__code__, scope, None, function.__defaults__, closure)
-        frozen.__kwdefaults__ = function.__kwdefaults__
-        return frozen
+        for name, value in self.names.items():
+            if self._is_helper(value):
+                scope[name] = _rebound(value, scope, {})
+        return _rebound(function, scope, self.cells)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._frozen(*map(_copied, arguments))
+        return self.frozen(*map(_copied, arguments))
+
+
+def _rebound(function: FunctionType, scope: dict[str, Any], cells: dict[int, Any]) -> FunctionType:
+    closure = tuple(
+        CellType(cells[place]) if place in cells else cell
+        for place, cell in enumerate(function.__closure__ or ())
+    )
+    rebound = FunctionType(function.__code__, scope, None, function.__defaults__, closure)
+    rebound.__kwdefaults__ = function.__kwdefaults__
+    rebound.__dict__ = function.__dict__
+    return rebound
+
+
+def _kept(value: Any) -> Any:
+    """Copy settings that may be changed in place. An empty container is a log or a cache."""
+    return _copied(value) if type(value) not in (list, dict) or value else value
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -19,11 +19,12 @@ from clsebayes.models.simulation import Request, labelled, run_process
 from clsebayes.models.statement import Statement
 from clsebayes.models.structure import Structure, analyse
 from clsebayes.models.traits import Traits
+from clsebayes.pickling import Picklable
 from clsebayes.seeds import generator
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Model:
+class Model(Picklable):
     """A process stated by its conditional mean g_k(theta) and variance phi V_k(theta).
 
     Each function takes the parameters ``p`` and the past ``d``, and is written for one step in

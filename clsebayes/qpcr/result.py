@@ -13,6 +13,7 @@ from pandas.api.types import is_list_like
 
 from clsebayes.errors import DataError, OptionError, check_choice, suggestion
 from clsebayes.fitting.result import Fit
+from clsebayes.pickling import Picklable
 from clsebayes.qpcr import report
 from clsebayes.qpcr.cautions import target_cautions, well_note
 from clsebayes.qpcr.curves.screening import FEWEST_CYCLES, Screen
@@ -50,7 +51,7 @@ def _ends(name: str) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Quantification:
+class Quantification(Picklable):
     """Starting quantities by well and by sample, with the fit of each target.
 
     Attributes

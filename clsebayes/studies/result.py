@@ -12,6 +12,7 @@ import xarray as xr
 
 from clsebayes.comparison.selection import by_method, choose
 from clsebayes.errors import DataError, OptionError, check_choice
+from clsebayes.pickling import Picklable
 from clsebayes.reporting import output
 from clsebayes.reporting.output import PathName
 from clsebayes.reporting.summary import Summary
@@ -29,7 +30,7 @@ _PLOTS = {"zip": plot_zip, "qq": plot_pivots, "ranks": plot_ranks}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Picklable):
     """What `run_study` returns, and what `load` reads from its folder.
 
     Attributes

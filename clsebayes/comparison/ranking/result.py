@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from clsebayes.fitting.result import Fit
+from clsebayes.pickling import Picklable
 from clsebayes.reporting import figures
 from clsebayes.reporting.summary import Summary
 
@@ -19,7 +20,7 @@ _HEADINGS |= {"score_difference": "difference", "se_difference": "its error"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ModelComparison:
+class ModelComparison(Picklable):
     """Models of the mean on common observations.
 
     Attributes

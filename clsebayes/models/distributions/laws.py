@@ -15,12 +15,13 @@ from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.gate import gated
 from clsebayes.models.parameter import Parameter, as_parameters
 from clsebayes.models.structure import Structure
+from clsebayes.pickling import Picklable
 
 ANYWHERE, FROM_ZERO = (-np.inf, np.inf), (0.0, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class Law(Picklable):
     """The distribution of the response at one step, given the past.
 
     Its functions read what the model's do, and the present ``d.mu`` and ``d.variance``.

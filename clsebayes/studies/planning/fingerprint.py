@@ -1,6 +1,8 @@
 """A digest of models and options that follows their code, and is the same in a new process.
 
-A pickle would not do: it holds file names, line numbers, caches and the order of sets.
+A model's recorded functions have their graph's digest. The walk through code is for the rest, such
+as a method or a covariate that is a function. A pickle would not do: it holds file names, line
+numbers, caches and the order of sets.
 """
 
 import dataclasses
@@ -22,6 +24,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from clsebayes.graph.record import Recorded
+from clsebayes.models.gate import Gate
 
 _DEPTH = 150
 # Where the density of a distribution is compared.
@@ -189,6 +194,10 @@ class _Walk:
                 return [str(value.dtype), value.shape, content]
             case pd.Series() | pd.DataFrame():
                 return [value.to_numpy(), *(each.to_numpy() for each in value.axes)]
+            case Recorded():
+                return [value.digest]
+            case Gate():
+                return [value.frozen]
             case FunctionType():
                 return self.function_parts(value)
             case CodeType():

@@ -97,6 +97,12 @@ def run(core, **changes):
     return cb.run_study(**{"model": core.model(), "methods": core.METHODS} | SETTING | changes)
 
 
+def reading_the_environment(core):
+    covariates = {"x": lambda rng, rows: np.full(rows, core.outside(None))}
+    model = core.model(lambda p, d: d.x * p.m * d.y[-1])
+    return {"model": model, "generator": core.model(), "covariates": covariates}
+
+
 def test_local_workers_see_every_change_that_the_caller_made(core, assert_same):
     edit(core, *EDITS.values())
     # The file has moved on since it was imported.
@@ -137,12 +143,11 @@ def test_by_default_a_study_that_workers_would_change_stays_in_this_process(
 ):
     # The state of an installed package does not travel.
     monkeypatch.setattr(np, "euler_gamma", 1.1)
-    setting = {"model": core.model(lambda p, d: np.euler_gamma * p.m * d.y[-1]), "n": [8, 9, 10]}
-    setting |= {"methods": "qle"}
+    setting = {"methods": {"own": lambda data: np.euler_gamma * data.mean()}, "n": [8, 9, 10]}
     monkeypatch.setattr("loky.cpu_count", lambda: 2)
     monkeypatch.setattr(running, "_TRIAL_SECONDS", 0)
     monkeypatch.setattr(running, "_WORTH_SECONDS", 0)
-    with pytest.warns(cb.ClseBayesWarning, match="this process alone.*results of 'qle' differ"):
+    with pytest.warns(cb.ClseBayesWarning, match="this process alone.*results of 'own' differ"):
         assert_same(run(core, **setting), run(core, **setting, workers=1))
 
 
@@ -187,8 +192,7 @@ def test_an_edit_is_refused_on_resuming(core, tmp_path, change):
 def test_a_change_that_no_fingerprint_sees_is_refused_on_resuming(
     core, tmp_path, monkeypatch, method
 ):
-    model = core.model(lambda p, d: core.outside(None) * p.m * d.y[-1])
-    setting = {"model": model, "generator": core.model(), "methods": vars(core).get(method, method)}
+    setting = reading_the_environment(core) | {"methods": vars(core).get(method, method)}
     setting |= {"out": tmp_path / "study", "workers": 1}
     run(core, **setting, replicates=3)
     before = {each: each.read_bytes() for each in tmp_path.glob("study/**/*.[jn]*")}
@@ -201,8 +205,7 @@ def test_a_change_that_no_fingerprint_sees_is_refused_on_resuming(
 
 
 def test_a_change_within_a_posteriors_sampling_error_is_refused(core, tmp_path, monkeypatch):
-    model = core.model(lambda p, d: core.outside(None) * p.m * d.y[-1])
-    setting = {"model": model, "generator": core.model(), "methods": "bayes-quasi", "workers": 1}
+    setting = reading_the_environment(core) | {"methods": "bayes-quasi", "workers": 1}
     setting |= {"out": tmp_path / "study", "options": {"draws": 200, "chains": 1}, "replicates": 1}
     run(core, **setting)
     run(core, **setting)
