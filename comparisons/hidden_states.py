@@ -12,7 +12,7 @@ from clsebayes.data.time.index import TimeIndex
 from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.problem import pose
-from clsebayes.inference.profiles import gaussian_limits
+from clsebayes.inference.profiles import invert
 from clsebayes.inference.wald import critical_value
 from comparisons.common import SEED, Run, command, markdown
 
@@ -113,14 +113,15 @@ def intervals(model: cb.Model, data: np.ndarray, name: str, backend: str) -> dic
     )
     problem = pose(model, observations, choose_estimator(model, "qle", backend=backend))
     found, index = estimate(problem, search=True), model.names.index(name)
-    known = found.influence()
+    known = found.precision
     critical = critical_value(0.95, known.degrees_of_freedom("model"))
     half = critical * np.sqrt(known.covariance("model")[:, index, index])
     half[found.status > 0] = np.nan
     ends = {"Wald": found.point[name] + np.outer(half, (-1, 1))}
     if problem.gaussian:
         each = model.parameters[index]
-        limits = gaussian_limits(found.problem, found.point, each, critical, "model")
+        test = found.criterion.hurried(80).test(found.point, known, name, "model")
+        limits = invert(test, found.point, each, half / critical, critical, nested=True)
         ends["profile"] = np.array([x[:2] for x in limits]) + 0 * half.reshape(count, 1)
     return ends
 

@@ -9,6 +9,7 @@ import pymc as pm
 from clsebayes.bayes.likelihoods.summands import LogLikelihood
 from clsebayes.bayes.priors import Prior
 from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.criteria.gaussian import Gaussian
 from clsebayes.estimation.solution import Solution
 from clsebayes.models.evaluation.terms import Array
 
@@ -59,7 +60,7 @@ def _units(solution: Solution, likelihood: LogLikelihood) -> dict[str, float]:
     }
     if problem.gaussian:
         # The mean feels only the ratio of two variances, so each is measured by its own effect.
-        both = equations.gaussian_block(problem, point, problem.mean_names)
+        both = Gaussian.block(problem, point, problem.mean_names)
         for name, slopes in zip(problem.mean_names, both.gradient[0], strict=True):
             if name in model._traits.rival_variances:
                 units[name] = _size(both.size[0, counted])[1] / _size(slopes[counted])[1]

@@ -23,6 +23,7 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.refusals import Feature
 
 _FARTHEST = 1e13
 """In standard errors. This far from a bound, draws fall on a grid of a thirtieth of one."""
@@ -145,11 +146,7 @@ def specify(
     solution = solution_of(fit, "A posterior")
     if calibration is not None:
         check_choice("calibration", calibration, CALIBRATIONS)
-        solution.refuse_random(
-            "A calibration",
-            "The hierarchical posterior takes its spread from the differences between the groups "
-            "already. For robust errors, use the fit's own intervals with cov='cluster'.",
-        )
+        solution.require(Feature.CALIBRATION)
     if solution.random is None:
         built, hierarchy = choice.build(solution, likelihood, law), None
         given = prior_rules.check(solution.model, priors, built.parameters)

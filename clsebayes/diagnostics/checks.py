@@ -14,6 +14,7 @@ from clsebayes.estimation.groups import differences
 from clsebayes.estimation.problem import runs_in_time
 from clsebayes.estimation.residuals import mean_reach
 from clsebayes.estimation.solution import Solution
+from clsebayes.models.refusals import Feature
 from clsebayes.reporting.summary import Summary
 
 NEXT_LAG, SERIAL, SEASON, GROUPS = (
@@ -113,7 +114,7 @@ def is_ordered(solution: Solution) -> bool:
 def run_checks(solution: Solution, budget: float) -> list[Check]:
     """Return the checks that apply. A right model fails any with a probability under `budget`."""
     require_convergence(solution, "residuals")
-    solution.refuse_random("A test of the residuals", "Look at them with plot_residuals.")
+    solution.require(Feature.CHECKS)
     found: list[tuple[str, str, Score, Sequence[object]]] = []
     if groups := differences.differences(solution):
         score = Score(np.nan, differences.count_groups(solution), groups.p_value)

@@ -16,6 +16,7 @@ from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.flags import extinction
 from clsebayes.estimation.solution import Solution
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.refusals import Feature
 from clsebayes.reporting import figures
 from clsebayes.reporting.summary import Summary
 
@@ -191,7 +192,7 @@ def report(solution: Solution) -> Conditions:
 def assess(solution: Solution) -> Conditions:
     """Return the evidence on each parameter of the model that `fit` estimated, without warning."""
     require_convergence(solution, "evidence on the conditions")
-    solution.refuse_random("Evidence on the conditions", "Look at the fit with common parameters.")
+    solution.require(Feature.CONDITIONS)
     estimator = solution.problem.estimator
     nuisance = estimator.nuisance.names if estimator.nuisance and solution.second_stage else ()
     parameters = {each.name: each for each in solution.parameters}

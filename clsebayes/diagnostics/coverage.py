@@ -13,6 +13,7 @@ from clsebayes.inference import resampling
 from clsebayes.inference.rerunning import Rerun
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.refusals import Feature
 from clsebayes.seeds import generator
 
 FEWEST_PATHS, MOST_PATHS = 200, 1000
@@ -53,6 +54,7 @@ def simulate(solution: Solution) -> Paths:
 
     The random numbers are always the same, so that a verdict depends on the data alone.
     """
+    solution.require(Feature.COVERAGE)
     count = int(np.clip(_VALUES // solution.problem.response.size, FEWEST_PATHS, MOST_PATHS))
     scheme = resampling.choose(solution, "model", smooth=True)
     drawn = Rerun(solution, "model", count).draw(solution, scheme, generator(0), count)
@@ -74,7 +76,7 @@ def measure(
     names = [name for name in solution.names if name in paths.truth.names and not flags[name]]
     counts = {(cov, name): np.zeros(2, dtype=int) for cov in covs for name in names}
     for _, solved, extinct in rerun.batches(solution, paths.columns, skipped):
-        known = solved.uncertainty
+        known = solved.precision
         for cov in covs:
             for name, half in _half_widths(known, cov, prob).items():
                 if name in names:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from clsebayes.diagnostics import growth
 from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.criteria.two_stage import criterion_of
 from clsebayes.estimation.equations import SCALE, Block, flat
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solution import Solution
@@ -129,7 +130,7 @@ def regressions(solution: Solution) -> list[NormalisedRegression]:
         last = np.flatnonzero(solved.active[0].any(axis=1)[order])[-1]
         order = np.arange(len(terms))[order][: last + 1]
     point = {SCALE: np.full((1, 1), estimator.dispersion or 1.0), **solution.point}
-    first = equations.gaussian_block if problem.gaussian else equations.mean_block
+    first = criterion_of(problem).block
     parts = (
         (first, (*problem.mean_names, *problem.searched), problem.mean_names),
         (equations.variance_block, problem.variance_names, problem.variance_names),

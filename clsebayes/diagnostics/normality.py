@@ -27,9 +27,9 @@ from clsebayes.estimation.equations import flat
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.laws import Law, lower_root
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.stepping import run_forward
 from clsebayes.models.evaluation.terms import Array, align
 

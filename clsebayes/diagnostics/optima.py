@@ -1,21 +1,16 @@
 """Looking for other solutions, which neither a Wald interval nor a chain started here can see."""
 
-from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from clsebayes.estimation import equations
-from clsebayes.estimation.estimate import estimate
+from clsebayes.estimation.criteria.criterion import Criterion
 from clsebayes.estimation.findings import require_convergence
-from clsebayes.estimation.likelihood.maximum import Likelihood, maximise
-from clsebayes.estimation.problem import BATCH_VALUES, Problem
-from clsebayes.estimation.repeating import smooth_problem
+from clsebayes.estimation.points import Point, as_point, as_table
 from clsebayes.estimation.solution import Solution
-from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.starting import starts
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.refusals import Feature
 
 _DEVIANCE_LIMIT = 14.0
 """A solution with a thousandth of the likelihood, or less, is no rival."""
@@ -34,73 +29,50 @@ def other_optima(solution: Solution) -> pd.DataFrame:
 @np.errstate(all="ignore")
 def _search(solution: Solution) -> pd.DataFrame:
     require_convergence(solution, "search for rival solutions")
-    solution.refuse_random("A search for other optima", "Search the fit with common parameters.")
-    problem = smooth_problem(solution)
-    problem = replace(problem, estimator=replace(problem.estimator, max_iter=60, retry=False))
-    names = list(problem.free)
+    solution.require(Feature.OTHER_OPTIMA)
+    criterion = solution.smooth.hurried(60, retry=False)
+    names = list(criterion.problem.free)
     if not names:
         return pd.DataFrame(columns=["deviance"], dtype=float)
     errors = dict(zip(solution.names, solution.standard_errors("model"), strict=True))
     here = np.array([solution.values[name] for name in names])
     apart = np.array([errors[name] for name in names]) + 1e-6 * np.abs(here)
     trials = _trial_starts(solution, names, here)
-    points, criteria = _solutions(problem, trials)
-    if solution.law is None:
+    points, deviances = _solutions(criterion.pilot, trials, {})
+    if criterion.pilot is criterion:
         # The estimate itself went first, as the solution that the others are measured against.
-        here, deviances = points[0], criteria - criteria[0]
+        here, deviances = points[0], deviances - deviances[0]
     else:
-        roots = points[_distinct(points, criteria, [here], apart, np.inf)[:_CLIMBS]]
-        points, deviances = _maxima(
-            solution, Likelihood(problem, solution.law), roots, trials[1:], apart
-        )
+        # A climb costs a Hessian at each step, so only the pilot's best solutions start one.
+        roots = points[_distinct(points, deviances, [here], apart, np.inf)[:_CLIMBS]]
+        starts = np.vstack([roots, _separated(criterion, solution, trials[1:], apart)])
+        points, deviances = _solutions(criterion, starts, solution.point)
+        deviances = deviances - criterion.deviance(solution.point)
     rows = _distinct(points, deviances, [here], apart, _DEVIANCE_LIMIT)
     return pd.DataFrame(np.column_stack([points, deviances])[rows], columns=[*names, "deviance"])
 
 
-def _solutions(problem: Problem, trials: Array) -> tuple[Array, Array]:
-    """Solve the estimating equations from each trial start; the criterion is infinite if not."""
-    names, points, criteria = problem.free, [], []
-    size = max(1, 5 * BATCH_VALUES // (problem.response.size * len(names)))
-    for first in range(0, len(trials), size):
-        found = estimate(problem, dict(zip(names, trials[first : first + size].T, strict=True)))
-        criterion = equations.criterion(found.problem, found.point)
-        points.append(np.concatenate([found.point[name] for name in names], axis=1))
-        criteria.append(np.where(found.status == Status.CONVERGED, criterion, np.inf))
-    return np.concatenate(points), np.concatenate(criteria)
+def _solutions(criterion: Criterion, trials: Array, others: Point) -> tuple[Array, Array]:
+    """Solve from each trial of the model's parameters. A failure has an infinite deviance."""
+    names, points, deviances = criterion.problem.free, trials.copy(), np.empty(len(trials))
+    for rows in criterion.batches(np.arange(len(trials))):
+        estimates = criterion.solve({**others, **as_point(trials[rows], names)})
+        points[rows] = as_table(estimates.point, names)
+        deviances[rows] = np.where(estimates.converged, estimates.deviance, np.inf)
+    return points, deviances
 
 
-def _maxima(
-    solution: Solution, likelihood: Likelihood, roots: Array, trials: Array, apart: Array
-) -> tuple[Array, Array]:
-    """Climb a refit's likelihood, and return the maxima with their deviances from its own.
-
-    A climb costs a Hessian at each step. So it starts only from the other `roots` of the equations,
-    and from the best few trials that a fall in the likelihood separates from the estimate.
-    """
-    names = likelihood.problem.free
-
-    def named(points: Array) -> dict[str, Array]:
-        return {**solution.point, **{name: points[:, [i]] for i, name in enumerate(names)}}
-
-    def heights(points: Array) -> Array:
-        parts = np.array_split(
-            points, -(-len(points) * len(solution.problem.terms) // BATCH_VALUES)
+def _separated(criterion: Criterion, solution: Solution, trials: Array, apart: Array) -> Array:
+    """Return the best few `trials` that a rise in the deviance separates from the estimate."""
+    names, depths = criterion.problem.free, np.empty(len(trials))
+    here = as_table(solution.point, names)
+    for rows in criterion.batches(np.arange(len(trials))):
+        line = (here + share * (trials[rows] - here) for share in (0.25, 0.5, 0.75, 1.0))
+        *between, there = (
+            criterion.deviance({**solution.point, **as_point(x, names)}) for x in line
         )
-        return np.concatenate([likelihood.total(named(each)) for each in parts if len(each)])
-
-    points = roots
-    if len(trials):
-        here, there = np.array([solution.values[name] for name in names]), heights(trials)
-        between = [heights(here + share * (trials - here)) for share in (0.25, 0.5, 0.75)]
-        depths = np.where(np.min(between, axis=0) < there, -there, np.inf)
-        points = np.vstack([roots, trials[_distinct(trials, depths, [], apart, np.inf)[:_CLIMBS]]])
-    if not len(points):
-        return points, np.empty(0)
-    found = maximise(likelihood, named(points), solution.start)
-    deviances = np.where(
-        found.status == Status.CONVERGED, 2 * (solution.loglik - found.loglik), np.inf
-    )
-    return np.concatenate([found.point[name] for name in names], axis=1), deviances
+        depths[rows] = np.where(np.max(between, axis=0) > there, there, np.inf)
+    return trials[_distinct(trials, depths, [], apart, np.inf)[:_CLIMBS]]
 
 
 def _distinct(
@@ -117,9 +89,7 @@ def _distinct(
 
 def _trial_starts(solution: Solution, names: list[str], here: Array) -> Array:
     """Return the estimate, its mirror images, the model's own starts and a fixed scatter."""
-    own = starts.candidates(
-        solution.problem, {} if solution.model.start else _first_start(solution), 1
-    )
+    own = solution.smooth.pilot.starts({} if solution.model.start else solution.start, 1)
     mirrors = here * (1 - 2 * np.eye(len(here)))[:12]
     scatter = here * np.exp(np.random.default_rng(0).normal(size=(12, len(here))))
     trials = np.vstack(
@@ -127,10 +97,6 @@ def _trial_starts(solution: Solution, names: list[str], here: Array) -> Array:
     )
     lower, upper = solution.problem.bounds(names)
     return trials[((trials >= lower) & (trials <= upper)).all(axis=1)]
-
-
-def _first_start(solution: Solution) -> dict[str, float]:
-    return {name: float(solution.start[name][0, 0]) for name in solution.problem.free}
 
 
 def sentences(rivals: pd.DataFrame) -> list[str]:

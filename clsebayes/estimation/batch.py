@@ -11,11 +11,11 @@ from clsebayes.data.series.observations import Observations
 from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.estimator import Estimator
 from clsebayes.estimation.flags import FAILED, ON_LOWER, ON_UPPER, SEARCHED, UNDETERMINED
+from clsebayes.estimation.points import as_table
 from clsebayes.estimation.precision import extremes
 from clsebayes.estimation.problem import BATCH_VALUES, pose
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.stage import covariances
 from clsebayes.models.evaluation.terms import Array, take
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
@@ -87,22 +87,20 @@ def fit_batch(
         found = estimate(problem, start, search=True)
         impossible = impossible_series(model, problem.terms, problem.active)
         found.status[impossible] = Status.INVALID_DATA
-        covariance, batch.degrees_of_freedom[rows], dispersion = covariances(found, cov)
-        solved = found.status == Status.CONVERGED
-        values = np.concatenate([found.point[name] for name in problem.free], axis=1)
-        batch.estimate[rows] = np.where(solved[:, None], values, np.nan)
+        solved, precision = found.converged, found.precision
+        batch.estimate[rows[solved]] = as_table(found.point, problem.free)[solved]
         batch.se[rows] = extremes.standard_errors(
-            covariance, problem.free, found.influence(), found.point, cov
+            found.covariance(cov), problem.free, precision, found.point, cov
         )
-        batch.dispersion[rows] = np.where(solved, dispersion, np.nan)
+        batch.degrees_of_freedom[rows] = precision.degrees_of_freedom(cov)
+        batch.dispersion[rows] = np.where(solved, precision.dispersion, np.nan)
         batch.nobs[rows] = found.problem.used.any(axis=2).sum(axis=1)
         batch.status[rows], batch.evaluations[rows] = found.status, found.evaluations
         if found.search:
             batch.search[rows] = found.search.outcomes()
-        if found.stages:
-            given = found.stages.given
+        if given := found.given:
             places = [problem.free.index(name) for name in given.problem.free]
-            variances = np.diagonal(covariances(given, cov)[0], axis1=1, axis2=2)
+            variances = np.diagonal(given.covariance(cov), axis1=1, axis2=2)
             batch.se_given_nuisance[np.ix_(rows[solved], places)] = np.sqrt(variances[solved])
 
     parts = list(_parts(observations, count, size))

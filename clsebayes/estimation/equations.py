@@ -1,22 +1,20 @@
 """The estimating equations (1.2) for the mean, and those of section 7 for the variance."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from clsebayes.errors import OptionError
 from clsebayes.estimation import whitening
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver import steps
 from clsebayes.estimation.solver.algebra import NUMPY, Algebra
-from clsebayes.estimation.solver.descent import Linear, Rows, System
+from clsebayes.estimation.solver.descent import Linear, Rows
 from clsebayes.models.evaluation.moments import stack
-from clsebayes.models.evaluation.terms import Array, take
+from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
-
-Point = Mapping[str, Array]
-"""Parameter values by name, each of shape (replicate, 1)."""
 
 SCALE = "<dispersion>"
 """The name under which phi joins the variance parameters while they are solved for."""
@@ -121,7 +119,7 @@ def mean_block(problem: Problem, point: Point, names: Sequence[str]) -> Block:
         rows = [stack(trace.call(given[name]), *mean.shape[:2]) for name in problem.mean_names]
         instruments = np.stack([np.broadcast_to(each, mean.shape) for each in rows], axis=1)
     whitener = whitener_at(problem, trace, len(mean))
-    return _masked(
+    return masked(
         problem, Block(problem.response - mean, gradient, whitener, instruments, mean, trace)
     )
 
@@ -146,7 +144,7 @@ def variance_block(problem: Problem, point: Point, names: Sequence[str]) -> Bloc
     whitener = whitening.diagonal_of(whitener_at(problem, trace, len(fitted))) ** 2
     if problem.estimator.by_variance and problem.whitener is None:
         whitener = whitener / np.reshape(values[SCALE], (-1, 1, 1))
-    return _masked(problem, Block(squares - fitted, gradient, whitener, None, fitted, trace))
+    return masked(problem, Block(squares - fitted, gradient, whitener, None, fitted, trace))
 
 
 def _scaled_variances(trace: Trace) -> Any:
@@ -158,27 +156,8 @@ def _scaled_variances(trace: Trace) -> Any:
     return [trace.p[SCALE] * each for each in variance]
 
 
-def gaussian_block(problem: Problem, point: Point, names: Sequence[str]) -> Block:
-    """Return the Gaussian score as a regression of two components: the error, and its square.
-
-    It is sum g'_k e_k / V_k + sum V'_k (e_k^2 - V_k) / (2 V_k^2): the QLE's equations (1.2) and
-    those of section 7, added up where both are in the same parameters.
-    """
-    fitted, gradient, trace = problem.differentiate({**problem.fixed, **point}, names, _moments)
-    residual, whitener, variance = np.empty(fitted.shape), np.empty(fitted.shape), fitted[..., 1]
-    residual[..., 0] = problem.response[..., 0] - fitted[..., 0]
-    residual[..., 1] = residual[..., 0] ** 2 - variance
-    whitener[..., 0], whitener[..., 1] = variance**-0.5, 0.5**0.5 / variance
-    if problem.active is not None:
-        whitener = np.where(problem.active, whitener, 1.0)
-    return _masked(problem, Block(residual, gradient, whitener, None, fitted, trace))
-
-
-def _moments(trace: Trace) -> list[Any]:
-    return [*trace.means(), trace.read("variance", 0)]
-
-
-def _masked(problem: Problem, block: Block) -> Block:
+def masked(problem: Problem, block: Block) -> Block:
+    """Return `block` with 0 at the observations that do not count."""
     active = problem.active
     if active is None:
         return block
@@ -253,55 +232,12 @@ def gain(here: Linear, there: Linear) -> Array:
     ) / 4
 
 
-def gaussian_gain(here: Linear, there: Linear) -> Array:
-    """Return the rise in the Gaussian log-likelihood from `here` to `there`."""
-    (before, first), (after, second) = ((x[..., 0] for x in y.memory) for y in (here, there))
-    squares = (before * first) ** 2 - (after * second) ** 2
-    return (0.5 * squares + np.log(second / first)).sum(axis=1)
-
-
-def system(
-    problem: Problem,
-    block: Callable[[Problem, Point, Sequence[str]], Block],
-    names: Sequence[str],
-    others: Point,
-    count: int,
-) -> System:
-    """Return the equations of `block` in `names`, with the parameters in `others` held."""
-    subset, algebra = (np.arange(count), problem, others), problem.algebra
-
-    def at(point: Array, rows: Rows) -> Linear:
-        nonlocal subset
-        if rows.tobytes() != subset[0].tobytes():
-            subset = (
-                rows,
-                problem.take(rows),
-                {name: take(each, rows) for name, each in others.items()},
-            )
-        values = {**subset[2], **{name: point[:, i, None] for i, name in enumerate(names)}}
-        return linearise(block(subset[1], values, names), algebra)
-
-    rise = gaussian_gain if problem.gaussian else gain
-    return System(at, rise, algebra, problem.estimator.tolerance)
-
-
-def criterion(problem: Problem, point: Point) -> Array:
-    """Return minus twice the Gaussian log-likelihood with variances proportional to b_k.
-
-    It ranks starts, thresholds and rival solutions. With fixed weights it is a rising function of
-    the sum of squares (1.1). It is infinite where the model is undefined. For a Gaussian problem
-    the variances have no further scale.
-    """
-    block = mean_block(problem, point, ())
-    white = flat(whitening.apply(block.whitener, block.residual))
-    logs = np.broadcast_to(np.log(whitening.diagonal_of(block.whitener)), block.residual.shape)
-    counts = term_counts(problem, len(white))
-    if problem.active is not None:
-        logs = np.where(problem.active, logs, 0.0)
-    squares = np.einsum("rm,rm->r", white, white)
-    misfit = squares if problem.gaussian else counts * np.log(squares / counts + 1e-300)
-    value = misfit - 2 * flat(logs).sum(axis=1)
-    return np.where(np.isnan(value), np.inf, value)
+def standardised(problem: Problem, point: Point, names: Sequence[str] = ()) -> tuple[Array, Array]:
+    """Return the mean's residuals, and its gradient in `names`, over the stated deviation."""
+    block = mean_block(problem, point, names)
+    variance = stated_variance(problem, block.trace, len(block.residual))
+    whitener = whitening.inverse_of(whitening.root_of(variance, problem.active))
+    return whitening.apply(whitener, block.residual), whitening.apply(whitener, block.gradient)
 
 
 def term_counts(problem: Problem, count: int) -> Rows:

@@ -25,8 +25,8 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.solver.steps import every
 from clsebayes.estimation.starting.screening import advice_to_shift
+from clsebayes.graph.scope import Values
 from clsebayes.models.blocks import scale_name
-from clsebayes.models.evaluation.scope import Values
 from clsebayes.reporting.text import counted
 
 _FEW_TERMS = 10

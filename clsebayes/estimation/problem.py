@@ -14,8 +14,8 @@ from clsebayes.errors import DataError, OptionError
 from clsebayes.estimation.estimator import Estimator
 from clsebayes.estimation.solver.algebra import Algebra
 from clsebayes.estimation.solver.descent import Rows
+from clsebayes.graph.scope import present
 from clsebayes.models.evaluation.moments import differentiate, stack
-from clsebayes.models.evaluation.scope import present
 from clsebayes.models.evaluation.terms import Array, Terms, take
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.lower import for_data
@@ -24,6 +24,12 @@ from clsebayes.models.structure import Structure
 
 BATCH_VALUES = 200_000
 """About how many gradient entries to work on at once, so that they stay in the cache."""
+
+
+def in_parts(rows: Rows, entries: float) -> list[Rows]:
+    """Split `rows`, each of so many gradient `entries`, into parts that stay in the cache."""
+    size = max(1, int(BATCH_VALUES / (entries or 1)))
+    return np.array_split(rows, -(-len(rows) // size)) if len(rows) else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +66,7 @@ class Problem:
 
     @property
     def gaussian(self) -> bool:
-        """Whether the estimate maximises the Gaussian quasi-likelihood, in place of (1.2)."""
+        """Whether the mean alone does not identify the model, so that (1.2) will not do."""
         return self.model._traits.gaussian
 
     @cached_property
@@ -162,6 +168,10 @@ class Problem:
         """Hold more parameters, at numbers or at values of shape (replicate, 1 or term)."""
         return replace(self, fixed={**self.fixed, **_as_arrays(values)})
 
+    def using(self, **changes: Any) -> "Problem":
+        """Return the problems with these `changes` to the estimator."""
+        return replace(self, estimator=replace(self.estimator, **changes))
+
     def restrict(self, active: NDArray[np.bool_]) -> "Problem":
         """Return the problems with only the terms that are also `active` (replicate, term, 1)."""
         active = np.broadcast_to(active, (len(active), *self.response.shape[1:]))
@@ -217,11 +227,6 @@ def _in_window(terms: Terms, window: Any) -> NDArray[np.bool_]:
             "window must be a number of last steps, or a pair of times (first, last) like those of "
             f"the data, but it is {window!r}."
         ) from None
-
-
-def without_nuisance(problem: Problem) -> Problem:
-    """Return the problem of estimating all the parameters at once."""
-    return replace(problem, estimator=replace(problem.estimator, nuisance=None))
 
 
 def has_even_errors(problem: Problem) -> bool:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from clsebayes.estimation import equations, whitening
-from clsebayes.estimation.equations import Point
-from clsebayes.estimation.likelihood.maximum import Likelihood
+from clsebayes.estimation.criteria.likelihood import Likelihood
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.scope import Past, present
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.moments import stack
-from clsebayes.models.evaluation.scope import Past, present
 from clsebayes.models.evaluation.terms import Array, Terms
 
 _DRAWS = 20_000

@@ -1,21 +1,22 @@
 """A solved problem of one series: what inference, diagnostics, forecasts and posteriors read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
 
-from clsebayes.errors import OptionError
-from clsebayes.estimation.equations import Point
+from clsebayes.estimation.criteria.criterion import Criterion, Estimates
 from clsebayes.estimation.groups.effects import RandomEffects
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.precision import extremes
 from clsebayes.estimation.precision.uncertainty import Uncertainty
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.starting.record import Search
+from clsebayes.models import refusals
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.terms import Array
@@ -39,8 +40,12 @@ class Solution:
     ----------
     method, evaluations, law, law_evidence
         As in `Fit`.
+    criterion
+        The one that was solved. Whatever solves the fit again goes through it.
+    problem
+        What gives the fitted values. With random effects it holds each group at its own.
     parameters
-        Those that were estimated: the model's free ones, and then a distribution's own.
+        Those that were estimated: the model's free ones, and then the criterion's own.
     start, point
         Where the solver began and ended, by name, each of shape (1, 1).
     precision
@@ -48,14 +53,14 @@ class Solution:
     second_stage
         With a nuisance, the solution that takes it as known.
     random
-        With random effects, their record. The spreads then end `parameters`, and `problem` holds
-        each group at its estimated effects: it gives the fitted values, but must not be solved.
+        With random effects, their record.
     search
         What came of trying other starts, if the first solution called for them.
     """
 
     method: str
     evaluations: int
+    criterion: Criterion
     problem: Problem
     parameters: tuple[Parameter, ...]
     start: Point
@@ -67,6 +72,27 @@ class Solution:
     second_stage: "Solution | None" = None
     random: RandomEffects | None = None
     search: Search | None = None
+
+    @classmethod
+    def of(cls, estimates: Estimates) -> "Solution":
+        """Return the solution of a batch of one."""
+        criterion = estimates.criterion
+        problem, effects = criterion.effects(estimates.point, estimates.precision)
+        return cls(
+            criterion.method,
+            int(estimates.evaluations[0]),
+            criterion,
+            problem,
+            criterion.parameters,
+            estimates.start,
+            estimates.point,
+            Status(estimates.status[0]),
+            estimates.precision,
+            criterion.distribution,
+            second_stage=cls.of(estimates.given) if estimates.given else None,
+            random=effects,
+            search=estimates.search,
+        )
 
     @property
     def model(self) -> Model:
@@ -122,10 +148,33 @@ class Solution:
             return float(known.loglik[0])
         return np.nan
 
-    def refuse_random(self, what: str, remedy: str = "Use the fit's Wald intervals.") -> None:
-        """Raise an error if the fit has random effects, which `what` would take as known."""
-        if self.random is not None:
-            raise OptionError(f"{what} is not available for a fit with random=. {remedy}")
+    @cached_property
+    def smooth(self) -> Criterion:
+        """The criterion with each searched parameter held at its estimate.
+
+        A threshold converges faster than the other parameters, so their limit takes it as known.
+        """
+        return self.criterion.fix({name: self.point[name] for name in self.problem.searched})
+
+    @property
+    def problem_afresh(self) -> Problem:
+        """The problem to solve on parts of the data, without the weights learnt from all of it.
+
+        A threshold is searched for again, unless that takes a pilot and so is slow.
+        """
+        criterion = self.criterion if self.criterion.pilot is self.criterion else self.smooth
+        return replace(criterion.problem, whitener=None, correlation=None)
+
+    def require(self, operation: refusals.Feature) -> None:
+        """Raise an error, with its reason, if `operation` makes no sense for this fit."""
+        for feature in sorted(self.criterion.features, key=str):
+            refusals.check([feature, operation])
+
+    def repeat(self, problem: Problem, count: int) -> Estimates:
+        """Solve `count` other problems by the fit's criterion, from its estimate."""
+        free = (name for name in self.names if name not in problem.fixed)
+        start = {name: np.repeat(self.point[name], count, axis=0) for name in free}
+        return self.criterion.repeat(problem, start)
 
     def trace(self) -> Trace:
         """Return the model's series at the estimate."""

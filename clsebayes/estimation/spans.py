@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from clsebayes.estimation.problem import BATCH_VALUES, Problem
+from clsebayes.estimation.problem import Problem, in_parts
 from clsebayes.estimation.solver.descent import Rows
 
 
@@ -22,9 +22,8 @@ def span_problems(
 
     Yields the replicate and the span of each problem of a part, and the problems.
     """
-    steps, total = clock(problem), count * len(until)
-    size = max(1, BATCH_VALUES // (problem.response[0].size * len(problem.free)))
-    for pairs in np.array_split(np.arange(total), -(-total // size)):
+    steps, entries = clock(problem), problem.response[0].size * len(problem.free)
+    for pairs in in_parts(np.arange(count * len(until)), entries):
         replicates, spans = np.divmod(pairs, len(until))
         inside = (steps > after[spans, None]) & (steps <= until[spans, None])
         yield replicates, spans, problem.take(replicates).restrict(inside[:, :, None])

@@ -11,8 +11,8 @@ from clsebayes.data.series.categories import Factor
 from clsebayes.errors import ModelError, check_choice
 from clsebayes.estimation.estimator import Estimator, choose_estimator
 from clsebayes.estimation.schemes import Nuisance
+from clsebayes.graph.scope import Moment, Past
 from clsebayes.models.blocks import for_each_level
-from clsebayes.models.evaluation.scope import Moment, Past
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
 from clsebayes.models.varying import estimated_names, split

@@ -10,6 +10,7 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.fitting.single import warn
 from clsebayes.models.distributions.laws import Law
+from clsebayes.models.refusals import Feature
 
 
 def refit(
@@ -72,7 +73,7 @@ def refit(
     ({'m': 1.2439}, {'m': 0.1232})
     """
     solution = solution_of(fit, "refit")
-    solution.refuse_random("Maximum likelihood", "The hierarchical posterior takes a distribution.")
+    solution.require(Feature.REFIT)
     if not (law is None or isinstance(law, Law | str)):
         raise OptionError(f"law must be a name, 'auto' or a Law, but it is {law!r:.80}.")
     check_count("max_iter", max_iter)

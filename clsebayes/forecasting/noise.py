@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.estimation import residuals
-from clsebayes.estimation.likelihood.maximum import Likelihood, law_start
+from clsebayes.estimation.criteria.likelihood import Likelihood, law_start
 from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting import ranges
 from clsebayes.inference import resampling

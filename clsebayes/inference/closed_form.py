@@ -8,8 +8,8 @@ from clsebayes.estimation import equations, residuals
 from clsebayes.estimation.estimator import METHODS, choose_estimator
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.scope import Values
 from clsebayes.inference.wald import wald_limits
-from clsebayes.models.evaluation.scope import Values
 from clsebayes.models.traits import Setting
 from clsebayes.reporting.summary import Summary, cell
 

@@ -19,6 +19,7 @@ from clsebayes.inference.grid import inversion, targets
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.moments import Called, differentiate
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.refusals import Feature
 
 Quantity = str | Callable[..., Any]
 
@@ -210,7 +211,7 @@ def _targets(
     cov: str,
 ) -> dict[str, targets.Target]:
     """Return the quantities as targets of a grid. A bare parameter keeps its bounds."""
-    solution.refuse_random("kind='grid'")
+    solution.require(Feature.GRID)
     if any(each.by_step or len(each.value) > 1 for each in parts.values()):
         raise OptionError(
             "kind='grid' takes quantities that are one number each and read only the parameters, "

@@ -6,9 +6,14 @@ import pandas as pd
 from clsebayes.errors import OptionError
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.groups.precision import MixedPrecision
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.solver.descent import Rows
 from clsebayes.inference.wald import critical_value
+from clsebayes.inference.walking import Origin, walk
 from clsebayes.models import blocks
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.parameter import Parameter
 
 
 def table(solution: Solution) -> pd.DataFrame:
@@ -46,11 +51,33 @@ def table(solution: Solution) -> pd.DataFrame:
     return pd.DataFrame(columns, effects.labels)
 
 
-def spread_limits(solution: Solution, name: str, prob: float) -> tuple[float, float]:
-    """Return the profile interval of the standard deviation `name`."""
+@np.errstate(all="ignore")
+def spread_limits(solution: Solution, parameter: Parameter, prob: float) -> tuple[float, float]:
+    """Return the profile interval of the standard deviation of an effect.
+
+    The distances to the limits of its two parts are added in squares (Zou and Donner 2008).
+    """
+    precision, normal = solution.precision, float(critical_value(prob, np.inf))
     assert solution.random is not None
-    assert isinstance(solution.precision, MixedPrecision)
-    index = solution.random.spread_names.index(name)
-    with np.errstate(all="ignore"):
-        lower, upper = solution.precision.spread_limits(index, float(critical_value(prob, np.inf)))
-    return min(lower, solution.values[name]), upper
+    assert isinstance(precision, MixedPrecision)
+    index = solution.random.spread_names.index(parameter.name)
+
+    def pivot(rows: Rows, values: Array, starts: Point) -> tuple[Array, Point, Rows]:
+        return np.array([precision.spread_profile(index, x) for x in values[:, 0]]), {}, 0 * rows
+
+    own, error, low, high = (
+        precision.fit.variances[index],
+        precision.spread_errors[index],
+        0.0,
+        np.inf,
+    )
+    if error > 0:
+        origin = Origin(np.sqrt(own), error, np.empty(0), np.empty(0), normal)
+        low, high = np.square(walk(parameter, [], [origin], pivot, nested=False)[0][:2])
+    carried = np.linalg.norm(precision.carry_over[index])
+    half = normal * np.linalg.norm(precision.carry_over_errors[index])
+    below = np.hypot(own - low, carried**2 - max(carried - half, 0) ** 2)
+    above = np.hypot(high - own, (carried + half) ** 2 - carried**2)
+    total = own + carried**2
+    lower = 0.0 if low == 0 and carried <= half else np.sqrt(max(total - below, 0))
+    return min(lower, solution.values[parameter.name]), np.sqrt(total + above)

@@ -25,6 +25,7 @@ from clsebayes.inference.grid import inversion, targets
 from clsebayes.inference.rerunning import check_replicates
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.refusals import Feature
 
 KINDS = ("wald", "profile", "bootstrap", "grid", "serial")
 SIMULATED = ("bootstrap", "grid", "serial")
@@ -51,11 +52,8 @@ def conf_int(
     """Do the work of `Fit.conf_int`."""
     check_prob(prob)
     check_choice("kind of interval", kind, KINDS)
-    if kind != "wald":
-        solution.refuse_random(
-            f"kind={kind!r}",
-            "Its Wald intervals allow for few groups, and the spreads are profiled.",
-        )
+    if kind in ("grid", "serial"):
+        solution.require(Feature.GRID if kind == "grid" else Feature.SERIAL)
     if kind == "serial":
         return _serial(solution, prob, cov, replicates, seed)
     spreads = solution.random.spread_names if solution.random and solution.converged else ()
@@ -83,10 +81,8 @@ def conf_int(
     for index, each in enumerate(solution.parameters):
         flag = flags[each.name]
         if each.name in spreads:
-            lower[index], upper[index] = group_effects.spread_limits(solution, each.name, prob)
+            lower[index], upper[index] = group_effects.spread_limits(solution, each, prob)
             continue
-        if solution.random:
-            continue  # on a bound too: there is no profile, and the fit's own notes say so
         if each.name in inverted:
             lower[index], upper[index], said = inverted[each.name]
             notes += said
@@ -98,6 +94,11 @@ def conf_int(
             if np.isnan(critical[index]) or not (flag or errors[index] > 0):
                 continue  # the fit's own notes say why there is no error to build on
             found = profiles.limits(solution, each, float(critical[index]), cov)
+            if np.isnan(found.lower):
+                notes.append(
+                    f"{each.name!r} has no profile in this fit, so it has its Wald interval."
+                )
+                continue
         else:
             if flag == UNDETERMINED:
                 notes.append(f"There is no interval for {each.name!r}, which is {flag}.")
@@ -143,8 +144,9 @@ def _bootstrap(
     found = bootstrap.rerun(solution, cov, replicates, seed)
     half = bootstrap.half_widths(solution, found, prob, cov)
     counts, sentence = bootstrap.account(found)
+    spreads = solution.random.spread_names if solution.random else ()
     regular = (solution.standard_errors(cov) > 0) & [
-        not each for each in flags_of(solution).values()
+        not (flag or name in spreads) for name, flag in flags_of(solution).items()
     ]
     lost = np.isnan(half) & regular
     if endless := list(solution.index[np.isinf(half) & regular]):
@@ -163,7 +165,7 @@ def _bootstrap(
 
 def describe(solution: Solution, prob: float, kind: str, cov: str) -> str:
     """Say in a few words what the intervals of `conf_int` are."""
-    how = _WORDS.get(kind) or f"profile of the {profiles.basis(solution, cov)}"
+    how = _WORDS.get(kind) or f"profile of the {solution.smooth.statistic(cov)}"
     text = f"{100 * prob:g}% {how}, {cov} covariance"
     degrees = solution.degrees_of_freedom(cov)
     if np.isfinite(degrees) and kind not in SIMULATED:

@@ -1,6 +1,5 @@
 """`Fit.estimate_path`: the estimate from the data so far, or from a moving window, over time."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +8,12 @@ from clsebayes import limits
 from clsebayes.errors import LimitError, OptionError, check_count, check_prob
 from clsebayes.estimation import spans
 from clsebayes.estimation.findings import require_convergence
+from clsebayes.estimation.points import as_table
 from clsebayes.estimation.problem import Problem
-from clsebayes.estimation.repeating import repeat, smooth_problem
 from clsebayes.estimation.solution import Solution
 from clsebayes.inference.wald import wald_limits
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.refusals import Feature
 from clsebayes.reporting import figures
 from clsebayes.reporting.text import counted
 
@@ -32,18 +32,10 @@ def follow(
     import xarray as xr
 
     require_convergence(solution, "path of estimates")
-    solution.refuse_random("A path of estimates", "Fit parts of the data with window=.")
+    solution.require(Feature.PATH)
     check_prob(prob)
     solution.covariance(cov)  # refuses an unknown kind before any fit is made
-    estimator, terms = solution.problem.estimator, solution.problem.terms
-    if solution.second_stage is not None:
-        raise OptionError(
-            "A path of estimates has no first stage. Fit without the nuisance, or hold it with "
-            "fit.given_nuisance().estimate_path()."
-        )
-    problem = replace(solution.problem, whitener=None, correlation=None)
-    if solution.law is not None:
-        problem = smooth_problem(solution)
+    terms, problem = solution.problem.terms, solution.problem_afresh
     names = [name for name in solution.names if name not in problem.fixed]
     steps = spans.clock(problem)
     used = solution.problem.used[0].any(axis=1)
@@ -54,7 +46,7 @@ def follow(
         if window > ends[-1]:
             raise OptionError(f"The window of {window} steps is longer than the fit's {ends[-1]}.")
         ends, rows = ends[ends >= window], rows[ends >= window]
-        problem = replace(problem, estimator=replace(estimator, window=window))
+        problem = problem.using(window=window)
     if every is None:
         every = -(-len(ends) // int(np.clip(_DEFAULT_TERMS // len(terms), 20, _DEFAULT_POINTS)))
     check_count("every", every)
@@ -103,15 +95,15 @@ def _solve(
     solution: Solution, part: Problem, names: list[str], cov: str
 ) -> tuple[Array, Array, Array]:
     """Return the estimates and errors on (span, name), NaN where none, and degrees of freedom."""
-    _, point, converged, refused, known = repeat(solution, part, part.replicates)
-    values = np.concatenate([point[name] for name in names], axis=1)
-    errors, places = np.full(values.shape, np.nan), [names.index(name) for name in known.names]
-    errors[:, places] = np.sqrt(np.diagonal(known.covariance(cov), axis1=1, axis2=2))
+    estimates = solution.repeat(part, part.replicates)
+    values, precision = as_table(estimates.point, names), estimates.precision
+    errors = np.sqrt(estimates.covariance(cov).diagonal(0, 1, 2))
     # An undetermined parameter stays at its start, which is the estimate from all the data.
-    values[:, places] = np.where(known.determined, values[:, places], np.nan)
-    lost = refused | ~converged
+    places = [names.index(name) for name in precision.names]
+    values[:, places] = np.where(precision.determined, values[:, places], np.nan)
+    lost = estimates.refused | ~estimates.converged
     values[lost] = errors[lost] = np.nan
-    return values, errors, known.degrees_of_freedom(cov)
+    return values, errors, precision.degrees_of_freedom(cov)
 
 
 def plot_path(path: "xr.Dataset") -> Any:

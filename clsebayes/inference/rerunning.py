@@ -10,13 +10,13 @@ from numpy.random import Generator
 from clsebayes import limits
 from clsebayes.errors import LimitError, OptionError
 from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.criteria.criterion import Estimates
 from clsebayes.estimation.flags import extinction
-from clsebayes.estimation.problem import BATCH_VALUES, pose
-from clsebayes.estimation.repeating import Repeated, repeat, smooth_problem
+from clsebayes.estimation.problem import in_parts, pose
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.scope import present
 from clsebayes.inference import resampling
 from clsebayes.models.evaluation.moments import stack
-from clsebayes.models.evaluation.scope import present
 from clsebayes.models.evaluation.stepping import run_forward
 from clsebayes.models.evaluation.terms import Array, align, take
 
@@ -57,7 +57,7 @@ class Rerun:
         self, solution: Solution, cov: str, replicates: int, rounds: int = 1, iterations: int = 0
     ) -> None:
         self.solution, self.cov = solution, cov
-        problem = smooth_problem(solution)
+        problem = solution.smooth.problem
         self.size = len(problem.terms.observations.step) * len(solution.model.response)
         if replicates * self.size > 10 * limits.SIMULATED_VALUES:
             raise LimitError(
@@ -70,7 +70,7 @@ class Rerun:
             estimator = replace(estimator, max_iter=limit, retry=False, tolerance=1e-3)
         self.problem = replace(problem, estimator=estimator)
         # The loop over time costs the same for one path as for a thousand.
-        self.parts = [len(x) for x in _split(np.arange(replicates), 20 * BATCH_VALUES // self.size)]
+        self.parts = [len(part) for part in in_parts(np.arange(replicates), self.size / 20)]
         active = problem.active
         self.first = 0 if active is None else int(active[0].any(axis=1).argmax())
         self._wanted = _wanted(solution)
@@ -88,7 +88,8 @@ class Rerun:
         """Return the columns of `count` paths at the point of `at`, and mark those that failed."""
         failed = np.zeros(count, dtype=bool)
         law = resampling.guarded(at, scheme.law, failed)
-        values, terms = resampling.values_of(at, scheme), self.problem.terms
+        at = replace(at, problem=at.criterion.population(at.point, at.precision, rng, count))
+        values, terms = resampling.values_of(at, scheme), at.problem.terms
         columns = run_forward(
             at.structure, terms, values, self.presample(at), law, rng, count, self.first
         )
@@ -102,29 +103,29 @@ class Rerun:
             np.full((count, width, width), np.nan),
             np.zeros(count, dtype=bool),
         )
-        for rows, (_, point, converged, _, known), extinct in self.batches(start, columns, failed):
-            found.extinct[rows], good = extinct, converged & ~extinct
-            places = np.array([start.names.index(name) for name in known.names], dtype=int)
-            found.estimate[rows[good]] = start.estimate
-            for place, name in zip(places, known.names, strict=True):
-                found.estimate[rows[good], place] = point[name][good, 0]
-            found.covariance[np.ix_(rows[good], places, places)] = known.covariance(self.cov)[good]
+        for rows, solved, extinct in self.batches(start, columns, failed):
+            found.extinct[rows], good = extinct, solved.converged & ~extinct
+            if good.any():
+                places = [start.names.index(x.name) for x in solved.criterion.parameters]
+                found.estimate[rows[good]] = start.estimate
+                for place in places:
+                    found.estimate[rows[good], place] = solved.point[start.names[place]][good, 0]
+                covariance = solved.covariance(self.cov)[good]
+                found.covariance[np.ix_(rows[good], places, places)] = covariance
         return found
 
     def batches(
         self, start: Solution, columns: dict[str, Array], failed: Array
-    ) -> Iterator[tuple[Array, Repeated, Array]]:
+    ) -> Iterator[tuple[Array, Estimates, Array]]:
         """Yield the paths of each batch of `fit`, their solutions, and which of them died out."""
         problem = self.problem
-        for rows in _split(
-            np.flatnonzero(~failed), BATCH_VALUES * 2 // (self.size * len(start.names))
-        ):
+        for rows in start.criterion.batches(np.flatnonzero(~failed)):
             rows = rows[self._has_weights(columns, rows)]
             if len(rows):
-                posed = pose(start.model, self._observations(columns, rows), problem.estimator)
+                posed = pose(problem.model, self._observations(columns, rows), problem.estimator)
                 posed = replace(posed, fixed=problem.fixed)
                 posed = posed if self._wanted.all() else posed.restrict(self._wanted)
-                solved, extinct = repeat(start, posed, len(rows)), np.zeros(len(rows), dtype=bool)
+                solved, extinct = start.repeat(posed, len(rows)), np.zeros(len(rows), dtype=bool)
                 if self._survived and (active := solved.problem.active) is not None:
                     ended = ~posed.response[:, -1].any(axis=1) & ~active[:, -1].any(axis=1)
                     extinct |= ended & self._wanted[0, -1].any()
@@ -144,17 +145,11 @@ class Rerun:
         return (weights >= 0).all(axis=(1, 2))
 
 
-def _split(rows: Array, size: int) -> list[Array]:
-    return np.array_split(rows, -(-len(rows) // max(size, 1))) if len(rows) else []
-
-
 def _wanted(solution: Solution) -> Array:
     """Mark the terms that a new path may use: the fit's, and those that only its own path lost."""
     problem = solution.problem
     if problem.active is None:
         return np.ones((1, *problem.response.shape[1:]), dtype=bool)
-    posed = pose(
-        solution.model, problem.terms.observations, replace(problem.estimator, window=None)
-    )
+    posed = pose(problem.model, problem.terms.observations, replace(problem.estimator, window=None))
     settled = whitening.diagonal_of(equations.stated_variance(problem, solution.trace(), 1)) == 0
     return problem.active | settled | (False if posed.active is None else ~posed.active)

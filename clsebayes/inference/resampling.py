@@ -8,13 +8,13 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.errors import OptionError
-from clsebayes.estimation.equations import Point
-from clsebayes.estimation.likelihood.maximum import Likelihood, law_start
+from clsebayes.estimation.criteria.likelihood import Likelihood, law_start
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.precision.uncertainty import TRUSTING
 from clsebayes.estimation.residuals import implied_residuals, pearson_residuals
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.scope import Past, Values, present
 from clsebayes.models.distributions.laws import Law, draw_negative_binomial, lower_root
-from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
 

@@ -26,13 +26,6 @@ _SINGULAR = 1e-12
 def limits(solution: Solution, names: Sequence[str], prob: float) -> tuple[Array, str]:
     """Return the limits of the mean's parameters `names` on (side, name), and what they allow."""
     problem = solution.problem
-    if len(solution.model.response) > 1:
-        raise OptionError("kind='serial' needs one response. Put more lags in the means instead.")
-    if problem.gaussian:
-        raise OptionError(
-            "kind='serial' rests on the mean alone, which does not identify a filter. Give the "
-            "hidden process a further lag, and use kind='profile'."
-        )
     spread, standard = residuals.spread(solution)[:, 0], residuals.standardised(solution)[:, 0]
     values = {**problem.fixed, **solution.point}
     gradient = differentiate(solution.structure, problem.terms, values, tuple(names))[1]

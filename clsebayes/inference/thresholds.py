@@ -5,12 +5,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from clsebayes.estimation import equations, whitening
-from clsebayes.estimation.likelihood.maximum import Likelihood, grid_maxima
 from clsebayes.estimation.precision.uncertainty import TRUSTING
-from clsebayes.estimation.problem import has_even_errors, without_nuisance
-from clsebayes.estimation.repeating import smooth_problem
+from clsebayes.estimation.problem import has_even_errors
 from clsebayes.estimation.solution import Solution
-from clsebayes.estimation.stage import grid_profile
 from clsebayes.inference.walking import Limits
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
@@ -30,12 +27,7 @@ def _critical_ratio(prob: float) -> float:
 def limits(solution: Solution, parameter: Parameter, prob: float, cov: str) -> Limits:
     """Return the span of the candidates whose likelihood ratio is below its critical value."""
     if solution not in _GRIDS:
-        problem = without_nuisance(solution.problem)
-        _GRIDS[solution] = (
-            grid_profile(problem, {each: solution.point[each] for each in problem.free})
-            if solution.law is None
-            else grid_maxima(Likelihood(problem, solution.law), solution.point)[:2]
-        )
+        _GRIDS[solution] = solution.criterion.at_once().over_candidates(solution.point)
     name, (points, criterion) = parameter.name, _GRIDS[solution]
     values = points[name][:, 0]
     candidates = np.unique(values)
@@ -93,7 +85,7 @@ def _spread(solution: Solution, name: str, candidates: Array, cov: str) -> float
     trusted = cov in TRUSTING
     if trusted and (solution.law is not None or has_even_errors(solution.problem)):
         return 1.0
-    problem, place = smooth_problem(solution), np.searchsorted(candidates, solution.values[name])
+    problem, place = solution.smooth.problem, np.searchsorted(candidates, solution.values[name])
     reach = int(np.ceil(len(candidates) ** 0.8 / 2))
     ends = candidates[np.clip([place - reach, place + reach], 0, len(candidates) - 1)]
     here = equations.mean_block(problem, solution.point, ())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clsebayes.estimation.equations import Point
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
 from clsebayes.models.evaluation.terms import Array

@@ -10,11 +10,11 @@ from clsebayes.bayes.likelihoods.gaussian import gaussian_likelihood
 from clsebayes.bayes.likelihoods.pseudo import pseudo_likelihood
 from clsebayes.bayes.likelihoods.summands import LogLikelihood, Part
 from clsebayes.errors import OptionError, check_choice
+from clsebayes.estimation.criteria.likelihood import Likelihood
 from clsebayes.estimation.estimate import solve_series
 from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.likelihood import choice, refitting
-from clsebayes.estimation.likelihood.maximum import Likelihood
 from clsebayes.estimation.problem import pose
 from clsebayes.estimation.solution import Solution
 from clsebayes.models.distributions.laws import Law, general_laws

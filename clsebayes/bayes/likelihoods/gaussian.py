@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.bayes.likelihoods.summands import LogLikelihood, Part
-from clsebayes.estimation.precision.influence import expand, under_normal_errors
+from clsebayes.estimation.criteria.gaussian import Gaussian, under_normal_errors
 from clsebayes.estimation.solution import Solution
 from clsebayes.models.distributions import densities
 from clsebayes.models.evaluation import moments
@@ -37,5 +37,5 @@ def gaussian_likelihood(name: str, solution: Solution) -> LogLikelihood:
         (Part(logp, {}),),
         normalised=True,
         predict=predict,
-        spread=lambda: under_normal_errors(expand(problem, solution.point))[0],
+        spread=lambda: under_normal_errors(Gaussian(problem).precision(solution.point))[0],
     )

@@ -10,7 +10,6 @@ import pandas as pd
 from clsebayes.errors import DataError, OptionError
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.problem import BATCH_VALUES, runs_in_time
-from clsebayes.estimation.repeating import repeat, smooth_problem
 from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting.ranges import variance_at
 from clsebayes.models.evaluation import moments
@@ -67,12 +66,11 @@ class Candidate:
 
     def _predict(self, training: Array) -> Predictions:
         solution, count = self.solution, len(training)
-        problem = replace(solution.problem, whitener=None, correlation=None)
-        problem = problem if solution.law is None else smooth_problem(solution)
+        problem = solution.problem_afresh
         active = np.zeros((count, len(problem.terms), 1), bool)
         active[:, self.places, 0] = training
         part = problem.take(np.zeros(count, int)).restrict(active)
-        found = repeat(solution, part, count)
+        found = solution.repeat(part, count)
         point = {**part.fixed, **found.point}
         trace = moments.trace(solution.structure, part.terms, point)
         mean = moments.stack(trace.means(), count, len(part.terms))[:, self.places]

@@ -18,6 +18,7 @@ from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.fitting.single import fit
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
+from clsebayes.models.refusals import Feature
 from clsebayes.reporting.text import counted
 
 _MOST_REFITS = 100
@@ -127,7 +128,7 @@ def _fit(label: str, given: Any, data: Any, options: Mapping[str, Any]) -> Fit:
             raise OptionError("Give the data to fit it to.")
         found = given if isinstance(given, Fit) else fit(given, data, **options)
         solution = solution_of(found)
-        solution.refuse_random("A comparison of models", "Compare fits with by=, or common ones.")
+        solution.require(Feature.RANKING)
         if solution.second_stage is not None:
             raise OptionError("It has a first stage. Pass fit.given_nuisance() in its place.")
         require_convergence(solution, "comparison of models")

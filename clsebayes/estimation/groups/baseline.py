@@ -7,6 +7,7 @@ short the series are. The value must be on the scale on which the mean reads it:
 intercept is linear in log(y), and y itself would leave most of the bias.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -32,14 +33,31 @@ class Baseline(NamedTuple):
 
     def sampling(self, design: Array, effects: Array, carry_over: Array) -> Array:
         """Return the covariance that the mean's parameters owe to which groups were drawn."""
-        covariance = np.zeros((design.shape[1],) * 2)
-        for column, carried in zip(effects.T, carry_over, strict=True):
+        roots = [root for _, _, root in self._owed(design, effects, carry_over)]
+        return sum((root @ root.T for root in roots), np.zeros((design.shape[1],) * 2))
+
+    def redrawn(self, design: Array, effects: Array, carry_over: Array, noise: Array) -> Array:
+        """Return the effects' carried part, moved by a draw of `sampling`, for each replicate.
+
+        Both it and the standard normal `noise` are on (replicate, group, effect).
+        """
+        carried = np.vecdot(self.values, carry_over) + 0 * noise
+        for index, predictors, root in self._owed(design, effects, carry_over):
+            carried[..., index] += noise[..., index] @ root.T @ predictors.T
+        return carried
+
+    def _owed(
+        self, design: Array, effects: Array, carry_over: Array
+    ) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each effect that carries over, its predictors, and a root of its `sampling`."""
+        for index, carried in enumerate(carry_over):
             if carried.any():
-                predictors = group_predictors(design, column, self.groups, len(self.values))
+                predictors = group_predictors(
+                    design, effects[:, index], self.groups, len(self.values)
+                )
                 inverse, informed = _pseudo_inverse(predictors), predictors.any(axis=1).sum()
                 spare = max(informed - np.trace(inverse @ predictors), 1.0)
-                covariance += inverse @ inverse.T * (carried @ carried) * informed / spare
-        return covariance
+                yield index, predictors, inverse * np.sqrt(carried @ carried * informed / spare)
 
 
 def baseline_of(problem: Problem, design: Array, effects: Array, size: int) -> Baseline:

@@ -8,17 +8,17 @@ loses no digits.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from clsebayes.estimation.solver import steps
+from clsebayes.estimation.solver.descent import Linear, Rows, System, descend, rise_in_height
 from clsebayes.models.evaluation.terms import Array
 
 _ROUNDS = 200
-_HALVINGS = 30
 
 
 def summing(groups: NDArray[np.int64], count: int) -> Callable[[Array], Array]:
@@ -260,6 +260,7 @@ def left_over(data: Rotated) -> NDArray[np.bool_]:
     return rest > 1e-8 * whole
 
 
+@np.errstate(all="ignore")
 def maximise(
     data: Rotated, start: Array, free: NDArray[np.bool_], *, restricted: bool, slack: float = 1e-13
 ) -> Weighted:
@@ -267,56 +268,25 @@ def maximise(
 
     It stops when the deviance is within about `slack` of its least value.
     """
-    here = Weighted(data, start, restricted)
-    for _ in range(_ROUNDS):
-        score, information, *_ = here.scoring
-        moving = free & ((here.variances > 0) | (score > 0))
-        step = inverse(information, moving) @ score
-        if (blocked := (here.variances == 0) & (step < 0)).any():
-            step = inverse(information, moving & ~blocked) @ score
-        if not step @ score > slack:
-            break
-        floor = np.append(np.zeros(len(step) - 1), here.variances[-1] / 100)
-        for _ in range(_HALVINGS):
-            there = Weighted(data, np.maximum(here.variances + step, floor), restricted)
-            # Scoring can overshoot twofold, and then gains nothing without losing.
-            promised = abs((there.variances - here.variances) @ score)
-            if here.deviance - there.deviance > min(0.2 * promised, 1.0):
-                break
-            if step @ score < 1e-10:
-                return here
-            step = step / 2
-        else:
-            break
-        here = there
-    return here
 
+    def fit_at(values: Array) -> Weighted:
+        variances = start.copy()
+        variances[free] = values[0]
+        return Weighted(data, variances, restricted)
 
-def spread_limits(best: Weighted, free: Array, index: int, critical: float) -> tuple[float, float]:
-    """Return the values of one variance at which the profile deviance has risen by `critical`."""
-    from scipy.optimize import brentq
+    def linearise(values: Array, rows: Rows) -> Linear:
+        fit = fit_at(values)
+        score, information, *_ = fit.scoring
+        root, basis = steps.roots(information[None, free][..., free], 1e-10)
+        rounding, heights = np.array([1e-15 * abs(fit.deviance)]), (np.array([-fit.deviance / 2]),)
+        return Linear(root, basis @ score[free], np.ones(1), rounding, heights)
 
-    others = free & (np.arange(len(free)) != index)
-
-    centre = float(np.sqrt(best.variances[index]))
-    error = inverse(best.scoring.information, free)[index, index] ** 0.25
-    if not error > 0:
-        return 0.0, np.inf
-
-    @cache
-    def excess(place: float) -> float:
-        """Return the root of the rise, which is nearly linear in the log of a spread, less z."""
-        start = best.variances.copy()
-        start[index] = (error * np.expm1(place)) ** 2
-        found = maximise(best.data, start, others, restricted=best.restricted, slack=1e-6)
-        return np.sqrt(max(found.deviance - best.deviance, 0.0)) - np.sqrt(critical)
-
-    def limit(first: float, last: float) -> float:
-        return float(error * np.expm1(brentq(excess, first, last, xtol=1e-6))) ** 2
-
-    middle = float(np.log1p(centre / error))
-    lower = limit(0.0, middle) if excess(0.0) > 0 else 0.0
-    for far in middle + 2.0 ** np.arange(5):
-        if excess(far) > 0:
-            return lower, limit(middle, far)
-    return lower, np.inf
+    if not free.any():
+        return Weighted(data, start, restricted)
+    lower = np.append(np.zeros(len(start) - 1), 1e-30 * start[-1])[None, free]
+    system = System(linearise, rise_in_height, tolerance=slack**0.5)
+    return fit_at(
+        descend(
+            system, start[None, free], lower, lower + np.inf, np.arange(1), _ROUNDS, 100.0
+        ).point
+    )

@@ -100,6 +100,13 @@ class MixedPrecision:
         freed = linear.maximise(data, self.fit.variances, np.ones_like(self.free), restricted=True)
         return float(freed.variances[-1]), data.count - data.reached
 
+    def spread_profile(self, index: int, spread: float) -> float:
+        """Return the rise in the restricted deviance if one effect's own part has this `spread`."""
+        start, others = self.fit.variances.copy(), self.free.copy()
+        start[index], others[index] = spread**2, False
+        held = linear.maximise(self.fit.data, start, others, restricted=True, slack=1e-6)
+        return held.deviance - self.fit.deviance
+
     @property
     def spread_errors(self) -> Array:
         """The standard errors of the spreads, without the carry-over."""
@@ -110,22 +117,6 @@ class MixedPrecision:
         """The standard errors of `carry_over`."""
         variances = np.diagonal(self._of_coefficients)[len(self.sampling) :]
         return np.sqrt(variances).reshape(self.carry_over.shape)
-
-    def spread_limits(self, index: int, normal: float) -> tuple[float, float]:
-        """Return the profile interval of a spread, for the two-sided `normal` quantile.
-
-        The distances to the limits of its two parts are added in squares (Zou and Donner 2008).
-        """
-        own = self.fit.variances[index]
-        low, high = linear.spread_limits(self.fit, self.free, index, normal**2)
-        carried = np.linalg.norm(self.carry_over[index])
-        half = normal * np.linalg.norm(self.carry_over_errors[index])
-        below = np.hypot(own - low, carried**2 - max(carried - half, 0) ** 2)
-        above = np.hypot(high - own, (carried + half) ** 2 - carried**2)
-        if low == 0 and carried <= half:
-            below = np.inf
-        total = own + carried**2
-        return float(np.sqrt(max(total - below, 0))), float(np.sqrt(total + above))
 
     @np.errstate(all="ignore")
     def model_degrees(self, contrasts: Array) -> Array:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from clsebayes.errors import DataError, OptionError
 from clsebayes.estimation import residuals
+from clsebayes.estimation.criteria.likelihood import Likelihood
 from clsebayes.estimation.flags import UNDETERMINED, flags_of
-from clsebayes.estimation.likelihood.maximum import Likelihood
 from clsebayes.estimation.solution import Solution
 from clsebayes.models.distributions.laws import Law, general_laws
 from clsebayes.models.evaluation.terms import Array

@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clsebayes.errors import check_choice
-from clsebayes.estimation import equations, whitening
+from clsebayes.estimation import equations
 from clsebayes.estimation.equations import flat
 from clsebayes.estimation.likelihood import curvature
-from clsebayes.estimation.likelihood.maximum import Likelihood, Maxima
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.precision import clusters
 from clsebayes.estimation.precision.clusters import CLUSTER, Clusters
+from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver import steps
-from clsebayes.estimation.starting import magnitudes
+from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 
 _COVARIANCES = ("model", "hessian", "opg", "robust", "hc0", "hc1", "hc2", "hc3", CLUSTER)
@@ -182,28 +183,31 @@ class ObservedInformation:
 
 
 @np.errstate(all="ignore")
-def inform(likelihood: Likelihood, found: Maxima) -> ObservedInformation:
+def inform(
+    problem: Problem,
+    law: Law,
+    point: Point,
+    names: tuple[str, ...],
+    loglik: Array,
+    scores: Array,
+    slope: curvature.Slope | None,
+    units: Array,
+    unbounded: Array,
+) -> ObservedInformation:
     """Return the information of a likelihood with no searched parameter, at its maxima."""
-    problem, names, point = likelihood.problem, likelihood.names, found.point
-    size = len(found.status)
-    block = equations.mean_block(problem, point, names)
-    root = whitening.root_of(equations.stated_variance(problem, block.trace, size), problem.active)
-    whitener = whitening.inverse_of(root)
-    design = curvature.finite(flat(whitening.apply(whitener, block.gradient)))
-    scores = curvature.finite(likelihood.terms(point, names)[1])
+    size = len(loglik)
+    standard, design = equations.standardised(problem, point, names)
+    design, scores = (curvature.finite(x) * units[..., None] for x in (flat(design), scores))
+    pearson = np.sum(standard**2, axis=(1, 2))
     inverse, determined = np.zeros((size, 0, 0)), np.zeros((size, 0), dtype=bool)
-    usable, rank, units = determined, np.zeros(size, int), np.ones((size, len(names)))
-    if names:
-        likelihood, points = likelihood.in_coordinates(point, size)
-        if likelihood.units is not None:
-            units = magnitudes.slopes(points, likelihood.units)
-            design, scores = design * units[..., None], scores * units[..., None]
-        _, slope = likelihood.slope(points, np.arange(size))
+    usable, rank = determined, np.zeros(size, int)
+    if slope is not None:
+        points = slope.point
         # In units of the scores' own size, so that neither kind of gradient drowns the other.
-        weight = np.sqrt(_pearson(whitener, block) / equations.term_counts(problem, size))
+        weight = np.sqrt(pearson / equations.term_counts(problem, size))
         weight = np.where(weight > 0, weight, 1.0)[:, None, None]
         sensitivities = np.concatenate([scores, design / weight], axis=2)
-        moving = ~found.unbounded
+        moving = ~unbounded
         inverse, determined, rank = curvature.inverse_hessian(slope, sensitivities, moving)
         pressed = (points <= slope.lower) | (points >= slope.upper)
         # A likelihood that falls straight from a bound has no curvature, yet it sets the estimate.
@@ -219,27 +223,23 @@ def inform(likelihood: Likelihood, found: Maxima) -> ObservedInformation:
         usable, determined = determined & moving, determined | ~moving
 
     count = equations.term_counts(problem, size)
-    dispersion = _pearson(whitener, block) / np.maximum(count - len(problem.free), 0)
-    if any(each.name == "dispersion" for each in likelihood.law.parameters):
+    dispersion = pearson / np.maximum(count - len(problem.free), 0)
+    if any(each.name == "dispersion" for each in law.parameters):
         dispersion = {**problem.fixed, **point}["dispersion"][:, -1] + np.zeros(size)
     elif problem.estimator.dispersion is not None:
         dispersion = np.full(size, problem.estimator.dispersion)
     return ObservedInformation(
         names,
-        found.loglik,
+        loglik,
         inverse,
         scores,
         design,
         dispersion,
         determined,
-        found.unbounded,
+        unbounded,
         usable,
         units,
         count,
         rank,
         problem.terms.groups,
     )
-
-
-def _pearson(whitener: Array, block: equations.Block) -> Array:
-    return np.sum(whitening.apply(whitener, block.residual) ** 2, axis=(1, 2))

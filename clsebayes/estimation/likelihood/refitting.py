@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import ClseBayesError, DataError, ModelError, OptionError
-from clsebayes.estimation.equations import Point
+from clsebayes.estimation.criteria.likelihood import Likelihood, law_start
 from clsebayes.estimation.flags import fits_exactly
-from clsebayes.estimation.likelihood.maximum import Likelihood, grid_maxima, law_start, maximise
-from clsebayes.estimation.likelihood.observed_information import inform
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.problem import Problem, has_even_errors
 from clsebayes.estimation.solution import Solution
-from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.starting import starts
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.moments import stack
 from clsebayes.models.parameter import match_values
@@ -24,9 +21,9 @@ from clsebayes.reporting.text import counted
 @np.errstate(all="ignore")
 def refit_quietly(solution: Solution, law: Law, start: Any, fixed: Any, max_iter: int) -> Solution:
     """Do the work of `refit` for one law, without warnings."""
-    likelihood = _pose_likelihood(solution.problem, law)
-    estimator = replace(solution.problem.estimator, max_iter=int(max_iter), nuisance=None)
-    likelihood = replace(likelihood, problem=replace(likelihood.problem, estimator=estimator))
+    likelihood = _pose_likelihood(
+        solution.problem.using(max_iter=int(max_iter), nuisance=None), law
+    )
     every = (*solution.model.parameters, *law.parameters)
     likelihood = likelihood.fix(match_values(every, fixed, "fixed value"))
     if not likelihood.parameters:
@@ -40,38 +37,19 @@ def refit_quietly(solution: Solution, law: Law, start: Any, fixed: Any, max_iter
             "dispersion falls to 0. Check the data, or give the dispersion if it is known."
         )
     first = _first_point(solution, likelihood, start)
-
-    point, evaluations, searched = first, 0, likelihood.problem.searched
-    if searched:
-        points, criterion, evaluations = grid_maxima(likelihood, first)
-        point = {name: each[[criterion.argmin()]] for name, each in points.items()}
-    held = {name: point[name] for name in searched}
-    found = maximise(likelihood.fix(held), point, first)
-    if (
-        start is None
-        and solution.model.start
-        and not (searched or has_even_errors(solution.problem))
-    ):
+    likelihood = replace(likelihood, origin=first)
+    maximum = likelihood.solve(first)
+    inefficient = not (likelihood.problem.searched or has_even_errors(solution.problem))
+    if start is None and solution.model.start and inefficient:
         # An inefficient estimate can lie at the foot of a lower peak of the likelihood.
         with suppress(ClseBayesError):
-            other = maximise(likelihood, _first_point(solution, likelihood, "model"), first)
-            lead = other.loglik[0] - found.loglik[0]
-            if other.status[0] == Status.CONVERGED and (
-                lead > 0.01 or (found.status[0] and lead > -0.01)
-            ):
-                found, other = other, found
-            evaluations += int(other.evaluations[0])
-    return Solution(
-        method="mle",
-        evaluations=evaluations + int(found.evaluations[0]),
-        problem=likelihood.problem,
-        parameters=likelihood.parameters,
-        start=first,
-        point={**found.point, **held},
-        status=Status(found.status[0]),
-        precision=inform(likelihood.fix(held), found),
-        law=law,
-    )
+            other = likelihood.solve(_first_point(solution, likelihood, "model"))
+            lead = (maximum.deviance - other.deviance) / 2
+            if other.converged and lead > (0.01 if maximum.converged else -0.01):
+                maximum, other = other, maximum
+            maximum.evaluations += other.evaluations
+    maximum.start = first
+    return Solution.of(maximum)
 
 
 def _pose_likelihood(problem: Problem, law: Law) -> Likelihood:
@@ -114,7 +92,7 @@ def _first_point(solution: Solution, likelihood: Likelihood, start: Any) -> Poin
     if isinstance(start, str):
         if start != "model":
             raise OptionError(f"start must be values by name or 'model', but it is {start!r}.")
-        points = [starts.best_of(problem, starts.candidates(problem, {}, 1))]
+        points = [likelihood.pilot.best_of(likelihood.pilot.starts({}, 1))]
         points[0] |= {name: estimate[name] for name in problem.searched}
     else:
         given = match_values((*solution.model.parameters, *law.parameters), start, "starting value")

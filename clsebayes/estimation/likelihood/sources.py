@@ -1,13 +1,10 @@
 """Whether the data tell apart two sources of variance, such as the process and its observation."""
 
-from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from clsebayes.estimation import equations
 from clsebayes.estimation.solution import Solution
-from clsebayes.estimation.stage import solve_stage
 
 _CRITICAL = 2.71
 """The 95% point of the likelihood ratio for a parameter on its bound."""
@@ -47,11 +44,8 @@ def rivals(solution: Solution) -> list[str]:
 @np.errstate(all="ignore")
 def _loss_without(solution: Solution, name: str) -> float:
     """Return twice the loss of quasi-likelihood from holding one variance at 0."""
-    problem, variances = solution.problem, rivals(solution)
-    problem = problem.fix({each: solution.point[each] for each in problem.searched})
-    held = replace(problem, estimator=replace(problem.estimator, max_iter=60, retry=False))
+    criterion, variances = solution.smooth.hurried(60, retry=False), rivals(solution)
     # The model's own rule starts the variance that is left.
-    start = {each: solution.point[each] for each in problem.free if each not in variances}
-    found = solve_stage(held.fix({name: 0.0}), start)
-    without = equations.criterion(found.problem, found.point)
-    return float((without - equations.criterion(problem, solution.point))[0])
+    start = {other: values for other, values in solution.point.items() if other not in variances}
+    without = criterion.pilot.fix({name: 0.0}).solve(start)
+    return float((without.deviance - criterion.pilot.deviance(solution.point))[0])

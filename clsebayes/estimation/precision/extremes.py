@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from clsebayes.estimation.equations import Point
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.precision.influence import Influence
 from clsebayes.estimation.precision.uncertainty import Uncertainty
 from clsebayes.models.evaluation.terms import Array

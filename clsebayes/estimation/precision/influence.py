@@ -1,6 +1,6 @@
 """The first-order expansion (6.1) of an estimator, and the covariances that follow from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 
 from clsebayes.errors import check_choice
 from clsebayes.estimation import equations, whitening
-from clsebayes.estimation.equations import SCALE, Block, Point, flat
+from clsebayes.estimation.equations import SCALE, Block, flat
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.precision import clusters
 from clsebayes.estimation.precision.clusters import CLUSTER, Clusters
 from clsebayes.estimation.precision.leverage import Hat
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver import steps
-from clsebayes.estimation.solver.algebra import NUMPY, Algebra
+from clsebayes.estimation.solver.algebra import Algebra
 from clsebayes.models.evaluation.terms import Array
 
 COVARIANCES = ("model", "hc0", "hc1", "hc2", "hc3", CLUSTER)
@@ -43,18 +44,13 @@ class Influence:
     dispersion, pearson
         phi as used, and as the Pearson residuals estimate it. They differ only if phi is fixed.
         For a dispersion matrix they are its mean diagonal.
-    known
-        Whether `moments` was given rather than estimated.
-    pooled
-        Whether the responses share one dispersion, and so their degrees of freedom.
-    count, rank
-        The number of residuals of the mean, and of determined directions in the parameters.
+    rank
+        The number of determined directions in the parameters.
     determined
         Whether the data tell each parameter apart, of shape (replicate, parameter).
-    groups
-        The group of each term, or None.
     """
 
+    problem: Problem
     names: tuple[str, ...]
     loadings: Array
     residuals: Array
@@ -63,13 +59,24 @@ class Influence:
     moments: Array
     dispersion: Array
     pearson: Array
-    known: bool
-    pooled: bool
-    count: NDArray[np.int64]
     rank: NDArray[np.int64]
     determined: NDArray[np.bool_]
-    groups: NDArray[np.int64] | None = None
-    algebra: Algebra = NUMPY
+
+    @cached_property
+    def count(self) -> NDArray[np.int64]:
+        """The number of residuals of the mean."""
+        return equations.term_counts(self.problem, len(self.rank))
+
+    @property
+    def pooled(self) -> bool:
+        """Whether `moments` is one dispersion, whose degrees of freedom all responses share."""
+        problem = self.problem
+        return not (problem.model.correlated or problem.variance_names or problem.gaussian)
+
+    @property
+    def known(self) -> bool:
+        """Whether `moments` was given rather than estimated."""
+        return self.pooled and self.problem.estimator.dispersion is not None
 
     def covariance(self, kind: str) -> Array:
         """Return A^-1 B A^-T, of shape (replicate, parameter, parameter); NaN if undetermined.
@@ -128,7 +135,9 @@ class Influence:
     @np.errstate(all="ignore")
     def _clusters(self) -> tuple[Clusters, Array]:
         """CR2 with the stated variance as its working model, and the residuals that it takes."""
-        groups = clusters.require_groups(self.groups, self.loadings.any(axis=(0, 1, 3)))
+        groups = clusters.require_groups(
+            self.problem.terms.groups, self.loadings.any(axis=(0, 1, 3))
+        )
         scale = np.sqrt(np.diagonal(self.moments, axis1=1, axis2=2))
         root = self.root * np.expand_dims(scale, tuple(range(1, self.root.ndim - 1)))
         # Robust errors need no stated variance, so an undefined one gives way to a constant.
@@ -161,7 +170,7 @@ class Influence:
 
     def _implied(self, loadings: Array) -> Array:
         if loadings.shape[-1] == 1:
-            return _spread(loadings, self.root, self.algebra) * self.moments
+            return _spread(loadings, self.root, self.problem.algebra) * self.moments
         scaled = whitening.apply(self.root, loadings, transposed=True)
         return flat(scaled @ self.moments[:, None]) @ flat(scaled).swapaxes(1, 2)
 
@@ -175,13 +184,11 @@ def _spread(loadings: Array, root: Array, algebra: Algebra) -> Array:
 
 @np.errstate(all="ignore")
 def expand(problem: Problem, point: Point) -> Influence:
-    """Return the expansion of the problem's estimator about its solution `point`."""
-    if problem.gaussian:
-        return _expand_gaussian(problem, point)
+    """Return the expansion of the problem's estimating equations about their solution `point`."""
     names = problem.mean_names
     block = equations.mean_block(problem, point, names)
     size, _, responses = block.residual.shape
-    loadings, determined, rank = _loadings(block, problem.algebra)
+    loadings, determined, rank = loadings_of(block, problem.algebra)
     residuals, hats = block.residual, [Hat(block.gradient, loadings)]
     root = whitening.root_of(equations.stated_variance(problem, block.trace, size), problem.active)
     inverse = whitening.inverse_of(root)
@@ -206,7 +213,7 @@ def expand(problem: Problem, point: Point) -> Influence:
         own = (*problem.variance_names, *([SCALE] if fixed is None else []))
         both = equations.variance_block(problem, point, (*own, *names))
         second = both._replace(gradient=both.gradient[:, : len(own)])
-        direct, settled, _ = _loadings(second, problem.algebra)
+        direct, settled, _ = loadings_of(second, problem.algebra)
         # The stacked equations are triangular: an error in the mean's parameters moves V_k too.
         carried = flat(direct) @ flat(both.gradient[:, len(own) :]).swapaxes(1, 2)
         through = -(carried @ flat(loadings)).reshape(direct.shape)
@@ -225,8 +232,8 @@ def expand(problem: Problem, point: Point) -> Influence:
         moments = standard.swapaxes(1, 2) @ standard * (responses / spare)[:, None, None]
         determined = np.concatenate([determined, settled[:, :kept]], axis=1)
         names, rank = (*names, *problem.variance_names), rank + kept
-    known = fixed is not None and not problem.variance_names
     return Influence(
+        problem,
         names,
         loadings,
         residuals,
@@ -235,50 +242,9 @@ def expand(problem: Problem, point: Point) -> Influence:
         moments,
         dispersion,
         pearson,
-        known,
-        not (problem.model.correlated or problem.variance_names),
-        count,
         rank,
         determined,
-        problem.terms.groups,
-        problem.algebra,
     )
-
-
-def _expand_gaussian(problem: Problem, point: Point) -> Influence:
-    """Expand the Gaussian score, allowing for the skewness and kurtosis of the errors.
-
-    A short series understates the kurtosis, so it is never taken below the normal one.
-    """
-    block = equations.gaussian_block(problem, point, problem.mean_names)
-    loadings, determined, rank = _loadings(block, problem.algebra)
-    standard = block.whitener * block.residual
-    count = equations.term_counts(problem, len(rank))
-    products = standard.mT @ standard / count[:, None, None]
-    pearson = products[:, 0, 0] * count / np.where(count > rank, count - rank, np.nan)
-    moments = np.where(np.eye(2, dtype=bool), np.maximum(products, 1.0), products)
-    return Influence(
-        problem.mean_names,
-        loadings,
-        block.residual,
-        tuple(Hat(block.gradient[..., [i]], loadings[..., [i]]) for i in range(2)),
-        1 / block.whitener,
-        moments,
-        np.ones(len(rank)),
-        pearson,
-        False,
-        False,
-        count,
-        rank,
-        determined,
-        problem.terms.groups,
-        problem.algebra,
-    )
-
-
-def under_normal_errors(gaussian: Influence) -> Array:
-    """Return the inverse of the information, from the expansion of a Gaussian problem."""
-    return replace(gaussian, moments=np.eye(2) + 0 * gaussian.moments).covariance("model")
 
 
 def _without_estimation_error(
@@ -303,7 +269,9 @@ def _without_estimation_error(
     return rest if steps.every(inflated) else np.where(inflated[:, None, None], rest, standard)
 
 
-def _loadings(block: Block, algebra: Algebra) -> tuple[Array, NDArray[np.bool_], NDArray[np.int64]]:
+def loadings_of(
+    block: Block, algebra: Algebra
+) -> tuple[Array, NDArray[np.bool_], NDArray[np.int64]]:
     """Return A^-1 a_k where A determines it, which parameters that fixes, and the rank of A."""
     gradient = flat(whitening.apply(block.whitener, block.gradient))
     if block.instruments is None:

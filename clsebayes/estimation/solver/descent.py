@@ -57,6 +57,11 @@ class System(NamedTuple):
     tolerance: float = TOLERANCE
 
 
+def rise_in_height(here: Linear, there: Linear) -> Array:
+    """Return the gain of a system whose only memory is the height of what it maximises."""
+    return there.memory[0] - here.memory[0]
+
+
 class Descent(NamedTuple):
     """Where the solver stopped, why, and after how many evaluations, by replicate."""
 

@@ -75,6 +75,18 @@ def triangle(
     return across(reduced[:, :-1, :-1]), across(reduced[:, :-1, -1]), length
 
 
+def roots(information: Array, least: float) -> tuple[Array, Array]:
+    """Return R with R^T R = `information`, and R^-T, which takes a score to its target.
+
+    Scaled to a diagonal of 1, each eigenvalue is taken as positive and at least `least`.
+    """
+    norms = np.sqrt(np.abs(information.diagonal(0, 1, 2)))
+    scale = scales(norms, norms > 0)
+    values, vectors = np.linalg.eigh(information * scale[:, None] * scale[:, :, None])
+    spread = np.sqrt(np.maximum(np.abs(values), least))[:, :, None]
+    return spread * vectors.mT * norms[:, None], vectors.mT / spread * scale[:, None]
+
+
 def scales(norms: Array, free: Array) -> Array:
     """Return 1 / the length of each column, and 0 for a parameter that must not move."""
     return np.where(free, 1.0 / norms, 0.0)

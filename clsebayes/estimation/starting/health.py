@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clsebayes.estimation import whitening
-from clsebayes.estimation.equations import Point, flat
+from clsebayes.estimation.equations import flat
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.precision.influence import Influence
 from clsebayes.estimation.problem import Problem
 from clsebayes.models.evaluation.terms import Array
@@ -42,7 +43,7 @@ def symptoms(
 
     deviations = flat(np.broadcast_to(root, errors.shape))
     variances, slopes = (
-        influence.algebra.gram(flat(rows), scale).diagonal(0, 1, 2)
+        problem.algebra.gram(flat(rows), scale).diagonal(0, 1, 2)
         for rows, scale in ((influence.hats[0].loadings, deviations), (gradient, 1 / deviations))
     )
     values = np.concatenate([point[name] for name in problem.mean_names], axis=1)

@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from clsebayes.estimation import equations
-from clsebayes.estimation.equations import Block, Point, flat
+from clsebayes.estimation.equations import Block, flat
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.problem import Problem
 from clsebayes.models.evaluation.terms import Array
 

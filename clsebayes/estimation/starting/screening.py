@@ -7,13 +7,13 @@ import numpy as np
 
 from clsebayes.errors import DataError, ModelError
 from clsebayes.estimation import equations, whitening
-from clsebayes.estimation.equations import Point
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.solver.steps import some
+from clsebayes.graph.scope import Key
 from clsebayes.models.evaluation.moments import trace
-from clsebayes.models.evaluation.scope import Key
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.reporting.text import counted
@@ -146,6 +146,7 @@ def too_few(problem: Problem) -> NoReturn:
     )
 
 
+@np.errstate(all="ignore")
 def explain(problem: Problem, point: Point, status: Status) -> NoReturn:
     """Raise the error that says why a single series cannot be fitted from `point`."""
     terms, model = problem.terms, problem.model

@@ -4,7 +4,6 @@ Each round scans trials of the nonlinear parameters, and descends from the best 
 them. The best points of all rounds then start the problem's own estimator.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,12 +11,13 @@ import numpy as np
 
 from clsebayes.errors import ClseBayesError
 from clsebayes.estimation import equations
-from clsebayes.estimation.equations import Point
+from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Start
+from clsebayes.estimation.points import Point, as_point, as_table, rows_of
+from clsebayes.estimation.precision.influence import Influence
 from clsebayes.estimation.problem import BATCH_VALUES, Problem
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.stage import Estimates, solve_stage
-from clsebayes.estimation.starting import health, separable, starts, trials
+from clsebayes.estimation.starting import health, separable, trials
 from clsebayes.estimation.starting.record import Search
 from clsebayes.estimation.starting.roles import Roles, roles_of
 from clsebayes.estimation.starting.separable import Separable
@@ -50,35 +50,35 @@ class _Explored(NamedTuple):
     evaluations: Rows
 
 
+def influence_of(estimates: Estimates) -> Influence:
+    """Return the precision of solutions of estimating equations."""
+    assert isinstance(estimates.precision, Influence)
+    return estimates.precision
+
+
 @np.errstate(all="ignore")
-def solve_widely(problem: Problem, start: Mapping[str, Any]) -> Estimates:
+def solve_widely(criterion: Criterion, start: Start) -> Estimates:
     """Solve each problem of the batch, and search for a better optimum where it is suspect.
 
     A model's own rule already follows the data, so only a plain failure casts doubt on it.
     """
-    found = solve_stage(problem, start)
-    # Least squares on the mean, by which the search scans, says little of a Gaussian problem.
-    if not problem.free or problem.gaussian:
+    problem, found = criterion.problem, criterion.solve(start)
+    if not problem.free:
         return found
-    found = found._replace(expansion=found.influence())
     ruled = problem.model.start is not None and not any(name in start for name in problem.free)
     rows = _suspects(found, ruled)
     if len(rows) and problem.model.start is not None and not ruled:
-        rows = rows[~_confirmed(problem, found, rows)]
+        rows = rows[~_confirmed(criterion, found, rows)]
     if not len(rows):
         return found
     count = len(found.status)
-    search = Search(np.zeros(count, int), np.zeros(count, bool), np.zeros(count, bool))
-    found = found._replace(search=search)
+    search = found.search = Search(np.zeros(count, int), *np.zeros((2, count), bool))
     effort = _effort(problem, ruled)
     size = 10 * BATCH_VALUES // (problem.response[0].size * len(problem.free) * effort.groups * 4)
     if len(problem.terms) > separable.rows_kept(problem):
         size = 1
     for part in np.array_split(rows, -(-len(rows) // max(size, 1))):
-        found = _search(problem, found, part, effort, ruled)
-    if search.moved.any():
-        found = found._replace(expansion=None)
-        found = found._replace(expansion=found.influence())
+        found = _search(criterion, found, part, effort, ruled)
     if search.doubtful.any():
         # A best point that only one start reached is in doubt if it still looks wrong.
         still = np.zeros(count, bool)
@@ -88,7 +88,7 @@ def solve_widely(problem: Problem, start: Mapping[str, Any]) -> Estimates:
 
 
 def _suspects(found: Estimates, ruled: bool) -> Rows:
-    problem, influence, status = found.problem, found.influence(), found.status
+    problem, influence, status = found.problem, influence_of(found), found.status
     if ruled and not np.count_nonzero(status) and influence.determined.all():
         return status[:0]
     failed = (status > Status.CONVERGED) & (status <= Status.UNDEFINED_AT_START)
@@ -106,19 +106,16 @@ def _suspects(found: Estimates, ruled: bool) -> Rows:
     return failed.nonzero()[0]
 
 
-def _confirmed(whole: Problem, found: Estimates, rows: Rows) -> Array:
+def _confirmed(whole: Criterion, found: Estimates, rows: Rows) -> Array:
     """Mark the solutions among `rows` that the model's own rule leads to as well."""
-    sound = (found.status[rows] == Status.CONVERGED) & found.influence().determined[rows].all(
-        axis=1
-    )
+    sound = (found.converged & found.precision.determined.all(axis=1))[rows]
     if not sound.any():
         return sound
     try:
-        own = solve_stage(whole.take(rows))
+        own = whole.take(rows).solve({})
     except ClseBayesError:
         return np.zeros_like(sound)
-    before = _losses(found._replace(problem=found.problem.take(rows)), rows)
-    return sound & (np.abs(_losses(own, slice(None)) - before) < _TIE)
+    return sound & (np.abs(_losses(own) - _losses(found, rows)) < _TIE)
 
 
 def _affordable(problem: Problem) -> int:
@@ -136,18 +133,19 @@ def _effort(problem: Problem, ruled: bool) -> _Effort:
 
 
 def _search(
-    whole: Problem, found: Estimates, rows: Rows, effort: _Effort, ruled: bool
+    criterion: Criterion, found: Estimates, rows: Rows, effort: _Effort, ruled: bool
 ) -> Estimates:
     """Search for the replicates `rows`, and return `found` with whatever was better in place."""
     assert found.search is not None
+    whole, suspect = criterion.problem, criterion.take(rows)
     start, point = (
         {name: each[name][rows] for name in whole.free} for each in (found.start, found.point)
     )
-    problem = whole.take(rows)
+    problem = suspect.problem
     small = separable.thinned(problem.fix({name: point[name] for name in whole.searched}))
     roles = roles_of(whole)
     reduced = Separable(separable.with_fixed_weights(small, start), roles)
-    own = [] if ruled else _own_starts(problem, len(rows))
+    own = [] if ruled else _own_starts(suspect, len(rows))
     explored = _explore(reduced, [start, point, *own], effort)
     count = _FINALISTS if small.terms is problem.terms and not ruled else 1
     finalists = [*_finalists(reduced, explored, start, count), *own]
@@ -155,18 +153,16 @@ def _search(
         finalists.append(_levelled(reduced, finalists[0]))
     others = [start | each for each in finalists]
     if whole.variance_names:
-        others += [_with_variance(small, roles, each) for each in others[:2]]
+        others += [_with_variance(criterion.on(small), roles, each) for each in others[:2]]
 
     # Replicate r has its finalists in the rows r * len(others) onwards.
     owners = np.arange(len(rows)).repeat(len(others))
-    again = solve_stage(
-        replace(problem, estimator=replace(problem.estimator, retry=False)).take(owners),
-        {name: np.hstack([each[name] for each in others]).ravel() for name in whole.free},
+    again = criterion.on(problem.using(retry=False).take(owners)).solve(
+        {name: np.hstack([each[name] for each in others]).ravel() for name in whole.free}
     )
-    solved = (again.status == Status.CONVERGED).reshape(len(rows), -1)
-    losses = _losses(again, slice(None)).reshape(solved.shape)
-    before = _losses(found._replace(problem=found.problem.take(rows)), rows)
-    failed = found.status[rows] != Status.CONVERGED
+    solved = again.converged.reshape(len(rows), -1)
+    losses, before = _losses(again).reshape(solved.shape), _losses(found, rows)
+    failed = ~found.converged[rows]
 
     ranks = np.where(solved, losses, np.inf)
     best = (ranks <= ranks.min(axis=1, keepdims=True) + _TIE).argmax(axis=1)
@@ -188,17 +184,17 @@ def _search(
     return _adopt(found, rows[moved], again, (np.arange(len(rows)) * len(others) + best)[moved])
 
 
-def _own_starts(problem: Problem, count: int) -> list[dict[str, Array]]:
+def _own_starts(criterion: Criterion, count: int) -> list[dict[str, Array]]:
     """Return the start that the model would have chosen, had the user given none."""
     try:
-        return [starts.best_of(problem, starts.candidates(problem, {}, count))]
+        return [criterion.best_of(criterion.starts({}, count))]
     except ClseBayesError:
         return []
 
 
-def _losses(found: Estimates, rows: Any) -> Array:
-    point = {name: each[rows] for name, each in found.point.items()}
-    losses = equations.criterion(found.problem, point)
+def _losses(found: Estimates, rows: Rows | None = None) -> Array:
+    rows = np.arange(len(found.status)) if rows is None else rows
+    losses = found.criterion.take(rows).deviance(rows_of(found.point, rows))
     return np.where(found.status[rows] < Status.UNDEFINED_AT_START, losses, np.inf)
 
 
@@ -209,7 +205,7 @@ def _explore(reduced: Separable, known: list[Any], effort: _Effort) -> _Explored
     tried, evaluations = np.zeros(count, int), np.zeros(count, int)
     if not names:
         return _Explored(np.zeros((count, 1, 0)), np.zeros((count, 1)), tried, evaluations)
-    given = np.stack([np.hstack([each[name] for name in names]) for each in known], axis=1)
+    given = np.stack([as_table(each, names) for each in known], axis=1)
     # At 0 a link such as exp or expit is far from its limits, whatever the covariates.
     origin = np.clip(0 * given[:, :1], *reduced.problem.bounds(names))
     given = np.hstack([given, origin])
@@ -282,11 +278,7 @@ def _finalists(
         same = (loss <= losses + 1e-9)[..., None]
         best, linear = np.where(same, mirror, best), np.where(same, other, linear)
     values = np.concatenate([linear, best], axis=2)
-    names = roles.linear + roles.nonlinear
-    return [
-        {name: values[:, place, index, None] for index, name in enumerate(names)}
-        for place in range(values.shape[1])
-    ]
+    return [as_point(table, roles.linear + roles.nonlinear) for table in values.swapaxes(0, 1)]
 
 
 def _levelled(reduced: Separable, point: Point) -> dict[str, Array]:
@@ -300,20 +292,19 @@ def _levelled(reduced: Separable, point: Point) -> dict[str, Array]:
     flattened = Separable(replace(problem, terms=replace(problem.terms, responses=level)), roles)
     held = np.hstack([point[roles.linear[0]][:, :0], *(point[name] for name in roles.nonlinear)])
     linear = flattened.complete(held[:, None])[0]
-    return {**point, **{name: linear[..., index] for index, name in enumerate(roles.linear)}}
+    return {**point, **as_point(linear[:, 0], roles.linear)}
 
 
-def _with_variance(problem: Problem, roles: Roles, point: Point) -> dict[str, Array]:
+def _with_variance(criterion: Criterion, roles: Roles, point: Point) -> dict[str, Array]:
     """Return `point` with the trial of the variance's parameters that is most likely there."""
-    names, width = problem.variance_names, 64
+    problem, names, width = criterion.problem, criterion.problem.variance_names, 64
     pool = trials.draw(problem, roles, names, point, width, 0)
     owners = np.arange(len(pool)).repeat(width)
-    values = {name: point[name][owners] for name in problem.mean_names}
-    values |= {name: pool[..., index].reshape(-1, 1) for index, name in enumerate(names)}
-    estimator = replace(problem.estimator, by_variance=True, divisor=None, instruments=None)
-    losses = equations.criterion(replace(problem, estimator=estimator).take(owners), values)
+    values = rows_of(point, owners) | as_point(pool.reshape(len(owners), -1), names)
+    weighted = problem.using(by_variance=True, divisor=None, instruments=None)
+    losses = criterion.on(weighted.take(owners)).deviance(values)
     best = pool[np.arange(len(pool)), losses.reshape(-1, width).argmin(axis=1)]
-    return {**point, **{name: best[:, index, None] for index, name in enumerate(names)}}
+    return {**point, **as_point(best, names)}
 
 
 def _adopt(found: Estimates, rows: Rows, other: Estimates, picks: Rows) -> Estimates:
@@ -334,8 +325,9 @@ def _adopt(found: Estimates, rows: Rows, other: Estimates, picks: Rows) -> Estim
     }
     if old.active is not None or new.active is not None:
         changes["active"] = put(old.used, new.used)
-    return found._replace(
-        problem=replace(old, **changes),
+    return replace(
+        found,
+        criterion=found.criterion.on(replace(old, **changes)),
         start={name: put(each, other.start[name]) for name, each in found.start.items()},
         point={name: put(each, other.point[name]) for name, each in found.point.items()},
         status=put(found.status, other.status),

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from clsebayes.estimation import equations, whitening
-from clsebayes.estimation.equations import Block, Point, flat
-from clsebayes.estimation.problem import BATCH_VALUES, Problem
+from clsebayes.estimation.equations import Block, flat
+from clsebayes.estimation.points import Point, as_point
+from clsebayes.estimation.problem import Problem, in_parts
 from clsebayes.estimation.solver.backend import Backend
 from clsebayes.estimation.solver.descent import Linear, Rows, System, descend
 from clsebayes.estimation.starting.roles import Roles
@@ -64,9 +65,8 @@ def with_fixed_weights(problem: Problem, start: Point) -> Problem:
         usable = np.zeros_like(usable)
     largest = np.where(usable, weights, 0.0).max(axis=1, keepdims=True)
     weights = np.where(usable, weights, np.where(largest > 0, largest, 1.0))
-    estimator = replace(problem.estimator, instruments=None, backend=Backend("numpy"))
-    held = {name: start[name] for name in problem.variance_names}
-    return replace(problem, estimator=estimator, whitener=weights).fix(held)
+    plain = replace(problem.using(instruments=None, backend=Backend("numpy")), whitener=weights)
+    return plain.fix({name: start[name] for name in problem.variance_names})
 
 
 @dataclass(frozen=True)
@@ -87,12 +87,10 @@ class Separable:
         """Return the best linear parameters at each trial, and the log of the sum of squares."""
         count, width, size = trials.shape
         points, owners = trials.reshape(count * width, size), np.arange(count).repeat(width)
-        step = max(
-            1, BATCH_VALUES // (self.problem.response[0].size * (len(self.roles.linear) + 1))
-        )
+        entries = self.problem.response[0].size * (len(self.roles.linear) + 1)
         parts = [
-            self._solve_linear(self.problem.take(owners[at : at + step]), points[at : at + step])
-            for at in range(0, len(points), step)
+            self._solve_linear(self.problem.take(owners[rows]), points[rows])
+            for rows in in_parts(np.arange(len(points)), entries)
         ]
         linear, squares = map(np.concatenate, zip(*parts, strict=True))
         # Below the rounding of the data, one sum of squares is as good as another.
@@ -121,8 +119,7 @@ class Separable:
         return found.point.reshape(trials.shape), found.evaluations.reshape(count, -1).sum(axis=1)
 
     def _named(self, linear: Array, points: Array) -> dict[str, Array]:
-        names, values = self.roles.linear + self.roles.nonlinear, np.hstack([linear, points])
-        return {name: values[:, index, None] for index, name in enumerate(names)}
+        return as_point(np.hstack([linear, points]), self.roles.linear + self.roles.nonlinear)
 
     def _block(self, problem: Problem, points: Array) -> Block:
         """Return the equations at the best linear parameters, whose gradients come first."""

@@ -11,11 +11,11 @@ from scipy import special
 
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.scope import Past, Values
 from clsebayes.inference import resampling
 from clsebayes.inference.rerunning import Rerun
 from clsebayes.models.distributions.counts import count_quantile
 from clsebayes.models.distributions.laws import Law, lower_root
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array
 
 _SCALE = "<dispersion of the noise>"

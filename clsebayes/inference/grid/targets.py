@@ -7,9 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from clsebayes.estimation.flags import SEARCHED, UNBOUNDED, UNDETERMINED, flags_of
-from clsebayes.estimation.precision.influence import expand
-from clsebayes.estimation.problem import without_nuisance
-from clsebayes.estimation.repeating import repeat, smooth_problem
+from clsebayes.estimation.points import as_point, as_table
+from clsebayes.estimation.precision.influence import Influence
 from clsebayes.estimation.solution import Solution
 from clsebayes.graph.derive import derivatives
 from clsebayes.graph.nodes import ZERO, leaf
@@ -39,8 +38,7 @@ class Target(Protocol):
 
 def moved(solution: Solution, point: Array) -> Solution:
     """Return `solution` with its parameters at `point`, to simulate from or to start at."""
-    named = dict(zip(solution.names, point.reshape(-1, 1, 1), strict=True))
-    return replace(solution, point={**solution.point, **named})
+    return replace(solution, point={**solution.point, **as_point(point[None], solution.names)})
 
 
 def _box(solution: Solution) -> Array:
@@ -64,11 +62,10 @@ class OneParameter:
 
     def given(self, value: float, near: Array) -> Array:
         solution, index = self.solution, self.index
-        problem = without_nuisance(smooth_problem(solution)).fix({solution.names[index]: value})
-        limit = min(problem.estimator.max_iter, _ITERATIONS)
-        estimator = replace(problem.estimator, max_iter=limit, retry=False)
-        problem = replace(problem, estimator=estimator)
-        others = [i for i, name in enumerate(solution.names) if name not in problem.fixed]
+        criterion = solution.smooth.at_once().hurried(_ITERATIONS, retry=False)
+        problem = criterion.problem.fix({solution.names[index]: value})
+        free = [name for name in solution.names if name not in problem.fixed]
+        others = [solution.names.index(name) for name in free]
         column = np.nan_to_num(solution.covariance("model")[index])
         drift = np.nan_to_num(column / column[index]) * (value - near[index])
         starts = [np.clip(near + drift, *_box(solution)), near.copy()]
@@ -76,8 +73,8 @@ class OneParameter:
             start[index] = value
             if not problem.free:
                 return start
-            found = repeat(moved(solution, start), problem, 1)
-            start[others] = [found.point[solution.names[i]][0, 0] for i in others]
+            found = criterion.repeat(problem, as_point(start[None, others], free))
+            start[others] = as_table(found.point, free)[0]
             if found.converged[0]:
                 return start
         # Where another parameter runs off, the model where it stopped is as good as its limit.
@@ -145,7 +142,8 @@ class Function:
 
     def _scoring(self, point: Array) -> tuple[Array, Array]:
         solution = self.solution
-        there = expand(without_nuisance(smooth_problem(solution)), moved(solution, point).point)
+        there = solution.smooth.at_once().precision(moved(solution, point).point)
+        assert isinstance(there, Influence)
         places = np.array([solution.names.index(name) for name in there.names])
         step, covariance = 0 * point, np.zeros((len(point),) * 2)
         step[places] = np.einsum("pnc,nc->p", there.loadings[0], there.residuals[0])

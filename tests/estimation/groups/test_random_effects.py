@@ -50,6 +50,25 @@ def test_balanced_groups_give_the_t_interval_of_their_means(spread):
     np.testing.assert_allclose(fit.group_effects["a"], shrunk, rtol=1e-5)
 
 
+def test_the_profile_and_the_bootstrap_of_balanced_groups_are_that_t_interval_too():
+    y, data = one_way(0, 2.0)
+    fit, means = cb.fit(LEVEL, data, group="site", random="a"), y.mean(axis=1)
+    expected = stats.t.interval(0.95, 5, means.mean(), stats.sem(means))
+    np.testing.assert_allclose(fit.conf_int(kind="profile").loc["a"], expected, rtol=1e-5)
+    # The share of t(5) below the k-th of n sorted draws is a beta variable.
+    limits = fit.conf_int(0.8, "bootstrap", replicates=149, seed=1)
+    quantile = (limits.loc["a", "upper"] - means.mean()) / stats.sem(means)
+    assert 0.001 < stats.beta.cdf(2 * stats.t.cdf(quantile, 5) - 1, 120, 30) < 0.999
+    assert limits.loc["sd_a"].equals(fit.conf_int(0.8).loc["sd_a"])
+
+
+def test_the_profile_with_random_effects_follows_a_change_of_parameter(uneven):
+    stated = [cb.Model.from_formula(f"y ~ a + {b} * x", {"a": 0, "b": 1}) for b in ("b", "exp(b)")]
+    plain, logged = (cb.fit(model, uneven, group="site", random="a") for model in stated)
+    limits = logged.conf_int(kind="profile").loc["b"]
+    np.testing.assert_allclose(np.exp(limits), plain.conf_int().loc["b"], rtol=1e-4)
+
+
 def test_a_spread_that_dwarfs_the_noise_has_the_likelihood_interval_of_a_normal_sample():
     y, data = one_way(1, 1e4)
     ratios = y.mean(axis=1).var(ddof=1) / (
@@ -160,8 +179,7 @@ def test_a_variance_parameter_is_recovered():
 @pytest.mark.parametrize(
     "work",
     [
-        lambda fit: fit.conf_int(kind="bootstrap"),
-        lambda fit: fit.conf_int(kind="profile"),
+        lambda fit: fit.conf_int(kind="grid"),
         lambda fit: fit.se("hc3"),
         lambda fit: fit.rivals(),
         lambda fit: fit.estimate_path(),
@@ -184,7 +202,7 @@ def test_what_would_take_the_effects_as_known_refuses(line, uneven, work):
         ({"by": {"a": "site"}}, "either by= or random="),
         ({"group": "x"}, "more observations than random effects"),
         ({"group": "half"}, "at least 3 groups"),
-        ({"divisor": "1 + x^2"}, "cannot be combined"),
+        ({"divisor": "1 + x^2"}, "Cannot combine random= with divisor="),
     ],
 )
 def test_what_cannot_vary_says_why(line, uneven, options, cause):

@@ -5,9 +5,9 @@ nu-hat_k - nu is itself a sum of loadings times residuals. Putting the second in
 loadings for the whole procedure, from which every covariance follows as usual.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,15 +15,40 @@ from numpy.typing import NDArray
 from clsebayes import limits
 from clsebayes.errors import DataError, LimitError, OptionError
 from clsebayes.estimation import equations, spans
+from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Start
+from clsebayes.estimation.criteria.estimating import EstimatingEquations
+from clsebayes.estimation.criteria.gaussian import Gaussian
+from clsebayes.estimation.points import Point, rows_of
 from clsebayes.estimation.precision.influence import Influence, expand
-from clsebayes.estimation.problem import Problem, without_nuisance
+from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.stage import Estimates, Stages, solve_stage
 from clsebayes.estimation.starting import screening
+from clsebayes.estimation.starting.search import influence_of
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.text import counted
+
+
+def criterion_of(problem: Problem) -> EstimatingEquations:
+    """Return the criterion that estimates `problem` from its two moments."""
+    if problem.estimator.nuisance is not None:
+        return TwoStages(problem)
+    return Gaussian(problem) if problem.gaussian else EstimatingEquations(problem)
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStages(EstimatingEquations):
+    """The equations for the nuisance by its scheme, and then for the other parameters given it."""
+
+    def at_once(self) -> Criterion:
+        return EstimatingEquations(self.problem.using(nuisance=None))
+
+    def solve(self, start: Start) -> Estimates:
+        return _solve(self, start, EstimatingEquations.solve)
+
+    def solve_widely(self, start: Start) -> Estimates:
+        return _solve(self, start, EstimatingEquations.solve_widely)
 
 
 class _Updates(NamedTuple):
@@ -35,33 +60,31 @@ class _Updates(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def solve(
-    problem: Problem,
-    start: Mapping[str, Any],
-    from_start: Callable[[Problem, Mapping[str, Any]], Estimates],
+def _solve(
+    criterion: TwoStages,
+    start: Start,
+    from_start: Callable[[EstimatingEquations, Start], Estimates],
 ) -> Estimates:
-    """Estimate the nuisance by its scheme, and then the other parameters given it.
-
-    `from_start` solves the problems that begin at `start`, and not at an earlier solution.
-    """
+    """Solve both stages. `from_start` solves the problems that begin at `start`."""
+    problem = criterion.problem
     nuisance = problem.estimator.nuisance
     assert nuisance is not None
-    plain = without_nuisance(problem)
+    plain = problem.using(nuisance=None)
     names = [name for name in nuisance.names if name in plain.free]
     steps = spans.clock(plain)
     ends = _ends(nuisance, int(steps.max()), len(steps))
 
     # The fit to all steps gives the dispersion, which an error in an early nuisance would inflate.
-    whole = from_start(plain, start)
-    joint, count = whole.influence(), len(whole.status)
+    whole = from_start(EstimatingEquations(plain), start)
+    joint, count = influence_of(whole), len(whole.status)
     first, early = whole, joint
     if nuisance.scheme != "final":
         inside = np.broadcast_to((steps <= ends[0])[:, None], (count, len(steps), 1))
-        first = from_start(plain.restrict(inside), start)
-        early = first.influence()
+        first = from_start(EstimatingEquations(plain.restrict(inside)), start)
+        early = influence_of(first)
     smooth = [name for name in names if name in joint.names]
     places = [joint.names.index(name) for name in smooth]
-    settled = (first.status == Status.CONVERGED) & early.determined[:, places].all(axis=1)
+    settled = first.converged & early.determined[:, places].all(axis=1)
 
     if nuisance.scheme == "updated":
         updates = _update(plain, first, ends)
@@ -71,8 +94,8 @@ def solve(
         second = plain.fix(held).restrict((steps > ends[0])[None, :, None])
     else:
         second = plain.fix({name: first.point[name] for name in names})
-    given = solve_stage(second, {name: whole.point[name] for name in second.free})
-    inner = expand(given.problem, given.point)
+    given = EstimatingEquations(second).solve(whole.point)
+    inner = influence_of(given)
 
     effects = _effects(given, inner, smooth)
     if nuisance.scheme == "updated":
@@ -82,23 +105,24 @@ def solve(
         reported, outer = first, early
         carried = np.einsum("rpq,rqnc->rpnc", effects.sum(axis=3), early.loadings[:, places])
     status = np.where(settled, given.status, Status.TOO_FEW_TERMS)
-    return Estimates(
-        replace(whole.problem, estimator=problem.estimator),
+    both = Estimates(
+        criterion.on(replace(whole.problem, estimator=problem.estimator)),
         whole.start,
         {**whole.point, **given.point, **{name: reported.point[name] for name in names}},
-        np.where(whole.status == Status.CONVERGED, status, whole.status),
+        np.where(whole.converged, status, whole.status),
         whole.evaluations + given.evaluations + (first is not whole) * first.evaluations,
-        Stages(_stack(joint, inner, outer, carried), given, settled),
-        search=whole.search or first.search,
+        given,
+        settled,
+        whole.search or first.search,
     )
+    both.precision = _stack(joint, inner, outer, carried)
+    return both
 
 
-def require_settled(found: Estimates) -> None:
-    """Raise an error if a single series gave no first estimate of the nuisance."""
-    nuisance = found.problem.estimator.nuisance
-    assert nuisance is not None
-    assert found.stages is not None
-    if found.status[0] == Status.TOO_FEW_TERMS and not found.stages.settled[0]:
+def require_settled(estimates: Estimates) -> None:
+    """Raise an error if a single series gave no first estimate of its nuisance."""
+    nuisance = estimates.problem.estimator.nuisance
+    if nuisance and estimates.status[0] == Status.TOO_FEW_TERMS and not estimates.settled:
         where, remedy = f"first {nuisance.n0} steps", "Raise n0"
         if nuisance.n0 is None:
             where, remedy = "data", "Give a longer series"
@@ -132,8 +156,8 @@ def _update(plain: Problem, first: Estimates, ends: Rows) -> _Updates:
     shape = (len(first.status), len(ends))
     updates = _Updates(ends, {name: np.empty(shape) for name in first.point}, np.empty(shape, bool))
     for rows, columns, part in spans.span_problems(plain, shape[0], 0 * ends, ends):
-        found = solve_stage(part, {name: first.point[name][rows] for name in plain.free})
-        updates.solved[rows, columns] = found.status == Status.CONVERGED
+        found = EstimatingEquations(part).solve(rows_of(first.point, rows))
+        updates.solved[rows, columns] = found.converged
         for name, each in updates.point.items():
             each[rows, columns] = found.point[name][:, 0]
     return updates
@@ -165,11 +189,11 @@ def _carried(
     return carried
 
 
-def _as_solved(part: Problem, point: Mapping[str, Array]) -> Problem:
+def _as_solved(part: Problem, point: Point) -> Problem:
     """Return a problem with the terms and the weights that it had when `point` solved it."""
     estimator = part.estimator
     if estimator.two_step or part.model.correlated:
-        return solve_stage(part, {name: point[name] for name in part.free}).problem
+        return EstimatingEquations(part).solve(point).problem
     return screening.screen(part, point)[0]
 
 

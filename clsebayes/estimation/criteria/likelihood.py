@@ -8,26 +8,29 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from clsebayes.estimation.equations import Point
+from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Test
+from clsebayes.estimation.criteria.two_stage import criterion_of
 from clsebayes.estimation.likelihood import curvature
-from clsebayes.estimation.problem import BATCH_VALUES, Problem
-from clsebayes.estimation.solver.descent import Linear, Rows, System
+from clsebayes.estimation.likelihood.observed_information import ObservedInformation, inform
+from clsebayes.estimation.points import Point, as_point, as_table, rows_of
+from clsebayes.estimation.precision.uncertainty import Uncertainty
+from clsebayes.estimation.problem import in_parts
+from clsebayes.estimation.solver.descent import Linear, Rows, System, rise_in_height
 from clsebayes.estimation.solver.rescue import solve
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.solver.steps import lengths
-from clsebayes.estimation.stage import grid_profile
 from clsebayes.estimation.starting import magnitudes
+from clsebayes.graph.scope import Past
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.scope import Past
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.parameter import Parameter
 
 _ROUNDING = 2e-8
 _CEILING = 1e3
-_HOPELESS = 25.0
-"""A candidate threshold that starts this far below the best in log-likelihood is not refined."""
+_HOPELESS = 50.0
+"""A candidate threshold that starts this far above the best in deviance is not refined."""
 
 
 def _response(law: Law, trace: Trace) -> Any:
@@ -62,22 +65,41 @@ class _LogDensity(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class Likelihood(Criterion):
     """The sum of `law.logp` over the terms of `problem` that count.
 
-    The problem may hold the law's own parameters, as it does the model's. With `units`, the arrays
-    of points and the `bounds` are in the coordinates of `magnitudes`.
+    The problem may hold the distribution's own parameters, as it does the model's.
+
+    Attributes
+    ----------
+    origin
+        The first start, which gives the usual size of the distribution's parameters.
+    unbounded
+        Once it is solved, marks on (replicate, name) a parameter whose best value is infinite.
+    units
+        With these, the arrays of points and the `bounds` are in the coordinates of `magnitudes`.
     """
 
-    problem: Problem
     law: Law
+    origin: Point | None = None
+    unbounded: Array | None = None
     units: Array | None = None
 
-    @cached_property
-    def parameters(self) -> tuple[Parameter, ...]:
-        """The free parameters: the model's, then the law's."""
-        every = (*self.problem.model.parameters, *self.law.parameters)
-        return tuple(each for each in every if each.name not in self.problem.fixed)
+    @property
+    def method(self) -> str:
+        return "mle"
+
+    @property
+    def distribution(self) -> Law:
+        return self.law
+
+    @property
+    def pilot(self) -> Criterion:
+        return criterion_of(self.problem)
+
+    @property
+    def own_parameters(self) -> tuple[Parameter, ...]:
+        return self.law.parameters
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -111,14 +133,6 @@ class Likelihood:
         """Which terms count, of shape (replicate or 1, term)."""
         active = self.problem.active
         return np.ones((1, len(self.problem.terms)), bool) if active is None else active.any(axis=2)
-
-    def fix(self, values: Mapping[str, Any]) -> "Likelihood":
-        """Hold more parameters; see `Problem.fix`."""
-        return replace(self, problem=self.problem.fix(values))
-
-    def take(self, rows: Rows) -> "Likelihood":
-        """Return the likelihoods of the given replicates, which may repeat."""
-        return replace(self, problem=self.problem.take(rows))
 
     @cached_property
     def _factors(self) -> dict[str, Any]:
@@ -155,17 +169,14 @@ class Likelihood:
         counted = self.counted
         return np.where(counted, values[..., 0], 0), np.where(counted[:, None], scores[..., 0], 0)
 
-    def total(self, point: Point) -> Array:
-        """Return the log-likelihood of each replicate, or minus infinity where it is undefined."""
+    def deviance(self, point: Point) -> Array:
         total = self.terms(point)[0].sum(axis=1)
-        return np.where(np.isfinite(total), total, -np.inf)
+        return np.where(np.isfinite(total), -2 * total, np.inf)
 
     def sums(self, points: Array, rows: Rows) -> tuple[Array, Array, Array]:
         """Return the log-likelihood, the score and the size of the terms' scores at `points`."""
-        size = max(1, BATCH_VALUES // (len(self.problem.terms) * len(self.names)))
         parts = []
-        for first in range(0, len(rows), size):
-            part = slice(first, first + size)
+        for part in in_parts(np.arange(len(rows)), len(self.problem.terms) * len(self.names)):
             values, scores = self.take(rows[part]).terms(self.named(points[part]), self.names)
             if self.units is not None:
                 scores = scores * magnitudes.slopes(points[part], self.units)[..., None]
@@ -175,8 +186,7 @@ class Likelihood:
 
     def named(self, points: Array) -> dict[str, Array]:
         """Return points of shape (replicate, name) as a `Point`."""
-        values = magnitudes.outward(points, self.units)
-        return {name: values[:, index, None] for index, name in enumerate(self.names)}
+        return as_point(magnitudes.outward(points, self.units), self.names)
 
     def slope(self, points: Array, rows: Rows) -> tuple[Array, curvature.Slope]:
         """Return the log-likelihood at `points`, and what its Hessian there is found from."""
@@ -185,18 +195,100 @@ class Likelihood:
             points, rows, score, size, *self.bounds, lambda *where: self.sums(*where)[1]
         )
 
+    def solve_from(self, points: list[dict[str, Array]]) -> Estimates:
+        """Climb by Newton's steps from the best of `points`.
 
-class Maxima(NamedTuple):
-    """The solutions of a batch, as in `Estimates`, with their log-likelihoods.
+        A distribution may tend to a simpler one as a parameter grows: Student's t to the normal,
+        the negative binomial to Poisson's. Such a parameter is followed until nothing is left to
+        gain, which is first checked at a thousand times its value in `origin`.
+        """
+        names, start = self.names, self.best_of(points) if self.names else {}
+        count = len(start[names[0]]) if names else self.problem.replicates
+        status, evaluations = np.zeros((2, count), int)
+        if not names:
+            status[np.isinf(self.deviance({}))] = Status.UNDEFINED_AT_START
+            return Estimates(self, {}, {}, status, evaluations + 1)
+        likelihood, table = self.in_coordinates(start, count)
+        lower, upper = likelihood.bounds
+        own = np.isin(names, [parameter.name for parameter in self.law.parameters])
+        own &= np.isfinite(lower) & np.isinf(upper)
+        first = as_table(self.origin or start, names)
+        ceiling = np.where(own & (first > lower), lower + _CEILING * (first - lower), upper)
+        ceiling, estimator = np.maximum(ceiling, table), self.problem.estimator
+        system, rows = _system(likelihood, ceiling), np.arange(count)
+        for _ in range(8):
+            descent = solve(
+                system, table[rows], lower, ceiling[rows], rows, estimator.max_iter, estimator.retry
+            )
+            table[rows], status[rows] = descent.point, descent.status
+            evaluations[rows] += descent.evaluations
+            rising = own & (table >= ceiling)
+            if rising.any():
+                # What is left to gain, if the log-likelihood levels off as 1 / parameter.
+                rising &= likelihood.sums(table, np.arange(count))[1] * (table - lower) >= 0.01
+            ceiling[rising] = (lower + _CEILING * (table - lower))[rising]
+            rows = np.flatnonzero(rising.any(axis=1))
+            if not len(rows):
+                break
+        status[rows] = Status.RUNAWAY
+        solved = replace(self, unbounded=own & (table >= ceiling))
+        return Estimates(solved, start, likelihood.named(table), status, evaluations)
 
-    `unbounded` marks, on (replicate, name), a parameter of the law whose best value is infinite.
-    """
+    def over_candidates(self, start: Point) -> tuple[dict[str, Array], Array]:
+        """Refine by the likelihood those of the pilot's solutions that have a chance."""
+        piloted, deviances = self.pilot.over_candidates(start)
+        points = {
+            x.name: piloted.get(x.name, start[x.name]) + np.zeros((len(deviances), 1))
+            for x in self.parameters
+        }
+        for rows in self.batches(np.arange(len(deviances))):
+            deviances[rows] = self.deviance(rows_of(points, rows))
+        # Where least squares leaves the law's support, the smooth parameters go back to the start.
+        lost = np.isinf(deviances)
+        for name in self.names:
+            points[name][lost] = start[name][0]
+        rows = np.flatnonzero(lost | (deviances <= deviances.min() + _HOPELESS))
+        hopeful = rows_of(points, rows)
+        maxima = self.fix({name: hopeful[name] for name in self.problem.searched}).solve(hopeful)
+        for name, values in maxima.point.items():
+            points[name][rows] = values
+        deviances[rows] = maxima.deviance
+        return points, deviances
 
-    point: Point
-    status: Rows
-    evaluations: Rows
-    loglik: Array
-    unbounded: Array
+    @np.errstate(all="ignore")
+    def precision(self, point: Point) -> ObservedInformation:
+        likelihood = self.fix({name: point[name] for name in self.problem.searched})
+        values, scores = likelihood.terms(point, self.names)
+        slope, units = None, np.ones(scores.shape[:2])
+        if self.names:
+            likelihood, table = likelihood.in_coordinates(point, len(values))
+            slope = likelihood.slope(table, np.arange(len(values)))[1]
+            if likelihood.units is not None:
+                units = magnitudes.slopes(table, likelihood.units)
+        unbounded = np.zeros(units.shape, bool) if self.unbounded is None else self.unbounded
+        return inform(
+            likelihood.problem,
+            self.law,
+            point,
+            self.names,
+            values.sum(axis=1),
+            scores,
+            slope,
+            units,
+            unbounded,
+        )
+
+    def statistic(self, cov: str) -> str:
+        return "likelihood ratio" if cov in ("model", "hessian") else "scaled likelihood ratio"
+
+    def test(self, point: Point, precision: Uncertainty, name: str, cov: str) -> Test:
+        floor = self.deviance(point)
+        return Test(
+            self,
+            lambda held, rows: held.deviance - floor,
+            self.names,
+            precision.covariance("model"),
+        )
 
 
 def _system(likelihood: Likelihood, ceiling: Array) -> System:
@@ -215,48 +307,7 @@ def _system(likelihood: Likelihood, ceiling: Array) -> System:
         spread = np.where(defined, 1.0, np.nan)
         return Linear(root, target, spread, _ROUNDING + 1e-15 * np.abs(total), (total,))
 
-    return System(linearise, lambda here, there: there.memory[0] - here.memory[0])
-
-
-@np.errstate(all="ignore")
-def maximise(likelihood: Likelihood, start: Point, origin: Point | None = None) -> Maxima:
-    """Maximise each likelihood of a batch from `start`, with any searched parameter held.
-
-    A law may tend to a simpler one as a parameter grows: Student's t to the normal law, the
-    negative binomial to Poisson's. Such a parameter is followed until nothing is left to gain,
-    which is first checked at a thousand times its value in `origin`, by default the start.
-    """
-    names = likelihood.names
-    count = max([likelihood.problem.replicates, *(len(start[name]) for name in names)])
-    status, evaluations = np.zeros(count, int), np.zeros(count, int)
-    if not names:
-        total = np.broadcast_to(likelihood.total({}), count)
-        status[np.isinf(total)] = Status.UNDEFINED_AT_START
-        return Maxima({}, status, evaluations + 1, total, np.zeros((count, 0), dtype=bool))
-    likelihood, points = likelihood.in_coordinates(start, count)
-    lower, upper = likelihood.bounds
-    own = np.isin(names, [each.name for each in likelihood.law.parameters])
-    own &= np.isfinite(lower) & np.isinf(upper)
-    first = np.hstack([np.broadcast_to((origin or start)[name], (count, 1)) for name in names])
-    ceiling = np.where(own & (first > lower), lower + _CEILING * (first - lower), upper)
-    ceiling = np.maximum(ceiling, points)
-    system, rows = _system(likelihood, ceiling), np.arange(count)
-    limit, retry = likelihood.problem.estimator.max_iter, likelihood.problem.estimator.retry
-    for _ in range(8):
-        descent = solve(system, points[rows], lower, ceiling[rows], rows, limit, retry)
-        points[rows], status[rows] = descent.point, descent.status
-        evaluations[rows] += descent.evaluations
-        rising = own & (points >= ceiling)
-        if rising.any():
-            # What is left to gain, if the log-likelihood levels off as 1 / parameter.
-            rising &= likelihood.sums(points, np.arange(count))[1] * (points - lower) >= 0.01
-        ceiling[rising] = (lower + _CEILING * (points - lower))[rising]
-        rows = np.flatnonzero(rising.any(axis=1))
-        if not len(rows):
-            break
-    status[rows] = Status.RUNAWAY
-    point = likelihood.named(points)
-    return Maxima(point, status, evaluations, likelihood.total(point), own & (points >= ceiling))
+    return System(linearise, rise_in_height)
 
 
 def law_start(likelihood: Likelihood, point: Point) -> dict[str, Array]:
@@ -284,34 +335,3 @@ def law_start(likelihood: Likelihood, point: Point) -> dict[str, Array]:
             value = np.clip(1.0, each.lower, each.upper) if each.start is None else each.start
         found[each.name] = np.full((1, 1), value)
     return found
-
-
-@np.errstate(all="ignore")
-def grid_maxima(likelihood: Likelihood, start: Point) -> tuple[dict[str, Array], Array, int]:
-    """Maximise one series' likelihood at each combination of its searched parameters.
-
-    Returns the parameters and minus twice the log-likelihood, as `grid_profile` does, and the
-    number of evaluations.
-    """
-    problem = likelihood.problem
-    points, criterion = grid_profile(problem, {name: start[name] for name in problem.free})
-    points = {
-        each.name: points.get(each.name, start[each.name]) + np.zeros((len(criterion), 1))
-        for each in likelihood.parameters
-    }
-    size = max(1, BATCH_VALUES // len(problem.terms))
-    parts = np.array_split(np.arange(len(criterion)), -(-len(criterion) // size))
-    total = np.concatenate(
-        [likelihood.total({name: each[part] for name, each in points.items()}) for part in parts]
-    )
-    # Where least squares leaves the law's support, the smooth parameters go back to the start.
-    lost = np.isinf(total)
-    for name in likelihood.names:
-        points[name][lost] = start[name][0]
-    rows = np.flatnonzero(lost | (total >= total.max() - _HOPELESS))
-    held = likelihood.fix({name: points[name][rows] for name in problem.searched})
-    found = maximise(held, {name: points[name][rows] for name in held.names})
-    for name, each in found.point.items():
-        points[name][rows] = each
-    total[rows] = found.loglik
-    return points, -2 * total, int(found.evaluations.sum())
