@@ -12,6 +12,7 @@ from clsebayes.data.time.index import TimeIndex
 from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.problem import pose
+from clsebayes.estimation.specification import Specification
 from clsebayes.inference.profiles import invert
 from clsebayes.inference.wald import critical_value
 from comparisons.common import SEED, Run, command, markdown
@@ -111,7 +112,9 @@ def intervals(model: cb.Model, data: np.ndarray, name: str, backend: str) -> dic
         sources={"y": "y"},
         describe=str,
     )
-    problem = pose(model, observations, choose_estimator(model, "qle", backend=backend))
+    problem = pose(
+        model, observations, choose_estimator(model, "qle", Specification(backend=backend))
+    )
     found, index = estimate(problem, search=True), model.names.index(name)
     known = found.precision
     critical = critical_value(0.95, known.degrees_of_freedom("model"))

@@ -128,7 +128,7 @@ def _example(statement: Given) -> tuple[Any, dict[str, str]]:
 def _write(result: "Comparison", out: Path) -> None:
     import matplotlib
 
-    from clsebayes.comparison.report import MOST_DRAWN
+    from clsebayes.comparison.display.report import MOST_DRAWN
     from clsebayes.reporting.output import write_bytes
     from clsebayes.reporting.pages import as_png
 

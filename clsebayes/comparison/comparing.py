@@ -10,10 +10,8 @@ import numpy as np
 import xarray as xr
 
 from clsebayes.comparison import posteriors
-from clsebayes.comparison.case import Case
 from clsebayes.comparison.examining import Stages, examine, plan
 from clsebayes.comparison.external import read as read_external
-from clsebayes.comparison.findings import listed, quoted
 from clsebayes.comparison.methods import (
     ABSENT,
     DIAGNOSTICS,
@@ -27,9 +25,11 @@ from clsebayes.comparison.outcome import Outcome
 from clsebayes.comparison.result import Comparison
 from clsebayes.comparison.runner import Runner, collected_warnings
 from clsebayes.comparison.selection import by_method
-from clsebayes.comparison.sensitivity import Alternative, alternatives, to_dataset
 from clsebayes.comparison.settings import OPTIONS, Request, Settings, check_used
-from clsebayes.comparison.verdict import judge
+from clsebayes.comparison.verdict.case import Case
+from clsebayes.comparison.verdict.findings import listed, quoted
+from clsebayes.comparison.verdict.judging import judge
+from clsebayes.comparison.verdict.sensitivity import Alternative, alternatives, to_dataset
 from clsebayes.data.series.intake import find_factor
 from clsebayes.diagnostics import plots as fit_plots
 from clsebayes.diagnostics.checks import summarise

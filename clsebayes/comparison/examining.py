@@ -6,12 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from clsebayes.comparison import choice, posteriors
-from clsebayes.comparison.case import BUDGET, ERRORS_LEVEL, Case
+from clsebayes.comparison import posteriors
 from clsebayes.comparison.methods import OK, OWN_EQUATIONS, Method, parse_methods
 from clsebayes.comparison.outcome import Outcome
 from clsebayes.comparison.runner import Runner
 from clsebayes.comparison.settings import OPTIONS, Request, Settings, requests
+from clsebayes.comparison.verdict import choice
+from clsebayes.comparison.verdict.case import BUDGET, ERRORS_LEVEL, Case
 from clsebayes.diagnostics import conditions, coverage
 from clsebayes.diagnostics.checks import run_checks
 from clsebayes.diagnostics.coverage import Coverage

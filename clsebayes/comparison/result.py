@@ -9,11 +9,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from clsebayes.comparison import pairs, tables
-from clsebayes.comparison.findings import Finding, for_reading
+from clsebayes.comparison import pairs
+from clsebayes.comparison.display import tables
 from clsebayes.comparison.methods import methods_in
 from clsebayes.comparison.selection import by_method, choose
-from clsebayes.comparison.sensitivity import to_dataset
+from clsebayes.comparison.verdict.findings import Finding, for_reading
+from clsebayes.comparison.verdict.sensitivity import to_dataset
 from clsebayes.diagnostics import plots as fit_plots
 from clsebayes.diagnostics.conditions import Conditions, conditions_from
 from clsebayes.errors import OptionError, check_choice
@@ -138,7 +139,7 @@ class Comparison(Picklable):
         Figure
             A new figure.
         """
-        from clsebayes.comparison import plots
+        from clsebayes.comparison.display import plots
 
         check_choice("kind of plot", kind, KINDS)
         if kind in ("fit", "residuals", "conditions"):
@@ -170,7 +171,7 @@ class Comparison(Picklable):
         Path
             The file that was written.
         """
-        from clsebayes.comparison.report import Contents, report
+        from clsebayes.comparison.display.report import Contents, report
 
         contents = Contents(
             self.summary(),

@@ -8,10 +8,11 @@ from clsebayes.errors import ModelError, OptionError, check_choice, check_count
 from clsebayes.estimation.schemes import Nuisance, check_nuisance
 from clsebayes.estimation.solver.backend import Backend, choose_backend, is_large
 from clsebayes.estimation.solver.descent import TOLERANCE
+from clsebayes.estimation.specification import WEIGHTS, Specification
 from clsebayes.graph.nodes import ONE, leaf
 from clsebayes.graph.parse import parse
 from clsebayes.graph.record import OfData, Recorded, of_data, record, record_each, record_of_data
-from clsebayes.models.evaluation.scope import Key, Moment
+from clsebayes.graph.scope import Key
 from clsebayes.models.model import Model, check_dispersion
 from clsebayes.models.parameter import match_values
 
@@ -68,52 +69,31 @@ class Estimator:
         return replace(self, backend=self.backend.for_job(fits, values), tolerance=tolerance)
 
 
-def choose_estimator(
-    model: Model,
-    method: str,
-    *,
-    weights: Any = "model",
-    divisor: Moment | str | None = None,
-    instruments: Any = None,
-    fixed: Any = None,
-    dispersion: float | None = None,
-    window: Any = None,
-    nuisance: Any = None,
-    max_iter: int = 500,
-    backend: str = "auto",
-    **unknown: Any,
-) -> Estimator:
-    """Check the options of `fit` against `model`."""
-    if not isinstance(model, Model):
-        raise ModelError(
-            f"The model must be a Model, such as cb.models.GaltonWatson() or "
-            f"cb.Model.from_formula(...), but it is {model!r:.80}."
-        )
+def choose_estimator(model: Model, method: str, options: Specification | None = None) -> Estimator:
+    """Return the equations that `method` solves under `options`, checked against `model`."""
+    options = options or Specification()
+    weights = f"`{WEIGHTS}`" if options.numeric_weights else options.weights
+    divisor: Any = options.divisor
+    instruments: Any = options.instruments
     check_choice("method", method, METHODS)
-    for name in unknown:
-        check_choice("option", name, choose_estimator.__kwdefaults__ or ())
-    check_count("max_iter", max_iter)
-    own = weights == "model"
-    if sum((not own, divisor is not None, instruments is not None)) > 1:
+    check_count("max_iter", options.max_iter)
+    given = [name for name in ("divisor", "instruments") if getattr(options, name) is not None]
+    given += ["weights"] * (weights != "model")
+    if len(given) > 1:
         raise OptionError("Give only one of weights, divisor and instruments: each sets a_k.")
-    if method == "qle" and not own and model.variance is not None:
+    if method == "qle" and "weights" in given and model.variance is not None:
         raise OptionError(
             "The QLE takes its weights from the variance. Use method='clse' to set them."
         )
-    if model.correlated and dispersion is not None:
+    if model.correlated and options.dispersion is not None:
         raise OptionError("The model estimates a dispersion matrix, so one number cannot fix it.")
-
-    if model._traits.gaussian:
-        given = {"divisor": divisor, "instruments": instruments, "nuisance": nuisance}
-        given |= {
-            "weights": None if own else True,
-            "dispersion": dispersion not in (None, 1) or None,
-        }
-        if refused := [name for name, each in given.items() if each is not None]:
-            raise OptionError(
-                f"{model.name} is fitted by its Gaussian quasi-likelihood, which leaves no place "
-                f"for {refused[0]}=. Leave it out, and hold any known parameter with fixed=."
-            )
+    given += ["nuisance"] * (options.nuisance is not None)
+    given += ["dispersion"] * (options.dispersion not in (None, 1))
+    if model._traits.gaussian and given:
+        raise OptionError(
+            f"{model.name} is fitted by its Gaussian quasi-likelihood, which leaves no place for "
+            f"{given[0]}=. Leave it out, and hold any known parameter with fixed=."
+        )
 
     structure = model._structure
     function = model.weights if weights in ("model", "two-step") else None
@@ -147,7 +127,7 @@ def choose_estimator(
                 f"Weights that use the present value of {name!r} bias the estimate. Use its past, "
                 f"as in {name}[-1], or state the variance and use method='qle'."
             )
-    held = match_values(model.parameters, fixed, "fixed value")
+    held = match_values(model.parameters, options.fixed, "fixed value")
     custom = divisor is not None or instruments is not None
     stated = function
     if method == "clse" and function is None and model.weights and model.variance is None:
@@ -161,12 +141,12 @@ def choose_estimator(
         divisor=divisor,
         instruments=instruments,
         fixed=held,
-        nuisance=check_nuisance(nuisance, model, held),
-        dispersion=check_dispersion(dispersion) or model.dispersion,
-        window=window,
-        max_iter=int(max_iter),
+        nuisance=check_nuisance(options.nuisance, model, held),
+        dispersion=check_dispersion(options.dispersion) or model.dispersion,
+        window=tuple(options.window) if isinstance(options.window, list) else options.window,
+        max_iter=int(options.max_iter),
         tolerance=_GAUSSIAN_TOLERANCE if model._traits.gaussian else TOLERANCE,
-        backend=choose_backend(backend),
+        backend=choose_backend(options.backend),
         reads=structure.columns_in(reads),
     )
 

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from clsebayes.data.series.categories import Factor
 from clsebayes.errors import ModelError, check_choice
-from clsebayes.estimation.estimator import Estimator, choose_estimator
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.graph.scope import Moment, Past
 from clsebayes.models.blocks import for_each_level
@@ -74,22 +73,6 @@ class Specification:
         model = split(model, self.by, find)
         start, fixed = (for_each_level(x, model._traits.by) for x in (self.start, self.fixed))
         return model, replace(self, by=None, start=start, fixed=fixed)
-
-    def estimator(self, model: Model, method: str) -> Estimator:
-        """Return the equations that `method` solves under these options, checked on `model`."""
-        return choose_estimator(
-            model,
-            method,
-            weights=f"`{WEIGHTS}`" if self.numeric_weights else self.weights,
-            divisor=self.divisor,
-            instruments=self.instruments,
-            fixed=self.fixed,
-            dispersion=self.dispersion,
-            window=self.window,
-            nuisance=self.nuisance,
-            max_iter=self.max_iter,
-            backend=self.backend,
-        )
 
     def starting_values(self, model: Model) -> dict[str, float]:
         """Return `start`, checked against the parameters of `model`."""

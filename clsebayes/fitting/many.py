@@ -10,6 +10,7 @@ from clsebayes.data.series.categories import listed_columns
 from clsebayes.data.series.replicates import as_replicates, in_standard_order
 from clsebayes.errors import OptionError, check_choice, check_count, check_prob
 from clsebayes.estimation.batch import batch_flags, fit_batch
+from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.precision.influence import COVARIANCES
 from clsebayes.estimation.problem import covariates_of
 from clsebayes.estimation.solver.status import Status
@@ -104,7 +105,7 @@ def fit_many(
     )
     if specification.numeric_weights:
         columns[WEIGHTS] = specification.weights
-    estimator = specification.estimator(model, method)
+    estimator = choose_estimator(model, method, specification)
     observations = as_replicates(
         paths,
         responses=model.response,

@@ -12,13 +12,14 @@ from clsebayes.data.series.intake import as_observations, find_factor
 from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.estimation import findings
 from clsebayes.estimation.estimate import solve_series
+from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.groups.random import solve_random
 from clsebayes.estimation.problem import covariates_of, pose
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.specification import OPTIONS, WEIGHTS, Specification, Weights
 from clsebayes.fitting.result import Fit
-from clsebayes.models.evaluation.scope import Moment
+from clsebayes.graph.scope import Moment
 from clsebayes.models.model import Model
 from clsebayes.models.varying import random_names
 
@@ -128,7 +129,7 @@ def solve(model: Model, data: Any, method: str, options: Specification) -> Solut
     model, options = options.with_levels(model, partial(find_factor, data))
     if options.numeric_weights:
         data = _with_weights(model, data, options.weights)
-    estimator, start = options.estimator(model, method), options.starting_values(model)
+    estimator, start = choose_estimator(model, method, options), options.starting_values(model)
     observations = as_observations(
         data,
         responses=model.response,

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import clsebayes as cb
-from clsebayes.comparison.causes import variance_test
 from clsebayes.comparison.pairs import Interval, measure
+from clsebayes.comparison.verdict.causes import variance_test
 
 LINE = cb.Model.from_formula("y ~ a + b * x", {"a": 1, "b": 1})
 BRANCHING = cb.models.GaltonWatson()

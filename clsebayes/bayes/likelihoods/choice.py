@@ -17,6 +17,7 @@ from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.likelihood import choice, refitting
 from clsebayes.estimation.problem import pose
 from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.specification import Specification
 from clsebayes.models.distributions.laws import Law, general_laws
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.scope import Past, Values, present
@@ -55,7 +56,9 @@ def _matching(solution: Solution, method: str) -> Solution:
     if estimator.method != method:
         # Weights stand in for the variance where the model states none.
         weights = estimator.weights if model.variance is None and estimator.weights else "model"
-        chosen = choose_estimator(model, method, weights=weights, dispersion=estimator.dispersion)
+        chosen = choose_estimator(
+            model, method, Specification(weights=weights, dispersion=estimator.dispersion)
+        )
         estimator = replace(chosen, window=estimator.window, reads=estimator.reads)
     problem = pose(model, old.terms.observations, estimator)
     problem = problem.fix({name: each for name, each in old.fixed.items() if name in model.names})

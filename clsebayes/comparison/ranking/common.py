@@ -12,8 +12,8 @@ from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.problem import BATCH_VALUES, runs_in_time
 from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting.ranges import variance_at
+from clsebayes.graph.scope import Past
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.scope import Past
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parts.wrapping import transform_fault
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from clsebayes.comparison.findings import quoted
 from clsebayes.comparison.ranking.common import Candidate, Yardstick, candidates, clock
 from clsebayes.comparison.ranking.result import ALIKE, BEST, WORSE, ModelComparison
 from clsebayes.comparison.runner import collected_warnings
+from clsebayes.comparison.verdict.findings import quoted
 from clsebayes.errors import ClseBayesError, ClseBayesWarning, DataError, OptionError, check_prob
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.fitting.result import Fit, solution_of

@@ -13,6 +13,7 @@ from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.problem import pose
 from clsebayes.estimation.solver.status import Status
+from clsebayes.estimation.specification import Specification
 from clsebayes.qpcr.curves.alignment import Ranges
 from clsebayes.qpcr.curves.laws import ReplicationLaw
 from clsebayes.qpcr.pooling import ByWell, Flags, Floats, Pools
@@ -62,7 +63,9 @@ def fit_laws(
         batch = pools.take(wells)
         observations, active = _pairs(signal[wells], weights[wells], ranges.steps[wells], batch)
         fixed = law.fixed(short=bool(each % 2))
-        estimator = choose_estimator(law.model, "clse", fixed=fixed, max_iter=_MAX_ITER)
+        estimator = choose_estimator(
+            law.model, "clse", Specification(fixed=fixed, max_iter=_MAX_ITER)
+        )
         problem = pose(law.model, observations, estimator).restrict(active[..., None])
         columns = {name: law.model.names.index(name) for name in problem.free}
         found = estimate(

@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from clsebayes.comparison import axes
+from clsebayes.comparison.display import axes
 from clsebayes.errors import OptionError
 from clsebayes.reporting.figures import COLOURS, literal
 

@@ -9,7 +9,7 @@ from clsebayes.comparison.methods import Method
 from clsebayes.comparison.settings import OPTIONS, Settings, check_used, requests, uses
 from clsebayes.data.series.categories import listed_columns
 from clsebayes.errors import OptionError, check_choice
-from clsebayes.estimation.estimator import Estimator
+from clsebayes.estimation.estimator import Estimator, choose_estimator
 from clsebayes.estimation.schemes import Nuisance, describe_nuisance
 from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.model import Model
@@ -110,7 +110,7 @@ class Arm:
         """Return the checked options of the fit that a built-in method reports or starts from."""
         assert isinstance(self.method, Method)
         method = "clse" if self.method.estimator == "clse" else "qle"
-        return self.settings.fitting(self.method.estimator).estimator(self.model, method)
+        return choose_estimator(self.model, method, self.settings.fitting(self.method.estimator))
 
     def describe(self) -> str:
         """Return the method and its options in a few words."""

@@ -17,8 +17,8 @@ from clsebayes.data.series.categories import Factor
 from clsebayes.errors import ModelError, OptionError, check_choice
 from clsebayes.estimation.problem import covariates_of
 from clsebayes.graph.parse import parse
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.blocks import level_names
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.model import possible_spreads
 from clsebayes.models.simulation import GROUP
 from clsebayes.reporting.text import counted

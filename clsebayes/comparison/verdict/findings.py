@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clsebayes.comparison import causes
-from clsebayes.comparison.case import Case
-from clsebayes.comparison.causes import Link
-from clsebayes.comparison.choice import Choice, Shortfall
 from clsebayes.comparison.methods import FAILED, OK, Method, in_method_terms
 from clsebayes.comparison.pairs import SHIFT, WIDTH
+from clsebayes.comparison.verdict import causes
+from clsebayes.comparison.verdict.case import Case
+from clsebayes.comparison.verdict.causes import Link
+from clsebayes.comparison.verdict.choice import Choice, Shortfall
 from clsebayes.diagnostics.growth import LEVELS_OFF
 from clsebayes.diagnostics.optima import sentences
 from clsebayes.estimation import flags

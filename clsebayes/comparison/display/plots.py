@@ -9,7 +9,14 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
-from clsebayes.comparison.axes import Style, add_legend, logarithmic_view, set_scale, styles, view
+from clsebayes.comparison.display.axes import (
+    Style,
+    add_legend,
+    logarithmic_view,
+    set_scale,
+    styles,
+    view,
+)
 from clsebayes.comparison.pairs import as_interval
 from clsebayes.errors import OptionError
 from clsebayes.inference.draws import draws_of

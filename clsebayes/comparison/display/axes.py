@@ -48,6 +48,7 @@ class Style(NamedTuple):
 def styles(intervals: xr.Dataset) -> list[Style]:
     """Return the style of each method. One that is not sound is grey, and its label says so."""
     looks: list[Style] = []
+    line: Any
     rows = zip(methods_in(intervals).items(), intervals["status"].values, strict=True)
     for (name, method), status in rows:
         label = literal(name)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from clsebayes.comparison import plots, tables
+from clsebayes.comparison.display import plots, tables
 from clsebayes.comparison.methods import OK, describe
 from clsebayes.comparison.pairs import SHIFT, WIDTH
 from clsebayes.diagnostics.conditions import Conditions

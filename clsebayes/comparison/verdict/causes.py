@@ -14,9 +14,9 @@ import numpy as np
 from scipy import special
 
 from clsebayes.bayes.calibration import degrees_behind
-from clsebayes.comparison.case import ERRORS_LEVEL, Case
 from clsebayes.comparison.methods import Method
 from clsebayes.comparison.pairs import WIDTH, Gap, Interval, measure
+from clsebayes.comparison.verdict.case import ERRORS_LEVEL, Case
 from clsebayes.estimation import residuals
 from clsebayes.estimation.flags import ON_LOWER, ON_UPPER, SEARCHED, UNDETERMINED
 from clsebayes.estimation.solution import Solution

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clsebayes.comparison import causes, choice, findings
-from clsebayes.comparison.case import Case
-from clsebayes.comparison.causes import Link
-from clsebayes.comparison.choice import Choice, Shortfall
-from clsebayes.comparison.findings import Finding, listed, quoted
 from clsebayes.comparison.methods import FAILED, UNSOUND, Method, in_method_terms
-from clsebayes.comparison.sensitivity import Alternative
+from clsebayes.comparison.verdict import causes, choice, findings
+from clsebayes.comparison.verdict.case import Case
+from clsebayes.comparison.verdict.causes import Link
+from clsebayes.comparison.verdict.choice import Choice, Shortfall
+from clsebayes.comparison.verdict.findings import Finding, listed, quoted
+from clsebayes.comparison.verdict.sensitivity import Alternative
 from clsebayes.estimation.residuals import own_lags
 
 # A sensitivity interval matters if it passes the recommended one by this much of that one's width.

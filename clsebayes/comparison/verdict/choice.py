@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clsebayes.comparison.case import Case
-from clsebayes.comparison.causes import FAR, UNSTABLE, Link
 from clsebayes.comparison.methods import OK, Method
 from clsebayes.comparison.pairs import WIDTH
+from clsebayes.comparison.verdict.case import Case
+from clsebayes.comparison.verdict.causes import FAR, UNSTABLE, Link
 from clsebayes.estimation.flags import UNDETERMINED
 from clsebayes.estimation.residuals import own_lags
 

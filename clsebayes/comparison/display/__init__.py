@@ -1,0 +1,1 @@
+"""A comparison for reading: its tables, plots and report."""
