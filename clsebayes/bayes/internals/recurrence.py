@@ -21,6 +21,9 @@ from clsebayes.graph.derive import derivatives, linearised
 from clsebayes.graph.nodes import ZERO, Node, leaf, leaves, node
 from clsebayes.models.evaluation.compiled.cache import compiled
 
+_KINDS = ("numbers", "moving", "others")
+"""The arguments of a loop: single numbers, series that parameters move, and other series."""
+
 
 def shift(values: Any, lag: int) -> Any:
     """Return a vector as it was `lag` terms before, with zeros at the start."""
@@ -42,10 +45,16 @@ def linear(couplings: Couplings, slopes: Sequence[Any], sources: Sequence[Any]) 
 def loop(paths: Node, arguments: Sequence[Any]) -> list[Any]:
     """Return each series of the nonlinear recursion `paths`, given a tensor for each argument."""
     attempt(_teach_numba, "PyTensor", "recursions run uncompiled")
-    moving = tuple(bool(leaves([each], "parameter")) for each in paths.arguments)
-    series = pt.broadcast_arrays(*arguments)
-    both = ([x for x, y in zip(series, moving, strict=True) if y is kind] for kind in (True, False))
-    path, *_ = _path_of(paths.detail, moving).make_node(*map(pt.stack, both)).outputs
+    kinds = tuple(
+        "numbers" if not tensor.ndim else "moving" if leaves([each], "parameter") else "others"
+        for each, tensor in zip(paths.arguments, arguments, strict=True)
+    )
+    groups = ([x for x, y in zip(arguments, kinds, strict=True) if y == kind] for kind in _KINDS)
+    stacked = (
+        pt.stack(group) if group else np.zeros((0,) * ndim)
+        for group, ndim in zip(groups, (1, 2, 2), strict=True)
+    )
+    path, *_ = _path_of(paths.detail, kinds).make_node(*stacked).outputs
     return _apart(path, paths.detail.couplings.size)
 
 
@@ -63,13 +72,16 @@ def _apart(path: Any, size: int) -> list[Any]:
 
 
 @lru_cache(maxsize=32)
-def _path_of(step: Step, moving: tuple[bool, ...]) -> "Path":
+def _path_of(step: Step, kinds: tuple[str, ...]) -> "Path":
     """Write the kernel of a loop, with the slopes of each step in its past and its arguments."""
-    size, slots = step.couplings.size, [leaf("slot", (place,)) for place in range(len(moving))]
-    variables = [slot for slot, moves in zip(slots, moving, strict=True) if moves]
-    others = [slot for slot, moves in zip(slots, moving, strict=True) if not moves]
-    reads: dict[Node, Any] = {slot: f"moving[{i}, k]" for i, slot in enumerate(variables)}
+    size, slots = step.couplings.size, [leaf("slot", (place,)) for place in range(len(kinds))]
+    numbers, moving, others = (
+        [slot for slot, each in zip(slots, kinds, strict=True) if each == kind] for kind in _KINDS
+    )
+    reads: dict[Node, Any] = {slot: f"numbers[{i}]" for i, slot in enumerate(numbers)}
+    reads |= {slot: f"moving[{i}, k]" for i, slot in enumerate(moving)}
     reads |= {slot: f"others[{i}, k]" for i, slot in enumerate(others)}
+    variables = [*numbers, *moving]
     paths = node("loop", *slots, detail=step)
     band, [partials] = linearised(paths), derivatives([paths], variables)
     distances = _distances(band.detail)
@@ -86,12 +98,12 @@ def _path_of(step: Step, moving: tuple[bool, ...]) -> "Path":
             slopes[f"partials[{i}, {size} * k + {row}]"] = slope
     # The slope of a root at 0 is infinite, and must carry nothing from a value that stays there.
     stores |= {target: node("where", abs(x) == np.inf, 0.0, x) for target, x in slopes.items()}
-    arguments = ["moving", "others", "path", "band", "partials"]
+    arguments = [*_KINDS, "path", "band", "partials"]
     return Path(source.loop(arguments, "others.shape[1]", reads, stores), size, tuple(lags))
 
 
 class Path(Op):
-    """Runs a nonlinear recursion, from the rows of the arguments that move and of the others.
+    """Runs a nonlinear recursion, from an array for each kind of argument.
 
     It also gives the slopes of each step, so that the gradient takes one transposed `Recurrence`.
     """
@@ -109,7 +121,8 @@ class Path(Op):
         return Apply(self, [pt.as_tensor(each).astype("float64") for each in inputs], outputs)
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        count, length = arguments[-1][0]
+        (numbers,), (moving, _), (_, length) = arguments[-1]
+        count = numbers + moving
         return [(*rows, self.size * length) for rows in ((), (len(self.lags),), (count,))]
 
     def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
@@ -117,15 +130,19 @@ class Path(Op):
             storage[0] = value
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[True] * 3, [False] * 3]
+        return [[True] * 3, [True] * 3, [False] * 3]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         if not all(isinstance(each.type, DisconnectedType) for each in cotangents[1:]):
             reason = "a nonlinear recursion has only first derivatives"
-            return [grad_not_implemented(self, 0, inputs[0], reason), DisconnectedType()()]
+            missing = [grad_not_implemented(self, i, inputs[i], reason) for i in (0, 1)]
+            return [*missing, DisconnectedType()()]
         adjoint = Recurrence(self.lags, transposed=True)(cotangents[0], outputs[1])
-        slopes = (outputs[2] * adjoint).reshape((inputs[0].shape[0], -1, self.size)).sum(axis=2)
-        return [pt.specify_shape(slopes, inputs[0].type.shape), DisconnectedType()()]
+        count, partials = inputs[0].type.shape[0], outputs[2]
+        by_step = sum((partials[count:] * adjoint)[:, row :: self.size] for row in range(self.size))
+        slopes = (partials[:count] * adjoint).sum(axis=1), by_step
+        shaped = (pt.specify_shape(x, y.type.shape) for x, y in zip(slopes, inputs, strict=False))
+        return [*shaped, DisconnectedType()()]
 
     if not hasattr(Op, "pullback"):  # PyTensor 2
 
@@ -134,14 +151,14 @@ class Path(Op):
 
 
 def _runner(op: Path) -> Callable[..., Any]:
-    kernel, size, count = compiled(op.source, "i1 f2 f2 o1 o2 o2"), op.size, len(op.lags)
+    kernel, size, count = compiled(op.source, "i1 f1 f2 f2 o1 o2 o2"), op.size, len(op.lags)
 
-    def run(moving: Any, others: Any) -> Any:
+    def run(numbers: Any, moving: Any, others: Any) -> Any:
         length = size * others.shape[1]
         path, band = np.empty(length), np.zeros((count, length))
-        partials = np.zeros((len(moving), length))
-        given = np.ascontiguousarray(moving), np.ascontiguousarray(others)
-        kernel(np.arange(1), given[0], given[1], path, band, partials)
+        partials = np.zeros((len(numbers) + len(moving), length))
+        given = numbers.copy(), moving.copy(), others.copy()  # a copy is contiguous
+        kernel(np.arange(1), given[0], given[1], given[2], path, band, partials)
         return path, band, partials
 
     return run
