@@ -9,7 +9,9 @@ import numpy as np
 from scipy import special
 
 from clsebayes.data.series.categories import Factor
-from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.graph.nodes import Value
+from clsebayes.graph.operations import pick
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.parameter import Parameter
 
 Members = Mapping[str, Sequence[Parameter]]
@@ -32,19 +34,13 @@ class Block:
         """Return the values as parameters, each with the start and the bounds of `parameter`."""
         return [replace(parameter, name=name) for name in self.names]
 
-    def pick(self, p: Values, index: Any) -> Any:
+    def pick(self, p: Values, index: Value) -> Value:
         """Return the value at each `index` among the levels."""
-        return _total([p[name] * (1.0 * (index == at)) for at, name in enumerate(self.names)])
+        return pick(index, [p[name] for name in self.names])
 
-    def read(self, p: Values, d: Past) -> Any:
+    def read(self, p: Values, d: Past) -> Value:
         """Return the value at the present step."""
         return self.pick(p, d[self.factor.covariate][0])
-
-
-def _total(parts: list[Any]) -> Any:
-    """Add in pairs, so that a recorded expression of many levels stays shallow."""
-    half = len(parts) // 2
-    return _total(parts[:half]) + _total(parts[half:]) if half else parts[0]
 
 
 def level_names(name: str, factor: Factor) -> list[str]:

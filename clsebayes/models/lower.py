@@ -6,12 +6,13 @@ from functools import lru_cache
 from typing import Any
 
 from clsebayes.data.series.observations import Observations
+from clsebayes.graph.scope import Key, Past, Values
 from clsebayes.models import refusals
-from clsebayes.models.evaluation.scope import Key, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms, align
 from clsebayes.models.model import Model
 from clsebayes.models.parts import (
     ar_errors,
+    named,
     observation_error,
     product_errors,
     state_space,
@@ -19,25 +20,18 @@ from clsebayes.models.parts import (
     truncation,
 )
 from clsebayes.models.parts.hidden_step import reads_response
-from clsebayes.models.parts.named import (
-    Autoregression,
-    Filtered,
-    Noisy,
-    Parts,
-    ProductErrors,
-    Truncation,
-)
+from clsebayes.models.parts.named import Parts
 from clsebayes.models.parts.wrapping import Lowered
 from clsebayes.models.refusals import Feature
 
 Lowering = Callable[[Model, Any], Lowered]
 
 _KINDS: dict[type, tuple[Feature, Lowering]] = {
-    Autoregression: (Feature.AR_ERRORS, ar_errors.lower),
-    ProductErrors: (Feature.PRODUCT_ERRORS, product_errors.lower),
-    Truncation: (Feature.TRUNCATION, truncation.lower),
-    Noisy: (Feature.OBSERVATION_ERROR, observation_error.lower),
-    Filtered: (Feature.STATE_SPACE, state_space.lower),
+    named.Autoregression: (Feature.AR_ERRORS, ar_errors.lower),
+    named.ProductErrors: (Feature.PRODUCT_ERRORS, product_errors.lower),
+    named.Truncation: (Feature.TRUNCATION, truncation.lower),
+    named.Noisy: (Feature.OBSERVATION_ERROR, observation_error.lower),
+    named.Filtered: (Feature.STATE_SPACE, state_space.lower),
 }
 
 
@@ -137,7 +131,7 @@ def for_data(
     `weights` are the estimator's.
     """
     terms, parts = align(model._structure, observations, extra), model._traits.parts
-    if parts.errors is None or isinstance(parts.observation, Filtered) or not len(terms):
+    if parts.errors is None or model._traits.gaussian or not len(terms):
         return model, terms, None
     if weights and (fewer := ar_errors.without_unweighted(model, terms, weights)):
         observations, terms = fewer, align(model._structure, fewer, extra)

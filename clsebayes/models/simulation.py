@@ -14,9 +14,9 @@ from clsebayes.data.series.observations import Observations
 from clsebayes.data.spelling.source import RowNames
 from clsebayes.data.time.index import TimeIndex
 from clsebayes.errors import LimitError, OptionError, suggestion
+from clsebayes.graph.scope import Past, Values, present
 from clsebayes.models.blocks import Block
 from clsebayes.models.distributions.laws import Law
-from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.stepping import run_forward
 from clsebayes.models.evaluation.terms import Array, align
 from clsebayes.models.structure import Structure

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clsebayes.errors import DataError
+from clsebayes.graph.scope import Past, Values, present
 from clsebayes.models.distributions.laws import ANYWHERE, FROM_ZERO
-from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model
 
@@ -142,7 +142,7 @@ def _support(model: Model, terms: Terms, index: int) -> Support | None:
         return None
     if not ranges or len(ranges) < len(model.laws):
         return _from_variance(model, terms, index)
-    uppers = (present(upper(terms.past)) if callable(upper) else upper for _, upper in ranges)
+    uppers = (upper(terms.past) if callable(upper) else upper for _, upper in ranges)
     reason = f"the {model.laws[0].name} distribution"
     return Support(reduce(np.maximum, uppers), reason, lower=min(lower for lower, _ in ranges))
 

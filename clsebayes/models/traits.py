@@ -1,15 +1,16 @@
 """What a built-in model or a wrapper may know of a process beyond its two moments."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 from clsebayes.data.series.categories import Factor
-from clsebayes.models.evaluation.scope import Values
+from clsebayes.graph.scope import Values
+from clsebayes.models.blocks import for_each_level
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.evaluation.trace import Trace
-from clsebayes.models.parts.named import Filtered, Parts
+from clsebayes.models.parts.named import DISPERSION, NOISE, Filtered, Parts
 from clsebayes.models.simulation import Simulator
 
 
@@ -70,7 +71,7 @@ class Smoothed(NamedTuple):
 class Traits:
     """The hooks through which a model speaks to the methods, which never ask for its type.
 
-    A family gives the first four. `models/lower.py` works out all of them for a model with parts.
+    A family gives the first four. `models/lower.py` sets the next three, and the rest follow.
 
     Attributes
     ----------
@@ -88,8 +89,6 @@ class Traits:
         For a process with an unobserved part, what simulates it in place of its steps.
     smoother
         Gives the hidden process of one series, from the model's trace on its terms.
-    rival_variances
-        The parameters of sources of variance that can stand in for each other.
     """
 
     limit_law: LimitLaw | None = None
@@ -99,7 +98,6 @@ class Traits:
     parts: Parts = field(default_factory=Parts)
     simulator: Simulator | None = None
     smoother: Callable[[Trace, Terms], Smoothed] | None = None
-    rival_variances: tuple[str, ...] = ()
 
     @cached_property
     def by(self) -> Mapping[str, Factor]:
@@ -110,6 +108,11 @@ class Traits:
     def gaussian(self) -> bool:
         """Whether the mean alone cannot identify the parameters, as it cannot a filter's."""
         return isinstance(self.parts.observation, Filtered)
+
+    @property
+    def rival_variances(self) -> Collection[str]:
+        """The names that a filter may give to variances that can stand in for each other."""
+        return for_each_level(dict.fromkeys((DISPERSION, NOISE) * self.gaussian), self.by).keys()
 
     @property
     def reach(self) -> int:

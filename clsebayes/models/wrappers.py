@@ -8,20 +8,13 @@ import numpy as np
 
 from clsebayes.errors import ModelError, check_choice
 from clsebayes.graph.record import record_of_data
-from clsebayes.models.evaluation.scope import Past
+from clsebayes.graph.scope import Past
 from clsebayes.models.families.arguments import check_order
 from clsebayes.models.lower import fill
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter, check_value
-from clsebayes.models.parts.named import (
-    Autoregression,
-    Filtered,
-    Noisy,
-    Parts,
-    ProductErrors,
-    Truncation,
-)
-from clsebayes.models.parts.wrapping import DISPERSION, NOISE
+from clsebayes.models.parts import named
+from clsebayes.models.parts.named import DISPERSION, NOISE, Filtered, Noisy, Parts, Truncation
 
 Level = float | Callable[[Past], Any]
 
@@ -73,7 +66,7 @@ def with_ar_errors(model: Model, order: int = 1) -> Model:
             "order."
         )
     of_truncated = isinstance(parts.observation, Truncation)
-    return fill(model, errors=Autoregression(check_order("order", order, 1), of_truncated))
+    return fill(model, errors=named.Autoregression(check_order("order", order, 1), of_truncated))
 
 
 def with_product_errors(model: Model) -> Model:
@@ -112,7 +105,7 @@ def with_product_errors(model: Model) -> Model:
     """
     if _parts_of(model, "with_product_errors").innovations:
         raise ModelError(f"{model.name} already has product errors.")
-    return fill(model, innovations=ProductErrors())
+    return fill(model, innovations=named.ProductErrors())
 
 
 def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:

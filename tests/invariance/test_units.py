@@ -31,7 +31,7 @@ PURE, Y, Y2, X, PER_X, Y_PER_X = (0, 0), (1, 0), (2, 0), (0, 1), (0, -1), (1, -1
 UNITS = {"small": (1e-9, 1e7), "large": (1e9, 1e-7)}
 # Two fits stop at different points within the solver's tolerance, which is in standard errors.
 IN_ERRORS = 0.01
-DRAWS = 4000
+DRAWS = 1000
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import pytest
 
 import clsebayes as cb
 from clsebayes.data.series.intake import as_replicates
+from clsebayes.graph.scope import Past, Values, present
 from clsebayes.models.catalogue import CATALOGUE
 from clsebayes.models.distributions.laws import stated_variance
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import align
 
 

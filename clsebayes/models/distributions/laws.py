@@ -10,8 +10,9 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.errors import ModelError
+from clsebayes.graph.record import record_of_data
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions import densities
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.gate import gated
 from clsebayes.models.parameter import Parameter, as_parameters
 from clsebayes.models.structure import Structure
@@ -64,18 +65,22 @@ class Law(Picklable):
     costly: bool = False
 
     def __post_init__(self) -> None:
-        match self.support:
-            case None:
-                pass
-            case (Real() as lower, upper) if callable(upper) or isinstance(upper, Real):
-                object.__setattr__(self, "support", (lower, upper))
-            case other:
-                raise ModelError(f"support must be a pair such as (0, np.inf), not {other!r:.80}.")
+        if self.support is not None:
+            object.__setattr__(self, "support", _checked_support(self.support))
         given: Any = self.parameters
         listed = [given] if isinstance(given, Parameter) else given
         object.__setattr__(self, "parameters", as_parameters(listed, None) if listed else ())
         for name in ("logp", "draw", "start"):
             object.__setattr__(self, name, gated(getattr(self, name)))
+
+
+def _checked_support(support: Any) -> tuple[Any, Any]:
+    match support:
+        case (Real(), Real()):
+            return support[0], support[1]
+        case (Real(), upper) if callable(upper):
+            return support[0], record_of_data("upper end of the support", upper)
+    raise ModelError(f"support must be a pair such as (0, np.inf), not {support!r:.80}.")
 
 
 def general_laws(structure: Structure) -> tuple[Law, ...]:

@@ -10,9 +10,10 @@ from numpy.random import Generator
 
 from clsebayes.errors import OptionError
 from clsebayes.graph.parse import parse
+from clsebayes.graph.record import of_data
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions import densities
 from clsebayes.models.distributions.laws import FROM_ZERO, Law, full_variance, general_laws
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.structure import Structure
 
 NAMES = ("gamma", "log-normal", "binomial(n)", "binomial-proportion(n)")
@@ -101,5 +102,5 @@ def _binomial(structure: Structure, kind: str, text: str, proportion: bool) -> L
         hits = rng.binomial(count.astype(np.int64), chance)
         return hits / count if proportion else hits
 
-    support = 0.0, 1.0 if proportion else lambda d: trials(Values({}), d)
+    support = 0.0, 1.0 if proportion else of_data(trials)
     return Law(f"{kind}({text})", logp, draw, discrete=not proportion, support=support)

@@ -9,9 +9,9 @@ from numpy.random import Generator
 
 from clsebayes import limits
 from clsebayes.errors import LimitError, OptionError
+from clsebayes.graph.scope import Moment, Past, Values
 from clsebayes.models.distributions import convolution
 from clsebayes.models.distributions.laws import POISSON, SIZE, Law, count_law
-from clsebayes.models.evaluation.scope import Moment, Past, Values
 from clsebayes.models.parameter import Parameter
 
 _REDRAWS = 20_000
@@ -58,7 +58,7 @@ def negative_binomial_offspring(name: str, size: float | None, immigration: bool
         m = np.sum(d.mu[0]) / max(np.sum(d.y[-1]), 1.0)
         return {"size": max(m, 1e-3) / max(_variance_to_mean(z, d.mu[0]) - 1, 0.01)}
 
-    law = count_law(name, total, **({} if size else {"parameters": SIZE, "start": start}))
+    law = count_law(name, total) if size else count_law(name, total, parameters=SIZE, start=start)
     return Offspring(
         law, lambda p: p.m * (1 + p.m / own(p)), lambda p: -own(p) * np.log1p(p.m / own(p))
     )

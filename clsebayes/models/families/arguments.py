@@ -7,7 +7,7 @@ import numpy as np
 
 from clsebayes import limits
 from clsebayes.errors import LimitError, OptionError
-from clsebayes.models.evaluation.scope import Key
+from clsebayes.graph.scope import Key
 from clsebayes.models.parameter import check_size
 
 Covariates = str | Iterable[str] | Mapping[str, int | Iterable[int]] | None

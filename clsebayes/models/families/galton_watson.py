@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import OptionError, check_choice
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.offspring import (
     POISSON_OFFSPRING,
     Offspring,
@@ -13,7 +14,6 @@ from clsebayes.models.distributions.offspring import (
     tabulated_offspring,
     without_zero,
 )
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.families import limit_laws
 from clsebayes.models.families.arguments import check_switch

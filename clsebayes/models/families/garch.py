@@ -8,8 +8,8 @@ import numpy as np
 
 from clsebayes.errors import check_choice
 from clsebayes.graph.operations import average
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.laws import normal_and_student_t
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families import linear
 from clsebayes.models.families.arguments import check_order

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.errors import OptionError
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.convolution import log_mass
 from clsebayes.models.distributions.laws import Law
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.families.arguments import chosen_lags, order_in_words
 from clsebayes.models.families.linear import slopes_of

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import ModelError, OptionError, check_choice
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.laws import NEGATIVE_BINOMIAL, POISSON, count_law
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.families import linear
 from clsebayes.models.families.arguments import (

@@ -8,7 +8,7 @@ import numpy as np
 
 from clsebayes.graph.backends.recursions import substitute
 from clsebayes.graph.operations import lagged
-from clsebayes.models.evaluation.scope import Key, Past, Values
+from clsebayes.graph.scope import Key, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families.arguments import (
     Covariates,

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.laws import count_law
 from clsebayes.models.distributions.offspring import proportional_negative_binomial
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.families.arguments import response_names
 from clsebayes.models.model import Model

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import check_choice
+from clsebayes.graph.scope import Values
 from clsebayes.models.distributions import densities
 from clsebayes.models.distributions.laws import Law
-from clsebayes.models.evaluation.scope import Values
 from clsebayes.models.families import limit_laws
 from clsebayes.models.families.pcr_start import capacity_start, threshold_start
 from clsebayes.models.model import Model

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from clsebayes.errors import ModelError, check_choice
-from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter

@@ -7,9 +7,9 @@ import numpy as np
 
 from clsebayes.errors import ModelError
 from clsebayes.graph.parse import parse
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.laws import POISSON, Law
 from clsebayes.models.distributions.offspring import proportional_negative_binomial
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Bounds, Parameter, as_parameters, check_value

@@ -10,7 +10,7 @@ import numpy as np
 
 from clsebayes.errors import OptionError
 from clsebayes.graph.operations import lagged
-from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families import linear
 from clsebayes.models.families.arguments import check_order

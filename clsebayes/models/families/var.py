@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from clsebayes.models.evaluation.scope import Key
+from clsebayes.graph.scope import Key
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families import linear
 from clsebayes.models.families.arguments import (

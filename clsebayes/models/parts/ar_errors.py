@@ -12,14 +12,13 @@ from clsebayes import limits
 from clsebayes.data.series.observations import Observations
 from clsebayes.errors import DataError, ModelError
 from clsebayes.graph.operations import average
-from clsebayes.models.distributions.laws import stated_variance
-from clsebayes.models.evaluation.scope import Key, Moment, Past, Values, present
+from clsebayes.graph.scope import Moment, Past, Values, present
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.parts import autoregression
 from clsebayes.models.parts.named import Autoregression
-from clsebayes.models.parts.wrapping import Lowered
+from clsebayes.models.parts.wrapping import Lowered, own_variance
 
 # The states that are added. The given model's own mean, variance and pre-sample error:
 _MEAN, _VARIANCE, _EARLY_ERROR = "base_mu", "base_variance", "base_e"
@@ -60,8 +59,7 @@ def lower(model: Model, errors: Autoregression) -> Lowered:
     inner, outer = partial(_as_given, model, ("mu", "e")), partial(_as_given, model, ("mu",))
 
     def base_variance(p: Values, d: Past) -> Any:
-        variance = structure.equations["variance"](p, outer(d))
-        return stated_variance(structure, Past(_reader(d, {("variance", 0): variance})))
+        return own_variance(model, p, outer(d))[0]
 
     form = (_AcrossGaps if errors.across_gaps else _Unbroken)(model, rhos, scaled)
 
@@ -83,7 +81,7 @@ def lower(model: Model, errors: Autoregression) -> Lowered:
 
     base: dict[str, Moment] = {_MEAN: lambda p, d: model.mean(p, inner(d))}
     base |= {_VARIANCE: base_variance} if scaled else {}
-    weights = model.weights
+    weights: Callable[[Past], Any] | None = model.weights
     if weights is None and model.variance is not None and not structure.in_variance:
         weights = _inverse_variance(model)
     bounds = [comb(errors.order, lag) * _LARGEST**lag for lag in range(1, errors.order + 1)]
@@ -289,14 +287,10 @@ def _response_columns(model: Model) -> list[str]:
     return [name for name, _ in model.transform.series] if model.transform else [*model.response]
 
 
-def _reader(d: Past, known: Mapping[Key, Any]) -> Callable[[str, int], Any]:
-    return lambda name, lag: present(known[name, lag]) if (name, lag) in known else d[name][-lag]
-
-
 def _response(model: Model, d: Past, lag: int) -> Any:
     """Return Z as it was `lag` steps back."""
     earlier = Past(lambda name, further: d[name][-lag - further])
-    return present(model.transform(earlier) if model.transform else earlier[model.response[0]])
+    return model.transform(earlier) if model.transform else earlier[model.response[0]][0]
 
 
 def _as_given(model: Model, own: Sequence[str], d: Past) -> Past:
@@ -331,9 +325,10 @@ def _presample(model: Model, as_given: Callable[[Past], Past]) -> dict[str, Any]
         equation: {name for name, lag in reads.series if lag}
         for equation, reads in structure.reads.items()
     }
-    rules = {name: rule for name, rule in model.presample.items() if name not in ("mu", "e")}
+    given: Mapping[str, Any] = model.presample
+    rules = {name: rule for name, rule in given.items() if name not in ("mu", "e")}
     if "mu" in structure.remembered:
-        rules[_MEAN] = model.presample.get("mu", lambda p, d: average(_response(model, d, 0)))
+        rules[_MEAN] = given.get("mu", lambda p, d: average(_response(model, d, 0)))
     if "e" in model.presample:
         readers = {_EARLY_ERROR: "mu", "e": "variance"}
         rules |= {name: model.presample["e"] for name, by in readers.items() if "e" in lagged[by]}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from clsebayes.models.evaluation.scope import Moment, Past, Values
+from clsebayes.graph.scope import Moment, Past, Values
 
 
 class Predictor(NamedTuple):

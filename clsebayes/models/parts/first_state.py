@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from clsebayes.graph.operations import average
-from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.parts.autoregression import autocovariances, predictors
 from clsebayes.models.parts.hidden_step import HiddenStep
 

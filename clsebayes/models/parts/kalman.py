@@ -15,12 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.models.evaluation.scope import Moment, Past, Values, present
+from clsebayes.graph.scope import Moment, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.parts import first_state
 from clsebayes.models.parts.hidden_step import HiddenStep
-from clsebayes.models.parts.wrapping import DISPERSION, NOISE
+from clsebayes.models.parts.named import DISPERSION, NOISE
+from clsebayes.models.parts.wrapping import modelled
 from clsebayes.models.structure import Structure
 from clsebayes.models.traits import Smoothed
 
@@ -76,12 +77,12 @@ class Filter:
 
     def mean(self, p: Values, d: Past) -> Any:
         """Return the best linear predictor of the observation."""
-        predicted = _times(self.reporting, d[_mean(0)][0])
+        predicted = self.reporting * d[_mean(0)][0]
         return np.where(d[_DIFFUSE][0] > 0, d[_PRESENT][-self.order], predicted)
 
     def variance(self, p: Values, d: Past) -> Any:
         """Return the variance of that predictor's error."""
-        total = _times(self.reporting**2, d[_covariance(0, 0)][0]) + d[_ERROR][0]
+        total = self.reporting**2 * d[_covariance(0, 0)][0] + d[_ERROR][0]
         if self.process.nonnegative:
             d.mu[0]  # a variance that follows the level tells a forecast to stay above 0
         return total * (1 - d[_DIFFUSE][0])
@@ -119,8 +120,7 @@ class Filter:
 
     def observed(self, d: Past, lag: int) -> Any:
         """Return the response `lag` steps back, on the scale on which it is modelled."""
-        value, transform = d[self.process.response[0]][-lag], self.process.transform
-        return value if transform is None else present(transform(Past(lambda *key: value)))
+        return modelled(self.process, d[self.process.response[0]][-lag])
 
     def _bookkeeping(self) -> Iterator[tuple[str, Moment]]:
         response = self.process.response[0]
@@ -165,10 +165,10 @@ class Filter:
             return d[_covariance(i, j)][-1] - taken
 
         def innovation(p: Values, d: Past) -> Any:
-            return _times(share, d[_LAST][0]) - d[_LOADING][0] * d[_mean(0)][-1]
+            return share * d[_LAST][0] - d[_LOADING][0] * d[_mean(0)][-1]
 
         # With nothing seen these are 0, 1 and 1, so that the prediction stands.
-        yield _LOADING, lambda p, d: _times(share**2, d[_SEEN][0])
+        yield _LOADING, lambda p, d: share**2 * d[_SEEN][0]
         yield _KEPT, lambda p, d: d[_SEEN][0] * self.error_variance(p, d, 1) + (1 - d[_SEEN][0])
         yield _REST, lambda p, d: d[_KEPT][0] * (1 - d[_SEEN][0] * d[_DIFFUSE][-1])
         yield _TOTAL, total
@@ -188,7 +188,7 @@ class Filter:
             return function(p, d, lambda lag: d[_filtered(lag - 1)][0])
 
         def carried(j: int, p: Values, d: Past) -> Any:
-            return _total([d[f"<slope {i}>"][0] * d[_filtered(i, j)][0] for i in moving])
+            return sum(d[f"<slope {i}>"][0] * d[_filtered(i, j)][0] for i in moving)
 
         def mean(p: Values, d: Past) -> Any:
             guess = self._guess(d[_PRESENT][-order])
@@ -198,14 +198,14 @@ class Filter:
             return np.where(d[_DIFFUSE][0] > 0, 0.0, at_filtered(step.slopes[i], p, d))
 
         def added(p: Values, d: Past) -> Any:
-            vague = _times(self.reporting**-2, d[_SPREAD][-order])
+            vague = d[_SPREAD][-order] / self.reporting**2
             return np.where(
                 d[_DIFFUSE][0] > 0, vague, self._scale(p) * at_filtered(step.variance, p, d)
             )
 
         def variance(p: Values, d: Past) -> Any:
-            parts = [d[f"<slope {j}>"][0] * d[f"<carried {j}>"][0] for j in moving]
-            return _total([*parts, d["<process variance>"][0]])
+            passed_on = sum(d[f"<slope {j}>"][0] * d[f"<carried {j}>"][0] for j in moving)
+            return passed_on + d["<process variance>"][0]
 
         def covariance(i: int, j: int, p: Values, d: Past) -> Any:
             return d[_filtered(i - 1, j - 1) if i else f"<carried {j - 1}>"][0]
@@ -227,7 +227,7 @@ class Filter:
 
     def _first_moment(self, lag: int | None, p: Values, d: Past) -> Any:
         known = first_state.stationary(self.step, p, d, self._scale(p))
-        return first_state.first_moment(known, _times(1 / self.reporting, self.observed(d, 0)), lag)
+        return first_state.first_moment(known, self.observed(d, 0) / self.reporting, lag)
 
     def _guess(self, observed: Any) -> Any:
         """Return the hidden value that an observation suggests. Unseen units may remain after 0."""
@@ -276,11 +276,3 @@ class Filter:
             covariance[k] += back[k] @ (covariance[k + 1] - spread[k + 1]) @ back[k].T
         sd = np.sqrt(np.maximum(covariance[:, 0, 0], 0.0))
         return Smoothed(rows, run, mean[:, 0], sd, share)
-
-
-def _times(factor: float, value: Any) -> Any:
-    return value if factor == 1 else factor * value
-
-
-def _total(parts: list[Any]) -> Any:
-    return sum(parts[1:], parts[0]) if parts else 0.0

@@ -7,6 +7,9 @@ from typing import Any
 from clsebayes.graph.record import OfData
 from clsebayes.models.blocks import Block, Members
 
+NOISE, DISPERSION = "observation_variance", "process_dispersion"
+"""The parameters that errors of observation may add."""
+
 
 @dataclass(frozen=True)
 class Autoregression:

@@ -11,19 +11,18 @@ from clsebayes.errors import ModelError
 from clsebayes.graph.derive import derivatives
 from clsebayes.graph.nodes import ZERO, leaf
 from clsebayes.graph.record import Recorded
+from clsebayes.graph.scope import Key, Moment, Past, Values
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.scope import Key, Moment, Past, Values, present
 from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.families import linear
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.parts.named import Noisy
+from clsebayes.models.parts.named import DISPERSION, NOISE, Noisy
 from clsebayes.models.parts.wrapping import (
-    DISPERSION,
-    NOISE,
     Lowered,
     first_start,
     modelled,
+    own_variance,
     simulate_observed,
     transform_fault,
 )
@@ -49,7 +48,7 @@ def lower(model: Model, part: Noisy) -> Lowered:
 
     def total_variance(p: Values, d: Past) -> Any:
         past = _in_range(model, d)
-        process, slopes = _process_variance(model, p, past), _slopes(model, p, past).values()
+        process, slopes = own_variance(model, p, past), _slopes(model, p, past).values()
         phi = model.dispersion or p[DISPERSION]
         parts = [
             phi * process[i] + size(p) * (1 + sum(each[i] ** 2 for each in slopes))
@@ -100,18 +99,6 @@ def _in_range(model: Model, d: Past) -> Past:
     )
 
 
-def _listed(value: Any, count: int) -> list[Any]:
-    value = present(value)
-    return value if isinstance(value, list) else [value] * count
-
-
-def _process_variance(model: Model, p: Values, d: Past) -> list[Any]:
-    if model.variance is not None:
-        return _listed(model.variance(p, d), len(model.response))
-    weights = _listed(model.weights(d) if model.weights else 1.0, len(model.response))
-    return [1 / each for each in weights]
-
-
 def _slopes(model: Model, p: Values, d: Past) -> dict[Key, list[Any]]:
     """Return the slope of each mean in each lag, on the scale on which that is modelled."""
     errors, slopes = dict(zip(model.response, model._structure.errors, strict=True)), {}
@@ -136,7 +123,7 @@ def _start(model: Model, terms: Terms) -> dict[str, Any]:
     values = dict(model.start(terms)) if model.start else {}
     traced = moments.trace(model._structure, terms, first_start(model, terms))
     squares = traced.read(model._structure.errors[0], 0) ** 2
-    process = traced.call(lambda p, d: _process_variance(model, p, d))[0] + 0 * squares
+    process = traced.call(lambda p, d: own_variance(model, p, d))[0] + 0 * squares
     sizes = {
         NOISE: np.median(squares, axis=1) / 2,
         DISPERSION: squares.sum(axis=1) / process.sum(axis=1) / 2,

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.errors import OptionError
-from clsebayes.models.distributions.laws import Law, stated_variance
-from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.graph.scope import Past, Values
+from clsebayes.models.distributions.laws import Law, full_variance
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model, simulate_columns
 from clsebayes.models.parts.named import ProductErrors
@@ -54,7 +54,6 @@ def _product_law(model: Model, request: Request) -> Law:
         nonlocal last
         chain = np.hstack([last, unit(rng, np.shape(d.mu))])
         last = chain[:, -1:]
-        variance = (model.dispersion or p.dispersion) * stated_variance(model._structure, d)
-        return d.mu + np.sqrt(variance) * chain[:, :-1] * chain[:, 1:]
+        return d.mu + np.sqrt(full_variance(model._structure, p, d)) * chain[:, :-1] * chain[:, 1:]
 
     return Law(request.law.name, draw=draw, untransformed=True)

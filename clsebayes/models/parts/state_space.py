@@ -8,17 +8,15 @@ import numpy as np
 
 from clsebayes import limits
 from clsebayes.errors import DataError, LimitError, ModelError
+from clsebayes.graph.scope import Values
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.scope import Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.parts import hidden_step
 from clsebayes.models.parts.kalman import Filter
-from clsebayes.models.parts.named import Filtered
+from clsebayes.models.parts.named import DISPERSION, NOISE, Filtered
 from clsebayes.models.parts.wrapping import (
-    DISPERSION,
-    NOISE,
     Lowered,
     first_start,
     simulate_observed,
@@ -88,7 +86,6 @@ def lower(model: Model, part: Filtered) -> Lowered:
             "simulator": partial(simulate_observed, model, dispersion, noise, reporting),
             "cautions": {"clse": _AS_QLE},
             "doubts": lambda p, terms: model._traits.doubts(p, _as_seen(kalman, terms)),
-            "rival_variances": tuple(own),
             "smoother": kalman.smooth,
         },
         title="hidden",
@@ -175,7 +172,7 @@ def _smoothed(kalman: Filter, seen: Terms) -> Terms:
 
 def _doubts(observed: Model, p: Values, terms: Terms) -> Iterator[str]:
     """Say if a variance that is taken as known does not fit the errors."""
-    if len(observed._traits.rival_variances) > 1 or len(terms) < _FEWEST_TO_JUDGE:
+    if {NOISE, DISPERSION} <= {*observed.names} or len(terms) < _FEWEST_TO_JUDGE:
         return
     traced = moments.trace(observed._structure, terms, vars(p))
     variance = traced.read("variance", 0)

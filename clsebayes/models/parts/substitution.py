@@ -1,19 +1,18 @@
 """Parameters that vary: by the levels of a factor, or by an effect for each group."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from clsebayes import limits
-from clsebayes.errors import LimitError, OptionError
+from clsebayes.errors import OptionError
+from clsebayes.graph.scope import Computed, Moment, Past, Values
 from clsebayes.models.blocks import Block, Members, effect_covariate, for_each_level, shifted
 from clsebayes.models.distributions.laws import Law
-from clsebayes.models.evaluation.scope import Moment, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model
-from clsebayes.models.parameter import Parameter
+from clsebayes.models.parameter import Parameter, check_size
 from clsebayes.models.parts.wrapping import Lowered
 from clsebayes.models.simulation import Request
 
@@ -21,14 +20,12 @@ from clsebayes.models.simulation import Request
 def lower_blocks(model: Model, blocks: Mapping[str, Block]) -> Lowered:
     """Replace each parameter in `blocks` by its value at the level of the row."""
     factors, traits = {name: block.factor for name, block in blocks.items()}, model._traits
-    count = len(model.names) + sum(len(each.levels) - 1 for each in factors.values())
-    if count > limits.PARAMETERS:
-        name, most = max(factors.items(), key=lambda pair: len(pair[1].levels))
-        raise LimitError(
-            f"{most.name!r} has {len(most.levels):,} levels, so by= would make {count:,} "
-            f"parameters, past the limit of {limits.PARAMETERS:,}. Let {name!r} vary at random "
-            f"instead: group={most.name!r}, random=[{name!r}]."
-        )
+    name, most = max(factors.items(), key=lambda pair: len(pair[1].levels))
+    check_size(
+        len(model.names) + sum(len(factor.levels) - 1 for factor in factors.values()),
+        f"{most.name!r} has {len(most.levels):,} levels, so by=",
+        f"Let {name!r} vary at random instead: group={most.name!r}, random=[{name!r}].",
+    )
     parameters: list[Parameter] = []
     for each in model.parameters:
         if each.name in factors and each.candidates:
@@ -60,7 +57,6 @@ def lower_blocks(model: Model, blocks: Mapping[str, Block]) -> Lowered:
         return traits.simulator(replace(request, values=values, blocks=blocks))
 
     start, initial = model.start, model.initial
-    rivals = [blocks[name].names if name in blocks else [name] for name in traits.rival_variances]
     return Lowered(
         {
             **_substituted(model, {name: block.read for name, block in blocks.items()}),
@@ -68,11 +64,7 @@ def lower_blocks(model: Model, blocks: Mapping[str, Block]) -> Lowered:
             "start": start and (lambda terms: for_each_level(start(terms), factors)),
             "initial": initial and (lambda p: initial(at_levels(p))),
         },
-        {
-            "doubts": doubts,
-            "simulator": traits.simulator and simulator,
-            "rival_variances": tuple(name for names in rivals for name in names),
-        },
+        {"doubts": doubts, "simulator": traits.simulator and simulator},
     )
 
 
@@ -86,35 +78,22 @@ def lower_effects(model: Model, effects: Members) -> Lowered:
     return Lowered(_substituted(model, rules))
 
 
-class _Substituted(Values):
-    """The values `p`, of which those in `rules` are computed when they are first read."""
-
-    def __init__(self, p: Values, d: Past, rules: Mapping[str, Moment]) -> None:
-        self.__dict__["<source>"] = p, d, rules
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        p, d, rules = self.__dict__["<source>"]
-        self.__dict__[name] = rules[name](p, d) if name in rules else p[name]
-        return self.__dict__[name]
-
-
 def _substituted(model: Model, rules: Mapping[str, Moment]) -> dict[str, Any]:
     """Return the functions of `model`, with each parameter in `rules` read through its function."""
 
-    def through(function: Any) -> Any:
-        if not callable(function):
-            return function
-        return lambda p, d: function(_Substituted(p, d, rules), d)
+    def at_row(p: Values, d: Past) -> Values:
+        return Computed(lambda name: rules[name](p, d) if name in rules else p[name])
 
-    def law(each: Law) -> Law:
-        logp: Callable[..., Any] | None = each.logp
-        draw: Callable[..., Any] | None = each.draw
+    def through(function: Any) -> Any:
+        return (lambda p, d: function(at_row(p, d), d)) if callable(function) else function
+
+    def law(plain: Law) -> Law:
+        logp: Any = plain.logp
+        draw: Any = plain.draw
         return replace(
-            each,
-            logp=logp and (lambda z, p, d: logp(z, _Substituted(p, d, rules), d)),
-            draw=draw and (lambda p, d, rng: draw(_Substituted(p, d, rules), d, rng)),
+            plain,
+            logp=logp and (lambda z, p, d: logp(z, at_row(p, d), d)),
+            draw=draw and (lambda p, d, rng: draw(at_row(p, d), d, rng)),
         )
 
     return {

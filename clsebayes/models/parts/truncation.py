@@ -10,10 +10,10 @@ from numpy.random import Generator
 
 from clsebayes.errors import ModelError
 from clsebayes.graph.record import OfData
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions import densities
 from clsebayes.models.distributions.laws import Law, stated_variance
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import ModelError
-from clsebayes.models.evaluation.scope import Past, Values, present
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model, simulate_columns
+from clsebayes.models.parts.named import DISPERSION, NOISE
 from clsebayes.models.simulation import Request, covariate_column
-
-NOISE, DISPERSION = "observation_variance", "process_dispersion"
+from clsebayes.models.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -51,15 +51,16 @@ def transform_fault(model: Model) -> str | None:
     return None
 
 
-def modelled(model: Model, value: Any) -> Any:
+def modelled(model: Model | Structure, value: Any) -> Any:
     """Return a value of the response on the scale of the model."""
-    return value if model.transform is None else present(model.transform(Past(lambda *_: value)))
+    return value if model.transform is None else model.transform(Past(lambda *_: value))
 
 
-def moved(model: Model, value: Any, step: Any) -> Any:
-    """Return the response after `step` has been added on the scale of the model."""
-    there = modelled(model, value) + step
-    return there if model.transform is None or model.inverse is None else model.inverse(there)
+def own_variance(model: Model, p: Values, d: Past) -> list[Any]:
+    """Return V_k for each response, from the model's own functions and not from ``d.variance``."""
+    stated = model.variance(p, d) if model.variance else model.weights(d) if model.weights else 1.0
+    listed = stated if isinstance(stated, list) else [stated] * len(model.response)
+    return listed if model.variance else [1 / weight for weight in listed]
 
 
 def first_start(model: Model, terms: Terms) -> dict[str, Array]:
@@ -104,7 +105,8 @@ def simulate_observed(
                 )
             paths = request.rng.binomial(paths.astype(np.int64), reporting).astype(float)
         errors = request.rng.normal(0, np.sqrt(size), paths.shape)
-        columns[name] = moved(process, paths, errors)
+        noisy = modelled(process, paths) + errors
+        columns[name] = process.inverse(noisy) if process.transform and process.inverse else noisy
     return columns
 
 
