@@ -19,7 +19,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -157,21 +157,6 @@ def known_ratios(result: cb.qpcr.Quantification, wells: pd.DataFrame, unit: str)
     return pd.DataFrame(rows, columns=["fold", "held", "width"])
 
 
-def with_standards(plate: cb.qpcr.Plate, error: float, chosen: Sequence[float]) -> pd.DataFrame:
-    """Take the `chosen` amounts as standards, and score the ratios and the copies of the rest."""
-    wells = plate.wells
-    used = wells["amount"].isin(chosen)
-    standards = dict(zip(wells["sample"][used], wells["amount"][used], strict=True))
-    others = wells.assign(amount=wells["amount"].mask(used))
-    result = cb.qpcr.quantify(plate, standards=standards, efficiency_error=error)
-    ratios = known_ratios(result, others, "sample")
-    samples = result.samples.merge(
-        others[["target", "sample", "amount"]].dropna().drop_duplicates()
-    )
-    held = samples["amount"].between(samples["copies_lower"], samples["copies_upper"])
-    return ratios.assign(copies_held=held.mean())
-
-
 def real_coverage(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
     """Yield titled tables. Each instrument is judged with the error that the others give."""
     plates = dilution_series(folder)
@@ -194,7 +179,7 @@ def real_coverage(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
                 plates[name],
                 efficiency_error(gaps["excess"].drop(twins)),
             )
-    alone, helped = {}, {}
+    alone = {}
     for name, plate in plates.items():
         result = cb.qpcr.quantify(plate, efficiency_error=errors[name])
         ratios = known_ratios(result, plate.wells, "sample")
@@ -210,20 +195,7 @@ def real_coverage(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
             "samples, error 0": unwidened["held"].mean(),
             "width, error 0": unwidened["width"].median(),
         }
-        # Over every choice of standards each pair is left equally often, so widths compare.
-        for count in (2, 3):
-            choices = itertools.combinations(plate.wells["amount"].dropna().unique(), count)
-            found = pd.concat(with_standards(plate, errors[name], each) for each in choices)
-            helped[count, name] = {
-                "samples": found["held"].mean(),
-                "width": found["width"].median(),
-                "copies": found["copies_held"].mean(),
-            }
     yield "Without standards", pd.DataFrame(alone).T
-    yield (
-        "With every choice of two or three amounts as standards",
-        pd.DataFrame(helped).T.sort_index(),
-    )
 
 
 def timing(folder: Path, repeats: int = 5) -> pd.DataFrame:
@@ -363,37 +335,15 @@ def simulated_ratios(copies, plates: int, seed: int, **options) -> pd.DataFrame:
     return pd.DataFrame(ratios).T.reindex(range(plates)) / (copies[0] / copies[-1])
 
 
-def simulated_standards(plates: int, seed: int, pipetting: float = 0.05) -> pd.DataFrame:
-    """Return, by plate, intervals over their true values, with four standards and without.
-
-    The early efficiency is below the curves' 1.9 by up to 0.2. Wells get Poisson counts, and each
-    standard and each well is off by the deviation `pipetting`. Two unknowns differ a hundredfold.
-    """
-    rng = np.random.default_rng(seed)
-    standards = {"s1": 1e5, "s2": 1e4, "s3": 1e3, "s4": 1e2}
-    amounts = standards | {"high": 3e4, "low": 3e2}
-    means = np.tile(list(amounts.values()), (plates, 1))
-    means[:, : len(standards)] *= np.exp(rng.normal(0, pipetting, (plates, len(standards))))
-    copies = rng.poisson(means.repeat(3) * np.exp(rng.normal(0, pipetting, 3 * means.size)))
-    early = rng.uniform(-0.2, 0, plates).repeat(3 * len(amounts))
-    curves = simulate_curves(copies, rng, early=early)
-    targets, samples = np.arange(plates).repeat(3 * len(amounts)), np.repeat(list(amounts), 3)
-    wells = {"well": curves.columns, "target": targets, "sample": np.tile(samples, plates)}
-    plain, helped = (cb.qpcr.quantify(curves, wells, standards=each) for each in (None, standards))
-    lone = helped.wells.query("sample == 'low'").iloc[::3]
-    found = {
-        "ratio, no standards": plain.ratios("low").query("sample == 'high'").iloc[:, -3:] / 100,
-        "ratio": helped.ratios("low").query("sample == 'high'").iloc[:, -3:] / 100,
-        "copies of a sample": helped.samples.query("sample == 'low'").iloc[:, -3:] / 300,
-        "copies of one well": lone.filter(like="copies") / 300,
-    }
-    names = ["estimate", "lower", "upper"]
-    return pd.concat({name: each.set_axis(names, axis=1) for name, each in found.items()})
-
-
 def coverage(ratios: pd.DataFrame) -> float:
     """Return the share of intervals that hold the truth. A plate with none counts as a miss."""
     return ((ratios["lower"] <= 1) & (ratios["upper"] >= 1)).mean()
+
+
+def coverage_line(name: str, ratios: pd.DataFrame) -> str:
+    """Return the coverage and the median width, for printing."""
+    width = np.sqrt(ratios["upper"] / ratios["lower"]).median()
+    return f"{name:36}coverage {coverage(ratios):.3f}, interval times or over {width:.2f}"
 
 
 def main() -> None:
@@ -407,16 +357,10 @@ def main() -> None:
     parser.add_argument("--simulate", type=int, metavar="PLATES")
     arguments = parser.parse_args()
     if arguments.simulate:
-        found = {
-            name: simulated_ratios(copies, arguments.simulate, seed, **options)
-            for seed, (name, (copies, options)) in enumerate(SCENARIOS.items())
-        }
-        for pipetting in (0.05, 0.1):
-            table = simulated_standards(arguments.simulate, 0, pipetting).groupby(level=0)
-            found |= {f"{name}, pipetting {pipetting:.0%}": each for name, each in table}
-        for name, ratios in found.items():
-            width = np.sqrt(ratios["upper"] / ratios["lower"]).median()
-            print(f"{name:36}coverage {coverage(ratios):.3f}, interval times or over {width:.2f}")
+        for seed, (name, (copies, options)) in enumerate(SCENARIOS.items()):
+            print(
+                coverage_line(name, simulated_ratios(copies, arguments.simulate, seed, **options))
+            )
     elif arguments.folder is None or not any(arguments.folder.glob("*_design.csv")):
         parser.error("give a folder that holds NAME.csv and NAME_design.csv, or --simulate")
     elif arguments.coverage:

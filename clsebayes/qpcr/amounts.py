@@ -10,7 +10,7 @@ import pandas as pd
 from clsebayes.errors import DataError, OptionError
 from clsebayes.qpcr.pooling import Floats
 from clsebayes.qpcr.quantities.assay import Assay
-from clsebayes.qpcr.quantities.contrasts import Calibration, with_branching
+from clsebayes.qpcr.quantities.contrasts import Reference
 from clsebayes.qpcr.quantities.standards import standard_curve
 from clsebayes.qpcr.reading.layout import check_name, well_key
 from clsebayes.reporting.text import counted
@@ -34,14 +34,19 @@ class Known:
             curve = standard_curve(assay.quantities, amounts)
             assay = replace(assay, standard_curve=curve)
             if curve.usable:
-                quantities, calibration = curve.joined()
-                assay = replace(assay, quantities=quantities, calibration=calibration)
+                quantities = curve.joined(pd.factorize(assay.samples)[0])
+                assay = replace(assay, quantities=quantities, calibration=curve.calibration)
         groups = {assay.group(name): copies for name, copies in self.calibrator.items()}
         groups.pop((), None)
         if groups:
-            return _counted(assay, Calibration.from_copies(groups))
+            # The groups count equally. A lone well's own count is Poisson.
+            weight, offset = 1 / len(groups), float(np.log(list(groups.values())).mean())
+            lone = weight**2 * sum(
+                1 / copies for group, copies in groups.items() if len(group) == 1
+            )
+            return _counted(assay, Reference(dict.fromkeys(groups, weight), offset, lone))
         if self.per_copy is not None:
-            return _counted(assay, Calibration(-np.log(self.per_copy), {}))
+            return _counted(assay, Reference(offset=-np.log(self.per_copy)))
         return assay
 
     def notes(self, wells: pd.DataFrame, assays: dict[str, Assay]) -> list[str]:
@@ -127,10 +132,13 @@ def _check_positive(what: str, value: Any) -> None:
         raise OptionError(f"{what} must be a number above 0, not {value!r}.")
 
 
-def _counted(assay: Assay, calibration: Calibration) -> Assay:
+def _counted(assay: Assay, calibration: Reference) -> Assay:
     """Set a scale in molecules, which gives the branching noise. Standards may be in any unit."""
-    copies = calibration.copies(assay.quantities)
-    quantities = with_branching(assay.quantities, min(assay.efficiency, 2), copies)
+    quantities, efficiency = assay.quantities, min(assay.efficiency, 2)
+    # The variance of the log of a Galton-Watson limit is (1 - p) / ((1 + p) N_0).
+    branching = (2 - efficiency) / (efficiency * calibration.copies(quantities).clip(min=1))
+    unseen = (quantities.unseen - branching).clip(min=0)
+    quantities = replace(quantities, own=quantities.own + branching, unseen=unseen)
     return replace(assay, quantities=quantities, calibration=calibration)
 
 

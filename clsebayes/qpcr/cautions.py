@@ -11,18 +11,22 @@ _ONE_WELL = (
     "A single well's interval leaves out pipetting and the sampling of molecules: "
     "compare samples through replicates."
 )
+_LONE_STANDARDS = (
+    "The standards have no replicates, so a single well's interval leaves out pipetting that is "
+    "worse than usual: compare samples through replicates."
+)
 
 
 def well_note(assay: Assay) -> str:
     """Return what a well's interval leaves out. Replicates of standards fill that gap."""
-    curve = assay.standard_curve
-    return "" if curve and curve.usable and curve.pipetting else _ONE_WELL
+    if not assay.standardised:
+        return _ONE_WELL
+    return "" if assay.quantities.unseen_freedom else _LONE_STANDARDS
 
 
 def interval_notes(assays: Collection[Assay], efficiency_error: float) -> Iterator[str]:
     """Yield what the plate's intervals allow for, and what they do not."""
-    if any(map(well_note, assays)):
-        yield _ONE_WELL
+    yield from dict.fromkeys(filter(None, map(well_note, assays)))
     if not all(assay.standardised for assay in assays):
         usual = efficiency_error == EFFICIENCY_ERROR
         source = "as in dilution series on five instruments" if usual else "as was set"

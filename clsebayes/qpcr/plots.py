@@ -76,8 +76,7 @@ def _standard_curve(assay: Assay, curve: StandardCurve) -> Panel:
     cq, used = assay.quantities.cq, curve.amounts > 0
     amounts = curve.amounts
     if curve.usable:
-        quantities, calibration = curve.joined()
-        amounts = np.where(used, amounts, calibration.copies(quantities))
+        amounts = np.where(used, amounts, curve.calibration.copies(assay.quantities))
     # Both lines pass through the standards' weighted centre.
     centre = curve.weights @ [cq[curve.amounts == each].mean() for each in curve.levels]
     ends = np.array([np.nanmin(amounts), np.nanmax(amounts)])

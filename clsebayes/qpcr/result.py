@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +19,8 @@ from clsebayes.qpcr import report
 from clsebayes.qpcr.cautions import target_cautions, well_note
 from clsebayes.qpcr.curves.screening import FEWEST_CYCLES, Screen
 from clsebayes.qpcr.plots import target_panels
+from clsebayes.qpcr.pooling import Floats
 from clsebayes.qpcr.quantities.assay import STANDARD_COLUMNS, Assay, with_ends
-from clsebayes.qpcr.quantities.contrasts import LogEstimate, contrast
 from clsebayes.qpcr.reading.layout import RANGES, check_name
 from clsebayes.qpcr.reading.plate import Plate
 from clsebayes.reporting import output
@@ -99,15 +100,17 @@ class Quantification(Picklable):
     @cached_property
     def samples(self) -> pd.DataFrame:
         """A row for each target and sample: the geometric mean over its quantified wells."""
-        rows = []
-        for (target, sample), count in self._sample_sizes.items():
-            row = {"target": target, "sample": sample, "wells": count, "quantified": 0}
-            if (assay := self._assays.get(target)) and sample in assay.groups:
-                row["quantified"] = len(assay.groups[sample])
-                row |= assay.sample_columns(sample, self.prob)
-            rows.append(row)
+        rows = {
+            (target, sample): {"target": target, "sample": sample, "wells": count, "quantified": 0}
+            for (target, sample), count in self._sample_sizes.items()
+        }
+        for target, assay in self._assays.items():
+            columns = assay.amount_columns(list(assay.groups.values()), self.prob)
+            for at, (sample, wells) in enumerate(assay.groups.items()):
+                rows[target, sample] |= {name: values[at] for name, values in columns.items()}
+                rows[target, sample]["quantified"] = len(wells)
         names = ["target", "sample", "wells", "quantified", *_ends("f0"), *self._copies]
-        return pd.DataFrame(rows, columns=names)
+        return pd.DataFrame(list(rows.values()), columns=names)
 
     @cached_property
     def targets(self) -> pd.DataFrame:
@@ -150,14 +153,15 @@ class Quantification(Picklable):
         """
         pair, references = (str(numerator), str(denominator)), self._references(normalize_to)
         if target is None:
-            shared = [name for name in self._assays if self._log_ratio(name, *pair)]
+            shared = [name for name in self._assays if self._holds(name, *pair)]
             shared = [name for name in shared if name not in references]
             if len(shared) > 1:
                 raise OptionError(f"Name the target: one of {', '.join(map(repr, shared[:20]))}.")
             target = shared[0] if shared else ""
         else:
             check_choice("target", target, self._target_sizes)
-        if (estimate := self._normalized(target, *pair, references)) is None:
+        values = self._ratios(target, [pair[0]], pair[1], references)[0]
+        if np.isnan(values[0]):
             for name in pair:
                 check_name(self._plate.wells, name)
             needed = ", ".join(map(repr, filter(None, [target, *references]))) or "any one target"
@@ -165,7 +169,7 @@ class Quantification(Picklable):
                 f"{pair[0]!r} and {pair[1]!r} were not both quantified for {needed}. "
                 "The status and the note of each well say why."
             )
-        return pd.Series(estimate.interval(self.prob), index=["ratio", "lower", "upper"])
+        return pd.Series(values, index=["ratio", "lower", "upper"])
 
     def ratios(
         self, control: str, *, normalize_to: str | Sequence[str] | None = None
@@ -186,13 +190,18 @@ class Quantification(Picklable):
         """
         control, references = str(control), self._references(normalize_to)
         check_name(self._plate.wells, control)
-        rows = []
-        for target, sample in self._sample_sizes:
-            if sample != control and target not in references:
-                estimate = self._normalized(target, sample, control, references)
-                values = estimate.interval(self.prob) if estimate else (np.nan,) * 3
-                rows.append((target, sample, control, *values))
-        return pd.DataFrame(rows, columns=["target", "sample", "control", *_ends("ratio")])
+        rows = [
+            (target, sample, control)
+            for target, sample in self._sample_sizes
+            if sample != control and target not in references
+        ]
+        table, values = (
+            pd.DataFrame(rows, columns=["target", "sample", "control"]),
+            np.empty((len(rows), 3)),
+        )
+        for target, samples in table.groupby("target")["sample"]:
+            values[samples.index] = self._ratios(target, list(samples), control, references)
+        return table.assign(**with_ends("ratio", values.T))
 
     def summary(self) -> Summary:
         """Return the targets, their cautions and the wells lost, for a terminal or a notebook.
@@ -347,21 +356,18 @@ class Quantification(Picklable):
             check_choice("reference target", name, self._target_sizes)
         return listed
 
-    def _log_ratio(self, target: str, numerator: str, denominator: str) -> LogEstimate | None:
-        assay = self._assays.get(target)
-        if not assay:
-            return None
-        if not ((above := assay.group(numerator)) and (below := assay.group(denominator))):
-            return None
-        return contrast(assay.quantities, [(above, 1.0), (below, -1.0)])
+    def _holds(self, target: str, *names: str) -> bool:
+        return target in self._assays and all(map(self._assays[target].group, names))
 
-    def _normalized(
-        self, target: str, numerator: str, denominator: str, references: list[str]
-    ) -> LogEstimate | None:
+    def _ratios(self, target: str, names: list[str], control: str, references: list[str]) -> Floats:
+        """Return each ratio and its interval, with NaN where a side was not quantified."""
         if target in references:
             raise OptionError(f"{target!r} is a reference target, so it cannot be normalized.")
-        estimate = self._log_ratio(target, numerator, denominator)
-        for name in references:
-            other = self._log_ratio(name, numerator, denominator)
-            estimate = estimate.plus(other, -1 / len(references)) if estimate and other else None
-        return estimate
+        targets, values = (target, *references), np.full((len(names), 3), np.nan)
+        held = [all(self._holds(used, name, control) for used in targets) for name in names]
+        if names := list(compress(names, held)):
+            logs, *others = (self._assays[used].log_ratios(names, control) for used in targets)
+            for other in others:
+                logs = logs.plus(other, -1 / len(others))
+            values[held] = logs.exponentials(self.prob).T
+        return values

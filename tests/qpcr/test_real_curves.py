@@ -4,8 +4,9 @@ import pytest
 
 from clsebayes.errors import DataError
 from clsebayes.qpcr import quantify
+from clsebayes.qpcr.quantities.departures import PRIOR
 from clsebayes.qpcr.quantities.uncertainty import EFFICIENCY_ERROR
-from comparisons import ruijter
+from comparisons import qpcr_standards, ruijter
 
 
 @pytest.fixture
@@ -72,23 +73,28 @@ def test_standards_give_the_instruments_efficiency(folder, name, instrument, unk
     plain, result = quantify(path), quantify(path, standards="file")
     assert "states amounts" in str(plain)
     assert result.targets["efficiency"][0] == pytest.approx(instrument, abs=0.03)
-    wide, narrow = plain.ratio(*unknowns), result.ratio(*unknowns)
-    assert narrow["upper"] / narrow["lower"] < wide["upper"] / wide["lower"]
+    wide, narrow = (
+        np.ptp(run.targets.loc[0, ["efficiency_lower", "efficiency_upper"]])
+        for run in (plain, result)
+    )
+    assert narrow < wide
+    ratio = result.ratio(*unknowns)
+    assert 1.5 < ratio["lower"] < 2 < ratio["upper"] < 2.7
 
 
 def test_known_ratios_are_held_with_each_instruments_own_data_left_out(folder):
     plates = ruijter.dilution_series(folder)
     excess = pd.Series({name: ruijter.efficiency_gaps(plates[name])["excess"] for name in plates})
     assert ruijter.efficiency_error(excess) == pytest.approx(EFFICIENCY_ERROR, abs=0.005)
+    evidence = {name: qpcr_standards.evidence(plate) for name, plate in plates.items()}
+    assert qpcr_standards.learnt_prior(evidence.values()) == pytest.approx(PRIOR, abs=0.001)
     alone, helped = [], []
     for name in ("vermeulen2", "reps", "batsch1"):
         plate, error = plates[name], ruijter.efficiency_error(excess.drop(name))
         plain = ruijter.known_ratios(quantify(plate, efficiency_error=error), plate.wells, "sample")
         alone.append(plain["held"].mean())
-        # Every other dilution is a standard, from the first.
-        found = ruijter.with_standards(plate, error, plate.wells["amount"].unique()[::2])
-        helped.append(found["held"].mean())
-        alike = plain[plain["fold"].round().isin(found["fold"].round())]
-        assert found["width"].median() < alike["width"].median()
+        prior = qpcr_standards.learnt_prior(evidence[other] for other in plates if other != name)
+        helped.append(qpcr_standards.every_choice(plate, error, prior, 3))
     assert np.mean(alone) >= 0.9
-    assert np.mean(helped) >= 0.9
+    assert pd.DataFrame(helped)["ratios"].mean() >= 0.9
+    assert pd.DataFrame(helped)["width"].median() <= 1.8

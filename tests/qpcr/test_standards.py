@@ -4,7 +4,7 @@ import pytest
 
 from clsebayes.errors import DataError
 from clsebayes.qpcr import Plate, quantify, read_curves
-from comparisons import ruijter
+from comparisons import qpcr_standards, ruijter
 from comparisons.ruijter import simulate_curves
 
 STANDARDS = {"s1": 1e6, "s2": 1e5, "s3": 1e4, "s4": 1e3}
@@ -132,10 +132,46 @@ def test_a_target_whose_standards_failed_keeps_the_curves_efficiency():
     assert "not used: xA4, xA5" in " ".join(result.notes)
 
 
-def test_intervals_cover_where_the_early_efficiency_is_not_the_curves():
+@pytest.mark.parametrize("pipetting", [0, 0.05])
+def test_intervals_cover_where_the_early_efficiency_is_not_the_curves(pipetting):
     plates = 150
-    found = ruijter.simulated_standards(plates, seed=3)
-    for _, each in found.groupby(level=0):
-        assert ruijter.coverage(each) > 0.95 - 3.3 * np.sqrt(0.95 * 0.05 / plates)
-    widths = found["upper"] / found["lower"]
-    assert (widths["ratio"] < widths["ratio, no standards"]).all()
+    intervals = qpcr_standards.simulated(plates, 3, pipetting)
+    for _, table in intervals.groupby(level=0):
+        assert ruijter.coverage(table) > 0.95 - 3.3 * np.sqrt(0.95 * 0.05 / plates)
+    widths = intervals["upper"] / intervals["lower"]
+    assert widths["ratio"].median() < widths["ratio, no standards"].median()
+
+
+def test_intervals_are_exact_for_departures_that_follow_the_prior():
+    """The 50% intervals would show too much width, as well as too little."""
+    plates, rng = 250, np.random.default_rng(4)
+    amounts = {"s1": 1e7, "x": 3e6, "s2": 1e6, "s3": 1e5, "y": 1e4}
+    deviations = 0.045 * np.sqrt(2 / rng.chisquare(2, (plates, 1)))
+    tenfolds = -np.diff(np.log10(list(amounts.values())), prepend=7)
+    walk = (np.sqrt(tenfolds / 2) * rng.normal(size=(plates, 5))).cumsum(axis=1)
+    walk[:, 2:4] += np.sqrt(1 / 2) * rng.normal(size=(plates, 2)).cumsum(axis=1)
+    means = list(amounts.values()) * np.exp(deviations * (walk + rng.normal(size=(plates, 5))))
+    early = rng.normal(0, 0.03, plates).clip(max=0.1).repeat(15)
+    copies = means.repeat(3) * np.exp(rng.normal(0, 0.02, 15 * plates))
+    curves = simulate_curves(copies, rng, noise=0.0005, early=early, cycles=35)
+    samples = np.tile(np.repeat(list(amounts), 3), plates)
+    wells = {"well": curves.columns, "target": np.arange(plates).repeat(15), "sample": samples}
+    standards = {name: amounts[name] for name in ("s1", "s2", "s3")}
+    for prob in (0.5, 0.95):
+        result = quantify(curves, wells, standards=standards, efficiency_error=0.03, prob=prob)
+        ratios = result.ratios("y").query("sample == 'x'")
+        copies = result.samples.query("sample == 'y'")
+        for table, truth in ((ratios, 300), (copies, 1e4)):
+            held = (table.iloc[:, -2] < truth) & (truth < table.iloc[:, -1])
+            assert held.mean() == pytest.approx(prob, abs=3.3 * np.sqrt(prob * (1 - prob) / plates))
+
+
+def test_standards_that_stray_widen_the_ratios_of_unknowns():
+    straight, bent = (
+        quantify(*plate(), standards=STANDARDS | {"s2": amount}) for amount in (1e5, 2e5)
+    )
+    assert reach(bent.ratio("x", "y")) > np.log(2) > 3 * reach(straight.ratio("x", "y"))
+    # Two wells of one sample depart together.
+    assert reach(bent.ratio("A13", "A14")) == pytest.approx(
+        reach(straight.ratio("A13", "A14")), rel=0.05
+    )

@@ -14,7 +14,7 @@ from clsebayes.qpcr.curves.alignment import DRIFT, LEVEL, LOG_SCALE
 from clsebayes.qpcr.curves.alternation import Wells
 from clsebayes.qpcr.curves.replication import fit_arguments
 from clsebayes.qpcr.pooling import Flags, Floats
-from clsebayes.qpcr.quantities.contrasts import Calibration, Group, contrast
+from clsebayes.qpcr.quantities.contrasts import Group, Reference
 from clsebayes.qpcr.quantities.mixture import Mixture
 from clsebayes.qpcr.quantities.standards import StandardCurve
 from clsebayes.qpcr.quantities.uncertainty import Quantities, thresholds
@@ -40,7 +40,7 @@ class Assay:
     wells: np.ndarray
     samples: np.ndarray
     better_law: str
-    calibration: Calibration | None = None
+    calibration: Reference | None = None
     standard_curve: StandardCurve | None = None
 
     @property
@@ -89,12 +89,13 @@ class Assay:
 
     def efficiency_columns(self, prob: float) -> dict[str, float]:
         """Return the efficiency and its interval. Only standards can take it past 2."""
-        found = self.quantities
-        variance, early = found.efficiency_variance[0], found.early[0] * self.efficiency**2
-        laws = Mixture(found.weight[0], found.efficiency[0] - self.efficiency, variance, early)
-        ends = laws.ends(0.0, found.freedom[0], prob)
-        most = np.inf if self.standardised else 2
-        return with_ends("efficiency", (self.efficiency + ends).clip(1, most))
+        first = self.quantities.take([0])
+        early = first.early[:, None] * self.efficiency**2
+        laws = Mixture(
+            first.weight[0], first.efficiency, first.efficiency_variance, early, first.freedom
+        )
+        ends = laws.intervals(prob)[:, 0].clip(1, np.inf if self.standardised else 2)
+        return with_ends("efficiency", ends)
 
     def standard_columns(self) -> dict[str, float]:
         """Return the two efficiencies that were joined, and how well the standards did."""
@@ -105,18 +106,9 @@ class Assay:
 
     def well_columns(self, prob: float) -> dict[str, Any]:
         """Return the wells' results by column."""
-        found, values = self.quantities, self.fitted.alignment.values
-        log_f0, common = found.log_f0, found.common_variances()
-        laws = found.under_laws(found.lever, found.cq, common)
-        ends = laws.ends(found.own + found.unseen + common, found.freedom[0], prob)
-        with np.errstate(over="ignore"):
-            columns = with_ends("f0", np.exp(log_f0 + ends))
-        columns |= self.efficiency_columns(prob)
-        columns["cq"] = found.cq
-        if self.calibration:
-            each = [self.calibration.estimate(found, (at,)) for at in range(len(log_f0))]
-            columns |= with_ends("copies", np.array([one.interval(prob) for one in each]).T)
-        ranges = self.fitted.ranges
+        columns = self.amount_columns([(well,) for well in range(len(self.wells))], prob)
+        columns |= self.efficiency_columns(prob) | {"cq": self.quantities.cq}
+        ranges, values = self.fitted.ranges, self.fitted.alignment.values
         columns["baseline_first"], columns["baseline_last"] = self._ends(
             ranges.baseline & ranges.free[:, [LEVEL]]
         )
@@ -125,14 +117,19 @@ class Assay:
         columns["scale"] = np.exp(values[:, LOG_SCALE])
         return columns
 
-    def sample_columns(self, sample: str, prob: float) -> dict[str, float]:
-        """Return a sample's geometric mean quantity, and its copies where the scale is known."""
-        group = self.groups[sample]
-        columns = with_ends("f0", contrast(self.quantities, [(group, 1.0)]).interval(prob))
-        if self.calibration:
-            copies = self.calibration.estimate(self.quantities, group)
-            columns |= with_ends("copies", copies.interval(prob))
+    def amount_columns(self, groups: list[Group], prob: float) -> dict[str, Any]:
+        """Return the groups' geometric mean f0, and their copies where the scale is known."""
+        columns: dict[str, Any] = {}
+        for name, reference in (("f0", Reference()), ("copies", self.calibration)):
+            if reference:
+                logs = reference.contrasts(self.quantities, groups)
+                columns |= with_ends(name, logs.exponentials(prob))
         return columns
+
+    def log_ratios(self, names: list[str], control: str) -> Mixture:
+        """Return the log ratios of quantified samples or wells to a control."""
+        reference = Reference({self.group(control): 1.0})
+        return reference.contrasts(self.quantities, [self.group(name) for name in names])
 
     def _ends(self, mask: Flags) -> tuple[Floats, Floats]:
         cycles = np.where(mask, self.fitted.alignment.cycles, np.nan)

@@ -4,24 +4,28 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.linalg import eigh
 from scipy.special import softmax
 
 from clsebayes.qpcr.pooling import Floats, Rows
-from clsebayes.qpcr.quantities.contrasts import Calibration
-from clsebayes.qpcr.quantities.uncertainty import Quantities
+from clsebayes.qpcr.quantities import departures
+from clsebayes.qpcr.quantities.contrasts import Reference
+from clsebayes.qpcr.quantities.departures import VARIANCES, Departures
+from clsebayes.qpcr.quantities.uncertainty import CHANCE, Quantities
 
-# The replicates of a standard share the error of its dilution, which two or three standards cannot
-# show. So this deviation of a log amount is assumed, with the weight of so many more standards.
-_DILUTION_ERROR, _ASSUMED_STANDARDS = 0.05, 4
 # Standards that imply an efficiency outside this range are mislabelled, or do not amplify alike.
 _CREDIBLE = 1.2, 3.0
-# The 99% point of chi-squared on one degree of freedom.
-_CHANCE = 6.63
-# A gap between two efficiencies, and a deviation from the line, that are worth a caution.
-_NOTABLE_GAP, _NOTABLE_STRAY = 0.05, 0.2
-# The variance from sampling molecules, at the lowest standard, over that from pipetting.
-_SAMPLING = np.r_[0, np.geomspace(0.3, 300, 19)]
+# A gap between two efficiencies, and a departure from the line, that are worth a caution.
+_NOTABLE_GAP, _NOTABLE_DEPARTURE = 0.05, 0.2
+# Replicates differ by pipetting and by the sampling of molecules. The two variances have log-normal
+# priors, which reach twentyfold to either side of these: a pipetting error of 3%, and the Poisson
+# variance if so many molecules are at the threshold, about a hundredth of a reaction's primers.
+_PIPETTING, _MOLECULES, _LOG_DEVIATION = 0.03**2, 3e10, 1.5
+_SCORES = np.linspace(-5, 5, 31)
+# Among less than one molecule a well, those that amplify vary no further.
+_MOST_SAMPLING = 0.5
+# A variance that says nothing of a slope near 1.
+_FREE_SLOPE = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,31 +36,43 @@ class StandardCurve:
     ----------
     amounts
         The amount in each of the target's wells, with NaN where it is no standard.
-    slope, slope_variance
-        The slope is 1 if the curves' efficiency is right.
-    weights
-        The share of each distinct amount in the regression, from the lowest.
-    stray
-        The variance of a standard about the line, beyond that of its replicates.
+    levels, means, within
+        The distinct amounts from the lowest, their mean log f0, and its variance from replicates.
     pipetting, sampling
-        The variance between replicates is ``pipetting + sampling / amount``.
+        The variance between replicates is their own, plus ``pipetting + sampling / amount``.
     curves
         The quantities that the curves gave alone.
     """
 
     amounts: Floats
-    slope: float
-    slope_variance: float
-    weights: Floats
-    stray: float
+    levels: Floats
+    means: Floats
+    within: Floats
     pipetting: float
     sampling: float
     curves: Quantities
 
+    def log_likelihood(self, slope_variance: float = _FREE_SLOPE) -> Floats:
+        """Return the restricted log likelihood of each of the `VARIANCES` of a departure.
+
+        The means lie about a line of unknown level, whose slope is 1 with `slope_variance`.
+        """
+        logs, changes = np.log(self.levels), np.diff(np.eye(len(self.levels)), axis=0)
+        noise = np.diag(self.within) + slope_variance * np.outer(logs, logs)
+        sizes, axes = eigh(changes @ noise @ changes.T, changes @ self._covariance @ changes.T)
+        total = sizes.clip(min=0) + VARIANCES[:, None]
+        return -(np.log(total) + (np.diff(self.means - logs) @ axes) ** 2 / total).sum(axis=1) / 2
+
     @cached_property
-    def levels(self) -> Floats:
-        """The distinct amounts, from the lowest."""
-        return np.unique(self.amounts[self.amounts > 0])
+    def weights(self) -> Floats:
+        """The share of each distinct amount in the regression."""
+        precision = 1 / (self.within + self._typical)
+        return precision / precision.sum()
+
+    @cached_property
+    def slope(self) -> float:
+        """The slope, which is 1 if the curves' efficiency is right."""
+        return float(self._on_slope @ self.means)
 
     @property
     def curves_efficiency(self) -> float:
@@ -69,11 +85,6 @@ class StandardCurve:
         return self.curves_efficiency ** (1 / self.slope) if self.slope > 0.01 else np.nan
 
     @property
-    def variance(self) -> float:
-        """The variance of the log of that efficiency."""
-        return self.slope_variance * (np.log(self.efficiency) / self.slope) ** 2
-
-    @property
     def usable(self) -> bool:
         """Whether the standards behave as a dilution series."""
         return _CREDIBLE[0] < self.efficiency < _CREDIBLE[1]
@@ -81,8 +92,7 @@ class StandardCurve:
     @property
     def share(self) -> float:
         """The standards' share of the joint precision of the log efficiency."""
-        curves = self.curves.fitted_variance() + self.curves.early[0]
-        return float(curves / (curves + self.variance)) if self.usable else 0.0
+        return float(self._posterior @ self._shares) if self.usable else 0.0
 
     @property
     def r_squared(self) -> float:
@@ -91,21 +101,53 @@ class StandardCurve:
         with np.errstate(invalid="ignore"):
             return float(np.corrcoef(np.log(self.amounts[used]), self.curves.cq[used])[0, 1] ** 2)
 
-    def joined(self) -> tuple[Quantities, Calibration]:
-        """Return the quantities at the precision-weighted efficiency, and the scale of amounts."""
-        pull = (1 - self.share) * self._gap
+    @cached_property
+    def calibration(self) -> Reference:
+        """The scale of amounts, which the line's weighted centre sets."""
+        groups = [tuple(np.flatnonzero(self.amounts == level).tolist()) for level in self.levels]
+        shares = dict(zip(groups, self.weights, strict=True))
+        return Reference(shares, float(self.weights @ np.log(self.levels)))
+
+    def joined(self, samples: Rows) -> Quantities:
+        """Run the wells back from the same Cq values at the joint efficiency.
+
+        Each variance of a departure gives its own efficiency, and takes the place of a law in the
+        mixture. Their mean comes first, with no weight. `samples` numbers each well's sample.
+        """
+        curves, ones = self.curves, np.ones((len(self.amounts), 1))
+        share = np.r_[self.share, self._shares]
+        pull = (1 - share) * self._gap
+        efficiency = self.efficiency * np.exp(pull)
         # Estimates in conflict must not make each other look precise.
-        variance = self.share * self.variance + pull**2 * self._differ(self.curves.early[0])
-        found = self.curves.at_efficiency(self.efficiency * np.exp(pull), variance)
-        groups = [tuple(np.flatnonzero(self.amounts == each).tolist()) for each in self.levels]
-        calibration = Calibration(
-            float(self.weights @ np.log(self.levels)),
-            dict(zip(groups, self.weights, strict=True)),
-            self.stray * float(self.weights @ self.weights),
+        variance = (1 - share) * self._curves_variance + pull**2 * self._differ(curves.early[0])
+        before = np.log(self.curves_efficiency)
+        factor = np.log(efficiency[0]) / before
+        quantities = replace(curves, log_f0=curves.log_f0 + curves.cq * before * (1 - factor))
+        sampling = np.minimum(self.sampling / self.calibration.copies(quantities), _MOST_SAMPLING)
+
+        # The wells of one amount are one sample, whatever their names.
+        used, count = self.amounts > 0, len(self.levels)
+        codes = np.where(used, np.searchsorted(self.levels, self.amounts), count + samples)
+        _, first, sample = np.unique(codes, return_index=True, return_inverse=True)
+        cq = (np.bincount(sample, curves.cq) / np.bincount(sample)).clip(min=0)
+        dilution = np.log10(self.levels[-1] / np.where(used, self.amounts, self.levels[-1]))
+        place = sample, np.array([np.log10(efficiency[0]) * cq[sample], dilution]), first[:count]
+        departure = factor**2 * np.r_[self._typical, VARIANCES]
+        return replace(
+            quantities,
+            own=factor**2 * curves.own,
+            # What the curves said of the efficiency is taken out of their shared errors.
+            loadings=factor * (curves.loadings + curves.cq[:, None] * curves.on_efficiency),
+            cross=factor * curves.cross,
+            lever=-curves.cq,
+            weight=ones * np.r_[0, self._posterior],
+            efficiency=ones * efficiency,
+            efficiency_variance=ones * efficiency**2 * variance,
+            early=0 * curves.early,
+            unseen=factor**2 * (self.pipetting + sampling),
+            unseen_freedom=int(used.sum()) - count,
+            departures=Departures(*place, self._on_efficiency / factor, departure, share, variance),
         )
-        # Among less than one molecule a well, those that amplify vary no further.
-        scatter = self.pipetting + np.minimum(self.sampling / calibration.copies(found), 0.5)
-        return replace(found, unseen=(scatter - found.own).clip(min=0)), calibration
 
     def cautions(self) -> list[str]:
         """Return what speaks against the standards, or against the curves."""
@@ -117,65 +159,87 @@ class StandardCurve:
         )
         if not self.usable:
             return [f"{gap} No PCR gives the first, so the standards were not used: check them."]
-        found = []
+        cautions = []
         if self._differ(0.0) and abs(self.efficiency - self.curves_efficiency) > _NOTABLE_GAP:
             advice = " That is more than curves usually err: check the amounts, and for inhibitors."
             advice *= self._differ(self.curves.early[0])
-            found.append(f"{gap} The standards have {self.share:.0%} of the weight.{advice}")
-        if self.stray > _NOTABLE_STRAY**2:
-            found.append("The standards stray from a line. Look at the plot, and omit a bad one.")
-        return found
+            cautions.append(f"{gap} The standards have {self.share:.0%} of the weight.{advice}")
+        if self._typical > _NOTABLE_DEPARTURE**2:
+            cautions.append(
+                "The standards stray from a line. Look at the plot, and omit a bad one."
+            )
+        return cautions
 
     @property
     def _gap(self) -> float:
         return float(np.log(self.curves_efficiency / self.efficiency))
 
+    @cached_property
+    def _curves_variance(self) -> float:
+        """The mean squared error of the curves' log efficiency, over laws and early cycles."""
+        efficiency = self.curves.efficiency[0]
+        squares = self.curves.efficiency_variance[0] + (efficiency - efficiency[0]) ** 2
+        return float(self.curves.weight[0] @ squares / efficiency[0] ** 2 + self.curves.early[0])
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        """The covariance of the standards' departures, for a variance of 1."""
+        tenfolds = np.log10(self.levels[-1] / self.levels)
+        return np.eye(len(tenfolds)) + np.minimum.outer(tenfolds, tenfolds)
+
+    @cached_property
+    def _posterior(self) -> Floats:
+        """Of `VARIANCES`. Even two standards tell, if they are far from the curves' efficiency."""
+        evidence = self.log_likelihood(self._curves_variance / np.log(self.curves_efficiency) ** 2)
+        return softmax(departures.log_prior(*departures.PRIOR) + evidence)
+
+    @cached_property
+    def _typical(self) -> float:
+        """The variance of a departure by the standards alone, which no conflict can inflate."""
+        posterior = softmax(departures.log_prior(*departures.PRIOR) + self.log_likelihood())
+        return float(np.exp(posterior @ np.log(VARIANCES)))
+
+    @cached_property
+    def _on_slope(self) -> Floats:
+        x = np.log(self.levels) - self.weights @ np.log(self.levels)
+        return self.weights * x / (self.weights @ x**2)
+
+    @cached_property
+    def _on_efficiency(self) -> Floats:
+        """The change in the log of the standards' efficiency for a unit change in each mean."""
+        return -np.log(self.efficiency) / self.slope * self._on_slope
+
+    @cached_property
+    def _shares(self) -> Floats:
+        return self._curves_variance / (self._curves_variance + self._variance(VARIANCES))
+
+    def _variance(self, departure: Floats | float) -> Floats:
+        """Return the variance of the log of the standards' efficiency, given a departure's."""
+        loading = self._on_efficiency
+        return loading**2 @ self.within + departure * (loading @ self._covariance @ loading)
+
     def _differ(self, allowed: float) -> bool:
-        variance = self.variance + self.curves.fitted_variance() + allowed
-        return bool(self._gap**2 > _CHANCE * variance)
+        fitted = self._curves_variance - self.curves.early[0]
+        return bool(self._gap**2 > CHANCE * (self._variance(self._typical) + fitted + allowed))
 
 
 def standard_curve(quantities: Quantities, amounts: Floats) -> StandardCurve:
-    """Regress the mean log f0 of each amount on its log. At least two amounts must be given.
-
-    A mean has the variance of its replicates over their number, plus one that they share. That is
-    Paule and Mandel's estimate, averaged with the assumed error of a dilution.
-    """
+    """Regress the mean log f0 of each amount on its log. At least two amounts must be given."""
     used = amounts > 0
     levels, level, counts = np.unique(amounts[used], return_inverse=True, return_counts=True)
-    means = np.bincount(level, quantities.log_f0[used]) / counts
-    squares = np.bincount(level, (quantities.log_f0[used] - means[level]) ** 2)
-    pipetting, sampling = _replicate_variance(levels, squares, counts - 1)
+    log_f0 = quantities.log_f0[used]
+    means = np.bincount(level, log_f0) / counts
+    squares = np.bincount(level, (log_f0 - means[level]) ** 2)
     own = np.bincount(level, quantities.own[used]) / counts
-    within = (pipetting + sampling / levels if counts.max() > 1 else own) / counts + 1e-12
-    spare = len(levels) - 2
 
-    def line(stray: float) -> tuple[float, float, Floats, float]:
-        precision = 1 / (within + stray)
-        weights = precision / precision.sum()
-        x, y = np.log(levels) - weights @ np.log(levels), means - weights @ means
-        variance = 1 / (precision @ x**2)
-        slope = variance * (precision @ (x * y))
-        excess = precision @ (y - slope * x) ** 2 - spare
-        return float(slope), float(variance), weights, float(excess)
-
-    seen = brentq(lambda stray: line(stray)[3], 0, 1e6) if spare and line(0)[3] > 0 else 0.0
-    freedom = _ASSUMED_STANDARDS + spare
-    stray = (_ASSUMED_STANDARDS * _DILUTION_ERROR**2 + spare * seen) / freedom
-    slope, variance, weights, _ = line(stray)
-    # The variance of Student's t, because the variances above are estimates.
-    variance *= freedom / (freedom - 2)
-    return StandardCurve(amounts, slope, variance, weights, stray, pipetting, sampling, quantities)
-
-
-def _replicate_variance(levels: Floats, squares: Floats, freedom: Rows) -> tuple[float, float]:
-    """Return the posterior means of a and b in a + b / amount. Amounts may be in any unit."""
-    if not squares.any():
-        return 0.0, 0.0
-    shapes = 1 + _SAMPLING[:, None] * levels[0] / levels
-    sums = (squares / shapes).sum(axis=1)
-    # The scale is integrated out, and half of the prior is on b = 0.
-    prior = np.where(_SAMPLING > 0, 1, len(_SAMPLING) - 1)
-    weights = softmax(np.log(prior) - np.log(sums[:, None] * shapes) @ freedom / 2)
-    scales = weights * sums / max(freedom.sum() - 2, 1)
-    return float(scales.sum()), float(scales @ _SAMPLING * levels[0])
+    # The posterior of the two variances between replicates, on (pipetting, sampling, amount).
+    # Amounts may be in any unit, so the molecules in one are counted back from the threshold.
+    grown = np.log(amounts[used]) + quantities.cq[used] * np.log(quantities.efficiency[0, 0])
+    factors = np.exp(_LOG_DEVIATION * _SCORES)
+    pipetting, sampling = _PIPETTING * factors, np.exp(grown.mean()) / _MOLECULES * factors
+    scatter = own + pipetting[:, None, None] + (sampling[:, None] / levels).clip(max=_MOST_SAMPLING)
+    deviance = np.log(scatter) @ (counts - 1) + (1 / scatter) @ squares
+    weight = softmax(-(deviance + np.add.outer(_SCORES**2, _SCORES**2)) / 2)
+    within = np.tensordot(weight, scatter) / counts
+    expected = float(weight.sum(axis=1) @ pipetting), float(weight.sum(axis=0) @ sampling)
+    return StandardCurve(amounts, levels, means, within, *expected, quantities)

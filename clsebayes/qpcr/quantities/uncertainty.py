@@ -4,7 +4,7 @@ The wells' equations and the law's are stacked and linearised, so that the varia
 baselines, the scales, the efficiency, and the error that neighbouring transitions share.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ from clsebayes.qpcr.curves.alignment import LOG_SCALE, SHIFT
 from clsebayes.qpcr.curves.alternation import Wells
 from clsebayes.qpcr.curves.master import master_curves
 from clsebayes.qpcr.curves.other_laws import OtherLaws
-from clsebayes.qpcr.pooling import ByWell, Flags, Floats
-from clsebayes.qpcr.quantities.mixture import Mixture
+from clsebayes.qpcr.pooling import SHARED, ByWell, Flags, Floats
+from clsebayes.qpcr.quantities.departures import Departures
 
 EFFICIENCY_ERROR = 0.12
 """The deviation of the early cycles' efficiency from the one that the curves show.
@@ -25,7 +25,7 @@ EFFICIENCY_ERROR = 0.12
 _THRESHOLD = 0.1
 _STEP = 1e-4
 # The 99% point of chi-squared on one degree of freedom.
-_CHANCE = 6.63
+CHANCE = 6.63
 # Optics and volume make wells differ by some per cent. A much wider spread is chemistry.
 _OPTICAL_DEVIATION = 0.1
 
@@ -48,7 +48,8 @@ class Quantities(ByWell):
         The change in log f0 for a unit change in the log efficiency.
     weight, efficiency, efficiency_variance
         On (well, law), the fitted law first: its probability, and the efficiency under it. The
-        covariances above are those under the fitted law.
+        covariances above are those under the fitted law. With standards, the sizes that a
+        departure may have take the place of the laws.
     freedom
         The degrees of freedom of all these variances.
     cq
@@ -58,8 +59,10 @@ class Quantities(ByWell):
         It moves log f0 by `cq` times as much, so it cancels between wells that rise together.
     on_efficiency
         The loadings of the log efficiency on the shared errors.
-    unseen
-        What the replicates of standards show that a well taken alone varies by, beyond `own`.
+    unseen, unseen_freedom
+        What the standards' replicates show a well to vary by beyond `own`, and their freedom.
+    departures
+        What standards say of the errors that a sample's wells share.
     """
 
     log_f0: Floats
@@ -76,56 +79,8 @@ class Quantities(ByWell):
     early: Floats
     on_efficiency: Floats
     unseen: Floats
-
-    def common_variances(self) -> Floats:
-        """Return what the shared errors add to the variance of each well's estimate."""
-        common = np.einsum("wi,wij->wj", self.loadings, self.shared) + 2 * self.cross
-        return (common * self.loadings).sum(axis=1)
-
-    def common_variance(self, contrast: Floats) -> float:
-        """Return what one target's shared errors add to the variance of ``contrast @ log_f0``."""
-        loading = contrast @ self.loadings
-        return float(loading @ (self.shared[0] @ loading + 2 * contrast @ self.cross))
-
-    def fitted_variance(self) -> float:
-        """Return the mean squared error of one target's log efficiency over its laws."""
-        efficiency = self.efficiency[0]
-        squares = self.efficiency_variance[0] + (efficiency - efficiency[0]) ** 2
-        return float(self.weight[0] @ squares / efficiency[0] ** 2)
-
-    def at_efficiency(self, efficiency: float, variance: float) -> "Quantities":
-        """Run one target back from the same Cq values at another efficiency.
-
-        The `variance` of its log takes the place of all that the curves said of the efficiency.
-        """
-        before, ones = np.log(self.efficiency[0, 0]), np.ones((len(self.cq), 1))
-        factor = np.log(efficiency) / before
-        return replace(
-            self,
-            log_f0=self.log_f0 + self.cq * before * (1 - factor),
-            own=factor**2 * self.own,
-            loadings=factor * (self.loadings + self.cq[:, None] * self.on_efficiency),
-            cross=factor * self.cross,
-            weight=ones,
-            efficiency=efficiency * ones,
-            efficiency_variance=0 * ones,
-            early=variance * ones[:, 0],
-            on_efficiency=0 * self.on_efficiency,
-        )
-
-    def under_laws(
-        self, lever: Floats | float, cq: Floats | float, common: Floats | float
-    ) -> Mixture:
-        """Return what one target's laws make of estimates with this lever, Cq and common variance.
-
-        Another law's efficiency and its variance take the place of the fitted law's.
-        """
-        efficiency, lever = self.efficiency[0], np.asarray(lever)[..., None]
-        through = lever**2 * self.efficiency_variance[0] / efficiency**2
-        extra = through - np.minimum(through[..., :1], np.asarray(common)[..., None])
-        extra[..., 0] = 0
-        shift = lever * np.log(efficiency / efficiency[0])
-        return Mixture(self.weight[0], shift, extra, cq**2 * self.early[0])
+    unseen_freedom: int = field(default=0, metadata=SHARED)
+    departures: Departures | None = field(default=None, metadata=SHARED)
 
 
 class _Slopes(NamedTuple):
@@ -237,7 +192,7 @@ def _law_errors(
     in_gap = np.einsum("wi,wik->wk", slopes.efficiency, other_law - law)
     chance = total((in_gap**2 * wells.noise.variance(alignment)).sum(axis=1))
     squared = (slopes.efficiency * gap).sum(axis=1) ** 2
-    excess = (squared - _CHANCE * chance).clip(min=0)
+    excess = (squared - CHANCE * chance).clip(min=0)
     return law, gap * np.sqrt(excess / (squared + 1e-300))[:, None]
 
 
