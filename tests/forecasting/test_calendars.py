@@ -40,6 +40,24 @@ def test_results_by_row_fit_beside_a_table_whose_time_is_only_a_covariate(times)
     assert fit.forecast(**QUICK).index.tolist() == [max(times) + 1]
 
 
+def test_row_names_do_not_displace_the_index_of_a_regression():
+    data = pd.DataFrame({"rownames": range(1, 6), "x": noise(5, 2), "y": noise(5)})
+    assert cb.fit(LINE, data).fitted.index.equals(data.index)
+
+
+@pytest.mark.parametrize(
+    ("labels", "following"),
+    [
+        (["2014-W51", "2014-W52", "2014-W53", "2015-W01"], "2015-01-11"),
+        (["2020M11", "2020M12", "2020M13", "2021M01", "2021M02"], "2021-03-01"),
+    ],
+)
+def test_the_cdc_s_weeks_and_annual_rows_in_one_column(labels, following):
+    fit = cb.fit(F("y ~ b * y[-1]", {"b": 0}), {"date": labels, "y": noise(len(labels))})
+    assert fit.nobs == 3
+    assert fit.forecast(**QUICK).index.tolist() == [pd.Timestamp(following)]
+
+
 @pytest.mark.parametrize("clock", [["year", "month"], ["date", "month"]])
 @pytest.mark.parametrize("factor", [False, True])
 def test_a_season_runs_on_with_the_months(clock, factor):

@@ -1,7 +1,7 @@
 """A user's frame, with its index among its columns."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -18,6 +18,7 @@ class Table:
     names: list[Hashable]
     levels: range
     source: Source | None
+    _columns: dict[int, pd.Series] = field(default_factory=dict)
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Table":
@@ -41,12 +42,14 @@ class Table:
         return None if self.source is None else self.source.dayfirst
 
     def column(self, at: int) -> pd.Series:
+        if at in self._columns:
+            return self._columns[at]
         if at in self.levels:
             column = pd.Series(self.frame.index.get_level_values(at - self.levels.start))
         else:
             unique = self.frame.columns.is_unique
             column = self.frame[self.names[at]] if unique else self.frame.iloc[:, at]
-        return numpy_backed(column)
+        return self._columns.setdefault(at, numpy_backed(column))
 
     def labels(self, at: int) -> pd.Index:
         return pd.Index(self.column(at), name=self.names[at], copy=True)

@@ -96,8 +96,8 @@ class Upcoming:
                     labelled.append((table, False))
                     continue
                 values = table.column(0)
-            column = pd.Series(values if np.ndim(values) == 1 else np.ravel(values))
             try:
+                column = pd.Series(values if np.ndim(values) == 1 else np.ravel(values))
                 entries = np.arange(len(column)).reshape(np.shape(values))
                 rows = np.broadcast_to(entries, (paths, self.steps)).ravel()
             except ValueError:

@@ -20,10 +20,11 @@ from clsebayes.errors import DataError
 Describe = Callable[[int], str]
 
 _NUMBERED = re.compile(r"([^\W\d]+)[ _.#]*(-?\d+)")
+_YEAR_WEEK = re.compile(r"\d{4}\W?[Ww]\d\d?")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 _MONTHS_IN = {"month": 1, "quarter": 3, "half": 6}
 # Statistical offices list a year's average or total as one more month, quarter or half.
-_ANNUAL = re.compile(r"M13|Q0?5|S03|ann(?:ual\b.*)?", re.IGNORECASE)
+_ANNUAL = re.compile(r"(?:\d{4}\W?)?(?:M13|Q0?5|S03|ann(?:ual\b.*)?)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,9 +122,12 @@ def annual_rows(columns: Sequence[pd.Index]) -> NDArray[np.bool_]:
         years, months = np.divmod(first.to_numpy(), 100)
         return (months == 13) & (months.max() == 13 and 1500 < years.min() < years.max() < 2200)
     annual = np.zeros(len(first), dtype=bool)
-    for column in columns if len(columns) > 1 else ():
-        labels = column.unique() if column.dtype.kind == "O" else ()
-        annual |= column.isin([x for x in labels if _ANNUAL.fullmatch(str(x).strip())])
+    for column in columns:
+        if column.inferred_type in ("string", "categorical", "mixed"):
+            totals = [x for x in column.unique() if _ANNUAL.fullmatch(str(x).strip())]
+            # Q5 and S03 may also be among many that are simply numbered.
+            if len(columns) > 1 or all(str(label)[:4].isdecimal() for label in totals):
+                annual |= column.isin(totals)
     return annual
 
 
@@ -165,6 +169,11 @@ def _read_column(
         sample = cells[:: len(cells) // 50 + 1]
         if (counts := _counts(cells)) is not None:
             return [replace(plain, times=counts)]
+        if all(map(_YEAR_WEEK.fullmatch, cells)):
+            years, numbers = np.array([re.findall(r"\d+", cell) for cell in cells], np.int64).T
+            weeks = Weeks.of(years, numbers, str(name).lower())
+            if not np.isnat(dates := weeks.dates(years, numbers)).any():
+                return [replace(plain, times=pd.DatetimeIndex(dates), weeks=weeks)]
         if 2 * sum(map(is_number, sample)) <= len(sample):
             return [replace(plain, times=x) for x in read_dates(cells, dayfirst, name, describe)]
     if labels.dtype.kind == "i":

@@ -72,6 +72,7 @@ def index_of(
             listed = " and ".join(repr(table.names[at]) for at in chosen)
             guess.append(f"Time is taken from {listed}; time= / --time chooses another column.")
     elif time is None and (counter := _counter(table, paths)) is not None:
+        chosen = [] if counter is table.frame.index else [0]
         index = by_time([counter])
     else:
         index = _by_rows(table.frame.index, paths)
@@ -88,13 +89,10 @@ def index_of(
             place = RowNames(table.frame)(int(paths.isna().argmax()))
             message = f"The group {paths.name!r} is missing on {place}. Fill it in on every row."
             fault = partial(str, message)
-    # A covariate that only has the name of a time does not displace the table's own index.
-    covariate = not time and any(
-        at in used and at not in table.levels and table.column(at).dtype.kind != "M"
-        for at in chosen[: len(chosen) == 1]
-    )
-    table_labels = index.labels if covariate or fault or not index.calendar else None
-    if covariate and paths is None:
+    # A column that was only guessed to be the time does not displace the table's own index.
+    guessed = not time and bool(chosen) and not any(_labels_rows(table, at, used) for at in chosen)
+    table_labels = index.labels if guessed or fault or not index.calendar else None
+    if guessed and paths is None:
         table_labels = table.frame.index[index.positions]
     return replace(
         index,
@@ -104,6 +102,13 @@ def index_of(
         step_notes=(*guess, *index.step_notes),
         fault=fault,
     )
+
+
+def _labels_rows(table: Table, at: int, used: Sequence[int]) -> bool:
+    """Say whether a column plainly labels the rows: an index, a spare time, or dates in use."""
+    if at in used and at not in table.levels:
+        return table.column(at).dtype.kind == "M"
+    return at in table.levels or time_part(table.names[at]) is not None
 
 
 def _clocks(
