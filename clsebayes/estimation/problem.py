@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from clsebayes.data.series.intake import STEP
 from clsebayes.data.series.observations import Observations
 from clsebayes.errors import DataError, OptionError
 from clsebayes.estimation.estimator import Estimator
 from clsebayes.estimation.solver.algebra import Algebra
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.graph.scope import present
+from clsebayes.models.evaluation.gaps import counts_steps
 from clsebayes.models.evaluation.moments import differentiate, stack
 from clsebayes.models.evaluation.terms import Array, Terms, take
 from clsebayes.models.evaluation.trace import Trace
@@ -245,6 +245,5 @@ def covariates_of(model: Model, estimator: Estimator) -> list[str]:
 
 def runs_in_time(model: Model, estimator: Estimator) -> bool:
     """Return whether the order and spacing of the rows matter to the fit."""
-    reads = (*model._structure.inputs, *estimator.reads)
-    lagged = any(lag or name == STEP for name, lag in reads) or bool(model._structure.remembered)
+    lagged = counts_steps(model._structure, estimator.reads)
     return lagged or isinstance(estimator.window, int | np.integer)

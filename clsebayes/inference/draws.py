@@ -15,10 +15,10 @@ LABELLED = "labelled_by"
 
 def coordinate(labels: pd.Index, *, unique: bool = True) -> Array:
     """Return labels as numbers, dates or text that NetCDF holds."""
-    if isinstance(labels, pd.MultiIndex):
-        return np.array([" ".join(map(str, each)) for each in labels])
     if unique and not labels.is_unique:
         return np.arange(len(labels))
+    if isinstance(labels, pd.MultiIndex):
+        return np.array([" ".join(map(str, each)) for each in labels])
     values = labels.to_numpy()
     return values if values.dtype.kind in "iufM" else np.array(labels.astype(str), dtype=str)
 

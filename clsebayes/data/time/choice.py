@@ -327,7 +327,9 @@ def _timed_rows(
             f"Left out {counted(int(timeless.sum()), 'row')} with no time and no response."
         )
     if annual.any() and not (timeless | annual).all():
-        notes.append(f"Left out {counted(annual.sum(), 'row')} with a figure for the whole year.")
+        notes.append(
+            f"Left out {counted(int(annual.sum()), 'row')} with a figure for the whole year."
+        )
         timeless |= annual
     return (np.flatnonzero(~timeless) if notes else None), notes
 
