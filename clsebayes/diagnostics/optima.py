@@ -5,15 +5,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from clsebayes.estimation.criteria.criterion import Criterion
+from clsebayes.estimation.criteria.criterion import NEGLIGIBLE, Criterion
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.points import Point, as_point, as_table
 from clsebayes.estimation.solution import Solution
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.refusals import Feature
-
-_DEVIANCE_LIMIT = 14.0
-"""A solution with a thousandth of the likelihood, or less, is no rival."""
 
 _CLIMBS = 4
 _FOUND: "WeakKeyDictionary[Solution, pd.DataFrame]" = WeakKeyDictionary()
@@ -48,7 +45,7 @@ def _search(solution: Solution) -> pd.DataFrame:
         starts = np.vstack([roots, _separated(criterion, solution, trials[1:], apart)])
         points, deviances = _solutions(criterion, starts, solution.point)
         deviances = deviances - criterion.deviance(solution.point)
-    rows = _distinct(points, deviances, [here], apart, _DEVIANCE_LIMIT)
+    rows = _distinct(points, deviances, [here], apart, NEGLIGIBLE)
     return pd.DataFrame(np.column_stack([points, deviances])[rows], columns=[*names, "deviance"])
 
 

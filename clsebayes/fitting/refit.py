@@ -40,6 +40,7 @@ def refit(
     start
         Starting values by name in place of the estimates, or "model" for the model's own. After
         a CLSE whose weights are not 1 / V_k, the default tries the model's own start as well.
+        A start that ends far below the likelihood of the estimates gives way to them.
     fixed
         More parameters to fix, of the model or of the distribution, by name.
     max_iter

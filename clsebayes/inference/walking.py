@@ -9,6 +9,7 @@ import numpy as np
 from clsebayes.estimation.points import Point
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
+from clsebayes.estimation.solver.steps import finite
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
 
@@ -72,7 +73,7 @@ def walk(
             error if 0 < error < np.inf else 0.1 * abs(value) or 0.01,
             value,
             here,
-            sign * np.nan_to_num(drift),
+            sign * finite(drift),
             resolution,
         )
         for value, error, here, drift, critical in origins

@@ -29,6 +29,9 @@ from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.refusals import Feature
 
+NEGLIGIBLE = 14.0
+"""A solution whose deviance is this far above another's has a thousandth of its likelihood."""
+
 Start = Mapping[str, Any]
 """Starting values by name: a number, or an array on (replicate) or (replicate, candidate)."""
 

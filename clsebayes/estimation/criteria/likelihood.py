@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,10 +11,16 @@ from numpy.typing import NDArray
 from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Test
 from clsebayes.estimation.criteria.two_stage import criterion_of
 from clsebayes.estimation.likelihood import curvature
+from clsebayes.estimation.likelihood.density import (
+    Along,
+    LogDensity,
+    direction_names,
+    response_of,
+    scaled_past,
+)
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation, inform
 from clsebayes.estimation.points import Point, as_point, as_table, rows_of
 from clsebayes.estimation.precision.uncertainty import Uncertainty
-from clsebayes.estimation.problem import in_parts
 from clsebayes.estimation.solver.descent import Linear, Rows, System, rise_in_height
 from clsebayes.estimation.solver.rescue import solve
 from clsebayes.estimation.solver.status import Status
@@ -31,37 +37,6 @@ _ROUNDING = 2e-8
 _CEILING = 1e3
 _HOPELESS = 50.0
 """A candidate threshold that starts this far above the best in deviance is not refined."""
-
-
-def _response(law: Law, trace: Trace) -> Any:
-    names = trace.structure.response
-    z = [trace.read(name, 0) for name in names] if law.untransformed else trace.responses
-    return z if len(z) > 1 else z[0]
-
-
-def _scaled_past(trace: Trace, factors: tuple[str, ...]) -> Past:
-    """Return the past with the variance times one of the trace's values, or one a response."""
-
-    def scaled(value: Any) -> Any:
-        if isinstance(value, list):
-            return [scaled(entry) for entry in value]
-        each = [value * trace.p[name] for name in factors]
-        return each if len(each) > 1 else each[0]
-
-    def read(name: str, lag: int) -> Any:
-        value = trace.read(name, lag)
-        return scaled(value) if factors and (name, lag) == ("variance", 0) else value
-
-    return Past(read)
-
-
-class _LogDensity(NamedTuple):
-    law: Law
-    factors: tuple[str, ...]
-
-    def __call__(self, trace: Trace) -> Any:
-        assert self.law.logp is not None
-        return self.law.logp(_response(self.law, trace), trace.p, _scaled_past(trace, self.factors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +101,7 @@ class Likelihood(Criterion):
     @property
     def response(self) -> Any:
         """What `law.logp` takes as z."""
-        return _response(self.law, self.trace({}))
+        return response_of(self.law, self.trace({}))
 
     @property
     def counted(self) -> NDArray[np.bool_]:
@@ -147,22 +122,27 @@ class Likelihood(Criterion):
 
     def past(self, trace: Trace) -> Past:
         """Return the ``d`` of the law, with the fit's weights and dispersion as the model's."""
-        return _scaled_past(trace, tuple(self._factors))
+        return scaled_past(trace, tuple(self._factors))
 
     def trace(self, point: Mapping[str, Any]) -> Trace:
         """Return the model's series at `point`."""
         values = {**self.problem.fixed, **self._factors, **point}
         return moments.trace(self.problem.structure, self.problem.terms, values)
 
-    def terms(self, point: Point, names: tuple[str, ...] = ()) -> tuple[Array, Array]:
-        """Return logp on (replicate, term), and its scores on (replicate, name, term)."""
-        problem, logp = self.problem, _LogDensity(self.law, tuple(self._factors))
+    def terms(
+        self, point: Point, names: tuple[str, ...] = (), *, along: bool = False
+    ) -> tuple[Array, Array]:
+        """Return logp on (replicate, term), and its scores on (replicate, name, term).
+
+        With `along`, `point` also holds a direction, and logp gives way to its slope along that.
+        """
+        problem, density = self.problem, LogDensity(self.law, tuple(self._factors))
         values, scores, _ = moments.differentiate(
             problem.structure,
             problem.terms,
             {**problem.fixed, **self._factors, **point},
             names,
-            logp,
+            Along(density, names) if along else density,
         )
         if problem.active is None:
             return values[..., 0], scores[..., 0]
@@ -173,27 +153,38 @@ class Likelihood(Criterion):
         total = self.terms(point)[0].sum(axis=1)
         return np.where(np.isfinite(total), -2 * total, np.inf)
 
-    def sums(self, points: Array, rows: Rows) -> tuple[Array, Array, Array]:
-        """Return the log-likelihood, the score and the size of the terms' scores at `points`."""
-        parts = []
-        for part in in_parts(np.arange(len(rows)), len(self.problem.terms) * len(self.names)):
-            values, scores = self.take(rows[part]).terms(self.named(points[part]), self.names)
-            if self.units is not None:
-                scores = scores * magnitudes.slopes(points[part], self.units)[..., None]
-            parts.append((values.sum(axis=1), scores.sum(axis=2), lengths(scores)))
-        total, score, spread = map(np.concatenate, zip(*parts, strict=True))
-        return total, np.where(np.isfinite(total)[:, None], score, np.nan), spread
-
-    def named(self, points: Array) -> dict[str, Array]:
+    def named(self, table: Array) -> dict[str, Array]:
         """Return points of shape (replicate, name) as a `Point`."""
-        return as_point(magnitudes.outward(points, self.units), self.names)
+        return as_point(magnitudes.outward(table, self.units), self.names)
 
-    def slope(self, points: Array, rows: Rows) -> tuple[Array, curvature.Slope]:
-        """Return the log-likelihood at `points`, and what its Hessian there is found from."""
-        total, score, size = self.sums(points, rows)
-        return total, curvature.Slope(
-            points, rows, score, size, *self.bounds, lambda *where: self.sums(*where)[1]
+    def slope(self, table: Array, rows: Rows) -> curvature.Slope:
+        """Return the log-likelihoods of the replicates `rows`, with their slopes, at `table`."""
+        parts = []
+        for part in self.batches(np.arange(len(rows))):
+            values, scores = self.take(rows[part]).terms(self.named(table[part]), self.names)
+            scores = scores * magnitudes.slopes(table[part], self.units)[..., None]
+            parts.append((values.sum(axis=1), scores.sum(axis=2), lengths(scores)))
+        height, score, size = map(np.concatenate, zip(*parts, strict=True))
+        bend = partial(self._bend, rows, score)
+        return curvature.Slope(height, table, score, size, *self.bounds, bend)
+
+    def _bend(self, rows: Rows, score: Array, table: Array, directions: Array) -> Array:
+        """Return minus the Hessian times `directions`, on (replicate, direction, name)."""
+        slopes, names, point = (
+            magnitudes.slopes(table, self.units)[:, None],
+            self.names,
+            self.named(table),
         )
+        moves = (directions * slopes).reshape(-1, len(names))
+        owners, products = np.arange(len(rows)).repeat(directions.shape[1]), np.empty(moves.shape)
+        for part in self.batches(np.arange(len(moves))):
+            # The directions of a single replicate share all that does not depend on them.
+            own = owners[part] if len(rows) > 1 else owners[:1]
+            values = rows_of(point, own) | as_point(moves[part], direction_names(names))
+            products[part] = self.take(rows[own]).terms(values, names, along=True)[1].sum(axis=2)
+        # The coordinates bend too: the slope of unit * sinh(u) grows by the share tanh(u).
+        curved = 0.0 if self.units is None else (score * np.tanh(table) * (self.units > 0))[:, None]
+        return -(products.reshape(directions.shape) * slopes + curved * directions)
 
     def solve_from(self, points: list[dict[str, Array]]) -> Estimates:
         """Climb by Newton's steps from the best of `points`.
@@ -225,7 +216,7 @@ class Likelihood(Criterion):
             rising = own & (table >= ceiling)
             if rising.any():
                 # What is left to gain, if the log-likelihood levels off as 1 / parameter.
-                rising &= likelihood.sums(table, np.arange(count))[1] * (table - lower) >= 0.01
+                rising &= likelihood.slope(table, np.arange(count)).score * (table - lower) >= 0.01
             ceiling[rising] = (lower + _CEILING * (table - lower))[rising]
             rows = np.flatnonzero(rising.any(axis=1))
             if not len(rows):
@@ -262,9 +253,8 @@ class Likelihood(Criterion):
         slope, units = None, np.ones(scores.shape[:2])
         if self.names:
             likelihood, table = likelihood.in_coordinates(point, len(values))
-            slope = likelihood.slope(table, np.arange(len(values)))[1]
-            if likelihood.units is not None:
-                units = magnitudes.slopes(table, likelihood.units)
+            slope = likelihood.slope(table, np.arange(len(values)))
+            units = magnitudes.slopes(table, likelihood.units)
         unbounded = np.zeros(units.shape, bool) if self.unbounded is None else self.unbounded
         return inform(
             likelihood.problem,
@@ -294,18 +284,13 @@ class Likelihood(Criterion):
 def _system(likelihood: Likelihood, ceiling: Array) -> System:
     """Return Newton's equations, with the log-likelihood as the gain."""
 
-    def linearise(points: Array, rows: Rows) -> Linear:
-        total, slope = likelihood.slope(points, rows)
-        defined = np.isfinite(total + slope.score.sum(axis=1) + slope.size.sum(axis=1))
-        root, target = np.zeros((*points.shape, points.shape[1])), np.zeros(points.shape)
-        if defined.any():
-            root[defined], target[defined] = curvature.newton_system(
-                slope.take(np.flatnonzero(defined)), (points >= ceiling[rows])[defined]
-            )
-        defined &= np.isfinite(np.sum(root**2, axis=(1, 2)) + target.sum(axis=1))
+    def linearise(table: Array, rows: Rows) -> Linear:
+        slope = likelihood.slope(table, rows)
+        root, target = curvature.newton_system(slope, table >= ceiling[rows])
+        defined = np.isfinite(slope.height + np.sum(root**2, axis=(1, 2)) + lengths(target))
         root[~defined], target[~defined] = 0.0, 0.0
-        spread = np.where(defined, 1.0, np.nan)
-        return Linear(root, target, spread, _ROUNDING + 1e-15 * np.abs(total), (total,))
+        rounding = _ROUNDING + 1e-15 * np.abs(slope.height)
+        return Linear(root, target, np.where(defined, 1.0, np.nan), rounding, (slope.height,))
 
     return System(linearise, rise_in_height)
 

@@ -146,9 +146,7 @@ class ObservedInformation:
         assert groups is not None
         order = np.argsort(groups, kind="stable")
         starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
-        moves = np.add.reduceat(
-            curvature.finite(self.inverse @ self.scores).mT[:, order], starts, 1
-        )
+        moves = np.add.reduceat(steps.finite(self.inverse @ self.scores).mT[:, order], starts, 1)
         units = steps.lengths(found.loadings.mT)[:, None]
         units = np.where(units > 0, units, 1.0)
         in_mean = self.design.any(axis=2)[:, None]
@@ -197,7 +195,7 @@ def inform(
     """Return the information of a likelihood with no searched parameter, at its maxima."""
     size = len(loglik)
     standard, design = equations.standardised(problem, point, names)
-    design, scores = (curvature.finite(x) * units[..., None] for x in (flat(design), scores))
+    design, scores = (steps.finite(x) * units[..., None] for x in (flat(design), scores))
     pearson = np.sum(standard**2, axis=(1, 2))
     inverse, determined = np.zeros((size, 0, 0)), np.zeros((size, 0), dtype=bool)
     usable, rank = determined, np.zeros(size, int)
@@ -214,12 +212,9 @@ def inform(
         straight = pressed & ~determined & (np.abs(slope.score) > _PUSH * slope.size)
         # One that another can replace stays in, so that both show as undetermined.
         held = moving & pressed & (determined | straight | np.isnan(inverse).any(axis=2))
-        again = np.flatnonzero(held.any(axis=1))
-        if len(again):
+        if held.any():
             moving &= ~held
-            inverse[again], determined[again], rank[again] = curvature.inverse_hessian(
-                slope.take(again), sensitivities[again], moving[again]
-            )
+            inverse, determined, rank = curvature.inverse_hessian(slope, sensitivities, moving)
         usable, determined = determined & moving, determined | ~moving
 
     count = equations.term_counts(problem, size)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import ClseBayesError, DataError, ModelError, OptionError
+from clsebayes.estimation.criteria.criterion import NEGLIGIBLE, Estimates
 from clsebayes.estimation.criteria.likelihood import Likelihood, law_start
 from clsebayes.estimation.flags import fits_exactly
 from clsebayes.estimation.points import Point
@@ -39,17 +40,30 @@ def refit_quietly(solution: Solution, law: Law, start: Any, fixed: Any, max_iter
     first = _first_point(solution, likelihood, start)
     likelihood = replace(likelihood, origin=first)
     maximum = likelihood.solve(first)
-    inefficient = not (likelihood.problem.searched or has_even_errors(solution.problem))
-    if start is None and solution.model.start and inefficient:
-        # An inefficient estimate can lie at the foot of a lower peak of the likelihood.
-        with suppress(ClseBayesError):
-            other = likelihood.solve(_first_point(solution, likelihood, "model"))
+    with suppress(ClseBayesError):
+        if second := _second_point(solution, maximum, likelihood, start):
+            other = likelihood.solve(second)
             lead = (maximum.deviance - other.deviance) / 2
             if other.converged and lead > (0.01 if maximum.converged else -0.01):
                 maximum, other = other, maximum
             maximum.evaluations += other.evaluations
     maximum.start = first
     return Solution.of(maximum)
+
+
+def _second_point(
+    solution: Solution, maximum: Estimates, likelihood: Likelihood, start: Any
+) -> Point | None:
+    """Return another start, where the first may have lain at the foot of a lower peak.
+
+    An inefficient estimate can, and so does a given start that ends far below the fit itself.
+    """
+    if start is None:
+        efficient = likelihood.problem.searched or has_even_errors(solution.problem)
+        ruled = solution.model.start and not efficient
+        return _first_point(solution, likelihood, "model") if ruled else None
+    point = _first_point(solution, likelihood, None)
+    return point if maximum.deviance > likelihood.deviance(point) + NEGLIGIBLE else None
 
 
 def _pose_likelihood(problem: Problem, law: Law) -> Likelihood:

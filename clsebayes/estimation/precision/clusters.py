@@ -150,8 +150,8 @@ def prepare(
     """
     order = np.argsort(groups, kind="stable")
     starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
-    loadings = _finite(loadings[:, :, order]).mT
-    basis, inner = _low_rank(*_finite(design[..., order]))
+    loadings = steps.finite(loadings[:, :, order]).mT
+    basis, inner = _low_rank(*steps.finite(design[..., order]))
     adjusted = loadings.copy()
     for _, rows in _blocks(starts, len(order)):
         span, triangle = np.linalg.qr(basis[:, rows])
@@ -179,10 +179,6 @@ def _turned(loadings: Array, span: Array, values: Array, variances: Array) -> Ar
     root = np.eye(span.shape[2]) + (span * (np.sqrt(1 + values) - 1)[:, :, None]) @ span.mT
     left, _, right = np.linalg.svd(root * scale[:, :, None])
     return left @ (right @ loadings)
-
-
-def _finite(values: Array) -> Array:
-    return np.nan_to_num(values, posinf=0.0, neginf=0.0)
 
 
 def _blocks(starts: Array, length: int) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:

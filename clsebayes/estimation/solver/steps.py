@@ -51,6 +51,11 @@ def times(matrices: Array, vectors: Array) -> Array:
     return np.einsum("rij,rj->ri", matrices, vectors)
 
 
+def finite(values: Array) -> Array:
+    """Return `values` with 0 for each that is undefined or infinite."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def lengths(vectors: Array) -> Array:
     """Return the Euclidean length along the last axis."""
     return np.sqrt(dots(vectors, vectors))

@@ -48,9 +48,9 @@ def outward(points: Array, units: Array | None) -> Array:
     return points if units is None else np.where(units, units * np.sinh(points), points)
 
 
-def slopes(points: Array, units: Array) -> Array:
+def slopes(points: Array, units: Array | None) -> Array:
     """Return the derivative of `outward`."""
-    return np.where(units, units * np.cosh(points), 1.0)
+    return np.ones(points.shape) if units is None else np.where(units, units * np.cosh(points), 1.0)
 
 
 UNITS = "<units>"

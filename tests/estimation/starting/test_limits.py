@@ -152,3 +152,14 @@ def test_a_refit_on_a_bound_has_the_errors_of_the_others_given_it():
     assert found.flags["b"] == "on upper bound"
     assert found.se()["a"] == pytest.approx(counts.sum() ** -0.5, rel=1e-6)
     assert found.conf_int().loc["b", "lower"] < 0.19
+
+
+@pytest.mark.parametrize("law", [None, "normal"])
+def test_the_profile_of_a_tiny_factor_is_that_of_its_logarithm(law):
+    year = np.arange(1990.0, 2021)
+    noise = 1 + 0.05 * np.random.default_rng(1).normal(size=len(year))
+    data, limits = {"x": year, "y": 5 * np.exp(0.2 * (year - 1990)) * noise}, []
+    for mean, start in (("a * exp(b * x)", 1e-172), ("exp(a + b * x)", -396)):
+        fit = cb.fit(cb.Model.from_formula(f"y ~ {mean}", {"a": start, "b": 0.2}), data)
+        limits.append((cb.refit(fit, law) if law else fit).conf_int(kind="profile").loc["a"])
+    np.testing.assert_allclose(np.log(limits[0]), limits[1], rtol=1e-7)
