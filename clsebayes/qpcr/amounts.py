@@ -12,7 +12,7 @@ from clsebayes.qpcr.pooling import Floats
 from clsebayes.qpcr.quantities.assay import Assay
 from clsebayes.qpcr.quantities.contrasts import Reference
 from clsebayes.qpcr.quantities.standards import standard_curve
-from clsebayes.qpcr.reading.layout import check_name, well_key
+from clsebayes.qpcr.reading.layout import check_name, stated_amounts, well_key
 from clsebayes.reporting.text import counted
 
 FROM_FILE = "file"
@@ -94,7 +94,7 @@ def _standards(wells: pd.DataFrame, standards: Any) -> Floats:
     if standards is None:
         return np.full(len(wells), np.nan)
     if isinstance(standards, str) and standards == FROM_FILE:
-        amounts = wells["amount"].to_numpy(float)
+        amounts = stated_amounts(wells)
         if not (amounts > 0).any():
             raise DataError(
                 "The file states no amounts of standards. Give them by sample or well, or in a "

@@ -7,7 +7,8 @@ and any other is text: the title of the next block, or else a footnote.
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import groupby
 
 import numpy as np
 
@@ -21,10 +22,14 @@ from clsebayes.data.files.headers import (
 )
 from clsebayes.data.files.records import SAMPLE, Page, Places, Row, is_value, split
 from clsebayes.data.spelling.dates import is_date, is_year
-from clsebayes.errors import DataError
+from clsebayes.data.spelling.numerals import is_number
+from clsebayes.errors import DataError, OptionError
 
 _PAGING = re.compile(r"\bpage \d+(?: of \d+)?|\bcont(?:inued|'?d)\b|\W")
+_MONTH_CODE = re.compile(r"(?:1[5-9]|20)\d\d[01]\d(?:[0-3]\d)?")
 _MOST_DETAILS = 60
+# No line of text has so many numbers.
+_WIDE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,8 @@ class Block:
 
     Attributes
     ----------
+    number
+        Its place on the page, from 1.
     rows, above, below
         The lines of its data, and of the text before its header and after its last row.
     details
@@ -41,6 +48,7 @@ class Block:
         Whether it carries on the block before it, as after a page break.
     """
 
+    page: Page
     title: str
     heading: Heading
     rows: Places
@@ -48,10 +56,23 @@ class Block:
     below: Places
     details: bool = False
     continues: bool = False
+    number: int = 1
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.heading.names)
+
+    def __str__(self) -> str:
+        lines = self.page.places(range(self.rows[0], self.rows[-1] + 1))
+        return f"{self.title[:60]!r} on {lines}" if self.title else lines
 
 
 def split_blocks(page: Page, header: int | None) -> list[Block]:
     """Return the blocks of a page, from the line of the `header` if the user gave one."""
+    if header is not None and (not isinstance(header, int | np.integer) or header < 0):
+        raise OptionError(
+            f"header must be the line of the names from 1, or 0 for none, not {header!r}."
+        )
     content = page.content[page.content >= (header or 0) - 1]
     if header and header - 1 not in content[:1]:
         raise DataError(
@@ -82,11 +103,12 @@ def split_blocks(page: Page, header: int | None) -> list[Block]:
                 break
         blocks, used = [_under(page, heading, content)], len(content)
     blocks[-1] = replace(blocks[-1], below=content[used:])
-    parts = [part for block in blocks for part in _at_repeated_headers(page, block)]
+    parts = [part for block in blocks for part in _at_repeated_headers(block)]
+    parts = [period for part in parts for period in _by_period(part)]
     if not parts:
         raise DataError(f"{page.name} has column names but no rows of data.")
     return [
-        replace(part, continues=at > 0 and _continues(page, part, parts[at - 1], parts[0]))
+        replace(part, number=at + 1, continues=at > 0 and _continues(part, parts[at - 1], parts[0]))
         for at, part in enumerate(parts)
     ]
 
@@ -113,7 +135,10 @@ def _cuts(page: Page, content: Places) -> Iterator[int]:
         differs = bool(row(at).words & numeric) or len(row(at).cells) != len(before.cells)
         return differs and not is_spoilt(row(at), data, frozenset())
 
-    sections = False
+    # Where the first rows of readings have a title for a header, so may the later ones.
+    sections = (
+        len(content) > 1 and lone[0] and len(row(1).values) >= _WIDE and not is_header(1, row(0))
+    )
     for at in np.flatnonzero(apart | lone).tolist():
         first = page.text[content[at]].partition(page.delimiter)[0]
         alone = lone[at] and apart[at]
@@ -121,13 +146,16 @@ def _cuts(page: Page, content: Places) -> Iterator[int]:
             continue
         this, before = row(at), row(at - 1)
         # A word where the row above has a value, or another number of cells, is no row of data.
+        # Nor is a label among rows of many readings that does not end as theirs do.
         foreign = this.labelled and (
-            min(this.filled) in before.values or len(this.cells) != len(before.cells)
+            min(this.filled) in before.values
+            or len(this.cells) != len(before.cells)
+            or (len(before.values) >= _WIDE and shape(first)[1:] != shape(before.cells[0])[1:])
         )
         if len(this.cells) == len(before.cells) == 1:
             # In a single column, one word is a spoilt value: it takes two to make a new top.
             opens = foreign and at + 1 < len(content) and row(at + 1).labelled
-        elif lone[at] and foreign and before.values and (apart[at] or sections):
+        elif lone[at] and before.values and (apart[at] or sections) and foreign:
             opens = True
         else:
             titled = (foreign or (lone[at] and this.labelled)) and bool(apart[at] or before.values)
@@ -144,7 +172,7 @@ def _top(page: Page, lines: Places) -> list[Row]:
 
 
 def _heading(page: Page, rows: Sequence[Row], named: bool | None) -> Heading:
-    heading = find_heading(rows, page.delimiter == " ", named)
+    heading = find_heading(page, rows, named)
     if named:
         return replace(heading, names=[heading.names[0].lstrip("# "), *heading.names[1:]])
     line = heading.start - 1
@@ -173,7 +201,7 @@ def _block(
     if last and inherits:
         heading = replace(heading, names=last.heading.names)
     elif start and not heading.names:
-        heading = _heading(page, _top(page, lines[:start])[-5:] + rows, named)
+        heading = _heading(page, _top(page, lines[:start][-10:]) + rows, named)
     labels = {shape(row.cells[min(row.filled, default=0)]) for row in data}
     details = all(map(is_pair, rows)) and len(data) == len(labels) <= _MOST_DETAILS
     repeats = last and heading.lines and heading.names == last.heading.names
@@ -184,7 +212,7 @@ def _block(
 
 def _holds_data(heading: Heading, rows: Sequence[Row], details: bool) -> bool:
     """Say whether enough of the rows under a heading are alike for them to be no text."""
-    if len(rows) > _MOST_DETAILS:
+    if len(rows) > _MOST_DETAILS or len(heading.numeric) >= _WIDE:
         return True
     most = max(2, 0.8 * len(rows))
     if not heading.numeric:
@@ -204,12 +232,12 @@ def _under(page: Page, heading: Heading, lines: Places) -> Block:
     titles = above[np.flatnonzero(np.diff(above, prepend=-2) > 1).max(initial=0) :][-3:].tolist()
     if not titles and top - 1 in page.comments and (top == 1 or top - 2 in page.empty):
         titles = [top - 1]
-    if heading.lines[1:] and heading.lines[-1] in page.lone:
+    if 1 < len(heading.lines) < 5 and heading.lines[-1] in page.lone:
         titles = [heading.lines[-1]]
     cells = [page.row(line).cells for line in titles if page.text[line] != page.text[top]]
     words = " ".join((", " if page.delimiter == "," else " ").join(filter(None, x)) for x in cells)
     title = " ".join(words.split()).strip("[]# ")
-    return Block(title, heading, lines[lines >= heading.start], above, lines[:0])
+    return Block(page, title, heading, lines[lines >= heading.start], above, lines[:0])
 
 
 def _is_more_data(block: Block, last: Block) -> bool:
@@ -219,9 +247,10 @@ def _is_more_data(block: Block, last: Block) -> bool:
     return alike and not (block.title or last.details or {*new.names} & {*old.names})
 
 
-def _at_repeated_headers(page: Page, block: Block) -> Iterator[Block]:
+def _at_repeated_headers(block: Block) -> Iterator[Block]:
     """Yield the parts of a block between copies of its header, each without its footnotes."""
-    header, text, rows = [page.text[line] for line in block.heading.lines], page.text, block.rows
+    page, text, rows = block.page, block.page.text, block.rows
+    header = [text[line] for line in block.heading.lines]
     copies = []
     if len(rows) and not set(header[:1]).isdisjoint(text[rows[0] : rows[-1] + 1]):
         copies = [at for at, line in enumerate(rows.tolist()) if text[line] == header[0]]
@@ -238,7 +267,7 @@ def _at_repeated_headers(page: Page, block: Block) -> Iterator[Block]:
 
 def _before_footnotes(page: Page, lines: Places, heading: Heading) -> int:
     """Return how many of `lines` precede the closing ones that are not shaped like data."""
-    end, spaced = len(lines), page.delimiter == " "
+    end, spaced = len(lines), page.spaced
     for at in range(len(lines) - 1, max(len(lines) - 50, 0), -1):
         row = page.row(lines[at])
         odd = len(row.cells) != heading.width and 0 in heading.numeric if spaced else not row.values
@@ -250,11 +279,31 @@ def _before_footnotes(page: Page, lines: Places, heading: Heading) -> int:
     return end
 
 
-def _continues(page: Page, block: Block, last: Block, first: Block) -> bool:
+def _period(page: Page, line: int) -> str:
+    """Return the kind of time that a row starts with, if any. Days count as months."""
+    cell = split(page.text[line], page.delimiter)[0]
+    if is_year(cell):
+        return "years"
+    if not (_MONTH_CODE.fullmatch(cell) or (is_date(cell) and not is_number(cell))):
+        return ""
+    return "quarters" if "q" in cell.casefold() else "months"
+
+
+def _by_period(block: Block) -> list[Block]:
+    """Split a block that lists a series by years, then by quarters, then by months."""
+    period = partial(_period, block.page)
+    ends = {period(block.rows[0]), period(block.rows[-1])}
+    if len(ends) == 1 or "" in ends:
+        return [block]
+    runs = [(kind, np.array(list(rows))) for kind, rows in groupby(block.rows, period)]
+    kinds = {kind for kind, _ in runs}
+    if len(kinds) < len(runs) or "" in kinds or min(len(rows) for _, rows in runs) < 2:
+        return [block]
+    return [replace(block, title=f"{block.title} {kind}".strip(), rows=rows) for kind, rows in runs]
+
+
+def _continues(block: Block, last: Block, first: Block) -> bool:
     """Say whether a block repeats the header of the last, with no new title or kind of time."""
-    new, *old = (_PAGING.sub("", each.title.casefold()) for each in (block, last, first))
-    if list(block.heading.names) != list(last.heading.names) or new not in ("", *old):
-        return False
-    ends = [page.row(line).cells[0] for line in (last.rows[-1], block.rows[0])]
-    year, other = sorted(ends, key=len)
-    return not (is_year(year) and re.search(r"(?:1[5-9]|20)\d\d", other) and len(other) > 5)
+    new, *old = (_PAGING.sub("", x.title.casefold()) for x in (block, last, first))
+    periods = {_period(block.page, line) for line in (last.rows[-1], block.rows[0])} - {""}
+    return block.names == last.names and new in ("", *old) and len(periods) < 2

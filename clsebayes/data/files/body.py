@@ -23,9 +23,9 @@ class Body:
     notes: list[str]
 
 
-def body_of(page: Page, blocks: Sequence[Block]) -> Body:
+def body_of(blocks: Sequence[Block]) -> Body:
     """Return the names and the rows of blocks that share their header."""
-    heading, notes = blocks[0].heading, []
+    page, heading, notes = blocks[0].page, blocks[0].heading, []
     if len(blocks[0].above):
         notes.append(
             f"Skipped {page.places(blocks[0].above)} above the table; header= / --header sets the "
@@ -52,7 +52,7 @@ def body_of(page: Page, blocks: Sequence[Block]) -> Body:
     notes += [sentence.format(page.places(lines)) for sentence, lines in aside.items() if lines]
 
     lines = np.sort(np.concatenate(kept), kind="stable")
-    records, names = np.array(page.text, dtype=object)[lines].tolist(), list(heading.names)
+    records, names = np.array(page.text, dtype=object)[lines].tolist(), blocks[0].names
     if 0 < len(names) == heading.width - 1 and _has_row_names(records[:SAMPLE], page.delimiter):
         names.insert(0, "")
     width = _check_widths(page, records, lines, len(names) or heading.width, notes)
@@ -91,18 +91,14 @@ def _check_widths(
     page: Page, records: list[str], lines: Places, width: int, notes: list[str]
 ) -> int:
     """Refuse rows whose cells cannot be matched to the columns, and return the widest."""
-    delimiter, name = page.delimiter, page.name
-    _check_size(len(records), width, name)
-    spaced = delimiter == " "
+    delimiter, name, spaced = page.delimiter, page.name, page.spaced
     widths = np.array(
         [
-            len(split(record, delimiter))
-            if spaced or '"' in record
-            else record.count(delimiter) + 1
-            for record in records
+            len(split(x, delimiter)) if spaced or '"' in x else x.count(delimiter) + 1
+            for x in records
         ]
     )
-    _check_size(len(records), int(widths.max()), name)
+    _check_size(len(records), widest := max(width, int(widths.max())), name)
     for at in np.flatnonzero(widths != width):
         cells = split(records[at], delimiter)
         if any(cells[width:]) or (spaced and cells):
@@ -118,4 +114,4 @@ def _check_widths(
     short = lines[widths < width]
     if len(short) and delimiter != SINGLE_COLUMN and (widths >= width).any():
         notes.append(f"Cells are lacking on {page.places(short)}; the last were taken as missing.")
-    return max(width, int(widths.max()))
+    return widest

@@ -2,7 +2,8 @@
 
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from clsebayes.data.files.body import Body
+from clsebayes.data.files.options import Options
+from clsebayes.data.files.workbooks import as_shown
 from clsebayes.data.spelling.dates import is_date, read_dates
 from clsebayes.data.spelling.numerals import (
     MISSING,
-    Readings,
+    Cells,
+    Floats,
+    differing,
     mostly_numbers,
-    read_both_ways,
-    read_number,
+    read_numbers,
 )
 from clsebayes.errors import DataError
 
@@ -28,117 +33,117 @@ _MEASURE = re.compile(r"[-+\u2212]?\d[\d.,]*\s((?:[^\W\d]|°)\S{0,9})")
 _SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -9999, -99999)
 
 
+class Grid:
+    """The cells of a table, kept as one text from which pandas parses columns on request."""
+
+    def __init__(self, body: Body) -> None:
+        self.delimiter, self.from_sheet = body.page.delimiter, body.page.unit == "row"
+        # A first line of the full width keeps the parser from taking the width from a short row.
+        numbers = self.delimiter.join(map(str, range(len(body.names))))
+        self.content, self.rows = "\n".join([numbers, *body.records, ""]).encode(), len(body.lines)
+
+    def parse(self, **options: Any) -> dict[int, NDArray[Any]]:
+        """Return columns by their positions."""
+        try:
+            frame = pd.read_csv(
+                io.BytesIO(self.content),
+                sep=self.delimiter,
+                index_col=False,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                keep_default_na=False,
+                low_memory=False,
+                **options,
+            )
+            if len(frame) == self.rows:
+                return {int(at): column.to_numpy() for at, column in frame.items()}
+        except pd.errors.ParserError as error:
+            # Reading from bytes in memory can fail for no other reason.
+            if re.search(r"out of memory|IO callback|read\(nbytes\)", str(error)):
+                raise MemoryError from None
+        raise DataError(
+            "The quotation marks in the file do not pair up, so its cells cannot be told apart. "
+            "Remove stray ones, or set delimiter= / --delimiter."
+        )
+
+    def written(self, at: int) -> Cells:
+        """Return a column as it was written."""
+        return self.as_text(self.parse(usecols=[at], dtype=object, na_filter=False)[at])
+
+    def as_text(self, cells: Cells) -> Cells:
+        """Return cells without their padding, and None for an empty one."""
+        shown = map(as_shown, cells) if self.from_sheet else cells
+        return np.array([cell.strip() or None for cell in shown], dtype=object)
+
+
 @dataclass(frozen=True, eq=False)
 class Typed:
     """Columns by position, the decimal mark for those left as text, and notes by position."""
 
     table: pd.DataFrame
+    grid: Grid
     decimal: str | None
     notes: dict[int, list[str]]
 
 
-def type_columns(
-    records: Sequence[str],
-    width: int,
-    delimiter: str,
-    *,
-    decimal: str | None,
-    dayfirst: bool | None,
-    missing: Sequence[str],
-    from_sheet: bool,
-) -> Typed:
-    """Parse records into columns. One that is spoilt or ambiguous stays as text."""
-    # A first line of the full width keeps the parser from taking the width from a short row.
-    content = "\n".join([delimiter.join(map(str, range(width))), *records, ""]).encode()
-
-    def parse(**options: Any) -> dict[int, NDArray[Any]]:
-        frame = _read_csv(
-            content,
-            len(records),
-            sep=delimiter,
-            engine="c",
-            index_col=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            keep_default_na=False,
-            low_memory=False,
-            **options,
-        )
-        return {int(at): column.to_numpy() for at, column in frame.items()}
-
-    columns = parse(na_values=_COMMON_MISSING, **_EXACT)
-    textual = [at for at, column in columns.items() if column.dtype.kind not in "ifb"]
+def type_columns(grid: Grid, options: Options, labels: Collection[int]) -> Typed:
+    """Parse columns. The `labels` stay as text, as does one that is spoilt or ambiguous."""
+    columns, decimal = grid.parse(na_values=_COMMON_MISSING, **_EXACT), options.decimal
     # The parser took every point for a decimal mark. Look again where that is in doubt.
-    floats = [at for at, column in columns.items() if column.dtype.kind == "f"]
-    doubtful = floats if decimal == "," else [at for at in floats if _may_be_grouped(columns[at])]
-    if decimal == ".":
-        doubtful = []
-    again = textual + doubtful
-    cells = parse(usecols=again, dtype=object, na_filter=False) if again else {}
-    if missing:
-        for at, column in cells.items():
-            cells[at] = np.array(
-                ["" if cell.strip() in missing else cell for cell in column], object
-            )
+    floats = {at for at, column in columns.items() if column.dtype.kind == "f"}
+    doubtful = {at for at in floats if decimal == "," or _may_be_grouped(columns[at])}
+    again = {at for at, column in columns.items() if column.dtype.kind not in "ifb"} | doubtful
+    again |= set(labels)
+    cells = grid.parse(usecols=again, dtype=object, na_filter=False) if again else {}
     notes: dict[int, list[str]] = {at: [] for at in columns}
-    for at in textual:
-        if (unit := _shared_unit(cells[at])) is not None:
-            cells[at] = np.array([cell.strip().removesuffix(unit) for cell in cells[at]], object)
+    readings = {}
+    for at, column in cells.items():
+        if marks := options.missing_texts:
+            column = np.array(["" if cell.strip() in marks else cell for cell in column], object)
+        if at in labels or (at in floats and _are_codes(column, columns[at])):
+            columns[at] = grid.as_text(column)
+            continue
+        if (unit := _shared_unit(column)) is not None:
+            column = np.array([cell.strip().removesuffix(unit) for cell in column], object)
             notes[at].append(f"the unit {unit!r} was taken off each number.")
-    readings = {at: read_both_ways(each) for at, each in cells.items() if mostly_numbers(each)}
+        if mostly_numbers(column):
+            cells[at], readings[at] = column, read_numbers(column, decimal or ".,")
+        else:
+            columns[at] = _dates_or_text(grid.as_text(column), options.dayfirst)
 
-    evident = {each.marks[0] for each in readings.values() if len(each.marks) == 1}
-    if any(np.nansum(np.abs(np.modf(columns[at])[0])) for at in floats if at not in doubtful):
+    evident = {mark for both in readings.values() if len(both) == 1 for mark in both}
+    if any(np.nansum(np.abs(np.modf(columns[at])[0])) for at in floats - again):
         evident.add(".")
-    if from_sheet:
+    if grid.from_sheet:
         # The points of true numbers say nothing about numbers that were typed as text.
         evident.discard(".")
-    in_doubt = False
-    for at, column in cells.items():
-        if at not in readings:
-            columns[at] = _dates_or_text(column, dayfirst)
+    for at, both in readings.items():
+        if (mark := _decimal_mark(both, cells[at], evident, grid)) is None:
+            columns[at], decimal = grid.as_text(cells[at]), "?" if both else decimal
             continue
-        mark = _decimal_mark(readings[at], column, decimal, evident, delimiter, from_sheet)
-        if mark is None:
-            in_doubt |= len(readings[at].marks) == 2
-            columns[at] = _text(column)
-        else:
-            columns[at] = _whole_if_possible(readings[at].values[mark])
-            if decimal is None and len(readings[at].marks) == 2:
-                notes[at] += _guess_note(readings[at], column, mark)
-            if "%" in "".join(column):
-                notes[at].append("percentages were read as fractions, so that 5% is 0.05.")
-    codes = [code for each in missing if (code := _code(each, decimal)) is not None]
+        columns[at] = _whole_if_possible(both[mark])
+        for row in differing(both)[:1]:
+            if "," in mark + (cell := cells[at][row].strip()):
+                said = f"{cell} was read as {both[mark][row]:g}; decimal= / --decimal changes this."
+                notes[at].append(said)
+        if "%" in "".join(cells[at]):
+            notes[at].append("percentages were read as fractions, so that 5% is 0.05.")
     for at, column in columns.items():
         if column.dtype.kind in "if":
-            if codes and np.isin(column, codes).any():
-                columns[at] = column = np.where(np.isin(column, codes), np.nan, column)
+            if (absent := np.isin(column, options.missing_numbers)).any():
+                columns[at] = column = np.where(absent, np.nan, column)
             notes[at] += _sentinel_note(column)
-    return Typed(pd.DataFrame(columns), "?" if in_doubt else decimal, notes)
+    return Typed(pd.DataFrame(columns), grid, decimal, notes)
 
 
-def _code(mark: str, decimal: str | None) -> float | None:
-    """Return the number that marks a missing value, whichever decimal mark it was typed with."""
-    readings = (read_number(mark, each) for each in (",." if decimal == "," else ".,"))
-    return next((each for each in readings if each is not None), None)
+def _are_codes(cells: Cells, numbers: Floats) -> bool:
+    """Say whether a column has labels such as 1.1 and 1.10: each recurs, and two are one number."""
+    decimals = np.abs(np.modf(numbers)[0]) > 0
+    counts = pd.Series(cells[decimals], dtype=object).value_counts()
+    return counts.min() > 1 and len(counts) > len(np.unique(numbers[decimals]))
 
 
-def _read_csv(content: bytes, rows: int, **options: Any) -> pd.DataFrame:
-    try:
-        frame = pd.read_csv(io.BytesIO(content), **options)
-        if len(frame) == rows:
-            return frame
-    except pd.errors.ParserError as error:
-        # Reading from bytes in memory can fail for no other reason.
-        if re.search(r"out of memory|IO callback|read\(nbytes\)", str(error)):
-            raise MemoryError from None
-    raise DataError(
-        "The quotation marks in the file do not pair up, so its cells cannot be told apart. "
-        "Remove stray ones, or set delimiter= / --delimiter."
-    )
-
-
-def _shared_unit(cells: NDArray[Any]) -> str | None:
+def _shared_unit(cells: Cells) -> str | None:
     """Return the unit if every filled cell is a number and the same unit, as in "12.5 g"."""
     units = set()
     for cell in map(str.strip, cells):
@@ -150,7 +155,7 @@ def _shared_unit(cells: NDArray[Any]) -> str | None:
     return units.pop() if len(units) == 1 else None
 
 
-def _may_be_grouped(values: NDArray[np.float64]) -> bool:
+def _may_be_grouped(values: Floats) -> bool:
     """Say whether every value could have been written like 1.234, with a point for thousands."""
     size = np.abs(values[np.isfinite(values)])
     if not len(size) or size.max() >= 1000 or ((size > 0) & (size < 1)).any():
@@ -159,52 +164,27 @@ def _may_be_grouped(values: NDArray[np.float64]) -> bool:
 
 
 def _decimal_mark(
-    readings: Readings,
-    cells: NDArray[Any],
-    stated: str | None,
-    evident: set[str],
-    delimiter: str,
-    from_sheet: bool,
+    readings: dict[str, Floats], cells: Cells, evident: set[str], grid: Grid
 ) -> str | None:
     """Return a column's decimal mark, or None if it has text in it or could be read two ways."""
-    marks = readings.marks
-    if stated is not None:
-        return stated if stated in marks else None
-    if len(marks) < 2:
-        return marks[0] if marks else None
-    differing = readings.differing
-    if not differing.any():
-        return "."
-    with_comma = "," in cells[differing.argmax()]
-    if evident == {"."}:
-        return "."
+    rows, delimiter = differing(readings), grid.delimiter
+    if not len(rows) or evident == {"."}:
+        return next(iter(readings), None)
+    written, other = ",." if "," in cells[rows[0]] else ".,"
     if evident == {","}:
-        return "," if with_comma or delimiter != "," else None
+        return "," if written == "," or delimiter != "," else None
     # Among counts such as 870 and 995, the value 1,204 is not a little over one.
-    as_fraction = np.abs(readings.values["," if with_comma else "."])
-    plain = as_fraction[~differing & ~np.isnan(as_fraction)]
-    like_thousands = 0 < plain.max(initial=0) < 1000 and np.median(plain) > 5 * np.median(
-        as_fraction[differing]
-    )
-    if like_thousands and not evident and (from_sheet or delimiter == ("," if with_comma else ";")):
-        return "." if with_comma else ","
-    # Where the delimiter gives no hint, the counts must come near the thousands.
-    near = 100 * as_fraction[differing].min() < plain.max(initial=0) < 1000
-    if with_comma and near and delimiter != ";":
-        return "."
-    if with_comma or from_sheet or delimiter == ";":
-        return None
-    return None if like_thousands and delimiter != "," else "."
-
-
-def _guess_note(readings: Readings, cells: NDArray[Any], mark: str) -> list[str]:
-    for row in np.flatnonzero(readings.differing)[:1]:
-        if mark == "," or "," in cells[row]:
-            value = readings.values[mark][row]
-            return [
-                f"{cells[row].strip()} was read as {value:g}; decimal= / --decimal changes this."
-            ]
-    return []
+    sizes = np.abs(readings[written])
+    plain = np.delete(sizes, rows)
+    plain = plain[~np.isnan(plain)]
+    counts = 0 < plain.max(initial=0) < 1000 and np.median(plain) > 5 * np.median(sizes[rows])
+    if counts and not evident and (grid.from_sheet or delimiter == {",": ",", ".": ";"}[written]):
+        return other
+    if written == ",":
+        # Where the delimiter gives no hint, the counts must come near the thousands.
+        near = 100 * sizes[rows].min() < plain.max(initial=0) < 1000
+        return "." if near and delimiter != ";" else None
+    return None if grid.from_sheet or delimiter == ";" or (counts and delimiter != ",") else "."
 
 
 def _sentinel_note(values: NDArray[Any]) -> list[str]:
@@ -214,29 +194,17 @@ def _sentinel_note(values: NDArray[Any]) -> list[str]:
     return [f"{lowest:g} was read as a value. If it marks a missing one, set missing= / --missing."]
 
 
-def _whole_if_possible(values: NDArray[np.float64]) -> NDArray[Any]:
+def _whole_if_possible(values: Floats) -> NDArray[Any]:
     whole = (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
     return values.astype(np.int64) if whole else values
 
 
-def _text(cells: NDArray[Any]) -> NDArray[Any]:
-    return np.array([cell.strip() or None for cell in cells], dtype=object)
-
-
-def _dates_or_text(cells: NDArray[Any], dayfirst: bool | None) -> NDArray[Any]:
-    text = _text(cells)
-    first = next((cell for cell in text if cell and cell.casefold() not in MISSING), "")
-    if not is_date(first, with_day=True):
-        return text
-    present = np.array(
-        [bool(cell) and (len(cell) > 9 or cell.casefold() not in MISSING) for cell in text]
-    )
-    try:
-        readings = read_dates(text[present].tolist(), dayfirst, "", str)
-    except DataError:
-        return text
-    if len(readings) > 1:
-        return text
-    dates = np.full(len(text), np.datetime64("NaT", "us"))
-    dates[present] = readings[0].to_numpy()
-    return dates
+def _dates_or_text(text: Cells, dayfirst: bool | None) -> NDArray[Any]:
+    if is_date(next((x for x in text if x and x.casefold() not in MISSING), ""), with_day=True):
+        present = np.array([(cell or "").casefold() not in MISSING for cell in text])
+        with suppress(DataError):
+            reading, *others = read_dates(text[present].tolist(), dayfirst, "", str)
+            dates = np.full(len(text), np.datetime64("NaT", "us"))
+            dates[present] = reading.to_numpy()
+            return text if others else dates
+    return text

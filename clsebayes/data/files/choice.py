@@ -3,76 +3,73 @@
 from collections.abc import Sequence
 
 from clsebayes.data.files.blocks import Block
-from clsebayes.data.files.records import Page
 from clsebayes.data.spelling.names import folded
 from clsebayes.errors import DataError
 
 ALL = "all"
+# Blocks with one header, which are read together.
+Table = list[Block]
 
 
-def tables(blocks: Sequence[Block]) -> list[list[Block]]:
+def tables(blocks: Sequence[Block]) -> list[Table]:
     """Return the blocks in lists of those that continue one another."""
-    found: list[list[Block]] = []
+    joined: list[Table] = []
     for block in blocks:
         if not block.continues:
-            found.append([])
-        found[-1].append(block)
-    return found
+            joined.append([])
+        joined[-1].append(block)
+    return joined
 
 
-def choose(page: Page, blocks: list[Block], table: str | int | None, first: bool) -> list[Block]:
+def choose(blocks: list[Block], table: str | int | None, first: bool) -> Table:
     """Return the blocks that `table` names, or else the longest table of numbers or the `first`."""
     if table is None or table == ALL:
         usual = tables(blocks)[0] if first else max(tables(blocks), key=_weight)
-        names = list(usual[0].heading.names)
-        return usual if table is None else [x for x in blocks if list(x.heading.names) == names]
+        return usual if table is None else [x for x in blocks if x.names == usual[0].names]
     wanted = folded(table).strip("[]")
     if wanted.isdecimal() and 1 <= int(wanted) <= len(blocks):
         return [blocks[int(wanted) - 1]]
-    found = [each for each in tables(blocks) if wanted == folded(each[0].title)] or [
-        each for each in tables(blocks) if wanted in folded(each[0].title) and not wanted.isdigit()
+    titled = [x for x in tables(blocks) if wanted == folded(x[0].title)] or [
+        x for x in tables(blocks) if wanted in folded(x[0].title) and not wanted.isdigit()
     ]
-    if len(found) != 1:
+    if len(titled) != 1:
         raise DataError(
-            f"{page.name} has {'several tables called' if found else 'no table'} {table!r:.80}. "
-            f"Choose by number: {offer(page, blocks, blocks)}."
+            f"{blocks[0].page.name} has {'several tables called' if titled else 'no table'} "
+            f"{table!r:.80}. Choose by number: {_offer(blocks)}."
         )
-    return found[0]
+    return titled[0]
 
 
-def _weight(table: list[Block]) -> tuple[bool, float]:
+def _weight(table: Table) -> tuple[bool, float]:
     rows = sum(len(block.rows) for block in table)
     return bool(table[0].heading.numeric), rows / 10 if table[0].details else rows
 
 
-def offer(page: Page, blocks: list[Block], offered: Sequence[Block]) -> str:
-    """Return the options that read each of the `offered` blocks."""
-    numbers = [blocks.index(block) + 1 for block in offered[:5]]
-    options = [f"table={n} / --table {n} reads {_called(page, blocks[n - 1])}" for n in numbers]
-    more = f"; and so on to table {len(blocks):,}" if len(offered) > 5 else ""
-    return "; ".join(options) + more
+def _offer(blocks: Sequence[Block]) -> str:
+    options = [f"table={x.number} / --table {x.number} reads {x}" for x in blocks[:5]]
+    return "; ".join(options) + f"; and so on to table {blocks[-1].number:,}" * (len(blocks) > 5)
 
 
-def _called(page: Page, block: Block) -> str:
-    lines = page.places(range(block.rows[0], block.rows[-1] + 1))
-    return f"{block.title[:60]!r} on {lines}" if block.title else lines
-
-
-def say_which(page: Page, blocks: list[Block], chosen: list[Block]) -> list[str]:
-    """Return a note on the choice, if there was one."""
+def say_which(blocks: list[Block], chosen: Table) -> list[str]:
+    """Return a note on the choice of the table and on that of its header, if there was one."""
+    page, heading, notes = chosen[0].page, chosen[0].heading, []
+    if heading.others:
+        notes.append(
+            f"The names were taken from {page.places(heading.lines)}; header= / --header takes "
+            f"them from another, such as {page.places(heading.others[-1:])}."
+        )
     if len(blocks) == 1:
-        return []
-    taken, names = set(chosen), list(chosen[0].heading.names)
-    others = [block for block in blocks if block not in taken]
+        return notes
+    others = sorted(set(blocks) - set(chosen), key=lambda block: block.number)
     if len(chosen) > 1:
-        tops = [min([block.heading.start, *block.heading.lines]) for block in chosen]
-        read = f"Joined the tables that start on {page.places(tops)}, which have one header"
+        tops = page.places([min([x.heading.start, *x.heading.lines]) for x in chosen])
+        read = f"Joined the tables that start on {tops}, which have one header"
     else:
-        read = f"Of {len(blocks):,} tables, read only {_called(page, chosen[0])}"
-    note = f"{read}: {offer(page, blocks, others or chosen[:1])}."
-    if any(list(block.heading.names) == names for block in others):
+        read = f"Of {len(blocks):,} tables, read only {chosen[0]}"
+    note = f"{read}: {_offer(others or chosen[:1])}."
+    if any(block.names == chosen[0].names for block in others):
         note += (
             f' To join those with this header, and name each in a column "table", use '
             f'table="{ALL}" / --table {ALL}.'
         )
-    return [note]
+    return [*notes, note]

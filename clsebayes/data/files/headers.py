@@ -6,18 +6,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise, takewhile, zip_longest
 
-from clsebayes.data.files.records import Row
+import numpy as np
+
+from clsebayes.data.files.records import Page, Row
 from clsebayes.data.spelling.dates import is_date, is_year
-from clsebayes.data.spelling.numerals import is_number
+from clsebayes.data.spelling.numerals import is_number, read_number
+from clsebayes.data.time.names import time_part
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[%°$€£#-].{0,3}|[kcmµμnd]?(?:g|m|l|s|mol|pa|v|w|j|hz)[23²³]?(?:/\S+)?"
-    r"|[a-z]{1,3}/\S+"
+    r"|[a-z]{1,3}/\S+|(?:kilo|milli|centi)?(?:gram|met(?:er|re)|lit(?:er|re))s|seconds"
     r"|units?|yrs?|years|days|months|weeks|hours|hrs?|h|min|sec|deg ?[cf]?|k|pp[mb]|pcs|usd|eur|gbp"
     r"|percent|ha|rfu|a\.u\.|y{2,4}(?:\W?mm(?:\W?dd)?)?|individuals|text|number|numeric|integer",
     re.IGNORECASE,
 )
 _SPOILT_NUMBER = re.compile(r"(?:.* |[<>~≈≤≥]=?)?-?\d[\d.,]*(?:[ *?+].*)?")
+_EVEN_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -26,143 +30,157 @@ class Heading:
 
     Attributes
     ----------
-    names
-        The name of each column, or nothing if there is no header.
-    lines
-        The lines of the header.
+    numeric, width
+        The positions of the columns that hold numbers or dates, and the usual number of cells.
     start
         The line from which the data run.
-    numeric
-        The positions of the columns that hold numbers or dates.
-    width
-        The usual number of cells in a line of data.
+    names, lines
+        The name of each column and the lines that give them, unless there is no header.
+    others
+        The other lines that could be the header.
     """
 
-    names: Sequence[str]
-    lines: Sequence[int]
-    start: int
     numeric: frozenset[int]
     width: int
+    start: int
+    names: Sequence[str] = ()
+    lines: Sequence[int] = ()
+    others: Sequence[int] = ()
 
 
-def find_heading(rows: Sequence[Row], spaced: bool, named: bool | None) -> Heading:
-    """Find the header among the first rows of a block.
+def find_heading(page: Page, rows: Sequence[Row], named: bool | None) -> Heading:
+    """Find the header among the first rows of a block. It is the very first if `named`.
 
-    The commonest pattern of values marks the data. The names are on the nearest row above them
-    that has words where they have values.
-
-    Parameters
-    ----------
-    rows
-        The first rows that are neither empty nor comments.
-    spaced
-        Whether cells are set apart by spaces, so that any title has many of them.
-    named
-        Whether the first row holds the names, if the user said so.
+    The commonest pattern of values marks the data. The header is the first line above them that
+    names their columns as fully as any other.
     """
-    skip = _after_pairs(rows) if named is None else 0
-    below = rows[1:] if named else rows[skip:]
+    details = len(list(takewhile(is_pair, rows))) if named is None else 0
+    if 0 < details < len(rows) - 1 and not rows[details].values and rows[details + 1].values:
+        rows = rows[details:]
+    below = rows[1:] if named else rows
     patterns = Counter(row.values for row in below if row.values)
-    numeric = max(patterns, key=lambda each: patterns[each] * len(each), default=frozenset[int]())
-    typical = [row for row in below if row.values == numeric] or rows[skip:]
+    numeric = max(patterns, key=lambda at: patterns[at] * len(at), default=frozenset[int]())
+    typical = [row for row in below if row.values == numeric] or rows
     width = Counter(len(row.cells) for row in typical).most_common(1)[0][0]
-    if named is None:
-        at = _row_of_names(rows[skip:], typical, numeric, width, spaced)
-    else:
-        at = 0 if named else None
-    if at is None:
+    # Where spaces set cells apart, a title has any number of them.
+    typical = [row for row in typical if len(row.cells) == width or not page.spaced]
+    ranked = _ranked_headers(page, rows, typical, width) if named is None else rows[: int(named)]
+    if not ranked:
         # Whatever has a value where the data have one, or marks one as missing, is data.
         top = next(
             row
-            for row in rows[skip:]
+            for row in rows
             if named is False
             or not row.words
-            or (row.values == numeric and (len(row.cells) == width or not spaced))
+            or row is typical[0]
             or (not row.words & numeric and len(row.cells) == width and row.values)
         )
-        return Heading((), (), top.line, numeric, width)
-    at += skip
+        return Heading(numeric, width, top.line)
 
-    def is_label(row: Row) -> bool:
-        if row.values or not row.words & numeric:
-            return set(row.cells) - {""} == {"-"}
-        stub = width > 1 and 0 in numeric & row.words
-        return stub or _is_units(row) or not is_spoilt(row, rows[at + 1 :], numeric)
-
-    header = [rows[at], *takewhile(is_label, rows[at + 1 : at + 4])]
-    main = 0
+    at, main = rows.index(ranked[0]), 0
+    header = [rows[at], *_lines_under(rows[at], rows[at + 1 :], typical[-1])]
     # A line above the names is a title, unless it tells columns apart or names one that they omit.
     for row in reversed(rows[max(at - 2, 0) : at]):
-        # A lone word in the first cell is a title, as is prose with more cells than the table.
-        prose = spaced or row.filled == {0} or len(row.cells) > len(header[0].cells)
+        prose = page.spaced or row.filled == {0} or len(row.cells) > len(header[0].cells)
         if prose or row.line + 1 < header[0].line:
             break
-        if len(set(_names([row, *header], main + 1)) - {""}) > len(
-            set(_names(header, main)) - {""}
-        ):
+        if len({"", *_names([row, *header], main + 1)}) > len({"", *_names(header, main)}):
             header, main = [row, *header], main + 1
     lines = [row.line for row in header]
-    return Heading(_names(header, main), lines, lines[-1] + 1, numeric, width)
+    others = sorted(row.line for row in ranked if row.line > ranked[0].line)
+    return Heading(numeric, width, lines[-1] + 1, _names(header, main), lines, others)
 
 
-def _row_of_names(
-    rows: Sequence[Row], typical: Sequence[Row], numeric: frozenset[int], width: int, spaced: bool
-) -> int | None:
+def _ranked_headers(
+    page: Page, rows: Sequence[Row], typical: Sequence[Row], width: int
+) -> Sequence[Row]:
+    """Return the rows that can be the header, the best first and equals in their order."""
+    numeric, first = typical[0].values, rows.index(typical[0])
     if not numeric:
         most = max(len(row.filled) for row in rows)
-        return next(at for at, row in enumerate(rows) if 2 * len(row.filled) > most or not most)
-    typical = [row for row in typical if len(row.cells) == width or not spaced]
+        return [next(row for row in rows if 2 * len(row.filled) > most or not most)]
     if _has_default_names(rows):
-        return 0
-    first = rows.index(typical[0])
-    for at, (row, following) in enumerate(pairwise(rows[: first + 2])):
-        if lists_times(row) and not lists_times(following):
-            return at
-        if len(row.words) >= len(typical[0].filled) and len(row.cells) >= width:
-            break
+        return rows[:1]
     used = frozenset.intersection(*(row.filled for row in typical))
-
     # R leaves its row names out of the header. Over two columns, one word is more often a title.
-    row_names = width > 2 or rows[first].cells[0] in ("0", "1") or 0 not in numeric
+    row_names = width > 2 or typical[0].cells[0] in ("0", "1") or 0 not in numeric
 
-    def spans(row: Row) -> bool:
-        if spaced:
-            return len(row.cells) in (width, width - row_names)
+    def can_be_header(row: Row, following: Row) -> bool:
         named = {at for at, cell in enumerate(row.cells) if cell}
         short = row_names and len(row.cells) == width - 1 == len(named)
-        return short or len(used - named) <= len(used) // 2 - (len(used) == 2 and 0 in named)
+        unnamed = len(used - named) + (len(used) == 2 and 0 in named)
+        spans = len(row.cells) == width if page.spaced else unnamed <= len(used) // 2
+        if lists_times(row) and not lists_times(following):
+            return True
+        return row is not typical[0] and bool(row.words if short else spans and row.words & numeric)
 
-    def is_worded(row: Row) -> bool:
-        return bool(row.words & numeric or (row.words and len(row.cells) == width - 1))
+    def merit(row: Row) -> tuple[object, ...]:
+        names = [cell for at, cell in enumerate(row.cells) if cell and at in used - {min(used)}]
+        # Prose has a space after its comma, and the key of a detail has a colon or brackets.
+        line, mark = page.text[row.line], "[,;] " if width > 1 else "[ ,;\t]"
+        prose = re.search(mark, line) and not re.search(mark, page.text[typical[0].line])
+        titular = (prose and '"' not in line) or re.search("^<|:$", row.cells[0])
+        worded = not row.values or lists_times(row)
+        timed = 0 in numeric and time_part(row.cells[0]) is not None
+        # An empty line, or a sentence among spaced columns, sets the lines above it apart.
+        gaps = np.count_nonzero(page.empty < row.line) + page.spaced * sum(
+            len(above.cells) > width for above in rows[: rows.index(row)]
+        )
+        return len(names), len(set(names)), worded, gaps, not titular, timed
 
-    candidates = [at for at in range(first) if spans(rows[at]) and is_worded(rows[at])]
-    pure = [at for at in candidates if not rows[at].values]
-    if not candidates:
-        return None
-    at = pure[-1] if pure else candidates[-1 if len(used) > 2 else 0]
-    for later in candidates:
-        # Names such as "time, 0.1, 1, 10" under a title of several cells.
-        if later > at and len(rows[later].filled) > len(rows[at].filled) + 1:
-            at = later
-    while at - 1 in pure and _is_under_header(rows[at], rows[at - 1], rows[first:], numeric):
-        at -= 1
-    return at
+    able = [row for row, following in pairwise(rows[: first + 2]) if can_be_header(row, following)]
+    # Units, and text in the manner of the data, never displace the line above them.
+    able[1:] = [
+        row
+        for above, row in pairwise(able)
+        if len(above.filled) < len(row.filled) - 1
+        or above.line + 1 < row.line
+        or not (_is_units(row, numeric) or is_spoilt(row, rows[first:], numeric))
+    ]
+    return sorted(able, key=merit, reverse=True)
+
+
+def _lines_under(header: Row, rows: Sequence[Row], typical: Row) -> list[Row]:
+    """Return the lines that carry a header on. Any other line of text is data."""
+    numeric = typical.values
+    if len(typical.cells) > 1 and (is_date(typical.cells[0]) or is_year(typical.cells[0])):
+        # Under a column of times, a key such as "Release date" with no number is a detail.
+        keys = list(takewhile(lambda row: 0 in row.words and not row.has_number, rows))
+        if len(keys) > 1 and not any(is_spoilt(row, rows[len(keys) :], numeric) for row in keys):
+            return keys
+    texts = list(takewhile(lambda row: not row.values, rows[:3]))
+    names = [header.cells[at] for at in header.filled & numeric]
+    lacking = len(set(names)) < len(numeric) or 0 in numeric
+
+    def is_label(row: Row) -> bool:
+        if not row.words & numeric:
+            return set(row.cells) - {""} == {"-"}
+        if _is_units(row, numeric):
+            return True
+        if len(typical.cells) == 1 or is_spoilt(row, rows[len(texts) :], numeric):
+            return False
+        stubless = (0 in typical.filled and not row.cells[0]) or row.filled == {0}
+        # One line of words may describe the columns. Several are rows of data.
+        alone = sum(bool(text.cells[0] and text.filled - {0}) for text in texts) < 2
+        return stubless or (lacking and alone)
+
+    return list(takewhile(is_label, texts))
 
 
 def _names(header: Sequence[Row], main: int) -> list[str]:
     """Return the names on the `main` line, completed by the others where empty or repeated."""
-    columns = [list(each) for each in zip_longest(*(row.cells for row in header), fillvalue="")]
+    columns = [list(cells) for cells in zip_longest(*(row.cells for row in header), fillvalue="")]
     for line, below in enumerate(header[1:]):
         # A merged cell is saved in the first of the columns that it spans.
-        for left, cells in pairwise(columns[1:]):
-            if not cells[line] and cells[line + 1] and left[line + 1] and not _is_units(below):
+        for left, cells in pairwise(columns[1:] * (not _is_units(below, below.filled))):
+            if not cells[line] and cells[line + 1] and left[line + 1]:
                 cells[line] = left[line]
     counts = Counter(cells[main] for cells in columns)
     names = [
         cells[main] if cells[main] and counts[cells[main]] == 1 else " ".join(cells)
         for cells in columns
     ]
-    if len(header) > 2 and header[-1].filled == {0}:
+    if len(header) in (3, 4) and header[-1].filled == {0}:
         # Under several levels of names, pandas gives the name of the index a line of its own.
         names[0] = header[-1].cells[0]
     return [" ".join(name.split()) for name in names]
@@ -171,13 +189,6 @@ def _names(header: Sequence[Row], main: int) -> list[str]:
 def is_pair(row: Row) -> bool:
     """Say whether a row could be a title, or a detail such as "Samples, 20"."""
     return len(row.filled) <= 2 and (row.labelled or not row.filled)
-
-
-def _after_pairs(rows: Sequence[Row]) -> int:
-    """Return where a wider table starts directly under a list of details, or else 0."""
-    at = len(list(takewhile(is_pair, rows)))
-    wider = 0 < at < len(rows) - 1 and not rows[at].values and rows[at + 1].values
-    return at if wider else 0
 
 
 def _has_default_names(rows: Sequence[Row]) -> bool:
@@ -190,24 +201,26 @@ def _has_default_names(rows: Sequence[Row]) -> bool:
 
 
 def lists_times(row: Row) -> bool:
-    """Say whether a row is the header of a table with a column for each year, month or day."""
+    """Say whether a row is the header of a table with a column for each year, date or cycle."""
     times = [row.cells[at] for at in sorted(row.values)]
-    if len(times) < 2 or len(set(times)) < len(times):
+    if len(times) < 2 or len(set(times[-_EVEN_STEPS:])) < len(times[-_EVEN_STEPS:]):
         return False
+    steps = np.diff([read_number(time.replace(",", "."), ".") or 0 for time in times]).round(6)
+    years = all(map(is_year, times))
     if not (row.labelled or row.cells[0] == ""):
-        first = int(times[0]) if is_year(times[0]) and len(times) > 3 else 0
-        return first > 0 and times == [str(first + at) for at in range(len(times))]
-    if all(map(is_year, times)):
-        steps = [int(later) - int(year) for year, later in pairwise(times)]
-        in_order = min(steps) > 0 or max(steps) < 0
-        return steps == [1] or (len(steps) > 1 and in_order and max(map(abs, steps)) <= 25)
-    return len(times) > 2 and all(is_date(each) and not is_number(each) for each in times)
+        return years and len(times) > 3 and set(steps) == {1}
+    if years:
+        in_order = steps.min() > 0 or steps.max() < 0
+        return list(steps) == [1] or (len(steps) > 1 and in_order and bool(abs(steps).max() <= 25))
+    last = steps[1 - _EVEN_STEPS :]
+    even = len(times) >= _EVEN_STEPS and bool(last.min() == last.max() > 0)
+    return even or (len(times) > 2 and all(is_date(x) and not is_number(x) for x in times))
 
 
-def _is_units(row: Row) -> bool:
-    cells = [cell for cell in row.cells if cell]
-    units = [cell for cell in cells if _UNIT.fullmatch(cell)]
-    return not row.values and bool(row.words) and 2 * len(units) >= len(cells)
+def _is_units(row: Row, columns: frozenset[int]) -> bool:
+    """Say whether a row has a unit in one of `columns`, and in half of its cells."""
+    units = {at for at, cell in enumerate(row.cells) if _UNIT.fullmatch(cell)}
+    return not row.values and bool(units & columns) and 2 * len(units) >= len(row.filled | units)
 
 
 def shape(label: str) -> str:
@@ -217,19 +230,9 @@ def shape(label: str) -> str:
 
 def is_spoilt(row: Row, data: Sequence[Row], numeric: frozenset[int]) -> bool:
     """Say whether a row of words is data: its labels recur, or it has a number such as "<5"."""
-    words = {at: row.cells[at] for at in row.words}
-    return any(_SPOILT_NUMBER.fullmatch(words[at]) for at in row.words & numeric) or any(
-        other.cells != row.cells and shape(other.cells[at]) == shape(words[at])
+    spoilt = any(_SPOILT_NUMBER.fullmatch(row.cells[at]) for at in row.words & numeric)
+    return (spoilt and not row.words & numeric & {0}) or any(
+        other.cells != row.cells and shape(other.cells[at]) == shape(row.cells[at])
         for other in data
         for at in row.words & other.words
     )
-
-
-def _is_under_header(row: Row, above: Row, data: Sequence[Row], numeric: frozenset[int]) -> bool:
-    """Say whether a row of words is labels or spoilt data, and the row above it has the names."""
-    if row.line != above.line + 1 or len(above.filled) < len(row.filled):
-        return False
-    if len({above.cells[at] for at in above.filled}) < len(above.filled):
-        return False
-    fewer = len({row.cells[at] for at in row.filled}) < len(above.filled)
-    return fewer or _is_units(row) or is_spoilt(row, data, numeric)

@@ -2,27 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from clsebayes import limits
 from clsebayes.data.files.blocks import Block, split_blocks
 from clsebayes.data.files.body import Body, body_of
-from clsebayes.data.files.cells import Typed, type_columns
-from clsebayes.data.files.choice import ALL, choose, say_which
-from clsebayes.data.files.opening import ZIP, FileSource, decode, name_of, only_member, read_bytes
-from clsebayes.data.files.records import Page, as_page, declared_delimiter, find_delimiter, split
+from clsebayes.data.files.cells import Grid, Typed, type_columns
+from clsebayes.data.files.choice import ALL, Table, choose, say_which
+from clsebayes.data.files.opening import FileSource, decode, members, name_of, read_bytes
+from clsebayes.data.files.options import Options
+from clsebayes.data.files.records import as_page
 from clsebayes.data.files.totals import without_totals
-from clsebayes.data.files.workbooks import Workbook, is_workbook
-from clsebayes.data.spelling.names import ROW_NAMES
+from clsebayes.data.files.workbooks import Workbook, as_shown, is_workbook
+from clsebayes.data.spelling.names import ROW_NAMES, require_column
 from clsebayes.data.spelling.source import ATTRIBUTE, Source
-from clsebayes.errors import DataError, LimitError, OptionError, check_choice
-
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ","}
-_DELIMITER_NAMES |= {"semicolon": ";", "pipe": "|"}
+from clsebayes.errors import DataError, LimitError, OptionError
 
 
 def read_table(
@@ -37,6 +34,7 @@ def read_table(
     header: int | None = None,
     missing: str | float | Sequence[str | float] = (),
     totals: Literal["drop", "keep"] | None = None,
+    text: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a table from delimited text or a workbook, however it was saved.
 
@@ -53,7 +51,7 @@ def read_table(
         One of several tables in the file or sheet, by its number from 1 or by words of its title.
         By default the longest. "all" joins those with its header, and adds a column "table".
     encoding
-        The encoding of a text file, such as "cp1251".
+        The encoding of a text file, such as "cp1251", unless it is Unicode or Windows-1252.
     delimiter
         The character between cells, or "tab" or "space".
     decimal
@@ -66,6 +64,8 @@ def read_table(
         Further marks of a missing value, such as -999.
     totals
         Whether to "drop" or "keep" rows that look like totals.
+    text
+        Columns to keep as they are written. A fit does so unasked for its groups and levels.
 
     Returns
     -------
@@ -79,14 +79,11 @@ def read_table(
     >>> table["mass"].tolist()
     [1.5, 2.25]
     """
-    name = name_of(source)
-    with within_memory(name):
-        file = File(
-            read_bytes(source), name, encoding, delimiter, decimal, dayfirst, missing, totals
-        )
-        found = file.open(sheet, header)
-        chosen = choose(found.page, found.blocks, table, first=bool(header))
-        return file.read(found, chosen, titled=table == ALL)
+    options = Options(encoding, delimiter, decimal, dayfirst, missing, totals, text)
+    with within_memory(name := name_of(source)):
+        file = File(read_bytes(source), name, options)
+        chosen = choose(file.blocks(sheet, header), table, first=bool(header))
+        return file.read(chosen, titled=table == ALL, by_default=sheet is None)
 
 
 @contextmanager
@@ -101,115 +98,81 @@ def within_memory(name: str) -> Iterator[None]:
         ) from None
 
 
-@dataclass(frozen=True, eq=False)
-class Sheet:
-    """A page with its blocks, and notes on how it was opened. A text file's has the name ""."""
-
-    name: str
-    page: Page
-    blocks: list[Block]
-    notes: list[str]
-
-
 class File:
-    """The bytes of a text or a workbook, with the options of `read_table` that hold throughout."""
+    """A text or a workbook, each of whose sheets is split into its blocks once."""
 
-    def __init__(
-        self,
-        content: bytes,
-        name: str,
-        encoding: str | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        dayfirst: bool | None = None,
-        missing: str | float | Sequence[str | float] = (),
-        totals: str | None = None,
-    ) -> None:
-        self.delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter)
-        _check_options(self.delimiter, decimal, totals)
-        self.name, self.encoding, self.decimal = name, encoding, decimal
-        self.dayfirst, self.totals = dayfirst, totals
-        self.missing = [
-            each.strip() if isinstance(each, str) else str(each).replace(".", decimal or ".")
-            for each in np.atleast_1d(np.array(missing, dtype=object))
-        ]
-        packed = content.startswith(ZIP) and not is_workbook(content)
-        self.content = only_member(content, name) if packed else content
-        self.book = Workbook(self.content, name) if is_workbook(self.content) else None
+    def __init__(self, content: bytes, name: str, options: Options) -> None:
+        self.name, self.options = name, options
+        if not is_workbook(content) and (packed := members(content)):
+            if len(packed) > 1:
+                raise DataError(
+                    f"{name} is an archive of {len(packed)} files, not a table. Unpack it and name "
+                    "one file, or save the table as CSV or xlsx."
+                )
+            content = read_bytes(packed[0].read_bytes())
+        self.content, self.book = content, Workbook(content, name) if is_workbook(content) else None
+        self.sheets = self.book.shown if self.book else [""]
+        self.opened: dict[str, list[Block]] = {}
+        self._notes: list[str] = []
 
-    def open(self, sheet: str | int | None, header: int | None) -> Sheet:
-        """Split the text, or a sheet, into its blocks."""
-        if header is not None and (not isinstance(header, int | np.integer) or header < 0):
+    def blocks(self, sheet: str | int | None, header: int | None = None) -> list[Block]:
+        """Return the blocks of the text, or of a sheet."""
+        if self.book is None and sheet is not None:
             raise OptionError(
-                f"header must be the line of the names from 1, or 0 for none, not {header!r}."
+                f"{self.name} is a text file and has no sheets. Leave out sheet= / --sheet; "
+                "table= / --table chooses among the tables of a text."
             )
-        title, unit = "", "line"
-        notes: list[str] = []
-        if self.book is None:
-            lines, notes = self._text_lines(sheet)
-        else:
-            title = self.book.find(sheet)
-            if sheet is None and len(self.book.sheets) > 1:
-                notes.append(f"Read the sheet {title!r}; sheet= / --sheet chooses another.")
-            lines = _split_lines(self.book.text(title, self.decimal), self.name)
-            top = [split(line, "\t") for line in lines[:3]]
-            if all(len(cells) == 1 and ("," in cells[0] or ";" in cells[0]) for cells in top):
-                # A CSV file that a spreadsheet opened with the wrong delimiter lies in column A.
-                lines = [split(line, "\t")[0] for line in lines]
-            else:
-                unit = "row"
-        if (declared := declared_delimiter(lines[0])) is not None:
-            lines[0] = ""
-        delimiter = "\t" if unit == "row" else self.delimiter or declared or find_delimiter(lines)
-        page = as_page(lines, delimiter, header, self.name, unit)
-        return Sheet(title, page, split_blocks(page, header), notes)
+        title = self.book.find(sheet) if self.book else ""
+        if title not in self.opened:
+            text = self.book.text(title, self.options.decimal) if self.book else self._text()
+            page = as_page(text, self.options.delimiter, header, self.name, title)
+            self.opened[title] = split_blocks(page, header)
+        return self.opened[title]
 
-    def read(self, sheet: Sheet, blocks: list[Block], titled: bool = False) -> pd.DataFrame:
-        """Return blocks with one header as a table, with a column of their titles if `titled`."""
-        page, named = sheet.page, bool(blocks[0].heading.names)
-        body, typed = without_totals(body_of(page, blocks), self.totals, self._parse)
+    def read(self, blocks: Table, titled: bool = False, by_default: bool = False) -> pd.DataFrame:
+        """Return blocks with one header as a table, with a column of their titles if `titled`.
+
+        `by_default` says that the user did not choose their sheet.
+        """
+        page, named, notes = blocks[0].page, bool(blocks[0].names), self._notes
+        if by_default and self.book and len(self.book.sheets) > 1:
+            notes = [f"Read the sheet {page.sheet!r}; sheet= / --sheet chooses another."]
+        body, typed = without_totals(body_of(blocks), self.options.totals, self._parse)
         names = _column_names(typed.table, body.names, named)
+        names = {at: as_shown(name) for at, name in names.items()} if page.sheet else names
         table = typed.table[list(names)].set_axis(list(names.values()), axis=1)
         if titled:
             place = np.searchsorted([block.rows[-1] for block in blocks], body.lines)
             table.insert(0, "table", _titles(blocks)[place], allow_duplicates=True)
-        origin = Source(self.name)
+        origin, single = Source(self.name), table.columns.drop_duplicates(keep=False)
         origin.table, origin.lines, origin.unit = table.copy(deep=False), body.lines + 1, page.unit
-        origin.decimal, origin.dayfirst, origin.named = typed.decimal, self.dayfirst, named
-        origin.choice = tuple(say_which(page, sheet.blocks, blocks))
-        origin.notes = (*sheet.notes, *origin.choice, *body.notes)
+        origin.decimal, origin.dayfirst, origin.named = typed.decimal, self.options.dayfirst, named
+        origin.cells = {
+            x: partial(typed.grid.written, at) for at, x in names.items() if x in single
+        }
+        origin.choice = tuple(say_which(self.opened[page.sheet], blocks))
+        origin.notes = (*notes, *origin.choice, *body.notes)
         origin.column_notes = {
-            label: [f"In column {label!r}, {note}" for note in typed.notes[at]]
-            for at, label in names.items()
-            if typed.notes[at]
+            name: [f"In column {name!r}, {note}" for note in typed.notes[at]]
+            for at, name in names.items()
         }
         table.attrs[ATTRIBUTE] = origin
         return table
 
     def _parse(self, body: Body) -> Typed:
-        return type_columns(
-            body.records,
-            len(body.names),
-            body.page.delimiter,
-            decimal=self.decimal,
-            dayfirst=self.dayfirst,
-            missing=self.missing,
-            from_sheet=body.page.unit == "row",
-        )
+        names = [name or f"column{count}" for count, name in enumerate(body.names, 1)]
+        labels = [require_column(name, names, "text=") for name in self.options.text]
+        return type_columns(Grid(body), self.options, labels)
 
-    def _text_lines(self, sheet: str | int | None) -> tuple[list[str], list[str]]:
-        name = self.name
-        if sheet is not None:
-            raise OptionError(
-                f"{name} is a text file and has no sheets. Leave out sheet= / --sheet; "
-                "table= / --table chooses among the tables of a text."
-            )
-        text, notes = decode(self.content, self.encoding, name)
+    def _text(self) -> str:
+        text, self._notes = decode(self.content, self.options.encoding, self.name)
         opening = text[:200].lstrip().lower()
         if opening.startswith(("<!doctype", "<html", "<?xml", "<table", '{"', "[{", "{\n", "[\n")):
             kind = "HTML or XML" if opening.startswith("<") else "JSON"
-            raise DataError(f"{name} holds {kind}, not a table. Save the table as CSV or xlsx.")
-        return _split_lines(text, name), notes
+            raise DataError(
+                f"{self.name} holds {kind}, not a table. Save the table as CSV or xlsx."
+            )
+        return text
 
 
 def _titles(blocks: list[Block]) -> np.ndarray:
@@ -221,39 +184,6 @@ def _titles(blocks: list[Block]) -> np.ndarray:
         for at, block in enumerate(blocks[1:]):
             titles[at + 1] = titles[at] if block.continues else titles[at + 1]
     return np.array(titles, dtype=object)
-
-
-def _check_options(delimiter: str | None, decimal: str | None, totals: str | None) -> None:
-    if delimiter is not None and (
-        len(delimiter) != 1
-        or not delimiter.isascii()
-        or delimiter in '"\r\n\x00'
-        or delimiter.isalnum()
-    ):
-        raise OptionError(
-            f'The delimiter must be one character such as ";", or "tab" or "space", '
-            f"not {delimiter!r}."
-        )
-    if decimal is not None:
-        check_choice("decimal mark", decimal, ".,")
-    if totals is not None:
-        check_choice("value of totals", totals, ("drop", "keep"))
-
-
-def _split_lines(text: str, name: str) -> list[str]:
-    if (count := text.count("\n")) > limits.LINES:
-        raise LimitError(
-            f"{name} has {count:,} lines, past the limit of {limits.LINES:,}. Load the data "
-            "yourself and pass a DataFrame."
-        )
-    lines = text.split("\n")
-    if len(longest := max(lines, key=len)) > limits.LINE_CHARACTERS:
-        raise LimitError(
-            f"Line {lines.index(longest) + 1} of {name} is past the limit of "
-            f"{limits.LINE_CHARACTERS:,} characters. Write a series down a column, with one row "
-            "for each time."
-        )
-    return lines
 
 
 def _column_names(table: pd.DataFrame, given: list[str], named: bool) -> dict[int, str]:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +11,10 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from clsebayes import limits
 from clsebayes.data.spelling.dates import is_date
 from clsebayes.data.spelling.numerals import MISSING, is_number
-from clsebayes.errors import DataError
+from clsebayes.errors import DataError, LimitError
 
 # No text holds this character, so with it as the delimiter each line is one cell.
 SINGLE_COLUMN = "\x1f"
@@ -75,6 +77,10 @@ class Row:
         return self.values | self.words
 
     @property
+    def has_number(self) -> bool:
+        return any(is_number(self.cells[at]) for at in self.values)
+
+    @property
     def labelled(self) -> bool:
         """Whether the first cell that is filled holds a word."""
         return min(self.filled, default=-1) in self.words
@@ -86,8 +92,8 @@ class Page:
 
     Attributes
     ----------
-    name, unit
-        What messages call the file, and one of its lines.
+    name, sheet, unit
+        What messages call the file, the sheet of a workbook, and one of its lines.
     text
         Each line's record. A line that continues a quoted cell has "".
     content
@@ -97,6 +103,7 @@ class Page:
     """
 
     name: str
+    sheet: str
     unit: str
     delimiter: str
     text: list[str]
@@ -104,6 +111,11 @@ class Page:
     lone: Places
     empty: Places
     comments: Places
+
+    @property
+    def spaced(self) -> bool:
+        """Whether spaces set cells apart, so that a title has several."""
+        return self.delimiter == " "
 
     def row(self, line: int) -> Row:
         return Row.of(int(line), split(self.text[line], self.delimiter))
@@ -118,35 +130,66 @@ class Page:
         return f"{self.unit}s {', '.join(str(line + 1) for line in lines[:3])}{more}"
 
 
-def as_page(lines: list[str], delimiter: str, header: int | None, name: str, unit: str) -> Page:
+def as_page(
+    text: str, delimiter: str | None, header: int | None, name: str, sheet: str = ""
+) -> Page:
     """Sort the lines of a text by kind. That of a stated `header` is content, however it looks."""
-    records = _as_records(lines, delimiter, name)
-    text = [record or "" for record in records]
+    lines, unit = _split_lines(text, name), "line"
+    if sheet:
+        top = [split(line, "\t") for line in lines[:3]]
+        if all(len(cells) == 1 and ("," in cells[0] or ";" in cells[0]) for cells in top):
+            # A CSV file that a spreadsheet opened with the wrong delimiter lies in column A.
+            lines = [split(line, "\t")[0] for line in lines]
+        else:
+            delimiter, unit = "\t", "row"
+    # Excel reads the delimiter from a first line such as "sep=;".
+    if declared := _DECLARED.fullmatch(lines[0]):
+        lines[0], delimiter = "", delimiter or declared[1]
+    delimiter = delimiter or _find_delimiter(lines)
+    lines = [_spaced(line, " ") for line in lines] if delimiter == " " else lines
+    absent = _join_quoted(lines, delimiter, name) if '"' in text else set()
     padding = f' \t\u00a0"{delimiter}'
     # One quick pass sets the ordinary rows aside, as there may be millions.
     odd = [
         at
-        for at, line in enumerate(text)
+        for at, line in enumerate(lines)
         if delimiter not in (bare := line.strip(padding)) or bare[0] in "#`/=" or "---" in bare
     ]
-    empty: list[int] = []
-    absent: list[int] = []
-    comments, lone = [], []
-    for at in odd:
-        if not (bare := text[at].strip(padding)):
-            (absent if records[at] is None else empty).append(at)
-        elif bare[0] in "#`/" and at + 1 != header and is_comment(text[at]):
+    empty, comments, lone = [], [], []
+    for at in sorted(set(odd) - absent):
+        if not (bare := lines[at].strip(padding)):
+            empty.append(at)
+        elif bare[0] in "#`/" and at + 1 != header and is_comment(lines[at]):
             comments.append(at)
-        elif ("---" in bare or "===" in bare) and _is_rule(text[at], delimiter):
-            absent.append(at)
+        elif ("---" in bare or "===" in bare) and _is_rule(lines[at], delimiter):
+            absent.add(at)
         elif delimiter != SINGLE_COLUMN and delimiter not in bare:
             lone.append(at)
-    if len(text) - len(empty) - len(absent) - len(comments) <= 1:
+    if len(lines) - len(empty) - len(absent) - len(comments) <= 1:
         # Rows labelled #1, #2 and so on.
-        comments = [at for at in comments if not re.match(r"#\w", text[at])]
-    content = np.delete(np.arange(len(text)), [*empty, *comments, *absent])
-    kinds = (np.array(each, dtype=np.int64) for each in (lone, empty, comments))
-    return Page(name, unit, delimiter, text, content, *kinds)
+        comments = [at for at in comments if not re.match(r"#\w", lines[at])]
+    content = np.delete(np.arange(len(lines)), [*empty, *comments, *absent])
+    kinds = (np.array(kind, dtype=np.int64) for kind in (lone, empty, comments))
+    return Page(name, sheet, unit, delimiter, lines, content, *kinds)
+
+
+def _split_lines(text: str, name: str) -> list[str]:
+    if (count := text.count("\n")) > limits.LINES:
+        raise LimitError(
+            f"{name} has {count:,} lines, past the limit of {limits.LINES:,}. Load the data "
+            "yourself and pass a DataFrame."
+        )
+    # Labels that look alike must be alike: accents are composed, and invisible marks dropped.
+    for invisible in "\ufeff\u200b\u200e\u200f":
+        text = text.replace(invisible, "")
+    lines = unicodedata.normalize("NFC", text).split("\n")
+    if len(longest := max(lines, key=len)) > limits.LINE_CHARACTERS:
+        raise LimitError(
+            f"Line {lines.index(longest) + 1} of {name} is past the limit of "
+            f"{limits.LINE_CHARACTERS:,} characters. Write a series down a column, with one row "
+            "for each time."
+        )
+    return lines
 
 
 def _is_rule(record: str, delimiter: str) -> bool:
@@ -154,13 +197,7 @@ def _is_rule(record: str, delimiter: str) -> bool:
     return len(record) > 3 and _RULE.fullmatch("".join(split(record, delimiter))) is not None
 
 
-def declared_delimiter(line: str) -> str | None:
-    """Return the delimiter of a first line such as "sep=;", which Excel reads."""
-    declared = _DECLARED.fullmatch(line)
-    return declared[1] if declared else None
-
-
-def find_delimiter(lines: Sequence[str]) -> str:
+def _find_delimiter(lines: Sequence[str]) -> str:
     """Return the delimiter that splits the most lines into values, under a header as wide."""
     sample = list(islice((line for line in lines if line.strip() and not is_comment(line)), SAMPLE))
     text = "\n".join(line[:2000] for line in (sample if len(sample) > 1 else lines[:SAMPLE]))
@@ -219,30 +256,23 @@ def _spaced(line: str, delimiter: str) -> str:
     return line.replace("\t", " ").strip() if delimiter == " " else line
 
 
-def _as_records(lines: list[str], delimiter: str, name: str) -> list[str | None]:
-    """Return one entry for each line: its record, or None if it continues a quoted cell."""
-    records: list[str | None] = (
-        [_spaced(line, delimiter) for line in lines] if delimiter == " " else list(lines)
-    )
-    mark = re.escape(delimiter)
-    cell = rf' *+(?:"(?:[^"]|"")*+"[^{mark}]*+|[^"{mark}][^{mark}]*+|)'
-    closed = re.compile(rf"{cell}(?:{mark}{cell})*+").fullmatch
-    for at in [at for at, line in enumerate(lines) if '"' in line]:
-        record = records[at]
-        if record is None or closed(record) or is_comment(record):
+def _join_quoted(lines: list[str], delimiter: str, name: str) -> set[int]:
+    """Move the lines that continue a quoted cell onto its first, and return where they were."""
+    moved: set[int] = set()
+    for at in [at for at, line in enumerate(lines) if '"' in line and line.count('"') % 2]:
+        if at in moved or is_comment(lines[at]):
             continue
-        for following in range(at + 1, min(at + 100, len(lines))):
-            record += " " + lines[following]
-            records[following] = None
-            if '"' in lines[following] and closed(record):
-                break
-        else:
-            record = None
-        # A quote that really ends a cell is followed by a delimiter or the end of the line.
-        if record is None or not re.match(rf'(?:[^"]|"")*+" *(?:{mark}|$)', lines[following]):
-            raise DataError(
-                f"Line {at + 1} of {name} opens a quotation mark that is never closed. Close it "
-                "or remove it."
-            )
-        records[at] = record
-    return records
+        following = lines[at : at + 100]
+        reader = csv.reader(following, delimiter=delimiter, skipinitialspace=True, strict=True)
+        try:
+            next(reader)
+        except csv.Error:
+            if reader.line_num > 1 or len(following) == 1:
+                raise DataError(
+                    f"Line {at + 1} of {name} opens a quotation mark that is never closed. Close "
+                    "it or remove it."
+                ) from None
+        end = at + reader.line_num
+        lines[at:end] = [" ".join(lines[at:end]), *[""] * (reader.line_num - 1)]
+        moved.update(range(at + 1, end))
+    return moved

@@ -9,7 +9,7 @@ import pandas as pd
 
 from clsebayes.data.files.body import Body
 from clsebayes.data.files.cells import Typed
-from clsebayes.data.files.records import is_value, split
+from clsebayes.data.files.records import split
 from clsebayes.data.spelling.numerals import read_number
 from clsebayes.errors import DataError
 
@@ -23,84 +23,79 @@ _AT_THE_END = re.compile(
     re.IGNORECASE,
 )
 _HINTS = ("tota", "sum", "somme", "gesamt", "итого", "合计", "合計")
-_REMEDY = (
-    'Leave it out with totals="drop" / --totals drop, or read it as data with totals="keep" / '
-    "--totals keep."
-)
 
 
 def without_totals(
     body: Body, totals: str | None, parse: Callable[[Body], Typed]
 ) -> tuple[Body, Typed]:
     """Return the rows that are data, and their columns. Raise where a row is in doubt."""
-    rows = [] if totals == "keep" else _labelled(body)
-    typed = parse(kept := _without(body, rows))
-    if rows and totals is None:
-        _confirm(typed.table, body, rows)
-    elif not rows and totals != "keep" and _ends_in_sums(typed.table):
-        if totals is None:
-            raise DataError(
-                f"{body.page.places(body.lines[-1:]).capitalize()} of {body.page.name} equals the "
-                f"sum of the rows above, so it may hold totals. {_REMEDY}"
+    labelled = [] if totals == "keep" else _labelled(body)
+    typed = parse(kept := _without(body, labelled))
+    if totals == "keep" or not (labelled or _ends_in_sums(typed.table)):
+        return kept, typed
+    rows = labelled or [len(body.records) - 1]
+    if totals is None and not (len(labelled) == 1 and _holds_sums(body, rows[0], typed.table)):
+        places = f"{body.page.places(body.lines[rows])} of {body.page.name}"
+        raise DataError(
+            (
+                f"There seem to be totals on {places}: {body.records[rows[0]]!r:.80}."
+                if labelled
+                else f"{places[0].upper()}{places[1:]} equals the sum of the rows above."
             )
-        typed = parse(kept := _without(body, [len(body.records) - 1]))
-    return kept, typed
+            + ' Leave it out with totals="drop" / --totals drop, or read it as data with '
+            'totals="keep" / --totals keep.'
+        )
+    return (kept, typed) if labelled else (kept := _without(body, rows), parse(kept))
 
 
 def _labelled(body: Body) -> list[int]:
     """Return the positions of the rows that carry a label such as "Total"."""
-    records, delimiter = body.records, body.page.delimiter
+    records, page = body.records, body.page
 
     def is_total(at: int) -> bool:
-        return any(map(_ANYWHERE.fullmatch, split(records[at], delimiter)))
+        return any(map(_ANYWHERE.fullmatch, split(records[at], page.delimiter)))
 
     def is_summary(at: int) -> bool:
-        label = next(filter(None, split(records[at], delimiter)), "")
+        label = next(filter(None, split(records[at], page.delimiter)), "")
         return is_total(at) or _AT_THE_END.fullmatch(label) is not None
 
     end = len(records)
     while end and is_summary(end - 1):
         end -= 1
+    # After a gap, closing rows with a word where the data have a time or a number are no data.
+    gap = int(np.flatnonzero(np.diff(body.lines[:end]) > 1).max(initial=-1)) + 1
+    if gap and 0 in page.row(body.lines[gap - 1]).values:
+        closing = (page.row(line) for line in body.lines[gap:end])
+        end = gap if all(0 in row.words for row in closing) else end
     if 2 * end < len(records):
         # A label on most rows is the name of a category.
         return []
     text = "\n".join(records[:end]).lower()
     hinted = any(hint in text for hint in _HINTS)
-    inside = [at for at in range(end if hinted else 0) if is_total(at)]
-    return inside + list(range(end, len(records)))
+    return [at for at in range(end if hinted else 0) if is_total(at)] + [*range(end, len(records))]
 
 
 def _without(body: Body, rows: list[int]) -> Body:
     if not rows:
         return body
-    gone, note = set(rows), f"Left out the totals on {body.page.places(body.lines[rows])}."
-    records = [record for at, record in enumerate(body.records) if at not in gone]
-    lines = np.delete(body.lines, rows)
-    return replace(body, records=records, lines=lines, notes=[*body.notes, note])
+    records = np.delete(np.array(body.records, dtype=object), rows).tolist()
+    notes = [*body.notes, f"Left out the totals on {body.page.places(body.lines[rows])}."]
+    return replace(body, records=records, lines=np.delete(body.lines, rows), notes=notes)
 
 
-def _confirm(table: pd.DataFrame, body: Body, rows: list[int]) -> None:
-    """Raise unless the one labelled row holds nothing but the sums of the other rows."""
-    record, page = body.records[rows[0]], body.page
-    if len(rows) == 1:
-        sums = [
-            any(_is_sum(read_number(cell, mark), table[at]) for mark in ".,")
-            for at, cell in enumerate(split(record, page.delimiter)[: table.shape[1]])
-            if is_value(cell) and table[at].dtype.kind in "if"
-        ]
-        if sums and all(sums):
-            return
-    raise DataError(
-        f"There seem to be totals on {page.places(body.lines[rows])} of {page.name}: "
-        f"{record!r:.80}. {_REMEDY}"
-    )
+def _holds_sums(body: Body, at: int, table: pd.DataFrame) -> bool:
+    """Say whether a row holds nothing but the sums of the other rows, which make the `table`."""
+    row = body.page.row(body.lines[at])
+    sums = [
+        any(_is_sum(read_number(row.cells[column], mark), table[column]) for mark in ".,")
+        for column in row.values.intersection(table.select_dtypes("number"))
+    ]
+    return bool(sums) and all(sums)
 
 
 def _is_sum(value: float | None, column: pd.Series) -> bool:
     with np.errstate(all="ignore"):
-        return bool(
-            value and np.isclose(value, np.nansum(column.to_numpy(float)), rtol=1e-6, atol=0)
-        )
+        return bool(value and np.isclose(value, column.astype(float).sum(), rtol=1e-6, atol=0))
 
 
 def _ends_in_sums(table: pd.DataFrame) -> bool:
@@ -112,12 +107,11 @@ def _ends_in_sums(table: pd.DataFrame) -> bool:
         last, above = column.iloc[-1], column.iloc[:-1]
         if pd.isna(last):
             unlabelled |= bool(above.notna().all())
-        elif column.dtype.kind in "if":
-            # In a series that doubles, each value is about the sum of those before it.
-            if not _is_sum(float(last), above) or abs(last) == 2 * abs(above.iloc[-1]):
-                return False
-            sums += 1
-            unlabelled |= bool(pd.isna(above.iloc[-1]) and table.shape[1] == 1)
-        else:
+            continue
+        summed = column.dtype.kind in "if" and _is_sum(float(last), above)
+        # In a series that doubles, each value is about the sum of those before it.
+        if not summed or abs(last) == 2 * abs(above.iloc[-1]):
             return False
+        sums += 1
+        unlabelled |= bool(pd.isna(above.iloc[-1]) and table.shape[1] == 1)
     return sums > 1 or (sums == 1 and (unlabelled or len(table) > 5))

@@ -4,12 +4,12 @@ import csv
 import datetime
 import io
 import re
-import zipfile
 from typing import Any
+from xml.parsers import expat
 
 from clsebayes import limits
-from clsebayes.data.files.opening import ZIP
-from clsebayes.data.spelling.names import find_column
+from clsebayes.data.files.opening import members
+from clsebayes.data.spelling.names import by_name_or_number
 from clsebayes.errors import DataError, LimitError, suggestion
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -19,10 +19,8 @@ _ODS_CONTENT = frozenset({"office:value-type", "office:value", "table:formula"})
 
 def is_workbook(content: bytes) -> bool:
     """Say whether bytes from `read_bytes` are an xlsx, xls or ods workbook."""
-    if not content.startswith(ZIP):
-        return content.startswith(_OLD_EXCEL)
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        return bool({"xl/workbook.xml", "content.xml"} & set(archive.namelist()))
+    parts = {member.at for member in members(content)}
+    return content.startswith(_OLD_EXCEL) or bool({"xl/workbook.xml", "content.xml"} & parts)
 
 
 class Workbook:
@@ -31,28 +29,30 @@ class Workbook:
     def __init__(self, content: bytes, name: str) -> None:
         from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-        if content.startswith(ZIP):
-            _check_ods(content, name)
-            _check_xlsx(content, name)
+        self.name = name
         try:
+            for member in members(content):
+                if member.at == "content.xml":
+                    _check_ods(member.read_bytes(), name)
+                elif member.at.startswith("xl/") and member.suffix == ".xml":
+                    _check_xlsx(member.read_bytes(), name)
             self._book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        except CalamineError as error:
+        except LimitError:
+            raise
+        except (CalamineError, expat.ExpatError, ValueError) as error:
             raise _unreadable(name, error) from None
-        self.name, self.sheets = name, list(self._book.sheet_names)
+        self.sheets = list(self._book.sheet_names)
         self.shown = [
-            each.name
-            for each in self._book.sheets_metadata
-            if each.visible == SheetVisibleEnum.Visible and each.typ == SheetTypeEnum.WorkSheet
+            sheet.name
+            for sheet in self._book.sheets_metadata
+            if sheet.visible == SheetVisibleEnum.Visible and sheet.typ == SheetTypeEnum.WorkSheet
         ]
 
     def find(self, sheet: str | int | None) -> str:
         """Return the sheet of this name or number, or else the only one with a table."""
         if sheet is None:
             return self.shown[0] if len(self.shown) == 1 else self._only_table()
-        at = find_column(sheet, self.sheets) if isinstance(sheet, str) else None
-        if at is None and str(sheet).isdecimal() and 1 <= int(sheet) <= len(self.sheets):
-            at = int(sheet) - 1
-        if at is None:
+        if (at := by_name_or_number(sheet, self.sheets)) is None:
             raise DataError(
                 f"{self.name} has no sheet {sheet!r}. {suggestion(sheet, self.sheets)} A sheet can "
                 "also be given by its number, from 1."
@@ -94,14 +94,17 @@ class Workbook:
 def _written(cell: Any, decimal: str) -> str:
     if isinstance(cell, float):
         text = repr(cell).removesuffix(".0")
-        # A fourth decimal shows that a true number such as 1.234 has no thousands in it.
-        if text[-4:-3] == "." and "e" not in text:
-            text += "0"
-        return text.replace(".", decimal)
+        # The ending shows that a true number such as 1.234 has no thousands in it.
+        return text.replace(".", decimal) + "0e0" * (text[-4:-3] == "." and "e" not in text)
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     return " ".join(str(cell).split())
+
+
+def as_shown(cell: str) -> str:
+    """Return a cell of `Workbook.text` without the ending that marks a true number."""
+    return cell[:-3] if cell.endswith("0e0") and cell[-7:-6] in (".", ",") else cell
 
 
 def _unreadable(name: str, error: Exception) -> DataError:
@@ -120,27 +123,17 @@ def _check_extent(rows: int, columns: int, name: str) -> None:
         )
 
 
-def _check_xlsx(content: bytes, name: str) -> None:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        for member in archive.namelist():
-            if not (member.startswith("xl/") and member.endswith(".xml")):
-                continue
-            rows, letters, rest = 0, {b"A"}, b""
-            with archive.open(member) as stream:
-                while chunk := stream.read(1 << 22):
-                    if cells := _CELL.findall(rest + chunk):
-                        letters.update(cell[0] for cell in cells)
-                        rows = max(rows, max(int(cell[1][:12]) for cell in cells))
-                    rest = chunk[-200:]
-            last = max(letters, key=lambda each: (len(each), each))[:6]
-            columns = sum((letter - 64) * 26**power for power, letter in enumerate(last[::-1]))
-            _check_extent(rows, columns, name)
+def _check_xlsx(part: bytes, name: str) -> None:
+    rows, last = 0, b"A"
+    for cell in _CELL.finditer(part):
+        rows = max(rows, int(cell[2][:12]))
+        last = max(last.rjust(6), cell[1][:6].rjust(6))
+    columns = sum((letter - 64) * 26**power for power, letter in enumerate(last.strip()[::-1]))
+    _check_extent(rows, columns, name)
 
 
-def _check_ods(content: bytes, name: str) -> None:
+def _check_ods(part: bytes, name: str) -> None:
     """Count the rows and cells of each sheet with their repeats, as they have no addresses."""
-    from xml.parsers import expat
-
     row = column = width = 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:
@@ -157,9 +150,4 @@ def _check_ods(content: bytes, name: str) -> None:
 
     parser = expat.ParserCreate()
     parser.StartElementHandler = start
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if "content.xml" in archive.namelist():
-            try:
-                parser.Parse(archive.read("content.xml"), True)
-            except (expat.ExpatError, ValueError) as error:
-                raise _unreadable(name, error) from None
+    parser.Parse(part, True)

@@ -44,7 +44,10 @@ _CLOCK = re.compile(
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 _TOKENS = re.compile(r"[0-9]+|[^\W\d_]+")
 # Numbers set apart by a delimiter are cells of a row, and those with a sign or unit are amounts.
-_NOT_A_DATE = re.compile(r"[;|\t<>=~%$]|^[-+]|^[^a-zA-Z]*\d\s*[, ]\s*-?\d[^a-zA-Z]*$")
+# No year has a single digit, so 1.2.3 is a label.
+_NOT_A_DATE = re.compile(
+    r"[;|\t<>=~%$]|^[-+]|^[^a-zA-Z]*\d\s*[, ]\s*-?\d[^a-zA-Z]*$|^\d\d?\W\d\d?\W\d$"
+)
 _CJK_UNITS = str.maketrans("年月日년월일", "      ")
 _SEASON = re.compile(r"(\d{4})\s?[-/\u2013]\s?(\d\d|\d{4})")
 # Each layout names its tokens: Y is a year of four digits, n a shorter number, b a month's name.

@@ -49,6 +49,13 @@ def find_column(name: Hashable, columns: Sequence[Hashable]) -> int | None:
     return None
 
 
+def by_name_or_number(choice: str | int, names: Sequence[Hashable]) -> int | None:
+    """Return the position of a sheet or a run that is given by name, or by its number from 1."""
+    at = find_column(choice, names) if isinstance(choice, str) else None
+    numbered = str(choice).isdecimal() and 1 <= int(choice) <= len(names)
+    return int(choice) - 1 if at is None and numbered else at
+
+
 def require_column(name: Hashable, columns: Sequence[Hashable], role: str) -> int:
     """Return the position of the column called `name`, or raise with the nearest name."""
     at = find_column(name, columns)

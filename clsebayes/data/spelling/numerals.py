@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,6 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from clsebayes.errors import DataError
+
+Floats = NDArray[np.float64]
+Cells = NDArray[np.object_]
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "<na>", "nat", "null", "none", "nil", "missing"}
@@ -37,8 +40,7 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_BARE = {mark: re.compile(rf"[-+0-9eE\n{mark}]*") for mark in _PATTERNS}
-_LONG = 200
+_BARE = {mark: re.compile(rf"[-+0-9eE{mark}]*") for mark in _PATTERNS}
 _PLAIN = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
 
 
@@ -72,67 +74,29 @@ def is_number(text: str) -> bool:
     return read_number(text, ".") is not None or read_number(text, ",") is not None
 
 
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """A column read with a decimal point and with a decimal comma.
-
-    Attributes
-    ----------
-    values, failed
-        By decimal mark, the numbers and which cells are not numbers.
-    """
-
-    values: dict[str, NDArray[np.float64]]
-    failed: dict[str, NDArray[np.bool_]]
-
-    @property
-    def marks(self) -> list[str]:
-        """The decimal marks under which every cell is a number."""
-        return [mark for mark, failed in self.failed.items() if not failed.any()]
-
-    @property
-    def differing(self) -> NDArray[np.bool_]:
-        """The cells, such as 1,234, whose value depends on the decimal mark."""
-        point, comma = self.values["."], self.values[","]
-        return (point < comma) | (point > comma)
+def read_numbers(cells: Cells, marks: str = ".,") -> dict[str, Floats]:
+    """Return a column's numbers under each of the decimal `marks` that fits all its cells."""
+    readings = {mark: _read_column(cells, mark) for mark in marks}
+    return {mark: numbers for mark, numbers in readings.items() if numbers is not None}
 
 
-def read_both_ways(cells: NDArray[np.object_]) -> Readings:
-    """Read the cells of a column, text or otherwise, under both decimal marks."""
-    if len(cells) > _LONG and (quick := _read_quickly(cells)) is not None:
-        return quick
-    point = [_cell_value(cell, ".") for cell in cells]
-    comma = [
-        read_number(cell, ",") if isinstance(cell, str) and not cell.isdigit() else value
-        for cell, value in zip(cells, point, strict=True)
-    ]
-    both = {".": point, ",": comma}
-    return Readings(
-        {mark: np.array(values, dtype=np.float64) for mark, values in both.items()},
-        {mark: np.array([each is None for each in values]) for mark, values in both.items()},
-    )
-
-
-def _read_quickly(cells: NDArray[np.object_]) -> Readings | None:
-    """Read a long column of plain numbers whose first cells rule out one decimal mark."""
-    head = read_both_ways(cells[:_LONG])
-    if len(head.marks) != 1:
-        return None
-    mark = head.marks[0]
-    try:
-        text = "\n".join(cells)
-        if not _BARE[mark].fullmatch(text):
+def _read_column(cells: Cells, decimal: str) -> Floats | None:
+    with suppress(TypeError, ValueError):
+        # Most columns need no pattern for each cell.
+        if _BARE[decimal].fullmatch("".join(cells)):
+            return np.array([float(cell.replace(",", ".") or "nan") for cell in cells])
+    numbers = np.empty(len(cells))
+    for row, cell in enumerate(cells):
+        if (number := _cell_value(cell, decimal)) is None:
             return None
-        values = np.array([float(cell or "nan") for cell in text.replace(",", ".").split("\n")])
-    except (TypeError, ValueError):
-        return None
-    if len(values) != len(cells):
-        return None
-    rest = (0, len(cells) - _LONG)
-    return Readings(
-        {each: values if each == mark else np.full(len(cells), np.nan) for each in _PATTERNS},
-        {each: np.pad(failed, rest) for each, failed in head.failed.items()},
-    )
+        numbers[row] = number
+    return numbers
+
+
+def differing(readings: dict[str, Floats]) -> NDArray[np.intp]:
+    """Return the rows, such as one with 1,234, whose value depends on the decimal mark."""
+    point, comma = readings.get(".", np.nan), readings.get(",", np.nan)
+    return np.flatnonzero((point < comma) | (point > comma))
 
 
 def _cell_value(cell: Any, decimal: str) -> float | None:
@@ -143,16 +107,17 @@ def _cell_value(cell: Any, decimal: str) -> float | None:
             return float(cell)
         except OverflowError:
             return np.inf
-    return (
-        np.nan if cell is None or cell is pd.NA or cell is pd.NaT or cell is np.ma.masked else None
-    )
+    absent = cell is None or cell is pd.NA or cell is pd.NaT or cell is np.ma.masked
+    return np.nan if absent else None
 
 
-def mostly_numbers(cells: NDArray[np.object_]) -> bool:
+def mostly_numbers(cells: Cells) -> bool:
     """Say whether at least half of the filled cells, in an even sample, are numbers."""
-    sample = read_both_ways(cells[:: len(cells) // 200 + 1])
-    text = np.sum(sample.failed["."] & sample.failed[","])
-    return bool(np.sum(~np.isnan(sample.values["."]) | ~np.isnan(sample.values[","])) >= text)
+    sample = [
+        {_cell_value(cell, mark) for mark in ".,"} for cell in cells[:: len(cells) // 200 + 1]
+    ]
+    numbers = sum(any(x is not None and not np.isnan(x) for x in both) for both in sample)
+    return numbers >= sample.count({None})
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -169,7 +134,7 @@ def holds_numbers(column: pd.Series) -> bool:
 
 def as_numbers(
     values: Any, name: object, describe: Callable[[int], str], decimal: str | None = None
-) -> NDArray[np.float64]:
+) -> Floats:
     """Return a column as a new float64 array, with NaN for what is missing.
 
     Parameters
@@ -202,37 +167,34 @@ def as_numbers(
 
 
 def _from_cells(
-    cells: Any, name: object, describe: Callable[[int], str], decimal: str | None
-) -> NDArray[np.float64]:
-    readings = read_both_ways(cells)
-    marks = [decimal] if decimal in _PATTERNS else list(_PATTERNS)
-    best = min(marks, key=lambda mark: readings.failed[mark].sum())
-    if readings.failed[best].any():
-        row = int(readings.failed[best].argmax())
-        cell = cells[row]
-        if isinstance(cell, str) and is_number(cell):
-            remedy = (
-                f"The column is read with the decimal mark {best!r}. Use one mark throughout, or "
-                "set it with decimal= / --decimal."
+    cells: Cells, name: object, describe: Callable[[int], str], decimal: str | None
+) -> Floats:
+    marks = decimal if decimal in (".", ",") else ".,"
+    readings = read_numbers(cells, marks)
+    for row in differing(readings).tolist():
+        if decimal == "?" or "," in cells[row]:
+            raise DataError(
+                f"Column {name!r} holds {cells[row]!r} on {describe(row)}, which could be "
+                f'{readings["."][row]:g} or {readings[","][row]:g}. Read the file with decimal="." '
+                '/ --decimal . for the first, or decimal="," / --decimal , for the second.'
             )
-        elif not mostly_numbers(cells):
-            remedy = "The model needs numbers: code each category as a column of 0 and 1."
-        else:
-            remedy = (
-                "Correct it, or if it marks a missing value, leave it empty or name it when "
-                "the file is read (missing= / --missing)."
-            )
-        raise DataError(
-            f"Column {name!r} holds {cell!r:.60} on {describe(row)}, which is not a number. "
-            + remedy
+    if readings:
+        return next(iter(readings.values()))
+    failed = {mark: [_cell_value(cell, mark) is None for cell in cells] for mark in marks}
+    best = min(failed, key=lambda mark: sum(failed[mark]))
+    cell = cells[row := failed[best].index(True)]
+    if isinstance(cell, str) and is_number(cell):
+        remedy = (
+            f"The column is read with the decimal mark {best!r}. Use one mark throughout, or "
+            "set it with decimal= / --decimal."
         )
-    if len(marks) == len(readings.marks) == 2:
-        for row in np.flatnonzero(readings.differing).tolist():
-            if decimal == "?" or "," in cells[row]:
-                point, comma = (readings.values[mark][row] for mark in ".,")
-                raise DataError(
-                    f"Column {name!r} holds {cells[row]!r} on {describe(row)}, which could be "
-                    f'{point:g} or {comma:g}. Read the file with decimal="." / --decimal . for '
-                    'the first, or decimal="," / --decimal , for the second.'
-                )
-    return readings.values[best]
+    elif not mostly_numbers(cells):
+        remedy = "The model needs numbers: code each category as a column of 0 and 1."
+    else:
+        remedy = (
+            "Correct it, or if it marks a missing value, leave it empty or name it when "
+            "the file is read (missing= / --missing)."
+        )
+    raise DataError(
+        f"Column {name!r} holds {cell!r:.60} on {describe(row)}, which is not a number. {remedy}"
+    )

@@ -32,48 +32,33 @@ class Source(str):
     unit: str = "line"
     # Sentences that matter only if the column is used.
     column_notes: dict[str, list[str]]
-    # What the notes say of the other tables in the file, which may explain an error.
+    # What the notes say of other tables and other headers, which may explain an error.
     choice: tuple[str, ...] = ()
     # Whether the file has a header.
     named: bool = True
     # The file's conventions, for columns that were left as text. A decimal "?" is in doubt.
     decimal: str | None = None
     dayfirst: bool | None = None
-    # Gives the text of each cell of a column, unless the file stores numbers as such.
-    cells: Callable[[Hashable], NDArray[np.object_] | None] = staticmethod(lambda name: None)
+    # For each column, a function that gives its cells as they were written.
+    cells: dict[Hashable, Callable[[], NDArray[np.object_]]]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Source":
         return self
 
     def holds_rows_of(self, frame: pd.DataFrame) -> bool:
-        """Say whether the index of `frame` still gives each row's place in the table read."""
-        if frame.index.dtype.kind != "i" or not frame.index.isin(self.table.index).all():
-            return False
-        for name in frame.columns.drop_duplicates(keep=False).intersection(self.table.columns):
-            now, then = frame[name].dropna(), self.table[name]
-            # A column with new values was edited, and says nothing of the rows.
-            if now.isin(then).all() and (now.to_numpy() != then[now.index].to_numpy()).any():
-                return False
-        return True
-
-    def _locate(self, frame: pd.DataFrame, row: int) -> str | None:
-        """Return the line of a row of `frame`, unless the row is no longer the one read.
+        """Say whether the index of `frame` still gives each row's place in the table read.
 
         Sorting and filtering keep a row's label, but `reset_index` gives it to another row.
         """
-        label = frame.index[row]
-        if not isinstance(label, int | np.integer) or not 0 <= label < len(self.lines):
-            return None
-        now, then = dict(frame.iloc[row].items()), dict(self.table.iloc[label].items())
-        shared = now.keys() & then.keys()
-        if shared and all(_same(now[name], then[name]) for name in shared):
-            return f"{self.unit} {self.lines[label]}"
-        return None
-
-
-def _same(first: Any, second: Any) -> bool:
-    missing = [np.all(pd.isna(first)), np.all(pd.isna(second))]
-    return all(missing) if any(missing) else bool(np.all(first == second))
+        if frame.index.dtype.kind != "i" or not frame.index.isin(self.table.index).all():
+            return False
+        in_place = []
+        for name in frame.columns.drop_duplicates(keep=False).intersection(list(self.cells)):
+            now, then = frame[name].dropna(), self.table[name]
+            # A column with new values was edited, and says nothing of the rows.
+            if now.isin(then).all():
+                in_place.append((now.to_numpy() == then[now.index].to_numpy()).all())
+        return bool(in_place) and all(in_place)
 
 
 def source_of(frame: pd.DataFrame) -> Source | None:
@@ -89,28 +74,26 @@ def as_written(frame: pd.DataFrame, labels: pd.Index) -> pd.Index:
     and those that the user has changed, stay as they are.
     """
     source, name = source_of(frame), labels.name
-    if source is None or labels.dtype.kind not in "if" or name not in source.table:
+    if source is None or labels.dtype.kind not in "if" or name not in source.cells:
         return labels
     numbers = source.table[name]
-    if numbers.ndim > 1 or not labels.dropna().isin(numbers).all():
+    if not labels.dropna().isin(numbers).all():
         return labels
-    if (cells := source.cells(name)) is None:
-        return labels
-    texts = pd.Series(cells, numbers.index).where(numbers.notna())
-    spellings = pd.Series(cells, numbers.to_numpy())[texts.notna().to_numpy()]
-    spellings = spellings.drop_duplicates().sort_index(kind="stable")
-    plain = [text.replace(",", ".") in (show(x), repr(x)) for x, text in spellings.items()]
-    if spellings.index.is_unique:
-        if all(plain):
+    texts = pd.Series(source.cells[name](), numbers.index)
+    # Beside the doses 10 and 20, "none" is a level and no missing value.
+    texts = texts.where(numbers.notna() | texts.isin(["none", "None", "nil"]))
+    spellings = texts.set_axis(numbers).dropna().drop_duplicates().sort_index(kind="stable")
+    merged = spellings[spellings.index.duplicated(keep=False) | spellings.index.isna()]
+    if merged.empty:
+        if all(text.replace(",", ".") in (show(x), repr(x)) for x, text in spellings.items()):
             return labels
         written = labels.map(spellings)
     elif source.holds_rows_of(frame):
-        written = pd.Index(texts[frame.index]).where(labels.notna())
+        written = texts[frame.index].where(labels.notna() | numbers[frame.index].isna().to_numpy())
     else:
-        first, second = spellings[spellings.index.duplicated(keep=False)].iloc[:2]
         raise DataError(
-            f"{source} has both {first} and {second} in {name!r}, which are one number but two "
-            "labels, and the rows have been renumbered since it was read. Read it with "
+            f"As numbers, {name!r} does not keep the labels {', '.join(merged.iloc[:4])} of "
+            f"{source}, and the rows have been renumbered since it was read. Read it with "
             f"text={name!r}."
         )
     return pd.CategoricalIndex(written, spellings.to_numpy(), ordered=True, name=name)
@@ -146,8 +129,9 @@ class RowNames:
     def __call__(self, row: int) -> str:
         given = int(row if self.order is None else self.order[row])
         place = f"row {given + 1}"
-        if self.frame is not None and (source := source_of(self.frame)) is not None:
-            place = source._locate(self.frame, given) or place
+        frame = self.frame
+        if frame is not None and (source := source_of(frame)) and source.holds_rows_of(frame):
+            place = f"{source.unit} {source.lines[frame.index[given]]}"
         if self.labels is None:
             return place
         values = self.labels[row] if self.labels.nlevels > 1 else (self.labels[row],)

@@ -1,180 +1,138 @@
-"""An instrument's export: which of its tables holds the curves, and which label the wells."""
+"""An instrument's export: which of its tables hold the curves, and which label the wells."""
 
 import re
 import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.files.blocks import Block
-from clsebayes.data.files.choice import ALL, choose, tables
-from clsebayes.data.files.reading import File, Sheet
+from clsebayes.data.files.choice import ALL, Table, choose, tables
+from clsebayes.data.files.reading import File
 from clsebayes.data.spelling.names import find_column
-from clsebayes.data.spelling.source import source_of
 from clsebayes.errors import DataError
 from clsebayes.qpcr.reading.layout import well_key
-from clsebayes.qpcr.reading.plate import Plate, as_text, column_for, labels_of, plate_from_table
+from clsebayes.qpcr.reading.plate import Plate, build_plate
+from clsebayes.qpcr.reading.tables import column_for, labels_of, plate_from_table, text_of
 
 # These are long, and never hold labels that the others lack.
 _READINGS = re.compile(r"amplif|melt|raw|multicomp", re.IGNORECASE)
 
 
-@dataclass(frozen=True, eq=False)
-class _Table:
-    sheet: Sheet
-    blocks: list[Block]
-
-    @property
-    def title(self) -> str:
-        return f"{self.sheet.name} {self.blocks[0].title}".casefold()
-
-    @property
-    def called(self) -> str:
-        """What a message calls the table."""
-        if len(tables(self.sheet.blocks)) == 1 and self.sheet.name:
-            return f"the sheet {self.sheet.name!r}"
-        top, title = self.sheet.page.places(self.blocks[0].rows[:1]), self.blocks[0].title
-        where = f" of the sheet {self.sheet.name!r}" * bool(self.sheet.name)
-        return (f"the table {title[:60]!r}" if title else f"the table from {top}") + where
-
-    @property
-    def options(self) -> str:
-        """The options that choose the table."""
-        name, number = self.sheet.name, self.sheet.blocks.index(self.blocks[0]) + 1
-        options = [f'sheet="{name}" / --sheet {shlex.quote(name)}'] * bool(name)
-        options += [f"table={number} / --table {number}"] * (self.blocks != self.sheet.blocks)
-        return " with ".join(options)
-
-    def has(self, role: str) -> bool:
-        return column_for(role, pd.DataFrame(columns=self.blocks[0].heading.names)) is not None
+def plate_from_export(
+    file: File,
+    sheet: str | int | None,
+    table: str | int | None,
+    header: int | None,
+    column: str | None,
+) -> Plate:
+    """Return the curves, with the labels that the other tables give their wells."""
+    if sheet is not None or len(file.sheets) == 1:
+        sheets = [file.blocks(sheet, header)[0].page.sheet]
+    else:
+        sheets = [name for name in file.sheets if "amplif" in name.casefold()] or file.sheets
+    candidates = list(_tables(file, sheets, header))
+    if table is not None or header:
+        candidates = [choose(blocks, table, bool(header)) for blocks in file.opened.values()]
+    candidates = [x for x in candidates if "amplif" in _title(x)] or candidates
+    plate = _curves(file, candidates, column, table == ALL, sheet is None)
+    return _labelled(plate, file)
 
 
-class Export:
-    """A text or a workbook, each of whose sheets is split into its tables once."""
+def wells_table(file: File) -> pd.DataFrame:
+    """Return the one table that labels wells, or else what `read_table` would."""
+    layouts = _layouts(file, file.sheets)
+    if len(layouts) > 1 and "setup" not in _title(layouts[0]):
+        raise DataError(
+            f"In {file.name}, {' and '.join(map(_called, layouts[:5]))} label wells. Save the one "
+            "that you mean as a file of its own."
+        )
+    first = 1 if file.book else None
+    return file.read(layouts[0] if layouts else choose(file.blocks(first), None, False))
 
-    def __init__(self, file: File) -> None:
-        self.file, self.sheets = file, file.book.shown if file.book else [""]
-        self._opened: dict[str, Sheet] = {}
 
-    def plate(
-        self,
-        sheet: str | int | None,
-        table: str | int | None,
-        header: int | None,
-        column: str | None,
-    ) -> Plate:
-        """Return the curves, with the labels that the other tables give their wells."""
-        if sheet is not None or len(self.sheets) == 1:
-            opened = self.file.open(sheet, header)
-            names, self._opened[opened.name] = [opened.name], opened
-        else:
-            names = [each for each in self.sheets if "amplif" in each.casefold()] or self.sheets
-        found = list(self._tables(names, header))
-        if table is not None or header:
-            sheets = dict.fromkeys(each.sheet for each in found)
-            found = [_Table(x, choose(x.page, x.blocks, table, bool(header))) for x in sheets]
-        found = [each for each in found if "amplif" in each.title] or found
-        plate, chosen = self._only_curves(found, column, table == ALL)
-        if sheet is None and len(self.sheets) > 1:
-            note = f"Read the sheet {chosen.sheet.name!r}; sheet= / --sheet chooses another."
-            plate = replace(plate, notes=(note, *plate.notes))
-        return self._labelled(plate, chosen)
+def _title(table: Table) -> str:
+    return f"{table[0].page.sheet} {table[0].title}".casefold()
 
-    def wells_table(self) -> pd.DataFrame:
-        """Return the one table that labels wells, or else what `read_table` would."""
-        found = self._layouts(self.sheets)
-        if len(found) > 1 and "setup" not in found[0].title:
-            raise DataError(
-                f"In {self.file.name}, {' and '.join(each.called for each in found[:5])} label "
-                "wells. Save the one that you mean as a file of its own."
-            )
-        sheet = found[0].sheet if found else self.file.open(1 if self.file.book else None, None)
-        blocks = found[0].blocks if found else choose(sheet.page, sheet.blocks, None, False)
-        return self.file.read(sheet, blocks)
 
-    def _tables(self, sheets: Sequence[str], header: int | None = None) -> Iterator[_Table]:
-        for name in sheets:
-            with suppress(DataError):
-                sheet = self._opened.get(name) or self.file.open(name or None, header)
-                self._opened[name] = sheet
-                yield from (_Table(sheet, each) for each in tables(sheet.blocks))
+def _called(table: Table) -> str:
+    sheet = table[0].page.sheet
+    return f"the table {'on ' * (not table[0].title)}{table[0]}" + f" of {sheet!r}" * bool(sheet)
 
-    def _only_curves(
-        self, found: list[_Table], column: str | None, titled: bool
-    ) -> tuple[Plate, _Table]:
-        plates, failures = [], []
-        # The likeliest table comes first, as its fault is the one to report.
-        waiting = sorted(found, key=lambda each: (not each.has("cycle"), not each.has("cq")))
-        for each in waiting:
-            try:
-                table = self.file.read(each.sheet, each.blocks, titled)
-                if titled:
-                    table = _as_runs(table)
-                plate, origin = plate_from_table(table, column), source_of(table)
-            except DataError as error:
-                failures.append((each, error))
-                # Runs that were pasted one under another repeat their header too.
-                waiting += [_Table(each.sheet, [x]) for x in each.blocks if len(each.blocks) > 1]
-                continue
-            plates.append(
-                (replace(plate, notes=(*(origin.notes if origin else ()), *plate.notes)), each)
-            )
-        if len(found) == 1 and len(plates) < 2 and failures:
-            raise failures[0][1]
-        if not plates:
-            why = f" In {failures[0][0].called}: {failures[0][1]}" if failures else ""
-            raise DataError(f"No table of {self.file.name} holds curves.{why}")
-        plates = [each for each in plates if each[1].has("cycle")] or plates
-        if len(plates) > 1:
-            offers = "; ".join(f"{each.options} reads {each.called}" for _, each in plates[:5])
-            raise DataError(f"Several tables of {self.file.name} could hold the curves: {offers}.")
-        return plates[0]
 
-    def _layouts(self, sheets: Sequence[str]) -> list[_Table]:
-        """Return the tables that label wells. A setup holds what was stated, so it comes first."""
-        found = [
-            each
-            for each in self._tables(sheets)
-            if each.has("well") and not each.has("cycle")
-            if any(map(each.has, ("sample", "target", "amount")))
-        ]
-        return sorted(found, key=lambda each: "setup" not in each.title)
+def _offer(file: File, table: Table) -> str:
+    name, number = table[0].page.sheet, table[0].number
+    options = [f'sheet="{name}" / --sheet {shlex.quote(name)}'] * bool(name)
+    options += [f"table={number} / --table {number}"] * (table != file.opened[name])
+    return f"{' with '.join(options)} reads {_called(table)}"
 
-    def _labelled(self, plate: Plate, curves: _Table) -> Plate:
-        sheets = [x for x in self.sheets if x in self._opened or not _READINGS.search(x)]
-        filled, sources = [], []
-        for each in self._layouts(sheets):
-            with suppress(DataError):
-                if each.blocks[0] not in curves.blocks:
-                    table = self.file.read(each.sheet, each.blocks)
-                    filled.append(_labels_for(plate.wells, table))
-                    sources.append(each)
-        wells, notes = plate.wells.copy(), []
-        for name in ("sample", "target", "position", "amount", "omitted"):
-            given = [(x[name], each) for x, each in zip(filled, sources, strict=True) if name in x]
-            if not given:
-                continue
-            stated = pd.concat([values for values, _ in given], axis=1)
-            first = reduce(pd.Series.combine_first, [values.astype(object) for values, _ in given])
-            if name == "amount":
-                wells[name] = wells[name].fillna(first.astype(float))
-            elif name == "omitted":
-                wells[name] |= stated.eq(True).any(axis=1)
-            elif name == "position":
-                wells = wells.assign(number=wells["well"], well=first.fillna(wells["well"]))
-            elif (bare := (wells[name] == "") & first.notna()).any():
-                called = " and ".join(each.called for _, each in given[:3])
-                setups = sum("setup" in each.title for _, each in given)
-                if setups != 1 and (stated.nunique(axis=1) > 1).any():
-                    notes.append(f"No {name} names were taken, as {called} give different ones.")
-                else:
-                    wells[name] = wells[name].mask(bare, first)
-                    notes.append(f"The {name} names are those of {given[0][1].called}.")
-        return replace(plate, wells=wells, notes=(*plate.notes, *notes))
+
+def _has(table: Table, *roles: str) -> bool:
+    return any(column_for(role, table[0].names) is not None for role in roles)
+
+
+def _tables(file: File, sheets: Sequence[str], header: int | None = None) -> Iterator[Table]:
+    for name in sheets:
+        with suppress(DataError):
+            yield from tables(file.blocks(name or None, header))
+
+
+def _curves(
+    file: File, candidates: list[Table], column: str | None, titled: bool, by_default: bool
+) -> Plate:
+    plates, failures = [], []
+    # The likeliest table comes first, as its fault is the one to report.
+    waiting = sorted(candidates, key=lambda x: (not _has(x, "cycle"), not _has(x, "cq")))
+    for table in waiting:
+        try:
+            frame = file.read(table, titled, by_default)
+            plate = plate_from_table(_as_runs(frame) if titled else frame, column)
+            notes = (*frame.attrs["source"].notes, *plate.notes)
+            plates.append((replace(plate, notes=notes), table))
+        except DataError as error:
+            failures.append((error, table))
+            # Runs that were pasted one under another repeat their header too.
+            waiting += [[block] for block in table if len(table) > 1]
+    if len(candidates) == 1 and len(plates) < 2 and failures:
+        raise failures[0][0]
+    if not plates:
+        why = f" In {_called(failures[0][1])}: {failures[0][0]}" if failures else ""
+        raise DataError(f"No table of {file.name} holds curves.{why}")
+    plates = [(plate, table) for plate, table in plates if _has(table, "cycle")] or plates
+    first = plates[0][1][0]
+    for fault, (block, *others) in failures:
+        # A table in the very layout of the curves is not one to pass over.
+        same = (block.page, block.names, block.heading.width)
+        if not others and same == (first.page, first.names, first.heading.width):
+            raise DataError(f"In {_called([block])}: {fault}")
+    if len(plates) == 1:
+        return plates[0][0]
+    if (stacked := _as_targets(plates)) is None:
+        offers = "; ".join(_offer(file, table) for _, table in plates[:5])
+        raise DataError(f"Several tables of {file.name} could hold the curves: {offers}.")
+    return stacked
+
+
+def _as_targets(plates: list[tuple[Plate, Table]]) -> Plate | None:
+    """Return tables with a row a well as one plate, if only their titles can name their targets."""
+    titles = [table[0].title for _, table in plates]
+    if len(set(titles) - {""}) < len(plates) or any(
+        len(plate.wells) != sum(len(block.rows) for block in table) or plate.wells["target"].any()
+        for plate, table in plates
+    ):
+        return None
+    curves = pd.concat(pd.DataFrame(plate.readings, columns=plate.cycles) for plate, _ in plates)
+    wells = pd.concat(plate.wells.assign(target=table[0].title) for plate, table in plates)
+    note = (
+        f"Each of the tables {', '.join(map(repr, titles[:10]))} was read as a target. "
+        f'table= / --table reads one alone, and table="{ALL}" / --table {ALL} reads them as runs.'
+    )
+    return build_plate(
+        curves.columns.to_numpy(), curves.to_numpy(), wells, (note, plates[0][0].notes[-1])
+    )
 
 
 def _as_runs(table: pd.DataFrame) -> pd.DataFrame:
@@ -185,6 +143,47 @@ def _as_runs(table: pd.DataFrame) -> pd.DataFrame:
     return table.melt(["run", cycle], var_name="well", value_name="fluorescence")
 
 
+def _layouts(file: File, sheets: Sequence[str]) -> list[Table]:
+    """Return the tables that label wells. A setup holds what was stated, so it comes first."""
+    layouts = [
+        table
+        for table in _tables(file, sheets)
+        if _has(table, "well") and _has(table, "sample", "target", "amount")
+        if not _has(table, "cycle")
+    ]
+    return sorted(layouts, key=lambda table: "setup" not in _title(table))
+
+
+def _labelled(plate: Plate, file: File) -> Plate:
+    sheets = [name for name in file.sheets if name in file.opened or not _READINGS.search(name)]
+    sources = []
+    for table in _layouts(file, sheets):
+        with suppress(DataError):
+            sources.append((_labels_for(plate.wells, file.read(table)), table))
+    wells, notes = plate.wells.copy(), []
+    for name in ("sample", "target", "position", "amount", "omitted"):
+        given = [(labels[name], table) for labels, table in sources if name in labels]
+        if not given:
+            continue
+        stated = pd.concat([values for values, _ in given], axis=1)
+        first = reduce(pd.Series.combine_first, [values.astype(object) for values, _ in given])
+        if name == "amount":
+            wells[name] = wells[name].fillna(first.astype(float))
+        elif name == "omitted":
+            wells[name] |= stated.eq(True).any(axis=1)
+        elif name == "position":
+            wells = wells.assign(number=wells["well"], well=first.fillna(wells["well"]))
+        elif (bare := (wells[name] == "") & first.notna()).any():
+            called = " and ".join(_called(table) for _, table in given[:3])
+            setups = sum("setup" in _title(table) for _, table in given)
+            if setups != 1 and (stated.nunique(axis=1) > 1).any():
+                notes.append(f"No {name} names were taken, as {called} give different ones.")
+            else:
+                wells[name] = wells[name].mask(bare, first)
+                notes.append(f"The {name} names are those of {_called(given[0][1])}.")
+    return replace(plate, wells=wells, notes=(*plate.notes, *notes))
+
+
 def _labels_for(wells: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     """Return what a table says of each curve, with NaN where it says nothing or several things."""
     given = labels_of(table).drop(columns="run", errors="ignore")
@@ -193,7 +192,7 @@ def _labels_for(wells: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     own, at = wells["well"].map(well_key), find_column("well", list(table.columns))
     if at is not None and not own.isin(given["well"].map(well_key)).any():
         # The curves number their wells, and this table has both the numbers and the positions.
-        given = given.assign(position=given["well"], well=as_text(table.iloc[:, at]))
+        given = given.assign(position=given["well"], well=text_of(table, table.columns[at]))
     given["well"] = given["well"].map(well_key)
     keys = ["well", *[x for x in ("target", "dye") if x in given and wells[x].any()][:1]]
     stated = given.drop(columns=keys).replace("", np.nan)
@@ -204,11 +203,6 @@ def _labels_for(wells: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
         return wells.assign(well=own)[keys].merge(agreed, how="left", on=keys).drop(columns=keys)
 
     # A well's position and sample hold for all of its targets.
-    found, whole = by(keys), by(["well"])
-    return found.assign(
-        **{
-            x: whole[x].where(found[x].isna(), found[x])
-            for x in ("position", "sample")
-            if x in found
-        }
-    )
+    labels, whole = by(keys), by(["well"])
+    shared = labels.columns.intersection(["position", "sample"])
+    return labels.assign(**{x: whole[x].where(labels[x].isna(), labels[x]) for x in shared})

@@ -1,8 +1,6 @@
 """Curves and wells tables from files."""
 
-import io
 import os
-import zipfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.files.opening import ZIP, name_of, read_bytes
+from clsebayes.data.files.opening import members, name_of, read_bytes
+from clsebayes.data.files.options import Options
 from clsebayes.data.files.reading import File, within_memory
 from clsebayes.errors import DataError, OptionError
-from clsebayes.qpcr.reading.exports import Export
-from clsebayes.qpcr.reading.plate import Plate, plate_from_table
+from clsebayes.qpcr.reading.exports import plate_from_export, wells_table
+from clsebayes.qpcr.reading.plate import Plate
 from clsebayes.qpcr.reading.rdml import plate_from_rdml, rdml_document
 from clsebayes.qpcr.reading.runs import choose_run
+from clsebayes.qpcr.reading.tables import plate_from_table
 
 # The instruments' own files: the software that opens each, and what to export from it.
 _APPLIED = "QuantStudio, StepOne or 7500", "Sample Setup and Amplification Data, as xlsx or text"
@@ -89,14 +89,14 @@ def _from_file(
     name, content = name_of(source), b""
     try:
         content = read_bytes(source)
-        if (document := rdml_document(content, name)) is not None:
+        if (document := rdml_document(content)) is not None:
             return choose_run(plate_from_rdml(document, name), run, qualify=True)
         table, header = options.pop("table", None), options.pop("header", None)
-        return choose_run(
-            Export(File(content, name, **options)).plate(sheet, table, header, column), run
-        )
+        file = File(content, name, Options(**options))
+        return choose_run(plate_from_export(file, sheet, table, header, column), run)
     except DataError:
-        own = _APPLIED if _is_eds(content) else _OWN_FORMATS.get(Path(name).suffix.casefold())
+        eds = any(x.at.startswith(("apldbio/", "setup/plate_setup")) for x in members(content))
+        own = _APPLIED if eds else _OWN_FORMATS.get(Path(name).suffix.casefold())
         if own is None or not (content or os.path.isfile(name)):
             raise
     raise DataError(
@@ -105,20 +105,13 @@ def _from_file(
     )
 
 
-def _is_eds(content: bytes) -> bool:
-    if not content.startswith(ZIP):
-        return False
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        return any(x.startswith(("apldbio/", "setup/plate_setup")) for x in archive.namelist())
-
-
 def read_wells(source: Any) -> tuple[pd.DataFrame | None, tuple[Path, ...]]:
     """Return the wells table, if there is one, and the file that it came from."""
     if source is None:
         return None, ()
     if isinstance(source, pd.DataFrame | list | dict):
         return _as_frame(source, "wells table"), ()
-    return Export(File(read_bytes(source), name_of(source))).wells_table(), _paths(source)
+    return wells_table(File(read_bytes(source), name_of(source), Options())), _paths(source)
 
 
 def _as_frame(source: Any, what: str) -> pd.DataFrame:

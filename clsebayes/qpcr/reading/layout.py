@@ -13,8 +13,9 @@ from clsebayes.data.spelling.names import find_column, folded
 from clsebayes.errors import DataError, OptionError, suggestion
 from clsebayes.qpcr.curves.alignment import Choices
 from clsebayes.qpcr.pooling import Floats
-from clsebayes.qpcr.reading.plate import Plate, as_text, labels_of
+from clsebayes.qpcr.reading.plate import Plate
 from clsebayes.qpcr.reading.runs import on_own_scales
+from clsebayes.qpcr.reading.tables import labels_of, text_of
 
 RANGES = ("baseline_first", "baseline_last", "window_first", "window_last")
 ONE_TARGET = "all"
@@ -64,7 +65,7 @@ def _apply(wells: pd.DataFrame, table: pd.DataFrame, notes: list[str]) -> None:
             f"It has {', '.join(map(repr, table.columns[:20]))}."
         )
     if "well" not in given:
-        given["well"] = as_text(table.iloc[:, 0])
+        given["well"] = text_of(table, table.columns[0])
     given = _in_own_names(given[given["well"] != ""], wells).drop_duplicates()
 
     # A well with several curves is matched on its dye too, or else on the file's own target.
@@ -94,6 +95,7 @@ def _apply(wells: pd.DataFrame, table: pd.DataFrame, notes: list[str]) -> None:
         stated = found & (values != "") if name in ("target", "sample", "dye") else found
         if name == "amount":
             stated = found & ~np.isnan(values)
+            wells["unit"] = np.where(stated, "", wells.get("unit", ""))
         wells[name] = np.where(stated, values, wells[name])
     if "target" in given:
         wells["listed"] = wells["target"] != ""
@@ -162,6 +164,20 @@ def _ranges(plate: Plate, name: str, default: Any, fewest: int) -> Floats:
             f"at least {fewest}."
         )
     return ranges
+
+
+def stated_amounts(wells: pd.DataFrame) -> Floats:
+    """Return the amounts that the file gives its standards, if each target's have one unit."""
+    used = wells[(wells["amount"] > 0) & wells["listed"] & ~wells["omitted"].astype(bool)]
+    for target, standards in used.groupby("target") if "unit" in wells else ():
+        units = standards[standards["unit"] != ""].drop_duplicates("unit")
+        if len(units) > 1:
+            listed = " and ".join(f"{x.sample!r} in {x.unit!r}" for x in units.itertuples())
+            raise DataError(
+                f"The standards of {target!r} are in different units: {listed}. Give their "
+                "amounts in one unit, as in --standards std1=1e6,std2=1e5 or with standards=."
+            )
+    return wells["amount"].to_numpy(float)
 
 
 def check_name(wells: pd.DataFrame, name: str) -> None:

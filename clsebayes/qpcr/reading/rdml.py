@@ -2,8 +2,6 @@
 
 import io
 import re
-import zipfile
-import zlib
 from contextlib import suppress
 from string import ascii_uppercase
 from typing import Any
@@ -15,6 +13,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from clsebayes import limits
+from clsebayes.data.files.opening import members
 from clsebayes.errors import DataError, LimitError
 from clsebayes.qpcr.reading.plate import LABELS, Plate, only_cq, plate_from_readings
 from clsebayes.reporting.text import counted
@@ -23,23 +22,14 @@ _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 _ROOT = re.compile(rb"<(\w+:)?rdml[\s>]")
 
 
-def rdml_document(content: bytes, name: str) -> bytes | None:
+def rdml_document(content: bytes) -> bytes | None:
     """Return the XML of an RDML file, zipped or not, or None for any other kind of file."""
-    if not content.startswith(b"PK"):
-        return content if _is_rdml(content) else None
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            members = [each for each in archive.infolist() if each.filename.endswith(".xml")]
-            members.sort(key=lambda each: each.filename != "rdml_data.xml")
-            for member in members[:20]:
-                if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                    raise NotImplementedError("it uses an unusual compression method")
-                with archive.open(member) as stream:
-                    if _is_rdml(head := stream.read(4096)):
-                        return head + stream.read(limits.RDML_BYTES + 1 - len(head))
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
-        raise DataError(f"{name} cannot be unpacked ({error}). Export it again.") from None
-    return None
+    parts = [member for member in members(content) if member.suffix == ".xml"]
+    for member in sorted(parts, key=lambda member: member.at != "rdml_data.xml")[:20]:
+        with member.open("rb") as stream:
+            if _is_rdml(head := stream.read(4096)):
+                return head + stream.read(limits.RDML_BYTES + 1 - len(head))
+    return content if _is_rdml(content) else None
 
 
 def _is_rdml(content: bytes) -> bool:
@@ -64,7 +54,7 @@ def plate_from_rdml(document: bytes, name: str) -> Plate:
             raise only_cq(f"{name} has no fluorescence by cycle")
         raise DataError(f"{name} holds no amplification curves. Export it with the raw data.")
     repeated = len({run.get("id") for _, run in runs}) < len(runs)
-    curves: list[tuple[str, str, str, str, str, bool, float]] = []
+    curves: list[tuple[str, str, str, str, str, bool, float, str]] = []
     points = []
     for experiment, run in runs:
         called = f"{experiment.get('id')}/" * repeated + run.get("id", "")
@@ -79,9 +69,11 @@ def plate_from_rdml(document: bytes, name: str) -> Plate:
                 points += [(len(curves), *_point(each, well)) for each in data.iterfind("{*}adp")]
                 stated = amounts.get(sample, {})
                 names = well, _target_name(target, dye), samples.get(sample, sample), dye, called
-                curves.append((*names, omitted, stated.get(target, stated.get(None, np.nan))))
+                curves.append(
+                    (*names, omitted, *stated.get(target, stated.get(None, (np.nan, ""))))
+                )
     curve, cycles, values = np.array(points).T
-    labels = pd.DataFrame(curves, columns=[*LABELS, "omitted", "amount"])
+    labels = pd.DataFrame(curves, columns=[*LABELS, "omitted", "amount", "unit"])
     notes = []
     if bare := len(curves) - len(np.unique(curve)):
         notes.append(f"Left out, for want of a curve in the file: {counted(bare, 'reaction')}.")
@@ -89,16 +81,12 @@ def plate_from_rdml(document: bytes, name: str) -> Plate:
 
 
 def _parse(document: bytes, name: str) -> Element:
-    if len(document) > limits.RDML_BYTES:
-        raise LimitError(
-            f"{name} unpacks to more than the limit of {limits.RDML_BYTES / 1e6:,.0f} MB. "
-            "Export one run at a time, or leave out the melting curves."
-        )
     # Each element costs far more memory than its few bytes of text.
-    if document.count(b"<") > limits.RDML_TAGS:
+    if len(document) > limits.RDML_BYTES or document.count(b"<") > limits.RDML_TAGS:
         raise LimitError(
-            f"{name} has more than the limit of {limits.RDML_TAGS:,} XML tags. "
-            "Export one run at a time, or leave out the melting curves."
+            f"{name} is past the limit of {limits.RDML_BYTES / 1e6:,.0f} MB unpacked, or of "
+            f"{limits.RDML_TAGS:,} XML tags. Export one run at a time, or leave out the melting "
+            "curves."
         )
     try:
         for _, element in iterparse(io.BytesIO(document), forbid_dtd=True):
@@ -125,19 +113,19 @@ def _sample_name(sample: Element) -> str:
     return sample.findtext("{*}description", "").strip() if _UUID.fullmatch(name) else name
 
 
-def _amounts(sample: Element) -> dict[str | None, float]:
-    """Return a standard's amount by target, with None for every target."""
-    if "std" not in [(each.text or "").strip() for each in sample.iterfind("{*}type")]:
+def _amounts(sample: Element) -> dict[str | None, tuple[float, str]]:
+    """Return a standard's amount and its unit by target, with None for every target."""
+    if "std" not in [(kind.text or "").strip() for kind in sample.iterfind("{*}type")]:
         return {}
-    found = {}
+    amounts = {}
     for quantity in sample.iterfind("{*}quantity"):
         with suppress(ValueError):
             value = float(quantity.findtext("{*}value", ""))
-            # The unit "dil" is a dilution factor: 10 means a tenth.
-            diluted = quantity.findtext("{*}unit", "").strip() == "dil"
+            unit = quantity.findtext("{*}unit", "").strip()
             if 0 < value < np.inf:
-                found[quantity.get("targetId")] = 1 / value if diluted else value
-    return found
+                # The unit "dil" is a dilution factor: 10 means a tenth.
+                amounts[quantity.get("targetId")] = 1 / value if unit == "dil" else value, unit
+    return amounts
 
 
 def _target_name(target: str, dye: str) -> str:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.spelling.names import find_column
+from clsebayes.data.spelling.names import by_name_or_number
 from clsebayes.errors import OptionError, suggestion
 from clsebayes.qpcr.curves.screening import screen
 from clsebayes.qpcr.pooling import Rows
@@ -22,9 +22,7 @@ def choose_run(plate: Plate, run: str | int | None, qualify: bool = False) -> Pl
     Wells of several runs are named run/well if their names recur, or else if `qualify`.
     """
     wells, names = plate.wells, list(plate.wells["run"].unique())
-    at = None if run is None else find_column(str(run), names)
-    if at is None and str(run).isdecimal() and 1 <= int(str(run)) <= len(names):
-        at = int(str(run)) - 1
+    at = None if run is None else by_name_or_number(str(run), names)
     if at is not None:
         kept = (wells["run"] == names[at]).to_numpy()
         said = [f"Of {len(names)} runs, read only {names[at]!r}."] * (len(names) > 1)

@@ -2,12 +2,16 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from clsebayes import limits
 from clsebayes.data.files import opening
+from clsebayes.data.spelling.source import as_written
 from clsebayes.errors import DataError, LimitError, OptionError, check_choice
 from clsebayes.models.catalogue import WRAPPING, wrapped
 from clsebayes.models.model import Model
@@ -50,13 +54,13 @@ def read_study(path: str) -> dict[str, Any]:
         given = _parse(opening.decode(content, None, name)[0], name)
     except DataError as error:
         raise DataError(
-            str(error).replace(" or a workbook. Save the table as CSV or xlsx", "")
+            re.sub(" or a workbook| Save the table.*| If it is text.*", "", str(error))
         ) from None
     for key in given:
         check_choice(f"key in {name}:", key, KEYS)
     if "model" not in given:
         raise OptionError(f'{name} must name a model, as in model = "galton-watson".')
-    return _settings(given, Path(path).expanduser().parent)
+    return _settings(given, partial(_table, Path(path).expanduser().parent, _by_columns(given)))
 
 
 def _parse(text: str, name: str) -> dict[str, Any]:
@@ -78,7 +82,7 @@ def _parse(text: str, name: str) -> dict[str, Any]:
         raise DataError(f"{name} is not valid TOML: {error!s:.200}.{shown} {hint}") from None
 
 
-def _settings(given: Mapping[str, Any], home: Path) -> dict[str, Any]:
+def _settings(given: Mapping[str, Any], read: Callable[[str], dict[str, Any]]) -> dict[str, Any]:
     """Build the models and read the tables that the top level or one scenario names."""
     found = dict(given)
     for key, value in given.items():
@@ -90,9 +94,9 @@ def _settings(given: Mapping[str, Any], home: Path) -> dict[str, Any]:
                 {k: _model(x) for k, x in value.items()} if labelled else _each(_model, value)
             )
         elif key == "covariates":
-            found[key] = _each(lambda x: _table(home / x) if isinstance(x, str) else x, value)
+            found[key] = _each(lambda x: read(x) if isinstance(x, str) else x, value)
         elif key == "scenarios":
-            found[key] = _each(lambda x: _scenario(x, home), value)
+            found[key] = _each(lambda x: _scenario(x, read), value)
         elif key == "methods":
             found[key] = _each(_methods, value)
         if isinstance(value, dict) and key in ("truth", "targets", "covariates", "initial"):
@@ -114,11 +118,11 @@ def _each(build: Any, value: Any) -> Any:
     return [build(each) for each in value] if isinstance(value, list) else build(value)
 
 
-def _scenario(given: Any, home: Path) -> dict[str, Any]:
+def _scenario(given: Any, read: Callable[[str], dict[str, Any]]) -> dict[str, Any]:
     changes = scenarios.by_name("the settings of each scenario", given)
     for key in changes:
         check_choice("key of a scenario", key, scenarios.KEYS)
-    return _settings(changes, home)
+    return _settings(changes, read)
 
 
 def _methods(given: Any) -> Any:
@@ -157,8 +161,23 @@ def _model(given: Any) -> Any:
         raise OptionError(f"A part of the model has the wrong kind of value: {error}.") from error
 
 
-def _table(path: Path) -> dict[str, Any]:
+def _by_columns(given: Any, inside: bool = False) -> list[str]:
+    """Return the columns that a `by` names, at any depth of the file."""
+    if isinstance(given, dict):
+        return [x for key, part in given.items() for x in _by_columns(part, inside or key == "by")]
+    if isinstance(given, list):
+        return [x for part in given for x in _by_columns(part, inside)]
+    return [str(given)] * inside
+
+
+def _table(home: Path, labels: list[str], file: str) -> dict[str, Any]:
     from clsebayes.data.files.reading import read_table
 
-    table = read_table(path)
-    return {str(name): x.to_numpy() for name, x in table.items() if x.dtype.kind in "iufbO"}
+    table = read_table(home / file)
+    columns = {str(name): x.to_numpy() for name, x in table.items() if x.dtype.kind in "iufbO"}
+    for name in columns.keys() & labels:
+        # Saved studies name their levels by number, so only labels that it would merge are text.
+        written = as_written(table, pd.Index(table[name]))
+        if written.nunique() > table[name].nunique():
+            columns[name] = written.to_numpy(object)
+    return columns

@@ -312,6 +312,11 @@ def _covariate(name: str, given: Any, groups: int | None) -> Any:
         values = np.array(given, dtype=object)
         if not any(isinstance(each, str) for each in values.flat):
             raise OptionError(f"The covariate {name!r} must hold numbers.") from None
+    else:
+        # The labels 1.1 and 1.10 are one number.
+        texts = {cell for cell in np.array(given, dtype=object).flat if isinstance(cell, str)}
+        if len(set(map(float, texts))) < len(texts):
+            values = np.array(given, dtype=object)
     if values.ndim > (2 if groups else 1):
         raise OptionError(
             f"The covariate {name!r} must have one value a row. For new values in each replicate, "

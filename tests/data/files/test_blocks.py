@@ -172,3 +172,44 @@ def test_a_lack_of_memory_is_named(monkeypatch, error):
     monkeypatch.setattr(pd, "read_csv", fail)
     with pytest.raises(LimitError, match="not enough memory"):
         read(ANNUAL)
+
+
+@pytest.mark.parametrize("saved", SAVED)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,x,y\nash,low,none\nelm,high,lost\noak,gone,late\nfir,1,5\nyew,2,6\n",
+        "id,x,y\nash,low,none\nelm,high,lost\noak,gone,late\n4,1,5\n5,2,6\n",
+        "name,y\nash,low\nelm,high\noak,gone\nfir,5\nyew,6\n",
+        "x,y\nash,low\nelm,high\noak,gone\n1,5\n2,6\n",
+    ],
+)
+def test_rows_of_text_under_the_header_are_data(text, saved):
+    table = cb.read_table(SAVED[saved](text))
+    assert list(table) == text.partition("\n")[0].split(",")
+    assert len(table) == 5
+    with pytest.raises(DataError, match=r"not a number.*--header"):
+        as_observations(table, responses=["y"])
+
+
+@pytest.mark.parametrize("notes_line", ['"Important notes",', '"Important notes","Revised"'])
+def test_keys_and_values_above_years_quarters_and_months(notes_line):
+    keys = {
+        "Title": "CPI INDEX 00: ALL ITEMS 2015=100",
+        "CDID": "D7BT",
+        "Source dataset ID": "MM23",
+    }
+    keys |= {"PreUnit": "", "Unit": "Index, base year = 100", "Release date": "17-01-2024"}
+    keys |= {"Next release": "14 February 2024"}
+    months = pd.date_range("2015-01", periods=24, freq="MS")
+    quarters = [f"{year} Q{quarter}" for year in (2015, 2016) for quarter in range(1, 5)]
+    times = ["2015", "2016", *quarters, *months.strftime("%Y %b").str.upper()]
+    lines = [f'"{key}","{value}"' for key, value in keys.items()]
+    text = "\n".join([*lines, notes_line, *(f'"{t}","{at}.5"' for at, t in enumerate(times))])
+    table = read(text)
+    assert list(table) == ["Title", keys["Title"]]
+    found = as_observations(table, responses=["y"])
+    assert found.columns["y"].tolist() == [list(np.arange(10.5, 34))]
+    assert found.step.tolist() == list(range(24))
+    assert "--table 2 reads 'quarters'" in notes(table)
+    assert read(text, table="years").to_numpy().tolist() == [[2015, 0.5], [2016, 1.5]]

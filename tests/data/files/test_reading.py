@@ -34,7 +34,7 @@ def read(text, **options):
 
 def values(text, column="y", **options):
     table = read(text, **options)
-    return as_observations(table, responses=[column], strict=True).columns[column][0]
+    return as_observations(table, responses=[column], strict=True).on_grid().columns[column][0]
 
 
 def notes(table):
@@ -78,6 +78,7 @@ def zipped(**members):
         "Counts of cranes from 1990 to 1992\nRevised 3 times in 2 years\n" + PLAIN,
         "Counts of cranes from 1990 to 1992\n" + PLAIN.replace(",", " "),
         "Cranes, wintering; Texas\n\n" + PLAIN.replace(",", ";"),
+        "Wintering cranes\nwere counted in Texas\n" + PLAIN.replace(",", " "),
         "sep=;\n" + PLAIN.replace(",", ";"),
         "# one\n# two, three\n" + PLAIN.replace("1991", "# 1990,6\n1991"),
         "# " + PLAIN.replace(",", " "),
@@ -182,6 +183,7 @@ def test_numbers(text, expected):
             [5, NAN, 7],
         ),
         ("t,y\n1,5\n2,9\nTotal,99\n", "line 4.*--totals", {"totals": "drop"}, [5, 9]),
+        ("t,y\n1,5\n2,9\n\nRows,2\n", "line 5.*--totals", {"totals": "drop"}, [5, 9]),
         ("s,y\na,5\nTotal,5\nb,9\nc,1\n", "line 3.*--totals", {"totals": "keep"}, [5, 5, 9, 1]),
         ("t,y\n1,5\n2,9\n3,4\n,18\n", "Line 5.*--totals", {"totals": "drop"}, [5, 9, 4]),
         ("date,y\n01/02/2024,1\n02/01/2024,2\n", "line 2.*--dayfirst", {"dayfirst": True}, [2, 1]),
@@ -256,17 +258,33 @@ def test_a_code_for_missing_is_found_under_a_decimal_comma(cell, code, decimal):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "name"),
-    [
-        *[(each, "année") for each in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")],
-        ("cp1252", "Größe"),
-        ("mac_roman", "année"),
-        ("cp1251", "Численность популяции"),
-        ("shift_jis", "ツルの個体数の合計値"),
-    ],
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
-def test_encodings(encoding, name):
-    assert list(read_table(PLAIN.replace("count", name).encode(encoding))) == ["year", name]
+@pytest.mark.parametrize("word", ["année", "Größe", "Århus", "São Paulo", "°C", "µg", "€", "cœur"])
+def test_a_few_accents_read_the_same_in_each_encoding(encoding, word):
+    table = read_table(PLAIN.replace("count", word).encode(encoding))
+    assert table.to_dict("list") == {"year": [1990, 1991, 1992], word: [5, 9, 20]}
+    table = read_table(f"MZ;y\r\nb;2\r\n{word};1,5".encode(encoding))
+    assert table.to_dict("list") == {"MZ": ["b", word], "y": [2, 1.5]}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_only_accent_may_stand_on_the_last_line(encoding):
+    text = "site,y\n" + "north,1\n" * 40_000 + "Orléans,2\n"
+    assert read_table(text.encode(encoding))["site"].iloc[-1] == "Orléans"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"), [("mac_roman", "année"), ("cp1251", "Число"), ("shift_jis", "個体数")]
+)
+def test_another_code_page_is_named(encoding, name):
+    content = PLAIN.replace("count", name).encode(encoding)
+    assert list(read_table(content, encoding=encoding)) == ["year", name]
+    try:
+        said = notes(read_table(content))
+    except DataError as error:
+        said = str(error)
+    assert "--encoding" in said
 
 
 def test_sources(tmp_path, monkeypatch):

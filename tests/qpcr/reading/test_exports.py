@@ -247,3 +247,61 @@ def test_the_command_reads_the_run_that_its_note_offers(tmp_path):
         main(["qpcr", str(file), "--out", str(tmp_path / "out"), *shlex.split(advice)])
     assert not stopped.value.code
     assert list(pd.read_csv(tmp_path / "out/wells.csv")["well"]) == WELLS
+
+
+def rows_of(curves, *labels):
+    rows = zip(*labels, *curves.to_numpy(), strict=True)
+    return "".join(",".join(map(str, row)) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize("samples", [SAMPLES, ["1.1", "1.1", "1.10", "1.10"], list("abcd")])
+@pytest.mark.parametrize("details", ["", "Excel Raw Data Export\nFile,run.rex\nOperator,\n\n"])
+def test_rotor_gene_tubes(samples, details):
+    header = f"ID,Page 1,{','.join(map(str, CURVES.index))}\n"
+    text = details + "Channel Cycling A.Green\n\n" + header + rows_of(CURVES, range(1, 5), samples)
+    plate = read_curves(text.encode())
+    assert_array_equal(plate.readings, CURVES.T)
+    assert list(plate.wells["well"]) == list("1234")
+    assert list(plate.wells["sample"]) == samples
+    text += "\nChannel Cycling A.Yellow\n\n" + header + rows_of(2 * CURVES, range(1, 5), samples)
+    plate = read_curves(text.encode())
+    assert_array_equal(plate.readings[plate.wells["target"].str.endswith("Yellow")], 2 * CURVES.T)
+
+
+@pytest.mark.parametrize("gap", ["", "\n"])
+@pytest.mark.parametrize("second", [WELLS, ["C1", "C2", "D1", "D2"]])
+def test_titled_blocks_without_cycle_numbers(gap, second):
+    text = f"IL6\n{rows_of(CURVES, WELLS)}{gap}ACTB\n{rows_of(3 * CURVES, second)}"
+    plate = read_curves(text.encode())
+    assert_array_equal(plate.cycles, CURVES.index)
+    assert_array_equal(plate.readings, np.vstack([CURVES.T, 3 * CURVES.T]))
+    assert list(plate.wells["well"]) == WELLS + second
+    assert list(plate.wells["target"]) == ["IL6"] * 4 + ["ACTB"] * 4
+    assert_array_equal(read_curves(text.encode(), table="ACTB").readings, 3 * CURVES.T)
+    with pytest.raises(DataError, match="'oops' on line 3"):
+        read_curves(text.replace(str(CURVES["A2"][7]), "oops").encode())
+
+
+@pytest.mark.parametrize("saved", [as_text, as_workbook])
+def test_samples_are_named_as_written(saved):
+    samples = ["1.1", "1.10", "007", "7"]
+    setup = [["Well", "Sample Name"], *map(list, zip(NUMBERS, samples, strict=True))]
+    content = saved({"Sample Setup": setup, "Amplification Data": SECTIONS["Amplification Data"]})
+    assert list(read_curves(content).wells["sample"]) == samples
+    layout = pd.DataFrame({"well": WELLS, "sample": samples}).to_csv(index=False).encode()
+    assert list(quantify(CURVES, layout).wells["sample"]) == samples
+
+
+def test_standards_of_one_target_need_one_unit():
+    def saved(unit):
+        second = (
+            '<sample id="liver 1"><type>std</type>'
+            f"<quantity><value>1e4</value><unit>{unit}</unit></quantity></sample><target "
+        )
+        first = rdml(1).replace(b"</value>", b"</value><unit>cop</unit>")
+        return first.replace(b"<target ", second.encode())
+
+    with pytest.raises(DataError, match="'std' in 'cop' and 'liver 1' in 'ng'"):
+        quantify(saved("ng"), standards="file")
+    stated = quantify(saved("ng"), standards={"std": 1e5, "liver 1": 1e4})
+    assert_allclose(stated.wells["f0"], quantify(saved("cop"), standards="file").wells["f0"])
