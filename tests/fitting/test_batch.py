@@ -118,3 +118,25 @@ def test_by_gives_each_series_the_mean_of_each_level(shape):
 def test_an_option_that_needs_a_table_is_refused_with_its_reason(option):
     with pytest.raises(cb.ClseBayesError, match=f"fit_many takes no {option}=: "):
         cb.fit_many(cb.models.GaltonWatson(), [[3, 5, 8, 11]], **{option: "m"})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fixed": {"a": 1}, "start": {"b": 3}},
+        {"weights": "1 / (1 + x)"},
+        {"divisor": "a + b * x + 1"},
+        {"instruments": {"a": "1", "b": "x ** 2"}},
+        {"dispersion": 2, "max_iter": 50, "backend": "numpy"},
+        {"window": 8},
+        {"window": (2, 9)},
+        {"nuisance": cb.Nuisance("a", n0=6)},
+    ],
+    ids=str,
+)
+def test_each_option_means_what_it_does_in_fit(options):
+    x = np.arange(12.0)
+    paths = 1 + 2 * x + np.random.default_rng(4).normal(size=(2, 12)) / 4
+    batch = cb.fit_many(LINE, paths, "clse", covariates={"x": x}, **options)
+    fit = cb.fit(LINE, {"y": paths[1], "x": x}, "clse", **options)
+    np.testing.assert_allclose(batch.interval[1], fit.conf_int(kind="wald"), rtol=1e-6)

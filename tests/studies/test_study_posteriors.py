@@ -104,7 +104,9 @@ def test_a_users_posterior_is_summarised_and_ranked():
         draws = rng.normal(0.2 * data["x"] @ data["y"], 0.2**0.5, (4, 1000))
         return xr.DataTree.from_dict({"posterior": xr.Dataset({"b": (("chain", "draw"), draws)})})
 
-    found = cb.run_study(**DESIGN | {"methods": [exact]}, replicates=5, workers=1).replicates
+    found = cb.run_study(
+        **DESIGN | {"methods": [exact], "options": {}}, replicates=5, workers=1
+    ).replicates
     assert (found["status"] == "ok").all()
     assert (abs(found["se"] / 0.2**0.5 - 1) < 5 / np.sqrt(8000)).all()
     assert found["rank"].notnull().all()

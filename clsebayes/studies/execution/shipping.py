@@ -1,8 +1,9 @@
 """Sending a design to workers, with the state of the user's modules, and proving that it arrived.
 
-A pickle only names a function of an imported module, and a worker would import that module as its
-file has it. So all that the design's code reads there travels too. What no walk can see, such as a
-file or the environment, is left to a trial: each worker runs the first replicates, and the caller
+A model's recorded functions travel as graphs. But a pickle only names a method, a covariate or a
+draw that is a function of an imported module, and a worker would import that module as its file
+has it. So all that such code reads there travels too. What no walk can see, such as a file
+or the environment, is left to a trial: each worker runs the first replicates, and the caller
 accepts nothing from it unless it gets the same results itself.
 """
 
@@ -13,7 +14,7 @@ import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -31,6 +32,9 @@ _TRIAL_OF_BLOCKS, _TRIAL, _TRIAL_SECONDS = 32, 8, 0.5
 # Each worker keeps its own, or all would draw the same numbers.
 _GENERATORS = np.random.Generator | np.random.RandomState | random.Random
 _ABSENT = object()
+
+Trial = tuple[tuple[Task, ...], Records]
+"""Some tasks, and their joint records."""
 
 
 class ShippingError(ClseBayesError):
@@ -56,7 +60,7 @@ class Receipt(NamedTuple):
     task: Task
     records: Records
     seconds: float
-    trial: tuple[Task, Records]
+    trial: Trial
 
 
 def pack(design: Design) -> Parcel:
@@ -92,7 +96,7 @@ def run(parcel: Parcel, task: Task) -> Receipt:
     with work.isolated():
         guest = _guest(parcel)
         with guest.at_home():
-            trial = guest.trial(task)
+            trial = guest.trial(guest.design.first_alike[task.scenario], task.batched)
             began = perf_counter()
             return Receipt(task, work.perform(guest.design, task), perf_counter() - began, trial)
 
@@ -117,7 +121,7 @@ class _Guest:
         self.bindings: list[Binding] = []
         with suppress(Exception):  # the trial then decides
             self.bindings = unpickler.load()
-        self.trials: dict[tuple[int, bool], tuple[Task, Records]] = {}
+        self.trial = cache(self._trial)
         with self.at_home():
             if _priors(self.design) != parcel.priors:
                 raise ShippingError(
@@ -134,21 +138,18 @@ class _Guest:
         finally:
             self.bindings = [_exchange(each) for each in reversed(own)][::-1]
 
-    def trial(self, like: Task) -> tuple[Task, Records]:
-        """Return the first replicates of the first scenario that has the same code as `like`."""
-        design, batched = self.design, like.batched
-        key = scenario, _ = design.first_alike[like.scenario], batched
-        if key not in self.trials:
-            size, parts, began = design.block_size(scenario), [], perf_counter()
-            step = min(_TRIAL_OF_BLOCKS, size) if batched else 1
-            for stop in range(step, max(_TRIAL, step) + 1, step):
-                parts.append(work.perform(design, Task(scenario, batched, stop - step, stop)))
-                records = agreement.joined(parts)
-                telling = np.isfinite(records["estimate"]).any(axis=(1, 2)).all()
-                if telling and perf_counter() - began > _TRIAL_SECONDS:
-                    break
-            self.trials[key] = Task(scenario, batched, 0, stop), records
-        return self.trials[key]
+    def _trial(self, scenario: int, batched: bool) -> Trial:
+        """Run the first replicates of a scenario."""
+        tasks, parts, began = [], [], perf_counter()
+        step = min(_TRIAL_OF_BLOCKS, self.design.block_size(scenario)) if batched else 1
+        for stop in range(step, max(_TRIAL, step) + 1, step):
+            tasks.append(Task(scenario, batched, stop - step, stop))
+            parts.append(work.perform(self.design, tasks[-1]))
+            records = agreement.joined(parts)
+            telling = np.isfinite(records["estimate"]).any(axis=(1, 2)).all()
+            if telling and perf_counter() - began > _TRIAL_SECONDS:
+                break
+        return tuple(tasks), records
 
 
 _guest = lru_cache(maxsize=1)(_Guest)
@@ -175,23 +176,17 @@ class Examiner:
     """Compares the workers' trials with what the calling process gives."""
 
     def __init__(self, design: Design) -> None:
-        self.design = design
-        self._own: dict[Task, Records] = {}
-        self._passed: set[tuple[Task, bytes]] = set()
+        self.design, self._perform = design, cache(partial(work.perform, design))
+        self._passed: set[object] = set()
 
     def check(self, receipt: Receipt) -> None:
         """Raise an error unless the worker's trial gave the caller's results."""
-        (scenario, batched, _, stop), theirs = receipt.trial
+        tasks, theirs = receipt.trial
         # A worker sends its trial with every task.
-        key = receipt.trial[0], b"".join(x.tobytes() for x in theirs.values() if x.dtype != object)
+        key = tasks, b"".join(x.tobytes() for x in theirs.values() if x.dtype != object)
         if key in self._passed:
             return
-        step = min(self.design.block_size(scenario), stop) if batched else 1
-        tasks = [Task(scenario, batched, at, at + step) for at in range(0, stop, step)]
-        for task in tasks:
-            if task not in self._own:
-                self._own[task] = work.perform(self.design, task)
-        ours = agreement.joined([self._own[task] for task in tasks])
+        ours = agreement.joined([self._perform(task) for task in tasks])
         if found := agreement.disagreements(self.design, tasks, theirs, ours):
             failures = [
                 f" {where}, one failed: {reason:.300}"

@@ -176,7 +176,7 @@ def test_a_lack_of_memory_or_space_stops_the_study_and_changes_no_number(
     run(tmp_path, **setting, replicates=2)
     target = {
         "own": "clsebayes.studies.execution.answers.read",
-        "fit": "clsebayes.comparison.runner.fit",
+        "fit": "clsebayes.comparison.runner.solve",
         "batch": "clsebayes.studies.execution.work.fit_batch",
         "disk": "numpy.savez",
     }
