@@ -61,7 +61,7 @@ def _off_zero(problem: Problem, trace: Trace, variance: Array) -> Array:
     """
     if variance.ndim == 4 or np.minimum.reduce(variance, None, initial=1.0) > 0:
         return variance
-    if not steps.some(rounded := (variance <= 0) & problem.used):
+    if not (rounded := (variance <= 0) & problem.used).any():
         return variance
     misses = np.abs(problem.response - stack(trace.means(), *variance.shape[:2]))
     least = _EPSILON * np.where(problem.used, variance, 0.0).max(axis=1, keepdims=True)

@@ -23,7 +23,6 @@ from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.precision.influence import Influence
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.solver.steps import every
 from clsebayes.estimation.starting.screening import advice_to_shift
 from clsebayes.graph.scope import Values
 from clsebayes.models.blocks import scale_name
@@ -135,7 +134,7 @@ def _variance_warnings(solution: Solution, influence: Influence) -> list[str]:
     spare, pearson = int(influence.count[0] - influence.rank[0]), float(influence.pearson[0])
     root = influence.root[0].reshape(len(solution.problem.terms), -1)
     finite, positive = np.isfinite(root), whitening.diagonal_of(influence.root)[0] > 0
-    if not (every(finite) and every(positive)):
+    if not (finite.all() and positive.all()):
         valid = finite.all(axis=1) & positive.all(axis=1)
         return [
             f"The stated variance is not positive at the estimate, first at "

@@ -20,6 +20,7 @@ from clsebayes.models.evaluation.terms import Array, Terms, take
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.lower import for_data
 from clsebayes.models.model import Model
+from clsebayes.models.parameter import Parameter
 from clsebayes.models.structure import Structure
 
 BATCH_VALUES = 200_000
@@ -123,34 +124,14 @@ class Problem:
         outputs: Callable[[Trace], Any] = Trace.means,
     ) -> tuple[Array, Array, Trace]:
         """Do `moments.differentiate` on the estimator's back end."""
-        if self._waiting:
-            key, found = self._waiting.pop()
-            if key == self._key(values, names, outputs):
-                return found
         work = (self.structure, self.terms, values, names, outputs)
         kernels = self.estimator.backend.kernels
         return (kernels and kernels.differentiate(*work)) or differentiate(*work)
 
-    def look_ahead(self, values: Mapping[str, Any]) -> tuple[Array, Array, Trace]:
-        """Make the solver's first evaluation early. If it is the next one, it is not made again."""
-        found = self.differentiate(values, self.mean_names)
-        self._waiting.append((self._key(values, self.mean_names, Trace.means), found))
-        return found
-
-    @cached_property
-    def _waiting(self) -> list[tuple[Any, tuple[Array, Array, Trace]]]:
-        return []
-
-    def _key(self, values: Mapping[str, Any], names: Sequence[str], outputs: Any) -> Any:
-        return tuple(names), outputs, [np.asarray(values[x]).tobytes() for x in self.model.names]
-
     def bounds(self, names: Sequence[str]) -> tuple[Array, Array]:
         """Return the lower and upper bounds of `names`."""
-        by_name = {each.name: each for each in self.model.parameters}
-        return (
-            np.array([by_name[name].lower for name in names], float),
-            np.array([by_name[name].upper for name in names], float),
-        )
+        by_name = {parameter.name: parameter for parameter in self.model.parameters}
+        return bounds_of([by_name[name] for name in names])
 
     def take(self, rows: Rows) -> "Problem":
         """Return the problems of the given replicates, which may repeat."""
@@ -176,6 +157,12 @@ class Problem:
         """Return the problems with only the terms that are also `active` (replicate, term, 1)."""
         active = np.broadcast_to(active, (len(active), *self.response.shape[1:]))
         return replace(self, active=active if self.active is None else active & self.active)
+
+
+def bounds_of(parameters: Sequence[Parameter]) -> tuple[Array, Array]:
+    """Return the lower and the upper bounds of `parameters`."""
+    lower, upper = np.array([(x.lower, x.upper) for x in parameters], float).reshape(-1, 2).T
+    return lower, upper
 
 
 def _as_arrays(values: Mapping[str, Any]) -> dict[str, Array]:

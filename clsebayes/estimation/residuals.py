@@ -58,20 +58,11 @@ def mean_reach(solution: Solution) -> int:
     return solution.model._traits.reach or solution.structure.mean_lags
 
 
-def run_lengths(terms: Terms) -> Array:
-    """Return how many terms of its own group lead up to each term, with no gap."""
-    if terms.groups is None:
-        return terms.run
-    place = np.arange(len(terms))
-    opens = np.diff(terms.groups, prepend=-1) != 0
-    return np.minimum(terms.run, place - np.maximum.accumulate(np.where(opens, place, 0)))
-
-
 def lagged(terms: Terms, values: Array, lag: int) -> Array:
     """Return what each term's value was `lag` terms before, or NaN across a gap."""
     shifted = np.full(len(values), np.nan)
     shifted[lag:] = values[:-lag]
-    return np.where(run_lengths(terms) >= lag, shifted, np.nan)
+    return np.where(terms.run >= lag, shifted, np.nan)
 
 
 @np.errstate(all="ignore")

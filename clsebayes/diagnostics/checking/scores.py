@@ -70,7 +70,7 @@ class Series:
     @cached_property
     def run(self) -> Array:
         """How many terms of its own group lead up to each term, used or not, with no gap."""
-        return residuals.run_lengths(self.solution.problem.terms)
+        return self.solution.problem.terms.run
 
     def lagged(self, values: Array, lag: int, fill: float = 0.0) -> Array:
         """Return what `values`, for every term or the used ones, were `lag` terms before."""

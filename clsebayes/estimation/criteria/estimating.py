@@ -34,9 +34,8 @@ class EstimatingEquations(Criterion):
     def solve_from(self, points: list[dict[str, Array]]) -> Estimates:
         if not self.problem.free:
             return Estimates(self, {}, {}, *np.zeros((2, self.problem.replicates), int))
-        ahead = len(points) == 1 and self.block is equations.mean_block
-        problem, status = screening.screen(self.problem, points[0], ahead=ahead)
-        screened = self if problem is self.problem else self.on(problem)
+        problem, status = screening.screen(self.problem, points[0])
+        screened = self.on(problem)
         return screened.solve_screened(screened.best_of(points), status)
 
     def solve_widely(self, start: Start) -> Estimates:

@@ -103,7 +103,7 @@ class Influence:
                 if alone.any():
                     # A term that fixes a parameter alone has no residual to show its variance.
                     covariance += self._implied(self.loadings * alone[:, None])
-        if steps.every(self.determined):
+        if self.determined.all():
             return covariance
         return np.where(self.determined[:, :, None] & self.determined[:, None], covariance, np.nan)
 
@@ -260,13 +260,13 @@ def _without_estimation_error(
     """
     misses = np.vecdot(flat(algebra.gram(gradient)), flat(_spread(loadings, root, algebra)))
     inflated = (misses > gradient.shape[1] + 0.1 * spare) & np.isfinite(misses)
-    if not steps.some(inflated):
+    if not inflated.any():
         return standard
     triangle, target, _ = steps.triangle(gradient, flat(standard), algebra)
     norms = steps.lengths(triangle.mT)
     step, _ = steps.gauss_newton(triangle, target, steps.scales(norms, norms > 0), algebra)
     rest = standard - np.vecmat(step, gradient).reshape(standard.shape)
-    return rest if steps.every(inflated) else np.where(inflated[:, None, None], rest, standard)
+    return rest if inflated.all() else np.where(inflated[:, None, None], rest, standard)
 
 
 def loadings_of(

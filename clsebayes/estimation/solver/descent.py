@@ -13,7 +13,7 @@ import numpy as np
 from clsebayes.estimation.solver import steps
 from clsebayes.estimation.solver.algebra import NUMPY, Algebra
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.solver.steps import across, dots, every, lengths, select, some, times
+from clsebayes.estimation.solver.steps import lengths
 from clsebayes.models.evaluation.terms import Array
 
 Rows = Array
@@ -104,15 +104,15 @@ def descend(
     The first step may move the parameters by `reach` times their own size, or further if the
     model proves linear along it. Short first steps keep to the valley that the start is in.
     """
-    count, (start, lower, upper) = len(rows), map(across, (start, lower, upper))
+    count = len(rows)
     descent = Descent(start.copy(), np.zeros(count, int), np.zeros(count, int))
     here = system.linearise(start, rows)
     metric = lengths(here.root.mT)
     radius = reach * np.maximum(lengths(metric * start), 0.01 * lengths(here.target))
     unknown = start * np.nan
-    history = (unknown, unknown, unknown[:, 0], across(np.zeros(here.root.shape)))
+    history = (unknown, unknown, unknown[:, 0], np.zeros(here.root.shape))
     walk = _Running(np.arange(count), rows, start, lower, upper, metric, radius, *history)
-    creeping, touching = np.zeros(count, int), not every((start > lower) & (start < upper))
+    creeping, touching = np.zeros(count, int), not ((start > lower) & (start < upper)).all()
     for iteration in range(limit + 1):
         plan = _plan(walk, here, touching, system.algebra)
         negligible = system.tolerance * here.spread + plan.noise
@@ -125,14 +125,14 @@ def descend(
             tiny = walk.radius < 1e-4 * np.minimum(plan.decrement * 10, here.spread)
             creeping[walk.places] += tiny
             going &= creeping[walk.places] < _CREEPING_STEPS
-        if iteration == limit or not every(going):
+        if iteration == limit or not going.all():
             _record(descent, walk, here, plan, start, converged, going)
             descent.evaluations[walk.places] += (iteration + 1) * (~going | (iteration == limit))
-            if iteration == limit or not some(going):
+            if iteration == limit or not going.any():
                 break
             keep = going.nonzero()[0]
-            walk = _Running(*(select(each, keep) for each in walk))
-            plan = _Plan(*(select(each, keep) for each in plan))
+            walk = _Running(*(each[keep] for each in walk))
+            plan = _Plan(*(each[keep] for each in plan))
             here, rate = _select(here, keep), rate[keep]
         step = _accelerated(walk, here, plan, rate) if iteration else plan.newton
         walk, here, touching = _advance(system, walk, here, plan, step, not iteration, descent)
@@ -149,16 +149,16 @@ def _record(
     going: Array,
 ) -> None:
     """Write where each replicate of `walk` would end if it stopped now, and why."""
-    last = walk.point + plan.newton + times(walk.correction, plan.newton) * plan.free
+    last = walk.point + plan.newton + np.matvec(walk.correction, plan.newton) * plan.free
     inside = converged[:, None] & ((last > walk.lower) & (last < walk.upper) | ~plan.free)
-    if not every(inside):
+    if not inside.all():
         last = np.where(inside.all(axis=1, keepdims=True), last, walk.point)
     descent.point[walk.places] = last
     status = np.zeros(len(last), int)
-    if not every(converged):
+    if not converged.all():
         status[~converged] = np.where(going, Status.ITERATION_LIMIT, Status.STALLED)[~converged]
     # A parameter has run away if it has grown until the equations no longer feel it.
-    if some(faded := plan.norms < 1e-5 * walk.metric):
+    if (faded := plan.norms < 1e-5 * walk.metric).any():
         size = np.abs(walk.point)
         faded &= plan.norms * size < 1e-5 * here.spread[:, None]
         faded &= (walk.point > walk.lower) & (walk.point < walk.upper)
@@ -174,13 +174,13 @@ def _plan(walk: _Running, here: Linear, touching: bool, algebra: Algebra) -> _Pl
     free = norms > 0.0
     if touching:
         low, high = walk.point <= walk.lower, walk.point >= walk.upper
-        score = times(here.root.mT, here.target)
+        score = np.matvec(here.root.mT, here.target)
         free &= ~((low & (score <= 0)) | (high & (score >= 0)))
     newton, decrement = steps.gauss_newton(
         here.root, here.target, steps.scales(norms, free), algebra
     )
     # A parameter on a bound also stays there while the full step would take it outside.
-    while touching and some(blocked := free & ((low & (newton < 0)) | (high & (newton > 0)))):
+    while touching and (blocked := free & ((low & (newton < 0)) | (high & (newton > 0)))).any():
         free = free & ~blocked
         newton, _ = steps.gauss_newton(here.root, here.target, steps.scales(norms, free), algebra)
     return _Plan(newton, decrement, free, norms, noise)
@@ -202,11 +202,11 @@ def _advance(
     metric = np.maximum(walk.metric, plan.norms)
     length = lengths(metric * step)
     full = length <= (np.inf if first else walk.radius)
-    if not (plain := every(full)):
-        short, step = (~full).nonzero()[0], step.copy("K")
+    if not (plain := full.all()):
+        short, step = (~full).nonzero()[0], step.copy()
         step[short] = _damped(here, plan, metric, short, walk.radius)
     trial = walk.point + step
-    if touching := not every((trial > walk.lower) & (trial < walk.upper)):
+    if touching := not ((trial > walk.lower) & (trial < walk.upper)).all():
         trial = steps.within(walk.point, step, walk.lower, walk.upper)
     step = trial - walk.point
     if touching or not plain:
@@ -218,7 +218,7 @@ def _advance(
         quality[(length > walk.radius) & (np.abs(quality - 1.0) > 0.02)] = -np.inf
     radius = np.maximum(walk.radius, length + length)
 
-    if some(poor := quality < 0.5):
+    if (poor := quality < 0.5).any():
         # A straight step climbs the wall of a curved valley; a short second one comes back down.
         bent = (poor & (quality > -np.inf) & (plan.decrement > 1e-3 * here.spread)).nonzero()[0]
         if len(bent):
@@ -265,20 +265,20 @@ def _accelerated(walk: _Running, here: Linear, plan: _Plan, rate: Array) -> Arra
     distance = plan.decrement / here.spread
     # Under quadratic convergence the rate falls with the distance, and there is nothing to learn.
     slow = (near := distance < 1.0) & (rate > np.minimum(0.01 + 3.0 * distance, 0.5))
-    if not (some(slow) or np.count_nonzero(correction)):
+    if not (slow.any() or np.count_nonzero(correction)):
         return newton
-    if not every(slow):
+    if not slow.all():
         slow |= near & correction.any(axis=(1, 2))
     change = walk.last_newton - newton
-    miss = walk.last_step - change - times(correction, change)
-    missed, moved = times(here.root, miss), times(here.root, change)
-    overlap = dots(missed, moved)
-    clear = overlap * overlap > 1e-4 * dots(missed, missed) * dots(moved, moved)
-    weights = times(here.root.mT, missed) * np.where(clear, 1.0 / overlap, 0.0)[:, None]
+    miss = walk.last_step - change - np.matvec(correction, change)
+    missed, moved = np.matvec(here.root, miss), np.matvec(here.root, change)
+    overlap = np.vecdot(missed, moved)
+    clear = overlap * overlap > 1e-4 * np.vecdot(missed, missed) * np.vecdot(moved, moved)
+    weights = np.matvec(here.root.mT, missed) * np.where(clear, 1.0 / overlap, 0.0)[:, None]
     correction += miss[:, :, None] * weights[:, None]
-    step = newton + times(correction, newton) * plan.free
-    headway = dots(times(here.root, step), here.target) / plan.decrement**2
-    if every(sound := slow & (headway > 0.1) & (headway < 20)):
+    step = newton + np.matvec(correction, newton) * plan.free
+    headway = np.vecdot(np.matvec(here.root, step), here.target) / plan.decrement**2
+    if (sound := slow & (headway > 0.1) & (headway < 20)).all():
         return step
     correction[~sound] = 0.0
     return np.where(sound[:, None], step, newton)
@@ -288,21 +288,21 @@ def _quality(
     system: System, here: Linear, there: Linear, planned: Array, step: Array, noise: Array
 ) -> Array:
     """Return the gain of `step` as a share of that expected from the `planned` one."""
-    moved = times(here.root, planned)
-    first_order = dots(moved, here.target)
-    expected = first_order - 0.5 * np.minimum(dots(moved, moved), first_order)
+    moved = np.matvec(here.root, planned)
+    first_order = np.vecdot(moved, here.target)
+    expected = first_order - 0.5 * np.minimum(np.vecdot(moved, moved), first_order)
     gain = system.gain(here, there)
     # Close to a solution the gain drowns in rounding, but the scores at the two ends do not.
-    if some(drowned := expected < 1e3 * noise * here.spread):
-        ends = [dots(times(end.root, step), end.target) for end in (here, there)]
+    if (drowned := expected < 1e3 * noise * here.spread).any():
+        ends = [np.vecdot(np.matvec(end.root, step), end.target) for end in (here, there)]
         gain = np.where(drowned, (ends[0] + ends[1]) / 2, gain)
     return np.where((expected > 0.0) & np.isfinite(there.spread + gain), gain / expected, -np.inf)
 
 
 def _select(linear: Linear, rows: Rows) -> Linear:
     root, target, spread, rounding, memory = linear
-    memory = tuple(select(each, rows) if len(each) == len(root) else each for each in memory)
-    return Linear(select(root, rows), select(target, rows), spread[rows], rounding[rows], memory)
+    memory = tuple(each[rows] if len(each) == len(root) else each for each in memory)
+    return Linear(root[rows], target[rows], spread[rows], rounding[rows], memory)
 
 
 def _put(linear: Linear, rows: Rows, part: Linear) -> Linear:
@@ -313,7 +313,7 @@ def _put(linear: Linear, rows: Rows, part: Linear) -> Linear:
 
     def put(whole: Array, values: Array) -> Array:
         if len(whole) == count:  # otherwise all replicates share it, and it never changes
-            whole = whole.copy("K")
+            whole = whole.copy()
             whole[rows] = values
         return whole
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from clsebayes.estimation.solver.descent import Descent, Rows, System, descend
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.solver.steps import lengths, some
+from clsebayes.estimation.solver.steps import lengths
 from clsebayes.models.evaluation.terms import Array
 
 _REACHES = (0.1, 1.0, 0.003, 100.0)
@@ -17,7 +17,7 @@ def solve(
     """Solve `system` from `start` (replicate, parameter), with at most `limit` steps a try."""
     lower, upper = np.full(start.shape, lower), np.full(start.shape, upper)
     descent = _attempt(system, start, lower, upper, rows, limit, _REACHES[0])
-    for reach in _REACHES[1:] if retry and some(descent.status > 0) else ():
+    for reach in _REACHES[1:] if retry and (descent.status > 0).any() else ():
         failed = np.flatnonzero((descent.status > 0) & (descent.status <= Status.RUNAWAY))
         if not len(failed):
             break
@@ -39,7 +39,7 @@ def _attempt(
     system: System, start: Array, lower: Array, upper: Array, rows: Rows, limit: int, reach: float
 ) -> Descent:
     descent = descend(system, start, lower, upper, rows, limit, reach)
-    for _ in range(3 * some(descent.status > 0)):
+    for _ in range(3 * (descent.status > 0).any()):
         stalled = np.flatnonzero(descent.status == Status.STALLED)
         if not len(stalled):
             break

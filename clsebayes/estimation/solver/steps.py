@@ -9,46 +9,6 @@ RANK_TOLERANCE = 1e-12
 """Singular values of a column-scaled gradient below this share of the largest count as zero."""
 
 _WELL_CONDITIONED = 1e-7  # a determinant of unit columns bounds the smallest singular value
-_MANY = 200
-
-
-def some(mask: Array) -> bool:
-    """Return ``mask.any()`` for truth values, in a fifth of the time for a few."""
-    return 1 in mask.tobytes("A")
-
-
-def every(mask: Array) -> bool:
-    """Return ``mask.all()``, likewise."""
-    return 0 not in mask.tobytes("A")
-
-
-def across(values: Array) -> Array:
-    """Lay out the small arrays of many replicates so that NumPy's loops run along the replicates.
-
-    Its loops over a few parameters take several times as long.
-    """
-    return values if len(values) < _MANY else np.asfortranarray(values)
-
-
-def select(values: Array, rows: Array) -> Array:
-    """Return ``values[rows]``, in the same layout."""
-    if values.flags.fnc:
-        return values.T.take(rows, axis=-1).T
-    return values.take(rows, axis=0)
-
-
-def dots(first: Array, second: Array) -> Array:
-    """Return ``np.vecdot``, in less time for arrays that lie `across`."""
-    if len(first) < _MANY or first.shape[-1] > _MANY // 10:
-        return np.vecdot(first, second)
-    return np.einsum("...i,...i->...", first, second)
-
-
-def times(matrices: Array, vectors: Array) -> Array:
-    """Return ``np.matvec``, likewise."""
-    if len(matrices) < _MANY:
-        return np.matvec(matrices, vectors)
-    return np.einsum("rij,rj->ri", matrices, vectors)
 
 
 def finite(values: Array) -> Array:
@@ -58,7 +18,7 @@ def finite(values: Array) -> Array:
 
 def lengths(vectors: Array) -> Array:
     """Return the Euclidean length along the last axis."""
-    return np.sqrt(dots(vectors, vectors))
+    return np.sqrt(np.vecdot(vectors, vectors))
 
 
 def triangle(
@@ -71,13 +31,13 @@ def triangle(
     target and the length of `residual`: 0, 0 and NaN where a value is undefined.
     """
     reduced, length, volume = algebra.reduce(gradient, residual)
-    if not every(sound := volume > _WELL_CONDITIONED):
+    if not (sound := volume > _WELL_CONDITIONED).all():
         rows = np.flatnonzero(~sound)
         joined = np.concatenate([gradient[rows], residual[rows, None]], axis=1)
         defined = np.isfinite(np.vecdot(joined, joined).sum(axis=1))
         reduced[rows], length[rows[~defined]] = 0.0, np.nan
         reduced[rows[defined], : joined.shape[2]] = np.linalg.qr(joined[defined].mT, mode="r")
-    return across(reduced[:, :-1, :-1]), across(reduced[:, :-1, -1]), length
+    return reduced[:, :-1, :-1], reduced[:, :-1, -1], length
 
 
 def roots(information: Array, least: float) -> tuple[Array, Array]:
@@ -104,7 +64,7 @@ def gauss_newton(
     scaled, explained = root * scale[:, None], lengths(target)
     solved, sound = algebra.solve(scaled, target[:, :, None], _WELL_CONDITIONED)
     step = solved[:, :, 0]
-    if every(sound):
+    if sound.all():
         return scale * step, explained
     poor = ~sound
     left, values, right = np.linalg.svd(scaled[poor])
@@ -126,10 +86,10 @@ def pseudo_inverse(gradient: Array, algebra: Algebra = NUMPY) -> tuple[Array, Ar
     identity = np.eye(gram.shape[1]) + np.zeros(gram.shape)
     square, sound = algebra.solve(gram * units, identity, 100 * _WELL_CONDITIONED)
     # The inverse of the normal equations overflows for a column that is shorter or longer still.
-    if not every(moderate := (scale < 1e150) & (scale > 1e-150)):
+    if not (moderate := (scale < 1e150) & (scale > 1e-150)).all():
         sound &= moderate.all(axis=(1, 2))
     determined, rank = sound[:, None].repeat(gram.shape[1], 1), sound * gram.shape[1]
-    if every(sound):
+    if sound.all():
         return square * units @ gradient, determined, rank
     inverse, poor = np.empty(gradient.shape), ~sound
     inverse[sound] = square[sound] * units[sound] @ gradient[sound]

@@ -11,7 +11,6 @@ from clsebayes.estimation.points import Point
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.solver.steps import some
 from clsebayes.graph.scope import Key
 from clsebayes.models.evaluation.moments import trace
 from clsebayes.models.evaluation.terms import Array
@@ -22,10 +21,9 @@ _FAR = 10
 """A covariate is far from zero if its middle is this many times its range away."""
 
 
-def _variances(problem: Problem, point: Point, *, ahead: bool = False) -> tuple[Array, Array]:
-    """Return the residuals and their stated variances at `point`, where the solver may be next."""
-    values = {**problem.fixed, **point}
-    mean, _, traced = problem.look_ahead(values) if ahead else problem.differentiate(values, ())
+def _variances(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """Return the residuals and their stated variances at `point`."""
+    mean, _, traced = problem.differentiate({**problem.fixed, **point}, ())
     variance = equations.computed_variance(problem, traced, len(mean))
     return problem.response - mean, whitening.diagonal_of(variance)
 
@@ -58,17 +56,16 @@ def at_means(problem: Problem, point: Point, means: Sequence[Array]) -> Trace:
     return traced
 
 
-def screen(problem: Problem, point: Point, *, ahead: bool = False) -> tuple[Problem, Rows]:
+def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
     """Leave out the terms that the past already settles, and mark series that cannot be fitted.
 
     After extinction the mean and the variance are 0 whatever the parameters. Such a term holds no
-    information, and must not count as a degree of freedom. `ahead` says that the mean's equations
-    are solved next, from `point`.
+    information, and must not count as a degree of freedom.
     """
     status = np.zeros(len(next(iter(point.values()))), dtype=np.int64)
     if problem.model.variance is not None:
-        residual, variance = _variances(problem, point, ahead=ahead)
-        if some(certain := variance == 0) and some(certain := certain & problem.used):
+        residual, variance = _variances(problem, point)
+        if (certain := variance == 0).any() and (certain := certain & problem.used).any():
             values, names = {**problem.fixed, **point}, problem.mean_names
             certain &= _never_varies(problem, point)
             sloping = problem.differentiate(values, names)[1].any(axis=1)
@@ -81,7 +78,7 @@ def screen(problem: Problem, point: Point, *, ahead: bool = False) -> tuple[Prob
             problem = problem.restrict(~certain)
 
     def mark(replicates: Array, cause: Status) -> None:
-        if some(replicates):
+        if replicates.any():
             status[np.broadcast_to(replicates, len(status))] = cause
 
     own = [
@@ -89,12 +86,12 @@ def screen(problem: Problem, point: Point, *, ahead: bool = False) -> tuple[Prob
     ]
     if problem.estimator.dispersion is None or problem.variance_names:
         level = (problem.response == problem.response[:, :1]).all(axis=(1, 2))
-        for each in own if some(level) else ():
+        for each in own if level.any() else ():
             level = level & ~(each != each[:, -1:]).any(axis=1, where=~np.isnan(each))
         mark(level, Status.CONSTANT_SERIES)
     mark(equations.term_counts(problem, len(status)) < needed_terms(problem), Status.TOO_FEW_TERMS)
     for each in own if problem.model.nonnegative else ():
-        if some(negative := each < 0):
+        if (negative := each < 0).any():
             mark(negative.any(axis=1), Status.INVALID_DATA)
     return problem, status
 
