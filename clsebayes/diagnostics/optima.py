@@ -1,28 +1,24 @@
 """Looking for other solutions, which neither a Wald interval nor a chain started here can see."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 import pandas as pd
 
 from clsebayes.estimation.criteria.criterion import NEGLIGIBLE, Criterion
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.points import Point, as_point, as_table
-from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.solution import Solution, once_each
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.refusals import Feature
 
 _CLIMBS = 4
-_FOUND: "WeakKeyDictionary[Solution, pd.DataFrame]" = WeakKeyDictionary()
 
 
 def other_optima(solution: Solution) -> pd.DataFrame:
-    """Do the work of `Fit.rivals`, once for each solution."""
-    if solution not in _FOUND:
-        _FOUND[solution] = _search(solution)
-    return _FOUND[solution].copy()
+    """Do the work of `Fit.rivals`."""
+    return _search(solution).copy()
 
 
+@once_each
 @np.errstate(all="ignore")
 def _search(solution: Solution) -> pd.DataFrame:
     require_convergence(solution, "search for rival solutions")

@@ -1,6 +1,6 @@
 """The same estimator on every replicate of a data set, with errors and flags."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from clsebayes.estimation.estimator import Estimator
 from clsebayes.estimation.flags import FAILED, ON_LOWER, ON_UPPER, SEARCHED, UNDETERMINED
 from clsebayes.estimation.points import as_table
 from clsebayes.estimation.precision import extremes
-from clsebayes.estimation.problem import BATCH_VALUES, pose
+from clsebayes.estimation.problem import bounds_of, in_parts, pose
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
 from clsebayes.models.evaluation.terms import Array, take
@@ -38,7 +38,7 @@ class Batch(NamedTuple):
 
 def batch_flags(batch: Batch, free: list[Parameter]) -> Array:
     """Return `Fit.flags` by replicate: why a Wald interval does not hold, or an empty string."""
-    low, high = np.array([(each.lower, each.upper) for each in free]).T
+    low, high = bounds_of(free)
     hair = 1e-5 * np.nan_to_num(batch.se, posinf=0.0)
     cases = {
         FAILED: (batch.status != Status.CONVERGED)[:, None],
@@ -77,7 +77,6 @@ def fit_batch(
     )
     values = len(observations.step) * len(model.response)
     estimator = estimator.for_job(count, values)
-    size = max(1, 2 * BATCH_VALUES // (values * max(shape[1], 1)))
 
     def solve(rows: Rows) -> None:
         columns = {name: take(each, rows) for name, each in observations.columns.items()}
@@ -103,7 +102,11 @@ def fit_batch(
             variances = np.diagonal(given.covariance(cov), axis1=1, axis2=2)
             batch.se_given_nuisance[np.ix_(rows[solved], places)] = np.sqrt(variances[solved])
 
-    parts = list(_parts(observations, count, size))
+    parts = [
+        part
+        for rows in _alike(observations, count)
+        for part in in_parts(rows, values * shape[1] / 2)
+    ]
     if len(parts) > 1 and threads > 1 and estimator.backend.kernels:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(solve, parts))
@@ -113,13 +116,11 @@ def fit_batch(
     return batch
 
 
-def _parts(observations: Observations, count: int, size: int) -> Iterator[Rows]:
-    """Yield at most `size` replicates at a time that have their missing values in the same rows."""
-    missing = [np.isnan(each) for each in observations.columns.values() if len(each) > 1]
-    groups = [np.arange(count)]
-    if any(each.any() for each in missing):
-        pattern = np.unique(np.packbits(np.hstack(missing), axis=1), axis=0, return_inverse=True)[1]
-        order = np.argsort(pattern.ravel(), kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(pattern.ravel()[order])) + 1)
-    for group in groups:
-        yield from np.array_split(group, -(-len(group) // size))
+def _alike(observations: Observations, count: int) -> list[Rows]:
+    """Return the sets of replicates that have their missing values in the same rows."""
+    missing = [np.isnan(values) for values in observations.columns.values() if len(values) > 1]
+    if not any(marks.any() for marks in missing):
+        return [np.arange(count)]
+    pattern = np.unique(np.packbits(np.hstack(missing), axis=1), axis=0, return_inverse=True)[1]
+    order = np.argsort(pattern.ravel(), kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(pattern.ravel()[order])) + 1)

@@ -1,13 +1,15 @@
 """A solved problem of one series: what inference, diagnostics, forecasts and posteriors read."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, wraps
+from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from clsebayes.estimation.criteria.criterion import Criterion, Estimates
+from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Search
 from clsebayes.estimation.groups.effects import RandomEffects
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation
 from clsebayes.estimation.points import Point
@@ -15,7 +17,6 @@ from clsebayes.estimation.precision import extremes
 from clsebayes.estimation.precision.uncertainty import Uncertainty
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.starting.record import Search
 from clsebayes.models import refusals
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation import moments
@@ -24,6 +25,8 @@ from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.structure import Structure
+
+T = TypeVar("T")
 
 
 @lru_cache(maxsize=64)
@@ -235,3 +238,16 @@ class Solution:
     def _errors(self, kind: str) -> Array:
         covariance = self.covariance(kind)[None]
         return extremes.standard_errors(covariance, self.names, self.precision, self.point, kind)[0]
+
+
+def once_each(work: Callable[[Solution], T]) -> Callable[[Solution], T]:
+    """Return `work` with its result remembered for as long as the solution lives."""
+    known: WeakKeyDictionary[Solution, T] = WeakKeyDictionary()
+
+    @wraps(work)
+    def recall(solution: Solution) -> T:
+        if solution not in known:
+            known[solution] = work(solution)
+        return known[solution]
+
+    return recall

@@ -12,7 +12,7 @@ from clsebayes.errors import OptionError, check_choice, check_count, check_prob
 from clsebayes.estimation.batch import batch_flags, fit_batch
 from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.precision.influence import COVARIANCES
-from clsebayes.estimation.problem import covariates_of
+from clsebayes.estimation.problem import bounds_of, covariates_of
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.specification import WEIGHTS, Specification
 from clsebayes.inference.wald import wald_limits
@@ -115,7 +115,7 @@ def fit_many(
     start = specification.starting_values(model)
     batch = fit_batch(model, observations, estimator, start, cov, threads or _cores())
     free = [each for each in model.parameters if each.name not in estimator.fixed]
-    low, high = np.array([(each.lower, each.upper) for each in free]).T
+    low, high = bounds_of(free)
     limits = wald_limits(
         batch.estimate, batch.se, batch.degrees_of_freedom[:, None], prob, (low, high)
     )

@@ -1,4 +1,4 @@
-"""The result of fitting one series."""
+"""`Fit`, the documented face of a `Solution`. Each method hands its work on."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,26 +12,18 @@ from clsebayes.diagnostics.conditions import Conditions
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation import findings, residuals
 from clsebayes.estimation.flags import flags_of
-from clsebayes.estimation.groups import differences
-from clsebayes.estimation.schemes import describe_nuisance
 from clsebayes.estimation.solution import Solution
+from clsebayes.fitting.summary import summarise
 from clsebayes.forecasting import fan, forecast, smoothing
 from clsebayes.inference import closed_form, derived, group_effects, intervals, joint, paths
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
 from clsebayes.pickling import Picklable
-from clsebayes.reporting.summary import Summary, cell
+from clsebayes.reporting.summary import Summary
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_TITLES = {
-    "clse": "Conditional least squares (CLSE)",
-    "qle": "Quasi-likelihood (QLE)",
-    "ee": "Estimating equations",
-    "mle": "Maximum likelihood",
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,7 +59,7 @@ class Fit(Picklable):
     @property
     def model(self) -> Model:
         """The model that was fitted."""
-        return (self._solution.random or self._solution).problem.model
+        return self._solution.criterion.problem.model
 
     @property
     def converged(self) -> bool:
@@ -270,39 +262,8 @@ class Fit(Picklable):
             It prints as text or as HTML, and its `table` keeps full precision.
         """
         limits = intervals.conf_int(self._solution, prob, kind, cov, replicates, seed)
-        table = pd.concat([self.params, self.se(cov), limits], axis=1)
-        effective = pd.Series(
-            self._solution.precision.effective_terms()[0], self._solution.precision.names
-        )
-        if self.converged and self._solution.precision.satterthwaite(cov):
-            table["df"] = np.where(table["se"] > 0, self._solution.degrees(cov).round(1), np.nan)
-        else:
-            table["effective terms"] = (
-                effective.reindex(self._solution.index).round(1) if self.converged else np.nan
-            )
-        if self.flags.any():
-            table["flag"] = self.flags
-        observations = self._solution.problem.terms.observations
-        columns = ", ".join(dict.fromkeys(observations.sources.values()))
-        known = self._solution.problem.estimator.dispersion is not None
-        nuisance = (
-            self._solution.problem.estimator.nuisance if self._solution.second_stage else None
-        )
-        facts = {
-            "Model": ": ".join(filter(None, [self.model.name, self.model.description])),
-            "Data": f"{columns}; {len(observations.step):,} rows, {self.nobs:,} terms used, "
-            f"{self.left_out:,} left out",
-            "Groups": differences.describe(self._solution),
-            "Law": self.law and f"{self.law.name}; log-likelihood {self.loglik:,.3f}",
-            "Fixed": ", ".join(f"{name} = {value:.6g}" for name, value in self.fixed.items()),
-            "Nuisance": nuisance and f"{describe_nuisance(nuisance)}; the intervals account for it",
-            "Dispersion": f"{cell(self.dispersion)} ({'fixed' if known else 'estimated'})",
-            "Intervals": intervals.describe(self._solution, prob, kind, cov),
-        }
-        title = _TITLES[self.method] + ("" if self.converged else ": NOT CONVERGED")
-        shown = {label: text for label, text in facts.items() if text}
-        notes = tuple(dict.fromkeys((*self.notes, *limits.attrs["notes"])))
-        return Summary(title, table.rename_axis(None), shown, notes)
+        described = intervals.describe(self._solution, prob, kind, cov)
+        return summarise(self._solution, limits, described, cov)
 
     def given_nuisance(self) -> "Fit":
         """Return the fit with the nuisance taken as known: the paper's narrower intervals.

@@ -132,8 +132,9 @@ class Rerun:
                 yield rows, solved, extinct
 
     def _observations(self, columns: dict[str, Array], rows: Array) -> Any:
-        paths = {name: take(each, rows) for name, each in columns.items()}
-        return replace(self.problem.terms.observations, columns=paths)
+        observations = self.problem.terms.observations
+        paths = {name: take(columns[name], rows) for name in observations.columns}
+        return replace(observations, columns=paths)
 
     def _has_weights(self, columns: dict[str, Array], rows: Array) -> Array:
         """Mark the paths on which the estimator's weights are defined."""

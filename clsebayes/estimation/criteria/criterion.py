@@ -23,7 +23,6 @@ from clsebayes.estimation.problem import Problem, in_parts
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.starting import screening
-from clsebayes.estimation.starting.record import Search
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
@@ -34,6 +33,29 @@ NEGLIGIBLE = 14.0
 
 Start = Mapping[str, Any]
 """Starting values by name: a number, or an array on (replicate) or (replicate, candidate)."""
+
+
+class Search(NamedTuple):
+    """The outcome of a search for better starting values, by replicate.
+
+    Attributes
+    ----------
+    starts
+        The number of other starts that the solver ran from, which is 0 for a healthy fit.
+    moved
+        Whether the result comes from one of them.
+    doubtful
+        Whether a better optimum may well have been missed.
+    """
+
+    starts: NDArray[np.int64]
+    moved: NDArray[np.bool_]
+    doubtful: NDArray[np.bool_]
+
+    def outcomes(self) -> NDArray[np.str_]:
+        """Return a word for what came of each replicate's search, or "" where there was none."""
+        cases = {"doubtful": self.doubtful, "improved": self.moved, "no better": self.starts > 0}
+        return np.select(list(cases.values()), list(cases), "")
 
 
 @dataclass(eq=False)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from clsebayes.estimation import equations
 from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Test
 from clsebayes.estimation.criteria.two_stage import criterion_of
 from clsebayes.estimation.likelihood import curvature
@@ -18,13 +19,14 @@ from clsebayes.estimation.likelihood.density import (
     response_of,
     scaled_past,
 )
-from clsebayes.estimation.likelihood.observed_information import ObservedInformation, inform
+from clsebayes.estimation.likelihood.observed_information import ObservedInformation
 from clsebayes.estimation.points import Point, as_point, as_table, rows_of
 from clsebayes.estimation.precision.uncertainty import Uncertainty
+from clsebayes.estimation.problem import bounds_of
 from clsebayes.estimation.solver.descent import Linear, Rows, System, rise_in_height
 from clsebayes.estimation.solver.rescue import solve
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.solver.steps import lengths
+from clsebayes.estimation.solver.steps import finite, lengths
 from clsebayes.estimation.starting import magnitudes
 from clsebayes.graph.scope import Past
 from clsebayes.models.distributions.laws import Law
@@ -84,13 +86,14 @@ class Likelihood(Criterion):
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         """The lower and upper bounds of `names`."""
-        pairs = [(each.lower, each.upper) for each in self.parameters if each.name in self.names]
-        lower, upper = np.array(pairs, dtype=float).reshape(-1, 2).T
+        lower, upper = bounds_of([x for x in self.parameters if x.name in self.names])
         return magnitudes.inward(lower, self.units), magnitudes.inward(upper, self.units)
 
     def in_coordinates(self, point: Point, count: int) -> tuple["Likelihood", Array]:
         """Return the likelihood in coordinates that suit `point`, and that point in them."""
-        values = np.hstack([np.broadcast_to(point[name], (count, 1)) for name in self.names])
+        values = np.hstack(
+            [np.empty((count, 0)), *(point[name] + np.zeros((count, 1)) for name in self.names)]
+        )
         units = magnitudes.units_at(self.problem, point, self.names, values)
         if units is None:
             return self, values
@@ -249,23 +252,38 @@ class Likelihood(Criterion):
     @np.errstate(all="ignore")
     def precision(self, point: Point) -> ObservedInformation:
         likelihood = self.fix({name: point[name] for name in self.problem.searched})
-        values, scores = likelihood.terms(point, self.names)
-        slope, units = None, np.ones(scores.shape[:2])
-        if self.names:
-            likelihood, table = likelihood.in_coordinates(point, len(values))
-            slope = likelihood.slope(table, np.arange(len(values)))
-            units = magnitudes.slopes(table, likelihood.units)
+        problem, names = likelihood.problem, self.names
+        values, scores = likelihood.terms(point, names)
+        standard, design = equations.standardised(problem, point, names)
+        squares, count = (
+            np.sum(standard**2, axis=(1, 2)),
+            equations.term_counts(problem, len(values)),
+        )
+        likelihood, table = likelihood.in_coordinates(point, len(values))
+        units = magnitudes.slopes(table, likelihood.units)
+        design, scores = (finite(x) * units[..., None] for x in (equations.flat(design), scores))
+        # In units of the scores' own size, so that neither kind of gradient drowns the other.
+        weight = np.sqrt(np.where(squares > 0, squares / count, 1.0))[:, None, None]
         unbounded = np.zeros(units.shape, bool) if self.unbounded is None else self.unbounded
-        return inform(
-            likelihood.problem,
-            self.law,
-            point,
-            self.names,
+        inverse = curvature.Inverse(np.zeros((len(table), 0, 0)), unbounded, unbounded, 0 * count)
+        if names:
+            slope = likelihood.slope(table, np.arange(len(table)))
+            inverse = curvature.invert(slope, np.dstack([scores, design / weight]), ~unbounded)
+        dispersion = problem.estimator.dispersion or squares / np.maximum(
+            count - len(problem.free), 0
+        )
+        if any(parameter.name == "dispersion" for parameter in self.law.parameters):
+            dispersion = {**problem.fixed, **point}["dispersion"][:, -1]
+        return ObservedInformation(
+            problem,
+            names,
             values.sum(axis=1),
             scores,
-            slope,
-            units,
+            design,
+            dispersion + 0 * count,
             unbounded,
+            units,
+            *inverse,
         )
 
     def statistic(self, cov: str) -> str:

@@ -18,7 +18,7 @@ from clsebayes.estimation.criteria.estimating import EstimatingEquations
 from clsebayes.estimation.equations import SCALE, Block, flat
 from clsebayes.estimation.groups import linear
 from clsebayes.estimation.groups.baseline import Baseline
-from clsebayes.estimation.groups.effects import RandomEffects
+from clsebayes.estimation.groups.effects import RandomEffects, with_effects
 from clsebayes.estimation.groups.linear import Rotated, Weighted
 from clsebayes.estimation.groups.precision import MixedPrecision
 from clsebayes.estimation.points import Point, as_point
@@ -104,20 +104,10 @@ class Marginal(Criterion):
 
     def given(self, effects: Array) -> Problem:
         """Return the problem in which the groups have `effects`, on (replicate, group, effect)."""
-        terms, observations = self.problem.terms, self.problem.terms.observations
-        assert observations.groups is not None
-        names = map(blocks.effect_covariate, self.members)
-        columns = dict(
-            zip(names, np.moveaxis(effects[:, observations.groups.codes], 2, 0), strict=True)
+        names = [blocks.effect_covariate(name) for name in self.members]
+        terms = with_effects(
+            self.problem.terms, dict(zip(names, np.moveaxis(effects, 2, 0), strict=True))
         )
-        sources = dict.fromkeys(columns, str(observations.groups.labels.name))
-        observations = replace(
-            observations,
-            columns={**observations.columns, **columns},
-            sources={**observations.sources, **sources},
-        )
-        inputs = {(name, 0): values[:, terms.rows] for name, values in columns.items()}
-        terms = replace(terms, observations=observations, inputs={**terms.inputs, **inputs})
         return replace(self.problem, model=self.varying_model, terms=terms)
 
     def linearise(self, point: Point) -> Linearised:

@@ -1,18 +1,17 @@
 """Whether the groups differ in a parameter that the fit takes to be common, and what to do."""
 
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import special
 
-from clsebayes.estimation import equations, whitening
+from clsebayes.estimation import equations
 from clsebayes.estimation.equations import flat
 from clsebayes.estimation.groups import linear
 from clsebayes.estimation.groups.baseline import baseline_of
 from clsebayes.estimation.groups.linear import Rotated, Weighted
 from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
-from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.solution import Solution, once_each
 from clsebayes.estimation.solver import steps
 from clsebayes.models.blocks import level_names
 from clsebayes.models.evaluation.terms import Array
@@ -25,9 +24,6 @@ class Differences(NamedTuple):
 
     name: str
     p_value: float
-
-
-_FOUND: "WeakKeyDictionary[Solution, Differences | None]" = WeakKeyDictionary()
 
 
 def count_groups(solution: Solution) -> int:
@@ -46,6 +42,8 @@ def members(solution: Solution) -> dict[str, list[str]]:
     return found
 
 
+@once_each
+@np.errstate(all="ignore")
 def differences(solution: Solution) -> Differences | None:
     """Test that the groups share each parameter of the mean; None where nothing can be tested.
 
@@ -53,24 +51,14 @@ def differences(solution: Solution) -> Differences | None:
     the first values of a lagged response as its predictors. A variance cannot be negative, so the
     ratio is an even mixture of two chi-squares. The least p-value is multiplied by their number.
     """
-    if solution.problem.terms.observations.groups is None:
+    problem, names, groups = (
+        solution.problem,
+        solution.problem.mean_names,
+        solution.problem.terms.groups,
+    )
+    if groups is None or solution.random or not solution.converged or count_groups(solution) < 2:
         return None
-    if solution not in _FOUND:
-        testable = solution.converged and solution.random is None and count_groups(solution) > 1
-        _FOUND[solution] = _test(solution) if testable else None
-    return _FOUND[solution]
-
-
-@np.errstate(all="ignore")
-def _test(solution: Solution) -> Differences | None:
-    problem, groups = solution.problem, solution.problem.terms.groups
-    assert groups is not None
-    names = problem.mean_names
-    block = equations.mean_block(problem, solution.point, names)
-    variance = equations.stated_variance(problem, block.trace, 1)
-    whitener = whitening.inverse_of(whitening.root_of(variance, problem.active))
-    design = flat(whitening.apply(whitener, block.gradient))
-    residual = flat(whitening.apply(whitener, block.residual))[0]
+    (residual,), design = map(flat, equations.standardised(problem, solution.point, names))
     if not names or not np.isfinite(design.sum() + residual.sum()):
         return None
     design, inverse = design[0].T, steps.pseudo_inverse(design)[0][0].T

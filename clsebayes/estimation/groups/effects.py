@@ -1,15 +1,17 @@
 """What a fit with random effects knows of its groups."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from clsebayes.data.series.observations import Observations
 from clsebayes.estimation.problem import Problem
+from clsebayes.graph.scope import Key
 from clsebayes.models.blocks import spread_name
-from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.parameter import Parameter
 
 
@@ -71,3 +73,26 @@ class RandomEffects:
     def spread_names(self) -> tuple[str, ...]:
         """The names under which the fit reports the standard deviations of the effects."""
         return tuple(map(spread_name, self.members))
+
+
+def with_effects(terms: Terms, effects: Mapping[str, Array]) -> Terms:
+    """Return `terms` with covariates that are given by name on (replicate, group), in gaps too."""
+
+    def added(data: Observations) -> Observations:
+        assert data.groups is not None
+        columns = {name: values[:, data.groups.codes] for name, values in effects.items()}
+        sources = {**data.sources, **dict.fromkeys(effects, str(data.groups.labels.name))}
+        return replace(data, columns={**data.columns, **columns}, sources=sources)
+
+    def inputs(known: Mapping[Key, Array], data: Observations, rows: Array) -> dict[Key, Array]:
+        return {**known, **{(name, 0): data.columns[name][:, rows] for name in effects}}
+
+    if timeline := terms.timeline:
+        data = added(timeline.observations)
+        new = {
+            x: replace(x, inputs=inputs(x.inputs, data, x.rows)) for x in timeline.bridges.values()
+        }
+        bridges = {name: new[bridge] for name, bridge in timeline.bridges.items()}
+        terms = replace(terms, timeline=replace(timeline, observations=data, bridges=bridges))
+    data = added(terms.observations)
+    return replace(terms, observations=data, inputs=inputs(terms.inputs, data, terms.rows))

@@ -20,6 +20,8 @@ _COLLINEAR = 1e-7
 _FLOORS = (1e-12, 1e-9, 1e-7)
 """The least curvature that each pass believes, as a share of the largest."""
 _HAIR = 1e-5
+_PUSH = 1e-3
+"""A score this large, in its own standard deviations, is more than the solver leaves behind."""
 
 
 class Slope(NamedTuple):
@@ -80,20 +82,39 @@ def newton_system(slope: Slope, high: Mask) -> tuple[Array, Array]:
     return back * norms[:, None], np.matvec(turn, slope.score * scales(norms, norms > 0))
 
 
-def inverse_hessian(slope: Slope, sensitivities: Array, moving: Mask) -> tuple[Array, Mask, Rows]:
-    """Return the inverse of minus the Hessian, which parameters it determines, and its rank.
+class Inverse(NamedTuple):
+    """The inverse of minus the Hessian, with what `ObservedInformation` says of its parameters."""
 
-    Parameters
-    ----------
-    sensitivities
-        Exact gradients (replicate, parameter, row). A direction that none of them feels is flat.
-    moving
-        The parameters to invert over. The inverse is NaN where the point is no maximum in them.
+    matrix: Array
+    determined: Mask
+    usable: Mask
+    rank: Rows
+
+
+def invert(slope: Slope, sensitivities: Array, moving: Mask) -> Inverse:
+    """Invert over the parameters that are `moving`, but for those that a bound holds.
+
+    A direction is flat if none of the exact gradients `sensitivities` (replicate, parameter, row)
+    feels it. The inverse is NaN where the point is no maximum.
     """
     # The maximum may lie in a corner of the mean, so the curvature is that of its two sides.
     room = np.minimum(slope.point - slope.lower, slope.upper - slope.point)
     hair = _HAIR * np.minimum(finite(1 / lengths(sensitivities)), room)
     hessian = (slope.hessian(slope.point + hair) + slope.hessian(slope.point - hair)) / 2
+    matrix, determined, rank = _inverse(slope, hessian, sensitivities, moving)
+    # A likelihood that falls straight from a bound has no curvature, yet it sets the estimate.
+    straight = np.abs(slope.score) > _PUSH * slope.size
+    # One that another can replace stays in, so that both show as undetermined.
+    held = moving & (room <= 0) & (determined | straight | np.isnan(matrix).any(axis=2))
+    if held.any():
+        moving = moving & ~held
+        matrix, determined, rank = _inverse(slope, hessian, sensitivities, moving)
+    return Inverse(matrix, determined | ~moving, determined & moving, rank)
+
+
+def _inverse(
+    slope: Slope, hessian: Array, sensitivities: Array, moving: Mask
+) -> tuple[Array, Mask, Rows]:
     norms = np.sqrt(np.abs(hessian.diagonal(0, 1, 2)))
     scale = scales(norms, moving & (norms > 0))
     felt = finite(sensitivities * scale[:, :, None])

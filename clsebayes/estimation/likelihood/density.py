@@ -1,6 +1,7 @@
 """A distribution's log density and its derivative in any direction, as outputs of a model."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from clsebayes.graph.derive import derivatives
 from clsebayes.graph.nodes import ZERO, Node, as_node, leaf
@@ -33,7 +34,8 @@ def scaled_past(trace: Trace, factors: tuple[str, ...]) -> Past:
     return Past(read)
 
 
-class LogDensity(NamedTuple):
+@dataclass(frozen=True)
+class LogDensity:
     """The log density of each observation, with its variance times the named `factors`."""
 
     law: Law
@@ -51,7 +53,8 @@ def direction_names(names: tuple[str, ...]) -> list[str]:
     return [f"<along {name}>" for name in names]
 
 
-class Along(NamedTuple):
+@dataclass(frozen=True)
+class Along:
     """The derivative of `density` along a direction in `names`.
 
     Its gradient is the Hessian times that direction, from a graph that grows with the number of

@@ -8,20 +8,14 @@ from numpy.typing import NDArray
 
 from clsebayes.errors import check_choice
 from clsebayes.estimation import equations
-from clsebayes.estimation.equations import flat
-from clsebayes.estimation.likelihood import curvature
-from clsebayes.estimation.points import Point
 from clsebayes.estimation.precision import clusters
 from clsebayes.estimation.precision.clusters import CLUSTER, Clusters
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver import steps
-from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 
 _COVARIANCES = ("model", "hessian", "opg", "robust", "hc0", "hc1", "hc2", "hc3", CLUSTER)
 _POWERS = {"hc2": 0.5, "hc3": 1.0}
-_PUSH = 1e-3
-"""A score this large, in its own standard deviations, is more than the solver leaves behind."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,25 +38,27 @@ class ObservedInformation:
     units
         The slope of each parameter in its coordinate, by which the arrays above are scaled. It is
         1 except for a parameter of extreme size.
-    count, rank
-        The number of residuals, and of determined directions in the parameters.
-    groups
-        The group of each term, or None.
+    rank
+        The number of determined directions in the parameters.
     """
 
+    problem: Problem
     names: tuple[str, ...]
     loglik: Array
-    inverse: Array
     scores: Array
     design: Array
     dispersion: Array
-    determined: NDArray[np.bool_]
     unbounded: NDArray[np.bool_]
-    usable: NDArray[np.bool_]
     units: Array
-    count: NDArray[np.int64]
+    inverse: Array
+    determined: NDArray[np.bool_]
+    usable: NDArray[np.bool_]
     rank: NDArray[np.int64]
-    groups: NDArray[np.int64] | None = None
+
+    @cached_property
+    def count(self) -> NDArray[np.int64]:
+        """The number of residuals."""
+        return equations.term_counts(self.problem, len(self.rank))
 
     @np.errstate(all="ignore")
     def covariance(self, kind: str) -> Array:
@@ -130,7 +126,7 @@ class ObservedInformation:
     def _clusters(self) -> Clusters:
         """CR2 for the linearised mean. A parameter that is not in it is treated as an average."""
         used = self.scores.any(axis=1)
-        groups = clusters.require_groups(self.groups, used.any(axis=0))
+        groups = clusters.require_groups(self.problem.terms.groups, used.any(axis=0))
         even = used[:, None] / np.sqrt(used.sum(axis=1))[:, None, None]
         hat = [self.design, steps.pseudo_inverse(self.design)[0]]
         errors = np.sqrt(np.diagonal(self.inverse, axis1=1, axis2=2))[:, :, None]
@@ -142,7 +138,7 @@ class ObservedInformation:
 
     def _group_moves(self) -> Array:
         """Return H^-1 times each group's score, adjusted as residuals with that pull would be."""
-        found, groups = self._clusters, self.groups
+        found, groups = self._clusters, self.problem.terms.groups
         assert groups is not None
         order = np.argsort(groups, kind="stable")
         starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
@@ -163,12 +159,7 @@ class ObservedInformation:
         return moves
 
     def _leverage(self) -> Array:
-        norms = steps.lengths(self.design)[:, :, None]
-        _, values, right = np.linalg.svd(
-            self.design / np.where(norms > 0, norms, 1.0), full_matrices=False
-        )
-        kept = values > steps.RANK_TOLERANCE * values[:, :1]
-        shares = (right**2 * kept[:, :, None]).sum(axis=1)
+        shares = np.sum(self.design * steps.pseudo_inverse(self.design)[0], axis=1)
         return shares.reshape(len(shares), self.scores.shape[2], -1).mean(axis=2)
 
     def _inverse_outer_product(self) -> Array:
@@ -178,63 +169,3 @@ class ObservedInformation:
         root = scale * left * np.where(kept, 1 / values, 0.0)[:, None]
         spanned = steps.lengths(left * kept[:, None]) > 1 - 1e-9
         return np.where(spanned[:, :, None] & spanned[:, None], root @ root.mT, np.nan)
-
-
-@np.errstate(all="ignore")
-def inform(
-    problem: Problem,
-    law: Law,
-    point: Point,
-    names: tuple[str, ...],
-    loglik: Array,
-    scores: Array,
-    slope: curvature.Slope | None,
-    units: Array,
-    unbounded: Array,
-) -> ObservedInformation:
-    """Return the information of a likelihood with no searched parameter, at its maxima."""
-    size = len(loglik)
-    standard, design = equations.standardised(problem, point, names)
-    design, scores = (steps.finite(x) * units[..., None] for x in (flat(design), scores))
-    pearson = np.sum(standard**2, axis=(1, 2))
-    inverse, determined = np.zeros((size, 0, 0)), np.zeros((size, 0), dtype=bool)
-    usable, rank = determined, np.zeros(size, int)
-    if slope is not None:
-        points = slope.point
-        # In units of the scores' own size, so that neither kind of gradient drowns the other.
-        weight = np.sqrt(pearson / equations.term_counts(problem, size))
-        weight = np.where(weight > 0, weight, 1.0)[:, None, None]
-        sensitivities = np.concatenate([scores, design / weight], axis=2)
-        moving = ~unbounded
-        inverse, determined, rank = curvature.inverse_hessian(slope, sensitivities, moving)
-        pressed = (points <= slope.lower) | (points >= slope.upper)
-        # A likelihood that falls straight from a bound has no curvature, yet it sets the estimate.
-        straight = pressed & ~determined & (np.abs(slope.score) > _PUSH * slope.size)
-        # One that another can replace stays in, so that both show as undetermined.
-        held = moving & pressed & (determined | straight | np.isnan(inverse).any(axis=2))
-        if held.any():
-            moving &= ~held
-            inverse, determined, rank = curvature.inverse_hessian(slope, sensitivities, moving)
-        usable, determined = determined & moving, determined | ~moving
-
-    count = equations.term_counts(problem, size)
-    dispersion = pearson / np.maximum(count - len(problem.free), 0)
-    if any(each.name == "dispersion" for each in law.parameters):
-        dispersion = {**problem.fixed, **point}["dispersion"][:, -1] + np.zeros(size)
-    elif problem.estimator.dispersion is not None:
-        dispersion = np.full(size, problem.estimator.dispersion)
-    return ObservedInformation(
-        names,
-        loglik,
-        inverse,
-        scores,
-        design,
-        dispersion,
-        determined,
-        unbounded,
-        usable,
-        units,
-        count,
-        rank,
-        problem.terms.groups,
-    )

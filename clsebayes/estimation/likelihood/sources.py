@@ -1,10 +1,8 @@
 """Whether the data tell apart two sources of variance, such as the process and its observation."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
-from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.solution import Solution, once_each
 
 _CRITICAL = 2.71
 """The 95% point of the likelihood ratio for a parameter on its bound."""
@@ -14,9 +12,8 @@ STEER = (
     "too short or lopsided. Report the profile intervals, from kind='profile'."
 )
 
-_SAID: "WeakKeyDictionary[Solution, list[str]]" = WeakKeyDictionary()
 
-
+@once_each
 def remarks(solution: Solution) -> list[str]:
     """Say which variance the data cannot tell from 0, and that the profile is the safer interval.
 
@@ -25,14 +22,13 @@ def remarks(solution: Solution) -> list[str]:
     names = rivals(solution)
     if not (names and solution.converged):
         return []
-    if solution not in _SAID:
-        needless = [repr(name) for name in names if _loss_without(solution, name) < _CRITICAL]
-        _SAID[solution] = [
-            f"The data cannot tell the two variances apart: they fit about as well with "
-            f"{' or '.join(needless)} at 0. That is no reason to drop one, since the other "
-            "estimates depend on the split. A known observation_variance would narrow them."
-        ] * bool(needless)
-    return [*_SAID[solution], STEER]
+    needless = [repr(name) for name in names if _loss_without(solution, name) < _CRITICAL]
+    untold = (
+        f"The data cannot tell the two variances apart: they fit about as well with "
+        f"{' or '.join(needless)} at 0. That is no reason to drop one, since the other "
+        "estimates depend on the split. A known observation_variance would narrow them."
+    )
+    return [untold, STEER] if needless else [STEER]
 
 
 def rivals(solution: Solution) -> list[str]:

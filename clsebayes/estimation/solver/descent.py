@@ -202,7 +202,7 @@ def _advance(
     metric = np.maximum(walk.metric, plan.norms)
     length = lengths(metric * step)
     full = length <= (np.inf if first else walk.radius)
-    if not (plain := full.all()):
+    if not (plain := bool(full.all())):
         short, step = (~full).nonzero()[0], step.copy()
         step[short] = _damped(here, plan, metric, short, walk.radius)
     trial = walk.point + step

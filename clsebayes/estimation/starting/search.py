@@ -11,14 +11,13 @@ import numpy as np
 
 from clsebayes.errors import ClseBayesError
 from clsebayes.estimation import equations
-from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Start
+from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Search, Start
 from clsebayes.estimation.points import Point, as_point, as_table, rows_of
 from clsebayes.estimation.precision.influence import Influence
 from clsebayes.estimation.problem import BATCH_VALUES, Problem
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.starting import health, separable, trials
-from clsebayes.estimation.starting.record import Search
 from clsebayes.estimation.starting.roles import Roles, roles_of
 from clsebayes.estimation.starting.separable import Separable
 from clsebayes.models.evaluation.terms import Array

@@ -108,6 +108,19 @@ def test_a_bounded_parameter_varies_on_the_log_scale(uneven):
     np.testing.assert_allclose(first.conf_int()[1:], second.conf_int()[1:], rtol=1e-4)
 
 
+def test_a_state_with_a_random_rate_runs_on_through_a_gap():
+    rng, steps = np.random.default_rng(3), np.arange(1.0, 9)
+    y = rng.normal(2, 0.5, (6, 1)) * steps + rng.normal(size=(6, 8))
+    data = pd.DataFrame({"site": np.arange(6).repeat(8), "t": np.tile(steps, 6), "y": y.ravel()})
+    data = data.drop([3, 12, 13, 29])
+    summed = cb.Model.from_formula("y ~ total", {"b": 1}, states={"total": "total[-1] + b"})
+    line = cb.Model.from_formula("y ~ b * t", {"b": 1})
+    fits = [cb.fit(model, data, group="site", time="t", random="b") for model in (summed, line)]
+    np.testing.assert_allclose(fits[0].conf_int(), fits[1].conf_int(), rtol=1e-6)
+    drawn = [fit.conf_int(0.8, "bootstrap", replicates=9, seed=1) for fit in fits]
+    assert np.isfinite(drawn).all()
+
+
 def test_short_panels_recover_the_slope_and_a_treatment(ar_panel):
     data = ar_panel(np.random.default_rng(5), 2000, 4)
     data["arm"] = data.site % 2

@@ -1,0 +1,51 @@
+"""What `Fit.summary` shows: the table of estimates, and the facts about the fit."""
+
+import numpy as np
+import pandas as pd
+
+from clsebayes.estimation import findings
+from clsebayes.estimation.flags import flags_of
+from clsebayes.estimation.groups import differences
+from clsebayes.estimation.schemes import describe_nuisance
+from clsebayes.estimation.solution import Solution
+from clsebayes.reporting.summary import Summary, cell
+
+_TITLES = {
+    "clse": "Conditional least squares (CLSE)",
+    "qle": "Quasi-likelihood (QLE)",
+    "ee": "Estimating equations",
+    "mle": "Maximum likelihood",
+}
+
+
+def summarise(solution: Solution, limits: pd.DataFrame, intervals: str, cov: str) -> Summary:
+    """Return the summary with these `limits`, which `intervals` describes."""
+    precision, errors = solution.precision, solution.standard_errors(cov)
+    table = pd.DataFrame({"estimate": solution.estimate, "se": errors, **limits})
+    if solution.converged and precision.satterthwaite(cov):
+        table["df"] = np.where(errors > 0, solution.degrees(cov).round(1), np.nan)
+    else:
+        effective = pd.Series(precision.effective_terms()[0], precision.names)
+        table["effective terms"] = effective.round(1) if solution.converged else np.nan
+    if any((flags := flags_of(solution)).values()):
+        table["flag"] = list(flags.values())
+
+    problem = solution.problem
+    model, estimator, observations = problem.model, problem.estimator, problem.terms.observations
+    nuisance, known = estimator.nuisance, estimator.dispersion is not None
+    facts = {
+        "Model": ": ".join(filter(None, [model.name, model.description])),
+        "Data": f"{', '.join(dict.fromkeys(observations.sources.values()))}; "
+        f"{len(observations.step):,} rows, {solution.nobs:,} terms used, "
+        f"{problem.terms.lost:,} left out",
+        "Groups": differences.describe(solution),
+        "Law": solution.law and f"{solution.law.name}; log-likelihood {solution.loglik:,.3f}",
+        "Fixed": ", ".join(f"{name} = {solution.values[name]:.6g}" for name in problem.fixed),
+        "Nuisance": nuisance and f"{describe_nuisance(nuisance)}; the intervals account for it",
+        "Dispersion": f"{cell(solution.dispersion)} ({'fixed' if known else 'estimated'})",
+        "Intervals": intervals,
+    }
+    title = _TITLES[solution.method] + ("" if solution.converged else ": NOT CONVERGED")
+    shown = {label: text for label, text in facts.items() if text}
+    notes = (*findings.warnings(solution), *findings.remarks(solution), *limits.attrs["notes"])
+    return Summary(title, table.rename_axis(None), shown, tuple(dict.fromkeys(notes)))
