@@ -24,8 +24,8 @@ from clsebayes.models.parts.wrapping import Lowered, own_variance
 _MEAN, _VARIANCE, _EARLY_ERROR = "base_mu", "base_variance", "base_e"
 # Z_{k-1}; the error u_{k-1}; and a constant 1, whose lags are 0 before the start of a run.
 _LAST_RESPONSE, _LAST_ERROR, _BEGUN = "last_response", "last_error", "run_begun"
-# Across gaps: the mean and sqrt(V), missing where a step is no observation; and whether u_{k-1} is.
-_LEVEL, _DEVIATION, _SEEN = "<level>", "<deviation>", "<error seen>"
+# Across gaps: the mean and sqrt(V), which are missing where a step is no observation.
+_LEVEL, _DEVIATION = "<level>", "<deviation>"
 # The stationary variance is infinite at a partial autocorrelation of 1.
 _LARGEST = 0.999
 # The errors should forget their past at least this many times in the course of the series.
@@ -178,34 +178,40 @@ class _AcrossGaps(_Unbroken):
         return np.where(d[_VARIANCE][-lag] < np.inf, d[_VARIANCE][-lag], 1.0)
 
     def predicted(self, p: Values, d: Past) -> Any:
-        return d[autoregression.PREDICTED][0]
+        return d[autoregression.mean_state(0)][0]
 
     def inflated(self, variance: Any, p: Values, d: Past) -> Any:
-        return variance * d[autoregression.UNCERTAINTY][0]
+        return variance * d[autoregression.covariance_state(0, 0)][0]
 
     def states(self, base: Mapping[str, Moment]) -> dict[str, Moment]:
         def level(p: Values, d: Past) -> Any:
             return np.where(d[_VARIANCE][0] < np.inf, d[_MEAN][0], np.nan)
 
-        def last_error(p: Values, d: Past) -> Any:
-            seen = d[_SEEN][0] > 0
-            error = np.where(seen, _response(self.model, d, 1) - d[_LEVEL][-1], 0.0)
-            return error / np.where(seen, d[_DEVIATION][-1], 1.0) if self.scaled else error
+        def step(p: Values, d: Past) -> dict[str, Any]:
+            response = _response(self.model, d, 1)
+            seen = 1.0 - np.isnan(response + d[_LEVEL][-1])
+            error = np.where(seen > 0, response - d[_LEVEL][-1], 0.0)
+            error /= np.where(seen > 0, d[_DEVIATION][-1], 1.0) if self.scaled else 1.0
+            known = autoregression.take_in(d, len(self.rhos), seen, error)
+            slopes = {lag: p[name] for lag, name in enumerate(self.rhos)}
+            return known.predict(sum(slopes[i] * known.means[i] for i in slopes), slopes, 1.0)
 
         return {
             **base,
             _LEVEL: level if self.scaled else lambda p, d: d[_MEAN][0],
             **({_DEVIATION: lambda p, d: self.deviation(d, 0)[1]} if self.scaled else {}),
-            _SEEN: lambda p, d: 1.0 - np.isnan(_response(self.model, d, 1) + d[_LEVEL][-1]),
-            _LAST_ERROR: last_error,
-            **dict(autoregression.across_gaps(self.rhos, _SEEN, _LAST_ERROR)),
+            **autoregression.as_states(step),
         }
 
     def presample(self) -> dict[str, Any]:
+        def stationary(lag: int, p: Values, d: Past) -> Any:
+            return autoregression.autocovariances(self.predictors(p), 1.0)[lag]
+
         optional = (*_response_columns(self.model), _LEVEL, *[_DEVIATION] * self.scaled)
-        return dict.fromkeys(optional, np.nan) | autoregression.first_moments(
-            len(self.rhos), lambda p: autoregression.autocovariances(self.predictors(p), 1.0)
-        )
+        return dict.fromkeys(optional, np.nan) | {
+            autoregression.covariance_state(i, j): partial(stationary, j - i)
+            for i, j in autoregression.lag_pairs(len(self.rhos))
+        }
 
 
 @np.errstate(all="ignore")

@@ -1,10 +1,16 @@
-"""The stationary autoregression: its predictors, and its prediction across missing values."""
+"""An autoregression: its stationary moments, and one step of its Kalman filter.
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+With p lags the filter holds the means and covariances of (x_k, ..., x_{k-p+1}), as states of a
+model. A state may read only past observations, so step k first takes in observation k - 1, and
+then predicts x_k.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from clsebayes.graph.scope import Moment, Past, Values
+from clsebayes.graph.nodes import Value, as_node, leaf
+from clsebayes.graph.record import Recorded
+from clsebayes.graph.scope import Computed, Past, Values
 
 
 class Predictor(NamedTuple):
@@ -40,63 +46,73 @@ def autocovariances(longest_first: Sequence[Predictor], innovation: Any) -> list
     return covariances
 
 
-def _mean(lag: int) -> str:
-    return f"<error {lag}>"
+def mean_state(lag: int) -> str:
+    """Return the name of the predicted mean of x, `lag` steps back."""
+    return f"<predicted {lag}>"
 
 
-def _covariance(first: int, second: int) -> str:
-    return f"<errors {min(first, second)} {max(first, second)}>"
+def covariance_state(first: int, second: int) -> str:
+    """Return the name of the predicted covariance of x at two lags."""
+    return f"<predicted {min(first, second)} {max(first, second)}>"
 
 
-PREDICTED, UNCERTAINTY = _mean(0), _covariance(0, 0)
-"""The states that hold the mean and the variance of the next error, given all that were seen."""
+def lag_pairs(order: int) -> list[tuple[int, int]]:
+    """Return the lags of each covariance that the filter holds."""
+    return [(first, second) for second in range(order) for first in range(second + 1)]
 
 
-def across_gaps(names: Sequence[str], seen: str, last: str) -> Iterator[tuple[str, Moment]]:
-    """Yield the states of the Kalman filter for errors that are seen exactly, or not at all.
+class Updated(NamedTuple):
+    """The moments of the last p values of x, given the observations up to the last."""
 
-    The filter holds the moments of the present error and of the p - 1 before it. `names` are the
-    coefficients. The state `seen` is 1 if the last error is known, and `last` is then its value.
+    means: list[Value]
+    covariances: dict[tuple[int, int], Value]
+
+    def predict(self, mean: Value, slopes: Mapping[int, Value], added: Value) -> dict[str, Value]:
+        """Return the states, from the next `mean`, its slopes in `means` and the new variance."""
+        shared = [
+            sum(slope * self.covariances[min(i, j), max(i, j)] for i, slope in slopes.items())
+            for j in range(len(self.means))
+        ]
+        states = {mean_state(lag): value for lag, value in enumerate([mean, *self.means[:-1]])}
+        states[covariance_state(0, 0)] = sum(slopes[j] * shared[j] for j in slopes) + added
+        for i, j in lag_pairs(len(self.means))[1:]:
+            states[covariance_state(i, j)] = self.covariances[i - 1, j - 1] if i else shared[j - 1]
+        return states
+
+
+def take_in(
+    d: Past,
+    order: int,
+    seen: Value,
+    last: Value,
+    noise: Value = 0.0,
+    share: float = 1.0,
+    diffuse: Value = 0.0,
+) -> Updated:
+    """Correct the last prediction by an observation, `last`, of share x plus an error.
+
+    `seen` is 1 if there is one, and else 0, as `last` is then. `noise` is the error's variance.
+    Where `diffuse` is 1, the observation replaces its prediction outright.
     """
-    lags = range(len(names))
-
-    def gain(lag: int, p: Values, d: Past) -> Any:
-        return d[seen][0] * d[_covariance(0, lag)][-1] / d[UNCERTAINTY][-1] if lag else d[seen][0]
-
-    def known(lag: int, d: Past) -> Any:
-        """Return the mean of the error `lag` steps before the last, once that is taken in."""
-        return d[_mean(lag)][-1] + d[f"<gain {lag}>"][0] * (d[last][0] - d[PREDICTED][-1])
-
-    def remaining(first: int, second: int, p: Values, d: Past) -> Any:
-        taken = d[f"<gain {first}>"][0] * d[_covariance(0, second)][-1]
-        return d[_covariance(first, second)][-1] - taken
-
-    def carried(lag: int, p: Values, d: Past) -> Any:
-        return sum(p[names[i]] * d[f"<remaining {min(i, lag)} {max(i, lag)}>"][0] for i in lags)
-
-    for lag in lags:
-        yield f"<gain {lag}>", partial(gain, lag)
-        for later in lags[lag:]:
-            yield f"<remaining {lag} {later}>", partial(remaining, lag, later)
-    for lag in lags:
-        yield f"<shared {lag}>", partial(carried, lag)
-    yield PREDICTED, lambda p, d: sum(p[names[lag]] * known(lag, d) for lag in lags)
-    yield UNCERTAINTY, lambda p, d: 1 + sum(p[names[lag]] * d[f"<shared {lag}>"][0] for lag in lags)
-    for lag in lags[:-1]:
-        yield _mean(lag + 1), partial(lambda lag, p, d: known(lag, d), lag)
-        yield _covariance(0, lag + 1), _copy(f"<shared {lag}>")
-        for later in lags[lag:-1]:
-            yield _covariance(lag + 1, later + 1), _copy(f"<remaining {lag} {later}>")
+    means = [d[mean_state(lag)][-1] for lag in range(order)]
+    prior = {lags: d[covariance_state(*lags)][-1] for lags in lag_pairs(order)}
+    # With nothing seen these are 0 and 1, so that the prediction stands.
+    loading, kept = share**2 * seen, seen * noise + (1 - seen)
+    total = loading * prior[0, 0] + kept * (1 - seen * diffuse)
+    ratios = [prior[0, lag] / total for lag in range(order)]
+    innovation = share * last - loading * means[0]
+    return Updated(
+        [mean + ratio * innovation for mean, ratio in zip(means, ratios, strict=True)],
+        {
+            # The second form does not cancel where the noise is small.
+            (i, j): prior[i, j] - ratios[j] * loading * prior[0, i] if i else ratios[j] * kept
+            for i, j in prior
+        },
+    )
 
 
-def first_moments(order: int, covariances: Callable[[Values], Sequence[Any]]) -> dict[str, Moment]:
-    """Return the pre-sample rules that start the filter from the stationary `covariances`."""
-    return {
-        _covariance(first, second): partial(lambda lag, p, d: covariances(p)[lag], second - first)
-        for second in range(order)
-        for first in range(second + 1)
-    }
-
-
-def _copy(state: str) -> Moment:
-    return lambda p, d: d[state][0]
+def as_states(step: Callable[[Values, Past], Mapping[str, Value]]) -> dict[str, Recorded]:
+    """Return a function for each value that `step` gives, which reads only what that one needs."""
+    p = Computed(lambda name: leaf("parameter", name))
+    values = step(p, Past(lambda name, lag: leaf("series", (name, lag))))
+    return {name: Recorded.of(as_node(value)) for name, value in values.items()}

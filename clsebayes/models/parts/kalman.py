@@ -1,8 +1,6 @@
 """The Kalman filter, written as the states of a model, and the smoother that reads them.
 
-With p lags the hidden vector is (x_k, ..., x_{k-p+1}). A state may read only past observations, so
-step k first takes in observation k - 1, and then predicts x_k. A nonlinear mean is linearised at
-the filtered values, which makes this the extended filter.
+A nonlinear mean is linearised at the filtered values, which makes this the extended filter.
 
 A diffuse start conditions on the first p observations. Each is its own prediction, with variance 0,
 which leaves it out of the fit as one that the past settles.
@@ -19,30 +17,22 @@ from clsebayes.graph.scope import Moment, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.parts import first_state
-from clsebayes.models.parts.hidden_step import HiddenStep
+from clsebayes.models.parts.autoregression import (
+    as_states,
+    covariance_state,
+    lag_pairs,
+    mean_state,
+    take_in,
+)
+from clsebayes.models.parts.hidden_step import HiddenStep, OfHidden
 from clsebayes.models.parts.named import DISPERSION, NOISE
 from clsebayes.models.parts.wrapping import modelled
 from clsebayes.models.structure import Structure
 from clsebayes.models.traits import Smoothed
 
-_DIFFUSE = "<diffuse>"
-
-_SEEN, _LAST, _LOADING, _KEPT, _REST = "<seen>", "<last>", "<loading>", "<kept>", "<rest>"
-_ERROR, _TOTAL, _INNOVATION = "<error variance>", "<total>", "<innovation>"
+_DIFFUSE, _SEEN, _LAST, _ERROR = "<diffuse>", "<seen>", "<last>", "<error variance>"
 # These are 0, so that their past shows a pre-sample value during the first steps of a run.
 _EARLY, _PRESENT, _SPREAD, _CALM = "<early>", "<present>", "<spread>", "<calm>"
-
-
-def _mean(i: int) -> str:
-    return f"<predicted {i}>"
-
-
-def _covariance(i: int, j: int) -> str:
-    return f"<predicted {min(i, j)} {max(i, j)}>"
-
-
-def _filtered(*indices: int) -> str:
-    return f"<filtered {' '.join(map(str, sorted(indices)))}>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +67,12 @@ class Filter:
 
     def mean(self, p: Values, d: Past) -> Any:
         """Return the best linear predictor of the observation."""
-        predicted = self.reporting * d[_mean(0)][0]
+        predicted = self.reporting * d[mean_state(0)][0]
         return np.where(d[_DIFFUSE][0] > 0, d[_PRESENT][-self.order], predicted)
 
     def variance(self, p: Values, d: Past) -> Any:
         """Return the variance of that predictor's error."""
-        total = self.reporting**2 * d[_covariance(0, 0)][0] + d[_ERROR][0]
+        total = self.reporting**2 * d[covariance_state(0, 0)][0] + d[_ERROR][0]
         if self.process.nonnegative:
             d.mu[0]  # a variance that follows the level tells a forecast to stay above 0
         return total * (1 - d[_DIFFUSE][0])
@@ -94,12 +84,12 @@ class Filter:
             noise = np.where(np.isnan(d[noise][-lag]), 0.0, d[noise][-lag])
         if self.reporting == 1:
             return noise
-        return noise + self.reporting * (1 - self.reporting) * np.maximum(d[_mean(0)][-lag], 0.0)
+        units = np.maximum(d[mean_state(0)][-lag], 0.0)
+        return noise + self.reporting * (1 - self.reporting) * units
 
     def states(self) -> dict[str, Moment]:
         """Return the filter's equations, in the order in which one step evaluates them."""
-        steps = dict([*self._bookkeeping(), *self._update(), *self._prediction()])
-        return steps | {_ERROR: self.error_variance}
+        return {**dict(self._bookkeeping()), **as_states(self._step), _ERROR: self.error_variance}
 
     def presample(self) -> dict[str, float | Moment]:
         """Return the values before a run. NaN lets the filter see what is missing."""
@@ -109,13 +99,12 @@ class Filter:
         rules[_PRESENT] = lambda p, d: self.observed(d, 0)
         rules[_SPREAD] = lambda p, d: first_state.spread(self.observed(d, 0))
         if self.first == "diffuse":
-            rules[_covariance(0, 0)] = rules[_SPREAD]
-            return rules | {_mean(i): self._guess_from_data for i in range(self.order)}
+            rules[covariance_state(0, 0)] = rules[_SPREAD]
+            return rules | {mean_state(i): self._guess_from_data for i in range(self.order)}
         rules[_CALM] = self._calm if self.first == "auto" else 1.0
-        for i in range(self.order):
-            rules[_mean(i)] = partial(self._first_moment, None)
-            for j in range(i, self.order):
-                rules[_covariance(i, j)] = partial(self._first_moment, j - i)
+        for i, j in lag_pairs(self.order):
+            rules[mean_state(i)] = partial(self._first_moment, None)
+            rules[covariance_state(i, j)] = partial(self._first_moment, j - i)
         return rules
 
     def observed(self, d: Past, lag: int) -> Any:
@@ -135,6 +124,12 @@ class Filter:
                 d[name][-lag]
             return 0.0
 
+        def held(p: Values, d: Past) -> float:
+            # Every moment crosses gaps for the smoother, also one that the next step ignores.
+            for i, j in lag_pairs(self.order):
+                d[mean_state(i)][-1], d[covariance_state(i, j)][-1]
+            return 0.0
+
         def diffuse(p: Values, d: Past) -> Any:
             early = d[_EARLY][-self.order]
             return early if self.first == "diffuse" else early - d[_CALM][-self.order]
@@ -144,83 +139,22 @@ class Filter:
         for name in (_EARLY, _PRESENT, _SPREAD, *[_CALM] * (self.first != "diffuse")):
             yield name, marker
         yield _DIFFUSE, diffuse
+        yield "<held>", held
 
-    def _update(self) -> Iterator[tuple[str, Moment]]:
-        """Take in the last observation. In a diffuse step it replaces its prediction outright."""
-        share = self.reporting
+    def _step(self, p: Values, d: Past) -> dict[str, Any]:
+        """Take in the last observation, and predict. A diffuse step looks at the present one."""
+        step, order, share = self.step, self.order, self.reporting
+        noise, diffuse = self.error_variance(p, d, 1), d[_DIFFUSE][0] > 0
+        known = take_in(d, order, d[_SEEN][0], d[_LAST][0], noise, share, d[_DIFFUSE][-1])
 
-        def total(p: Values, d: Past) -> Any:
-            return d[_LOADING][0] * d[_covariance(0, 0)][-1] + d[_REST][0]
+        def at_known(function: OfHidden) -> Any:
+            return function(p, d, lambda lag: known.means[lag - 1])
 
-        def ratio(i: int, p: Values, d: Past) -> Any:
-            return d[_covariance(i, 0)][-1] / d[_TOTAL][0]
-
-        def mean(i: int, p: Values, d: Past) -> Any:
-            return d[_mean(i)][-1] + d[f"<ratio {i}>"][0] * d[_INNOVATION][0]
-
-        def covariance(i: int, j: int, p: Values, d: Past) -> Any:
-            if not i:  # this form does not cancel where the noise is small
-                return d[f"<ratio {j}>"][0] * d[_KEPT][0]
-            taken = d[f"<ratio {j}>"][0] * d[_LOADING][0] * d[_covariance(i, 0)][-1]
-            return d[_covariance(i, j)][-1] - taken
-
-        def innovation(p: Values, d: Past) -> Any:
-            return share * d[_LAST][0] - d[_LOADING][0] * d[_mean(0)][-1]
-
-        # With nothing seen these are 0, 1 and 1, so that the prediction stands.
-        yield _LOADING, lambda p, d: share**2 * d[_SEEN][0]
-        yield _KEPT, lambda p, d: d[_SEEN][0] * self.error_variance(p, d, 1) + (1 - d[_SEEN][0])
-        yield _REST, lambda p, d: d[_KEPT][0] * (1 - d[_SEEN][0] * d[_DIFFUSE][-1])
-        yield _TOTAL, total
-        yield _INNOVATION, innovation
-        for i in range(self.order):
-            yield f"<ratio {i}>", partial(ratio, i)
-        for i in range(self.order):
-            yield _filtered(i), partial(mean, i)
-            for j in range(i, self.order):
-                yield _filtered(i, j), partial(covariance, i, j)
-
-    def _prediction(self) -> Iterator[tuple[str, Moment]]:
-        step, order = self.step, self.order
-        moving = [i for i, each in enumerate(step.slopes) if each is not None]
-
-        def at_filtered(function: Any, p: Values, d: Past) -> Any:
-            return function(p, d, lambda lag: d[_filtered(lag - 1)][0])
-
-        def carried(j: int, p: Values, d: Past) -> Any:
-            return sum(d[f"<slope {i}>"][0] * d[_filtered(i, j)][0] for i in moving)
-
-        def mean(p: Values, d: Past) -> Any:
-            guess = self._guess(d[_PRESENT][-order])
-            return np.where(d[_DIFFUSE][0] > 0, guess, at_filtered(step.mean, p, d))
-
-        def slope(i: int, p: Values, d: Past) -> Any:
-            return np.where(d[_DIFFUSE][0] > 0, 0.0, at_filtered(step.slopes[i], p, d))
-
-        def added(p: Values, d: Past) -> Any:
-            vague = d[_SPREAD][-order] / self.reporting**2
-            return np.where(
-                d[_DIFFUSE][0] > 0, vague, self._scale(p) * at_filtered(step.variance, p, d)
-            )
-
-        def variance(p: Values, d: Past) -> Any:
-            passed_on = sum(d[f"<slope {j}>"][0] * d[f"<carried {j}>"][0] for j in moving)
-            return passed_on + d["<process variance>"][0]
-
-        def covariance(i: int, j: int, p: Values, d: Past) -> Any:
-            return d[_filtered(i - 1, j - 1) if i else f"<carried {j - 1}>"][0]
-
-        for i in moving:
-            yield f"<slope {i}>", partial(slope, i)
-        for j in range(order):
-            yield f"<carried {j}>", partial(carried, j)
-        yield "<process variance>", added
-        yield _mean(0), mean
-        yield _covariance(0, 0), variance
-        for j in range(1, order):
-            yield _mean(j), partial(lambda j, p, d: d[_filtered(j - 1)][0], j)
-            for i in range(j + 1):
-                yield _covariance(i, j), partial(covariance, i, j)
+        slopes = {i: np.where(diffuse, 0.0, at_known(x)) for i, x in enumerate(step.slopes) if x}
+        mean = np.where(diffuse, self._guess(d[_PRESENT][-order]), at_known(step.mean))
+        vague = d[_SPREAD][-order] / share**2
+        added = np.where(diffuse, vague, self._scale(p) * at_known(step.variance))
+        return {f"<slope {i}>": slopes[i] for i in slopes} | known.predict(mean, slopes, added)
 
     def _scale(self, p: Values) -> Any:
         return p[DISPERSION] if self.dispersion is None else self.dispersion
@@ -243,19 +177,19 @@ class Filter:
     def smooth(self, trace: Trace, terms: Terms) -> Smoothed:
         """Return the hidden process given all the observations, by Rauch, Tung and Striebel."""
         timeline, order, share = terms.timeline, self.order, self.reporting
-        bridge = timeline.bridges.get(_mean(0)) if timeline else None
+        bridge = timeline.bridges.get(mean_state(0)) if timeline else None
         rows, run, whole = timeline.terms if timeline else terms.rows, terms.run, trace
         seen = np.ones(len(rows), dtype=bool)
         if bridge:
-            rows, run, whole = bridge.rows, bridge.run, trace.on(_mean(0))
+            rows, run, whole = bridge.rows, bridge.run, trace.on(mean_state(0))
             seen = np.isin(rows, timeline.terms if timeline else ())
         length, every = len(rows), range(order)
 
         def table(*names: str) -> Array:
             return np.stack([(whole.read(x, 0) + np.zeros((1, length)))[0] for x in names], axis=1)
 
-        predicted, diffuse = table(*map(_mean, every)), table(_DIFFUSE)[:, 0] > 0
-        spread = np.stack([table(*(_covariance(i, j) for j in every)) for i in every], axis=1)
+        predicted, diffuse = table(*map(mean_state, every)), table(_DIFFUSE)[:, 0] > 0
+        spread = np.stack([table(*(covariance_state(i, j) for j in every)) for i in every], axis=1)
         z, noise = np.zeros((2, length))
         z[seen], noise[seen] = trace.responses[0][0], np.ravel(trace.read(_ERROR, 0))
         gain = share * spread[:, 0] / (share**2 * spread[:, :1, 0] + noise[:, None])
