@@ -13,7 +13,7 @@ from clsebayes.qpcr.quantities.assay import Assay
 from clsebayes.qpcr.quantities.contrasts import Reference
 from clsebayes.qpcr.quantities.standards import standard_curve
 from clsebayes.qpcr.reading.layout import check_name, stated_amounts, well_key
-from clsebayes.reporting.text import counted
+from clsebayes.reporting.text import counted, listed
 
 FROM_FILE = "file"
 
@@ -60,14 +60,14 @@ class Known:
         if given.any():
             if bare := [name for name, assay in assays.items() if not assay.standard_curve]:
                 notes.append(
-                    f"No standard curve for {_listed(bare)}: fewer than two amounts of standard "
+                    f"No standard curve for {listed(bare)}: fewer than two amounts of standard "
                     "were quantified."
                 )
             lost = given & (wells["listed"] & ~wells["omitted"]).to_numpy(bool)
             for assay in assays.values():
                 lost[assay.fitted.rows] = False
             if lost.any():
-                names = _listed(wells["well"][lost].unique().tolist())
+                names = listed(wells["well"][lost].unique().tolist())
                 notes.append(f"Standards that were not quantified, and so not used: {names}.")
         if self.calibrator:
             notes += [
@@ -140,7 +140,3 @@ def _counted(assay: Assay, calibration: Reference) -> Assay:
     unseen = (quantities.unseen - branching).clip(min=0)
     quantities = replace(quantities, own=quantities.own + branching, unseen=unseen)
     return replace(assay, quantities=quantities, calibration=calibration)
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:10]) + f" and {len(names) - 10} more" * (len(names) > 10)

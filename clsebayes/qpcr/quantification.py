@@ -11,11 +11,10 @@ import pandas as pd
 from clsebayes.errors import OptionError, check_choice, check_prob
 from clsebayes.qpcr.amounts import known_amounts
 from clsebayes.qpcr.cautions import interval_notes
-from clsebayes.qpcr.curves.alignment import Choices
 from clsebayes.qpcr.curves.alternation import fit_wells
 from clsebayes.qpcr.curves.laws import LAWS, replication_law
 from clsebayes.qpcr.curves.other_laws import explains_misfit, weigh_other_laws
-from clsebayes.qpcr.curves.screening import Screen, screen
+from clsebayes.qpcr.curves.screening import screen
 from clsebayes.qpcr.quantities.assay import Assay
 from clsebayes.qpcr.quantities.uncertainty import EFFICIENCY_ERROR, starting_quantities
 from clsebayes.qpcr.reading.files import read_curves, read_wells
@@ -102,15 +101,10 @@ def quantify(
     """
     check_prob(prob)
     check_choice("replication law", law, ("auto", *LAWS))
-    if optical_share is not None and not (
-        isinstance(optical_share, Real) and 0 <= float(optical_share) <= 1
-    ):
-        raise OptionError(f"optical_share must lie between 0 and 1, but it is {optical_share!r}.")
     error = EFFICIENCY_ERROR if efficiency_error is None else efficiency_error
-    if not (isinstance(error, Real) and 0 <= float(error) <= 1):
-        raise OptionError(
-            f"efficiency_error must lie between 0 and 1, as in 0.05, but it is {error!r}."
-        )
+    for name, value in (("optical_share", optical_share), ("efficiency_error", error)):
+        if not (value is None or (isinstance(value, Real) and 0 <= float(value) <= 1)):
+            raise OptionError(f"{name} must lie between 0 and 1, but it is {value!r}.")
     plate = curves if isinstance(curves, Plate) else read_curves(curves)
     # A plate that was made by hand may lack these.
     blanks = {
@@ -131,9 +125,22 @@ def quantify(
     status[~labels["listed"].to_numpy(bool)] = "not_listed"
     status[labels["omitted"].to_numpy(bool)] = "omitted"
 
+    names, samples = (labels[name].to_numpy(object) for name in ("well", "sample"))
+    codes, targets = pd.factorize(labels["target"].to_numpy(object))
+
     def by_law(name: str, reasons: np.ndarray) -> Iterator[tuple[str, Assay, bool]]:
-        named = law != "auto"
-        return _assays(plate, first_look, choices, name, reasons, named, optical_share, error)
+        """Fit the wells that are "ok". Yield each target, and whether another law wins."""
+        tried = replication_law(name)
+        for fitted in fit_wells(plate.cycles, codes, first_look, choices, tried, reasons):
+            others = weigh_other_laws(fitted, law != "auto")
+            quantities = starting_quantities(fitted, others, optical_share, error)
+            best, beaten = others.best(fitted.alignment.curves.efficiency)
+            for part in fitted.pools.slices:
+                rows, better = fitted.rows[part], str(best[part.start])
+                assay = Assay(
+                    fitted.take(part), quantities.take(part), names[rows], samples[rows], better
+                )
+                yield targets[codes[rows[0]]], assay, bool(beaten[part.start])
 
     assays = {}
     retries = {name: np.full(len(status), "", dtype=object) for name in LAWS}
@@ -145,32 +152,6 @@ def quantify(
         for target, assay, _ in by_law(name, reasons):
             if explains_misfit(assay.fitted, assays[target].fitted):
                 assays[target] = assay
-    order = [target for target in labels["target"].unique() if target in assays]
-    assays = {target: known.applied(assays[target]) for target in order}
+    assays = {target: known.applied(assays[target]) for target in targets if target in assays}
     notes = [*interval_notes(assays.values(), error), *plate.notes, *known.notes(labels, assays)]
     return Quantification(plate, first_look, status, assays, prob, tuple(notes))
-
-
-def _assays(
-    plate: Plate,
-    first_look: Screen,
-    choices: Choices,
-    law: str,
-    status: np.ndarray,
-    named: bool,
-    optical_share: float | None,
-    efficiency_error: float,
-) -> Iterator[tuple[str, Assay, bool]]:
-    """Fit the wells whose `status` is "ok". Yield each target, and whether another law wins."""
-    names, samples = (plate.wells[name].to_numpy(object) for name in ("well", "sample"))
-    codes, targets = pd.factorize(plate.wells["target"].to_numpy(object))
-    for fitted in fit_wells(plate.cycles, codes, first_look, choices, replication_law(law), status):
-        others = weigh_other_laws(fitted, named)
-        quantities = starting_quantities(fitted, others, optical_share, efficiency_error)
-        best, beaten = others.best(fitted.alignment.curves.efficiency)
-        for part in fitted.pools.slices:
-            rows, better = fitted.rows[part], str(best[part.start])
-            assay = Assay(
-                fitted.take(part), quantities.take(part), names[rows], samples[rows], better
-            )
-            yield targets[codes[rows[0]]], assay, bool(beaten[part.start])

@@ -15,14 +15,14 @@ from pandas.api.types import is_list_like
 from clsebayes.errors import DataError, OptionError, check_choice, suggestion
 from clsebayes.fitting.result import Fit
 from clsebayes.pickling import Picklable
-from clsebayes.qpcr import report
 from clsebayes.qpcr.cautions import target_cautions, well_note
 from clsebayes.qpcr.curves.screening import FEWEST_CYCLES, Screen
 from clsebayes.qpcr.plots import target_panels
 from clsebayes.qpcr.pooling import Floats
-from clsebayes.qpcr.quantities.assay import STANDARD_COLUMNS, Assay, with_ends
+from clsebayes.qpcr.quantities.assay import Assay, with_ends
 from clsebayes.qpcr.reading.layout import RANGES, check_name
 from clsebayes.qpcr.reading.plate import Plate
+from clsebayes.qpcr.report import STANDARD_COLUMNS, Report, losses
 from clsebayes.reporting import output
 from clsebayes.reporting.output import PathName
 from clsebayes.reporting.sketches import Panel, as_figure
@@ -119,7 +119,10 @@ class Quantification(Picklable):
         for target, count in self._target_sizes.items():
             row = {"target": target, "wells": count, "quantified": 0, "law": "", "note": ""}
             if assay := self._assays.get(target):
-                row |= assay.efficiency_columns(self.prob) | assay.standard_columns()
+                row |= assay.efficiency_columns(self.prob)
+                if curve := assay.standard_curve:
+                    values = curve.curves_efficiency, curve.efficiency, curve.share, curve.r_squared
+                    row |= zip(STANDARD_COLUMNS, values, strict=True)
                 row |= {"quantified": len(assay.wells), "threshold": assay.threshold}
                 row |= {"law": assay.fitted.law.name, "note": " ".join(target_cautions(assay))}
             rows.append(row)
@@ -211,7 +214,16 @@ class Quantification(Picklable):
         Summary
             Its `table` has a row a target.
         """
-        return report.summarise(self.wells, self.targets, self.prob, self.notes)
+        targets = self.targets.set_index("target").rename_axis(None)
+        cautions = [f"{name}: {note}" for name, note in targets["note"].items() if note]
+        # Beside the standards' columns, the law would make the table too wide for a terminal.
+        hidden = ["law", "r_squared", "standards_weight"] * ("r_squared" in targets)
+        return Summary(
+            f"Quantified {(self._status == 'ok').sum()} of {len(self._status)} curves",
+            targets.drop(columns=["threshold", "note", *hidden]),
+            {"Intervals": f"{100 * self.prob:g}%"},
+            (*self.notes, *cautions, *losses(self.wells)),
+        )
 
     def plot(self, target: str | None = None) -> "Figure":
         """Draw a target's curves, windows, efficiency against fluorescence, and any standard curve.
@@ -271,7 +283,7 @@ class Quantification(Picklable):
         Path
             The file that was written.
         """
-        return report.write_report(self._contents, Path(path), ratios)
+        return self._report(ratios).write_page(Path(path))
 
     def to_csv(self, path: PathName) -> Path:
         """Write `wells` at full precision.
@@ -304,7 +316,7 @@ class Quantification(Picklable):
         Path
             The folder.
         """
-        return report.write_folder(self._contents, Path(path), ratios)
+        return self._report(ratios).write_folder(Path(path))
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -312,15 +324,14 @@ class Quantification(Picklable):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    @property
-    def _contents(self) -> report.Contents:
+    def _report(self, ratios: pd.DataFrame | None) -> Report:
         standard = np.zeros(len(self.wells), dtype=bool)
         for assay in self._assays.values():
             if assay.standard_curve:
                 standard[assay.fitted.rows] = assay.standard_curve.amounts > 0
-        layout = self.wells.assign(dye=self._plate.wells["dye"], standard=standard)
-        tables = self.wells, self.samples, self.targets, layout
-        return report.Contents(*tables, self.prob, self.notes, self._plate.paths, self._panels)
+        marks = self._plate.wells[["dye"]].assign(standard=standard)
+        tables = self.wells, self.samples, self.targets, ratios, marks
+        return Report(*tables, self.prob, self.notes, self._plate.paths, self._panels)
 
     def _panels(self, target: str) -> tuple[list[Panel], str]:
         rows = np.flatnonzero(self._plate.wells["target"] == target)

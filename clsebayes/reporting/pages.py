@@ -42,6 +42,12 @@ class Table:
     index: bool = True
     numeric: Collection[str] = ()
 
+    @property
+    def numbers(self) -> list[bool]:
+        """Whether each column is aligned as numbers."""
+        dtypes = self.frame.dtypes.items()
+        return [dtype.kind in "iuf" or name in self.numeric for name, dtype in dtypes]
+
 
 @dataclass(frozen=True)
 class Strip:
@@ -111,14 +117,15 @@ def page(
     With `answer_first`, the first section has no heading, and the links come after it.
     """
     shown = {
-        heading: [part for block in blocks for part in _parts(block)]
+        heading: parts
         for heading, blocks in sections.items()
+        if (parts := [part for block in blocks for part in _parts(block)])
     }
     return _template().render(
         title=title,
         subtitle=subtitle,
         answer_first=answer_first,
-        sections={heading: parts for heading, parts in shown.items() if parts},
+        sections=shown,
         version=__version__,
     )
 
@@ -134,6 +141,7 @@ def _template() -> Any:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.globals.update(cells=cells, image=_image, zip=zip)
     return environment.get_template("page.html")
 
 
@@ -145,15 +153,9 @@ def _parts(block: Block) -> list[tuple[str, Any]]:
         case pd.DataFrame():
             return _parts(Table(block))
         case Table():
-            return [("table", _grid(block))] if len(block.frame) else []
-        case Picture():
-            return [("picture", _image(block.png) | {"caption": block.caption})]
-        case Strip():
-            return [("strip", vars(block) | {"images": [_image(png) for png in block.pngs]})]
-        case Tiles():
-            return [("tiles", block)]
-        case Alert():
-            return [("alert", block.text)]
+            return [("table", block)] if len(block.frame) else []
+        case Picture() | Strip() | Tiles() | Alert():
+            return [(type(block).__name__.lower(), block)]
     kind = "text" if isinstance(block, str) else "facts" if isinstance(block, Mapping) else "list"
     return [(kind, block)] if len(block) else []
 
@@ -162,32 +164,3 @@ def _image(png: bytes) -> dict[str, Any]:
     # The width is in the PNG header. Shown at 100 pixels an inch, type keeps one size.
     width = int.from_bytes(png[16:20]) * 100 // _DPI
     return {"data": base64.b64encode(png).decode(), "width": width}
-
-
-def _grid(table: Table) -> dict[str, Any]:
-    frame = table.frame
-    levels = frame.index.nlevels if table.index else 0
-    numeric = [dtype.kind in "iuf" or name in table.numeric for name, dtype in frame.dtypes.items()]
-    rows, previous = [], ()
-    rounded = cells(frame).itertuples(index=False, name=None)
-    for at, (label, values) in enumerate(zip(frame.index, rounded, strict=True)):
-        labels = (label if levels > 1 else (label,))[:levels]
-        heads = [
-            "" if depth < levels - 1 and labels[: depth + 1] == previous[: depth + 1] else each
-            for depth, each in enumerate(labels)
-        ]
-        rows.append(
-            {
-                "heads": heads,
-                "cells": list(zip(values, numeric, strict=True)),
-                "marked": at in table.marked,
-                "opens": levels > 1 and labels[:1] != previous[:1],
-            }
-        )
-        previous = labels
-    return {
-        "caption": table.caption,
-        "levels": [name or "" for name in frame.index.names][:levels],
-        "columns": list(zip(frame.columns, numeric, strict=True)),
-        "rows": rows,
-    }

@@ -66,11 +66,11 @@ class Ranges(ByWell):
 
 
 def choose_ranges(
-    alignment: "Alignment", screen: Screen, noise: Floats, choices: Choices
+    alignment: "Alignment", screen: Screen, variance: Floats, choices: Choices
 ) -> Ranges:
-    """Return the ranges from the fitted signal, given the deviation `noise` of a reading."""
+    """Return the ranges from the fitted signal, given the additive `variance` of a reading."""
     cycles, signal, seen = alignment.cycles, alignment.signal, np.isfinite(screen.readings)
-    floor = np.clip(_CLEARANCE * noise[:, None] / alignment.scale, _FLOOR, 0.25)
+    floor = np.clip(_CLEARANCE * np.sqrt(variance)[:, None] / alignment.scale, _FLOOR, 0.25)
     # A signal smaller than the gain of a single cycle is still on the foot of the curve.
     foot = np.minimum(screen.steepest[:, None] / alignment.scale, 15)
     ceiling = np.maximum(np.clip(_SPAN * floor, *_CEILINGS), foot)

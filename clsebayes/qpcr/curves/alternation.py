@@ -70,7 +70,9 @@ def fit_wells(
     age = np.zeros(len(status), dtype=int)
     for _ in range(_PASSES):
         if (young := age[wells.rows] < _FREE_PASSES).any():
-            fresh = _ranges(wells.alignment, wells.noise, wells.screen, wells.choices)
+            fresh = choose_ranges(
+                wells.alignment, wells.screen, wells.noise.additive, wells.choices
+            )
             wells = replace(wells, ranges=wells.ranges.updated(young, fresh))
             wells = without(wells, np.where(young, _unusable(wells), ""))
         if not wells.rows.size:
@@ -126,13 +128,9 @@ def _start(
     params[:, np.isin(law.model.names, "p0")] = initial[:, None]
     alignment = Alignment(cycles, values, master_curves(law, params, pools, none))
     noise = Noise(screen.noise**2, np.full(count, 0.01**2), np.zeros(count), np.ones(count))
-    ranges = _ranges(alignment, noise, screen, choices)
+    ranges = choose_ranges(alignment, screen, noise.additive, choices)
     unfitted = Replication(params, none, none, signal, signal)
     return Wells(law, rows, pools, screen, choices, alignment, ranges, noise, unfitted)
-
-
-def _ranges(alignment: Alignment, noise: Noise, screen: Screen, choices: Choices) -> Ranges:
-    return choose_ranges(alignment, screen, np.sqrt(noise.additive), choices)
 
 
 def _unusable(wells: Wells) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The CLSE of each target's replication law, from the windows of its wells."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -92,21 +91,3 @@ def _pairs(
     sources = {name: name for name in columns}
     time = TimeIndex(step, place.repeat(2), pd.RangeIndex(len(step)))
     return Observations(columns, time, sources, RowNames()), place < counts
-
-
-def fit_arguments(
-    law: ReplicationLaw, found: Replication, window: Flags, wells: np.ndarray, cycles: Floats
-) -> dict[str, Any]:
-    """Return the arguments with which `fit` or `compare` repeats one target's solution."""
-    rows, columns = np.nonzero(window)
-    data = {
-        "well": wells[rows],
-        "cycle": cycles[columns].astype(int),
-        "y": found.signal[rows, columns],
-        "weight": found.weights[rows, columns],
-    }
-    fixed = law.fixed(bool(found.short[0]))
-    solution = zip(law.model.names, found.params[0], strict=True)
-    start = {name: value for name, value in solution if name not in fixed}
-    options = {"time": "cycle", "group": "well", "start": start, "fixed": fixed}
-    return {"model": law.model, "data": pd.DataFrame(data), **options}

@@ -6,21 +6,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from clsebayes.errors import ClseBayesWarning
 from clsebayes.fitting.result import Fit
 from clsebayes.fitting.single import fit
 from clsebayes.qpcr.curves.alignment import DRIFT, LEVEL, LOG_SCALE
 from clsebayes.qpcr.curves.alternation import Wells
-from clsebayes.qpcr.curves.replication import fit_arguments
-from clsebayes.qpcr.pooling import Flags, Floats
 from clsebayes.qpcr.quantities.contrasts import Group, Reference
 from clsebayes.qpcr.quantities.mixture import Mixture
 from clsebayes.qpcr.quantities.standards import StandardCurve
 from clsebayes.qpcr.quantities.uncertainty import Quantities, thresholds
 from clsebayes.qpcr.reading.layout import well_key
-
-STANDARD_COLUMNS = ("by_curves", "by_standards", "standards_weight", "r_squared")
 
 
 def with_ends(name: str, values: Any) -> dict[str, Any]:
@@ -60,10 +57,20 @@ class Assay:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """The model, the data and the options of the replication law's fit."""
-        fitted = self.fitted
-        window, cycles = fitted.ranges.window, fitted.alignment.cycles
-        return fit_arguments(fitted.law, fitted.replication, window, self.wells, cycles)
+        """The arguments with which `fit` or `compare` repeats the replication law's solution."""
+        law, solution = self.fitted.law, self.fitted.replication
+        rows, columns = np.nonzero(self.fitted.ranges.window)
+        data = {
+            "well": self.wells[rows],
+            "cycle": self.fitted.alignment.cycles[columns].astype(int),
+            "y": solution.signal[rows, columns],
+            "weight": solution.weights[rows, columns],
+        }
+        fixed = law.fixed(bool(solution.short[0]))
+        estimates = zip(law.model.names, solution.params[0], strict=True)
+        start = {name: value for name, value in estimates if name not in fixed}
+        options = {"time": "cycle", "group": "well", "start": start, "fixed": fixed}
+        return {"model": law.model, "data": pd.DataFrame(data), **options}
 
     @cached_property
     def fit(self) -> Fit:
@@ -97,22 +104,16 @@ class Assay:
         ends = laws.intervals(prob)[:, 0].clip(1, np.inf if self.standardised else 2)
         return with_ends("efficiency", ends)
 
-    def standard_columns(self) -> dict[str, float]:
-        """Return the two efficiencies that were joined, and how well the standards did."""
-        if (curve := self.standard_curve) is None:
-            return {}
-        values = curve.curves_efficiency, curve.efficiency, curve.share, curve.r_squared
-        return dict(zip(STANDARD_COLUMNS, values, strict=True))
-
     def well_columns(self, prob: float) -> dict[str, Any]:
         """Return the wells' results by column."""
         columns = self.amount_columns([(well,) for well in range(len(self.wells))], prob)
         columns |= self.efficiency_columns(prob) | {"cq": self.quantities.cq}
         ranges, values = self.fitted.ranges, self.fitted.alignment.values
-        columns["baseline_first"], columns["baseline_last"] = self._ends(
-            ranges.baseline & ranges.free[:, [LEVEL]]
-        )
-        columns["window_first"], columns["window_last"] = self._ends(ranges.window)
+        baseline = ranges.baseline & ranges.free[:, [LEVEL]]
+        for name, used in (("baseline", baseline), ("window", ranges.window)):
+            cycles = np.where(used, self.fitted.alignment.cycles, np.nan)
+            columns[f"{name}_first"] = np.fmin.reduce(cycles, axis=1)
+            columns[f"{name}_last"] = np.fmax.reduce(cycles, axis=1)
         columns["baseline"], columns["drift"] = values[:, LEVEL], values[:, DRIFT]
         columns["scale"] = np.exp(values[:, LOG_SCALE])
         return columns
@@ -130,7 +131,3 @@ class Assay:
         """Return the log ratios of quantified samples or wells to a control."""
         reference = Reference({self.group(control): 1.0})
         return reference.contrasts(self.quantities, [self.group(name) for name in names])
-
-    def _ends(self, mask: Flags) -> tuple[Floats, Floats]:
-        cycles = np.where(mask, self.fitted.alignment.cycles, np.nan)
-        return np.fmin.reduce(cycles, axis=1), np.fmax.reduce(cycles, axis=1)
