@@ -68,6 +68,8 @@ class Outcome:
 
     def over(self, names: Sequence[str], lacking: str = "") -> "Outcome":
         """Return the outcome for `names`, with the flag `lacking` on one that it has not."""
+        if tuple(names) == self.names:
+            return self
         places = [self.names.index(name) if name in self.names else -1 for name in names]
         numbers: Any = {x: np.append(getattr(self, x), np.nan)[places] for x in NUMBERS}
         flags = (*self.flags, "" if self.status == FAILED else lacking)

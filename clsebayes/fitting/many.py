@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from clsebayes.data.series.categories import listed_columns
-from clsebayes.data.series.replicates import as_replicates, in_standard_order
+from clsebayes.data.series.replicates import as_replicates, columns_of
 from clsebayes.errors import OptionError, check_choice, check_count, check_prob
 from clsebayes.estimation.batch import batch_flags, fit_batch
 from clsebayes.estimation.estimator import choose_estimator
@@ -97,9 +97,8 @@ def fit_many(
     for name, reason in _REFUSED.items():
         if getattr(specification, name) is not None:
             raise OptionError(f"fit_many takes no {name}=: {reason}.")
-    columns = {**getattr(paths, "coords", {}), **getattr(paths, "data_vars", {})}
-    columns |= {} if covariates is None else dict(covariates)
-    columns = {name: in_standard_order(values) for name, values in columns.items()}
+    by_level = specification.by or (isinstance(model, Model) and model._traits.by)
+    columns = columns_of(paths if by_level else None, covariates)
     model, specification = specification.with_levels(
         model, lambda names: factor_in([columns], listed_columns(names, "by"))
     )

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import clsebayes as cb
@@ -112,6 +113,14 @@ def test_by_gives_each_series_the_mean_of_each_level(shape):
     for level in ("high", "low"):
         means = paths.mean(axis=1, where=dose == level)
         np.testing.assert_allclose(batch.estimate.sel(parameter=f"a[{level}]"), means)
+
+
+def test_labelled_levels_follow_their_times():
+    paths = pd.DataFrame(np.random.default_rng(5).normal(size=(2, 6)), columns=range(2001, 2007))
+    dose = pd.Series(["high"] * 3 + ["low"] * 3, paths.columns)[::-1]
+    level = cb.Model.from_formula("y ~ a", {"a": 0})
+    batch = cb.fit_many(level, paths, covariates={"dose": dose}, by={"a": "dose"})
+    np.testing.assert_allclose(batch.estimate.sel(parameter="a[high]"), paths.values[:, :3].mean(1))
 
 
 @pytest.mark.parametrize("option", ["response", "time", "group", "random"])

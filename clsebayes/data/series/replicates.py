@@ -47,13 +47,13 @@ def as_replicates(
             names = [names[require_column(name, names, "the response")] for name in responses]
         paths = paths[names[0]] if len(names) == 1 else paths[names].to_dataarray(COMPONENT)
     if is_xarray(paths, "DataArray"):
-        paths = in_standard_order(paths)
+        paths = _in_standard_order(paths)
         given = {**paths.coords, **given}
         if paths.ndim == 3 and set(paths.indexes.get(paths.dims[2], ())) == set(responses):
             paths = paths.sel({paths.dims[2]: list(responses)})
         times = paths.indexes.get(paths.dims[1]) if paths.ndim > 1 else None
     elif isinstance(paths, pd.DataFrame):
-        paths = in_standard_order(paths)
+        paths = _in_standard_order(paths)
         times = paths.columns
 
     array = as_array(paths)
@@ -74,7 +74,7 @@ def as_replicates(
         if name == STEP and find_column(name, list(given)) is None:
             continue
         key = list(given)[require_column(name, list(given), "the model (pass it in data=)")]
-        values = _by_label(in_standard_order(given[key]), times)
+        values = _by_label(_in_standard_order(given[key]), times)
         if days := in_days(values, key, RowNames()):
             values = days.values
             notes.append(days_note(key, days.origin))
@@ -94,6 +94,19 @@ def as_replicates(
     return Observations(columns, index, sources, describe, tuple(notes))
 
 
+def columns_of(paths: Any, covariates: Any) -> dict[Any, Any]:
+    """Return all that stands beside `paths`, each in the order of its replicates and its times."""
+    columns = {**getattr(paths, "coords", {}), **getattr(paths, "data_vars", {})}
+    columns |= {} if covariates is None else dict(covariates)
+    if is_xarray(paths, "Dataset"):
+        paths = max(paths.data_vars.values(), key=np.ndim)
+    paths = _in_standard_order(paths)
+    times = paths.columns if isinstance(paths, pd.DataFrame) else None
+    if is_xarray(paths, "DataArray") and paths.ndim > 1:
+        times = paths.indexes.get(paths.dims[1])
+    return {name: _by_label(_in_standard_order(values), times) for name, values in columns.items()}
+
+
 def _by_label(values: Any, times: pd.Index | None) -> Any:
     """Return values in the order of `times`, if their last axis has those labels in another."""
     if is_xarray(values, "DataArray") and values.ndim in (1, 2):
@@ -105,7 +118,7 @@ def _by_label(values: Any, times: pd.Index | None) -> Any:
     return values.take(labels.get_indexer(times), axis=values.ndim - 1) if same else values
 
 
-def in_standard_order(array: Any) -> Any:
+def _in_standard_order(array: Any) -> Any:
     """Return values with the replicate before the time, if their axes have names that tell."""
     if isinstance(array, pd.DataFrame):
         return array.T if array.columns.name == REPLICATE or array.index.name == "time" else array
