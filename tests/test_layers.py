@@ -25,7 +25,7 @@ SHARED = {
 # Python and IPython chose these names.
 NOT_PRIVATE = {"_replace", "_asdict", "_fields", "_make", "_repr_html_", "_exit"}
 # The files that may lean on the internals of other packages.
-FOREIGN = ("bayes/internals/", "models/evaluation/compiled/guarding.py")
+FOREIGN = "bayes/internals/"
 
 
 def name_of(path):

@@ -1,4 +1,4 @@
-"""A posterior's compile cache, damaged or closed to writing, in processes of their own."""
+"""A posterior's compile cache, shared, damaged or closed to writing, in processes of their own."""
 
 import os
 import subprocess
@@ -7,17 +7,10 @@ import sys
 import pytest
 
 SCRIPT = """
-import errno, sys, warnings
+import warnings
 import numpy as np, pytensor.tensor as pt
 from clsebayes.bayes.internals.compiling import compile_density
 
-def refuse(event, arguments):
-    if event == "open" and ".nb" in str(arguments[0]) and "w" in (arguments[1] or ""):
-        raise PermissionError(errno.EACCES, "Permission denied")
-
-# File modes do not bind the superuser.
-if "read-only" in sys.argv:
-    sys.addaudithook(refuse)
 warnings.filterwarnings("error", "This version of")
 x = pt.dvector()
 height, slopes = compile_density(-x[0] ** 2, x, [])([])(np.array([3.0]))
@@ -25,23 +18,27 @@ print(height, *slopes)
 """
 
 
-def run(script, folder, *arguments):
-    env = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-    command = [sys.executable, "-c", script, *arguments]
-    done = subprocess.run(command, env=env, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+def start(script, folder):
+    env = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "CLSEBAYES_CACHE": str(folder / "ours")}
+    command = [sys.executable, "-c", script]
+    return subprocess.Popen(command, env=os.environ | env, stdout=subprocess.PIPE, text=True)
 
 
-def test_damaged_files_in_a_read_only_cache_are_compiled_again(tmp_path):
+def run(script, folder):
+    return start(script, folder).communicate()[0]
+
+
+def test_two_processes_share_a_cache_and_damage_to_it_costs_only_a_compile(tmp_path):
+    both = [start(SCRIPT, tmp_path) for _ in range(2)]
+    assert [process.communicate()[0] for process in both] == ["-9.0 -6.0\n"] * 2
+    # Zeros in the machine code leave a valid pickle, which would be loaded and run.
+    [ours] = (tmp_path / "ours").rglob("*.nbc")
+    ours.write_bytes(ours.read_bytes()[:300] + bytes(200) + ours.read_bytes()[500:])
+    theirs = sorted((tmp_path / "numba").glob("*.nb[ci]"))
+    assert len(theirs) > 3
+    for at, file in enumerate(theirs):
+        file.write_bytes(file.read_bytes()[: at % 2 * 100])
     assert run(SCRIPT, tmp_path) == "-9.0 -6.0\n"
-    files = sorted(tmp_path.rglob("*.nbc")) + sorted(tmp_path.rglob("*.nbi"))[::3]
-    assert len(files) > 3
-    for at, each in enumerate(files):
-        content = each.read_bytes()
-        holed = content[:300] + bytes(200) + content[500:]
-        each.write_bytes([b"", holed, content[: len(content) // 2]][at % 3])
-    assert run(SCRIPT, tmp_path, "read-only") == "-9.0 -6.0\n"
 
 
 @pytest.mark.parametrize("usable", [True, False])

@@ -8,8 +8,9 @@ times as long as the density itself.
 import ctypes
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
-from hashlib import sha256
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -21,19 +22,20 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 
 from clsebayes.bayes.internals.fallback import attempt
 from clsebayes.memory import COMPILER_BYTES, check_room
-from clsebayes.models.evaluation.compiled.guarding import guard
+from clsebayes.models.evaluation.compiled.cache import kept
 from clsebayes.models.evaluation.terms import Array
 
 Evaluate = Callable[[Array], tuple[float, Array]]
 """From a point to the log density, which is minus infinity where undefined, and its gradient."""
-
-guard(str(pytensor.config.base_compiledir))
 
 _DOUBLES = numba.types.CPointer(numba.float64)
 _SIGNATURE = numba.int64(numba.uint64, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.CPointer(_DOUBLES))
 
 # `table` points at the lengths of all the arrays' axes, and then at each array.
 _SOURCE = """
+from numba import carray
+from numpy import isfinite
+
 def log_density(size, point, gradient, value, table):
     lengths = table[0]
     arguments = carray(point, size), {arguments}
@@ -62,7 +64,7 @@ def compile_density(
     outputs = [logp, pt.grad(logp, point)]
     # The model keeps out a caller's `check_bounds=False`.
     with pm.Model(model=None):
-        direct = partial(_in_c, outputs, point, inputs)
+        direct = partial(_past_damage, outputs, point, inputs)
         if function := attempt(direct, "PyTensor", "PyMC's own sampler runs"):
             return partial(CFunction, function)
         return partial(_in_python, pm.compile([point, *inputs], outputs, on_unused_input="ignore"))
@@ -83,8 +85,16 @@ def _in_python(function: Any, arrays: Sequence[Any]) -> Evaluate:
     return evaluate
 
 
+def _past_damage(outputs: Sequence[Any], point: Any, inputs: Sequence[Any]) -> Any:
+    """Compile, and again without the files in which PyTensor keeps its operations if that fails."""
+    with suppress(Exception):  # a damaged pickle may raise any
+        return _in_c(outputs, point, inputs)
+    with pytensor.config.change_flags(numba__cache=False):
+        return _in_c(outputs, point, inputs)
+
+
 def _in_c(outputs: Sequence[Any], point: Any, inputs: Sequence[Any]) -> Any:
-    from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
+    from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
     from pytensor.link.numba.dispatch.basic import numba_njit
 
     arguments, axis = [], 0
@@ -99,14 +109,18 @@ def _in_c(outputs: Sequence[Any], point: Any, inputs: Sequence[Any]) -> Any:
         warnings.filterwarnings("ignore", module="numba|pytensor")
         function = pm.compile([point, *inputs], outputs, mode="NUMBA", on_unused_input="ignore")
         graph = function.vm.jit_fn.py_func
-        scope = {"function": numba_njit(graph), "carray": numba.carray, "isfinite": np.isfinite}
-        # Numba can keep the wrapper on disk if it keeps the graph. Loading it imports the module
-        # that it names, so that is part of the key.
-        key = CACHED_SRC_FUNCTIONS.get(graph)
-        key = key and sha256(f"{key} {__package__} {source}".encode()).hexdigest()
-        scope["__name__"] = __package__
-        wrapper = compile_numba_function_src(source, "log_density", scope, cache_key=key)
-        return numba.cfunc(_SIGNATURE, cache=key is not None)(wrapper)
+
+        def build(module: ModuleType, cache: bool) -> Any:
+            scope = vars(module)
+            scope["function"] = numba_njit(graph)
+            return numba.cfunc(_SIGNATURE, cache=cache)(scope["log_density"])
+
+        # PyTensor has a key for a graph only if Numba can keep all its operations on disk.
+        if key := CACHED_SRC_FUNCTIONS.get(graph):
+            return kept(source, f"{pytensor.__version__} {key}", build)
+        module = ModuleType(__name__)
+        exec(source, vars(module))
+        return build(module, False)
 
 
 class CFunction:
