@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri, fdtri, stdtrit
 
-from clsebayes.bayes.coordinates import Coordinates
+from clsebayes.bayes.coordinates import Coordinates, times
 from clsebayes.bayes.likelihoods.summands import LogLikelihood
 from clsebayes.bayes.stationary import Stationary, stationary_of
 from clsebayes.errors import OptionError
@@ -52,7 +52,7 @@ class Move(NamedTuple):
     def __call__(self, theta: Any, xp: Any = np) -> Any:
         """Apply the map to parameter values along the last axis."""
         offset = self.offset(theta, xp)
-        change = (self.matrix * offset[..., None, :]).sum(axis=-1) - offset
+        change = times(self.matrix, offset) - offset
         moved = self.centre + offset + self.weight(offset)[..., None] * change
         return self.stationary.outward(self.coordinates.constrain(moved, xp), xp)
 
@@ -62,7 +62,7 @@ class Move(NamedTuple):
 
     def weight(self, offset: Any) -> Any:
         """Return w."""
-        squares = ((self.metric * offset[..., None, :]).sum(axis=-1) ** 2).sum(axis=-1)
+        squares = (times(self.metric, offset) ** 2).sum(axis=-1)
         return (1 / (1 + squares**4)) ** 2
 
 

@@ -64,13 +64,13 @@ class Diagnosis:
 
 
 def examine(draws: Array) -> Mixing:
-    """Return the mixing of one quantity's draws, on (chain, draw)."""
+    """Return the mixing of one quantity's draws, on (chain, draw), and remember it."""
     if draws.shape[1] < 4 or not draws.min() < draws.max():
         return Mixing(np.nan, np.nan, np.nan)
     return _examine(np.asarray(draws, dtype=float).tobytes(), len(draws))
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=256)
 def _examine(content: bytes, chains: int) -> Mixing:
     from arviz_stats.base import array_stats
 
@@ -79,38 +79,14 @@ def _examine(content: bytes, chains: int) -> Mixing:
     draws = (draws - np.median(draws)) / np.ptp(draws)
     half = draws.shape[1] // 2
     compared = draws if chains > 1 else draws[0, : 2 * half].reshape(2, half)
-
-    def ess(values: Array) -> float:
-        return float(array_stats.ess(values, method="mean"))
-
-    # ArviZ's "rank", "bulk" and "tail", without ranking the same draws again for each.
-    halves = _halves(compared)
-    if halves.shape[1] < 2:
+    if compared.shape[1] < 4:
         return Mixing(np.nan, np.nan, np.nan)
-    scores, folded = (
-        _scores(x).reshape(len(compared), -1) for x in (halves, abs(halves - np.median(halves)))
-    )
     with np.errstate(all="ignore"):
         return Mixing(
-            max(float(array_stats.rhat(each, method="split")) for each in (scores, folded)),
-            ess(scores if chains > 1 else _scores(_halves(draws)).reshape(1, -1)),
-            min(ess(1.0 * (draws <= each)) for each in np.quantile(draws, (0.05, 0.95))),
+            float(array_stats.rhat(compared, method="rank")),
+            float(array_stats.ess(draws, method="bulk")),
+            float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
         )
-
-
-def _halves(draws: Array) -> Array:
-    """Return each chain's first and last half, in turn."""
-    half = draws.shape[1] // 2
-    return np.hstack([draws[:, :half], draws[:, draws.shape[1] - half :]]).reshape(
-        2 * len(draws), half
-    )
-
-
-def _scores(values: Array) -> Array:
-    """Return Blom's normal scores, with equal values at their mean rank."""
-    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    ranks = np.cumsum(counts) - (counts - 1) / 2
-    return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[places]
 
 
 def _table(rows: dict[str, Any], columns: Iterable[str]) -> pd.DataFrame:

@@ -1,10 +1,11 @@
-"""The observations that a posterior describes: their names and labels, values and predictions."""
+"""The observations that a posterior describes: their labels, values, densities and predictions."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from clsebayes.bayes.levels import RESERVED
+from clsebayes.bayes.likelihoods.summands import LEAST_SHARE
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.errors import ModelError
 from clsebayes.inference.draws import coordinate
@@ -29,8 +30,36 @@ def response_names(posterior: Posterior) -> list[str]:
 
 
 def is_pointwise(posterior: Posterior) -> bool:
-    """Say whether the terms are log densities, which LOO needs."""
+    """Say whether the terms are log densities as they stand."""
     return posterior.likelihood.normalised and posterior.calibration_name is None
+
+
+def log_densities(posterior: Posterior, theta: Array, rng: np.random.Generator) -> Array:
+    """Return a log density of each observation, on (replicate, term that counts).
+
+    A likelihood that is no density gives the change in it since the estimate, where the density is
+    taken as normal. An integrated dispersion is drawn again, which unties the observations. So the
+    sum is the posterior's log-likelihood, and a linear model gets its normal densities.
+    """
+    likelihood, blocks = posterior.likelihood, posterior.blocks(theta)
+    if is_pointwise(posterior):
+        return blocks[0]
+    estimate = {name: np.full((1, 1), value) for name, value in likelihood.estimate.items()}
+    fitted, power = (
+        likelihood.blocks(estimate | dict(likelihood.solution.point)),
+        posterior.calibration.power,
+    )
+    first, *rest = (power * (now - then) for now, then in zip(blocks, fitted, strict=True))
+    if likelihood.normalised or likelihood.fitted_density is None:
+        return fitted[0] + first
+    precision = np.ones((1, 1))
+    if dispersion := likelihood.dispersion:
+        squares = dispersion.degrees - 2 * first.sum(axis=1, keepdims=True)
+        squares = np.maximum(squares, LEAST_SHARE * dispersion.degrees)
+        precision = rng.chisquare(dispersion.count, squares.shape) / squares
+    return sum(
+        rest, likelihood.fitted_density(precision)[:, likelihood.counted] + precision * first
+    )
 
 
 def observed(posterior: Posterior) -> Array:

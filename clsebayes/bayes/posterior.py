@@ -85,11 +85,15 @@ class Posterior:
         centre = self.coordinates.unconstrain(
             np.where(inside, estimate, np.clip(estimate, lower + margin, upper - margin))
         )
-        spread = errors * np.exp(-self.coordinates.log_slope(centre))
+        spread = errors / self.coordinates.slope(centre)
         spread = np.where(self.coordinates.free, spread, np.minimum(spread, 1.0))
-        spread *= np.where(self.coordinates.sign < 0, -1.0, 1.0)
         values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
         return centre, spread[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12))
+
+    @cached_property
+    def conditional_errors(self) -> Array:
+        """The error of each parameter given the others, in `coordinates`."""
+        return 1 / np.linalg.norm(np.linalg.inv(self.start[1]), axis=0)
 
     def _on_bound(self) -> Array:
         flags = flags_of(self.solution if self.hierarchy else self.likelihood.solution)
@@ -128,15 +132,18 @@ class Posterior:
         named = {name: theta[:, index, None] for index, name in enumerate(self.names)}
         if hierarchy := self.hierarchy:
             parameters, latent = np.split(theta, [len(self.names)], axis=1)
-            drawn = hierarchy.layout.draw(parameters, latent, hierarchy.known, hierarchy.groups)
-            named |= {self.names[index]: each for index, each in drawn.values.items()}
+            varying = hierarchy.layout.draw(parameters, latent, hierarchy.known).values
+            named |= {self.names[at]: values[:, hierarchy.groups] for at, values in varying.items()}
         return named
+
+    def blocks(self, theta: Array) -> list[Array]:
+        """Return the likelihood's blocks where the calibration moves `theta`."""
+        moved = self.calibration.before(theta) if self.calibration_name else theta
+        return self.likelihood.blocks(self.named(moved))
 
     def pointwise(self, theta: Array) -> Array:
         """Return the calibrated log-likelihood on (replicate, term), or else its total."""
-        moved = self.named(self.calibration.before(theta) if self.calibration_name else theta)
-        blocks = self.likelihood.blocks(moved)
-        return combine(blocks, self.calibration.power, self.likelihood.dispersion)
+        return combine(self.blocks(theta), self.calibration.power, self.likelihood.dispersion)
 
 
 def specify(

@@ -1,6 +1,7 @@
 """`to_pymc`: a posterior as an ordinary PyMC model."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.graphs.assembly import assemble
 from clsebayes.bayes.graphs.response import observe
 from clsebayes.bayes.graphs.tensors import without_replicates
-from clsebayes.bayes.internals.starts import allow_copies
 from clsebayes.bayes.posterior import Posterior, check_names, specify
 from clsebayes.bayes.priors import Prior
 from clsebayes.errors import OptionError
@@ -32,6 +32,18 @@ class Origin(NamedTuple):
     data: Mapping[str, Array]
     latent: Any = None
     potentials: tuple[Any, ...] = ()
+
+
+def origin_of(model: pm.Model) -> Origin | None:
+    """Return what `model` was made from, or None if the user wrote it."""
+    origin = getattr(model, "clsebayes_origin", None)
+    for name, values in origin.data.items() if origin else ():
+        if not np.array_equal(model[name].get_value(), values, equal_nan=True):
+            raise OptionError(
+                f"The data {name!r} were changed, but the lags, weights, calibration and priors "
+                "belong to the old ones. Fit the new data, and pass that fit."
+            )
+    return origin
 
 
 class _Model(pm.Model):
@@ -148,7 +160,6 @@ def to_pymc(
         return assembly.graph(theta, latent, settings, arrays, inputs)
 
     with _Model(coords=coords, model=None) as model:
-        allow_copies(model)
         inputs = {name: _container(name, values, every) for name, values in data.items()}
         unknowns = theta = pt.stack(_parameters(model, posterior))
         latent = hierarchy and _latent(unused("latent"), hierarchy.size)
@@ -156,8 +167,7 @@ def to_pymc(
             unknowns = pt.concatenate([theta, latent])
             labels = coordinate(hierarchy.labels)
             model.add_coord(posterior.group_dimension, labels)
-            totals, effects = hierarchy.reported(theta, latent)
-            for name, each in (totals | effects).items():
+            for name, each in hierarchy.reported(theta, latent, pt).items():
                 pm.Deterministic(name, each, dims=(posterior.group_dimension,) * each.ndim)
         pointwise, density = graph(unknowns, inputs)
         if hierarchy:
@@ -170,53 +180,74 @@ def to_pymc(
 
 def _parameters(model: pm.Model, posterior: Posterior) -> list[Any]:
     """Add a variable for each parameter, or one for all its levels, and return them singly."""
-    centre, root = posterior.start
-    # The spread of each parameter given the others, so that jitter stays on a narrow ridge.
-    scales = 1 / np.linalg.norm(np.linalg.inv(root), axis=0)
-    start, found = posterior.coordinates.constrain(centre), {}
-    levels = {each.members[0]: each for each in posterior.levels}
-    for index, name in enumerate(posterior.names):
-        if name in found:
-            continue
-        own = levels.get(name)
-        at: Any = slice(index, index + len(own.members)) if own else index
-        coordinates = Coordinates(*(each[at] for each in posterior.coordinates))
-        options = {"default_transform": Scaled(coordinates, centre[at], scales[at])}
-        options |= {"initval": start[at]}
-        if own is None:
-            found[name] = model.register_rv(_distribution(posterior.priors[name]), name, **options)
-            continue
-        model.add_coord(own.dimension, own.labels)
-        joined = _joined([posterior.priors[each] for each in own.members])
-        variable = model.register_rv(joined, own.name, dims=(own.dimension,), **options)
-        found |= {each: variable[place] for place, each in enumerate(own.members)}
-    return [found[name] for name in posterior.names]
+    # In units of the error given the others, jitter stays on a narrow ridge.
+    centre, scales = posterior.start[0], posterior.conditional_errors
+    start = posterior.coordinates.constrain(centre)
+    singly: list[Any] = []
+    by_first = {levels.members[0]: levels for levels in posterior.levels}
+    priors = list(posterior.priors.values())
+    while (index := len(singly)) < len(priors):
+        name, dims, stop = posterior.names[index], None, index + 1
+        if levels := by_first.get(name):
+            model.add_coord(levels.dimension, levels.labels)
+            name, dims, stop = levels.name, (levels.dimension,), index + len(levels.members)
+        at: Any = slice(index, stop) if levels else index
+        coordinates = Coordinates(*(field[at] for field in posterior.coordinates))
+        transform = Scaled(coordinates, centre[at], scales[at])
+        prior = _starting_at(start[at], priors[index:stop])
+        variable = model.register_rv(prior, name, dims=dims, default_transform=transform)
+        singly += [variable[place] for place in range(stop - index)] if levels else [variable]
+    return singly
 
 
-def _joined(priors: Sequence[Prior]) -> Any:
-    """Return a vector whose elements have these priors."""
+def _starting_at(start: Array, priors: Sequence[Prior]) -> Any:
+    """Return the distribution of a number, or of a vector, whose chains begin at `start`.
+
+    That is its support point, since PyMC refuses to copy a model that has an `initval`, and
+    `compute_log_likelihood` and `do` work on a copy.
+    """
 
     def logp(value: Any) -> Any:
-        return pt.stack([pm.logp(_distribution(x), value[at]) for at, x in enumerate(priors)])
+        if not start.ndim:
+            return _log_prior(priors[0], value)
+        return pt.stack([_log_prior(prior, value[at]) for at, prior in enumerate(priors)])
 
-    def random(rng: Any = None, size: Any = None) -> Array:
-        streams = rng.spawn(len(priors))
-        return np.concatenate([x.draw(1, own) for x, own in zip(priors, streams, strict=True)])
+    def random(*, rng: Any, size: Any) -> Array:
+        shape = start.shape if size is None else tuple(size)
+        draws = [prior.draw(int(np.prod(shape)) // len(priors), rng) for prior in priors]
+        return np.stack(draws, axis=-1).reshape(shape)
 
-    return pm.CustomDist.dist(logp=logp, random=random, class_name="Levels", shape=len(priors))
+    return pm.CustomDist.dist(
+        logp=logp,
+        random=random,
+        support_point=lambda variable, size: pt.constant(start),
+        class_name=priors[0].label.partition("(")[0],
+        shape=start.shape,
+    )
+
+
+def _log_prior(prior: Prior, value: Any) -> Any:
+    """Return the log density with the constant of any truncation, where PyMC can find that."""
+    distribution = prior.family(*map(np.float64, prior.numbers))
+    if prior.truncated and prior.proper:
+        ends = (np.float64(end) if np.isfinite(end) else None for end in (prior.lower, prior.upper))
+        with suppress(NotImplementedError):  # it has no distribution function
+            return pm.logp(pm.Truncated.dist(distribution, *ends), value, warn_rvs=False)
+    return pm.logp(distribution, value, warn_rvs=False)
 
 
 def _latent(name: str, size: int) -> Any:
     """Return a hierarchy's latent variables, whose density is in a potential."""
 
-    def random(rng: Any = None, size: Any = None) -> Array:
+    def random(*, rng: Any, size: Any) -> Array:
         raise OptionError(
             f"PyMC cannot draw the groups' effects, which are {name!r} in units that come from the "
             "data. Ask cb.sample for groups=['prior_predictive', 'posterior_predictive']."
         )
 
+    origin = pt.zeros(size)
     return pm.CustomDist(
-        name, logp=pt.zeros_like, random=random, shape=size, initval=np.zeros(size)
+        name, logp=pt.zeros_like, random=random, support_point=lambda *_: origin, shape=size
     )
 
 
@@ -225,21 +256,3 @@ def _container(name: str, values: Array, dimension: str) -> Any:
     container = pm.Data(name, np.nan_to_num(values), dims=(dimension,) * values.ndim)
     container.set_value(values)
     return container
-
-
-def _distribution(prior: Prior) -> Any:
-    """Return the prior with its truncation, so that prior predictive draws respect the bounds."""
-    distribution = prior.family(*map(np.float64, prior.numbers))
-    if not (prior.truncated and prior.proper):
-        return distribution
-    if prior.family == pm.Cauchy.dist and (prior.lower, prior.upper) == (0, np.inf):
-        return pm.HalfCauchy.dist(np.float64(prior.numbers[1]))
-    lower, upper = (
-        np.float64(each) if np.isfinite(each) else None for each in (prior.lower, prior.upper)
-    )
-    try:
-        truncated = pm.Truncated.dist(distribution, lower, upper)
-        pm.logp(truncated, 0.0)
-    except NotImplementedError:  # it has no distribution function; the transform keeps the bounds
-        return distribution
-    return truncated

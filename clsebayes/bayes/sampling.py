@@ -1,7 +1,7 @@
 """`sample`: from a fit, or a PyMC model, to draws that ArviZ reads."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -14,17 +14,16 @@ from clsebayes.bayes import informed
 from clsebayes.bayes import tree as grouping
 from clsebayes.bayes.calibration import out_of_reach
 from clsebayes.bayes.diagnostics import FROM_PRIOR, diagnose
-from clsebayes.bayes.levels import gather
-from clsebayes.bayes.own import extended
-from clsebayes.bayes.own.running import sample_model
+from clsebayes.bayes.levels import gather, scatter
+from clsebayes.bayes.own import groups as own_groups
+from clsebayes.bayes.own import starting
 from clsebayes.bayes.posterior import Posterior, specify
+from clsebayes.bayes.pymc_model import origin_of
 from clsebayes.bayes.sampler import chains as runner
 from clsebayes.bayes.sampler import parameterisation
 from clsebayes.diagnostics.optima import other_optima, sentences
-from clsebayes.errors import ClseBayesWarning, OptionError, check_choice
+from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.fitting.result import Fit, solution_of
-from clsebayes.inference.draws import LABELLED
-from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.distributions.laws import Law
 from clsebayes.seeds import whole_seed
 from clsebayes.version import __version__
@@ -97,8 +96,8 @@ def sample(
         By default 0.8, with a second run at 0.98 if the first diverges or mixes badly.
     groups
         Which to add of "prior", "log_prior", "observed_data", "log_likelihood",
-        "posterior_predictive" and "prior_predictive", or "all". The default is the first five.
-        Past two million values it has no predictions, and only the log-likelihood's total.
+        "posterior_predictive" and "prior_predictive", or "all". The default is the first five,
+        less any that would hold over two million values or be drawn step by step.
     rivals
         Whether to look for other optima, which the chains would not find, and report them. There
         is no such search with `random`.
@@ -127,60 +126,72 @@ def sample(
     >>> round(float(tree["posterior"]["m"].median()), 1)
     1.2
     """
-    given_model = isinstance(fit_or_model, pm.Model)
+    model = fit_or_model if isinstance(fit_or_model, pm.Model) else None
     if tune is None:
-        tune = _PLAIN_TUNING if given_model or sampler == "pymc" else _WHITENED_TUNING
-    settings = runner.Settings(
-        sampler, draws, tune, chains, cores, whole_seed(seed), target_accept, progress
-    )
-    _check(settings)
-    rng = np.random.default_rng(settings.seed)
-    posterior: Posterior | None
-    if isinstance(fit_or_model, pm.Model):
-        origin = extended.origin_of(fit_or_model)
-        posterior = origin.posterior if origin else None
-        _check_model_options(posterior, likelihood, (calibration, priors, law), start, match)
-        run, found, notes = sample_model(fit_or_model, origin, start, match, settings, groups, rng)
-        checked = [each.name for each in fit_or_model.free_RVs if each.name in found["posterior"]]
-    else:
+        tune = _PLAIN_TUNING if model is not None or sampler == "pymc" else _WHITENED_TUNING
+    seed = whole_seed(seed)
+    settings = runner.Settings(sampler, draws, tune, chains, cores, seed, target_accept, progress)
+    if model is None:
         if start is not None or match is not None:
             raise OptionError("start and match belong to a pm.Model. A fit starts at its estimate.")
-        posterior = specify(fit_or_model, likelihood, calibration, priors, law)
-        size = draws * chains * posterior.solution.problem.response.size
-        wanted = grouping.choose(groups, grouping.undefined(posterior), size)
-        run, found, notes = _sample_posterior(posterior, settings, wanted, rng)
-        checked = list(posterior.names)
+        posterior: Posterior | None = specify(fit_or_model, likelihood, calibration, priors, law)
+    else:
+        origin = origin_of(model)
+        posterior = origin.posterior if origin else None
+        _check_model_options(posterior, likelihood, (calibration, priors, law), start, match)
+        starting.check_model(model)
+    limits = [grouping.limits_of(posterior)] if posterior else []
+    limits += [] if model is None else [own_groups.limits_of(model)]
+    wanted = grouping.choose(groups, limits, draws * chains)
 
-    found["sample_stats"] = grouping.by_draw(dict(run.statistics))
-    hierarchy, derived = posterior and posterior.hierarchy, []
-    if posterior and hierarchy:
-        derived = [*hierarchy.parts, *hierarchy.effect_names]
-        for name in hierarchy.effect_names:
-            found["posterior"][name].attrs[LABELLED] = posterior.group_dimension
-    levels = posterior.levels if posterior else ()
-    tree = xr.DataTree.from_dict({name: gather(x, levels) for name, x in found.items()})
+    doubts: list[str] = []
+    notes: list[str] = []
+    if model is None:
+        assert posterior is not None
+        run = runner.run(parameterisation.choose(posterior), settings)
+        parts: list[Any] = [grouping.FitGroups(posterior, run.values, seed)]
+        datasets, checked = {"posterior": parts[0].variables()}, list(posterior.names)
+        if posterior.calibration_name:
+            doubts = out_of_reach(posterior.calibration, posterior.names, run.values)
+    else:
+        point, chosen, notes = (
+            starting.locate_extended(model, origin, seed)
+            if origin
+            else starting.locate(model, start, match, seed)
+        )
+        run = runner.run(chosen, settings)
+        parts = [own := own_groups.ModelGroups(model, point, run.values, seed, wanted)]
+        datasets, notes = {"posterior": own.variables()}, notes + own.notes
+        checked = [x.name for x in model.free_RVs if x.name in datasets["posterior"]]
+        if constants := own.constant_data():
+            datasets["constant_data"] = constants
+        if posterior:
+            theta = scatter(datasets["posterior"], posterior.levels, posterior.names)
+            sampled = np.concatenate([theta, run.values[..., chosen.density.size :]], axis=2)
+            parts.append(grouping.FitGroups(posterior, sampled, seed, own.prior))
+
+    others, lost = grouping.make(parts, wanted)
+    datasets |= {**others, "sample_stats": grouping.by_draw(run.statistics)}
+    levels, hierarchy = (posterior.levels, posterior.hierarchy) if posterior else ((), None)
+    tree = xr.DataTree.from_dict({name: gather(x, levels) for name, x in datasets.items()})
     solution = posterior.likelihood.solution if posterior else solution_of(start)
-    searched = rivals and not hierarchy and solution.random is None
-    doubts = sentences(other_optima(solution)) if searched else []
-    if posterior and posterior.calibration_name and not given_model:
-        points = run.parameterisation.values(run.points)
-        doubts += out_of_reach(posterior.calibration, posterior.names, points)
-    repeated = informed.from_prior(tree, posterior, checked)
+    if rivals and not hierarchy and solution.random is None:
+        doubts = [*sentences(other_optima(solution)), *doubts]
+    derived = [*hierarchy.parts, *hierarchy.effect_names] if hierarchy else []
     if reason := diagnose(tree, [*checked, *derived]).reason:
         doubts.insert(
             0,
             f"The chains failed their checks: {reason}. Do not rely on this posterior. More draws "
             "may help; if the data say little about a parameter, fix it or give it a prior.",
         )
-    said = [
-        *doubts,
-        *informed.sentences(repeated),
-        *(posterior.notes if posterior else ()),
-        *notes,
-        *run.notes,
-    ]
-    tree.attrs = _described(posterior, checked) | _attributes(run.settings, said)
-    tree.attrs[FROM_PRIOR] = "\n".join(repeated)
+    repeated = informed.from_prior(tree, posterior, checked)
+    said = [*doubts, *informed.sentences(repeated), *(posterior.notes if posterior else ())]
+    tree.attrs = _described(posterior, checked) | {
+        "notes": "\n".join([*said, *notes, *lost, *run.notes]),
+        **{x: getattr(run.settings, x) for x in ("sampler", "seed", "tune", "target_accept")},
+        **_versions(),
+        FROM_PRIOR: "\n".join(repeated),
+    }
     for sentence in doubts:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
     return tree
@@ -209,54 +220,6 @@ def _check_model_options(
         )
 
 
-def _sample_posterior(
-    posterior: Posterior,
-    settings: runner.Settings,
-    wanted: grouping.Wanted,
-    rng: np.random.Generator,
-) -> tuple[runner.Chains, dict[str, xr.Dataset], list[str]]:
-    run = runner.run(parameterisation.choose(posterior), settings)
-    with np.errstate(all="ignore"):
-        sampled = run.parameterisation.values(run.points)
-        sandwich = posterior.calibration_name == "sandwich"
-        theta = posterior.calibration.after(sampled) if sandwich else sampled
-    streams = rng.spawn(3)
-    # Densities are those of the draws before any move, so that reweighting by them is right.
-    log_prior = cache(lambda: grouping.log_prior(posterior, sampled))
-    from_prior = cache(lambda: grouping.draw_priors(posterior, settings.draws, streams[0]))
-
-    def log_likelihood() -> xr.Dataset:
-        total = None
-        if not posterior.hierarchy:
-            # The sampler has worked out the total already, as part of its own density.
-            total = run.statistics["lp"] - run.parameterisation.log_slope(run.points)
-            total = total - sum(each.to_numpy() for each in log_prior().data_vars.values())
-        return grouping.log_likelihood(posterior, sampled, wanted.totals, total)
-
-    makers: dict[str, Callable[[], xr.Dataset]] = {
-        "prior": lambda: grouping.by_draw(grouping.by_parameter(posterior, from_prior())),
-        "log_prior": log_prior,
-        "observed_data": lambda: grouping.observed_data(posterior),
-        "log_likelihood": log_likelihood,
-        "posterior_predictive": lambda: grouping.posterior_predictive(posterior, theta, streams[1]),
-        "prior_predictive": lambda: grouping.prior_predictive(posterior, from_prior(), streams[2]),
-    }
-    found, notes = grouping.make(makers, wanted)
-    return run, {"posterior": grouping.variables(posterior, theta), **found}, notes
-
-
-def _check(settings: runner.Settings) -> None:
-    check_choice("sampler", settings.sampler, runner.SAMPLERS)
-    for name, least in LEAST_SAMPLING.items():
-        value = getattr(settings, name)
-        whole = isinstance(value, int | np.integer) and value >= least
-        if not (whole or (name == "cores" and value is None)):
-            raise OptionError(f"{name} must be a whole number from {least} up, not {value!r}.")
-    accept = settings.target_accept
-    if accept is not None and not (isinstance(accept, float) and 0 < accept < 1):
-        raise OptionError(f"target_accept must lie between 0 and 1, but it is {accept!r}.")
-
-
 @cache
 def _versions() -> dict[str, str]:
     packages = ("pymc", "pytensor", "nutpie", "arviz_stats", "numpy")
@@ -281,16 +244,4 @@ def _described(posterior: Posterior | None, variables: list[str]) -> dict[str, s
         "priors": "\n".join(
             f"{x} ~ {priors[x].text if x in priors else 'as added'}" for x in names
         ),
-    }
-
-
-def _attributes(settings: runner.Settings, notes: list[str]) -> dict[str, Any]:
-    """Return how the result was made, as text and numbers."""
-    return {
-        "notes": "\n".join(notes),
-        "sampler": settings.sampler,
-        "seed": settings.seed,
-        "tune": int(settings.tune),
-        "target_accept": settings.target_accept,
-        **_versions(),
     }

@@ -1,196 +1,229 @@
-"""The groups of a DataTree beside the draws, computed in NumPy from the model's own functions."""
+"""The groups of a DataTree beside the draws: which to make, and those that follow from a fit."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from clsebayes.bayes import observations
-from clsebayes.bayes.observations import is_pointwise, response_names, term_coords
+from clsebayes.bayes.levels import scatter
+from clsebayes.bayes.observations import response_names, term_coords
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_choice
 from clsebayes.estimation.problem import BATCH_VALUES
-from clsebayes.inference.draws import coordinate
+from clsebayes.inference.draws import LABELLED, coordinate
 from clsebayes.limits import SIMULATED_VALUES
-from clsebayes.models.blocks import constrained, unconstrained
+from clsebayes.models.blocks import shifted
 from clsebayes.models.evaluation.terms import Array
 
 SMALL = ("prior", "log_prior", "observed_data")
 LARGE = ("log_likelihood", "posterior_predictive", "prior_predictive")
-"""These hold a value for each draw and term."""
+"""These hold a value for each draw and observation."""
 
 _MODEST = 2_000_000
 
-SAMPLE = ("chain", "draw")
+
+class Limits(NamedTuple):
+    """The number of observations, and by group why it is undefined, or why it would be slow."""
+
+    observations: int
+    undefined: Mapping[str, str]
+    slow: Mapping[str, str] = {}
 
 
 class Wanted(NamedTuple):
-    """The groups to make, and those of them that were asked for by name.
-
-    `totals` says that the log-likelihood is to be summed over the observations, as it is large.
-    """
+    """The groups to make, those of them that were asked for by name, and notes on the others."""
 
     groups: tuple[str, ...]
     named: tuple[str, ...]
-    totals: bool
+    notes: tuple[str, ...] = ()
 
 
-def undefined(posterior: Posterior) -> dict[str, str]:
-    """Return why a posterior can have no such group, by group."""
-    law, found = posterior.likelihood.solution.law, {}
-    if not all(each.proper for each in posterior.priors.values()):
-        found["prior"] = found["prior_predictive"] = "a prior is improper"
-    if posterior.hierarchy and posterior.hierarchy.parts:
-        found["prior_predictive"] = "the groups' effects depend on their observed first values"
-    if law is not None and law.draw is None:
-        reason = f"the law {law.name!r} has no `draw`"
-        found["posterior_predictive"] = found["prior_predictive"] = reason
-    return found
+def choose(groups: str | Iterable[str] | None, limits: Sequence[Limits], draws: int) -> Wanted:
+    """Return the groups to make for so many `draws` of a posterior whose parts have `limits`.
 
-
-def choose(groups: str | Iterable[str] | None, undefined: Mapping[str, str], size: int) -> Wanted:
-    """Return the groups to make, where one of `LARGE` would hold `size` values.
-
-    "all" and the default leave out those that are `undefined`.
+    "all" and the default leave out those that are undefined, and the default the slow ones too.
     """
+    size = draws * sum(part.observations for part in limits)
+    undefined = {name: cause for part in limits for name, cause in part.undefined.items()}
+    possible = tuple(name for name in SMALL + LARGE if name not in undefined)
     if groups is None:
-        listed = (*SMALL, *LARGE[: 2 if size <= _MODEST else 1])
-        return Wanted(tuple(x for x in listed if x not in undefined), (), size > _MODEST)
+        slow = {name: cause for part in limits for name, cause in part.slow.items()}
+        slow |= dict.fromkeys(LARGE if size > _MODEST else (), f"it would hold {size:,} values")
+        usual = [name for name in possible if name != "prior_predictive"]
+        notes = (
+            f"The group {x!r} is made only if asked for: {slow[x]}." for x in usual if x in slow
+        )
+        return Wanted(tuple(name for name in usual if name not in slow), (), tuple(notes))
     named = () if groups == "all" else (groups,) if isinstance(groups, str) else tuple(groups)
-    for each in named:
-        check_choice("group", each, ("posterior", "sample_stats", *SMALL, *LARGE))
-        if each in undefined:
-            raise OptionError(f"There can be no group {each!r}, because {undefined[each]}.")
-    chosen = tuple(x for x in SMALL + LARGE if x not in undefined) if groups == "all" else named
+    for name in named:
+        check_choice("group", name, ("posterior", "sample_stats", "constant_data", *SMALL, *LARGE))
+        if name in undefined:
+            raise OptionError(f"There can be no group {name!r}, because {undefined[name]}.")
+    chosen = tuple(name for name in possible if groups == "all" or name in named)
     if size > SIMULATED_VALUES and set(chosen) & set(LARGE):
         raise LimitError(
             f"A group with a value for each draw and term would hold {size:,} values, past the "
             f"limit of {SIMULATED_VALUES:,}. Ask for fewer draws, or leave that group out."
         )
-    return Wanted(chosen, named, False)
+    return Wanted(chosen, named)
 
 
-def make(
-    makers: Mapping[str, Callable[[], xr.Dataset | None]], wanted: Wanted
-) -> tuple[dict[str, xr.Dataset], list[str]]:
-    """Return the `wanted` groups, and a note on each that fails: the chains are worth keeping."""
-    found: dict[str, xr.Dataset] = {}
-    notes = []
-    for name in (each for each in makers if each in wanted.groups):
+def make(parts: Sequence[object], wanted: Wanted) -> tuple[dict[str, xr.Dataset], list[str]]:
+    """Return the `wanted` groups, and a note on each that fails: the chains are worth keeping.
+
+    A part has a method for each group. The first part that has a variable gives it.
+    """
+    groups: dict[str, xr.Dataset] = {}
+    notes = list(wanted.notes)
+    for name in wanted.groups:
         try:
-            made = makers[name]()
+            group = xr.merge([getattr(x, name)() for x in parts], join="exact", compat="override")
         except Exception as error:  # a user's distribution may raise anything
             cause = (str(error) or type(error).__name__).splitlines()[0].rstrip(".")
             notes.append(f"The group {name!r} is left out: {cause:.300}.")
             if name in wanted.named or name == "posterior_predictive":
-                warnings.warn(notes[-1], ClseBayesWarning, stacklevel=4)
+                warnings.warn(notes[-1], ClseBayesWarning, stacklevel=3)
         else:
-            found |= {name: made} if made is not None and made.data_vars else {}
-    return found, notes
+            groups |= {name: group} if group.data_vars else {}
+    return groups, notes
 
 
-def by_draw(values: dict[str, Any], coords: Any = None) -> xr.Dataset:
+def by_draw(values: Mapping[str, Any], coords: Any = None) -> xr.Dataset:
     """Return a Dataset from arrays on (chain, draw), or pairs of further dimensions and arrays."""
-    pairs = {name: each if isinstance(each, tuple) else ((), each) for name, each in values.items()}
-    shape = next(iter(pairs.values()))[1].shape
+    pairs = {name: x if isinstance(x, tuple) else ((), x) for name, x in values.items()}
+    chains, draws = next(iter(pairs.values()))[1].shape[:2]
     return xr.Dataset(
-        {name: ((*SAMPLE, *dims), each) for name, (dims, each) in pairs.items()},
-        {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), **(coords or {})},
+        {name: (("chain", "draw", *dims), array) for name, (dims, array) in pairs.items()},
+        {"chain": np.arange(chains), "draw": np.arange(draws), **(coords or {})},
     )
 
 
-def by_parameter(posterior: Posterior, theta: Array) -> dict[str, Array]:
-    """Return values on (chain, draw, parameter) by name."""
-    return {name: theta[..., index].copy() for index, name in enumerate(posterior.names)}
+def limits_of(posterior: Posterior) -> Limits:
+    """Return those of the groups that follow from a fit."""
+    law, undefined = posterior.likelihood.solution.law, {}
+    if not all(prior.proper for prior in posterior.priors.values()):
+        undefined["prior"] = undefined["prior_predictive"] = "a prior is improper"
+    if posterior.hierarchy and posterior.hierarchy.parts:
+        undefined["prior_predictive"] = "the groups' effects depend on their observed first values"
+    if law is not None and law.draw is None:
+        reason = f"the law {law.name!r} has no `draw`"
+        undefined["posterior_predictive"] = undefined["prior_predictive"] = reason
+    return Limits(posterior.solution.problem.response.size, undefined)
 
 
-def variables(posterior: Posterior, theta: Array) -> xr.Dataset:
-    """Return the parameters at `theta`, with a hierarchy's effects by group."""
-    values: dict[str, Any] = by_parameter(posterior, theta)
-    if (hierarchy := posterior.hierarchy) is None:
-        return by_draw(values)
-    totals, effects = hierarchy.reported(*np.split(theta, [len(posterior.names)], axis=2))
-    dimension = posterior.group_dimension
-    values |= totals | {name: ((dimension,), each) for name, each in effects.items()}
-    return by_draw(values, {dimension: coordinate(hierarchy.labels)})
+@dataclass(frozen=True, eq=False)
+class FitGroups:
+    """The groups of a posterior, computed in NumPy from the model's own functions.
 
-
-def log_prior(posterior: Posterior, theta: Array) -> xr.Dataset:
-    """Return each parameter's log prior density."""
-    values = by_parameter(posterior, theta)
-    return by_draw(
-        {name: each.log_density(values[name]) for name, each in posterior.priors.items()}
-    )
-
-
-def draw_priors(posterior: Posterior, draws: int, rng: np.random.Generator) -> Array:
-    """Return one chain of independent draws from the priors, on (chain, draw, parameter)."""
-    return np.stack([each.draw(draws, rng) for each in posterior.priors.values()], axis=1)[None]
-
-
-def observed_data(posterior: Posterior) -> xr.Dataset:
-    """Return the responses as the likelihood describes them."""
-    coords, values = term_coords(posterior), observations.observed(posterior)
-    named = zip(response_names(posterior), values.T, strict=True)
-    return xr.Dataset({name: (list(coords), each) for name, each in named}, coords)
-
-
-def _in_batches(posterior: Posterior, theta: Array, function: Callable[[Array], Array]) -> Array:
-    rows = theta.reshape(-1, theta.shape[-1])
-    size = max(1, BATCH_VALUES // (4 * posterior.solution.problem.response.size))
-    with np.errstate(all="ignore"):
-        parts = [function(rows[first : first + size]) for first in range(0, len(rows), size)]
-    return np.concatenate(parts).reshape(*theta.shape[:2], *parts[0].shape[1:])
-
-
-def log_likelihood(
-    posterior: Posterior, theta: Array, totals: bool, known: Array | None = None
-) -> xr.Dataset:
-    """Return the log-likelihood by term, or else its total, which may be `known` already.
-
-    The total serves prior sensitivity, where the terms are too many or LOO would have no meaning.
-    Several responses share one term.
+    Attributes
+    ----------
+    sampled
+        The parameters and any latent variables, on (chain, draw, dimension). The densities are
+        those of these draws, before a calibration moves them, so that reweighting is right.
+    model_prior
+        Gives the group "prior" of a PyMC model that holds the posterior.
     """
-    name = "_".join(response_names(posterior))
-    if is_pointwise(posterior) and not totals:
-        coords, values = term_coords(posterior), _in_batches(posterior, theta, posterior.pointwise)
-        return by_draw({name: (tuple(coords), values)}, coords)
-    if known is None:
-        known = _in_batches(posterior, theta, lambda rows: posterior.pointwise(rows).sum(axis=1))
-    return by_draw({name: known})
 
+    posterior: Posterior
+    sampled: Array
+    seed: int
+    model_prior: Callable[[], xr.Dataset] | None = None
 
-def _by_response(posterior: Posterior, drawn: Array) -> xr.Dataset:
-    coords, names = term_coords(posterior), enumerate(response_names(posterior))
-    return by_draw({name: (tuple(coords), drawn[..., index]) for index, name in names}, coords)
+    def variables(self) -> xr.Dataset:
+        """Return the parameters, with a hierarchy's effects by group."""
+        values: dict[str, Any] = self._by_name(self._moved)
+        if (hierarchy := self.posterior.hierarchy) is None:
+            return by_draw(values)
+        dimension = self.posterior.group_dimension
+        for name, draws in hierarchy.reported(
+            *np.split(self._moved, [len(values)], axis=2)
+        ).items():
+            values[name] = (dimension,) * (draws.ndim - 2), draws
+        variables = by_draw(values, {dimension: coordinate(hierarchy.labels)})
+        for name in hierarchy.effect_names:
+            variables[name].attrs[LABELLED] = dimension
+        return variables
 
+    def prior(self) -> xr.Dataset:
+        """Return one chain of independent draws from the priors."""
+        return by_draw(self._by_name(self._from_prior))
 
-def posterior_predictive(
-    posterior: Posterior, theta: Array, rng: np.random.Generator
-) -> xr.Dataset:
-    """Return a draw of each response given the observed past, for each draw of the parameters."""
+    def log_prior(self) -> xr.Dataset:
+        """Return each parameter's log prior density."""
+        priors, values = self.posterior.priors, self._by_name(self.sampled)
+        return by_draw({name: priors[name].log_density(draws) for name, draws in values.items()})
 
-    def predict(rows: Array) -> Array:
-        return observations.predict(posterior, posterior.named(rows), rng)
+    def observed_data(self) -> xr.Dataset:
+        """Return the responses as the likelihood describes them."""
+        values = observations.observed(self.posterior)[None, None]
+        return self._by_response(values).isel(chain=0, draw=0, drop=True)
 
-    return _by_response(posterior, _in_batches(posterior, theta, predict))
+    def log_likelihood(self) -> xr.Dataset:
+        """Return a log density of each observation. Several responses share one."""
+        posterior, rng, coords = self.posterior, self._stream(3), term_coords(self.posterior)
+        values = self._batched(
+            self.sampled, lambda x: observations.log_densities(posterior, x, rng)
+        )
+        return by_draw({"_".join(response_names(posterior)): (tuple(coords), values)}, coords)
 
+    def posterior_predictive(self) -> xr.Dataset:
+        """Return for each draw of the parameters one of each response, given the observed past."""
+        return self._predictions(self._moved, self.posterior.named, self._stream(1))
 
-def prior_predictive(posterior: Posterior, theta: Array, rng: np.random.Generator) -> xr.Dataset:
-    """Return the same for draws from the priors, with new effects for a hierarchy's groups."""
-    hierarchy = posterior.hierarchy
+    def prior_predictive(self) -> xr.Dataset:
+        """Return the same for draws from the priors, with new effects for a hierarchy's groups."""
+        posterior, hierarchy, rng = self.posterior, self.posterior.hierarchy, self._stream(2)
+        if hierarchy is None:
+            return self._predictions(self._from_prior, posterior.named, rng)
 
-    def predict(rows: Array) -> Array:
-        named = {name: rows[:, at, None] for at, name in enumerate(posterior.names)}
-        for at, places in enumerate(hierarchy.layout.members if hierarchy else ()):
-            assert hierarchy is not None
-            spread = rows[:, hierarchy.layout.first + at, None]
-            effects = spread * rng.standard_normal((len(rows), len(hierarchy.labels)))
-            for each in (posterior.likelihood.parameters[place] for place in places):
-                moved = unconstrained(each, named[each.name]) + effects[:, hierarchy.groups]
-                named[each.name] = constrained(each, moved)
-        return observations.predict(posterior, named, rng)
+        def with_effects(rows: Array) -> dict[str, Array]:
+            named = self._by_name(rows[:, None])
+            for spread, places in enumerate(hierarchy.layout.members, hierarchy.layout.first):
+                effects = rng.normal(0, rows[:, spread, None], (len(rows), len(hierarchy.labels)))
+                for x in (posterior.likelihood.parameters[place] for place in places):
+                    named[x.name] = shifted(x, named[x.name], effects[:, hierarchy.groups])
+            return named
 
-    return _by_response(posterior, _in_batches(posterior, theta, predict))
+        return self._predictions(self._from_prior, with_effects, rng)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _moved(self) -> Array:
+        sandwich = self.posterior.calibration_name == "sandwich"
+        return self.posterior.calibration.after(self.sampled) if sandwich else self.sampled
+
+    @cached_property
+    def _from_prior(self) -> Array:
+        if self.model_prior:
+            return scatter(self.model_prior(), self.posterior.levels, self.posterior.names)
+        count, rng = self.sampled.shape[1], self._stream(0)
+        return np.stack([x.draw(count, rng) for x in self.posterior.priors.values()], axis=1)[None]
+
+    def _stream(self, index: int) -> np.random.Generator:
+        """Return a group's own generator, so that it does not depend on which others are made."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(index,)))
+
+    def _by_name(self, theta: Array) -> dict[str, Array]:
+        return {name: theta[..., index].copy() for index, name in enumerate(self.posterior.names)}
+
+    def _by_response(self, values: Array) -> xr.Dataset:
+        coords, names = term_coords(self.posterior), enumerate(response_names(self.posterior))
+        return by_draw({name: (tuple(coords), values[..., at]) for at, name in names}, coords)
+
+    def _predictions(
+        self, theta: Array, named: Callable[[Array], dict[str, Array]], rng: np.random.Generator
+    ) -> xr.Dataset:
+        drawn = self._batched(theta, lambda x: observations.predict(self.posterior, named(x), rng))
+        return self._by_response(drawn)
+
+    @np.errstate(all="ignore")
+    def _batched(self, theta: Array, function: Callable[[Array], Array]) -> Array:
+        rows = theta.reshape(-1, theta.shape[-1])
+        size = max(1, BATCH_VALUES // (4 * self.posterior.solution.problem.response.size))
+        parts = [function(rows[first : first + size]) for first in range(0, len(rows), size)]
+        return np.concatenate(parts).reshape(*theta.shape[:2], *parts[0].shape[1:])

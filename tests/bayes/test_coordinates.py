@@ -24,4 +24,4 @@ def test_a_vast_margin_is_the_log_or_logit_and_a_narrow_one_is_a_line():
     plain = Coordinates.within(LOWER, UPPER).unconstrain(THETA)
     np.testing.assert_allclose(np.diff(vast, axis=0), np.diff(plain, axis=0), rtol=1e-8)
     narrow = Softened.within(LOWER, UPPER, np.full(4, 0.01)).unconstrain(THETA[1])
-    np.testing.assert_allclose(narrow, [0, 100, 400, 150])
+    np.testing.assert_allclose(narrow, [0, 100, -400, 150])

@@ -102,8 +102,6 @@ def test_the_default_result_serves_prior_sensitivity_and_keeps_counts_in_range()
     fit, priors = cb.fit(model, counts), {"a": pm.Gamma.dist(4, 2)}
     tree = cb.sample(fit, priors=priors, seed=1)
     a = tree["posterior"]["a"].to_numpy()
-    total = specify(fit, "quasi", None, priors, None).pointwise(a.reshape(-1, 1))
-    np.testing.assert_allclose(tree["log_likelihood"]["y"], total.reshape(a.shape), atol=1e-9)
     assert len(arviz_stats.psense_summary(tree)) == 1
     drawn = tree["posterior_predictive"]["y"].to_numpy()
     assert drawn.min() == 0
@@ -114,6 +112,43 @@ def test_the_default_result_serves_prior_sensitivity_and_keeps_counts_in_range()
     before = cb.sample(fit, priors=priors, seed=1, groups=["prior", "prior_predictive"])
     errors = (before["prior_predictive"]["y"] - before["prior"]["a"]).to_numpy()
     assert abs(errors.mean()) < 4 * errors.std() / np.sqrt(errors.size)
+
+
+def test_loo_of_a_quasi_posterior_is_that_of_the_normal_sample():
+    fit = cb.fit(cb.Model.from_formula("y ~ a", {"a": 0}), Y)
+    tree = cb.sample(fit, priors={"a": pm.Flat.dist()}, seed=1)
+    rest = np.array([np.delete(Y, at) for at in range(20)])
+    exact = stats.t.logpdf(Y, 18, rest.mean(axis=1), rest.std(axis=1, ddof=1) * np.sqrt(20 / 19))
+    # The Monte Carlo error of the logarithm of a mean of importance weights.
+    weights = np.exp(-tree["log_likelihood"]["y"].to_numpy()).reshape(-1, 20)
+    size = cb.diagnose(tree).table.loc["a", ["ess_bulk", "ess_tail"]].min()
+    errors = weights.std(axis=0) / weights.mean(axis=0) / np.sqrt(size)
+    np.testing.assert_array_less(
+        abs(arviz_stats.loo(tree, pointwise=True).elpd_i - exact), 4 * errors
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The dispersion is fixed at 1")
+@pytest.mark.parametrize("calibration", [None, "magnitude"])
+def test_the_values_by_observation_add_up_to_the_quasi_likelihood(calibration):
+    counts = np.random.default_rng(1).negative_binomial(1, 0.5, 60)
+    model = cb.Model.from_formula("y ~ a", {"a": 1}, variance="mu", dispersion=1)
+    fit = cb.fit(model, counts)
+    tree = cb.sample(fit, calibration=calibration, seed=1)
+    poisson = stats.poisson.logpmf(counts, tree["posterior"]["a"].to_numpy()[..., None]).sum(axis=2)
+    line = stats.linregress(poisson.ravel(), tree["log_likelihood"]["y"].sum("term").values.ravel())
+    assert line.rvalue == pytest.approx(1)
+    assert line.slope == pytest.approx(1) if calibration is None else line.slope < 1
+
+
+def test_a_long_series_has_a_value_for_each_observation_or_no_log_likelihood():
+    fit = cb.fit(LEVEL, np.tile(Y, 26))
+    tree = cb.sample(fit, "gaussian", seed=1)
+    assert "log_likelihood" not in tree.children
+    assert "'log_likelihood' is made only if asked for" in tree.attrs["notes"]
+    tree = cb.sample(fit, "gaussian", seed=1, groups="log_likelihood")
+    expected = stats.norm.logpdf(np.tile(Y, 26), tree["posterior"]["a"].to_numpy()[..., None])
+    np.testing.assert_allclose(tree["log_likelihood"]["y"], expected)
 
 
 def test_a_hierarchy_draws_new_effects_from_its_prior():

@@ -4,8 +4,10 @@ import arviz
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
+from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
 import clsebayes as cb
@@ -155,3 +157,21 @@ def test_set_data_on_the_response_moves_the_density():
     before = total()
     pm.set_data({"y": [1.5, 2.0, 5.0]}, model)
     assert total() - before == pytest.approx((2**2 - 3**2) / 2)
+
+
+def test_the_model_and_its_copies_start_at_the_estimate(fit):
+    model = cb.to_pymc(fit, "exact", priors={"m": pm.Normal.dist(50, 1e3)})
+    for version in (model, model.copy(), remove_value_transforms(model)):
+        [start] = version.replace_rvs_by_values([version["m"]])
+        with pytensor.config.change_flags(mode=UNCOMPILED):
+            [value] = version.initial_point().values()
+            assert start.eval({version.value_vars[0]: value}) == pytest.approx(fit.params["m"])
+    density = pm.logp(model["m"], 2.0).eval(mode=UNCOMPILED)
+    assert density == pytest.approx(stats.truncnorm.logpdf(2, -0.05, np.inf, 50, 1e3))
+
+
+def test_a_start_of_the_users_own_is_not_lost_in_silence(fit):
+    with cb.to_pymc(fit) as model:
+        pm.Normal("added", initval=3.0)
+    with pytest.raises(NotImplementedError, match="initial_values"):
+        model.copy()

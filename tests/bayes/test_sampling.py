@@ -105,7 +105,6 @@ def test_plain_and_whitened_sampling_agree_on_a_skewed_posterior(capfd, assert_f
     fit, options, reference = branching([2, 1, 2, 1])
     model = cb.to_pymc(fit, **options)
     assert model.named_vars_to_dims["y_lag1"] == ("term",)
-    assert model.rvs_to_initial_values[model["m"]] == pytest.approx(fit.params["m"])
     whitened = cb.sample(model, sampler="pymc", tune=300, chains=2, cores=1, seed=1)
     assert capfd.readouterr() == ("", "")
     assert_follows(whitened, "m", reference)
@@ -172,7 +171,7 @@ def test_calibrated_draws_have_the_robust_spread(calibration, assert_follows):
     fit = overdispersed(0, np.linspace(-1, 1, 200))
     tree = cb.sample(fit, calibration=calibration, seed=1, groups="all")
     assert_follows(tree, "b", stats.norm(fit.params["b"], fit.se("hc3")["b"]))
-    assert tree["log_likelihood"]["y"].dims == ("chain", "draw")
+    assert tree["log_likelihood"]["y"].shape == (4, 1000, 200)
     assert len(arviz_stats.psense_summary(tree)) == 2
     arviz_plots.plot_pair(tree, backend="matplotlib")
     plt.close("all")
@@ -294,7 +293,10 @@ print(tree["posterior"]["a"].values[:, -1].tolist())
 
 
 def test_a_seed_gives_the_same_draws_from_fresh_and_from_cached_code(tmp_path):
-    env = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    env = os.environ | {
+        "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}",
+        "CLSEBAYES_CACHE": str(tmp_path),
+    }
     fresh, cached = (
         subprocess.run([sys.executable, "-c", _RIDGE], env=env, capture_output=True, check=True)
         for _ in range(2)

@@ -52,8 +52,9 @@ def assemble(
         given, rest, power, density = iter(settings), iter(data), 1.0, 0.0
         varying: Mapping[int, Any] = {}
         if layout:
-            known = Linearisation(*islice(given, 3), *islice(rest, 4))
-            density, _, _, varying = layout.draw(theta, latent, known, next(rest))
+            known = Linearisation(*islice(given, 2), *islice(rest, 4))
+            drawn, groups = layout.draw(theta, latent, known, pt), next(rest).astype("int64")
+            density, varying = drawn.log_density, {at: x[groups] for at, x in drawn.values.items()}
         else:
             coordinates, (centre, matrix, metric) = Coordinates(*islice(given, 4)), islice(given, 3)
             move = Move(coordinates, centre, matrix, metric, before.stationary)
@@ -66,7 +67,7 @@ def assemble(
 
     settings, data = [*before.coordinates, *before[1:4], power], []
     if hierarchy:
-        settings, data = [*hierarchy.known[:3]], [*hierarchy.known[3:], 1.0 * hierarchy.groups]
+        settings, data = [*hierarchy.known[:2]], [*hierarchy.known[2:], 1.0 * hierarchy.groups]
     settings += dispersion or ()
     data += [each for _, own in blocks for each in own]
     form = names, len(settings), layout, before.stationary, careful, *(each for each, _ in blocks)

@@ -93,8 +93,7 @@ def _given_effects(
     point = {**(mode.point if mode.converged else mode.start), **known.point}
     for listed, effects in zip(random.members.values(), random.modes[random.groups].T, strict=True):
         for each in listed:
-            moved = blocks.unconstrained(each, point[each.name]) + effects
-            point[each.name] = blocks.constrained(each, moved)
+            point[each.name] = blocks.shifted(each, point[each.name], effects)
     problem = replace(mode.problem, model=plain, terms=random.problem.terms)
     law = mode.law and laws.get(mode.law, mode.law)
     return replace(mode, problem=problem, point=point, law=law, status=known.status), first.notes
@@ -162,25 +161,24 @@ def _hierarchy(solution: Solution, likelihood: LogLikelihood, rows: _Rows) -> Hi
     inverse = _inverse(information)
     shares = inverse @ sums(rows.effects[:, :, None] * rows.design[:, None])
     scores = sums(rows.effects * rows.residual[:, None])
-    targets = np.ascontiguousarray(random.modes + np.matvec(inverse, scores))
+    targets = random.modes + np.matvec(inverse, scores)
     rest = rows.design - np.vecmat(rows.effects, shares[rows.groups])
     weight = _weight(likelihood, random, information, list(estimate.values())[:count])
 
     members = tuple(tuple(names.index(x.name) for x in xs) for xs in random.members.values())
-    scales = np.tile([-np.inf, np.inf, 0.0], (len(every), 1))
-    scales[: len(likelihood.estimate), 2] = list(likelihood.estimate.values())
-    slopes = np.zeros((size, count, len(every)))
-    slopes[:, :, mean] = shares
+    bounds = [(-np.inf, np.inf)] * len(likelihood.parameters)
     for at in (at for places in members for at in places):
-        each, value = every[at], scales[at, 2]
-        scales[at] = each.lower, each.upper, blocks.unconstrained(each, value)
-        slopes[:, :, at] *= blocks.slope(each, value)
+        bounds[at] = every[at].lower, every[at].upper
+    predictors, moves, log_scales = _first_values(rows, carried, size)
+    layout = Layout(tuple(bounds), members, tuple(carried), 1 + predictors.shape[1])
+    centre = layout.scales.unconstrain(np.array(list(likelihood.estimate.values())))
+    slopes = np.zeros((size, count, layout.first))
+    slopes[:, :, mean] = shares * layout.scales.slope(centre)[mean]
 
     baseline = np.reshape([random.baseline[:, j, r] for j, r in pairs], (len(pairs), size))
     between = np.concatenate([shares, np.zeros((size, count, len(pairs)))], axis=2)
     for index, j in enumerate(carried):
         between[:, j, len(mean) + index] = baseline[index]
-    predictors, moves, log_scale = _first_values(rows, carried, size)
     first_values = np.concatenate([baseline[:, None], predictors], axis=1).transpose(2, 0, 1)
     origins = np.zeros((*moves.shape[:2], len(every)))
     origins[:, :, mean] = moves
@@ -189,15 +187,9 @@ def _hierarchy(solution: Solution, likelihood: LogLikelihood, rows: _Rows) -> Hi
         parameters=own,
         estimate=estimate,
         errors=errors,
-        layout=Layout(len(every) - len(own), members, tuple(carried)),
+        layout=layout,
         known=Linearisation(
-            scales,
-            np.array([(at, j) for j, places in enumerate(members) for at in places], dtype=float),
-            np.column_stack([carried, log_scale]),
-            targets,
-            slopes,
-            weight * information,
-            np.ascontiguousarray(first_values),
+            centre, log_scales, targets, slopes, weight * information, first_values
         ),
         labels=random.labels,
         groups=random.groups,
@@ -249,8 +241,7 @@ def _weight(
     for j, listed in enumerate(random.members.values()):
         effects = (random.modes[:, j] + np.outer([-1, 0, 1], step[:, j]))[:, random.groups]
         for each in listed:
-            moved = blocks.unconstrained(each, values[each.name]) + effects
-            values[each.name] = blocks.constrained(each, moved)
+            values[each.name] = blocks.shifted(each, values[each.name], effects)
     below, middle, above = likelihood.pointwise(values).sum(axis=1)
     ratio = (2 * middle - below - above) / np.vecdot(np.matvec(information, step), step).sum()
     return float(ratio) if 0 < ratio < np.inf else 1.0

@@ -96,6 +96,12 @@ def pseudo_likelihood(
                 drawn = np.stack([marginal(x, y, trace.p, past, rng) for x, y in pairs], axis=2)
         return np.where(solution.problem.used, drawn, mean)[:, solution.problem.used.any(axis=2)[0]]
 
+    def fitted_density(precision: Array) -> Array:
+        squares = whitening.apply(block.whitener, block.residual) ** 2 / scale
+        heights = whitening.diagonal_of(block.whitener) ** 2 / (2 * np.pi * scale)
+        logs = np.log(precision[..., None] * heights) - precision[..., None] * squares
+        return np.where(problem.used, logs, 0.0).sum(axis=2) / 2
+
     return LogLikelihood(
         name,
         solution,
@@ -107,6 +113,7 @@ def pseudo_likelihood(
         spread=lambda: _inverse_information(blocks, len(solution.precision.names)),
         notes=tuple(notes),
         dispersion=dispersion,
+        fitted_density=fitted_density,
     )
 
 

@@ -18,7 +18,7 @@ from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.parameter import Parameter
 
-_LEAST_SHARE = 0.1
+LEAST_SHARE = 0.1
 """The share of the fit's sum of squares below which `Integrated` goes on along its tangent."""
 
 
@@ -51,8 +51,8 @@ def combine(blocks: Sequence[Any], power: Any, dispersion: Integrated | None, xp
     first, *rest = (power * each.sum(axis=-1, keepdims=True) for each in blocks)
     excess = 2 * (power * dispersion.peak - first) / dispersion.degrees
     # A quasi-deviance, unlike a sum of squares, can fall by more than Pearson's statistic.
-    above = xp.maximum(excess, _LEAST_SHARE - 1)
-    return sum(rest, -dispersion.count / 2 * (xp.log1p(above) + (excess - above) / _LEAST_SHARE))
+    above = xp.maximum(excess, LEAST_SHARE - 1)
+    return sum(rest, -dispersion.count / 2 * (xp.log1p(above) + (excess - above) / LEAST_SHARE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +85,9 @@ class LogLikelihood:
         Gives H^-1, the covariance that the curvature implies, for ``solution.precision.names``.
     dispersion
         That of the first part, if it was estimated and is not among `parameters`.
+    fitted_density
+        Unless it is `normalised`, gives the normal log density about the fitted means on
+        (replicate, term), from each replicate's estimate of the dispersion over its value.
     """
 
     name: str
@@ -97,6 +100,7 @@ class LogLikelihood:
     spread: Callable[[], Array]
     notes: tuple[str, ...] = ()
     dispersion: Integrated | None = None
+    fitted_density: Callable[[Array], Array] | None = None
 
     @property
     def fixed(self) -> dict[str, Array]:

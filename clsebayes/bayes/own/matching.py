@@ -49,6 +49,11 @@ def initial_point(model: pm.Model, seed: int, given: Mapping[Any, Any]) -> dict[
         return {name: np.asarray(each, dtype=float) for name, each in make(seed).items()}
 
 
+def raveled(point: Mapping[str, Array]) -> Array:
+    """Return a point as one vector."""
+    return np.concatenate([values.ravel() for values in point.values()])
+
+
 def match_fit(model: pm.Model, solution: Solution, match: Any, seed: int) -> Matched:
     """Put the variables that the fit has values for at those, and the rest at PyMC's start."""
     require_convergence(solution, "start for a PyMC model")
@@ -110,7 +115,7 @@ def _labels(model: pm.Model, name: str) -> list[str] | None:
 
 def _shapes(model: pm.Model, named: Mapping[str, Any], point: Mapping[str, Array]) -> dict:
     graphs = [plain(each).shape for each in model.replace_rvs_by_values(list(named.values()))]
-    found = _function(model, point, graphs)(np.concatenate([x.ravel() for x in point.values()]))
+    found = _function(model, point, graphs)(raveled(point))
     return {name: tuple(map(int, each)) for name, each in zip(named, found, strict=True)}
 
 
@@ -234,7 +239,7 @@ def _reach(
     if not names or chosen.sum() > 200:
         return [], set()
     function = _function(model, point, [plain(graphs[name]) for name in names])
-    u = np.concatenate([each.ravel() for each in point.values()])
+    u = raveled(point)
     first = u[chosen]
 
     def misses(values: Array) -> Array:

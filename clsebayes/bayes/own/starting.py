@@ -1,4 +1,4 @@
-"""Where the chains of a user's own PyMC model begin, and the coordinates in which they move."""
+"""Where the chains of a PyMC model begin, and the coordinates in which they move."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,12 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
+from scipy import linalg
 
 from clsebayes.bayes.graphs import density
 from clsebayes.bayes.own.groups import evaluate
-from clsebayes.bayes.own.matching import match_fit
+from clsebayes.bayes.own.matching import initial_point, match_fit, raveled
+from clsebayes.bayes.pymc_model import Origin
 from clsebayes.bayes.sampler import approximation
-from clsebayes.bayes.sampler.parameterisation import Parameterisation
+from clsebayes.bayes.sampler.parameterisation import Parameterisation, hierarchical, whitened
 from clsebayes.errors import ModelError, OptionError, check_count
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.models.evaluation.terms import Array
@@ -43,16 +45,29 @@ def check_model(model: Any) -> None:
         )
 
 
+def locate_extended(model: pm.Model, origin: Origin, seed: int) -> Located:
+    """Start a model from `to_pymc` at its own fit, with a hierarchy's latent variables last."""
+    posterior, initial = origin.posterior, initial_point(model, seed, {})
+    order = sorted(model.free_RVs, key=lambda variable: variable is origin.latent)
+    point = {name: initial[name] for name in (model.rvs_to_values[x].name for x in order)}
+    own = density.of_model(model, point, posterior.hierarchy.size if posterior.hierarchy else 0)
+    start, scales = raveled(point)[: own.size], posterior.conditional_errors
+    if posterior.hierarchy:
+        return Located(point, hierarchical(posterior, own, start, scales), [])
+    # The first variables are those of `to_pymc`, each in units of its error given the others.
+    root = linalg.block_diag(posterior.start[1] / scales[:, None], np.eye(own.size - len(scales)))
+    return Located(point, whitened(own, start, root), [])
+
+
 @np.errstate(all="ignore")
 def locate(model: pm.Model, start: Any, match: Any, seed: int) -> Located:
     """Match the model to the fit `start`, and find a normal approximation from there."""
-    check_model(model)
     point, placed, notes = match_fit(model, solution_of(start, "start"), match, seed)
     if sum(each.size for each in point.values()) > MOST_WHITENED:
         point = dict(sorted(point.items(), key=lambda pair: pair[1].size))
     ends = np.cumsum([each.size for each in point.values()])
     size = int(max(ends[ends <= MOST_WHITENED], default=MOST_WHITENED))
-    u = np.concatenate([each.ravel() for each in point.values()])
+    u = raveled(point)
     own = _rescaled(density.of_model(model, point, len(u) - size), u[size:])
     try:
         whole = own.compiled(np.zeros(size), np.eye(size))
@@ -102,8 +117,8 @@ def _rescaled(inner: density.Density, offset: Array) -> density.Density:
 
 def _undefined(model: pm.Model, point: dict[str, Array], notes: list[str]) -> ModelError:
     terms = [*model.basic_RVs, *model.potentials]
-    u = np.concatenate([each.ravel() for each in point.values()])
-    values = evaluate(model, point, model.logp(terms, sum=False), u[None, None], checked=True)
+    graphs, points = model.logp(terms, sum=False), raveled(point)[None, None]
+    values = evaluate(model, point, graphs, points, checked=True)
     lost = [x.name for x, each in zip(terms, values, strict=True) if not np.isfinite(each).all()]
     what = f"log density of {', '.join(map(repr, lost))}" if lost else "gradient of the model"
     return ModelError(
@@ -155,6 +170,7 @@ def initvals(
     """
     if chains is not None:
         check_count("chains", chains)
+    check_model(model)
     seed = whole_seed(seed)
     point, chosen, _ = locate(model, start, match, seed)
     own = chosen.density

@@ -9,7 +9,7 @@ from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, replace
 from functools import partial
 from time import process_time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -20,6 +20,8 @@ from clsebayes.bayes.internals import nutpie_chains
 from clsebayes.bayes.internals.compiling import CFunction, Evaluate
 from clsebayes.bayes.internals.fallback import attempt
 from clsebayes.bayes.sampler.parameterisation import Parameterisation, revise
+from clsebayes.errors import OptionError, check_choice
+from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.text import counted
 
@@ -49,12 +51,23 @@ class Settings:
     target_accept: float | None
     progress: bool
 
+    def __post_init__(self) -> None:
+        check_choice("sampler", self.sampler, SAMPLERS)
+        for name, least in LEAST_SAMPLING.items():
+            value = getattr(self, name)
+            whole = isinstance(value, int | np.integer) and value >= least
+            if not (whole or (name == "cores" and value is None)):
+                raise OptionError(f"{name} must be a whole number from {least} up, not {value!r}.")
+        accept = self.target_accept
+        if accept is not None and not (isinstance(accept, float) and 0 < accept < 1):
+            raise OptionError(f"target_accept must lie between 0 and 1, but it is {accept!r}.")
+
 
 class Chains(NamedTuple):
-    """Draws of u and any latent variables on (chain, draw, dimension), and how they were made."""
+    """Draws on (chain, draw, dimension), as u and as the parameters, with latent variables last."""
 
-    parameterisation: Parameterisation
     points: Array
+    values: Array
     statistics: Mapping[str, Array]
     settings: Settings
     notes: tuple[str, ...] = ()
@@ -65,8 +78,10 @@ def run(current: Parameterisation, settings: Settings) -> Chains:
     usual = replace(settings, target_accept=settings.target_accept or _USUAL_ACCEPTANCE)
     first = _sample(current, usual)
     diverged = int(first.statistics["diverging"].sum())
+    own = np.moveaxis(first.values[..., : current.density.size], 2, 0)
     # Short chains fail the checks by their length alone, which no care can mend.
-    if settings.target_accept or not (diverged or (settings.draws >= 1000 and _mixed_badly(first))):
+    mixed_badly = (examine(draws).problem for draws in own if settings.draws >= 1000)
+    if settings.target_accept or not (diverged or any(mixed_badly)):
         return first
     current = revise(current, np.concatenate(first.points)[:, : current.density.size])
     tune = max(settings.tune, min(settings.draws, _CAREFUL_TUNING))
@@ -80,52 +95,43 @@ def run(current: Parameterisation, settings: Settings) -> Chains:
     return again._replace(notes=(note,))
 
 
-def _mixed_badly(chains: Chains) -> bool:
-    own = chains.points[..., : chains.parameterisation.density.size]
-    return any(examine(each).problem for each in np.moveaxis(own, 2, 0))
-
-
 def _sample(current: Parameterisation, settings: Settings) -> Chains:
     density, centre, root = current[:3]
-    compiled = density.compiled(centre, root)
-    start, size = current.start, density.size + density.latent
+    compiled, size = density.compiled(centre, root), density.size + density.latent
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    options = {
-        "draws": settings.draws,
-        "tune": settings.tune,
-        "chains": settings.chains,
-        "cores": settings.cores or min(settings.chains, available or 1),
-        "target_accept": settings.target_accept,
-    }
-    shown = settings.progress and sys.stderr.isatty()
-    found = None
+    options = {x: getattr(settings, x) for x in ("draws", "tune", "chains", "target_accept")}
+    options["cores"] = settings.cores or min(settings.chains, available or 1)
+    shown, drawn = settings.progress and sys.stderr.isatty(), None
     if settings.sampler == "nutpie" and isinstance(compiled, CFunction):
-        direct = partial(nutpie_chains.sample, compiled, size, start, **options)
+        direct = partial(nutpie_chains.sample, compiled, size, current.start, **options)
         direct = partial(direct, seed=settings.seed, progress_bar=shown)
-        found = attempt(direct, "nutpie", "PyMC's own sampler runs")
-    if found is not None:
-        z, statistics = found
-    else:
+        drawn = attempt(direct, "nutpie", "PyMC's own sampler runs")
+    if drawn is None:
         settings = replace(settings, sampler="pymc")
         if _seconds(compiled, size, settings) < _WORTH_PROCESSES:
             options["cores"] = 1
-        seeds = np.random.SeedSequence(settings.seed).generate_state(settings.chains)
-        with _quietly():
-            result = pm.sample(
-                model=density.model(centre, root),
-                nuts_sampler="pymc",
-                init="adapt_diag",
-                initvals=[{POSITION: start(int(each))} for each in seeds],
-                random_seed=settings.seed,
-                progressbar=shown,
-                compute_convergence_checks=False,
-                **options,
-            )
-        z, kept = result["posterior"][POSITION].to_numpy(), result["sample_stats"]
-        statistics = {each: kept[each].to_numpy() for each in nutpie_chains.STATISTICS.values()}
-        if z.shape[:2] != (settings.chains, settings.draws):
-            raise KeyboardInterrupt  # PyMC swallows it
-    return Chains(current, current.points(z), statistics, settings)
+        drawn = _by_pymc(current, random_seed=settings.seed, progressbar=shown, **options)
+    with np.errstate(all="ignore"):
+        points = current.points(drawn[0])
+        return Chains(points, current.values(points), drawn[1], settings)
+
+
+def _by_pymc(current: Parameterisation, **options: Any) -> tuple[Array, dict[str, Array]]:
+    """Return what `nutpie_chains.sample` does. `options` are those of `pymc.sample`."""
+    seeds = np.random.SeedSequence(options["random_seed"]).generate_state(options["chains"])
+    with _quietly():
+        result = pm.sample(
+            model=current.density.model(current.centre, current.root),
+            nuts_sampler="pymc",
+            init="adapt_diag",
+            initvals=[{POSITION: current.start(int(seed))} for seed in seeds],
+            compute_convergence_checks=False,
+            **options,
+        )
+    z, statistics = result["posterior"][POSITION].to_numpy(), result["sample_stats"]
+    if z.shape[:2] != (options["chains"], options["draws"]):
+        raise KeyboardInterrupt  # PyMC swallows it
+    return z, {name: statistics[name].to_numpy() for name in nutpie_chains.STATISTICS.values()}
 
 
 def _seconds(compiled: Evaluate, size: int, settings: Settings) -> float:

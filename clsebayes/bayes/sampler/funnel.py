@@ -14,34 +14,59 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import integrate, optimize, special
 
+from clsebayes.bayes.coordinates import Coordinates, times
 from clsebayes.bayes.graphs.density import Density
-from clsebayes.bayes.hierarchy.maps import STRETCH, hinge
+from clsebayes.bayes.hierarchy.effects import Layout
 from clsebayes.bayes.internals.compiling import Evaluate
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.models.evaluation.terms import Array
 
-_KNOTS = np.array([(2.5, -1), (0.5, -1), (-1, -1), (-2, -1), (-3, -1), (0, 1), (2, 1)])
+_KNOTS, _SIDES = np.transpose([(2.5, -1), (0.5, -1), (-1, -1), (-2, -1), (-3, -1), (0, 1), (2, 1)])
 """Where each hinge bends, and to which side."""
 _SCORES = np.linspace(-3.8, 3.8, 39)
 _DEPTH = 13.0
 """How far below its peak a log density is followed."""
 
 
-class Stretch(NamedTuple):
-    """The numbers of the map from the sampler's coordinates v to those of the inner density.
+def _hinges(v: Any, xp: Any = np) -> tuple[Any, Any]:
+    """Return on a new last axis increasing functions that are square on one side, and slopes."""
+    x = _SIDES * (v[..., None] - _KNOTS)
+    radius = xp.sqrt(x * x + 0.5)
+    square = (x + radius) ** 2 / 4
+    return _SIDES * square, 2 * square / radius
 
-    Each v first becomes y = (1, v, its hinges at `knots`) @ its row of `curves`. That gives the
-    spreads, between their `bounds`, and the widths w = sqrt((spreads^2, 1) @ `shares`). The result
-    is (y w, 1) @ `axes`, less the `origins` that the first values add; see `Hierarchy`.
+
+class Stretch(NamedTuple):
+    """The map from the sampler's coordinates v to those of the inner density, in arrays or tensors.
+
+    Each v first becomes y = (1, v, its hinges) @ its row of `curves`. That gives the spreads, on
+    the `scales` of their priors, and the widths w = sqrt(`floor` + `shares` @ spreads^2). The
+    parameters are `centre` + `axes` @ (y w), less the `origins` that the first values add; see
+    `Hierarchy`. The inner density takes them less `offset`, over `unit`.
     """
 
     curves: Any
-    knots: Any
-    bounds: Any
+    scales: Any
+    floor: Any
     shares: Any
+    centre: Any
     axes: Any
     origins: Any
-    carried: Any
+    log_scales: Any
+    offset: Any
+    unit: Any
+
+    def __call__(self, v: Any, latent: Any, layout: Layout, xp: Any = np) -> tuple[Any, Any]:
+        """Return the inner density's variables, and the log Jacobian less a constant."""
+        curves, first, last = self.curves, layout.first, layout.first + layout.rank
+        hinges, rates = ((curves[:, 2:] * terms).sum(axis=-1) for terms in _hinges(v, xp))
+        y = curves[:, 0] + curves[:, 1] * v + hinges
+        spreads = Coordinates(*(self.scales[i] for i in range(4))).constrain(y[..., first:last], xp)
+        widths = xp.sqrt(self.floor + times(self.shares, spreads**2))
+        u = self.centre + times(self.axes, y * widths)
+        for index, (_, error) in enumerate(layout.population(latent, self.log_scales, xp)):
+            u = u - u[..., last + index, None] * times(self.origins[index].T, error)
+        return (u - self.offset) / self.unit, xp.log((curves[:, 1] + rates) * widths).sum(axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,35 +75,32 @@ class Funnel:
 
     inner: Density
     stretch: Stretch
-    offset: Array
-    scale: Array
+    layout: Layout
 
     @property
     def density(self) -> Density:
         """The density of v, and of the inner one's other variables as they are."""
-        inner, size, count = self.inner, len(self.scale), len(self.stretch)
+        inner, size, count = self.inner, len(self.stretch.curves), len(self.stretch)
 
         def graph(v: Any, latent: Any, tensors: Sequence[Any]) -> Any:
-            out = STRETCH(v[:size], latent, tensors[:count], size + 1)
-            u = (out[:size] - tensors[count]) / tensors[count + 1]
+            u, log_slope = Stretch(*tensors[:count])(v[:size], latent, self.layout, pt)
             u = pt.concatenate([u, v[size:]]) if inner.size > size else u
-            return inner.graph(u, latent, tensors[count + 2 :]) + out[size]
+            return inner.graph(u, latent, tensors[count:]) + log_slope
 
-        arrays = [*self.stretch, self.offset, self.scale]
-        shapes = tuple(map(np.shape, arrays))
+        shapes = tuple(map(np.shape, self.stretch))
         return replace(
             inner,
             graph=graph,
-            arrays=[*arrays, *inner.arrays],
+            arrays=[*self.stretch, *inner.arrays],
             shapes=[*shapes, *inner.shapes],
             form=inner.form and (inner.form, shapes),
         )
 
     def points(self, v: Array) -> Array:
         """Return the inner density's variables, with the latent ones last."""
-        size = len(self.scale)
-        u = STRETCH(v[..., :size], v[..., self.inner.size :], self.stretch, size + 1)[..., :size]
-        return np.concatenate([(u - self.offset) / self.scale, v[..., size:]], axis=-1)
+        size = len(self.stretch.curves)
+        u, _ = self.stretch(v[..., :size], v[..., self.inner.size :], self.layout)
+        return np.concatenate([u, v[..., size:]], axis=-1)
 
     def evened(
         self, evaluate: Evaluate, centre: Array, root: Array, places: Iterable[int]
@@ -121,24 +143,27 @@ def funnel_of(
     vectors = np.linalg.eigh(sum(each * (1 + j) for j, each in enumerate(parts)))[1]
     found = np.array([np.diagonal(vectors.T @ each @ vectors) for each in parts]).clip(0, 1)
 
-    places = layout.first + np.arange(layout.rank)
-    is_linear = np.isin(np.arange(size), linear)
-    axes, shares = np.eye(size + 1, size), np.zeros((layout.rank + 1, size))
-    axes[np.ix_(linear, linear)] = (errors[linear, None] * factor @ vectors).T
-    axes[-1, linear] = u[linear]
-    shares[:-1, linear] = found / spreads[:, None] ** 2
-    shares[-1] = np.maximum(1 - spreads**2 @ shares[:-1], 1e-4)
+    is_linear, axes, shares = (
+        np.isin(np.arange(size), linear),
+        np.eye(size),
+        np.zeros((size, layout.rank)),
+    )
+    axes[np.ix_(linear, linear)] = errors[linear, None] * factor @ vectors
+    shares[linear] = found.T / spreads**2
     stretch = Stretch(
-        np.tile([0.0, 1.0, *[0.0] * len(_KNOTS)], (size, 1)),
-        _KNOTS,
-        np.ascontiguousarray(posterior.bounds.T[places]),
-        shares,
-        axes,
-        hierarchy.origins / slope,
-        hierarchy.known.carried,
+        curves=np.tile([0.0, 1.0, *[0.0] * len(_KNOTS)], (size, 1)),
+        scales=np.array(posterior.coordinates)[:, layout.first : layout.first + layout.rank],
+        floor=np.maximum(1 - shares @ spreads**2, 1e-4),
+        shares=shares,
+        centre=np.where(is_linear, u, 0.0),
+        axes=axes,
+        origins=hierarchy.origins / slope,
+        log_scales=hierarchy.known.log_scales,
+        offset=offset,
+        unit=scale,
     )
     centre, root = np.where(is_linear, 0.0, u), np.diag(np.where(is_linear, 1.0, errors))
-    return Funnel(inner, stretch, offset, scale), centre, root
+    return Funnel(inner, stretch, layout), centre, root
 
 
 def _prior_curvature(posterior: Posterior, u: Array, errors: Array) -> Array:
@@ -151,8 +176,8 @@ def _prior_curvature(posterior: Posterior, u: Array, errors: Array) -> Array:
     curvature = np.nan_to_num(100 * (2 * middle - below - above), posinf=0.0)
     # Near a bound a log or logit is never flatter than this, unless effects are added on it.
     assert posterior.hierarchy is not None
-    plain = np.isinf(posterior.hierarchy.known.scales[:, :2]).all(axis=1)
-    bounded = plain & (posterior.coordinates.free == 0)
+    bounded, layout = posterior.coordinates.free == 0, posterior.hierarchy.layout
+    bounded[: layout.first] &= layout.scales.free == 1
     return np.maximum(curvature, np.where(bounded, errors**2 / 2, 1e-6))
 
 
@@ -183,8 +208,7 @@ def _curve(quantiles: Array) -> Array:
     scores, quantiles = _SCORES[np.isfinite(quantiles)], quantiles[np.isfinite(quantiles)]
     slopes = np.gradient(quantiles, scores)
     least, weights = slopes.min() / 2, np.exp(-(scores**2) / 8) / slopes
-    hinges = [hinge(scores, *each)[0] for each in _KNOTS]
-    columns = np.column_stack([scores, *hinges, quantiles - least * scores])
+    columns = np.column_stack([scores, _hinges(scores)[0], quantiles - least * scores])
     means = np.average(columns, axis=0, weights=weights**2)
     weighted = (columns - means) * weights[:, None]
     found = optimize.nnls(weighted[:, :-1], weighted[:, -1], maxiter=1000)[0]

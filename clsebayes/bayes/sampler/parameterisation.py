@@ -54,12 +54,6 @@ class Parameterisation(NamedTuple):
         theta = self.stationary.outward(self.coordinates.constrain(own))
         return np.concatenate([theta, latent], axis=-1)
 
-    def log_slope(self, u: Array) -> Array:
-        """Return what the density has from the change of coordinates, outside a hierarchy."""
-        assert self.coordinates is not None
-        boxed = self.coordinates.constrain(u)
-        return self.coordinates.log_slope(u).sum(axis=-1) + self.stationary.log_slope(boxed)
-
     def points(self, z: Array) -> Array:
         """Return u at `z`, with any latent variables that follow it."""
         own, latent = np.split(z, [self.density.size], axis=-1)
@@ -144,7 +138,7 @@ def choose(posterior: Posterior) -> Parameterisation:
     if not len(bounded):
         return first
 
-    margins = _MARGIN * np.abs(curved.slope(first.centre)) * np.linalg.norm(first.root, axis=1)
+    margins = _MARGIN * curved.slope(first.centre) * np.linalg.norm(first.root, axis=1)
     half = np.random.default_rng(0).standard_normal((24, len(theta)))
     points = np.concatenate([half, -half])
     least = np.log1p(_misses(first, points)).mean()

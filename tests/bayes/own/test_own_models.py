@@ -1,5 +1,6 @@
 """`sample` and `initvals` on models written plainly in PyMC."""
 
+import arviz
 import arviz_stats
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ def matched(model, fit, match=None):
     """Return the free variables' starting values, and the notes."""
     point, _, notes = match_fit(model, solution_of(fit), match, 0)
     u = np.concatenate([each.ravel() for each in point.values()])[None, None]
-    found = groups.variables(model, point, u, model.free_RVs).isel(chain=0, draw=0)
+    found = groups.ModelGroups(model, point, u, 0, None).variables().isel(chain=0, draw=0)
     return found, " ".join(notes)
 
 
@@ -62,6 +63,7 @@ def test_a_badly_scaled_line_has_its_t_posterior_and_the_model_is_unchanged(fit,
     noise = ((tree["posterior_predictive"]["y"] - drawn["mean"]) / sigma).to_numpy().ravel()
     assert stats.kstest(noise, "norm").pvalue > 1e-4
     assert "prior" not in tree.children
+    np.testing.assert_array_equal(tree["constant_data"]["x"].sel(year=X), X)
     assert 1 < arviz_stats.loo(tree).p < 5
 
 
@@ -207,3 +209,33 @@ def test_the_approximation_of_a_funnel_stays_out_of_its_neck():
     # The mode is at -40.5, and the posterior of the first coordinate is Normal(0, 3).
     centre, _ = approximation.settle(funnel, np.append(5.0, np.zeros(9)), np.eye(10))
     assert abs(centre[0]) < 3
+
+
+def test_pymc_predicts_from_the_posterior_where_a_prior_reads_data():
+    y = np.random.default_rng(1).normal(5, 1, 20)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("level", pm.Data("guess", -50.0), 1e3), 1, observed=y)
+    level = cb.fit(cb.Model.from_formula("y ~ level", {"level": 0}), y)
+    tree = cb.sample(model, start=level, seed=1, groups=()).isel(
+        draw=slice(50), missing_dims="ignore"
+    )
+    given = arviz.from_datatree(tree) if pm.__version__ < "6" else tree
+    options = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 1}
+    drawn = pm.sample_posterior_predictive(given, model, **options)["posterior_predictive"]["y"]
+    assert (drawn - tree["posterior"]["level"]).std() == pytest.approx(1, abs=4 / np.sqrt(8000))
+
+
+@pytest.mark.filterwarnings("ignore:The chains failed their checks")
+def test_a_series_is_drawn_step_by_step_only_on_request():
+    y = np.convolve(np.random.default_rng(1).normal(size=249), 0.6 ** np.arange(50), "valid")
+    with pm.Model() as model:
+        rho = pm.Normal("ar1", 0, 1)[None]
+        pm.AR("y", rho, sigma=1, init_dist=pm.Normal.dist(), ar_order=1, observed=y)
+    options = {"start": cb.fit(cb.models.ARMAX(1, 0), y), "draws": 50, "tune": 100, "seed": 1}
+    tree = cb.sample(model, **options)
+    assert "posterior_predictive" not in tree.children
+    assert "'posterior_predictive' is made only if asked for" in tree.attrs["notes"]
+    tree = cb.sample(model, groups="posterior_predictive", **options)
+    paths = tree["posterior_predictive"]["y"].to_numpy()
+    noise = paths[..., 1:] - tree["posterior"]["ar1"].to_numpy()[..., None] * paths[..., :-1]
+    assert noise.std() == pytest.approx(1, abs=4 / np.sqrt(2 * noise.size))
