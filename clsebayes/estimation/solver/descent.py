@@ -13,7 +13,7 @@ import numpy as np
 from clsebayes.estimation.solver import steps
 from clsebayes.estimation.solver.algebra import NUMPY, Algebra
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.solver.steps import lengths
+from clsebayes.estimation.solver.steps import across, dots, lengths, select, times
 from clsebayes.models.evaluation.terms import Array
 
 Rows = Array
@@ -104,13 +104,13 @@ def descend(
     The first step may move the parameters by `reach` times their own size, or further if the
     model proves linear along it. Short first steps keep to the valley that the start is in.
     """
-    count = len(rows)
+    count, (start, lower, upper) = len(rows), map(across, (start, lower, upper))
     descent = Descent(start.copy(), np.zeros(count, int), np.zeros(count, int))
     here = system.linearise(start, rows)
     metric = lengths(here.root.mT)
     radius = reach * np.maximum(lengths(metric * start), 0.01 * lengths(here.target))
     unknown = start * np.nan
-    history = (unknown, unknown, unknown[:, 0], np.zeros(here.root.shape))
+    history = (unknown, unknown, unknown[:, 0], across(np.zeros(here.root.shape)))
     walk = _Running(np.arange(count), rows, start, lower, upper, metric, radius, *history)
     creeping, touching = np.zeros(count, int), not ((start > lower) & (start < upper)).all()
     for iteration in range(limit + 1):
@@ -131,8 +131,8 @@ def descend(
             if iteration == limit or not going.any():
                 break
             keep = going.nonzero()[0]
-            walk = _Running(*(each[keep] for each in walk))
-            plan = _Plan(*(each[keep] for each in plan))
+            walk = _Running(*(select(each, keep) for each in walk))
+            plan = _Plan(*(select(each, keep) for each in plan))
             here, rate = _select(here, keep), rate[keep]
         step = _accelerated(walk, here, plan, rate) if iteration else plan.newton
         walk, here, touching = _advance(system, walk, here, plan, step, not iteration, descent)
@@ -149,7 +149,7 @@ def _record(
     going: Array,
 ) -> None:
     """Write where each replicate of `walk` would end if it stopped now, and why."""
-    last = walk.point + plan.newton + np.matvec(walk.correction, plan.newton) * plan.free
+    last = walk.point + plan.newton + times(walk.correction, plan.newton) * plan.free
     inside = converged[:, None] & ((last > walk.lower) & (last < walk.upper) | ~plan.free)
     if not inside.all():
         last = np.where(inside.all(axis=1, keepdims=True), last, walk.point)
@@ -174,7 +174,7 @@ def _plan(walk: _Running, here: Linear, touching: bool, algebra: Algebra) -> _Pl
     free = norms > 0.0
     if touching:
         low, high = walk.point <= walk.lower, walk.point >= walk.upper
-        score = np.matvec(here.root.mT, here.target)
+        score = times(here.root.mT, here.target)
         free &= ~((low & (score <= 0)) | (high & (score >= 0)))
     newton, decrement = steps.gauss_newton(
         here.root, here.target, steps.scales(norms, free), algebra
@@ -203,7 +203,7 @@ def _advance(
     length = lengths(metric * step)
     full = length <= (np.inf if first else walk.radius)
     if not (plain := bool(full.all())):
-        short, step = (~full).nonzero()[0], step.copy()
+        short, step = (~full).nonzero()[0], step.copy("K")
         step[short] = _damped(here, plan, metric, short, walk.radius)
     trial = walk.point + step
     if touching := not ((trial > walk.lower) & (trial < walk.upper)).all():
@@ -270,14 +270,14 @@ def _accelerated(walk: _Running, here: Linear, plan: _Plan, rate: Array) -> Arra
     if not slow.all():
         slow |= near & correction.any(axis=(1, 2))
     change = walk.last_newton - newton
-    miss = walk.last_step - change - np.matvec(correction, change)
-    missed, moved = np.matvec(here.root, miss), np.matvec(here.root, change)
-    overlap = np.vecdot(missed, moved)
-    clear = overlap * overlap > 1e-4 * np.vecdot(missed, missed) * np.vecdot(moved, moved)
-    weights = np.matvec(here.root.mT, missed) * np.where(clear, 1.0 / overlap, 0.0)[:, None]
+    miss = walk.last_step - change - times(correction, change)
+    missed, moved = times(here.root, miss), times(here.root, change)
+    overlap = dots(missed, moved)
+    clear = overlap * overlap > 1e-4 * dots(missed, missed) * dots(moved, moved)
+    weights = times(here.root.mT, missed) * np.where(clear, 1.0 / overlap, 0.0)[:, None]
     correction += miss[:, :, None] * weights[:, None]
-    step = newton + np.matvec(correction, newton) * plan.free
-    headway = np.vecdot(np.matvec(here.root, step), here.target) / plan.decrement**2
+    step = newton + times(correction, newton) * plan.free
+    headway = dots(times(here.root, step), here.target) / plan.decrement**2
     if (sound := slow & (headway > 0.1) & (headway < 20)).all():
         return step
     correction[~sound] = 0.0
@@ -288,21 +288,21 @@ def _quality(
     system: System, here: Linear, there: Linear, planned: Array, step: Array, noise: Array
 ) -> Array:
     """Return the gain of `step` as a share of that expected from the `planned` one."""
-    moved = np.matvec(here.root, planned)
-    first_order = np.vecdot(moved, here.target)
-    expected = first_order - 0.5 * np.minimum(np.vecdot(moved, moved), first_order)
+    moved = times(here.root, planned)
+    first_order = dots(moved, here.target)
+    expected = first_order - 0.5 * np.minimum(dots(moved, moved), first_order)
     gain = system.gain(here, there)
     # Close to a solution the gain drowns in rounding, but the scores at the two ends do not.
     if (drowned := expected < 1e3 * noise * here.spread).any():
-        ends = [np.vecdot(np.matvec(end.root, step), end.target) for end in (here, there)]
+        ends = [dots(times(end.root, step), end.target) for end in (here, there)]
         gain = np.where(drowned, (ends[0] + ends[1]) / 2, gain)
     return np.where((expected > 0.0) & np.isfinite(there.spread + gain), gain / expected, -np.inf)
 
 
 def _select(linear: Linear, rows: Rows) -> Linear:
     root, target, spread, rounding, memory = linear
-    memory = tuple(each[rows] if len(each) == len(root) else each for each in memory)
-    return Linear(root[rows], target[rows], spread[rows], rounding[rows], memory)
+    memory = tuple(select(each, rows) if len(each) == len(root) else each for each in memory)
+    return Linear(select(root, rows), select(target, rows), spread[rows], rounding[rows], memory)
 
 
 def _put(linear: Linear, rows: Rows, part: Linear) -> Linear:
@@ -313,7 +313,7 @@ def _put(linear: Linear, rows: Rows, part: Linear) -> Linear:
 
     def put(whole: Array, values: Array) -> Array:
         if len(whole) == count:  # otherwise all replicates share it, and it never changes
-            whole = whole.copy()
+            whole = whole.copy("K")
             whole[rows] = values
         return whole
 

@@ -9,6 +9,36 @@ RANK_TOLERANCE = 1e-12
 """Singular values of a column-scaled gradient below this share of the largest count as zero."""
 
 _WELL_CONDITIONED = 1e-7  # a determinant of unit columns bounds the smallest singular value
+_MANY = 200
+
+
+def across(values: Array) -> Array:
+    """Lay out the small arrays of many replicates so that NumPy's loops run along the replicates.
+
+    Its loops over a few parameters take several times as long.
+    """
+    return values if len(values) < _MANY else np.asfortranarray(values)
+
+
+def select(values: Array, rows: Array) -> Array:
+    """Return ``values[rows]``, in the same layout."""
+    if values.flags.fnc:
+        return values.T.take(rows, axis=-1).T
+    return values.take(rows, axis=0)
+
+
+def dots(first: Array, second: Array) -> Array:
+    """Return ``np.vecdot``, in less time for arrays that lie `across`."""
+    if len(first) < _MANY or first.shape[-1] > _MANY // 10:
+        return np.vecdot(first, second)
+    return np.einsum("...i,...i->...", first, second)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Return ``np.matvec``, likewise."""
+    if len(matrices) < _MANY:
+        return np.matvec(matrices, vectors)
+    return np.einsum("rij,rj->ri", matrices, vectors)
 
 
 def finite(values: Array) -> Array:
@@ -18,7 +48,7 @@ def finite(values: Array) -> Array:
 
 def lengths(vectors: Array) -> Array:
     """Return the Euclidean length along the last axis."""
-    return np.sqrt(np.vecdot(vectors, vectors))
+    return np.sqrt(dots(vectors, vectors))
 
 
 def triangle(
@@ -37,7 +67,7 @@ def triangle(
         defined = np.isfinite(np.vecdot(joined, joined).sum(axis=1))
         reduced[rows], length[rows[~defined]] = 0.0, np.nan
         reduced[rows[defined], : joined.shape[2]] = np.linalg.qr(joined[defined].mT, mode="r")
-    return reduced[:, :-1, :-1], reduced[:, :-1, -1], length
+    return across(reduced[:, :-1, :-1]), across(reduced[:, :-1, -1]), length
 
 
 def roots(information: Array, least: float) -> tuple[Array, Array]:
