@@ -26,7 +26,7 @@ from clsebayes.data.spelling.numerals import is_number
 from clsebayes.errors import DataError, OptionError
 
 _PAGING = re.compile(r"\bpage \d+(?: of \d+)?|\bcont(?:inued|'?d)\b|\W")
-_MONTH_CODE = re.compile(r"(?:1[5-9]|20)\d\d[01]\d(?:[0-3]\d)?")
+_MONTH_CODE = re.compile(r"(?:1[5-9]|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?")
 _MOST_DETAILS = 60
 # No line of text has so many numbers.
 _WIDE = 10
@@ -293,7 +293,9 @@ def _by_period(block: Block) -> list[Block]:
     """Split a block that lists a series by years, then by quarters, then by months."""
     period = partial(_period, block.page)
     ends = {period(block.rows[0]), period(block.rows[-1])}
-    if len(ends) == 1 or "" in ends:
+    # Numbers alone may be amounts, such as 2000 and 200012.
+    numbers = all(is_number(block.page.row(block.rows[at]).cells[0]) for at in (0, -1))
+    if len(ends) == 1 or "" in ends or numbers:
         return [block]
     runs = [(kind, np.array(list(rows))) for kind, rows in groupby(block.rows, period)]
     kinds = {kind for kind, _ in runs}

@@ -137,10 +137,10 @@ def type_columns(grid: Grid, options: Options, labels: Collection[int]) -> Typed
 
 
 def _are_codes(cells: Cells, numbers: Floats) -> bool:
-    """Say whether a column has labels such as 1.1 and 1.10: each recurs, and two are one number."""
+    """Say whether a column has labels such as 1.1 and 1.10: most recur, and two are one number."""
     decimals = np.abs(np.modf(numbers)[0]) > 0
     counts = pd.Series(cells[decimals], dtype=object).value_counts()
-    return counts.min() > 1 and len(counts) > len(np.unique(numbers[decimals]))
+    return counts.median() > 1 and len(counts) > len(np.unique(numbers[decimals]))
 
 
 def _shared_unit(cells: Cells) -> str | None:

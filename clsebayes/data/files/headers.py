@@ -87,7 +87,7 @@ def find_heading(page: Page, rows: Sequence[Row], named: bool | None) -> Heading
         if len({"", *_names([row, *header], main + 1)}) > len({"", *_names(header, main)}):
             header, main = [row, *header], main + 1
     lines = [row.line for row in header]
-    others = sorted(row.line for row in ranked if row.line > ranked[0].line)
+    others = sorted(row.line for row in ranked if row.line > ranked[0].line and not row.values)
     return Heading(numeric, width, lines[-1] + 1, _names(header, main), lines, others)
 
 
@@ -143,14 +143,17 @@ def _ranked_headers(
 def _lines_under(header: Row, rows: Sequence[Row], typical: Row) -> list[Row]:
     """Return the lines that carry a header on. Any other line of text is data."""
     numeric = typical.values
-    if len(typical.cells) > 1 and (is_date(typical.cells[0]) or is_year(typical.cells[0])):
-        # Under a column of times, a key such as "Release date" with no number is a detail.
+    timed = len(typical.cells) > 1 and (is_date(typical.cells[0]) or is_year(typical.cells[0]))
+    if timed and time_part(header.cells[0]) is None:
+        # Times under a key such as "Title" follow more keys, such as "Release date".
         keys = list(takewhile(lambda row: 0 in row.words and not row.has_number, rows))
         if len(keys) > 1 and not any(is_spoilt(row, rows[len(keys) :], numeric) for row in keys):
             return keys
     texts = list(takewhile(lambda row: not row.values, rows[:3]))
     names = [header.cells[at] for at in header.filled & numeric]
-    lacking = len(set(names)) < len(numeric) or 0 in numeric
+    lacking = len(set(names)) < len(numeric)
+    # One line of words may describe the columns. Several are rows of data.
+    alone = sum(bool(row.filled - {0}) and not _is_units(row, numeric) for row in texts) < 2
 
     def is_label(row: Row) -> bool:
         if not row.words & numeric:
@@ -159,10 +162,8 @@ def _lines_under(header: Row, rows: Sequence[Row], typical: Row) -> list[Row]:
             return True
         if len(typical.cells) == 1 or is_spoilt(row, rows[len(texts) :], numeric):
             return False
-        stubless = (0 in typical.filled and not row.cells[0]) or row.filled == {0}
-        # One line of words may describe the columns. Several are rows of data.
-        alone = sum(bool(text.cells[0] and text.filled - {0}) for text in texts) < 2
-        return stubless or (lacking and alone)
+        stubless = 0 in typical.filled and not row.cells[0]
+        return (alone and (lacking or stubless or 0 in numeric)) or (lacking and stubless)
 
     return list(takewhile(is_label, texts))
 

@@ -74,7 +74,7 @@ def as_written(frame: pd.DataFrame, labels: pd.Index) -> pd.Index:
     and those that the user has changed, stay as they are.
     """
     source, name = source_of(frame), labels.name
-    if source is None or labels.dtype.kind not in "if" or name not in source.cells:
+    if source is None or labels.dtype.kind not in "ifM" or name not in source.cells:
         return labels
     numbers = source.table[name]
     if not labels.dropna().isin(numbers).all():
@@ -85,18 +85,25 @@ def as_written(frame: pd.DataFrame, labels: pd.Index) -> pd.Index:
     spellings = texts.set_axis(numbers).dropna().drop_duplicates().sort_index(kind="stable")
     merged = spellings[spellings.index.duplicated(keep=False) | spellings.index.isna()]
     if merged.empty:
-        if all(text.replace(",", ".") in (show(x), repr(x)) for x, text in spellings.items()):
+        if all(_is_plain(text, value) for value, text in spellings.items()):
             return labels
         written = labels.map(spellings)
     elif source.holds_rows_of(frame):
         written = texts[frame.index].where(labels.notna() | numbers[frame.index].isna().to_numpy())
     else:
         raise DataError(
-            f"As numbers, {name!r} does not keep the labels {', '.join(merged.iloc[:4])} of "
-            f"{source}, and the rows have been renumbered since it was read. Read it with "
+            f"The column {name!r} does not keep the labels {', '.join(merged.iloc[:4])} of "
+            f"{source}, and its index has changed since it was read. Read it with "
             f"text={name!r}."
         )
     return pd.CategoricalIndex(written, spellings.to_numpy(), ordered=True, name=name)
+
+
+def _is_plain(text: str, value: object) -> bool:
+    """Say whether a value serves as well as its spelling. 1.1.10 may be a code, and no date."""
+    if isinstance(value, pd.Timestamp):
+        return str(value.year) in text
+    return text.replace(",", ".") in (show(value), repr(value))
 
 
 def show(value: Any) -> str:

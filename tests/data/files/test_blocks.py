@@ -180,6 +180,7 @@ def test_a_lack_of_memory_is_named(monkeypatch, error):
     [
         "name,x,y\nash,low,none\nelm,high,lost\noak,gone,late\nfir,1,5\nyew,2,6\n",
         "id,x,y\nash,low,none\nelm,high,lost\noak,gone,late\n4,1,5\n5,2,6\n",
+        "year,y\nash,low\nelm,high\noak,gone\n1990,5\n1991,6\n",
         "name,y\nash,low\nelm,high\noak,gone\nfir,5\nyew,6\n",
         "x,y\nash,low\nelm,high\noak,gone\n1,5\n2,6\n",
     ],
@@ -213,3 +214,7 @@ def test_keys_and_values_above_years_quarters_and_months(notes_line):
     assert found.step.tolist() == list(range(24))
     assert "--table 2 reads 'quarters'" in notes(table)
     assert read(text, table="years").to_numpy().tolist() == [[2015, 0.5], [2016, 1.5]]
+
+
+def test_amounts_are_not_split_into_years_and_months():
+    assert len(read("dose,y\n1500,1\n2000,2\n150001,3\n200012,4\n")) == 4

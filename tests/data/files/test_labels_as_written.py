@@ -49,6 +49,7 @@ def expected(labels):
         ["1E2", "100", "10E1"],
         ["none", "10", "20"],
         ["1.2.3", "1.02.3", "2.1.3"],
+        ["01.01.10", "1.1.10", "1.2.10"],
         ["5 mg", "10 mg", "20 mg"],
         ["12345678901234567890123", "12345678901234567890124", "5"],
     ],
@@ -72,14 +73,14 @@ def test_each_subject_is_a_path():
 
 
 def test_labels_follow_their_rows_or_say_that_they_cannot():
-    content = as_csv(frame(SUBJECTS))
-    table = cb.read_table(content)
+    labels = ["1", "01", "2"]
+    table = cb.read_table(content := as_csv(frame(labels)))
     for changed in (table.sort_values("y"), pickle.loads(pickle.dumps(table))):
-        assert means(changed) == expected(SUBJECTS)
-    with pytest.raises(DataError, match=r"1\.1, 1\.10.*text='subject'"):
+        assert means(changed) == expected(labels)
+    with pytest.raises(DataError, match=r"1, 01.*text='subject'"):
         means(table.sort_values("y", ignore_index=True))
     table = cb.read_table(content, text="subject")
-    assert means(table.sort_values("y", ignore_index=True)) == expected(SUBJECTS)
+    assert means(table.sort_values("y", ignore_index=True)) == expected(labels)
 
 
 def test_codes_that_recur_are_text_and_measurements_are_not():

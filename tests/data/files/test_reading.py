@@ -268,6 +268,10 @@ def test_a_few_accents_read_the_same_in_each_encoding(encoding, word):
     assert table.to_dict("list") == {"MZ": ["b", word], "y": [2, 1.5]}
 
 
+def test_plain_text_has_no_note_on_its_encoding():
+    assert not notes(read("year,y\nunknown,1\n1990,5\n1991,6\n"))
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 def test_the_only_accent_may_stand_on_the_last_line(encoding):
     text = "site,y\n" + "north,1\n" * 40_000 + "Orléans,2\n"
