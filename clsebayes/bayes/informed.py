@@ -10,6 +10,7 @@ from clsebayes.bayes.posterior import Posterior
 from clsebayes.bayes.priors import Prior
 from clsebayes.inference.draws import draws_of
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.reporting.text import listed
 
 _ALIKE = 0.8
 """The least share of the prior's mass, against the posterior's, in the posterior's middle half."""
@@ -60,10 +61,8 @@ def _draws(prior: Prior) -> Array | None:
 
 def sentences(repeated: Sequence[str]) -> list[str]:
     """Return what to say of those parameters."""
-    if not (names := list(map(repr, repeated))):
-        return []
-    shown = ", ".join(names[:8]) + f" and {len(names) - 8:,} more" * (len(names) > 8)
-    return [
-        f"The posterior of {shown} only repeats its prior: the data say little of it, so its "
-        "median and limits are the prior's, and no estimate."
-    ]
+    sentence = (
+        f"The posterior of {listed(list(map(repr, repeated)), 8)} only repeats its prior: the data "
+        "say little of it, so its median and limits are the prior's, and no estimate."
+    )
+    return [sentence] if repeated else []

@@ -87,7 +87,8 @@ def predict(posterior: Posterior, named: Mapping[str, Array], rng: np.random.Gen
     """
     likelihood, count = posterior.likelihood, max(map(len, named.values()))
     try:
-        return _typed(posterior, likelihood.predict(likelihood.trace(named), count, rng))
+        trace = likelihood.trace({**likelihood.parts[0].fixed, **named})
+        return _typed(posterior, likelihood.predict(trace, count, rng))
     except ValueError as error:
         raise ModelError(
             f"The law cannot predict at some values of the parameters ({error}). Bound them, or "

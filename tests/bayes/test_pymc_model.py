@@ -175,3 +175,14 @@ def test_a_start_of_the_users_own_is_not_lost_in_silence(fit):
         pm.Normal("added", initval=3.0)
     with pytest.raises(NotImplementedError, match="initial_values"):
         model.copy()
+
+
+def test_the_fits_weights_enter_the_density_and_the_predictions():
+    data = {"y": [1.0, 2.5, 1.5, 4.0, 0.5], "w": np.array([1.0, 4, 9, 0.25, 1])}
+    level = cb.Model.from_formula("y ~ a", {"a": 0})
+    model = cb.to_pymc(cb.fit(level, data, weights="w"), "gaussian")
+    errors = np.sqrt(2 / data["w"])
+    expected = stats.norm.logpdf(data["y"], 1, errors)
+    np.testing.assert_allclose(log_likelihood(model, a=1.0, dispersion=2.0), expected)
+    drawn = predicted(model, a=1.0, dispersion=2.0)["y"][0]
+    np.testing.assert_allclose(drawn.std("draw"), errors, rtol=4 / np.sqrt(800))

@@ -16,12 +16,17 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 
-from clsebayes.bayes.coordinates import Softened
+from clsebayes.bayes.coordinates import Softened, times
 from clsebayes.bayes.graphs.assembly import assemble
-from clsebayes.bayes.internals.compiling import Evaluate, compile_density, without_checks
+from clsebayes.bayes.internals.compiling import (
+    Evaluate,
+    compile_density,
+    without_checks,
+)
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.bayes.stationary import Stationary
 from clsebayes.models.evaluation.terms import Array
@@ -119,7 +124,7 @@ class Density:
         latent = None
         if self.latent:
             z, latent = pt.specify_shape(z[: self.size], (self.size,)), z[self.size :]
-        return self.graph(centre + (root * z).sum(axis=1), latent, inputs)
+        return self.graph(centre + times(root, z), latent, inputs)
 
 
 def of_posterior(posterior: Posterior, coordinates: Softened, stationary: Stationary) -> Density:
@@ -163,9 +168,9 @@ def of_model(model: pm.Model, point: Mapping[str, Array], latent: int = 0) -> De
 
     def graph(u: Any, rest: Any, tensors: Sequence[Any]) -> Any:
         replacements = unravel(model, point, pt.concatenate([u, rest]) if latent else u)
-        for each in graph_inputs([logp]):
-            if isinstance(each, pt.sharedvar.TensorSharedVariable):
-                replacements[each] = pt.constant(each.get_value())
+        for data in graph_inputs([logp]):
+            if isinstance(data, SharedVariable) and hasattr(data.type, "dtype"):
+                replacements[data] = data.type.filter_variable(pt.constant(data.get_value()))
         return graph_replace(logp, replacements, strict=False)
 
     return Density(sum(map(np.size, point.values())) - latent, graph, (), (), None, latent)

@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from clsebayes.bayes.likelihoods.gaussian import gaussian_likelihood
 from clsebayes.bayes.likelihoods.pseudo import pseudo_likelihood
 from clsebayes.bayes.likelihoods.summands import LogLikelihood, Part
 from clsebayes.errors import OptionError, check_choice
+from clsebayes.estimation.criteria.gaussian import Gaussian, under_normal_errors
 from clsebayes.estimation.criteria.likelihood import Likelihood
 from clsebayes.estimation.estimate import solve_series
 from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.likelihood import choice, refitting
+from clsebayes.estimation.likelihood.density import LogDensity
 from clsebayes.estimation.problem import pose
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.specification import Specification
+from clsebayes.models.distributions import densities
 from clsebayes.models.distributions.laws import Law, general_laws
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.scope import Past, Values, present
@@ -25,6 +27,13 @@ from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
 
 LIKELIHOODS = ("clse", "quasi", "gaussian", "exact")
+
+_AS_STATED = Law(
+    "normal",
+    logp=lambda z, p, d: densities.normal(z - d.mu, d.variance),
+    draw=lambda p, d, rng: rng.normal(d.mu, np.sqrt(d.variance)),
+)
+"""The likelihood of a model that every estimator fits by it, such as a filter."""
 
 
 @np.errstate(all="ignore")
@@ -35,13 +44,17 @@ def build(solution: Solution, name: str, law: Law | str | None) -> LogLikelihood
         raise OptionError(f"A law belongs to likelihood='exact', but the likelihood is {name!r}.")
     require_convergence(solution, "posterior")
     if solution.problem.gaussian and name != "exact":
-        built = gaussian_likelihood(name, _matching(solution, "qle"))
+        mode = _matching(solution, "qle")
+        built = replace(
+            _under_law(name, mode, _AS_STATED),
+            spread=lambda: under_normal_errors(Gaussian(mode.problem).precision(mode.point))[0],
+        )
     elif name in ("clse", "quasi"):
         built = pseudo_likelihood(name, _matching(solution, "clse" if name == "clse" else "qle"))
     else:
-        built = _under_law(
-            name, _refit(solution, general_laws(solution.structure)[0] if name != "exact" else law)
-        )
+        mode = _refit(solution, law if name == "exact" else general_laws(solution.structure)[0])
+        assert mode.law is not None
+        built = _under_law(name, mode, mode.law)
     if not built.parameters:
         raise OptionError("Every parameter is fixed or searched for, so there is none to sample.")
     return built
@@ -91,24 +104,14 @@ def _refit(solution: Solution, law: Law | str | None) -> Solution:
     return solution if chosen is solution.law else attempt(chosen)
 
 
-def _under_law(name: str, solution: Solution) -> LogLikelihood:
-    assert solution.law is not None
-    law, model = solution.law, solution.model
-    past = Likelihood(solution.problem, law).past
-
-    def logp(trace: Trace) -> Any:
-        assert law.logp is not None
-        z = (
-            [trace.read(each, 0) for each in model.response]
-            if law.untransformed
-            else trace.responses
-        )
-        return present(law.logp(list(z) if len(z) > 1 else z[0], trace.p, past(trace)))
+def _under_law(name: str, solution: Solution, law: Law) -> LogLikelihood:
+    criterion = Likelihood(solution.problem, law)
+    factors = {key: np.atleast_2d(factor) for key, factor in criterion.factors.items()}
 
     def predict(trace: Trace, count: int, rng: Generator) -> Array:
         if law.draw is None:
             raise OptionError(f"The law {law.name!r} has no `draw`, so it cannot predict.")
-        counted, d = solution.problem.used.any(axis=2)[0], past(trace)
+        counted, d = solution.problem.used.any(axis=2)[0], criterion.past(trace)
 
         def only(value: Any) -> Any:
             if isinstance(value, list):
@@ -127,11 +130,9 @@ def _under_law(name: str, solution: Solution) -> LogLikelihood:
         solution,
         parameters,
         {each.name: float(point[each.name][0, 0]) for each in parameters},
-        (Part(logp, {}),),
+        (Part(LogDensity(law, tuple(factors)), factors),),
         normalised=True,
         predict=predict,
         spread=lambda: solution.precision.covariance("model")[0],
-        notes=()
-        if solution.converged
-        else (f"No maximum of the {law.name} likelihood was found.",),
+        notes=(f"No maximum of the {law.name} likelihood was found.",) * (not solution.converged),
     )

@@ -21,6 +21,7 @@ from clsebayes.inference import group_effects
 from clsebayes.models.blocks import level_names
 from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.reporting.text import listed
 
 _NUDGES = (0.0, 0.05, -0.05, 1.0, -1.0)
 """In standard errors: the moves by which an estimate on a bound may get inside the support."""
@@ -67,10 +68,11 @@ def match_fit(model: pm.Model, solution: Solution, match: Any, seed: int) -> Mat
                 f"match names {name!r}, which is no free or deterministic variable of the model. "
                 + suggestion(str(name), named)
             )
-    shapes = _shapes(model, named, initial_point(model, seed, {}))
+    first, graphs = initial_point(model, seed, {}), model.replace_rvs_by_values([*named.values()])
+    shapes = _function(model, first, [plain(graph).shape for graph in graphs])(raveled(first))
     targets = {}
-    for name in named:
-        find = _Finder(solution, _labels(model, name), shapes[name])
+    for name, shape in zip(named, shapes, strict=True):
+        find = _Finder(solution, _labels(model, name), tuple(map(int, shape)))
         if name not in match:
             # A nested model puts its own name before those of its variables.
             found = find.by_name(name.rpartition("::")[2])
@@ -80,8 +82,8 @@ def match_fit(model: pm.Model, solution: Solution, match: Any, seed: int) -> Mat
             targets[name] = found
     if not targets:
         raise OptionError(
-            f"No variable of the model ({_some(list(free))}) has the name of a parameter of the "
-            f"fit ({_some(solution.names)}). Say which is which, as in "
+            f"No variable of the model ({listed(list(free))}) has the name of a parameter of the "
+            f"fit ({listed(solution.names)}). Say which is which, as in "
             f"match={{{next(iter(free))!r}: {solution.names[0]!r}}}."
         )
 
@@ -96,14 +98,10 @@ def match_fit(model: pm.Model, solution: Solution, match: Any, seed: int) -> Mat
         notes.append(f"Started at the fit: {', '.join(pairs)}.")
     placed |= moved
     if rest := [name for name, x in free.items() if model.rvs_to_values[x].name not in placed]:
-        notes.append(f"Not matched, so started where the model puts them: {_some(rest)}.")
+        notes.append(f"Not matched, so started where the model puts them: {listed(rest)}.")
     if outside := [name for name in direct if name not in given]:
-        notes.append(f"The fit's value lies outside the prior of: {_some(outside)}.")
+        notes.append(f"The fit's value lies outside the prior of: {listed(outside)}.")
     return Matched(point, placed, notes)
-
-
-def _some(names: Sequence[str], most: int = 12) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" * (len(names) > most))
 
 
 def _labels(model: pm.Model, name: str) -> list[str] | None:
@@ -111,12 +109,6 @@ def _labels(model: pm.Model, name: str) -> list[str] | None:
     dims = model.named_vars_to_dims.get(name, ())
     labels = model.coords.get(dims[0]) if len(dims) == 1 else None
     return None if labels is None else [str(each) for each in labels]
-
-
-def _shapes(model: pm.Model, named: Mapping[str, Any], point: Mapping[str, Array]) -> dict:
-    graphs = [plain(each).shape for each in model.replace_rvs_by_values(list(named.values()))]
-    found = _function(model, point, graphs)(raveled(point))
-    return {name: tuple(map(int, each)) for name, each in zip(named, found, strict=True)}
 
 
 def _function(model: pm.Model, point: Mapping[str, Array], graphs: Sequence[Any]) -> Callable:
@@ -168,7 +160,7 @@ class _Finder(NamedTuple):
             ) from cause
         if not np.isfinite(value).all():
             raise OptionError(f"The match of {name!r}, {told!r:.80}, has no value at the fit.")
-        source = told if isinstance(told, str) else f"[{_some(list(map(str, parts.ravel())), 6)}]"
+        source = told if isinstance(told, str) else f"[{listed(list(map(str, parts.ravel())), 6)}]"
         return Target(value, error, source)
 
     def _values(self) -> dict[str, float]:

@@ -113,7 +113,7 @@ class Likelihood(Criterion):
         return np.ones((1, len(self.problem.terms)), bool) if active is None else active.any(axis=2)
 
     @cached_property
-    def _factors(self) -> dict[str, Any]:
+    def factors(self) -> dict[str, Any]:
         """By response, what turns the model's variance into that of the fit's options."""
         problem, model, factors = self.problem, self.problem.model, [1.0]
         if model.variance is None and model.weights is None and problem.weights is not None:
@@ -125,11 +125,11 @@ class Likelihood(Criterion):
 
     def past(self, trace: Trace) -> Past:
         """Return the ``d`` of the law, with the fit's weights and dispersion as the model's."""
-        return scaled_past(trace, tuple(self._factors))
+        return scaled_past(trace, tuple(self.factors))
 
     def trace(self, point: Mapping[str, Any]) -> Trace:
         """Return the model's series at `point`."""
-        values = {**self.problem.fixed, **self._factors, **point}
+        values = {**self.problem.fixed, **self.factors, **point}
         return moments.trace(self.problem.structure, self.problem.terms, values)
 
     def terms(
@@ -139,11 +139,11 @@ class Likelihood(Criterion):
 
         With `along`, `point` also holds a direction, and logp gives way to its slope along that.
         """
-        problem, density = self.problem, LogDensity(self.law, tuple(self._factors))
+        problem, density = self.problem, LogDensity(self.law, tuple(self.factors))
         values, scores, _ = moments.differentiate(
             problem.structure,
             problem.terms,
-            {**problem.fixed, **self._factors, **point},
+            {**problem.fixed, **self.factors, **point},
             names,
             Along(density, names) if along else density,
         )

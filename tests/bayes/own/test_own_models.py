@@ -239,3 +239,21 @@ def test_a_series_is_drawn_step_by_step_only_on_request():
     paths = tree["posterior_predictive"]["y"].to_numpy()
     noise = paths[..., 1:] - tree["posterior"]["ar1"].to_numpy()[..., None] * paths[..., :-1]
     assert noise.std() == pytest.approx(1, abs=4 / np.sqrt(2 * noise.size))
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_a_model_with_named_dimensions_is_sampled(assert_follows):
+    import pymc.dims as pmd
+
+    y = np.random.default_rng(1).normal(5, 1, (10, 2))
+    with pm.Model(coords={"row": range(10), "arm": ["p", "q"]}) as model:
+        level = pmd.Normal("level", 0, 1e3, dims=("arm",))
+        pmd.Normal(
+            "y", level, 1, observed=pmd.Data("data", y, dims=("row", "arm")), dims=("row", "arm")
+        )
+    pooled = cb.fit(cb.Model.from_formula("y ~ level", {"level": 0}), y.ravel())
+    tree = cb.sample(model, start=pooled, seed=1)
+    assert_follows(tree.sel(arm="q"), "level", stats.norm(y[:, 1].mean(), 10**-0.5))
+    means = tree["posterior"]["level"].to_numpy()[:, :, None]
+    np.testing.assert_allclose(tree["log_likelihood"]["y"], stats.norm.logpdf(y, means))
+    assert "left out" not in tree.attrs["notes"]
