@@ -22,14 +22,14 @@ from clsebayes.fitting.result import Fit
 from clsebayes.pickling import Picklable
 from clsebayes.reporting import netcdf
 from clsebayes.reporting.output import PathName, write_csv, write_text
-from clsebayes.reporting.summary import Summary
+from clsebayes.reporting.summary import Summarised, Summary
 
 FORMAT = 1
 KINDS = ("overview", "forest", "density", "pairs", "fit", "residuals", "conditions")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Picklable):
+class Comparison(Picklable, Summarised):
     """The intervals of several methods on one data set, and what their differences mean.
 
     Attributes
@@ -236,12 +236,6 @@ class Comparison(Picklable):
             "extras": {caption: each.to_dict("tight") for caption, each in self._extras.items()},
         }
         return netcdf.write(path, "comparison", FORMAT, groups, values)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def load(path: PathName) -> Comparison:

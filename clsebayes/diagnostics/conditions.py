@@ -18,7 +18,7 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.refusals import Feature
 from clsebayes.reporting import figures
-from clsebayes.reporting.summary import Summary
+from clsebayes.reporting.summary import Summarised, Summary
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -61,7 +61,7 @@ _PROOF = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Conditions:
+class Conditions(Summarised):
     """Evidence from a path on the conditions for consistency and asymptotic normality.
 
     Attributes
@@ -103,12 +103,6 @@ class Conditions:
             {name: _MEANINGS[name] for name in used},
             self.notes,
         )
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     def to_dataset(self) -> "xr.Dataset":
         """Return the same content as numbers and text, ready to be saved.

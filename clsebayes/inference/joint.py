@@ -21,7 +21,7 @@ from clsebayes.graph.record import Recorded
 from clsebayes.graph.scope import Past, Values
 from clsebayes.inference import derived
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.reporting.summary import Summary, cell
+from clsebayes.reporting.summary import Summarised, Summary, cell
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,7 +105,7 @@ class Region:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WaldTest:
+class WaldTest(Summarised):
     """A test that each of q functions r of the parameters is 0.
 
     Attributes
@@ -145,12 +145,6 @@ class WaldTest:
             law = f"F({self.df}, {degrees:.10g}) = {cell(self.statistic / self.df)}"
         facts = {"Statistic": law, "p-value": cell(self.p_value)}
         return Summary("Wald test", self.table, facts, self.notes)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def _distance(differences: Array, covariance: Array) -> Array:

@@ -26,7 +26,7 @@ from clsebayes.qpcr.report import STANDARD_COLUMNS, Report, losses
 from clsebayes.reporting import output
 from clsebayes.reporting.output import PathName
 from clsebayes.reporting.sketches import Panel, as_figure
-from clsebayes.reporting.summary import Summary
+from clsebayes.reporting.summary import Summarised, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +52,7 @@ def _ends(name: str) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Quantification(Picklable):
+class Quantification(Picklable, Summarised):
     """Starting quantities by well and by sample, with the fit of each target.
 
     Attributes
@@ -317,12 +317,6 @@ class Quantification(Picklable):
             The folder.
         """
         return self._report(ratios).write_folder(Path(path))
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     def _report(self, ratios: pd.DataFrame | None) -> Report:
         standard = np.zeros(len(self.wells), dtype=bool)

@@ -1,7 +1,7 @@
 """A titled table with facts above and notes below, for a terminal or a notebook."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any
@@ -54,6 +54,18 @@ class Summary:
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         table = cells(self.table).to_html(border=0, escape=True)
         return f"<div><h4>{escape(self.title)}</h4>{facts}{table}<ul>{notes}</ul></div>"
+
+
+class Summarised:
+    """A result that a terminal or a notebook shows as its `summary()`."""
+
+    summary: Callable[..., Summary]
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
 
 def cells(table: pd.DataFrame) -> pd.DataFrame:

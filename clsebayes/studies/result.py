@@ -15,7 +15,7 @@ from clsebayes.errors import DataError, OptionError, check_choice
 from clsebayes.pickling import Picklable
 from clsebayes.reporting import output
 from clsebayes.reporting.output import PathName
-from clsebayes.reporting.summary import Summary
+from clsebayes.reporting.summary import Summarised, Summary
 from clsebayes.reporting.text import counted
 from clsebayes.studies import measures
 from clsebayes.studies.display import notes, report, tables
@@ -30,7 +30,7 @@ _PLOTS = {"zip": plot_zip, "qq": plot_pivots, "ranks": plot_ranks}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study(Picklable):
+class Study(Picklable, Summarised):
     """What `run_study` returns, and what `load` reads from its folder.
 
     Attributes
@@ -262,12 +262,6 @@ class Study(Picklable):
                 task = Task(scenario, batched, replicate, replicate + 1)
                 collection.add(task, work.perform(design, task))
         return as_study(collection, design)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     def _runnable(self) -> Design:
         if self._design is None:

@@ -11,7 +11,7 @@ from scipy import special
 from clsebayes.fitting.result import Fit
 from clsebayes.pickling import Picklable
 from clsebayes.reporting import figures
-from clsebayes.reporting.summary import Summary
+from clsebayes.reporting.summary import Summarised, Summary
 
 BEST, ALIKE, WORSE = "best", "cannot tell", "worse"
 
@@ -20,7 +20,7 @@ _HEADINGS |= {"score_difference": "difference", "se_difference": "its error"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ModelComparison(Picklable):
+class ModelComparison(Picklable, Summarised):
     """Models of the mean on common observations.
 
     Attributes
@@ -88,9 +88,3 @@ class ModelComparison(Picklable):
         for axis in axes.flat:
             axis.axvline(0, color="0.8", linewidth=0.8, zorder=0)
         return figure
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
