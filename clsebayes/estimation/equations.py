@@ -12,6 +12,7 @@ from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver import steps
 from clsebayes.estimation.solver.algebra import NUMPY, Algebra
 from clsebayes.estimation.solver.descent import Linear, Rows
+from clsebayes.models import refusals
 from clsebayes.models.evaluation.moments import stack
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
@@ -89,8 +90,9 @@ def whitener_at(problem: Problem, trace: Trace, count: int) -> Array:
         return problem.whitener
     if estimator.divisor is not None:
         divisor = stack(trace.call(estimator.divisor), count, len(problem.terms))
-        if divisor.shape[1:] == problem.response.shape[1:]:
-            divisor = _off_zero(problem, trace, divisor)
+        if divisor.ndim == 3:
+            shape = (len(divisor), *problem.response.shape[1:])
+            divisor = _off_zero(problem, trace, np.broadcast_to(divisor, shape))
     elif estimator.by_variance and (problem.model.variance or problem.model.correlated):
         divisor = stated_variance(problem, trace, count)
     elif problem.weights is not None:
@@ -131,12 +133,7 @@ def variance_block(problem: Problem, point: Point, names: Sequence[str]) -> Bloc
     without the unknown d_k^2. For the QLE it is the Gaussian score of the variance.
     """
     if problem.model.correlated and problem.variance_names:
-        raise OptionError(
-            f"Only the variance uses {problem.variance_names[0]!r}, which cannot be estimated "
-            "beside a dispersion matrix. Hold it with fixed=. Or leave out correlated, and give "
-            "each response's variance a factor of its own with dispersion=1: the errors still "
-            "allow for the correlation."
-        )
+        refusals.check([refusals.Feature.CORRELATED, refusals.Feature.VARIANCE_PARAMETER])
 
     values: dict[str, Any] = {SCALE: problem.estimator.dispersion, **problem.fixed, **point}
     fitted, gradient, trace = problem.differentiate(values, names, _scaled_variances)

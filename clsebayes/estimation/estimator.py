@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from clsebayes.errors import ModelError, OptionError, check_choice, check_count
 from clsebayes.estimation.schemes import Nuisance, check_nuisance
 from clsebayes.estimation.solver.backend import Backend, choose_backend, is_large
@@ -12,9 +14,14 @@ from clsebayes.estimation.specification import WEIGHTS, Specification
 from clsebayes.graph.nodes import ONE, leaf
 from clsebayes.graph.parse import parse
 from clsebayes.graph.record import OfData, Recorded, of_data, record, record_each, record_of_data
-from clsebayes.graph.scope import Key
+from clsebayes.graph.scope import Key, Moment
+from clsebayes.models import refusals
+from clsebayes.models.blocks import Block
+from clsebayes.models.lower import features_of
 from clsebayes.models.model import Model, check_dispersion
 from clsebayes.models.parameter import match_values
+from clsebayes.models.parts.substitution import through
+from clsebayes.models.refusals import Feature
 
 METHODS = ("clse", "qle")
 
@@ -77,22 +84,18 @@ def choose_estimator(model: Model, method: str, options: Specification | None = 
     instruments: Any = options.instruments
     check_choice("method", method, METHODS)
     check_count("max_iter", options.max_iter)
-    given = [name for name in ("divisor", "instruments") if getattr(options, name) is not None]
-    given += ["weights"] * (weights != "model")
-    if len(given) > 1:
-        raise OptionError("Give only one of weights, divisor and instruments: each sets a_k.")
-    if method == "qle" and "weights" in given and model.variance is not None:
+    given = {
+        Feature.WEIGHTS: weights != "model",
+        Feature.DIVISOR: divisor is not None,
+        Feature.INSTRUMENTS: instruments is not None,
+        Feature.NUISANCE: options.nuisance is not None,
+        Feature.DISPERSION: options.dispersion not in (None, model.dispersion),
+    }
+    if any(given.values()):
+        refusals.check([*features_of(model), *filter(given.get, given)])
+    if method == "qle" and given[Feature.WEIGHTS] and model.variance is not None:
         raise OptionError(
             "The QLE takes its weights from the variance. Use method='clse' to set them."
-        )
-    if model.correlated and options.dispersion is not None:
-        raise OptionError("The model estimates a dispersion matrix, so one number cannot fix it.")
-    given += ["nuisance"] * (options.nuisance is not None)
-    given += ["dispersion"] * (options.dispersion not in (None, 1))
-    if model._traits.gaussian and given:
-        raise OptionError(
-            f"{model.name} is fitted by its Gaussian quasi-likelihood, which leaves no place for "
-            f"{given[0]}=. Leave it out, and hold any known parameter with fixed=."
         )
 
     structure = model._structure
@@ -111,6 +114,7 @@ def choose_estimator(model: Model, method: str, options: Specification | None = 
         divisor = _recorded("divisor", divisor, model)
     if isinstance(instruments, Mapping):
         instruments = {name: _recorded("instruments", x, model) for name, x in instruments.items()}
+        instruments = _for_each_level(instruments, model)
     elif instruments is not None:
         instruments = record_each("instruments", instruments, model.names)
 
@@ -167,4 +171,23 @@ def _weights_from(given: Any, model: Model) -> OfData:
 
 
 def _recorded(role: str, given: Any, model: Model) -> Recorded:
-    return record(role, given, model.names) if callable(given) else parse(str(given), model.names)
+    blocks = model._traits.parts.blocks
+    function = given if callable(given) else parse(str(given), (*model.names, *blocks))
+    rules = {name: block.read for name, block in blocks.items()}
+    return record(role, through(rules, function) if rules else function, model.names)
+
+
+def _for_each_level(instruments: dict[str, Recorded], model: Model) -> dict[str, Recorded]:
+    """Give each level in `by` the instrument of its parameter, on its own rows."""
+
+    def masked(block: Block, level: int) -> Moment:
+        return lambda p, d: np.where(
+            d[block.factor.covariate] == level, instruments[block.name](p, d), 0.0
+        )
+
+    return {
+        name: record("instruments", masked(block, level), model.names)
+        for block in model._traits.parts.blocks.values()
+        if block.name in instruments
+        for level, name in enumerate(block.names)
+    } | instruments

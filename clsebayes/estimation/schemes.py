@@ -1,7 +1,7 @@
 """The user's choice of a nuisance part and of the way to estimate it (section 4)."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
 
 from clsebayes.errors import OptionError, check_choice, check_count
@@ -93,6 +93,9 @@ def check_nuisance(given: Any, model: Model, fixed: Collection[str]) -> Nuisance
         raise OptionError(
             f"nuisance must be like cb.Nuisance(['S', 'alpha'], n0=25), not {given!r:.80}."
         )
+    blocks = model._traits.parts.blocks
+    names = [x for name in given.names for x in (blocks[name].names if name in blocks else [name])]
+    given = replace(given, names=names)
     for name in given.names:
         check_choice("nuisance parameter", name, model.names)
         if name in fixed:

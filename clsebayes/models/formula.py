@@ -47,7 +47,8 @@ def statement(
     modelled = _together(lefts)
     if any(each.arguments for each in modelled.outputs) or modelled.parameters:
         parts["transform"], first = of_data(modelled), modelled.outputs[0]
-        if len(lefts) == 1 and [each.operation for each in first.arguments] == ["series"]:
+        forms = {(z.operation, *(x.operation for x in z.arguments)) for z in modelled.outputs}
+        if forms == {(first.operation, "series")}:
             parts["inverse"] = _INVERSES.get(first.operation)
     if variance is not None:
         texts = _texts(variance)

@@ -38,10 +38,10 @@ _KINDS: dict[type, tuple[Feature, Lowering]] = {
 def fill(model: Model, **filled: Any) -> Model:
     """Return `model` with more of its `Parts` filled. The order of filling makes no difference."""
     before = model._traits.parts
-    parts = replace(before, dynamics=before.dynamics or model, **filled)
+    parts = replace(before, **{"dynamics": before.dynamics or model, **filled})
     refusals.check(_features(parts.dynamics, before) | _features(parts.dynamics, parts))
     done, steps = _steps(before), _steps(parts)
-    if steps[: len(done)] == done:
+    if steps[: len(done)] == done and "dynamics" not in filled:
         return _lower(model, parts, steps[len(done) :])
     lowered = _lower(parts.dynamics, parts, steps)
     # A start or a bound may have been changed since the model was last lowered.
@@ -111,6 +111,7 @@ def _features(dynamics: Model, parts: Parts) -> set[Feature]:
             for name, behind in structure.upstream.items()
         ),
         Feature.VARIANCE_RECURSION: any(name == "variance" for name, _ in variance.series),
+        Feature.VARIANCE_OF_ERRORS: any(name in structure.errors for name, _ in variance.series),
         Feature.BY: bool(parts.blocks),
     }
     filled = (parts.errors, parts.innovations, parts.observation)
@@ -130,6 +131,10 @@ def for_data(
     The last is on (replicate or 1, term). `extra` has further columns and lags, as in `align`, and
     `weights` are the estimator's.
     """
+    plain = model._traits.parts.dynamics
+    if weights and plain and model.variance and not (plain.variance or plain.weights):
+        # Weights state the variance of a model that states none, whatever parts it has since.
+        model = fill(model, dynamics=replace(plain, weights=weights))
     terms, parts = align(model._structure, observations, extra), model._traits.parts
     if parts.errors is None or model._traits.gaussian or not len(terms):
         return model, terms, None

@@ -22,6 +22,8 @@ class Feature(Enum):
     PAST_ERRORS = "a model that reads its past errors"
     RECURSION = "a recursion in the errors, the mean or the variance"
     VARIANCE_RECURSION = "a variance that reads its own past"
+    VARIANCE_OF_ERRORS = "a variance that reads past errors"
+    NO_INVERSE = "a transform of the response that has no known inverse"
 
     # Its parts
     AR_ERRORS = "AR errors"
@@ -34,11 +36,16 @@ class Feature(Enum):
     # The options of a fit
     RANDOM = "random="
     NUISANCE = "nuisance="
-    OWN_EQUATIONS = "divisor= or instruments="
+    WEIGHTS = "weights="
+    DIVISOR = "divisor="
+    INSTRUMENTS = "instruments="
+    DISPERSION = "dispersion="
     TWO_STEP = "two-step weights"
     SEARCHED = "a parameter that is searched for"
+    VARIANCE_PARAMETER = "a free parameter that only the variance uses"
 
     # Operations on a fit
+    SIMULATION = "a simulation or a forecast"
     GRID = "kind='grid'"
     SERIAL = "kind='serial'"
     REFIT = "maximum likelihood"
@@ -57,6 +64,7 @@ _OF_MODELS = frozenset(feature for feature in Feature if _PLACES[feature] < _PLA
 
 _ONE_RESPONSE = "Model each response alone"
 _OBSERVED_TWICE = "Each says how the process is observed, so choose one"
+_SETS_EQUATIONS = "Each sets a_k, so give only one"
 
 # The first feature cannot be combined with any of the others in its row.
 _TABLE: list[tuple[Feature, list[Feature], str]] = [
@@ -74,6 +82,11 @@ _TABLE: list[tuple[Feature, list[Feature], str]] = [
     (F.PRODUCT_ERRORS, [F.SEVERAL_RESPONSES], _ONE_RESPONSE),
     (F.PRODUCT_ERRORS, [F.NONNEGATIVE], "They are continuous, and of either sign"),
     (F.PRODUCT_ERRORS, [F.TRANSFORM], "Transform the column in the data"),
+    (
+        F.PRODUCT_ERRORS,
+        [F.VARIANCE_OF_ERRORS],
+        "Neighbours share a factor, so the variance would take that clustering for its own",
+    ),
     (F.TRUNCATION, [F.SEVERAL_RESPONSES], _ONE_RESPONSE),
     (F.TRUNCATION, [F.TRANSFORM], "Transform the column in the data"),
     (
@@ -94,8 +107,29 @@ _TABLE: list[tuple[Feature, list[Feature], str]] = [
     ),
     (F.STATE_SPACE, [F.GIVEN], "The hidden response is not known. Use the plain model"),
     (
+        F.STATE_SPACE,
+        [F.WEIGHTS, F.DIVISOR, F.INSTRUMENTS, F.NUISANCE],
+        "The Gaussian quasi-likelihood sets all the equations. Hold a known parameter with fixed=",
+    ),
+    (
+        F.DISPERSION,
+        [F.STATE_SPACE, F.OBSERVATION_ERROR],
+        "The variance has two sources. Hold that of the process, process_dispersion, with fixed=",
+    ),
+    (F.DISPERSION, [F.CORRELATED], "One number cannot fix their dispersion matrix"),
+    (
+        F.VARIANCE_PARAMETER,
+        [F.CORRELATED],
+        "It cannot be estimated beside a dispersion matrix, so hold it with fixed=. Or leave out "
+        "correlated, and give each response's variance a factor of its own with dispersion=1: the "
+        "errors still allow for the correlation",
+    ),
+    (F.WEIGHTS, [F.DIVISOR, F.INSTRUMENTS], _SETS_EQUATIONS),
+    (F.DIVISOR, [F.INSTRUMENTS], _SETS_EQUATIONS),
+    (F.SIMULATION, [F.NO_INVERSE], "Give Model an `inverse`, or transform the column in the data"),
+    (
         F.RANDOM,
-        [F.STATE_SPACE, F.CORRELATED, F.NUISANCE, F.OWN_EQUATIONS, F.TWO_STEP, F.SEARCHED],
+        [F.STATE_SPACE, F.CORRELATED, F.NUISANCE, F.DIVISOR, F.INSTRUMENTS, F.TWO_STEP, F.SEARCHED],
         "Use cov='cluster' or by=",
     ),
     (

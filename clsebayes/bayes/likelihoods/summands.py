@@ -135,7 +135,7 @@ class LogLikelihood:
 
     def pointwise(self, values: Mapping[str, Any]) -> Array:
         """Return the log-likelihood on (replicate, term that counts), at a fixed `dispersion`."""
-        return np.sum(self.blocks(values), axis=0)
+        return np.sum(np.broadcast_arrays(*self.blocks(values)), axis=0)
 
     def _gathered(self, parts: Sequence[Any]) -> Sequence[Any]:
         return parts if self.dispersion else [sum(parts[1:], parts[0])]

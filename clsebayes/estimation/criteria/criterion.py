@@ -206,7 +206,8 @@ class Criterion(ABC):
             Feature.CORRELATED: problem.model.correlated,
             Feature.STATE_SPACE: problem.gaussian,
             Feature.NUISANCE: estimator.nuisance,
-            Feature.OWN_EQUATIONS: estimator.method == "ee",
+            Feature.DIVISOR: estimator.method == "ee" and estimator.divisor,
+            Feature.INSTRUMENTS: estimator.instruments,
             Feature.TWO_STEP: estimator.two_step,
             Feature.SEARCHED: problem.searched,
         }

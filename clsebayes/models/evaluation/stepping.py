@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from clsebayes import limits
 from clsebayes.errors import LimitError, ModelError, OptionError
+from clsebayes.models import refusals
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import Array, Terms
@@ -43,10 +44,7 @@ def run_forward(
         raise OptionError(f"The law {law.name!r} has no `draw`, so it cannot simulate.")
     transformed = structure.transform is not None and not law.untransformed
     if transformed and structure.inverse is None:
-        raise ModelError(
-            "The transform of the response has no known inverse, so the model cannot simulate. "
-            "Give Model an `inverse`, or transform the column in the data."
-        )
+        refusals.check([refusals.Feature.SIMULATION, refusals.Feature.NO_INVERSE])
     timeline = terms.timeline
     observations = timeline.observations if timeline else terms.observations
     columns = dict(observations.columns)

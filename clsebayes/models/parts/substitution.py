@@ -78,28 +78,31 @@ def lower_effects(model: Model, effects: Members) -> Lowered:
     return Lowered(_substituted(model, rules))
 
 
+def through(rules: Mapping[str, Moment], function: Any) -> Any:
+    """Return `function`, with each parameter in `rules` read through its rule."""
+    return (lambda p, d: function(_at_row(rules, p, d), d)) if callable(function) else function
+
+
+def _at_row(rules: Mapping[str, Moment], p: Values, d: Past) -> Values:
+    return Computed(lambda name: rules[name](p, d) if name in rules else p[name])
+
+
 def _substituted(model: Model, rules: Mapping[str, Moment]) -> dict[str, Any]:
-    """Return the functions of `model`, with each parameter in `rules` read through its function."""
-
-    def at_row(p: Values, d: Past) -> Values:
-        return Computed(lambda name: rules[name](p, d) if name in rules else p[name])
-
-    def through(function: Any) -> Any:
-        return (lambda p, d: function(at_row(p, d), d)) if callable(function) else function
+    """Return the functions of `model`, each read `through` the rules."""
 
     def law(plain: Law) -> Law:
         logp: Any = plain.logp
         draw: Any = plain.draw
         return replace(
             plain,
-            logp=logp and (lambda z, p, d: logp(z, at_row(p, d), d)),
-            draw=draw and (lambda p, d, rng: draw(at_row(p, d), d, rng)),
+            logp=logp and (lambda z, p, d: logp(z, _at_row(rules, p, d), d)),
+            draw=draw and (lambda p, d, rng: draw(_at_row(rules, p, d), d, rng)),
         )
 
     return {
-        "mean": through(model.mean),
-        "variance": through(model.variance),
-        "states": {name: through(each) for name, each in model.states.items()},
-        "presample": {name: through(each) for name, each in model.presample.items()},
+        "mean": through(rules, model.mean),
+        "variance": through(rules, model.variance),
+        "states": {name: through(rules, each) for name, each in model.states.items()},
+        "presample": {name: through(rules, each) for name, each in model.presample.items()},
         "laws": tuple(law(each) for each in model.laws),
     }

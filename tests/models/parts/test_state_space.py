@@ -230,7 +230,7 @@ def test_a_name_takes_the_filters_options():
         (lambda: state_space(RICKER, reporting=0.5), "applies to counts"),
         (lambda: state_space(RICKER, first_state="stationary"), "is not known"),
         (lambda: state_space(cb.models.ARMAX(13, 0)), "limit of 12"),
-        (lambda: cb.fit(NOISY, noisy_ar(), dispersion=2), "no place for dispersion"),
+        (lambda: cb.fit(NOISY, noisy_ar(), dispersion=2), "process_dispersion"),
         (lambda: cb.fit(state_space(AR, "v"), {"y": noisy_ar(9), "v": [-1] + [1] * 8}), "negative"),
         (lambda: cb.fit(AR, noisy_ar()).states, "no hidden process"),
     ],
