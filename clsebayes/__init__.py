@@ -34,8 +34,8 @@ if TYPE_CHECKING:
     from clsebayes.models.distributions.laws import Law as Law
     from clsebayes.models.model import Model as Model
     from clsebayes.models.parameter import Parameter as Parameter
-    from clsebayes.studies.loading import load as load
     from clsebayes.studies.result import Study as Study
+    from clsebayes.studies.result import load as load
     from clsebayes.studies.running import run_study as run_study
 
 # Where each public name is defined. A subpackage stands for itself.
@@ -58,7 +58,7 @@ _HOMES = {
     "fit": "fitting.single",
     "fit_many": "fitting.many",
     "initvals": "bayes.own.starting",
-    "load": "studies.loading",
+    "load": "studies.result",
     "math": None,
     "models": None,
     "qpcr": None,

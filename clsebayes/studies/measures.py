@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from scipy import special
 
 from clsebayes.comparison.methods import FAILED, OK, UNSOUND
@@ -36,7 +37,7 @@ def mean(values: Array) -> Measure:
     return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
 
 
-def share(events: Any) -> Measure:
+def share(events: NDArray[np.bool_]) -> Measure:
     """Return a proportion c, with the error sqrt(c (1 - c) / R)."""
     if not len(events):
         return _NONE
@@ -107,9 +108,9 @@ def of_intervals(
     }
 
 
-def rank_counts(ranks: Array) -> Any:
+def rank_counts(ranks: Array) -> NDArray[np.int64]:
     """Count ranks in 20, 10, 5 or 2 equal bins: the most in which five or more are expected."""
-    bins = next((each for each in (20, 10, 5) if len(ranks) >= 5 * each), 2)
+    bins = next((count for count in (20, 10, 5) if len(ranks) >= 5 * count), 2)
     return np.bincount(ranks.astype(int) * bins // (RANK_DRAWS + 1), minlength=bins)
 
 
@@ -118,9 +119,7 @@ def rank_p_value(ranks: Array) -> float:
     if len(ranks) < 10:
         return np.nan
     counts = rank_counts(ranks)
-    return float(
-        special.chdtrc(len(counts) - 1, np.sum((counts - counts.mean()) ** 2) / counts.mean())
-    )
+    return float(special.chdtrc(len(counts) - 1, len(counts) * counts.var() / counts.mean()))
 
 
 def _cell(cell: Mapping[str, Any], reference: Array, prob: float) -> dict[str, Any]:
@@ -134,20 +133,19 @@ def _cell(cell: Mapping[str, Any], reference: Array, prob: float) -> dict[str, A
     stated = np.isfinite(truth).any()
     errors = estimate - truth if stated else estimate
     scored = np.isfinite(errors)
-    found: dict[str, Any] = of_estimates(errors[scored])
-    found = found if stated else {"empirical_se": found["empirical_se"]}
+    measured: dict[str, Any] = of_estimates(errors[scored])
+    measured = measured if stated else {"empirical_se": measured["empirical_se"]}
     reported = scored & np.isfinite(cell["se"])
-    found |= of_standard_errors(errors[reported], cell["se"][reported])
-    bias = found.get("bias", _NONE)[0]
-    found |= of_intervals(lower[bounded], upper[bounded], truth[bounded], bias, prob)
+    measured |= of_standard_errors(errors[reported], cell["se"][reported])
+    bias = measured.get("bias", _NONE)[0]
+    measured |= of_intervals(lower[bounded], upper[bounded], truth[bounded], bias, prob)
     covered = bounded & (lower <= truth) & (truth <= upper)
-    found["coverage_of_all"] = (
-        share(covered[tried & np.isfinite(truth)]) if bounded.any() else _NONE
-    )
-    found["precision_gain"] = precision_gain(errors, reference - truth if stated else reference)
-    found["failure_rate"] = share(status[tried] == FAILED)
+    if bounded.any():
+        measured["coverage_of_all"] = share(covered[tried & np.isfinite(truth)])
+    measured["precision_gain"] = precision_gain(errors, reference - truth if stated else reference)
+    measured["failure_rate"] = share(status[tried] == FAILED)
     for name in ("seconds", "evaluations", "ess_bulk"):
-        found[name] = mean(cell[name][np.isfinite(cell[name])])
+        measured[name] = mean(cell[name][np.isfinite(cell[name])])
     marks = {
         "replicates": status != PENDING,
         "usable": usable,
@@ -162,9 +160,9 @@ def _cell(cell: Mapping[str, Any], reference: Array, prob: float) -> dict[str, A
     drawn = len(values) > 1 and np.ptp(values) > 0
     ranks = cell["rank"][np.isfinite(cell["rank"])]
     return {
-        **{name: each[0] for name, each in found.items()},
-        **{f"{name}_mcse": each[1] for name, each in found.items()},
-        **{name: each.sum() for name, each in marks.items()},
+        **{name: pair[0] for name, pair in measured.items()},
+        **{f"{name}_mcse": pair[1] for name, pair in measured.items()},
+        **{name: marked.sum() for name, marked in marks.items()},
         "truth": values[0] if len(values) and not drawn else np.nan,
         "rank_p_value": rank_p_value(ranks) if drawn else np.nan,
     }
@@ -175,25 +173,25 @@ def measure(replicates: xr.Dataset, reference: str, where: Any = None) -> xr.Dat
     """Return every measure on (scenario, method, parameter), from the replicates `where` marks."""
     shape = tuple(replicates.sizes[name] for name in DIMS)
     names = [*(name + end for name in MEASURES for end in ("", "_mcse")), "truth", "rank_p_value"]
-    found: dict[str, Any] = {name: np.full(shape, np.nan) for name in names}
-    found |= {name: np.zeros(shape, dtype=np.int64) for name in COUNTS}
+    measured: dict[str, Any] = {name: np.full(shape, np.nan) for name in names}
+    measured |= {name: np.zeros(shape, dtype=np.int64) for name in COUNTS}
     like = replicates["estimate"]
 
     def spread(array: xr.DataArray) -> Any:
         sizes = {**like.sizes, **array.sizes}
         return array.variable.set_dims(sizes).transpose(*sizes).to_numpy()
 
-    arrays = {str(name): spread(each) for name, each in replicates.data_vars.items()}
+    arrays = {str(name): spread(array) for name, array in replicates.data_vars.items()}
     kept = None if where is None else spread(where)
     base = replicates["method"].to_numpy().tolist().index(reference)
     for at in np.ndindex(shape):
         if not replicates["estimated"].to_numpy()[at[1:]]:
             continue
         rows = slice(None) if kept is None else kept[at]
-        cell = {name: each[at][rows] for name, each in arrays.items()}
+        cell = {name: array[at][rows] for name, array in arrays.items()}
         other = arrays["estimate"][at[0], base, at[2]][rows]
         for name, value in _cell(cell, other, replicates.attrs["prob"]).items():
-            found[name][at] = value
+            measured[name][at] = value
     coords = {k: x for k, x in replicates.coords.items() if k not in ("replicate", "ci_bound")}
     attrs = replicates.attrs | {"reference": reference}
-    return xr.Dataset({name: (DIMS, each) for name, each in found.items()}, coords, attrs)
+    return xr.Dataset({name: (DIMS, values) for name, values in measured.items()}, coords, attrs)

@@ -1,6 +1,5 @@
 """The results of a study as plain arrays, and the plain description that goes with them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -36,7 +35,7 @@ class Layout:
 
     def members(self, batched: bool) -> list[int]:
         """Return the places of the methods that run in batches, or of the others."""
-        return [at for at, each in enumerate(self.methods) if each["batched"] == batched]
+        return [at for at, method in enumerate(self.methods) if method["batched"] == batched]
 
 
 class Task(NamedTuple):
@@ -48,24 +47,24 @@ class Task(NamedTuple):
     stop: int
 
 
-def blank(methods: int, parameters: int, replicates: int, lead: Sequence[int] = ()) -> Records:
-    """Return records in which every result is pending."""
-    each, both = (*lead, methods, replicates), (*lead, methods, parameters, replicates)
-
-    def text(shape: tuple[int, ...], value: str) -> NDArray[Any]:
-        found = np.empty(shape, dtype=object)
-        found.fill(value)
-        return found
-
+def blank(methods: int, parameters: int, replicates: int, *lead: int) -> Records:
+    """Return records in which every result is pending. `lead` has the sizes of further axes."""
+    one, both = (*lead, methods, replicates), (*lead, methods, parameters, replicates)
     return {
         **{name: np.full(both, np.nan) for name in BY_PARAMETER},
-        **{name: np.full(each, np.nan) for name in BY_METHOD},
-        "flag": text(both, ""),
-        "status": text(each, PENDING),
-        "reason": text(each, ""),
+        **{name: np.full(one, np.nan) for name in BY_METHOD},
+        "flag": np.full(both, np.array("", object)),
+        "status": np.full(one, np.array(PENDING, object)),
+        "reason": np.full(one, np.array("", object)),
         "truth": np.full((*lead, parameters, replicates), np.nan),
         "extinct": np.zeros((*lead, replicates), dtype=bool),
     }
+
+
+def spans(marks: NDArray[np.bool_], offset: int) -> list[list[int]]:
+    """Return the first and the stop of each run of marks, counted from `offset`."""
+    edges = np.flatnonzero(np.diff(marks, prepend=False, append=False))
+    return (edges.reshape(-1, 2) + offset).tolist()
 
 
 class Collection:
@@ -73,33 +72,28 @@ class Collection:
 
     def __init__(self, layout: Layout, numbers: range) -> None:
         self.layout, self.numbers = layout, numbers
-        self.records = blank(
-            len(layout.methods), len(layout.parameters), len(numbers), [len(layout.scenarios)]
-        )
-        self.missing = {
-            batched: np.ones((len(layout.scenarios), len(numbers)), dtype=bool)
-            for batched in (True, False)
-            if layout.members(batched)
-        }
+        shape = len(layout.scenarios), len(numbers)
+        self.records = blank(len(layout.methods), len(layout.parameters), len(numbers), shape[0])
+        self.missing = {x: np.ones(shape, dtype=bool) for x in (True, False) if layout.members(x)}
 
     def add(self, task: Task, records: Records) -> None:
-        """Take what a task gave for the replicates that are wanted here."""
-        start, stop = self.numbers.start, self.numbers.stop
-        first, last = max(task.first, start), min(task.stop, stop)
-        if first >= last:
-            return
-        here, members = slice(first - start, last - start), self.layout.members(task.batched)
+        """Take what a task gave for those of its replicates that are wanted here."""
+        start = self.numbers.start
+        first, last = max(task.first, start), min(task.stop, self.numbers.stop)
+        here, there = (
+            slice(first - start, last - start),
+            slice(first - task.first, last - task.first),
+        )
         for name, whole in self.records.items():
-            part = records[name][..., first - task.first : last - task.first]
-            rows = ... if name in ("truth", "extinct") else members
-            whole[task.scenario][..., here][rows] = part
+            whole[task.scenario][..., here][self._rows(task, name)] = records[name][..., there]
         self.missing[task.batched][task.scenario, here] = False
 
     def of(self, task: Task) -> Records:
         """Return the records of a task's replicates, as it would have given them."""
         here = slice(task.first - self.numbers.start, task.stop - self.numbers.start)
-        members = self.layout.members(task.batched)
         return {
-            name: whole[task.scenario][..., here][... if name in ("truth", "extinct") else members]
-            for name, whole in self.records.items()
+            k: x[task.scenario][..., here][self._rows(task, k)] for k, x in self.records.items()
         }
+
+    def _rows(self, task: Task, name: str) -> list[int] | slice:
+        return slice(None) if name in ("truth", "extinct") else self.layout.members(task.batched)

@@ -1,15 +1,17 @@
-"""The result of a study."""
+"""The result of a study, and `load`, which reads one or a saved comparison."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from clsebayes import limits
 from clsebayes.comparison.selection import by_method, choose
 from clsebayes.errors import DataError, OptionError, check_choice
 from clsebayes.pickling import Picklable
@@ -18,15 +20,18 @@ from clsebayes.reporting.output import PathName
 from clsebayes.reporting.summary import Summarised, Summary
 from clsebayes.reporting.text import counted
 from clsebayes.studies import measures
-from clsebayes.studies.display import notes, report, tables
-from clsebayes.studies.display.measure_plots import plot_measure
-from clsebayes.studies.display.replicate_plots import plot_pivots, plot_ranks, plot_zip
+from clsebayes.studies.display import plots, report, tables
 from clsebayes.studies.execution import paths, work
+from clsebayes.studies.planning.arguments import as_whole
 from clsebayes.studies.planning.design import Design
-from clsebayes.studies.planning.scenarios import as_replicate, labels
+from clsebayes.studies.planning.scenarios import described, labels
 from clsebayes.studies.records import ANCHOR, Collection, Layout, Task
+from clsebayes.studies.storage import store
 
-_PLOTS = {"zip": plot_zip, "qq": plot_pivots, "ranks": plot_ranks}
+if TYPE_CHECKING:
+    from clsebayes.comparison.result import Comparison
+
+_PLOTS = {"zip": plots.plot_zip, "qq": plots.plot_pivots, "ranks": plots.plot_ranks}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,57 +81,39 @@ class Study(Picklable, Summarised):
             The method over which the precision gain is measured, by default the first.
         where
             A Boolean DataArray, such as ``study.replicates["status"] == "ok"``.
-
-        Returns
-        -------
-        Dataset
-            Each measure, its Monte Carlo error and the counts, on (scenario, method, parameter).
         """
-        methods = [each["label"] for each in self._layout.methods]
+        methods = [method["label"] for method in self._layout.methods]
         check_choice("method", methods[0] if reference is None else reference, methods)
         like = self.replicates["estimate"]
-        if where is not None and not (
-            isinstance(where, xr.DataArray)
-            and where.dtype == bool
-            and all(like.sizes.get(name) == size for name, size in where.sizes.items())
-        ):
-            raise OptionError(
-                "where must be a Boolean DataArray made from study.replicates, as in "
-                'study.replicates["status"] == "ok".'
-            )
-        where = None if where is None else where.reindex_like(like, fill_value=False)
+        if where is not None:
+            boolean = isinstance(where, xr.DataArray) and where.dtype == bool
+            if not (boolean and where.sizes.items() <= like.sizes.items()):
+                raise OptionError("where must be a Boolean DataArray made from study.replicates.")
+            where = where.reindex_like(like, fill_value=False)
         return by_method(measures.measure(self.replicates, reference or methods[0], where))
 
     def summary(self, measures: Sequence[str] = tables.SHOWN) -> Summary:
-        """Return some measures with their Monte Carlo errors, for a terminal or a notebook.
+        """Return some measures with their Monte Carlo errors, and notes on what failed.
 
         Parameters
         ----------
         measures
             The names of the columns, from among the variables of `Study.measures`.
-
-        Returns
-        -------
-        Summary
-            A row for each scenario, method and parameter, with notes on what failed.
         """
         layout, scenarios = self._layout, self.scenarios
         # The setting "covariates" only numbers the tables of a grid.
         settings = scenarios.drop(columns=["label", "covariates"], errors="ignore")
         shared = [x for x in settings if settings[x].nunique(dropna=False) == 1]
-        first = layout.scenarios[0]
-        setting = labels([{k: first[k] for k in shared}, dict.fromkeys(shared)])[0]
         replicates = counted(self.replicates.sizes["replicate"], "replicate")
         facts = {
-            "Fitted": ", ".join(dict.fromkeys(each["model"] for each in layout.methods)),
-            "Data": setting,
+            "Fitted": ", ".join(dict.fromkeys(method["model"] for method in layout.methods)),
+            "Data": ", ".join(described({key: layout.scenarios[0][key] for key in shared})),
             "Size": f"{counted(len(scenarios), 'scenario')} of {replicates}, seed {layout.seed}",
             "Intervals": f"{100 * layout.prob:g}%; Monte Carlo errors are in brackets",
         }
-        table = tables.readable(self.measures, measures)
         shown = {label: text for label, text in facts.items() if text}
-        said = (*notes.alerts(self.replicates), *notes.remarks(self.replicates))
-        return Summary("Monte Carlo study", table, shown, said)
+        notes = (*tables.alerts(self.replicates), *tables.remarks(self.replicates))
+        return Summary("Monte Carlo study", tables.readable(self.measures, measures), shown, notes)
 
     def plot(
         self,
@@ -146,41 +133,25 @@ class Study(Picklable, Summarised):
         scenarios, methods, parameters
             Those to draw, one or a list: scenarios by number, and the others by name. By default
             all.
-
-        Returns
-        -------
-        Figure
-            A new figure.
         """
         check_choice("plot", kind, (*_PLOTS, *measures.MEASURES))
         chosen = choose(self.replicates, scenario=scenarios, method=methods, parameter=parameters)
         if kind in _PLOTS:
             return _PLOTS[kind](self.replicates.sel(chosen))
         settings = [self._layout.scenarios[at] for at in chosen["scenario"]]
-        return plot_measure(self.measures.sel(chosen), settings, kind)
+        return plots.plot_measure(self.measures.sel(chosen), settings, kind)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the settings and all measures as one long table.
-
-        Returns
-        -------
-        DataFrame
-            A row for each scenario, method and parameter.
-        """
+        """Return the settings and all measures, by scenario, method and parameter."""
         return tables.long(self.measures)
 
     def to_csv(self, path: PathName) -> Path:
-        """Write `to_frame` at full precision.
+        """Return the path of a CSV file, written with `to_frame` at full precision.
 
         Parameters
         ----------
         path
             The file to write. One that exists is replaced.
-
-        Returns
-        -------
-        Path
-            The file that was written.
         """
         return output.write_csv(path, self.to_frame())
 
@@ -193,11 +164,6 @@ class Study(Picklable, Summarised):
             A file to write it to as well.
         measures
             The names of the columns, from among the variables of `Study.measures`.
-
-        Returns
-        -------
-        str
-            The LaTeX source.
         """
         text = tables.latex(tables.readable(self.measures, measures))
         if path is not None:
@@ -205,36 +171,25 @@ class Study(Picklable, Summarised):
         return text
 
     def to_html(self, path: PathName) -> Path:
-        """Write a report with the design, every table and the plots, in one file.
+        """Return the path of a report, written as one file with the design, tables and plots.
 
         Parameters
         ----------
         path
             The file to write. One that exists is replaced.
-
-        Returns
-        -------
-        Path
-            The file that was written.
         """
-        methods = {each["label"]: each["about"] for each in self._layout.methods}
-        tabled = self.replicates, self.measures, self.scenarios, self.problems
-        return output.write_text(path, report.html(self.summary(), *tabled, methods, self.plot))
+        methods = {method["label"]: method["about"] for method in self._layout.methods}
+        return output.write_text(path, report.html(self, methods))
 
     def data(self, replicate: int, scenario: int = 0) -> Any:
-        """Simulate again the data that every method saw in one replicate.
+        """Return the data that every method saw in one replicate, as `Model.simulate` would.
 
         Parameters
         ----------
         replicate, scenario
             Their numbers, counted from 0.
-
-        Returns
-        -------
-        Series or DataFrame
-            The path, as `Model.simulate` returns one.
         """
-        design, replicate = self._runnable(), as_replicate("replicate", replicate)
+        design, replicate = self._runnable(), one_replicate(replicate).start
         check_choice("scenario", scenario, range(len(design.scenarios)))
         with work.isolated():
             block = paths.block(design, scenario, replicate // design.block_size(scenario))
@@ -243,24 +198,18 @@ class Study(Picklable, Summarised):
         return block.data(replicate - block.first)
 
     def replay(self, replicate: int) -> "Study":
-        """Run one replicate of every scenario again, in this process.
+        """Return a study of one replicate of every scenario, run again in this process.
 
         Parameters
         ----------
         replicate
             Its number, counted from 0.
-
-        Returns
-        -------
-        Study
-            A study of that replicate alone.
         """
-        design, replicate = self._runnable(), as_replicate("replicate", replicate)
-        collection = Collection(self._layout, range(replicate, replicate + 1))
-        for scenario in range(len(design.scenarios)):
-            for batched in collection.missing:
-                task = Task(scenario, batched, replicate, replicate + 1)
-                collection.add(task, work.perform(design, task))
+        design, numbers = self._runnable(), one_replicate(replicate)
+        collection = Collection(self._layout, numbers)
+        for scenario, batched in product(range(len(design.scenarios)), collection.missing):
+            task = Task(scenario, batched, numbers.start, numbers.stop)
+            collection.add(task, work.perform(design, task))
         return as_study(collection, design)
 
     def _runnable(self) -> Design:
@@ -272,6 +221,45 @@ class Study(Picklable, Summarised):
         return self._design
 
 
+def load(path: PathName) -> "Comparison | Study":
+    """Return the comparison that `Comparison.save` wrote, or a study, finished or not.
+
+    No code in them is run, and none is needed. Neither holds a model, so a comparison has no
+    `fits`, and a study cannot replay.
+
+    Parameters
+    ----------
+    path
+        The file of a comparison, or the folder of a study.
+
+    Raises
+    ------
+    ClseBayesError
+        If they are missing, damaged, or from a newer release with a later format.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> _ = cb.run_study("galton-watson", {"m": 1.5}, n=10, initial=20, seed=1, out="growth")
+    >>> cb.load("growth").replicates.sizes["replicate"]
+    1000
+    """
+    given = Path(path).expanduser()
+    folder = given.parent if given.name == store.HEADER else given
+    if not folder.is_dir():
+        from clsebayes.comparison import result
+
+        return result.load(path)
+    with store.as_damage(folder):
+        return as_study(store.read_collection(folder, store.read_header(folder)))
+
+
+def one_replicate(number: object) -> range:
+    """Return the range that holds only this replicate."""
+    first = as_whole("The replicate", number, least=0, most=limits.STUDY_RESULTS - 1)
+    return range(first, first + 1)
+
+
 def as_study(collection: Collection, design: Design | None = None) -> Study:
     """Label the records of a collection."""
     layout, records = collection.layout, dict(collection.records)
@@ -279,24 +267,20 @@ def as_study(collection: Collection, design: Design | None = None) -> Study:
     dims = {4: both, 3: ("scenario", "method", "replicate"), 2: ("scenario", "replicate")}
     del records[ANCHOR]
     interval = np.stack([records.pop("lower"), records.pop("upper")], axis=-1)
-    variables = {name: (dims[each.ndim], each) for name, each in records.items()}
+    variables = {name: (dims[values.ndim], values) for name, values in records.items()}
     variables["interval"] = ((*both, "ci_bound"), interval)
     variables["truth"] = (("scenario", "parameter", "replicate"), records["truth"])
-    estimated = [[x in each["parameters"] for x in layout.parameters] for each in layout.methods]
+    estimated = [[x in arm["parameters"] for x in layout.parameters] for arm in layout.methods]
     coords = {
         "scenario": np.arange(len(layout.scenarios)),
-        "method": [each["label"] for each in layout.methods],
+        "method": [method["label"] for method in layout.methods],
         "parameter": layout.parameters,
         "replicate": np.arange(collection.numbers.start, collection.numbers.stop),
         "ci_bound": ["lower", "upper"],
         **{k: ("scenario", x.to_numpy()) for k, x in _scenarios(layout).items()},
         "estimated": (("method", "parameter"), estimated),
     }
-    attrs = {
-        "seed": layout.seed,
-        "prob": layout.prob,
-        "given_survival": int(layout.given_survival),
-    }
+    attrs = {"seed": layout.seed, "prob": layout.prob, "given_survival": int(layout.given_survival)}
     return Study(by_method(xr.Dataset(variables, coords, attrs)), layout, design)
 
 
@@ -304,9 +288,6 @@ def _scenarios(layout: Layout) -> pd.DataFrame:
     frame = pd.DataFrame(layout.scenarios).drop(columns="name").rename_axis("scenario")
     named = pd.Series(labels(layout.scenarios))
     unclear = named.duplicated(keep=False) | (named == "")
-    frame.insert(
-        0,
-        "label",
-        named.mask(unclear, (named + " scenario " + named.index.astype(str)).str.strip()),
-    )
+    numbered = (named + " scenario " + named.index.astype(str)).str.strip()
+    frame.insert(0, "label", named.mask(unclear, numbered))
     return frame

@@ -1,33 +1,25 @@
 """`run_study`: from the user's arguments to a finished `Study`."""
 
-import math
 import warnings
-from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
-from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from clsebayes import limits
-from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_prob
+from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_choice, check_prob
 from clsebayes.reporting.output import PathName
 from clsebayes.reporting.progress import progress_bar
-from clsebayes.reporting.text import counted
 from clsebayes.seeds import whole_seed
-from clsebayes.studies.execution import answers, paths, pools, work
+from clsebayes.studies.display.tables import alerts
+from clsebayes.studies.execution import paths, pools, work
 from clsebayes.studies.execution.schedule import Schedule
-from clsebayes.studies.execution.shipping import ShippingError
+from clsebayes.studies.planning.arguments import as_model, as_whole
 from clsebayes.studies.planning.arms import as_arms
 from clsebayes.studies.planning.design import Design
-from clsebayes.studies.planning.scenarios import as_count, as_model, as_replicate, as_whole, expand
+from clsebayes.studies.planning.scenarios import expand
 from clsebayes.studies.records import Collection
+from clsebayes.studies.result import Study, as_study, one_replicate
 from clsebayes.studies.storage import resuming, store
-
-if TYPE_CHECKING:
-    from clsebayes.studies.result import Study
-
-# Starting processes takes about a second, so by default shorter work is done here.
-_TRIAL_SECONDS, _WORTH_SECONDS = 0.5, 4.0
 
 
 def run_study(
@@ -54,7 +46,7 @@ def run_study(
     workers: int | None = None,
     scheduler: Any = None,
     progress: bool = True,
-) -> "Study":
+) -> Study:
     """Simulate data sets, run every method on each, and measure how the methods perform.
 
     Each replicate has its own seed, made from `seed`, its scenario's settings and its number. The
@@ -134,138 +126,57 @@ def run_study(
     [0.94, 0.95]
     """
     model = as_model(model)
-    replicates = as_count("replicates", replicates)
-    replay = None if replay is None else as_replicate("replay", replay)
+    numbers = range(as_whole("replicates", replicates)) if replay is None else one_replicate(replay)
     check_prob(prob)
-    _check(given_survival, workers, scheduler)
+    check_choice("value of given_survival", given_survival, (True, False))
+    if workers is not None:
+        workers = as_whole("workers", workers, most=limits.STUDY_WORKERS)
+        if scheduler is not None:
+            raise OptionError("Give workers or a scheduler, not both: a cluster has its own.")
+    elif numbers.stop - numbers.start == 1:
+        workers = 1
     shared = {"truth": truth, "n": n, "initial": initial, "covariates": covariates, "law": law}
     shared |= {"generator": model if generator is None else generator, "targets": targets}
     grid = expand(shared | {"groups": groups, "by": by}, scenarios)
-    design = Design(
-        grid,
-        as_arms(model, methods, options, by, float(prob), grid),
-        whole_seed(None) if seed is None else as_whole("seed", seed),
-        float(prob),
-        bool(given_survival),
-    )
-    numbers = range(replicates) if replay is None else range(replay, replay + 1)
-    _check_design(design, numbers.stop - numbers.start)
-
-    with _within_memory(), ExitStack() as stack:
-        folder = (
-            stack.enter_context(store.locked(out)) if out is not None and replay is None else None
-        )
-        stored = None if out is None else store.stored_header(out)
-        if seed is None and stored:
-            design = replace(design, seed=stored["layout"].seed)
-        elif seed is None and replay is not None:
-            raise OptionError("To replay a replicate, give the study's seed or its folder.")
-        fingerprints = {} if out is None else design.fingerprints()
-        if stored and out is not None:
-            outdated = resuming.check_design(out, stored, design, fingerprints)
-            if outdated and folder is not None:
-                resuming.supersede(folder, outdated)
-        client = None if scheduler is None else stack.enter_context(pools.connected(scheduler))
-        collection = Collection(design.layout(), numbers)
-        if folder is not None:
-            store.write_header(folder, collection.layout, fingerprints, replicates, stored)
-            for damaged in store.read_parts(folder, collection):
-                damaged.unlink()
-        schedule = Schedule(design, collection)
-        update: Callable[..., None] = stack.enter_context(progress_bar("Study", shown=progress))
-        update(schedule.done, schedule.total)
-        finishing = _finishing(schedule, workers, client)
-        for task, records, seconds in stack.enter_context(closing(finishing)):
-            if folder is not None:
-                store.write_part(folder, task, records)
-            collection.add(task, records)
-            schedule.finished(task, seconds)
-            update(schedule.done, schedule.total)
-
-    from clsebayes.studies.display.notes import alerts
-    from clsebayes.studies.result import as_study
-
-    study = as_study(collection, design)
-    for sentence in alerts(study.replicates):
-        warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
-    return study
-
-
-def _check(survival: Any, workers: Any, scheduler: Any) -> None:
-    if survival not in (True, False):
-        raise OptionError(f"given_survival must be true or false, but it is {survival!r:.80}.")
-    if workers is not None and scheduler is not None:
-        raise OptionError("Give workers or a scheduler, not both: a cluster has its own workers.")
-    if workers is not None and as_count("workers", workers) > limits.STUDY_WORKERS:
-        raise LimitError(
-            f"{workers:,} workers are past the limit of {limits.STUDY_WORKERS} local processes. "
-            "Use one for each core, or a Dask scheduler."
-        )
-
-
-def _check_design(design: Design, replicates: int) -> None:
-    sizes = {
-        "scenario": len(design.scenarios),
-        "method": len(design.arms),
-        "parameter": len(design.parameters),
-        "replicate": replicates,
-    }
-    if (size := math.prod(sizes.values())) > limits.STUDY_RESULTS:
-        factors = " x ".join(counted(count, noun) for noun, count in sizes.items())
-        raise LimitError(
-            f"{factors} make {size:,} estimates, past the limit of {limits.STUDY_RESULTS:,}. "
-            "Use fewer, or split the grid into several studies."
-        )
+    arms = as_arms(model, methods, options, by, float(prob), grid)
+    first_seed = whole_seed(None) if seed is None else as_whole("seed", seed, least=0)
+    design = Design(grid, arms, first_seed, float(prob), bool(given_survival))
+    size = len(grid) * len(arms) * len(design.parameters) * (numbers.stop - numbers.start)
+    as_whole("Scenarios x methods x parameters x replicates", size, most=limits.STUDY_RESULTS)
     design.check()
-    for arm in design.arms:
-        if callable(arm.method):
-            answers.wanted_by(arm.method, arm.label)
     with work.isolated():
         paths.try_out(design)
 
-
-def _finishing(
-    schedule: Schedule, workers: int | None, client: Any
-) -> Generator[pools.Finished, None, None]:
-    """Run the tasks. By default they begin in this process, and move out if they prove long."""
-    design, tasks, most = schedule.design, schedule.tasks(), schedule.most_tasks()
-    if client is not None:
-        yield from pools.on_cluster(design, tasks, client)
-        return
-    chosen = workers is not None
-    if workers is None:
-        import loky
-
-        workers = loky.cpu_count()
-        if len(schedule.collection.numbers) == 1:
-            workers = 1
-        if not any(arm.bayesian for arm in design.arms):
-            began, before = perf_counter(), schedule.done
-            for finished in pools.here(design, tasks):
-                yield finished
-                spent = perf_counter() - began
-                left = spent * (schedule.total - schedule.done) / (schedule.done - before)
-                if spent > _TRIAL_SECONDS and left > _WORTH_SECONDS:
-                    break
-            else:
-                return
-    if min(workers, most) > 1:
+    with ExitStack() as stack:
+        folder = None
+        if out is not None and replay is None:
+            folder = stack.enter_context(store.locked(out))
+        stored = None if out is None else store.stored_header(out)
+        if seed is None and stored:
+            design = replace(design, seed=stored.layout.seed)
+        elif seed is None and replay is not None:
+            raise OptionError("To replay a replicate, give the study's seed or its folder.")
         try:
-            yield from pools.in_processes(design, tasks, int(min(workers, most)))
-        except ShippingError as error:
-            if chosen:
-                raise
-            said = f"The study runs in this process alone, which is slower. {error}"
-            warnings.warn(said, ClseBayesWarning, stacklevel=3)
-    yield from pools.here(design, schedule.tasks())
-
-
-@contextmanager
-def _within_memory() -> Iterator[None]:
-    try:
-        yield
-    except MemoryError as error:
-        raise LimitError(
-            f"There is not enough memory for the study. {pools.KEPT} Free some, or use fewer "
-            "workers, steps or draws."
-        ) from error
+            outdated = (
+                resuming.check_design(out, stored, design) if out is not None and stored else []
+            )
+            client = None if scheduler is None else stack.enter_context(pools.connected(scheduler))
+            results = Collection(design.layout, numbers)
+            if folder is not None:
+                if outdated:
+                    store.supersede(folder, outdated)
+                store.write_header(folder, design, len(numbers), stored)
+                for damaged in store.read_parts(folder, results):
+                    damaged.unlink()
+            show = stack.enter_context(progress_bar("Study", shown=progress))
+            schedule = Schedule(design, results, folder, show)
+            if client is None:
+                pools.locally(schedule, workers)
+            else:
+                pools.on_cluster(schedule, client)
+        except MemoryError as error:
+            raise LimitError(f"There is not enough memory for the study. {pools.KEPT}") from error
+    study = as_study(results, design)
+    for sentence in alerts(study.replicates):
+        warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
+    return study

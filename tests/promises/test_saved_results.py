@@ -34,7 +34,6 @@ def test_a_saved_study_opens_whole(name, today):
     assert "coverage" in str(study).lower()
 
 
-@pytest.mark.filterwarnings("ignore:The study in .* began under other versions")
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_saved_study_extends_to_the_numbers_of_one_run(name, today, tmp_path):
     folder = shutil.copytree(SAVED / "studies" / name, tmp_path / name)

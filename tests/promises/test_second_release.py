@@ -72,7 +72,6 @@ def test_an_unfinished_study_opens_whole(name, today):
     assert "coverage" in str(study).lower()
 
 
-@pytest.mark.filterwarnings("ignore:The study in .* began under other versions")
 @pytest.mark.parametrize("name", STUDIES)
 def test_an_unfinished_study_resumes_on_the_same_data(name, today, tmp_path):
     folder = shutil.copytree(SAVED / "studies" / name, tmp_path / name)

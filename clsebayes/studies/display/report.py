@@ -1,16 +1,15 @@
 """A study as one self-contained HTML page."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
-
-import pandas as pd
-import xarray as xr
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from clsebayes.errors import OptionError
 from clsebayes.reporting.pages import Alert, Block, Picture, Table, page
-from clsebayes.reporting.summary import Summary
-from clsebayes.studies.display import notes, tables
-from clsebayes.studies.display.panels import MOST_PANELS
+from clsebayes.studies.display import tables
+from clsebayes.studies.display.plots import MOST_PANELS
+
+if TYPE_CHECKING:
+    from clsebayes.studies.result import Study
 
 _MOST_SCENARIOS = 60
 _CAPTIONS = {
@@ -29,52 +28,37 @@ _CAPTIONS = {
 }
 
 
-def html(
-    summary: Summary,
-    replicates: xr.Dataset,
-    measures: xr.Dataset,
-    scenarios: pd.DataFrame,
-    problems: pd.DataFrame,
-    methods: Mapping[str, str],
-    plot: Callable[..., Any],
-) -> str:
-    """Return the report of these parts of a `Study`. `methods` has a few words on each label."""
+def html(study: "Study", methods: Mapping[str, str]) -> str:
+    """Return the report of a study. `methods` has a few words on each label."""
+    summary, measures, alerts = study.summary(), study.measures, tables.alerts(study.replicates)
+    count = measures.sizes["scenario"]
 
     def table(caption: str, *names: str) -> Table:
         frame = tables.readable(measures, names)
         return Table(frame, caption, numeric=list(frame.columns))
 
-    def pictures(kinds: Sequence[str], most: int) -> list[Block]:
-        count = measures.sizes["scenario"]
+    def picture(kind: str, most: int = _MOST_SCENARIOS) -> Block:
+        try:
+            figure = study.plot(kind, scenarios=range(min(most, count)))
+        except OptionError as error:
+            return str(error)
         left = f" These are the first {most} of {count:,} scenarios." if count > most else ""
-        found: list[Block] = []
-        for kind in kinds:
-            try:
-                figure = plot(kind, scenarios=range(min(most, count)))
-            except OptionError as error:
-                found.append(str(error))
-            else:
-                found.append(Picture.of(figure, _CAPTIONS[kind] + left))
-        return found
+        return Picture.of(figure, _CAPTIONS[kind] + left)
 
     few = max(1, MOST_PANELS // (measures.sizes["method"] * measures.sizes["parameter"]))
-    ranked = bool(measures["rank_p_value"].notnull().any())
-    problems = problems.drop(columns="scenario").rename(columns={"label": "scenario"})
-    problems = problems.rename(columns=tables.title)
-    if measures.sizes["scenario"] == 1:
-        problems = problems.drop(columns="scenario")
+    problems = study.problems.drop(columns=["scenario", "label"] if count == 1 else "scenario")
+    problems = problems.rename(columns={"label": "scenario"}).rename(columns=tables.title)
     gain = f"The precision gain is over {measures.attrs['reference']}."
-    alerts = notes.alerts(replicates)
     sections: dict[str, Sequence[Block]] = {
         "Design": [
             *map(Alert, alerts),
             summary.facts,
-            Table(scenarios, "Scenarios"),
+            Table(study.scenarios, "Scenarios"),
             methods,
-            [each for each in summary.notes if each not in alerts],
+            [note for note in summary.notes if note not in alerts],
         ],
         "Intervals": [
-            *pictures(["coverage", "median_width"], _MOST_SCENARIOS),
+            *map(picture, ("coverage", "median_width")),
             table(
                 "Coverage, and the shares of intervals that lie below and above the truth",
                 *("intervals", "coverage", "miss_below", "miss_above"),
@@ -84,10 +68,10 @@ def html(
                 *("bias_eliminated_coverage", "coverage_of_all"),
             ),
             table("Width. A lower score is better.", "median_width", "width", "interval_score"),
-            *pictures(["zip"], few),
+            picture("zip", few),
         ],
         "Estimates": [
-            *pictures(["rmse"], _MOST_SCENARIOS),
+            picture("rmse"),
             table("Bias and error", "truth", "usable", "bias", "rmse"),
             table(f"Spread. {gain}", "empirical_se", "precision_gain"),
         ],
@@ -96,11 +80,11 @@ def html(
                 "The spread of the estimates, and the standard errors that were reported",
                 *("empirical_se", "model_se", "relative_error"),
             ),
-            *pictures(["qq"], max(1, MOST_PANELS // 2 // measures.sizes["parameter"])),
+            picture("qq", max(1, MOST_PANELS // 2 // measures.sizes["parameter"])),
         ],
         "Calibration": (
-            [table("Pearson's test of uniform ranks", "rank_p_value"), *pictures(["ranks"], few)]
-            if ranked
+            [table("Pearson's test of uniform ranks", "rank_p_value"), picture("ranks", few)]
+            if measures["rank_p_value"].notnull().any()
             else []
         ),
         "Failures and cost": [

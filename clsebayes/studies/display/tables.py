@@ -1,4 +1,4 @@
-"""A study's measures and problems as tables, for reading and for LaTeX."""
+"""A study's measures and problems in words and tables, for reading and for LaTeX."""
 
 import re
 from collections.abc import Sequence
@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from clsebayes.comparison.methods import OK
+from clsebayes.comparison.methods import FAILED, OK, UNSOUND
 from clsebayes.errors import check_choice
+from clsebayes.reporting.text import counted
 from clsebayes.studies.measures import COUNTS, DIMS, MEASURES
-from clsebayes.studies.records import EXTINCT
+from clsebayes.studies.records import EXTINCT, NOT_SIMULATED, PENDING
 
 SHOWN = ("usable", "bias", "empirical_se", "model_se", "coverage", "median_width")
 TITLES = {
@@ -28,16 +29,12 @@ TITLES = {
 }
 
 _NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*(?<!,)(\.\d+)?(e[-+]?\d+)?")
+_SPELT = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "`": "asciigrave"}
+_SPELT |= {"<": "less", ">": "greater", "|": "bar"}
 _LATEX = {
-    **{each: f"\\{each}" for each in "&%$#_{}"},
-    **{each: f"{{{each}}}" for each in "[]*"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
+    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+    **{sign: f"{{{sign}}}" for sign in "[]*"},
+    **{sign: rf"\text{name}{{}}" for sign, name in _SPELT.items()},
 }
 
 
@@ -50,11 +47,9 @@ def long(measures: xr.Dataset) -> pd.DataFrame:
     """Return a row for each scenario, method and parameter that the method estimates."""
     frame = measures.to_dataframe(list(DIMS)).reset_index()
     frame = frame[frame.pop("estimated")].reset_index(drop=True)
-    settings = [str(name) for name, each in measures.coords.items() if each.dims == ("scenario",)]
-    first = list(
-        dict.fromkeys(["scenario", "label", *settings, "method", "parameter", "truth", *COUNTS])
-    )
-    return frame[[*first, *(name for name in frame if name not in first)]]
+    settings = [name for name, values in measures.coords.items() if values.dims == ("scenario",)]
+    first = ["scenario", "label", *settings, "method", "parameter", "truth", *COUNTS]
+    return frame[list(dict.fromkeys([*first, *frame]))]
 
 
 def with_error(value: float, error: float) -> str:
@@ -81,7 +76,7 @@ def readable(measures: xr.Dataset, names: Sequence[str]) -> pd.DataFrame:
     frame["place"] = pd.Index(measures["parameter"].to_numpy()).get_indexer(frame["parameter"])
     frame = frame.sort_values(["scenario", "place"], kind="stable")
     cells = {
-        title(name): [f"{each:,}" for each in frame[name]]
+        title(name): [f"{count:,}" for count in frame[name]]
         if name in COUNTS
         else list(map(with_error, frame[name], frame.get(f"{name}_mcse", frame[name] * np.nan)))
         for name in names
@@ -122,6 +117,56 @@ def problems(replicates: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
+def alerts(replicates: xr.Dataset) -> list[str]:
+    """Return what makes the measures partial or empty."""
+    status, reason, estimate, methods = (
+        replicates[name].to_numpy() for name in ("status", "reason", "estimate", "method")
+    )
+    sentences = []
+    if (pending := (status == PENDING).any(axis=1)).any():
+        left = f"{pending.sum():,} of {counted(pending.size, 'replicate')}"
+        sentences.append(f"The study is unfinished: {left} still to run. Run it again to resume.")
+    if (lost := status[:, 0] == NOT_SIMULATED).any():
+        sentences.append(
+            f"{lost.sum():,} of {counted(lost.size, 'path')} could not be simulated, so the "
+            f"measures describe only the others. The first: {reason[:, 0][lost][0]}"
+        )
+    failed = status == FAILED
+    empty = failed.any(axis=2) & np.isnan(estimate).all(axis=(2, 3))
+    for at in np.flatnonzero(empty.any(axis=0) & (status.shape[2] > 1)):
+        first = reason[empty[:, at], at][failed[empty[:, at], at]][0]
+        sentences.append(
+            f"{str(methods[at])!r} failed in every replicate of "
+            f"{counted(empty[:, at].sum(), 'scenario')}. The first: {first}"
+        )
+    return sentences
+
+
+def remarks(replicates: xr.Dataset) -> list[str]:
+    """Return how many replicates met each kind of trouble, and whether they are measured."""
+    sentences, status, extinct = [], replicates["status"], replicates["extinct"].to_numpy()
+    if extinct.any():
+        fate = (
+            "They were not fitted, so the measures are given survival."
+            if replicates.attrs["given_survival"]
+            else "Their estimates are in the measures; given_survival leaves them out."
+        )
+        sentences.append(f"{extinct.sum():,} of {counted(extinct.size, 'path')} died out. {fate}")
+    flagged = replicates["flag"] != ""
+    bare = replicates["estimate"].notnull() & replicates["interval"].isnull().any("ci_bound")
+    marks = {
+        "Failures, which are left out of the measures": status == FAILED,
+        "Posteriors whose chains failed their checks, which are in the measures": status == UNSOUND,
+        "Flagged estimates, which are in the measures": flagged.any("parameter"),
+        "Estimates with no interval, which are left out of the coverage": bare.any("parameter"),
+    }
+    for text, marked in marks.items():
+        counts = marked.sum(["scenario", "replicate"]).to_series()
+        if listed := ", ".join(f"{count:,} for {name}" for name, count in counts.items() if count):
+            sentences.append(f"{text}: {listed}.")
+    return sentences
+
+
 def _escaped(text: object) -> str:
     return "".join(_LATEX.get(x, x if x.isprintable() else " ") for x in str(text))
 
@@ -145,10 +190,8 @@ def latex(table: pd.DataFrame) -> str:
     for labels, cells in zip(table.index, table.to_numpy(), strict=True):
         if labels[:1] != previous[:1]:
             lines.append(r"\midrule")
-        heads = [
-            "" if labels[: at + 1] == previous[: at + 1] else _escaped(each)
-            for at, each in enumerate(labels)
-        ]
+        repeated = [labels[: at + 1] == previous[: at + 1] for at in range(depth)]
+        heads = ["" if same else _escaped(x) for same, x in zip(repeated, labels, strict=True)]
         lines.append(" & ".join([*heads, *map(_latex_number, cells)]) + r" \\")
         previous = labels
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])

@@ -1,11 +1,13 @@
 """Whether results that were made elsewhere, or earlier, are those that this process gives."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from clsebayes.comparison.methods import FAILED
+from clsebayes.comparison.outcome import NUMBERS
 from clsebayes.studies.execution import paths
 from clsebayes.studies.execution.work import perform
 from clsebayes.studies.planning.design import Design
@@ -25,7 +27,7 @@ _REPEATS = 2
 
 def joined(parts: Sequence[Records]) -> Records:
     """Return the records of several tasks of one group as one."""
-    return {name: np.concatenate([each[name] for each in parts], axis=-1) for name in parts[0]}
+    return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
 
 
 def computed(design: Design, tasks: Sequence[Task]) -> Records:
@@ -60,21 +62,16 @@ def disagreements(
     truth, results = changes(design, tasks, theirs, ours)
     settled = results & (theirs["status"] != FAILED) & (theirs["flag"] == "").all(axis=1)
     shown = settled.any(axis=1) | (2 * results.sum(axis=1) > results.shape[1])
-    members = design.members(tasks[0].batched)
-    return ["the true values"] * truth + [
-        f"the results of {design.arms[members[row]].label!r:.80}" for row in np.flatnonzero(shown)
-    ]
+    arms = compress(design.members(tasks[0].batched), shown)
+    return ["the true values"] * truth + [f"the results of {arm.label!r:.80}" for arm in arms]
 
 
 def differs(before: Records, now: Records) -> Marks:
     """Mark, on (method, replicate), the results that are not the same."""
     # Draws are compared loosely, but the fit that they start from need not be.
     shifted = np.abs(_finite(before[ANCHOR]) - now[ANCHOR]) > _allowed(before, _CLOSE)
-    return (
-        moved(before, now, ("estimate", "se", "lower", "upper"))
-        | shifted.any(axis=1)
-        | ((before["status"] == FAILED) != (now["status"] == FAILED))
-    )
+    tipped = (before["status"] == FAILED) != (now["status"] == FAILED)
+    return moved(before, now, NUMBERS) | shifted.any(axis=1) | tipped
 
 
 @np.errstate(all="ignore")

@@ -24,8 +24,10 @@ from clsebayes.models.parameter import check_value
 from clsebayes.models.simulation import Request, as_table, is_constant
 from clsebayes.models.variation import own_values
 from clsebayes.studies.execution.streams import Streams
+from clsebayes.studies.planning.arguments import is_text
+from clsebayes.studies.planning.arms import Arm
 from clsebayes.studies.planning.design import Design
-from clsebayes.studies.planning.scenarios import Scenario, is_text
+from clsebayes.studies.planning.scenarios import Scenario, parameters_of
 
 _TRIAL_STEPS = 10
 
@@ -57,7 +59,7 @@ class Paths:
         """Return one path as `Model.simulate` would, with the responses named as in `model`."""
         own = self.scenario.generator
         names = dict(zip(own.response, (model or own).response, strict=False))
-        frame = {names.get(name, name): each[row].copy() for name, each in self.columns.items()}
+        frame = {names.get(name, name): rows[row].copy() for name, rows in self.columns.items()}
         if self.scenario.law.discrete and own.transform is None:
             whole = [name for name in names.values() if not (frame[name] % 1).any()]
             frame |= {name: frame[name].astype(np.int64) for name in whole}
@@ -71,71 +73,65 @@ class Paths:
         return as_table(frame, groups)
 
 
-def observe(
-    columns: Mapping[str, Array],
-    generator: Model,
-    model: Model,
-    covariates: Sequence[str],
-    groups: int | None = None,
-) -> Observations:
-    """Return simulated columns as the observations of `model`."""
-    found = as_replicates(
-        np.stack([columns[name] for name in generator.response], axis=-1),
-        responses=model.response,
-        covariates=covariates,
-        data={name: columns[name] for name in covariates if name in columns},
-    )
-    if not groups:
-        return found
-    labels = as_table({STEP: found.step}, groups).index
-    path, step = np.divmod(found.step, len(labels) // groups)
-    counted = {STEP: step[None].astype(float)} if STEP in {*covariates} - {*columns} else {}
+def seen_by(arm: Arm, scenario: Scenario, columns: Mapping[str, Array]) -> Observations:
+    """Return simulated columns as the observations of a built-in method."""
+    reads = covariates_of(arm.model, arm.estimator())
+    observed = _observe(columns, scenario.generator, arm.model, reads)
+    if not scenario.groups:
+        return observed
+    labels = as_table({STEP: observed.step}, scenario.groups).index
+    path, step = np.divmod(observed.step, len(labels) // scenario.groups)
+    counted = {STEP: step[None].astype(float)} if STEP in {*reads} - {*columns} else {}
     time = TimeIndex(step, path, labels, Groups.of(labels.get_level_values(0)))
-    return replace(found, columns={**found.columns, **counted}, time=time)
+    return replace(observed, columns={**observed.columns, **counted}, time=time)
+
+
+def _observe(
+    columns: Mapping[str, Array], generator: Model, model: Model, reads: Sequence[str]
+) -> Observations:
+    responses = np.stack([columns[name] for name in generator.response], axis=-1)
+    data = {name: columns[name] for name in reads if name in columns}
+    return as_replicates(responses, responses=model.response, covariates=reads, data=data)
 
 
 @lru_cache(maxsize=1)
 def block(design: Design, index: int, number: int) -> Paths:
     """Simulate the block `number` of a scenario. It is always whole, whichever rows are wanted."""
     scenario, size = design.scenarios[index], design.block_size(index)
-    numbers = range(number * size, (number + 1) * size)
+    first = number * size
 
     def generators() -> list[Generator]:
         # A function that draws from NumPy's global state then repeats too, and differs by block.
-        np.random.seed(design.seed_of(index, numbers.start).spawn(1)[0].generate_state(4))  # noqa: NPY002
-        return [np.random.default_rng(design.seed_of(index, each)) for each in numbers]
+        np.random.seed(design.seed_of(index, first).spawn(1)[0].generate_state(4))  # noqa: NPY002
+        return [np.random.default_rng(design.seed_of(index, first + row)) for row in range(size)]
 
     values, own = [scenario.values] * size, [scenario.values] * size
-    columns, failures = None, {}
+    columns, failures = {}, {}
     if size > 1 and not (scenario.drawn or scenario.groups):
         # Whatever stops the block, each path alone says whether it is the one at fault.
         with suppress(Exception):
             columns = _simulate(scenario, scenario.values, generators())
-    if columns is None:
-        columns = {}
-        for row, rng in enumerate(generators()):
-            values[row] = _draw_truth(scenario, rng)
-            try:
-                own[row] = _draw_groups(scenario, values[row], rng)
-                path = _simulate(scenario, own[row], [rng])
-            except (LimitError, ModelError) as error:
-                failures[row] = str(error)
-                continue
-            for name, each in path.items():
+    for row, rng in enumerate(() if columns else generators()):
+        values[row] = _draw_truth(scenario, rng)
+        try:
+            own[row] = _draw_groups(scenario, values[row], rng)
+            for name, path in _simulate(scenario, own[row], [rng]).items():
                 if name not in columns:
-                    columns[name] = np.full((size, each.shape[1]), np.nan)
-                columns[name][row] = each[0]
+                    columns[name] = np.full((size, path.size), np.nan)
+                columns[name][row] = path[0]
+        except (LimitError, ModelError) as error:
+            failures[row] = str(error)
     extinct, groups = np.zeros(size, bool), scenario.groups or 1
     if columns:
-        apart = {name: each.reshape(size * groups, -1) for name, each in columns.items()}
+        apart = {name: rows.reshape(size * groups, -1) for name, rows in columns.items()}
         ended = _extinct(scenario.generator, apart, [x for x in values for _ in range(groups)])
         extinct = ended.reshape(size, groups).all(axis=1)
-    return Paths(scenario, numbers.start, columns, values, own, failures, extinct)
+    return Paths(scenario, first, columns, values, own, failures, extinct)
 
 
 def _draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
     """Return the true values of one replicate. A distribution is cut off at the bounds."""
-    values, parameters = dict(scenario.values), scenario.parameters
+    values, parameters = dict(scenario.values), parameters_of(scenario.generator, scenario.law)
     for name, source in sorted(scenario.drawn.items()):
         if callable(source):
             values[name] = check_value(parameters[name], source(rng), "true value")
@@ -147,10 +143,13 @@ def _draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
     return values
 
 
-def _draw_groups(scenario: Scenario, values: Mapping[str, float], rng: Generator) -> Any:
-    if not scenario.groups:
-        return values
-    return own_values(values, possible_spreads(scenario.generator), scenario.groups, rng)
+def _draw_groups(
+    scenario: Scenario, values: Mapping[str, float], rng: Generator
+) -> Mapping[str, Any]:
+    groups = scenario.groups
+    return (
+        own_values(values, possible_spreads(scenario.generator), groups, rng) if groups else values
+    )
 
 
 def try_out(design: Design) -> None:
@@ -160,7 +159,7 @@ def try_out(design: Design) -> None:
         values = _draw_truth(scenario, rng)
         own = _draw_groups(scenario, values, rng)
         design.targets(index, values, own)
-        listed = any(np.ndim(each) for each in scenario.covariates.values() if not callable(each))
+        listed = any(np.ndim(x) for x in scenario.covariates.values() if not callable(x))
         if scenario.n is not None and not listed:
             scenario = replace(scenario, n=min(scenario.n, _TRIAL_STEPS))
         # These belong to one path, and are counted when they happen.
@@ -168,12 +167,7 @@ def try_out(design: Design) -> None:
             columns = _simulate(scenario, own, [rng])
             for arm in design.arms if index == 0 else ():
                 if not (callable(arm.method) or arm.model._traits.by):
-                    estimator = arm.estimator()
-                    reads = covariates_of(arm.model, estimator)
-                    observations = observe(
-                        columns, scenario.generator, arm.model, reads, scenario.groups
-                    )
-                    pose(arm.model, observations, estimator)
+                    pose(arm.model, seen_by(arm, scenario, columns), arm.estimator())
 
 
 def _simulate(
@@ -198,19 +192,14 @@ def _simulate(
         extra = _laid_out(name, extra, (count, rows))
         if not is_text(extra):
             columns[name] = extra
-    return {
-        name: np.broadcast_to(each, (count, rows)).reshape(len(generators), -1)
-        for name, each in columns.items()
-    }
+    whole = {name: np.broadcast_to(column, (count, rows)) for name, column in columns.items()}
+    return {name: column.reshape(len(generators), -1) for name, column in whole.items()}
 
 
 def _laid_out(name: str, values: Array, shape: tuple[int, int]) -> Array:
     """Return a covariate that the generator does not read, on (path, row)."""
     if not is_constant(values) and values.shape[-1] < shape[1]:
-        raise OptionError(
-            f"The covariate {name!r} has {values.shape[-1]} values, "
-            f"but each path has {shape[1]} rows."
-        )
+        raise OptionError(f"The covariate {name!r} has fewer values than a path's {shape[1]} rows.")
     return np.broadcast_to(np.atleast_1d(values)[..., : shape[1]], shape)
 
 
@@ -219,23 +208,15 @@ def _extinct(
     model: Model, columns: Mapping[str, Array], values: Sequence[Mapping[str, float]]
 ) -> NDArray[np.bool_]:
     """Mark the paths that end at 0, where the process has no way out of 0."""
-    memory = max(
-        (lag for name, lag in model._structure.inputs if name in model.response), default=0
-    )
-    ended = np.all(
-        [columns[name][:, -max(memory, 1) :] == 0 for name in model.response], axis=(0, 2)
-    )
-    if not (memory and ended.any()):
-        return np.zeros(len(ended), dtype=bool)
-    rows = np.flatnonzero(ended).tolist()
-    empty = {name: each[rows] * (name not in model.response) for name, each in columns.items()}
-    point = {name: np.array([[values[row][name]] for row in rows]) for name in model.names}
-    try:
-        terms = align(model._structure, observe(empty, model, model, model.covariates))
-        means = moments.stack(
-            moments.trace(model._structure, terms, point).means(), len(rows), len(terms)
-        )
-    except ClseBayesError:
-        return np.zeros(len(ended), dtype=bool)
-    ended[rows] = ~means[:, -1].any(axis=1)
-    return ended
+    structure, responses = model._structure, model.response
+    memory = max((lag for name, lag in structure.inputs if name in responses), default=0)
+    ended = np.all([columns[name][:, -memory:] == 0 for name in responses], axis=(0, 2))
+    if memory and (rows := np.flatnonzero(ended).tolist()):
+        empty = {name: column[rows] * (name not in responses) for name, column in columns.items()}
+        point = {name: np.array([[values[row][name]] for row in rows]) for name in model.names}
+        with suppress(ClseBayesError):
+            terms = align(structure, _observe(empty, model, model, model.covariates))
+            means = moments.trace(structure, terms, point).means()
+            ended[rows] = ~moments.stack(means, len(rows), len(terms))[:, -1].any(axis=1)
+            return ended
+    return np.zeros_like(ended)

@@ -6,73 +6,88 @@ import queue
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
-from clsebayes.errors import ClseBayesError, OptionError
+import loky
+
+from clsebayes.errors import ClseBayesError, ClseBayesWarning, OptionError
 from clsebayes.studies.execution import shipping
-from clsebayes.studies.execution.shipping import Parcel, Receipt
+from clsebayes.studies.execution.schedule import Schedule
 from clsebayes.studies.execution.work import perform
-from clsebayes.studies.planning.design import Design
-from clsebayes.studies.records import Records, Task
+from clsebayes.studies.records import Task
 
-Finished = tuple[Task, Records, float]
-"""A task, its records, and the seconds that it took."""
-
-_ONE_THREAD = dict.fromkeys(
-    [f"{each}_NUM_THREADS" for each in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")]
-    + ["VECLIB_MAXIMUM_THREADS"],
-    "1",
-)
+# Starting processes takes about a second, so by default shorter work is done here.
+_TRIAL_SECONDS, _WORTH_SECONDS = 0.5, 4.0
+_THREADED = ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "NUMBA_NUM", "RAYON_NUM", "VECLIB_MAXIMUM")
+_ONE_THREAD = {f"{library}_THREADS": "1" for library in _THREADED}
 # loky would take a compile for a leak, and replace the worker with one that must compile again.
 _KEEP_WORKERS = {"LOKY_MAX_MEMORY_LEAK_SIZE": str(2**62)}
-KEPT = (
-    "Results that were finished are kept if the study has a folder, and running it again resumes."
-)
+KEPT = "Finished results are kept if the study has a folder, and running it again resumes."
 # A local worker gets the design once, as it starts.
-_HELD: dict[str, Parcel] = {}
+_HELD: dict[str, shipping.Parcel] = {}
 
 
 class WorkerError(ClseBayesError):
     """The workers cannot be reached, or cannot do a task."""
 
 
-def here(design: Design, tasks: Iterator[Task]) -> Iterator[Finished]:
-    """Run the tasks in this process."""
-    for task in tasks:
+def locally(schedule: Schedule, workers: int | None) -> None:
+    """Run the tasks. By default they begin in this process, and move out if they prove long."""
+    if workers is None and not any(arm.bayesian for arm in schedule.design.arms):
+        _here(schedule, while_short=True)
+    busy = len(list(islice(schedule.tasks(), workers or loky.cpu_count())))
+    if busy > 1:
+        try:
+            _in_processes(schedule, busy)
+        except shipping.ShippingError as error:
+            if workers is not None:
+                raise
+            said = f"The study runs in this process alone, which is slower. {error}"
+            warnings.warn(said, ClseBayesWarning, stacklevel=3)
+    _here(schedule)
+
+
+def _here(schedule: Schedule, while_short: bool = False) -> None:
+    spent, left = 0.0, schedule.left
+    for task in schedule.tasks():
         began = time.perf_counter()
-        yield task, perform(design, task), time.perf_counter() - began
+        schedule.keep(task, perform(schedule.design, task), time.perf_counter() - began)
+        spent += time.perf_counter() - began
+        to_come = spent * schedule.left / (left - schedule.left)
+        if while_short and spent > _TRIAL_SECONDS and to_come > _WORTH_SECONDS:
+            return
 
 
-def _remote(parcel: Parcel | None, task: tuple[int, bool, int, int]) -> Receipt:
+def _remote(parcel: shipping.Parcel | None, task: tuple[int, bool, int, int]) -> shipping.Receipt:
     return shipping.run(parcel or _HELD["parcel"], Task(*task))
 
 
-def _gather(
-    design: Design, submit: Callable[[Task], Any], tasks: Iterator[Task], window: Callable[[], int]
-) -> Iterator[Finished]:
+def _gather(schedule: Schedule, submit: Callable[[Task], Any], window: Callable[[], int]) -> None:
     """Keep `window` tasks under way, so that memory stays flat however many there are."""
     ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    running: set[Any] = set()
-    examiner = shipping.Examiner(design)
+    running = set()
+    tasks, examiner = schedule.tasks(), shipping.Examiner(schedule.design)
     while True:
-        while len(running) < window() and (task := next(tasks, None)) is not None:
+        for task in islice(tasks, max(0, window() - len(running))):
             running.add(future := submit(task))
             future.add_done_callback(ready.put)
         if not running:
             return
         try:
-            future = ready.get(timeout=1)
+            running.remove(future := ready.get(timeout=1))
         except queue.Empty:
             continue
-        running.remove(future)
         examiner.check(receipt := future.result())
-        yield receipt.task, receipt.records, receipt.seconds
+        schedule.keep(receipt.task, receipt.records, receipt.seconds)
 
 
-def _settle(parcel: Parcel, lifeline: Any) -> None:
+def _settle(parcel: shipping.Parcel, lifeline: Any) -> None:
     """Keep the design, leave Ctrl-C to the parent, and end this worker if the parent is killed.
 
     Every system closes the parent's end of the pipe then. Windows never changes a parent's number.
@@ -104,11 +119,9 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def in_processes(design: Design, tasks: Iterator[Task], workers: int) -> Iterator[Finished]:
+def _in_processes(schedule: Schedule, workers: int) -> None:
     """Run the tasks in fresh processes of one thread each. A script needs no main guard."""
-    import loky
-
-    parcel = shipping.pack(design)
+    parcel = shipping.pack(schedule.design)
     lifeline, held = multiprocessing.Pipe(duplex=False)
     pool = loky.ProcessPoolExecutor(
         workers, initializer=_settle, initargs=(parcel, lifeline), env=_ONE_THREAD | _KEEP_WORKERS
@@ -119,12 +132,9 @@ def in_processes(design: Design, tasks: Iterator[Task], workers: int) -> Iterato
             return pool.submit(_remote, None, tuple(task))
 
     try:
-        yield from _gather(design, submit, tasks, lambda: 2 * workers)
+        _gather(schedule, submit, lambda: 2 * workers)
     except loky.BrokenProcessPool as error:
-        raise WorkerError(
-            f"A worker process died, perhaps for lack of memory or in compiled code. {KEPT} "
-            "Try fewer workers."
-        ) from error
+        raise WorkerError(f"A worker process died, perhaps for lack of memory. {KEPT}") from error
     finally:
         with _interrupts_held(), lifeline, held:
             pool.shutdown(kill_workers=True)
@@ -141,29 +151,22 @@ def connected(scheduler: Any) -> Iterator[Any]:
         if not isinstance(scheduler, distributed.Client):
             address = getattr(scheduler, "scheduler_address", scheduler)
             if not (isinstance(address, str) and address.strip()):
-                raise OptionError(
-                    "scheduler must be a Dask client, a cluster or an address, "
-                    f"not {address!r:.80}."
-                )
+                raise OptionError(f"{address!r:.80} is no Dask client, cluster or address.")
             try:
                 scheduler = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
             except (OSError, ValueError, TypeError) as error:
-                raise WorkerError(
-                    f"Cannot reach a Dask scheduler at {address!r:.80} ({error!s:.200}). Give the "
-                    "address that `dask scheduler` prints."
-                ) from error
+                said = f"Cannot reach a Dask scheduler at {address!r:.80} ({error!s:.200})."
+                raise WorkerError(said) from error
         yield scheduler
 
 
-def on_cluster(design: Design, tasks: Iterator[Task], client: Any) -> Iterator[Finished]:
+def on_cluster(schedule: Schedule, client: Any) -> None:
     """Run the tasks on a Dask cluster, which repeats those of a worker that it loses."""
-    from concurrent.futures import CancelledError
-
     from distributed import KilledWorker
 
     # The design is the result of a task, and not scattered, so that it outlives any worker.
-    packed = shipping.pack(design)
-    parcel = client.submit(Parcel, *packed, key=f"{packed.name}-design")
+    packed = shipping.pack(schedule.design)
+    parcel = client.submit(shipping.Parcel, *packed, key=f"{packed.name}-design")
     lost = WorkerError(f"The Dask scheduler was lost, or cancelled the work. {KEPT}")
 
     @lru_cache(maxsize=1)
@@ -173,14 +176,12 @@ def on_cluster(design: Design, tasks: Iterator[Task], client: Any) -> Iterator[F
         return sum(client.nthreads().values())
 
     def submit(task: Task) -> Any:
-        key = f"{packed.name}-{'-'.join(str(int(each)) for each in task)}"
+        key = f"{packed.name}-{'-'.join(str(int(part)) for part in task)}"
         return client.submit(_remote, parcel, tuple(task), key=key)
 
     try:
-        yield from _gather(design, submit, tasks, lambda: 4 + 3 * threads(int(time.monotonic())))
+        _gather(schedule, submit, lambda: 4 + 3 * threads(int(time.monotonic())))
     except KilledWorker as error:
-        raise WorkerError(
-            f"One task ended several workers, perhaps for lack of memory. {KEPT}"
-        ) from error
+        raise WorkerError(f"A task killed its workers, perhaps by its memory. {KEPT}") from error
     except (CancelledError, OSError) as error:
         raise lost from error

@@ -18,14 +18,14 @@ from functools import cache, lru_cache, partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
 from clsebayes.errors import ClseBayesError
 from clsebayes.studies.execution import agreement, work
 from clsebayes.studies.planning.design import Design
-from clsebayes.studies.planning.fingerprint import Binding, bindings, fingerprint, of_sources
+from clsebayes.studies.planning.fingerprint import Binding, Walk, fingerprint, of_sources
 from clsebayes.studies.records import Records, Task
-from clsebayes.version import __version__
 
 # A block is solved whole, so its replicates are free. Others stop when they have taken this long.
 _TRIAL_OF_BLOCKS, _TRIAL, _TRIAL_SECONDS = 32, 8, 0.5
@@ -48,7 +48,6 @@ class Parcel(NamedTuple):
     """
 
     name: str
-    version: str
     sources: str
     priors: str
     content: bytes
@@ -65,7 +64,6 @@ class Receipt(NamedTuple):
 
 def pack(design: Design) -> Parcel:
     """Return what a worker needs to run the design."""
-    import cloudpickle
 
     def travels(binding: Binding) -> bool:
         with suppress(Exception):  # a worker has its own locks and open files
@@ -81,9 +79,8 @@ def pack(design: Design) -> Parcel:
             f"The models or methods cannot be sent to other processes ({error!s:.200}). Remove "
             "open files and locks from what their functions read, or use workers=1."
         ) from error
-    pickler.dump([each for each in bindings(design) if travels(each)])
-    name = f"clsebayes-{uuid.uuid4().hex}"
-    return Parcel(name, __version__, of_sources(), _priors(design), stream.getvalue())
+    pickler.dump(list(filter(travels, Walk(design).bindings.values())))
+    return Parcel(f"clsebayes-{uuid.uuid4().hex}", of_sources(), _priors(design), stream.getvalue())
 
 
 def _priors(design: Design) -> str:
@@ -106,10 +103,7 @@ class _Guest:
 
     def __init__(self, parcel: Parcel) -> None:
         if parcel.sources != of_sources():
-            raise ShippingError(
-                f"A worker's clsebayes ({__version__}) has other code than the caller's "
-                f"({parcel.version}). Install the same one on both, and restart the workers."
-            )
+            raise ShippingError("A worker's clsebayes has other code than the caller's.")
         unpickler = pickle.Unpickler(io.BytesIO(parcel.content))
         try:
             self.design: Design = unpickler.load()
@@ -132,11 +126,11 @@ class _Guest:
     @contextmanager
     def at_home(self) -> Iterator[None]:
         """Put the caller's values in place, and then the worker's back: it may serve others."""
-        own = [_exchange(each) for each in self.bindings]
+        own = [_exchange(binding) for binding in self.bindings]
         try:
             yield
         finally:
-            self.bindings = [_exchange(each) for each in reversed(own)][::-1]
+            self.bindings = [_exchange(binding) for binding in reversed(own)][::-1]
 
     def _trial(self, scenario: int, batched: bool) -> Trial:
         """Run the first replicates of a scenario."""
@@ -187,16 +181,11 @@ class Examiner:
         if key in self._passed:
             return
         ours = agreement.joined([self._perform(task) for task in tasks])
-        if found := agreement.disagreements(self.design, tasks, theirs, ours):
-            failures = [
-                f" {where}, one failed: {reason:.300}"
-                for where, one, other in (("There", theirs, ours), ("Here", ours, theirs))
-                for reason in one["reason"][(one["reason"] != "") & (other["reason"] == "")][:1]
-            ]
+        if differing := ", ".join(agreement.disagreements(self.design, tasks, theirs, ours)):
             raise ShippingError(
-                f"A worker and the calling process ran the same replicates, and {', '.join(found)} "
+                f"A worker and the calling process ran the same replicates, and {differing} "
                 "differ. So a function reads something that is not the same there, such as a file, "
                 "an environment variable, or the state or version of an installed package. Make "
-                f"those the same, or use workers=1.{''.join(failures)}"
+                "those the same, or use workers=1."
             )
         self._passed.add(key)

@@ -11,6 +11,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from clsebayes.comparison.methods import FAILED, OK, Method
 from clsebayes.comparison.outcome import NUMBERS, Outcome, of_failure
@@ -18,24 +19,16 @@ from clsebayes.comparison.runner import Runner, seed_for
 from clsebayes.comparison.settings import Settings
 from clsebayes.estimation.batch import batch_flags, fit_batch
 from clsebayes.estimation.flags import ON_LOWER, ON_UPPER
-from clsebayes.estimation.problem import covariates_of
 from clsebayes.estimation.solver.status import Status
 from clsebayes.inference.draws import draws_of
 from clsebayes.inference.wald import wald_limits
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.progress import unannounced
+from clsebayes.studies import records as recording
 from clsebayes.studies.execution import answers, paths
 from clsebayes.studies.planning.arms import Arm
 from clsebayes.studies.planning.design import Design
-from clsebayes.studies.records import (
-    ANCHOR,
-    EXTINCT,
-    NOT_SIMULATED,
-    RANK_DRAWS,
-    Records,
-    Task,
-    blank,
-)
+from clsebayes.studies.records import ANCHOR, EXTINCT, NOT_SIMULATED, RANK_DRAWS, Records, Task
 
 _LOCK = threading.RLock()
 _FAILURES = {
@@ -78,8 +71,7 @@ def isolated() -> Iterator[None]:
 def perform(design: Design, task: Task) -> Records:
     """Return the records of a task, whose replicates lie in one block."""
     with isolated():
-        block = paths.block(design, task.scenario, task.first // design.block_size(task.scenario))
-        return _Work(design, task, block).run()
+        return _Work(design, task).run()
 
 
 def _raise_if_memory(error: BaseException | None) -> None:
@@ -91,25 +83,20 @@ def _raise_if_memory(error: BaseException | None) -> None:
 
 
 class _Work:
-    def __init__(self, design: Design, task: Task, block: paths.Paths) -> None:
+    def __init__(self, design: Design, task: Task) -> None:
+        block = paths.block(design, task.scenario, task.first // design.block_size(task.scenario))
         self.design, self.task, self.block = design, task, block
-        self.arms = [design.arms[at] for at in design.members(task.batched)]
+        self.arms = design.members(task.batched)
         self.rows = np.arange(task.first, task.stop) - block.first
-        self.records = blank(len(self.arms), len(design.parameters), len(self.rows))
+        self.records = recording.blank(len(self.arms), len(design.parameters), len(self.rows))
         self.usable = ~block.extinct if design.given_survival else np.ones_like(block.extinct)
         self.usable[list(block.failures)] = False
-        self.wanted = {
-            arm: answers.wanted_by(arm.method, arm.label)
-            for arm in self.arms
-            if callable(arm.method)
-        }
 
     def run(self) -> Records:
         records, block = self.records, self.block
-        varied = self.rows if block.scenario.drawn or block.scenario.groups else self.rows[:1]
+        rows = self.rows if block.scenario.drawn or block.scenario.groups else self.rows[:1]
         truth = [
-            self.design.targets(self.task.scenario, block.values[row], block.own[row])
-            for row in varied
+            self.design.targets(self.task.scenario, block.values[x], block.own[x]) for x in rows
         ]
         records["truth"][:], records["extinct"][:] = np.transpose(truth), block.extinct[self.rows]
         for place in np.flatnonzero(~self.usable[self.rows]).tolist():
@@ -130,7 +117,7 @@ class _Work:
         values = zip(self.design.parameters, self.records["truth"][:, place].tolist(), strict=True)
         return {name: value for name, value in values if np.isfinite(value)}
 
-    def _batch(self, at: int, arm: Arm) -> Any:
+    def _batch(self, at: int, arm: Arm) -> NDArray[np.bool_]:
         """Solve the whole block, and mark the wanted replicates that need nothing more."""
         assert isinstance(arm.method, Method)
         block, records, began = self.block, self.records, perf_counter()
@@ -138,32 +125,27 @@ class _Work:
         if block.scenario.drawn and isinstance(arm.settings.options.get("start"), str):
             return settled
         start = arm.settings_in(block.scenario, self._truth(0)).options.get("start", {})
-        estimator = arm.estimator()
-        columns = {name: each[self.usable] for name, each in block.columns.items()}
+        columns = {name: rows[self.usable] for name, rows in block.columns.items()}
         try:
-            reads = covariates_of(arm.model, estimator)
-            source = block.scenario
-            observations = paths.observe(columns, source.generator, arm.model, reads, source.groups)
-            batch = fit_batch(arm.model, observations, estimator, start, arm.method.cov)
+            observations = paths.seen_by(arm, block.scenario, columns)
+            batch = fit_batch(arm.model, observations, arm.estimator(), start, arm.method.cov)
         except Exception as error:
             _raise_if_memory(error)
             return settled  # each replicate alone says whether it is the one at fault
-        free = [each for each in arm.model.parameters if each.name in arm.names]
-        low, high = np.array([(each.lower, each.upper) for each in free]).T
-        degrees = batch.degrees_of_freedom
-        limits = wald_limits(
-            batch.estimate, batch.se, degrees[:, None], self.design.prob, (low, high)
-        )
+        free = [parameter for parameter in arm.model.parameters if parameter.name in arm.names]
+        low, high = np.array([(parameter.lower, parameter.upper) for parameter in free]).T
+        degrees, prob = batch.degrees_of_freedom, self.design.prob
+        limits = wald_limits(batch.estimate, batch.se, degrees[:, None], prob, (low, high))
         solved = batch.status == Status.CONVERGED
         flags = np.where(solved[:, None], batch_flags(batch, free), "")
         places = np.flatnonzero(self.usable[self.rows])
         rows = (np.cumsum(self.usable) - 1)[self.rows[places]]
         cells = np.ix_([self.design.parameters.index(name) for name in arm.names], places)
-        found = (batch.estimate, batch.se, *limits, flags)
-        for name, each in zip((*NUMBERS, "flag"), found, strict=True):
-            records[name][at][cells] = each[rows].T
-        records["status"][at, places] = [OK if each else FAILED for each in solved[rows]]
-        records["reason"][at, places] = [_FAILURES.get(each, "") for each in batch.status[rows]]
+        numbers = (batch.estimate, batch.se, *limits, flags)
+        for name, values in zip((*NUMBERS, "flag"), numbers, strict=True):
+            records[name][at][cells] = values[rows].T
+        records["status"][at, places] = [OK if sound else FAILED for sound in solved[rows]]
+        records["reason"][at, places] = [_FAILURES.get(status, "") for status in batch.status[rows]]
         records["evaluations"][at, places] = batch.evaluations[rows]
         records["degrees_of_freedom"][at, places] = np.where(solved, degrees, np.nan)[rows]
         records["seconds"][at, places] = (perf_counter() - began) / len(solved)
@@ -184,13 +166,12 @@ class _Work:
     def _own(self, arm: Arm, row: int, seed: int) -> Outcome:
         assert callable(arm.method)
         offered = {"model": arm.model, "rng": np.random.default_rng(seed), "prob": self.design.prob}
-        options = {name: offered[name] for name in self.wanted[arm]}
         data = self.block.data(row, arm.model)
         # A method that draws from the global state, as SciPy does by default, repeats too.
         np.random.seed(seed)  # noqa: NPY002
         began = perf_counter()
         try:
-            given = arm.method(data, **options)
+            given = arm.method(data, **{name: offered[name] for name in arm.wanted})
             outcome = answers.read(given, self.design.parameters, self.design.prob)
         except Exception as error:
             outcome = of_failure(error)
@@ -200,9 +181,7 @@ class _Work:
         _raise_if_memory(outcome.error)
         names = self.design.parameters
         outcome = outcome.over(names)
-        values = {
-            name: getattr(outcome, name) for name in (*NUMBERS, "status", "reason", "seconds")
-        }
+        values = {x: getattr(outcome, x) for x in (*NUMBERS, "status", "reason", "seconds")}
         values |= {"flag": outcome.flags, **outcome.diagnostics}
         if outcome.posterior is not None:
             draws, truth = draws_of(outcome.posterior), self.records["truth"][:, place]

@@ -1,5 +1,6 @@
 """The methods of a study, each under its label and with its options."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -16,25 +17,25 @@ from clsebayes.models.model import Model
 from clsebayes.models.simulation import GROUP
 from clsebayes.models.variation import factor_in
 from clsebayes.models.varying import random_names
-from clsebayes.studies.planning.scenarios import Scenario, as_count, as_model, by_name, with_group
+from clsebayes.studies.planning.arguments import as_model, as_whole, by_name
+from clsebayes.studies.planning.scenarios import Scenario, with_group
 
-# The options of `compare` that a study sets by itself, each with the reason.
-_REFUSED = {
-    **dict.fromkeys(("response", "time", "group"), "the study lays out the data that it simulates"),
-    "cores": "each worker runs on one core. Set workers instead",
-    "groups": "no draws are kept. For groups in the data, give groups to the study itself",
-    "replicates": "the size of a bootstrap or a grid is called bootstrap here",
-}
-_OPTIONS = (*OPTIONS, "bootstrap")
+# A study lays out its data, keeps no draws, has one core a worker, and says "bootstrap" for a size.
+_SET_BY_STUDY = ("response", "time", "group", "groups", "cores", "replicates")
+_OPTIONS = (*(name for name in OPTIONS if name not in _SET_BY_STUDY), "bootstrap")
 
 
 @dataclass(frozen=True, eq=False)
 class Arm:
-    """A built-in method or the user's function. Arms with the same `settings` share their fits."""
+    """A built-in method or the user's function. Arms with the same `settings` share their fits.
+
+    `wanted` has those of "model", "rng" and "prob" that a function takes after the data.
+    """
 
     label: str
     method: Method | Callable[..., Any]
     settings: Settings
+    wanted: tuple[str, ...] = ()
 
     @property
     def model(self) -> Model:
@@ -104,7 +105,7 @@ class Arm:
         if name in (*self.model.names, *self.names):
             return name in self.names
         laws = (*general_laws(self.model._structure), *self.model.laws)
-        return any(each.name == name for law in laws for each in law.parameters)
+        return any(parameter.name == name for law in laws for parameter in law.parameters)
 
     def estimator(self) -> Estimator:
         """Return the checked options of the fit that a built-in method reports or starts from."""
@@ -122,7 +123,7 @@ class Arm:
 
 def _shown(value: Any) -> str:
     if isinstance(value, Mapping):
-        return f"({', '.join(f'{name}: {_shown(each)}' for name, each in value.items())})"
+        return f"({', '.join(f'{name}: {_shown(part)}' for name, part in value.items())})"
     if isinstance(value, Nuisance):
         return describe_nuisance(value)
     return "a function" if callable(value) else str(getattr(value, "name", None) or value)[:200]
@@ -133,7 +134,7 @@ def as_arms(
 ) -> tuple[Arm, ...]:
     """Check the arguments `methods` and `options` of `run_study`, whose `by` is for `model`."""
     shared = _checked(by_name("options", options))
-    tables = [with_group(each.covariates, each.groups) for each in scenarios]
+    tables = [with_group(scenario.covariates, scenario.groups) for scenario in scenarios]
 
     def settings_of(fitted: Model, **own: Any) -> Settings:
         given = {"by": by if fitted is model else None} | shared | own
@@ -144,12 +145,14 @@ def as_arms(
     common, arms = cache(settings_of), []
     for label, method, own in requests(methods, ("model", *_OPTIONS)):
         fitted, own = as_model(own.pop("model", None) or model), _checked(own)
-        if callable(method) and own:
-            raise OptionError(f"The function {label!r:.80} takes no options: set them inside it.")
-        arms.append(Arm(label, method, settings_of(fitted, **own) if own else common(fitted)))
         if isinstance(method, Method):
+            arms.append(Arm(label, method, settings_of(fitted, **own) if own else common(fitted)))
             check_used(own, [(method, fitted)], f"the method {label!r:.80}")
             _check(arms[-1], method)
+        elif own:
+            raise OptionError(f"The function {label!r:.80} takes no options: set them inside it.")
+        else:
+            arms.append(Arm(label, method, common(fitted), _wanted_by(method, label)))
     built_in = [(arm.method, arm.model) for arm in arms if isinstance(arm.method, Method)]
     check_used(shared | {"by": None}, built_in, "any method of the study")
     return tuple(arms)
@@ -161,10 +164,8 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
         check_choice("key in options:", name, _OPTIONS)
         if value is None:
             continue
-        if name in _REFUSED:
-            raise OptionError(f"The methods of a study take no {name}=: {_REFUSED[name]}.")
         if name in ("draws", "tune", "chains", "bootstrap"):
-            options[name] = as_count(name, value)
+            options[name] = as_whole(name, value)
         elif name == "start" and isinstance(value, str):
             check_choice("start", value, ["truth"])
         elif name in ("start", "fixed", "priors"):
@@ -172,6 +173,22 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
         elif name == "weights" and not (isinstance(value, str) or callable(value)):
             raise OptionError("In a study, weights must be a word, an expression or a function.")
     return options
+
+
+def _wanted_by(function: Callable[..., Any], label: str) -> tuple[str, ...]:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return ()
+    names = tuple(x for x in list(signature.parameters)[1:] if x in ("model", "rng", "prob"))
+    try:
+        signature.bind(None, **dict.fromkeys(names))
+    except TypeError as error:
+        raise OptionError(
+            f"The method {label!r:.80} cannot be called ({error}). It must take the data first, "
+            "and then any of model, rng and prob by name."
+        ) from None
+    return names
 
 
 def _check(arm: Arm, method: Method) -> None:

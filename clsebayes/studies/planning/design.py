@@ -21,10 +21,10 @@ from clsebayes.graph.scope import Past, Values
 from clsebayes.models.blocks import level_names
 from clsebayes.models.model import possible_spreads
 from clsebayes.models.simulation import GROUP
-from clsebayes.reporting.text import counted
+from clsebayes.studies.planning.arguments import is_text
 from clsebayes.studies.planning.arms import Arm
 from clsebayes.studies.planning.fingerprint import fingerprint
-from clsebayes.studies.planning.scenarios import Scenario, is_text
+from clsebayes.studies.planning.scenarios import Scenario
 from clsebayes.studies.records import Layout
 
 # The replicates in a block, by the most steps that a path has. These decide the last bits of a
@@ -47,7 +47,7 @@ class Design:
         """What the methods estimate. The user's own may also estimate further targets."""
         names = [name for arm in self.arms for name in arm.names]
         if not all(isinstance(arm.method, Method) for arm in self.arms):
-            names += [name for each in self.scenarios for name in each.targets]
+            names += [name for scenario in self.scenarios for name in scenario.targets]
         return tuple(dict.fromkeys(names))
 
     @cached_property
@@ -55,8 +55,8 @@ class Design:
         """A number for each scenario, from its settings and not from its place in the grid."""
         seen: Counter[str] = Counter()
         keys = []
-        for each in self.scenarios:
-            text = json.dumps(each.settings, sort_keys=True)
+        for scenario in self.scenarios:
+            text = json.dumps(scenario.settings, sort_keys=True)
             seen[text] += 1
             keys.append(int.from_bytes(hashlib.sha256(f"{text}{seen[text]}".encode()).digest()[:8]))
         return tuple(keys)
@@ -64,13 +64,13 @@ class Design:
     @cached_property
     def first_alike(self) -> tuple[int, ...]:
         """For each scenario, the first that runs the same functions, if with other numbers."""
-        first: dict[tuple[Any, ...], int] = {}
+        first: dict[tuple[object, ...], int] = {}
 
-        def code(each: Scenario) -> tuple[Any, ...]:
-            given = (*each.drawn.values(), *each.covariates.values(), *each.targets.values())
-            return id(each.generator), each.law.name, *map(id, filter(callable, given))
+        def code(source: Scenario) -> tuple[object, ...]:
+            given = (*source.drawn.values(), *source.covariates.values(), *source.targets.values())
+            return id(source.generator), source.law.name, *map(id, filter(callable, given))
 
-        return tuple(first.setdefault(code(each), at) for at, each in enumerate(self.scenarios))
+        return tuple(first.setdefault(code(x), at) for at, x in enumerate(self.scenarios))
 
     def seed_of(self, scenario: int, replicate: int) -> np.random.SeedSequence:
         """Return a replicate's own seed."""
@@ -78,13 +78,13 @@ class Design:
 
     def block_size(self, scenario: int) -> int:
         """Return how many replicates are simulated and solved together."""
-        each = self.scenarios[scenario]
-        steps = each.n or max(map(np.size, each.covariates.values()), default=1)
-        return next(size for most, size in _BLOCKS.items() if steps * (each.groups or 1) <= most)
+        source = self.scenarios[scenario]
+        steps = source.n or max(map(np.size, source.covariates.values()), default=1)
+        return next(size for most, size in _BLOCKS.items() if steps * (source.groups or 1) <= most)
 
-    def members(self, batched: bool) -> list[int]:
-        """Return the places of the methods that run in batches, or of the others."""
-        return [at for at, arm in enumerate(self.arms) if arm.batched == batched]
+    def members(self, batched: bool) -> list[Arm]:
+        """Return the methods that run in batches, or the others."""
+        return [self.arms[at] for at in self.layout.members(batched)]
 
     def targets(
         self, scenario: int, values: Mapping[str, float], own: Mapping[str, Any]
@@ -100,32 +100,24 @@ class Design:
             if name in (*values, *source.targets):
                 truth = source.targets.get(name, values.get(name))
                 stated |= dict.fromkeys(level_names(name, factor), truth)
-            if (
-                factor.columns == (GROUP,)
-                and np.ndim(own.get(name, 0))
-                and name not in source.targets
-            ):
+            by_group = factor.columns == (GROUP,) and name not in source.targets
+            if by_group and np.ndim(own.get(name, 0)):
                 stated |= zip(level_names(name, factor), own[name][:, 0].tolist(), strict=False)
         stated |= {**values, **source.targets}
         if missing := [name for name in self.parameters if name not in stated]:
             raise OptionError(
                 f"The fitted parameter {missing[0]!r} has no true value, because "
-                f"{self.scenarios[scenario].generator.name} generates the data. State it in "
+                f"{source.generator.name} generates the data. State it in "
                 f"targets, as in targets={{{missing[0]!r}: 0.0}}, or give nan if it has none."
             )
         return [_target(name, stated[name], values) for name in self.parameters]
 
     def check(self) -> None:
         """Raise an error if a method needs what a scenario does not give."""
-        reads = {
-            arm: covariates_of(arm.model, arm.estimator())
-            for arm in self.arms
-            if isinstance(arm.method, Method)
-        }
-        fitted = dict.fromkeys(self.parameters)
+        fitted = [*self.parameters]
         factors: dict[str, Factor] = {}
         for arm in self.arms:
-            fitted |= dict.fromkeys((*arm.model.names, *arm.model._traits.by))
+            fitted += [*arm.model.names, *arm.model._traits.by]
             for name, factor in arm.model._traits.by.items():
                 for level in level_names(name, factor):
                     if factors.setdefault(level, factor) != factor:
@@ -133,73 +125,59 @@ class Design:
                             f"{level!r} would stand for a level of {factor.name!r} in one method "
                             f"and of {factors[level].name!r} in another. Give them other labels."
                         )
-        made = {"step", *(each.covariate for each in factors.values())}
-        for scenario in self.scenarios:
-            for name in scenario.targets:
-                check_choice("parameter in targets", name, fitted)
-            for arm, names in reads.items():
+        for name in (name for scenario in self.scenarios for name in scenario.targets):
+            check_choice("parameter in targets", name, dict.fromkeys(fitted))
+        made = {"step", *(factor.covariate for factor in factors.values())}
+        for arm in (arm for arm in self.arms if isinstance(arm.method, Method)):
+            who, reads = f"The method {arm.label!r:.80}", covariates_of(arm.model, arm.estimator())
+            for scenario in self.scenarios:
                 if len(arm.model.response) != len(scenario.generator.response):
-                    raise ModelError(
-                        f"{arm.model.name} has {counted(len(arm.model.response), 'response')}, but "
-                        f"{scenario.generator.name} generates {len(scenario.generator.response)}."
-                    )
+                    raise ModelError(f"{who} fits another number of responses than are generated.")
                 if arm.needs_groups and not scenario.groups:
-                    raise OptionError(
-                        f"The method {arm.label!r:.80} needs groups. Give their number, as in "
-                        "groups=10."
-                    )
-                if text := [name for name in names if is_text(scenario.covariates.get(name))]:
-                    raise OptionError(f"The covariate {text[0]!r} must hold numbers.")
-                if absent := sorted(set(names) - {*scenario.covariates, *made}):
-                    raise OptionError(
-                        f"The method {arm.label!r:.80} reads the covariate {absent[0]!r}. "
-                        "Give it in covariates."
-                    )
+                    raise OptionError(f"{who} needs groups. Give their number, as in groups=10.")
+                given = scenario.covariates
+                if lacking := [
+                    x for x in reads if x not in {*given, *made} or is_text(given.get(x))
+                ]:
+                    raise OptionError(f"{who} needs numbers for the covariate {lacking[0]!r}.")
 
+    @cached_property
     def layout(self) -> Layout:
-        """Return the design in plain values, which is all that reading its results needs."""
-        return Layout(
-            [{"name": each.name, **each.settings} for each in self.scenarios],
-            [
-                {
-                    "label": arm.label,
-                    "about": arm.describe(),
-                    "model": arm.model.name,
-                    "batched": arm.batched,
-                    "parameters": list(
-                        arm.names if isinstance(arm.method, Method) else self.parameters
-                    ),
-                }
-                for arm in self.arms
-            ],
-            list(self.parameters),
-            self.seed,
-            self.prob,
-            self.given_survival,
-        )
+        """The design in plain values, which is all that reading its results needs."""
+        settings = [{"name": scenario.name, **scenario.settings} for scenario in self.scenarios]
+        methods = [
+            {
+                "label": arm.label,
+                "about": arm.describe(),
+                "model": arm.model.name,
+                "batched": arm.batched,
+                "parameters": list(self.parameters if callable(arm.method) else arm.names),
+            }
+            for arm in self.arms
+        ]
+        names = list(self.parameters)
+        return Layout(settings, methods, names, self.seed, self.prob, self.given_survival)
 
+    @cached_property
     def fingerprints(self) -> dict[str, str]:
-        """Return a digest of each part, by the words that name it in a refusal."""
+        """A digest of each part that may hold code or arrays, by its name in a refusal."""
 
-        def of_scenarios(*names: str) -> list[Any]:
-            return [[getattr(each, name) for name in names] for each in self.scenarios]
+        def of_scenarios(*names: str) -> list[list[object]]:
+            return [[getattr(scenario, name) for name in names] for scenario in self.scenarios]
 
+        models = [fingerprint(arm.model) for arm in self.arms]
         parts = {
-            "the seed": self.seed,
-            "prob": self.prob,
-            "given_survival": self.given_survival,
             "the true values": of_scenarios("values", "drawn", "targets"),
-            "n": of_scenarios("n"),
             "the initial values": of_scenarios("initial"),
             "the covariates": of_scenarios("covariates"),
-            "the generating model or its law": [of_scenarios("generator", "law")]
-            + [each.settings["generator"] for each in self.scenarios],
-            "the fitted model": list(dict.fromkeys(fingerprint(arm.model) for arm in self.arms)),
+            "the generating model or its law": of_scenarios("generator", "law"),
+            "the fitted model": list(dict.fromkeys(models)),
             "the methods or their options": [
-                (arm.label, arm.method, arm.options, arm.model) for arm in self.arms
+                (arm.label, arm.method, arm.options, models.index(model))
+                for arm, model in zip(self.arms, models, strict=True)
             ],
         }
-        return {name: fingerprint(each) for name, each in parts.items()}
+        return {name: fingerprint(part) for name, part in parts.items()}
 
 
 def _target(name: str, given: Any, values: Mapping[str, float]) -> float:

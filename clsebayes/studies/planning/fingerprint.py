@@ -14,12 +14,12 @@ import sysconfig
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from importlib import metadata, resources
 from importlib.util import find_spec
 from numbers import Integral, Real
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,23 +41,16 @@ class Binding(NamedTuple):
     value: Any
 
 
-def fingerprint(value: Any) -> str:
+def fingerprint(value: object) -> str:
     """Return a digest of `value`, with the code of its functions and the values that they read."""
-    return _Walk().whole(value).hex()
-
-
-def bindings(value: Any) -> list[Binding]:
-    """Return the user's code that `value` reaches, and all that it reads outside its arguments."""
-    walk = _Walk()
-    walk.whole(value)
-    return list(walk.bindings.values())
+    return Walk(value).fingerprint
 
 
 @cache
 def of_sources() -> str:
     """Return a digest of this package's code, the same on any system."""
     sources = sorted(Path(str(resources.files("clsebayes"))).rglob("*.py"), key=Path.as_posix)
-    return fingerprint([each.read_text(encoding="utf-8") for each in sources])
+    return fingerprint([source.read_text(encoding="utf-8") for source in sources])
 
 
 @cache
@@ -86,16 +79,17 @@ def _is_installed(file: str | None) -> bool:
     return bool(folders) or (file or "").startswith(sysconfig.get_path("purelib"))
 
 
-def _codes(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for each in code.co_consts:
-        if isinstance(each, CodeType):
-            yield from _codes(each)
+def _codes(code: CodeType) -> list[CodeType]:
+    """Return `code`, and that of the functions and comprehensions within it."""
+    return [
+        code,
+        *(x for inner in code.co_consts if type(inner) is CodeType for x in _codes(inner)),
+    ]
 
 
 def _imported(code: CodeType, scope: dict[str, Any]) -> Iterator[ModuleType]:
     """Import the user's modules that a function imports in its body, as it would."""
-    steps = [each for each in dis.get_instructions(code) if each.opname != "EXTENDED_ARG"]
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     for level, names, step in zip(steps, steps[1:], steps[2:], strict=False):
         if step.opname == "IMPORT_NAME":
             with suppress(Exception):
@@ -114,23 +108,25 @@ def _log_density(distribution: Any) -> list[str]:
     with suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         graph = pm.logp(distribution, np.array(_POINTS))
-        return [f"{each:.8g}" for each in pm.compile([], graph, mode=UNCOMPILED)()]
+        return [f"{density:.8g}" for density in pm.compile([], graph, mode=UNCOMPILED)()]
     return []
 
 
-class _Walk:
-    def __init__(self) -> None:
+class Walk:
+    """A visit to all that a value is made of, and to each attribute that the user's code names.
+
+    `bindings` has that code, and all that it reads outside its arguments.
+    """
+
+    def __init__(self, value: object) -> None:
         # Each object is kept beside its digest, so that its id is not used again.
-        self.seen: dict[int, tuple[Any, bytes]] = {}
+        self.seen: dict[int, tuple[object, bytes]] = {}
         self.depth = 0
         # The user's modules, classes and functions; and the attributes that their code names.
         self.owners: list[Any] = []
         self.named: set[str] = set()
         self.assigned: set[str] = set()
-        self.bindings: dict[tuple[Any, str], Binding] = {}
-
-    def whole(self, value: Any) -> bytes:
-        """Return a digest of `value`, and of each attribute of an owner that any code names."""
+        self.bindings: dict[tuple[int | str, str], Binding] = {}
         root = self.digest(value)
         members: dict[tuple[int, str], bytes] = {}
         while waiting := [
@@ -148,14 +144,14 @@ class _Walk:
             for at, name in sorted(members)
             if not self.is_state(self.owners[at], name)
         ]
-        return _hash(root, *settings) if settings else root
+        self.fingerprint = _hash(root, *settings).hex()
 
-    def is_state(self, owner: Any, name: str) -> bool:
+    def is_state(self, owner: object, name: str) -> bool:
         """Return whether an attribute may be a counter or a cache, which changes with use."""
         changing = name in self.assigned or isinstance(vars(owner)[name], dict | list | set)
         return changing and not isinstance(owner, ModuleType)
 
-    def bind(self, owner: Any, name: str, value: Any) -> None:
+    def bind(self, owner: object, name: str, value: object) -> None:
         if owner is not sys.modules.get("__main__"):
             key = owner if isinstance(owner, str) else id(owner)
             self.bindings[key, name] = Binding(owner, name, value)
@@ -164,9 +160,7 @@ class _Walk:
         if isinstance(value, Real) and not isinstance(value, bool):
             # 100 and 100.0 are one setting.
             whole = isinstance(value, Integral) or float(value).is_integer()
-            return _hash(
-                b"number", (hex(math.floor(value)) if whole else float(value).hex()).encode()
-            )
+            return _hash((hex(math.floor(value)) if whole else float(value).hex()).encode())
         if value is None or isinstance(value, bool | str | bytes | complex):
             return _hash(ascii(str(value) if isinstance(value, str) else value).encode())
         if id(value) not in self.seen:
@@ -181,10 +175,8 @@ class _Walk:
         """Return what `value` is made of."""
         match value:
             case Mapping():
-                return [
-                    "mapping",
-                    *(x for key in sorted(value, key=self.digest) for x in (key, value[key])),
-                ]
+                keys = sorted(value, key=self.digest)
+                return ["mapping", *keys, *(value[key] for key in keys)]
             case list() | tuple() | range():
                 return ["list", *value]
             case set() | frozenset():
@@ -193,7 +185,7 @@ class _Walk:
                 content = value.tolist() if value.dtype.hasobject else value.tobytes()
                 return [str(value.dtype), value.shape, content]
             case pd.Series() | pd.DataFrame():
-                return [value.to_numpy(), *(each.to_numpy() for each in value.axes)]
+                return [value.to_numpy(), *(axis.to_numpy() for axis in value.axes)]
             case Recorded():
                 return [value.digest]
             case Gate():
@@ -201,34 +193,27 @@ class _Walk:
             case FunctionType():
                 return self.function_parts(value)
             case CodeType():
-                return [value.co_code, value.co_names, *map(_constant, value.co_consts)]
-            case MethodType():
-                return [value.__func__, value.__self__]
-            case partial():
-                return [value.func, value.args, value.keywords]
+                nested = CodeType | frozenset | tuple
+                constants = (x if isinstance(x, nested) else repr(x) for x in value.co_consts)
+                return [value.co_code, value.co_names, *constants]
+            case MethodType() | staticmethod() | classmethod():
+                return [value.__func__, getattr(value, "__self__", None)]
             case ModuleType():
                 self.owners += [] if _is_library(value.__name__) else [value]
                 return ["module", value.__name__]
-            case staticmethod() | classmethod():
-                return [value.__func__]
             case property():
                 return [value.fget]
             case type() if _is_library(value.__module__):
                 return [value.__module__, value.__qualname__]
             case type():
                 self.owners.append(value)
-                own = vars(value).items()
-                return [
-                    value.__bases__,
-                    {k: x for k, x in own if k[0] != "_" or isinstance(x, FunctionType)},
-                ]
+                own = {
+                    k: x for k, x in vars(value).items() if k[0] != "_" or type(x) is FunctionType
+                }
+                return [value.__bases__, own]
         if is_tensor(value):
-            node = value.owner
-            if node is None:
-                return [
-                    "tensor",
-                    getattr(value, "data", None) if hasattr(value, "signature") else None,
-                ]
+            if (node := value.owner) is None:  # only a constant has a signature
+                return ["tensor", value.data if hasattr(value, "signature") else None]
             density = _log_density(value) if hasattr(node.op, "ndim_supp") else []
             return [str(node.op), *filter(is_tensor, node.inputs), *density]
         if dataclasses.is_dataclass(value):
@@ -248,18 +233,13 @@ class _Walk:
         library = _is_library(function.__module__)
         if library and "<" not in function.__qualname__:
             return [function.__module__, function.__qualname__]
-        cells = []
-        for cell in function.__closure__ or ():
-            try:
-                cells.append(cell.cell_contents)
-            except ValueError:
-                cells.append(None)
+        cells = [cell.cell_contents for cell in function.__closure__ or () if cell != CellType()]
         defaults = function.__defaults__, function.__kwdefaults__
         return [function.__code__, *defaults, cells, *([] if library else self.reach(function))]
 
     def reach(self, function: FunctionType) -> list[Any]:
         """Take note of a function of the user's, and return its globals and its imports."""
-        codes, scope = list(_codes(function.__code__)), function.__globals__
+        codes, scope = _codes(function.__code__), function.__globals__
         names = [name for code in codes for name in code.co_names]
         read = {name: scope[name] for name in names if name in scope}
         self.owners.append(function)
@@ -273,10 +253,6 @@ class _Walk:
             for name in (name for name in read if not name.startswith("__")):
                 self.bind(home, name, read[name])
         return [read, *(module for code in codes for module in _imported(code, scope))]
-
-
-def _constant(value: Any) -> Any:
-    return value if isinstance(value, CodeType | frozenset | tuple) else repr(value)
 
 
 def _hash(*parts: bytes) -> bytes:

@@ -1,13 +1,13 @@
 """A study's folder: its design, and one file for each finished task."""
 
-import dataclasses
 import json
 import platform
 import re
 import shutil
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -20,42 +20,66 @@ from clsebayes import limits
 from clsebayes.errors import ClseBayesWarning, DataError
 from clsebayes.reporting.output import OutputError, PathName, atomic, check_output, write_text
 from clsebayes.reporting.text import counted
+from clsebayes.studies.planning.arms import Arm
+from clsebayes.studies.planning.design import Design
 from clsebayes.studies.planning.fingerprint import of_installation
 from clsebayes.studies.records import ANCHOR, Collection, Layout, Records, Task, blank
 from clsebayes.version import __version__
 
 FORMAT = 1
-HEADER, PARTS, LOCK, SUPERSEDED = "study.json", "parts", ".study.lock", "superseded"
+HEADER, PARTS, LOCK = "study.json", "parts", ".study.lock"
 REPORTS = ("report.html", "measures.csv", "measures.tex", "problems.csv")
 
 _KIND = "clsebayes study"
 _PART = re.compile(r"([0-9]{1,9})-(batch|single)-([0-9]{1,12})-([0-9]{1,12})\.npz")
 
 
-def read_header(folder: PathName) -> dict[str, Any]:
-    """Return the content of a study's header, with "layout" as a `Layout`."""
+@dataclass(frozen=True)
+class Header:
+    """A stored design, with the versions at its start and the most replicates of any run."""
+
+    versions: dict[str, str]
+    installation: str | None
+    replicates: int
+    fingerprints: dict[str, str]
+    layout: Layout
+
+
+def read_header(folder: PathName) -> Header:
+    """Return the header of the study in a folder."""
     path = Path(folder).expanduser() / HEADER
     try:
-        header = json.loads(path.read_bytes())
-        if header["kind"] != _KIND:
-            raise KeyError("kind")
-        if header["format_version"] > FORMAT:
-            raise DataError(
-                f"{path} was saved in format {header['format_version']} by a newer clsebayes, and "
-                f"this one reads formats up to {FORMAT}. Upgrade clsebayes to open it."
-            )
-        # Each of these raises if the value is of the wrong kind.
-        range(header["replicates"]), dict(header["fingerprints"]), dict(header["versions"])
-        return header | {"layout": Layout(**header["layout"])}
+        with as_damage(folder):
+            saved = json.loads(path.read_bytes())
+            if saved["kind"] != _KIND:
+                raise KeyError("kind")
+            if saved["format_version"] > FORMAT:
+                raise DataError(
+                    f"{path} was saved in format {saved['format_version']} by a newer clsebayes, "
+                    f"and this one reads formats up to {FORMAT}. Upgrade clsebayes to open it."
+                )
+            layout, replicates = Layout(**saved["layout"]), len(range(saved["replicates"]))
+            cells = len(layout.scenarios) * len(layout.methods) * len(layout.parameters)
+            if not 0 < cells * replicates <= limits.STUDY_RESULTS:
+                raise ValueError("its size is out of range")
+            versions, fingerprints = dict(saved["versions"]), dict(saved["fingerprints"])
+            return Header(versions, saved.get("installation"), replicates, fingerprints, layout)
     except FileNotFoundError:
         raise DataError(f"{path.parent} holds no study: it has no {HEADER}.") from None
     except OSError as error:
         raise DataError(f"Cannot open {path}: {error.strerror or error}.") from None
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise DataError(
-            f"{path} is damaged, or is not the header of a study. Copy it again from its source, "
-            "or choose another folder."
-        ) from None
+
+
+def write_header(folder: Path, design: Design, replicates: int, stored: Header | None) -> None:
+    """Record the design, in place of the header `stored`."""
+    python = ".".join(platform.python_version_tuple()[:2])
+    versions = {"clsebayes": __version__, "Python": python}
+    versions |= {"NumPy": np.__version__, "SciPy": scipy.__version__}
+    if stored:
+        versions, replicates = stored.versions, max(replicates, stored.replicates)
+    header = Header(versions, of_installation(), replicates, design.fingerprints, design.layout)
+    saved = {"kind": _KIND, "format_version": FORMAT, **asdict(header)}
+    write_text(folder / HEADER, json.dumps(saved, indent=1) + "\n")
 
 
 @contextmanager
@@ -63,20 +87,24 @@ def as_damage(folder: PathName) -> Iterator[None]:
     """Report what a malformed header causes as damage to it."""
     try:
         yield
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RuntimeError,
+        OverflowError,
+    ) as error:
         raise DataError(
-            f"{Path(folder) / HEADER} is damaged ({error!s:.200}). Copy it again from its source."
+            f"{Path(folder) / HEADER} is damaged, or is not the header of a study. Copy it again "
+            "from its source, or choose another folder."
         ) from error
 
 
-def read_collection(folder: PathName, header: Mapping[str, Any]) -> Collection:
+def read_collection(folder: PathName, header: Header) -> Collection:
     """Return all the results in a folder."""
-    layout = header["layout"]
     with as_damage(folder):
-        sizes = len(layout.scenarios) * len(layout.methods) * len(layout.parameters)
-        if not 0 < sizes * header["replicates"] <= limits.STUDY_RESULTS:
-            raise ValueError("its size is out of range")
-        collection = Collection(layout, range(header["replicates"]))
+        collection = Collection(header.layout, range(header.replicates))
         read_parts(folder, collection)
     return collection
 
@@ -87,24 +115,17 @@ def read_parts(folder: PathName, collection: Collection) -> list[Path]:
     for task, path in _parts(Path(folder).expanduser()):
         if task.stop <= numbers.start or task.first >= numbers.stop:
             continue
-        methods = len(layout.members(task.batched))
+        like = blank(len(layout.members(task.batched)), len(layout.parameters), 0)
         try:
-            records = _read_part(path, blank(methods, len(layout.parameters), 0))
-            if any(each.shape[-1] != task.stop - task.first for each in records.values()):
-                raise ValueError("the wrong number of replicates")
-            collection.add(task, records)
+            collection.add(task, _read_part(path, like, task.stop - task.first))
         except MemoryError:
             raise
         except Exception:  # a damaged archive may raise any
             damaged.append(path)
     if damaged:
-        warnings.warn(
-            f"Found {counted(len(damaged), 'damaged file')} of results, the first being "
-            f"{damaged[0]}. Those replicates count as not yet run, and running the study computes "
-            "them again.",
-            ClseBayesWarning,
-            stacklevel=2,
-        )
+        files = counted(len(damaged), "damaged file")
+        said = f"Found {files}, the first being {damaged[0]}. A run computes those results again."
+        warnings.warn(said, ClseBayesWarning, stacklevel=2)
     return damaged
 
 
@@ -114,13 +135,13 @@ def _parts(folder: Path) -> Iterator[tuple[Task, Path]]:
             yield Task(int(at[1]), at[2] == "batch", int(at[3]), int(at[4])), path
 
 
-def _read_part(path: Path, like: Records) -> Records:
+def _read_part(path: Path, like: Records, replicates: int) -> Records:
     with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
         texts = np.array(json.loads(saved["texts"].tobytes()), dtype=object)
         arrays = dict(saved)
     arrays.setdefault(ANCHOR, np.full_like(arrays["estimate"], np.nan))  # release 0.1 has none
     records = {k: texts[arrays[k]] if x.dtype == object else arrays[k] for k, x in like.items()}
-    if any(records[name].shape[:-1] != each.shape[:-1] for name, each in like.items()):
+    if any(records[name].shape != (*x.shape[:-1], replicates) for name, x in like.items()):
         raise ValueError("the wrong shape")
     return records
 
@@ -129,11 +150,11 @@ def write_part(folder: Path, task: Task, records: Records) -> None:
     """Save a task's records atomically. Text is stored as places in one list."""
     texts: list[str] = []
     arrays: dict[str, Any] = dict(records)
-    for name, each in records.items():
-        if each.dtype == object:
-            codes, found = pd.factorize(each.ravel())
-            arrays[name] = (codes + len(texts)).astype(np.int32).reshape(each.shape)
-            texts += map(str, found)
+    for name, values in records.items():
+        if values.dtype == object:
+            codes, distinct = pd.factorize(values.ravel())
+            arrays[name] = (codes + len(texts)).astype(np.int32).reshape(values.shape)
+            texts += map(str, distinct)
     arrays["texts"] = np.frombuffer(json.dumps(texts).encode(), dtype=np.uint8)
     kind = "batch" if task.batched else "single"
     path = folder / PARTS / f"{task.scenario:04}-{kind}-{task.first:08}-{task.stop:08}.npz"
@@ -147,86 +168,45 @@ def locked(folder: PathName) -> Iterator[Path]:
     from filelock import FileLock, Timeout
 
     path = check_output(folder, (HEADER, *REPORTS))
-    if not (path / HEADER).exists():
-        for name in (name for name in (PARTS, *REPORTS) if (path / name).exists()):
-            raise OutputError(
-                f"{path} holds no study, but it has a {name} that a study would write over. "
-                "Choose another folder."
-            )
-    lock = FileLock(path / LOCK, timeout=0)
+    taken = [name for name in (PARTS, *REPORTS) if (path / name).exists()]
+    if taken and not (path / HEADER).exists():
+        raise OutputError(f"{path} holds no study, and one would write over its {taken[0]}.")
     try:
         path.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
+        held = FileLock(path / LOCK, timeout=0).acquire()
     except Timeout:
-        raise OutputError(
-            f"Another run is writing to {path}. Wait for it to end, or choose another folder."
-        ) from None
+        raise OutputError(f"Another run is writing to {path}. Wait for it to end.") from None
     except OSError as error:
-        raise OutputError(
-            f"Cannot write in {path}: {error.strerror or error}. Choose another folder."
-        ) from error
-    try:
+        raise OutputError(f"Cannot write in {path}: {error.strerror or error}.") from error
+    with held:
         check_output(path / PARTS)
-        for each in (*path.glob(f".{'?' * 16}.part"), *(path / PARTS).glob(".*.part")):
+        for scratch in (*path.glob(f".{'?' * 16}.part"), *(path / PARTS).glob(".*.part")):
             with suppress(OSError):
-                each.unlink()
+                scratch.unlink()
         yield path
-    finally:
-        lock.release()
 
 
-def stored_header(folder: PathName) -> dict[str, Any] | None:
+def stored_header(folder: PathName) -> Header | None:
     """Return the header of a folder that holds results. One with none is free for any design."""
     path = Path(folder).expanduser()
     header = read_header(path) if (path / HEADER).exists() else None
     return header if any(_parts(path)) else None
 
 
-def set_aside(folder: Path, batched: Iterable[bool]) -> Path:
-    """Move the results of some groups of methods to a new folder, and return it.
-
-    With its copy of the header, that folder is a study that `load` opens.
-    """
-    kept = next(x for n in count(1) if not (x := folder / f"{SUPERSEDED}-{n}").exists())
-    groups = set(batched)
+def supersede(folder: Path, arms: Sequence[Arm]) -> None:
+    """Set aside the results of some methods, so that no measure mixes old and new ones."""
+    kept = next(x for number in count(1) if not (x := folder / f"superseded-{number}").exists())
     try:
-        (kept / PARTS).mkdir(parents=True)
+        shutil.copytree(folder / PARTS, kept / PARTS)
         shutil.copyfile(folder / HEADER, kept / HEADER)
-        for task, path in list(_parts(folder)):
-            if task.batched in groups:
-                path.rename(kept / PARTS / path.name)
-            else:
-                shutil.copyfile(path, kept / PARTS / path.name)
+        for task, path in _parts(folder):
+            if task.batched in {arm.batched for arm in arms}:
+                path.unlink()
     except OSError as error:
         raise OutputError(f"Cannot write in {folder}: {error.strerror or error}.") from error
-    return kept
-
-
-def write_header(
-    folder: Path,
-    layout: Layout,
-    fingerprints: Mapping[str, str],
-    replicates: int,
-    stored: Mapping[str, Any] | None,
-) -> None:
-    """Record the design, and the most replicates that any run has asked for."""
-    header = {
-        "kind": _KIND,
-        "format_version": FORMAT,
-        "versions": stored["versions"] if stored else versions(),
-        "installation": of_installation(),
-        "replicates": max(replicates, stored["replicates"] if stored else 0),
-        "fingerprints": fingerprints,
-        "layout": dataclasses.asdict(layout),
-    }
-    write_text(folder / HEADER, json.dumps(header, indent=1) + "\n")
-
-
-def versions() -> dict[str, str]:
-    """Return the versions that a header records."""
-    return {
-        "clsebayes": __version__,
-        "Python": ".".join(platform.python_version_tuple()[:2]),
-        "NumPy": np.__version__,
-        "SciPy": scipy.__version__,
-    }
+    said = (
+        f"The study in {folder} was saved by other versions, and these give other results for "
+        f"{', '.join(repr(arm.label) for arm in arms)}. They are computed again, and the study "
+        f"as it was is kept in {kept}."
+    )
+    warnings.warn(said, ClseBayesWarning, stacklevel=3)

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import clsebayes as cb
-from clsebayes.studies import running
-from clsebayes.studies.execution import shipping
+from clsebayes.studies.execution import pools, shipping
 from clsebayes.studies.records import Task
 
 # Each method reaches its number by another way. Only one path in some thirty is `rare`.
@@ -145,8 +144,8 @@ def test_by_default_a_study_that_workers_would_change_stays_in_this_process(
     monkeypatch.setattr(np, "euler_gamma", 1.1)
     setting = {"methods": {"own": lambda data: np.euler_gamma * data.mean()}, "n": [8, 9, 10]}
     monkeypatch.setattr("loky.cpu_count", lambda: 2)
-    monkeypatch.setattr(running, "_TRIAL_SECONDS", 0)
-    monkeypatch.setattr(running, "_WORTH_SECONDS", 0)
+    monkeypatch.setattr(pools, "_TRIAL_SECONDS", 0)
+    monkeypatch.setattr(pools, "_WORTH_SECONDS", 0)
     with pytest.warns(cb.ClseBayesWarning, match="this process alone.*results of 'own' differ"):
         assert_same(run(core, **setting), run(core, **setting, workers=1))
 

@@ -222,6 +222,27 @@ def test_failures_are_counted_by_reason():
         run(methods=[lambda y: {"estimat": 1, "se": 1}])
 
 
+@pytest.mark.parametrize(
+    ("answer", "reason"),
+    [
+        ({"a": 0, "bb": 1}, "'bb'. Did you mean 'b'"),
+        ({"estimate": {"a": 0, "b": 1}, "se": pd.Series({"a": 1, "B": 1})}, "se: 'B'"),
+        (pd.DataFrame({"estimate": {"a": 0, "slope": 1}}), "'slope'"),
+        (cb.fit(cb.models.GaltonWatson(), [10, 14, 22, 30]), "none of the parameters a, b"),
+    ],
+)
+def test_a_misnamed_estimate_is_a_failure(answer, reason):
+    setting = {"model": LINE, "truth": {"a": 0, "b": 1}, "covariates": {"x": range(5)}}
+    methods = {
+        "misnamed": lambda data: answer,
+        "some": lambda data: {"a": 0},
+        "more": lambda data: {"a": 0, "b": 1, "sigma": 2},
+    }
+    with pytest.warns(cb.ClseBayesWarning, match=f"'misnamed' failed in every.*{reason}"):
+        study = run(setting, methods=methods)
+    assert study.measures["usable"].values[0].tolist() == [[0, 0], [10, 0], [10, 10]]
+
+
 def test_a_replicate_alone_repeats_and_the_global_state_is_untouched(assert_same):
     entry = CATALOGUE["pcr-m3"]
     methods = [
@@ -241,7 +262,7 @@ def test_a_replicate_alone_repeats_and_the_global_state_is_untouched(assert_same
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"truth": {"mm": 1}}, "Did you mean 'm'"),
+        ({"truth": {"mm": 1}}, "needs a value for 'm'"),
         ({"truth": {"m": 1, "df": 3}}, "'df', which is no parameter"),
         ({"truth": {"m": -1}}, "lower bound"),
         ({"truth": {"m": []}}, "is empty"),
