@@ -95,7 +95,8 @@ def simulate(
 
 def _columns(table: Any, names: tuple[str, ...]) -> dict[str, Any]:
     """Return the named columns in the order of the rows, and tell how they were read."""
-    from clsebayes.data.series.intake import STEP, as_observations
+    from clsebayes.data.series.intake import as_observations
+    from clsebayes.data.series.observations import STEP
 
     wanted = [name for name in names if name != STEP or name in table]
     found = as_observations(table, responses=(), covariates=wanted, time="row")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import clsebayes as cb
-from clsebayes.data.series.intake import as_replicates
+from clsebayes.data.series.replicates import as_replicates
 from clsebayes.graph.scope import Past, Values, present
 from clsebayes.models.catalogue import CATALOGUE
 from clsebayes.models.distributions.laws import stated_variance

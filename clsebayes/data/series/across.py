@@ -8,7 +8,7 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.series.table import Table
+from clsebayes.data.series.containers import Table
 from clsebayes.data.spelling.dates import is_month, is_year
 from clsebayes.data.spelling.names import find_column, slug
 from clsebayes.data.spelling.numerals import holds_numbers, read_number
@@ -28,10 +28,10 @@ def _time_in(name: Hashable) -> tuple[str, str, object] | None:
         return "", "month", text
     if re.search(r"\d\d", text) and holds_dates(pd.Index([name], tupleize_cols=False)):
         return "", "date", name
-    if (found := _NUMBERED.fullmatch(text)) is None:
+    if (numbered := _NUMBERED.fullmatch(text)) is None:
         return None
-    stem, number = found[1] or "", read_number(found[2], ".") or 0.0
-    part = "year" if is_year(found[2]) else "quarter" if stem == "Q" else time_part(stem) or ""
+    stem, number = numbered[1] or "", read_number(numbered[2], ".") or 0.0
+    part = "year" if is_year(numbered[2]) else "quarter" if stem == "Q" else time_part(stem) or ""
     return (slug(stem), part, number if number % 1 else int(number)) if part or not stem else None
 
 
@@ -64,11 +64,8 @@ def as_series(
     down = {time_part(name) for at, name in enumerate(names) if at not in times} - {None}
     joins = set(CYCLIC) - {part} if part == "year" else {"year", *CYCLIC} - {part}
     read = [find_column(name, names) for name in covariates]
-    if (
-        down - joins
-        or set(read) & set(times)
-        or not any(map(holds_numbers, map(table.column, times)))
-    ):
+    numeric = any(holds_numbers(table.column(at)) for at in times)
+    if down - joins or set(read) & set(times) or not numeric:
         return None
 
     labels = {names[at]: table.column(at).array for at in range(len(names)) if at not in times}
@@ -114,21 +111,21 @@ def _variables(
     rows: pd.DataFrame, responses: Sequence[Hashable], covariates: Sequence[str], stated: bool
 ) -> dict[Hashable, np.ndarray] | None:
     """Return which rows hold each name: those that have it as a label, or else all of them."""
-    found: dict[Hashable, np.ndarray] = {}
+    held: dict[Hashable, np.ndarray] = {}
     labels = {at: column.map(slug) for at, (_, column) in enumerate(rows.astype(object).items())}
     for name in (*responses, *covariates):
         for column in labels.values():
-            if name not in found and (chosen := (column == slug(name)).to_numpy()).any():
-                found[name] = chosen
+            if name not in held and (chosen := (column == slug(name)).to_numpy()).any():
+                held[name] = chosen
     # A label such as "Y" is a model's y only by chance.
-    if not stated and len(found) == len(slug(responses[0])) == 1:
-        found, labels = {}, {}
-    if found.keys() >= set(responses):
-        return found
+    if not stated and len(held) == len(slug(responses[0])) == 1:
+        held, labels = {}, {}
+    if held.keys() >= set(responses):
+        return held
     if get_close_matches(slug(responses[0]), [*map(slug, rows.columns)], 1, 0.75):
         return None
     known = {label for column in labels.values() for label in column}
     if close := get_close_matches(slug(responses[0]), known, 1, 0.82):
         raise DataError(f"No row is labelled {responses[0]!r}. Did you mean {close[0]!r}?")
-    single = len(responses) == 1 and not found and _time_in(responses[0]) is None
+    single = len(responses) == 1 and not held and _time_in(responses[0]) is None
     return {responses[0]: np.ones(len(rows), dtype=bool)} if single else None

@@ -22,34 +22,19 @@ _SPACING = re.compile(r"(?<!\d) | (?!\d)|[\u00ad\u200b-\u200f\ufeff]")
 class Groups:
     """The independent sites, subjects or runs that the rows belong to.
 
-    Attributes
-    ----------
-    labels
-        Each group's label, in order of first appearance. The index is named as the column is.
-    codes
-        Each row's place in `labels`.
+    `labels` are in order of first appearance, and named as the column is. `codes` has each row's
+    place among them.
     """
 
     labels: pd.Index
     codes: NDArray[np.int64]
 
-    @classmethod
-    def of(cls, by_row: pd.Index) -> "Groups":
-        """Return the groups of rows that are labelled `by_row`."""
-        codes, labels = pd.factorize(by_row, use_na_sentinel=False)
-        return cls(pd.Index(labels, name=by_row.name), codes.astype(np.int64))
-
 
 @dataclass(frozen=True)
 class Factor:
-    """One or more columns whose values a model reads as positions among `levels`.
+    """The user's `columns`, whose values a model reads as positions among `levels`.
 
-    Attributes
-    ----------
-    columns
-        The user's names for them.
-    levels
-        Each value as text. Those of several columns are joined by commas.
+    Levels are text. Those of several columns are joined by commas.
     """
 
     columns: tuple[str, ...]
@@ -67,14 +52,14 @@ class Factor:
 
     def positions(self, values: Any, describe: Callable[[int], str]) -> NDArray[np.float64]:
         """Return the position of each of `values` among the levels, and NaN for a missing one."""
-        codes, found = pd.factorize(pd.Index(values))
+        codes, distinct = pd.factorize(pd.Index(values))
         places = {level: float(at) for at, level in enumerate(self.levels)}
-        texts = [show(label) for label in found]
-        if found.dtype.kind in "if" and not places.keys() >= set(texts):
+        texts = [show(label) for label in distinct]
+        if distinct.dtype.kind in "if" and not places.keys() >= set(texts):
             # The number 0.5 stands for a level that a file wrote as 0.50, if it wrote no other so.
             numbers = pd.Series(self.levels, pd.to_numeric(self.levels, errors="coerce"))
             spelt = numbers[~numbers.index.duplicated(keep=False)]
-            texts = [spelt.get(label, show(label)) for label in found]
+            texts = [spelt.get(label, show(label)) for label in distinct]
         for code, text in enumerate(texts):
             if text not in places:
                 raise DataError(
@@ -104,8 +89,9 @@ def check_spellings(labels: pd.Index) -> None:
     if labels.dtype.kind != "O" or getattr(labels.dtype, "ordered", False):
         return
     spellings: dict[str, Hashable] = {}
-    for label in labels.unique().dropna():
-        key = _SPACING.sub("", folded(show(label)))
+    for label in labels.unique().dropna().tolist():
+        key = folded(show(label))
+        key = key if key.isalnum() else _SPACING.sub("", key)
         if (other := spellings.setdefault(key, label)) is not label:
             quote = ascii if normalize("NFC", str(other)) == normalize("NFC", str(label)) else repr
             raise DataError(
@@ -122,10 +108,10 @@ def combined(columns: Sequence[pd.Index]) -> pd.Index:
         check_spellings(column)
     if len(columns) == 1:
         return columns[0]
-    codes, found = pd.MultiIndex.from_arrays(columns).factorize()
-    texts = [", ".join(map(show, each)) for each in found]
+    codes, distinct = pd.MultiIndex.from_arrays(columns).factorize()
+    texts = [", ".join(map(show, parts)) for parts in distinct]
     if len(set(texts)) < len(texts):
-        texts = [", ".join(map(repr, each)) for each in found]
+        texts = [", ".join(map(repr, parts)) for parts in distinct]
     labels = np.array(texts, dtype=object)[codes]
     labels[np.logical_or.reduce([each.isna() for each in columns])] = None
     return pd.Index(labels, name=", ".join(str(each.name) for each in columns))
@@ -134,10 +120,10 @@ def combined(columns: Sequence[pd.Index]) -> pd.Index:
 def levels_of(columns: Iterable[pd.Index]) -> tuple[str, ...]:
     """Return the values that occur in `columns` as text: sorted, or in a categorical's order."""
     first, *others = columns
-    found = first.append(others).dropna().unique()
-    check_spellings(found)
+    levels = first.append(others).dropna().unique()
+    check_spellings(levels)
     try:
-        found = found.sort_values()
+        levels = levels.sort_values()
     except TypeError:
-        found = pd.Index(sorted(found, key=show))
-    return tuple(dict.fromkeys(map(show, found)))
+        levels = pd.Index(sorted(levels, key=show))
+    return tuple(dict.fromkeys(map(show, levels)))

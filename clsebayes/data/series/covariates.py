@@ -1,6 +1,6 @@
 """Covariates that are given as dates or durations, which a model reads as days."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from pandas.api.types import is_list_like
 
 from clsebayes.data.series.containers import numpy_backed
-from clsebayes.data.spelling.numerals import as_numbers
 from clsebayes.data.spelling.source import show
-from clsebayes.data.time.calendars import either_day, read_clock
+from clsebayes.data.time.calendars import Describe, either_day, read_clock
 from clsebayes.data.time.names import absent, holds_dates
 
 _DAY = pd.Timedelta(days=1)
@@ -24,23 +23,10 @@ class Days(NamedTuple):
     origin: pd.Timestamp | None
 
 
-def read_covariate(
-    values: pd.Series,
-    name: Hashable,
-    describe: Callable[[int], str],
-    decimal: str | None = None,
-    dayfirst: bool | None = None,
-    origin: pd.Timestamp | None = None,
-) -> tuple[NDArray[np.float64], Days | None]:
-    """Return a column as numbers, and also as `Days` if it holds dates or durations."""
-    days = in_days(values, name, describe, dayfirst, origin)
-    return as_numbers(days.values if days else values, name, describe, decimal), days
-
-
 def in_days(
     values: Any,
     name: Hashable,
-    describe: Callable[[int], str],
+    describe: Describe,
     dayfirst: bool | None = None,
     origin: pd.Timestamp | None = None,
 ) -> Days | None:
@@ -59,7 +45,7 @@ def in_days(
 
 
 def _as_dates(
-    column: pd.Index, describe: Callable[[int], str], dayfirst: bool | None
+    column: pd.Index, describe: Describe, dayfirst: bool | None
 ) -> pd.DatetimeIndex | None:
     """Return dates in any other form, with NaT for a missing one, or None if there are none."""
     rows = np.flatnonzero(~absent(column))

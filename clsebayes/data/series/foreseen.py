@@ -21,11 +21,8 @@ def foreseen(
 
     Those are the step, the time and its parts, and with `constants` what never changes in a path.
     """
-    known = {}
-    columns = observations.columns
-    blank = np.logical_and.reduce(
-        [np.isnan(columns[x]).all(axis=0) for x in columns if x in responses]
-    )
+    known, columns = {}, observations.columns
+    blank = np.all([np.isnan(columns[x]).all(axis=0) for x in columns if x in responses], axis=0)
     for name, values in columns.items():
         if name in responses:
             continue
@@ -46,15 +43,12 @@ def _by_path(values: _Values, time: TimeIndex, blank: NDArray[np.bool_]) -> _Val
 
 def _from_time(observations: Observations, name: str, time: TimeIndex) -> _Values | None:
     """Return a column at other times, if in the data it is their time or follows a part of it."""
-    own, values, source = (
-        observations.time,
-        observations.columns[name][0],
-        observations.sources[name],
-    )
+    own, source = observations.time, observations.sources[name]
+    values = observations.columns[name][0]
     if own.times is None or time.times is None:
         return None
     calendar, dated, given = own.calendar, own.times.dtype.kind == "M", ~np.isnan(values)
-    names = list(map(str, calendar.names if calendar else own.labels.names[-1:]))
+    names = list(map(str, calendar.names if calendar else own.stamps.names[-1:]))
     part = time_part(source)
     if calendar and calendar.parts and source in names:
         part = calendar.parts[names.index(source)]

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from clsebayes.data.series.categories import Groups
 from clsebayes.data.time.index import Rows, TimeIndex
-from clsebayes.data.time.steps import on_grid
+from clsebayes.data.time.steps import on_spacing
+from clsebayes.errors import DataError
 
 # The covariate that is each row's position in time, unless the data have such a column.
 STEP = "step"
@@ -23,8 +24,6 @@ class Observations:
     ----------
     columns
         Values by the model's name for them, each of shape (replicate or 1, row). NaN is missing.
-    time
-        The place of each row in time.
     sources
         The user's name for each entry of `columns`.
     describe
@@ -44,22 +43,18 @@ class Observations:
 
     @property
     def step(self) -> Rows:
-        """Each row's position in its path."""
         return self.time.step
 
     @property
     def path(self) -> Rows:
-        """Each row's path."""
         return self.time.path
 
     @property
     def labels(self) -> pd.Index:
-        """Each row's group and time, as the user gave them."""
         return self.time.labels
 
     @property
     def groups(self) -> Groups | None:
-        """The group of each row, if the data have any."""
         return self.time.groups
 
     @property
@@ -68,12 +63,21 @@ class Observations:
         return STEP in self.columns and bool((self.columns[STEP] == self.step).all())
 
     def on_grid(self, finest: bool = False) -> "Observations":
-        """Return the data for a model that counts steps, or refuse times that give none."""
-        time, columns = on_grid(self.time, finest), self.columns
-        if time is self.time and time.table_labels is None and not time.step_notes:
+        """Return the data for a model that counts steps, or refuse times that give none.
+
+        A model that runs through gaps takes the `finest` step, which divides every distance.
+        """
+        time, columns = self.time, self.columns
+        if time.fault:
+            raise DataError(time.fault())
+        if finest and time.calendar and time.spacing and (finer := time.spacing.refined()):
+            time = on_spacing(time, finer)
+        if time.uneven:
+            raise DataError(time.uneven())
+        if time is self.time and not (time.table_order or time.step_notes):
             return self
         if self.counts_rows:
             columns = {**columns, STEP: time.step[None].astype(np.float64)}
         notes = (*self.notes, *time.step_notes)
-        time = replace(time, table_labels=None, step_notes=())
+        time = replace(time, table_order=False, step_notes=())
         return replace(self, columns=columns, time=time, notes=notes)

@@ -1,16 +1,16 @@
 """Many series of one length, to be fitted one by one."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from clsebayes.data.series.containers import COMPONENT, REPLICATE, as_array, is_xarray
+from clsebayes.data.series.containers import COMPONENT, REPLICATE, Table, as_array, is_xarray
 from clsebayes.data.series.covariates import days_note, in_days
 from clsebayes.data.series.observations import STEP, Observations
-from clsebayes.data.series.table import Table
 from clsebayes.data.spelling.names import find_column, require_column
 from clsebayes.data.spelling.numerals import as_numbers
 from clsebayes.data.spelling.source import RowNames
@@ -19,54 +19,32 @@ from clsebayes.errors import DataError
 
 
 def as_replicates(
-    paths: Any,
-    *,
-    responses: Sequence[str],
-    covariates: Sequence[str] = (),
-    data: Any = None,
+    paths: Any, *, responses: Sequence[str], covariates: Sequence[str] = (), data: Any = None
 ) -> Observations:
-    """Return a batch of series that share their times.
+    """Return a batch of series that share their times, given as to `fit_many`.
 
-    Parameters
-    ----------
-    paths
-        An array, nested list, DataFrame or DataArray of shape (replicate, time) or (replicate,
-        time, component). A dimension named "replicate" may stand anywhere. NaN is missing.
-    responses, covariates
-        The model's names for what it reads.
-    data
-        Values for each covariate, of shape (time,) or (replicate, time). The coordinates of a
-        DataArray serve too.
+    `paths` is on (replicate, time) or (replicate, time, component), unless its dimensions have
+    names. `data`, or else the coordinates, hold each covariate on (time,) or (replicate, time).
     """
-    given = {} if data is None else {name: data[name] for name in data}
-    times = None
+    given = columns_of(paths, data) if covariates else {}
     if is_xarray(paths, "Dataset"):
-        given = {**paths.coords, **paths.data_vars, **given}
         names = list(paths.data_vars)
         if len(names) > 1:
             names = [names[require_column(name, names, "the response")] for name in responses]
         paths = paths[names[0]] if len(names) == 1 else paths[names].to_dataarray(COMPONENT)
-    if is_xarray(paths, "DataArray"):
-        paths = _in_standard_order(paths)
-        given = {**paths.coords, **given}
-        if paths.ndim == 3 and set(paths.indexes.get(paths.dims[2], ())) == set(responses):
-            paths = paths.sel({paths.dims[2]: list(responses)})
-        times = paths.indexes.get(paths.dims[1]) if paths.ndim > 1 else None
-    elif isinstance(paths, pd.DataFrame):
-        paths = _in_standard_order(paths)
-        times = paths.columns
-
+    paths = _in_standard_order(paths)
+    components = is_xarray(paths, "DataArray") and paths.ndim == 3
+    if components and set(paths.indexes.get(paths.dims[2], ())) == set(responses):
+        paths = paths.sel({paths.dims[2]: list(responses)})
     array = as_array(paths)
     shape = array.shape
     array = array[..., None] if array.ndim == 2 else array
     if array.ndim != 3 or array.shape[2] != len(responses) or not array.size:
-        wanted = (
-            "(replicate, time)" if len(responses) == 1 else f"(replicate, time, {len(responses)})"
-        )
-        raise DataError(f"paths must have the shape {wanted}, but it has the shape {shape}.")
+        wanted = "replicate, time" if len(responses) == 1 else f"replicate, time, {len(responses)}"
+        raise DataError(f"paths must have the shape ({wanted}), but it has the shape {shape}.")
     count, rows = array.shape[:2]
-    frame = pd.DataFrame(index=pd.RangeIndex(rows) if times is None else times)
-    index = index_of(Table.of(frame))
+    times = _times_of(paths)
+    index = index_of(Table(pd.DataFrame(index=pd.RangeIndex(rows) if times is None else times)))
     notes = list(index.notes)
 
     columns = {name: _as_block(array[..., at], name) for at, name in enumerate(responses)}
@@ -74,7 +52,7 @@ def as_replicates(
         if name == STEP and find_column(name, list(given)) is None:
             continue
         key = list(given)[require_column(name, list(given), "the model (pass it in data=)")]
-        values = _by_label(_in_standard_order(given[key]), times)
+        values = given[key]
         if days := in_days(values, key, RowNames()):
             values = days.values
             notes.append(days_note(key, days.origin))
@@ -90,21 +68,25 @@ def as_replicates(
     if STEP in covariates:
         columns.setdefault(STEP, index.step[None].astype(np.float64))
     sources = {name: name for name in columns}
-    describe = RowNames(None, index.order, index.labels)
-    return Observations(columns, index, sources, describe, tuple(notes))
+    return Observations(columns, index, sources, partial(index.describe, None), tuple(notes))
 
 
 def columns_of(paths: Any, covariates: Any) -> dict[Any, Any]:
     """Return all that stands beside `paths`, each in the order of its replicates and its times."""
-    columns = {**getattr(paths, "coords", {}), **getattr(paths, "data_vars", {})}
-    columns |= {} if covariates is None else dict(covariates)
+    columns = {} if covariates is None else dict(covariates)
     if is_xarray(paths, "Dataset"):
+        columns = {**paths.coords, **paths.data_vars, **columns}
         paths = max(paths.data_vars.values(), key=np.ndim)
-    paths = _in_standard_order(paths)
-    times = paths.columns if isinstance(paths, pd.DataFrame) else None
-    if is_xarray(paths, "DataArray") and paths.ndim > 1:
-        times = paths.indexes.get(paths.dims[1])
+    elif is_xarray(paths, "DataArray"):
+        columns = {**paths.coords, **columns}
+    times = _times_of(_in_standard_order(paths))
     return {name: _by_label(_in_standard_order(values), times) for name, values in columns.items()}
+
+
+def _times_of(paths: Any) -> pd.Index | None:
+    if is_xarray(paths, "DataArray") and paths.ndim > 1:
+        return paths.indexes.get(paths.dims[1])
+    return paths.columns if isinstance(paths, pd.DataFrame) else None
 
 
 def _by_label(values: Any, times: pd.Index | None) -> Any:

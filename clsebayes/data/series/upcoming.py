@@ -8,16 +8,17 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from clsebayes.data.series.categories import Factor
-from clsebayes.data.series.containers import is_xarray
-from clsebayes.data.series.covariates import read_covariate
+from clsebayes.data.series.containers import Table, is_xarray
+from clsebayes.data.series.covariates import in_days
 from clsebayes.data.series.observations import Observations
-from clsebayes.data.series.table import Table
 from clsebayes.data.spelling.names import find_column
+from clsebayes.data.spelling.numerals import as_numbers
 from clsebayes.data.spelling.source import RowNames, show
 from clsebayes.data.time.calendars import annual_rows, in_zone
 from clsebayes.data.time.index import Rows, TimeIndex
 from clsebayes.data.time.names import holds_dates
 from clsebayes.data.time.spacing import TOLERANCE, Spacing
+from clsebayes.data.time.steps import spelt
 from clsebayes.errors import DataError, OptionError, suggestion
 
 _Values = NDArray[np.float64]
@@ -27,12 +28,8 @@ _Values = NDArray[np.float64]
 class Upcoming:
     """The `steps` rows that follow the row `last` of each path of the `past`.
 
-    Attributes
-    ----------
-    covariates, factors
-        What the user may give: the model's names of its covariates, and its factors.
-    in_steps
-        Whether the rows must be the very next steps. If not, the user may choose other times.
+    The user may give the model's `covariates` and `factors`. With `in_steps` the rows must be the
+    very next steps; without, the user may choose other times.
     """
 
     past: Observations
@@ -44,23 +41,22 @@ class Upcoming:
 
     def read(self, given: object) -> tuple[TimeIndex, dict[str, _Values]]:
         """Return the index of the rows, path by path, and the columns that are `given` for them."""
-        time, settled = self._index(), False
+        own, time, settled = self.past.time, self._index(), False
         columns: dict[str, _Values] = {}
         for table, laid_out in self._tables(given):
             values, times = self._columns(table), self._times(table)
             paths = time.path if laid_out else self._paths(table)
             rows = None
-            if times is not None and self.past.time.spacing is not None:
-                if not settled and self.past.time.spacing.week:
-                    time = self._index(spacing=self.past.time.spacing.trading_on(times))
+            if times is not None and own.spacing is not None:
+                if not settled and own.spacing.week:
+                    time = self._index(spacing=own.spacing.trading_on(times))
                 rows = _matched(time, paths, times)
             matched = rows is not None and bool((rows >= 0).all())
             if rows is not None and not matched and (self.in_steps or settled):
                 raise self._lacking(time, int(rows.argmin()))
             if rows is None or not matched:
                 rows = self._in_turn(table, paths, time, rows)
-            names = self.past.time.calendar.names if self.past.time.calendar else []
-            read = any(self.past.sources[name] in names for name in values)
+            read = own.calendar and any(self.past.sources[x] in own.calendar.names for x in values)
             if times is not None and not settled and (read or not matched):
                 time = self._index(times[rows])
             settled |= times is not None
@@ -85,9 +81,8 @@ class Upcoming:
         plain, labelled = {}, []
         for name, values in given.items():
             if name not in known:
-                raise OptionError(
-                    f"The model reads no covariate {name!r}. {suggestion(name, known)}"
-                )
+                nearest = suggestion(name, known)
+                raise OptionError(f"The model reads no covariate {name!r}. {nearest}")
             if is_xarray(values, "DataArray") and len(values.indexes) == values.ndim > 0:
                 values = values.to_series()
             if isinstance(values, pd.Series):
@@ -101,19 +96,18 @@ class Upcoming:
                 entries = np.arange(len(column)).reshape(np.shape(values))
                 rows = np.broadcast_to(entries, (paths, self.steps)).ravel()
             except ValueError:
-                raise self._wrong_length(
-                    f"The covariate {name!r} needs one number, or one"
-                ) from None
+                needed = f"The covariate {name!r} needs one number, or one"
+                raise self._wrong_length(needed) from None
             plain[name] = column.take(rows).reset_index(drop=True).infer_objects()
-        return [(Table.of(pd.DataFrame(plain)), True)] * bool(plain) + labelled
+        return [(Table(pd.DataFrame(plain)), True)] * bool(plain) + labelled
 
     def _table(self, frame: pd.DataFrame) -> Table:
         """Return the rows that stand for one step, sorted by dates that the data lack."""
-        table = Table.of(frame)
+        table = Table(frame)
         if clock := self._clock(table, range(len(table.names))):
-            return Table.of(frame[~annual_rows(clock)])
+            return Table(frame[~annual_rows(clock)])
         dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
-        return Table.of(frame.sort_index(kind="stable")) if dated else table
+        return Table(frame.sort_index(kind="stable")) if dated else table
 
     def _columns(self, table: Table) -> dict[str, _Values]:
         """Return the covariates in a table by the model's names. It may hold other columns too."""
@@ -122,13 +116,14 @@ class Upcoming:
             source, origin = self.past.sources[name], self.past.origins.get(name)
             if not (places := self._places([source], table) or self._places([name], table)):
                 continue
-            columns[name], days = read_covariate(
-                table.column(places[0]), source, describe, table.decimal, table.dayfirst, origin
-            )
+            values = table.column(places[0])
+            days = in_days(values, source, describe, table.dayfirst, origin)
             if days and origin is None and days.origin is not None:
                 raise OptionError(
                     f"The fit read {source!r} as numbers, so give numbers and not dates."
                 )
+            values = days.values if days else values
+            columns[name] = as_numbers(values, source, describe, table.decimal)
         for factor in self.factors:
             if places := self._places(factor.columns, table):
                 columns[factor.covariate] = factor.positions(table.together(places), describe)
@@ -139,7 +134,7 @@ class Upcoming:
         own, index = self.past.time, table.frame.index
         if own.times is None:
             return []
-        names = own.calendar.names if own.calendar else own.labels.names[-1:]
+        names = own.calendar.names if own.calendar else own.stamps.names[-1:]
         if (places := self._places(names, table)) and all(at in among for at in places):
             return [table.labels(at) for at in places]
         if own.calendar is None:
@@ -156,7 +151,7 @@ class Upcoming:
                     return [labels]
         if index.nlevels > 1 or index.dtype.kind not in "iufm" or index.empty:
             return []
-        wanted = self._index().labels.get_level_values(-1)
+        wanted = self._index().stamps.get_level_values(-1)
         alike = len(names) == 1 and wanted.isin(index).all()
         # A frame's count of its rows may hold the next times by chance, but not those alone.
         alike = alike and (names[0] is None or index.isin(wanted).all() or index.dtype.kind == "m")
@@ -221,12 +216,10 @@ class Upcoming:
         return [] if None in places else [at for at in places if at is not None]
 
     def _lacking(self, time: TimeIndex, row: int) -> OptionError:
-        label = time.labels[row]
-        place = " ".join(map(show, label)) if isinstance(label, tuple) else show(label)
         return OptionError(
-            f"The future covariates need exactly one row for {place}, which is step "
-            f"{row % self.steps + 1} of the forecast. Correct their labels, or give plain lists to "
-            "have them taken in order."
+            f"The future covariates need exactly one row for {spelt(time.labels[row])}, which is "
+            f"step {row % self.steps + 1} of the forecast. Correct their labels, or give plain "
+            "lists to have them taken in order."
         )
 
     def _wrong_length(self, start: str) -> OptionError:

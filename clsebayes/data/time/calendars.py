@@ -14,7 +14,6 @@ from clsebayes.data.spelling.dates import calendar_days, is_date, read_dates
 from clsebayes.data.spelling.numerals import as_numbers, is_number
 from clsebayes.data.spelling.source import RowNames
 from clsebayes.data.time.names import lettered_part, time_part
-from clsebayes.data.time.weeks import Weeks
 from clsebayes.errors import DataError
 
 Describe = Callable[[int], str]
@@ -22,9 +21,56 @@ Describe = Callable[[int], str]
 _NUMBERED = re.compile(r"([^\W\d]+)[ _.#]*(-?\d+)")
 _YEAR_WEEK = re.compile(r"\d{4}\W?[Ww]\d\d?")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
+_WEEK = np.timedelta64(7, "D")
+_YEARS_AHEAD = 500
 _MONTHS_IN = {"month": 1, "quarter": 3, "half": 6}
 # Statistical offices list a year's average or total as one more month, quarter or half.
 _ANNUAL = re.compile(r"(?:\d{4}\W?)?(?:M13|Q0?5|S03|ann(?:ual\b.*)?)", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Weeks:
+    """A numbering of weeks: the day on which week 1 `starts`, in each year from the `first`."""
+
+    first: int
+    starts: NDArray[np.datetime64]
+
+    @classmethod
+    def of(cls, years: NDArray[np.int64], weeks: NDArray[np.int64], name: str) -> "Weeks":
+        """Return the numbering that the data follow: ISO's, the CDC's (MMWR), or their own.
+
+        Week 1 has the 4th of January, and begins on Monday for ISO and on Sunday for MMWR. So the
+        two give 53 weeks to different years. If both fit, the columns' `name` decides.
+        """
+        first = int(years.min())
+        span = np.arange(first, years.max() + _YEARS_AHEAD)
+        fourths = (span - 1970).astype("datetime64[Y]") + np.timedelta64(3, "D")
+        days = ("Sun", "Mon") if "mmwr" in name or "epi" in name else ("Mon", "Sun")
+        standards = [np.busday_offset(fourths, 0, "backward", weekmask=day) for day in days]
+        long = np.isin(span[:-1], years[weeks == 53])
+        turns = np.isin(span[:-1], years[weeks == 52]) & np.isin(span[1:], years[weeks == 1])
+
+        def skipped(starts: NDArray[np.datetime64]) -> float:
+            """Count the weeks 53 that the data would lack, if they have none that cannot be."""
+            expected = np.diff(starts) > 52 * _WEEK
+            return np.inf if (long & ~expected).any() else int((expected & turns & ~long).sum())
+
+        starts = min(standards, key=skipped)
+        # Data that skip week 53 wherever it is due give 52 weeks to every year.
+        if skipped(starts) > (len(span) if long.any() else 0):
+            starts = starts[0] + _WEEK * np.append(0, np.cumsum(52 + long))
+        return cls(first, starts)
+
+    def dates(self, years: NDArray[np.int64], weeks: NDArray[np.int64]) -> NDArray[np.datetime64]:
+        """Return the first day of each week, with NaT where there is no such week."""
+        dates = self.starts[years - self.first] + _WEEK * (weeks - 1)
+        return np.where((weeks >= 0) & (weeks <= 53), dates, np.datetime64("NaT", "D"))
+
+    def numbers(self, dates: pd.DatetimeIndex) -> dict[str, NDArray[np.int64]]:
+        """Return the "year" and the "week" of each date."""
+        days = dates.to_numpy().astype("datetime64[D]")
+        year = np.maximum(np.searchsorted(self.starts, days, side="right") - 1, 0)
+        return {"year": self.first + year, "week": (days - self.starts[year]) // _WEEK + 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +95,6 @@ class Calendar:
 
     @property
     def names(self) -> list[Hashable]:
-        """The names of the columns."""
         return [column.name for column in self.columns]
 
     def part(self, times: pd.DatetimeIndex, part: str) -> pd.Index:
@@ -87,17 +132,20 @@ class Calendar:
     def read(self, columns: Sequence[pd.Index]) -> pd.Index:
         """Return the times that further labels tell: dates, or columns like the user's own."""
         own, kind = self.columns[0], self.times.dtype.kind
+        unlike = DataError(f"{columns[0][0]} is no time like the data's, such as {own[0]}.")
         spelt = own.dtype == columns[0].dtype and (own.dtype.kind == "O" or self.encode)
         if len(columns) == 1 and (self.parts or not spelt):
             times = read_clock(columns, RowNames())[0].times
             if times.dtype.kind == "M" != kind and time_part(own.name) == "year":
                 return times.year
             if times.dtype.kind != kind and {times.dtype.kind, kind} & {"m", "M"}:
-                raise DataError(f"{columns[0][0]} is no time like the data's, such as {own[0]}.")
+                raise unlike
             if kind == "M":
                 zone = self.times.tz
                 times = times.tz_convert(zone) if times.tz and zone else in_zone(times, zone)
-            return self.weeks.floor(times) if self.weeks else times
+            if self.weeks:
+                return pd.DatetimeIndex(self.weeks.dates(*self.weeks.numbers(times).values()))
+            return times
         if len(columns) != len(self.columns):
             raise DataError(f"A time like the data's has {len(self.columns)} parts.")
         # Read after the data's own labels, they follow the same conventions.
@@ -106,7 +154,7 @@ class Calendar:
             shifts = reading.times[: len(own)] - self.times
             if shifts.nunique() == 1:
                 return reading.times[len(own) :] - shifts[0]
-        raise DataError(f"{columns[0][0]} is no time like the data's, such as {own[0]}.")
+        raise unlike
 
 
 def in_zone(local: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
@@ -271,11 +319,9 @@ def _combine(
 ) -> tuple[pd.Index, Weeks | None]:
     """Return the time that several columns tell together, given each by its `time_part`."""
     coarse = {part: each for part, each in parts.items() if part not in ("hour", "minute", "time")}
-    fine = parts.keys() - coarse.keys()
-    dates, weeks = coarse.get("date"), None
-    if "" in coarse:
-        dates = None
-    elif "year" in coarse and all(each.dtype.kind in "iuf" for each in coarse.values()):
+    fine = {part: each for part, each in parts.items() if part not in coarse}
+    dates, weeks = coarse.get("date", pd.Index([])), None
+    if "year" in coarse and all(each.dtype.kind in "iuf" for each in coarse.values()):
         whole = {part: np.asarray(each).astype(np.int64) for part, each in coarse.items()}
         years, first = whole["year"], np.ones_like(whole["year"])
         if whole.keys() == {"year", "week"}:
@@ -286,23 +332,18 @@ def _combine(
         else:
             starts = (size * (whole[x] - 1) + 1 for x, size in _MONTHS_IN.items() if x in whole)
             dates = calendar_days(years, next(starts, first), whole.get("day", first))
-        if np.isnat(dates).any():
-            raise DataError(
-                f"The {', '.join(coarse)} on {describe(int(np.isnat(dates).argmax()))} do not make "
-                "a date. Correct them, or name one column of times with time= / --time."
-            )
-    if (
-        dates is None
-        or dates.dtype.kind != "M"
-        or any(parts[part].dtype.kind == "M" for part in fine)
-    ):
+    if "" in coarse or dates.dtype.kind != "M" or any(x.dtype.kind == "M" for x in fine.values()):
         raise DataError(
             "Several columns make one time only as a year with its quarter, month, week or day, or "
             "as a date with its time of day. Name one column with time= / --time."
         )
+    if pd.isna(dates).any():
+        raise DataError(
+            f"The {', '.join(coarse)} on {describe(int(pd.isna(dates).argmax()))} do not make a "
+            "date. Correct them, or name one column of times with time= / --time."
+        )
     stamps = pd.DatetimeIndex(dates)
-    for part in fine:
+    for part, each in fine.items():
         unit = "min" if part == "minute" else "h"
-        each = parts[part]
         stamps += each if each.dtype.kind == "m" else pd.to_timedelta(each, unit=unit)
     return stamps, weeks

@@ -1,7 +1,7 @@
 """The place of each row in time."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +9,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from clsebayes.data.series.categories import Groups
+from clsebayes.data.spelling.source import RowNames
 from clsebayes.data.time.calendars import Calendar
 from clsebayes.data.time.spacing import Spacing, ticks_of
 
 Rows = NDArray[np.int64]
 STEPS_AHEAD = "steps ahead"
-_ONE_BY_ONE = Spacing()
+ONE_BY_ONE = Spacing()
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +29,19 @@ class TimeIndex:
     step
         Each row's position in its path, from 0. On a grid it jumps at a gap; otherwise it counts
         the rows.
-    path, groups
-        Each row's path, numbered from 0, and their labels if the data have any.
-    labels
-        Each row's time as the user gave it, with the group as a first level if there is one.
+    path, path_labels
+        Each row's path, numbered from 0, and the group that each path is, if the data have any.
+    stamps
+        Each row's time as the user gave it.
     times, spacing
         Each row's real time as a number, date or duration, however uneven; and how they go on.
     calendar
         How the user's columns tell the times. Without any, time is the order of the rows.
     order
         The user's position of each row, if they were sorted.
-    table_labels
-        Where no time was stated that tells the rows apart, the labels of results by row.
+    table_order, table_index
+        Whether results by row keep the table's order, as where no stated time tells the rows
+        apart; and the labels that they then have, if not `labels`.
     notes, step_notes
         Sentences on how the times were read; and those that matter only where steps are counted.
     fault, uneven
@@ -48,13 +50,14 @@ class TimeIndex:
 
     step: Rows
     path: Rows
-    labels: pd.Index
-    groups: Groups | None = None
+    stamps: pd.Index
+    path_labels: pd.Index | None = None
     times: pd.Index | None = None
     spacing: Spacing | None = None
     calendar: Calendar | None = None
     order: Rows | None = None
-    table_labels: pd.Index | None = None
+    table_order: bool = False
+    table_index: pd.Index | None = None
     notes: tuple[str, ...] = ()
     step_notes: tuple[str, ...] = ()
     fault: Callable[[], str] | None = None
@@ -64,7 +67,24 @@ class TimeIndex:
     def of_rows(cls, count: int) -> "TimeIndex":
         """Return the index of one path, in which each row is one step after the last."""
         rows = pd.RangeIndex(count)
-        return cls(np.arange(count), np.zeros(count, dtype=np.int64), rows, None, rows, _ONE_BY_ONE)
+        return cls(np.arange(count), np.zeros(count, dtype=np.int64), rows, None, rows, ONE_BY_ONE)
+
+    @cached_property
+    def groups(self) -> Groups | None:
+        return None if self.path_labels is None else Groups(self.path_labels, self.path)
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        """The `stamps`, with the group as a first level if there is one."""
+        if self.path_labels is None:
+            return self.stamps
+        levels = map(self.stamps.get_level_values, range(self.stamps.nlevels))
+        return joined([self.path_labels.take(self.path), *levels])
+
+    @cached_property
+    def pairs(self) -> Rows:
+        """The rows that another of their path follows."""
+        return np.flatnonzero(self.path[1:] == self.path[:-1])
 
     @cached_property
     def starts(self) -> Rows:
@@ -86,7 +106,7 @@ class TimeIndex:
     def axis(self) -> pd.Index:
         """One value a row against which to draw it: its real time, or else its label."""
         if self.calendar is None or self.times is None:
-            return self.labels.get_level_values(-1)
+            return self.stamps.get_level_values(-1)
         names = self.calendar.names
         return self.times.rename(names[0] if len(names) == 1 else " and ".join(map(str, names)))
 
@@ -94,6 +114,16 @@ class TimeIndex:
     def unbroken(self) -> bool:
         """Whether the rows are one path with no gap."""
         return not self.path[-1] and self.step[-1] - self.step[0] == len(self.step) - 1
+
+    def describe(self, frame: pd.DataFrame | None, row: int) -> str:
+        """Name a row of the user's `frame` in a message, as in "line 5 (year 1941)"."""
+        return RowNames(frame, self.order, self.labels)(row)
+
+    def take(self, order: Rows) -> "TimeIndex":
+        """Return the rows in an `order` that sorts the paths, with steps that count the rows."""
+        path, stamps, given = self.path[order], self.stamps[order], self.positions[order]
+        times = None if self.times is None else self.times[order]
+        return replace(self, step=places(path), path=path, stamps=stamps, times=times, order=given)
 
     def earlier(self, lag: int) -> Rows:
         """Return for each row the row `lag` steps before it in its path, or -1 if there is none."""
@@ -121,34 +151,28 @@ class TimeIndex:
         if times is None and self.times is not None and self.spacing is not None:
             times = self.spacing.after(self.times[rows], steps)
         if times is None:
-            levels = [pd.Index(steps, name=STEPS_AHEAD)]
+            stamps = pd.Index(steps, name=STEPS_AHEAD)
         elif self.calendar is None:
-            levels = [times.rename(self.labels.names[-1])]
+            stamps = times.rename(self.stamps.names[-1])
         else:
-            levels = self.calendar.write(times)
-        groups = self.groups and Groups(self.groups.labels, self.groups.codes[rows])
-        labels = joined([groups.labels.take(groups.codes), *levels] if groups else levels)
+            stamps = joined(self.calendar.write(times))
         step, path = self.step[rows] + steps, self.path[rows]
-        return TimeIndex(step, path, labels, groups, times, self.spacing, self.calendar)
+        return TimeIndex(step, path, stamps, self.path_labels, times, self.spacing, self.calendar)
 
     def reported(self, rows: Rows) -> tuple[Rows | slice, pd.Index]:
         """Return the order in which to show a result for each of `rows`, and its labels."""
-        if self.table_labels is None:
+        if not self.table_order:
             return slice(None), self.labels[rows]
         order = np.argsort(self.positions[rows])
-        return order, self.table_labels[rows[order]]
+        return order, (self.labels if self.table_index is None else self.table_index)[rows[order]]
 
     def between(self, first: object, last: object) -> NDArray[np.bool_]:
         """Mark the rows between two times like the data's own, inclusive. None is an open end."""
-        calendar, inside = self.calendar, np.ones(len(self.step), dtype=bool)
-        times = self.labels.get_level_values(-1)
-        if (
-            calendar
-            and self.times is not None
-            and (calendar.parts or times.inferred_type == "string")
-        ):
+        times, inside = self.stamps.get_level_values(-1), np.ones(len(self.step), dtype=bool)
+        spelt = self.stamps.nlevels > 1 or times.inferred_type == "string"
+        if self.calendar and self.times is not None and spelt:
             times = self.times
-            first, last = (None if end is None else calendar.time_of(end) for end in (first, last))
+            first, last = (None if x is None else self.calendar.time_of(x) for x in (first, last))
         inside = inside if first is None else inside & (times >= first)
         return inside if last is None else inside & (times <= last)
 

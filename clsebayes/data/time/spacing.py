@@ -19,6 +19,7 @@ _FINEST = 31
 _DAY = 86400.0
 _ONE_DAY, _ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _DURATIONS = {"week": 7 * _DAY, "day": _DAY, "hour": 3600.0, "minute": 60.0, "second": 1.0}
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _MONTHS = {"year": 12.0, "quarter": 3.0, "month": 1.0}
 _UNITS = {"second": _DURATIONS, "day": _DURATIONS, "month": _MONTHS}
 
@@ -79,7 +80,7 @@ class Spacing:
     def position(self, times: pd.Index) -> NDArray[np.float64]:
         """Return `times` in steps. Those of one day or month are within the tolerance."""
         if self.scale in ("number", "second"):
-            return (times.to_numpy() if self.scale == "number" else _seconds(times)) / self.size
+            return ticks_of(times) / _TICKS.get(getattr(times, "unit", ""), 1) / self.size
         dates = _dates(times, self.midnights)
         whole = dates.astype("datetime64[M]") if self.scale == "month" else dates
         length = np.timedelta64(31 if self.scale == "month" else 1, "D")
@@ -122,10 +123,6 @@ def ticks_of(times: pd.Index) -> np.ndarray:
     return times.asi8 if times.dtype.kind in "mM" else times.to_numpy()
 
 
-def _seconds(times: pd.Index) -> NDArray[np.float64]:
-    return times.asi8 / (np.timedelta64(1, "s") / np.timedelta64(1, times.unit))
-
-
 def _dates(times: pd.DatetimeIndex, midnights: bool) -> NDArray[np.datetime64]:
     local = times.tz_localize(None)
     return (local.round("D") if midnights else local).to_numpy().astype("datetime64[D]")
@@ -139,42 +136,38 @@ def find_spacing(times: pd.Index, pairs: NDArray[np.intp]) -> Spacing:
 
     if times.dtype.kind not in "mM":
         return _on_grid(apart(times.to_numpy()), "number")
-    seconds = apart(times.asi8) / (np.timedelta64(1, "s") / np.timedelta64(1, times.unit))
+    seconds = apart(times.asi8) / _TICKS[times.unit]
     if times.dtype.kind == "m":
         return _on_grid(seconds, "second")
     if seconds.min() < 0.8 * _DAY:
         return _across_clock_changes(seconds, times[pairs])
 
-    local = times.tz_localize(None).to_numpy()
-    hours = (local - local.astype("datetime64[D]")) / np.timedelta64(1, "h")
+    ticks = times.tz_localize(None).asi8 % (int(_DAY) * _TICKS[times.unit])
+    hours = ticks / (3600 * _TICKS[times.unit])
     # In UTC, London's midnights of the summer fall on the day before.
     midnights = bool(np.ptp(hours) > 12 and np.ptp((hours + 12) % 24) <= 3)
     dates = _dates(times, midnights)
-    days, months = apart(dates).astype(np.int64), dates.astype("datetime64[M]")
+    days = apart(dates.astype(np.int64))
     if days.min() == 0 or (seconds.min() > 1.2 * _DAY and np.ptp(hours) > 6 and not midnights):
         return _on_grid(seconds, "second")
-    if (
-        days.min() >= 25
-        and np.ptp((dates - months).astype(np.int64)) <= 7
-        and apart(months).min() > np.timedelta64(0, "M")
-        and (days % 28).any()
-    ):
-        ends = bool((dates + _ONE_DAY == months + _ONE_MONTH).all())
-        spacing = replace(_on_grid(apart(months).astype(np.int64), "month"), month_ends=ends)
-    else:
-        spacing = (days.min() == 1 and _trading_days(dates, pairs)) or _on_grid(days, "day")
-    return replace(spacing, midnights=midnights)
+    spacing = _trading_days(dates, pairs) if days.min() == 1 else None
+    if days.min() >= 25 and (days % 28).any():
+        months = dates.astype("datetime64[M]")
+        distances = apart(months.astype(np.int64))
+        if np.ptp((dates - months).astype(np.int64)) <= 7 and distances.min() > 0:
+            ends = bool((dates + _ONE_DAY == months + _ONE_MONTH).all())
+            spacing = replace(_on_grid(distances, "month"), month_ends=ends)
+    return replace(spacing or _on_grid(days, "day"), midnights=midnights)
 
 
 def _across_clock_changes(seconds: np.ndarray, starts: pd.DatetimeIndex) -> Spacing:
     """Count steps of some hours, of which one in spring or autumn may be an hour longer or less."""
     usual = np.median(seconds)
     off = np.abs(seconds - usual) == 3600
-    if usual < 2 * 3600 or not off.any():
-        return _on_grid(seconds, "second")
-    days = starts[off].tz_localize(None).to_numpy().astype("datetime64[D]")
-    apart = np.diff(np.unique(days)) > np.timedelta64(100, "D")
-    if not (apart.all() and starts[off].month.isin([3, 4, 9, 10, 11]).all()):
+    days = _dates(starts[off], midnights=False)
+    rare = (np.diff(np.unique(days)) > 100 * _ONE_DAY).all()
+    in_season = starts[off].month.isin([3, 4, 9, 10, 11]).all()
+    if not (usual >= 2 * 3600 and off.any() and rare and in_season):
         return _on_grid(seconds, "second")
     spacing = _on_grid(np.where(off, usual, seconds), "second")
     note = f"A step on {days[0]} differs by an hour, which was taken as a change of clocks."
@@ -239,16 +232,13 @@ def _trading_days(dates: np.ndarray, pairs: NDArray[np.intp]) -> Spacing | None:
         return None
     holidays = (jumps > 1) & (jumps <= LONGEST_HOLIDAY + 1)
     closed = int((jumps[holidays] - 1).sum())
-    note = "The dates are trading days: each follows the last across a weekend."
+    note = "The dates are trading days: each follows the last across a weekend"
     if _few(closed, len(dates)):
         first = np.busday_offset(start[holidays.argmax()], 1, weekmask=is_open)
-        note = (
-            "The dates are trading days: each follows the last across a weekend, and across "
-            f"{counted(closed, 'absent weekday')} taken as holidays (the first is {first}). To "
-            "make such a day a gap, give it a row with no value."
+        note += (
+            f", and across {counted(closed, 'absent weekday')} taken as holidays (the first is "
+            f"{first}). To make such a day a gap, give it a row with no value"
         )
         jumps[holidays] = 1
-    week = tuple(is_open.tolist())
-    return Spacing(
-        "trading day", 1, jumps.astype(float), jumps, None, "1 trading day", (note,), week=week
-    )
+    steps = Spacing("trading day", 1, jumps.astype(float), jumps, unit="1 trading day")
+    return replace(steps, notes=(f"{note}.",), week=tuple(is_open.tolist()))

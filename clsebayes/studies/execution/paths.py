@@ -11,7 +11,6 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from clsebayes.comparison.priors import as_prior
-from clsebayes.data.series.categories import Groups
 from clsebayes.data.series.observations import STEP, Observations
 from clsebayes.data.series.replicates import as_replicates
 from clsebayes.data.time.index import TimeIndex
@@ -82,7 +81,7 @@ def seen_by(arm: Arm, scenario: Scenario, columns: Mapping[str, Array]) -> Obser
     labels = as_table({STEP: observed.step}, scenario.groups).index
     path, step = np.divmod(observed.step, len(labels) // scenario.groups)
     counted = {STEP: step[None].astype(float)} if STEP in {*reads} - {*columns} else {}
-    time = TimeIndex(step, path, labels, Groups.of(labels.get_level_values(0)))
+    time = TimeIndex(step, path, labels.droplevel(0), labels.unique(0))
     return replace(observed, columns={**observed.columns, **counted}, time=time)
 
 

@@ -97,5 +97,5 @@ def test_columns_that_are_named_stay_columns():
     )
     with pytest.raises(DataError, match="Did you mean 'count'"):
         as_observations(table.assign(count=1), responses=["cuont"], strict=True)
-    with pytest.raises(DataError, match="could be any"):
+    with pytest.raises(DataError, match="have 4 to spare"):
         as_observations(table.assign(time=[1, 2, 3]), responses=["y"])

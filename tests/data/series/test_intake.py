@@ -9,7 +9,8 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import clsebayes as cb
-from clsebayes.data.series.intake import as_observations, as_replicates
+from clsebayes.data.series.intake import as_observations
+from clsebayes.data.series.replicates import as_replicates
 from clsebayes.errors import DataError
 
 SERIES = [5.0, np.nan, 40.0]
@@ -111,7 +112,7 @@ def test_names():
         ({"a": [1, 2], "b": [3, 4]}, {}, "'a', 'b'.*--response"),
         ({"count": [1, 2]}, {"strict": True}, "no column 'y'"),
         ({"count": [1, 2]}, {"response": "cuont"}, "Did you mean 'count'"),
-        ({"y": [1, 2], "x": [1]}, {}, "'y' has 2, 'x' has 1"),
+        ({"y": [1, 2], "x": [1]}, {}, "same length"),
         ({"y": [1, 2], "x": ["a", "b"]}, {"covariates": ["x"]}, "0 and 1"),
         ({"y": [1, 2], "g": ["a", None]}, {"group": "g"}, "missing on row 2"),
     ],

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import clsebayes as cb
-from clsebayes.data.series.intake import as_replicates
+from clsebayes.data.series.replicates import as_replicates
 from clsebayes.graph.backends import scalars
 from clsebayes.graph.functions import SLOPES
 from clsebayes.models.catalogue import CATALOGUE

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import clsebayes as cb
-from clsebayes.data.series.intake import as_observations, as_replicates
+from clsebayes.data.series.intake import as_observations
+from clsebayes.data.series.replicates import as_replicates
 from clsebayes.graph.derive import derivatives
 from clsebayes.graph.functions import SLOPES
 from clsebayes.graph.nodes import leaf
