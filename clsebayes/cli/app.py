@@ -13,12 +13,10 @@ import click
 
 from clsebayes.cli import terminal
 from clsebayes.cli.commands import BAD_INPUT, INTERRUPTED
-from clsebayes.cli.compare import compare
+from clsebayes.cli.compare import compare, compare_models
 from clsebayes.cli.fit import fit
-from clsebayes.cli.models import models
 from clsebayes.cli.qpcr import qpcr
-from clsebayes.cli.ranking import compare_models
-from clsebayes.cli.simulate import simulate
+from clsebayes.cli.simulate import models, simulate
 from clsebayes.cli.study import study
 from clsebayes.errors import ClseBayesError, ClseBayesWarning
 from clsebayes.version import __version__

@@ -2,15 +2,28 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import click
+
+from clsebayes.cli import values
 
 NO_RESULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
 """The exit statuses of a command that did not succeed."""
 
 Given = dict[str, Any]
 """The values of the options of a group that were given, by the names of the library's arguments."""
+
+PATH = click.Path(path_type=Path)
+# How an option is read, by the word that follows its flags.
+_KINDS = {
+    "N": click.IntRange(1),
+    "DIR": PATH,
+    **dict.fromkeys(("P", "VALUE", "SD", "SHARE"), float),
+    **dict.fromkeys(("NAME=VALUE", "NAME=COPIES"), values.numbers),
+    **dict.fromkeys(("NAME=TEXT", "NAME=COLUMN", "NAME=LAW", "LABEL=FILE"), values.pairs),
+}
 
 
 class Option(click.Option):
@@ -33,17 +46,10 @@ class Argument(click.Argument):
 
 
 def option(usage: str, text: str, kind: Any = None, name: str = "", default: Any = None) -> Option:
-    """Return an option.
+    """Return an option with the `usage` "--n -n N", say, which sets the argument `name`.
 
-    Parameters
-    ----------
-    usage
-        Its flags and what follows them, as in "--n -n N". A switch has nothing after them, and
-        "..." at the end lets the option be repeated.
-    kind
-        A type of Click's, or a function that reads the text or texts, given those and the flag.
-    name
-        The argument that it sets, by default the name of the first flag.
+    A switch has nothing after its flags, and "..." at the end lets an option be repeated. `kind`
+    takes the place of that in `_KINDS`: a type of Click's, or a function as in `values`.
     """
     *flags, metavar = words = usage.removesuffix("...").split()
     settings: Given = {"metavar": metavar, "multiple": usage.endswith("...")}
@@ -51,7 +57,7 @@ def option(usage: str, text: str, kind: Any = None, name: str = "", default: Any
         flags, settings = words, {"is_flag": True, "default": None if "/" in usage else False}
     elif default is not None:
         settings |= {"default": default, "show_default": True}
-    if inspect.isfunction(kind):
+    if inspect.isfunction(kind := kind or _KINDS.get(metavar)):
         settings["callback"] = lambda _, __, x: None if x in (None, ()) else kind(x, flags[0])
     elif kind is not None:
         settings["type"] = kind
@@ -60,8 +66,8 @@ def option(usage: str, text: str, kind: Any = None, name: str = "", default: Any
 
 def under(heading: str, *options: Option) -> list[Option]:
     """Return `options`, to be listed under `heading`."""
-    for each in options:
-        each.heading = heading
+    for member in options:
+        member.heading = heading
     return list(options)
 
 
@@ -83,18 +89,18 @@ def command(
     """Make a command of a function, which gets each of `own` by name and each group as `Given`."""
 
     def decorate(function: Callable[..., None]) -> click.Command:
-        def call(**values: Any) -> None:
+        def call(**arguments: Any) -> None:
             for name, group in groups.items():
-                read = [(each, values.pop(str(each.name))) for each in group]
-                values[name] = {x.name: value for x, value in read if _is_given(x, value)}
-            function(**values)
+                read = [(member, arguments.pop(str(member.name))) for member in group]
+                arguments[name] = {x.name: value for x, value in read if _is_given(x, value)}
+            function(**arguments)
 
         # A paragraph that starts with the program's name is an example, and is not wrapped.
         text = (inspect.getdoc(function) or "").replace("\n\nclsebayes ", "\n\n\b\nclsebayes ")
         return _Command(
             function.__name__.replace("_", "-"),
             callback=call,
-            params=[*own, *(each for group in groups.values() for each in group)],
+            params=[*own, *(member for group in groups.values() for member in group)],
             help=text,
             short_help=text.partition("\n")[0],
         )

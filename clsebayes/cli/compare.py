@@ -1,31 +1,16 @@
-"""``clsebayes compare``."""
+"""``clsebayes compare`` and ``clsebayes compare-models``."""
 
+import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import clsebayes
 from clsebayes.cli import terminal
 from clsebayes.cli.commands import NO_RESULT, Argument, Given, command, option, under
-from clsebayes.cli.options import (
-    FITTING,
-    MODEL,
-    PATH,
-    PROB,
-    READER,
-    REPLICATES,
-    SEED,
-    TABLE,
-    check_unread,
-    read,
-)
-from clsebayes.cli.values import pairs
-from clsebayes.errors import ClseBayesWarning, OptionError
+from clsebayes.cli.options import FILE, FITTING, MODEL, PROB, READER, REPLICATES, SEED, check_unread
+from clsebayes.errors import ClseBayesError, ClseBayesWarning, OptionError
 from clsebayes.reporting.progress import progress_bar
-
-if TYPE_CHECKING:
-    from clsebayes.comparison.result import Comparison
 
 EXAMPLE = "pcr-m3"
 PLOT, REPORT, CSV, SAVED = "comparison.png", "report.html", "intervals.csv", "comparison.nc"
@@ -41,22 +26,27 @@ _METHODS = option(
 _BACKEND = option("--backend NAME", "numpy or numba. By default a large job is compiled.")
 _POSTERIORS = under(
     "Posteriors",
-    option(
-        "--prior NAME=LAW...", "A PyMC distribution, as in 'K=LogNormal(18, 3)'.", pairs, "priors"
-    ),
+    option("--prior NAME=LAW...", "A PyMC law, as in 'K=LogNormal(18, 3)'.", name="priors"),
     option("--draws N", "Draws in each chain.", int),
     option("--tune N", "Tuning steps in each chain.", int),
     option("--chains N", "The number of chains.", int),
     option("--cores N", "Chains to run at once.", int),
     option("--ci-kind eti|hdi", "Equal tails, or the highest density.", default="eti"),
-    option("--external LABEL=FILE...", "A posterior made elsewhere, saved as NetCDF.", pairs),
+    option("--external LABEL=FILE...", "A posterior made elsewhere, saved as NetCDF."),
     option("--vouch LABEL...", "An external posterior that may be recommended."),
+)
+_MODELS = under(
+    "Model",
+    option("--model NAME...", "A built-in model. Repeat it for each."),
+    option("--formula TEXT...", "Your own mean. Repeat it for each."),
+    option("--start NAME=VALUE...", "A starting value. A formula's parameters need one."),
+    option("--variance TEXT", "The formulas' variance, such as mu."),
 )
 
 
 @command(
-    Argument("file", "[FILE]", TABLE),
-    option("--out DIR", "Write the plot, report, CSV and saved result here.", PATH),
+    Argument("file", "[FILE]", FILE.row[1]),
+    option("--out DIR", "Write the plot, report, CSV and saved result here."),
     option("--no-sensitivity", "Do not refit under the assumptions that cannot be tested."),
     statement=MODEL,
     options=[*FITTING, _METHODS, PROB, SEED, REPLICATES, _BACKEND, *_POSTERIORS],
@@ -76,8 +66,7 @@ def compare(
 
     clsebayes compare counts.csv --model galton-watson --response count --out results
     """
-    from clsebayes.cli.statement import build
-    from clsebayes.comparison.methods import OK
+    from clsebayes.cli.statement import build, example
     from clsebayes.comparison.runner import collected_warnings
     from clsebayes.reporting.output import check_output
 
@@ -86,21 +75,27 @@ def compare(
         check_output(out, (PLOT, REPORT, CSV, SAVED), inputs)
     if file is None:
         check_unread(reader)
+        if "formula" in statement:
+            raise OptionError("A formula needs a FILE of data. `clsebayes simulate` can make one.")
+        statement.setdefault("model", EXAMPLE)
         options.setdefault("seed", 1)
-        if "formula" not in statement:
-            statement.setdefault("model", EXAMPLE)
     model = build(statement, options.get("fixed"))
-    data, facts = _example(statement) if file is None else (read(file, reader), {"File": file})
+    if file is None:
+        entry = example(statement["model"])
+        truth = ", ".join(f"{name} = {value:g}" for name, value in entry.truth.items())
+        origin = entry.build()
+        source = "" if origin.description == model.description else f" from {origin.name}"
+        data, facts = entry.simulate(seed=1), {"Example": f"simulated{source} with {truth}"}
+    else:
+        data, facts = clsebayes.read_table(file, **reader), {"File": file}
     options |= {"start": statement.get("start"), "sensitivity": not no_sensitivity}
 
     with collected_warnings() as warned, progress_bar("Starting") as update:
         result = clsebayes.compare(model, data, progress=update, **options)
     result = replace(result, facts={**facts, **result.facts})
-    summary = result.summary()
-    notes = [terminal.in_command_terms(each) for each in summary.notes if each not in warned]
-    found = tuple(map(terminal.in_command_terms, summary.findings))
-    verdict = terminal.in_command_terms(result.verdict)
-    terminal.show(replace(summary, notes=tuple(notes), findings=found, verdict=verdict))
+    summary, verdict = result.summary(), terminal.in_command_terms(result.verdict)
+    notes, findings = terminal.respelt(summary.notes, warned), terminal.respelt(summary.findings)
+    terminal.show(replace(summary, notes=notes, findings=findings, verdict=verdict))
     for sentence in warned:
         if sentence in result.notes:
             warnings.warn(sentence, ClseBayesWarning, stacklevel=1)
@@ -108,24 +103,11 @@ def compare(
         with progress_bar("Writing"):
             _write(result, out)
         terminal.tell(f"\nWrote {REPORT}, {PLOT}, {CSV} and {SAVED} in {out}.")
-    if not (result.intervals["status"] == OK).any():
+    if not (result.intervals["status"] == "ok").any():
         raise SystemExit(NO_RESULT)
 
 
-def _example(statement: Given) -> tuple[Any, dict[str, str]]:
-    from clsebayes.models import catalogue
-
-    if "model" not in statement:
-        raise OptionError("A formula needs a FILE of data. `clsebayes simulate` can make one.")
-    entry = catalogue.CATALOGUE[catalogue.find(statement["model"])[0]]
-    model = entry.build()
-    same = catalogue.build(statement["model"]).description == model.description
-    truth = ", ".join(f"{name} = {value:g}" for name, value in entry.truth.items())
-    source = "" if same else f" from {model.name}"
-    return entry.simulate(seed=1), {"Example": f"simulated{source} with {truth}"}
-
-
-def _write(result: "Comparison", out: Path) -> None:
+def _write(result: "clsebayes.Comparison", out: Path) -> None:
     import matplotlib
 
     from clsebayes.comparison.display.report import MOST_DRAWN
@@ -138,3 +120,41 @@ def _write(result: "Comparison", out: Path) -> None:
     shown = result.intervals["parameter"].values.tolist()[:MOST_DRAWN]
     write_bytes(out / PLOT, as_png(result.plot(parameters=shown), _PRINT_DPI))
     result.to_html(out / REPORT)
+
+
+@command(FILE, PROB, models=_MODELS, options=FITTING, reader=READER)
+def compare_models(file: str, prob: float, models: Given, options: Given, reader: Given) -> None:
+    """Rank models of the mean by QAIC and by rolling forecasts.
+
+    clsebayes compare-models counts.csv --model ricker --model beverton-holt --time year
+    """
+    from clsebayes.cli.statement import build
+
+    if "law" in options:
+        raise OptionError("Models are compared by their means, so there is no use for --law.")
+    if "variance" in models and "formula" not in models:
+        raise OptionError("--variance goes with --formula: a built-in model has its own.")
+    start, variance = models.get("start", {}), models.get("variance")
+    stated: dict[str, Given] = {name: {"model": name} for name in models.get("model", ())}
+    for text in models.get("formula", ()):
+        words = re.findall(r"\w+", f"{text} {variance or ''}")
+        own = {name: value for name, value in start.items() if name in words}
+        stated[text] = {"formula": text, "start": own, "variance": variance}
+    if len(stated) < 2:
+        raise OptionError("Give two or more models, each with --model or --formula.")
+    # A value or a level is meant for the models that have that parameter.
+    by_name = {"start": start, "fixed": options.pop("fixed", {}), "by": options.pop("by", {})}
+    data = clsebayes.read_table(file, **reader)
+    fits, unused = {}, set[str]().union(*by_name.values())
+    for label, statement in stated.items():
+        try:
+            model = build(statement)
+            unused -= set(model.names)
+            for key, values in by_name.items():
+                options[key] = {name: x for name, x in values.items() if name in model.names}
+            fits[label] = clsebayes.fit(model, data, **options)
+        except ClseBayesError as error:
+            raise type(error)(f"{label}: {error}") from error
+    if unused:
+        raise OptionError(f"No model has a parameter {min(unused)!r}.")
+    terminal.show(clsebayes.compare_models(fits, prob=prob).summary())

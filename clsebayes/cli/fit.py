@@ -4,28 +4,23 @@ import json
 import math
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import clsebayes
 from clsebayes.cli import terminal
-from clsebayes.cli.commands import NO_RESULT, Argument, Given, command, option
-from clsebayes.cli.options import FITTING, MODEL, PROB, READER, REPLICATES, SEED, TABLE, read
+from clsebayes.cli.commands import NO_RESULT, Given, command, option
+from clsebayes.cli.options import FILE, FITTING, MODEL, PROB, READER, REPLICATES, SEED
 from clsebayes.errors import ClseBayesWarning, OptionError, check_prob
 from clsebayes.reporting.progress import progress_bar
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from clsebayes.fitting.result import Fit
-    from clsebayes.models.model import Model
-
-_BACKEND = option(
-    "--backend NAME", "numpy; or numba, which compiles once and speeds up a grid.", default="numpy"
-)
+_BACKEND = option("--backend NAME", "numpy; or numba, which speeds up a grid.", default="numpy")
 
 
 @command(
-    Argument("file", "FILE", TABLE),
+    FILE,
     option("--method NAME", "qle (default), clse or mle, also with +robust, +grid and so on."),
     statement=MODEL,
     options=[*FITTING, _BACKEND],
@@ -90,24 +85,21 @@ def fit(
         model = build(statement, fixed)
 
     with collected_warnings() as warned, progress_bar("Fitting"):
-        estimator = "clse" if chosen.base == "clse" else "qle"
-        start = statement.get("start")
-        result = clsebayes.fit(
-            model, read(file, reader), estimator, start=start, fixed=fixed, **options
-        )
+        data = clsebayes.read_table(file, **reader)
+        options |= {"start": statement.get("start"), "fixed": fixed}
+        result = clsebayes.fit(model, data, "clse" if chosen.base == "clse" else "qle", **options)
         if chosen.base == "mle" and result.converged:
             warned.clear()
             limit = {name: options[name] for name in options.keys() & {"max_iter"}}
             result = clsebayes.refit(result, law, fixed=of_law, **limit)
         summary = result.summary(**interval)
-    # A warning is printed once, on standard error, where it is seen even if the table is piped.
-    notes = [terminal.in_command_terms(each) for each in summary.notes if each not in warned]
+    notes = terminal.respelt(summary.notes, warned)
     if "json" in shown:
         print(json.dumps(_as_json(result, summary.table), indent=2, allow_nan=False))
         for note in notes:
             terminal.tell(f"Note: {note}")
     else:
-        terminal.show(replace(summary, notes=tuple(notes)))
+        terminal.show(replace(summary, notes=notes))
     for sentence in warned:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=1)
     if not result.converged:
@@ -120,25 +112,20 @@ def fit(
         terminal.show(f"\n{result.conditions()}\n\n{result.checks()}")
 
 
-def _law_parameters(model: "Model", law: str | None) -> set[str]:
+def _law_parameters(model: "clsebayes.Model", law: str | None) -> set[str]:
     """Return the names of the law's own parameters, or of all laws that "auto" may choose."""
     from clsebayes.models.distributions.laws import general_laws
 
     laws = (model.laws or general_laws(model._structure)) if law == "auto" else (model.law(law),)
-    return {parameter.name for each in laws for parameter in each.parameters}
+    return {parameter.name for choice in laws for parameter in choice.parameters}
 
 
-def _as_json(result: "Fit", table: "pd.DataFrame") -> dict[str, Any]:
-    def value(name: str, column: str) -> float | None:
-        found = float(table.loc[name, column])
-        return found if result.converged and math.isfinite(found) else None
-
+def _as_json(result: "clsebayes.Fit", table: "pd.DataFrame") -> Given:
+    numbers = table.loc[list(result.names), ["estimate", "se", "lower", "upper"]]
+    known = (numbers.abs() < math.inf) & result.converged
     return {
         "method": result.method,
         "nobs": result.nobs,
         "converged": result.converged,
-        "parameters": {
-            name: {column: value(name, column) for column in ("estimate", "se", "lower", "upper")}
-            for name in result.names
-        },
+        "parameters": numbers.astype(object).where(known, None).to_dict("index"),
     }

@@ -1,64 +1,33 @@
 """The options that commands share. Each sets the library's argument of its name."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING
-
 import click
 
-from clsebayes.cli.commands import Given, option, under
-from clsebayes.cli.values import (
-    bounds,
-    names,
-    number,
-    number_or_text,
-    numbers,
-    one_or_all,
-    pairs,
-    window,
-)
+from clsebayes.cli.commands import Argument, Given, option, under
+from clsebayes.cli.values import bounds, names, number_or_text, one_or_all, window
 from clsebayes.errors import OptionError
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-COUNT, WHOLE, PATH = click.IntRange(1), click.IntRange(0), click.Path(path_type=Path)
-TABLE = "A text table or workbook, or - for standard input."
+WHOLE = click.IntRange(0)
 READING = "Reading the file"
 
-PROB = option("--prob P", "The probability of each interval.", float, default=0.95)
+FILE = Argument("file", "FILE", "A text table or workbook, or - for standard input.")
+PROB = option("--prob P", "The probability of each interval.", default=0.95)
 SEED = option("--seed N", "Makes the random numbers repeatable.", WHOLE)
-REPLICATES = option("--replicates N", "The size of a bootstrap.", COUNT)
+REPLICATES = option("--replicates N", "The size of a bootstrap.")
 
 MODEL = under(
     "Model",
     option("--model NAME", "A built-in model, such as galton-watson or 'inar(2)'."),
-    option(
-        "--formula TEXT...",
-        "Your own mean, as in 'y ~ r * y[-1]'. One for each response.",
-        one_or_all,
-    ),
-    option(
-        "--start NAME=VALUE...",
-        "A starting value. Give one for each parameter of a formula.",
-        numbers,
-    ),
-    option(
-        "--variance TEXT...", "A formula's variance up to the dispersion, such as mu.", one_or_all
-    ),
+    option("--formula TEXT...", "The mean of each response, as in 'y ~ r * y[-1]'.", one_or_all),
+    option("--start NAME=VALUE...", "A starting value. Give one for each parameter of a formula."),
+    option("--variance TEXT...", "A formula's variance up to the dispersion, as mu.", one_or_all),
     option("--bound NAME=LOW:HIGH...", "Bounds, as in p=0:1 or K=0:.", bounds),
-    option("--state NAME=TEXT...", "A formula's further series, which may read its past.", pairs),
-    option(
-        "--presample NAME=TEXT...", "The value of a formula's series before the first step.", pairs
-    ),
+    option("--state NAME=TEXT...", "A formula's further series, which may read its past."),
+    option("--presample NAME=TEXT...", "The value of a formula's series before the first step."),
     option("--correlated", "The errors of several formulas are correlated."),
-    option("--ar-errors N", "Autoregressive errors of this order, which add rho1, ...", COUNT),
+    option("--ar-errors N", "Autoregressive errors of this order, which add rho1, ..."),
     option("--state-space", "The model's process is hidden, and seen through noise."),
-    option(
-        "--observation-variance VALUE|COLUMN",
-        "The variance of that noise, if it is known.",
-        number_or_text,
-    ),
-    option("--reporting P", "The known probability that each hidden unit is counted.", number),
+    option("--observation-variance VALUE|COLUMN", "That of the noise, if known.", number_or_text),
+    option("--reporting P", "The known probability that each hidden unit is counted."),
     option("--first-state KIND", "How the hidden process starts: auto, stationary or diffuse."),
 )
 FITTING = under(
@@ -68,21 +37,16 @@ FITTING = under(
     option("--group COLUMN", "Tells sites, subjects or runs apart; or several, as in a,b."),
 ) + under(
     "Estimation",
-    option("--by NAME=COLUMN...", "Give a parameter a value for each level.", pairs),
+    option("--by NAME=COLUMN...", "Give a parameter a value for each level."),
     option("--random NAMES...", "Parameters that vary at random among the groups.", names),
-    option("--fixed NAME=VALUE...", "Hold a parameter at a value.", numbers),
+    option("--fixed NAME=VALUE...", "Hold a parameter at a value."),
     option("--weights TEXT", "The CLSE's: none, two-step, a column or an expression."),
     option("--window N|FIRST:LAST", "Use the last N steps, or those between two times.", window),
-    option("--dispersion VALUE", "The dispersion, if it is known.", float),
+    option("--dispersion VALUE", "The dispersion, if it is known."),
     option("--law NAME", "The law for maximum likelihood, or auto to choose one."),
     option("--divisor TEXT", "The divisor b_k of your own estimating equations."),
-    option(
-        "--instrument NAME=TEXT...",
-        "A parameter's a_k in your own equations.",
-        pairs,
-        "instruments",
-    ),
-    option("--max-iter N", "The limit on the solver's iterations.", COUNT),
+    option("--instrument NAME=TEXT...", "A parameter's a_k in those.", name="instruments"),
+    option("--max-iter N", "The limit on the solver's iterations."),
 )
 READER = under(
     READING,
@@ -96,13 +60,6 @@ READER = under(
     option("--missing MARK...", "A further mark of a missing value, such as -999."),
     option("--totals drop|keep", "What to do with rows that look like totals."),
 )
-
-
-def read(file: str, reader: Given) -> "pd.DataFrame":
-    """Return the table in `file`, or on standard input if that is "-"."""
-    from clsebayes.data.files.reading import read_table
-
-    return read_table(file, **reader)
 
 
 def check_unread(reader: Given) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from clsebayes.cli import terminal
 from clsebayes.cli.commands import NO_RESULT, Argument, Given, command, option, under
-from clsebayes.cli.options import PATH, PROB, READER, READING
+from clsebayes.cli.options import PROB, READER, READING
 from clsebayes.cli.values import Texts, number, numbers
 from clsebayes.errors import OptionError
 from clsebayes.reporting.progress import progress_bar
@@ -15,15 +15,10 @@ _RANGE = re.compile(r"\s*(\d+)\s*(?::|-|,|\.\.)\s*(\d+)\s*")
 
 
 def _standards(given: Texts, flag: str) -> dict[str, float] | str:
-    from clsebayes.qpcr.amounts import FROM_FILE
-
-    if list(given) == [FROM_FILE]:
-        return FROM_FILE
+    if list(given) == ["file"]:
+        return "file"
     if not all("=" in text for text in given):
-        raise OptionError(
-            f"{flag} takes amounts, as in std1=1e6,std2=1e5, or else the word {FROM_FILE} alone, "
-            "for the amounts that the curves' file or the --wells table states."
-        )
+        raise OptionError(f"{flag} takes amounts, as in a=1e6,b=1e5, or else the word file alone.")
     return numbers(given, flag)
 
 
@@ -42,26 +37,14 @@ _METHOD = under(
     option("--law NAME", "auto, plateau, M1, M2 or M3.", default="auto"),
     option("--baseline FIRST:LAST|LEVEL", "The baseline's cycles, or its known level.", _baseline),
     option("--window FIRST:LAST", "The cycles to fit.", _cycles),
-    option(
-        "--optical-share SHARE", "How much of the wells' differences in scale to divide out.", float
-    ),
-    option(
-        "--efficiency-error SD",
-        "How far the early cycles' efficiency may be from the curves'.",
-        float,
-    ),
+    option("--optical-share SHARE", "How much of the wells' differences in scale to divide out."),
+    option("--efficiency-error SD", "How far the early efficiency may be from the curves'."),
 )
 _COPIES = under(
     "Copies and ratios",
-    option(
-        "--standards NAME=AMOUNT|file...",
-        "A dilution series, or the one that the file states.",
-        _standards,
-    ),
-    option(
-        "--calibrator NAME=COPIES...", "A sample or well of known copies in a reaction.", numbers
-    ),
-    option("--fluorescence-per-copy VALUE", "The scale, if known without a calibrator.", float),
+    option("--standards NAME=AMOUNT|file...", "A dilution series, or the file's own.", _standards),
+    option("--calibrator NAME=COPIES...", "A sample or well of known copies in a reaction."),
+    option("--fluorescence-per-copy VALUE", "The scale, if known without a calibrator."),
 )
 _RATIOS = under(
     "Copies and ratios",
@@ -77,7 +60,7 @@ _CURVES = under(
 
 @command(
     Argument("file", "FILE", "Curves: RDML, a text table or a workbook."),
-    option("--out DIR", "The folder for the results.", PATH, default=Path("qpcr-results")),
+    option("--out DIR", "The folder for the results.", default=Path("qpcr-results")),
     option("--wells TABLE", "A table with the columns well, target and sample."),
     reader=[*READER, *_CURVES],
     options=[PROB, *_METHOD, *_COPIES],
@@ -107,7 +90,6 @@ def qpcr(
 
     summary = result.summary()
     facts = {**summary.facts, "Wells": str(out / FILES[0]), "Report": str(out / FILES[-1])}
-    notes = tuple(map(terminal.in_command_terms, summary.notes))
-    terminal.show(replace(summary, facts=facts, notes=notes))
+    terminal.show(replace(summary, facts=facts, notes=terminal.respelt(summary.notes)))
     if not (result.wells["status"] == "ok").any():
         raise SystemExit(NO_RESULT)

@@ -1,17 +1,17 @@
-"""``clsebayes simulate``."""
+"""``clsebayes simulate`` and ``clsebayes models``."""
 
-import sys
+import inspect
 from pathlib import Path
-from typing import Any
 
+import clsebayes
 from clsebayes.cli import terminal
-from clsebayes.cli.commands import Given, command, option
-from clsebayes.cli.options import COUNT, MODEL, PATH, READER, SEED, check_unread, read
-from clsebayes.cli.values import Texts, number, numbers, pairs
+from clsebayes.cli.commands import PATH, Argument, Given, command, option
+from clsebayes.cli.options import MODEL, READER, SEED, check_unread
+from clsebayes.cli.values import Texts, number, pairs
 from clsebayes.reporting.progress import progress_bar
 
 
-def _initial(given: Texts, flag: str) -> Any:
+def _initial(given: Texts, flag: str) -> float | list[float] | Given:
     def values(text: str) -> float | list[float]:
         listed = [number(part, flag) for part in text.split(",")]
         return listed[0] if len(listed) == 1 else listed
@@ -22,21 +22,17 @@ def _initial(given: Texts, flag: str) -> Any:
 
 
 @command(
-    option("--param NAME=VALUE...", "A true value, of the model or its law.", numbers),
+    option("--param NAME=VALUE...", "A true value, of the model or its law."),
     option("--covariates FILE", "A table of the covariates."),
     option("--out FILE", "Write here, and not to standard output.", PATH),
     statement=MODEL,
     reader=READER,
     options=[
-        option("--n -n N", "The number of steps.", COUNT),
-        option(
-            "--initial [NAME=]VALUES...",
-            "What precedes the first step, as in 100 or y=4,6.",
-            _initial,
-        ),
+        option("--n -n N", "The number of steps."),
+        option("--initial [NAME=]VALUES...", "What precedes step 1, as 100 or y=4,6.", _initial),
         option("--law NAME", "The law of each step."),
-        option("--replicates N", "The number of independent paths.", COUNT),
-        option("--groups N", "The number of groups. With --param sd_m=0.1, m differs.", COUNT),
+        option("--replicates N", "The number of independent paths."),
+        option("--groups N", "The number of groups. With --param sd_m=0.1, m differs."),
         SEED,
     ],
 )
@@ -56,8 +52,9 @@ def simulate(
     """
     import pandas as pd
 
-    from clsebayes.cli.statement import build
-    from clsebayes.models import catalogue
+    from clsebayes.cli.statement import build, example
+    from clsebayes.data.series.intake import as_observations
+    from clsebayes.data.series.observations import STEP
     from clsebayes.models.blocks import spread_name
     from clsebayes.reporting import output
     from clsebayes.seeds import whole_seed
@@ -69,8 +66,8 @@ def simulate(
     model = build(statement, None if "start" in statement else own)
     setting: Given = {}
     if "model" in statement:
-        entry = catalogue.CATALOGUE[catalogue.find(statement["model"])[0]]
-        known = {*model.names, *(each.name for each in model.law(options.get("law")).parameters)}
+        entry = example(statement["model"])
+        known = {*model.names, *(x.name for x in model.law(options.get("law")).parameters)}
         values = {name: value for name, value in entry.truth.items() if name in known} | values
         setting = {"n": entry.n, "initial": entry.initial, "covariates": entry.covariates}
     if out is not None and (out.is_file() or out.is_dir() or not out.exists()):
@@ -78,34 +75,59 @@ def simulate(
     if covariates is None:
         check_unread(reader)
     else:
-        setting |= {"n": None, "covariates": _columns(read(covariates, reader), model.covariates)}
+        table = clsebayes.read_table(covariates, **reader)
+        wanted = [name for name in model.covariates if name != STEP or name in table]
+        read = as_observations(table, responses=(), covariates=wanted, time="row")
+        for note in read.notes:
+            terminal.tell(f"Note: {note}")
+        setting |= {"n": None, "covariates": {name: x[0] for name, x in read.columns.items()}}
     setting |= options | {"seed": whole_seed(options.get("seed"))}
 
     with progress_bar("Simulating"):
         paths = model.simulate(values, **setting)
-        frame = _long(paths, model.response[0]) if "replicates" in options else pd.DataFrame(paths)
+    if "replicates" in options:
+        batch = paths if hasattr(paths, "data_vars") else paths.to_dataset(name=model.response[0])
+        frame = batch.to_dataframe(["replicate", "time"]).rename_axis(["replicate", "step"])
+    else:
+        frame = pd.DataFrame(paths)
     if out is None:
-        sys.stdout.write(output.csv_text(frame, index=True))
-        sys.stdout.flush()
+        print(output.csv_text(frame, index=True), end="", flush=True)
     else:
         terminal.tell(f"Wrote {output.write_csv(out, frame, index=True)}.")
     if "seed" not in options:
         terminal.tell(f"--seed {setting['seed']} repeats this simulation.")
 
 
-def _columns(table: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    """Return the named columns in the order of the rows, and tell how they were read."""
-    from clsebayes.data.series.intake import as_observations
-    from clsebayes.data.series.observations import STEP
+@command(Argument("name", "[NAME]", "A model to describe in full."))
+def models(name: str | None) -> None:
+    """List the built-in models, or describe one."""
+    import pandas as pd
 
-    wanted = [name for name in names if name != STEP or name in table]
-    found = as_observations(table, responses=(), covariates=wanted, time="row")
-    for note in found.notes:
-        terminal.tell(f"Note: {note}")
-    return {name: values[0] for name, values in found.columns.items()}
+    from clsebayes.models import catalogue
+    from clsebayes.reporting.summary import Summary
 
-
-def _long(paths: Any, response: str) -> Any:
-    """Return several paths as one row for each replicate and step."""
-    batch = paths if hasattr(paths, "data_vars") else paths.to_dataset(name=response)
-    return batch.to_dataframe(["replicate", "time"]).rename_axis(["replicate", "step"])
+    if name is None:
+        width = max(map(len, catalogue.CATALOGUE))
+        for key, entry in catalogue.CATALOGUE.items():
+            terminal.show(f"{key:<{width}}  {entry.about}")
+        terminal.tell("\n`clsebayes models NAME` gives its equations, parameters and arguments.")
+        return
+    key, call = catalogue.find(name)
+    entry, model = catalogue.CATALOGUE[key], catalogue.build(name)
+    rows = [(x.lower, x.upper, entry.truth.get(x.name)) for x in model.parameters]
+    table = pd.DataFrame(rows, list(model.names), ["lower bound", "upper bound", "example"], float)
+    arguments = [
+        argument.name + f"={argument.default!r}" * (argument.default is not argument.empty)
+        for argument in inspect.signature(entry.build).parameters.values()
+    ]
+    facts = {
+        "Equations": model.description,
+        "Responses": ", ".join(model.response),
+        "Covariates": ", ".join(model.covariates),
+        "Laws": ", ".join(law.name for law in model.laws),
+        "Arguments": arguments and f"{key}({', '.join(arguments)})",
+        "Example": "" if call.arguments or call.options else f"clsebayes compare --model {key}",
+    }
+    notes = tuple(f"{method}: {text}" for method, text in model._traits.cautions.items())
+    shown = {label: str(text) for label, text in facts.items() if text}
+    terminal.show(Summary(f"{model.name}: {entry.about}", table, shown, notes))

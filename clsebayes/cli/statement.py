@@ -26,6 +26,11 @@ def build(statement: Given, also: Mapping[str, float] | None = None) -> Model:
     return _with_bounds(catalogue.wrapped(model, wrapping), bounds) if wrapping else model
 
 
+def example(name: str) -> catalogue.Entry:
+    """Return the entry of a built-in model, whatever arguments follow its name."""
+    return catalogue.CATALOGUE[catalogue.find(name)[0]]
+
+
 def _plain(statement: Given, start: dict[str, float], bounds: dict[str, Any]) -> Model:
     if ("model" in statement) == ("formula" in statement):
         raise OptionError(
@@ -57,7 +62,7 @@ def _whole(values: Mapping[str, float]) -> dict[str, float]:
 
 def _with_bounds(model: Model, bounds: dict[str, Any]) -> Model:
     """Return a built-in model with other bounds. An end that is left out stays the model's own."""
-    parameters = {each.name: each for each in model.parameters}
+    parameters = dict(zip(model.names, model.parameters, strict=True))
     for name, (low, high) in bounds.items():
         check_choice("parameter in --bound", name, parameters)
         own = parameters[name]

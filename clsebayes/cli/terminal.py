@@ -3,33 +3,40 @@
 import re
 import shlex
 import sys
+from collections.abc import Callable, Container, Iterable
 
 from clsebayes.reporting.text import printable
 
-_BOTH_SPELLINGS = re.compile(r"""\b\w+=(?:"\w+"|\w+)? / (?=--)""")
-_KEYWORD = re.compile(r"\b(cov|method|kind|law)='([\w+-]+)'|\b(fixed|divisor|instrument)s?=(?!\S)")
-_VALUE = re.compile(r"\b(start|initial)=(?:\{'(\w+)': ([\d.]+)\}|(?=\d))")
-_GROUPS = re.compile(
-    r"""\b(random)=\['([^']+)'\]|\b(group)='([^']+)'|\b(by)=\{'([^']+)': '([^']+)'\}"""
-    r"""|\b(by|random)=(?![\w'"\[{])"""
-)
-_UNUSED = re.compile(r"(?!instruments)\b(\w+)=(?= would have no effect)")
-_COVARIATES = re.compile(r"\bcovariates=\{[^{}]*\}")
+
+def _with_value(match: re.Match[str]) -> str:
+    name, *parts = filter(None, match.groups())
+    return f"--{name} {shlex.quote('='.join(parts))}"
+
+
+# How the library's messages spell an argument, and how a command does.
+_SPELLINGS: dict[str, str | Callable[[re.Match[str]], str]] = {
+    r"""\b\w+=(?:"\w+"|\w+)? / (?=--)""": "",
+    r"max_iter=(?!\S)|max_iter": "--max-iter",
+    r"\b(prior)s=(?= would have no effect)|\b(instrument)s?=(?!\S)": r"--\1\2",
+    r"\b(\w+)=(?= would have no effect)": lambda match: f"--{match[1].replace('_', '-')}",
+    r"\b(random)=\['([^']+)'\]|\b(group|cov|method|kind|law)='([^']+)'": _with_value,
+    r"\b(by)=\{'([^']+)': '([^']+)'\}|\b(start|initial)=\{'(\w+)': ([\d.]+)\}": _with_value,
+    r"""\b(by|random)=(?![\w'"\[{])|\b(fixed|divisor)=(?!\S)""": r"--\1\2",
+    r"\b(start|initial)=(?=\d)": r"--\1 ",
+    r"\bcovariates=\{[^{}]*\}": "--covariates FILE",
+}
 
 
 def in_command_terms(text: str) -> str:
     """Return a message of the library with its keyword arguments spelt as options."""
-    text = _BOTH_SPELLINGS.sub("", text).replace("max_iter", "--max-iter")
-    text = _UNUSED.sub(lambda at: f"--{at[1].replace('_', '-').replace('priors', 'prior')}", text)
-    text = _GROUPS.sub(_as_option, text)
-    text = _COVARIATES.sub("--covariates FILE", text)
-    text = _VALUE.sub(lambda at: f"--{at[1]} {at[2]}={at[3]}" if at[2] else f"--{at[1]} ", text)
-    return _KEYWORD.sub(lambda at: f"--{at[3]}" if at[3] else f"--{at[1]} {at[2]}", text)
+    for pattern, spelling in _SPELLINGS.items():
+        text = re.sub(pattern, spelling, text)
+    return text
 
 
-def _as_option(found: re.Match[str]) -> str:
-    name, *parts = filter(None, found.groups())
-    return f"--{name}" + f" {shlex.quote('='.join(parts))}" * bool(parts)
+def respelt(sentences: Iterable[str], warned: Container[str] = ()) -> tuple[str, ...]:
+    """Return notes in command terms. Those `warned` go to standard error, and so are left out."""
+    return tuple(in_command_terms(sentence) for sentence in sentences if sentence not in warned)
 
 
 def show(result: object) -> None:

@@ -9,18 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from clsebayes.comparison import posteriors
 from clsebayes.comparison.examining import Stages, examine, plan
-from clsebayes.comparison.external import read as read_external
-from clsebayes.comparison.methods import (
-    ABSENT,
-    DIAGNOSTICS,
-    FAILED,
-    PRIOR_ONLY,
-    Method,
-    in_method_terms,
-    is_label,
-)
+from clsebayes.comparison.external import check_label, read_external
+from clsebayes.comparison.methods import ABSENT, DIAGNOSTICS, OK, Method, in_method_terms
 from clsebayes.comparison.outcome import Outcome
 from clsebayes.comparison.result import Comparison
 from clsebayes.comparison.runner import Runner, collected_warnings
@@ -34,10 +25,11 @@ from clsebayes.data.series.intake import find_factor
 from clsebayes.diagnostics import plots as fit_plots
 from clsebayes.diagnostics.checks import summarise
 from clsebayes.errors import ClseBayesWarning, OptionError, check_choice
-from clsebayes.fitting.result import Fit, solution_of
+from clsebayes.fitting.result import solution_of
 from clsebayes.inference.rerunning import check_replicates
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
+from clsebayes.reporting.text import counted
 from clsebayes.seeds import whole_seed
 
 _ARGUMENTS = ("methods", "prob", "seed", "sensitivity", "external", "vouch", "progress")
@@ -73,7 +65,7 @@ def compare(
     progress: Callable[[int, int, str], None] | None = None,
     **options: Any,
 ) -> Comparison:
-    """Set the intervals of estimators and posteriors side by side, and explain their differences.
+    """Return estimators' and posteriors' intervals side by side, why they differ, and a verdict.
 
     Parameters
     ----------
@@ -81,16 +73,15 @@ def compare(
         As in `fit`.
     methods
         "clse", "qle" or "mle", each optionally with "+robust", "+cluster", "+profile",
-        "+bootstrap", "+grid" or "+serial"; and
-        "bayes-clse", "bayes-quasi", "bayes-gaussian" or "bayes-exact", each optionally with
-        "+curvature", "+magnitude", "+sandwich" or "+cluster". "ee" solves the equations of
-        `divisor` or `instruments`. The default is "clse", "qle", "qle+robust", "bayes-quasi" and
-        "bayes-quasi+curvature", with "mle" and "bayes-exact" where there is a law. With
-        `random` it is "qle", "qle+cluster" and "bayes-quasi". To those are added "qle+cluster" for
-        groups, "qle+grid" or "qle+profile" where the Wald interval falls short, and "qle+serial"
-        where the residuals hint at a longer memory. "estimators" is the same less the
-        posteriors, and loads no PyMC. A mapping gives your own labels to names, or to mappings of a
-        "method" and options of its own. The verdict judges the methods that have none.
+        "+bootstrap", "+grid" or "+serial"; and "bayes-clse", "bayes-quasi", "bayes-gaussian" or
+        "bayes-exact", each optionally with "+curvature", "+magnitude", "+sandwich" or "+cluster".
+        "ee" solves the equations of `divisor` or `instruments`. The default is "clse", "qle",
+        "qle+robust", "bayes-quasi" and "bayes-quasi+curvature", with "mle" and "bayes-exact" where
+        there is a law. With `random` it is "qle", "qle+cluster" and "bayes-quasi". To those are
+        added "qle+cluster" for groups, "qle+grid" or "qle+profile" where the Wald interval falls
+        short, and "qle+serial" where the residuals hint at a longer memory. "estimators" is the
+        same less the posteriors, and loads no PyMC. A mapping gives your own labels to names, or to
+        mappings of a "method" and options of its own. The verdict judges those that have none.
     prob
         The probability of every interval.
     seed
@@ -118,11 +109,6 @@ def compare(
     **options
         Those of `fit`, where `weights` serve the CLSE; and `sample`'s sampler and target_accept.
 
-    Returns
-    -------
-    Comparison
-        The intervals of every method, the causes of their differences, and a verdict.
-
     Raises
     ------
     ClseBayesError
@@ -149,7 +135,10 @@ def compare(
 
     def runner_with(own: Mapping[str, Any]) -> Runner:
         settings = Settings.of(model, {**options, **own}, prob, find)
-        return Runner(posteriors.with_log_prior(settings), data, seed)
+        if (kept := settings.options.get("groups", ("prior", "observed_data"))) != "all":
+            kept = [kept] if isinstance(kept, str) else kept
+            settings = settings.changed(groups=[*kept, "log_prior"])  # it measures the prior's pull
+        return Runner(settings, data, seed)
 
     shared = runner_with({})
     asked, follows = plan(methods, shared.settings)
@@ -168,23 +157,21 @@ def compare(
         rows[label] = _Row(method, own.run(method), own is runner and method not in outcomes)
         if rows[label].judged:
             outcomes[method] = rows[label].outcome
-    errors = [each.error for each in outcomes.values() if each.error is not None]
+    errors = [outcome.error for outcome in outcomes.values() if outcome.error is not None]
     if len(errors) == len(outcomes):
         raise errors[0]
     with collected_warnings():
-        notes: list[str] = []
-        case = examine(runner, outcomes, follows, stages, notes)
-        case = replace(case, external=others, vouched=vouched)
+        case, wider = Case(runner, outcomes, others, vouched), []
+        examine(case, follows, stages)
         if follows:
             rows = {method.name: _Row(method, outcome) for method, outcome in case.outcomes.items()}
-        main, wider = case.solution(case.root), []
-        if sensitivity and main.converged:
+        if sensitivity and case.main.converged:
             stages.begin("sensitivity")
-            wider = list(alternatives(runner, main))
+            wider = list(alternatives(runner, case.main))
         elsewhere = {method.name: _Row(method, outcome) for method, outcome in others.items()}
-        result = _assemble(case, rows | elsewhere, wider, notes, seed)
-    troubles = [each.sentence for each in result.findings if each.cause in ("failure", "sampling")]
-    for sentence in (*troubles, *_by_sentence(rows, lambda outcome: ())):
+        result = _assemble(case, rows | elsewhere, wider)
+    troubles = [x.sentence for x in result.findings if x.cause in ("failure", "sampling")]
+    for sentence in (*troubles, *_sentences(rows, with_notes=False)):
         warnings.warn(in_method_terms(sentence), ClseBayesWarning, stacklevel=2)
     return result
 
@@ -203,11 +190,7 @@ def _check(
         settings = runner.settings
         if not isinstance(method, Method):
             raise OptionError(f"The function {label!r:.80} can be a method only in a study.")
-        if not is_label(label) or label in taken:
-            raise OptionError(
-                f"{label!r:.80} cannot label a method. Give text that labels no external "
-                "posterior, with no '/' in it, and no blank or dot at its ends."
-            )
+        check_label(label, label in taken, "no external posterior")
         check_used(own, [(method, model)], f"the method {label!r:.80}")
         users.append((method, model))
         settings.check(method)
@@ -218,151 +201,120 @@ def _check(
     check_used(sampled, users, listed(request.label for request in asked))
 
 
-def _by_sentence(rows: Mapping[str, _Row], more: Callable[[Outcome], Iterable[str]]) -> list[str]:
-    """Return each warning and `more` once, headed by its methods unless every estimator says it."""
+def _sentences(rows: Mapping[str, _Row], *, with_notes: bool) -> list[str]:
+    """Return each warning or note once, headed by its methods unless every estimator says it."""
     speakers: dict[str, list[str]] = {}
     for label, (_, outcome, judged) in rows.items():
         unreported = [outcome.reason] if outcome.reason and not judged else []
-        for sentence in (*unreported, *outcome.warnings, *more(outcome)):
+        for sentence in (*unreported, *outcome.warnings, *outcome.notes * with_notes):
             speakers.setdefault(sentence, []).append(label)
-    every = {
-        x for x, row in rows.items() if not row.method.bayesian and row.outcome.status != FAILED
-    }
+    every = {x for x, row in rows.items() if not row.method.bayesian and row.outcome.status == OK}
     return [
         sentence if every and every <= set(labels) else f"{listed(labels)}: {sentence}"
         for sentence, labels in speakers.items()
     ]
 
 
-def _assemble(
-    case: Case,
-    rows: Mapping[str, _Row],
-    wider: Sequence[Alternative],
-    notes: Sequence[str],
-    seed: int,
-) -> Comparison:
+def _assemble(case: Case, rows: Mapping[str, _Row], wider: Sequence[Alternative]) -> Comparison:
     """Judge the methods, and keep the result as plain arrays."""
-    settings, evidence, fits = case.runner.settings, case.conditions, case.runner.fits
-    names = list(dict.fromkeys(name for row in rows.values() for name in row.outcome.names))
-    outcomes = {x: _without_priors(row.outcome).over(names, ABSENT) for x, row in rows.items()}
-    main, series = fits[case.root.base], None
-    if main.converged:
-        series = fit_plots.to_dataset(solution_of(main)).assign_attrs(method=case.root.base)
-    trees = {
-        x: outcome.posterior for x, outcome in outcomes.items() if outcome.posterior is not None
-    }
-
     # The verdict knows the methods by their names, and its last words give the user's labels.
-    judgement = judge(case, wider)
+    answer, verdict, findings, recommended = judge(case, wider)
     labels = {row.method.name: label for label, row in rows.items() if row.judged}
     key = listed(f"{name} is {label!r}" for name, label in labels.items() if name != label)
     apart = quoted(label for label, row in rows.items() if not row.judged)
     words = f" In the tables, {key}." * bool(key)
     words += f" Shown with options of their own, and not judged: {apart}." * bool(apart)
 
-    intervals = _intervals(rows, outcomes, names, main)
-    covered = [
-        [
-            case.coverage.get(row.method, {}).get(name, (np.nan, 0)) if row.judged else (np.nan, 0)
-            for name in names
-        ]
-        for row in rows.values()
-    ]
-    shares, paths = np.moveaxis(np.array(covered, float), 2, 0)
-    intervals["coverage"] = (("method", "parameter"), shares)
-    intervals["coverage_mcse"] = (("method", "parameter"), np.sqrt(shares * (1 - shares) / paths))
-    recommended = [labels.get(judgement.recommended.get(name, ""), "") for name in names]
-    intervals["recommended"] = ("parameter", recommended)
-    intervals.attrs = {
-        "model": settings.model.name,
-        "prob": float(settings.prob),
-        "ci_kind": settings.ci_kind,
-        "seed": seed,
-    }
-    said = _by_sentence(rows, lambda outcome: outcome.notes)
+    names = list(dict.fromkeys(name for row in rows.values() for name in row.outcome.names))
+    intervals = _intervals(case, rows, names)
+    intervals["recommended"] = "parameter", [labels.get(recommended.get(x, ""), "") for x in names]
+    fits, notes, series = case.runner.fits, _sentences(rows, with_notes=True), None
     if all(row.method.bayesian for row in rows.values()):
-        said = [*main.notes, *said]
-    warned = evidence.warnings if evidence else ()
+        notes[:0] = fits[case.root.base].notes
+    notes += [*(case.conditions.warnings if case.conditions else ()), *case.notes]
+    if case.main.converged:
+        series = fit_plots.to_dataset(case.main).assign_attrs(method=case.root.base)
     extras = {
         "The evidence on each law.": fits["mle"].law_evidence if "mle" in fits else None,
         "Other optima, with twice their loss of Gaussian log-likelihood.": case.optima,
     }
+    trees = {label: row.outcome.posterior for label, row in rows.items() if row.outcome.posterior}
     ours = {x: tree for x, tree in trees.items() if rows[x].judged and not rows[x].method.external}
     return Comparison(
         by_method(intervals),
-        judgement.verdict + words,
-        tuple(
-            replace(finding, methods=tuple(labels.get(name, name) for name in finding.methods))
-            for finding in judgement.findings
-        ),
-        {
-            **_facts(main, fits.get("mle")),
-            **posteriors.facts(ours, settings.ci_kind),
-            "Seed": str(seed),
-        },
-        tuple(dict.fromkeys(map(in_method_terms, (*said, *warned, *notes)))),
+        verdict + words,
+        tuple(replace(x, methods=tuple(labels.get(m, m) for m in x.methods)) for x in findings),
+        _facts(case, ours),
+        tuple(dict.fromkeys(map(in_method_terms, notes))),
         trees,
-        {label: outcome.fit for label, outcome in outcomes.items() if outcome.fit is not None},
-        evidence,
+        {label: row.outcome.fit for label, row in rows.items() if row.outcome.fit is not None},
+        case.conditions,
         None if case.checks is None else summarise(case.checks),
-        series,
-        {caption: each for caption, each in extras.items() if each is not None and len(each)},
         to_dataset(wider, names),
-        judgement.answer + words,
+        series,
+        {caption: table for caption, table in extras.items() if table is not None and len(table)},
+        answer + words,
     )
 
 
-def _without_priors(outcome: Outcome) -> Outcome:
-    """Return an outcome with no estimate where a posterior only repeats its prior."""
-    lost = np.isin(outcome.names, posteriors.from_prior(outcome.posterior))
-    estimate, se = np.where(lost, np.nan, [outcome.estimate, outcome.se])
-    flags = tuple(np.where(lost, PRIOR_ONLY, outcome.flags).tolist())
-    return replace(outcome, estimate=estimate, se=se, flags=flags)
-
-
-def _facts(main: Fit, refit: Fit | None) -> dict[str, str]:
-    facts = {label: x for label, x in main.summary().facts.items() if label != "Intervals"}
-    if refit is not None and refit.law is not None and refit.converged:
+def _facts(case: Case, trees: Mapping[str, xr.DataTree]) -> dict[str, str]:
+    """Return those of the main fit, the law, how the posteriors were made, and their priors."""
+    facts = dict(case.runner.fit(case.root.base).summary().facts)
+    facts.pop("Intervals", None)
+    if (refit := case.runner.fits.get("mle")) and refit.law and refit.converged:
         own = refit.params.drop(list(refit.model.names), errors="ignore")
-        facts["Law"] = ", ".join(
-            [refit.law.name, *(f"{name} = {x:.4g}" for name, x in own.items())]
+        facts["Law"] = ", ".join([refit.law.name, *(f"{x} = {own[x]:.4g}" for x in own.index)])
+    if trees:
+        sizes = next(iter(trees.values()))["posterior"].sizes
+        size = f"{counted(sizes['chain'], 'chain')} of {sizes['draw']:,} draws"
+        kind = {"eti": "equal-tailed", "hdi": "highest-density"}[case.runner.settings.ci_kind]
+        facts["Posteriors"] = f"{size}; the median, standard deviation and {kind} interval"
+        users: dict[str, list[str]] = {}
+        for label, tree in trees.items():
+            for prior in tree.attrs["priors"].splitlines():
+                users.setdefault(prior, []).append(label)
+        facts["Priors"] = "; ".join(
+            prior if len(labels) == len(trees) else f"{prior} (in {', '.join(labels)})"
+            for prior, labels in users.items()
         )
-    return facts
+    return facts | {"Seed": str(case.runner.seed)}
 
 
-def _intervals(
-    rows: Mapping[str, _Row], outcomes: Mapping[str, Outcome], names: list[str], main: Fit
-) -> xr.Dataset:
-    found = list(outcomes.values())
-    covariance = np.full((len(found), len(names), len(names)), np.nan)
-    for at, (method, outcome, _) in enumerate(rows.values()):
-        if outcome.fit is not None and not method.bayesian and outcome.status != FAILED:
+def _intervals(case: Case, rows: Mapping[str, _Row], names: list[str]) -> xr.Dataset:
+    outcomes = [row.outcome.over(names, ABSENT) for row in rows.values()]
+    covariance = np.full((len(rows), len(names), len(names)), np.nan)
+    shares, paths = np.full((2, len(rows), len(names)), np.nan)
+    for at, (method, outcome, judged) in enumerate(rows.values()):
+        if outcome.fit is not None and not method.bayesian and outcome.status == OK:
             covariance[at] = outcome.fit.cov(method.cov).reindex(index=names, columns=names)
+        if covered := judged and case.coverage.get(method):
+            shares[at], paths[at] = np.transpose([covered.get(x, (np.nan, 0)) for x in names])
     bounds = dict.fromkeys(names, (-np.inf, np.inf))
-    for fit in (*(outcome.fit for outcome in found if outcome.fit is not None), main):
-        bounds |= {each.name: (each.lower, each.upper) for each in solution_of(fit).parameters}
+    for solution in (*(solution_of(x.fit) for x in outcomes if x.fit is not None), case.main):
+        bounds |= {x.name: (x.lower, x.upper) for x in solution.parameters}
+    # A posterior that only repeats its prior has no estimate.
+    lost = np.array([np.isin(names, outcome.from_prior) for outcome in outcomes])
     both = ("method", "parameter")
-    return xr.Dataset(
-        {
-            "estimate": (both, [each.estimate for each in found]),
-            "se": (both, [each.se for each in found]),
-            "interval": ((*both, "ci_bound"), [np.stack([x.lower, x.upper], 1) for x in found]),
-            "flag": (both, np.array([each.flags for each in found])),
-            "definition": ("method", [row.method.name for row in rows.values()]),
-            "status": ("method", [each.status for each in found]),
-            "reason": ("method", [each.reason for each in found]),
-            **{
-                name: ("method", [each.diagnostics.get(name, np.nan) for each in found])
-                for name in (*DIAGNOSTICS, "degrees_of_freedom")
-            },
-            "seconds": ("method", [each.seconds for each in found]),
-            "covariance": ((*both, "other_parameter"), covariance),
-            "bounds": (("parameter", "ci_bound"), np.array([bounds[x] for x in names], float)),
+    variables = {
+        "estimate": (both, np.where(lost, np.nan, [outcome.estimate for outcome in outcomes])),
+        "se": (both, np.where(lost, np.nan, [outcome.se for outcome in outcomes])),
+        "interval": ((*both, "ci_bound"), [np.stack([x.lower, x.upper], 1) for x in outcomes]),
+        "flag": (both, np.where(lost, "only the prior", [outcome.flags for outcome in outcomes])),
+        "definition": ("method", [row.method.name for row in rows.values()]),
+        "status": ("method", [outcome.status for outcome in outcomes]),
+        "reason": ("method", [outcome.reason for outcome in outcomes]),
+        **{
+            name: ("method", [outcome.diagnostics.get(name, np.nan) for outcome in outcomes])
+            for name in (*DIAGNOSTICS, "degrees_of_freedom")
         },
-        {
-            "method": list(rows),
-            "parameter": names,
-            "other_parameter": names,
-            "ci_bound": ["lower", "upper"],
-        },
+        "seconds": ("method", [outcome.seconds for outcome in outcomes]),
+        "covariance": ((*both, "other_parameter"), covariance),
+        "bounds": (("parameter", "ci_bound"), np.array([bounds[x] for x in names], float)),
+        "coverage": (both, shares),
+        "coverage_mcse": (both, np.sqrt(shares * (1 - shares) / paths)),
+    }
+    coords = {"method": list(rows), "parameter": names, "other_parameter": names}
+    settings, seed = case.runner.settings, case.runner.seed
+    return xr.Dataset(variables, coords | {"ci_bound": ["lower", "upper"]}).assign_attrs(
+        model=settings.model.name, prob=float(case.prob), ci_kind=settings.ci_kind, seed=seed
     )

@@ -1,27 +1,21 @@
 """The stages of a comparison: the methods, the measurements on the main fit, and the remedies."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
-from clsebayes.comparison import posteriors
-from clsebayes.comparison.methods import OK, OWN_EQUATIONS, Method, parse_methods
-from clsebayes.comparison.outcome import Outcome
-from clsebayes.comparison.runner import Runner
+from clsebayes.comparison.methods import OWN_EQUATIONS, Method, parse_methods
 from clsebayes.comparison.settings import OPTIONS, Request, Settings, requests
 from clsebayes.comparison.verdict import choice
 from clsebayes.comparison.verdict.case import BUDGET, ERRORS_LEVEL, Case
 from clsebayes.diagnostics import conditions, coverage
 from clsebayes.diagnostics.checks import run_checks
-from clsebayes.diagnostics.coverage import Coverage
 from clsebayes.diagnostics.optima import other_optima
 from clsebayes.errors import ClseBayesError
 from clsebayes.estimation.groups.differences import count_groups
 from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
-from clsebayes.estimation.solution import Solution
-from clsebayes.fitting.result import solution_of
 from clsebayes.models.varying import random_names
 
 T = TypeVar("T")
@@ -36,11 +30,13 @@ _WITH_RANDOM = ("qle", "qle+cluster", "bayes-quasi")
 _FILTERED = ("qle", "qle+robust", "bayes-quasi")
 
 
+@dataclass
 class Stages:
     """Tells a `progress` function of each stage. The total grows if the data call for a method."""
 
-    def __init__(self, progress: Callable[[int, int, str], None] | None, total: int) -> None:
-        self.progress, self.done, self.total = progress, 0, total
+    progress: Callable[[int, int, str], None] | None
+    total: int
+    done: int = 0
 
     def begin(self, name: str) -> None:
         """Report the stage that is about to run."""
@@ -66,84 +62,59 @@ def plan(methods: Any, settings: Settings) -> tuple[list[Request], bool]:
     return [Request(x.name, x, {}) for x in chosen if methods is None or not x.bayesian], True
 
 
-def examine(
-    runner: Runner,
-    outcomes: Mapping[Method, Outcome],
-    follows: bool,
-    stages: Stages,
-    notes: list[str],
-) -> Case:
-    """Measure the main fit and, if the methods `follows` the data, run those that it calls for.
+def examine(case: Case, follows: bool, stages: Stages) -> None:
+    """Measure the main fit and, if the methods `follows` the data, run those that it calls for."""
+    main, base = case.main, case.root.base
 
-    What cannot be measured is explained in `notes`.
-    """
-    fits = runner.fits
-    order = [name for name in ("qle", "clse", "ee", "mle") if name in fits]
-    root = Method(next((name for name in order if fits[name].converged), order[0]))
-    main, given = solution_of(fits[root.base]), dict(outcomes)
-
-    def attempt(what: str, work: Callable[[Solution], T]) -> T | None:
+    def attempt(what: str, work: Callable[..., T], *arguments: object) -> T | None:
         try:
-            return work(main) if main.converged else None
+            return work(*arguments) if main.converged else None
         except ClseBayesError as error:
-            notes.append(f"The {what} could not be worked out. {error}")
+            case.notes.append(f"The {what} could not be worked out. {error}")
             return None
 
-    def add(methods: Sequence[Method], run: Callable[[Method], Outcome]) -> None:
+    def add(options: Iterable[str]) -> None:
+        methods = [Method(base, x) for x in options if Method(base, x) not in case.outcomes]
         stages.total += len(methods)
         for method in methods:
             stages.begin(method.name)
-            given[method] = run(method)
+            rows = list(case.outcomes.items())
+            last = max((at for at, x in enumerate(case.outcomes, 1) if x.base == base), default=0)
+            case.outcomes = dict([*rows[:last], (method, case.outcome(method)), *rows[last:]])
+        case.added += methods
 
-    cluster = Method(root.base, "cluster")
-    if follows and main.converged and count_groups(main) >= FEWEST_GROUPS and cluster not in given:
-        add([cluster], runner.run)
+    if follows and main.converged and count_groups(main) >= FEWEST_GROUPS:
+        add(["cluster"])
     stages.begin("checks and coverage")
-    trees = {x: found.posterior for x, found in outcomes.items() if found.posterior is not None}
-    case = Case(
-        runner,
-        dict(given),
-        root,
-        attempt("evidence on the conditions", conditions.assess),
-        attempt("residual checks", lambda each: run_checks(each, BUDGET - ERRORS_LEVEL)),
-        attempt("search for other optima", other_optima),
-        attempt("coverage", lambda each: _coverage(runner, given, root, notes)) or {},
-        {method: posteriors.pulls(tree, runner.names) for method, tree in trees.items()},
-    )
+    case.conditions = attempt("evidence on the conditions", conditions.assess, main)
+    case.checks = attempt("residual checks", run_checks, main, BUDGET - ERRORS_LEVEL)
+    case.optima = attempt("search for other optima", other_optima, main)
+    case.coverage = attempt("coverage", _coverage, case) or {}
     if follows:
-        kinds = {each.kinds[0] for each in choice.shortfalls(case).values()}
+        kinds = {shortfall.kinds[0] for shortfall in choice.shortfalls(case).values()}
         kinds |= {"serial"} if case.memory_in_doubt else set()
         if coverage.work(main) * len(main.names) > coverage.MOST_WORK:
             kinds -= {"grid", "serial"}  # a grid would take minutes, so the verdict only names it
-        add([Method(root.base, kind) for kind in sorted(kinds, reverse=True)], case.outcome)
-    added = [method for method in given if method not in outcomes]
-    last = max((at for at, x in enumerate(outcomes, 1) if x.base == root.base), default=0)
-    listed = [*list(outcomes)[:last], *added, *list(outcomes)[last:]]
-    return replace(case, outcomes={method: given[method] for method in listed}, added=added)
+        add(sorted(kinds, reverse=True))
 
 
-def _coverage(
-    runner: Runner, outcomes: Mapping[Method, Outcome], root: Method, notes: list[str]
-) -> dict[Method, Mapping[str, Coverage]]:
+def _coverage(case: Case) -> dict[Method, Mapping[str, coverage.Coverage]]:
     """Return that of each Wald method, on the same paths. The main estimator has the most."""
-    main = solution_of(runner.fit(root.base))
-    if coverage.work(main) > coverage.MOST_WORK:
-        notes.append("Coverage was not simulated, as the data are large. A study can measure it.")
+    if coverage.work(main := case.main) > coverage.MOST_WORK:
+        case.notes.append("The data are too large to simulate coverage. A study can measure it.")
         return {}
-    paths = coverage.simulate(main)
-    wald = [x for x, each in outcomes.items() if each.status == OK and not x.bayesian]
-    wald = [x for x in dict.fromkeys([root, *wald]) if x.kind == "wald"]
-    found: dict[Method, Mapping[str, Coverage]] = {}
-    for base in dict.fromkeys(each.base for each in wald):
-        own = [each for each in wald if each.base == base]
-        solution, covs = solution_of(runner.fit(base)), [each.cov for each in own]
+    paths, covered = coverage.simulate(main), {}
+    wald = [x for x in (case.root, *case.sound) if not x.bayesian and x.kind == "wald"]
+    for base in dict.fromkeys(method.base for method in wald):
+        solution = case.solution(Method(base))
+        if solution.law and solution.law.costly:
+            continue
         # Under a constant variance the CLSE is the QLE, and must not seem to cover differently.
         same = solution.names == main.names and np.allclose(
             solution.standard_errors("model"), main.standard_errors("model"), 1e-6, 0, True
         )
         most = coverage.MOST_PATHS if same else coverage.FEWEST_PATHS
-        if solution.law and solution.law.costly:
-            continue
-        by_cov = coverage.measure(paths, solution, covs, runner.settings.prob, most)
-        found |= {each: by_cov[each.cov] for each in own}
-    return found
+        methods = {method.cov: method for method in wald if method.base == base}
+        by_cov = coverage.measure(paths, solution, list(methods), case.prob, most)
+        covered |= {method: by_cov[cov] for cov, method in methods.items()}
+    return covered

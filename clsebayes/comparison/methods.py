@@ -12,7 +12,6 @@ if TYPE_CHECKING:
 
 OK, UNSOUND, FAILED = "ok", "unsound", "failed"
 HELD, ABSENT = "held", "absent"
-PRIOR_ONLY = "only the prior"
 DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail", "divergences")
 
 ESTIMATORS = ("clse", "qle", "ee", "mle")
@@ -87,15 +86,10 @@ def parse_method(name: str) -> Method:
     base, _, option = text.partition("+")
     if text in NAMES:
         return Method(base, option)
-    if base in NAMES:
-        options = CALIBRATIONS if base in POSTERIORS else INTERVALS
-        raise OptionError(
-            f"Unknown method {name!r:.80}: {base} takes one of "
-            f"{', '.join('+' + each for each in options)}."
-            + ("" if option in NAMES else f" {suggestion(text[:80], NAMES)}")
-        )
+    options = ", +".join(CALIBRATIONS if base in POSTERIORS else INTERVALS)
+    takes = f": {base} takes one of +{options}" * (base in NAMES)
     known = NAMES if option else (*ESTIMATORS, *POSTERIORS)
-    raise OptionError(f"Unknown method {name!r:.80}. {suggestion(text[:80], known)}")
+    raise OptionError(f"Unknown method {name!r:.80}{takes}. {suggestion(text[:80], known)}")
 
 
 def method_named(name: str) -> Method:
@@ -104,16 +98,6 @@ def method_named(name: str) -> Method:
         return parse_method(name)
     except OptionError:
         return Method(str(name), external=True)
-
-
-def is_label(text: object) -> bool:
-    """Say whether a saved comparison can keep a posterior under this name."""
-    return (
-        isinstance(text, str)
-        and text.isprintable()
-        and "" != text == text.strip(" .")
-        and "/" not in text
-    )
 
 
 def methods_in(intervals: "xr.Dataset") -> dict[str, Method]:
@@ -126,7 +110,7 @@ def methods_in(intervals: "xr.Dataset") -> dict[str, Method]:
 def parse_methods(names: str | Iterable[str]) -> tuple[Method, ...]:
     """Return the methods in a list, or in a text with commas between them, each once."""
     listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    parts = [part for each in listed for part in str(each).split(",") if part.strip()]
+    parts = [part for text in listed for part in str(text).split(",") if part.strip()]
     if not parts:
         raise OptionError("Give at least one method, as in methods=['qle', 'bayes-quasi'].")
     return tuple(dict.fromkeys(map(parse_method, parts)))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.bayes.diagnostics import Diagnosis, credible_interval
+from clsebayes.bayes.diagnostics import FROM_PRIOR, Diagnosis, credible_interval
 from clsebayes.comparison.methods import DIAGNOSTICS, FAILED, OK, UNSOUND, Method
 from clsebayes.errors import ClseBayesError
 from clsebayes.estimation import findings
@@ -32,16 +32,13 @@ class Outcome:
     flags
         By parameter, as `Fit.flags`. A posterior flags as "held" one that it does not sample.
     diagnostics
-        A posterior's "r_hat", "ess_bulk", "ess_tail" and "divergences", each the worst value; or a
-        fit's "evaluations" and "degrees_of_freedom".
+        A posterior's worst `DIAGNOSTICS`, or a fit's "evaluations" and "degrees_of_freedom".
     warnings, notes
         What the method would have warned of, had it been called alone, and what else it says.
     seconds
         The method's time, with that of the fits that it needs, even if they were shared.
-    fit, posterior
-        The fit that it reports or starts from, and the DataTree.
-    error
-        The exception behind a failure, if there was one.
+    fit, posterior, error
+        The fit that it reports or starts from, the DataTree, and the exception behind a failure.
     """
 
     names: tuple[str, ...]
@@ -65,6 +62,11 @@ class Outcome:
         """Return the outcome with the four `NUMBERS` of each parameter, by default unflagged."""
         columns = np.array(list(numbers.values()), dtype=float).reshape(-1, 4).T
         return cls(tuple(numbers), *columns, **{"flags": ("",) * len(numbers), **rest})
+
+    @property
+    def from_prior(self) -> list[str]:
+        """The parameters whose posterior, if `sample` made it, only repeats the prior."""
+        return str(getattr(self.posterior, "attrs", {}).get(FROM_PRIOR, "")).splitlines()
 
     def over(self, names: Sequence[str], lacking: str = "") -> "Outcome":
         """Return the outcome for `names`, with the flag `lacking` on one that it has not."""

@@ -71,10 +71,10 @@ class Comparison(Picklable, Summarised):
     fits: Mapping[str, Fit] = field(default_factory=dict)
     conditions: Conditions | None = None
     checks: Summary | None = None
+    sensitivity: xr.Dataset = field(default_factory=lambda: to_dataset((), ()))
     # The main fit's series, and further tables for the report by their captions.
     _series: xr.Dataset | None = None
     _extras: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    sensitivity: xr.Dataset = field(default_factory=lambda: to_dataset((), ()))
     # The verdict's first sentences: what to believe, and why.
     _answer: str = ""
 

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Integral
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from clsebayes.comparison.methods import OWN_EQUATIONS, Method, parse_method, parse_methods
 from clsebayes.comparison.priors import as_prior
@@ -22,23 +21,20 @@ from clsebayes.models.varying import spreads_of
 
 SAMPLING = ("priors", "draws", "tune", "chains", "cores", "groups", "sampler", "target_accept")
 OPTIONS = (*specification.OPTIONS, *SAMPLING, "ci_kind", "law", "replicates")
+Finder = Callable[[Columns], Factor]  # gives the factor of columns in `by`
 
 # The options that only some methods use: those methods in words, and the test of one on a model.
 _USERS: dict[str, tuple[str, Callable[[Method, Model], bool]]] = {
     "weights": (
         "clse, and qle where the model states no variance",
-        lambda method, model: (
-            method.estimator == "clse" or (method.base != "ee" and model.variance is None)
-        ),
+        lambda x, model: x.estimator == "clse" or (x.base != "ee" and model.variance is None),
     ),
-    **dict.fromkeys(OWN_EQUATIONS, ("the method ee", lambda method, _: method.base == "ee")),
-    "law": ("mle and bayes-exact", lambda method, _: method.estimator == "mle"),
-    **dict.fromkeys(
-        ("replicates", "bootstrap"),
-        ("+bootstrap, +grid and +serial", lambda method, _: method.kind in SIMULATED),
-    ),
-    **dict.fromkeys((*SAMPLING, "ci_kind"), ("posteriors", lambda method, _: method.bayesian)),
+    **dict.fromkeys(OWN_EQUATIONS, ("the method ee", lambda x, _: x.base == "ee")),
+    "law": ("mle and bayes-exact", lambda x, _: x.estimator == "mle"),
+    "replicates": ("+bootstrap, +grid and +serial", lambda x, _: x.kind in SIMULATED),
+    **dict.fromkeys((*SAMPLING, "ci_kind"), ("posteriors", lambda x, _: x.bayesian)),
 }
+_USERS["bootstrap"] = _USERS["replicates"]  # its name in a study
 del _USERS["cores"]  # it is a limit, which every method keeps
 # To write out one of these asks for nothing.
 _DEFAULTS = {"weights": "model", "ci_kind": "eti"}
@@ -56,10 +52,7 @@ def check_used(options: Mapping[str, Any], users: Iterable[tuple[Method, Model]]
         default = value is None or (isinstance(value, str) and value == _DEFAULTS.get(name))
         if not (default or any(uses(method, model, name) for method, model in users)):
             served = _USERS[name][0] if name in _USERS else "built-in methods"
-            raise OptionError(
-                f"{name}= would have no effect on {who}: it serves only {served}. Leave it out, "
-                "or choose such a method."
-            )
+            raise OptionError(f"{name}= would have no effect on {who}: it serves only {served}.")
 
 
 class Request(NamedTuple):
@@ -108,14 +101,7 @@ def _labelled(methods: Any) -> Iterator[tuple[str, Any]]:
 class Settings:
     """A model with the options that its methods share. One serves every replicate of a study.
 
-    Attributes
-    ----------
-    model
-        It has a parameter for each level in the option "by".
-    options
-        Those of `OPTIONS` that were given.
-    prob
-        The probability of every interval.
+    The model has a parameter for each level in "by", and `options` holds only those given.
     """
 
     model: Model
@@ -123,23 +109,15 @@ class Settings:
     prob: float
 
     @classmethod
-    def of(
-        cls,
-        model: Model,
-        options: Mapping[str, Any],
-        prob: float,
-        find: Callable[[Columns], Factor],
-    ) -> "Settings":
-        """Check a user's options, of which None is the default. `find` gives a factor of `by`."""
+    def of(cls, model: Model, options: Mapping[str, Any], prob: float, find: Finder) -> "Settings":
+        """Check a user's options, of which None is the default."""
         check_prob(prob)
         model = Specification(by=options.get("by")).with_levels(model, find)[0]
         given = {name: value for name, value in options.items() if value is not None}
         for name in given.keys() & {"start", "fixed", "priors"}:
             given[name] = for_each_level(given[name], model._traits.by)
         for name, least in LEAST_SAMPLING.items():
-            if not (
-                isinstance(count := given.get(name, least), int | np.integer) and count >= least
-            ):
+            if not (isinstance(count := given.get(name, least), Integral) and int(count) >= least):
                 raise OptionError(f"{name} must be a whole number from {least} up: {count!r:.80}.")
         check_choice("ci_kind", given.get("ci_kind", "eti"), ("eti", "hdi"))
         check_choice("sampler", given.get("sampler", "nutpie"), ("nutpie", "pymc"))

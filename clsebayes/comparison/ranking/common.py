@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from clsebayes.errors import DataError, OptionError
 from clsebayes.estimation import equations, whitening
-from clsebayes.estimation.problem import BATCH_VALUES, runs_in_time
+from clsebayes.estimation.problem import runs_in_time
 from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting.ranges import variance_at
 from clsebayes.graph.scope import Past
@@ -19,6 +20,9 @@ from clsebayes.models.parts.wrapping import transform_fault
 
 _NORMAL, _MASSES = np.polynomial.hermite_e.hermegauss(15)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+# Along an integral the nodes crowd towards both ends, where the variance may be about to vanish.
+_ANGLES = np.pi * (_NODES + 1) / 2
+_QUADRATURE = np.column_stack([(1 - np.cos(_ANGLES)) / 2, _WEIGHTS * np.sin(_ANGLES) * np.pi / 4])
 
 
 class Predictions(NamedTuple):
@@ -39,39 +43,36 @@ class Candidate:
 
     solution: Solution
     places: Array
-    converted: bool
+    converted: bool = False
 
     @property
     def size(self) -> int:
         """The number of parameters that the mean estimates."""
-        problem = self.solution.problem
-        return len({*problem.mean_names, *problem.searched})
+        return len({*self.solution.problem.mean_names, *self.solution.problem.searched})
 
-    @property
+    @cached_property
     def response(self) -> Array:
         """What is scored, on (common observation, response)."""
-        return (_raw(self.solution) if self.converted else self.solution.problem.response[0])[
-            self.places
-        ]
+        problem, names = self.solution.problem, self.solution.model.response
+        if self.converted:
+            return np.stack([problem.terms.inputs[name, 0][0, self.places] for name in names], 1)
+        return problem.response[0, self.places]
+
+    @cached_property
+    def fitted(self) -> Predictions:
+        """The predictions from all the common observations."""
+        return self.predict(np.ones((1, len(self.places)), bool))
 
     @np.errstate(all="ignore")
     def predict(self, training: Array) -> Predictions:
         """Estimate again on each row of `training`, which marks common observations."""
-        size = max(
-            1, BATCH_VALUES // (self.solution.problem.response.size * len(self.solution.names) * 4)
-        )
-        parts = [self._predict(training[at : at + size]) for at in range(0, len(training), size)]
-        mean, variance, converged = (np.concatenate([x[at] for x in parts]) for at in range(3))
-        return Predictions(mean, variance, converged, parts[0].point)
-
-    def _predict(self, training: Array) -> Predictions:
         solution, count = self.solution, len(training)
         problem = solution.problem_afresh
         active = np.zeros((count, len(problem.terms), 1), bool)
         active[:, self.places, 0] = training
         part = problem.take(np.zeros(count, int)).restrict(active)
-        found = solution.repeat(part, count)
-        point = {**part.fixed, **found.point}
+        refits = solution.repeat(part, count)
+        point = {**part.fixed, **refits.point}
         trace = moments.trace(solution.structure, part.terms, point)
         mean = moments.stack(trace.means(), count, len(part.terms))[:, self.places]
         variance = whitening.diagonal_of(equations.stated_variance(part, trace, count))
@@ -85,12 +86,50 @@ class Candidate:
             values = solution.model.inverse(mean[..., None] + spread[..., None] * _NORMAL)
             mean = np.average(values, axis=-1, weights=_MASSES)
             variance = np.average((values - mean[..., None]) ** 2, axis=-1, weights=_MASSES)
-        return Predictions(mean, variance, found.converged & ~found.refused, point)
+        return Predictions(mean, variance, refits.converged & ~refits.refused, point)
 
+    @np.errstate(all="ignore")
+    def variance(self, mean: Array) -> Array:
+        """Return the fitted variance function at means on (fit, common observation, response)."""
+        solution, reads = self.solution, self.solution.structure.reads["variance"]
+        follows = any((name, 0) in reads.series for name in solution.structure.means)
+        if not follows or self.converted or len(reads.shape) > 1:
+            return np.broadcast_to(self.fitted.variance, mean.shape)
+        trace = moments.trace(solution.structure, solution.problem.terms, self.fitted.point)
+        whole, variance = np.ones((len(mean), len(solution.problem.terms))), np.empty(mean.shape)
+        for index in range(mean.shape[2]):
+            whole[:, self.places] = mean[..., index]
+            by_term = variance_at(solution.model, trace.p, Past(trace.read), index, whole)
+            variance[..., index] = np.broadcast_to(by_term, whole.shape)[:, self.places]
+        return variance
 
-def _raw(solution: Solution) -> Array:
-    inputs = solution.problem.terms.inputs
-    return np.stack([inputs[name, 0][0] for name in solution.model.response], axis=1)
+    @np.errstate(all="ignore")
+    def _integral(self, first: Array, last: Array) -> Array:
+        """Return twice that of (y - u) / V(u), by observation, or infinity if V ends on the way."""
+        total = np.zeros(np.broadcast_shapes(first.shape, last.shape))
+        for node, weight in _QUADRATURE:
+            mean = first + node * (last - first)
+            variance = self.variance(mean)
+            total += weight * np.where(variance > 0, (self.response - mean) / variance, np.nan)
+        total = np.where(np.isclose(first, last, rtol=1e-12, atol=0), 0.0, total * (last - first))
+        return 2 * np.where(np.isnan(total), np.inf, total).sum(axis=2)
+
+    def deviance(self, mean: Array) -> Array:
+        """Return Wedderburn's quasi-deviance of any model's `mean` under this one's variance.
+
+        It goes by way of this one's mean, so that differences are exact even where the whole has
+        no finite value, as for a zero under V = mean^2.
+        """
+        rest = self._integral(self.fitted.mean, self.response)
+        return self._integral(mean, self.fitted.mean) + np.nan_to_num(rest, posinf=0)
+
+    @property
+    def dispersion(self) -> float:
+        """As it is fixed, or from Pearson's statistic."""
+        known = None if self.converted else self.solution.problem.estimator.dispersion
+        usable = self.fitted.variance > 0
+        squares = (self.response - self.fitted.mean)[usable] ** 2 / self.fitted.variance[usable]
+        return known or float(squares.sum() / (usable.sum() - self.size))
 
 
 def _keys(solution: Solution, by_label: bool) -> pd.Series:
@@ -110,121 +149,47 @@ def candidates(solutions: Mapping[str, Solution]) -> dict[str, Candidate]:
     """Return the fits on the observations that all of them use, and on one scale."""
     # Groups without times number their rows in one way with lags, and in another without.
     by_label = len({x.problem.terms.observations.labels.nlevels for x in solutions.values()}) == 1
-    keys = {label: _keys(each, by_label) for label, each in solutions.items()}
-    first, *rest = solutions
-    shared = keys[first].index
-    for label in rest:
-        shared = shared[shared.isin(keys[label].index)]
-    found = {
-        label: Candidate(each, keys[label].to_numpy()[keys[label].index.get_indexer(shared)], False)
-        for label, each in solutions.items()
+    keys = {label: _keys(solution, by_label) for label, solution in solutions.items()}
+    shared = reduce(lambda a, b: a[a.isin(b)], (places.index for places in keys.values()))
+    rivals = {
+        label: Candidate(solutions[label], places.to_numpy()[places.index.get_indexer(shared)])
+        for label, places in keys.items()
     }
-    most = max(each.size for each in found.values())
-    if len(shared) < most + 3:
+    if len(shared) < (most := max(rival.size for rival in rivals.values())) + 3:
         raise DataError(
             f"The models have only {len(shared)} observations in common, too few for {most} "
             "parameters. Fit them to the same rows, with the same time and group columns."
         )
-
-    def differing() -> list[str]:
-        one = found[first].response
-        return [
-            x
-            for x in rest
-            if found[x].response.shape != one.shape
-            or not np.allclose(found[x].response, one, rtol=1e-10, atol=0)
-        ]
-
-    if differing():
-        for label, each in found.items():
-            if fault := transform_fault(each.solution.model):
+    if _differing(rivals):
+        for label, rival in rivals.items():
+            if fault := transform_fault(rival.solution.model):
                 raise OptionError(
                     f"The models' responses are on different scales, and that of {label!r} cannot "
                     f"be converted: {fault}. State every model for the same response."
                 )
-        found = {
-            x: replace(y, converted=y.solution.model.transform is not None)
-            for x, y in found.items()
-        }
-    if others := differing():
+            rivals[label] = replace(rival, converted=rival.solution.model.transform is not None)
+    if labels := _differing(rivals):
         raise OptionError(
-            f"The responses of {first!r} and {others[0]!r} are different data, or are on different "
-            "scales that cannot be converted. Model one column, and write any transform in the "
-            "formula, as in 'log(y) ~ ...'."
+            f"The responses of {labels} are different data, or on different scales that cannot be "
+            "converted. Model one column, with any transform in the formula, as in 'log(y) ~ ...'."
         )
-    return found
+    return rivals
 
 
-def clock(found: Iterable[Candidate]) -> Array:
+def _differing(rivals: Mapping[str, Candidate]) -> str:
+    """Return the labels of two candidates whose responses differ, if any do."""
+    (first, response), *rest = ((label, rival.response) for label, rival in rivals.items())
+    for label, other in rest:
+        if other.shape != response.shape or not np.allclose(other, response, rtol=1e-10, atol=0):
+            return f"{first!r} and {label!r}"
+    return ""
+
+
+def clock(rivals: Iterable[Candidate]) -> Array:
     """Return the order in time of the common observations. Without times it is that of the rows."""
-    own = max(found, key=lambda x: runs_in_time(x.solution.model, x.solution.problem.estimator))
-    problem = own.solution.problem
-    observations, rows = problem.terms.observations, problem.terms.rows[own.places]
-    times = observations.time.axis[rows]
+    timed = max(rivals, key=lambda x: runs_in_time(x.solution.model, x.solution.problem.estimator))
+    terms = timed.solution.problem.terms
+    times = terms.observations.time.axis[rows := terms.rows[timed.places]]
     if times.name is not None and (times.dtype.kind in "iufM" or isinstance(times, pd.PeriodIndex)):
         return times.factorize(sort=True)[0]
-    return observations.step[rows]
-
-
-@dataclass(frozen=True, eq=False)
-class Yardstick:
-    """The variance function of one candidate, by which all are scored."""
-
-    owner: Candidate
-    fitted: Predictions
-
-    @np.errstate(all="ignore")
-    def variance(self, mean: Array) -> Array:
-        """Return it at other means on (fit, common observation, response)."""
-        solution, places = self.owner.solution, self.owner.places
-        model, reads = solution.model, solution.structure.reads["variance"]
-        follows = any((name, 0) in reads.series for name in solution.structure.means)
-        if not follows or self.owner.converted or len(reads.shape) > 1:
-            return np.broadcast_to(self.fitted.variance, mean.shape)
-        trace = moments.trace(solution.structure, solution.problem.terms, self.fitted.point)
-        whole = np.ones((len(mean), len(solution.problem.terms)))
-        columns: list[Any] = []
-        for index in range(mean.shape[2]):
-            whole[:, places] = mean[..., index]
-            found = variance_at(model, trace.p, Past(trace.read), index, whole)
-            columns.append(np.broadcast_to(found, whole.shape)[:, places])
-        return np.stack(columns, axis=2)
-
-    @np.errstate(all="ignore")
-    def _integral(self, first: Array, last: Array) -> Array:
-        """Return twice that of (y - u) / V(u), by observation, or infinity if V ends on the way."""
-        total = np.zeros(last.shape)
-        # The nodes crowd towards both ends, where the variance may be about to vanish.
-        angles = np.pi * (_NODES + 1) / 2
-        for node, weight in zip(
-            (1 - np.cos(angles)) / 2, _WEIGHTS * np.sin(angles) * np.pi / 4, strict=True
-        ):
-            mean = first + node * (last - first)
-            variance = self.variance(mean)
-            total += weight * np.where(
-                variance > 0, (self.owner.response - mean) / variance, np.nan
-            )
-        total = np.where(np.isclose(first, last, rtol=1e-12, atol=0), 0.0, total * (last - first))
-        return 2 * np.where(np.isnan(total), np.inf, total).sum(axis=2)
-
-    def deviance(self, mean: Array) -> Array:
-        """Return Wedderburn's quasi-deviance of `mean`, on (fit, common observation).
-
-        It goes by way of the owner's mean, so that differences are exact even where the whole has
-        no finite value, as for a zero under V = mean^2.
-        """
-        own = self.fitted.mean
-        rest = self._integral(own, np.broadcast_to(self.owner.response, own.shape))
-        return self._integral(mean, np.broadcast_to(own, mean.shape)) + np.nan_to_num(
-            rest, posinf=0
-        )
-
-    @property
-    def dispersion(self) -> float:
-        """The owner's, as it is fixed or from Pearson's statistic."""
-        known = None if self.owner.converted else self.owner.solution.problem.estimator.dispersion
-        usable = self.fitted.variance > 0
-        squares = (self.owner.response - self.fitted.mean)[usable] ** 2 / self.fitted.variance[
-            usable
-        ]
-        return known or float(squares.sum() / (usable.sum() - self.owner.size))
+    return terms.observations.step[rows]

@@ -1,19 +1,20 @@
 """`compare_models`: from the models to their scores, and what the data can tell apart."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from clsebayes.comparison.ranking.common import Candidate, Yardstick, candidates, clock
+from clsebayes.comparison.ranking.common import Candidate, candidates, clock
 from clsebayes.comparison.ranking.result import ALIKE, BEST, WORSE, ModelComparison
 from clsebayes.comparison.runner import collected_warnings
 from clsebayes.comparison.verdict.findings import quoted
 from clsebayes.errors import ClseBayesError, ClseBayesWarning, DataError, OptionError, check_prob
 from clsebayes.estimation.findings import require_convergence
+from clsebayes.estimation.problem import in_parts
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.fitting.single import fit
 from clsebayes.models.evaluation.terms import Array
@@ -30,7 +31,7 @@ _FEWEST_GROUPS = 5
 def compare_models(
     models: Mapping[str, Model | Fit], data: Any = None, *, prob: float = 0.95, **options: Any
 ) -> ModelComparison:
-    """Rank models of the mean on the observations that all of them use.
+    """Return models of the mean ranked, the best first, on the observations that all of them use.
 
     Every model is scored by its quasi-deviance under one variance function and one dispersion,
     those of the model with the most parameters. QAIC adds twice the number of parameters. The
@@ -47,11 +48,6 @@ def compare_models(
         The probability with which the true model is not called worse than another.
     **options
         As in `fit`, for every model: method, response, time, group, window and so on.
-
-    Returns
-    -------
-    ModelComparison
-        Its `table` has a row for each label, the best first.
 
     Raises
     ------
@@ -70,38 +66,33 @@ def compare_models(
     check_prob(prob)
     if not isinstance(models, Mapping) or len(models) < 2:
         raise OptionError("Give two or more models by label, as in {'ricker': a, 'gompertz': b}.")
-    if options and all(isinstance(each, Fit) for each in models.values()):
-        raise OptionError(
-            f"{min(options)}= would have no effect, as every model is fitted already."
-        )
+    if options and all(isinstance(model, Fit) for model in models.values()):
+        raise OptionError(f"{min(options)}= would have no effect: every model is fitted already.")
     fits, notes = {}, []
-    for label, each in models.items():
+    for label, model in models.items():
         with collected_warnings() as warned:
-            fits[label] = _fit(label, each, data, options)
+            fits[label] = _fit(label, model, data, options)
         notes += [f"{label}: {sentence}" for sentence in warned]
     for sentence in notes:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
-    rivals = candidates({label: solution_of(each) for label, each in fits.items()})
-    count = len(next(iter(rivals.values())).places)
-    whole = {label: each.predict(np.ones((1, count), bool)) for label, each in rivals.items()}
-    if lost := [label for label, each in whole.items() if not each.converged[0]]:
+    rivals = candidates({label: solution_of(fits[label]) for label in fits})
+    if lost := [label for label, rival in rivals.items() if not rival.fitted.converged[0]]:
         raise DataError(
-            f"The fit of {quoted(lost)} does not converge on the {count:,} observations that all "
-            "the models use. Leave it out, or fix a parameter."
+            f"The fit of {quoted(lost)} does not converge on the observations that all the models "
+            "use. Leave it out, or fix a parameter."
         )
 
-    def generality(label: str) -> tuple[Any, ...]:
-        own = rivals[label]
-        return own.converted, -own.size, np.sum((own.response - whole[label].mean) ** 2)
+    def generality(label: str) -> tuple[bool, int, float]:
+        rival = rivals[label]
+        return rival.converted, -rival.size, np.sum((rival.response - rival.fitted.mean) ** 2)
 
     owner = min(rivals, key=generality)
-    yardstick = Yardstick(rivals[owner], whole[owner])
-    phi, size = yardstick.dispersion, rivals[owner].response.size
-    if not phi > 0 or np.allclose(rivals[owner].response, whole[owner].mean, rtol=1e-12, atol=0):
+    yardstick, phi = rivals[owner], rivals[owner].dispersion
+    if not phi > 0 or np.allclose(yardstick.response, yardstick.fitted.mean, rtol=1e-12, atol=0):
         raise DataError(f"{owner!r} fits exactly, so nothing sets the scale of the differences.")
     table = pd.DataFrame(index=pd.Index(list(rivals), name="model", tupleize_cols=False))
-    table["parameters"] = [each.size for each in rivals.values()]
-    table["deviance"] = [yardstick.deviance(each.mean).sum() for each in whole.values()]
+    table["parameters"] = [rival.size for rival in rivals.values()]
+    table["deviance"] = [yardstick.deviance(rival.fitted.mean).sum() for rival in rivals.values()]
     table["qaic"] = table["deviance"] / phi + 2 * table["parameters"]
     table = table.sort_values("qaic", kind="stable")
     table["delta_qaic"] = table["qaic"] - table["qaic"].iloc[0]
@@ -111,10 +102,11 @@ def compare_models(
     gaps = scores.sub(scores.iloc[:, 0], axis=0)
     table["score"], table["score_difference"] = scores.mean(), gaps.mean()
     table["se_difference"] = [_error(gaps[label].to_numpy(), steps, groups) for label in gaps]
-    degrees = size - max(each.size for each in rivals.values())
+    degrees = yardstick.response.size - table["parameters"].max()
     table["remark"], verdict = _judge(table, phi, degrees, len(set(steps)), prob)
 
-    notes += _notes(rivals, whole, yardstick, owner)
+    notes += _notes(rivals, owner)
+    count = len(yardstick.places)
     facts = {
         "Observations": f"{count:,} that every model uses, of which {len(scores):,} were forecast",
         "Variance": f"that of {owner}, with the dispersion {phi:.4g}",
@@ -122,58 +114,51 @@ def compare_models(
     return ModelComparison(table, verdict, phi, scores, fits, facts, tuple(notes), prob)
 
 
-def _fit(label: str, given: Any, data: Any, options: Mapping[str, Any]) -> Fit:
+def _fit(label: str, given: Model | Fit, data: Any, options: Mapping[str, Any]) -> Fit:
     try:
         if not isinstance(given, Fit) and data is None:
             raise OptionError("Give the data to fit it to.")
-        found = given if isinstance(given, Fit) else fit(given, data, **options)
-        solution = solution_of(found)
+        fitted = given if isinstance(given, Fit) else fit(given, data, **options)
+        solution = solution_of(fitted)
         solution.require(Feature.RANKING)
         if solution.second_stage is not None:
             raise OptionError("It has a first stage. Pass fit.given_nuisance() in its place.")
         require_convergence(solution, "comparison of models")
     except ClseBayesError as error:
         raise type(error)(f"{label}: {error}") from error
-    return found
+    return fitted
 
 
 def _rolling(
-    rivals: Mapping[str, Candidate], yardstick: Yardstick, notes: list[str]
+    rivals: Mapping[str, Candidate], yardstick: Candidate, notes: list[str]
 ) -> tuple[pd.DataFrame, Array, Array | None]:
     """Return the score of each forecast by model, with its step and its group."""
-    terms, places = yardstick.owner.solution.problem.terms, yardstick.owner.places
     steps = clock(rivals.values())
     # The first forecast needs a third of the observations, and a few for each parameter.
-    needed = max(len(steps) // 3, 3 * max(each.size for each in rivals.values()))
+    needed = max(len(steps) // 3, 3 * max(rival.size for rival in rivals.values()))
     later = np.unique(steps[steps > np.sort(steps)[min(needed, len(steps)) - 1]])
     scores = np.full((len(steps), len(rivals)), np.nan)
     if len(later) >= _FEWEST_FORECASTS:
         most = int(np.clip(_MOST_REFITTED // len(steps), 10, _MOST_REFITS))
         origins = later[:: -(-len(later) // most)]
         latest = np.searchsorted(origins, steps, side="right") - 1
-        for at, (label, each) in enumerate(rivals.items()):
-            found = each.predict(steps < origins[:, None])
-            mean = found.mean[latest, np.arange(len(steps))]
+        for at, (label, rival) in enumerate(rivals.items()):
+            entries = 4 * rival.solution.problem.response.size * len(rival.solution.names)
+            parts = [rival.predict(rows) for rows in in_parts(steps < origins[:, None], entries)]
+            mean = np.concatenate([part.mean for part in parts])[latest, np.arange(len(steps))]
             scores[:, at] = np.where(latest >= 0, yardstick.deviance(mean[None])[0], np.nan)
-            if lost := int((~found.converged).sum()):
-                notes.append(
-                    f"{label}: {lost} of {len(origins)} rolling fits did not converge, and "
-                    "forecast from where they stopped."
-                )
-        if len(origins) < len(later):
-            notes.append(f"The models were fitted again at {len(origins)} of {len(later):,} steps.")
-        if lost := int(((latest >= 0) & ~np.isfinite(scores).all(axis=1)).sum()):
-            notes.append(
-                f"The rolling scores leave out {counted(lost, 'observation')} at which a model "
-                "forecast an impossible mean."
-            )
+            if lost := sum(np.sum(~part.converged) for part in parts):
+                notes.append(f"{label}: {lost} of {len(origins)} rolling fits did not converge.")
+        if lost := np.sum((latest >= 0) & ~np.isfinite(scores).all(axis=1)):
+            notes.append(f"The scores leave out {counted(lost, 'impossible forecast')}.")
     else:
         notes.append("There are too few steps for rolling forecasts.")
     kept = np.isfinite(scores).all(axis=1)
-    labels = terms.observations.labels[terms.rows[places[kept]]]
+    terms, places = yardstick.solution.problem.terms, yardstick.places[kept]
+    labels = terms.observations.labels[terms.rows[places]]
     columns = pd.Index(list(rivals), tupleize_cols=False)
     table = pd.DataFrame(scores[kept] / yardstick.dispersion, labels, columns)
-    return table, steps[kept], None if terms.groups is None else terms.groups[places[kept]]
+    return table, steps[kept], None if terms.groups is None else terms.groups[places]
 
 
 def _error(gaps: Array, steps: Array, groups: Array | None) -> float:
@@ -215,28 +200,14 @@ def _judge(
     return remarks, verdict
 
 
-def _notes(
-    rivals: Mapping[str, Candidate], whole: Mapping[str, Any], yardstick: Yardstick, owner: str
-) -> list[str]:
-    notes, other = [], []
-    for label, each in rivals.items():
-        if lost := each.solution.nobs - len(each.places):
-            notes.append(
-                f"{label}: fitted again without {counted(lost, 'observation')} that another "
-                "model cannot use."
-            )
-        if each.converted:
-            notes.append(
-                f"{label}: its mean was converted to the observed scale, supposing normal errors "
-                "on its own."
-            )
-        with np.errstate(all="ignore"):
-            ratio = whole[label].variance / yardstick.variance(whole[label].mean)
+@np.errstate(all="ignore")
+def _notes(rivals: Mapping[str, Candidate], owner: str) -> Iterator[str]:
+    for label, rival in rivals.items():
+        if lost := rival.solution.nobs - len(rival.places):
+            yield f"{label}: fitted again without {counted(lost, 'observation')} not common to all."
+        if rival.converted:
+            yield f"{label}: its mean was converted to the observed scale, supposing normal errors."
+        ratio = rival.fitted.variance / rivals[owner].variance(rival.fitted.mean)
         ratio = ratio[np.isfinite(ratio)]
-        other += [label] * bool(ratio.max(initial=0) > 1.5 * ratio.min(initial=np.inf))
-    if other:
-        notes.append(
-            f"The variance of {quoted(other)} is not that of {owner!r}. Only the means are "
-            "compared, so a model with other weights is at some disadvantage."
-        )
-    return notes
+        if ratio.max(initial=0) > 1.5 * ratio.min(initial=np.inf):
+            yield f"{label}: it is scored by the variance of {owner!r}, to its disadvantage."

@@ -51,40 +51,26 @@ class ModelComparison(Picklable, Summarised):
     prob: float
 
     def summary(self) -> Summary:
-        """Return the verdict and the table, for a terminal or a notebook.
-
-        Returns
-        -------
-        Summary
-            Its `table` has short headings, and keeps full precision.
-        """
+        """Return the verdict and the table, under short headings, for a terminal or a notebook."""
         table = self.table.rename(columns=_HEADINGS).rename_axis(None)
         facts = {"Verdict": self.verdict, **self.facts}
         return Summary("Models of the mean, the best first", table, facts, self.notes)
 
     def plot(self) -> Any:
-        """Draw the differences from the best model.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            Those in QAIC, and those in the rolling score with their intervals.
-        """
+        """Draw the differences from the best model: in QAIC, and in the rolling score."""
         table, places = self.table, np.arange(len(self.table))
-        figure, axes = figures.panels(1, 2, (3.6, 1.0 + 0.35 * len(table)), sharey=True)
-        colours = [figures.COLOURS[6 if each == WORSE else 0] for each in table["remark"]]
+        figure, [(left, right)] = figures.panels(1, 2, (3.6, 1.0 + 0.35 * len(table)), sharey=True)
+        colours = [figures.COLOURS[6 if remark == WORSE else 0] for remark in table["remark"]]
         reach = special.stdtrit(max(len(self.scores) - 1, 1), (1 + self.prob) / 2)
         middle, half = table["score_difference"], reach * table["se_difference"]
-        axes[0, 0].hlines(places, 0, table["delta_qaic"], color=colours, linewidth=0.8)
-        axes[0, 0].scatter(table["delta_qaic"], places, color=colours)
-        axes[0, 0].set_xlim(right=max(axes[0, 0].get_xlim()[1], 10))
-        axes[0, 0].set_xlabel("QAIC above the best")
-        axes[0, 0].set_yticks(places, [figures.literal(each) for each in table.index])
-        axes[0, 0].set_ylim(len(table) - 0.5, -0.5)
-        axes[0, 1].hlines(places, middle - half, middle + half, color=colours)
-        axes[0, 1].scatter(middle, places, color=colours)
-        axes[0, 1].set_xlabel(f"One-step score above it, with {100 * self.prob:g}% interval")
-        axes[0, 1].locator_params(axis="x", nbins=5)
-        for axis in axes.flat:
+        left.hlines(places, 0, table["delta_qaic"], color=colours, linewidth=0.8)
+        right.hlines(places, middle - half, middle + half, color=colours)
+        for axis, centres in ((left, table["delta_qaic"]), (right, middle)):
+            axis.scatter(centres, places, color=colours)
             axis.axvline(0, color="0.8", linewidth=0.8, zorder=0)
+        left.set_xlim(right=max(left.get_xlim()[1], 10))
+        left.set(xlabel="QAIC above the best", ylim=(len(table) - 0.5, -0.5))
+        left.set_yticks(places, [figures.literal(label) for label in table.index])
+        right.set_xlabel(f"One-step score above it, with {100 * self.prob:g}% interval")
+        right.locator_params(axis="x", nbins=5)
         return figure

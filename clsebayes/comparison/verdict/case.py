@@ -3,19 +3,23 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import nan
+from typing import Any
 
 import pandas as pd
 
+from clsebayes.bayes.diagnostics import prior_influence
 from clsebayes.comparison.methods import OK, Method
 from clsebayes.comparison.outcome import Outcome
 from clsebayes.comparison.pairs import Gap, Interval, measure
-from clsebayes.comparison.posteriors import from_prior
 from clsebayes.comparison.runner import Runner
 from clsebayes.diagnostics.checks import GROUPS, NEXT_LAG, SERIAL, Check, failures, is_ordered
 from clsebayes.diagnostics.conditions import Conditions
 from clsebayes.diagnostics.coverage import Coverage
+from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import solution_of
+from clsebayes.inference.draws import draws_of
 
 BUDGET = 0.05
 """The most that all tests together may raise false alarms."""
@@ -26,44 +30,46 @@ ERRORS_LEVEL = 0.003
 _MEMORY_IN_DOUBT = 0.1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Case:
-    """What was measured in one comparison.
+    """What was measured in one comparison, which `examine` fills in.
 
     Attributes
     ----------
     outcomes
         Those of the methods that were asked for, and of the `added` ones that the data called for.
-    root
-        The main estimator, which `conditions`, `checks` and `optima` describe.
-    coverage
-        By Wald method and parameter, simulated at the main fit.
-    pulls
-        By posterior and parameter, how the prior changes the posterior.
     external, vouched
         The posteriors made elsewhere, and those of them that may be recommended.
+    conditions, checks, optima
+        Those of the main fit. One that could not be worked out is None, and `notes` says why.
+    coverage
+        By Wald method and parameter, simulated at the main fit.
     """
 
     runner: Runner
-    outcomes: Mapping[Method, Outcome]
-    root: Method
-    conditions: Conditions | None
-    checks: Sequence[Check] | None
-    optima: pd.DataFrame | None
-    coverage: Mapping[Method, Mapping[str, Coverage]]
-    pulls: Mapping[Method, Mapping[str, Gap]]
-    added: Sequence[Method] = ()
-    external: Mapping[Method, Outcome] = field(default_factory=dict)
-    vouched: Sequence[Method] = ()
-    _anchors: dict[Method, Outcome] = field(default_factory=dict)
+    outcomes: dict[Method, Outcome]
+    external: Mapping[Method, Outcome]
+    vouched: Sequence[Method]
+    added: list[Method] = field(default_factory=list)
+    conditions: Conditions | None = None
+    checks: Sequence[Check] | None = None
+    optima: pd.DataFrame | None = None
+    coverage: dict[Method, Mapping[str, Coverage]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        fits = self.runner.fits
+        order = [name for name in ("qle", "clse", "ee", "mle") if name in fits]
+        self.root = Method(next((name for name in order if fits[name].converged), order[0]))
+        self.main = self.solution(self.root)
+        self.names, self.prob = self.runner.names, self.runner.settings.prob
+        self._known = {**self.outcomes, **self.external}
 
     def outcome(self, method: Method) -> Outcome:
         """Return an outcome, running the estimator's interval if it was not asked for."""
-        if method.external:
-            return self.external[method]
-        if method not in self.outcomes and method not in self._anchors:
-            self._anchors[method] = self.runner.run(method)
-        return self.outcomes.get(method) or self._anchors[method]
+        if method not in self._known:
+            self._known[method] = self.runner.run(method)
+        return self._known[method]
 
     def solution(self, method: Method) -> Solution:
         """Return the fit behind `method`."""
@@ -71,23 +77,16 @@ class Case:
 
     def interval(self, method: Method, name: str) -> Interval:
         """Return one parameter's interval."""
-        found = self.outcome(method)
-        at = found.names.index(name)
-        return Interval(found.estimate[at], found.se[at], found.lower[at], found.upper[at])
-
-    def repeats_prior(self, method: Method, name: str) -> bool:
-        """Say whether `method` is a posterior that only repeats its prior of a parameter."""
-        return name in from_prior(self.outcome(method).posterior)
+        outcome = self.outcome(method)
+        return Interval(*(getattr(outcome, x)[outcome.names.index(name)] for x in Interval._fields))
 
     def flag(self, method: Method, name: str) -> str:
         """Return the flag of the estimator behind `method`."""
-        found = self.outcome(Method(method.estimator))
-        return found.flags[found.names.index(name)]
+        return self.outcome(Method(method.estimator)).flags[self.names.index(name)]
 
     def gap(self, method: Method, other: Method, name: str) -> Gap:
         """Return how the interval of `method` differs from that of `other`."""
-        prob = self.runner.settings.prob
-        return measure(self.interval(method, name), self.interval(other, name), prob)
+        return measure(self.interval(method, name), self.interval(other, name), self.prob)
 
     def parent(self, method: Method) -> Method:
         """Return the method that differs from `method` in one respect."""
@@ -97,41 +96,57 @@ class Case:
         return Method(method.base) if method.option else self.root
 
     def lineage(self, method: Method) -> list[Method]:
-        """Return the method and its ancestors, short of the root."""
+        """Return the method and its ancestors, short of the root, which is the main estimator."""
         return [] if method == self.root else [method, *self.lineage(self.parent(method))]
 
     def failed_checks(self, moment: str) -> list[Check]:
         """Return the checks of the "mean" or "variance" that fail, other than that of groups."""
         failed = failures(self.checks or ())
-        return [each for each in failed if each.kind.startswith(moment) and each.kind != GROUPS]
+        return [check for check in failed if check.kind.startswith(moment) and check.kind != GROUPS]
 
-    def condition(self, name: str, column: str) -> float:
-        """Return a number of the evidence on the conditions, or NaN."""
-        known = self.conditions is not None and name in self.conditions.table.index
-        return float(self.conditions.table[column][name] if known else "nan")  # type: ignore[union-attr]
+    def condition(self, name: str, column: str) -> Any:
+        """Return a cell of the evidence on the conditions, or NaN."""
+        return self.conditions.table[column].get(name, nan) if self.conditions else nan
 
-    @cached_property
+    def short_coverage(self, method: Method, name: str) -> Coverage | None:
+        """Return the simulated coverage of an interval, if it falls short."""
+        covered = self.coverage.get(method, {}).get(name)
+        return covered if covered and covered.falls_short(self.prob) else None
+
+    @property
     def groups(self) -> Check | None:
         """The check of whether the groups differ, if there are any."""
-        return next((each for each in self.checks or () if each.kind == GROUPS), None)
-
-    @cached_property
-    def memory_in_doubt(self) -> Check | None:
-        """The check of a further lag, or else of serial errors, if it passes only narrowly."""
-        checks, main = self.checks or (), self.solution(self.root)
-        if self.failed_checks("mean") or self.groups_differ or main.problem.gaussian:
-            return None
-        found = (x for kind in (NEXT_LAG, SERIAL) for x in checks if x.label == kind)
-        first = next(found, None)
-        narrow = first and first.score.p_value < _MEMORY_IN_DOUBT and is_ordered(main)
-        return first if narrow else None
+        return next((check for check in self.checks or () if check.kind == GROUPS), None)
 
     @property
     def groups_differ(self) -> bool:
         """Whether that check fails."""
         return bool(self.groups and self.groups.fails)
 
+    @property
+    def bias(self) -> Check | None:
+        """The failed check, if any, that shows that every method estimates the wrong thing."""
+        failed = self.failed_checks("mean")
+        if self.groups_differ and (failed or own_lags(self.main)):
+            return self.groups
+        return failed[0] if failed else None
+
     @cached_property
+    def memory_in_doubt(self) -> Check | None:
+        """The check of a further lag, or else of serial errors, if it passes only narrowly."""
+        if self.failed_checks("mean") or self.groups_differ or self.main.problem.gaussian:
+            return None
+        checks = [x for kind in (NEXT_LAG, SERIAL) for x in self.checks or () if x.label == kind]
+        narrow = checks and checks[0].score.p_value < _MEMORY_IN_DOUBT and is_ordered(self.main)
+        return checks[0] if narrow else None
+
+    @cached_property
+    def pulls(self) -> dict[Method, pd.DataFrame]:
+        """The `prior_influence` on the parameters that each posterior samples."""
+        trees = {method: x.posterior for method, x in self.outcomes.items() if x.posterior}
+        return {x: prior_influence(y, draws_of(y).keys() & self.names) for x, y in trees.items()}
+
+    @property
     def sound(self) -> list[Method]:
         """The methods that gave an interval and passed their own diagnostics."""
-        return [method for method, found in self.outcomes.items() if found.status == OK]
+        return [method for method, outcome in self.outcomes.items() if outcome.status == OK]

@@ -15,7 +15,7 @@ from scipy import special
 
 from clsebayes.bayes.calibration import degrees_behind
 from clsebayes.comparison.methods import Method
-from clsebayes.comparison.pairs import WIDTH, Gap, Interval, measure
+from clsebayes.comparison.pairs import SHIFT, WIDTH, Gap, Interval, measure
 from clsebayes.comparison.verdict.case import ERRORS_LEVEL, Case
 from clsebayes.estimation import residuals
 from clsebayes.estimation.flags import ON_LOWER, ON_UPPER, SEARCHED, UNDETERMINED
@@ -32,7 +32,8 @@ _DOUBT = 0.1  # the level, over all parameters, at which a wider robust interval
 _PART = 0.6  # the size from which a measurement can account for a disagreement
 _LOPSIDED = 1.2  # the ratio of an interval's two arms
 _FEWEST_TERMS = 4
-_BOUNDS = (ON_LOWER, ON_UPPER)
+
+Cause = tuple[str, str]  # with the evidence for it
 
 
 class Link(NamedTuple):
@@ -51,7 +52,7 @@ def links(case: Case) -> Iterator[Link]:
 
     A wrong variance is yielded even where all the methods asked for share it, and so agree.
     """
-    for name in case.runner.names:
+    for name in case.names:
         found: dict[Method, Link] = {}
         tree = dict.fromkeys(each for method in case.sound for each in case.lineage(method))
         tree |= dict.fromkeys(Method(each.estimator, "robust") for each in case.sound)
@@ -81,7 +82,7 @@ def links(case: Case) -> Iterator[Link]:
         yield from chosen.values()
 
 
-def _cause(case: Case, method: Method, name: str) -> tuple[str, str]:
+def _cause(case: Case, method: Method, name: str) -> Cause:
     if method.bayesian:
         return _of_posterior(case, method, name)
     if method.robust:
@@ -127,7 +128,7 @@ def _wrong_variance(case: Case, method: Method, name: str) -> str:
         return ""
     tested = method if method.estimator == "mle" else case.root
     ratio, p_value = variance_test(case.solution(tested), name)
-    if p_value < ERRORS_LEVEL / len(case.runner.names):
+    if p_value < ERRORS_LEVEL / len(case.names):
         size = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
         return f"The residuals give {ratio:.2g} times the standard error that it implies ({size})."
     if failed := case.failed_checks("variance"):
@@ -135,7 +136,7 @@ def _wrong_variance(case: Case, method: Method, name: str) -> str:
     return ""
 
 
-def _of_covariance(case: Case, method: Method, name: str) -> tuple[str, str]:
+def _of_covariance(case: Case, method: Method, name: str) -> Cause:
     if case.groups_differ:
         return "groups", ""
     solution = case.solution(method)
@@ -144,8 +145,8 @@ def _of_covariance(case: Case, method: Method, name: str) -> tuple[str, str]:
         return "variance", f"The {owner} does not fit the data. {evidence}"
     if method.cov == "cluster":
         return "noise", "An error that comes from the groups alone can be that far off by chance."
-    ratio, p_value = variance_test(solution if solution.law else case.solution(case.root), name)
-    if ratio > 1 and p_value < _DOUBT / len(case.runner.names):
+    ratio, p_value = variance_test(solution if solution.law else case.main, name)
+    if ratio > 1 and p_value < _DOUBT / len(case.names):
         return "doubtful variance", (
             f"The residuals give {ratio:.2g} times the standard error that the {owner} implies "
             f"(p = {p_value:.2g}), which suggests a fault but does not show one."
@@ -155,7 +156,7 @@ def _of_covariance(case: Case, method: Method, name: str) -> tuple[str, str]:
     return "noise", chance
 
 
-def _of_estimator(case: Case, method: Method, name: str) -> tuple[str, str]:
+def _of_estimator(case: Case, method: Method, name: str) -> Cause:
     both = (method, case.root)
     for each in both:
         if found := _of_flag(case, each, name):
@@ -180,9 +181,9 @@ def _of_estimator(case: Case, method: Method, name: str) -> tuple[str, str]:
     )
 
 
-def _of_flag(case: Case, method: Method, name: str) -> tuple[str, str] | None:
+def _of_flag(case: Case, method: Method, name: str) -> Cause | None:
     flag = case.flag(method, name)
-    if flag in _BOUNDS:
+    if flag in (ON_LOWER, ON_UPPER):
         place = flag.replace("on", "on its", 1)
         return "bound", f"The {method.estimator} estimate of {name!r} is {place}."
     if flag == SEARCHED:
@@ -192,7 +193,7 @@ def _of_flag(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     return None
 
 
-def _of_reach(case: Case, method: Method, name: str) -> tuple[str, str] | None:
+def _of_reach(case: Case, method: Method, name: str) -> Cause | None:
     """Return weak information if the likelihood stays high far beyond the Wald interval."""
     ratio = case.gap(method, case.parent(method), name).width_ratio
     if np.isinf(ratio):
@@ -202,7 +203,7 @@ def _of_reach(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     return None
 
 
-def _of_shape(case: Case, method: Method, name: str) -> tuple[str, str] | None:
+def _of_shape(case: Case, method: Method, name: str) -> Cause | None:
     """Return what keeps the likelihood of one parameter from being normal, if anything does."""
     if found := _of_flag(case, method, name) or _of_reach(case, method, name):
         return found
@@ -223,23 +224,25 @@ def _of_shape(case: Case, method: Method, name: str) -> tuple[str, str] | None:
     return None
 
 
-def _of_resampling(case: Case, method: Method, name: str) -> tuple[str, str]:
+def _of_resampling(case: Case, method: Method, name: str) -> Cause:
     if method.kind == "profile":
         return "skewness", "The criterion is not quadratic within the interval."
     terms = _effective_terms(case.solution(method), name)
     return "skewness", f"With {terms:,.0f} effective terms the resampled t statistic is not normal."
 
 
-def _of_prior(case: Case, method: Method, name: str) -> tuple[str, str] | None:
-    pull = case.pulls.get(method, {}).get(name)
-    if pull is None or not pull.size > _PART:
+def _of_prior(case: Case, method: Method, name: str) -> Cause | None:
+    """Return the prior, if the posterior differs enough from that under flat priors."""
+    if method not in case.pulls or name not in case.pulls[method].index:
         return None
-    if pull.width_ratio < 0.25:
+    shift, share = case.pulls[method].loc[name]
+    ratio = np.sqrt(max(1 - share, 1e-4))
+    if not max(abs(shift) * ratio / SHIFT, -np.log(ratio) / np.log(WIDTH)) > _PART:
+        return None
+    if ratio < 0.25:
         return "prior", f"The prior supplies nearly all the precision of {name!r}."
-    return "prior", (
-        f"The prior moves {name!r} by about {abs(pull.shift):.1f} standard deviations, and "
-        f"multiplies its spread by {pull.width_ratio:.2f}."
-    )
+    moves = f"moves {name!r} by about {abs(shift):.1f} standard deviations"
+    return "prior", f"The prior {moves}, and multiplies its spread by {ratio:.2f}."
 
 
 def _wrong_weights(case: Case, name: str) -> str:
@@ -254,7 +257,7 @@ def _wrong_weights(case: Case, name: str) -> str:
     return "Its likelihood takes the CLSE's weights for inverse variances, which they are not."
 
 
-def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
+def _of_posterior(case: Case, method: Method, name: str) -> Cause:
     solution, parent = case.solution(method), case.parent(method)
     irregular = case.flag(method, name) in (UNDETERMINED, SEARCHED)
     if irregular and (found := _of_flag(case, method, name)):
@@ -262,7 +265,7 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
     if method == Method("bayes-clse") and (evidence := _wrong_weights(case, name)):
         return "weights", evidence
     # Where one parameter can drift far off, the prior decides how much mass goes with it.
-    for each in (name, *case.runner.names):
+    for each in (name, *case.names):
         if found := _of_reach(case, method, each):
             return found
     if found := _of_prior(case, method, name):
@@ -283,14 +286,14 @@ def _of_posterior(case: Case, method: Method, name: str) -> tuple[str, str]:
         return "magnitude", "This calibration scales the spread of every parameter alike."
     if method.likelihood == "gaussian" and solution.model.variance is not None:
         return "efficiency", "The Gaussian likelihood also learns from the stated variance."
-    for other in case.runner.names:
+    for other in case.names:
         found = _of_prior(case, method, other) or _of_shape(case, method, other)
         if found and other != name:
             return found[0], f"{found[1]} That carries over to the other parameters."
     return _of_information(case, name) or ("unexplained", "")
 
 
-def _of_degrees(case: Case, method: Method, name: str) -> tuple[str, str] | None:
+def _of_degrees(case: Case, method: Method, name: str) -> Cause | None:
     """Return few terms if a posterior is its estimator's interval with another quantile."""
     solution, parent = case.solution(method), case.parent(method)
     if case.flag(method, name):
@@ -303,7 +306,7 @@ def _of_degrees(case: Case, method: Method, name: str) -> tuple[str, str] | None
         how = f"{parent.name} allows for the error in its own variance, and the posterior does not"
     else:
         return None
-    wald, prob = case.interval(parent, name), case.runner.settings.prob
+    wald, prob = case.interval(parent, name), case.prob
     half = critical_value(prob, degrees) * wald.se
     expected = Interval(wald.estimate, wald.se, wald.estimate - half, wald.estimate + half)
     if not measure(case.interval(method, name), expected, prob).size < _PART:
@@ -311,7 +314,7 @@ def _of_degrees(case: Case, method: Method, name: str) -> tuple[str, str] | None
     return "few terms", f"With {_effective_terms(solution, name):,.0f} effective terms, {how}."
 
 
-def _of_information(case: Case, name: str) -> tuple[str, str] | None:
+def _of_information(case: Case, name: str) -> Cause | None:
     if (factor := case.condition(name, "se factor")) > UNSTABLE:
         return "weak information", (
             f"The standard error of {name!r} changes by a factor of {factor:.2g} within one error "

@@ -54,7 +54,7 @@ class Choice(NamedTuple):
 
 def is_biased(case: Case) -> bool:
     """Say whether a check shows that every method estimates the wrong thing."""
-    pooled = case.groups_differ and own_lags(case.solution(case.root))
+    pooled = case.groups_differ and own_lags(case.main)
     return bool(pooled or case.failed_checks("mean"))
 
 
@@ -65,9 +65,9 @@ def shortfalls(case: Case) -> dict[str, Shortfall]:
     """
     if case.outcome(case.root).status != OK or case.groups_differ:
         return {}
-    if case.solution(case.root).random:
+    if case.main.random:
         return {}
-    found = {name: each for name in case.runner.names if (each := _shortfall(case, name))}
+    found = {name: each for name in case.names if (each := _shortfall(case, name))}
     return {x: each for x, each in found.items() if each.cause != "coverage" or not is_biased(case)}
 
 
@@ -75,10 +75,10 @@ def _shortfall(case: Case, name: str) -> Shortfall | None:
     if case.flag(case.root, name):
         return None  # it has its profile interval under every name
     by_shape = ("profile", "posterior", "grid")
-    if case.solution(case.root).problem.gaussian:
+    if case.main.problem.gaussian:
         return Shortfall(0, by_shape, "the noise in the process and in its observations look alike")
     covered = case.coverage.get(case.root, {}).get(name)
-    short = covered is not None and covered.falls_short(case.runner.settings.prob)
+    short = covered is not None and covered.falls_short(case.prob)
     size, profile = 0.0, Method(case.root.base, "profile")
     if short or case.condition(name, "se factor") > UNSTABLE:
         gap = case.gap(profile, case.root, name)
@@ -100,7 +100,7 @@ def _shortfall(case: Case, name: str) -> Shortfall | None:
 def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | None) -> Choice:
     """Return the first method that no finding speaks against, or else one that could be added."""
     for method in case.vouched:
-        sound = case.outcome(method).status == OK and not case.repeats_prior(method, name)
+        sound = case.outcome(method).status == OK and name not in case.outcome(method).from_prior
         if sound and np.isfinite(_width(case, method, name)):
             return Choice(method)
     if not case.sound or case.flag(case.root, name) == UNDETERMINED or is_biased(case):
@@ -132,7 +132,7 @@ def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | 
     def stands(method: Method) -> bool:
         if (
             method in blamed
-            or case.repeats_prior(method, name)
+            or name in case.outcome(method).from_prior
             or np.isnan(_width(case, method, name))
         ):
             return False
@@ -145,7 +145,7 @@ def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | 
         if method.bayesian:
             return Method(method.estimator) not in blamed - {case.root}
         covered = case.coverage.get(method, {}).get(name)
-        if covered and covered.falls_short(case.runner.settings.prob):
+        if covered and covered.falls_short(case.prob):
             return False
         symmetric = method.kind == "wald" and not case.flag(method, name)
         return not (method.estimator in curved and symmetric)

@@ -149,13 +149,13 @@ def of_runs(case: Case) -> Iterator[Finding]:
         else:
             cause = "sampling"
             sentence = f"Sampling trouble: do not use the interval of {listed(methods)}. {reason}"
-        yield Finding(cause, tuple(methods), case.runner.names, sentence)
+        yield Finding(cause, tuple(methods), case.names, sentence)
 
 
 def of_external(case: Case) -> Iterator[Finding]:
     """Yield a finding for each sound posterior made elsewhere that differs from the main fit."""
     for method, found in case.external.items():
-        gaps = {name: case.gap(method, case.root, name) for name in case.runner.names}
+        gaps = {name: case.gap(method, case.root, name) for name in case.names}
         links = [Link("external", "", method, case.root, *x) for x in gaps.items() if x[1].size > 1]
         if links and found.status == OK:
             yield _finding(case, links)
@@ -163,7 +163,7 @@ def of_external(case: Case) -> Iterator[Finding]:
 
 def of_model(case: Case) -> Iterator[Finding]:
     """Yield what casts doubt on every method alike, so that no disagreement would show it."""
-    methods, names = tuple(each.name for each in case.sound), case.runner.names
+    methods, names = tuple(each.name for each in case.sound), case.names
     if case.groups and case.groups.fails:
         pooled = tuple(each.name for each in case.sound if each.cov != "cluster")
         yield Finding("groups", pooled, names, in_method_terms(case.groups.advice))
@@ -189,7 +189,7 @@ def stalled(case: Case) -> tuple[str, ...]:
     known = {} if case.conditions is None else case.conditions.table["information"]
     return tuple(
         name
-        for name in case.runner.names
+        for name in case.names
         if known.get(name) == LEVELS_OFF and case.flag(case.root, name) != flags.UNDETERMINED
     )
 
@@ -199,7 +199,7 @@ def explain(case: Case, shortfalls: Mapping[str, Shortfall]) -> str:
     gravest = min(shortfalls.values())
     names = [name for name, each in shortfalls.items() if each.kinds[0] == gravest.kinds[0]]
     reason = gravest.reason
-    covered, prob = case.coverage.get(case.root, {}), case.runner.settings.prob
+    covered, prob = case.coverage.get(case.root, {}), case.prob
     shares = [covered[x].share for x in names if x in covered and covered[x].falls_short(prob)]
     measured = f" At the fitted model it covers {min(shares):.0%}." if shares else ""
     return f"Wald's interval does not hold for {quoted(names)}: {reason}.{measured}"

@@ -36,7 +36,7 @@ def judge(case: Case, alternatives: Sequence[Alternative]) -> Judgement:
     shortfalls = choice.shortfalls(case)
     links = _links(case, shortfalls)
     choices = {}
-    for name in case.runner.names:
+    for name in case.names:
         # A variance that fails for one parameter is not to be relied on for another.
         own = [x for x in links if x.parameter == name or x.cause in causes.OF_VARIANCE]
         choices[name] = choice.choose(case, name, own, shortfalls.get(name))
@@ -75,9 +75,7 @@ def _links(case: Case, shortfalls: Mapping[str, Shortfall]) -> list[Link]:
     shown = {link.method.estimator == "mle" for link in links if link.cause == "variance"}
     if False not in shown and (failed := case.failed_checks("variance")):
         robust = Method(case.root.base, "robust")
-        name = max(
-            case.runner.names, key=lambda x: np.nan_to_num(case.gap(robust, case.root, x).size)
-        )
+        name = max(case.names, key=lambda x: np.nan_to_num(case.gap(robust, case.root, x).size))
         evidence = f"The residuals fail the check of {failed[0].label}."
         gap = case.gap(robust, case.root, name)
         links.append(Link("variance", evidence, robust, case.root, name, gap))
@@ -137,7 +135,7 @@ def _reason(
     """Return the one sentence that accounts for the recommendation."""
     clustered = any(each and each.cov == "cluster" for each in believed.values())
     if case.groups and (case.groups.fails or clustered):
-        groups = case.solution(case.root).problem.terms.observations.groups
+        groups = case.main.problem.terms.observations.groups
         assert groups is not None
         differ = "differ" if case.groups.fails else "may differ"
         return (
@@ -191,7 +189,7 @@ def _reservations(
                 for name in sorted(reaches, key=reaches.__getitem__, reverse=True)[:2]
             ]
             yield f"With {alternative.assumption} the conclusion would change: {listed(ranges)}."
-    if own_lags(case.solution(case.root)) and (names := findings.stalled(case)):
+    if own_lags(case.main) and (names := findings.stalled(case)):
         yield f"The information on {quoted(names)} levels off, so a longer series will not help."
 
 
@@ -203,7 +201,7 @@ def _limits(lower: float, upper: float) -> str:
 
 def _scope(case: Case) -> Iterator[str]:
     """Say what was checked, and what is only assumed."""
-    solution, checks = case.solution(case.root), case.checks or ()
+    solution, checks = case.main, case.checks or ()
     if not solution.converged:
         return
     checked = [each.subject for each in checks]
