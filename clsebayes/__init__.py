@@ -28,9 +28,9 @@ if TYPE_CHECKING:
     from clsebayes.errors import ClseBayesWarning as ClseBayesWarning
     from clsebayes.estimation.schemes import Nuisance as Nuisance
     from clsebayes.fitting.many import fit_many as fit_many
-    from clsebayes.fitting.refit import refit as refit
     from clsebayes.fitting.result import Fit as Fit
     from clsebayes.fitting.single import fit as fit
+    from clsebayes.fitting.single import refit as refit
     from clsebayes.models.distributions.laws import Law as Law
     from clsebayes.models.model import Model as Model
     from clsebayes.models.parameter import Parameter as Parameter
@@ -63,7 +63,7 @@ _HOMES = {
     "models": None,
     "qpcr": None,
     "read_table": "data.files.reading",
-    "refit": "fitting.refit",
+    "refit": "fitting.single",
     "run_study": "studies.running",
     "sample": "bayes.sampling",
     "to_pymc": "bayes.pymc_model",

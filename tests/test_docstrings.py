@@ -62,7 +62,11 @@ ENTRY_POINTS = [
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_describes_exactly_its_arguments(name):
-    assert described(PUBLIC[name], "Parameters") == arguments(PUBLIC[name])
+    # A class may list, once, the arguments that mean the same in all its methods.
+    owner = PUBLIC.get(name.rpartition(".")[0])
+    shared = re.findall(r"^- `(\w+)`: \S", inspect.getdoc(owner) if owner else "", re.MULTILINE)
+    own, wanted = described(PUBLIC[name], "Parameters"), arguments(PUBLIC[name])
+    assert wanted - set(shared) <= own <= wanted
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -15,9 +15,8 @@ from clsebayes.comparison.methods import HELD, Method
 from clsebayes.comparison.outcome import Outcome, of_failure, of_fit, of_posterior
 from clsebayes.comparison.settings import Settings
 from clsebayes.errors import ClseBayesWarning
-from clsebayes.fitting.refit import refit
 from clsebayes.fitting.result import Fit
-from clsebayes.fitting.single import solve, warn
+from clsebayes.fitting.single import refit, solve, warn
 from clsebayes.inference.intervals import SIMULATED
 
 

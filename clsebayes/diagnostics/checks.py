@@ -1,13 +1,13 @@
 """`Fit.checks`: tests of what every method assumes, which share one budget of false alarms."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from clsebayes.diagnostics.checking import scores, seasons
-from clsebayes.diagnostics.checking.scores import Score, Series
+from clsebayes.diagnostics import scores
+from clsebayes.diagnostics.scores import Score, Series
 from clsebayes.errors import check_prob
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.groups import differences
@@ -17,75 +17,36 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.models.refusals import Feature
 from clsebayes.reporting.summary import Summary
 
-NEXT_LAG, SERIAL, SEASON, GROUPS = (
-    f"mean against {each}" for each in ("next lag", "last error", "season", "groups")
-)
+NEXT_LAG, SERIAL = "mean against next lag", "mean against last error"
+SEASON, GROUPS = "mean against season", "mean against groups"
 AR_ERRORS = "cb.models.with_ar_errors(model) (--ar-errors 1)"
 STATE_SPACE = "cb.models.state_space(model) (--state-space)"
 
 
-class _Kind(NamedTuple):
-    """A check's weight in the budget, what it examines, and what its failure means."""
-
-    weight: float
-    subject: str
-    advice: str
-
-
-# A fault gets more of the budget the more harm it does while it is still hard to see.
+# Each check's weight in the budget, and what it examines. A fault gets the more, the more harm it
+# does while it is still hard to see.
 _FIRST = 48
 _KINDS = {
-    GROUPS: _Kind(_FIRST, "groups that differ", "{}"),
-    NEXT_LAG: _Kind(
-        _FIRST,
-        "a further lag",
-        "The value {0} steps back still predicts the next: add a term in {1}[-{0}] to the mean. "
-        f"Error in the observations looks the same, and needs {STATE_SPACE}.",
-    ),
-    SERIAL: _Kind(3, "serial errors", f"Each error carries over to the next: fit {AR_ERRORS}."),
-    SEASON: _Kind(
-        3,
-        "a season",
-        "The residuals repeat every {0:.4g} steps: add s * sin(2 * pi * step / {0:.4g}) + "
-        "c * cos(2 * pi * step / {0:.4g}) to the mean.",
-    ),
-    "mean against fitted": _Kind(
-        1.5,
-        "the form of the mean",
-        "The residuals bend with the fitted mean: change its form. plot_residuals() shows how.",
-    ),
-    "mean against lags": _Kind(
-        1.5,
-        "serial errors",
-        "Past residuals predict the next: add a lag or a trend, or fit "
-        "cb.models.with_ar_errors(model, 2) (--ar-errors 2).",
-    ),
-    "variance against fitted": _Kind(
-        1,
-        "the variance",
-        "The spread does not follow the stated variance: restate it, or use cov='hc3'.",
-    ),
-    "variance against lags": _Kind(
-        1,
-        "the variance",
-        "Large residuals cluster: let the variance depend on past errors, or use cov='hc3'.",
-    ),
-    "variance against time": _Kind(
-        1, "the variance", "The spread changes over time: restate the variance, or use cov='hc3'."
-    ),
-    "variance against dispersion": _Kind(
-        1, "the variance", "The spread does not match the fixed dispersion: estimate it."
-    ),
+    GROUPS: (_FIRST, "groups that differ"),
+    NEXT_LAG: (_FIRST, "a further lag"),
+    SERIAL: (3, "serial errors"),
+    SEASON: (3, "a season"),
+    "mean against fitted": (1.5, "the form of the mean"),
+    "mean against lags": (1.5, "serial errors"),
+}
+_OF_VARIANCE = (1, "the variance")
+_VARIANCE_ADVICE = {
+    "fitted": "The spread does not follow the stated variance: restate it, or use cov='hc3'.",
+    "lags": "Large residuals cluster: let the variance depend on past errors, or use cov='hc3'.",
+    "time": "The spread changes over time: restate the variance, or use cov='hc3'.",
+    "dispersion": "The spread does not match the fixed dispersion: estimate it.",
 }
 
 
 class Check(NamedTuple):
-    """One test. It fails if its p-value is under `level`, its share of the budget.
+    """One test. It fails if its p-value is under `level`, its share of the budget."""
 
-    `label` is `kind` with the response before it, if there are several.
-    """
-
-    label: str
+    label: str  # `kind`, after the response if there are several
     kind: str
     score: Score
     level: float
@@ -107,7 +68,7 @@ def is_ordered(solution: Solution) -> bool:
         return True
     within = slice(None) if terms.groups is None else np.diff(terms.groups) == 0
     moves = (np.diff(terms.inputs[name, 0][0])[within] for name in solution.structure.covariates)
-    return any(len(each) and ((each > 0).all() or (each < 0).all()) for each in moves)
+    return any(len(move) and ((move > 0).all() or (move < 0).all()) for move in moves)
 
 
 @np.errstate(all="ignore")
@@ -115,53 +76,50 @@ def run_checks(solution: Solution, budget: float) -> list[Check]:
     """Return the checks that apply. A right model fails any with a probability under `budget`."""
     require_convergence(solution, "residuals")
     solution.require(Feature.CHECKS)
-    found: list[tuple[str, str, Score, Sequence[object]]] = []
+    kinds, checks = dict(_KINDS), []
+    if is_ordered(solution) and not mean_reach(solution):
+        kinds[SERIAL] = (_FIRST, "serial errors")
     if groups := differences.differences(solution):
         score = Score(np.nan, differences.count_groups(solution), groups.p_value)
-        found.append(("", GROUPS, score, (" ".join(differences.advice(solution)),)))
+        advice = " ".join(differences.advice(solution))
+        checks.append(Check(GROUPS, GROUPS, score, *kinds[GROUPS], advice))
     responses, sources = solution.model.response, solution.problem.terms.observations.sources
     for series in scores.series_of(solution):
         source = f"{sources[responses[series.index]]}: " * (len(responses) > 1)
-        found += [
-            (source, kind, score, details)
-            for kind, score, *details in _tests(series)
-            if score and not np.isnan(score.p_value)
-        ]
-    weights = {kind: each.weight for kind, each in _KINDS.items()}
-    if is_ordered(solution) and not mean_reach(solution):
-        weights[SERIAL] = _FIRST
-    unit = budget / (sum(weights[kind] for _, kind, _, _ in found) or 1)
-    return [
-        Check(
-            source + kind,
-            kind,
-            score,
-            unit * weights[kind],
-            _KINDS[kind].subject,
-            _KINDS[kind].advice.format(*details),
-        )
-        for source, kind, score, details in found
-    ]
+        for kind, outcome, advice in _tests(series):
+            if outcome and not np.isnan(outcome.p_value):
+                weight, subject = kinds.get(kind, _OF_VARIANCE)
+                checks.append(Check(source + kind, kind, outcome, weight, subject, advice))
+    unit = budget / (sum(test.level for test in checks) or 1)
+    return [test._replace(level=unit * test.level) for test in checks]
 
 
-def _tests(series: Series) -> Iterator[tuple[Any, ...]]:
-    """Yield each kind of check with its score, and the details that its advice needs."""
-    solution = series.solution
+def _tests(series: Series) -> Iterator[tuple[str, Score | None, str]]:
+    """Yield each kind of check with its score, and what to do if it fails."""
+    solution, serial = series.solution, f"Each error carries over to the next: fit {AR_ERRORS}."
     if order := mean_reach(solution):
-        earlier = series.lagged(solution.problem.response[0, :, series.index], order + 1, np.nan)
-        name = solution.model.response[series.index]
-        yield NEXT_LAG, scores.rises_with(series, earlier / series.spread), order + 1, name
-        yield SERIAL, scores.rises_with(series, series.lagged(series.residual, 1))
+        name, lag = solution.model.response[series.index], order + 1
+        earlier = series.lagged(solution.problem.response[0, :, series.index], lag, np.nan)
+        advice = (
+            f"The value {lag} steps back still predicts the next: add a term in {name}[-{lag}] to "
+            f"the mean. Error in the observations looks the same, and needs {STATE_SPACE}."
+        )
+        yield NEXT_LAG, scores.rises_with(series, earlier / series.spread), advice
+        yield SERIAL, scores.rises_with(series, series.lagged(series.residual, 1)), serial
     else:
-        yield SERIAL, scores.durbin_watson(series)
-    if is_ordered(solution) and (wave := seasons.season(series)):
-        yield SEASON, *wave
-    yield "mean against fitted", scores.against_fitted(series)
-    yield "mean against lags", scores.against_lags(series)
+        yield SERIAL, scores.durbin_watson(series), serial
+    if is_ordered(solution) and (wave := scores.season(series)):
+        angle = f"2 * pi * step / {wave[1]:.4g}"
+        terms = f"s * sin({angle}) + c * cos({angle})"
+        advice = f"The residuals repeat every {wave[1]:.4g} steps: add {terms} to the mean."
+        yield SEASON, wave[0], advice
+    advice = "The residuals bend with the fitted mean: change its form. plot_residuals() shows how."
+    yield "mean against fitted", scores.against_fitted(series), advice
+    longer = "cb.models.with_ar_errors(model, 2) (--ar-errors 2)"
+    advice = f"Past residuals predict the next: add a lag or a trend, or fit {longer}."
+    yield "mean against lags", scores.against_lags(series), advice
     for label, score in scores.of_variance(series):
-        yield f"variance against {label}", score
-    if solution.problem.estimator.dispersion is not None:
-        yield "variance against dispersion", scores.of_dispersion(series)
+        yield f"variance against {label}", score, _VARIANCE_ADVICE[label]
 
 
 def failures(checks: Sequence[Check]) -> list[Check]:
@@ -169,8 +127,8 @@ def failures(checks: Sequence[Check]) -> list[Check]:
 
     Groups that differ leave their mark on every other check, so then only theirs is returned.
     """
-    failed = sorted((each for each in checks if each.fails), key=lambda each: each.score.p_value)
-    return [each for each in failed if each.kind == GROUPS] or failed
+    failed = sorted((test for test in checks if test.fails), key=lambda test: test.score.p_value)
+    return [test for test in failed if test.kind == GROUPS] or failed
 
 
 def check(solution: Solution, prob: float) -> Summary:
@@ -181,14 +139,12 @@ def check(solution: Solution, prob: float) -> Summary:
 
 def summarise(checks: Sequence[Check]) -> Summary:
     """Return the checks as a table, with the remedy for each that fails."""
-    table = pd.DataFrame(
-        [(*each.score, each.level, "fails" if each.fails else "passes") for each in checks],
-        [each.label for each in checks],
-        [*Score._fields, "level", "verdict"],
-    )
+    rows = [(*test.score, test.level, "fails" if test.fails else "passes") for test in checks]
+    columns = [*Score._fields, "level", "verdict"]
+    table = pd.DataFrame(rows, [test.label for test in checks], columns)
     failed = failures(checks)
-    notes = list(dict.fromkeys(each.advice for each in failed))
-    faults = " or ".join(sorted({each.kind.split()[0] for each in failed}))
+    notes = list(dict.fromkeys(test.advice for test in failed))
+    faults = " or ".join(sorted({test.kind.split()[0] for test in failed}))
     verdict = "No evidence against the stated mean or variance."
     if faults:
         verdict = f"The residuals do not fit the stated {faults}."
@@ -205,6 +161,5 @@ def summarise(checks: Sequence[Check]) -> Summary:
             f"{100 * table['level'].sum():.3g}%, which bounds the chance that a right model fails "
             "any. Passing does not show that the model is right."
         )
-    return Summary(
-        "Checks of the standardised residuals", table, {"Verdict": verdict}, tuple(notes)
-    )
+    facts = {"Verdict": verdict}
+    return Summary("Checks of the standardised residuals", table, facts, tuple(notes))

@@ -2,15 +2,15 @@
 
 import warnings
 from dataclasses import dataclass
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from clsebayes.diagnostics import evidence, growth, normality
-from clsebayes.diagnostics.evidence import AGAINST, FOR, NOT_NEEDED
+from clsebayes.diagnostics.evidence import AGAINST, FOR, NOT_NEEDED, regressions
 from clsebayes.diagnostics.growth import GROWS, LEVELS_OFF, UNCLEAR
-from clsebayes.diagnostics.information import regressions
 from clsebayes.errors import ClseBayesWarning
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.flags import extinction
@@ -89,29 +89,14 @@ class Conditions(Summarised):
     notes: tuple[str, ...]
 
     def summary(self) -> Summary:
-        """Return the verdicts and notes for reading.
-
-        Returns
-        -------
-        Summary
-            The conditions that apply, by parameter, with their meanings.
-        """
+        """Return the conditions that apply, with their verdicts and meanings, and the notes."""
         used = [x for x in _MEANINGS if x in self.table and (self.table[x] != NOT_NEEDED).any()]
-        return Summary(
-            f"Evidence on the conditions of Jacob (2010), from {self.n[-1]:,} terms",
-            self.table[["information", "exponent", *used]].round(2).rename_axis(None),
-            {name: _MEANINGS[name] for name in used},
-            self.notes,
-        )
+        title = f"Evidence on the conditions of Jacob (2010), from {self.n[-1]:,} terms"
+        table = self.table[["information", "exponent", *used]].round(2).rename_axis(None)
+        return Summary(title, table, {name: _MEANINGS[name] for name in used}, self.notes)
 
     def to_dataset(self) -> "xr.Dataset":
-        """Return the same content as numbers and text, ready to be saved.
-
-        Returns
-        -------
-        xarray.Dataset
-            The table by parameter, the information on (parameter, n), and the notes.
-        """
+        """Return the table, the information and the notes as numbers and text, to be saved."""
         import xarray as xr
 
         variables: dict[str, Any] = {
@@ -125,13 +110,7 @@ class Conditions(Summarised):
         return xr.Dataset(variables, {"parameter": self.table.index.tolist(), "n": self.n})
 
     def plot(self) -> Any:
-        """Draw the information on each parameter against n.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            A panel for each parameter, on logarithmic axes.
-        """
+        """Draw the information on each parameter against n, on logarithmic axes."""
         figure, axes = figures.grid(len(self.table), sharex=True)
         for index, (axis, name) in enumerate(zip(axes, self.table.index, strict=True)):
             verdict = self.table["information"].iloc[index]
@@ -159,15 +138,10 @@ def conditions_from(dataset: "xr.Dataset") -> Conditions:
     index = pd.Index(dataset["parameter"].values.tolist(), name="parameter")
     names = (*_COLUMNS, *(name for name in _NORMALITY if _variable(name) in dataset))
     columns = {name: dataset[_variable(name)].values.tolist() for name in names}
-    notes = dataset["notes"].values
-    return Conditions(
-        pd.DataFrame(columns, index),
-        dataset["n"].values,
-        dataset["information"].values,
-        dataset["partial_information"].values,
-        tuple(notes[dataset["is_warning"].values.astype(bool)].tolist()),
-        tuple(notes.tolist()),
-    )
+    n, own, partial = (dataset[x].values for x in ("n", "information", "partial_information"))
+    notes = tuple(dataset["notes"].values.tolist())
+    alarms = tuple(compress(notes, dataset["is_warning"].values))
+    return Conditions(pd.DataFrame(columns, index), n, own, partial, alarms, notes)
 
 
 def _variable(column: Any) -> str:
@@ -176,10 +150,10 @@ def _variable(column: Any) -> str:
 
 def report(solution: Solution) -> Conditions:
     """Do the work of `Fit.conditions`: `assess`, and issue its warnings."""
-    found = assess(solution)
-    for sentence in found.warnings:
+    conditions = assess(solution)
+    for sentence in conditions.warnings:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=3)
-    return found
+    return conditions
 
 
 @np.errstate(all="ignore")
@@ -187,57 +161,30 @@ def assess(solution: Solution) -> Conditions:
     """Return the evidence on each parameter of the model that `fit` estimated, without warning."""
     require_convergence(solution, "evidence on the conditions")
     solution.require(Feature.CONDITIONS)
-    estimator = solution.problem.estimator
-    nuisance = estimator.nuisance.names if estimator.nuisance and solution.second_stage else ()
-    parameters = {each.name: each for each in solution.parameters}
-    errors = dict(zip(solution.names, solution.standard_errors("model"), strict=True))
     extinct = extinction(solution) is not None
     rows, own, partial = {}, {}, {}
     for regression in regressions(solution):
-        ratio = evidence.variance_ratio(regression)
-        held = regression.own[[name in nuisance for name in regression.smooth]]
+        ratio, normal = evidence.variance_ratio(regression), normality.assess(regression)
         scale = np.sum(regression.residual**2) / regression.usable[regression.order].sum() or 1.0
-        normal = normality.assess(regression, solution)
         for name in regression.names:
-            found = evidence.identification(regression, parameters[name], errors[name])
-            verdict = LEVELS_OFF if extinct else found.verdict
-            own[name], partial[name] = found.own / scale, found.partial / scale
-            lipschitz, uniform, factor = evidence.smoothness(regression, solution, name)
-            negligible, windowed, share = NOT_NEEDED, NOT_NEEDED, np.nan
-            if nuisance and name not in nuisance:
-                negligible = evidence.negligibility(regression, found.terms, held)
-            if estimator.window is not None and solution.problem.active is not None:
-                inside = solution.problem.active[0].any(axis=1)[regression.order]
-                sliding = not isinstance(estimator.window, tuple | list)
-                windowed, share = evidence.window_share(found.terms, inside, sliding)
-            rows[name] = (
-                verdict,
-                {GROWS: FOR, LEVELS_OFF: AGAINST}.get(verdict, UNCLEAR),
-                evidence.summability(regression, found.terms, ratio),
-                lipschitz,
-                negligible,
-                windowed,
-                uniform,
-                ratio[0],
-                np.nan if extinct else found.exponent,
-                growth.late_share(np.diff(found.partial, prepend=0), regression.ends, 0.5),
-                factor,
-                share,
-                *normal[name],
-            )
-    names = [name for name in solution.names if name in rows]
-    table = pd.DataFrame(
-        [rows[name] for name in names], pd.Index(names, name="parameter"), [*_COLUMNS, *_NORMALITY]
-    )
+            sums = evidence.identification(regression, name)
+            own[name], partial[name] = sums.own / scale, sums.partial / scale
+            verdict, exponent = (LEVELS_OFF, np.nan) if extinct else (sums.verdict, sums.exponent)
+            row = rows[name] = {"information": verdict, "exponent": exponent, "ratio": ratio[0]}
+            row["SI"] = {GROWS: FOR, LEVELS_OFF: AGAINST}.get(verdict, UNCLEAR)
+            row["VAR"] = evidence.summability(regression, sums.terms, ratio)
+            row["LIP"], row["UNC"], row["se factor"] = evidence.smoothness(regression, name)
+            row["AN"] = evidence.negligibility(regression, name, sums.terms)
+            row["RAT"], row["window share"] = evidence.window_share(regression, sums.terms)
+            gains = np.diff(sums.partial, prepend=0)
+            row["late share"] = growth.late_share(gains, regression.ends, 0.5)
+            row |= zip(_NORMALITY, normal[name], strict=True)
+    index = pd.Index([name for name in solution.names if name in rows], name="parameter")
+    table = pd.DataFrame([rows[name] for name in index], index, [*_COLUMNS, *_NORMALITY])
     alarms, remarks = _sentences(table, solution, extinct)
-    return Conditions(
-        table,
-        regression.ends,
-        np.array([own[name] for name in names]),
-        np.array([partial[name] for name in names]),
-        tuple(alarms),
-        (*alarms, *remarks, _PROOF),
-    )
+    notes = (*alarms, *remarks, _PROOF)
+    alone, net = (np.array([curves[name] for name in index]) for curves in (own, partial))
+    return Conditions(table, regression.ends, alone, net, tuple(alarms), notes)
 
 
 def _sentences(
@@ -245,11 +192,8 @@ def _sentences(
 ) -> tuple[list[str], list[str]]:
     """Return the sentences that warn, and the others."""
 
-    def named(marked: pd.Series) -> str:
+    def listed(marked: pd.Series) -> str:
         return ", ".join(map(repr, table.index[marked]))
-
-    def listed(column: str, verdict: str) -> str:
-        return named(table[column] == verdict)
 
     alarms, remarks = [], []
     if extinct:
@@ -257,38 +201,36 @@ def _sentences(
             "The series is extinct, so the information has stopped growing for every parameter and "
             "more data from this path will not help. Pool it with independent paths."
         )
-    elif names := listed("information", LEVELS_OFF):
+    elif names := listed(table["information"] == LEVELS_OFF):
         alarms.append(
             f"The information on {names} levels off, so more data from a longer series will not "
             "help: the error stays about as large as it is. Add independent paths, or data where "
             "the parameter matters, or treat it as a nuisance."
         )
-    if names := listed("information", GROWS):
+    if names := listed(table["information"] == GROWS):
         remarks.append(f"The information on {names} grows, so a longer series should help.")
-    if names := listed("information", UNCLEAR):
+    if names := listed(table["information"] == UNCLEAR):
         remarks.append(
             f"The path is too short or too uneven to tell whether the information on {names} grows."
         )
     for condition, text in _REMEDIES.items():
-        if names := listed(condition, AGAINST):
+        if names := listed(table[condition] == AGAINST):
             (alarms if condition in ("VAR", "RAT") else remarks).append(text.format(names))
     abnormal = table["CLT"] == AGAINST
-    if names := named(abnormal & (table["pivot mean"].abs() > normality.LARGE_SHIFT)):
+    if names := listed(abnormal & (table["pivot mean"].abs() > normality.LARGE_SHIFT)):
         remarks.append(
             f"The information on {names} has not settled: it moves with the errors, as it does "
             "near a unit root. The estimate is then biased and not normal, and Wald, profile and "
             "bootstrap intervals cover too seldom. Use kind='grid'."
         )
-    if names := named(abnormal & (table["largest share"] > normality.LARGE_SHARE)):
+    if names := listed(abnormal & (table["largest share"] > normality.LARGE_SHARE)):
         remarks.append(
             f"The estimate of {names} rests almost wholly on one observation, so it is normal only "
             "if the errors are. Use kind='grid'."
         )
     if solution.second_stage is not None:
-        whole, given = (
-            pd.Series(each.standard_errors("model"), each.index)
-            for each in (solution, solution.second_stage)
-        )
+        fits = (solution, solution.second_stage)
+        whole, given = (pd.Series(fit.standard_errors("model"), fit.index) for fit in fits)
         factors = (whole / given).dropna()
         if len(factors) and factors.max() > 1.1:
             remarks.append(

@@ -1,6 +1,7 @@
 """How often Wald intervals hold the truth, on paths simulated at the fitted model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.precision.uncertainty import Uncertainty
 from clsebayes.estimation.solution import Solution
 from clsebayes.inference import resampling
-from clsebayes.inference.rerunning import Rerun
+from clsebayes.inference.rerunning import Paths, Rerun
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.refusals import Feature
@@ -35,64 +36,48 @@ class Coverage(NamedTuple):
         return prob - self.share > max((1 - prob) / 2, 3 * np.sqrt(prob * (1 - prob) / self.paths))
 
 
-class Paths(NamedTuple):
-    """Paths of the process at `truth`, with the observed first values, covariates and gaps."""
-
-    truth: Solution
-    columns: dict[str, Array]
-    failed: Array
-
-
 def work(solution: Solution) -> int:
     """Return the number of gradient entries in one fit."""
     return solution.problem.response.size * len(solution.names)
 
 
 @np.errstate(all="ignore")
-def simulate(solution: Solution) -> Paths:
-    """Draw paths as a smoothed bootstrap does: fewer of them, the longer they are.
+def simulate(solution: Solution) -> tuple[Solution, Paths]:
+    """Return the fit, and paths as a smoothed bootstrap draws them: fewer, the longer they are.
 
     The random numbers are always the same, so that a verdict depends on the data alone.
     """
     solution.require(Feature.COVERAGE)
     count = int(np.clip(_VALUES // solution.problem.response.size, FEWEST_PATHS, MOST_PATHS))
     scheme = resampling.choose(solution, "model", smooth=True)
-    drawn = Rerun(solution, "model", count).draw(solution, scheme, generator(0), count)
-    return Paths(solution, *drawn)
+    return solution, Rerun(solution, "model", count).draw(solution, scheme, generator(0), count)
 
 
 @np.errstate(all="ignore")
 def measure(
-    paths: Paths, solution: Solution, covs: Sequence[str], prob: float, most: int = MOST_PATHS
-) -> dict[str, Mapping[str, Coverage]]:
+    drawn: tuple[Solution, Paths], solution: Solution, covs: Sequence[str], prob: float, most: int
+) -> dict[str, dict[str, Coverage]]:
     """Return by covariance and parameter the coverage of the estimator behind `solution`.
 
     It is fitted to the first `most` paths. Those that give no Wald interval are left out, and so is
     a parameter for which that is most of them, or which has no Wald interval in the data.
     """
-    skipped = paths.failed | (np.arange(len(paths.failed)) >= most)
+    truth, (columns, failed) = drawn
+    skipped = failed | (np.arange(len(failed)) >= most)
     rerun = Rerun(solution, "model", int((~skipped).sum()) or 1, iterations=_ITERATIONS)
-    flags = flags_of(solution)
-    names = [name for name in solution.names if name in paths.truth.names and not flags[name]]
-    counts = {(cov, name): np.zeros(2, dtype=int) for cov in covs for name in names}
-    for _, solved, extinct in rerun.batches(solution, paths.columns, skipped):
-        known = solved.precision
+    names = [name for name, flag in flags_of(solution).items() if name in truth.names and not flag]
+    hits: dict[tuple[str, str], list[bool]] = {key: [] for key in product(covs, names)}
+    for _, solved, extinct in rerun.batches(solution, columns, skipped):
         for cov in covs:
-            for name, half in _half_widths(known, cov, prob).items():
+            for name, half in _half_widths(solved.precision, cov, prob).items():
                 if name in names:
-                    usable = solved.converged & ~extinct & (half > 0)
-                    held = np.abs(solved.point[name][:, 0] - paths.truth.values[name]) <= half
-                    counts[cov, name] += (held & usable).sum(), usable.sum()
-    enough = min(most, len(skipped)) / 2
-    return {
-        cov: {
-            name: Coverage(float(held / count), int(count))
-            for name in names
-            for held, count in [counts[cov, name]]
-            if count > enough
-        }
-        for cov in covs
-    }
+                    held = np.abs(solved.point[name][:, 0] - truth.values[name]) <= half
+                    hits[cov, name] += held[solved.converged & ~extinct & (half > 0)].tolist()
+    coverages: dict[str, dict[str, Coverage]] = {cov: {} for cov in covs}
+    for (cov, name), marks in hits.items():
+        if len(marks) > min(most, len(skipped)) / 2:
+            coverages[cov][name] = Coverage(sum(marks) / len(marks), len(marks))
+    return coverages
 
 
 def _half_widths(known: Uncertainty, cov: str, prob: float) -> dict[str, Array]:

@@ -13,23 +13,24 @@ in the information gives that mean. No random numbers are needed.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from clsebayes.diagnostics.evidence import AGAINST, FOR
+from clsebayes.diagnostics.evidence import AGAINST, FOR, NormalisedRegression
 from clsebayes.diagnostics.growth import FEWEST_TERMS, UNCLEAR
-from clsebayes.diagnostics.information import NormalisedRegression
 from clsebayes.errors import ClseBayesError
-from clsebayes.estimation import equations, whitening
+from clsebayes.estimation import equations
 from clsebayes.estimation.equations import flat
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.solver.steps import finite
 from clsebayes.graph.scope import Past, Values
+from clsebayes.inference.rerunning import process_at
 from clsebayes.models.distributions.laws import Law, lower_root
-from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.stepping import run_forward
 from clsebayes.models.evaluation.terms import Array, align
 
@@ -42,7 +43,6 @@ SMALL_SHARE, LARGE_SHARE = 0.25, 0.9
 _PARTS, _EVEN = 10, 3.0
 # Past this many observations that saves running the process; and the most gradient entries to run.
 _LONG, _MOST_VALUES = 1000, 20_000_000
-_ERRORS = "<error {}>"
 
 
 class Normality(NamedTuple):
@@ -53,30 +53,17 @@ class Normality(NamedTuple):
     share: float
 
 
-def assess(regression: NormalisedRegression, solution: Solution) -> dict[str, Normality]:
+def assess(regression: NormalisedRegression) -> dict[str, Normality]:
     """Judge whether the pivot of each parameter of a regression is close to a standard normal.
 
-    Parameters
-    ----------
-    regression
-        That of the mean, or of the variance parameters.
-    solution
-        The fit that it belongs to.
-
-    Returns
-    -------
-    dict
-        By parameter. A searched one has no normal limit, and no pivot.
+    A searched one has no normal limit, and no pivot.
     """
-    names, problem = regression.smooth, regression.problem
-    found = {
-        name: Normality(UNCLEAR if name in names else AGAINST, np.nan, np.nan)
-        for name in regression.names
-    }
+    names, problem, solution = regression.smooth, regression.problem, regression.solution
+    verdicts = dict.fromkeys(regression.names, Normality(AGAINST, np.nan, np.nan))
+    verdicts |= dict.fromkeys(names, Normality(UNCLEAR, np.nan, np.nan))
     used = solution.problem.used[0][regression.order]
-    factors = _orthonormal(regression.gradient * used)
-    if factors is None:
-        return found
+    if (factors := _orthonormal(regression.gradient * used)) is None:
+        return verdicts
     basis, _, directions = factors
     of_mean = regression.equations is equations.mean_block
     squares = (directions.T @ basis) ** 2
@@ -96,8 +83,8 @@ def assess(regression: NormalisedRegression, solution: Solution) -> dict[str, No
         verdict = FOR if steady and share < SMALL_SHARE else UNCLEAR
         if abs(shift) > LARGE_SHIFT or share > LARGE_SHARE:
             verdict = AGAINST
-        found[name] = Normality(verdict if length >= FEWEST_TERMS else UNCLEAR, shift, share)
-    return found
+        verdicts[name] = Normality(verdict if length >= FEWEST_TERMS else UNCLEAR, shift, share)
+    return verdicts
 
 
 def pivot_means(solution: Solution, names: tuple[str, ...]) -> Array:
@@ -105,9 +92,8 @@ def pivot_means(solution: Solution, names: tuple[str, ...]) -> Array:
     problem, unknown = solution.problem, np.full(len(names), np.nan)
     if 2 * len(names) ** 2 * problem.response.size > _MOST_VALUES:
         return unknown
-    values = {**problem.fixed, **solution.point}
     try:
-        residuals, gradient = _standardised(problem, values, names)
+        residuals, gradient = _standardised(problem, solution.point, names)
         counted = residuals[0][problem.used[0].any(axis=1)]
         spread = np.linalg.cholesky(counted.T @ counted / len(counted))
         unit = np.linalg.inv(spread).T
@@ -115,8 +101,9 @@ def pivot_means(solution: Solution, names: tuple[str, ...]) -> Array:
             return unknown
         basis, to_basis, directions = factors
         moves = basis.reshape(gradient.shape[1:]) @ spread.T
-        moved = _run(solution, values, residuals + np.concatenate([moves, -moves]))
-        rotated = to_basis @ flat((_standardised(moved, values, names)[1] * problem.used[0]) @ unit)
+        moved = _run(solution, residuals + np.concatenate([moves, -moves]))
+        slopes = _standardised(moved, solution.point, names)[1] * problem.used[0]
+        rotated = to_basis @ flat(slopes @ unit)
         weights = np.linalg.solve(rotated @ rotated.mT, directions)
     except (ClseBayesError, np.linalg.LinAlgError):
         return unknown
@@ -144,46 +131,34 @@ def _orthonormal(gradient: Array) -> tuple[Array, Array, Array] | None:
 
 def _is_even(basis: Array) -> bool:
     """Return whether every part of the path adds about as much information in every direction."""
-    parts = (each.reshape(len(basis), -1) for each in np.array_split(basis, _PARTS, axis=1))
-    shares = _PARTS * np.linalg.eigvalsh([each @ each.T for each in parts])
+    parts = (part.reshape(len(basis), -1) for part in np.array_split(basis, _PARTS, axis=1))
+    shares = _PARTS * np.linalg.eigvalsh([part @ part.T for part in parts])
     return bool(((shares > 1 / _EVEN) & (shares < _EVEN)).all())
 
 
-def _standardised(problem: Problem, values: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
+def _standardised(problem: Problem, point: Point, names: tuple[str, ...]) -> tuple[Array, Array]:
     """Return the errors and the gradient over the stated deviation, and 0 where that is 0."""
-    mean, gradient, trace = moments.differentiate(problem.structure, problem.terms, values, names)
-    root = whitening.root_of(equations.stated_variance(problem, trace, len(mean)))
-    errors, gradient = (
-        np.nan_to_num(whitening.apply(whitening.inverse_of(root), each), posinf=0, neginf=0)
-        for each in (problem.response - mean, gradient)
-    )
-    return errors, gradient
+    every = replace(problem.using(instruments=None), active=None, whitener=np.ones((1, 1, 1)))
+    errors, gradient = equations.standardised(every, point, names)
+    return finite(errors), finite(gradient)
 
 
-def _run(solution: Solution, values: Any, errors: Array) -> Problem:
+def _run(solution: Solution, errors: Array) -> Problem:
     """Return the problem of the paths that the fitted process takes with these scaled errors."""
-    problem, structure, trace = solution.problem, solution.structure, solution.trace()
-    count, terms = len(structure.response), problem.terms
+    problem, structure, terms = solution.problem, solution.structure, solution.problem.terms
     if structure.variance is None and problem.weights is not None:
-        errors = np.nan_to_num(errors / np.sqrt(problem.weights), posinf=0, neginf=0)
+        errors = finite(errors / np.sqrt(problem.weights))
+    noise = {f"<error {at}>": errors[..., at] for at in range(len(structure.response))}
     floor = 0.0 if structure.nonnegative else -np.inf
 
     def draw(p: Values, d: Past, rng: Generator) -> list[Array]:
-        given = [p[_ERRORS.format(at)] for at in range(count)]
-        roots = lower_root(d.variance[0], count)
+        given, roots = [p[name] for name in noise], lower_root(d.variance[0], len(noise))
         return [
             np.maximum(d[mean] + np.nan_to_num(sum(map(np.multiply, row, given))), floor)
             for mean, row in zip(structure.means, roots, strict=True)
         ]
 
-    columns = run_forward(
-        structure,
-        terms,
-        values | {_ERRORS.format(at): errors[..., at] for at in range(count)},
-        {name: trace.presample(name) for name in structure.remembered},
-        Law("given errors", draw=draw),
-        np.random.default_rng(0),
-        len(errors),
-    )
+    law, rng = Law("given errors", draw=draw), np.random.default_rng(0)
+    columns = run_forward(*process_at(solution, noise), law, rng, len(errors))
     moved = align(structure, replace(terms.observations, columns=columns), terms.inputs)
     return replace(problem, terms=moved.where(np.isin(moved.rows, terms.rows)))

@@ -61,9 +61,8 @@ def _separated(criterion: Criterion, solution: Solution, trials: Array, apart: A
     here = as_table(solution.point, names)
     for rows in criterion.batches(np.arange(len(trials))):
         line = (here + share * (trials[rows] - here) for share in (0.25, 0.5, 0.75, 1.0))
-        *between, there = (
-            criterion.deviance({**solution.point, **as_point(x, names)}) for x in line
-        )
+        points = ({**solution.point, **as_point(table, names)} for table in line)
+        *between, there = map(criterion.deviance, points)
         depths[rows] = np.where(np.max(between, axis=0) > there, there, np.inf)
     return trials[_distinct(trials, depths, [], apart, np.inf)[:_CLIMBS]]
 
@@ -85,23 +84,19 @@ def _trial_starts(solution: Solution, names: list[str], here: Array) -> Array:
     own = solution.smooth.pilot.starts({} if solution.model.start else solution.start, 1)
     mirrors = here * (1 - 2 * np.eye(len(here)))[:12]
     scatter = here * np.exp(np.random.default_rng(0).normal(size=(12, len(here))))
-    trials = np.vstack(
-        [here, -here, mirrors, scatter, *([each[name][0, 0] for name in names] for each in own)]
-    )
+    trials = np.vstack([here, -here, mirrors, scatter, *(as_table(start, names) for start in own)])
     lower, upper = solution.problem.bounds(names)
     return trials[((trials >= lower) & (trials <= upper)).all(axis=1)]
 
 
 def sentences(rivals: pd.DataFrame) -> list[str]:
     """Describe the best few of `Fit.rivals`."""
-    found = []
+    described = []
     for *values, deviance in rivals.to_numpy()[:3]:
-        where = ", ".join(
-            f"{name} = {value:.5g}" for name, value in zip(rivals.columns, values, strict=False)
-        )
+        where = ", ".join(map("{} = {:.5g}".format, rivals.columns, values))
         how = "as well" if abs(deviance) < 0.01 else "better" if deviance < 0 else "nearly as well"
-        found.append(
+        described.append(
             f"Another solution fits {how} (deviance {deviance:+.2f}): {where}. The intervals and "
             "the chains describe only the one at the estimate."
         )
-    return found
+    return described

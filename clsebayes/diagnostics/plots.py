@@ -1,16 +1,18 @@
 """The fit with its band, and its residuals, as arrays that can be saved and as plots."""
 
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from pandas.api.types import is_list_like
 from scipy import special
 
+from clsebayes.data.series.categories import combined
 from clsebayes.data.spelling.source import show
-from clsebayes.diagnostics import curves
 from clsebayes.errors import OptionError, check_choice, check_prob
 from clsebayes.estimation.findings import require_convergence
+from clsebayes.estimation.problem import runs_in_time
 from clsebayes.estimation.residuals import spread, standardised
 from clsebayes.estimation.solution import Solution
 from clsebayes.models.evaluation.terms import Array
@@ -23,6 +25,63 @@ _MOST_POINTS = 5_000
 _MOST_GROUPS = 50
 
 
+class _Curves(NamedTuple):
+    """Which terms a plot joins into a curve, in what order, and against what."""
+
+    time: str  # the name of the horizontal axis
+    times: Array  # each term's place on it
+    group: str  # what tells the curves apart
+    groups: Array | None  # each term's curve as text, or None if there is only one
+    order: Array  # the terms in the order of drawing
+    run: Array  # for each of those, how many of its line precede it
+
+
+def _arrange(solution: Solution) -> _Curves:
+    """Return a curve for each group. Without lags, each level of `by` has one too."""
+    problem = (solution.random or solution).problem
+    terms, observations = problem.terms, problem.terms.observations
+    groups, ordered = observations.groups, runs_in_time(problem.model, problem.estimator)
+    times = observations.time.axis[terms.rows]
+    keys = [] if groups is None else [groups.labels.take(terms.groups)]
+    factors = dict.fromkeys(() if ordered else problem.model._traits.by.values())
+    for factor in factors:
+        level = terms.inputs[factor.covariate, 0][0].astype(int)
+        # A level that is the same throughout each group adds nothing.
+        if groups is None or pd.Series(level).groupby(terms.groups).nunique().max() > 1:
+            keys.append(pd.Index(factor.levels, name=factor.name).take(level))
+    step, order = observations.step[terms.rows], np.arange(len(terms))
+    if not keys:
+        drawn = figures.drawable(times, step)
+        # Rows whose times repeat are not in the order of time.
+        run = order if observations.time.fault else terms.run
+        order = drawn.argsort(kind="stable")
+        return _Curves(str(times.name or "time"), drawn, "", None, order, run)
+    key = combined(keys)
+    codes, labels = pd.factorize(key, use_na_sentinel=False)
+    if not (ordered or (times.dtype.kind in "iufM" and times.name not in (None, "step"))):
+        made = {item.covariate for item in factors}
+        choices = [
+            pd.Index(terms.inputs[name, 0][0], name=observations.sources[name])
+            for name in problem.model.covariates
+            if name not in made
+        ]
+        times = _most_varied(choices, codes)
+    drawn, run = figures.drawable(times, step), terms.run
+    if not ordered:
+        order = np.lexsort([drawn, codes])
+        run = np.arange(len(order)) - np.searchsorted(codes[order], codes[order])
+    texts = np.array([show(item) for item in labels])[codes]
+    return _Curves(str(times.name or "time"), drawn, str(key.name), texts, order, run)
+
+
+def _most_varied(covariates: list[pd.Index], curve: Array) -> pd.Index:
+    """Return the covariate with the most values along a curve, or else the count of its rows."""
+    counts = [pd.Series(covariate).groupby(curve).nunique().sum() for covariate in covariates]
+    if max(counts, default=0) > curve.max() + 1:
+        return covariates[int(np.argmax(counts))]
+    return pd.Index(pd.Series(curve).groupby(curve).cumcount() + 1, name="observation")
+
+
 def to_dataset(solution: Solution) -> "xr.Dataset":
     """Return all that `plot_fit` and `plot_residuals` draw, on (term, response)."""
     import xarray as xr
@@ -30,23 +89,18 @@ def to_dataset(solution: Solution) -> "xr.Dataset":
     require_convergence(solution, "residuals")
     terms, both = solution.problem.terms, ("term", "response")
     observations, observed = terms.observations, solution.problem.response[0]
-    layout = curves.arrange(solution)
+    layout = _arrange(solution)
     names = [observations.sources[each] for each in solution.model.response]
-    data = xr.Dataset(
-        {
-            "residual": (both, standardised(solution)),
-            "observed": (both, observed),
-            "fitted": (both, observed - solution.errors()),
-            "sd": (both, spread(solution)),
-        },
-        {
-            "time": ("term", layout.times),
-            "response": [f"transformed {each}" for each in names]
-            if solution.model.transform
-            else names,
-        },
-        {"time": layout.time, "nonnegative": int(solution.model.nonnegative)},
-    )
+    if solution.model.transform:
+        names = [f"transformed {name}" for name in names]
+    variables = {
+        "residual": (both, standardised(solution)),
+        "observed": (both, observed),
+        "fitted": (both, observed - solution.errors()),
+        "sd": (both, spread(solution)),
+    }
+    attrs = {"time": layout.time, "nonnegative": int(solution.model.nonnegative)}
+    data = xr.Dataset(variables, {"time": ("term", layout.times), "response": names}, attrs)
     if layout.groups is not None:
         data = data.assign_coords(group=("term", layout.groups)).assign_attrs(group=layout.group)
     return data.isel(term=layout.order).assign(run=("term", layout.run))
@@ -64,23 +118,23 @@ def plot_fit(data: "xr.Dataset", prob: float = 0.95, groups: Any = None) -> Any:
     """
     check_prob(prob)
     parts, count = _by_group(data, groups)
-    parts = {label: _thinned(each, _MOST_POINTS // len(parts)) for label, each in parts.items()}
+    parts = {label: _thinned(piece, _MOST_POINTS // len(parts)) for label, piece in parts.items()}
     dots = lines = list(zip(cycle(figures.COLOURS), parts.values()))
     if not count:
         dots = [("black", parts[""])]
     elif len(parts) > 1 and (common := _common_curve(data)) is not None:
         lines = [("grey", _thinned(common))]
-    shown = sum(each.sizes["term"] for each in parts.values())
+    shown = sum(piece.sizes["term"] for piece in parts.values())
     style = {"marker": ".", "ls": "", "ms": (5 if count else 4) if shown < 300 else 1.5}
     figure, axes = figures.panels(data.sizes["response"], 1, (7.5, 3.2), sharex=True)
     for index, axis in enumerate(axes[:, 0]):
-        lows = [
-            _curve(axis, each.isel(response=index), prob, colour, len(lines))
-            for colour, each in lines
-        ]
+        curves = [(line.isel(response=index), colour) for colour, line in lines]
+        lows = [_curve(axis, line, prob, colour, len(lines)) for line, colour in curves]
         marks = [
-            axis.plot(each["time"].values, each["observed"].values[:, index], c=colour, **style)[0]
-            for colour, each in dots
+            axis.plot(piece["time"].values, piece["observed"].values[:, index], c=colour, **style)[
+                0
+            ]
+            for colour, piece in dots
         ]
         axis.set_ylabel(figures.literal(data["response"].values[index]))
         if min(lows) > 0 and _spans_decades(data["fitted"].values[:, index]):
@@ -89,11 +143,11 @@ def plot_fit(data: "xr.Dataset", prob: float = 0.95, groups: Any = None) -> Any:
     if len(parts) < count:
         part = f" ({len(parts):,} of {count:,} groups shown)"
     axes[-1, 0].set_xlabel(figures.literal(data.attrs["time"]) + part)
-    key = {f"{100 * prob:g}% one-step band": each for each in axis.collections[:1]}
+    key = {f"{100 * prob:g}% one-step band": piece for piece in axis.collections[:1]}
     key |= {"conditional mean": axis.lines[0], "observed": marks[0]}
     figure.legend(key.values(), key, loc="outside upper center", ncols=3, frameon=False)
     if count and len(parts) <= len(figures.COLOURS):
-        labels = [figures.literal(f"{each:.30}") for each in parts]
+        labels = [figures.literal(f"{piece:.30}") for piece in parts]
         title = figures.literal(f"{data.attrs['group']:.30}")
         figure.legend(marks, labels, title=title, loc="outside right center", frameon=False)
     return figure
@@ -122,7 +176,7 @@ def _by_group(data: "xr.Dataset", wanted: Any) -> tuple[dict[str, "xr.Dataset"],
     known = list(dict.fromkeys(labels.tolist()))
     chosen = known[:: -(-len(known) // _MOST_GROUPS)]
     if wanted is not None:
-        chosen = [show(each) for each in (wanted if is_list_like(wanted) else [wanted])]
+        chosen = [show(piece) for piece in (wanted if is_list_like(wanted) else [wanted])]
         for label in chosen or [""]:
             check_choice("group", label, known)
     return {label: data.isel(term=labels == label) for label in chosen}, len(known)
@@ -148,10 +202,8 @@ def plot_residuals(data: "xr.Dataset") -> Any:
         for axis, name in ((by_time, "time"), (by_mean, "fitted")):
             axis.axhline(0, color=grey, linewidth=0.8)
             axis.plot(one[name].values, one["residual"].values, **dots)
-        by_time.set_ylabel(label)
-        by_time.set_xlabel(
-            figures.literal(data.attrs["time"]) + _shown(shown.sizes["term"], len(every))
-        )
+        time = figures.literal(data.attrs["time"]) + _shown(shown.sizes["term"], len(every))
+        by_time.set(xlabel=time, ylabel=label)
         by_mean.set_xlabel("conditional mean")
         if one["time"].dtype.kind == "M":
             by_time.tick_params(axis="x", labelrotation=30)
@@ -163,9 +215,8 @@ def plot_residuals(data: "xr.Dataset") -> Any:
         lags = np.arange(1, min(20, max(len(ordered) // 4, 1)) + 1)
         for power, name in enumerate(("residuals", "squares")):
             heights = _autocorrelations(every ** (power + 1), data["run"].values, lags)
-            by_lag.bar(
-                lags + 0.4 * power - 0.2, heights, 0.4, fc=figures.COLOURS[power], label=name
-            )
+            places, colour = lags + 0.4 * power - 0.2, figures.COLOURS[power]
+            by_lag.bar(places, heights, 0.4, fc=colour, label=name)
         limit = 1.96 / np.sqrt(len(ordered))
         by_lag.axhspan(-limit, limit, color=grey, alpha=0.15, linewidth=0, zorder=0)
         by_lag.set(xlabel="lag", ylabel="autocorrelation")

@@ -62,7 +62,7 @@ def fit_batch(
 
     A compiled job shares its parts among `threads`, which changes no number.
     """
-    count = max(len(each) for each in observations.columns.values())
+    count = max(len(column) for column in observations.columns.values())
     shape = (count, len(model.parameters) - len(estimator.fixed))
     batch = Batch(
         np.full(shape, np.nan),
@@ -79,34 +79,30 @@ def fit_batch(
     estimator = estimator.for_job(count, values)
 
     def solve(rows: Rows) -> None:
-        columns = {name: take(each, rows) for name, each in observations.columns.items()}
+        columns = {name: take(column, rows) for name, column in observations.columns.items()}
         problem = pose(model, replace(observations, columns=columns), estimator)
         if problem.response[0].size < len(problem.free):
             return
-        found = estimate(problem, start, search=True)
+        fits = estimate(problem, start, search=True)
         impossible = impossible_series(model, problem.terms, problem.active)
-        found.status[impossible] = Status.INVALID_DATA
-        solved, precision = found.converged, found.precision
-        batch.estimate[rows[solved]] = as_table(found.point, problem.free)[solved]
-        batch.se[rows] = extremes.standard_errors(
-            found.covariance(cov), problem.free, precision, found.point, cov
-        )
+        fits.status[impossible] = Status.INVALID_DATA
+        solved, precision = fits.converged, fits.precision
+        batch.estimate[rows[solved]] = as_table(fits.point, problem.free)[solved]
+        covariance, point = fits.covariance(cov), fits.point
+        batch.se[rows] = extremes.standard_errors(covariance, problem.free, precision, point, cov)
         batch.degrees_of_freedom[rows] = precision.degrees_of_freedom(cov)
         batch.dispersion[rows] = np.where(solved, precision.dispersion, np.nan)
-        batch.nobs[rows] = found.problem.used.any(axis=2).sum(axis=1)
-        batch.status[rows], batch.evaluations[rows] = found.status, found.evaluations
-        if found.search:
-            batch.search[rows] = found.search.outcomes()
-        if given := found.given:
+        batch.nobs[rows] = fits.problem.used.any(axis=2).sum(axis=1)
+        batch.status[rows], batch.evaluations[rows] = fits.status, fits.evaluations
+        if fits.search:
+            batch.search[rows] = fits.search.outcomes()
+        if given := fits.given:
             places = [problem.free.index(name) for name in given.problem.free]
             variances = np.diagonal(given.covariance(cov), axis1=1, axis2=2)
             batch.se_given_nuisance[np.ix_(rows[solved], places)] = np.sqrt(variances[solved])
 
-    parts = [
-        part
-        for rows in _alike(observations, count)
-        for part in in_parts(rows, values * shape[1] / 2)
-    ]
+    entries = values * shape[1] / 2
+    parts = [part for rows in _alike(observations, count) for part in in_parts(rows, entries)]
     if len(parts) > 1 and threads > 1 and estimator.backend.kernels:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(solve, parts))

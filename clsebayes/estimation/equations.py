@@ -1,6 +1,6 @@
 """The estimating equations (1.2) for the mean, and those of section 7 for the variance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,31 +21,21 @@ SCALE = "<dispersion>"
 """The name under which phi joins the variance parameters while they are solved for."""
 
 _EPSILON = float(np.finfo(float).eps)
+_UNWEIGHTED = np.ones((1, 1, 1))
 
 
 class Block(NamedTuple):
-    """One set of equations, sum a_k (target_k - fitted_k) = 0, at one point for each replicate.
+    """One set of equations, sum a_k (target_k - fitted_k) = 0, at one point for each replicate."""
 
-    Attributes
-    ----------
-    residual
-        Shape (replicate, term, response), and 0 at terms that do not count.
-    gradient
-        That of the fitted values, of shape (replicate, parameter, term, response), likewise.
-    whitener
-        W, with a_k = W^T W g'_k unless there are `instruments`.
-    instruments
-        The user's a_k, shaped as `gradient`, or None.
-    size
-        The magnitudes from which the residual is formed, which set its rounding error.
-    """
-
-    residual: Array
-    gradient: Array
-    whitener: Array
-    instruments: Array | None
-    size: Array
+    residual: Array  # on (replicate, term, response), and 0 at terms that do not count
+    gradient: Array  # of the fitted values, on (replicate, parameter, term, response), likewise
+    whitener: Array  # W, with a_k = W^T W g'_k unless there are `instruments`
+    instruments: Array | None  # the user's a_k, shaped as `gradient`
+    size: Array  # the magnitudes from which the residual is formed, which set its rounding error
     trace: Trace
+
+
+Equations = Callable[[Problem, Point, Sequence[str]], Block]
 
 
 def stated_variance(problem: Problem, trace: Trace, count: int) -> Array:
@@ -76,11 +66,8 @@ def computed_variance(problem: Problem, trace: Trace, count: int) -> Array:
     if problem.model.variance is None:
         return np.broadcast_to(1.0 if problem.weights is None else 1 / problem.weights, shape)
     variance = stack(trace.read("variance", 0), count, len(problem.terms))
-    return (
-        variance
-        if variance.ndim == 4 or variance.shape == shape
-        else np.broadcast_to(variance, shape)
-    )
+    whole = variance.ndim == 4 or variance.shape == shape
+    return variance if whole else np.broadcast_to(variance, shape)
 
 
 def whitener_at(problem: Problem, trace: Trace, count: int) -> Array:
@@ -99,31 +86,27 @@ def whitener_at(problem: Problem, trace: Trace, count: int) -> Array:
         divisor = 1 / problem.weights
     else:
         return _UNWEIGHTED
-    whitener = whitening.inverse_of(whitening.root_of(divisor, problem.active))
+    whitener = whitening.whitener_of(divisor, problem.active)
     if problem.correlation is None:
         return whitener
-    return whitening.inverse_of(problem.correlation[:, None]) @ whitening.as_matrices(whitener)
-
-
-_UNWEIGHTED = np.ones((1, 1, 1))
+    if whitener.ndim == 3:
+        whitener = whitener[..., None] * np.eye(whitener.shape[-1])
+    return whitening.inverse_of(problem.correlation[:, None]) @ whitener
 
 
 def mean_block(problem: Problem, point: Point, names: Sequence[str]) -> Block:
     """Return the equations (1.2) at `point`, with the gradient in `names`."""
-    mean, gradient, trace = problem.differentiate({**problem.fixed, **point}, names)
+    mean, gradient, trace = problem.differentiate(point, names)
     instruments = None
-    if problem.estimator.instruments is not None:
-        given = problem.estimator.instruments
+    if (given := problem.estimator.instruments) is not None:
         if missing := [name for name in problem.mean_names if name not in given]:
             raise OptionError(
                 f"instruments needs an entry for each parameter; {missing[0]!r} has none."
             )
         rows = [stack(trace.call(given[name]), *mean.shape[:2]) for name in problem.mean_names]
-        instruments = np.stack([np.broadcast_to(each, mean.shape) for each in rows], axis=1)
-    whitener = whitener_at(problem, trace, len(mean))
-    return masked(
-        problem, Block(problem.response - mean, gradient, whitener, instruments, mean, trace)
-    )
+        instruments = np.stack([np.broadcast_to(row, mean.shape) for row in rows], axis=1)
+    residual, whitener = problem.response - mean, whitener_at(problem, trace, len(mean))
+    return masked(problem, Block(residual, gradient, whitener, instruments, mean, trace))
 
 
 def variance_block(problem: Problem, point: Point, names: Sequence[str]) -> Block:
@@ -134,7 +117,6 @@ def variance_block(problem: Problem, point: Point, names: Sequence[str]) -> Bloc
     """
     if problem.model.correlated and problem.variance_names:
         refusals.check([refusals.Feature.CORRELATED, refusals.Feature.VARIANCE_PARAMETER])
-
     values: dict[str, Any] = {SCALE: problem.estimator.dispersion, **problem.fixed, **point}
     fitted, gradient, trace = problem.differentiate(values, names, _scaled_variances)
     squares = (problem.response - stack(trace.means(), *fitted.shape[:2])) ** 2
@@ -155,17 +137,14 @@ def _scaled_variances(trace: Trace) -> Any:
 
 def masked(problem: Problem, block: Block) -> Block:
     """Return `block` with 0 at the observations that do not count."""
-    active = problem.active
-    if active is None:
+    if (active := problem.active) is None:
         return block
-    return block._replace(
-        residual=np.where(active, block.residual, 0.0),
-        gradient=np.where(active[:, None], block.gradient, 0.0),
-        instruments=None
-        if block.instruments is None
-        else np.where(active[:, None], block.instruments, 0.0),
-        size=np.where(active, block.size, 0.0),
-    )
+    residual, gradient, whitener, instruments, size, trace = block
+    if instruments is not None:
+        instruments = np.where(active[:, None], instruments, 0.0)
+    residual, size = np.where(active, residual, 0.0), np.where(active, size, 0.0)
+    gradient = np.where(active[:, None], gradient, 0.0)
+    return Block(residual, gradient, whitener, instruments, size, trace)
 
 
 def flat(values: Array) -> Array:
@@ -188,14 +167,10 @@ def projection(block: Block) -> Array:
 
 def linearise(block: Block, algebra: Algebra = NUMPY) -> Linear:
     """Reduce a block to the small least squares problem that the solver steps on."""
-    white, gradient, size = block.residual, block.gradient, block.size
-    if block.whitener is not _UNWEIGHTED:
-        white, gradient, size = (
-            whitening.apply(block.whitener, each) for each in (white, gradient, size)
-        )
-    white, gradient = flat(white), flat(gradient)
+    parts = (block.residual, block.gradient, block.size)
+    white, gradient, size = (flat(whitening.apply(block.whitener, part)) for part in parts)
     memory: tuple[Array, ...] = (block.residual, block.whitener)
-    rounding = 4 * _EPSILON * steps.lengths(flat(size))
+    rounding = 4 * _EPSILON * steps.lengths(size)
     if block.instruments is None:
         root, target, length = steps.triangle(gradient, white, algebra)
         if block.whitener is _UNWEIGHTED:
@@ -223,17 +198,16 @@ def gain(here: Linear, there: Linear) -> Array:
         white = flat(whitening.apply(linear.memory[1], values))
         return np.matvec(linear.memory[2], white) if basis else white
 
-    return (
-        np.vecdot(normalised(here, change), normalised(there, middle))
-        + np.vecdot(normalised(there, change), normalised(here, middle))
-    ) / 4
+    forth = np.vecdot(normalised(here, change), normalised(there, middle))
+    back = np.vecdot(normalised(there, change), normalised(here, middle))
+    return (forth + back) / 4
 
 
 def standardised(problem: Problem, point: Point, names: Sequence[str] = ()) -> tuple[Array, Array]:
     """Return the mean's residuals, and its gradient in `names`, over the stated deviation."""
     block = mean_block(problem, point, names)
     variance = stated_variance(problem, block.trace, len(block.residual))
-    whitener = whitening.inverse_of(whitening.root_of(variance, problem.active))
+    whitener = whitening.whitener_of(variance, problem.active)
     return whitening.apply(whitener, block.residual), whitening.apply(whitener, block.gradient)
 
 

@@ -19,21 +19,18 @@ def flags_of(solution: Solution) -> dict[str, str]:
     if not solution.converged:
         return dict.fromkeys(solution.names, FAILED)
     determined = dict(zip(solution.precision.names, solution.precision.determined[0], strict=True))
-    found = {}
-    for each, error in zip(solution.parameters, solution.standard_errors("model"), strict=True):
-        value = solution.values[each.name]
-        hair = 1e-5 * error if 0 < error < np.inf else 0.0
-        if each.name in solution.problem.searched:
-            found[each.name] = SEARCHED
-        elif each.name in unbounded(solution):
-            found[each.name] = UNBOUNDED
-        elif not determined[each.name]:
-            found[each.name] = UNDETERMINED
-        elif min(value - each.lower, each.upper - value) <= hair:
-            found[each.name] = ON_LOWER if value - each.lower <= hair else ON_UPPER
-        else:
-            found[each.name] = ""
-    return found
+    flags, errors = dict.fromkeys(solution.names, ""), solution.standard_errors("model")
+    for parameter, value, error in zip(solution.parameters, solution.estimate, errors, strict=True):
+        name, hair = parameter.name, 1e-5 * error if 0 < error < np.inf else 0.0
+        if name in solution.problem.searched:
+            flags[name] = SEARCHED
+        elif name in unbounded(solution):
+            flags[name] = UNBOUNDED
+        elif not determined[name]:
+            flags[name] = UNDETERMINED
+        elif min(value - parameter.lower, parameter.upper - value) <= hair:
+            flags[name] = ON_LOWER if value - parameter.lower <= hair else ON_UPPER
+    return flags
 
 
 def unbounded(solution: Solution) -> list[str]:

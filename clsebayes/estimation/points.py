@@ -12,7 +12,7 @@ Point = Mapping[str, Array]
 
 def as_table(point: Point, names: Iterable[str]) -> Array:
     """Return the values of `names` on (replicate, name)."""
-    return np.concatenate([point[name] for name in names], axis=1)
+    return np.concatenate([point[name] for name in names] or [np.empty((1, 0))], axis=1)
 
 
 def as_point(table: Array, names: Iterable[str]) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """A model, its terms and an estimator, ready to solve."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from clsebayes.data.series.observations import Observations
 from clsebayes.errors import DataError, OptionError
 from clsebayes.estimation.estimator import Estimator
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.solver.algebra import Algebra
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.graph.scope import present
 from clsebayes.models.evaluation.gaps import counts_steps
-from clsebayes.models.evaluation.moments import differentiate, stack
+from clsebayes.models.evaluation.moments import differentiate, stack, trace
 from clsebayes.models.evaluation.terms import Array, Terms, take
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.lower import for_data
@@ -37,28 +38,17 @@ def in_parts(rows: Rows, entries: float) -> list[Rows]:
 class Problem:
     """A batch of estimation problems with one model and estimator.
 
-    Attributes
-    ----------
-    fixed
-        Values of the parameters that are not estimated, of shape (replicate or 1, 1 or term).
-    weights
-        1 / lambda_k, of shape (replicate or 1, term, response), or None.
-    active
-        Which terms count, of shape (replicate or 1, term, response), or None for all.
-    whitener
-        Overrides the estimator's own weights, as in the second of two steps.
-    correlation
-        For a correlated model, the root of the dispersion matrix that the weights allow for.
+    Each array has the replicates, or one that all share, along its first axis.
     """
 
     model: Model
     estimator: Estimator
     terms: Terms
-    fixed: Mapping[str, Array]
-    weights: Array | None = None
-    active: NDArray[np.bool_] | None = None
-    whitener: Array | None = None
-    correlation: Array | None = None
+    fixed: Mapping[str, Array]  # the parameters that are not estimated, on (replicate, 1 or term)
+    weights: Array | None = None  # 1 / lambda_k, on (replicate, term, response)
+    active: NDArray[np.bool_] | None = None  # which terms count, likewise, or None for all
+    whitener: Array | None = None  # overrides the estimator's weights, as in a second step
+    correlation: Array | None = None  # the root of the dispersion matrix that the weights allow for
 
     @property
     def structure(self) -> Structure:
@@ -79,7 +69,7 @@ class Problem:
     def searched(self) -> tuple[str, ...]:
         """The free parameters that have no derivative, such as a threshold."""
         parameters = self.model.parameters
-        return tuple(each.name for each in parameters if each.candidates and each.name in self.free)
+        return tuple(x.name for x in parameters if x.candidates and x.name in self.free)
 
     @cached_property
     def variance_names(self) -> tuple[str, ...]:
@@ -97,9 +87,8 @@ class Problem:
     @cached_property
     def response(self) -> Array:
         """Z_k, of shape (replicate or 1, term, response)."""
-        return stack(
-            list(self.terms.responses), max(map(len, self.terms.responses)), len(self.terms)
-        )
+        responses = list(self.terms.responses)
+        return stack(responses, max(map(len, responses)), len(self.terms))
 
     @cached_property
     def used(self) -> NDArray[np.bool_]:
@@ -117,14 +106,15 @@ class Problem:
         """The linear algebra of the estimator's back end."""
         return self.estimator.backend.algebra
 
+    def trace(self, point: Mapping[str, Any]) -> Trace:
+        """Return the model's series at `point`."""
+        return trace(self.structure, self.terms, {**self.fixed, **point})
+
     def differentiate(
-        self,
-        values: Mapping[str, Any],
-        names: Sequence[str],
-        outputs: Callable[[Trace], Any] = Trace.means,
+        self, point: Point, names: Sequence[str], outputs: Callable[[Trace], Any] = Trace.means
     ) -> tuple[Array, Array, Trace]:
-        """Do `moments.differentiate` on the estimator's back end."""
-        work = (self.structure, self.terms, values, names, outputs)
+        """Do `moments.differentiate` at `point`, on the estimator's back end."""
+        work = (self.structure, self.terms, {**self.fixed, **point}, names, outputs)
         kernels = self.estimator.backend.kernels
         return (kernels and kernels.differentiate(*work)) or differentiate(*work)
 
@@ -135,15 +125,10 @@ class Problem:
 
     def take(self, rows: Rows) -> "Problem":
         """Return the problems of the given replicates, which may repeat."""
-        return replace(
-            self,
-            terms=self.terms.take(rows),
-            fixed={name: take(each, rows) for name, each in self.fixed.items()},
-            weights=take(self.weights, rows),
-            active=take(self.active, rows),
-            whitener=take(self.whitener, rows),
-            correlation=take(self.correlation, rows),
-        )
+        fixed = {name: take(values, rows) for name, values in self.fixed.items()}
+        arrays = (self.weights, self.active, self.whitener, self.correlation)
+        taken = (take(values, rows) for values in arrays)
+        return Problem(self.model, self.estimator, self.terms.take(rows), fixed, *taken)
 
     def fix(self, values: Mapping[str, Any]) -> "Problem":
         """Hold more parameters, at numbers or at values of shape (replicate, 1 or term)."""
@@ -179,9 +164,7 @@ def pose(model: Model, observations: Observations, estimator: Estimator) -> Prob
         with np.errstate(all="ignore"):
             weights = stack(present(estimator.weights(terms.past)), terms.replicates, len(terms))
         if weights.ndim != 3 or weights.shape[2] not in (1, len(model.response)):
-            raise OptionError(
-                "The weights must be one value at each step, or one for each response."
-            )
+            raise OptionError("The weights must be one value a step, or one for each response.")
         if not (weights >= 0).all():
             term = int(np.argwhere(~(weights >= 0))[0, 1])
             raise DataError(f"A weight is negative or undefined at {terms.describe(term)}.")
@@ -234,3 +217,24 @@ def runs_in_time(model: Model, estimator: Estimator) -> bool:
     """Return whether the order and spacing of the rows matter to the fit."""
     lagged = counts_steps(model._structure, estimator.reads)
     return lagged or isinstance(estimator.window, int | np.integer)
+
+
+def clock(problem: Problem) -> Rows:
+    """Number each term by its step in its path, from 1 at the first step that counts."""
+    step = problem.terms.observations.step[problem.terms.rows]
+    counted = step if problem.active is None else step[problem.active.any(axis=(0, 2))]
+    return step - (counted if len(counted) else step).min() + 1
+
+
+def span_problems(
+    problem: Problem, count: int, after: Rows, until: Rows
+) -> Iterator[tuple[Rows, Rows, Problem]]:
+    """Pose each of `count` replicates on the steps in each span (after, until], part by part.
+
+    Yields the replicate and the span of each problem of a part, and the problems.
+    """
+    steps, entries = clock(problem), problem.response[0].size * len(problem.free)
+    for pairs in in_parts(np.arange(count * len(until)), entries):
+        replicates, spans = np.divmod(pairs, len(until))
+        inside = (steps > after[spans, None]) & (steps <= until[spans, None])
+        yield replicates, spans, problem.take(replicates).restrict(inside[:, :, None])

@@ -22,7 +22,7 @@ def noise(solution: Solution) -> tuple[Array, Array]:
     variance = equations.stated_variance(problem, solution.trace(), 1)
     if solution.method != "mle" and not solution.model.correlated:
         return whitening.root_of(variance), solution.dispersion * np.eye(used.shape[1])
-    whitener = whitening.inverse_of(whitening.root_of(variance, used[None]))
+    whitener = whitening.whitener_of(variance, used[None])
     white = whitening.apply(whitener, np.where(used, solution.errors(), 0.0)[None])[0]
     moments = white.T @ white * used.shape[1] / max(used.sum() - len(problem.free), 1)
     if not solution.model.correlated:
@@ -70,7 +70,7 @@ def pearson_residuals(solution: Solution, response: Array) -> Array:
     """Return (Z_k - g_k) / sqrt(V_k) on (replicate, term, response), and NaN where not counted."""
     problem = solution.problem
     variance = equations.stated_variance(problem, solution.trace(), 1)
-    whitener = whitening.inverse_of(whitening.root_of(variance, problem.active))
+    whitener = whitening.whitener_of(variance, problem.active)
     standard = whitening.apply(whitener, response - problem.response + solution.errors())
     return standard if problem.active is None else np.where(problem.active, standard, np.nan)
 

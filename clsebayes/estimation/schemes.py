@@ -7,7 +7,11 @@ from typing import Any
 from clsebayes.errors import OptionError, check_choice, check_count
 from clsebayes.models.model import Model
 
-_SCHEMES = ("frozen", "updated", "final")
+_SCHEMES = {
+    "frozen": "frozen at the estimate from the first {n0} steps (A1)",
+    "updated": "updated from the past alone after step {n0} (A1); the table has the last estimate",
+    "final": "estimated from all steps (A2)",
+}
 
 
 @dataclass(frozen=True)
@@ -53,11 +57,7 @@ class Nuisance:
         if not (isinstance(names, Collection) and len(names)):
             raise OptionError("Name the nuisance, as in Nuisance(['S', 'alpha'], n0=25).")
         object.__setattr__(self, "names", tuple(dict.fromkeys(names)))
-        if self.scheme not in _SCHEMES:
-            raise OptionError(
-                f"Unknown scheme {self.scheme!r}. Choose 'frozen' or 'updated' (the paper's A1), "
-                "or 'final' (its A2)."
-            )
+        check_choice("scheme", self.scheme, _SCHEMES)
         if (self.scheme == "final") != (self.n0 is None):
             raise OptionError(
                 "The schemes 'frozen' and 'updated' need n0, the number of steps behind the first "
@@ -72,13 +72,8 @@ class Nuisance:
 
 def describe_nuisance(nuisance: Nuisance) -> str:
     """Return in words how the nuisance is estimated."""
-    how = {
-        "frozen": f"frozen at the estimate from the first {nuisance.n0} steps (A1)",
-        "updated": f"updated from the past alone after step {nuisance.n0} (A1); the table shows "
-        "the last estimate",
-        "final": "estimated from all steps (A2)",
-    }
-    return f"{', '.join(nuisance.names)}, {how[nuisance.scheme]}"
+    how = _SCHEMES[nuisance.scheme].format(n0=nuisance.n0)
+    return f"{', '.join(nuisance.names)}, {how}"
 
 
 def check_nuisance(given: Any, model: Model, fixed: Collection[str]) -> Nuisance | None:
@@ -90,9 +85,7 @@ def check_nuisance(given: Any, model: Model, fixed: Collection[str]) -> Nuisance
             check_choice("option of the nuisance", key, [each.name for each in fields(Nuisance)])
         given = Nuisance(**{"names": (), **given})
     if not isinstance(given, Nuisance):
-        raise OptionError(
-            f"nuisance must be like cb.Nuisance(['S', 'alpha'], n0=25), not {given!r:.80}."
-        )
+        raise OptionError(f"nuisance must be like cb.Nuisance(['S'], n0=25), not {given!r:.80}.")
     blocks = model._traits.parts.blocks
     names = [x for name in given.names for x in (blocks[name].names if name in blocks else [name])]
     given = replace(given, names=names)

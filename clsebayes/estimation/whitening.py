@@ -46,9 +46,9 @@ def inverse_of(root: Array) -> Array:
     return inverse
 
 
-def as_matrices(factor: Array) -> Array:
-    """Return a diagonal or full factor as full matrices."""
-    return factor[..., None] * np.eye(factor.shape[-1]) if factor.ndim == 3 else factor
+def whitener_of(variance: Array, active: NDArray[np.bool_] | None = None) -> Array:
+    """Return the inverse of `root_of`."""
+    return inverse_of(root_of(variance, active))
 
 
 def diagonal_of(factor: Array) -> Array:

@@ -16,6 +16,7 @@ from clsebayes.estimation.problem import bounds_of, covariates_of
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.specification import WEIGHTS, Specification
 from clsebayes.inference.wald import wald_limits
+from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
 from clsebayes.models.variation import factor_in, with_positions
 
@@ -113,37 +114,32 @@ def fit_many(
     )
     start = specification.starting_values(model)
     batch = fit_batch(model, observations, estimator, start, cov, threads or _cores())
-    free = [each for each in model.parameters if each.name not in estimator.fixed]
+    free = [parameter for parameter in model.parameters if parameter.name not in estimator.fixed]
     low, high = bounds_of(free)
-    limits = wald_limits(
-        batch.estimate, batch.se, batch.degrees_of_freedom[:, None], prob, (low, high)
-    )
     margin = np.minimum(batch.estimate - low, high - batch.estimate)
+    both, degrees = ("replicate", "parameter"), batch.degrees_of_freedom[:, None]
+
+    def errors(suffix: str, se: Array) -> dict[str, tuple[tuple[str, ...], Array]]:
+        limits = np.stack(wald_limits(batch.estimate, se, degrees, prob, (low, high)), axis=-1)
+        return {f"se{suffix}": (both, se), f"interval{suffix}": ((*both, "ci_bound"), limits)}
+
     labels = getattr(paths, "coords", {}).get("replicate", np.arange(len(batch.status)))
-    both = ("replicate", "parameter")
-    extra: dict[str, Any] = {}
-    if estimator.nuisance is not None:
-        error, degrees = batch.se_given_nuisance, batch.degrees_of_freedom[:, None]
-        narrow = np.stack(wald_limits(batch.estimate, error, degrees, prob, (low, high)), axis=-1)
-        extra["se_given_nuisance"] = (both, error)
-        extra["interval_given_nuisance"] = ((*both, "ci_bound"), narrow)
     return xr.Dataset(
         {
             "estimate": (both, batch.estimate),
-            "se": (both, batch.se),
-            "interval": ((*both, "ci_bound"), np.stack(limits, axis=-1)),
+            **errors("", batch.se),
             "on_bound": (both, margin <= 1e-5 * np.nan_to_num(batch.se, posinf=0.0)),
             "flag": (both, batch_flags(batch, free)),
             "converged": ("replicate", batch.status == Status.CONVERGED),
-            "status": ("replicate", np.array([each.label for each in Status])[batch.status]),
+            "status": ("replicate", np.array([status.label for status in Status])[batch.status]),
             "search": ("replicate", batch.search),
             "nobs": ("replicate", batch.nobs),
             "dispersion": ("replicate", batch.dispersion),
-            **extra,
+            **(errors("_given_nuisance", batch.se_given_nuisance) if estimator.nuisance else {}),
         },
         coords={
             "replicate": np.asarray(labels),
-            "parameter": [each.name for each in free],
+            "parameter": [parameter.name for parameter in free],
             "ci_bound": ["lower", "upper"],
         },
         attrs={"model": model.name, "method": estimator.method, "cov": cov, "prob": prob},

@@ -31,7 +31,19 @@ class Fit(Picklable):
     """Estimates with their inference, as `fit` and `refit` return them.
 
     The kind of covariance and of interval is chosen after fitting. A fit that did not converge
-    keeps the values where it stopped, and has no errors or intervals.
+    keeps the values where it stopped, and has no errors or intervals. A plot is a Matplotlib
+    figure, which is neither shown nor saved. These arguments mean the same in every method:
+
+    - `prob`: The probability of each interval, band or region.
+    - `cov`: "model" trusts the stated variance; "hc0" to "hc3" use the squared residuals instead;
+      "cluster" (CR2) allows for any dependence within each of the fit's groups. For a refit
+      "model" is "hessian", and there are also "opg" and "robust", which is "hc0".
+    - `kind`: "wald" is the estimate -+ t errors. "profile" inverts the sum of squares, the
+      likelihood ratio or the score. "bootstrap" simulates the quantile from the fitted process.
+      "grid" simulates it again at each trial value, and so holds near a unit root too. "serial"
+      also holds if the errors are AR(1), or if a model with lags lacks the next one.
+    - `replicates`: The number of paths in a bootstrap, or at each value of a grid.
+    - `seed`: That of the simulated paths.
     """
 
     _solution: Solution
@@ -79,10 +91,8 @@ class Fit(Picklable):
     @property
     def fixed(self) -> pd.Series:
         """The parameters that were fixed, by name; the last value of one that varies in time."""
-        return pd.Series(
-            {name: self._solution.values[name] for name in self._solution.problem.fixed},
-            dtype=float,
-        )
+        values = self._solution.values
+        return pd.Series({name: values[name] for name in self._solution.problem.fixed}, dtype=float)
 
     @property
     def nobs(self) -> int:
@@ -115,7 +125,7 @@ class Fit(Picklable):
         return (*findings.warnings(self._solution), *findings.remarks(self._solution))
 
     @property
-    def fitted(self) -> Any:
+    def fitted(self) -> pd.Series | pd.DataFrame:
         """The conditional mean at each step: a Series, or a DataFrame for several responses."""
         return self._by_term(self._solution.problem.response[0] - self._solution.errors(), "fitted")
 
@@ -140,56 +150,23 @@ class Fit(Picklable):
         return group_effects.table(self._solution)
 
     def cov(self, cov: str = "model") -> pd.DataFrame:
-        """Return the covariance of the estimates.
-
-        Parameters
-        ----------
-        cov
-            "model" trusts the stated variance; "hc0" to "hc3" use the squared residuals instead;
-            "cluster" (CR2) allows for any dependence within each of the fit's groups.
-            For a refit "model" is "hessian", and there are also "opg" and "robust", which is "hc0".
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row and a column for each free parameter.
-        """
-        return pd.DataFrame(
-            self._solution.covariance(cov), self._solution.index, self._solution.index.rename(None)
-        )
+        """Return the covariance of the estimates, with a row and a column for each."""
+        index = self._solution.index
+        return pd.DataFrame(self._solution.covariance(cov), index, index.rename(None))
 
     def se(self, cov: str = "model") -> pd.Series:
-        """Return the standard errors.
-
-        Parameters
-        ----------
-        cov
-            The kind of covariance, as in `cov`.
-
-        Returns
-        -------
-        pandas.Series
-            By parameter. It is NaN for one that has no error; see `flags`.
-        """
-        return pd.Series(
-            self._solution.standard_errors(cov), self._solution.index, name="se", copy=False
-        )
+        """Return the standard errors by parameter: NaN for one that has none (see `flags`)."""
+        errors = self._solution.standard_errors(cov)
+        return pd.Series(errors, self._solution.index, name="se", copy=False)
 
     def degrees_of_freedom(self, cov: str = "model", name: str | None = None) -> float:
-        """Return the degrees of freedom of the t quantiles behind Wald intervals.
+        """Return the degrees of freedom behind Wald intervals, or infinity for normal quantiles.
 
         Parameters
         ----------
-        cov
-            The kind of covariance, as in `cov`.
         name
             A parameter. With cluster errors or random effects each has its own, and the default is
             the least of them.
-
-        Returns
-        -------
-        float
-            Infinity where the quantiles are normal.
         """
         if name is None:
             return self._solution.degrees_of_freedom(cov)
@@ -205,29 +182,10 @@ class Fit(Picklable):
         replicates: int = intervals.REPLICATES,
         seed: Any = None,
     ) -> pd.DataFrame:
-        """Return a confidence interval for each parameter.
+        """Return the "lower" and "upper" confidence limits of each parameter.
 
-        A searched parameter, or one on a bound, always gets its profile interval.
-
-        Parameters
-        ----------
-        prob
-            The probability of each interval.
-        kind
-            "wald" is the estimate -+ t errors. "profile" inverts the sum of squares, the likelihood
-            ratio or the score. "bootstrap" simulates the quantile from the fitted process. "grid"
-            simulates it again at each trial value, and so holds near a unit root too.
-            "serial" also holds if the errors are AR(1), or if a model with lags lacks the next one.
-        cov
-            The kind of covariance, as in `cov`.
-        replicates, seed
-            The number of paths in a bootstrap or at each value of a grid, and their seed.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The columns "lower" and "upper", by parameter. Its ``attrs["notes"]`` tells of
-            substituted intervals, open limits and lost replicates.
+        A searched parameter, or one on a bound, always gets its profile interval. The table's
+        ``attrs["notes"]`` tells of substituted intervals, open limits and lost replicates.
 
         Examples
         --------
@@ -249,30 +207,13 @@ class Fit(Picklable):
         replicates: int = intervals.REPLICATES,
         seed: Any = None,
     ) -> Summary:
-        """Return the estimates, errors, intervals and notes, for a terminal or a notebook.
-
-        Parameters
-        ----------
-        prob, kind, cov, replicates, seed
-            The intervals to show, as in `conf_int`.
-
-        Returns
-        -------
-        Summary
-            It prints as text or as HTML, and its `table` keeps full precision.
-        """
+        """Return the estimates, errors, intervals and notes, for a terminal or a notebook."""
         limits = intervals.conf_int(self._solution, prob, kind, cov, replicates, seed)
         described = intervals.describe(self._solution, prob, kind, cov)
         return summarise(self._solution, limits, described, cov)
 
     def given_nuisance(self) -> "Fit":
-        """Return the fit with the nuisance taken as known: the paper's narrower intervals.
-
-        Returns
-        -------
-        Fit
-            The second stage alone, with the nuisance parameters among its `fixed`.
-        """
+        """Return the second stage, with the nuisance `fixed`: the paper's narrower intervals."""
         if self._solution.second_stage is None:
             raise OptionError("This fit has no nuisance. Give fit one: nuisance=cb.Nuisance(...).")
         return Fit(self._solution.second_stage)
@@ -285,39 +226,26 @@ class Fit(Picklable):
         cov: str = "model",
         every: int | None = None,
     ) -> "xr.Dataset":
-        """Repeat the fit at each time, to show how the estimates change.
+        """Return the "estimate", "se" and Wald "interval" of the fit repeated at each time.
+
+        They are on (time, parameter), and NaN where there is no fit.
 
         Parameters
         ----------
         window
             The number of latest steps in each fit. None takes all the steps so far.
-        prob
-            The probability of each interval.
-        cov
-            The kind of covariance, as in `cov`.
         every
             The number of steps between fits, by default enough for 200 fits or fewer.
-
-        Returns
-        -------
-        xarray.Dataset
-            "estimate" and "se" on (time, parameter), and the Wald "interval"; NaN where there is no
-            fit.
         """
         return paths.follow(self._solution, window, prob, cov, every)
 
     def plot_path(self, window: int | None = None, prob: float = 0.95, **options: Any) -> Any:
-        """Draw the estimates over time.
+        """Draw each parameter's estimate over time, with its pointwise interval.
 
         Parameters
         ----------
-        window, prob, **options
+        window, **options
             As in `estimate_path`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            A panel for each parameter, with its pointwise interval.
         """
         return paths.plot_path(self.estimate_path(window, prob, **options))
 
@@ -332,33 +260,23 @@ class Fit(Picklable):
         draws: int = 10_000,
         seed: Any = None,
     ) -> pd.DataFrame:
-        """Forecast the response, by running the fitted process forward many times.
+        """Return the response's "mean", "sd", "median", "lower" and "upper" at future times.
 
-        Each run has its own draw of the parameters, and noise at the estimated dispersion.
+        The fitted process is run forward many times, each with its own draw of the parameters and
+        noise at the estimated dispersion. The intervals have equal tails. With groups the rows go
+        first by group, and each goes on with its own random effects.
 
         Parameters
         ----------
-        steps
-            How many steps ahead.
-        prob
-            The probability of each equal-tailed interval.
+        steps, draws
+            How many steps ahead, and the number of runs.
         covariates
             Their future values by name: a number, one for each step, or an array on (group, step).
             A table or Series that has times or groups is matched by those, in any order.
             A column of `by` takes labels. One that never changes within a group keeps its value.
-        cov
-            The kind of covariance from which the parameters are drawn, as in `cov`.
         posterior
-            A DataTree or InferenceData from which to take the parameters instead, by name. With
-            that of an exact likelihood, the noise follows its distribution.
-        draws, seed
-            The number of runs, and their seed.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The "mean", "sd", "median", "lower" and "upper" of the response, by future time, and
-            first by group if there are groups. Each goes on with its own random effects.
+            A DataTree or InferenceData from which to take the parameters by name, in place of
+            `cov`. With that of an exact likelihood, the noise follows its distribution.
         """
         request = forecast.Request(steps, covariates, cov, posterior, draws, seed)
         return forecast.forecast(self._solution, request, prob)
@@ -375,21 +293,14 @@ class Fit(Picklable):
         draws: int = 10_000,
         seed: Any = None,
     ) -> Any:
-        """Draw a fan chart: the end of the data, the median forecast and nested intervals.
+        """Draw for each response and group the end of the data, the median forecast and its bands.
 
         Parameters
         ----------
-        steps, covariates, cov, posterior, draws, seed
+        steps, covariates, posterior, draws
             As in `forecast`.
-        prob
-            The probability of each band.
         groups
             The labels of the groups to draw, by default the first twelve.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            A panel for each response and group.
         """
         request = forecast.Request(steps, covariates, cov, posterior, draws, seed)
         probs = np.ravel(prob).tolist()
@@ -398,15 +309,7 @@ class Fit(Picklable):
     def limit_law(self, prob: float = 0.95) -> Summary:
         """Return the intervals from the paper's closed-form limit: Galton-Watson, M1 and M3.
 
-        Parameters
-        ----------
-        prob
-            The probability of each interval.
-
-        Returns
-        -------
-        Summary
-            Its `table` sets the limit's standard error beside the fit's own.
+        The `table` sets the limit's standard error beside the fit's own.
         """
         return closed_form.limit_law(self._solution, prob)
 
@@ -414,108 +317,59 @@ class Fit(Picklable):
         """Return the path's evidence on the conditions of Jacob (2010), by parameter.
 
         It warns where more data will not help.
-
-        Returns
-        -------
-        Conditions
-            The evidence for or against each condition, and the growth of the information.
         """
         return conditions.report(self._solution)
 
-    def residuals(self) -> Any:
-        """Return the standardised residuals, (Z_k - g_k) / sqrt(phi V_k).
-
-        Returns
-        -------
-        pandas.Series or pandas.DataFrame
-            Labelled as `fitted`, with NaN at an observation that was not used.
-        """
+    def residuals(self) -> pd.Series | pd.DataFrame:
+        """Return (Z_k - g_k) / sqrt(phi V_k), labelled as `fitted`, and NaN where not used."""
         findings.require_convergence(self._solution, "residuals")
         return self._by_term(residuals.standardised(self._solution), "residual")
 
     def checks(self, prob: float = 0.95) -> Summary:
-        """Test the stated mean and variance against the residuals.
+        """Return tests of the stated mean and variance: each one's statistic, p-value and verdict.
 
-        Parameters
-        ----------
-        prob
-            The probability with which a right model passes all the checks.
-
-        Returns
-        -------
-        Summary
-            Its `table` has each check's statistic, p-value and verdict.
+        A right model passes them all with the probability `prob`.
         """
         return checks.check(self._solution, prob)
 
     def plot(self, prob: float = 0.95, *, groups: Any = None) -> Any:
-        """Draw the data and the one-step mean with its band, or else the hidden process with its.
+        """Draw the data and the one-step mean, or else the hidden process, with a normal band.
 
         Parameters
         ----------
-        prob
-            The probability of the band, from normal quantiles.
         groups
             The labels of the groups to draw, each of which has its own curve. By default all, or
             an even choice of 50. Up to eight have bands and a key. A hidden process has a panel
             for each, by default for the first twelve.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure, which is neither shown nor saved.
         """
         if smoothing.has_states(self._solution):
             return smoothing.plot(self._solution, prob, groups)
         return plots.plot_fit(plots.to_dataset(self._solution), prob, groups)
 
     def plot_residuals(self) -> Any:
-        """Draw the standardised residuals.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The residuals against time and against the mean, their autocorrelations, and their
-            normal quantiles.
-        """
+        """Draw the standardised residuals: by time, by the mean, by lag, and as a normal plot."""
         return plots.plot_residuals(plots.to_dataset(self._solution))
 
     def region(
         self, names: Sequence[str] | None = None, prob: float = 0.95, *, cov: str = "model"
     ) -> joint.Region:
-        """Return the joint confidence ellipsoid of some parameters.
+        """Return a joint confidence ellipsoid, which can test points and draw its outline.
 
         Parameters
         ----------
         names
             The parameters, by default all.
-        prob
-            The probability of the region.
-        cov
-            The kind of covariance, as in `cov`.
-
-        Returns
-        -------
-        Region
-            The ellipsoid, which can test points and draw its outline.
         """
         return joint.region(self._solution, names, prob, cov)
 
     def test(self, restrictions: Any, *, cov: str = "model") -> joint.WaldTest:
-        """Return the Wald test of restrictions on the parameters, linear or not.
+        """Return the joint Wald test of restrictions on the parameters, linear or not.
 
         Parameters
         ----------
         restrictions
             An equation such as "a + b = 1", values by name, a function of ``p`` that should be 0,
             or a list of these.
-        cov
-            The kind of covariance, as in `cov`.
-
-        Returns
-        -------
-        WaldTest
-            The test of all the restrictions together, with its `p_value`.
         """
         return joint.wald_test(self._solution, restrictions, cov)
 
@@ -529,36 +383,26 @@ class Fit(Picklable):
         replicates: int = intervals.REPLICATES,
         seed: Any = None,
     ) -> pd.DataFrame:
-        """Estimate functions of the parameters, with errors by the delta method.
+        """Return the "estimate", "se", "lower" and "upper" of functions of the parameters.
+
+        The errors come from the delta method. A quantity that reads the past, such as "mu" or a
+        function of ``p`` and ``d``, has a row for each step.
 
         Parameters
         ----------
         quantities
             An expression such as "S**alpha", a function of ``p``, or a list or mapping of these.
-        prob
-            The probability of each interval.
         kind
             "wald", or "grid" for a quantity that reads only the parameters.
-        cov, replicates, seed
-            As in `conf_int`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The columns "estimate", "se", "lower" and "upper", by quantity. One that reads the past,
-            such as "mu" or a function of ``p`` and ``d``, has a row for each step.
         """
         return derived.derive(self._solution, quantities, prob, cov, kind, replicates, seed)
 
     def rivals(self) -> pd.DataFrame:
         """Return other optima that fit about as well, found from a spread of starting values.
 
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each, with the parameters and "deviance", twice its loss of log-likelihood:
-            that of a refit's distribution, whose maxima are searched, and otherwise the Gaussian
-            one. An empty table is evidence, not proof, that the estimate stands alone.
+        Each row has the parameters and "deviance", twice its loss of log-likelihood: that of a
+        refit's distribution, whose maxima are searched, and otherwise the Gaussian one. An empty
+        table is evidence, not proof, that the estimate stands alone.
         """
         return optima.other_optima(self._solution)
 
@@ -566,16 +410,14 @@ class Fit(Picklable):
         values = ", ".join(f"{name}={self._solution.values[name]:.6g}" for name in self.names)
         return f"<Fit {self.method}{'' if self.converged else ' NOT CONVERGED'}: {values}>"
 
-    def _by_term(self, values: Array, name: str) -> Any:
+    def _by_term(self, values: Array, name: str) -> pd.Series | pd.DataFrame:
         """Label an array of shape (term, response) with the data's own times and columns."""
-        observations = self._solution.problem.terms.observations
-        order, labels = observations.time.reported(self._solution.problem.terms.rows)
-        values = values[order]
+        terms = self._solution.problem.terms
+        order, labels = terms.observations.time.reported(terms.rows)
         if values.shape[1] == 1:
-            return pd.Series(values[:, 0], labels, name=name)
-        return pd.DataFrame(
-            values, labels, [observations.sources[each] for each in self.model.response]
-        )
+            return pd.Series(values[order, 0], labels, name=name)
+        columns = [terms.observations.sources[response] for response in self.model.response]
+        return pd.DataFrame(values[order], labels, columns)
 
 
 def solution_of(fit: Any, purpose: str = "This") -> Solution:

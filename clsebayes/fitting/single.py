@@ -1,4 +1,4 @@
-"""`fit`: one series, from a user's data and options to a `Fit`."""
+"""`fit` and `refit`: one series, from a user's data and options to a `Fit`."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,18 +9,22 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.data.series.intake import as_observations, find_factor
-from clsebayes.errors import ClseBayesWarning, OptionError
+from clsebayes.errors import ClseBayesWarning, OptionError, check_count
 from clsebayes.estimation import findings
 from clsebayes.estimation.estimate import solve_series
 from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.groups.random import solve_random
+from clsebayes.estimation.likelihood import choice
+from clsebayes.estimation.likelihood.refitting import refit_quietly
 from clsebayes.estimation.problem import covariates_of, pose
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.specification import OPTIONS, WEIGHTS, Specification, Weights
-from clsebayes.fitting.result import Fit
+from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.graph.scope import Moment
+from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
+from clsebayes.models.refusals import Feature
 from clsebayes.models.varying import random_names
 
 
@@ -45,7 +49,7 @@ def fit(
     max_iter: int = 500,
     backend: str = "auto",
 ) -> Fit:
-    """Estimate the parameters of `model` by conditional least squares or quasi-likelihood.
+    """Return the `Fit` of `model` by conditional least squares or quasi-likelihood.
 
     Both solve sum a_k (Z_k - g_k) = 0 with a_k = g'_k / b_k (1.2). The CLSE (1.1) has
     b_k = lambda_k, free of the parameters. The QLE has b_k = V_k(theta).
@@ -92,11 +96,6 @@ def fit(
         "numba" compiles the model, and "numpy" never does. With "auto" this fit runs in NumPy, and
         an interval that needs thousands of fits is compiled.
 
-    Returns
-    -------
-    Fit
-        The estimates. Errors, intervals, checks and forecasts are its methods.
-
     Raises
     ------
     ClseBayesError
@@ -122,6 +121,75 @@ def fit(
     """
     options = {name: value for name, value in locals().items() if name in OPTIONS}
     return warn(solve(model, data, method, Specification(**options)))
+
+
+def refit(
+    fit: Fit,
+    law: Law | str | None = None,
+    *,
+    start: Mapping[str, float] | str | None = None,
+    fixed: Mapping[str, float] | None = None,
+    max_iter: int = 500,
+) -> Fit:
+    """Return the `Fit` by maximum likelihood, with `law` and `loglik` (Jacob 2010, section 1).
+
+    The likelihood is conditional on what `fit` conditions on, and keeps its observations, window,
+    fixed parameters and bounds. The distribution's own parameters are estimated too, and listed
+    last. Nuisance parameters are estimated with the rest; refit ``fit.given_nuisance()`` to fix
+    them.
+
+    Parameters
+    ----------
+    fit
+        The `Fit` to start from.
+    law
+        A `Law`, or the name of one of the model's or of "normal", "student-t", "poisson" and
+        "negative-binomial". None is the model's first. "auto" chooses by the BIC among the model's
+        distributions, or the general ones if it lists none, and keeps the evidence in
+        `Fit.law_evidence`.
+    start
+        Starting values by name in place of the estimates, or "model" for the model's own. After
+        a CLSE whose weights are not 1 / V_k, the default tries the model's own start as well.
+        A start that ends far below the likelihood of the estimates gives way to them.
+    fixed
+        More parameters to fix, of the model or of the distribution, by name.
+    max_iter
+        The limit on iterations for each of the solver's tries.
+
+    Raises
+    ------
+    ClseBayesError
+        If the distribution has no `logp`, or rules out a value of the data.
+
+    Warns
+    -----
+    ClseBayesWarning
+        As `fit` does, and if the scores vary far more than the distribution allows.
+
+    Examples
+    --------
+    Poisson offspring leave the estimate, 102 / 82, as it was. They fix the variance, so its error
+    becomes sqrt(102) / 82.
+
+    >>> import clsebayes as cb
+    >>> first = cb.fit(cb.models.GaltonWatson(), [10, 12, 15, 21, 24, 30])
+    >>> result = cb.refit(first, "poisson")
+    >>> result.params.round(4).to_dict(), result.se().round(4).to_dict()
+    ({'m': 1.2439}, {'m': 0.1232})
+    """
+    solution = solution_of(fit, "refit")
+    solution.require(Feature.REFIT)
+    if not (law is None or isinstance(law, Law | str)):
+        raise OptionError(f"law must be a name, 'auto' or a Law, but it is {law!r:.80}.")
+    check_count("max_iter", max_iter)
+    if law == "auto":
+        return warn(choice.choose(solution, start, fixed, max_iter))
+    if law is None and not fit.model.laws:
+        raise OptionError(
+            f"{fit.model.name} lists no law. Name one, such as law='normal' or law='poisson', or "
+            "let the residuals choose with law='auto'."
+        )
+    return warn(refit_quietly(solution, fit.model.law(law), start, fixed, max_iter))
 
 
 def solve(model: Model, data: Any, method: str, options: Specification) -> Solution:

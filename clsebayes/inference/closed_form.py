@@ -1,5 +1,7 @@
 """`Fit.limit_law`: intervals from a model's closed-form limit, beside those from the path."""
 
+from operator import attrgetter
+
 import numpy as np
 import pandas as pd
 
@@ -25,26 +27,20 @@ def limit_law(solution: Solution, prob: float) -> Summary:
             f"{model.name} has no closed-form limit law: the paper gives those of Galton-Watson, "
             "M1 and M3. The intervals of conf_int hold more generally."
         )
-    usual = [choose_estimator(model, method) for method in METHODS]
-    weighting = (estimator.method, estimator.weights, estimator.by_variance)
-    if solution.method != "mle" and weighting not in [
-        (each.method, each.weights, each.by_variance) for each in usual
-    ]:
+    weighting = attrgetter("method", "weights", "by_variance")
+    usual = [weighting(choose_estimator(model, method)) for method in METHODS]
+    if solution.method != "mle" and weighting(estimator) not in usual:
         raise OptionError("The limit law holds for the model's own weights. Fit without others.")
 
     names, used = problem.mean_names, given.problem.used[0, :, 0]
     gradient = equations.mean_block(problem, given.point, names).gradient[0, :, :, 0][:, used]
     steps = problem.terms.observations.step[problem.terms.rows[used]]
     dispersion = float(residuals.noise(given)[1][0, 0])
-    setting = Setting(
-        Values(given.values), dispersion, steps, dict(zip(names, gradient, strict=True))
-    )
-    limit = model._traits.limit_law(setting)
+    slopes = dict(zip(names, gradient, strict=True))
+    limit = model._traits.limit_law(Setting(Values(given.values), dispersion, steps, slopes))
 
-    estimate, error = (
-        np.array([given.values[name] for name in names]),
-        np.sqrt(np.diagonal(limit.covariance)),
-    )
+    estimate = np.array([given.values[name] for name in names])
+    error = np.sqrt(np.diagonal(limit.covariance))
     lower, upper = wald_limits(estimate, error, np.inf, prob, problem.bounds(names))
     errors = dict(zip(solution.names, solution.standard_errors("model"), strict=True))
     columns = {"estimate": estimate, "se": error, "lower": lower, "upper": upper}

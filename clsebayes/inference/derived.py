@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,14 +26,11 @@ Quantity = str | Callable[..., Any]
 
 
 class Linearised(NamedTuple):
-    """A quantity at the estimate, with its gradient on (value, parameter of the fit).
-
-    `by_step` says that it has a value for each term.
-    """
+    """A quantity at the estimate, with its gradient on (value, parameter of the fit)."""
 
     value: Array
     gradient: Array
-    by_step: bool
+    by_step: bool  # whether it has a value for each term
 
 
 def as_function(solution: Solution, quantity: Quantity) -> Recorded:
@@ -75,23 +73,15 @@ def linearise(
     values = {**problem.fixed, **solution.point}
     values |= {name: np.full((1, 1), each) for name, each in (moved or {}).items()}
     value, slopes, _ = differentiate(structure, problem.terms, values, smooth, Called(function))
-    value, slopes = (
-        (value[0, :, 0], slopes[0, :, :, 0])
-        if function.series
-        else (value[0, -1], slopes[0, :, -1])
-    )
+    pick = np.s_[0, ..., 0] if function.series else np.s_[0, ..., -1, :]
+    value, slopes = value[pick], slopes[pick]
     gradient = np.zeros((len(value), len(solution.names)))
     gradient[:, [solution.names.index(name) for name in smooth]] = slopes.T
     if not function.series:
         # Series are taken at the estimated threshold, but a number built on it has no error.
-        gradient[
-            :, [name in function.parameters for name in solution.names] & _searched(solution)
-        ] = np.nan
+        searched = [name for name in problem.searched if name in function.parameters]
+        gradient[:, np.isin(solution.names, searched)] = np.nan
     return Linearised(value, gradient, bool(function.series))
-
-
-def _searched(solution: Solution) -> Array:
-    return np.isin(solution.names, solution.problem.searched)
 
 
 def numbered(named: Sequence[tuple[str, Any]], noun: str) -> dict[str, Any]:
@@ -106,12 +96,12 @@ def numbered(named: Sequence[tuple[str, Any]], noun: str) -> dict[str, Any]:
 def joined(parts: Mapping[str, Linearised]) -> tuple[list[str], Array, Array]:
     """Return the labels, values and gradients of several quantities, with a row for each value."""
     labels = [
-        name if len(each.value) == 1 else f"{name}[{k}]"
-        for name, each in parts.items()
-        for k in range(len(each.value))
+        name if len(part.value) == 1 else f"{name}[{k}]"
+        for name, part in parts.items()
+        for k in range(len(part.value))
     ]
-    value = np.concatenate([each.value for each in parts.values()])
-    return labels, value, np.concatenate([each.gradient for each in parts.values()])
+    value = np.concatenate([part.value for part in parts.values()])
+    return labels, value, np.concatenate([part.gradient for part in parts.values()])
 
 
 def _variances(gradient: Array, covariance: Array) -> Array:
@@ -124,13 +114,8 @@ def _variances(gradient: Array, covariance: Array) -> Array:
 
 def irregular(solution: Solution, gradient: Array) -> dict[str, str]:
     """Return the flags of the parameters that `gradient` uses, where they have one."""
-    used = (gradient != 0).any(axis=0)
-    flags = flags_of(solution)
-    return {
-        name: flags[name]
-        for name, on in zip(solution.names, used, strict=True)
-        if on and flags[name]
-    }
+    used = compress(flags_of(solution).items(), (gradient != 0).any(axis=0))
+    return {name: flag for name, flag in used if flag}
 
 
 def caveat(flags: Mapping[str, str]) -> str:
@@ -157,11 +142,10 @@ def derive(
     require_convergence(solution, "derived quantity")
     if not isinstance(quantities, Mapping):
         listed = quantities if isinstance(quantities, list | tuple) else [quantities]
-        quantities = numbered([(_name(each), each) for each in listed], "quantity")
-    parts = {
-        name: linearise(solution, as_function(solution, each)) for name, each in quantities.items()
-    }
-    if not parts or (len(parts) > 1 and any(each.by_step for each in parts.values())):
+        quantities = numbered([(_name(item), item) for item in listed], "quantity")
+    functions = {name: as_function(solution, quantity) for name, quantity in quantities.items()}
+    parts = {name: linearise(solution, function) for name, function in functions.items()}
+    if not parts or (len(parts) > 1 and any(item.by_step for item in parts.values())):
         raise OptionError(
             "Give one or more quantities of the parameters alone, or a single one with a value "
             "for each step."
@@ -173,57 +157,39 @@ def derive(
     degrees = solution.degrees_of_freedom(cov) if by_step else solution.degrees(cov, gradient)
     half = critical_value(prob, degrees) * error
 
+    columns = {"estimate": value, "se": error, "lower": value - half, "upper": value + half}
+    table, terms = pd.DataFrame(columns, pd.Index(labels, name="quantity")), solution.problem.terms
     if by_step:
-        order, index = solution.problem.terms.observations.time.reported(
-            solution.problem.terms.rows
-        )
-        value, error, half = value[order], error[order], half[order]
-    else:
-        index = pd.Index(labels, name="quantity")
-    table = pd.DataFrame(
-        {"estimate": value, "se": error, "lower": value - half, "upper": value + half}, index
-    )
+        order, index = terms.observations.time.reported(terms.rows)
+        table = table.iloc[order].set_axis(index)
     notes = []
     if flags := irregular(solution, gradient[np.isfinite(value)]):
         notes.append(caveat(flags))
     if not np.isfinite(value).all():
-        first = index[np.isfinite(value).argmin()]
+        first = np.isfinite(table["estimate"]).idxmin()
         notes.append(f"The quantity is undefined at the estimate, first for {first!r}.")
     for sentence in notes:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=3)
     if kind == "grid":
-        wanted = _targets(solution, quantities, parts, cov)
-        wanted = {name: each for name, each in wanted.items() if table.loc[name, "se"] > 0}
+        solution.require(Feature.GRID)
+        if by_step or len(value) > len(parts):
+            raise OptionError(
+                "kind='grid' takes quantities that are one number each and read only the "
+                "parameters, such as 'ar1 + ar2'."
+            )
+        # A bare parameter keeps its bounds.
+        own, wanted = targets.parameters(solution, cov), dict[str, targets.Target]()
+        for name in table.index[error > 0]:
+            bare = own.get(str(quantities[name]).strip())
+            wanted[name] = bare or targets.Function(solution, functions[name])
         if wanted:
-            found = inversion.invert(solution, wanted, prob, cov, replicates, seed)
-            notes.append(found.account)
-            for name, (lower, upper, said) in found.limits.items():
+            grid = inversion.invert(solution, wanted, prob, cov, replicates, seed)
+            notes.append(grid.account)
+            for name, (lower, upper, said) in grid.limits.items():
                 table.loc[name, ["lower", "upper"]] = lower, upper
                 notes += said
     table.attrs["notes"] = tuple(notes)
     return table
-
-
-def _targets(
-    solution: Solution,
-    quantities: Mapping[str, Quantity],
-    parts: Mapping[str, Linearised],
-    cov: str,
-) -> dict[str, targets.Target]:
-    """Return the quantities as targets of a grid. A bare parameter keeps its bounds."""
-    solution.require(Feature.GRID)
-    if any(each.by_step or len(each.value) > 1 for each in parts.values()):
-        raise OptionError(
-            "kind='grid' takes quantities that are one number each and read only the parameters, "
-            "such as 'ar1 + ar2'."
-        )
-    own, found = targets.parameters(solution, cov), dict[str, targets.Target]()
-    for name, each in quantities.items():
-        if isinstance(each, str) and each.strip() in own:
-            found[name] = own[each.strip()]
-        else:
-            found[name] = targets.Function(solution, as_function(solution, each))
-    return found
 
 
 def _name(quantity: Any) -> str:

@@ -26,10 +26,10 @@ def coordinate(labels: pd.Index, *, unique: bool = True) -> Array:
 def labelled(posterior: Any) -> Any:
     """Return a copy of a Dataset in which the elements of a vector are called by its coordinate."""
     posterior = posterior.copy()
-    for each in posterior.data_vars.values():
-        own = [dim for dim in each.dims if dim not in ("chain", "draw")]
+    for variable in posterior.data_vars.values():
+        own = [dim for dim in variable.dims if dim not in ("chain", "draw")]
         if len(own) == 1 and own[0] in posterior.indexes and posterior.indexes[own[0]].is_unique:
-            each.attrs[LABELLED] = own[0]
+            variable.attrs[LABELLED] = own[0]
     return posterior
 
 
@@ -44,13 +44,13 @@ def posterior_of(given: Any) -> Any:
         given = given.to_dataset(name="draws" if given.name is None else given.name)
     if not isinstance(given, xr.Dataset) and hasattr(given, "get"):
         given = given.get("posterior", given)
-    found = given.to_dataset() if isinstance(given, xr.DataTree) else given
-    if isinstance(found, xr.Dataset) and "draw" in found.dims:
-        found = found if "chain" in found.dims else found.expand_dims("chain")
+    draws = given.to_dataset() if isinstance(given, xr.DataTree) else given
+    if isinstance(draws, xr.Dataset) and "draw" in draws.dims:
+        draws = draws if "chain" in draws.dims else draws.expand_dims("chain")
         drawn = {"chain", "draw"}.issubset
-        names = [x for x, y in found.items() if drawn(y.dims) and y.dtype.kind in "iufb" and y.size]
+        names = [x for x, y in draws.items() if drawn(y.dims) and y.dtype.kind in "iufb" and y.size]
         if names:
-            return found[names]
+            return draws[names]
     raise OptionError(
         "A posterior must be a DataTree or an InferenceData with the group 'posterior', or numbers "
         f"on (chain, draw), but it is {type(given).__name__!r} and has no such draws."
@@ -64,19 +64,19 @@ def draws_of(tree: Any, names: Iterable[str] | None = None) -> dict[str, Array]:
     """
     posterior = posterior_of(tree)
     variables: dict[str, dict[str, Array]] = {}
-    for name, each in posterior.data_vars.items():
-        values = each.variable.transpose("chain", "draw", ...).to_numpy()
+    for name, variable in posterior.data_vars.items():
+        values = variable.variable.transpose("chain", "draw", ...).to_numpy()
         keys = [f"{name}{list(index) or ''}" for index in np.ndindex(values.shape[2:])]
-        if values.ndim == 3 and each.attrs.get(LABELLED) in each.coords:
-            keys = [f"{name}[{label}]" for label in each[each.attrs[LABELLED]].to_numpy()]
+        if values.ndim == 3 and variable.attrs.get(LABELLED) in variable.coords:
+            keys = [f"{name}[{label}]" for label in variable[variable.attrs[LABELLED]].to_numpy()]
         columns = np.moveaxis(values.reshape(*values.shape[:2], len(keys)), 2, 0)
         variables[name] = dict(zip(keys, columns, strict=True))
-    every = {key: draws for each in variables.values() for key, draws in each.items()}
+    every = {key: draws for variable in variables.values() for key, draws in variable.items()}
     if names is None:
         return every
-    found: dict[str, Any] = {}
+    chosen: dict[str, Any] = {}
     for name in names:
         if name not in every:
             check_choice("variable", name, variables)
-        found |= variables[name] if name in variables else {name: every[name]}
-    return found
+        chosen |= variables[name] if name in variables else {name: every[name]}
+    return chosen

@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,8 @@ from clsebayes.errors import ClseBayesWarning, OptionError, check_choice, check_
 from clsebayes.estimation import findings
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.solution import Solution
-from clsebayes.graph.nodes import Value
 from clsebayes.graph.parse import check_length, quote_levels
 from clsebayes.graph.record import Recorded
-from clsebayes.graph.scope import Past, Values
 from clsebayes.inference import derived
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.summary import Summarised, Summary, cell
@@ -54,36 +51,23 @@ class Region:
         ----------
         values
             A mapping, Series or table by parameter name, of numbers or of equally long arrays.
-
-        Returns
-        -------
-        bool or numpy.ndarray
-            One answer for each point.
         """
         names = list(self.centre.index)
         try:
             columns = np.broadcast_arrays(*(np.asarray(values[name], float) for name in names))
         except (KeyError, IndexError, TypeError, ValueError):
-            raise OptionError(
-                "Give a number, or equally many, for each of "
-                f"{', '.join(map(repr, names))}, by name."
-            ) from None
+            raise OptionError(f"Give a number, or equally many, for each of {names}.") from None
         distance = _distance(np.stack(columns, -1) - self.centre.to_numpy(), self.covariance.values)
         inside = distance <= self.radius**2
         return inside if inside.ndim else bool(inside)
 
     def outline(self, points: int = 200) -> pd.DataFrame:
-        """Return the closed ellipse that bounds a region of two parameters.
+        """Return the closed ellipse that bounds a region of two parameters, a column for each.
 
         Parameters
         ----------
         points
-            The number of points on it.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A column for each parameter. The last row repeats the first.
+            The number of rows. The last repeats the first.
         """
         if len(self.centre) != 2:
             raise OptionError("Only a region of two parameters has an outline. Name a pair.")
@@ -95,11 +79,9 @@ class Region:
         return pd.DataFrame(ellipse, columns=list(self.centre.index))
 
     def __repr__(self) -> str:
-        reach = self.radius * np.sqrt(np.diagonal(self.covariance))
-        table = pd.DataFrame(
-            {"estimate": self.centre, "lower": self.centre - reach, "upper": self.centre + reach}
-        )
-        table.insert(1, "se", reach / self.radius)
+        errors = np.sqrt(np.diagonal(self.covariance))
+        table, reach = pd.DataFrame({"estimate": self.centre, "se": errors}), self.radius * errors
+        table = table.assign(lower=self.centre - reach, upper=self.centre + reach)
         title = f"{100 * self.prob:g}% joint confidence region, and its extent in each parameter"
         return str(Summary(title, table.rename_axis(None), notes=self.notes))
 
@@ -132,13 +114,7 @@ class WaldTest(Summarised):
     notes: tuple[str, ...] = ()
 
     def summary(self) -> Summary:
-        """Return the test for reading.
-
-        Returns
-        -------
-        Summary
-            The statistic, the p-value and the table of restrictions.
-        """
+        """Return the statistic, the p-value and the table of restrictions, for reading."""
         law = f"chi-square({self.df}) = {cell(self.statistic)}"
         if np.isfinite(self.df_residual):
             degrees = round(self.df_residual, 1)
@@ -155,41 +131,28 @@ def _distance(differences: Array, covariance: Array) -> Array:
     return np.vecdot(white, white)
 
 
-def _covariance(
+def _jointly(
     solution: Solution, gradient: Array, cov: str, what: str
-) -> tuple[Array, tuple[str, ...]]:
-    """Return R C R^T and what must be said of it, or say why there can be no `what`."""
+) -> tuple[Array, float, float, tuple[str, ...]]:
+    """Return R C R^T, its `joint_degrees` and the notes, or say why there can be no `what`."""
     flags, used = derived.irregular(solution, gradient), (gradient != 0).any(axis=0)
-    covariance = (
-        gradient[:, used] @ solution.covariance(cov)[np.ix_(used, used)] @ gradient[:, used].T
-    )
+    slopes, notes = gradient[:, used], (derived.caveat(flags),) if flags else ()
+    covariance = slopes @ solution.covariance(cov)[np.ix_(used, used)] @ slopes.T
+    errors, refusal = np.sqrt(np.diagonal(covariance)), f"There can be no {what}"
     if not np.isfinite(covariance).all():
-        reasons = (*findings.warnings(solution), *findings.about_errors(solution, cov))
-        cause = derived.caveat(flags) if flags else " ".join(reasons)
-        raise OptionError(f"There can be no {what}: a standard error is missing. {cause}".strip())
-    errors = np.sqrt(np.diagonal(covariance))
-    if (
-        not (errors > 0).all()
-        or np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] < 1e-13
-    ):
+        reasons = notes or (*findings.warnings(solution), *findings.about_errors(solution, cov))
+        raise OptionError(" ".join([f"{refusal}: a standard error is missing.", *reasons]))
+    scales = np.outer(errors, errors)
+    if not (errors > 0).all() or np.linalg.eigvalsh(covariance / scales)[0] < 1e-13:
         raise OptionError(
-            f"There can be no {what}: one of its parts has no error, or follows from the others. "
-            "Leave that part out."
+            f"{refusal}: one of its parts has no error, or follows from the others. Leave it out."
         )
-    notes = (derived.caveat(flags),) if flags else ()
-    for sentence in notes:
-        warnings.warn(sentence, ClseBayesWarning, stacklevel=4)
-    return covariance, notes
-
-
-def _degrees(solution: Solution, gradient: Array, cov: str, what: str) -> tuple[float, float]:
     scale, degrees = solution.joint_degrees(cov, gradient)
     if degrees <= 0:
-        raise OptionError(
-            f"There can be no {what}: the groups are too few for {len(gradient)} parts at once. "
-            "Take fewer at a time."
-        )
-    return scale, degrees
+        raise OptionError(f"{refusal}: the groups are too few for {len(gradient)} parts at once.")
+    for sentence in notes:
+        warnings.warn(sentence, ClseBayesWarning, stacklevel=4)
+    return covariance, scale, degrees, notes
 
 
 def region(solution: Solution, names: Sequence[str] | str | None, prob: float, cov: str) -> Region:
@@ -202,8 +165,8 @@ def region(solution: Solution, names: Sequence[str] | str | None, prob: float, c
     for name in chosen:
         check_choice("estimated parameter", name, solution.names)
     gradient = np.eye(len(solution.names))[[solution.names.index(name) for name in chosen]]
-    covariance, notes = _covariance(solution, gradient, cov, "confidence region")
-    size, (scale, degrees) = len(chosen), _degrees(solution, gradient, cov, "confidence region")
+    covariance, scale, degrees, notes = _jointly(solution, gradient, cov, "confidence region")
+    size = len(chosen)
     square = special.chdtri(size, 1 - prob)
     if np.isfinite(degrees):
         square = size * special.fdtri(size, degrees, prob) / scale
@@ -215,17 +178,16 @@ def region(solution: Solution, names: Sequence[str] | str | None, prob: float, c
 def _restrictions(solution: Solution, given: Any) -> list[tuple[str, Recorded]]:
     """Return each function that the hypothesis sets to 0, after its text if it has one."""
     if isinstance(given, Mapping | pd.Series):
-        found = []
+        pairs = []
         for name, value in given.items():
             if not isinstance(value, str | int | float | np.number):
                 raise OptionError(f"The value to test for {name!r} is no number: {value!r:.80}.")
-            quoted = (
-                f"`{name}`" if name in solution.values and not str(name).isidentifier() else name
-            )
-            found += _restrictions(solution, f"{quoted} = {value}")
-        return found
+            odd = name in solution.values and not str(name).isidentifier()
+            quoted = f"`{name}`" if odd else name
+            pairs += _restrictions(solution, f"{quoted} = {value}")
+        return pairs
     if isinstance(given, list | tuple):
-        return [pair for each in given for pair in _restrictions(solution, each)]
+        return [pair for item in given for pair in _restrictions(solution, item)]
     if not isinstance(given, str):
         return [("", derived.as_function(solution, given))]
     check_length(given)
@@ -236,18 +198,14 @@ def _restrictions(solution: Solution, given: Any) -> list[tuple[str, Recorded]]:
     cuts = [0, *(end for sign in re.finditer("==?", bare) for end in sign.span()), len(given)]
     sides = [given[first:last].strip() for first, last in zip(cuts[::2], cuts[1::2], strict=True)]
     sides += ["0"] * (len(sides) == 1)
-    functions = [derived.as_function(solution, each) for each in sides]
-    return [
-        (
-            re.sub(r"`(\w+\[[^`]*)`", r"\1", f"{text} = {sides[-1]}"),
-            derived.as_function(solution, partial(_difference, function, functions[-1])),
-        )
-        for text, function in zip(sides[:-1], functions, strict=False)
-    ]
+    right = derived.as_function(solution, sides[-1])
 
+    def difference(side: str) -> tuple[str, Recorded]:
+        left = derived.as_function(solution, side)
+        text = re.sub(r"`(\w+\[[^`]*)`", r"\1", f"{side} = {sides[-1]}")
+        return text, derived.as_function(solution, lambda p, d: left(p, d) - right(p, d))
 
-def _difference(left: Recorded, right: Recorded, p: Values, d: Past) -> Value:
-    return left(p, d) - right(p, d)
+    return [difference(side) for side in sides[:-1]]
 
 
 def wald_test(solution: Solution, restrictions: Any, cov: str) -> WaldTest:
@@ -255,13 +213,12 @@ def wald_test(solution: Solution, restrictions: Any, cov: str) -> WaldTest:
     require_convergence(solution, "Wald test")
     functions = derived.numbered(_restrictions(solution, restrictions), "restriction")
     parts = {text: derived.linearise(solution, function) for text, function in functions.items()}
-    if not parts or any(each.by_step for each in parts.values()):
+    if not parts or any(part.by_step for part in parts.values()):
         raise OptionError("Give one or more restrictions on the parameters alone, such as 'a = 1'.")
     labels, value, gradient = derived.joined(parts)
     if not np.isfinite(value).all():
         raise OptionError(f"{labels[np.isfinite(value).argmin()]!r} is undefined at the estimate.")
-    covariance, notes = _covariance(solution, gradient, cov, "Wald test")
-    scale, degrees = _degrees(solution, gradient, cov, "Wald test")
+    covariance, scale, degrees, notes = _jointly(solution, gradient, cov, "Wald test")
     statistic = scale * float(_distance(value, covariance))
     p_value = special.chdtrc(len(value), statistic)
     if np.isfinite(degrees):
@@ -278,15 +235,15 @@ def _bound_notes(
     notes = []
     for text, (value, gradient, _) in parts.items():
         for row in np.flatnonzero(np.count_nonzero(gradient, axis=1) == 1):
-            each = solution.parameters[int(np.flatnonzero(gradient[row])[0])]
+            parameter = solution.parameters[int(np.flatnonzero(gradient[row])[0])]
             misses = [
-                derived.linearise(solution, functions[text], {each.name: bound}).value[row]
-                for bound in (each.lower, each.upper)
+                derived.linearise(solution, functions[text], {parameter.name: bound}).value[row]
+                for bound in (parameter.lower, parameter.upper)
                 if np.isfinite(bound)
             ]
             if (np.abs(misses) <= 1e-9 * abs(value[row])).any():
                 notes.append(
-                    f"The hypothesis puts {each.name!r} on its bound, so the estimate can miss it "
+                    f"The hypothesis puts {parameter.name!r} on its bound, so an estimate can miss "
                     "on one side only and the p-value is too large: twice, for one restriction."
                 )
     return tuple(notes)

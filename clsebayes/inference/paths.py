@@ -6,10 +6,9 @@ import numpy as np
 
 from clsebayes import limits
 from clsebayes.errors import LimitError, OptionError, check_count, check_prob
-from clsebayes.estimation import spans
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.points import as_table
-from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.problem import Problem, bounds_of, clock, span_problems
 from clsebayes.estimation.solution import Solution
 from clsebayes.inference.wald import wald_limits
 from clsebayes.models.evaluation.terms import Array
@@ -37,7 +36,7 @@ def follow(
     solution.covariance(cov)  # refuses an unknown kind before any fit is made
     terms, problem = solution.problem.terms, solution.problem_afresh
     names = [name for name in solution.names if name not in problem.fixed]
-    steps = spans.clock(problem)
+    steps = clock(problem)
     used = solution.problem.used[0].any(axis=1)
     ends, firsts = np.unique(steps[used], return_index=True)
     rows = terms.rows[used][firsts]
@@ -60,34 +59,24 @@ def follow(
     shape = (len(ends), len(names))
     values, errors, degrees = np.full(shape, np.nan), np.full(shape, np.nan), np.empty(len(ends))
     after = 0 * ends if window is None else ends - window
-    for _, places, part in spans.span_problems(problem, 1, after, ends):
+    for _, places, part in span_problems(problem, 1, after, ends):
         values[places], errors[places], degrees[places] = _solve(solution, part, names, cov)
-    bounds = np.array(
-        [(each.lower, each.upper) for each in solution.parameters if each.name in names]
-    )
-    band = wald_limits(values, errors, degrees[:, None], prob, (bounds[:, 0], bounds[:, 1]))
+    bounds = bounds_of([parameter for parameter in solution.parameters if parameter.name in names])
+    band = wald_limits(values, errors, degrees[:, None], prob, bounds)
     labels = terms.observations.time.axis[rows]
     several = bool(terms.observations.path[-1])
     both = ("time", "parameter")
-    return xr.Dataset(
-        {
-            "estimate": (both, values),
-            "se": (both, errors),
-            "interval": ((*both, "ci_bound"), np.stack(band, axis=-1)),
-            "overall": ("parameter", [solution.values[name] for name in names]),
-        },
-        {
-            "time": terms.observations.step[rows] if several else figures.drawable(labels, ends),
-            "parameter": names,
-            "ci_bound": ["lower", "upper"],
-        },
-        {
-            "time": "step" if several else str(labels.name or "time"),
-            "window": window or 0,
-            "prob": prob,
-            "cov": cov,
-        },
-    )
+    variables = {
+        "estimate": (both, values),
+        "se": (both, errors),
+        "interval": ((*both, "ci_bound"), np.stack(band, axis=-1)),
+        "overall": ("parameter", [solution.values[name] for name in names]),
+    }
+    times = terms.observations.step[rows] if several else figures.drawable(labels, ends)
+    coords = {"time": times, "parameter": names, "ci_bound": ["lower", "upper"]}
+    label = "step" if several else str(labels.name or "time")
+    attrs = {"time": label, "window": window or 0, "prob": prob, "cov": cov}
+    return xr.Dataset(variables, coords, attrs)
 
 
 @np.errstate(all="ignore")
@@ -122,7 +111,7 @@ def plot_path(path: "xr.Dataset") -> Any:
             axis.tick_params(axis="x", labelrotation=30)
         # The first few fits can be wild, and would flatten the rest.
         low, high = np.fmin(lower, values), np.fmax(upper, values)
-        low, high = (each[np.isfinite(each)] for each in (low, high))
+        low, high = (limits[np.isfinite(limits)] for limits in (low, high))
         if len(low) > 10 and len(high) > 10:
             bottom, top = np.quantile(low, 0.15), np.quantile(high, 0.85)
             if top > bottom:
@@ -131,8 +120,6 @@ def plot_path(path: "xr.Dataset") -> Any:
                 axis.set_ylim(max(bottom - reach, limit[0]), min(top + reach, limit[1]))
     window = path.attrs["window"]
     kind = f"Windows of {counted(window, 'step')}" if window else "All steps so far"
-    figure.supxlabel(
-        f"{kind}, with pointwise {100 * path.attrs['prob']:g}% bands; dashed: all the data",
-        fontsize="small",
-    )
+    bands = f"pointwise {100 * path.attrs['prob']:g}% bands"
+    figure.supxlabel(f"{kind}, with {bands}; dashed: all the data", fontsize="small")
     return figure

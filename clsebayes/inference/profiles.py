@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from clsebayes.estimation import spans
 from clsebayes.estimation.criteria.criterion import Criterion, Test
 from clsebayes.estimation.points import Point, as_table, joined, rows_of
 from clsebayes.estimation.precision.uncertainty import Uncertainty
+from clsebayes.estimation.problem import clock
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
@@ -25,7 +25,7 @@ def _stage(solution: Solution, name: str) -> tuple[Criterion, Point, Uncertainty
         return _stage(solution.second_stage, name)
     criterion = solution.smooth.at_once()
     if nuisance.scheme == "frozen":
-        early = spans.clock(criterion.problem) <= nuisance.n0
+        early = clock(criterion.problem) <= nuisance.n0
         criterion = criterion.on(criterion.problem.restrict(early[None, :, None]))
     first = criterion.solve(solution.point)
     return first.criterion, first.point, first.precision

@@ -1,6 +1,6 @@
 """Running a fitted process again and fitting the new paths in batches, as bootstraps do."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,17 +8,24 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes import limits
+from clsebayes.data.series.observations import Observations
 from clsebayes.errors import LimitError, OptionError
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.criteria.criterion import Estimates
 from clsebayes.estimation.flags import extinction
+from clsebayes.estimation.points import Point, as_table
 from clsebayes.estimation.problem import in_parts, pose
 from clsebayes.estimation.solution import Solution
-from clsebayes.graph.scope import present
-from clsebayes.inference import resampling
+from clsebayes.graph.scope import Past, Values, present
+from clsebayes.inference.resampling import Scheme
+from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.moments import stack
 from clsebayes.models.evaluation.stepping import run_forward
-from clsebayes.models.evaluation.terms import Array, align, take
+from clsebayes.models.evaluation.terms import Array, Terms, align, take
+from clsebayes.models.structure import Structure
+
+Paths = tuple[dict[str, Array], Array]
+"""The columns of simulated paths, and marks on those that failed."""
 
 
 class Refits(NamedTuple):
@@ -27,6 +34,11 @@ class Refits(NamedTuple):
     estimate: Array
     covariance: Array
     extinct: Array
+    source: str  # what the paths were drawn from, in words
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(self.covariance.diagonal(0, 1, 2))
 
 
 def check_replicates(replicates: Any, prob: float) -> None:
@@ -44,13 +56,6 @@ class Rerun:
 
     Each path keeps the observed first values, covariates and gaps. With a number of `iterations`, a
     fit gets no more than those and no second try, and stops within a thousandth of its error.
-
-    Attributes
-    ----------
-    parts
-        How many paths to simulate at a time.
-    first
-        The first term that is drawn anew.
     """
 
     def __init__(
@@ -69,50 +74,40 @@ class Rerun:
             limit = min(estimator.max_iter, iterations)
             estimator = replace(estimator, max_iter=limit, retry=False, tolerance=1e-3)
         self.problem = replace(problem, estimator=estimator)
-        # The loop over time costs the same for one path as for a thousand.
+        # The paths are drawn in large parts: a loop over time costs the same for one as for many.
         self.parts = [len(part) for part in in_parts(np.arange(replicates), self.size / 20)]
         active = problem.active
+        # The first term that is drawn anew.
         self.first = 0 if active is None else int(active[0].any(axis=1).argmax())
         self._wanted = _wanted(solution)
         # The limit theory holds on survival, so a path that survived is compared with others.
         self._survived = not problem.terms.observations.path[-1] and extinction(solution) is None
 
-    def presample(self, at: Solution) -> dict[str, Any]:
-        """Return the values before the first step, which may depend on the parameters."""
-        trace = at.trace()
-        return {name: trace.presample(name) for name in at.structure.remembered}
-
-    def draw(
-        self, at: Solution, scheme: resampling.Scheme, rng: Generator, count: int
-    ) -> tuple[dict[str, Array], Array]:
-        """Return the columns of `count` paths at the point of `at`, and mark those that failed."""
+    def draw(self, at: Solution, scheme: Scheme, rng: Generator, count: int) -> Paths:
+        """Return `count` paths at the point of `at`."""
         failed = np.zeros(count, dtype=bool)
-        law = resampling.guarded(at, scheme.law, failed)
+        law = _guarded(at.structure.means, scheme.law, failed)
         at = replace(at, problem=at.criterion.population(at.point, at.precision, rng, count))
-        values, terms = resampling.values_of(at, scheme), at.problem.terms
-        columns = run_forward(
-            at.structure, terms, values, self.presample(at), law, rng, count, self.first
-        )
-        return columns, failed
+        process = process_at(at, scheme.values)
+        return run_forward(*process, law, rng, count, self.first), failed
 
-    def fit(self, start: Solution, columns: dict[str, Array], failed: Array) -> Refits:
-        """Fit each path that has not `failed`, from the point of `start`."""
-        count, width = len(failed), len(start.names)
-        found = Refits(
-            np.full((count, width), np.nan),
-            np.full((count, width, width), np.nan),
-            np.zeros(count, dtype=bool),
-        )
-        for rows, solved, extinct in self.batches(start, columns, failed):
-            found.extinct[rows], good = extinct, solved.converged & ~extinct
-            if good.any():
-                places = [start.names.index(x.name) for x in solved.criterion.parameters]
-                found.estimate[rows[good]] = start.estimate
-                for place in places:
-                    found.estimate[rows[good], place] = solved.point[start.names[place]][good, 0]
-                covariance = solved.covariance(self.cov)[good]
-                found.covariance[np.ix_(rows[good], places, places)] = covariance
-        return found
+    def fit(self, start: Solution, parts: Iterable[Paths], source: str) -> Refits:
+        """Fit each path that has not failed, from the point of `start`."""
+        width, results = len(start.names), []
+        for columns, failed in parts:
+            estimate = np.full((len(failed), width), np.nan)
+            covariance, extinct = np.full((*estimate.shape, width), np.nan), np.zeros_like(failed)
+            for rows, solved, died in self.batches(start, columns, failed):
+                extinct[rows] = died
+                if (good := solved.converged & ~died).any():
+                    names = [parameter.name for parameter in solved.criterion.parameters]
+                    kept, places = rows[good], [start.names.index(name) for name in names]
+                    estimate[kept] = start.estimate
+                    estimate[np.ix_(kept, places)] = as_table(solved.point, names)[good]
+                    covariance[np.ix_(kept, places, places)] = solved.covariance(self.cov)[good]
+            results.append((estimate, covariance, extinct))
+        estimate, covariance, extinct = map(np.concatenate, zip(*results, strict=True))
+        return Refits(estimate, covariance, extinct, source)
 
     def batches(
         self, start: Solution, columns: dict[str, Array], failed: Array
@@ -131,7 +126,7 @@ class Rerun:
                     extinct |= ended & self._wanted[0, -1].any()
                 yield rows, solved, extinct
 
-    def _observations(self, columns: dict[str, Array], rows: Array) -> Any:
+    def _observations(self, columns: dict[str, Array], rows: Array) -> Observations:
         observations = self.problem.terms.observations
         paths = {name: take(columns[name], rows) for name in observations.columns}
         return replace(observations, columns=paths)
@@ -144,6 +139,46 @@ class Rerun:
         terms = align(self.problem.structure, self._observations(columns, rows), estimator.reads)
         weights = stack(present(estimator.weights(terms.past)), len(rows), len(terms))
         return (weights >= 0).all(axis=(1, 2))
+
+
+def process_at(solution: Solution, values: Point) -> tuple[Structure, Terms, Point, Point]:
+    """Return what `run_forward` needs of a fit, with further `values` for the draws to read."""
+    problem, structure, trace = solution.problem, solution.structure, solution.trace()
+    presample = {name: trace.presample(name) for name in structure.remembered}
+    return structure, problem.terms, {**values, **problem.fixed, **solution.point}, presample
+
+
+def largest(counts: bool) -> float:
+    """Return the size past which a simulated path has failed."""
+    return 1e14 if counts else 1e140
+
+
+def _guarded(means: Sequence[str], law: Law, failed: Array) -> Law:
+    """Return `law`, such that a replicate that cannot go on is marked and the others continue."""
+    highest = largest(law.discrete)
+    lowest = 0.0 if law.discrete else -highest
+
+    def safely(p: Values, d: Past, rng: Generator) -> list[Array]:
+        assert law.draw is not None
+        for name in means:
+            failed[~((d[name][0] >= lowest) & (d[name][0] <= highest)).all(axis=1)] = True
+        if failed.all():
+            return [np.ones(np.shape(d[name][0])) for name in means]
+        donors = np.where(failed, failed.argmin(), np.arange(len(failed)))
+
+        def mended(value: Any) -> Any:
+            if isinstance(value, list):
+                return [mended(entry) for entry in value]
+            return value[donors] if np.shape(value)[:1] == donors.shape else value
+
+        past = Past(lambda name, lag: mended(d[name][-lag])) if failed.any() else d
+        drawn = present(law.draw(p, past, rng))
+        drawn = drawn if isinstance(drawn, list) else [drawn]
+        for z in drawn:
+            failed[~np.isfinite(z).all(axis=1)] = True
+        return [np.where(failed[:, None], 1.0, z) for z in drawn]
+
+    return replace(law, draw=safely)
 
 
 def _wanted(solution: Solution) -> Array:

@@ -14,7 +14,6 @@ from scipy import special
 from clsebayes.errors import OptionError
 from clsebayes.estimation import residuals
 from clsebayes.estimation.solution import Solution
-from clsebayes.models.evaluation.moments import differentiate
 from clsebayes.models.evaluation.terms import Array
 
 _CORRELATIONS = np.linspace(-0.99, 0.99, 397)
@@ -27,8 +26,7 @@ def limits(solution: Solution, names: Sequence[str], prob: float) -> tuple[Array
     """Return the limits of the mean's parameters `names` on (side, name), and what they allow."""
     problem = solution.problem
     spread, standard = residuals.spread(solution)[:, 0], residuals.standardised(solution)[:, 0]
-    values = {**problem.fixed, **solution.point}
-    gradient = differentiate(solution.structure, problem.terms, values, tuple(names))[1]
+    gradient = problem.differentiate(solution.point, tuple(names))[1]
     rows = np.column_stack([(gradient[0, :, :, 0] / spread).T, standard])
     if order := residuals.mean_reach(solution):
         further = residuals.lagged(problem.terms, problem.response[0, :, 0], order + 1) / spread

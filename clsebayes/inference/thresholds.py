@@ -1,38 +1,33 @@
 """Intervals for a searched parameter, such as a threshold, from the profile over its candidates."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.precision.uncertainty import TRUSTING
 from clsebayes.estimation.problem import has_even_errors
-from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.solution import Solution, once_each
 from clsebayes.inference.walking import Limits
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
 
-_GRIDS: "WeakKeyDictionary[Solution, tuple[dict[str, Array], Array]]" = WeakKeyDictionary()
 
-
-def _critical_ratio(prob: float) -> float:
-    """Return the quantile of the likelihood ratio at a threshold, whose law is (1 - e^(-x/2))^2.
-
-    The ratio tends to the larger of two independent exponential variables, one for each side.
-    """
-    return float(-2 * np.log1p(-np.sqrt(prob)))
+@once_each
+def _profile(solution: Solution) -> tuple[dict[str, Array], Array]:
+    return solution.criterion.at_once().over_candidates(solution.point)
 
 
 @np.errstate(all="ignore")
 def limits(solution: Solution, parameter: Parameter, prob: float, cov: str) -> Limits:
-    """Return the span of the candidates whose likelihood ratio is below its critical value."""
-    if solution not in _GRIDS:
-        _GRIDS[solution] = solution.criterion.at_once().over_candidates(solution.point)
-    name, (points, criterion) = parameter.name, _GRIDS[solution]
+    """Return the span of the candidates whose likelihood ratio is below its critical value.
+
+    The ratio tends to the larger of two independent exponential variables, one for each side, and
+    so has the distribution function (1 - e^(-x/2))^2.
+    """
+    name, (points, criterion) = parameter.name, _profile(solution)
     values = points[name][:, 0]
-    candidates = np.unique(values)
+    candidates, critical = np.unique(values), -2 * np.log1p(-np.sqrt(prob))
     ratio = (criterion - criterion.min()) / _spread(solution, name, candidates, cov)
-    kept = np.unique(np.append(values[ratio <= _critical_ratio(prob)], solution.values[name]))
+    kept = np.unique(np.append(values[ratio <= critical], solution.values[name]))
     lower, upper, notes = kept[0], kept[-1], _notes(parameter, candidates, kept)
     if (candidates != np.round(candidates)).any():
         # The data cannot tell apart two thresholds that have no observation between them.

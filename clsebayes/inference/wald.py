@@ -11,10 +11,9 @@ from clsebayes.models.evaluation.terms import Array
 def critical_value(prob: float, degrees_of_freedom: Any) -> Any:
     """Return the two-sided quantile of Student's t, or of the normal law at infinite degrees."""
     tail = (1 + prob) / 2
-    finite = np.where(np.isinf(degrees_of_freedom), 1.0, degrees_of_freedom)
-    return np.where(
-        np.isinf(degrees_of_freedom), special.ndtri(tail), special.stdtrit(finite, tail)
-    )
+    normal = np.isinf(degrees_of_freedom)
+    student = special.stdtrit(np.where(normal, 1.0, degrees_of_freedom), tail)
+    return np.where(normal, special.ndtri(tail), student)
 
 
 def wald_limits(

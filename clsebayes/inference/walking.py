@@ -31,23 +31,13 @@ class Limits(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """Where the walk of one series begins, and how far it goes.
+    """Where the walk of one series begins, and how far it goes."""
 
-    Attributes
-    ----------
-    value, error
-        The parameter's estimate and standard error.
-    others, drift
-        The other parameters' estimates, and their regression on this one.
-    critical
-        The root of the statistic at a limit.
-    """
-
-    value: float
+    value: float  # the parameter's estimate
     error: float
-    others: Array
-    drift: Array
-    critical: float
+    others: Array  # the other parameters' estimates
+    drift: Array  # their regression on this one
+    critical: float  # the root of the statistic at a limit
 
 
 def walk(
@@ -66,17 +56,8 @@ def walk(
     """
     bounds = parameter.lower, parameter.upper
     sides = [
-        Side(
-            sign,
-            abs(bound - value),
-            critical,
-            error if 0 < error < np.inf else 0.1 * abs(value) or 0.01,
-            value,
-            here,
-            sign * finite(drift),
-            resolution,
-        )
-        for value, error, here, drift, critical in origins
+        Side(sign, abs(bound - origin.value), resolution, *origin)
+        for origin in origins
         for sign, bound in zip((-1, 1), bounds, strict=True)
     ]
     least = np.zeros(len(origins))
@@ -88,15 +69,14 @@ def walk(
         asked = [(side, side.propose()) for side in going]
         trials = np.array([[side.value + side.sign * distance] for side, distance in asked])
         starts = np.stack([side.starts(distance) for side, distance in asked])
-        statistics, point, status = pivot(
-            rows, np.clip(trials, *bounds), {each: starts[:, :, i] for i, each in enumerate(others)}
-        )
+        named = {name: starts[:, :, place] for place, name in enumerate(others)}
+        statistics, point, status = pivot(rows, np.clip(trials, *bounds), named)
         np.fmin.at(least, rows, statistics)
         for row, (side, distance) in enumerate(asked):
-            there = np.array([point[each][row, 0] for each in others])
+            there = np.array([point[name][row, 0] for name in others])
             side.record(distance, statistics[row], there, Status(status[row]))
 
-    found = []
+    limits = []
     for row, lowest in enumerate(least):
         ends = [_end(sides[2 * row + i], parameter, bound) for i, bound in enumerate(bounds)]
         notes = [note for _, note in ends if note]
@@ -105,8 +85,15 @@ def walk(
                 f"The profile of {parameter.name!r} found a better fit than the estimate, which is "
                 "therefore a local optimum. See `rivals`, and fit again from another start."
             )
-        found.append(Limits(ends[0][0], ends[1][0], notes))
-    return found
+        limits.append(Limits(ends[0][0], ends[1][0], notes))
+    return limits
+
+
+def open_note(which: str, bound: float) -> str:
+    """Say of a limit that no value up to the `bound` is rejected."""
+    if np.isinf(bound):
+        return f"{which} is infinite: the data rule out no value on that side."
+    return f"{which} is its bound, which the data do not rule out."
 
 
 def _end(side: "Side", parameter: Parameter, bound: float) -> tuple[float, str]:
@@ -120,10 +107,8 @@ def _end(side: "Side", parameter: Parameter, bound: float) -> tuple[float, str]:
         )
     if side.outcome == "edge":
         return reached, f"{which} is where the model stops being defined."
-    if side.outcome == "open" and np.isinf(bound):
-        return bound, f"{which} is infinite: the data rule out no value on that side."
     if side.outcome == "open":
-        return bound, f"{which} is its bound, which the data do not rule out." if side.room else ""
+        return bound, open_note(which, bound) if side.room else ""
     return bound, (
         f"{which} was not found: no fit converged beyond {reached:.6g}, which the data do not rule "
         f"out. The interval is left open to {bound:g}."
@@ -140,12 +125,12 @@ class Side:
 
     sign: int
     room: float
-    critical: float
-    error: float
+    resolution: float
     value: float
+    error: float
     others: Array
     drift: Array
-    resolution: float
+    critical: float
     inside: float = 0.0
     outside: float = np.inf
     stride: float = np.inf
@@ -153,6 +138,9 @@ class Side:
     outcome: str = ""
 
     def __post_init__(self) -> None:
+        if not 0 < self.error < np.inf:
+            self.error = 0.1 * abs(self.value) or 0.01
+        self.drift = self.sign * finite(self.drift)
         self.seen = [(0.0, 0.0)]
         self.outcome = "" if self.room else "open"
 

@@ -133,7 +133,7 @@ def test_the_intervals_of_variance_parameters_cover(nuisance):
     [
         ({"names": "alhpa", "n0": 20}, "Did you mean 'alpha'"),
         ({"names": "S"}, "need n0"),
-        ({"names": "S", "scheme": "A1", "n0": 20}, "'frozen' or 'updated'"),
+        ({"names": "S", "scheme": "A1", "n0": 20}, "'frozen', 'updated', 'final'"),
         ({"names": "S", "n0": 2.5}, "whole number"),
         ({"names": "S", "n0": 99}, "Lower n0"),
         ({"names": ["S", "alpha"], "n0": 2}, "Raise n0"),

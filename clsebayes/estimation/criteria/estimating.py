@@ -1,13 +1,13 @@
 """The estimating equations (1.2) of the CLSE and the QLE, with those of section 7 in turn."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Start, Test
-from clsebayes.estimation.equations import SCALE, Block, flat
+from clsebayes.estimation.equations import SCALE, Block, Equations, flat
 from clsebayes.estimation.points import Point, as_point, as_table, rows_of
 from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.precision.influence import Influence, expand
@@ -17,7 +17,6 @@ from clsebayes.estimation.solver.descent import Linear, Rows, System
 from clsebayes.estimation.solver.rescue import solve
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.starting import magnitudes, screening, search
-from clsebayes.models.evaluation.moments import trace
 from clsebayes.models.evaluation.terms import Array, take
 
 _ROUNDS = 200
@@ -104,8 +103,7 @@ class EstimatingEquations(Criterion):
             weighted = estimates.problem.using(by_variance=True)
             if problem.model.correlated:
                 weighted = replace(weighted, correlation=_correlation(estimates))
-            traced = trace(problem.structure, problem.terms, {**problem.fixed, **point})
-            whitener = equations.whitener_at(weighted, traced, len(status))
+            whitener = equations.whitener_at(weighted, problem.trace(point), len(status))
             estimates.criterion = self.on(replace(estimates.problem, whitener=whitener))
             self._alternate(estimates)
         return estimates
@@ -135,11 +133,7 @@ class EstimatingEquations(Criterion):
         status[rows] = Status.ITERATION_LIMIT
 
     def _solve_block(
-        self,
-        estimates: Estimates,
-        block: Callable[[Problem, Point, Sequence[str]], Block],
-        names: Sequence[str],
-        rows: Rows,
+        self, estimates: Estimates, block_at: Equations, names: Sequence[str], rows: Rows
     ) -> Array:
         """Solve one block in place for the replicates `rows`, and mark those that had to move."""
         if not (names and len(rows)):
@@ -150,9 +144,7 @@ class EstimatingEquations(Criterion):
         if SCALE in names:
             lower, upper = np.append(lower, 0.0), np.append(upper, np.inf)
         start = as_table(point, names)
-        if (units := magnitudes.units_at(problem, point, names, start)) is not None:
-            others[magnitudes.UNITS] = units
-            block, units = magnitudes.in_coordinates(block), units[rows]
+        units = magnitudes.units_at(problem, point, names, start)
         running, part, held, algebra = np.arange(len(start)), problem, others, problem.algebra
 
         def linearise(table: Array, rows: Rows) -> Linear:
@@ -160,12 +152,17 @@ class EstimatingEquations(Criterion):
             if rows.tobytes() != running.tobytes():
                 running, part = rows, problem.take(rows)
                 held = {name: take(values, rows) for name, values in others.items()}
-            return equations.linearise(block(part, held | as_point(table, names), names), algebra)
+            own = take(units, rows)
+            block = block_at(part, held | as_point(magnitudes.outward(table, own), names), names)
+            if own is not None:
+                slopes = magnitudes.slopes(table, own)[..., None, None]
+                block = block._replace(gradient=block.gradient * slopes)
+            return equations.linearise(block, algebra)
 
-        system = System(linearise, self.gain, algebra, estimator.tolerance)
-        start, lower, upper = (magnitudes.inward(x, units) for x in (start[rows], lower, upper))
+        system, own = System(linearise, self.gain, algebra, estimator.tolerance), take(units, rows)
+        start, lower, upper = (magnitudes.inward(x, own) for x in (start[rows], lower, upper))
         descent = solve(system, start, lower, upper, rows, estimator.max_iter, estimator.retry)
-        for name, values in zip(names, magnitudes.outward(descent.point, units).T, strict=True):
+        for name, values in zip(names, magnitudes.outward(descent.point, own).T, strict=True):
             point[name][rows, 0] = values
         estimates.status[rows] = descent.status
         estimates.evaluations[rows] += descent.evaluations
@@ -211,17 +208,13 @@ def _squared_score(problem: Problem, plain: Influence, point: Point, name: str, 
     itself, and bound the statistic by the few terms that count in an explosive process.
     """
     if problem.variance_names and problem.estimator.dispersion is None and SCALE not in point:
-        count = len(point[name])
-        held = expand(problem, {**point, SCALE: np.ones((count, 1))})
+        held = expand(problem, {**point, SCALE: np.ones(point[name].shape)})
         point = {**point, SCALE: held.pearson[:, None]}
     there = expand(problem, point)
     index = there.names.index(name)
     step = np.einsum("rnc,rnc->r", there.loadings[:, index], there.residuals)
     if plain.residuals.shape[2] == problem.response.shape[2]:
-        there = replace(
-            there,
-            moments=np.broadcast_to(plain.moments, there.moments.shape),
-            residuals=np.broadcast_to(plain.residuals, there.residuals.shape),
-            hats=plain.hats,
-        )
+        moments = np.broadcast_to(plain.moments, there.moments.shape)
+        residuals = np.broadcast_to(plain.residuals, there.residuals.shape)
+        there = replace(there, moments=moments, residuals=residuals, hats=plain.hats)
     return step**2 / there.covariance(cov)[:, index, index]

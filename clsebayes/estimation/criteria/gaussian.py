@@ -11,8 +11,7 @@ from clsebayes.estimation.criteria.criterion import Estimates, Start, Test
 from clsebayes.estimation.criteria.estimating import EstimatingEquations
 from clsebayes.estimation.equations import Block
 from clsebayes.estimation.points import Point, joined, rows_of
-from clsebayes.estimation.precision.influence import Influence, loadings_of
-from clsebayes.estimation.precision.leverage import Hat
+from clsebayes.estimation.precision.influence import Hat, Influence, loadings_of
 from clsebayes.estimation.precision.uncertainty import Uncertainty
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver.descent import Linear
@@ -38,7 +37,7 @@ class Gaussian(EstimatingEquations):
     @staticmethod
     def block(problem: Problem, point: Point, names: Sequence[str]) -> Block:
         """Return the score as a regression of two components: the error, and its square."""
-        fitted, gradient, trace = problem.differentiate({**problem.fixed, **point}, names, _moments)
+        fitted, gradient, trace = problem.differentiate(point, names, _moments)
         residual, whitener = np.empty(fitted.shape), np.empty(fitted.shape)
         variance = fitted[..., 1]
         residual[..., 0] = problem.response[..., 0] - fitted[..., 0]
@@ -111,12 +110,10 @@ class Gaussian(EstimatingEquations):
 
     def test(self, point: Point, precision: Uncertainty, name: str, cov: str) -> Test:
         floor = self.deviance(point)
+        rough = self.on(self.problem.using(tolerance=_HEIGHT_ONLY, retry=False))
+        names, covariance = precision.names, under_normal_errors(precision)
         return Test(
-            self.on(self.problem.using(tolerance=_HEIGHT_ONLY, retry=False)),
-            lambda held, rows: held.deviance - floor[rows],
-            precision.names,
-            under_normal_errors(precision),
-            _HEIGHT_ONLY,
+            rough, lambda held, rows: held.deviance - floor[rows], names, covariance, _HEIGHT_ONLY
         )
 
 

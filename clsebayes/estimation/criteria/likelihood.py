@@ -11,14 +11,7 @@ from numpy.typing import NDArray
 from clsebayes.estimation import equations
 from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Test
 from clsebayes.estimation.criteria.two_stage import criterion_of
-from clsebayes.estimation.likelihood import curvature
-from clsebayes.estimation.likelihood.density import (
-    Along,
-    LogDensity,
-    direction_names,
-    response_of,
-    scaled_past,
-)
+from clsebayes.estimation.likelihood import curvature, density
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation
 from clsebayes.estimation.points import Point, as_point, as_table, rows_of
 from clsebayes.estimation.precision.uncertainty import Uncertainty
@@ -30,7 +23,7 @@ from clsebayes.estimation.solver.steps import finite, lengths
 from clsebayes.estimation.starting import magnitudes
 from clsebayes.graph.scope import Past
 from clsebayes.models.distributions.laws import Law
-from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.moments import differentiate
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.parameter import Parameter
@@ -46,21 +39,12 @@ class Likelihood(Criterion):
     """The sum of `law.logp` over the terms of `problem` that count.
 
     The problem may hold the distribution's own parameters, as it does the model's.
-
-    Attributes
-    ----------
-    origin
-        The first start, which gives the usual size of the distribution's parameters.
-    unbounded
-        Once it is solved, marks on (replicate, name) a parameter whose best value is infinite.
-    units
-        With these, the arrays of points and the `bounds` are in the coordinates of `magnitudes`.
     """
 
     law: Law
-    origin: Point | None = None
-    unbounded: Array | None = None
-    units: Array | None = None
+    origin: Point | None = None  # the first start, which gives the usual size of those parameters
+    unbounded: Array | None = None  # once solved, marks on (replicate, name) an infinite best value
+    units: Array | None = None  # if any, tables and `bounds` are in coordinates of `magnitudes`
 
     @property
     def method(self) -> str:
@@ -91,9 +75,7 @@ class Likelihood(Criterion):
 
     def in_coordinates(self, point: Point, count: int) -> tuple["Likelihood", Array]:
         """Return the likelihood in coordinates that suit `point`, and that point in them."""
-        values = np.hstack(
-            [np.empty((count, 0)), *(point[name] + np.zeros((count, 1)) for name in self.names)]
-        )
+        values = as_table(point, self.names) + np.zeros((count, 1))
         units = magnitudes.units_at(self.problem, point, self.names, values)
         if units is None:
             return self, values
@@ -104,7 +86,7 @@ class Likelihood(Criterion):
     @property
     def response(self) -> Any:
         """What `law.logp` takes as z."""
-        return response_of(self.law, self.trace({}))
+        return density.response_of(self.law, self.trace({}))
 
     @property
     def counted(self) -> NDArray[np.bool_]:
@@ -125,12 +107,11 @@ class Likelihood(Criterion):
 
     def past(self, trace: Trace) -> Past:
         """Return the ``d`` of the law, with the fit's weights and dispersion as the model's."""
-        return scaled_past(trace, tuple(self.factors))
+        return density.scaled_past(trace, tuple(self.factors))
 
     def trace(self, point: Mapping[str, Any]) -> Trace:
         """Return the model's series at `point`."""
-        values = {**self.problem.fixed, **self.factors, **point}
-        return moments.trace(self.problem.structure, self.problem.terms, values)
+        return self.problem.trace({**self.factors, **point})
 
     def terms(
         self, point: Point, names: tuple[str, ...] = (), *, along: bool = False
@@ -139,14 +120,10 @@ class Likelihood(Criterion):
 
         With `along`, `point` also holds a direction, and logp gives way to its slope along that.
         """
-        problem, density = self.problem, LogDensity(self.law, tuple(self.factors))
-        values, scores, _ = moments.differentiate(
-            problem.structure,
-            problem.terms,
-            {**problem.fixed, **self.factors, **point},
-            names,
-            Along(density, names) if along else density,
-        )
+        problem, logp = self.problem, density.LogDensity(self.law, tuple(self.factors))
+        every = {**problem.fixed, **self.factors, **point}
+        outputs = density.Along(logp, names) if along else logp
+        values, scores, _ = differentiate(problem.structure, problem.terms, every, names, outputs)
         if problem.active is None:
             return values[..., 0], scores[..., 0]
         counted = self.counted
@@ -173,17 +150,14 @@ class Likelihood(Criterion):
 
     def _bend(self, rows: Rows, score: Array, table: Array, directions: Array) -> Array:
         """Return minus the Hessian times `directions`, on (replicate, direction, name)."""
-        slopes, names, point = (
-            magnitudes.slopes(table, self.units)[:, None],
-            self.names,
-            self.named(table),
-        )
+        names, point = self.names, self.named(table)
+        slopes = magnitudes.slopes(table, self.units)[:, None]
         moves = (directions * slopes).reshape(-1, len(names))
         owners, products = np.arange(len(rows)).repeat(directions.shape[1]), np.empty(moves.shape)
         for part in self.batches(np.arange(len(moves))):
             # The directions of a single replicate share all that does not depend on them.
             own = owners[part] if len(rows) > 1 else owners[:1]
-            values = rows_of(point, own) | as_point(moves[part], direction_names(names))
+            values = rows_of(point, own) | as_point(moves[part], density.direction_names(names))
             products[part] = self.take(rows[own]).terms(values, names, along=True)[1].sum(axis=2)
         # The coordinates bend too: the slope of unit * sinh(u) grows by the share tanh(u).
         curved = 0.0 if self.units is None else (score * np.tanh(table) * (self.units > 0))[:, None]
@@ -208,12 +182,11 @@ class Likelihood(Criterion):
         own &= np.isfinite(lower) & np.isinf(upper)
         first = as_table(self.origin or start, names)
         ceiling = np.where(own & (first > lower), lower + _CEILING * (first - lower), upper)
-        ceiling, estimator = np.maximum(ceiling, table), self.problem.estimator
+        ceiling = np.maximum(ceiling, table)
+        limit, retry = self.problem.estimator.max_iter, self.problem.estimator.retry
         system, rows = _system(likelihood, ceiling), np.arange(count)
         for _ in range(8):
-            descent = solve(
-                system, table[rows], lower, ceiling[rows], rows, estimator.max_iter, estimator.retry
-            )
+            descent = solve(system, table[rows], lower, ceiling[rows], rows, limit, retry)
             table[rows], status[rows] = descent.point, descent.status
             evaluations[rows] += descent.evaluations
             rising = own & (table >= ceiling)
@@ -231,10 +204,8 @@ class Likelihood(Criterion):
     def over_candidates(self, start: Point) -> tuple[dict[str, Array], Array]:
         """Refine by the likelihood those of the pilot's solutions that have a chance."""
         piloted, deviances = self.pilot.over_candidates(start)
-        points = {
-            x.name: piloted.get(x.name, start[x.name]) + np.zeros((len(deviances), 1))
-            for x in self.parameters
-        }
+        known, zeros = {**start, **piloted}, np.zeros((len(deviances), 1))
+        points = {parameter.name: known[parameter.name] + zeros for parameter in self.parameters}
         for rows in self.batches(np.arange(len(deviances))):
             deviances[rows] = self.deviance(rows_of(points, rows))
         # Where least squares leaves the law's support, the smooth parameters go back to the start.
@@ -255,48 +226,34 @@ class Likelihood(Criterion):
         problem, names = likelihood.problem, self.names
         values, scores = likelihood.terms(point, names)
         standard, design = equations.standardised(problem, point, names)
-        squares, count = (
-            np.sum(standard**2, axis=(1, 2)),
-            equations.term_counts(problem, len(values)),
-        )
+        loglik, squares = values.sum(axis=1), np.sum(standard**2, axis=(1, 2))
+        count = equations.term_counts(problem, len(values))
         likelihood, table = likelihood.in_coordinates(point, len(values))
         units = magnitudes.slopes(table, likelihood.units)
         design, scores = (finite(x) * units[..., None] for x in (equations.flat(design), scores))
         # In units of the scores' own size, so that neither kind of gradient drowns the other.
         weight = np.sqrt(np.where(squares > 0, squares / count, 1.0))[:, None, None]
         unbounded = np.zeros(units.shape, bool) if self.unbounded is None else self.unbounded
-        inverse = curvature.Inverse(np.zeros((len(table), 0, 0)), unbounded, unbounded, 0 * count)
+        inverse = (np.zeros((len(table), 0, 0)), unbounded, unbounded, 0 * count)
         if names:
-            slope = likelihood.slope(table, np.arange(len(table)))
+            score = scores.sum(axis=2)
+            bend = partial(likelihood._bend, np.arange(len(table)), score)
+            slope = curvature.Slope(loglik, table, score, lengths(scores), *likelihood.bounds, bend)
             inverse = curvature.invert(slope, np.dstack([scores, design / weight]), ~unbounded)
-        dispersion = problem.estimator.dispersion or squares / np.maximum(
-            count - len(problem.free), 0
-        )
+        phi = problem.estimator.dispersion or squares / np.maximum(count - len(problem.free), 0)
         if any(parameter.name == "dispersion" for parameter in self.law.parameters):
-            dispersion = {**problem.fixed, **point}["dispersion"][:, -1]
+            phi = {**problem.fixed, **point}["dispersion"][:, -1]
+        phi = phi + 0 * count
         return ObservedInformation(
-            problem,
-            names,
-            values.sum(axis=1),
-            scores,
-            design,
-            dispersion + 0 * count,
-            unbounded,
-            units,
-            *inverse,
+            problem, names, loglik, scores, design, phi, unbounded, units, *inverse
         )
 
     def statistic(self, cov: str) -> str:
         return "likelihood ratio" if cov in ("model", "hessian") else "scaled likelihood ratio"
 
     def test(self, point: Point, precision: Uncertainty, name: str, cov: str) -> Test:
-        floor = self.deviance(point)
-        return Test(
-            self,
-            lambda held, rows: held.deviance - floor,
-            self.names,
-            precision.covariance("model"),
-        )
+        floor, covariance = self.deviance(point), precision.covariance("model")
+        return Test(self, lambda held, rows: held.deviance - floor, self.names, covariance)
 
 
 def _system(likelihood: Likelihood, ceiling: Array) -> System:
@@ -315,26 +272,22 @@ def _system(likelihood: Likelihood, ceiling: Array) -> System:
 
 def law_start(likelihood: Likelihood, point: Point) -> dict[str, Array]:
     """Return `point`, of one replicate, with moment estimates of the law's parameters it lacks."""
-    law = likelihood.law
-    wanted = [each for each in likelihood.parameters if each.name not in point]
-    guesses: Mapping[str, Any] = {}
+    law, counted, start = likelihood.law, likelihood.counted, dict(point)
+
+    def only(value: Any) -> Any:
+        if isinstance(value, list):
+            return [only(entry) for entry in value]
+        return np.broadcast_to(value, (1, counted.shape[1]))[:, counted[0]]
+
+    wanted = [parameter for parameter in likelihood.parameters if parameter.name not in point]
+    guesses: Mapping[str, float] = {}
     if wanted and law.start is not None:
-        terms = len(likelihood.problem.terms)
-        counted = likelihood.counted[0]
         past = likelihood.past(likelihood.trace(point))
-
-        def only(value: Any) -> Any:
-            if isinstance(value, list):
-                return [only(each) for each in value]
-            return np.broadcast_to(value, (1, terms))[:, counted]
-
-        guesses = law.start(
-            only(likelihood.response), Past(lambda name, lag: only(past[name][-lag]))
-        )
-    found = dict(point)
-    for each in wanted:
-        value = float(guesses.get(each.name, np.nan))
-        if not each.lower < value < each.upper:
-            value = np.clip(1.0, each.lower, each.upper) if each.start is None else each.start
-        found[each.name] = np.full((1, 1), value)
-    return found
+        z, d = only(likelihood.response), Past(lambda name, lag: only(past[name][-lag]))
+        guesses = law.start(z, d)
+    for own in wanted:
+        value = float(guesses.get(own.name, np.nan))
+        if not own.lower < value < own.upper:
+            value = np.clip(1.0, own.lower, own.upper) if own.start is None else own.start
+        start[own.name] = np.full((1, 1), value)
+    return start

@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 
 from clsebayes import limits
 from clsebayes.errors import DataError, LimitError, OptionError
-from clsebayes.estimation import equations, spans
+from clsebayes.estimation import equations
 from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Start
 from clsebayes.estimation.criteria.estimating import EstimatingEquations
 from clsebayes.estimation.criteria.gaussian import Gaussian
-from clsebayes.estimation.points import Point, rows_of
+from clsebayes.estimation.points import rows_of
 from clsebayes.estimation.precision.influence import Influence, expand
-from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.problem import Problem, clock, span_problems
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
@@ -60,18 +60,14 @@ class _Updates(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _solve(
-    criterion: TwoStages,
-    start: Start,
-    from_start: Callable[[EstimatingEquations, Start], Estimates],
-) -> Estimates:
+def _solve(criterion: TwoStages, start: Start, from_start: Callable[..., Estimates]) -> Estimates:
     """Solve both stages. `from_start` solves the problems that begin at `start`."""
     problem = criterion.problem
     nuisance = problem.estimator.nuisance
     assert nuisance is not None
     plain = problem.using(nuisance=None)
     names = [name for name in nuisance.names if name in plain.free]
-    steps = spans.clock(plain)
+    steps = clock(plain)
     ends = _ends(nuisance, int(steps.max()), len(steps))
 
     # The fit to all steps gives the dispersion, which an error in an early nuisance would inflate.
@@ -105,16 +101,12 @@ def _solve(
         reported, outer = first, early
         carried = np.einsum("rpq,rqnc->rpnc", effects.sum(axis=3), early.loadings[:, places])
     status = np.where(settled, given.status, Status.TOO_FEW_TERMS)
-    both = Estimates(
-        criterion.on(replace(whole.problem, estimator=problem.estimator)),
-        whole.start,
-        {**whole.point, **given.point, **{name: reported.point[name] for name in names}},
-        np.where(whole.converged, status, whole.status),
-        whole.evaluations + given.evaluations + (first is not whole) * first.evaluations,
-        given,
-        settled,
-        whole.search or first.search,
-    )
+    status = np.where(whole.converged, status, whole.status)
+    solved = criterion.on(replace(whole.problem, estimator=problem.estimator))
+    point = {**whole.point, **given.point, **{name: reported.point[name] for name in names}}
+    evaluations = whole.evaluations + given.evaluations + (first is not whole) * first.evaluations
+    search = whole.search or first.search
+    both = Estimates(solved, whole.start, point, status, evaluations, given, settled, search)
     both.precision = _stack(joint, inner, outer, carried)
     return both
 
@@ -155,11 +147,11 @@ def _update(plain: Problem, first: Estimates, ends: Rows) -> _Updates:
     """Fit each longer beginning of the series, starting from the first, which sees no future."""
     shape = (len(first.status), len(ends))
     updates = _Updates(ends, {name: np.empty(shape) for name in first.point}, np.empty(shape, bool))
-    for rows, columns, part in spans.span_problems(plain, shape[0], 0 * ends, ends):
-        found = EstimatingEquations(part).solve(rows_of(first.point, rows))
-        updates.solved[rows, columns] = found.converged
-        for name, each in updates.point.items():
-            each[rows, columns] = found.point[name][:, 0]
+    for rows, columns, part in span_problems(plain, shape[0], 0 * ends, ends):
+        fits = EstimatingEquations(part).solve(rows_of(first.point, rows))
+        updates.solved[rows, columns] = fits.converged
+        for name, values in updates.point.items():
+            values[rows, columns] = fits.point[name][:, 0]
     return updates
 
 
@@ -180,21 +172,18 @@ def _carried(
     totals = np.zeros((count, len(updates.ends), size, len(places)))
     np.add.at(totals, (np.arange(count)[:, None], used), effects.transpose(0, 3, 1, 2))
     carried = np.zeros((count, size, length, width))
-    for rows, columns, part in spans.span_problems(plain, count, 0 * updates.ends, updates.ends):
+    for rows, columns, part in span_problems(plain, count, 0 * updates.ends, updates.ends):
         point = {name: each[rows, columns, None] for name, each in updates.point.items()}
-        loadings = np.nan_to_num(expand(_as_solved(part, point), point).loadings[:, places])
+        # The terms and the weights are those that it had when it was solved.
+        if part.estimator.two_step or part.model.correlated:
+            part = EstimatingEquations(part).solve(point).problem
+        else:
+            part = screening.screen(part, point)[0]
+        loadings = np.nan_to_num(expand(part, point).loadings[:, places])
         moved = np.einsum("rpq,rqnc->rpnc", totals[rows, columns], loadings)
         firsts = np.flatnonzero(np.diff(rows, prepend=-1))
         carried[rows[firsts]] += np.add.reduceat(moved, firsts)
     return carried
-
-
-def _as_solved(part: Problem, point: Point) -> Problem:
-    """Return a problem with the terms and the weights that it had when `point` solved it."""
-    estimator = part.estimator
-    if estimator.two_step or part.model.correlated:
-        return EstimatingEquations(part).solve(point).problem
-    return screening.screen(part, point)[0]
 
 
 def _stack(joint: Influence, inner: Influence, outer: Influence, carried: Array) -> Influence:

@@ -25,23 +25,15 @@ _PUSH = 1e-3
 
 
 class Slope(NamedTuple):
-    """A log-likelihood at one point for each replicate.
-
-    Attributes
-    ----------
-    point, score, size
-        Shape (replicate, parameter). `size` is the root of the sum of the terms' squared scores.
-    bend
-        From points, and directions on (replicate, direction, parameter), to minus the Hessian
-        there times each direction.
-    """
+    """A log-likelihood at one point for each replicate, with arrays on (replicate, parameter)."""
 
     height: Array
     point: Array
     score: Array
-    size: Array
+    size: Array  # the root of the sum of the terms' squared scores
     lower: Array
     upper: Array
+    # From points, and directions on (replicate, direction, parameter), to -Hessian times each.
     bend: Callable[[Array, Array], Array]
 
     def hessian(self, point: Array) -> Array:
@@ -82,34 +74,27 @@ def newton_system(slope: Slope, high: Mask) -> tuple[Array, Array]:
     return back * norms[:, None], np.matvec(turn, slope.score * scales(norms, norms > 0))
 
 
-class Inverse(NamedTuple):
-    """The inverse of minus the Hessian, with what `ObservedInformation` says of its parameters."""
+def invert(slope: Slope, sensitivities: Array, moving: Mask) -> tuple[Array, Mask, Mask, Rows]:
+    """Return the last four fields of `ObservedInformation`, from H^-1 on.
 
-    matrix: Array
-    determined: Mask
-    usable: Mask
-    rank: Rows
-
-
-def invert(slope: Slope, sensitivities: Array, moving: Mask) -> Inverse:
-    """Invert over the parameters that are `moving`, but for those that a bound holds.
-
+    It inverts over the parameters that are `moving`, but for those that a bound holds.
     A direction is flat if none of the exact gradients `sensitivities` (replicate, parameter, row)
     feels it. The inverse is NaN where the point is no maximum.
     """
-    # The maximum may lie in a corner of the mean, so the curvature is that of its two sides.
     room = np.minimum(slope.point - slope.lower, slope.upper - slope.point)
-    hair = _HAIR * np.minimum(finite(1 / lengths(sensitivities)), room)
-    hessian = (slope.hessian(slope.point + hair) + slope.hessian(slope.point - hair)) / 2
-    matrix, determined, rank = _inverse(slope, hessian, sensitivities, moving)
-    # A likelihood that falls straight from a bound has no curvature, yet it sets the estimate.
+    # A likelihood that falls straight from a bound or a corner has a score at its maximum.
     straight = np.abs(slope.score) > _PUSH * slope.size
+    hair = _HAIR * np.minimum(finite(1 / lengths(sensitivities)), room)
+    # In a corner of the mean, the curvature is that of its two sides.
+    sides = (slope.point + hair, slope.point - hair) if straight.any() else (slope.point,)
+    hessian = np.mean([slope.hessian(side) for side in sides], axis=0)
+    matrix, determined, rank = _inverse(slope, hessian, sensitivities, moving)
     # One that another can replace stays in, so that both show as undetermined.
     held = moving & (room <= 0) & (determined | straight | np.isnan(matrix).any(axis=2))
     if held.any():
         moving = moving & ~held
         matrix, determined, rank = _inverse(slope, hessian, sensitivities, moving)
-    return Inverse(matrix, determined | ~moving, determined & moving, rank)
+    return matrix, determined | ~moving, determined & moving, rank
 
 
 def _inverse(

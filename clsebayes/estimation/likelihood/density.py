@@ -43,9 +43,8 @@ class LogDensity:
 
     def __call__(self, trace: Trace) -> Any:
         assert self.law.logp is not None
-        return self.law.logp(
-            response_of(self.law, trace), trace.p, scaled_past(trace, self.factors)
-        )
+        z = response_of(self.law, trace)
+        return self.law.logp(z, trace.p, scaled_past(trace, self.factors))
 
 
 def direction_names(names: tuple[str, ...]) -> list[str]:
@@ -65,10 +64,8 @@ class Along:
     names: tuple[str, ...]
 
     def __call__(self, trace: Trace) -> Node:
-        distance, pairs = (
-            leaf("slot", "distance"),
-            zip(self.names, direction_names(self.names), strict=True),
-        )
+        distance = leaf("slot", "distance")
+        pairs = zip(self.names, direction_names(self.names), strict=True)
         line = {trace.p[name]: trace.p[name] + distance * trace.p[along] for name, along in pairs}
         [slopes] = derivatives(substituted([as_node(self.density(trace))], line), [distance])
         return substituted([slopes.get(distance, ZERO)], {distance: ZERO})[0]

@@ -22,38 +22,22 @@ _POWERS = {"hc2": 0.5, "hc3": 1.0}
 class ObservedInformation:
     """The curvature of a batch of log-likelihoods at their maxima, and the terms' scores there.
 
-    Attributes
-    ----------
-    inverse
-        H^-1, where H is minus the Hessian, on (replicate, name, name).
-    scores
-        s_k, on (replicate, name, term).
-    design
-        g'_k / sqrt(V_k), on (replicate, name, residual), from which come the leverages h_k.
-    determined, unbounded
-        Whether the data tell each parameter apart, and whether its best value is infinite.
-    usable
-        Whether each parameter has an error. One on a bound has none: it is left out of H, so
-        that the errors of the others are given it.
-    units
-        The slope of each parameter in its coordinate, by which the arrays above are scaled. It is
-        1 except for a parameter of extreme size.
-    rank
-        The number of determined directions in the parameters.
+    A parameter on a bound has no error: it is left out of H, so that those of the others are given
+    it. The arrays are scaled by `units`, which are 1 except for a parameter of extreme size.
     """
 
     problem: Problem
     names: tuple[str, ...]
     loglik: Array
-    scores: Array
-    design: Array
+    scores: Array  # s_k, on (replicate, name, term)
+    design: Array  # g'_k / sqrt(V_k), on (replicate, name, residual), which gives the leverages h_k
     dispersion: Array
-    unbounded: NDArray[np.bool_]
-    units: Array
-    inverse: Array
-    determined: NDArray[np.bool_]
-    usable: NDArray[np.bool_]
-    rank: NDArray[np.int64]
+    unbounded: NDArray[np.bool_]  # whether each parameter's best value is infinite
+    units: Array  # the slope of each parameter in its coordinate
+    inverse: Array  # H^-1, where H is minus the Hessian, on (replicate, name, name)
+    determined: NDArray[np.bool_]  # whether the data tell each parameter apart
+    usable: NDArray[np.bool_]  # whether each has an error
+    rank: NDArray[np.int64]  # the number of determined directions in the parameters
 
     @cached_property
     def count(self) -> NDArray[np.int64]:
@@ -138,24 +122,21 @@ class ObservedInformation:
 
     def _group_moves(self) -> Array:
         """Return H^-1 times each group's score, adjusted as residuals with that pull would be."""
-        found, groups = self._clusters, self.problem.terms.groups
+        adjustment, groups = self._clusters, self.problem.terms.groups
         assert groups is not None
         order = np.argsort(groups, kind="stable")
         starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
         moves = np.add.reduceat(steps.finite(self.inverse @ self.scores).mT[:, order], starts, 1)
-        units = steps.lengths(found.loadings.mT)[:, None]
+        units = steps.lengths(adjustment.loadings.mT)[:, None]
         units = np.where(units > 0, units, 1.0)
         in_mean = self.design.any(axis=2)[:, None]
-        for chosen, rows in found.blocks():
-            plain, adjusted = found.loadings[:, rows], found.adjusted[:, rows]
+        for chosen, rows in adjustment.blocks():
+            plain, adjusted = adjustment.loadings[:, rows], adjustment.adjusted[:, rows]
             scaled = (plain * (in_mean / units)[:, None]).mT
             residuals = np.matvec(np.linalg.pinv(scaled, 1e-8), moves[:, chosen] / units)
             ratio = np.nan_to_num(steps.lengths(adjusted.mT) / steps.lengths(plain.mT))
-            moves[:, chosen] = np.where(
-                in_mean,
-                moves[:, chosen] + np.vecmat(residuals, adjusted - plain),
-                moves[:, chosen] * ratio,
-            )
+            corrected = moves[:, chosen] + np.vecmat(residuals, adjusted - plain)
+            moves[:, chosen] = np.where(in_mean, corrected, moves[:, chosen] * ratio)
         return moves
 
     def _leverage(self) -> Array:

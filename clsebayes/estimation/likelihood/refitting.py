@@ -13,8 +13,10 @@ from clsebayes.estimation.flags import fits_exactly
 from clsebayes.estimation.points import Point
 from clsebayes.estimation.problem import Problem, has_even_errors
 from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.starting import screening
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.moments import stack
+from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import match_values
 from clsebayes.reporting.text import counted
 
@@ -22,16 +24,15 @@ from clsebayes.reporting.text import counted
 @np.errstate(all="ignore")
 def refit_quietly(solution: Solution, law: Law, start: Any, fixed: Any, max_iter: int) -> Solution:
     """Do the work of `refit` for one law, without warnings."""
-    likelihood = _pose_likelihood(
-        solution.problem.using(max_iter=int(max_iter), nuisance=None), law
-    )
+    problem = solution.problem.using(max_iter=int(max_iter), nuisance=None)
+    likelihood = _pose_likelihood(problem, law)
     every = (*solution.model.parameters, *law.parameters)
     likelihood = likelihood.fix(match_values(every, fixed, "fixed value"))
     if not likelihood.parameters:
         raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
-    free = {each.name for each in likelihood.parameters}
-    if "dispersion" in free and fits_exactly(
-        solution, np.where(solution.problem.used[0], solution.errors(), 0)
+    used = problem.used[0]
+    if "dispersion" in likelihood.names and fits_exactly(
+        solution, np.where(used, solution.errors(), 0)
     ):
         raise DataError(
             "The model fits every value exactly, so the likelihood rises without end as the "
@@ -70,17 +71,12 @@ def _pose_likelihood(problem: Problem, law: Law) -> Likelihood:
     """Return the likelihood of one series under `law`, or say why the law cannot describe it."""
     model, terms = problem.model, problem.terms
     if law.logp is None:
-        raise OptionError(
-            f"The law {law.name!r} has no `logp`, so it has no likelihood. Give it one, or name "
-            "another law."
-        )
-    own = [each.name for each in law.parameters]
+        raise OptionError(f"The law {law.name!r} has no `logp`. Give it one, or name another law.")
+    own = [item.name for item in law.parameters]
     if clash := [name for name in own if name in model.names]:
-        raise ModelError(
-            f"The model and the law {law.name!r} both have a parameter {clash[0]!r}. Rename one."
-        )
+        raise ModelError(f"Rename {clash[0]!r}: the model and the law {law.name!r} both have it.")
     # What an earlier refit held for its own law has no meaning under this one.
-    kept = {name: each for name, each in problem.fixed.items() if name in (*model.names, *own)}
+    kept = {name: item for name, item in problem.fixed.items() if name in (*model.names, *own)}
     likelihood = Likelihood(replace(problem, fixed=kept), law)
     if "dispersion" in own and problem.estimator.dispersion is not None:
         likelihood = likelihood.fix({"dispersion": problem.estimator.dispersion})
@@ -101,7 +97,7 @@ def _pose_likelihood(problem: Problem, law: Law) -> Likelihood:
 def _first_point(solution: Solution, likelihood: Likelihood, start: Any) -> Point:
     """Return the start: the one given, else the fit, else a model's own that the law allows."""
     problem, law = likelihood.problem, likelihood.law
-    free = [each.name for each in likelihood.parameters]
+    free = [item.name for item in likelihood.parameters]
     estimate = {name: solution.point[name] for name in problem.free}
     if isinstance(start, str):
         if start != "model":
@@ -121,22 +117,16 @@ def _first_point(solution: Solution, likelihood: Likelihood, start: Any) -> Poin
             point = law_start(likelihood, point)
             if not _impossible(likelihood, point).any():
                 return point
-    except ClseBayesError:
-        raise
-    except KeyError as error:
+    except (KeyError, TypeError, ValueError, IndexError) as error:
         raise ModelError(
-            f"The law {law.name!r} reads the series and lag {error}, which the model does not."
-        ) from None
-    except (TypeError, ValueError, IndexError) as error:
-        raise ModelError(
-            f"The law {law.name!r} failed on a trial call: {error}. Its `logp` must take the "
-            "response, the parameters and the past, as in `lambda z, p, d: ...`, and use "
-            "elementwise NumPy."
+            f"The law {law.name!r} failed on a trial call: {error!r}. Its `logp` must take the "
+            "response, the parameters and the past, as in `lambda z, p, d: ...`, use elementwise "
+            "NumPy, and read no series or lag which the model does not."
         ) from error
     raise _refusal(likelihood, points[0])
 
 
-def _impossible(likelihood: Likelihood, point: Point) -> Any:
+def _impossible(likelihood: Likelihood, point: Point) -> Array:
     """Mark the terms at which the law or its score is undefined, or a count comes from nothing."""
     values, scores = likelihood.terms(point, likelihood.names)
     wrong = ~np.isfinite(values + scores.sum(axis=1))
@@ -148,19 +138,11 @@ def _impossible(likelihood: Likelihood, point: Point) -> Any:
 
 
 def _refusal(likelihood: Likelihood, point: Point) -> ClseBayesError:
-    terms, model = likelihood.problem.terms, likelihood.problem.model
-    wrong = _impossible(likelihood, point)
+    terms, wrong = likelihood.problem.terms, _impossible(likelihood, point)
     term = int(wrong.argmax())
-    inputs = ", ".join(
-        f"{terms.observations.sources[name]}{f'[-{lag}]' if lag else ''} = {each[0, term]:.15g}"
-        for (name, lag), each in list(terms.inputs.items())[:8]
-    )
-    means = stack(likelihood.trace(point).means(), 1, len(terms))[0, term]
-    values = ", ".join(f"{name} = {each[0, 0]:.6g}" for name, each in point.items())
-    more = f" and at {counted(wrong.sum() - 1, 'later row')}" if wrong.sum() > 1 else ""
+    values = ", ".join(f"{name} = {item[0, 0]:.6g}" for name, item in point.items())
     return DataError(
-        f"The law {likelihood.law.name!r} rules out the value at {terms.describe(term)}{more}. "
-        f"There {inputs}, and the mean of {model.name} is {', '.join(f'{x:.6g}' for x in means)} "
-        f"(with {values}). Check that row, name another law, or give a start at which the law "
-        "allows it."
+        f"The law {likelihood.law.name!r} rules out the value at {terms.describe(term)} "
+        f"({counted(wrong.sum(), 'row')} in all). There {screening.inputs_at(terms, term)}, with "
+        f"{values}. Check that row, name another law, or give a start that allows it."
     )

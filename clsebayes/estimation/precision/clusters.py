@@ -30,24 +30,14 @@ _UNSEEN = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """What CR2 needs of a batch of fits. The rows are sorted by group.
+    """What CR2 needs of a batch of fits. The rows are sorted by group."""
 
-    Attributes
-    ----------
-    order, starts
-        The position that each row had before sorting, and the first row of each group.
-    loadings, adjusted
-        S, and S with each group's block times B_g^-1/2, on (replicate, row, parameter).
-    basis, inner
-        U on (replicate, row, column), and M.
-    """
-
-    order: NDArray[np.intp]
-    starts: NDArray[np.intp]
-    loadings: Array
-    adjusted: Array
-    basis: Array
-    inner: Array
+    order: NDArray[np.intp]  # the position that each row had before sorting
+    starts: NDArray[np.intp]  # the first row of each group
+    loadings: Array  # S, on (replicate, row, parameter)
+    adjusted: Array  # S with each group's block times B_g^-1/2
+    basis: Array  # U, on (replicate, row, column)
+    inner: Array  # M
 
     def moves(self, residuals: Array) -> Array:
         """Return each group's adjusted pull on the estimates, on (replicate, group, parameter)."""
@@ -84,12 +74,10 @@ class Clusters:
         size, inner = len(contrasts), self.inner[0]
         weights = np.linalg.qr(self.loadings[0] @ contrasts.T, mode="r")
         adjusted = np.linalg.solve(weights.T, contrasts @ self.adjusted[0].T)
-        through = np.stack(
-            [np.add.reduceat(self.basis[0] * each[:, None], self.starts) for each in adjusted]
-        )
+        through = self._sums(self.basis[0] * adjusted[:, :, None])
         turned, total = through @ inner, 0.0
         for first, own, pulled in zip(adjusted, through, turned, strict=True):
-            direct = np.add.reduceat(adjusted * first, self.starts, axis=1)
+            direct = self._sums(adjusted * first)
             total += np.sum(direct * (direct + 2 * np.vecdot(through, pulled)))
             crossed = own.T @ turned
             total += np.sum(crossed * crossed.mT)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,6 @@ from clsebayes.estimation.equations import SCALE, Block, flat
 from clsebayes.estimation.points import Point
 from clsebayes.estimation.precision import clusters
 from clsebayes.estimation.precision.clusters import CLUSTER, Clusters
-from clsebayes.estimation.precision.leverage import Hat
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver import steps
 from clsebayes.estimation.solver.algebra import Algebra
@@ -21,46 +21,70 @@ from clsebayes.models.evaluation.terms import Array
 COVARIANCES = ("model", "hc0", "hc1", "hc2", "hc3", CLUSTER)
 
 
+_ROOT_ROUNDS = 40
+
+
+class Hat(NamedTuple):
+    """The factors of one set of equations' hat matrix, on (replicate, parameter, term, response).
+
+    A term's own block is H_k = g'_k^T A^-1 a_k, with a row and a column for each response. Its
+    diagonal alone will not do: under correlated errors that can lie anywhere outside (0, 1).
+    """
+
+    gradient: Array
+    loadings: Array
+
+    def inflate(self, residuals: Array, kind: str) -> tuple[Array, NDArray[np.bool_]]:
+        """Return the residuals for a robust covariance, and mark the terms of leverage 1.
+
+        "hc3" multiplies a term's residuals by (I - H_k)^-1, as leaving it out of the fit would, and
+        "hc2" by the root of that. A term of leverage 1 has nothing left in them, and gets 0.
+        """
+        if residuals.shape[2] == 1:
+            rest = 1 - np.einsum("rpnc,rpnc->rnc", self.gradient, self.loadings)
+            alone = rest < 1e-9
+            power = {"hc2": 0.5, "hc3": 1.0}.get(kind, 0.0)
+            return np.where(alone, 0.0, residuals / rest**power), alone
+        blocks = self.gradient.transpose(0, 2, 3, 1) @ self.loadings.transpose(0, 2, 1, 3)
+        blocks = np.nan_to_num(blocks, posinf=0.0, neginf=0.0)
+        alone = np.linalg.eigvals(blocks).real.max(axis=2, keepdims=True) > 1 - 1e-9
+        rest = np.eye(residuals.shape[2]) - np.where(alone[..., None], 0.0, blocks)
+        if kind in ("hc2", "hc3"):
+            inverse = np.linalg.inv(rest) if kind == "hc3" else _inverse_root(rest)
+            residuals = np.matvec(inverse, residuals)
+        return np.where(alone, 0.0, residuals), alone.repeat(residuals.shape[2], axis=2)
+
+
+def _inverse_root(matrices: Array) -> Array:
+    """Return M^-1/2 by the Denman-Beavers iteration, which needs no symmetry."""
+    root, inverse = matrices, np.broadcast_to(np.eye(matrices.shape[-1]), matrices.shape)
+    for _ in range(_ROOT_ROUNDS):
+        root, inverse = (root + np.linalg.inv(inverse)) / 2, (inverse + np.linalg.inv(root)) / 2
+        if np.abs(np.einsum("...ij,...ji->...i", root, inverse) - 1).max() < 1e-12:
+            break
+    return inverse
+
+
 @dataclass(frozen=True, eq=False)
 class Influence:
     """How each residual moves the estimate: estimate - truth = sum_k loadings_k residual_k.
 
     With a_k and A = sum a_k g'_k^T, the loadings are A^-1 a_k. A component is a response or, where
     there are variance parameters, a response's squared residual less its variance.
-
-    Attributes
-    ----------
-    names
-        The parameters along the second axis of `loadings`.
-    loadings
-        Shape (replicate, parameter, term, component).
-    residuals
-        Shape (replicate, term, component), and 0 at terms that do not count.
-    hats
-        The leverages of each set of equations, which take equal shares of the components in turn.
-    root, moments
-        The conditional covariance of a term's residuals is root moments root^T, where `root` is
-        that of V_k (see `whitening`) and `moments` is (replicate, component, component).
-    dispersion, pearson
-        phi as used, and as the Pearson residuals estimate it. They differ only if phi is fixed.
-        For a dispersion matrix they are its mean diagonal.
-    rank
-        The number of determined directions in the parameters.
-    determined
-        Whether the data tell each parameter apart, of shape (replicate, parameter).
+    The conditional covariance of a term's residuals is root moments root^T.
     """
 
     problem: Problem
     names: tuple[str, ...]
-    loadings: Array
-    residuals: Array
-    hats: tuple[Hat, ...]
-    root: Array
-    moments: Array
-    dispersion: Array
-    pearson: Array
-    rank: NDArray[np.int64]
-    determined: NDArray[np.bool_]
+    loadings: Array  # on (replicate, name, term, component)
+    residuals: Array  # on (replicate, term, component), and 0 at terms that do not count
+    hats: tuple[Hat, ...]  # of each set of equations, which take equal shares of the components
+    root: Array  # of V_k; see `whitening`
+    moments: Array  # on (replicate, component, component)
+    dispersion: Array  # phi as used, or the mean diagonal of a dispersion matrix
+    pearson: Array  # the same as the Pearson residuals estimate it, also where phi is fixed
+    rank: NDArray[np.int64]  # the number of determined directions in the parameters
+    determined: NDArray[np.bool_]  # whether the data tell each apart, on (replicate, name)
 
     @cached_property
     def count(self) -> NDArray[np.int64]:
@@ -78,6 +102,7 @@ class Influence:
         """Whether `moments` was given rather than estimated."""
         return self.pooled and self.problem.estimator.dispersion is not None
 
+    @np.errstate(all="ignore")
     def covariance(self, kind: str) -> Array:
         """Return A^-1 B A^-T, of shape (replicate, parameter, parameter); NaN if undetermined.
 
@@ -86,23 +111,22 @@ class Influence:
         With several responses h_k is a matrix; see `Hat`. "cluster" is CR2; see `Clusters`.
         """
         check_choice("covariance", kind, COVARIANCES)
-        with np.errstate(all="ignore"):
-            if kind == "model":
-                covariance = self._implied(self.loadings)
-            elif kind == CLUSTER:
-                found, residuals = self._clusters
-                covariance = found.covariance(found.moves(residuals))
-            else:
-                shares = zip(self.hats, np.split(self.residuals, len(self.hats), 2), strict=True)
-                parts = [hat.inflate(each, kind) for hat, each in shares]
-                inflated, alone = (np.concatenate(each, 2) for each in zip(*parts, strict=True))
-                scores = np.einsum("rpnc,rnc->rpn", self.loadings, inflated)
-                covariance = scores @ scores.swapaxes(1, 2)
-                if kind == "hc1":
-                    covariance *= (self.count / (self.count - self.rank))[:, None, None]
-                if alone.any():
-                    # A term that fixes a parameter alone has no residual to show its variance.
-                    covariance += self._implied(self.loadings * alone[:, None])
+        if kind == "model":
+            covariance = self._implied(self.loadings)
+        elif kind == CLUSTER:
+            adjustment, residuals = self._clusters
+            covariance = adjustment.covariance(adjustment.moves(residuals))
+        else:
+            shares = zip(self.hats, np.split(self.residuals, len(self.hats), 2), strict=True)
+            parts = [hat.inflate(residuals, kind) for hat, residuals in shares]
+            inflated, alone = map(np.dstack, zip(*parts, strict=True))
+            scores = np.einsum("rpnc,rnc->rpn", self.loadings, inflated)
+            covariance = scores @ scores.mT
+            if kind == "hc1":
+                covariance *= (self.count / (self.count - self.rank))[:, None, None]
+            if alone.any():
+                # A term that fixes a parameter alone has no residual to show its variance.
+                covariance += self._implied(self.loadings * alone[:, None])
         if self.determined.all():
             return covariance
         return np.where(self.determined[:, :, None] & self.determined[:, None], covariance, np.nan)
@@ -135,44 +159,31 @@ class Influence:
     @np.errstate(all="ignore")
     def _clusters(self) -> tuple[Clusters, Array]:
         """CR2 with the stated variance as its working model, and the residuals that it takes."""
-        groups = clusters.require_groups(
-            self.problem.terms.groups, self.loadings.any(axis=(0, 1, 3))
-        )
+        used = self.loadings.any(axis=(0, 1, 3))
+        groups = clusters.require_groups(self.problem.terms.groups, used)
         scale = np.sqrt(np.diagonal(self.moments, axis1=1, axis2=2))
         root = self.root * np.expand_dims(scale, tuple(range(1, self.root.ndim - 1)))
         # Robust errors need no stated variance, so an undefined one gives way to a constant.
         defined = (whitening.diagonal_of(root) > 0).all(axis=(1, 2))
         plain = np.eye(scale.shape[1]) if root.ndim == 4 else 1.0
         root = np.where(np.expand_dims(defined, tuple(range(1, root.ndim))), root, plain)
-        inverse, count = whitening.inverse_of(root), len(self.hats)
+        inverse, size = whitening.inverse_of(root), scale.shape[1]
         # Each set of equations has its own parameters and its own share of the components.
-        gradient, loadings = (
-            np.concatenate(
-                [
-                    np.concatenate([each * (share == at) for share in range(count)], axis=3)
-                    for at, each in enumerate(factors)
-                ],
-                axis=1,
-            )
-            for factors in zip(*self.hats, strict=True)
-        )
-        design = (
-            whitening.apply(inverse, gradient),
-            whitening.apply(root, loadings, transposed=True),
-        )
-        found = clusters.prepare(
-            flat(whitening.apply(root, self.loadings, transposed=True)),
-            flat(np.stack(design)),
-            groups.repeat(scale.shape[1]),
-            flat(root) ** 2 if scale.shape[1] == 1 and root.ndim == 3 else None,
-        )
-        return found, flat(whitening.apply(inverse, self.residuals))
+        shares = list(zip(np.eye(len(self.hats)), self.hats, strict=True))
+        gradient = np.hstack([np.kron(share, hat.gradient) for share, hat in shares])
+        loadings = np.hstack([np.kron(share, hat.loadings) for share, hat in shares])
+        own = whitening.apply(root, loadings, transposed=True)
+        design = flat(np.stack([whitening.apply(inverse, gradient), own]))
+        scaled = flat(whitening.apply(root, self.loadings, transposed=True))
+        variances = flat(root) ** 2 if size == 1 and root.ndim == 3 else None
+        adjustment = clusters.prepare(scaled, design, groups.repeat(size), variances)
+        return adjustment, flat(whitening.apply(inverse, self.residuals))
 
     def _implied(self, loadings: Array) -> Array:
         if loadings.shape[-1] == 1:
             return _spread(loadings, self.root, self.problem.algebra) * self.moments
         scaled = whitening.apply(self.root, loadings, transposed=True)
-        return flat(scaled @ self.moments[:, None]) @ flat(scaled).swapaxes(1, 2)
+        return flat(scaled @ self.moments[:, None]) @ flat(scaled).mT
 
 
 def _spread(loadings: Array, root: Array, algebra: Algebra) -> Array:
@@ -189,7 +200,8 @@ def expand(problem: Problem, point: Point) -> Influence:
     block = equations.mean_block(problem, point, names)
     size, _, responses = block.residual.shape
     loadings, determined, rank = loadings_of(block, problem.algebra)
-    residuals, hats = block.residual, [Hat(block.gradient, loadings)]
+    residuals = block.residual
+    hats: tuple[Hat, ...] = (Hat(block.gradient, loadings),)
     root = whitening.root_of(equations.stated_variance(problem, block.trace, size), problem.active)
     inverse = whitening.inverse_of(root)
     standard = whitening.apply(inverse, residuals)
@@ -199,15 +211,13 @@ def expand(problem: Problem, point: Point) -> Influence:
     spare = count - rank - len(problem.variance_names)
     spare = np.where(spare > 0, spare, np.nan)
     if not problem.estimator.by_variance or problem.estimator.instruments is not None:
-        whitened = whitening.apply(inverse, block.gradient)
-        standard = _without_estimation_error(
-            standard, flat(whitened), loadings, root, spare, problem.algebra
-        )
+        slopes, algebra = flat(whitening.apply(inverse, block.gradient)), problem.algebra
+        standard = _without_estimation_error(standard, slopes, loadings, root, spare, algebra)
     pearson = np.vecdot(flat(standard), flat(standard)) / spare
-    dispersion = pearson if fixed is None else np.full(size, fixed)
-    moments = dispersion[:, None, None] * (np.eye(responses) if responses > 1 else 1.0)
+    phi = pearson if fixed is None else np.full(size, fixed)
+    moments = phi[:, None, None] * (np.eye(responses) if responses > 1 else 1.0)
     if problem.model.correlated:
-        moments = standard.swapaxes(1, 2) @ standard * (responses / spare)[:, None, None]
+        moments = standard.mT @ standard * (responses / spare)[:, None, None]
 
     if problem.variance_names:
         own = (*problem.variance_names, *([SCALE] if fixed is None else []))
@@ -215,35 +225,20 @@ def expand(problem: Problem, point: Point) -> Influence:
         second = both._replace(gradient=both.gradient[:, : len(own)])
         direct, settled, _ = loadings_of(second, problem.algebra)
         # The stacked equations are triangular: an error in the mean's parameters moves V_k too.
-        carried = flat(direct) @ flat(both.gradient[:, len(own) :]).swapaxes(1, 2)
+        carried = flat(direct) @ flat(both.gradient[:, len(own) :]).mT
         through = -(carried @ flat(loadings)).reshape(direct.shape)
         kept = len(problem.variance_names)
-        loadings = np.concatenate(
-            [
-                np.concatenate([loadings, 0 * loadings], 3),
-                np.concatenate([through, direct], 3)[:, :kept],
-            ],
-            1,
-        )
+        added = np.concatenate([through, direct], axis=3)[:, :kept]
+        loadings = np.hstack([np.concatenate([loadings, 0 * loadings], axis=3), added])
         residuals = np.concatenate([residuals, second.residual], axis=2)
-        hats.append(Hat(second.gradient, direct))
+        hats += (Hat(second.gradient, direct),)
         root = np.concatenate([root, root**2], axis=2)
         standard = residuals / root
-        moments = standard.swapaxes(1, 2) @ standard * (responses / spare)[:, None, None]
+        moments = standard.mT @ standard * (responses / spare)[:, None, None]
         determined = np.concatenate([determined, settled[:, :kept]], axis=1)
         names, rank = (*names, *problem.variance_names), rank + kept
     return Influence(
-        problem,
-        names,
-        loadings,
-        residuals,
-        tuple(hats),
-        root,
-        moments,
-        dispersion,
-        pearson,
-        rank,
-        determined,
+        problem, names, loadings, residuals, hats, root, moments, phi, pearson, rank, determined
     )
 
 

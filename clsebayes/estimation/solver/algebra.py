@@ -112,9 +112,8 @@ def _products(rows: Array, extra: Array | None, scale: Array | None) -> Array:
     products = np.empty((size + (extra is not None),) * 2 + (count,))
     ones = np.ones((1, length))
     given = (rows, ones if extra is None else extra, ones if scale is None else scale)
-    _loop(loops.gram, "f3 f2 f2 o3", loops.scaled, loops.dots)(
-        *map(np.ascontiguousarray, given), products
-    )
+    gram = _loop(loops.gram, "f3 f2 f2 o3", loops.scaled, loops.dots)
+    gram(*map(np.ascontiguousarray, given), products)
     return products
 
 

@@ -30,21 +30,15 @@ class Backend:
         """Return the back end for so many `fits`, each of so many `values`."""
         compiles = self.name == "numba" or (self.name == "auto" and is_large(fits, values))
         if fits * values > _FEWEST_VALUES // 100:
-            _keep_memory()
+            # Once it has freed a large, untouched array, glibc keeps smaller ones for reuse.
+            # Otherwise it hands each back, and a third of a batch's time goes on page faults.
+            np.empty(30_000_000, np.uint8)
         return Backend(self.name, Kernels() if compiles else None)
 
 
 def is_large(fits: int, values: int) -> bool:
     """Say whether so many `fits`, each of so many `values`, are worth compiling."""
     return fits >= _FEWEST_FITS and fits * values >= _FEWEST_VALUES
-
-
-def _keep_memory() -> None:
-    """Free one large, untouched array, after which glibc keeps smaller ones for reuse.
-
-    Otherwise it hands each back to the system, and a third of a batch's time goes on page faults.
-    """
-    np.empty(30_000_000, np.uint8)
 
 
 def choose_backend(name: str) -> Backend:

@@ -26,26 +26,13 @@ _EPSILON = float(np.finfo(float).eps)
 
 
 class Linear(NamedTuple):
-    """The equations near one point for each replicate, reduced to min ||target - root step||.
+    """The equations near one point for each replicate, reduced to min ||target - root step||."""
 
-    Attributes
-    ----------
-    root, target
-        root^T root is the information, and root^T target is the score.
-    spread
-        The size of one normalised residual, which sets the scale of a standard error. NaN marks a
-        point where the model is undefined.
-    rounding
-        The size of the rounding error in `target`.
-    memory
-        What the system needs to judge a step between two points.
-    """
-
-    root: Array
-    target: Array
-    spread: Array
-    rounding: Array
-    memory: tuple[Array, ...]
+    root: Array  # root^T root is the information
+    target: Array  # root^T target is the score
+    spread: Array  # of a normalised residual, which scales the errors; NaN at an undefined point
+    rounding: Array  # the size of the rounding error in `target`
+    memory: tuple[Array, ...]  # what the system needs to judge a step between two points
 
 
 class System(NamedTuple):
@@ -126,79 +113,65 @@ def descend(
             creeping[walk.places] += tiny
             going &= creeping[walk.places] < _CREEPING_STEPS
         if iteration == limit or not going.all():
-            _record(descent, walk, here, plan, start, converged, going)
+            descent.point[walk.places] = _last_point(walk, plan, converged)
+            status = np.where(going, int(Status.ITERATION_LIMIT), int(Status.STALLED)) * ~converged
+            status[_run_away(walk, here, plan, start[walk.places])] = Status.RUNAWAY
+            status[np.isnan(here.spread)] = Status.UNDEFINED_AT_START
+            descent.status[walk.places] = status
             descent.evaluations[walk.places] += (iteration + 1) * (~going | (iteration == limit))
             if iteration == limit or not going.any():
                 break
             keep = going.nonzero()[0]
-            walk = _Running(*(select(each, keep) for each in walk))
-            plan = _Plan(*(select(each, keep) for each in plan))
+            walk = _Running(*(select(values, keep) for values in walk))
+            plan = _Plan(*(select(values, keep) for values in plan))
             here, rate = _select(here, keep), rate[keep]
         step = _accelerated(walk, here, plan, rate) if iteration else plan.newton
-        walk, here, touching = _advance(system, walk, here, plan, step, not iteration, descent)
+        walk, here, touching, twice = _advance(system, walk, here, plan, step, not iteration)
+        descent.evaluations[twice] += 1
     return descent
 
 
-def _record(
-    descent: Descent,
-    walk: _Running,
-    here: Linear,
-    plan: _Plan,
-    start: Array,
-    converged: Array,
-    going: Array,
-) -> None:
-    """Write where each replicate of `walk` would end if it stopped now, and why."""
+def _last_point(walk: _Running, plan: _Plan, converged: Array) -> Array:
+    """Return the points after the unchecked last step, where that stays inside the bounds."""
     last = walk.point + plan.newton + times(walk.correction, plan.newton) * plan.free
-    inside = converged[:, None] & ((last > walk.lower) & (last < walk.upper) | ~plan.free)
-    if not inside.all():
-        last = np.where(inside.all(axis=1, keepdims=True), last, walk.point)
-    descent.point[walk.places] = last
-    status = np.zeros(len(last), int)
-    if not converged.all():
-        status[~converged] = np.where(going, Status.ITERATION_LIMIT, Status.STALLED)[~converged]
-    # A parameter has run away if it has grown until the equations no longer feel it.
+    inside = ((last > walk.lower) & (last < walk.upper) | ~plan.free).all(axis=1)
+    return np.where((converged & inside)[:, None], last, walk.point)
+
+
+def _run_away(walk: _Running, here: Linear, plan: _Plan, start: Array) -> Array:
+    """Mark the replicates in which a parameter has grown until the equations no longer feel it."""
     if (faded := plan.norms < 1e-5 * walk.metric).any():
         size = np.abs(walk.point)
-        faded &= plan.norms * size < 1e-5 * here.spread[:, None]
+        faded &= (plan.norms * size < 1e-5 * here.spread[:, None]) & (size > 5 * np.abs(start))
         faded &= (walk.point > walk.lower) & (walk.point < walk.upper)
-        status[(faded & (size > 5 * np.abs(start[walk.places]))).any(axis=1)] = Status.RUNAWAY
-    status[np.isnan(here.spread)] = Status.UNDEFINED_AT_START.value
-    descent.status[walk.places] = status
+    return faded.any(axis=1)
 
 
 def _plan(walk: _Running, here: Linear, touching: bool, algebra: Algebra) -> _Plan:
     """Plan the next step. Unless `touching`, no parameter is on a bound."""
-    norms = lengths(here.root.mT)
+    root, target, norms = here.root, here.target, lengths(here.root.mT)
     noise = here.rounding + _EPSILON * lengths(norms * walk.point)
     free = norms > 0.0
     if touching:
         low, high = walk.point <= walk.lower, walk.point >= walk.upper
-        score = times(here.root.mT, here.target)
+        score = times(root.mT, target)
         free &= ~((low & (score <= 0)) | (high & (score >= 0)))
-    newton, decrement = steps.gauss_newton(
-        here.root, here.target, steps.scales(norms, free), algebra
-    )
+    newton, decrement = steps.gauss_newton(root, target, steps.scales(norms, free), algebra)
     # A parameter on a bound also stays there while the full step would take it outside.
     while touching and (blocked := free & ((low & (newton < 0)) | (high & (newton > 0)))).any():
         free = free & ~blocked
-        newton, _ = steps.gauss_newton(here.root, here.target, steps.scales(norms, free), algebra)
+        newton, _ = steps.gauss_newton(root, target, steps.scales(norms, free), algebra)
     return _Plan(newton, decrement, free, norms, noise)
 
 
 def _advance(
-    system: System,
-    walk: _Running,
-    here: Linear,
-    plan: _Plan,
-    step: Array,
-    first: bool,
-    tally: Descent,
-) -> tuple[_Running, Linear, bool]:
-    """Try `step`, or a shorter one. Return the new state, and whether it may touch a bound.
+    system: System, walk: _Running, here: Linear, plan: _Plan, step: Array, first: bool
+) -> tuple[_Running, Linear, bool, Rows]:
+    """Try `step`, or a shorter one.
 
-    A second evaluation is counted in `tally`.
+    Returns the new state, whether it may touch a bound, and the places that took a second try.
     """
+    twice = walk.places[:0]
     metric = np.maximum(walk.metric, plan.norms)
     length = lengths(metric * step)
     full = length <= (np.inf if first else walk.radius)
@@ -222,13 +195,12 @@ def _advance(
         # A straight step climbs the wall of a curved valley; a short second one comes back down.
         bent = (poor & (quality > -np.inf) & (plan.decrement > 1e-3 * here.spread)).nonzero()[0]
         if len(bent):
-            tally.evaluations[walk.places[bent]] += 1
+            twice = walk.places[bent]
             back = _damped(there, plan, metric, bent, 0.2 * length)
             second = steps.within(trial[bent], back, walk.lower[bent], walk.upper[bent])
             beyond, whole = system.linearise(second, walk.rows[bent]), second - walk.point[bent]
-            revised = _quality(
-                system, _select(here, bent), beyond, step[bent], whole, plan.noise[bent]
-            )
+            before = _select(here, bent)
+            revised = _quality(system, before, beyond, step[bent], whole, plan.noise[bent])
             better = (revised > quality[bent]).nonzero()[0]
             bent = bent[better]
             trial[bent], quality[bent], full[bent] = second[better], revised[better], False
@@ -245,8 +217,8 @@ def _advance(
     decrement = plan.decrement
     if not plain:  # only a full step tells the rate of convergence
         step, decrement = np.where(full[:, None], step, np.nan), np.where(full, decrement, np.nan)
-    moved = (metric, radius, step, plan.newton, decrement, walk.correction)
-    return _Running(walk.places, walk.rows, trial, walk.lower, walk.upper, *moved), there, touching
+    state = (trial, walk.lower, walk.upper, metric, radius, step, plan.newton, decrement)
+    return _Running(walk.places, walk.rows, *state, walk.correction), there, touching, twice
 
 
 def _damped(linear: Linear, plan: _Plan, metric: Array, rows: Rows, radius: Array) -> Array:

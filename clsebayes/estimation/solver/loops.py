@@ -32,7 +32,7 @@ def gram(rows: Array, extra: Array, scale: Array, products: Array) -> None:
         for j in range(i + 2, max(last + 1, 3), 2):
             at = (i, min(i + 1, last), min(j, last), min(j + 1, last))
             for r in range(len(rows)):
-                found = dots(
+                block = dots(
                     rows[r, at[0]],
                     rows[r, at[1]] if at[1] < own else extra[r],
                     rows[r, at[2]] if at[2] < own else extra[r],
@@ -41,7 +41,7 @@ def gram(rows: Array, extra: Array, scale: Array, products: Array) -> None:
                 )
                 for m in range(4):
                     for n in range(4):
-                        products[at[m], at[n], r] = found[m][n]
+                        products[at[m], at[n], r] = block[m][n]
 
 
 def factor(products: Array, root: Array, volume: Array) -> None:

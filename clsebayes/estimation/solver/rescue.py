@@ -16,38 +16,30 @@ def solve(
 ) -> Descent:
     """Solve `system` from `start` (replicate, parameter), with at most `limit` steps a try."""
     lower, upper = np.full(start.shape, lower), np.full(start.shape, upper)
-    descent = _attempt(system, start, lower, upper, rows, limit, _REACHES[0])
-    for reach in _REACHES[1:] if retry and (descent.status > 0).any() else ():
+
+    def attempt(start: Array, lower: Array, upper: Array, rows: Rows, reach: float) -> Descent:
+        descent = descend(system, start, lower, upper, rows, limit, reach)
+        for _ in range(3):
+            if not len(at := np.flatnonzero(descent.status == Status.STALLED)):
+                break
+            after = _along_corners(system, descent.point[at], lower[at], upper[at], rows[at], limit)
+            descent.point[at], descent.status[at] = after.point, after.status
+            descent.evaluations[at] += after.evaluations
+        return descent
+
+    descent = attempt(start, lower, upper, rows, _REACHES[0])
+    for reach in _REACHES[1:] if retry and descent.status.any() else ():
         failed = np.flatnonzero((descent.status > 0) & (descent.status <= Status.RUNAWAY))
         if not len(failed):
             break
-        again = _attempt(
-            system, start[failed], lower[failed], upper[failed], rows[failed], limit, reach
-        )
-        gain = system.gain(
-            system.linearise(descent.point[failed], rows[failed]),
-            there := system.linearise(again.point, rows[failed]),
-        )
-        better = (again.status == Status.CONVERGED) & (gain > -1e-6 * there.spread**2)
+        again = attempt(start[failed], lower[failed], upper[failed], rows[failed], reach)
+        here = system.linearise(descent.point[failed], rows[failed])
+        there = system.linearise(again.point, rows[failed])
+        no_worse = system.gain(here, there) > -1e-6 * there.spread**2
+        better = (again.status == Status.CONVERGED) & no_worse
         descent.evaluations[failed] += again.evaluations
         descent.point[failed[better]] = again.point[better]
         descent.status[failed[better]] = Status.CONVERGED
-    return descent
-
-
-def _attempt(
-    system: System, start: Array, lower: Array, upper: Array, rows: Rows, limit: int, reach: float
-) -> Descent:
-    descent = descend(system, start, lower, upper, rows, limit, reach)
-    for _ in range(3 * (descent.status > 0).any()):
-        stalled = np.flatnonzero(descent.status == Status.STALLED)
-        if not len(stalled):
-            break
-        found = _along_corners(
-            system, descent.point[stalled], lower[stalled], upper[stalled], rows[stalled], limit
-        )
-        descent.point[stalled], descent.status[stalled] = found.point, found.status
-        descent.evaluations[stalled] += found.evaluations
     return descent
 
 
@@ -67,10 +59,10 @@ def _along_corners(
     held = _corners(system, point, rows, 1e-3) | _corners(system, point, rows, 1e-5)
     point = holding(~held, point, 1e-4).point
     held = _corners(system, point, rows, 1e-7)
-    found = holding(held, point, 0.1)
-    released = (held & ~_corners(system, found.point, rows, 1e-7)).any(axis=1)
-    found.status[released & (found.status == Status.CONVERGED)] = Status.STALLED
-    return found
+    descent = holding(held, point, 0.1)
+    released = (held & ~_corners(system, descent.point, rows, 1e-7)).any(axis=1)
+    descent.status[released & (descent.status == Status.CONVERGED)] = Status.STALLED
+    return descent
 
 
 def _corners(system: System, point: Array, rows: Rows, width: float) -> NDArray[np.bool_]:

@@ -143,9 +143,8 @@ def damped(root: Array, target: Array, scale: Array, radius: Array) -> Array:
     left, values, right = np.linalg.svd(root * scale[:, None])
     pull = np.vecmat(target, left) * values
     squares = values**2
-    damping = np.maximum(
-        (np.abs(pull) / radius[:, None] - squares).max(axis=1), 1e-30 * squares[:, 0]
-    )
+    least = (np.abs(pull) / radius[:, None] - squares).max(axis=1)
+    damping = np.maximum(least, 1e-30 * squares[:, 0])
     for _ in range(20):
         shrink = 1 / (squares + damping[:, None] + 1e-300)
         along = pull * shrink

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from clsebayes.estimation import whitening
 from clsebayes.estimation.equations import flat
-from clsebayes.estimation.points import Point
+from clsebayes.estimation.points import Point, as_table
 from clsebayes.estimation.precision.influence import Influence
 from clsebayes.estimation.problem import Problem
 from clsebayes.models.evaluation.terms import Array
@@ -46,10 +46,9 @@ def symptoms(
         problem.algebra.gram(flat(rows), scale).diagonal(0, 1, 2)
         for rows, scale in ((influence.hats[0].loadings, deviations), (gradient, 1 / deviations))
     )
-    values = np.concatenate([point[name] for name in problem.mean_names], axis=1)
-    degenerate = (variances * slopes > _INFLATION) | (
-        variances * influence.pearson[:, None] > (_VAGUE * values.shape[1] * values) ** 2
-    )
+    values = as_table(point, problem.mean_names)
+    vague = variances * influence.pearson[:, None] > (_VAGUE * values.shape[1] * values) ** 2
+    degenerate = vague | (variances * slopes > _INFLATION)
 
     count, rank = influence.count, influence.rank
     # A short series can show only a weak sign. In a longer one, chance must seldom give it.
@@ -62,7 +61,7 @@ def symptoms(
         gain = np.vecdot(level, level) - squares
         unexplained |= (gain < (14 + 1.5 * rank) * influence.pearson) & (gain < 2 * squares)
         # One through few points may, if it began on another scale and leaves a tenth unexplained.
-        ratios = np.abs(values / np.concatenate([start[x] for x in problem.mean_names], axis=1))
+        ratios = np.abs(values / as_table(start, problem.mean_names))
         far = ((ratios < 0.01) | ((ratios > 100) & (ratios < np.inf))).any(axis=1)
         unexplained |= far & (count - rank <= _FEW_DEGREES) & (gain < 9 * squares)
     return degenerate.any(axis=1) & inexact, unexplained & inexact
@@ -75,17 +74,13 @@ def _roughness(problem: Problem, errors: Array) -> Array:
     """
     response = problem.model.response
     keys = [key for key in problem.structure.inputs if key[1] or key[0] not in response]
-    least = np.full(len(errors), np.inf)
-    for key in keys[:_MOST_ORDERS] or [None]:  # type: ignore[list-item]
-        ordered = errors if key is None else _in_order_of(problem.terms.inputs[key], errors)
+    count, length, responses = errors.shape
+    least = np.full(count, np.inf)
+    for values in [problem.terms.inputs[key] for key in keys[:_MOST_ORDERS]] or [np.zeros((1, 1))]:
+        ordered = errors
+        if not (values[:, 1:] >= values[:, :-1]).all():
+            order = values.argsort(axis=1, kind="stable") + length * np.arange(count)[:, None]
+            ordered = errors.reshape(-1, responses).take(order, axis=0)
         steps = flat(ordered[:, 1:] - ordered[:, :-1])
         least = np.fmin(least, np.vecdot(steps, steps))
     return least
-
-
-def _in_order_of(values: Array, errors: Array) -> Array:
-    if (values[:, 1:] >= values[:, :-1]).all():
-        return errors
-    count, length, responses = errors.shape
-    order = values.argsort(axis=1, kind="stable") + length * np.arange(count)[:, None]
-    return errors.reshape(-1, responses).take(order, axis=0)

@@ -4,25 +4,18 @@ The squares of its gradient overflow, and it must change by powers of ten as the
 the solver works on u in ``unit * sinh(u)``, which is a logarithm that can still cross zero.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from clsebayes.estimation import equations
-from clsebayes.estimation.equations import Block, flat
+from clsebayes.estimation.equations import flat
 from clsebayes.estimation.points import Point
 from clsebayes.estimation.problem import Problem
 from clsebayes.models.evaluation.terms import Array
 
-Equations = Callable[[Problem, Point, Sequence[str]], Block]
-
 _EXTREME = 128
 """A binary exponent beyond this, about 1e38, is far outside any system of units."""
-
-
-def extreme(values: Array) -> Array:
-    """Mark the values that are not 0 and yet are tiny, or are huge."""
-    return np.abs(np.frexp(values)[1]) > _EXTREME
 
 
 def units_at(problem: Problem, point: Point, names: Sequence[str], values: Array) -> Array | None:
@@ -30,7 +23,7 @@ def units_at(problem: Problem, point: Point, names: Sequence[str], values: Array
 
     One that the mean hardly feels is only a rounded 0, and is ordinary.
     """
-    if not np.count_nonzero(far := extreme(values)):
+    if not np.count_nonzero(far := np.abs(np.frexp(values)[1]) > _EXTREME):
         return None
     block = equations.mean_block(problem, point, names)
     effects = np.abs(flat(block.gradient)).max(axis=2) * np.abs(values)
@@ -51,20 +44,3 @@ def outward(points: Array, units: Array | None) -> Array:
 def slopes(points: Array, units: Array | None) -> Array:
     """Return the derivative of `outward`."""
     return np.ones(points.shape) if units is None else np.where(units, units * np.cosh(points), 1.0)
-
-
-UNITS = "<units>"
-"""The name under which the units travel with a point, so that they follow its replicates."""
-
-
-def in_coordinates(block: Equations) -> Equations:
-    """Return `block` as a function of the coordinates of its `names`."""
-
-    def moved(problem: Problem, point: Point, names: Sequence[str]) -> Block:
-        others, points = dict(point), np.hstack([point[name] for name in names])
-        units = others.pop(UNITS)
-        values = dict(zip(names, outward(points, units).T[..., None], strict=True))
-        found = block(problem, others | values, names)
-        return found._replace(gradient=found.gradient * slopes(points, units)[..., None, None])
-
-    return moved

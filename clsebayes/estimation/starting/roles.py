@@ -34,19 +34,11 @@ class Intercept(NamedTuple):
 
 
 class Roles(NamedTuple):
-    """The parts that a problem's free parameters play in its mean.
+    """The parts that a problem's free parameters play in its mean."""
 
-    Attributes
-    ----------
-    linear, nonlinear
-        Parameters in which the mean is jointly linear given the others, and those others.
-    units
-        For each parameter that has a unit, the power of each column in it.
-    """
-
-    linear: tuple[str, ...]
+    linear: tuple[str, ...]  # those in which the mean is jointly linear, given the others
     nonlinear: tuple[str, ...]
-    units: Mapping[str, Mapping[str, float]]
+    units: Mapping[str, Mapping[str, float]]  # for each that has a unit, the power of each column
     intercepts: tuple[Intercept, ...]
 
 
@@ -59,12 +51,9 @@ def roles_of(problem: Problem) -> Roles:
     if names not in known:
         linear = _linear(problem)
         nonlinear = tuple(name for name in names if name not in linear)
-        if nonlinear and len(problem.model.names) <= _MOST_FOR_UNITS:
-            known[names] = Roles(
-                linear, nonlinear, _units(problem), _intercepts(problem, nonlinear)
-            )
-        else:
-            known[names] = Roles(linear, nonlinear, {}, ())
+        small = nonlinear and len(problem.model.names) <= _MOST_FOR_UNITS
+        intercepts = _intercepts(problem, nonlinear) if small else ()
+        known[names] = Roles(linear, nonlinear, _units(problem) if small else {}, intercepts)
     return known[names]
 
 
@@ -120,13 +109,9 @@ def _units(problem: Problem) -> dict[str, dict[str, float]]:
     # Where no change of the parameters undoes a change of a column, nothing is known of it.
     steady = (np.abs(first - second) < 0.01).all(axis=0)
     return {
-        name: {
-            column: float(power)
-            for column, power in zip(columns, first[:, index].round(2), strict=True)
-            if power
-        }
-        for index, name in enumerate(names)
-        if steady[index]
+        name: {column: power for column, power in zip(columns, powers, strict=True) if power}
+        for name, powers, known in zip(names, first.T.round(2).tolist(), steady, strict=True)
+        if known
     }
 
 
@@ -136,7 +121,7 @@ def _powers(problem: Problem, names: tuple[str, ...], columns: list[str], seed: 
     response = problem.model.response
     mean, gradient = _evaluate(problem, terms, values, names)
     design = (gradient * np.array([values[name][0] for name in names])).T
-    found = np.full((len(columns), len(names)), np.nan)
+    table = np.full((len(columns), len(names)), np.nan)
     for index, column in enumerate(columns):
         inputs = {key: x * (1 + _STEP * (key[0] == column)) for key, x in terms.inputs.items()}
         moved = replace(terms, inputs=inputs, responses=tuple(inputs[x, 0] for x in response))
@@ -148,8 +133,8 @@ def _powers(problem: Problem, names: tuple[str, ...], columns: list[str], seed: 
             powers = np.linalg.lstsq(design[defined], target[defined], rcond=1e-10)[0]
             miss = np.abs(design[defined] @ powers - target[defined])
             if np.median(miss) <= 1e-4 * np.median(np.abs(target[defined])) + 1e-9:
-                found[index] = np.where(design[defined].any(axis=0), powers, np.nan)
-    return found
+                table[index] = np.where(design[defined].any(axis=0), powers, np.nan)
+    return table
 
 
 def _intercepts(problem: Problem, names: tuple[str, ...]) -> tuple[Intercept, ...]:
@@ -157,16 +142,16 @@ def _intercepts(problem: Problem, names: tuple[str, ...]) -> tuple[Intercept, ..
     terms, values = _made_up(problem, 16, 4)
     gradient = _evaluate(problem, terms, values, names)[1]
     ratios = gradient[None] / gradient[:, None]
-    found = []
-    for (column, _), each in terms.inputs.items():
-        each = np.repeat(each[0], len(problem.model.response))
+    intercepts = []
+    for (column, _), series in terms.inputs.items():
+        series = np.repeat(series[0], len(problem.model.response))
         for logged in (False, True):
-            factors = ratios / (np.log(each) if logged else each)
+            factors = ratios / (np.log(series) if logged else series)
             highest, lowest = np.fmax.reduce(factors, axis=2), np.fmin.reduce(factors, axis=2)
             constant = (highest - lowest < 1e-8 * np.abs(highest)) & (np.abs(highest) < np.inf)
-            found += [
+            intercepts += [
                 Intercept(names[i], names[j], column, logged, float(highest[i, j]))
                 for i, j in np.argwhere(constant & (np.isfinite(factors).sum(axis=2) > 2))
                 if abs(abs(highest[i, j]) - 1) < 1e-8
             ]
-    return tuple(found)
+    return tuple(intercepts)

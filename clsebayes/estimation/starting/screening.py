@@ -1,5 +1,6 @@
 """Whether a series can be fitted from its starting values, and if not, why."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import NoReturn
 
@@ -7,13 +8,12 @@ import numpy as np
 
 from clsebayes.errors import DataError, ModelError
 from clsebayes.estimation import equations, whitening
-from clsebayes.estimation.points import Point
+from clsebayes.estimation.points import Point, as_point, as_table
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
 from clsebayes.graph.scope import Key
-from clsebayes.models.evaluation.moments import trace
-from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.reporting.text import counted
 
@@ -23,36 +23,34 @@ _FAR = 10
 
 def _variances(problem: Problem, point: Point) -> tuple[Array, Array]:
     """Return the residuals and their stated variances at `point`."""
-    mean, _, traced = problem.differentiate({**problem.fixed, **point}, ())
+    mean, _, traced = problem.differentiate(point, ())
     variance = equations.computed_variance(problem, traced, len(mean))
     return problem.response - mean, whitening.diagonal_of(variance)
 
 
-def _never_varies(problem: Problem, point: Point) -> Array:
-    """Mark the terms whose variance is not positive at far smaller or larger parameters either.
+def _never_varies(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """Mark the terms whose variance cannot become positive, and those whose mean has a slope.
 
     At the others, a variance of 0 only comes of a start at which the mean rounds to its limit.
     """
-    bounds = dict(zip(problem.free, zip(*problem.bounds(problem.free), strict=True), strict=True))
-    free = {name: point[name] for name in problem.free}
-    moved = (
-        {name: np.clip((x + (x == 0)) * factor, *bounds[name]) for name, x in free.items()}
-        for factor in (1e-12, 1e12)
-    )
-    varies = np.logical_or(*(_variances(problem, each)[1] > 0 for each in moved))
-    # A fixed slope can keep a mean at its limit at both. If it moves at all, it can leave it.
-    sloping = problem.differentiate({**problem.fixed, **point}, problem.mean_names)[1].any(axis=1)
-    levels = [0 * each + each.mean(axis=1, keepdims=True) for each in problem.terms.responses]
+    sloping = problem.differentiate(point, problem.mean_names)[1].any(axis=1)
+    # A fixed slope can keep a mean at its limit at any scale. If it moves at all, it can leave it.
+    levels = [0 * z + z.mean(axis=1, keepdims=True) for z in problem.terms.responses]
     variance = equations.computed_variance(problem, at_means(problem, point, levels), len(sloping))
-    return ~(varies | (sloping & (whitening.diagonal_of(variance) > 0)))
+    varies, table = sloping & (whitening.diagonal_of(variance) > 0), as_table(point, problem.free)
+    for factor in (1e-12, 1e12):
+        scaled = np.clip((table + (table == 0)) * factor, *problem.bounds(problem.free))
+        varies = varies | (_variances(problem, as_point(scaled, problem.free))[1] > 0)
+    return ~varies, sloping
 
 
 def at_means(problem: Problem, point: Point, means: Sequence[Array]) -> Trace:
     """Return the model at `point` as if it had the given means, unless it is a recursion."""
-    structure = problem.structure
-    traced = trace(structure, problem.terms, {**problem.fixed, **point})
+    structure, traced = problem.structure, problem.trace(point)
     if not structure.remembered:
-        traced.known |= {(name, 0): each for name, each in zip(structure.means, means, strict=True)}
+        traced.known |= {
+            (name, 0): values for name, values in zip(structure.means, means, strict=True)
+        }
     return traced
 
 
@@ -66,33 +64,26 @@ def screen(problem: Problem, point: Point) -> tuple[Problem, Rows]:
     if problem.model.variance is not None:
         residual, variance = _variances(problem, point)
         if (certain := variance == 0).any() and (certain := certain & problem.used).any():
-            values, names = {**problem.fixed, **point}, problem.mean_names
-            certain &= _never_varies(problem, point)
-            sloping = problem.differentiate(values, names)[1].any(axis=1)
-            if problem.estimator.by_variance:
-                status[(certain & sloping).any(axis=(1, 2))] = Status.INVALID_DATA
-            certain &= ~sloping
+            constant, sloping = _never_varies(problem, point)
             # A compiled transform may round otherwise than NumPy's.
             missed = ~(np.abs(residual) <= 1e-15 * np.abs(problem.response))
-            status[(certain & missed).any(axis=(1, 2))] = Status.INVALID_DATA
-            problem = problem.restrict(~certain)
+            faulty = certain & constant & np.where(sloping, problem.estimator.by_variance, missed)
+            status[faulty.any(axis=(1, 2))] = Status.INVALID_DATA
+            problem = problem.restrict(~(certain & constant & ~sloping))
 
     def mark(replicates: Array, cause: Status) -> None:
         if replicates.any():
             status[np.broadcast_to(replicates, len(status))] = cause
 
-    own = [
-        each for (name, _), each in problem.terms.inputs.items() if name in problem.model.response
-    ]
+    own = [z for (name, _), z in problem.terms.inputs.items() if name in problem.model.response]
     if problem.estimator.dispersion is None or problem.variance_names:
         level = (problem.response == problem.response[:, :1]).all(axis=(1, 2))
-        for each in own if level.any() else ():
-            level = level & ~(each != each[:, -1:]).any(axis=1, where=~np.isnan(each))
+        for z in own if level.any() else ():
+            level = level & ~(z != z[:, -1:]).any(axis=1, where=~np.isnan(z))
         mark(level, Status.CONSTANT_SERIES)
     mark(equations.term_counts(problem, len(status)) < needed_terms(problem), Status.TOO_FEW_TERMS)
-    for each in own if problem.model.nonnegative else ():
-        if (negative := each < 0).any():
-            mark(negative.any(axis=1), Status.INVALID_DATA)
+    for z in own if problem.model.nonnegative else ():
+        mark((z < 0).any(axis=1), Status.INVALID_DATA)
     return problem, status
 
 
@@ -110,36 +101,26 @@ def needed_terms(problem: Problem) -> int:
 
 def too_few(problem: Problem) -> NoReturn:
     """Raise the error for a series with too few terms, with the reason for each one lost."""
-    terms, model = problem.terms, problem.model
+    terms, response = problem.terms, problem.model.response
+    observations = terms.observations
     count = int(equations.term_counts(problem, 1)[0]) if len(terms) else 0
-    source = terms.observations.sources[model.response[0]]
-    causes = [
-        f"{number} {cause}"
-        for number, cause in (
-            (terms.conditioned, "only serve as lags"),
-            (terms.lost, "are missing or follow a gap"),
-            (
-                len(terms) - -(-count // len(model.response)),
-                "are outside the window, weigh 0 or follow extinction",
-            ),
-        )
-        if number
-    ]
+    unused = len(terms) - math.ceil(count / len(response))
+    losses = {
+        "only serve as lags": terms.conditioned,
+        "are missing or follow a gap": terms.lost,
+        "are outside the window, weigh 0 or follow extinction": unused,
+    }
+    causes = ", and ".join(f"{number} {cause}" for cause, number in losses.items() if number)
     extinct = ""
     if len(terms) and problem.active is not None and not problem.response[0, -1].any():
-        alive = np.flatnonzero(terms.observations.columns[model.response[0]][0] > 0)
-        when = (
-            f"after {terms.observations.describe(int(alive[-1]))}"
-            if len(alive)
-            else "from the start"
-        )
-        extinct = f"{source!r} is extinct {when}. "
+        alive = np.flatnonzero(observations.columns[response[0]][0] > 0).tolist()
+        when = f"after {observations.describe(alive[-1])}" if alive else "from the start"
+        extinct = f"{observations.sources[response[0]]!r} is extinct {when}. "
     raise DataError(
         f"{extinct}Too few rows: a fit of {counted(len(problem.free), 'parameter')} needs "
-        f"{counted(needed_terms(problem), 'usable value')}, but there are {count}. "
-        f"The data have {counted(len(terms.observations.step), 'row')}"
-        + (f", of which {', and '.join(causes)}" if causes else "")
-        + ". Give a longer series or several paths, or fix some parameters."
+        f"{counted(needed_terms(problem), 'usable value')}, but there are {count}. The data have "
+        f"{counted(len(observations.step), 'row')}{causes and f', of which {causes}'}. Give a "
+        "longer series or several paths, or fix some parameters."
     )
 
 
@@ -158,7 +139,7 @@ def explain(problem: Problem, point: Point, status: Status) -> NoReturn:
             "or give the dispersion if it is known."
         )
     residual, variance = _variances(problem, point)
-    zero = (variance == 0) & _never_varies(problem, point)
+    zero = (variance == 0) & _never_varies(problem, point)[0]
     # Terms that the past settles are no longer among those used.
     faulty = zero if problem.structure.in_variance & set(problem.free) else variance <= 0
     if problem.estimator.by_variance and (faulty := faulty & problem.used).any():
@@ -166,7 +147,7 @@ def explain(problem: Problem, point: Point, status: Status) -> NoReturn:
         own = problem.structure.columns_in(problem.structure.reads["variance"].series)
         raise DataError(
             f"The variance is {variance[where]:g} at {terms.describe(int(where[1]))}, where "
-            f"{_inputs(problem, own or terms.inputs, int(where[1]))}. No observation can be "
+            f"{inputs_at(terms, int(where[1]), own)}. No observation can be "
             "weighted by that. Correct the value, or leave it empty to drop the row."
         )
     if status == Status.INVALID_DATA:
@@ -178,22 +159,18 @@ def explain(problem: Problem, point: Point, status: Status) -> NoReturn:
         )
     block = equations.mean_block(problem, point, problem.mean_names)
     weighted = "variance" if problem.estimator.by_variance else "divisor of the weights"
-    checks = [
-        ("mean is undefined", block.residual),
-        (f"{weighted} is not positive", whitening.diagonal_of(block.whitener) + 0 * block.residual),
-        *(
-            (f"slope of the mean in {name!r} is undefined", block.gradient[:, i])
-            for i, name in enumerate(problem.mean_names)
-        ),
-        ("variance is undefined", np.where(problem.used, variance, 0.0)),
-    ]
+    weights = whitening.diagonal_of(block.whitener) + 0 * block.residual
+    checks = {"mean is undefined": block.residual, f"{weighted} is not positive": weights}
+    for place, name in enumerate(problem.mean_names):
+        checks[f"slope of the mean in {name!r} is undefined"] = block.gradient[:, place]
+    checks["variance is undefined"] = np.where(problem.used, variance, 0.0)
     start = ", ".join(f"{name} = {each[0, 0]:g}" for name, each in point.items())
-    for fault, values in checks:
+    for fault, values in checks.items():
         if not np.isfinite(values).all():
             term = int(np.argwhere(~np.isfinite(values))[0, 1])
             raise ModelError(
                 f"The {fault} at the starting values ({start}), first at {terms.describe(term)}, "
-                f"where {_inputs(problem, terms.inputs, term)}. Start where it is defined for "
+                f"where {inputs_at(terms, term)}. Start where it is defined for "
                 f"every row, and bound the parameters to keep it so.{advice_to_shift(problem)}"
             )
     raise ModelError(
@@ -202,12 +179,12 @@ def explain(problem: Problem, point: Point, status: Status) -> NoReturn:
     )
 
 
-def _inputs(problem: Problem, keys: Iterable[Key], term: int) -> str:
-    terms = problem.terms
+def inputs_at(terms: Terms, term: int, keys: Iterable[Key] = ()) -> str:
+    """List the first few values that a term reads, or those among `keys`."""
     return ", ".join(
         f"{terms.observations.sources[name]}{f'[-{lag}]' if lag else ''} "
-        f"= {terms.inputs[name, lag][0, term]:g}"
-        for name, lag in list(keys)[:8]
+        f"= {terms.inputs[name, lag][0, term]:.15g}"
+        for name, lag in list(keys or terms.inputs)[:8]
     )
 
 

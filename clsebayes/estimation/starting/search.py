@@ -61,33 +61,31 @@ def solve_widely(criterion: Criterion, start: Start) -> Estimates:
 
     A model's own rule already follows the data, so only a plain failure casts doubt on it.
     """
-    problem, found = criterion.problem, criterion.solve(start)
+    problem, fits = criterion.problem, criterion.solve(start)
     if not problem.free:
-        return found
+        return fits
     ruled = problem.model.start is not None and not any(name in start for name in problem.free)
-    rows = _suspects(found, ruled)
+    rows = _suspects(fits, ruled)
     if len(rows) and problem.model.start is not None and not ruled:
-        rows = rows[~_confirmed(criterion, found, rows)]
+        rows = rows[~_confirmed(criterion, fits, rows)]
     if not len(rows):
-        return found
-    count = len(found.status)
-    search = found.search = Search(np.zeros(count, int), *np.zeros((2, count), bool))
+        return fits
+    count = len(fits.status)
+    search = fits.search = Search(np.zeros(count, int), *np.zeros((2, count), bool))
     effort = _effort(problem, ruled)
     size = 10 * BATCH_VALUES // (problem.response[0].size * len(problem.free) * effort.groups * 4)
     if len(problem.terms) > separable.rows_kept(problem):
         size = 1
     for part in np.array_split(rows, -(-len(rows) // max(size, 1))):
-        found = _search(criterion, found, part, effort, ruled)
+        fits = _search(criterion, fits, part, effort, ruled)
     if search.doubtful.any():
         # A best point that only one start reached is in doubt if it still looks wrong.
-        still = np.zeros(count, bool)
-        still[_suspects(found, ruled)] = True
-        search.doubtful[:] &= still
-    return found
+        search.doubtful[:] &= np.isin(np.arange(count), _suspects(fits, ruled))
+    return fits
 
 
-def _suspects(found: Estimates, ruled: bool) -> Rows:
-    problem, influence, status = found.problem, influence_of(found), found.status
+def _suspects(fits: Estimates, ruled: bool) -> Rows:
+    problem, influence, status = fits.problem, influence_of(fits), fits.status
     if ruled and not np.count_nonzero(status) and influence.determined.all():
         return status[:0]
     failed = (status > Status.CONVERGED) & (status <= Status.UNDEFINED_AT_START)
@@ -95,7 +93,7 @@ def _suspects(found: Estimates, ruled: bool) -> Rows:
         failed &= status != Status.ITERATION_LIMIT
     odd = ~influence.determined.all(axis=1)
     if problem.mean_names and not ruled:
-        degenerate, unexplained = health.symptoms(problem, found.start, found.point, influence)
+        degenerate, unexplained = health.symptoms(problem, fits.start, fits.point, influence)
         # Among very many parameters a weak signal is usual, and a few more starts prove nothing.
         odd |= degenerate | (unexplained & (_affordable(problem) > 0))
     odd &= status == Status.CONVERGED
@@ -105,16 +103,16 @@ def _suspects(found: Estimates, ruled: bool) -> Rows:
     return failed.nonzero()[0]
 
 
-def _confirmed(whole: Criterion, found: Estimates, rows: Rows) -> Array:
+def _confirmed(whole: Criterion, fits: Estimates, rows: Rows) -> Array:
     """Mark the solutions among `rows` that the model's own rule leads to as well."""
-    sound = (found.converged & found.precision.determined.all(axis=1))[rows]
+    sound = (fits.converged & fits.precision.determined.all(axis=1))[rows]
     if not sound.any():
         return sound
     try:
         own = whole.take(rows).solve({})
     except ClseBayesError:
         return np.zeros_like(sound)
-    return sound & (np.abs(_losses(own) - _losses(found, rows)) < _TIE)
+    return sound & (np.abs(_losses(own) - _losses(fits, rows)) < _TIE)
 
 
 def _affordable(problem: Problem) -> int:
@@ -132,14 +130,13 @@ def _effort(problem: Problem, ruled: bool) -> _Effort:
 
 
 def _search(
-    criterion: Criterion, found: Estimates, rows: Rows, effort: _Effort, ruled: bool
+    criterion: Criterion, fits: Estimates, rows: Rows, effort: _Effort, ruled: bool
 ) -> Estimates:
     """Search for the replicates `rows`, and return `found` with whatever was better in place."""
-    assert found.search is not None
+    assert fits.search is not None
     whole, suspect = criterion.problem, criterion.take(rows)
-    start, point = (
-        {name: each[name][rows] for name in whole.free} for each in (found.start, found.point)
-    )
+    start = {name: fits.start[name][rows] for name in whole.free}
+    point = {name: fits.point[name][rows] for name in whole.free}
     problem = suspect.problem
     small = separable.thinned(problem.fix({name: point[name] for name in whole.searched}))
     roles = roles_of(whole)
@@ -160,8 +157,8 @@ def _search(
         {name: np.hstack([each[name] for each in others]).ravel() for name in whole.free}
     )
     solved = again.converged.reshape(len(rows), -1)
-    losses, before = _losses(again).reshape(solved.shape), _losses(found, rows)
-    failed = ~found.converged[rows]
+    losses, before = _losses(again).reshape(solved.shape), _losses(fits, rows)
+    failed = ~fits.converged[rows]
 
     ranks = np.where(solved, losses, np.inf)
     best = (ranks <= ranks.min(axis=1, keepdims=True) + _TIE).argmax(axis=1)
@@ -174,13 +171,12 @@ def _search(
 
     after = np.where(moved, losses[np.arange(len(rows)), best], before)
     lone = (explored.deviances < 0.1).sum(axis=1) < 2
-    found.search.starts[rows] = explored.starts + len(others)
-    found.search.moved[rows] = moved
-    found.search.doubtful[rows] = (lone & bool(roles.nonlinear) & (not ruled)) | (
-        after > lowest + 4
-    )
-    found.evaluations[rows] += explored.evaluations + again.evaluations.reshape(solved.shape).sum(1)
-    return _adopt(found, rows[moved], again, (np.arange(len(rows)) * len(others) + best)[moved])
+    fits.search.starts[rows] = explored.starts + len(others)
+    fits.search.moved[rows] = moved
+    lone &= bool(roles.nonlinear) and not ruled
+    fits.search.doubtful[rows] = lone | (after > lowest + 4)
+    fits.evaluations[rows] += explored.evaluations + again.evaluations.reshape(solved.shape).sum(1)
+    return _adopt(fits, rows[moved], again, (np.arange(len(rows)) * len(others) + best)[moved])
 
 
 def _own_starts(criterion: Criterion, count: int) -> list[dict[str, Array]]:
@@ -191,13 +187,13 @@ def _own_starts(criterion: Criterion, count: int) -> list[dict[str, Array]]:
         return []
 
 
-def _losses(found: Estimates, rows: Rows | None = None) -> Array:
-    rows = np.arange(len(found.status)) if rows is None else rows
-    losses = found.criterion.take(rows).deviance(rows_of(found.point, rows))
-    return np.where(found.status[rows] < Status.UNDEFINED_AT_START, losses, np.inf)
+def _losses(fits: Estimates, rows: Rows | None = None) -> Array:
+    rows = np.arange(len(fits.status)) if rows is None else rows
+    losses = fits.criterion.take(rows).deviance(rows_of(fits.point, rows))
+    return np.where(fits.status[rows] < Status.UNDEFINED_AT_START, losses, np.inf)
 
 
-def _explore(reduced: Separable, known: list[Any], effort: _Effort) -> _Explored:
+def _explore(reduced: Separable, known: list[dict[str, Array]], effort: _Effort) -> _Explored:
     """Run rounds for each replicate until they stop improving on its best point."""
     names, start = reduced.roles.nonlinear, known[0]
     count = len(next(iter(start.values())))
@@ -208,16 +204,14 @@ def _explore(reduced: Separable, known: list[Any], effort: _Effort) -> _Explored
     # At 0 a link such as exp or expit is far from its limits, whatever the covariates.
     origin = np.clip(0 * given[:, :1], *reduced.problem.bounds(names))
     given = np.hstack([given, origin])
-    width = given.shape[1] + effort.groups * effort.rounds
+    width, per_round = given.shape[1] + effort.groups * effort.rounds, effort.groups * effort.trials
     points, deviances = given[:, :1].repeat(width, axis=1), np.full((count, width), np.inf)
     sizes = equations.term_counts(reduced.problem, count)[:, None]
     rows, stale, filled = np.arange(count), np.zeros(count, int), 0
     for index in range(effort.rounds):
         part, before = reduced.take(rows), deviances[rows].min(axis=1)
         first = {name: start[name][rows] for name in names}
-        pool = trials.draw(
-            part.problem, part.roles, names, first, effort.groups * effort.trials, index
-        )
+        pool = trials.draw(part.problem, part.roles, names, first, per_round, index)
         if index:
             pool = _crossed(pool, points[rows, deviances[rows].argmin(axis=1)], effort, index)
         grouped = (len(rows), effort.groups, effort.trials)
@@ -306,17 +300,17 @@ def _with_variance(criterion: Criterion, roles: Roles, point: Point) -> dict[str
     return {**point, **as_point(best, names)}
 
 
-def _adopt(found: Estimates, rows: Rows, other: Estimates, picks: Rows) -> Estimates:
+def _adopt(fits: Estimates, rows: Rows, other: Estimates, picks: Rows) -> Estimates:
     """Return `found` with the replicates `picks` of `other` in place of its `rows`."""
     if not len(rows):
-        return found
+        return fits
 
     def put(whole: Array, part: Array) -> Array:
-        whole = np.array(np.broadcast_to(whole, (len(found.status), *whole.shape[1:])))
+        whole = np.array(np.broadcast_to(whole, (len(fits.status), *whole.shape[1:])))
         whole[rows] = part[picks] if len(part) > 1 else part
         return whole
 
-    old, new = found.problem, other.problem
+    old, new = fits.problem, other.problem
     changes: dict[str, Any] = {
         name: put(getattr(new, name)[:1] if held is None else held, getattr(new, name))
         for name, held in (("whitener", old.whitener), ("correlation", old.correlation))
@@ -324,10 +318,7 @@ def _adopt(found: Estimates, rows: Rows, other: Estimates, picks: Rows) -> Estim
     }
     if old.active is not None or new.active is not None:
         changes["active"] = put(old.used, new.used)
-    return replace(
-        found,
-        criterion=found.criterion.on(replace(old, **changes)),
-        start={name: put(each, other.start[name]) for name, each in found.start.items()},
-        point={name: put(each, other.point[name]) for name, each in found.point.items()},
-        status=put(found.status, other.status),
-    )
+    start = {name: put(values, other.start[name]) for name, values in fits.start.items()}
+    point = {name: put(values, other.point[name]) for name, values in fits.point.items()}
+    criterion, status = fits.criterion.on(replace(old, **changes)), put(fits.status, other.status)
+    return replace(fits, criterion=criterion, start=start, point=point, status=status)

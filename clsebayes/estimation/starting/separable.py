@@ -45,13 +45,9 @@ def thinned(problem: Problem) -> Problem:
     def part(values: Array | None) -> Array:
         return values if values is None or values.shape[1] == 1 else values[:, kept]  # type: ignore[return-value]
 
-    return replace(
-        problem,
-        terms=terms,
-        fixed={name: part(each) for name, each in problem.fixed.items()},
-        weights=part(problem.weights),
-        active=part(problem.active),
-    )
+    fixed = {name: part(values) for name, values in problem.fixed.items()}
+    weights, active = part(problem.weights), part(problem.active)
+    return replace(problem, terms=terms, fixed=fixed, weights=weights, active=active)
 
 
 def with_fixed_weights(problem: Problem, start: Point) -> Problem:
@@ -105,18 +101,16 @@ class Separable:
         owners, first = np.arange(count).repeat(width), len(self.roles.linear)
 
         def linearise(points: Array, rows: Rows) -> Linear:
-            whole = equations.linearise(self._block(self.problem.take(owners[rows]), points))
-            return whole._replace(
-                root=whole.root[:, first:, first:],
-                target=whole.target[:, first:],
-                rounding=whole.rounding + 1e-4 * whole.spread,
-            )
+            block = self._block(self.problem.take(owners[rows]), points)
+            root, target, spread, rounding, memory = equations.linearise(block)
+            rounding = rounding + 1e-4 * spread
+            return Linear(root[:, first:, first:], target[:, first:], spread, rounding, memory)
 
         points = trials.reshape(count * width, size)
         lower, upper = (np.full(points.shape, x) for x in self.problem.bounds(self.roles.nonlinear))
         system, rows = System(linearise, equations.gain), np.arange(len(points))
-        found = descend(system, points, lower, upper, rows, limit, 1.0)
-        return found.point.reshape(trials.shape), found.evaluations.reshape(count, -1).sum(axis=1)
+        ends = descend(system, points, lower, upper, rows, limit, 1.0)
+        return ends.point.reshape(trials.shape), ends.evaluations.reshape(count, -1).sum(axis=1)
 
     def _named(self, linear: Array, points: Array) -> dict[str, Array]:
         return as_point(np.hstack([linear, points]), self.roles.linear + self.roles.nonlinear)

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from clsebayes.estimation.points import Point
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.starting.roles import Roles
 from clsebayes.models.blocks import level_names
@@ -18,8 +19,9 @@ _MOST_COLUMNS = 4
 class _Column:
     """Draws of a column's values and of its scales, each of shape (replicate or 1, draw)."""
 
-    def __init__(self, values: Array, rng: np.random.Generator) -> None:
-        self.ordered, self.rng = np.sort(np.nan_to_num(values), axis=1), rng
+    def __init__(self, values: Array, is_response: bool, rng: np.random.Generator) -> None:
+        self.is_response, self.rng = is_response, rng
+        self.ordered = np.sort(np.nan_to_num(values), axis=1)
         span = self.ordered[:, -1:] - self.ordered[:, :1]
         size = np.abs(self.ordered).max(axis=1, keepdims=True)
         self.size = np.where(size > 0, size, 1.0)
@@ -58,19 +60,14 @@ def _one_of(rng: np.random.Generator, options: Sequence[Array], shares: Sequence
 
 
 def draw(
-    problem: Problem,
-    roles: Roles,
-    names: Sequence[str],
-    start: Mapping[str, Array],
-    count: int,
-    seed: int,
+    problem: Problem, roles: Roles, names: Sequence[str], start: Point, count: int, seed: int
 ) -> Array:
     """Return `count` trials of `names` within their bounds, on (replicate, trial, parameter)."""
     rng, terms, response = np.random.default_rng(seed), problem.terms, problem.model.response
     data = {name: terms.inputs[name, lag] for name, lag in reversed(problem.structure.inputs)}
     if len(response) == len(terms.responses):
         data |= dict(zip(response, terms.responses, strict=True))
-    columns = {name: _Column(each, rng) for name, each in data.items()}
+    columns = {name: _Column(series, name in response, rng) for name, series in data.items()}
     values = {}
     for name in names:
         sign = np.where(start[name] < 0, -1.0, 1.0) * rng.choice([1.0, 1.0, -1.0], count)
@@ -79,14 +76,14 @@ def draw(
             _without_unit(list(columns.values()), sign, rng),
         ]
         if name in roles.units:
-            options.append(_with_unit(roles.units[name], columns, response, sign, rng))
+            options.append(_with_unit(roles.units[name], columns, sign, rng))
         values[name] = _one_of(rng, options, [0.05, 0.1, 0.85][: len(options)])
-    for each in roles.intercepts:
-        if each.name in values and each.slope in values:
-            column = columns[each.column]
-            centre = np.log(column.magnitude(count)) if each.logged else column.place(count)
-            shift = each.sign * values[each.slope] * centre
-            values[each.name] = values[each.name] - shift * (rng.random(count) < 0.75)
+    for name, slope, source, logged, direction in roles.intercepts:
+        if name in values and slope in values:
+            column = columns[source]
+            centre = np.log(column.magnitude(count)) if logged else column.place(count)
+            shift = direction * values[slope] * centre
+            values[name] = values[name] - shift * (rng.random(count) < 0.75)
     for shared, factor in problem.model._traits.by.items():
         # Levels are mostly alike, and separate draws would seldom suit them all at once.
         levels = [name for name in level_names(shared, factor) if name in values]
@@ -98,11 +95,7 @@ def draw(
 
 
 def _with_unit(
-    unit: Mapping[str, float],
-    columns: Mapping[str, _Column],
-    response: Sequence[str],
-    sign: Array,
-    rng: np.random.Generator,
+    unit: Mapping[str, float], columns: Mapping[str, _Column], sign: Array, rng: np.random.Generator
 ) -> Array:
     count = sign.shape[1]
     if not unit:
@@ -111,7 +104,7 @@ def _with_unit(
     for name, power in unit.items():
         column = columns[name]
         scale = column.length(count)
-        if name in response:
+        if column.is_response:
             level = column.magnitude(count) * _decades(rng, count, -0.5, 0.5)
             scale = _one_of(rng, [scale, level], [1, 2])
         value = value * scale**power

@@ -6,6 +6,7 @@ the estimate.
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +16,15 @@ from clsebayes.inference.grid.process import Process
 from clsebayes.inference.grid.search import End, find_ends
 from clsebayes.inference.grid.targets import Target, moved
 from clsebayes.inference.rerunning import Refits, Rerun, check_replicates
-from clsebayes.inference.walking import Limits
+from clsebayes.inference.walking import Limits, open_note
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.progress import progress_if_slow
 from clsebayes.seeds import whole_seed
 
 _USUAL_TRIALS = 10
 _ITERATIONS = 60
+
+Targets = Mapping[str, Target]
 
 
 class Grid(NamedTuple):
@@ -34,27 +37,22 @@ class Grid(NamedTuple):
 
 @np.errstate(all="ignore")
 def invert(
-    solution: Solution,
-    targets: Mapping[str, Target],
-    prob: float,
-    cov: str,
-    replicates: int,
-    seed: Any,
+    solution: Solution, targets: Targets, prob: float, cov: str, replicates: int, seed: Any
 ) -> Grid:
     """Return the interval of each target. None depends on which others are asked for."""
     check_replicates(replicates, prob)
     rerun = Rerun(solution, cov, replicates, _USUAL_TRIALS * len(solution.names), _ITERATIONS)
     process = Process(rerun, whole_seed(seed))
-    at_estimate = _simulate(process, solution.estimate, replicates)
-    limits, trials = {}, 1
+    at_estimate, trials = process.refits(solution, replicates), 1
+    limits: dict[str, Limits] = {}
     with progress_if_slow("Grid bootstrap") as update:
-        for index, (name, target) in enumerate(targets.items()):
 
-            def tick(tried: int, index: int = index) -> None:
-                done = _USUAL_TRIALS * index + min(tried, _USUAL_TRIALS - 1)
-                update(done, _USUAL_TRIALS * len(targets))
+        def tick(tried: int) -> None:
+            done = _USUAL_TRIALS * len(limits) + min(tried, _USUAL_TRIALS - 1)
+            update(done, _USUAL_TRIALS * len(targets))
 
-            test = _Test(process, target, at_estimate, prob, tick)
+        for name, target in targets.items():
+            test = _Test(process, target, at_estimate, (1 - prob) / 2, tick)
             limits[name] = test.limits(name)
             trials += len(test.points) - 1
     account = (
@@ -64,35 +62,22 @@ def invert(
     return Grid(limits, {"replicates": replicates, "trials": trials}, account)
 
 
-def _simulate(process: Process, point: Array, count: int) -> Refits:
-    """Return the fits to the first `count` paths of the process at `point`."""
-    rerun, found = process.rerun, []
-    trial = moved(rerun.solution, point)
-    for part, size in enumerate(rerun.parts):
-        if count > 0:
-            found.append(rerun.fit(trial, *process.paths(trial, part, min(size, count))))
-        count -= size
-    return Refits(*map(np.concatenate, zip(*found, strict=True)))
-
-
+@dataclass
 class _Test:
-    """The simulated test of each trial value of one target."""
+    """The simulated test of each trial value of one target, x errors from its estimate."""
 
-    def __init__(
-        self,
-        process: Process,
-        target: Target,
-        at_estimate: Refits,
-        prob: float,
-        tick: Callable[[int], None],
-    ) -> None:
-        self.process, self.target, self.at_estimate, self.tick = process, target, at_estimate, tick
-        solution, cov = process.rerun.solution, process.rerun.cov
-        self.tail = (1 - prob) / 2
+    process: Process
+    target: Target
+    at_estimate: Refits
+    tail: float
+    tick: Callable[[int], None]
+
+    def __post_init__(self) -> None:
+        solution, cov = self.process.rerun.solution, self.process.rerun.cov
         self.points = {0.0: solution.estimate}
         self.kept: dict[float, float] = {}
-        found = self.studentise(solution.estimate[None], solution.covariance(cov)[None])
-        self.estimate, self.error = (float(each[0]) for each in found)
+        value, error = self.studentise(solution.estimate[None], solution.covariance(cov)[None])
+        self.estimate, self.error = float(value[0]), float(error[0])
 
     def studentise(self, points: Array, covariance: Array) -> tuple[Array, Array]:
         """Return the target's values and errors. A parameter that it does not use needs none."""
@@ -106,38 +91,37 @@ class _Test:
     def quantiles(self, x: float, rough: bool) -> tuple[float, float]:
         """Return those of t at a trial value, among the paths that have a t as the data do."""
         self.tick(len(self.points))
-        found = self.at_estimate
+        refits = self.at_estimate
         if x:
             if x not in self.points:
-                known = [each for each, point in self.points.items() if np.isfinite(point).all()]
-                near = self.points[min(known, key=lambda each: abs(each - x))]
+                known = [tried for tried, point in self.points.items() if np.isfinite(point).all()]
+                near = self.points[min(known, key=lambda tried: abs(tried - x))]
                 self.points[x] = self.target.given(self.value(x), near)
             if not np.isfinite(self.points[x]).all():
                 return np.nan, np.nan
-            count = len(found.extinct)
+            count = len(refits.extinct)
             count = min(count, round(3 / self.tail)) if rough else count
-            found = _simulate(self.process, self.points[x], count)
-        value, error = self.studentise(found.estimate, found.covariance)
+            refits = self.process.refits(moved(self.process.rerun.solution, self.points[x]), count)
+        value, error = self.studentise(refits.estimate, refits.covariance)
         pivots = (value - self.value(x)) / error
         pivots = np.sort(pivots[np.isfinite(pivots)])
         rank = int(self.tail * (len(pivots) + 1) + 1e-9)
         if not rank:
             return np.nan, np.nan
         if not rough:
-            self.kept[x] = len(pivots) / np.count_nonzero(~found.extinct)
+            self.kept[x] = len(pivots) / np.count_nonzero(~refits.extinct)
         return float(pivots[rank - 1]), float(pivots[-rank])
 
     def limits(self, name: str) -> Limits:
         bounds = self.target.bounds
-        ends = find_ends(self.quantiles, *((each - self.estimate) / self.error for each in bounds))
+        lowest, highest = ((bound - self.estimate) / self.error for bound in bounds)
+        ends = find_ends(self.quantiles, lowest, highest)
         if any(end.outcome == "empty" for end in ends) or ends[0].x > ends[1].x:
             note = f"The grid bootstrap rejects every value of {name!r}, so the model is in doubt."
             return Limits(np.nan, np.nan, [note])
-        found = [
-            self.limit(end, f"The {side} limit of {name!r}", bound)
-            for end, side, bound in zip(ends, ("lower", "upper"), bounds, strict=True)
-        ]
-        notes = [note for _, note in found if note]
+        lower, below = self.limit(ends[0], f"The lower limit of {name!r}", bounds[0])
+        upper, above = self.limit(ends[1], f"The upper limit of {name!r}", bounds[1])
+        notes = [note for note in (below, above) if note]
         if any(end.broken for end in ends):
             notes.append(
                 f"The accepted values of {name!r} come in pieces: the interval spans those that "
@@ -145,24 +129,23 @@ class _Test:
             )
         if not ends[0].x <= 0 <= ends[1].x:
             notes.append(f"The estimate of {name!r} is so biased that its interval leaves it out.")
-        return Limits(found[0][0], found[1][0], notes)
+        return Limits(lower, upper, notes)
 
     def wall(self, x: float, side: float) -> float | None:
         """Return where the model ends, if that is before the next trial beyond `x`."""
-        further = sorted((each for each in self.points if (each - x) * side > 0), key=abs)
+        further = sorted((tried for tried in self.points if (tried - x) * side > 0), key=abs)
         if not (further and self.target.is_undefined(outside := self.value(further[0]))):
             return None
         inside = self.value(x)
         for _ in range(10):
             middle = (inside + outside) / 2
-            inside, outside = (
-                (inside, middle) if self.target.is_undefined(middle) else (middle, outside)
-            )
+            undefined = self.target.is_undefined(middle)
+            inside, outside = (inside, middle) if undefined else (middle, outside)
         return outside
 
     def limit(self, end: End, which: str, bound: float) -> tuple[float, str]:
         if end.outcome == "crossed":
-            kept = self.kept[min(self.kept, key=lambda each: abs(each - end.x))]
+            kept = self.kept[min(self.kept, key=lambda tried: abs(tried - end.x))]
             rough = f"{which} is rough: {100 - 100 * kept:.0f}% of the paths there had no fit."
             return self.value(end.x), rough if kept < 0.8 else ""
         if end.outcome == "lost":
@@ -172,6 +155,4 @@ class _Test:
                 f"{which} was not found: too few paths could be simulated and fitted beyond "
                 f"{self.value(end.x):.6g}. The interval is left open to {bound:g}."
             )
-        if np.isinf(bound):
-            return bound, f"{which} is infinite: the data rule out no value on that side."
-        return bound, f"{which} is its bound, which the data do not rule out."
+        return bound, open_note(which, bound)

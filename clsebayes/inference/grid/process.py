@@ -1,7 +1,6 @@
 """The process run again at any parameter values, always from the same random numbers."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -13,9 +12,9 @@ from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.solution import Solution
 from clsebayes.graph.scope import Past, Values
 from clsebayes.inference import resampling
-from clsebayes.inference.rerunning import Rerun
+from clsebayes.inference.rerunning import Paths, Refits, Rerun, largest, process_at
 from clsebayes.models.distributions.counts import count_quantile
-from clsebayes.models.distributions.laws import Law, lower_root
+from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 
 _SCALE = "<dispersion of the noise>"
@@ -34,65 +33,54 @@ class Process:
         solution, model = rerun.solution, rerun.solution.model
         self.noise = lru_cache(maxsize=4)(self._noise)
         self.counts = resampling.are_counts(solution) and resampling.uncorrelated(model)
-        self.scheme = None
+        self.scheme, self.description = None, resampling.COUNTS
         if model.given is not None or (model.transform and not model.inverse):
             self.scheme = resampling.choose(solution, rerun.cov)
             self.description = self.scheme.description
-        elif self.counts:
-            self.description = "counts with the fitted mean and variance"
-        else:
-            in_place = resampling.keeps_residuals_in_place(solution, rerun.cov)
-            self.errors, self.description = resampling.residual_draws(solution, in_place=in_place)
+        elif not self.counts:
+            self.errors, self.description = resampling.residual_draws(solution, rerun.cov)
 
-    def paths(self, trial: Solution, part: int, count: int) -> tuple[dict[str, Array], Array]:
-        """Return the first `count` paths of one part of the replicates, and mark the failed."""
-        rerun, structure = self.rerun, trial.structure
+    def refits(self, trial: Solution, count: int) -> Refits:
+        """Return the fits to the first `count` paths of the process at the point of `trial`."""
+        sizes = np.diff(np.minimum(np.cumsum(self.rerun.parts), count), prepend=0).tolist()
+        parts = (self.paths(trial, part, size) for part, size in enumerate(sizes) if size)
+        return self.rerun.fit(trial, parts, self.description)
+
+    def paths(self, trial: Solution, part: int, count: int) -> Paths:
+        """Return the first `count` paths of one part of the replicates."""
+        rerun, rng = self.rerun, np.random.default_rng([self.seed, part])
         if self.scheme is not None:
-            drawn, failed = rerun.draw(trial, self.scheme, self._rng(part), rerun.parts[part])
-            return {name: each[:count] for name, each in drawn.items()}, failed[:count]
-        values = {**trial.problem.fixed, **trial.point, _SCALE: self._dispersion(trial)}
-        values |= {name: each[:count] for name, each in self.noise(part).items()}
-        work = (structure, rerun.problem.terms, values, rerun.presample(trial))
-        kernels = rerun.problem.estimator.backend.kernels
-        columns = (kernels and kernels.run_forward(*work, self.step, rerun.first)) or None
-        if columns is None:
-            law = Law("steps", draw=lambda p, d, rng: self.step(p, d), untransformed=True)
-            scheme = resampling.Scheme(replace(law, discrete=self.counts), values, "")
-            return rerun.draw(trial, scheme, self._rng(part), count)
-        failed = np.zeros(count, dtype=bool)
-        for name in structure.response:
-            paths = columns[name][:, rerun.problem.terms.rows]
-            failed |= ~(np.abs(paths).max(axis=1) < resampling.largest(self.counts))
-        return columns, failed
+            drawn, failed = rerun.draw(trial, self.scheme, rng, rerun.parts[part])
+            return {name: column[:count] for name, column in drawn.items()}, failed[:count]
+        values = {name: noise[:count] for name, noise in self.noise(part).items()}
+        values[_SCALE] = self._dispersion(trial)
+        kernels, process = rerun.problem.estimator.backend.kernels, process_at(trial, values)
+        columns = kernels and kernels.run_forward(*process, self.step, rerun.first)
+        if not columns:
+            law = Law("steps", draw=self.step, discrete=self.counts, untransformed=True)
+            return rerun.draw(trial, resampling.Scheme(law, values, ""), rng, count)
+        rows, limit = rerun.problem.terms.rows, largest(self.counts)
+        sizes = [np.abs(columns[name][:, rows]).max(axis=1) for name in trial.model.response]
+        return columns, ~(np.max(sizes, axis=0) < limit)
 
-    def step(self, p: Values, d: Past) -> list[Any]:
+    def step(self, p: Values, d: Past, rng: Generator | None = None) -> list[Any]:
         """Return each response at one step, from the noise in `p`."""
-        solution = self.rerun.solution
-        model, means = solution.model, [d[name][0] for name in solution.structure.means]
-        root = lower_root(resampling.variance_of(solution, d), len(means))
+        solution, model = self.rerun.solution, self.rerun.solution.model
         if self.counts:
             return [
                 count_quantile(mean, p[_SCALE] * row[-1] ** 2, *(p[f"<{x}{i}>"] for x in "uzv"))
-                for i, (mean, row) in enumerate(zip(means, root, strict=True))
+                for i, (mean, row) in enumerate(resampling.step_moments(solution, d))
             ]
-        drawn = [
-            mean + np.sqrt(p[_SCALE]) * sum(each * p[f"<e{j}>"] for j, each in enumerate(row))
-            for mean, row in zip(means, root, strict=True)
-        ]
-        if model.nonnegative:
-            drawn = [np.maximum(each, 0.0) for each in drawn]
-        inverse: Callable[[Any], Any] | None = model.inverse if model.transform else None
-        return [inverse(each) for each in drawn] if inverse else drawn
-
-    def _rng(self, part: int) -> Generator:
-        return np.random.default_rng([self.seed, part])
+        errors = [np.sqrt(p[_SCALE]) * p[f"<e{i}>"] for i in range(len(model.response))]
+        drawn = resampling.with_errors(solution, d, errors)
+        return list(map(model.inverse, drawn)) if model.transform and model.inverse else drawn
 
     def _noise(self, part: int) -> Mapping[str, Array]:
-        rng, length = self._rng(part), len(self.rerun.problem.terms)
+        rng, length = np.random.default_rng([self.seed, part]), len(self.rerun.problem.terms)
         shape, responses = (self.rerun.parts[part], length), self.rerun.solution.model.response
         if not self.counts:
             errors = np.moveaxis(self.errors(rng, shape, np.arange(length)), 2, 0)
-            return {f"<e{j}>": each.copy() for j, each in enumerate(errors)}
+            return {f"<e{j}>": column.copy() for j, column in enumerate(errors)}
         noise: dict[str, Array] = {}
         for i in range(len(responses)):
             u, v = rng.random((2, *shape))
@@ -107,9 +95,7 @@ class Process:
         solution = self.rerun.solution
         problem, scale = solution.problem, solution.dispersion if self.counts else 1.0
         if problem.variance_names and problem.estimator.dispersion is None:
-            fitted, tried = (
-                whitening.diagonal_of(equations.stated_variance(problem, each.trace(), 1))
-                for each in (solution, trial)
-            )
+            fitted = whitening.diagonal_of(equations.stated_variance(problem, solution.trace(), 1))
+            tried = whitening.diagonal_of(equations.stated_variance(problem, trial.trace(), 1))
             scale *= float(np.mean((fitted / tried)[problem.used]))
         return np.full((1, 1), scale)

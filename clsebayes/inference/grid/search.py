@@ -7,6 +7,7 @@ of the estimate, which a large bias leaves outside the set.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,18 +25,13 @@ Quantiles = Callable[[float, bool], tuple[float, float]]
 class End(NamedTuple):
     """One end, in standard errors from the estimate.
 
-    Attributes
-    ----------
-    outcome
-        "crossed"; "open" if nothing up to the bound is rejected; "lost" if the process cannot be
-        simulated beyond `x`; or "empty" if this side rejects every value within the bounds.
-    broken
-        Whether some value short of the end is rejected.
+    Its `outcome` is "crossed"; "open" if nothing up to the bound is rejected; "lost" if the process
+    cannot be simulated beyond `x`; or "empty" if this side rejects every value within the bounds.
     """
 
     x: float
     outcome: str
-    broken: bool = False
+    broken: bool = False  # whether some value short of the end is rejected
 
 
 def find_ends(quantiles: Quantiles, lowest: float, highest: float) -> tuple[End, End]:
@@ -46,23 +42,19 @@ def find_ends(quantiles: Quantiles, lowest: float, highest: float) -> tuple[End,
     return lower._replace(x=-lower.x), upper
 
 
+@dataclass
 class _Side:
     """The search for one end, in distances that grow outwards. The two sides share their trials."""
 
-    def __init__(
-        self,
-        quantiles: Quantiles,
-        trials: dict[float, tuple[float, float]],
-        sign: int,
-        back: float,
-        room: float,
-    ) -> None:
-        self.quantiles, self.trials, self.sign = quantiles, trials, sign
-        self.back, self.room = back, room
+    quantiles: Quantiles
+    trials: dict[float, tuple[float, float]]
+    sign: int
+    back: float
+    room: float
 
-    def excess(self, distance: float, found: tuple[float, float]) -> float:
+    def excess(self, distance: float, quantiles: tuple[float, float]) -> float:
         """Return how far the statistic is past its quantile: above 0 where it is rejected."""
-        return distance + (found[0] if self.sign > 0 else -found[1])
+        return distance + (quantiles[0] if self.sign > 0 else -quantiles[1])
 
     def attempt(self, distance: float) -> float:
         x = self.sign * distance
@@ -71,19 +63,19 @@ class _Side:
         return self.excess(distance, self.trials[x])
 
     def end(self) -> End:
-        found = self.root()
-        if found.outcome == "crossed" and found.x < self.room:
+        end = self.root()
+        if end.outcome == "crossed" and end.x < self.room:
             # One look further out, for a set that comes in pieces.
-            beyond = min(found.x + max(1.0, 0.5 * found.x), self.room)
+            beyond = min(end.x + max(1.0, 0.5 * end.x), self.room)
             rough = self.excess(beyond, self.quantiles(self.sign * beyond, True))
             if rough < 0.5 and self.attempt(beyond) < -_CLOSE:
-                found = self.root()
-        holes = [x for x, excess in self.seen() if x < found.x and excess > _CLOSE]
-        return found._replace(broken=bool(holes))
+                end = self.root()
+        holes = [x for x, excess in self.seen() if x < end.x and excess > _CLOSE]
+        return end._replace(broken=bool(holes))
 
     def seen(self) -> list[tuple[float, float]]:
-        pairs = ((self.sign * x, each) for x, each in self.trials.items())
-        return sorted((distance, self.excess(distance, each)) for distance, each in pairs)
+        pairs = ((self.sign * x, quantiles) for x, quantiles in self.trials.items())
+        return sorted((distance, self.excess(distance, quantiles)) for distance, quantiles in pairs)
 
     def root(self) -> End:
         """Return the crossing just past the furthest accepted trial."""
@@ -97,12 +89,12 @@ class _Side:
     def propose(self, attempt: int) -> float | End:
         """Return the next distance to try, or the end if the trials so far settle it."""
         seen = self.seen()
-        accepted = [each for each in seen if each[1] <= 0]
+        accepted = [trial for trial in seen if trial[1] <= 0]
         if not accepted:
-            return self.inwards([each for each in seen if each[1] > 0])
+            return self.inwards([trial for trial in seen if trial[1] > 0])
         inside, slack = accepted[-1]
-        later = [each for each in seen if each[0] > inside]
-        rejected = [each for each in later if each[1] > 0]
+        later = [trial for trial in seen if trial[0] > inside]
+        rejected = [trial for trial in later if trial[1] > 0]
         if rejected:
             outside, excess = rejected[0]
             between = inside + (outside - inside) * slack / (slack - excess)

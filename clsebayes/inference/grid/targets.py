@@ -1,14 +1,18 @@
-"""What a grid interval is for, and the estimate given a trial value of it."""
+"""What a grid interval is for: a parameter, or a function of the parameters.
+
+A target has `bounds`. `at` gives its values and gradients at points on (replicate, parameter), and
+`given` the estimate under which it has a trial value, or NaN, starting `near` there.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from clsebayes.estimation.flags import SEARCHED, UNBOUNDED, UNDETERMINED, flags_of
 from clsebayes.estimation.points import as_point, as_table
 from clsebayes.estimation.precision.influence import Influence
+from clsebayes.estimation.problem import bounds_of
 from clsebayes.estimation.solution import Solution
 from clsebayes.graph.derive import derivatives
 from clsebayes.graph.nodes import ZERO, leaf
@@ -19,30 +23,9 @@ from clsebayes.models.evaluation.terms import Array
 _ITERATIONS = 60
 
 
-class Target(Protocol):
-    """A number that depends on the parameters."""
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        """The least and the greatest value that it can take."""
-
-    def at(self, points: Array) -> tuple[Array, Array]:
-        """Return its values and gradients at `points`, of shape (replicate, parameter)."""
-
-    def given(self, value: float, near: Array) -> Array:
-        """Return the estimate under which it has `value`, or NaN, starting `near` there."""
-
-    def is_undefined(self, value: float) -> bool:
-        """Say whether the model has no mean at `value`, whatever the other parameters are."""
-
-
 def moved(solution: Solution, point: Array) -> Solution:
     """Return `solution` with its parameters at `point`, to simulate from or to start at."""
     return replace(solution, point={**solution.point, **as_point(point[None], solution.names)})
-
-
-def _box(solution: Solution) -> Array:
-    return np.array([(each.lower, each.upper) for each in solution.parameters]).T
 
 
 @dataclass(frozen=True)
@@ -54,8 +37,8 @@ class OneParameter:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        lower, upper = _box(self.solution)[:, self.index]
-        return lower, upper
+        parameter = self.solution.parameters[self.index]
+        return parameter.lower, parameter.upper
 
     def at(self, points: Array) -> tuple[Array, Array]:
         return points[:, self.index], np.eye(1, points.shape[1], self.index)
@@ -68,26 +51,26 @@ class OneParameter:
         others = [solution.names.index(name) for name in free]
         column = np.nan_to_num(solution.covariance("model")[index])
         drift = np.nan_to_num(column / column[index]) * (value - near[index])
-        starts = [np.clip(near + drift, *_box(solution)), near.copy()]
+        starts = [np.clip(near + drift, *bounds_of(solution.parameters)), near.copy()]
         for start in starts:
             start[index] = value
             if not problem.free:
                 return start
-            found = criterion.repeat(problem, as_point(start[None, others], free))
-            start[others] = as_table(found.point, free)[0]
-            if found.converged[0]:
+            fit = criterion.repeat(problem, as_point(start[None, others], free))
+            start[others] = as_table(fit.point, free)[0]
+            if fit.converged[0]:
                 return start
         # Where another parameter runs off, the model where it stopped is as good as its limit.
         return starts[1]
 
     def is_undefined(self, value: float) -> bool:
-        """Try the others at their estimates, and scattered by a few errors about them."""
-        solution, (lower, upper) = self.solution, _box(self.solution)
+        """Say whether the model has no mean at `value`, wherever the others lie near theirs."""
+        solution, (lower, upper) = self.solution, bounds_of(self.solution.parameters)
         errors = np.nan_to_num(solution.standard_errors("model"))
         moves = np.random.default_rng(0).normal(0, 3, (20, len(errors))) * errors
         points = np.clip(solution.estimate + np.vstack([0 * errors, moves]), lower, upper)
         points[:, self.index] = value
-        return all(np.isnan(moved(solution, each).errors()).any() for each in points)
+        return all(np.isnan(moved(solution, point).errors()).any() for point in points)
 
 
 @dataclass(frozen=True)
@@ -108,9 +91,8 @@ class Function:
     def at(self, points: Array) -> tuple[Array, Array]:
         values = {**self.solution.values, **dict(zip(self.solution.names, points.T, strict=True))}
         value, *slopes = self._with_gradient(*(values[x.detail] for x in self.function.read))
-        return value + 0 * points[:, 0], np.column_stack(
-            [x + np.zeros(len(points)) for x in slopes]
-        )
+        zeros = np.zeros(len(points))
+        return value + zeros, np.column_stack([slope + zeros for slope in slopes])
 
     def is_undefined(self, value: float) -> bool:
         return False
@@ -121,7 +103,7 @@ class Function:
         A refit, or a fit on which they do not settle, only moves along the projection.
         """
         solution = self.solution
-        lower, upper = _box(solution)
+        lower, upper = bounds_of(solution.parameters)
         errors = np.nan_to_num(solution.standard_errors("model"), nan=np.inf)
         for pull in (self._scoring, self._still)[solution.law is not None :]:
             point = near
@@ -149,6 +131,9 @@ class Function:
         step[places] = np.einsum("pnc,nc->p", there.loadings[0], there.residuals[0])
         covariance[places[:, None], places] = there.covariance("model")[0]
         return step, covariance
+
+
+Target = OneParameter | Function
 
 
 def parameters(solution: Solution, cov: str) -> dict[str, OneParameter]:

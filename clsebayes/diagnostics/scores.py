@@ -11,17 +11,25 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from clsebayes.estimation import residuals
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver import steps
-from clsebayes.models.evaluation.moments import differentiate
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
+from clsebayes.reporting.figures import drawable
 
 FEWEST_SPARE_TERMS = 12
 _LONGEST_MEMORY = 20
+_CALENDAR = (1.0, 7.0, 365.25)
+"""In days."""
+_USUAL = (4.0, 7.0, 12.0, 24.0, 52.0)
+"""In steps: the periods of quarters, days, months, hours and weeks, for a series without dates."""
+# A slower wave cannot be told from a trend, or from the wandering of a persistent series.
+_FEWEST_CYCLES, _FEWEST_SCANNED = 2, 4
+_SPARSEST = 20
 
 
 class Score(NamedTuple):
@@ -34,23 +42,15 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One response of a fit. The last axis of an array runs over the terms that it used.
-
-    Attributes
-    ----------
-    standard
-        The standardised residuals of every term and response.
-    slopes, relative
-        g'_k over the standard deviation, and the gradient of log V_k.
-    """
+    """One response of a fit. The last axis of an array runs over the terms that it used."""
 
     solution: Solution
     index: int
-    standard: Array
+    standard: Array  # the standardised residuals of every term and response
     mean: Array
     spread: Array
-    slopes: Array
-    relative: Array
+    slopes: Array  # g'_k over the standard deviation
+    relative: Array  # the gradient of log V_k
 
     @cached_property
     def used(self) -> Array:
@@ -66,11 +66,6 @@ class Series:
     def residual(self) -> Array:
         """Those after a Gauss-Newton step to the QLE, which are the same for every estimator."""
         return cleared(self.standard[self.used, self.index], self.basis)
-
-    @cached_property
-    def run(self) -> Array:
-        """How many terms of its own group lead up to each term, used or not, with no gap."""
-        return self.solution.problem.terms.run
 
     def lagged(self, values: Array, lag: int, fill: float = 0.0) -> Array:
         """Return what `values`, for every term or the used ones, were `lag` terms before."""
@@ -93,9 +88,8 @@ def series_of(solution: Solution) -> Iterator[Series]:
     """Yield each response that has enough terms to test."""
     standard, spread = residuals.standardised(solution), residuals.spread(solution)
     problem, count = solution.problem, len(solution.model.response)
-    values, split = {**problem.fixed, **solution.point}, len(problem.mean_names)
-    names = (*problem.mean_names, *problem.variance_names)
-    both, gradient, _ = differentiate(solution.structure, problem.terms, values, names, _moments)
+    names, split = (*problem.mean_names, *problem.variance_names), len(problem.mean_names)
+    both, gradient, _ = problem.differentiate(solution.point, names, _moments)
     for index in range(count):
         used = np.isfinite(standard[:, index])
         slopes = (gradient[0, :split, :, index] / spread[:, index])[:, used]
@@ -186,7 +180,7 @@ def rises_with(series: Series, predictor: Array) -> Score | None:
     taken[:, series.used] = own * basis
     later = np.zeros_like(taken)
     for lag in range(1, min(int(np.ceil(np.sqrt(spare))), _LONGEST_MEMORY) + 1):
-        later[:, :-lag] += (taken * (series.run >= lag))[:, lag:]
+        later[:, :-lag] += (taken * (series.solution.problem.terms.run >= lag))[:, lag:]
     weights = cleared(own + np.sum(basis * later[:, series.used], axis=0), basis)
     noise = noise_along(own[None, known], residual[known], spare)
     statistic = weights @ residual / np.sqrt(noise * (weights @ weights))
@@ -220,13 +214,9 @@ def durbin_watson(series: Series) -> Score | None:
 
 
 def of_variance(series: Series) -> Iterator[tuple[str, Score | None]]:
-    """Test whether the stated variance, past sizes or time predict the squared residual."""
-    slopes, relative, basis, residual = (
-        series.slopes,
-        series.relative,
-        series.basis,
-        series.residual,
-    )
+    """Test what predicts the squared residual: the stated variance, past sizes, time, or phi."""
+    slopes, relative = series.slopes, series.relative
+    basis, residual = series.basis, series.residual
     split, terms = len(slopes), series.solution.problem.terms
     # The step to the QLE moves log V_k by moves^T (basis r).
     units = steps.lengths(slopes)[:, None] + 1e-300
@@ -246,9 +236,11 @@ def of_variance(series: Series) -> Iterator[tuple[str, Score | None]]:
         carried = (free @ moves.T) @ (basis * residual)
         # The step has set the sum of `carried` to 0, so it adds only to the sum of squares.
         yield label, _self_normalised(free * excess - carried)
+    if series.solution.problem.estimator.dispersion is not None:
+        yield "dispersion", _of_dispersion(series)
 
 
-def of_dispersion(series: Series) -> Score:
+def _of_dispersion(series: Series) -> Score:
     """Test that the squares average 1, by a chi-squared distribution matched to their kurtosis."""
     squares = series.standard[series.used, series.index] ** 2
     spare = len(squares) - len(series.slopes)
@@ -256,3 +248,66 @@ def of_dispersion(series: Series) -> Score:
     statistic = degrees * squares.sum() / spare
     tails = special.chdtr(degrees, statistic), special.chdtrc(degrees, statistic)
     return Score(statistic, round(degrees), 2 * min(tails))
+
+
+def season(series: Series) -> tuple[Score, float] | None:
+    """Return the F test of the clearest wave, with its period in steps.
+
+    The p-value allows for the search. Half of it goes to the likely periods, and half to all the
+    frequencies of the periodogram.
+    """
+    position, likely = _clock(series)
+    span = np.ptp(position) + 1
+    likely = [option for option in likely if 2 <= option <= span / _FEWEST_CYCLES]
+    tried = dict.fromkeys(likely, len(likely))
+    if peak := _peak(series, np.rint(position - position.min()).astype(np.int64)):
+        tried.setdefault(*peak)
+    tests = []
+    for period, count in tried.items():
+        angle = 2 * np.pi * position / period
+        waves = orthonormal(np.round([np.cos(angle), np.sin(angle)], 9), series.basis)
+        if size := len(waves):
+            spare = len(position) - len(series.basis) - size
+            explained = np.sum((waves @ series.residual) ** 2)
+            ratio = float(explained / size / noise_along(waves, series.residual, spare))
+            tries = count * (2 if likely and peak else 1)
+            p_value = -np.expm1(tries * np.log1p(-special.fdtrc(size, spare, ratio)))
+            tests.append((Score(ratio, size, p_value), period))
+    return min(tests, key=lambda option: option[0].p_value, default=None)
+
+
+def _clock(series: Series) -> tuple[Array, list[float]]:
+    """Return each term's time in steps, on one clock for all groups, and the likely periods."""
+    terms = series.solution.problem.terms
+    observations, rows = terms.observations, terms.rows[series.used]
+    step, labels = observations.step[rows], observations.time.axis[rows]
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+        times = drawable(labels, step)
+        days = (times - times.min()) / np.timedelta64(1, "D")
+        follows = terms.run[series.used][1:] > 0
+        count = np.diff(step)[follows].sum()
+        if count and (length := np.diff(days)[follows].sum() / count) > 0:
+            periods = np.array(_CALENDAR) / length
+            whole = np.abs(periods - np.rint(periods)) < 0.002 * periods
+            periods = np.where(whole & (periods < 30), np.rint(periods), periods)
+            alone = observations.groups is None
+            return step if alone else np.rint(days / length), periods.tolist()
+    return step, list(_USUAL)
+
+
+def _peak(series: Series, position: Array) -> tuple[float, int] | None:
+    """Return the period at which a wave explains most, and the number of frequencies tried."""
+    from scipy import fft
+
+    span = int(position.max()) + 1
+    if span > _SPARSEST * len(position) or span <= 2 * _FEWEST_SCANNED:
+        return None
+    size = 2 * fft.next_fast_len(span, real=True)
+
+    def power(values: Array) -> Array:
+        return np.abs(fft.rfft(np.bincount(position, values), size)) ** 2
+
+    left = np.maximum(len(position) - sum(map(power, series.basis)), 0.05 * len(position))
+    first = int(np.ceil(_FEWEST_SCANNED * size / span))
+    heights = (power(series.residual) / left)[first:]
+    return size / (first + int(heights.argmax())), len(heights)
