@@ -18,9 +18,8 @@ from clsebayes.qpcr.curves.screening import screen
 from clsebayes.qpcr.quantities.assay import Assay
 from clsebayes.qpcr.quantities.uncertainty import EFFICIENCY_ERROR, starting_quantities
 from clsebayes.qpcr.reading.files import read_curves, read_wells
-from clsebayes.qpcr.reading.layout import choices_for, label_plate
+from clsebayes.qpcr.reading.layout import channels, choices_for, label_plate
 from clsebayes.qpcr.reading.plate import Plate
-from clsebayes.qpcr.reading.runs import channels
 from clsebayes.qpcr.result import Quantification
 
 

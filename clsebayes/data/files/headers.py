@@ -26,18 +26,10 @@ _EVEN_STEPS = 10
 
 @dataclass(frozen=True)
 class Heading:
-    """The top of a block, with its lines counted from 0.
+    """The top of a block, with the line from which its data `start`, counted from 0.
 
-    Attributes
-    ----------
-    numeric, width
-        The positions of the columns that hold numbers or dates, and the usual number of cells.
-    start
-        The line from which the data run.
-    names, lines
-        The name of each column and the lines that give them, unless there is no header.
-    others
-        The other lines that could be the header.
+    The `numeric` columns hold numbers or dates, and `width` is the usual number of cells. A header
+    gives `names` on its `lines`, and `others` are further lines that could be the header.
     """
 
     numeric: frozenset[int]
@@ -47,8 +39,12 @@ class Heading:
     lines: Sequence[int] = ()
     others: Sequence[int] = ()
 
+    @property
+    def top(self) -> int:
+        return min([self.start, *self.lines])
 
-def find_heading(page: Page, rows: Sequence[Row], named: bool | None) -> Heading:
+
+def find_heading(page: Page, rows: list[Row], named: bool | None) -> Heading:
     """Find the header among the first rows of a block. It is the very first if `named`.
 
     The commonest pattern of values marks the data. The header is the first line above them that
@@ -62,19 +58,13 @@ def find_heading(page: Page, rows: Sequence[Row], named: bool | None) -> Heading
     numeric = max(patterns, key=lambda at: patterns[at] * len(at), default=frozenset[int]())
     typical = [row for row in below if row.values == numeric] or rows
     width = Counter(len(row.cells) for row in typical).most_common(1)[0][0]
-    # Where spaces set cells apart, a title has any number of them.
     typical = [row for row in typical if len(row.cells) == width or not page.spaced]
     ranked = _ranked_headers(page, rows, typical, width) if named is None else rows[: int(named)]
     if not ranked:
         # Whatever has a value where the data have one, or marks one as missing, is data.
-        top = next(
-            row
-            for row in rows
-            if named is False
-            or not row.words
-            or row is typical[0]
-            or (not row.words & numeric and len(row.cells) == width and row.values)
-        )
+        aligned = {row for row in rows if len(row.cells) == width and row.values}
+        data = {row for row in aligned if not row.words & numeric} | {typical[0]}
+        top = next(row for row in rows if named is False or not row.words or row in data)
         return Heading(numeric, width, top.line)
 
     at, main = rows.index(ranked[0]), 0
@@ -91,9 +81,7 @@ def find_heading(page: Page, rows: Sequence[Row], named: bool | None) -> Heading
     return Heading(numeric, width, lines[-1] + 1, _names(header, main), lines, others)
 
 
-def _ranked_headers(
-    page: Page, rows: Sequence[Row], typical: Sequence[Row], width: int
-) -> Sequence[Row]:
+def _ranked_headers(page: Page, rows: list[Row], typical: list[Row], width: int) -> list[Row]:
     """Return the rows that can be the header, the best first and equals in their order."""
     numeric, first = typical[0].values, rows.index(typical[0])
     if not numeric:
@@ -123,9 +111,8 @@ def _ranked_headers(
         worded = not row.values or lists_times(row)
         timed = 0 in numeric and time_part(row.cells[0]) is not None
         # An empty line, or a sentence among spaced columns, sets the lines above it apart.
-        gaps = np.count_nonzero(page.empty < row.line) + page.spaced * sum(
-            len(above.cells) > width for above in rows[: rows.index(row)]
-        )
+        sentences = sum(len(above.cells) > width for above in rows[: rows.index(row)])
+        gaps = np.count_nonzero(page.empty < row.line) + page.spaced * sentences
         return len(names), len(set(names)), worded, gaps, not titular, timed
 
     able = [row for row, following in pairwise(rows[: first + 2]) if can_be_header(row, following)]
@@ -140,13 +127,13 @@ def _ranked_headers(
     return sorted(able, key=merit, reverse=True)
 
 
-def _lines_under(header: Row, rows: Sequence[Row], typical: Row) -> list[Row]:
+def _lines_under(header: Row, rows: list[Row], typical: Row) -> list[Row]:
     """Return the lines that carry a header on. Any other line of text is data."""
     numeric = typical.values
     timed = len(typical.cells) > 1 and (is_date(typical.cells[0]) or is_year(typical.cells[0]))
     if timed and time_part(header.cells[0]) is None:
         # Times under a key such as "Title" follow more keys, such as "Release date".
-        keys = list(takewhile(lambda row: 0 in row.words and not row.has_number, rows))
+        keys = list(takewhile(_is_key, rows))
         if len(keys) > 1 and not any(is_spoilt(row, rows[len(keys) :], numeric) for row in keys):
             return keys
     texts = list(takewhile(lambda row: not row.values, rows[:3]))
@@ -168,7 +155,11 @@ def _lines_under(header: Row, rows: Sequence[Row], typical: Row) -> list[Row]:
     return list(takewhile(is_label, texts))
 
 
-def _names(header: Sequence[Row], main: int) -> list[str]:
+def _is_key(row: Row) -> bool:
+    return 0 in row.words and not any(is_number(row.cells[at]) for at in row.values)
+
+
+def _names(header: list[Row], main: int) -> list[str]:
     """Return the names on the `main` line, completed by the others where empty or repeated."""
     columns = [list(cells) for cells in zip_longest(*(row.cells for row in header), fillvalue="")]
     for line, below in enumerate(header[1:]):
@@ -177,10 +168,7 @@ def _names(header: Sequence[Row], main: int) -> list[str]:
             if not cells[line] and cells[line + 1] and left[line + 1]:
                 cells[line] = left[line]
     counts = Counter(cells[main] for cells in columns)
-    names = [
-        cells[main] if cells[main] and counts[cells[main]] == 1 else " ".join(cells)
-        for cells in columns
-    ]
+    names = [x[main] if x[main] and counts[x[main]] == 1 else " ".join(x) for x in columns]
     if len(header) in (3, 4) and header[-1].filled == {0}:
         # Under several levels of names, pandas gives the name of the index a line of its own.
         names[0] = header[-1].cells[0]
@@ -192,9 +180,9 @@ def is_pair(row: Row) -> bool:
     return len(row.filled) <= 2 and (row.labelled or not row.filled)
 
 
-def _has_default_names(rows: Sequence[Row]) -> bool:
+def _has_default_names(rows: list[Row]) -> bool:
     """Say whether the first row is the 0, 1, 2 that pandas writes for unnamed columns."""
-    cells = list(rows[0].cells)
+    cells = rows[0].cells
     names = cells[1:] if cells[0] == "" else cells
     if len(cells) < 2 or len(rows) < 2 or names != [str(at) for at in range(len(names))]:
         return False
@@ -229,7 +217,7 @@ def shape(label: str) -> str:
     return re.sub(r"\d+", "0", label)
 
 
-def is_spoilt(row: Row, data: Sequence[Row], numeric: frozenset[int]) -> bool:
+def is_spoilt(row: Row, data: list[Row], numeric: frozenset[int]) -> bool:
     """Say whether a row of words is data: its labels recur, or it has a number such as "<5"."""
     spoilt = any(_SPOILT_NUMBER.fullmatch(row.cells[at]) for at in row.words & numeric)
     return (spoilt and not row.words & numeric & {0}) or any(

@@ -8,26 +8,24 @@ import os
 import sys
 import zipfile
 import zlib
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from pathlib import Path
 from typing import IO, Any
 
 from clsebayes import limits
-from clsebayes.errors import DataError, LimitError, OptionError, suggestion
+from clsebayes.errors import DataError, LimitError, OptionError
 
 FileSource = str | os.PathLike[str] | bytes | IO[Any]
 
-ZIP = b"PK\x03\x04"
-_DAMAGED = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-_CHUNK = 1 << 22
-_PACKED: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ\x00": lzma.open,
-    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
-}
+_ZIP = b"PK\x03\x04"
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ\x00": lzma, b"BZh": bz2}
 # A few accents cannot tell one code page from another, so only the commonest is a candidate.
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+_SAVE_LESS = "Save only the rows and columns that are needed, or load them and pass a DataFrame."
+
+
+def check_limit(what: str, size: float, limit: int, remedy: str = _SAVE_LESS) -> None:
+    """Raise a `LimitError` if a size is past its limit."""
+    if size > limit:
+        raise LimitError(f"{what} reaches {round(size):,}, past the limit of {limit:,}. {remedy}")
 
 
 def name_of(source: FileSource) -> str:
@@ -39,93 +37,59 @@ def name_of(source: FileSource) -> str:
 
 
 def read_bytes(source: FileSource) -> bytes:
-    """Return the content of a file, unpacked if it is gzip, bzip2 or xz.
-
-    A zip archive, such as a workbook, is returned as it is once its members are checked.
-    """
+    """Return the content of a file, unpacked if it is gzip, bzip2 or xz. A zip is only checked."""
     name = name_of(source)
     try:
-        with _opened(source) as stream:
-            content = _read_within(stream, limits.FILE_BYTES, name)
+        content = _read_source(source, f"The size of {name} in bytes")
     except FileNotFoundError:
-        raise DataError(f"There is no file {name!r}.{_nearest_file(name)}") from None
-    except IsADirectoryError:
-        raise DataError(f"{name} is a folder. Name a file in it.") from None
-    except (OptionError, LimitError):
-        raise
+        raise DataError(f"There is no file {name!r}.") from None
     except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise DataError(f"Cannot read {name}: {reason}.") from None
+        raise DataError(f"Cannot read {name}: {getattr(error, 'strerror', error)}.") from None
+    unpacked = f"The unpacked size of {name} in bytes"
     try:
-        for mark, unpack in _PACKED.items():
+        for mark, module in _PACKED.items():
             if content.startswith(mark):
-                with unpack(io.BytesIO(content)) as stream:
-                    content = _read_within(stream, limits.UNPACKED_BYTES, f"Unpacked, {name}")
-        if content.startswith(ZIP):
-            _check_archive(content, name)
-    except _DAMAGED as error:
-        raise DataError(
-            f"Cannot unpack {name}: it is damaged, cut short or locked ({error}). Save it again."
-        ) from None
+                with module.open(io.BytesIO(content)) as stream:
+                    content = _read_within(stream, limits.UNPACKED_BYTES, unpacked)
+        if content.startswith(_ZIP):
+            archive = zipfile.ZipFile(io.BytesIO(content))
+            declared = sum(member.file_size for member in archive.infolist())
+            check_limit(unpacked, declared, limits.UNPACKED_BYTES)
+            # Unpacking fails if a declared size is false.
+            if (member := archive.testzip()) is not None:
+                raise zipfile.BadZipFile(f"bad checksum for {member}")
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.error) as error:
+        raise DataError(f"{name} is damaged or locked ({error}). Save it again.") from None
     return content
 
 
-def _opened(source: FileSource) -> AbstractContextManager[IO[Any]]:
-    if isinstance(source, bytes):
-        return io.BytesIO(source)
+def _read_source(source: FileSource, what: str) -> bytes:
     if isinstance(source, str | os.PathLike):
-        piped = nullcontext(getattr(sys.stdin, "buffer", sys.stdin))
-        return piped if os.fspath(source) == "-" else open(os.path.expanduser(source), "rb")
-    if not hasattr(source, "read"):
+        if os.fspath(source) != "-":
+            with open(os.path.expanduser(source), "rb") as stream:
+                return _read_within(stream, limits.FILE_BYTES, what)
+        source = getattr(sys.stdin, "buffer", sys.stdin)
+    opened = io.BytesIO(source) if isinstance(source, bytes) else source
+    if not hasattr(opened, "read"):
         raise OptionError(f"Expected a path or an open file, not a {type(source).__name__}.")
-    return nullcontext(source)
-
-
-def _nearest_file(name: str) -> str:
-    if "://" in name:
-        return " Download it first: addresses are not read."
-    try:
-        offer = suggestion(Path(name).name, os.listdir(Path(name).parent))
-    except OSError:
-        return ""
-    return f" {offer}" if offer.endswith("?") else ""
-
-
-def _too_large(what: str, limit: int) -> LimitError:
-    return LimitError(
-        f"{what} is larger than the limit of {limit:,} bytes. Save only the columns and rows "
-        "that the model needs, or load the data yourself and pass a DataFrame."
-    )
+    return _read_within(opened, limits.FILE_BYTES, what)
 
 
 def _read_within(stream: IO[Any], limit: int, what: str) -> bytes:
     content = io.BytesIO()
-    while chunk := stream.read(_CHUNK):
+    while chunk := stream.read(1 << 22):
         content.write(chunk.encode() if isinstance(chunk, str) else chunk)
-        if content.tell() > limit:
-            raise _too_large(what, limit)
+        check_limit(what, content.tell(), limit)
     return content.getvalue()
-
-
-def _check_archive(content: bytes, name: str) -> None:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > limits.UNPACKED_BYTES:
-            raise _too_large(f"Unpacked, {name}", limits.UNPACKED_BYTES)
-        # The sizes above are only declared. Unpacking fails if one of them is false.
-        if (member := archive.testzip()) is not None:
-            raise zipfile.BadZipFile(f"bad checksum for {member}")
 
 
 def members(content: bytes) -> list[zipfile.Path]:
     """Return the files in a zip archive from `read_bytes`, or none if it is no archive."""
-    if not content.startswith(ZIP):
+    if not content.startswith(_ZIP):
         return []
     archive = zipfile.ZipFile(io.BytesIO(content))
-    return [
-        zipfile.Path(archive, path)
-        for path in archive.namelist()
-        if not path.endswith(("/", ".DS_Store")) and not path.startswith("__MACOSX/")
-    ]
+    paths = [path for path in archive.namelist() if not path.endswith(("/", ".DS_Store"))]
+    return [zipfile.Path(archive, path) for path in paths if not path.startswith("__MACOSX/")]
 
 
 def decode(content: bytes, encoding: str | None, name: str) -> tuple[str, list[str]]:
@@ -138,20 +102,15 @@ def decode(content: bytes, encoding: str | None, name: str) -> tuple[str, list[s
     try:
         text = content.decode(chosen).rstrip("\x00\x1a") if chosen else None
     except LookupError:
-        raise OptionError(
-            f"Unknown encoding {encoding!r}. Common ones are utf-8, utf-16, cp1252 and shift_jis."
-        ) from None
+        raise OptionError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
     except UnicodeError as error:
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise DataError(f"Line {line} of {name} is not valid {chosen}. {remedy}") from None
     if text is None or "\x00" in text:
         line = content.count(b"\n", 0, content.find(0)) + 1
         why = f", as line {line} holds a NUL character" * (0 in content)
-        raise DataError(
-            f"{name} is not a text file or a workbook{why}. Save the table as CSV or xlsx. {remedy}"
-        )
+        raise DataError(f"{name} is not a text file or a workbook{why}. {remedy}")
     for line_end in ("\r\r\n", "\r\n", "\r"):
         text = text.replace(line_end, "\n")
     note = f"The file was read as {chosen}. If names look wrong, set encoding= / --encoding."
-    guessed = encoding is None and "1252" in str(chosen)
-    return text.removeprefix("\ufeff"), [note] * guessed
+    return text.removeprefix("\ufeff"), [note] if not encoding and "1252" in str(chosen) else []

@@ -1,5 +1,6 @@
 """The one reader of files: bytes, a page of lines, its blocks, and the chosen ones as a table."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -8,16 +9,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from clsebayes.data.files.blocks import Block, split_blocks
-from clsebayes.data.files.body import Body, body_of
-from clsebayes.data.files.cells import Grid, Typed, type_columns
-from clsebayes.data.files.choice import ALL, Table, choose, say_which
+from clsebayes.data.files.blocks import ALL, Block, Table, choose, say_which, split_blocks
+from clsebayes.data.files.body import Body
+from clsebayes.data.files.cells import Options
 from clsebayes.data.files.opening import FileSource, decode, members, name_of, read_bytes
-from clsebayes.data.files.options import Options
-from clsebayes.data.files.records import as_page
-from clsebayes.data.files.totals import without_totals
+from clsebayes.data.files.records import Page
 from clsebayes.data.files.workbooks import Workbook, as_shown, is_workbook
-from clsebayes.data.spelling.names import ROW_NAMES, require_column
+from clsebayes.data.spelling.names import ROW_NAMES
 from clsebayes.data.spelling.source import ATTRIBUTE, Source
 from clsebayes.errors import DataError, LimitError, OptionError
 
@@ -36,10 +34,11 @@ def read_table(
     totals: Literal["drop", "keep"] | None = None,
     text: str | Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read a table from delimited text or a workbook, however it was saved.
+    """Return the table in a delimited text or a workbook, with its rows in the file's order.
 
     Each option is found from the file unless it is given. A column that could be read in two
     ways, or has text among its numbers, stays as text, and a fit that uses it says what is wrong.
+    The DataFrame's ``attrs["source"].notes`` says what was skipped or guessed.
 
     Parameters
     ----------
@@ -67,11 +66,6 @@ def read_table(
     text
         Columns to keep as they are written. A fit does so unasked for its groups and levels.
 
-    Returns
-    -------
-    pandas.DataFrame
-        The rows in the file's order. ``attrs["source"].notes`` says what was skipped or guessed.
-
     Examples
     --------
     >>> import clsebayes as cb
@@ -81,9 +75,8 @@ def read_table(
     """
     options = Options(encoding, delimiter, decimal, dayfirst, missing, totals, text)
     with within_memory(name := name_of(source)):
-        file = File(read_bytes(source), name, options)
-        chosen = choose(file.blocks(sheet, header), table, first=bool(header))
-        return file.read(chosen, titled=table == ALL, by_default=sheet is None)
+        file = File(read_bytes(source), name, options, sheet)
+        return file.read(choose(file.blocks(sheet, header), table, bool(header)), table == ALL)
 
 
 @contextmanager
@@ -92,98 +85,83 @@ def within_memory(name: str) -> Iterator[None]:
     try:
         yield
     except MemoryError:
-        raise LimitError(
-            f"There is not enough memory to read {name}. Close other programs, or save only the "
-            "columns and rows that are needed."
-        ) from None
+        raise LimitError(f"There is not enough memory to read {name}. Save less in it.") from None
 
 
 class File:
-    """A text or a workbook, each of whose sheets is split into its blocks once."""
+    """A text or a workbook, each of whose `sheets` is split into blocks once. A text has one."""
 
-    def __init__(self, content: bytes, name: str, options: Options) -> None:
+    def __init__(
+        self, content: bytes, name: str, options: Options, sheet: str | int | None = None
+    ) -> None:
         self.name, self.options = name, options
         if not is_workbook(content) and (packed := members(content)):
             if len(packed) > 1:
-                raise DataError(
-                    f"{name} is an archive of {len(packed)} files, not a table. Unpack it and name "
-                    "one file, or save the table as CSV or xlsx."
-                )
+                raise DataError(f"{name} is an archive of {len(packed)} files. Unpack one of them.")
             content = read_bytes(packed[0].read_bytes())
-        self.content, self.book = content, Workbook(content, name) if is_workbook(content) else None
+        self.book = Workbook(content, name) if is_workbook(content) else None
+        if not self.book and sheet is not None:
+            raise OptionError(f"{name} is a text file and has no sheets. Use table= / --table.")
+        self._text, self._notes = ("", []) if self.book else decode(content, options.encoding, name)
+        if re.match(r'(?i)\s*(<(!doctype|html|\?xml|table)|\{["\n]|\[[{\n])', self._text):
+            raise DataError(f"{name} holds HTML, XML or JSON, not a table. Save it as CSV or xlsx.")
+        self._picks_sheet = bool(self.book and len(self.book.sheets) > 1 and sheet is None)
         self.sheets = self.book.shown if self.book else [""]
         self.opened: dict[str, list[Block]] = {}
-        self._notes: list[str] = []
 
     def blocks(self, sheet: str | int | None, header: int | None = None) -> list[Block]:
         """Return the blocks of the text, or of a sheet."""
-        if self.book is None and sheet is not None:
-            raise OptionError(
-                f"{self.name} is a text file and has no sheets. Leave out sheet= / --sheet; "
-                "table= / --table chooses among the tables of a text."
-            )
         title = self.book.find(sheet) if self.book else ""
         if title not in self.opened:
-            text = self.book.text(title, self.options.decimal) if self.book else self._text()
-            page = as_page(text, self.options.delimiter, header, self.name, title)
+            text = self.book.text(title, self.options.decimal or ".") if self.book else self._text
+            page = Page(text, self.options.delimiter, header, self.name, title)
             self.opened[title] = split_blocks(page, header)
         return self.opened[title]
 
-    def read(self, blocks: Table, titled: bool = False, by_default: bool = False) -> pd.DataFrame:
-        """Return blocks with one header as a table, with a column of their titles if `titled`.
-
-        `by_default` says that the user did not choose their sheet.
-        """
-        page, named, notes = blocks[0].page, bool(blocks[0].names), self._notes
-        if by_default and self.book and len(self.book.sheets) > 1:
-            notes = [f"Read the sheet {page.sheet!r}; sheet= / --sheet chooses another."]
-        body, typed = without_totals(body_of(blocks), self.options.totals, self._parse)
-        names = _column_names(typed.table, body.names, named)
+    def read(self, blocks: Table, titled: bool = False) -> pd.DataFrame:
+        """Return blocks with one header as a table, with a column of their titles if `titled`."""
+        body, page, heading = Body(blocks), blocks[0].page, blocks[0].heading
+        grid, everything = body.typed(self.options), self.opened[page.sheet]
+        names = _column_names(grid.table, body.names, bool(heading.names))
         names = {at: as_shown(name) for at, name in names.items()} if page.sheet else names
-        table = typed.table[list(names)].set_axis(list(names.values()), axis=1)
+        table = grid.table[list(names)].set_axis(list(names.values()), axis=1)
         if titled:
             place = np.searchsorted([block.rows[-1] for block in blocks], body.lines)
             table.insert(0, "table", _titles(blocks)[place], allow_duplicates=True)
-        origin, single = Source(self.name), table.columns.drop_duplicates(keep=False)
-        origin.table, origin.lines, origin.unit = table.copy(deep=False), body.lines + 1, page.unit
-        origin.decimal, origin.dayfirst, origin.named = typed.decimal, self.options.dayfirst, named
-        origin.cells = {
-            x: partial(typed.grid.written, at) for at, x in names.items() if x in single
+
+        used = np.concatenate([np.append(x.rows, x.heading.lines) for x in everything]).astype(int)
+        text = page.content[~np.isin(page.content, used)]
+        above = "Skipped {} above the table; header= / --header says where the column names are."
+        body.note(above, text[text < heading.start])
+        body.note("Skipped the text below the table on {}.", text[text > heading.start])
+        if len(heading.lines) > 1:
+            body.note("The header is on {}.", heading.lines)
+        if not heading.names:
+            body.note("The table has no header: {} was read as data.", [heading.start])
+        if self._picks_sheet:
+            self._notes = [f"Read the sheet {page.sheet!r}; sheet= / --sheet chooses another."]
+
+        source = Source(self.name)
+        source.table, source.lines, source.unit = table.copy(deep=False), body.lines + 1, page.unit
+        source.decimal, source.dayfirst = grid.decimal, self.options.dayfirst
+        source.named, source.choice = bool(heading.names), tuple(say_which(everything, blocks))
+        source.notes = (*self._notes, *source.choice, *body.notes)
+        single = table.columns.drop_duplicates(keep=False)
+        source.cells = {x: partial(grid.written, at) for at, x in names.items() if x in single}
+        source.column_notes = {
+            name: [f"In column {name!r}, {x}" for x in grid.notes[at]] for at, name in names.items()
         }
-        origin.choice = tuple(say_which(self.opened[page.sheet], blocks))
-        origin.notes = (*notes, *origin.choice, *body.notes)
-        origin.column_notes = {
-            name: [f"In column {name!r}, {note}" for note in typed.notes[at]]
-            for at, name in names.items()
-        }
-        table.attrs[ATTRIBUTE] = origin
+        table.attrs[ATTRIBUTE] = source
         return table
-
-    def _parse(self, body: Body) -> Typed:
-        names = [name or f"column{count}" for count, name in enumerate(body.names, 1)]
-        labels = [require_column(name, names, "text=") for name in self.options.text]
-        return type_columns(Grid(body), self.options, labels)
-
-    def _text(self) -> str:
-        text, self._notes = decode(self.content, self.options.encoding, self.name)
-        opening = text[:200].lstrip().lower()
-        if opening.startswith(("<!doctype", "<html", "<?xml", "<table", '{"', "[{", "{\n", "[\n")):
-            kind = "HTML or XML" if opening.startswith("<") else "JSON"
-            raise DataError(
-                f"{self.name} holds {kind}, not a table. Save the table as CSV or xlsx."
-            )
-        return text
 
 
 def _titles(blocks: list[Block]) -> np.ndarray:
     """Return a label for each block: its title, or its number if titles do not tell them apart."""
-    titles = [block.title or str(number) for number, block in enumerate(blocks, 1)]
-    if len(set(titles)) == 1:
-        titles = [str(number + 1) for number in range(len(blocks))]
-    elif any(block.title for block in blocks):
-        for at, block in enumerate(blocks[1:]):
-            titles[at + 1] = titles[at] if block.continues else titles[at + 1]
-    return np.array(titles, dtype=object)
+    titled, titles = len({block.title for block in blocks}) > 1, [""]
+    for number, block in enumerate(blocks, 1):
+        own = block.title if titled and block.title else str(number)
+        titles.append(titles[-1] if titled and block.continues and number > 1 else own)
+    return np.array(titles[1:], dtype=object)
 
 
 def _column_names(table: pd.DataFrame, given: list[str], named: bool) -> dict[int, str]:

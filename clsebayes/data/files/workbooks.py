@@ -4,13 +4,14 @@ import csv
 import datetime
 import io
 import re
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 from xml.parsers import expat
 
 from clsebayes import limits
-from clsebayes.data.files.opening import members
+from clsebayes.data.files.opening import check_limit, members
 from clsebayes.data.spelling.names import by_name_or_number
-from clsebayes.errors import DataError, LimitError, suggestion
+from clsebayes.errors import DataError, suggestion
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br=["\']([A-Z]+)(\d+)["\'][^>]*(?<!/)>')
@@ -27,20 +28,16 @@ class Workbook:
     """A workbook whose size has been checked, with the names of its `sheets` and those `shown`."""
 
     def __init__(self, content: bytes, name: str) -> None:
-        from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+        from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
         self.name = name
-        try:
+        with _readable(name):
             for member in members(content):
                 if member.at == "content.xml":
                     _check_ods(member.read_bytes(), name)
                 elif member.at.startswith("xl/") and member.suffix == ".xml":
                     _check_xlsx(member.read_bytes(), name)
             self._book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        except LimitError:
-            raise
-        except (CalamineError, expat.ExpatError, ValueError) as error:
-            raise _unreadable(name, error) from None
         self.sheets = list(self._book.sheet_names)
         self.shown = [
             sheet.name
@@ -50,48 +47,50 @@ class Workbook:
 
     def find(self, sheet: str | int | None) -> str:
         """Return the sheet of this name or number, or else the only one with a table."""
-        if sheet is None:
-            return self.shown[0] if len(self.shown) == 1 else self._only_table()
-        if (at := by_name_or_number(sheet, self.sheets)) is None:
-            raise DataError(
-                f"{self.name} has no sheet {sheet!r}. {suggestion(sheet, self.sheets)} A sheet can "
-                "also be given by its number, from 1."
-            )
-        return self.sheets[at]
-
-    def text(self, sheet: str, decimal: str | None) -> str:
-        """Return a sheet as tab-separated text, one line for each row."""
-        text, rows = io.StringIO(), self._rows(sheet, skip_empty_area=False)
-        writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-        writer.writerows([_written(cell, decimal or ".") for cell in row] for row in rows)
-        return text.getvalue()
-
-    def _rows(self, sheet: str, **options: Any) -> list[list[Any]]:
-        from python_calamine import CalamineError
-
-        try:
-            return self._book.get_sheet_by_name(sheet).to_python(**options)
-        except CalamineError as error:
-            raise _unreadable(self.name, error) from None
-
-    def _only_table(self) -> str:
-        filled = {each: rows for each in self.shown if (rows := self._rows(each, nrows=300))}
-        candidates = [
-            each
-            for each, rows in filled.items()
-            if sum(any(isinstance(cell, int | float) for cell in row) for row in rows) >= 3
-        ] or list(filled)
+        if sheet is not None:
+            if (at := by_name_or_number(sheet, self.sheets)) is not None:
+                return self.sheets[at]
+            raise DataError(f"{self.name} has no sheet {sheet!r}. {suggestion(sheet, self.sheets)}")
+        candidates = self.shown
+        if len(candidates) > 1:
+            filled = {name: rows for name in self.shown if (rows := self._rows(name, 300))}
+            candidates = [
+                name
+                for name, rows in filled.items()
+                if sum(any(isinstance(cell, int | float) for cell in row) for row in rows) >= 3
+            ] or list(filled)
         if not candidates:
             raise DataError(f"{self.name} holds no data.")
         if len(candidates) > 1:
-            raise DataError(
-                f"{self.name} has tables on the sheets {', '.join(map(repr, candidates))}. Choose "
-                "one with sheet= / --sheet."
-            )
+            names = ", ".join(map(repr, candidates))
+            raise DataError(f"{self.name} has tables on {names}. Choose with sheet= / --sheet.")
         return candidates[0]
 
+    def text(self, sheet: str, decimal: str) -> str:
+        """Return a sheet as tab-separated text, one line for each row."""
+        writer = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
+        writer.writerows([_written(cell, decimal) for cell in row] for row in self._rows(sheet))
+        return text.getvalue()
 
-def _written(cell: Any, decimal: str) -> str:
+    def _rows(self, sheet: str, most: int | None = None) -> list[list]:
+        """Return every row, or at `most` so many from the first that is filled."""
+        with _readable(self.name):
+            cells = self._book.get_sheet_by_name(sheet)
+            return cells.to_python(skip_empty_area=most is not None, nrows=most)
+
+
+@contextmanager
+def _readable(name: str) -> Iterator[None]:
+    from python_calamine import CalamineError
+
+    try:
+        yield
+    except (CalamineError, expat.ExpatError, ValueError) as error:
+        remedy = "Save it again as xlsx, without a password."
+        raise DataError(f"Cannot read {name} as a workbook ({error}). {remedy}") from None
+
+
+def _written(cell: object, decimal: str) -> str:
     if isinstance(cell, float):
         text = repr(cell).removesuffix(".0")
         # The ending shows that a true number such as 1.234 has no thousands in it.
@@ -107,20 +106,10 @@ def as_shown(cell: str) -> str:
     return cell[:-3] if cell.endswith("0e0") and cell[-7:-6] in (".", ",") else cell
 
 
-def _unreadable(name: str, error: Exception) -> DataError:
-    return DataError(
-        f"Cannot read {name} as a workbook ({error}). Save it again as xlsx, without a password."
-    )
-
-
 def _check_extent(rows: int, columns: int, name: str) -> None:
     """Refuse a sheet whose rectangle is too large, before any memory is set aside for it."""
-    if rows * columns > limits.SHEET_CELLS:
-        raise LimitError(
-            f"A sheet of {name} reaches to row {rows:,} and column {columns:,}, past the limit of "
-            f"{limits.SHEET_CELLS:,} cells. Delete stray cells far from the table, or save the "
-            "table as CSV."
-        )
+    what = f"The number of cells of {name} up to row {rows:,} and column {columns:,}"
+    check_limit(what, rows * columns, limits.SHEET_CELLS, "Delete stray cells, or save it as CSV.")
 
 
 def _check_xlsx(part: bytes, name: str) -> None:

@@ -126,10 +126,7 @@ def is_year(text: str) -> bool:
 def read_dates(
     cells: Sequence[str], dayfirst: bool | None, name: object, describe: Callable[[int], str]
 ) -> list[pd.Index]:
-    """Return the readings of a column of text as times: two if day and month could be swapped.
-
-    Of two readings, the one with the day first comes first.
-    """
+    """Return the readings of text as times: day first, then month first, if both are possible."""
     if all(map(_ISO.fullmatch, cells)):
         stamps = pd.to_datetime(np.asarray(cells, dtype=object), format="ISO8601", errors="coerce")
         if not stamps.hasnans:
@@ -138,12 +135,8 @@ def read_dates(
         durations = pd.to_timedelta(list(cells), errors="coerce")
         if not durations.hasnans:
             return [durations]
-    if (years := _first_years(cells)) is not None:
-        return [years]
-
-    def refuse(row: int, why: str) -> DataError:
-        return DataError(f"Column {name!r} holds {cells[row]!r:.60} on {describe(row)}, {why}")
-
+    if all(map(_is_season, cells)):
+        return [pd.Index([int(cell[:4]) for cell in cells])]
     parts, seconds, offsets = zip(*map(_without_clock, cells), strict=True)
     clock = np.array(seconds)
     # Daily data stay on their local dates when summer time moves the offset.
@@ -160,67 +153,46 @@ def read_dates(
     if dayfirst is None and all("." in text for text in texts):
         dayfirst = True
     orders = ["dmy", "mdy"] if dayfirst is None and swappable else ["dmy" if dayfirst else "mdy"]
-    days = [_calendar_days(tokens, order)[codes] for order in orders]
-    valid = [each for each in days if not np.isnat(each).any()]
+    readings = [_calendar_days(tokens, order)[codes] for order in orders]
+    valid = [days for days in readings if not np.isnat(days).any()]
     if not valid:
-        row = int(np.isnat(min(days, key=lambda each: np.isnat(each).sum())).argmax())
-        raise refuse(
-            row,
-            "which is not a date in the spelling of the other rows. Write dates as 2024-01-31, "
-            "or check dayfirst= / --dayfirst."
-            if is_date(cells[row])
-            else "which is not a time. Correct it. If the rows run from oldest to newest, each one "
-            'step after the last, use time="row" / --time row.',
+        row = int(min(map(np.isnat, readings), key=np.sum).argmax())
+        raise DataError(
+            f"Column {name!r} holds {cells[row]!r:.60} on {describe(row)}, which is not a time "
+            "like the others. Write dates as 2024-01-31, or check dayfirst= / --dayfirst. If the "
+            'rows run from oldest to newest, each one step after the last, use time="row" / '
+            "--time row."
         )
-    if (
-        all(layout == "nnn" for layout, _ in tokens)
-        and not any(map(_in_order, valid))
-        and _in_order(_calendar_days(tokens, "ymd")[codes])
-    ):
-        raise refuse(0, "which may have its year first. Write years with four digits.")
+    disordered = all(layout == "nnn" for layout, _ in tokens) and not any(map(_in_order, valid))
+    if disordered and _in_order(_calendar_days(tokens, "ymd")[codes]):
+        raise DataError(f"Column {name!r} may have its year first. Write years with four digits.")
     if len(valid) == 2 and (valid[0] == valid[1]).all():
         valid.pop()
-    return [pd.DatetimeIndex(each + since_midnight) for each in valid]
+    return [pd.DatetimeIndex(days + since_midnight) for days in valid]
 
 
 def _in_order(days: np.ndarray) -> bool:
     return bool((days[1:] >= days[:-1]).all() or (days[1:] <= days[:-1]).all())
 
 
-def _first_years(cells: Sequence[str]) -> pd.Index | None:
-    """Return the first year of each season, if all cells are like 1990/91."""
-    years = []
-    for cell in cells:
-        season = _SEASON.fullmatch(cell)
-        if season is None or (int(season[1]) + 1 - int(season[2])) % 100:
-            return None
-        years.append(int(season[1]))
-    return pd.Index(years)
+def _is_season(cell: str) -> bool:
+    """Say whether a cell is like 1990/91."""
+    years = _SEASON.fullmatch(cell)
+    return years is not None and (int(years[1]) + 1 - int(years[2])) % 100 == 0
 
 
 def _calendar_days(tokens: Sequence[tuple[str, tuple[int, ...]]], order: str) -> np.ndarray:
-    fields = np.zeros((len(tokens), 3), dtype=np.int64)
-    short = np.zeros(len(tokens), dtype=bool)
+    fields, layouts = np.zeros((len(tokens), 3), dtype=np.int64), _DAY_LAYOUTS | _MONTH_LAYOUTS
     for at, (layout, numbers) in enumerate(tokens):
-        roles = (
-            (_DAY_LAYOUTS[layout] or order)
-            if layout in _DAY_LAYOUTS
-            else _MONTH_LAYOUTS.get(layout)
-        )
-        if roles is not None:
-            given = dict(zip(roles, numbers, strict=True))
+        if layout in layouts:
+            given = dict(zip(layouts[layout] or order, numbers, strict=True))
             fields[at] = given["y"], given["m"], given.get("d", 1)
-            short[at] = "Y" not in layout
-    if short.any():
-        fields[short, 0] = _with_century(fields[short, 0])
+    if any(short := [layout in layouts and "Y" not in layout for layout, _ in tokens]):
+        # Two-digit years lie in the shortest span, which ends in 1969 to 2068 as in POSIX.
+        seen = np.unique(years := fields[short, 0])
+        last = seen[np.diff(seen, append=seen[0] + 100).argmax()]
+        fields[short, 0] = last + (1900 if last > 68 else 2000) - (last - years) % 100
     return calendar_days(*fields.T)
-
-
-def _with_century(years: np.ndarray) -> np.ndarray:
-    """Place two-digit years in the shortest span, ending in 1969 to 2068 as in POSIX."""
-    seen = np.unique(years)
-    last = seen[np.diff(seen, append=seen[0] + 100).argmax()]
-    return last + (1900 if last > 68 else 2000) - (last - years) % 100
 
 
 def calendar_days(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import lru_cache
 
 from clsebayes.errors import DataError, suggestion
@@ -24,28 +24,21 @@ def folded(name: object) -> str:
 @lru_cache(maxsize=4096, typed=True)
 def slug(name: Hashable) -> str:
     """Return a name as an identifier: "Body mass (g)" gives "body_mass_g", "Année" "annee"."""
-    text = str(name).casefold()
-    if not text.isascii():
-        letters = unicodedata.normalize("NFKD", text)
-        text = "".join(each for each in letters if not unicodedata.combining(each))
+    letters = unicodedata.normalize("NFKD", str(name).casefold())
+    text = "".join(letter for letter in letters if not unicodedata.combining(letter))
     return re.sub(r"[\W_]+", "_", text).strip("_")
 
 
 def find_column(name: Hashable, columns: Sequence[Hashable]) -> int | None:
-    """Return the position of the column called `name`, or None.
-
-    An exact match comes first, then one but for case and padding, then one by `slug`.
-    """
-    spellings: tuple[Callable[[Hashable], str], ...] = (str, folded, slug)
-    for spelling in spellings:
+    """Return the position of a column: by its exact name, or else `folded`, or else by `slug`."""
+    for spelling in (str, folded, slug):
         wanted = spelling(name)
-        found = [at for at, column in enumerate(columns) if wanted and spelling(column) == wanted]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            listed = " and ".join(f"{columns[at]!r} (column {at + 1})" for at in found[:5])
-            remedy = "Rename one of them" if spelling is str else "Type one of them exactly"
-            raise DataError(f"The name {name!r} fits {listed}. {remedy}.")
+        fitting = [at for at, column in enumerate(columns) if wanted and spelling(column) == wanted]
+        if len(fitting) > 1:
+            listed = " and ".join(f"{columns[at]!r} (column {at + 1})" for at in fitting[:5])
+            raise DataError(f"The name {name!r} fits {listed}. Rename one, or type it exactly.")
+        if fitting:
+            return fitting[0]
     return None
 
 
@@ -58,7 +51,6 @@ def by_name_or_number(choice: str | int, names: Sequence[Hashable]) -> int | Non
 
 def require_column(name: Hashable, columns: Sequence[Hashable], role: str) -> int:
     """Return the position of the column called `name`, or raise with the nearest name."""
-    at = find_column(name, columns)
-    if at is None:
+    if (at := find_column(name, columns)) is None:
         raise DataError(f"The data have no column {name!r} for {role}. {suggestion(name, columns)}")
     return at

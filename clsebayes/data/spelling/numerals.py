@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
+from itertools import takewhile
 from numbers import Real
 from typing import Any
 
@@ -22,24 +23,21 @@ MISSING = frozenset(
     | {"#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 )
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "infinity": np.inf, "\u221e": np.inf}
-_WORDS |= {"+inf": np.inf, "-inf": -np.inf, "-infinity": -np.inf}
+_WORDS |= {"+inf": np.inf, "-inf": -np.inf, "-infinity": -np.inf} | dict.fromkeys(MISSING, np.nan)
 _LOOKALIKES = str.maketrans("\u2212\u2013\uff0d\uff0e\uff0c\u00a0\u202f\u2009\u2019", "---.,   '")
 _DRESSED = re.compile(
     r"""(?:'|=")?(?P<open>\()?(?P<sign>[-+]?)(?:[$€£¥₹] ?)?(?P<inner>-?)"""
     r"""(?P<digits>[\d.,](?:[\d.,' ]*\d)?\.?(?:[eEdD][-+]?\d+)?)"""
     r""" ?(?P<unit>[%$€£¥₹])?(?P<after>-?)(?(open)\))"?"""
 )
-
-
-def _pattern(mark: str, other: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+"
-    indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if other == "," else ""
-    return re.compile(
-        rf"[-+]?(?:(?:\d+|{grouped}{indian})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
-    )
-
-
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_GROUPED = {
+    ".": r"[1-9]\d{0,2}(?:[,' ]\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3}",
+    ",": r"[1-9]\d{0,2}(?:[.' ]\d{3})+",
+}
+_PATTERNS = {
+    mark: re.compile(rf"[-+]?(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
+    for mark, grouped in _GROUPED.items()
+}
 _BARE = {mark: re.compile(rf"[-+0-9eE{mark}]*") for mark in _PATTERNS}
 _PLAIN = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
 
@@ -49,23 +47,18 @@ def read_number(text: str, decimal: str) -> float | None:
     text = text.strip()
     if _PATTERNS[decimal].fullmatch(text):
         return float(text.translate(_PLAIN[decimal]))
-    word = text.casefold()
-    if word in MISSING:
-        return np.nan
-    if word in _WORDS:
-        return _WORDS[word]
-    parts = _DRESSED.fullmatch(text.translate(_LOOKALIKES))
-    if parts is None:
+    if text.casefold() in _WORDS:
+        return _WORDS[text.casefold()]
+    if (parts := _DRESSED.fullmatch(text.translate(_LOOKALIKES))) is None:
         return None
     digits = re.sub("[dD](?=[-+])", "e", parts["digits"])
     minus = [parts["open"], parts["sign"] == "-", parts["inner"], parts["after"]]
     if not _PATTERNS[decimal].fullmatch(digits) or sum(map(bool, minus)) > 1:
         return None
     digits = digits.translate(_PLAIN[decimal])
+    value = float(digits)
     if parts["unit"] == "%":
-        value = float(digits) / 100 if "e" in digits.lower() else float(f"{digits}e-2")
-    else:
-        value = float(digits)
+        value = value / 100 if "e" in digits.lower() else float(f"{digits}e-2")
     return -value if any(minus) else value
 
 
@@ -76,21 +69,17 @@ def is_number(text: str) -> bool:
 
 def read_numbers(cells: Cells, marks: str = ".,") -> dict[str, Floats]:
     """Return a column's numbers under each of the decimal `marks` that fits all its cells."""
-    readings = {mark: _read_column(cells, mark) for mark in marks}
-    return {mark: numbers for mark, numbers in readings.items() if numbers is not None}
-
-
-def _read_column(cells: Cells, decimal: str) -> Floats | None:
-    with suppress(TypeError, ValueError):
-        # Most columns need no pattern for each cell.
-        if _BARE[decimal].fullmatch("".join(cells)):
-            return np.array([float(cell.replace(",", ".") or "nan") for cell in cells])
-    numbers = np.empty(len(cells))
-    for row, cell in enumerate(cells):
-        if (number := _cell_value(cell, decimal)) is None:
-            return None
-        numbers[row] = number
-    return numbers
+    readings = {}
+    for mark in marks:
+        with suppress(TypeError, ValueError):
+            # Most columns need no pattern for each cell.
+            if _BARE[mark].fullmatch("".join(cells)):
+                readings[mark] = np.array([float(x.replace(",", ".") or "nan") for x in cells])
+                continue
+        values = (_cell_value(cell, mark) for cell in cells)
+        if len(numbers := list(takewhile(lambda value: value is not None, values))) == len(cells):
+            readings[mark] = np.array(numbers, dtype=np.float64)
+    return readings
 
 
 def differing(readings: dict[str, Floats]) -> NDArray[np.intp]:
@@ -99,33 +88,27 @@ def differing(readings: dict[str, Floats]) -> NDArray[np.intp]:
     return np.flatnonzero((point < comma) | (point > comma))
 
 
-def _cell_value(cell: Any, decimal: str) -> float | None:
+def _cell_value(cell: object, decimal: str) -> float | None:
     if isinstance(cell, str):
         return read_number(cell, decimal)
     if isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
-        try:
+        with suppress(OverflowError):
             return float(cell)
-        except OverflowError:
-            return np.inf
     absent = cell is None or cell is pd.NA or cell is pd.NaT or cell is np.ma.masked
     return np.nan if absent else None
 
 
 def mostly_numbers(cells: Cells) -> bool:
     """Say whether at least half of the filled cells, in an even sample, are numbers."""
-    sample = [
-        {_cell_value(cell, mark) for mark in ".,"} for cell in cells[:: len(cells) // 200 + 1]
-    ]
+    sample = [{_cell_value(x, mark) for mark in ".,"} for x in cells[:: len(cells) // 200 + 1]]
     numbers = sum(any(x is not None and not np.isnan(x) for x in both) for both in sample)
     return numbers >= sample.count({None})
 
 
 def holds_numbers(column: pd.Series) -> bool:
     """Say whether a column is meant as numbers, even if a few cells are not."""
-    if column.dtype.kind in "iub":
-        return True
-    if column.dtype.kind == "f":
-        return not np.isnan(column.to_numpy(na_value=np.nan)).all()
+    if column.dtype.kind in "iubf":
+        return column.dtype.kind != "f" or not np.isnan(column.to_numpy(na_value=np.nan)).all()
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
         return False
     cells = column.dropna().to_numpy(dtype=object)
@@ -135,17 +118,10 @@ def holds_numbers(column: pd.Series) -> bool:
 def as_numbers(
     values: Any, name: object, describe: Callable[[int], str], decimal: str | None = None
 ) -> Floats:
-    """Return a column as a new float64 array, with NaN for what is missing.
+    """Return an array or a Series as a new float64 array, with NaN for what is missing.
 
-    Parameters
-    ----------
-    values
-        A one-dimensional array or a Series.
-    name, describe
-        The column's name, and the name of each row, for messages.
-    decimal
-        The decimal mark of text, or "?" if the file left it in doubt. By default the one that
-        fits, and a point where 1.234 could be either.
+    Messages give the column's `name` and `describe` the row. The `decimal` mark of text is "?" if
+    the file left it in doubt; by default it is the one that fits, and a point for 1.234.
     """
     kind = values.dtype.kind
     if kind in "fiub" and isinstance(values.dtype, np.dtype):
@@ -157,12 +133,9 @@ def as_numbers(
         raise DataError(f"Column {name!r} holds {what}, but the model needs real numbers.")
     else:
         numbers = _from_cells(np.asarray(values, dtype=object), name, describe, decimal)
-    infinite = np.isinf(numbers)
-    if infinite.any():
-        raise DataError(
-            f"Column {name!r} is infinite on {describe(int(infinite.argmax()))}. Correct the "
-            "value, or leave it empty to mark it as missing."
-        )
+    if (infinite := np.isinf(numbers)).any():
+        row = describe(int(infinite.argmax()))
+        raise DataError(f"Column {name!r} is infinite on {row}. Correct it, or leave it empty.")
     return numbers
 
 
@@ -183,18 +156,10 @@ def _from_cells(
     failed = {mark: [_cell_value(cell, mark) is None for cell in cells] for mark in marks}
     best = min(failed, key=lambda mark: sum(failed[mark]))
     cell = cells[row := failed[best].index(True)]
+    remedy = "The model needs numbers: code each category as a column of 0 and 1."
     if isinstance(cell, str) and is_number(cell):
-        remedy = (
-            f"The column is read with the decimal mark {best!r}. Use one mark throughout, or "
-            "set it with decimal= / --decimal."
-        )
-    elif not mostly_numbers(cells):
-        remedy = "The model needs numbers: code each category as a column of 0 and 1."
-    else:
-        remedy = (
-            "Correct it, or if it marks a missing value, leave it empty or name it when "
-            "the file is read (missing= / --missing)."
-        )
-    raise DataError(
-        f"Column {name!r} holds {cell!r:.60} on {describe(row)}, which is not a number. {remedy}"
-    )
+        remedy = f"The decimal mark is {best!r}. Use one mark throughout, or decimal= / --decimal."
+    elif mostly_numbers(cells):
+        remedy = "Correct it, or name it as a missing value with missing= / --missing."
+    fault = f"holds {cell!r:.60} on {describe(row)}, which is not a number"
+    raise DataError(f"Column {name!r} {fault}. {remedy}")

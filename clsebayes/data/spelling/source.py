@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,13 +17,9 @@ class Source(str):
 
     It lives in `DataFrame.attrs`, which pandas copies deeply at each step and writes as JSON to
     Parquet files. So it is a string, and its own copy.
-
-    Attributes
-    ----------
-    notes
-        Sentences on how the file was read.
     """
 
+    # Sentences on how the file was read.
     notes: tuple[str, ...] = ()
     # The table as it was read, and the line or sheet row (the unit) on which each row starts.
     table: pd.DataFrame
@@ -42,7 +37,7 @@ class Source(str):
     # For each column, a function that gives its cells as they were written.
     cells: dict[Hashable, Callable[[], NDArray[np.object_]]]
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Source":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Source":
         return self
 
     def holds_rows_of(self, frame: pd.DataFrame) -> bool:
@@ -91,11 +86,8 @@ def as_written(frame: pd.DataFrame, labels: pd.Index) -> pd.Index:
     elif source.holds_rows_of(frame):
         written = texts[frame.index].where(labels.notna() | numbers[frame.index].isna().to_numpy())
     else:
-        raise DataError(
-            f"The column {name!r} does not keep the labels {', '.join(merged.iloc[:4])} of "
-            f"{source}, and its index has changed since it was read. Read it with "
-            f"text={name!r}."
-        )
+        lost = f"The column {name!r} does not keep the labels {', '.join(merged.iloc[:4])}"
+        raise DataError(f"{lost} of {source}, as its index changed. Read it with text={name!r}.")
     return pd.CategoricalIndex(written, spellings.to_numpy(), ordered=True, name=name)
 
 
@@ -106,27 +98,19 @@ def _is_plain(text: str, value: object) -> bool:
     return text.replace(",", ".") in (show(value), repr(value))
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """Return a time or a label as a person would write it."""
     if isinstance(value, pd.Timestamp):
         return str(value).removesuffix(" 00:00:00")
-    if isinstance(value, float):
-        return f"{value:.12g}"
-    return str(value)
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 @dataclass(frozen=True, eq=False)
 class RowNames:
     """Names a row in a message: by its line in a file, or else by its position from 1.
 
-    Attributes
-    ----------
-    frame
-        The user's table, if there is one.
-    order
-        The user's position of each row, if the rows were sorted.
-    labels
-        The time and group of each row, after sorting.
+    The `frame` is the user's table. If its rows were sorted, `order` has the user's position of
+    each. The `labels` are the time and group of each row, after sorting.
     """
 
     frame: pd.DataFrame | None = None

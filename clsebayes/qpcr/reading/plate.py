@@ -1,17 +1,20 @@
-"""A plate's curves and labels."""
+"""A plate's curves and labels: building them from readings, and choosing among their runs."""
 
+import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from clsebayes import limits
-from clsebayes.errors import DataError, LimitError
+from clsebayes.data.files.opening import check_limit
+from clsebayes.data.spelling.names import by_name_or_number
+from clsebayes.errors import DataError, OptionError, suggestion
 from clsebayes.qpcr.curves.screening import FEWEST_CYCLES
 from clsebayes.qpcr.pooling import Floats
-from clsebayes.reporting.text import counted
+from clsebayes.reporting.text import counted, listed
 
 LABELS = ("well", "target", "sample", "dye", "run")
 
@@ -58,14 +61,13 @@ def plate_from_readings(
     labels: pd.DataFrame, cycles: Floats, values: Floats, notes: Sequence[str]
 ) -> Plate:
     """Gather single readings into curves, one for each distinct row of `labels`."""
-    given = [name for name in LABELS if name in labels]
-    curve = labels.groupby(given, sort=False).ngroup().to_numpy()
-    twice = pd.DataFrame({"curve": curve, "cycle": cycles}).duplicated().to_numpy()
-    if (twice := twice & np.isfinite(cycles)).any():
-        row = int(twice.argmax())
+    keys = [name for name in LABELS if name in labels]
+    curve = labels.groupby(keys, sort=False).ngroup().to_numpy()
+    twice = pd.MultiIndex.from_arrays([curve, cycles]).duplicated() & np.isfinite(cycles)
+    if twice.any():
         raise DataError(
-            f"Well {labels['well'].iloc[row]!r} has two readings for cycle {cycles[row]:g}. "
-            "Tell them apart with a column called target, dye or run."
+            f"Well {labels['well'][twice].iloc[0]!r} has two readings for cycle "
+            f"{cycles[twice][0]:g}. Tell them apart with a column called target, dye or run."
         )
     distinct, position = np.unique(cycles, return_inverse=True)
     _, first = np.unique(curve, return_index=True)
@@ -86,15 +88,11 @@ def build_plate(
         raise DataError(f"Each cycle must be a whole number from 0, but one is {cycles[odd][0]:g}.")
     distinct, counts = np.unique(cycles.round(), return_counts=True)
     if (counts > 1).any():
-        raise DataError(
-            f"Cycle {distinct[counts > 1][0]:g} has more than one row. Give one run at a time, "
-            "or a long table with the columns run, well, cycle and fluorescence."
-        )
+        remedy = "Give one run at a time, or a row a reading with a column called run."
+        raise DataError(f"Cycle {distinct[counts > 1][0]:g} has more than one row. {remedy}")
     if len(distinct) < FEWEST_CYCLES:
-        raise DataError(
-            f"The data have {counted(len(distinct), 'cycle')}, and a curve needs at least "
-            f"{FEWEST_CYCLES}. Give a row for each cycle and a column for each well."
-        )
+        cycle_count = counted(len(distinct), "cycle")
+        raise DataError(f"The data have {cycle_count}, but a curve needs at least {FEWEST_CYCLES}.")
     _check_size(len(readings), distinct[-1])
     whole = np.arange(distinct[0], distinct[-1] + 1)
     full = np.full((len(readings), len(whole)), np.nan)
@@ -107,13 +105,33 @@ def build_plate(
 
 
 def _check_size(curves: int, cycles: float) -> None:
-    if cycles > limits.QPCR_CYCLES:
-        raise LimitError(
-            f"The curves run to cycle {cycles:,.0f}, past the limit of {limits.QPCR_CYCLES}. "
-            "Check that the table holds amplification curves, with a column called cycle."
-        )
-    if curves > limits.QPCR_CURVES:
-        raise LimitError(
-            f"There are {curves:,} curves, past the limit of {limits.QPCR_CURVES:,}. "
-            "Give a few plates at a time."
-        )
+    check_limit("The cycle", cycles, limits.QPCR_CYCLES, "Check the column called cycle.")
+    check_limit("The number of curves", curves, limits.QPCR_CURVES, "Give a few plates at a time.")
+
+
+def choose_run(plate: Plate, run: str | int | None, qualify: bool = False) -> Plate:
+    """Return one run, or else all, which "all" makes one.
+
+    Wells of several runs are named run/well if their names recur, or else if `qualify`.
+    """
+    wells, names = plate.wells, list(plate.wells["run"].unique())
+    at = None if run is None else by_name_or_number(str(run), names)
+    if at is None and run not in (None, "all"):
+        raise OptionError(f"There is no run {run!r}. {suggestion(run, filter(None, names))}")
+    if len(names) == 1:
+        return plate
+    if at is not None:
+        kept = (wells["run"] == names[at]).to_numpy()
+        # Another run may have had more cycles.
+        end = np.flatnonzero(np.isfinite(plate.readings[kept]).any(axis=0)).max(initial=9) + 1
+        notes = (*plate.notes, f"Of {len(names)} runs, read only {names[at]!r}.")
+        return build_plate(plate.cycles[:end], plate.readings[kept, :end], wells[kept], notes)
+    if qualify or (wells.groupby("well")["run"].nunique() > 1).any():
+        wells = wells.assign(well=wells["run"] + "/" + wells["well"])
+    if run == "all":
+        wells = wells.assign(run="")
+        note = f"The {len(names)} runs were taken to share their units."
+    else:
+        option = f'run="{names[0]}" / --run {shlex.quote(names[0])}'
+        note = f"The curves are of the runs {listed(names)}; {option} reads the first alone."
+    return replace(plate, wells=wells, notes=(*plate.notes, note))

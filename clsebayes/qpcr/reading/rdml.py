@@ -4,7 +4,6 @@ import io
 import re
 from contextlib import suppress
 from string import ascii_uppercase
-from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
@@ -13,12 +12,13 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from clsebayes import limits
-from clsebayes.data.files.opening import members
-from clsebayes.errors import DataError, LimitError
+from clsebayes.data.files.opening import check_limit, members
+from clsebayes.errors import DataError
 from clsebayes.qpcr.reading.plate import LABELS, Plate, only_cq, plate_from_readings
 from clsebayes.reporting.text import counted
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+_LAYOUT = ("rowLabel", "rows", "columns")
 _ROOT = re.compile(rb"<(\w+:)?rdml[\s>]")
 
 
@@ -40,63 +40,56 @@ def _is_rdml(content: bytes) -> bool:
 def plate_from_rdml(document: bytes, name: str) -> Plate:
     """Read each reaction's curves, with its sample, target and dye, and a standard's amount."""
     root = _parse(document, name)
-    samples = {each.get("id"): _sample_name(each) for each in root.iterfind("{*}sample")}
-    amounts = {each.get("id"): _amounts(each) for each in root.iterfind("{*}sample")}
-    dyes = {each.get("id"): _reference(each, "dyeId") for each in root.iterfind("{*}target")}
+    samples = {sample.get("id"): _stated(sample) for sample in root.iterfind("{*}sample")}
+    dyes = {target.get("id"): _reference(target, "dyeId") for target in root.iterfind("{*}target")}
     runs = [
         (experiment, run)
         for experiment in root.iterfind("{*}experiment")
         for run in experiment.iterfind("{*}run")
         if run.find("{*}react/{*}data/{*}adp") is not None
     ]
+    if not runs and root.find(".//{*}cq") is not None:
+        raise only_cq(f"{name} has no fluorescence by cycle")
     if not runs:
-        if root.find(".//{*}cq") is not None:
-            raise only_cq(f"{name} has no fluorescence by cycle")
         raise DataError(f"{name} holds no amplification curves. Export it with the raw data.")
     repeated = len({run.get("id") for _, run in runs}) < len(runs)
-    curves: list[tuple[str, str, str, str, str, bool, float, str]] = []
+    curves: list[tuple[object, ...]] = []
     points = []
     for experiment, run in runs:
         called = f"{experiment.get('id')}/" * repeated + run.get("id", "")
-        columns = _columns(run)
+        layout = [run.findtext("{*}pcrFormat/{*}" + tag, "") for tag in _LAYOUT]
         for reaction in run.iterfind("{*}react"):
-            well = _well_name(reaction.get("id", ""), columns)
+            well = _well_name(reaction.get("id", ""), layout)
             sample = _reference(reaction, "sample")
+            sample, amounts = samples.get(sample, (sample, {}))
             for data in reaction.iterfind("{*}data"):
                 target = _reference(data, "tar")
                 dye = dyes.get(target, "")
+                # A LightCycler writes dye@gene, with a random identifier where there is no gene.
+                gene = target.removeprefix(f"{dye}@")
+                gene = "" if dye and _UUID.fullmatch(gene) else gene
                 omitted = data.findtext("{*}excl", "false").strip().casefold() != "false"
-                points += [(len(curves), *_point(each, well)) for each in data.iterfind("{*}adp")]
-                stated = amounts.get(sample, {})
-                names = well, _target_name(target, dye), samples.get(sample, sample), dye, called
-                curves.append(
-                    (*names, omitted, *stated.get(target, stated.get(None, (np.nan, ""))))
-                )
+                points += [(len(curves), *_point(point, well)) for point in data.iterfind("{*}adp")]
+                amount = amounts.get(target) or amounts.get(None, (np.nan, ""))
+                curves.append((well, gene, sample, dye, called, omitted, *amount))
     curve, cycles, values = np.array(points).T
     labels = pd.DataFrame(curves, columns=[*LABELS, "omitted", "amount", "unit"])
-    notes = []
-    if bare := len(curves) - len(np.unique(curve)):
-        notes.append(f"Left out, for want of a curve in the file: {counted(bare, 'reaction')}.")
+    bare = len(curves) - len(np.unique(curve))
+    notes = [f"Left out, for want of a curve: {counted(bare, 'reaction')}."] if bare else []
     return plate_from_readings(labels.iloc[curve.astype(int)], cycles, values, notes)
 
 
 def _parse(document: bytes, name: str) -> Element:
+    remedy = "Export one run at a time, or leave out the melting curves."
+    check_limit(f"The unpacked size of {name} in bytes", len(document), limits.RDML_BYTES, remedy)
     # Each element costs far more memory than its few bytes of text.
-    if len(document) > limits.RDML_BYTES or document.count(b"<") > limits.RDML_TAGS:
-        raise LimitError(
-            f"{name} is past the limit of {limits.RDML_BYTES / 1e6:,.0f} MB unpacked, or of "
-            f"{limits.RDML_TAGS:,} XML tags. Export one run at a time, or leave out the melting "
-            "curves."
-        )
+    check_limit(f"The number of tags in {name}", document.count(b"<"), limits.RDML_TAGS, remedy)
     try:
         for _, element in iterparse(io.BytesIO(document), forbid_dtd=True):
             if element.tag.endswith("mdp"):
                 element.clear()
     except DefusedXmlException:
-        raise DataError(
-            f"{name} declares a document type or entities, which RDML does not use and which are "
-            "unsafe to expand. Export it again from the instrument."
-        ) from None
+        raise DataError(f"{name} declares a document type or entities, which is unsafe.") from None
     except (ParseError, LookupError, ValueError) as error:
         raise DataError(f"{name} is not well-formed XML ({error}). Export it again.") from None
     return element
@@ -108,57 +101,33 @@ def _reference(parent: Element, tag: str) -> str:
     return "" if child is None else child.get("id", child.text or "").strip()
 
 
-def _sample_name(sample: Element) -> str:
-    name = sample.get("id", "")
-    return sample.findtext("{*}description", "").strip() if _UUID.fullmatch(name) else name
-
-
-def _amounts(sample: Element) -> dict[str | None, tuple[float, str]]:
-    """Return a standard's amount and its unit by target, with None for every target."""
-    if "std" not in [(kind.text or "").strip() for kind in sample.iterfind("{*}type")]:
-        return {}
-    amounts = {}
-    for quantity in sample.iterfind("{*}quantity"):
+def _stated(sample: Element) -> tuple[str, dict[str | None, tuple[float, str]]]:
+    """Return a sample's name, and a standard's amount and unit by target, with None for all."""
+    name, amounts = sample.get("id", ""), {}
+    standard = "std" in [(kind.text or "").strip() for kind in sample.iterfind("{*}type")]
+    for quantity in sample.iterfind("{*}quantity") if standard else ():
         with suppress(ValueError):
             value = float(quantity.findtext("{*}value", ""))
             unit = quantity.findtext("{*}unit", "").strip()
             if 0 < value < np.inf:
                 # The unit "dil" is a dilution factor: 10 means a tenth.
                 amounts[quantity.get("targetId")] = 1 / value if unit == "dil" else value, unit
-    return amounts
+    description = sample.findtext("{*}description", "").strip()
+    return description if _UUID.fullmatch(name) else name, amounts
 
 
-def _target_name(target: str, dye: str) -> str:
-    """LightCycler software writes dye@gene, with a random identifier where there is no gene."""
-    name = target.removeprefix(f"{dye}@")
-    return "" if dye and _UUID.fullmatch(name) else name
-
-
-def _columns(run: Element) -> int:
-    """Return the columns of a plate whose rows are lettered, or 0 for a rotor or a free format."""
-    rows, columns = (
-        run.findtext(f"{{*}}pcrFormat/{{*}}{tag}", "").strip() for tag in ("rows", "columns")
-    )
-    lettered = run.findtext("{*}pcrFormat/{*}rowLabel", "").strip() == "ABC"
-    return (
-        int(columns) if lettered and rows.isdecimal() and re.fullmatch(r"\d{1,4}", columns) else 0
-    )
-
-
-def _well_name(reaction: str, columns: int) -> str:
-    if columns < 2 or not re.fullmatch(r"[1-9]\d{0,5}", reaction):
+def _well_name(reaction: str, layout: list[str]) -> str:
+    """Return a reaction's position if the `_LAYOUT` has lettered rows, or else its number."""
+    lettered = re.fullmatch(r"ABC,\d+,(\d{1,4})", ",".join(map(str.strip, layout)))
+    if not lettered or int(lettered[1]) < 2 or not re.fullmatch(r"[1-9]\d{0,5}", reaction):
         return reaction
-    row, column = divmod(int(reaction) - 1, columns)
-    letters = [*ascii_uppercase, *(f"A{letter}" for letter in ascii_uppercase)]
-    return f"{letters[row]}{column + 1}" if row < len(letters) else reaction
+    row, column = divmod(int(reaction) - 1, int(lettered[1]))
+    return f"{'A' * (row // 26)}{ascii_uppercase[row % 26]}{column + 1}" if row < 52 else reaction
 
 
 def _point(point: Element, well: str) -> tuple[float, float]:
-    fields: dict[str, Any] = {child.tag.rpartition("}")[2]: child.text for child in point}
+    fields = {child.tag.rpartition("}")[2]: child.text or "" for child in point}
     try:
         return float(fields["cyc"]), float(fields.get("fluor") or "nan")
-    except (KeyError, TypeError, ValueError):
-        raise DataError(
-            f"Well {well!r} has a reading with the cycle {fields.get('cyc')!r} and the "
-            f"fluorescence {fields.get('fluor')!r}. Both must be numbers. Export the file again."
-        ) from None
+    except (KeyError, ValueError):
+        raise DataError(f"Well {well!r} has {fields}, but cyc and fluor must be numbers.") from None

@@ -15,7 +15,7 @@ from clsebayes.errors import DataError
 from clsebayes.qpcr.curves.screening import FEWEST_CYCLES
 from clsebayes.qpcr.pooling import Floats
 from clsebayes.qpcr.reading.plate import LABELS, Plate, build_plate, only_cq, plate_from_readings
-from clsebayes.reporting.text import counted
+from clsebayes.reporting.text import counted, listed
 
 # No amplification curve starts so late, and no melting curve at so few degrees.
 _LEAST_DEGREES = 30
@@ -23,6 +23,8 @@ _LEAST_DEGREES = 30
 _FILTERS = re.compile(r"[3-7]\d\d-[4-7]\d\d")
 _NUMBERED = re.compile(r"(?:cycle|x)?[ _.]?([0-9]+(?:[.,][0-9]+)?) ?(?:°C)?", re.IGNORECASE)
 _UNNAMED = re.compile(r"column\d+|unnamed_\d+")
+# Exports pad the table with unnamed columns, and some log the block's state beside the wells.
+_SPARE = re.compile(r"|unnamed.*|temperature.*|temp|time")
 # A Rotor-Gene heads its samples with the page of the sample sheet.
 _SAMPLE = re.compile(r"name|page_\d+")
 # Column names that instruments and people use, the most telling first.
@@ -60,26 +62,17 @@ def labels_of(table: pd.DataFrame, value: Hashable = None) -> pd.DataFrame:
     if "omitted" in labels:
         labels["omitted"] = labels["omitted"].str.casefold().isin(["true", "yes", "y", "x", "1"])
     if (name := column_for("amount", table)) is not None and name != value:
-        labels["amount"] = _stated_amounts(table, name)
+        column, amounts = table[name].astype(object), {}
+        if (task := column_for("task", table)) is not None:
+            # Beside an unknown, an instrument writes its own estimate.
+            column = column.where([slug(kind).startswith(("std", "stand")) for kind in table[task]])
+        for cell in column.dropna().unique():
+            # Amounts are used only on request, so one that is no number must not stop the reading.
+            with suppress(DataError):
+                amounts[cell] = as_numbers(np.array([cell], object), name, str, _decimal(table))[0]
+        stated = column.map(amounts).to_numpy(float)
+        labels["amount"] = np.where(stated > 0, stated, np.nan)
     return labels
-
-
-def _stated_amounts(table: pd.DataFrame, name: Hashable) -> Floats:
-    """Return the standards' amounts. Beside an unknown, an instrument writes its own estimate."""
-    column, origin = table[name], source_of(table)
-    if (task := column_for("task", table)) is not None:
-        column = column.where([slug(each).startswith(("std", "stand")) for each in table[task]])
-    codes, cells = pd.factorize(column.to_numpy(object))
-
-    def amount(cell: object) -> float:
-        # Amounts are used only on request, so a cell that is no number must not stop the reading.
-        with suppress(DataError):
-            decimal = origin.decimal if origin else None
-            return as_numbers(np.array([cell], dtype=object), name, str, decimal)[0]
-        return np.nan
-
-    amounts = np.array([*map(amount, cells), np.nan])[codes]
-    return np.where(amounts > 0, amounts, np.nan)
 
 
 def text_of(table: pd.DataFrame, name: Hashable) -> list[str]:
@@ -109,22 +102,18 @@ def plate_from_table(table: pd.DataFrame, column: str | None = None) -> Plate:
 
 def _from_rows(table: pd.DataFrame, well: Hashable) -> Plate | None:
     """Read a row a well, whose readings stand under their cycles or under no names at all."""
-    worded = [
-        name for name in table if table[name].notna().any() and not holds_numbers(table[name])
-    ]
+    worded = [name for name, column in table.items() if _is_text(column)]
     keys = [*(name for name in table if slug(name) in ("id", "no", "tube", "sample")), *worded]
     if well is None and not keys:
         return None
     note = "Each row was read as a well."
-    numbered = {
-        name: _NUMBERED.fullmatch(show(name).strip()) for name in table.columns.drop(worded)
-    }
+    unworded = table.columns.drop(worded)
+    numbered = {name: _NUMBERED.fullmatch(show(name).strip()) for name in unworded}
     cycles = {name: float(x[1].replace(",", ".")) for name, x in numbered.items() if x}
     if len(cycles) < FEWEST_CYCLES:
-        unnamed = takewhile(
-            lambda x: x not in worded and _UNNAMED.fullmatch(slug(x)), table.columns[::-1]
-        )
-        cycles = {name: at + 1.0 for at, name in enumerate(reversed(list(unnamed)))}
+        unnamed = {name for name in unworded if _UNNAMED.fullmatch(slug(name))}
+        last = list(takewhile(lambda name: name in unnamed, table.columns[::-1]))
+        cycles = {name: at + 1.0 for at, name in enumerate(reversed(last))}
         note = "Each row was read as a well, and its readings as cycles 1, 2 and so on."
     if len(cycles) < FEWEST_CYCLES:
         return None
@@ -139,15 +128,11 @@ def _from_rows(table: pd.DataFrame, well: Hashable) -> Plate | None:
     names = [x for x in others.columns.drop(well) if _SAMPLE.fullmatch(slug(x))]
     if "sample" not in labels and names:
         labels["sample"] = text_of(table, names[0])
-    readings = np.column_stack([_numbers(table, name) for name in cycles])
-    return build_plate(np.array(list(cycles.values())), readings, labels, [note])
+    return build_plate(np.array([*cycles.values()]), _readings(table, [*cycles]), labels, [note])
 
 
 def _melting(evidence: str) -> DataError:
-    return DataError(
-        f"{evidence}, so these are melting curves, which do not tell the starting quantity. "
-        "Export the amplification data, which have the fluorescence of every cycle."
-    )
+    return DataError(f"{evidence}, so these are melting curves. Export the amplification data.")
 
 
 def _from_wide(table: pd.DataFrame, cycle: Hashable) -> Plate:
@@ -165,25 +150,14 @@ def _from_wide(table: pd.DataFrame, cycle: Hashable) -> Plate:
     else:
         cycles = np.arange(1.0, len(table) + 1)
         notes.append("No column is called cycle, so the rows were read as cycles 1, 2 and so on.")
-    # Exports pad the table with unnamed columns, and some log the block's state beside the wells.
-    spare = [
-        name
-        for name in table.columns.drop([] if cycle is None else [cycle])
-        if slug(name).startswith(("unnamed", "temperature")) or slug(name) in ("", "time", "temp")
-    ]
+    spare = [name for name in table if name != cycle and _SPARE.fullmatch(slug(name))]
     if used := [repr(name) for name in spare if table[name].notna().any()]:
         notes.append(f"Not read as wells: {', '.join(used)}.")
     names = [name for name in table.columns if name != cycle and name not in spare]
     if not names:
         raise DataError("The table has no column of fluorescence. Give a column for each well.")
-    plain = all(dtype.kind in "fiu" for dtype in table.dtypes[names])
-    readings = (
-        table[names].to_numpy(float, na_value=np.nan).T
-        if plain
-        else np.array([_numbers(table, name) for name in names])
-    )
     wells = pd.DataFrame({"well": [show(name).strip() for name in names]})
-    return build_plate(cycles, readings, wells, notes)
+    return build_plate(cycles, _readings(table, names).T, wells, notes)
 
 
 def _from_long(table: pd.DataFrame, cycle: Hashable, column: str | None) -> Plate:
@@ -197,10 +171,8 @@ def _from_long(table: pd.DataFrame, cycle: Hashable, column: str | None) -> Plat
     if len(channels) > 1:
         labels = pd.concat([labels.assign(dye=name) for name in channels], ignore_index=True)
     notes.append(f"The fluorescence is the column {' and '.join(map(repr, channels))}.")
-    values = np.concatenate([_numbers(table, name) for name in channels])
-    return plate_from_readings(
-        labels, np.tile(_numbers(table, cycle), len(channels)), values, notes
-    )
+    cycles = np.tile(_numbers(table, cycle), len(channels))
+    return plate_from_readings(labels, cycles, _readings(table, channels).T.ravel(), notes)
 
 
 def _fluorescence(table: pd.DataFrame, cycle: Hashable, column: str | None) -> Hashable:
@@ -212,11 +184,8 @@ def _fluorescence(table: pd.DataFrame, cycle: Hashable, column: str | None) -> H
     if value is None and numeric.shape[1] == 1:
         value = numeric.columns[0]
     if value is None and (value := column_for("fluorescence", table)) is None:
-        choices = ", ".join(map(repr, numeric.columns[:20])) or "none holds numbers"
-        raise DataError(
-            f"It is unclear which column is the fluorescence ({choices}). "
-            "Name it with column= / --column."
-        )
+        choices = listed([repr(name) for name in numeric.columns], 20) or "none holds numbers"
+        raise DataError(f"Name the column of the fluorescence with column= / --column ({choices}).")
     return value
 
 
@@ -224,16 +193,10 @@ def _cycling_program(table: pd.DataFrame, cycle: Hashable) -> tuple[pd.DataFrame
     """Keep the readings of the amplification, where a melt or another program has some too."""
     keys = [x for role in ("program", "segment") if (x := column_for(role, table)) is not None]
     parts = [part for _, part in table.groupby(keys, sort=False, dropna=False)] if keys else [table]
-    degrees = column_for("temperature", table)
-
-    def melts(part: pd.DataFrame) -> bool:
-        if degrees is None or part[degrees].dtype.kind not in "if":
-            return False
+    cycling, degrees = parts, column_for("temperature", table)
+    if degrees is not None and table[degrees].dtype.kind in "if":
         # A melt is read at ever higher temperatures, and cycles all at one, or at falling ones.
-        heat = part[degrees].dropna().to_numpy()
-        return len(heat) > 1 and heat[-1] - heat[0] > 10
-
-    cycling = [part for part in parts if not melts(part)]
+        cycling = [part for part in parts if np.diff(part[degrees].dropna()).sum() <= 10]
     if not cycling:
         raise _melting(f"The temperature in {degrees!r} climbs from reading to reading")
     counts = [part[cycle].nunique() for part in cycling]
@@ -247,11 +210,22 @@ def _cycling_program(table: pd.DataFrame, cycle: Hashable) -> tuple[pd.DataFrame
     return chosen, [f"Read the cycles of {where}, and left out {left} of other programs."]
 
 
+def _is_text(column: pd.Series) -> bool:
+    return column.notna().any() and not holds_numbers(column)
+
+
+def _decimal(table: pd.DataFrame) -> str | None:
+    return getattr(source_of(table), "decimal", None)
+
+
 def _numbers(table: pd.DataFrame, name: Hashable) -> Floats:
-    column, origin = table[name], source_of(table)
-    if column.dtype.kind not in "fiu" and column.notna().any() and not holds_numbers(column):
-        raise DataError(
-            f"The column {name!r} holds text. A table of curves has the columns cycle and one for "
-            "each well, or else well, cycle and fluorescence."
-        )
-    return as_numbers(column, name, RowNames(table), origin.decimal if origin else None)
+    if _is_text(table[name]):
+        layouts = "the columns cycle and one for each well, or else well, cycle and fluorescence"
+        raise DataError(f"The column {name!r} holds text. A table of curves has {layouts}.")
+    return as_numbers(table[name], name, RowNames(table), _decimal(table))
+
+
+def _readings(table: pd.DataFrame, names: list[Hashable]) -> Floats:
+    if all(dtype.kind in "fiu" for dtype in table.dtypes[names]):
+        return table[names].to_numpy(float, na_value=np.nan)
+    return np.column_stack([_numbers(table, name) for name in names])

@@ -155,6 +155,8 @@ def test_tables(text, expected):
         ("y\n5\n9\n\n40\n85\n\n", [5, 9, NAN, 40, 85]),
         ('y\n5\n""\n40\n85\n', [5, NAN, 40, 85]),
         ("y\n5\n#N/A\n40\n", [5, NAN, 40]),
+        ("s,y\nA1,5\nA2,9\n\nB1,2\nB2,3\n", [5, 9, 2, 3]),
+        ("s,y\na,5\na,6\n\nb,9\nb,8\n\nc,2\n", [5, 6, 9, 8, 2]),
         ("NA\n5\n9\n", [NAN, 5, 9]),
         ("t,y,note\n1,5,\n2,6,\n3,7,total loss of the nest\n", [5, 6, 7]),
         ("Price,y,x\nTicker,A,A\nDate,,\n2024-01-02,5,1\n2024-01-03,6,2\n", [5, 6]),
@@ -184,8 +186,11 @@ def test_numbers(text, expected):
         ),
         ("t,y\n1,5\n2,9\nTotal,99\n", "line 4.*--totals", {"totals": "drop"}, [5, 9]),
         ("t,y\n1,5\n2,9\n\nRows,2\n", "line 5.*--totals", {"totals": "drop"}, [5, 9]),
+        ("s,y\na,5\nb,9\nc,1\nRows,3\n", "line 5.*--totals", {"totals": "drop"}, [5, 9, 1]),
+        ("s,y\na,5\nb,9\n\nPlots,2\n", "line 5.*--totals", {"totals": "drop"}, [5, 9]),
+        ("s,y\na,5\nb,9\n\nc,2\n", "line 5.*--totals", {"totals": "keep"}, [5, 9, 2]),
         ("s,y\na,5\nTotal,5\nb,9\nc,1\n", "line 3.*--totals", {"totals": "keep"}, [5, 5, 9, 1]),
-        ("t,y\n1,5\n2,9\n3,4\n,18\n", "Line 5.*--totals", {"totals": "drop"}, [5, 9, 4]),
+        ("t,y\n1,5\n2,9\n3,4\n,18\n", "line 5.*--totals", {"totals": "drop"}, [5, 9, 4]),
         ("date,y\n01/02/2024,1\n02/01/2024,2\n", "line 2.*--dayfirst", {"dayfirst": True}, [2, 1]),
     ],
 )
@@ -298,9 +303,9 @@ def test_sources(tmp_path, monkeypatch):
     packed = [bz2.compress(content), lzma.compress(content), zipped(a=PLAIN)]
     for source in [tmp_path / "cranes.csv", "-", io.StringIO(PLAIN), *packed]:
         assert cb.read_table(source).to_dict("list") == EXPECTED
-    with pytest.raises(DataError, match=r"Did you mean 'cranes\.csv'"):
+    with pytest.raises(DataError, match=r"no file .*crane\.csv"):
         read_table(tmp_path / "crane.csv")
-    with pytest.raises(DataError, match="folder"):
+    with pytest.raises(DataError, match="Cannot read"):
         read_table(tmp_path)
     for damaged in [gzip.compress(content)[:-9], workbook(a=[[1]])[:-30]]:
         with pytest.raises(DataError, match="damaged"):

@@ -75,7 +75,7 @@ def test_the_setup_labels_the_curves(saved):
     assert list(plate.wells["sample"]) == SAMPLES
     assert list(plate.wells["omitted"]) == [False, False, False, True]
     assert_array_equal(plate.wells["amount"], AMOUNTS)
-    assert re.search("sample names are those of the .* 'Sample Setup'", " ".join(plate.notes))
+    assert re.search("sample names are those of .*'Sample Setup'", " ".join(plate.notes))
 
 
 @pytest.mark.parametrize("saved", [as_text, as_workbook])
