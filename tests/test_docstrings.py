@@ -72,7 +72,7 @@ def test_a_function_describes_exactly_its_arguments(name):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_describes_what_it_returns(name):
     returns_nothing = inspect.signature(PUBLIC[name]).return_annotation in (None, "None")
-    in_first_line = inspect.getdoc(PUBLIC[name]).startswith(("Return", "Say whether", "Draw"))
+    in_first_line = re.match("Return|Say whether|Draw|.* and return ", inspect.getdoc(PUBLIC[name]))
     assert returns_nothing or in_first_line or section(PUBLIC[name], "Returns").strip()
 
 

@@ -20,6 +20,11 @@ class Interval(NamedTuple):
     lower: Any
     upper: Any
 
+    @property
+    def width(self) -> Any:
+        """The distance between the limits."""
+        return np.subtract(self.upper, self.lower)
+
 
 class Gap(NamedTuple):
     """One interval measured against another. A `size` above 1 is a disagreement."""
@@ -39,44 +44,29 @@ def measure(one: Interval, reference: Interval, prob: float) -> Gap:
     both ways round: the largest of the shifts of estimate and of midpoint over `SHIFT`, in the
     larger error, and of the log ratio of widths over log `WIDTH`.
     """
-    widths = [np.subtract(each.upper, each.lower) for each in (one, reference)]
-    implied = [width / (2 * special.ndtri((1 + prob) / 2)) for width in widths]
+    implied = [x.width / (2 * special.ndtri((1 + prob) / 2)) for x in (one, reference)]
     moved = np.subtract(one.estimate, reference.estimate)
     middle = (np.add(one.lower, one.upper) - reference.lower - reference.upper) / 2
     shared = np.minimum(one.upper, reference.upper) - np.maximum(one.lower, reference.lower)
-    shared = np.maximum(shared, 0)
-    ratio = widths[0] / widths[1]
+    overlap = np.maximum(shared, 0) / (one.width + reference.width - np.maximum(shared, 0))
+    ratio = one.width / reference.width
     off = np.fmax(np.abs(moved), np.abs(middle)) / np.maximum(*implied)
-    return Gap(
-        moved / np.where(np.isfinite(reference.se), reference.se, implied[1]),
-        ratio,
-        shared / (widths[0] + widths[1] - shared),
-        np.fmax(off / SHIFT, np.abs(np.log(ratio)) / np.log(WIDTH)),
-    )
+    shift = moved / np.where(np.isfinite(reference.se), reference.se, implied[1])
+    return Gap(shift, ratio, overlap, np.fmax(off / SHIFT, np.abs(np.log(ratio)) / np.log(WIDTH)))
 
 
 def as_interval(intervals: xr.Dataset) -> Interval:
     """Return the arrays in the `intervals` of a comparison, or in a selection from them."""
-    limits = intervals["interval"].to_numpy()
-    estimate, error = intervals["estimate"].to_numpy(), intervals["se"].to_numpy()
-    return Interval(estimate, error, limits[..., 0], limits[..., 1])
+    limits = np.moveaxis(intervals["interval"].values, -1, 0)
+    return Interval(intervals["estimate"].values, intervals["se"].values, *limits)
 
 
 def every_pair(intervals: xr.Dataset) -> xr.Dataset:
     """Return the measures of each method against each other, by parameter."""
     rows = as_interval(intervals)
-    gap = measure(
-        Interval(*(each[:, None] for each in rows)),
-        Interval(*(each[None] for each in rows)),
-        intervals.attrs["prob"],
-    )
-    dims, methods = ("method", "reference", "parameter"), intervals["method"].to_numpy()
-    return xr.Dataset(
-        {
-            "shift": (dims, gap.shift),
-            "width_ratio": (dims, gap.width_ratio),
-            "overlap": (dims, gap.overlap),
-            "disagree": (dims, gap.size > 1),
-        },
-        {"method": methods, "reference": methods, "parameter": intervals["parameter"].to_numpy()},
-    )
+    columns = Interval(*(numbers[:, None] for numbers in rows))
+    measures = measure(columns, rows, intervals.attrs["prob"])._asdict()
+    measures["disagree"] = measures.pop("size") > 1
+    methods = intervals["method"].values
+    coords = {"method": methods, "reference": methods, "parameter": intervals["parameter"].values}
+    return xr.Dataset({name: (tuple(coords), values) for name, values in measures.items()}, coords)

@@ -1,8 +1,8 @@
 """The result of `compare`, and its saved form."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from dataclasses import asdict, dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from clsebayes.comparison import pairs
-from clsebayes.comparison.display import tables
+from clsebayes.comparison.display.tables import SideBySide, side_by_side
 from clsebayes.comparison.methods import methods_in
 from clsebayes.comparison.selection import by_method, choose
 from clsebayes.comparison.verdict.findings import Finding, for_reading
@@ -22,6 +22,7 @@ from clsebayes.fitting.result import Fit
 from clsebayes.pickling import Picklable
 from clsebayes.reporting import netcdf
 from clsebayes.reporting.output import PathName, write_csv, write_text
+from clsebayes.reporting.pages import Block, Picture, Table, page
 from clsebayes.reporting.summary import Summarised, Summary
 
 FORMAT = 1
@@ -37,13 +38,12 @@ class Comparison(Picklable, Summarised):
     intervals
         "estimate", "se" and "flag" on (method, parameter), and "interval" on those and ci_bound.
         For a posterior they are the median, the standard deviation and the credible interval.
-        By method: "definition", the name that its label stands for; "status" ("ok", "unsound" or
-        "failed"), "reason", "r_hat", "ess_bulk", "ess_tail", "divergences" and "seconds". By
-        parameter: "recommended", the method to
-        believe, or an empty string. An estimator also has its "covariance", on (method, parameter,
-        other_parameter), and its "degrees_of_freedom"; "bounds" holds the parameters' limits. The
-        attributes are "model", "prob", "ci_kind" and "seed". "coverage" and "coverage_mcse", on
-        (method, parameter), are those of each Wald interval on paths simulated at the main fit.
+        "coverage" and "coverage_mcse" are those of each Wald interval on paths simulated at the
+        main fit. By method: "definition", the name that its label stands for; "status" ("ok",
+        "unsound" or "failed"), "reason", "r_hat", "ess_bulk", "ess_tail", "divergences", "seconds",
+        and an estimator's "degrees_of_freedom" and "covariance" (on parameter and other_parameter).
+        By parameter: "recommended", the method to believe or an empty string, and "bounds". The
+        attributes are "model", "prob", "ci_kind" and "seed".
     sensitivity
         The "estimate" and "interval" that would hold under "observation error", "serial errors" or
         "differing groups", on (assumption, parameter), for those that apply. "fitted" says how each
@@ -68,15 +68,13 @@ class Comparison(Picklable, Summarised):
     facts: Mapping[str, str]
     notes: tuple[str, ...]
     posteriors: Mapping[str, xr.DataTree]
-    fits: Mapping[str, Fit] = field(default_factory=dict)
-    conditions: Conditions | None = None
-    checks: Summary | None = None
-    sensitivity: xr.Dataset = field(default_factory=lambda: to_dataset((), ()))
-    # The main fit's series, and further tables for the report by their captions.
-    _series: xr.Dataset | None = None
-    _extras: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    # The verdict's first sentences: what to believe, and why.
-    _answer: str = ""
+    fits: Mapping[str, Fit]
+    conditions: Conditions | None
+    checks: Summary | None
+    sensitivity: xr.Dataset
+    _series: xr.Dataset | None  # the main fit's
+    _extras: Mapping[str, pd.DataFrame]  # further tables for the report, by their captions
+    _answer: str  # the verdict's first sentences: what to believe, and why
 
     @cached_property
     def pairs(self) -> xr.Dataset:
@@ -88,33 +86,18 @@ class Comparison(Picklable, Summarised):
         """
         return by_method(pairs.every_pair(self.intervals))
 
-    def summary(self, reference: str | None = None) -> tables.SideBySide:
-        """Return the table, diagnostics and verdict, for a terminal or a notebook.
+    def summary(self, reference: str | None = None) -> SideBySide:
+        """Return the verdict, and a `table` with a row for each parameter and method.
 
         Parameters
         ----------
         reference
             The method against which shifts, widths and overlaps are measured. The default is the
             QLE, or else the first method whose status is "ok".
-
-        Returns
-        -------
-        Summary
-            Its `table` has a row for each parameter and method, at full precision.
         """
-        title, table, key = tables.side_by_side(self.intervals, self.pairs, reference)
-        findings, methods = for_reading(self.findings), methods_in(self.intervals)
-        return tables.SideBySide(
-            title,
-            table,
-            self.facts,
-            self.notes,
-            key,
-            self.verdict,
-            findings,
-            self.sensitivity,
-            methods,
-        )
+        title, table, key = side_by_side(self.intervals, self.pairs, reference)
+        words = self.facts, self.notes, key, self.verdict, for_reading(self.findings)
+        return SideBySide(title, table, *words, self.sensitivity, methods_in(self.intervals))
 
     def plot(
         self,
@@ -123,7 +106,7 @@ class Comparison(Picklable, Summarised):
         parameters: str | Sequence[str] | None = None,
         methods: str | Sequence[str] | None = None,
     ) -> Any:
-        """Return a Matplotlib figure.
+        """Return a new Matplotlib figure.
 
         Parameters
         ----------
@@ -133,87 +116,80 @@ class Comparison(Picklable, Summarised):
             "residuals" and "conditions" show the main fit.
         parameters, methods
             Those to draw, for the first four kinds. By default all, or five parameters in "pairs".
-
-        Returns
-        -------
-        Figure
-            A new figure.
         """
         from clsebayes.comparison.display import plots
 
         check_choice("kind of plot", kind, KINDS)
-        if kind in ("fit", "residuals", "conditions"):
-            if kind == "conditions" and self.conditions is not None:
-                return self.conditions.plot()
-            if kind == "conditions" or self._series is None:
-                raise OptionError(f"There is no plot of the {kind}: the summary's notes say why.")
-            if kind == "fit":
-                return fit_plots.plot_fit(self._series, self.intervals.attrs["prob"])
+        if kind == "conditions" and self.conditions is not None:
+            return self.conditions.plot()
+        if kind == "fit" and self._series is not None:
+            return fit_plots.plot_fit(self._series, self.intervals.attrs["prob"])
+        if kind == "residuals" and self._series is not None:
             return fit_plots.plot_residuals(self._series)
+        if kind in ("fit", "residuals", "conditions"):
+            raise OptionError(f"There is no plot of the {kind}: the summary's notes say why.")
         chosen = self.intervals.sel(choose(self.intervals, parameter=parameters, method=methods))
         if kind == "pairs":
             shown = slice(plots.PAIRED if parameters is None else None)
             return plots.pairs(chosen.isel(parameter=shown), self.posteriors)
-        return plots.marginals(
-            chosen, self.posteriors, densities=kind != "forest", forest=kind != "density"
-        )
+        return plots.marginals(chosen, self.posteriors, kind)
 
     def to_html(self, path: PathName) -> Path:
-        """Write the report, one file that works offline.
+        """Write the report, one file that works offline, and return its path.
 
         Parameters
         ----------
         path
             The file to write. One that exists is replaced.
-
-        Returns
-        -------
-        Path
-            The file that was written.
         """
-        from clsebayes.comparison.display.report import Contents, report
+        from clsebayes.comparison.display import report
 
-        contents = Contents(
-            self.summary(),
-            self.intervals,
-            self.pairs,
-            self.conditions,
-            self.checks,
-            self._series,
-            self._extras,
-            self.plot,
-            self._answer or self.verdict,
-            self.posteriors,
-        )
-        return write_text(path, report(contents))
+        summary, prob = self.summary(), self.intervals.attrs["prob"]
+        answer = report.answer(summary, self._answer or self.verdict, prob)
+        residuals: list[Block] = [self.checks] if self.checks else []
+        residuals += [Table(table, caption) for caption, table in self._extras.items()]
+        if self._series is not None:
+            main = self._series.attrs["method"]
+            answer.append(Picture.of(self.plot("fit"), f"The data and the fitted band of {main}."))
+            caption = f"The standardised residuals of {main}."
+            residuals.insert(0, Picture.of(self.plot("residuals"), caption))
+        conditions: list[Block] = [self.conditions.summary()] if self.conditions else []
+        if self.conditions and len(self.conditions.table) <= report.MOST_DRAWN:
+            caption = "The information on each parameter as the series grows."
+            conditions.append(Picture.of(self.plot("conditions"), caption))
+        status = self.intervals["status"].to_series()
+        sections: dict[str, list[Block]] = {
+            "Answer": answer,
+            "Intervals": [*report.intervals(summary, self.plot)],
+            "Verdict": [self.verdict, summary.findings],
+            "Coverage": report.coverage(self.intervals),
+            "Sensitivity": [*report.sensitivity(summary)],
+            "Posteriors": [*report.posteriors(summary, self.posteriors, prob)],
+            "Fit and residuals": residuals,
+            "Conditions": conditions,
+            "Model and data": [self.facts, self.notes],
+            "Pairs of methods": [report.disagreements(self.pairs, status)],
+        }
+        data = f"Data: {self.facts['Data']}"
+        return write_text(path, page(summary.title, sections, subtitle=data, answer_first=True))
 
     def to_csv(self, path: PathName) -> Path:
-        """Write the table of `summary` at full precision.
+        """Write the table of `summary` at full precision, and return the path.
 
         Parameters
         ----------
         path
             The file to write. One that exists is replaced.
-
-        Returns
-        -------
-        Path
-            The file that was written.
         """
         return write_csv(path, self.summary().table, index=True)
 
     def save(self, path: PathName) -> Path:
-        """Write all but the fits as NetCDF, for `load`.
+        """Write all but the fits as NetCDF, for `load`, and return the path.
 
         Parameters
         ----------
         path
             The file to write. One that exists is replaced.
-
-        Returns
-        -------
-        Path
-            The file that was written.
         """
         groups = {"intervals": self.intervals}
         for method, tree in self.posteriors.items():
@@ -229,11 +205,11 @@ class Comparison(Picklable, Summarised):
         values = {
             "verdict": self.verdict,
             "answer": self._answer,
-            "findings": [asdict(each) for each in self.findings],
+            "findings": [asdict(finding) for finding in self.findings],
             "facts": self.facts,
             "notes": self.notes,
             "checks": checks and {**vars(checks), "table": checks.table.to_dict("tight")},
-            "extras": {caption: each.to_dict("tight") for caption, each in self._extras.items()},
+            "extras": {caption: x.to_dict("tight") for caption, x in self._extras.items()},
         }
         return netcdf.write(path, "comparison", FORMAT, groups, values)
 
@@ -254,41 +230,33 @@ def load(path: PathName) -> Comparison:
 
 
 def _rebuild(groups: Mapping[str, xr.Dataset], values: Mapping[str, Any]) -> Comparison:
-    def frame(saved: Any) -> pd.DataFrame:
-        return pd.DataFrame.from_dict(saved, "tight")
-
     intervals, posteriors = groups["intervals"], {}
-    conditions = conditions_from(groups["conditions"]) if "conditions" in groups else None
+    frame = partial(pd.DataFrame.from_dict, orient="tight")
     if checks := values["checks"]:
         table, notes = frame(checks["table"]), tuple(checks["notes"])
         checks = Summary(checks["title"], table, checks["facts"], notes)
     for method in intervals["method"].values.tolist():
         home = f"posteriors/{method}/"
-        nodes = {
-            "/" + name[len(home) :]: each
-            for name, each in groups.items()
-            if f"{name}/".startswith(home)
-        }
-        if nodes:
+        if nodes := {f"/{x[len(home) :]}": groups[x] for x in groups if f"{x}/".startswith(home)}:
             posteriors[method] = xr.DataTree.from_dict(nodes)
-    found = Comparison(
+    findings = (
+        Finding(**saved | {name: tuple(saved[name]) for name in ("methods", "parameters")})
+        for saved in values["findings"]
+    )
+    result = Comparison(
         by_method(intervals),
         values["verdict"],
-        tuple(
-            Finding(**each | {name: tuple(each[name]) for name in ("methods", "parameters")})
-            for each in values["findings"]
-        ),
+        tuple(findings),
         values["facts"],
         tuple(values["notes"]),
         posteriors,
-        conditions=conditions,
-        checks=checks,
-        _series=groups.get("series"),
-        _extras={caption: frame(each) for caption, each in values["extras"].items()},
-        sensitivity=groups.get(
-            "sensitivity", to_dataset((), intervals["parameter"].values.tolist())
-        ),
-        _answer=values.get("answer", ""),
+        {},
+        conditions_from(groups["conditions"]) if "conditions" in groups else None,
+        checks,
+        groups.get("sensitivity", to_dataset((), intervals["parameter"].values.tolist())),
+        groups.get("series"),
+        {caption: frame(table) for caption, table in values["extras"].items()},
+        values.get("answer", ""),
     )
-    found.summary()  # a missing variable shows now, and not at first use
-    return found
+    result.summary()  # a missing variable shows now, and not at first use
+    return result

@@ -30,19 +30,19 @@ def seed_for(seed: int | np.random.SeedSequence, name: str) -> int:
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Gather the sentences of our own warnings in a list, and let all others pass."""
-    found: list[str] = []
+    sentences: list[str] = []
     with warnings.catch_warnings():
         show: Callable[..., None] = warnings.showwarning
 
         def keep(message: Any, category: type[Warning], *rest: Any, **options: Any) -> None:
             if not issubclass(category, ClseBayesWarning):
                 show(message, category, *rest, **options)
-            elif str(message) not in found:
-                found.append(str(message))
+            elif str(message) not in sentences:
+                sentences.append(str(message))
 
         warnings.simplefilter("always", ClseBayesWarning)
         warnings.showwarning = keep
-        yield found
+        yield sentences
 
 
 class Runner:
@@ -57,7 +57,7 @@ class Runner:
     @property
     def fits(self) -> dict[str, Fit]:
         """The fits made so far, by estimator."""
-        return {name: each for name, each in self._fits.items() if isinstance(each, Fit)}
+        return {name: fit for name, fit in self._fits.items() if isinstance(fit, Fit)}
 
     def fit(self, estimator: str) -> Fit:
         """Return the fit of "clse", "qle", "ee" or "mle", or raise the error that it met."""
@@ -70,10 +70,9 @@ class Runner:
                 except Exception as error:
                     self._fits[estimator] = error
             self._seconds[estimator] = perf_counter() - began + self._seconds.get(start or "", 0.0)
-        found = self._fits[estimator]
-        if isinstance(found, Exception):
-            raise found
-        return found
+        if isinstance(result := self._fits[estimator], Exception):
+            raise result
+        return result
 
     def run(self, method: Method) -> Outcome:
         """Return what `method` gives, or why it gives nothing."""
@@ -86,7 +85,7 @@ class Runner:
             except Exception as error:
                 outcome = of_failure(error)
         inherited = [] if method.bayesian else self._warnings[method.estimator]
-        said = dict.fromkeys(each for each in (*inherited, *warned) if each != outcome.reason)
+        said = dict.fromkeys(text for text in (*inherited, *warned) if text != outcome.reason)
         seconds = self._seconds[method.estimator] + (perf_counter() - began if began else 0.0)
         outcome = outcome.over(self.names, HELD)
         return replace(outcome, warnings=tuple(said), seconds=seconds, fit=fit)

@@ -19,20 +19,14 @@ class _SelectsMethod:
 
     __slots__ = ()
 
-    def sel(
-        self: Any,
-        indexers: Any = None,
-        method: Any = None,
-        tolerance: Any = None,
-        drop: bool = False,
-        **named: Any,
-    ) -> Any:
+    def sel(self: Any, indexers: Any = None, method: Any = None, *rest: Any, **named: Any) -> Any:
         """As xarray's, but `method` may be a label or labels."""
+        options = {name: named.pop(name) for name in named.keys() & {"tolerance", "drop"}}
         indexers = {**(indexers or {}), **named}
         matching = method is None or (isinstance(method, str) and method in _MATCHING)
         if not matching and "method" in self.coords:
             indexers["method"], method = method, None
-        return super().sel(indexers, method, tolerance, drop)  # type: ignore[misc]
+        return super().sel(indexers, method, *rest, **options)  # type: ignore[misc]
 
 
 class MethodArray(_SelectsMethod, xr.DataArray):
@@ -47,11 +41,11 @@ class MethodDataset(_SelectsMethod, xr.Dataset):
     __slots__ = ()
 
     def __getitem__(self, key: Any) -> Any:
-        found = super().__getitem__(key)
-        if isinstance(found, xr.DataArray) and "method" in found.dims:
-            # With no coordinates given, the new array shares the data and takes those of `found`.
-            return MethodArray(found)
-        return found
+        variable = super().__getitem__(key)
+        if isinstance(variable, xr.DataArray) and "method" in variable.dims:
+            # With no coordinates given, the new array shares the variable's, and its data.
+            return MethodArray(variable)
+        return variable
 
 
 def by_method(dataset: xr.Dataset) -> MethodDataset:

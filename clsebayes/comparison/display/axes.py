@@ -14,12 +14,7 @@ from clsebayes.reporting.figures import COLOURS, literal
 BLUE, RED, GREEN, PINK, AMBER, SKY, GREY, BLACK = COLOURS
 
 # A posterior shares its colour with the interval that it should match.
-_COLOURS = {
-    "qle": (BLUE, PINK),
-    "clse": (RED, AMBER),
-    "mle": (GREEN, SKY),
-    "ee": (BLACK, BLACK),
-}
+_COLOURS = {"qle": (BLUE, PINK), "clse": (RED, AMBER), "mle": (GREEN, SKY), "ee": (BLACK, BLACK)}
 _POSTERIOR_LINES: dict[str, Any] = {
     "magnitude": (0, (7, 1, 1, 1)),
     "sandwich": (0, (7, 1, 1, 1, 1, 1)),
@@ -42,7 +37,7 @@ class Style(NamedTuple):
     label: str
     colour: str
     marker: str
-    line: Any
+    pen: dict[str, Any]  # the colour and dashes of a curve
 
 
 def styles(intervals: xr.Dataset) -> list[Style]:
@@ -64,7 +59,7 @@ def styles(intervals: xr.Dataset) -> list[Style]:
             marker, line = "o", _DASHES[method.base]
         if status == OK and any(look.method == method for look in looks):
             colour = next((x for x in COLOURS if all(look.colour != x for look in looks)), colour)
-        looks.append(Style(name, method, label, colour, marker, line))
+        looks.append(Style(name, method, label, colour, marker, {"color": colour, "ls": line}))
     return looks
 
 
@@ -111,7 +106,7 @@ def view(one: xr.Dataset) -> tuple[float, float]:
     return float(low - margin), float(high + margin)
 
 
-def logarithmic_view(one: xr.Dataset) -> tuple[float, float] | None:
+def log_view(one: xr.Dataset) -> tuple[float, float] | None:
     """Return the range of a logarithmic axis, if a positive parameter's intervals span decades."""
     estimate, _, lower, upper = as_interval(one)
     if not (one["bounds"].values[0] >= 0 or (lower[np.isfinite(lower)] > 0).all()):
@@ -138,7 +133,7 @@ def set_scale(axis: Any, which: str, limits: tuple[float, float], bins: int = 5)
         ticks = np.asarray(ticker.MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(*limits))
         step = ticks[1] - ticks[0]
         decimals = max(0, int(-np.floor(np.log10(step) + 1e-6)))
-        longest = max(len(f"{each:,.{decimals}f}") for each in ticks)
+        longest = max(len(f"{tick:,.{decimals}f}") for tick in ticks)
         if fits := which == "y" or longest + 1 <= _PANEL_DIGITS * step / np.ptp(limits):
             break
     if longest <= _LONGEST_TICK and np.abs(limits).max() >= _SMALLEST_TICK:

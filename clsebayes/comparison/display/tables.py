@@ -14,7 +14,6 @@ from clsebayes.estimation.flags import UNDETERMINED
 from clsebayes.reporting.summary import Summary, wrap
 from clsebayes.reporting.text import printable
 
-_NUMBERS = ["estimate", "se", "lower", "upper"]
 MEASURES = {"shift": "shift", "width_ratio": "width", "overlap": "overlap"}
 _SAMPLER = {
     "r_hat": ("R-hat", ".3f"),
@@ -39,28 +38,28 @@ class SideBySide(Summary):
     sensitivity: xr.Dataset = field(default_factory=xr.Dataset)
     methods: Mapping[str, Method] = field(default_factory=dict)
 
+    @property
+    def posteriors(self) -> list[str]:
+        """Their labels."""
+        return [label for label, method in self.methods.items() if method.bayesian]
+
     def answer(self) -> pd.DataFrame:
         """Return each parameter's estimate and recommended interval as text."""
         rows = {}
         for name, group in self.table.groupby(level=0, sort=False):
-            best = group[group["recommended"]]
-            fitted = np.array([not self.methods[label].bayesian for _, label in group.index])
-            plain = group[fitted & (group["status"] == OK) & (group["flag"] != UNDETERMINED)]
-            if len(best):
-                row = best.iloc[0]
-                estimate, limits = rounded(row["estimate"], row["lower"], row["upper"])
-                rows[name] = (estimate, limits, best.index[0][1])
-            else:
-                values = plain["estimate"].droplevel(0)
-                estimate = f"{values.get('qle', values.iloc[0]):.4g}" if len(values) else "-"
-                rows[name] = (estimate, "none", "")
+            group = group.droplevel(0)
+            usable = (group["status"] == OK) & (group["flag"] != UNDETERMINED)
+            plain = group["estimate"][usable].drop(self.posteriors, errors="ignore")
+            rows[name] = f"{plain.get('qle', plain.iloc[0]):.4g}" if len(plain) else "-", "none", ""
+            for label, row in group[group["recommended"]].iterrows():
+                rows[name] = *rounded(row["estimate"], row["lower"], row["upper"]), str(label)
         return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "interval", "method"])
 
     def alternatives(self) -> pd.DataFrame:
         """Return as text the interval of each parameter under each assumption of `sensitivity`."""
         limits = self.sensitivity["interval"]
         rows = zip(limits["assumption"].values, limits.values, strict=True)
-        cells = {f"with {name}": [rounded(np.nan, *ends)[1] for ends in row] for name, row in rows}
+        cells = {f"with {name}": [span(*ends) for ends in row] for name, row in rows}
         return pd.DataFrame(cells, limits["parameter"].values.tolist())
 
     def cells(self) -> pd.DataFrame:
@@ -70,18 +69,13 @@ class SideBySide(Summary):
         errors = table["se"].where(table["se"] > 0, (table["upper"] - table["lower"]) / 4)
         finest = errors.where(errors > 0).groupby(level=0, sort=False).transform("min")
         text = pd.DataFrame(index=table.index)
-        for column in _NUMBERS:
-            text[column] = [
-                _aligned(value, error, centre)
-                for value, error, centre in zip(
-                    table[column], finest, table["estimate"], strict=True
-                )
-            ]
+        for column in ("estimate", "se", "lower", "upper"):
+            text[column] = list(map(_aligned, table[column], finest, table["estimate"]))
         for column, heading in MEASURES.items():
             form = "+z.2f" if column == "shift" else ".2f"
-            text[heading] = [number(each, form) for each in table[column]]
+            text[heading] = [number(value, form) for value in table[column]]
         if "coverage" in table and table["coverage"].notna().any():
-            text["covers"] = [number(each, ".0%") for each in table["coverage"]]
+            text["covers"] = [number(share, ".0%") for share in table["coverage"]]
         text["remark"] = [
             ", ".join(filter(None, [status.upper() * (status != OK), "believe" * best, flag]))
             for status, best, flag in table[["status", "recommended", "flag"]].to_numpy()
@@ -90,61 +84,42 @@ class SideBySide(Summary):
 
     def sampler(self) -> pd.DataFrame:
         """Return each posterior's diagnostics as text."""
-        first = self.table.xs(self.table.index[0][0])
-        rows = first[[self.methods[label].bayesian for label in first.index]]
-        text = pd.DataFrame(index=rows.index.rename(None))
+        rows = self.table.xs(self.table.index[0][0]).loc[self.posteriors].rename_axis(None)
+        text = pd.DataFrame(index=rows.index)
         for column, (heading, form) in _SAMPLER.items():
-            text[heading] = [number(each, form) for each in rows[column]]
-        text["remark"] = ["sound" if each == OK else each.upper() for each in rows["status"]]
-        return text
+            text[heading] = [number(value, form) for value in rows[column]]
+        return text.assign(remark=["sound" if x == OK else x.upper() for x in rows["status"]])
 
     def __str__(self) -> str:
-        width = max(map(len, self.facts), default=0)
-        facts = [wrap(text, f"{label:<{width}}  ") for label, text in self.facts.items()]
-        cells, sampler = self.cells(), self.sampler()
-        rows = [["", *cells.columns[:-1], ""]]
-        for name, group in cells.groupby(level=0, sort=False):
-            rows.append([name])
-            rows += [[f"  {label[1]}", *row] for label, *row in group.itertuples(name=None)]
-        chains = [["", *sampler.columns[:-1], ""], *map(list, sampler.itertuples(name=None))]
-        wider = self.alternatives()
+        width, wider = max(map(len, self.facts), default=0), self.alternatives()
         blocks = [
             [self.title],
-            _lines(
-                [["", "estimate", "interval", ""], *map(list, self.answer().itertuples(name=None))]
-            ),
-            [wrap(self.verdict, "Verdict: ", ""), *(wrap(each, "- ") for each in self.findings)],
-            [*_lines(rows), "", wrap(self.key, "")],
-            _lines([["", *wider.columns, ""], *([*x, ""] for x in wider.itertuples(name=None))])
-            if wider.size
-            else [],
-            _lines(chains) if len(sampler) else [],
-            facts,
-            ["Notes", *(wrap(each, "- ") for each in self.notes)] if self.notes else [],
+            _lines(self.answer()),
+            [wrap(self.verdict, "Verdict: ", ""), *(wrap(text, "- ") for text in self.findings)],
+            [*_lines(self.cells()), "", wrap(self.key, "")],
+            _lines(wider.assign(remark="")) if wider.size else [],
+            _lines(self.sampler()) if self.posteriors else [],
+            [wrap(text, f"{label:<{width}}  ") for label, text in self.facts.items()],
+            ["Notes", *(wrap(note, "- ") for note in self.notes)] if self.notes else [],
         ]
-        text = "\n\n".join("\n".join(block) for block in blocks if block)
-        return printable(text)
+        return printable("\n\n".join("\n".join(block) for block in blocks if block))
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        facts = "".join(
-            f"<div><b>{escape(label)}</b>: {escape(text)}</div>"
-            for label, text in self.facts.items()
-        )
-        answer, intervals, wider, sampler = (
-            each.to_html(border=0, escape=True) if each.size else ""
-            for each in (self.answer(), self.cells(), self.alternatives(), self.sampler())
-        )
-        findings, notes = (
-            "".join(f"<li>{escape(each)}</li>" for each in sentences)
-            for sentences in (self.findings, self.notes)
-        )
+        parts = self.answer(), self.alternatives(), self.sampler()
+        answer, wider, sampler = (part.to_html(border=0) if part.size else "" for part in parts)
+        findings = "".join(f"<li>{escape(sentence)}</li>" for sentence in self.findings)
+        details = Summary("The methods", self.cells(), self.facts, (self.key, *self.notes))
         return (
             f"<div><h4>{escape(self.title)}</h4>{answer}<p><b>{escape(self.verdict)}</b></p>"
-            f"<ul>{findings}</ul>{intervals}<p>{escape(self.key)}</p>{wider}{sampler}{facts}"
-            f"<ul>{notes}</ul></div>"
+            f"<ul>{findings}</ul>{details._repr_html_()}{wider}{sampler}</div>"
         )
+
+
+def span(lower: float, upper: float) -> str:
+    """Return an interval alone as text."""
+    return rounded(np.nan, lower, upper)[1]
 
 
 def rounded(estimate: float, lower: float, upper: float) -> tuple[str, str]:
@@ -153,8 +128,8 @@ def rounded(estimate: float, lower: float, upper: float) -> tuple[str, str]:
         return number(estimate, ".4g"), "-"
     arms = [estimate - lower, upper - estimate, upper - lower, abs(lower), abs(upper)]
     arms = arms[:3] if np.isfinite(upper - lower) else arms
-    error = min((each for each in arms if 0 < each < np.inf), default=np.nan)
-    shown = [_aligned(each, 2 * error, lower) for each in (estimate, lower, upper)]
+    error = min((arm for arm in arms if 0 < arm < np.inf), default=np.nan)
+    shown = [_aligned(value, 2 * error, lower) for value in (estimate, lower, upper)]
     return shown[0], f"{shown[1]} to {shown[2]}"
 
 
@@ -170,9 +145,14 @@ def _aligned(value: float, error: float, centre: float) -> str:
     return f"{value:.{int(np.clip(decimals + np.floor(np.log10(abs(value) or error)), 1, 12))}e}"
 
 
-def _lines(rows: list[list[str]]) -> list[str]:
-    """Lay out rows of a label, numbers and a remark. A row of one cell is a heading."""
-    widths = [max(map(len, each)) for each in zip(*(row for row in rows if row[1:]), strict=True)]
+def _lines(cells: pd.DataFrame) -> list[str]:
+    """Lay out rows of a label, numbers and a remark. An outer label is a heading of its own."""
+    rows = [["", *cells.columns[:-1], ""]]
+    for label, *row in cells.itertuples(name=None):
+        if isinstance(label, tuple) and [label[0]] not in rows:
+            rows.append([label[0]])
+        rows.append([f"  {label[1]}" if isinstance(label, tuple) else label, *row])
+    widths = [max(map(len, column)) for column in zip(*(x for x in rows if x[1:]), strict=True)]
     lines = []
     for label, *rest in rows:
         numbers = [text.rjust(width) for text, width in zip(rest[:-1], widths[1:], strict=False)]
@@ -185,23 +165,15 @@ def side_by_side(
 ) -> tuple[str, pd.DataFrame, str]:
     """Return the title, the table and its key. The default reference is the QLE, if it is sound."""
     methods, sound = methods_in(intervals), intervals["status"].to_series() == OK
-    reference = reference or max(
-        methods, key=lambda x: (sound[x], sound[x] and methods[x] == Method("qle"))
-    )
+    preferred = max(methods, key=lambda x: (sound[x], sound[x] and methods[x] == Method("qle")))
+    reference = reference or preferred
     check_choice("reference", reference, methods)
-    against = pairs.sel(reference=reference, drop=True)
-    limits = intervals["interval"]
-    columns = {
-        "estimate": intervals["estimate"],
-        "se": intervals["se"],
-        **{side: limits.sel(ci_bound=side, drop=True) for side in ("lower", "upper")},
-        **{name: against[name] for name in MEASURES},
-        **{name: intervals[name] for name in (*DIAGNOSTICS, "status", "flag")},
-        "recommended": intervals["recommended"] == intervals["method"],
-        "reason": intervals["reason"],
-        **{name: intervals[name] for name in ("coverage",) if name in intervals},
-    }
-    table = xr.Dataset(columns).to_dataframe(["parameter", "method"])[list(columns)]
+    merged = intervals.assign(intervals["interval"].to_dataset("ci_bound"))
+    merged = merged.assign(pairs.sel(reference=reference, drop=True))
+    merged["recommended"] = intervals["recommended"] == intervals["method"]
+    columns = ["estimate", "se", "lower", "upper", *MEASURES, *DIAGNOSTICS, "status", "flag"]
+    columns += ["recommended", "reason", *["coverage"] * ("coverage" in intervals)]
+    table = merged[columns].to_dataframe(["parameter", "method"])[columns]
     key = (
         f"Against {reference}: the shift of the estimate in standard errors, the ratio of widths, "
         "and the overlap (intersection over union)."

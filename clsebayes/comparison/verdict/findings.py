@@ -2,19 +2,17 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import product
 
 import numpy as np
 
-from clsebayes.comparison.methods import FAILED, OK, Method, in_method_terms
+from clsebayes.comparison.methods import FAILED, OK, UNSOUND, Method, in_method_terms
 from clsebayes.comparison.pairs import SHIFT, WIDTH
-from clsebayes.comparison.verdict import causes
 from clsebayes.comparison.verdict.case import Case
-from clsebayes.comparison.verdict.causes import Link
+from clsebayes.comparison.verdict.causes import OF_VARIANCE, Link
 from clsebayes.comparison.verdict.choice import Choice, Shortfall
-from clsebayes.diagnostics.growth import LEVELS_OFF
 from clsebayes.diagnostics.optima import sentences
-from clsebayes.estimation import flags
+from clsebayes.estimation.flags import UNDETERMINED
 
 
 @dataclass(frozen=True)
@@ -28,59 +26,34 @@ class Finding:
     alarm: bool = True
 
 
-class _Cause(NamedTuple):
-    heading: str
-    advice: str = ""
-    alarm: bool = True
-
-
 # A reader meets five headings. The causes under each are for programs.
-MODEL, VARIANCE, SHAPE, METHOD, NO_FAULT = (
-    "The model",
-    "The variance",
-    "Not normal",
-    "One method",
-    "No fault",
-)
-# The gravest first.
+MODEL, VARIANCE, SHAPE = "The model", "The variance", "Not normal"
+METHOD, NO_FAULT = "One method", "No fault"
+# The heading and the advice of each cause, the gravest first.
 _CAUSES = {
-    "groups": _Cause(MODEL),
-    "mean": _Cause(MODEL),
-    "misfit": _Cause(
-        MODEL, "Estimators of one right model do not differ so much: check the mean and the law."
-    ),
-    "rival": _Cause(MODEL),
-    "weak information": _Cause(
-        SHAPE, "The normal approximation fails there, and a posterior leans on its prior."
-    ),
-    "coverage": _Cause(SHAPE),
-    "variance": _Cause(VARIANCE, "Intervals that rely on it have the wrong width."),
-    "bound": _Cause(SHAPE, "A symmetric interval does not hold so near a bound."),
-    "threshold": _Cause(
-        SHAPE, "No normal limit holds for it, and the estimators' other intervals take it as known."
-    ),
-    "skewness": _Cause(SHAPE, "A Wald interval cannot follow that shape."),
-    "prior": _Cause(METHOD, "Believe that posterior only as far as you believe its prior."),
-    "weights": _Cause(METHOD, "Use that posterior only with a calibration."),
-    "magnitude": _Cause(METHOD, "Use the curvature or sandwich calibration."),
-    "unexplained": _Cause(
-        METHOD, "No measured cause accounts for it. Prefer the wider, or run a study."
-    ),
-    "external": _Cause(
-        METHOD, "It was made elsewhere: look at its data, likelihood and priors, and its names."
-    ),
-    "sampling": _Cause(METHOD),
-    "failure": _Cause(METHOD),
-    "doubtful variance": _Cause(
-        VARIANCE, "An interval that does not rely on it is the safer.", alarm=False
-    ),
-    "few terms": _Cause(NO_FAULT, "The wider interval is the safer.", alarm=False),
-    "efficiency": _Cause(NO_FAULT, alarm=False),
-    "nuisance": _Cause(NO_FAULT, "Each interval suits its own procedure.", alarm=False),
-    "noise": _Cause(NO_FAULT, "Prefer it only if you doubt the variance.", alarm=False),
-    "small effects": _Cause(
-        NO_FAULT, "Several small differences add up, none of which matters alone.", alarm=False
-    ),
+    "groups": (MODEL, ""),
+    "mean": (MODEL, ""),
+    "misfit": (MODEL, "Estimators of a right model differ less: check the mean and the law."),
+    "rival": (MODEL, ""),
+    "weak information": (SHAPE, "No normal limit holds there, and a posterior leans on its prior."),
+    "coverage": (SHAPE, ""),
+    "variance": (VARIANCE, "Intervals that rely on it have the wrong width."),
+    "bound": (SHAPE, "A symmetric interval does not hold so near a bound."),
+    "threshold": (SHAPE, "It has no normal limit, and the other intervals take it as known."),
+    "skewness": (SHAPE, "A Wald interval cannot follow that shape."),
+    "prior": (METHOD, "Believe that posterior only as far as you believe its prior."),
+    "weights": (METHOD, "Use that posterior only with a calibration."),
+    "magnitude": (METHOD, "Use the curvature or sandwich calibration."),
+    "unexplained": (METHOD, "No measured cause accounts for it. Prefer the wider, or run a study."),
+    "external": (METHOD, "It was made elsewhere: look at its data, likelihood, priors and names."),
+    "sampling": (METHOD, ""),
+    "failure": (METHOD, ""),
+    "doubtful variance": (VARIANCE, "An interval that does not rely on it is the safer."),
+    "few terms": (NO_FAULT, "The wider interval is the safer."),
+    "efficiency": (NO_FAULT, ""),
+    "nuisance": (NO_FAULT, "Each interval suits its own procedure."),
+    "noise": (NO_FAULT, "Prefer it only if you doubt the variance."),
+    "small effects": (NO_FAULT, "Several small differences add up, none of which matters alone."),
 }
 _HARMLESS = {
     "few terms": "how the error in a variance is allowed for",
@@ -91,25 +64,19 @@ _HARMLESS = {
 }
 
 
-def heading(cause: str) -> str:
-    """Return the heading that a cause comes under."""
-    return _CAUSES[cause].heading if cause in _CAUSES else METHOD
-
-
-def gravest_first(found: Iterable[Finding]) -> list[Finding]:
+def gravest_first(findings: Iterable[Finding]) -> list[Finding]:
     """Return the alarms and then the other findings, each in the order of their harm."""
     place = {cause: at for at, cause in enumerate(_CAUSES)}
-    return sorted(found, key=lambda each: (not each.alarm, place.get(each.cause, len(place))))
+    return sorted(findings, key=lambda x: (not x.alarm, place.get(x.cause, len(place))))
 
 
-def for_reading(found: Sequence[Finding]) -> tuple[str, ...]:
+def for_reading(findings: Iterable[Finding]) -> tuple[str, ...]:
     """Return the sentences, the gravest first, with one in all for what is no fault."""
-    ordered = gravest_first(found)
-    harmless = [each for each in ordered if heading(each.cause) == NO_FAULT]
-    said = [each.sentence for each in ordered if each not in harmless]
-    if harmless:
-        methods = listed(name for each in harmless for name in each.methods)
-        why = listed(_HARMLESS[each.cause] for each in harmless)
+    ordered = gravest_first(findings)
+    said = [finding.sentence for finding in ordered if finding.cause not in _HARMLESS]
+    if harmless := [finding for finding in ordered if finding.cause in _HARMLESS]:
+        methods = listed(name for finding in harmless for name in finding.methods)
+        why = listed(_HARMLESS[finding.cause] for finding in harmless)
         said.append(f"{NO_FAULT}: other differences, in {methods}, come from {why}.")
     return tuple(said)
 
@@ -127,82 +94,59 @@ def quoted(names: Iterable[str]) -> str:
 
 
 def of_links(case: Case, links: Sequence[Link]) -> Iterator[Finding]:
-    """Yield a finding for each cause of disagreement."""
-    for cause in _CAUSES:
-        own = [link for link in links if link.cause == cause]
-        # The stated variance and a law's are separate faults, as are the gains of each estimator.
-        apart = cause in (*causes.OF_VARIANCE, "efficiency")
-        for by_law in (False, True):
-            if group := [x for x in own if (apart and x.method.estimator == "mle") == by_law]:
-                yield _finding(case, group)
+    """Yield a finding for each cause of disagreement, and each external posterior that differs."""
+    # The stated variance and a law's are separate faults, as are the gains of each estimator.
+    apart = (*OF_VARIANCE, "efficiency")
+    for cause, by_law in product(_CAUSES, (False, True)):
+        own = [x for x in links if x.cause == cause and (cause in apart and x.by_law) == by_law]
+        if own:
+            yield _finding(case, own)
+    for method, outcome in case.external.items():
+        gaps = {name: case.gap(method, case.root, name) for name in case.names}
+        own = [Link("external", "", method, case.root, *x) for x in gaps.items() if x[1].size > 1]
+        if own and outcome.status == OK:
+            yield _finding(case, own)
 
 
 def of_runs(case: Case) -> Iterator[Finding]:
     """Yield a finding for each reason that a method failed or is unsound."""
-    groups: dict[tuple[str, str], list[str]] = {}
-    for method, outcome in {**case.outcomes, **case.external}.items():
-        if outcome.status != OK:
-            groups.setdefault((outcome.status, outcome.reason), []).append(method.name)
-    for (status, reason), methods in groups.items():
-        if status == FAILED:
-            cause, sentence = "failure", f"No result from {listed(methods)}. {reason}"
-        else:
-            cause = "sampling"
-            sentence = f"Sampling trouble: do not use the interval of {listed(methods)}. {reason}"
-        yield Finding(cause, tuple(methods), case.names, sentence)
-
-
-def of_external(case: Case) -> Iterator[Finding]:
-    """Yield a finding for each sound posterior made elsewhere that differs from the main fit."""
-    for method, found in case.external.items():
-        gaps = {name: case.gap(method, case.root, name) for name in case.names}
-        links = [Link("external", "", method, case.root, *x) for x in gaps.items() if x[1].size > 1]
-        if links and found.status == OK:
-            yield _finding(case, links)
+    for status, cause, words in (
+        (UNSOUND, "sampling", "Sampling trouble: do not use the interval of"),
+        (FAILED, "failure", "No result from"),
+    ):
+        outcomes = {**case.outcomes, **case.external}
+        reasons = {method.name: x.reason for method, x in outcomes.items() if x.status == status}
+        for reason in dict.fromkeys(reasons.values()):
+            methods = tuple(name for name in reasons if reasons[name] == reason)
+            yield Finding(cause, methods, case.names, f"{words} {listed(methods)}. {reason}")
 
 
 def of_model(case: Case) -> Iterator[Finding]:
     """Yield what casts doubt on every method alike, so that no disagreement would show it."""
-    methods, names = tuple(each.name for each in case.sound), case.names
+    methods, names = tuple(method.name for method in case.sound), case.names
     if case.groups and case.groups.fails:
-        pooled = tuple(each.name for each in case.sound if each.cov != "cluster")
+        pooled = tuple(method.name for method in case.sound if method.cov != "cluster")
         yield Finding("groups", pooled, names, in_method_terms(case.groups.advice))
     if failed := case.failed_checks("mean"):
-        sentence = (
-            f"{MODEL}: the residuals fail the check of {listed(each.label for each in failed)}. "
-            "No robust error or posterior repairs a wrong mean. "
-        )
-        advice = dict.fromkeys(each.advice for each in failed[:3])
-        yield Finding("mean", methods, names, sentence + " ".join(advice))
+        fault = f"{MODEL}: the residuals fail the check of {listed(x.label for x in failed)}."
+        advice = " ".join(dict.fromkeys(check.advice for check in failed[:3]))
+        sentence = f"{fault} No robust error or posterior repairs a wrong mean. {advice}"
+        yield Finding("mean", methods, names, sentence)
     if case.optima is not None and len(case.optima):
         yield Finding("rival", methods, names, f"Another optimum. {sentences(case.optima)[0]}")
-    if lost := tuple(x for x in names if case.flag(case.root, x) == flags.UNDETERMINED):
-        sentence = (
-            f"{SHAPE}: the data do not determine {quoted(lost)}. The estimators give no "
-            "interval, and a posterior's comes from its prior."
-        )
-        yield Finding("weak information", methods, lost, sentence)
-
-
-def stalled(case: Case) -> tuple[str, ...]:
-    """Return the parameters on which more data would add nothing, though they are determined."""
-    known = {} if case.conditions is None else case.conditions.table["information"]
-    return tuple(
-        name
-        for name in case.names
-        if known.get(name) == LEVELS_OFF and case.flag(case.root, name) != flags.UNDETERMINED
-    )
+    if lost := tuple(name for name in names if case.flag(case.root, name) == UNDETERMINED):
+        fault = f"{SHAPE}: the data do not determine {quoted(lost)}."
+        effect = "The estimators give no interval, and a posterior's comes from its prior."
+        yield Finding("weak information", methods, lost, f"{fault} {effect}")
 
 
 def explain(case: Case, shortfalls: Mapping[str, Shortfall]) -> str:
     """Say why Wald's intervals do not hold, by the gravest reason, and how often they cover."""
     gravest = min(shortfalls.values())
-    names = [name for name, each in shortfalls.items() if each.kinds[0] == gravest.kinds[0]]
-    reason = gravest.reason
-    covered, prob = case.coverage.get(case.root, {}), case.prob
-    shares = [covered[x].share for x in names if x in covered and covered[x].falls_short(prob)]
+    names = [name for name in shortfalls if shortfalls[name].kinds[0] == gravest.kinds[0]]
+    shares = [short.share for name in names if (short := case.short_coverage(case.root, name))]
     measured = f" At the fitted model it covers {min(shares):.0%}." if shares else ""
-    return f"Wald's interval does not hold for {quoted(names)}: {reason}.{measured}"
+    return f"Wald's interval does not hold for {quoted(names)}: {gravest.reason}.{measured}"
 
 
 def of_shortfalls(
@@ -212,58 +156,45 @@ def of_shortfalls(
 
     One that a recommended interval mends is no alarm, unless the data leave a parameter open.
     """
-    for kind in dict.fromkeys(each.kinds[0] for each in sorted(shortfalls.values())):
-        own = {name: each for name, each in shortfalls.items() if each.kinds[0] == kind}
-        shortfall = min(own.values())
-        mended = all(choices[name].believed for name in own)
-        methods = tuple(
-            each.name
-            for each in case.sound
-            if ("posterior" if each.bayesian else each.kind) not in shortfall.kinds
-        )
-        remedy = Method(case.root.base, shortfall.kinds[0]).name
-        sentence = f"{explain(case, own)} {remedy} allows for that."
-        if methods:
-            sentence += f" The same fault is in {listed(methods)}."
-        alarm = not mended or shortfall.cause != "coverage"
-        yield Finding(shortfall.cause, methods, tuple(own), sentence, alarm)
+    for kind in dict.fromkeys(shortfall.kinds[0] for shortfall in sorted(shortfalls.values())):
+        own = {name: fault for name, fault in shortfalls.items() if fault.kinds[0] == kind}
+        gravest = min(own.values())
+        methods = tuple(method.name for method in case.sound if not gravest.spares(method))
+        sentence = f"{explain(case, own)} {Method(case.root.base, kind).name} allows for that."
+        sentence += f" The same fault is in {listed(methods)}." * bool(methods)
+        alarm = gravest.cause != "coverage" or not all(choices[name].believed for name in own)
+        yield Finding(gravest.cause, methods, tuple(own), sentence, alarm)
 
 
 def _finding(case: Case, links: Sequence[Link]) -> Finding:
     """Describe the largest of the links that share a cause, and name the others."""
     worst = max(links, key=lambda x: (bool(x.evidence), x.method in case.outcomes, x.gap.size))
-    cause, gap = _CAUSES[worst.cause], worst.gap
-    ratio, shift = float(gap.width_ratio), float(gap.shift)
-    parts = []
+    heading, advice = _CAUSES[worst.cause]
+    ratio, shift, parts = float(worst.gap.width_ratio), float(worst.gap.shift), []
     if np.isinf(ratio) or ratio == 0:
         parts.append("is far wider" if ratio else "is far narrower")
     elif abs(np.log(ratio)) > np.log(WIDTH) / 2:
         parts.append(f"is {ratio:,.{2 if ratio < 10 else 0}f} times as wide")
     if np.isfinite(shift) and abs(shift) > SHIFT / 2:
         parts.append(f"lies {abs(shift):,.1f} standard errors {'higher' if shift > 0 else 'lower'}")
-    differs = "is lopsided" if gap.size > 0.5 else "is much the same"
-    sentence = (
-        f"{heading(worst.cause)}: against {worst.parent.name}, the {worst.method.name} interval of "
-        f"{worst.parameter!r} {' and '.join(parts) or differs}."
-    )
+    differs = listed(parts) or ("is lopsided" if worst.gap.size > 0.5 else "is much the same")
+    subject = f"the {worst.method.name} interval of {worst.parameter!r}"
+    sentence = f"{heading}: against {worst.parent.name}, {subject} {differs}."
     names = tuple(dict.fromkeys(link.parameter for link in links))
-    methods = tuple(each.name for each in _concerned(case, links))
+    methods = tuple(method.name for method in _concerned(case, links))
     extent = [listed(methods)] * (methods != (worst.method.name,))
     extent += [quoted(names)] * (len(names) > 1)
     also = f"This concerns {', for '.join(filter(None, extent))}." * any(extent)
-    words = " ".join(filter(None, [sentence, worst.evidence, cause.advice, also]))
-    return Finding(worst.cause, methods, names, words, cause.alarm)
+    words = " ".join(filter(None, [sentence, worst.evidence, advice, also]))
+    alarm = heading != NO_FAULT and worst.cause != "doubtful variance"
+    return Finding(worst.cause, methods, names, words, alarm)
 
 
 def _concerned(case: Case, links: Sequence[Link]) -> list[Method]:
     """Return the methods that were asked for and that the cause of `links` bears on."""
-    direct = {link.method for link in links}
-    if links[0].method.external:
-        return [*direct]
-    if links[0].cause in causes.OF_VARIANCE:
-        by_law = links[0].method.estimator == "mle"
-        trusting = {x for x in case.sound if not x.robust and (x.estimator == "mle") == by_law}
-        return [x for x in case.sound if x in trusting or (x.bayesian and x in direct)]
-    return [x for x in case.sound if x in direct] or [
-        x for x in case.sound if direct & {*case.lineage(x)}
-    ]
+    direct, sound = {link.method for link in links}, case.sound
+    if links[0].cause in OF_VARIANCE:
+        relying = {x for x in sound if not x.robust and (x.estimator == "mle") == links[0].by_law}
+        return [x for x in sound if x in relying or (x.bayesian and x in direct)]
+    asked = [method for method in (*sound, *case.external) if method in direct]
+    return asked or [method for method in sound if direct & {*case.lineage(method)}]

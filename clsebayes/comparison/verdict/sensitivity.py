@@ -1,6 +1,6 @@
 """The intervals that would hold without an assumption that the data can hardly test."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,14 +13,14 @@ from clsebayes.diagnostics.checks import is_ordered
 from clsebayes.diagnostics.coverage import MOST_WORK, work
 from clsebayes.errors import ClseBayesError
 from clsebayes.estimation import findings
-from clsebayes.estimation.groups import differences
+from clsebayes.estimation.groups.differences import differences
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
-from clsebayes.estimation.specification import Specification
-from clsebayes.fitting.result import Fit, solution_of
+from clsebayes.fitting.result import Fit
 from clsebayes.fitting.single import solve
 from clsebayes.inference import profiles
 from clsebayes.inference.wald import critical_value
+from clsebayes.models.model import Model
 from clsebayes.models.wrappers import state_space, with_ar_errors
 
 _MOST_PROFILED = 8
@@ -35,73 +35,59 @@ class Alternative(NamedTuple):
     reason: str = ""
 
 
-def alternatives(runner: Runner, solution: Solution) -> Iterator[Alternative]:
+def alternatives(runner: Runner, main: Solution) -> Iterator[Alternative]:
     """Yield the QLE of each wider model that applies to the main fit."""
-    options = runner.settings.fitting("qle")
-    if solution.random:
-        return
-    if own_lags(solution) and not solution.problem.gaussian:
-        estimated = replace(options, dispersion=None)
-        yield _refit(runner, solution, "observation error", state_space, estimated)
-    if not own_lags(solution) and is_ordered(solution):
-        yield _refit(runner, solution, "serial errors", with_ar_errors, options)
-    if (found := differences.differences(solution)) is not None:
-        mixed = replace(options, random=[found.name])
-        yield _refit(runner, solution, "differing groups", None, mixed)
 
-
-def _refit(
-    runner: Runner, solution: Solution, assumption: str, wrapper: Any, options: Specification
-) -> Alternative:
-    fitted = f"{wrapper.__name__}(model)" if wrapper else f"random={options.random!r}"
-    try:
-        model = wrapper(runner.settings.model) if wrapper else runner.settings.model
-        if work(solution) > MOST_WORK:
+    def refit(assumption: str, wrapper: Callable[..., Model] | None, **changes: Any) -> Alternative:
+        fitted = f"{wrapper.__name__}(model)" if wrapper else f"random={changes['random']!r}"
+        if work(main) > MOST_WORK:
             return Alternative(assumption, fitted, {}, "The data are too large to refit unasked.")
-        options = replace(options, start={name: solution.values[name] for name in runner.names})
-        wider = Fit(solve(model, runner.data, "qle", options))
-        if not wider.converged:
-            return Alternative(assumption, fitted, {}, findings.warnings(solution_of(wider))[0])
-        prob, errors = runner.settings.prob, wider.se()
-        if wrapper and len(runner.names) <= _MOST_PROFILED:
-            fitted += ", profile"
-            limits = _profiles(solution_of(wider), runner.names, prob)
-        else:
-            limits = {name: tuple(row) for name, row in wider.conf_int(prob).iterrows()}
-    except ClseBayesError as error:
-        return Alternative(assumption, fitted, {}, f"{error!s:.400}")
-    found = {
-        x: Interval(wider.params[x], errors[x], *limits[x]) for x in runner.names if x in limits
-    }
-    return Alternative(assumption, fitted, found)
+        settings, start = runner.settings, {name: main.values[name] for name in runner.names}
+        options = replace(settings.fitting("qle"), start=start, **changes)
+        profiled = wrapper is not None and len(runner.names) <= _MOST_PROFILED
+        try:
+            model = wrapper(settings.model) if wrapper else settings.model
+            wider = solve(model, runner.data, "qle", options)
+            if not wider.converged:
+                return Alternative(assumption, fitted, {}, findings.warnings(wider)[0])
+            intervals = dict(_intervals(wider, runner.names, settings.prob, profiled))
+        except ClseBayesError as error:
+            return Alternative(assumption, fitted, {}, f"{error!s:.400}")
+        return Alternative(assumption, fitted + ", profile" * profiled, intervals)
+
+    if main.random:
+        return
+    if own_lags(main) and not main.problem.gaussian:
+        yield refit("observation error", state_space, dispersion=None)
+    if not own_lags(main) and is_ordered(main):
+        yield refit("serial errors", with_ar_errors)
+    if (differing := differences(main)) is not None:
+        yield refit("differing groups", None, random=[differing.name])
 
 
-def _profiles(solution: Solution, names: Sequence[str], prob: float) -> dict[Any, Any]:
-    """Return the profile limits of `names`. Those of the added parameters would double the work."""
-    critical = critical_value(prob, solution.degrees("model"))
-    return {
-        each.name: profiles.limits(solution, each, float(critical[at]), "model")[:2]
-        for at, each in enumerate(solution.parameters)
-        if each.name in names and not each.candidates and np.isfinite(critical[at])
-    }
+def _intervals(
+    wider: Solution, names: Sequence[str], prob: float, profiled: bool
+) -> Iterator[tuple[str, Interval]]:
+    """Yield those of `names`. To profile the added parameters too would double the work."""
+    errors, critical = wider.standard_errors("model"), critical_value(prob, wider.degrees("model"))
+    wald = None if profiled else Fit(wider).conf_int(prob)
+    for at, parameter in enumerate(wider.parameters):
+        name, centre = parameter.name, (wider.values[parameter.name], errors[at])
+        if name in names and wald is not None:
+            yield name, Interval(*centre, *wald.loc[name])
+        elif name in names and not parameter.candidates and np.isfinite(critical[at]):
+            limits = profiles.limits(wider, parameter, float(critical[at]), "model")
+            yield name, Interval(*centre, *limits[:2])
 
 
-def to_dataset(found: Sequence[Alternative], names: Sequence[str]) -> xr.Dataset:
+def to_dataset(rows: Sequence[Alternative], names: Sequence[str]) -> xr.Dataset:
     """Return the intervals on (assumption, parameter, ci_bound), with NaN where there is none."""
-    blank = Interval(*[np.nan] * 4)
-    numbers = np.array([[each.intervals.get(x, blank) for x in names] for each in found], float)
-    numbers = numbers.reshape(len(found), len(names), 4)
-    both = ("assumption", "parameter")
-    return xr.Dataset(
-        {
-            "estimate": (both, numbers[..., 0]),
-            "interval": ((*both, "ci_bound"), numbers[..., 2:]),
-            "fitted": ("assumption", np.array([each.fitted for each in found], str)),
-            "reason": ("assumption", np.array([each.reason for each in found], str)),
-        },
-        {
-            "assumption": np.array([each.assumption for each in found], str),
-            "parameter": list(names),
-            "ci_bound": ["lower", "upper"],
-        },
-    )
+    numbers = np.array([[row.intervals.get(x, [np.nan] * 4) for x in names] for row in rows], float)
+    numbers = numbers.reshape(len(rows), len(names), 4)
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+        "estimate": (("assumption", "parameter"), numbers[..., 0]),
+        "interval": (("assumption", "parameter", "ci_bound"), numbers[..., 2:]),
+    }
+    for text in ("fitted", "reason", "assumption"):
+        variables[text] = ("assumption",), np.array([getattr(row, text) for row in rows], str)
+    return xr.Dataset(variables, {"parameter": list(names), "ci_bound": ["lower", "upper"]})
