@@ -21,10 +21,8 @@ MEASURES = (
     *("width", "median_width", "interval_score", "failure_rate"),
     *("seconds", "evaluations", "ess_bulk"),
 )
-COUNTS = (
-    *("replicates", "usable", "intervals", "failed"),
-    *("unsound", "flagged", "extinct", "not_simulated"),
-)
+TROUBLES = ("failed", "unsound", "flagged", "extinct", "not_simulated")
+COUNTS = ("replicates", "usable", "intervals", *TROUBLES)
 DIMS = ("scenario", "method", "parameter")
 
 _NONE = (np.nan, np.nan)
@@ -57,18 +55,6 @@ def median(values: Array) -> Measure:
 def _root(measure: Measure) -> Measure:
     root = np.sqrt(measure[0])
     return root, measure[1] / (2 * root) if root else measure[1]
-
-
-def of_estimates(errors: Array) -> dict[str, Measure]:
-    """Return the measures of the errors e - t."""
-    count = len(errors)
-    spread = errors.std(ddof=1) if count > 1 else np.nan
-    return {
-        "bias": mean(errors),
-        "empirical_se": (spread, spread / np.sqrt(2 * max(count - 1, 1))),
-        "mse": mean(errors**2),
-        "rmse": _root(mean(errors**2)),
-    }
 
 
 def of_standard_errors(errors: Array, reported: Array) -> dict[str, Measure]:
@@ -133,8 +119,11 @@ def _cell(cell: Mapping[str, Any], reference: Array, prob: float) -> dict[str, A
     stated = np.isfinite(truth).any()
     errors = estimate - truth if stated else estimate
     scored = np.isfinite(errors)
-    measured: dict[str, Any] = of_estimates(errors[scored])
-    measured = measured if stated else {"empirical_se": measured["empirical_se"]}
+    count, error = scored.sum(), errors[scored]
+    spread = error.std(ddof=1) if count > 1 else np.nan
+    measured = {"empirical_se": (spread, spread / np.sqrt(2 * (count - 1)))}
+    if stated:
+        measured |= {"bias": mean(error), "mse": mean(error**2), "rmse": _root(mean(error**2))}
     reported = scored & np.isfinite(cell["se"])
     measured |= of_standard_errors(errors[reported], cell["se"][reported])
     bias = measured.get("bias", _NONE)[0]

@@ -80,10 +80,8 @@ class Collection:
         """Take what a task gave for those of its replicates that are wanted here."""
         start = self.numbers.start
         first, last = max(task.first, start), min(task.stop, self.numbers.stop)
-        here, there = (
-            slice(first - start, last - start),
-            slice(first - task.first, last - task.first),
-        )
+        here = slice(first - start, last - start)
+        there = slice(first - task.first, last - task.first)
         for name, whole in self.records.items():
             whole[task.scenario][..., here][self._rows(task, name)] = records[name][..., there]
         self.missing[task.batched][task.scenario, here] = False
@@ -91,9 +89,8 @@ class Collection:
     def of(self, task: Task) -> Records:
         """Return the records of a task's replicates, as it would have given them."""
         here = slice(task.first - self.numbers.start, task.stop - self.numbers.start)
-        return {
-            k: x[task.scenario][..., here][self._rows(task, k)] for k, x in self.records.items()
-        }
+        parts = {name: whole[task.scenario][..., here] for name, whole in self.records.items()}
+        return {name: part[self._rows(task, name)] for name, part in parts.items()}
 
     def _rows(self, task: Task, name: str) -> list[int] | slice:
         return slice(None) if name in ("truth", "extinct") else self.layout.members(task.batched)

@@ -31,8 +31,6 @@ from clsebayes.studies.storage import store
 if TYPE_CHECKING:
     from clsebayes.comparison.result import Comparison
 
-_PLOTS = {"zip": plots.plot_zip, "qq": plots.plot_pivots, "ranks": plots.plot_ranks}
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Picklable, Summarised):
@@ -134,10 +132,10 @@ class Study(Picklable, Summarised):
             Those to draw, one or a list: scenarios by number, and the others by name. By default
             all.
         """
-        check_choice("plot", kind, (*_PLOTS, *measures.MEASURES))
+        check_choice("plot", kind, (*plots.OF_REPLICATES, *measures.MEASURES))
         chosen = choose(self.replicates, scenario=scenarios, method=methods, parameter=parameters)
-        if kind in _PLOTS:
-            return _PLOTS[kind](self.replicates.sel(chosen))
+        if kind in plots.OF_REPLICATES:
+            return plots.OF_REPLICATES[kind](self.replicates.sel(chosen))
         settings = [self._layout.scenarios[at] for at in chosen["scenario"]]
         return plots.plot_measure(self.measures.sel(chosen), settings, kind)
 

@@ -157,14 +157,13 @@ def run_study(
         elif seed is None and replay is not None:
             raise OptionError("To replay a replicate, give the study's seed or its folder.")
         try:
-            outdated = (
-                resuming.check_design(out, stored, design) if out is not None and stored else []
-            )
+            if out is not None and stored:
+                outdated = resuming.check_design(out, stored, design)
+                if outdated and folder is not None:
+                    store.supersede(folder, outdated)
             client = None if scheduler is None else stack.enter_context(pools.connected(scheduler))
             results = Collection(design.layout, numbers)
             if folder is not None:
-                if outdated:
-                    store.supersede(folder, outdated)
                 store.write_header(folder, design, len(numbers), stored)
                 for damaged in store.read_parts(folder, results):
                     damaged.unlink()

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -42,9 +43,7 @@ def _names(data: xr.Dataset, coordinate: str) -> list[str]:
 def _figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> Any:
     """Return a figure and the list of its axes: a table, or wrapped if that is narrow or wide."""
     if (count := rows * columns) > 4 * MOST_PANELS:
-        raise OptionError(
-            f"{count:,} panels are too many. Choose scenarios, methods or parameters."
-        )
+        raise OptionError(f"{count:,} panels are too many. Plot some scenarios or parameters.")
     if min(rows, columns) == 1 or columns > 6:
         return grid(count, size=size, **options)
     figure, table = panels(rows, columns, size, **options)
@@ -185,7 +184,7 @@ def _cells(replicates: xr.Dataset, variable: str) -> list[tuple[str, str, xr.Dat
     return cells
 
 
-def _by_method(replicates: xr.Dataset, variable: str, draw: Callable[..., None]) -> Any:
+def _by_method(variable: str, draw: Callable[..., None], replicates: xr.Dataset) -> Any:
     """Draw a panel for each scenario, parameter and method."""
     cells, given = _cells(replicates, variable), replicates[variable].notnull()
     methods = [x for x in _names(replicates, "method") if given.sel({"method": x}).any()]
@@ -207,6 +206,7 @@ def _reach(cell: xr.Dataset) -> float:
 
 @np.errstate(all="ignore")
 def _zip(axis: Any, cell: xr.Dataset, method: str) -> None:
+    """Stack the intervals, those furthest from covering on top. Misses are orange."""
     reach, cell = _reach(cell), cell.sel({"method": method})
     truth = cell["truth"].to_numpy()
     lower, upper = cell["interval"].to_numpy().T - truth
@@ -234,12 +234,8 @@ def _zip(axis: Any, cell: xr.Dataset, method: str) -> None:
     axis.set(xlabel="interval minus truth", ylabel="centile of distance", ylim=(0, 100))
 
 
-def plot_zip(replicates: xr.Dataset) -> Any:
-    """Stack the intervals, those furthest from covering on top. Misses are orange."""
-    return _by_method(replicates, "interval", _zip)
-
-
 def _ranks(axis: Any, cell: xr.Dataset, method: str) -> None:
+    """Draw a histogram of the ranks, which is flat if the truth is drawn from the prior."""
     ranks = cell["rank"].sel({"method": method}).to_numpy()
     counts = rank_counts(ranks := ranks[np.isfinite(ranks)])
     below = special.bdtr(np.arange(len(ranks) + 1), len(ranks), 1 / len(counts))
@@ -252,13 +248,8 @@ def _ranks(axis: Any, cell: xr.Dataset, method: str) -> None:
     axis.set(xlabel="rank of the truth", ylabel="replicates", xlim=(0, RANK_DRAWS + 1))
 
 
-def plot_ranks(replicates: xr.Dataset) -> Any:
-    """Draw histograms of the ranks, which are flat if the truth is drawn from the prior."""
-    return _by_method(replicates, "rank", _ranks)
-
-
 @np.errstate(all="ignore")
-def plot_pivots(replicates: xr.Dataset) -> Any:
+def _pivots(replicates: xr.Dataset) -> Any:
     """Draw (estimate - truth) / se against the quantiles of the standard normal law.
 
     A pivot whose interval uses Student's t is first carried to the normal scale.
@@ -288,3 +279,10 @@ def plot_pivots(replicates: xr.Dataset) -> Any:
         _set_title(axis, parameter, label)
     _add_legend(figure, methods)
     return figure
+
+
+OF_REPLICATES: dict[str, Callable[[xr.Dataset], Any]] = {
+    "zip": partial(_by_method, "interval", _zip),
+    "qq": _pivots,
+    "ranks": partial(_by_method, "rank", _ranks),
+}

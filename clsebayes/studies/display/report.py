@@ -7,6 +7,7 @@ from clsebayes.errors import OptionError
 from clsebayes.reporting.pages import Alert, Block, Picture, Table, page
 from clsebayes.studies.display import tables
 from clsebayes.studies.display.plots import MOST_PANELS
+from clsebayes.studies.measures import TROUBLES
 
 if TYPE_CHECKING:
     from clsebayes.studies.result import Study
@@ -49,6 +50,8 @@ def html(study: "Study", methods: Mapping[str, str]) -> str:
     problems = study.problems.drop(columns=["scenario", "label"] if count == 1 else "scenario")
     problems = problems.rename(columns={"label": "scenario"}).rename(columns=tables.title)
     gain = f"The precision gain is over {measures.attrs['reference']}."
+    pearson = table("Pearson's test of uniform ranks", "rank_p_value")
+    ranked = measures["rank_p_value"].notnull().any()
     sections: dict[str, Sequence[Block]] = {
         "Design": [
             *map(Alert, alerts),
@@ -82,16 +85,9 @@ def html(study: "Study", methods: Mapping[str, str]) -> str:
             ),
             picture("qq", max(1, MOST_PANELS // 2 // measures.sizes["parameter"])),
         ],
-        "Calibration": (
-            [table("Pearson's test of uniform ranks", "rank_p_value"), picture("ranks", few)]
-            if measures["rank_p_value"].notnull().any()
-            else []
-        ),
+        "Calibration": [pearson, picture("ranks", few)] if ranked else [],
         "Failures and cost": [
-            table(
-                "Counts of replicates",
-                *("replicates", "failed", "unsound", "flagged", "extinct", "not_simulated"),
-            ),
+            table("Counts of replicates", "replicates", *TROUBLES),
             table("The share of fits that failed, and the time of one", "failure_rate", "seconds"),
             Table(problems, "Reasons, each in the words of its first replicate", index=False),
         ],

@@ -119,9 +119,7 @@ def problems(replicates: xr.Dataset) -> pd.DataFrame:
 
 def alerts(replicates: xr.Dataset) -> list[str]:
     """Return what makes the measures partial or empty."""
-    status, reason, estimate, methods = (
-        replicates[name].to_numpy() for name in ("status", "reason", "estimate", "method")
-    )
+    status, reason = replicates["status"].to_numpy(), replicates["reason"].to_numpy()
     sentences = []
     if (pending := (status == PENDING).any(axis=1)).any():
         left = f"{pending.sum():,} of {counted(pending.size, 'replicate')}"
@@ -132,11 +130,11 @@ def alerts(replicates: xr.Dataset) -> list[str]:
             f"measures describe only the others. The first: {reason[:, 0][lost][0]}"
         )
     failed = status == FAILED
-    empty = failed.any(axis=2) & np.isnan(estimate).all(axis=(2, 3))
+    empty = failed.any(axis=2) & np.isnan(replicates["estimate"].to_numpy()).all(axis=(2, 3))
     for at in np.flatnonzero(empty.any(axis=0) & (status.shape[2] > 1)):
         first = reason[empty[:, at], at][failed[empty[:, at], at]][0]
         sentences.append(
-            f"{str(methods[at])!r} failed in every replicate of "
+            f"{replicates['method'][at].item()!r} failed in every replicate of "
             f"{counted(empty[:, at].sum(), 'scenario')}. The first: {first}"
         )
     return sentences

@@ -30,6 +30,10 @@ from clsebayes.studies.planning.scenarios import Scenario, parameters_of
 
 _TRIAL_STEPS = 10
 
+Columns = Mapping[str, Array]
+Own = Mapping[str, Any]
+"""True values by name. One that differs among the groups is an array on (group, 1)."""
+
 
 @dataclass(frozen=True, eq=False)
 class Paths:
@@ -41,16 +45,16 @@ class Paths:
         The responses and covariates, each on (replicate, row); NaN where there is no path. Groups
         lie end to end.
     values, own
-        The true values behind each path; and the same with those of its groups, on (group, 1).
+        The true values behind each path; and the same with those of its groups.
     failures
         By row, why a path could not be simulated.
     """
 
     scenario: Scenario
     first: int
-    columns: Mapping[str, Array]
+    columns: Columns
     values: Sequence[Mapping[str, float]]
-    own: Sequence[Mapping[str, Any]]
+    own: Sequence[Own]
     failures: Mapping[int, str]
     extinct: NDArray[np.bool_]
 
@@ -72,7 +76,7 @@ class Paths:
         return as_table(frame, groups)
 
 
-def seen_by(arm: Arm, scenario: Scenario, columns: Mapping[str, Array]) -> Observations:
+def seen_by(arm: Arm, scenario: Scenario, columns: Columns) -> Observations:
     """Return simulated columns as the observations of a built-in method."""
     reads = covariates_of(arm.model, arm.estimator())
     observed = _observe(columns, scenario.generator, arm.model, reads)
@@ -86,7 +90,7 @@ def seen_by(arm: Arm, scenario: Scenario, columns: Mapping[str, Array]) -> Obser
 
 
 def _observe(
-    columns: Mapping[str, Array], generator: Model, model: Model, reads: Sequence[str]
+    columns: Columns, generator: Model, model: Model, reads: Sequence[str]
 ) -> Observations:
     responses = np.stack([columns[name] for name in generator.response], axis=-1)
     data = {name: columns[name] for name in reads if name in columns}
@@ -142,13 +146,10 @@ def _draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
     return values
 
 
-def _draw_groups(
-    scenario: Scenario, values: Mapping[str, float], rng: Generator
-) -> Mapping[str, Any]:
-    groups = scenario.groups
-    return (
-        own_values(values, possible_spreads(scenario.generator), groups, rng) if groups else values
-    )
+def _draw_groups(scenario: Scenario, values: Mapping[str, float], rng: Generator) -> Own:
+    if not scenario.groups:
+        return values
+    return own_values(values, possible_spreads(scenario.generator), scenario.groups, rng)
 
 
 def try_out(design: Design) -> None:
@@ -169,9 +170,7 @@ def try_out(design: Design) -> None:
                     pose(arm.model, seen_by(arm, scenario, columns), arm.estimator())
 
 
-def _simulate(
-    scenario: Scenario, values: Mapping[str, Any], generators: Sequence[Generator]
-) -> dict[str, Array]:
+def _simulate(scenario: Scenario, values: Own, generators: list[Generator]) -> dict[str, Array]:
     """Return a data set for each generator. One with groups is simulated alone."""
 
     def in_turn(source: Any) -> Any:
@@ -203,9 +202,7 @@ def _laid_out(name: str, values: Array, shape: tuple[int, int]) -> Array:
 
 
 @np.errstate(all="ignore")
-def _extinct(
-    model: Model, columns: Mapping[str, Array], values: Sequence[Mapping[str, float]]
-) -> NDArray[np.bool_]:
+def _extinct(model: Model, columns: Columns, values: Sequence[Own]) -> NDArray[np.bool_]:
     """Mark the paths that end at 0, where the process has no way out of 0."""
     structure, responses = model._structure, model.response
     memory = max((lag for name, lag in structure.inputs if name in responses), default=0)

@@ -71,7 +71,7 @@ def _remote(parcel: shipping.Parcel | None, task: tuple[int, bool, int, int]) ->
 def _gather(schedule: Schedule, submit: Callable[[Task], Any], window: Callable[[], int]) -> None:
     """Keep `window` tasks under way, so that memory stays flat however many there are."""
     ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    running = set()
+    running: set[Any] = set()
     tasks, examiner = schedule.tasks(), shipping.Examiner(schedule.design)
     while True:
         for task in islice(tasks, max(0, window() - len(running))):

@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, partial
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -151,19 +151,17 @@ _guest = lru_cache(maxsize=1)(_Guest)
 
 def _exchange(binding: Binding) -> Binding:
     """Set an attribute, and return the binding that undoes that."""
-    owner: Any = sys.modules.get(binding.owner) if isinstance(binding.owner, str) else binding.owner
-    name, value = binding.name, binding.value
-    if owner is None:
-        return binding
-    before = getattr(owner, name) if name.startswith("__") else vars(owner).get(name, _ABSENT)
-    try:
+    owner, name, value = binding
+    owner = sys.modules.get(owner) if isinstance(owner, str) else owner
+    # The worker may not have imported the module, and some attributes cannot be set.
+    with suppress(AttributeError, TypeError, ValueError):
+        before = getattr(owner, name) if name.startswith("__") else vars(owner).get(name, _ABSENT)
         if value is _ABSENT:
             delattr(owner, name)
         elif value is not before:
             setattr(owner, name, value)
-    except (AttributeError, TypeError, ValueError):
-        return binding
-    return binding._replace(value=before)
+        return binding._replace(value=before)
+    return binding
 
 
 class Examiner:

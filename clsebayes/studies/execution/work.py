@@ -6,12 +6,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 from clsebayes.comparison.methods import FAILED, OK, Method
 from clsebayes.comparison.outcome import NUMBERS, Outcome, of_failure
@@ -33,9 +33,7 @@ from clsebayes.studies.records import ANCHOR, EXTINCT, NOT_SIMULATED, RANK_DRAWS
 _LOCK = threading.RLock()
 _FAILURES = {
     Status.ITERATION_LIMIT: "The fit did not converge: the limit on iterations was reached.",
-    Status.STALLED: (
-        "The fit did not converge: no step improves it, yet the equations are unsolved."
-    ),
+    Status.STALLED: "The fit did not converge: no step improves it, yet it is no solution.",
     Status.RUNAWAY: "The fit did not converge: a parameter grew without limit.",
     Status.UNDEFINED_AT_START: "The mean or the variance is undefined at the starting values.",
     Status.TOO_FEW_TERMS: "Too few terms hold information.",
@@ -45,10 +43,8 @@ _FAILURES = {
 
 
 @lru_cache(maxsize=1)
-def _thread_pools(modules: int) -> Any:
+def _thread_pools(modules: int) -> ThreadpoolController:
     """Find the loaded BLAS libraries, again whenever something has been imported."""
-    from threadpoolctl import ThreadpoolController
-
     return ThreadpoolController()
 
 
@@ -95,9 +91,8 @@ class _Work:
     def run(self) -> Records:
         records, block = self.records, self.block
         rows = self.rows if block.scenario.drawn or block.scenario.groups else self.rows[:1]
-        truth = [
-            self.design.targets(self.task.scenario, block.values[x], block.own[x]) for x in rows
-        ]
+        targets = partial(self.design.targets, self.task.scenario)
+        truth = [targets(block.values[row], block.own[row]) for row in rows]
         records["truth"][:], records["extinct"][:] = np.transpose(truth), block.extinct[self.rows]
         for place in np.flatnonzero(~self.usable[self.rows]).tolist():
             failure = block.failures.get(int(self.rows[place]))
@@ -113,9 +108,10 @@ class _Work:
                 self._record(at, place, self._alone(self.arms[at], place, runners))
         return records
 
-    def _truth(self, place: int) -> dict[str, float]:
-        values = zip(self.design.parameters, self.records["truth"][:, place].tolist(), strict=True)
-        return {name: value for name, value in values if np.isfinite(value)}
+    def _settings(self, arm: Arm, place: int) -> Settings:
+        pairs = zip(self.design.parameters, self.records["truth"][:, place].tolist(), strict=True)
+        truth = {name: value for name, value in pairs if np.isfinite(value)}
+        return arm.settings_in(self.block.scenario, truth)
 
     def _batch(self, at: int, arm: Arm) -> NDArray[np.bool_]:
         """Solve the whole block, and mark the wanted replicates that need nothing more."""
@@ -124,7 +120,7 @@ class _Work:
         settled = np.zeros(len(self.rows), dtype=bool)
         if block.scenario.drawn and isinstance(arm.settings.options.get("start"), str):
             return settled
-        start = arm.settings_in(block.scenario, self._truth(0)).options.get("start", {})
+        start = self._settings(arm, 0).options.get("start", {})
         columns = {name: rows[self.usable] for name, rows in block.columns.items()}
         try:
             observations = paths.seen_by(arm, block.scenario, columns)
@@ -154,21 +150,17 @@ class _Work:
         return settled
 
     def _alone(self, arm: Arm, place: int, runners: dict[Settings, Runner]) -> Outcome:
-        row, scenario = int(self.rows[place]), self.block.scenario
+        row = int(self.rows[place])
         seed = self.design.seed_of(self.task.scenario, self.block.first + row)
-        if not isinstance(arm.method, Method):
-            return self._own(arm, row, seed_for(seed, arm.label))
-        if arm.settings not in runners:
-            settings = arm.settings_in(scenario, self._truth(place))
-            runners[arm.settings] = Runner(settings, self.block.data(row, arm.model), seed)
-        return runners[arm.settings].run(arm.method)
-
-    def _own(self, arm: Arm, row: int, seed: int) -> Outcome:
-        assert callable(arm.method)
-        offered = {"model": arm.model, "rng": np.random.default_rng(seed), "prob": self.design.prob}
-        data = self.block.data(row, arm.model)
+        if isinstance(arm.method, Method):
+            if arm.settings not in runners:
+                data = self.block.data(row, arm.model)
+                runners[arm.settings] = Runner(self._settings(arm, place), data, seed)
+            return runners[arm.settings].run(arm.method)
+        own, data = seed_for(seed, arm.label), self.block.data(row, arm.model)
+        offered = {"model": arm.model, "rng": np.random.default_rng(own), "prob": self.design.prob}
         # A method that draws from the global state, as SciPy does by default, repeats too.
-        np.random.seed(seed)  # noqa: NPY002
+        np.random.seed(own)  # noqa: NPY002
         began = perf_counter()
         try:
             given = arm.method(data, **{name: offered[name] for name in arm.wanted})

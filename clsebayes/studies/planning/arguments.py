@@ -57,9 +57,8 @@ def by_name(what: str, given: Any) -> dict[str, Any]:
 
 def is_list(given: Any) -> bool:
     """Say whether a setting lists values."""
-    return isinstance(given, list | tuple | range) or (
-        isinstance(given, np.ndarray | pd.Index) and given.ndim > 0
-    )
+    listed = isinstance(given, list | tuple | range | pd.Index | np.ndarray)
+    return listed and getattr(given, "ndim", 1) > 0
 
 
 def levels(what: str, given: Any) -> Sequence[Any]:

@@ -3,22 +3,20 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from clsebayes.comparison.methods import Method
 from clsebayes.comparison.settings import OPTIONS, Settings, check_used, requests, uses
-from clsebayes.data.series.categories import listed_columns
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation.estimator import Estimator, choose_estimator
 from clsebayes.estimation.schemes import Nuisance, describe_nuisance
 from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.model import Model
 from clsebayes.models.simulation import GROUP
-from clsebayes.models.variation import factor_in
 from clsebayes.models.varying import random_names
 from clsebayes.studies.planning.arguments import as_model, as_whole, by_name
-from clsebayes.studies.planning.scenarios import Scenario, with_group
+from clsebayes.studies.planning.scenarios import Scenario, factor_among, with_group
 
 # A study lays out its data, keeps no draws, has one core a worker, and says "bootstrap" for a size.
 _SET_BY_STUDY = ("response", "time", "group", "groups", "cores", "replicates")
@@ -60,9 +58,8 @@ class Arm:
     @property
     def needs_groups(self) -> bool:
         """Whether it has random effects or cluster errors."""
-        return isinstance(self.method, Method) and bool(
-            self.options.get("random") or self.method.cov == "cluster"
-        )
+        clustered = isinstance(self.method, Method) and self.method.cov == "cluster"
+        return clustered or bool(self.options.get("random"))
 
     @property
     def bayesian(self) -> bool:
@@ -72,14 +69,11 @@ class Arm:
     @property
     def batched(self) -> bool:
         """Whether a block of replicates is solved at once. A search gains nothing by that."""
-        method = self.method
         searched = any(x.candidates for x in self.model.parameters if x.name in self.names)
-        return (
-            isinstance(method, Method)
-            and method.base in ("clse", "qle", "ee")
-            and method.kind == "wald"
-            and not (searched or self.needs_groups or self.model._traits.by)
-        )
+        if not isinstance(self.method, Method) or searched or self.needs_groups:
+            return False
+        solved = self.method.base in ("clse", "qle", "ee") and self.method.kind == "wald"
+        return solved and not self.model._traits.by
 
     def settings_in(self, scenario: Scenario, truth: Mapping[str, float]) -> Settings:
         """Return the settings for one data set. The distribution of a drawn truth is its prior."""
@@ -102,10 +96,9 @@ class Arm:
 
     def _samples(self, name: str) -> bool:
         """Return whether a posterior may sample `name`, for the model or for one of its laws."""
-        if name in (*self.model.names, *self.names):
-            return name in self.names
         laws = (*general_laws(self.model._structure), *self.model.laws)
-        return any(parameter.name == name for law in laws for parameter in law.parameters)
+        of_laws = {parameter.name for law in laws for parameter in law.parameters}
+        return name in self.names or name in of_laws - set(self.model.names)
 
     def estimator(self) -> Estimator:
         """Return the checked options of the fit that a built-in method reports or starts from."""
@@ -138,9 +131,7 @@ def as_arms(
 
     def settings_of(fitted: Model, **own: Any) -> Settings:
         given = {"by": by if fitted is model else None} | shared | own
-        return Settings.of(
-            fitted, given, prob, lambda x: factor_in(tables, listed_columns(x, "by"))
-        )
+        return Settings.of(fitted, given, prob, partial(factor_among, tables))
 
     common, arms = cache(settings_of), []
     for label, method, own in requests(methods, ("model", *_OPTIONS)):

@@ -136,9 +136,8 @@ class Design:
                 if arm.needs_groups and not scenario.groups:
                     raise OptionError(f"{who} needs groups. Give their number, as in groups=10.")
                 given = scenario.covariates
-                if lacking := [
-                    x for x in reads if x not in {*given, *made} or is_text(given.get(x))
-                ]:
+                numeric = made | {name for name, values in given.items() if not is_text(values)}
+                if lacking := [name for name in reads if name not in numeric]:
                     raise OptionError(f"{who} needs numbers for the covariate {lacking[0]!r}.")
 
     @cached_property
@@ -189,8 +188,5 @@ def _target(name: str, given: Any, values: Mapping[str, float]) -> float:
     elif callable(given):
         given = given(Values(values))
     if not isinstance(given, Real) or isinstance(given, bool):
-        raise OptionError(
-            f"The target of {name!r} must be a number, or an expression or a function of the true "
-            f"values, but it is {given!r:.80}."
-        )
+        raise OptionError(f"The target of {name!r} must give a number, not {given!r:.80}.")
     return float(given)

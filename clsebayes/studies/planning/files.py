@@ -21,6 +21,8 @@ from clsebayes.studies.planning.arguments import as_model, as_whole, by_name
 
 _OF_STUDY = ("model", "methods", "replicates", "given_survival", "seed")
 _KEYS = (*scenarios.KEYS, *_OF_STUDY, "scenarios", "options", "prob")
+# Any name may stand in these, so a key that follows their [heading] by mistake would be lost.
+_OPEN_ENDED = ("truth", "targets", "covariates", "initial")
 _OF_MODEL = (*inspect.signature(Model.from_formula).parameters, *WRAPPING)
 
 
@@ -52,13 +54,7 @@ def _settings(read: Callable[[Any], Any], given: Any) -> dict[str, Any]:
         "methods": _methods,
     }
     for key, value in settings.items():
-        # A key that follows a [heading] belongs to that table, which is seldom meant for these.
-        open_ended = isinstance(value, dict) and key in (
-            "truth",
-            "targets",
-            "covariates",
-            "initial",
-        )
+        open_ended = key in _OPEN_ENDED and isinstance(value, dict)
         if open_ended and (stray := [name for name in (*_OF_STUDY, "groups") if name in value]):
             raise OptionError(f"{stray[0]!r} is under [{key}]. Move it above the first heading.")
         if build := builders.get(key):
@@ -90,7 +86,9 @@ def _model(given: Any) -> Any:
         if key in _KEYS:
             raise OptionError(f"{key!r} is no part of a model. Move it above the first heading.")
         check_choice("key of a model", key, _OF_MODEL)
-    plain = {key: str(x) if key == "name" else x for key, x in given.items() if key not in WRAPPING}
+    plain = {key: value for key, value in given.items() if key not in WRAPPING}
+    if "name" in plain:
+        plain["name"] = str(plain["name"])
     try:
         model = plain["name"] if set(plain) == {"name"} else Model.from_formula(**plain)
         return model if len(plain) == len(given) else wrapped(as_model(model), given)

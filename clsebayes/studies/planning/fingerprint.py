@@ -81,10 +81,8 @@ def _is_installed(file: str | None) -> bool:
 
 def _codes(code: CodeType) -> list[CodeType]:
     """Return `code`, and that of the functions and comprehensions within it."""
-    return [
-        code,
-        *(x for inner in code.co_consts if type(inner) is CodeType for x in _codes(inner)),
-    ]
+    nested = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    return [code, *(deeper for inner in nested for deeper in _codes(inner))]
 
 
 def _imported(code: CodeType, scope: dict[str, Any]) -> Iterator[ModuleType]:
@@ -207,10 +205,9 @@ class Walk:
                 return [value.__module__, value.__qualname__]
             case type():
                 self.owners.append(value)
-                own = {
-                    k: x for k, x in vars(value).items() if k[0] != "_" or type(x) is FunctionType
-                }
-                return [value.__bases__, own]
+                own = vars(value).items()
+                shown = {k: x for k, x in own if k[0] != "_" or isinstance(x, FunctionType)}
+                return [value.__bases__, shown]
         if is_tensor(value):
             if (node := value.owner) is None:  # only a constant has a signature
                 return ["tensor", value.data if hasattr(value, "signature") else None]

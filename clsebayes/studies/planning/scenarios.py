@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from numbers import Real
 from typing import Any
@@ -11,8 +12,8 @@ import numpy as np
 
 from clsebayes import limits
 from clsebayes.comparison.priors import read_prior
-from clsebayes.data.series.categories import listed_columns
-from clsebayes.errors import LimitError, ModelError, OptionError, check_choice, suggestion
+from clsebayes.data.series.categories import Factor, listed_columns
+from clsebayes.errors import ModelError, OptionError, check_choice, suggestion
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model, possible_spreads, true_values
 from clsebayes.models.parameter import Parameter
@@ -52,8 +53,8 @@ class Scenario:
     groups: int | None
     initial: Any
     covariates: Mapping[str, Any]
-    targets: Mapping[str, Any]
     settings: Mapping[str, str | float]
+    targets: Mapping[str, Any]
     name: str
 
 
@@ -68,6 +69,11 @@ def with_group(covariates: Mapping[str, Any], groups: int | None) -> dict[str, A
     return {**covariates, **({GROUP: np.arange(groups)[:, None]} if groups else {})}
 
 
+def factor_among(tables: Sequence[Mapping[str, Any]], columns: Any) -> Factor:
+    """Return the factor that `by` names, with the levels of every table of covariates."""
+    return factor_in(tables, listed_columns(columns, "by"))
+
+
 def expand(shared: Mapping[str, Any], listed: Any) -> tuple[Scenario, ...]:
     """Return the scenarios of the grid `shared`, or of each listed change to it."""
     scenarios: list[Scenario] = []
@@ -78,7 +84,7 @@ def expand(shared: Mapping[str, Any], listed: Any) -> tuple[Scenario, ...]:
             check_choice("key of a scenario", key, (*KEYS, "label"))
         own = [by_name("the true values", truth) for truth in levels("truth", changes.get("truth"))]
         grid = {**shared, **changes, "truth": [base | new for base, new in product(common, own)]}
-        added = list(_grid(grid, limits.STUDY_SCENARIOS - len(scenarios)))
+        added = list(_grid(grid, len(scenarios)))
         _check_names(own, added)
         scenarios += added
     _check_names(common, scenarios)
@@ -95,29 +101,24 @@ def _check_names(truths: Sequence[Mapping[str, Any]], scenarios: Sequence[Scenar
         )
 
 
-def _grid(grid: Mapping[str, Any], room: int) -> Iterator[Scenario]:
+def _grid(grid: Mapping[str, Any], total: int) -> Iterator[Scenario]:
+    """Yield the scenarios of one grid, which follow `total` others."""
     sources, steps = grid["generator"], levels("n", grid["n"])
     named = sources.items() if isinstance(sources, Mapping) else None
     generators = named or [(None, source) for source in levels("generator", sources)]
     layouts = dict(_layouts(grid))
     tables = [with_group(table, groups) for (_, groups), table in layouts.items()]
-    for (title, source), law, truth in product(
-        generators, levels("law", grid["law"]), grid["truth"]
-    ):
-        generator = split(
-            as_model(source), grid["by"], lambda x: factor_in(tables, listed_columns(x, "by"))
-        )
+    targets, laws = by_name("the targets", grid["targets"]), levels("law", grid["law"])
+    make = partial(Scenario, targets=targets, name=str(grid.get("label", "")))
+    for (title, source), law, truth in product(generators, laws, grid["truth"]):
+        generator = split(as_model(source), grid["by"], partial(factor_among, tables))
         if not isinstance(law, str | Law | None):
             raise OptionError(f"law must be a name or a cb.Law, but it is {law!r:.80}.")
         law, starts = generator.law(law), _initials(generator, grid["initial"])
         known = parameters_of(generator, law)
         axes = {name: levels(name, given) for name, given in truth.items() if name in known}
-        room -= math.prod(map(len, (*axes.values(), starts, layouts, steps)))
-        if room < 0:
-            raise LimitError(
-                f"The grid is past the limit of {limits.STUDY_SCENARIOS:,} scenarios. Use fewer "
-                "values, or split the study."
-            )
+        total += math.prod(map(len, (*axes.values(), starts, layouts, steps)))
+        as_whole("The number of scenarios", total, most=limits.STUDY_SCENARIOS)
         for *point, initial, (table, groups), n in product(*axes.values(), starts, layouts, steps):
             values, drawn = _truth(generator, law, dict(zip(axes, point, strict=True)), groups)
             covariates = with_group(layouts[table, groups], groups)
@@ -138,20 +139,7 @@ def _grid(grid: Mapping[str, Any], room: int) -> Iterator[Scenario]:
                 "n": n,
             }
             stated = {name: value for name, value in settings.items() if value is not None}
-            targets, label = by_name("the targets", grid["targets"]), str(grid.get("label", ""))
-            yield Scenario(
-                generator,
-                law,
-                values,
-                drawn,
-                n,
-                groups,
-                initial,
-                covariates,
-                targets,
-                stated,
-                label,
-            )
+            yield make(generator, law, values, drawn, n, groups, initial, covariates, stated)
 
 
 def _layouts(grid: Mapping[str, Any]) -> Iterator[tuple[tuple[int, int | None], dict[str, Any]]]:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
+from filelock import FileLock, Timeout
 
 from clsebayes import limits
 from clsebayes.errors import ClseBayesWarning, DataError
@@ -30,6 +31,7 @@ FORMAT = 1
 HEADER, PARTS, LOCK = "study.json", "parts", ".study.lock"
 REPORTS = ("report.html", "measures.csv", "measures.tex", "problems.csv")
 
+_MALFORMED = (LookupError, TypeError, ValueError, AttributeError, RecursionError, OverflowError)
 _KIND = "clsebayes study"
 _PART = re.compile(r"([0-9]{1,9})-(batch|single)-([0-9]{1,12})-([0-9]{1,12})\.npz")
 
@@ -87,14 +89,7 @@ def as_damage(folder: PathName) -> Iterator[None]:
     """Report what a malformed header causes as damage to it."""
     try:
         yield
-    except (
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        RuntimeError,
-        OverflowError,
-    ) as error:
+    except _MALFORMED as error:
         raise DataError(
             f"{Path(folder) / HEADER} is damaged, or is not the header of a study. Copy it again "
             "from its source, or choose another folder."
@@ -165,8 +160,6 @@ def write_part(folder: Path, task: Task, records: Records) -> None:
 @contextmanager
 def locked(folder: PathName) -> Iterator[Path]:
     """Be the only writer of a study's folder. The system lets go when this process ends."""
-    from filelock import FileLock, Timeout
-
     path = check_output(folder, (HEADER, *REPORTS))
     taken = [name for name in (PARTS, *REPORTS) if (path / name).exists()]
     if taken and not (path / HEADER).exists():
