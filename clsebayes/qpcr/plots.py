@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from clsebayes.qpcr.pooling import Floats, Rows
+from clsebayes.qpcr.pooling import Floats
 from clsebayes.qpcr.quantities.assay import Assay
 from clsebayes.qpcr.quantities.standards import StandardCurve
 from clsebayes.qpcr.reading.plate import Plate
@@ -13,10 +13,9 @@ _BLUE, _RED, _GREEN, *_, _GREY, _BLACK = COLOURS
 _CYCLE = Scale("cycle")
 
 
-def target_panels(
-    name: str, plate: Plate, rows: Rows, assay: Assay | None, prob: float
-) -> tuple[list[Panel], str]:
-    """Return the panels and the title for the plate's `rows`. With no fit, the curves are all."""
+def panels_of(name: str, plate: Plate, assay: Assay | None, prob: float) -> tuple[list[Panel], str]:
+    """Return a target's panels and their title. With no fit, the curves are all."""
+    rows = np.flatnonzero(plate.wells["target"] == name)
     fitted = assay.fitted.rows if assay else rows[:0]
     name = name if len(name) <= 40 else f"{name[:39]}…"
     curves = [

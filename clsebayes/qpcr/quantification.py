@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.errors import OptionError, check_choice, check_prob
-from clsebayes.qpcr.amounts import known_amounts
-from clsebayes.qpcr.cautions import interval_notes
+from clsebayes.qpcr.amounts import Amounts
 from clsebayes.qpcr.curves.alternation import fit_wells
 from clsebayes.qpcr.curves.laws import LAWS, replication_law
 from clsebayes.qpcr.curves.other_laws import explains_misfit, weigh_other_laws
@@ -106,14 +105,12 @@ def quantify(
             raise OptionError(f"{name} must lie between 0 and 1, but it is {value!r}.")
     plate = curves if isinstance(curves, Plate) else read_curves(curves)
     # A plate that was made by hand may lack these.
-    blanks = {
-        name: plate.wells.get(name, blank) for name, blank in (("amount", np.nan), ("run", ""))
-    }
+    blanks = {"amount": plate.wells.get("amount", np.nan), "run": plate.wells.get("run", "")}
     plate = replace(plate, wells=plate.wells.assign(**blanks))
     table, paths = read_wells(wells)
     plate = replace(label_plate(plate, table), paths=plate.paths + paths)
     choices = choices_for(plate, baseline, window)
-    known = known_amounts(plate.wells, standards, calibrator, fluorescence_per_copy)
+    known = Amounts(plate.wells, standards, calibrator, fluorescence_per_copy)
 
     labels = plate.wells
     wanted = (labels["listed"] & ~labels["omitted"]).to_numpy(bool)
@@ -136,9 +133,8 @@ def quantify(
             best, beaten = others.best(fitted.alignment.curves.efficiency)
             for part in fitted.pools.slices:
                 rows, better = fitted.rows[part], str(best[part.start])
-                assay = Assay(
-                    fitted.take(part), quantities.take(part), names[rows], samples[rows], better
-                )
+                results = fitted.take(part), quantities.take(part)
+                assay = Assay(*results, names[rows], samples[rows], better)
                 yield targets[codes[rows[0]]], assay, bool(beaten[part.start])
 
     assays = {}
@@ -152,5 +148,14 @@ def quantify(
             if explains_misfit(assay.fitted, assays[target].fitted):
                 assays[target] = assay
     assays = {target: known.applied(assays[target]) for target in targets if target in assays}
-    notes = [*interval_notes(assays.values(), error), *plate.notes, *known.notes(labels, assays)]
-    return Quantification(plate, first_look, status, assays, prob, tuple(notes))
+    notes = [*dict.fromkeys(assay.well_note for assay in assays.values() if assay.well_note)]
+    if not all(assay.standardised for assay in assays.values()):
+        usual = error == EFFICIENCY_ERROR
+        source = "as in dilution series on five instruments" if usual else "as was set"
+        notes.append(
+            "Without standards, intervals allow the early cycles' efficiency to differ from the "
+            f"curves' by a standard deviation of {error:g}, {source}. That matters little in a "
+            "twofold ratio, and much in a large one or in f0 itself."
+        )
+    notes += [*plate.notes, *known.notes(assays)]
+    return Quantification(plate, first_look.spikes, status, assays, prob, tuple(notes))

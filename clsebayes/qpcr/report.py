@@ -1,24 +1,33 @@
 """A plate's results as files: the tables, the plots and the report."""
 
+import re
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator
 from pathlib import Path
+from string import ascii_uppercase
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from clsebayes.data.spelling.names import slug
 from clsebayes.errors import ClseBayesWarning, OptionError
-from clsebayes.qpcr.overview import plate_views
+from clsebayes.qpcr.plots import panels_of
 from clsebayes.reporting import output
-from clsebayes.reporting.pages import Alert, Block, Strip, Table, page
-from clsebayes.reporting.sketches import Panel, as_images
+from clsebayes.reporting.pages import Alert, Block, Strip, Table, Tile, Tiles, page
+from clsebayes.reporting.sketches import as_images
 from clsebayes.reporting.text import listed
+
+if TYPE_CHECKING:
+    from clsebayes.qpcr.result import Quantification
 
 FILES = ("wells.csv", "samples.csv", "targets.csv", "report.html")
 STANDARD_COLUMNS = ("by_curves", "by_standards", "standards_weight", "r_squared")
 _MOST_PLOTS = 100
+_POSITION = re.compile(r"(?:(.*)/)?([A-Za-z]|[Aa][A-Fa-f])0*([1-9]\d?)")
+_ROWS = [*ascii_uppercase, *(f"A{letter}" for letter in "ABCDEF")]
+_FORMATS = (6, 8), (8, 12), (16, 24), (32, 48)
+_UNUSED = ("omitted", "not_listed", "no_data")
 _CAPTION = (
     "Each target has its curves and their baselines; the windows, with each mean curve run "
     "backwards; and the replication law, with the efficiency's interval at zero. With standards, "
@@ -42,36 +51,27 @@ def losses(wells: pd.DataFrame) -> list[str]:
     return [f"{status} ({len(rows)}): {rows['note'].iloc[0]}" for status, rows in lost]
 
 
-@dataclass(frozen=True, eq=False)
 class Report:
-    """The tables and notes of a `Quantification`, to be written without replacing its `inputs`.
+    """A result with its plots, to be written without replacing any of its inputs."""
 
-    `marks` has each well's dye and whether it is a standard, and `panels` gives a target's plots.
-    """
-
-    wells: pd.DataFrame
-    samples: pd.DataFrame
-    targets: pd.DataFrame
-    ratios: pd.DataFrame | None
-    marks: pd.DataFrame
-    prob: float
-    notes: tuple[str, ...]
-    inputs: tuple[Path, ...]
-    panels: Callable[[str], tuple[list[Panel], str]]
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.ratios, pd.DataFrame | None):
+    def __init__(self, result: "Quantification", ratios: pd.DataFrame | None) -> None:
+        if not isinstance(ratios, pd.DataFrame | None):
             raise OptionError("ratios must be a table, as in ratios=result.ratios('control').")
+        self.result, self.ratios, self.plate = result, ratios, result._plate
+        self.strips: dict[str, Strip] = {}
+        self.plots: dict[str, bytes] = {}
+        for number, target in enumerate(result.targets["target"][:_MOST_PLOTS], 1):
+            panels, title = panels_of(target, self.plate, result._assays.get(target), result.prob)
+            parts, whole = as_images(panels, title)
+            self.strips[target] = Strip(title, parts, f"target-{number}")
+            self.plots[f"plots/{number:02}-{slug(target)[:40]}.png"] = whole
 
     def write_folder(self, folder: Path) -> Path:
         """Write every file, once it is sure that none of them is one of the inputs."""
-        tables = dict(zip(FILES, (self.wells, self.samples, self.targets), strict=False))
+        result, plots = self.result, self.plots
+        tables = dict(zip(FILES, (result.wells, result.samples, result.targets), strict=False))
         tables |= {} if self.ratios is None else {"ratios.csv": self.ratios}
-        plots = {
-            f"plots/{number:02}-{slug(target)[:40]}.png": png
-            for number, (target, (_, png)) in enumerate(self._pictures.items(), 1)
-        }
-        folder = output.check_output(folder, [*FILES, *tables, *plots], self.inputs)
+        folder = output.check_output(folder, [*FILES, *tables, *plots], self.plate.paths)
         for name, table in tables.items():
             output.write_csv(folder / name, table)
         for name, png in plots.items():
@@ -89,41 +89,76 @@ class Report:
         return folder
 
     def write_page(self, path: Path) -> Path:
-        """Write the report alone."""
-        output.check_output(path.parent, [path.name], self.inputs)
-        strips = {target: strip for target, (strip, _) in self._pictures.items()}
-        anchors = {target: strip.anchor for target, strip in strips.items()}
-        wells, targets, samples = self.wells, self.targets, self.samples
+        output.check_output(path.parent, [path.name], self.plate.paths)
+        wells, targets, samples = self.result.wells, self.result.targets, self.result.samples
         lost = wells[wells["status"] != "ok"]
         cautions = targets[targets["note"] != ""].groupby("note", sort=False)["target"]
         shown = wells.loc[:, :"status"].drop(columns=["efficiency_lower", "efficiency_upper"])
         curves = targets.filter(items=["target", *STANDARD_COLUMNS])
         more = f"The first {_MOST_PLOTS} targets are drawn." * (len(targets) > _MOST_PLOTS)
         sections: dict[str, list[Block]] = {
-            "Plate": plate_views(wells.assign(**self.marks), anchors),
+            "Plate": self._plate_views(),
             "Targets": [
                 *(Alert(f"{', '.join(names)}: {note}") for note, names in cautions),
                 Table(targets.drop(columns=["note", *curves.columns[1:]]), index=False),
                 Table(curves.dropna(thresh=2), "Standard curves", index=False),
-                self.notes,
+                self.result.notes,
             ],
             "Ratios": [] if self.ratios is None else [Table(self.ratios, index=False)],
             "Samples": [Table(samples, index=False)] if len(samples) < len(wells) else [],
             "Reading the numbers": [_READING],
-            "Plots": [_CAPTION, *strips.values(), more],
+            "Plots": [_CAPTION, *self.strips.values(), more],
             "Wells": [losses(wells), Table(shown, marked=set(lost.index), index=False)],
         }
         done = f"{len(wells) - len(lost)} of {len(wells)} curves quantified"
-        subtitle = f"{done}; {100 * self.prob:g}% intervals"
+        subtitle = f"{done}; {100 * self.result.prob:g}% intervals"
         text = page("qPCR starting quantities", sections, subtitle=subtitle)
         return output.write_text(path, text)
 
-    @cached_property
-    def _pictures(self) -> dict[str, tuple[Strip, bytes]]:
-        """Each target's panels for the report, and as one image."""
-        pictures = {}
-        for number, target in enumerate(self.targets["target"][:_MOST_PLOTS], 1):
-            panels, title = self.panels(target)
-            parts, whole = as_images(panels, title)
-            pictures[target] = Strip(title, parts, f"target-{number}"), whole
-        return pictures
+    def _plate_views(self) -> list[Block]:
+        """Return the plate as it lay in the instrument, shaded by Cq, and the key."""
+        wells = self.result.wells.assign(dye=self.plate.wells["dye"])
+        standard = np.zeros(len(wells), dtype=bool)
+        for assay in self.result._assays.values():
+            if assay.standard_curve:
+                standard[assay.fitted.rows] = assay.standard_curve.amounts > 0
+        low, high = wells["cq"].min(), wells["cq"].max()
+        wells = wells.assign(standard=standard, shade=(high - wells["cq"]) / max(high - low, 1))
+        key = "A cross marks a well that was not quantified, and a dash one that was left out."
+        if np.isfinite(low):
+            key = f"Each well shows its Cq, from {low:.1f} (dark) to {high:.1f} (pale). {key}"
+        key += " Standards have a ring." if standard.any() else ""
+        grids = _grids(wells, [self._tile(well) for well in wells.itertuples()])
+        return [*grids, f"{key} Point at a well for its names, or click for its curves."]
+
+    def _tile(self, well: Any) -> Tile:
+        names = ", ".join(dict.fromkeys(filter(None, (well.well, well.target, well.sample))))
+        link = self.strips[well.target].anchor if well.target in self.strips else ""
+        if well.status == "ok":
+            hint = f"{names}: Cq {well.cq:.2f}"
+            return Tile(f"{well.cq:.1f}", hint, link, well.shade, well.standard)
+        sign = "\N{EN DASH}" if well.status in _UNUSED else "\N{MULTIPLICATION SIGN}"
+        return Tile(sign, f"{names}: {well.status}", link, None, well.standard)
+
+
+def _grids(wells: pd.DataFrame, tiles: list[Tile]) -> Iterator[Tiles]:
+    """Yield a grid for each run and dye."""
+    matches = [_POSITION.fullmatch(name) for name in wells["well"]]
+    places = pd.DataFrame(
+        [(at[1] or "", _ROWS.index(at[2].upper()), int(at[3]) - 1) for at in matches if at],
+        columns=["run", "row", "column"],
+    )
+    if len(places) < len(wells) or places["column"].max() >= _FORMATS[-1][1]:
+        width = next((across for down, across in _FORMATS if down * across >= len(tiles)), 48)
+        rows = {str(at + 1): tiles[at : at + width] for at in range(0, len(tiles), width)}
+        yield Tiles(rows, [""] * width, "The wells in the file's order: they name no positions.")
+        return
+    # Targets that share a well and name no dye go on grids of their own.
+    places["dye"] = wells["dye"] if places.duplicated().any() else ""
+    places["layer"] = places.groupby(list(places)).cumcount()
+    for (run, dye, _), each in places.groupby(["run", "dye", "layer"], sort=False):
+        last = each["row"].max(), each["column"].max()
+        width = next(across for down, across in _FORMATS if last[0] < down and last[1] < across)
+        at = {(row, column): tiles[well] for well, row, column in each.iloc[:, 1:3].itertuples()}
+        grid = {_ROWS[r]: [at.get((r, c)) for c in range(width)] for r in range(last[0] + 1)}
+        yield Tiles(grid, [str(c + 1) for c in range(width)], ", ".join(filter(None, (run, dye))))

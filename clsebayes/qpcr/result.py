@@ -15,17 +15,16 @@ from pandas.api.types import is_list_like
 from clsebayes.errors import DataError, OptionError, check_choice, suggestion
 from clsebayes.fitting.result import Fit
 from clsebayes.pickling import Picklable
-from clsebayes.qpcr.cautions import target_cautions, well_note
-from clsebayes.qpcr.curves.screening import FEWEST_CYCLES, Screen
-from clsebayes.qpcr.plots import target_panels
-from clsebayes.qpcr.pooling import Floats
+from clsebayes.qpcr.curves.screening import FEWEST_CYCLES
+from clsebayes.qpcr.plots import panels_of
+from clsebayes.qpcr.pooling import Flags, Floats
 from clsebayes.qpcr.quantities.assay import Assay, with_ends
 from clsebayes.qpcr.reading.layout import RANGES, check_name
 from clsebayes.qpcr.reading.plate import Plate
 from clsebayes.qpcr.report import STANDARD_COLUMNS, Report, losses
 from clsebayes.reporting import output
 from clsebayes.reporting.output import PathName
-from clsebayes.reporting.sketches import Panel, as_figure
+from clsebayes.reporting.sketches import as_figure
 from clsebayes.reporting.summary import Summarised, Summary
 
 if TYPE_CHECKING:
@@ -64,7 +63,7 @@ class Quantification(Picklable, Summarised):
     """
 
     _plate: Plate
-    _screen: Screen
+    _spikes: Flags
     _status: np.ndarray
     _assays: Mapping[str, Assay]
     prob: float
@@ -85,15 +84,13 @@ class Quantification(Picklable, Summarised):
         notes = np.array([REASONS.get(status, "") for status in self._status], dtype=object)
         for assay in self._assays.values():
             rows = assay.fitted.rows
-            notes[rows] = note = well_note(assay)
+            notes[rows] = note = assay.well_note
             for name, values in assay.well_columns(self.prob).items():
                 columns[name][rows] = values
-            for row in rows[self._screen.spikes[rows].any(axis=1)]:
-                cycles = ", ".join(f"{k:g}" for k in self._plate.cycles[self._screen.spikes[row]])
+            for row in rows[self._spikes[rows].any(axis=1)]:
+                cycles = ", ".join(f"{k:g}" for k in self._plate.cycles[self._spikes[row]])
                 notes[row] = f"Left out as a spike: cycle {cycles}. {note}".strip()
-        table = labels[["well", "target", "sample"]].assign(
-            **columns, status=self._status, note=notes
-        )
+        table = labels.assign(**columns, status=self._status, note=notes)
         order = ["well", "target", "sample", *results, "status", *details, "note"]
         return table[order].astype(dict.fromkeys(RANGES, "Int64"))
 
@@ -124,7 +121,7 @@ class Quantification(Picklable, Summarised):
                     values = curve.curves_efficiency, curve.efficiency, curve.share, curve.r_squared
                     row |= zip(STANDARD_COLUMNS, values, strict=True)
                 row |= {"quantified": len(assay.wells), "threshold": assay.threshold}
-                row |= {"law": assay.fitted.law.name, "note": " ".join(target_cautions(assay))}
+                row |= {"law": assay.fitted.law.name, "note": " ".join(assay.cautions())}
             rows.append(row)
         names = ["target", "wells", "quantified", *_ends("efficiency")]
         names += STANDARD_COLUMNS * any(each.standard_curve for each in self._assays.values())
@@ -138,7 +135,7 @@ class Quantification(Picklable, Summarised):
         target: str | None = None,
         normalize_to: str | Sequence[str] | None = None,
     ) -> pd.Series:
-        """Return the ratio of two samples or wells, with its interval.
+        """Return the "ratio" of two samples or wells, with its "lower" and "upper" limit.
 
         Parameters
         ----------
@@ -148,19 +145,11 @@ class Quantification(Picklable, Summarised):
             Needed where several targets were quantified in both.
         normalize_to
             Reference targets. The ratio is divided by the geometric mean of theirs.
-
-        Returns
-        -------
-        Series
-            "ratio", "lower" and "upper".
         """
         pair, references = (str(numerator), str(denominator)), self._references(normalize_to)
         if target is None:
-            shared = [name for name in self._assays if self._holds(name, *pair)]
-            shared = [name for name in shared if name not in references]
-            if len(shared) > 1:
-                raise OptionError(f"Name the target: one of {', '.join(map(repr, shared[:20]))}.")
-            target = shared[0] if shared else ""
+            shared = [x for x in self._assays if x not in references and self._holds(x, *pair)]
+            target = _chosen(None, shared or [""])
         else:
             check_choice("target", target, self._target_sizes)
         values = self._ratios(target, [pair[0]], pair[1], references)[0]
@@ -177,7 +166,7 @@ class Quantification(Picklable, Summarised):
     def ratios(
         self, control: str, *, normalize_to: str | Sequence[str] | None = None
     ) -> pd.DataFrame:
-        """Return the `ratio` of every other sample to a control, by target.
+        """Return each other sample's `ratio` to a control by target, or NaN if either was lost.
 
         Parameters
         ----------
@@ -185,11 +174,6 @@ class Quantification(Picklable, Summarised):
             The sample or well in every denominator.
         normalize_to
             Reference targets, as in `ratio`.
-
-        Returns
-        -------
-        DataFrame
-            A row for each target and sample, with NaN where either side was not quantified.
         """
         control, references = str(control), self._references(normalize_to)
         check_name(self._plate.wells, control)
@@ -198,22 +182,14 @@ class Quantification(Picklable, Summarised):
             for target, sample in self._sample_sizes
             if sample != control and target not in references
         ]
-        table, values = (
-            pd.DataFrame(rows, columns=["target", "sample", "control"]),
-            np.empty((len(rows), 3)),
-        )
+        table = pd.DataFrame(rows, columns=["target", "sample", "control"])
+        values = np.empty((len(rows), 3))
         for target, samples in table.groupby("target")["sample"]:
             values[samples.index] = self._ratios(target, list(samples), control, references)
         return table.assign(**with_ends("ratio", values.T))
 
     def summary(self) -> Summary:
-        """Return the targets, their cautions and the wells lost, for a terminal or a notebook.
-
-        Returns
-        -------
-        Summary
-            Its `table` has a row a target.
-        """
+        """Return a table of the targets, with their cautions and the wells that were lost."""
         targets = self.targets.set_index("target").rename_axis(None)
         cautions = [f"{name}: {note}" for name, note in targets["note"].items() if note]
         # Beside the standards' columns, the law would make the table too wide for a terminal.
@@ -232,13 +208,9 @@ class Quantification(Picklable, Summarised):
         ----------
         target
             Its name, which is needed where the plate has several.
-
-        Returns
-        -------
-        Figure
-            A new Matplotlib figure.
         """
-        return as_figure(*self._panels(self._chosen(target, self._target_sizes)))
+        target = _chosen(target, self._target_sizes)
+        return as_figure(*panels_of(target, self._plate, self._assays.get(target), self.prob))
 
     def compare(
         self,
@@ -246,7 +218,7 @@ class Quantification(Picklable, Summarised):
         methods: str | Sequence[str] = ("clse", "bayes-clse"),
         **options: Any,
     ) -> "Comparison":
-        """Run `clsebayes.compare` on the model and the data of a target's fit.
+        """Return `clsebayes.compare` of the parameters of a target's replication law.
 
         Like the fit, its intervals take the wells' baselines and scales as known.
 
@@ -256,20 +228,14 @@ class Quantification(Picklable, Summarised):
             Its name, which is needed where the plate has several.
         methods, **options
             As in `clsebayes.compare`.
-
-        Returns
-        -------
-        Comparison
-            The intervals of the parameters of the target's replication law.
         """
         from clsebayes.comparison.comparing import compare
 
-        arguments = self._assays[self._chosen(target, self._assays)].arguments
-        options.setdefault("prob", self.prob)
-        return compare(methods=methods, **(arguments | options))
+        arguments = self._assays[_chosen(target, self._assays)].arguments
+        return compare(methods=methods, **{**arguments, "prob": self.prob, **options})
 
     def to_html(self, path: PathName, *, ratios: pd.DataFrame | None = None) -> Path:
-        """Write the report, one file that works offline.
+        """Write the report, one file that works offline, and return its path.
 
         Parameters
         ----------
@@ -277,59 +243,31 @@ class Quantification(Picklable, Summarised):
             The file to write. One that exists is replaced.
         ratios
             A table from `ratios`, to go with the rest.
-
-        Returns
-        -------
-        Path
-            The file that was written.
         """
-        return self._report(ratios).write_page(Path(path))
+        return Report(self, ratios).write_page(Path(path))
 
     def to_csv(self, path: PathName) -> Path:
-        """Write `wells` at full precision.
+        """Write `wells` at full precision, and return the path.
 
         Parameters
         ----------
         path
             The file to write. One that exists is replaced.
-
-        Returns
-        -------
-        Path
-            The file that was written.
         """
         output.check_output(Path(path).parent, [Path(path).name], self._plate.paths)
         return output.write_csv(path, self.wells)
 
     def save(self, path: PathName, *, ratios: pd.DataFrame | None = None) -> Path:
-        """Write the tables as CSV, the plots and the report. They are for reading, not for `load`.
+        """Write the tables as CSV, the plots and the report, and return their folder.
 
         Parameters
         ----------
         path
-            The folder, which is made if it does not exist.
+            The folder, which is made if it does not exist. It is for reading, not for `load`.
         ratios
             A table from `ratios`, to go with the rest.
-
-        Returns
-        -------
-        Path
-            The folder.
         """
-        return self._report(ratios).write_folder(Path(path))
-
-    def _report(self, ratios: pd.DataFrame | None) -> Report:
-        standard = np.zeros(len(self.wells), dtype=bool)
-        for assay in self._assays.values():
-            if assay.standard_curve:
-                standard[assay.fitted.rows] = assay.standard_curve.amounts > 0
-        marks = self._plate.wells[["dye"]].assign(standard=standard)
-        tables = self.wells, self.samples, self.targets, ratios, marks
-        return Report(*tables, self.prob, self.notes, self._plate.paths, self._panels)
-
-    def _panels(self, target: str) -> tuple[list[Panel], str]:
-        rows = np.flatnonzero(self._plate.wells["target"] == target)
-        return target_panels(target, self._plate, rows, self._assays.get(target), self.prob)
+        return Report(self, ratios).write_folder(Path(path))
 
     @property
     def _copies(self) -> list[str]:
@@ -345,21 +283,11 @@ class Quantification(Picklable, Summarised):
         wells = self._plate.wells[self._plate.wells["listed"]]
         return Counter(zip(wells["target"], wells["sample"], strict=True))
 
-    @staticmethod
-    def _chosen(target: str | None, known: Collection[str]) -> str:
-        if target is None and len(known) == 1:
-            return next(iter(known))
-        if target is None:
-            raise OptionError(f"Name the target. {suggestion('', known)}")
-        check_choice("target", target, known)
-        return target
-
     def _references(self, names: Any) -> list[str]:
         given = names if is_list_like(names) else [] if names is None else [names]
-        listed = list(dict.fromkeys(given))
-        for name in listed:
+        for name in (distinct := list(dict.fromkeys(given))):
             check_choice("reference target", name, self._target_sizes)
-        return listed
+        return distinct
 
     def _holds(self, target: str, *names: str) -> bool:
         return target in self._assays and all(map(self._assays[target].group, names))
@@ -376,3 +304,11 @@ class Quantification(Picklable, Summarised):
                 logs = logs.plus(other, -1 / len(others))
             values[held] = logs.exponentials(self.prob).T
         return values
+
+
+def _chosen(target: str | None, known: Collection[str]) -> str:
+    if target is None and len(known) != 1:
+        raise OptionError(f"Name the target. {suggestion('', known)}")
+    target = next(iter(known)) if target is None else target
+    check_choice("target", target, known)
+    return target

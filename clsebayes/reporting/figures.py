@@ -13,14 +13,8 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (3.4, 2.6), **op
     """Return a Matplotlib figure and its axes by (row, column), each panel of `size` inches."""
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(
-        rows,
-        columns,
-        figsize=(size[0] * columns, size[1] * rows),
-        squeeze=False,
-        layout="constrained",
-        **options,
-    )
+    options |= {"figsize": (size[0] * columns, size[1] * rows), "layout": "constrained"}
+    figure, axes = plt.subplots(rows, columns, squeeze=False, **options)
     for axis in axes.flat:
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes

@@ -3,11 +3,11 @@
 import hashlib
 import io
 import json
-import os
+import mmap
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
@@ -25,6 +25,7 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _WORKING_BYTES = 64_000_000
 # Nanoseconds, the default, reach only from 1678 to 2262. Dates that need them still get them.
 _DATES = xr.coders.CFDatetimeCoder(time_unit="us")
+_READING: dict[str, Any] = {"phony_dims": "access", "decode_times": _DATES}
 
 
 def write(
@@ -46,7 +47,7 @@ def write(
     with atomic(path) as scratch, scratch.open("wb") as file:
         file.write(buffer.getbuffer())
         # HDF5 does not check its data, and ignores what follows them.
-        file.write(_SEAL + hashlib.sha256(buffer.getbuffer()).hexdigest().encode())
+        file.write(_trailer(buffer.getbuffer()))
     return Path(path).expanduser()
 
 
@@ -54,15 +55,16 @@ def read(path: PathName, kind: str, version: int) -> tuple[dict[str, xr.Dataset]
     """Return the groups and values that `write` saved, or say what is wrong with the file."""
     path = Path(path).expanduser()
     try:
-        fault = _fault(path)
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as view:
+            fault = _fault(view)
+    except ValueError:
+        fault = "it is empty"
     except OSError as error:
         raise DataError(f"Cannot open {path}: {error.strerror or error}.") from None
     if fault:
         raise damaged(path, fault)
     try:
-        with xr.open_datatree(
-            path, engine="h5netcdf", phony_dims="access", decode_times=_DATES
-        ) as tree:
+        with xr.open_datatree(path, engine="h5netcdf", **_READING) as tree:
             _check_stamp(tree.attrs, path, kind, version)
             groups = {
                 node.path.lstrip("/"): _renamed(node.to_dataset(False).load(), unquote, _decode)
@@ -94,37 +96,22 @@ def _check_stamp(attrs: Mapping[Any, Any], path: Path, kind: str, version: int) 
         )
 
 
-def _fault(path: Path) -> str | None:
+def _fault(content: mmap.mmap) -> str | None:
     """Check the trailer. A file that another program has rewritten has none to check."""
-    with path.open("rb") as file:
-        end, size = _stated_end(file.read(64)), file.seek(0, os.SEEK_END)
-        file.seek(max(size - _TRAILER, 0))
-        trailer = file.read()
-        if trailer.startswith(_SEAL):
-            matches = trailer[len(_SEAL) :] == _digest(file, size - _TRAILER)
-            return None if matches else "its checksum does not match"
-        if end is None:
-            return None
-        file.seek(min(end, size))
-        # Some programs pad a file with zeros.
-        padded = size > end + _TRAILER and not any(file.read(_TRAILER))
-    return None if size == end or padded else "it is cut short, or its end is changed"
-
-
-def _stated_end(head: bytes) -> int | None:
-    """Return where the HDF5 content ends, as its superblock says."""
-    if len(head) < 64 or not head.startswith(_HDF5):
+    if (trailer := content[-_TRAILER:]).startswith(_SEAL):
+        sound = trailer == _trailer(memoryview(content)[:-_TRAILER])
+        return None if sound else "its checksum does not match"
+    if len(content) < 64 or not content[:64].startswith(_HDF5):
         return None
-    first, width = (24 + 4 * head[8], head[13]) if head[8] < 2 else (12, head[9])
-    return int.from_bytes(head[first + 2 * width : first + 3 * width], "little")
+    # HDF5's superblock says where its content ends. Some programs pad a file with zeros.
+    first, width = (24 + 4 * content[8], content[13]) if content[8] < 2 else (12, content[9])
+    end = int.from_bytes(content[first + 2 * width : first + 3 * width], "little")
+    padded = len(content) > end + _TRAILER and not any(content[end : end + _TRAILER])
+    return None if len(content) == end or padded else "it is cut short, or its end is changed"
 
 
-def _digest(file: BinaryIO, size: int) -> bytes:
-    digest = hashlib.sha256()
-    file.seek(0)
-    while chunk := file.read(min(size - file.tell(), 1 << 20)):
-        digest.update(chunk)
-    return digest.hexdigest().encode()
+def _trailer(content: memoryview) -> bytes:
+    return _SEAL + hashlib.sha256(content).hexdigest().encode()
 
 
 def _escape(name: str) -> str:
@@ -158,16 +145,16 @@ def _json(values: Any) -> str:
 def _encode(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """Keep short text and floats as attributes, and put all that NetCDF might change in JSON."""
     plain = {
-        name: each
-        for name, each in attrs.items()
+        name: value
+        for name, value in attrs.items()
         if name.isidentifier()
-        and (isinstance(each, float) or (isinstance(each, str) and each and each.isprintable()))
+        and (isinstance(value, float) or (isinstance(value, str) and value and value.isprintable()))
     }
     rest = {name: each for name, each in attrs.items() if name not in plain}
     return plain | ({_JSON: _json(rest)} if rest else {})
 
 
 def _decode(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    found = {name: x.item() if isinstance(x, np.generic) else x for name, x in attrs.items()}
-    rest = json.loads(found.pop(_JSON, "{}"))
-    return found | rest
+    plain = {name: x.item() if isinstance(x, np.generic) else x for name, x in attrs.items()}
+    rest = json.loads(plain.pop(_JSON, "{}"))
+    return plain | rest

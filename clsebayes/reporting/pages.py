@@ -91,6 +91,7 @@ Block: TypeAlias = (
     | Tiles
 )
 """A paragraph, a bulleted list, facts by label, a table, a whole summary, a figure or an alert."""
+Sections: TypeAlias = Mapping[str, Sequence[Block]]
 
 
 def as_png(figure: Any, dpi: int = _DPI) -> bytes:
@@ -105,13 +106,7 @@ def as_png(figure: Any, dpi: int = _DPI) -> bytes:
     return buffer.getvalue()
 
 
-def page(
-    title: str,
-    sections: Mapping[str, Sequence[Block]],
-    *,
-    subtitle: str = "",
-    answer_first: bool = False,
-) -> str:
+def page(title: str, sections: Sections, subtitle: str = "", answer_first: bool = False) -> str:
     """Return a page with a linked heading for each section that has something to show.
 
     With `answer_first`, the first section has no heading, and the links come after it.
@@ -121,13 +116,8 @@ def page(
         for heading, blocks in sections.items()
         if (parts := [part for block in blocks for part in _parts(block)])
     }
-    return _template().render(
-        title=title,
-        subtitle=subtitle,
-        answer_first=answer_first,
-        sections=shown,
-        version=__version__,
-    )
+    headings = {"title": title, "subtitle": subtitle, "version": __version__}
+    return _template().render(sections=shown, answer_first=answer_first, **headings)
 
 
 @cache

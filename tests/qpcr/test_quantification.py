@@ -244,7 +244,7 @@ def test_a_ratio_with_a_blank_is_explained(curves):
         ({"baseline": {"A1": 3}}, "first and a last"),
         ({"baseline": [(1, 2), 3]}, "first and a last"),
         ({"baseline": (20, 30), "window": (10, 15)}, "must end before"),
-        ({"calibrator": "A1"}, "with its copies"),
+        ({"calibrator": "A1"}, "with their amounts"),
         ({"calibrator": {"A1": 0}}, "above 0"),
         ({"calibrator": {"Z9": 10}}, "No sample or well"),
         ({"optical_share": 2}, "between 0 and 1"),

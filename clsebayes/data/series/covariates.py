@@ -37,30 +37,18 @@ def in_days(
     column = numpy_backed(pd.Index(values, name=name))
     if column.dtype.kind == "m":
         return Days((column / _DAY).to_numpy(float), None)
-    dates = column if column.dtype.kind == "M" else _as_dates(column, describe, dayfirst)
-    if dates is None or dates.isna().all():
+    if column.dtype.kind != "M":
+        rows = np.flatnonzero(~absent(column))
+        if not holds_dates(column[rows]):
+            return None
+        readings = read_clock([column[rows]], lambda at: describe(rows[at]), None, dayfirst)
+        if len(readings) > 1:
+            raise either_day(readings, repr(name), lambda at: describe(rows[at]))
+        column = pd.Index(pd.Series(readings[0].times, rows).reindex(range(len(column))))
+    if column.dtype.kind != "M" or column.isna().all():
         return None
-    origin = dates.min() if origin is None else origin
-    return Days(days_since(dates, origin), origin)
-
-
-def _as_dates(
-    column: pd.Index, describe: Describe, dayfirst: bool | None
-) -> pd.DatetimeIndex | None:
-    """Return dates in any other form, with NaT for a missing one, or None if there are none."""
-    rows = np.flatnonzero(~absent(column))
-    if not holds_dates(column[rows]):
-        return None
-
-    def place(row: int) -> str:
-        return describe(rows[row])
-
-    readings = read_clock([column[rows]], place, None, dayfirst)
-    if len(readings) > 1:
-        raise either_day(readings, repr(column.name), place)
-    if readings[0].times.dtype.kind != "M":
-        return None
-    return pd.DatetimeIndex(pd.Series(readings[0].times, rows).reindex(range(len(column))))
+    origin = column.min() if origin is None else origin
+    return Days(days_since(column, origin), origin)
 
 
 def days_since(dates: pd.DatetimeIndex, origin: pd.Timestamp) -> NDArray[np.float64]:

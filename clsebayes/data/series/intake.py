@@ -183,7 +183,8 @@ def _from_table(table: Table, request: _Request) -> Observations:
 
     index = index_of(table, time, group, responses, [*responses, *used])
     describe = partial(index.describe, table.frame)
-    columns, sources, origins = {}, {}, {}
+    columns, sources = {}, {}
+    origins: dict[str, pd.Timestamp] = {}
     for role, at in places.items():
         values = table.column(at) if index.order is None else table.column(at).take(index.order)
         given = values, names[at], describe, table.dayfirst, request.origins.get(role)

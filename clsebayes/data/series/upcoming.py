@@ -87,7 +87,7 @@ class Upcoming:
                 values = values.to_series()
             if isinstance(values, pd.Series):
                 table = self._table(values.to_frame(name))
-                if self._clock(table, range(1, len(table.names))) or values.index.nlevels > 1:
+                if self._clock(table, first=1) or values.index.nlevels > 1:
                     labelled.append((table, False))
                     continue
                 values = table.column(0)
@@ -104,7 +104,7 @@ class Upcoming:
     def _table(self, frame: pd.DataFrame) -> Table:
         """Return the rows that stand for one step, sorted by dates that the data lack."""
         table = Table(frame)
-        if clock := self._clock(table, range(len(table.names))):
+        if clock := self._clock(table):
             return Table(frame[~annual_rows(clock)])
         dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
         return Table(frame.sort_index(kind="stable")) if dated else table
@@ -129,13 +129,13 @@ class Upcoming:
                 columns[factor.covariate] = factor.positions(table.together(places), describe)
         return columns
 
-    def _clock(self, table: Table, among: range) -> list[pd.Index]:
-        """Return the columns, or the index, that tell a table's times as the data's are told."""
+    def _clock(self, table: Table, first: int = 0) -> list[pd.Index]:
+        """Return the index, or columns from the `first` on, that tell times like the data's."""
         own, index = self.past.time, table.frame.index
         if own.times is None:
             return []
         names = own.calendar.names if own.calendar else own.stamps.names[-1:]
-        if (places := self._places(names, table)) and all(at in among for at in places):
+        if (places := self._places(names, table)) and min(places) >= first:
             return [table.labels(at) for at in places]
         if own.calendar is None:
             # Rows that go on counting from the data's own.
@@ -145,7 +145,8 @@ class Upcoming:
         yearly = own.times.dtype.kind in "iu" and 1500 < own.times.min() < own.times.max() < 2200
         if own.times.dtype.kind == "M" or yearly:
             # A column of dates that the model reads is a covariate, whatever else it may be.
-            spare = [at for at in among if table.names[at] not in self.past.sources.values()]
+            read = self.past.sources.values()
+            spare = [at for at in range(first, len(table.names)) if table.names[at] not in read]
             for labels in (index.get_level_values(-1), *map(table.labels, spare)):
                 if holds_dates(labels):
                     return [labels]
@@ -160,7 +161,7 @@ class Upcoming:
 
     def _times(self, table: Table) -> pd.Index | None:
         """Return the time of each row of a table, if it tells any."""
-        own, clock = self.past.time, self._clock(table, range(len(table.names)))
+        own, clock = self.past.time, self._clock(table)
         if not clock or own.calendar is None or own.times is None or table.frame.empty:
             return clock[0] if clock else None
         if any(column.hasnans for column in clock):

@@ -22,6 +22,7 @@ from clsebayes.errors import DataError
 from clsebayes.reporting.text import counted
 
 ROW_ORDER = "row"
+_WITHIN_YEAR = ["month", "week", "quarter", "half"]
 _CYCLES = {"quarter": (4,), "month": (12,), "week": (52, 53), "day": (5, 7), "hour": (24,)}
 _NO_TIME = (
     "No column was recognised as time, so each row is one step after the last; time= / --time "
@@ -140,11 +141,11 @@ def _clocks(table: Table, group: Columns, responses: Columns, used: Columns) -> 
 
 def _date_in_parts(table: Table, column_of: dict[str, int]) -> list[int]:
     """Return the columns that make one time, if several do: a year or a date, and its parts."""
-    within_year = [part for part in ("month", "week", "quarter", "half") if part in column_of][:1]
+    within_year = [part for part in _WITHIN_YEAR if part in column_of][:1]
     if within_year != ["week"] and "day" in column_of:
         within_year.append("day")
     calendar = ["date"] if "date" in column_of else ["year", *within_year]
-    clock = [part for part in ("hour", "minute") if part in column_of]
+    clock: list[str] = [part for part in ("hour", "minute") if part in column_of]
     if not clock and {"date", "time"} <= column_of.keys():
         clock = ["time"] if table.column(column_of["time"]).dtype.kind in "Om" else []
     several = calendar[0] in column_of and len(calendar + clock) > 1
@@ -262,7 +263,7 @@ def _timed_rows(
     timeless, annual = np.logical_or.reduce([absent(x) for x in clock]), annual_rows(clock)
     left_out = {}
     if timeless.any():
-        empty = np.logical_and.reduce([absent(table.column(at)) for at in responses] or [False])
+        empty = np.all([absent(table.column(at)) for at in responses] or [~timeless], axis=0)
         if (needed := timeless & (~empty | timeless.all())).any():
             raise DataError(
                 f"The time in {name_of(joined(clock))} is missing on "

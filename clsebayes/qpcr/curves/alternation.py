@@ -12,12 +12,12 @@ from clsebayes.qpcr.curves.alignment import (
     SHIFT,
     Alignment,
     Choices,
+    Noise,
     Ranges,
     choose_ranges,
+    estimate_noise,
 )
-from clsebayes.qpcr.curves.laws import ReplicationLaw
-from clsebayes.qpcr.curves.master import ORIGIN, master_curves
-from clsebayes.qpcr.curves.noise import Noise, estimate_noise
+from clsebayes.qpcr.curves.laws import ORIGIN, ReplicationLaw, master_curves
 from clsebayes.qpcr.curves.replication import Replication, fit_laws
 from clsebayes.qpcr.curves.screening import Screen
 from clsebayes.qpcr.pooling import SHARED, ByWell, Flags, Floats, Pools, Rows
@@ -70,9 +70,7 @@ def fit_wells(
     age = np.zeros(len(status), dtype=int)
     for _ in range(_PASSES):
         if (young := age[wells.rows] < _FREE_PASSES).any():
-            fresh = choose_ranges(
-                wells.alignment, wells.screen, wells.noise.additive, wells.choices
-            )
+            fresh = choose_ranges(wells.alignment, wells.screen, wells.noise, wells.choices)
             wells = replace(wells, ranges=wells.ranges.updated(young, fresh))
             wells = without(wells, np.where(young, _unusable(wells), ""))
         if not wells.rows.size:
@@ -128,7 +126,7 @@ def _start(
     params[:, np.isin(law.model.names, "p0")] = initial[:, None]
     alignment = Alignment(cycles, values, master_curves(law, params, pools, none))
     noise = Noise(screen.noise**2, np.full(count, 0.01**2), np.zeros(count), np.ones(count))
-    ranges = choose_ranges(alignment, screen, noise.additive, choices)
+    ranges = choose_ranges(alignment, screen, noise, choices)
     unfitted = Replication(params, none, none, signal, signal)
     return Wells(law, rows, pools, screen, choices, alignment, ranges, noise, unfitted)
 
@@ -148,13 +146,11 @@ def _unusable(wells: Wells) -> np.ndarray:
 
 
 def _aligned(wells: Wells, times: int) -> Wells:
-    alignment, ranges, readings = wells.alignment, wells.ranges, wells.screen.readings
+    alignment, ranges, pools = wells.alignment, wells.ranges, wells.pools
     for _ in range(times):
-        alignment = alignment.corrected(
-            readings, ranges, wells.noise.variance(alignment), wells.pools
-        )
-    count = len(wells.law.start)
-    noise = estimate_noise(readings, alignment, ranges, wells.pools, wells.screen.noise, count)
+        variance = wells.noise.variance(alignment)
+        alignment = alignment.corrected(wells.screen.readings, ranges, variance, pools)
+    noise = estimate_noise(wells.screen, alignment, ranges, pools, len(wells.law.start))
     return replace(wells, alignment=alignment, noise=noise)
 
 
@@ -170,10 +166,10 @@ def _refitted(wells: Wells) -> Wells:
     law, alignment, pools = wells.law, wells.alignment, wells.pools
     signal = (wells.screen.readings - alignment.baseline) / alignment.scale
     weights = wells.noise.weights(alignment)
-    found = fit_laws(law, wells.replication.params, signal, weights, wells.ranges, pools)
-    curves = master_curves(law, found.params, pools, wells.ranges.scaled(pools))
+    refit = fit_laws(law, wells.replication.params, signal, weights, wells.ranges, pools)
+    curves = master_curves(law, refit.params, pools, wells.ranges.scaled(pools))
     # The new unit rescales every well, and moves the origin of the curve's clock with it.
     values, log_unit = alignment.values.copy(), np.log(curves.unit)
     values[:, LOG_SCALE] += log_unit
     values[:, SHIFT] += log_unit / curves.rate(np.zeros((len(values), 1)))[:, 0].clip(min=0.05)
-    return replace(wells, alignment=Alignment(alignment.cycles, values, curves), replication=found)
+    return replace(wells, alignment=Alignment(alignment.cycles, values, curves), replication=refit)

@@ -85,7 +85,7 @@ def weigh_other_laws(wells: Wells, named: bool) -> OtherLaws:
         # Misfit far below the noise, as in curves that have none, is no evidence.
         return freedom * np.log(np.maximum(squares, freedom / 10))
 
-    found = {}
+    profiled = {}
     for name in _GRIDS:
         change = np.empty((len(first), (_ROWS - 1) * len(_TENTHS)))
         for rung in np.unique(rungs):
@@ -97,24 +97,25 @@ def weigh_other_laws(wells: Wells, named: bool) -> OtherLaws:
         width = weights.sum(axis=1)
         weights /= width[:, None]
         mean = weights @ efficiency
-        found[name] = least[:, 0], width, mean, (weights @ efficiency**2 - mean**2).clip(min=0)
+        profiled[name] = least[:, 0], width, mean, (weights @ efficiency**2 - mean**2).clip(min=0)
     # M1 has two parameters fewer than the others, and all of its prior at one efficiency.
     single = deviance(own)[:, 0] - 4, np.ones(len(first))
-    own_least, own_width = (
-        each[pools.member, None] for each in found.pop(wells.law.name, single)[:2]
-    )
-    by_target = np.array(list(found.values())).transpose(1, 2, 0)
+    of_own_law = np.array(profiled.pop(wells.law.name, single)[:2])
+    own_least, own_width = of_own_law[:, pools.member, None]
+    by_target = np.array(list(profiled.values())).transpose(1, 2, 0)
     least, width, mean, variance = by_target[:, pools.member]
     variance += (_STEP_ERROR * (mean - wells.alignment.curves.efficiency[:, None])) ** 2
     evidence = own_least - least
     # Windows that stop before replication slows say nothing of the law's shape.
     evidence[wells.replication.short] = -np.inf
     # The likelihood is integrated over the efficiency: a law that needs one value counts less.
-    odds = np.array([_PRIOR[name] for name in found]) / _PRIOR[wells.law.name] * width / own_width
+    odds = (
+        np.array([_PRIOR[name] for name in profiled]) / _PRIOR[wells.law.name] * width / own_width
+    )
     log_odds = evidence / 2 + np.log(odds / _NAMED if named else odds)
     weight = softmax(np.pad(log_odds, ((0, 0), (1, 0))), axis=1)[:, 1:]
     weight /= (weight.sum(axis=1, keepdims=True) / (1 - _LEAST_WEIGHT)).clip(min=1)
-    return OtherLaws(np.tile(list(found), (len(least), 1)), evidence, weight, mean, variance)
+    return OtherLaws(np.tile(list(profiled), (len(least), 1)), evidence, weight, mean, variance)
 
 
 def explains_misfit(refitted: Wells, fitted: Wells) -> bool:

@@ -42,12 +42,7 @@ class Replication(ByWell):
 
 
 def fit_laws(
-    law: ReplicationLaw,
-    start: Floats,
-    signal: Floats,
-    weights: Floats,
-    ranges: Ranges,
-    pools: Pools,
+    law: ReplicationLaw, start: Floats, signal: Floats, weight: Floats, ranges: Ranges, pools: Pools
 ) -> Replication:
     """Fit all targets in a few batches. One that does not converge stays where it stopped."""
     counts = pools.total(ranges.steps.sum(axis=1)).astype(int)
@@ -56,30 +51,24 @@ def fit_laws(
     params = np.where(short[:, None] & late, law.start, start)
     converged = np.zeros(len(params), dtype=bool)
     # A batch is padded to its longest target, so targets go with those of like size.
-    kind = 2 * (np.log(counts) / np.log(8)).astype(int) + short
-    for each in np.unique(kind):
-        wells = np.flatnonzero(kind == each)
+    kinds = 2 * (np.log(counts) / np.log(8)).astype(int) + short
+    for kind in np.unique(kinds):
+        wells = np.flatnonzero(kinds == kind)
         batch = pools.take(wells)
-        observations, active = _pairs(signal[wells], weights[wells], ranges.steps[wells], batch)
-        fixed = law.fixed(short=bool(each % 2))
-        estimator = choose_estimator(
-            law.model, "clse", Specification(fixed=fixed, max_iter=_MAX_ITER)
-        )
+        observations, active = _pairs(signal[wells], weight[wells], ranges.steps[wells], batch)
+        options = Specification(fixed=law.fixed(short=bool(kind % 2)), max_iter=_MAX_ITER)
+        estimator = choose_estimator(law.model, "clse", options)
         problem = pose(law.model, observations, estimator).restrict(active[..., None])
         columns = {name: law.model.names.index(name) for name in problem.free}
-        found = estimate(
-            problem, {name: params[wells[batch.first], at] for name, at in columns.items()}
-        )
-        converged[wells] = (found.status == Status.CONVERGED)[batch.member]
+        solved = estimate(problem, {x: params[wells[batch.first], at] for x, at in columns.items()})
+        converged[wells] = (solved.status == Status.CONVERGED)[batch.member]
         for name, at in columns.items():
-            reached = found.point[name][batch.member, 0]
+            reached = solved.point[name][batch.member, 0]
             params[wells, at] = np.where(np.isfinite(reached), reached, params[wells, at])
-    return Replication(params, short, converged, signal, weights)
+    return Replication(params, short, converged, signal, weight)
 
 
-def _pairs(
-    signal: Floats, weights: Floats, steps: Flags, pools: Pools
-) -> tuple[Observations, Flags]:
+def _pairs(y: Floats, weight: Floats, steps: Flags, pools: Pools) -> tuple[Observations, Flags]:
     """Lay out each target as a replicate, and each of its transitions as a path of two rows."""
     wells, cycles = np.nonzero(steps)
     counts = np.bincount(pools.member[wells])[:, None]
@@ -87,7 +76,6 @@ def _pairs(
     chosen = counts.cumsum(axis=0) - counts + np.minimum(place, counts - 1)
     step = np.tile([0, 1], len(place))
     cells = wells[chosen].repeat(2, axis=1), cycles[chosen].repeat(2, axis=1) - 1 + step
-    columns = {"y": signal[cells], "weight": weights[cells]}
-    sources = {name: name for name in columns}
+    columns = {"y": y[cells], "weight": weight[cells]}
     time = TimeIndex(step, place.repeat(2), pd.RangeIndex(len(step)))
-    return Observations(columns, time, sources, RowNames()), place < counts
+    return Observations(columns, time, {name: name for name in columns}, RowNames()), place < counts

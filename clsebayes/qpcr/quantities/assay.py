@@ -1,6 +1,7 @@
-"""A fitted target, with its wells by name."""
+"""A fitted target: its results by well and sample, and the reasons to doubt them."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,8 +14,7 @@ from clsebayes.fitting.result import Fit
 from clsebayes.fitting.single import fit
 from clsebayes.qpcr.curves.alignment import DRIFT, LEVEL, LOG_SCALE
 from clsebayes.qpcr.curves.alternation import Wells
-from clsebayes.qpcr.quantities.contrasts import Group, Reference
-from clsebayes.qpcr.quantities.mixture import Mixture
+from clsebayes.qpcr.quantities.contrasts import Group, Mixture, Reference
 from clsebayes.qpcr.quantities.standards import StandardCurve
 from clsebayes.qpcr.quantities.uncertainty import Quantities, thresholds
 from clsebayes.qpcr.reading.layout import well_key
@@ -56,6 +56,43 @@ class Assay:
         return float(thresholds(self.fitted)[0])
 
     @property
+    def well_note(self) -> str:
+        """What a well's interval leaves out. Replicates of standards fill that gap."""
+        if self.standardised and self.quantities.unseen_freedom:
+            return ""
+        left_out = (
+            "The standards have no replicates, so a single well's interval leaves out pipetting "
+            "that is worse than usual"
+            if self.standardised
+            else "A single well's interval leaves out pipetting and the sampling of molecules"
+        )
+        return f"{left_out}: compare samples through replicates."
+
+    def cautions(self) -> Iterator[str]:
+        """Yield the reasons to doubt the results."""
+        if self.standard_curve:
+            yield from self.standard_curve.cautions()
+        if self.efficiency < 1.7:
+            yield "The efficiency is low. Check for inhibitors, and the baselines in the plot."
+        if np.log(self.fitted.alignment.scale).std() > 0.3:
+            yield "The wells differ widely in shape or height. Check that they hold one assay."
+        if self.standardised:
+            if self.efficiency > 2.1:
+                yield "The efficiency is above 2. Check the dilutions, and the top for inhibitors."
+            return
+        if self.fitted.law.name == "M1":
+            yield "M1 assumes an efficiency of 2."
+        elif self.efficiency > 1.999:
+            yield (
+                "The efficiency is at its limit of 2. Probes that are cleaved can make growth look "
+                "faster than it is, so check it against a dilution series."
+            )
+        if self.quantities.efficiency_variance[0, 0] > 0.1**2:
+            yield "The efficiency is poorly determined: curves are few, noisy or unlike the law."
+        if better := self.better_law:
+            yield f"The law {better} fits better, and the intervals reach to what it would give."
+
+    @property
     def arguments(self) -> dict[str, Any]:
         """The arguments with which `fit` or `compare` repeats the replication law's solution."""
         law, solution = self.fitted.law, self.fitted.replication
@@ -74,17 +111,16 @@ class Assay:
 
     @cached_property
     def fit(self) -> Fit:
-        """The replication law, given the wells' baselines and scales. Cautions are in its notes."""
         with warnings.catch_warnings(action="ignore", category=ClseBayesWarning):
             return fit(method="clse", **self.arguments)
 
     @cached_property
     def groups(self) -> dict[str, Group]:
         """The wells of each sample."""
-        found: dict[str, list[int]] = {}
+        members: dict[str, list[int]] = {}
         for position, sample in enumerate(self.samples):
-            found.setdefault(sample, []).append(position)
-        return {sample: tuple(wells) for sample, wells in found.items()}
+            members.setdefault(sample, []).append(position)
+        return {sample: tuple(wells) for sample, wells in members.items()}
 
     @cached_property
     def _positions(self) -> dict[str, Group]:
@@ -98,9 +134,8 @@ class Assay:
         """Return the efficiency and its interval. Only standards can take it past 2."""
         first = self.quantities.take([0])
         early = first.early[:, None] * self.efficiency**2
-        laws = Mixture(
-            first.weight[0], first.efficiency, first.efficiency_variance, early, first.freedom
-        )
+        variance = first.efficiency_variance
+        laws = Mixture(first.weight[0], first.efficiency, variance, early, first.freedom)
         ends = laws.intervals(prob)[:, 0].clip(1, np.inf if self.standardised else 2)
         return with_ends("efficiency", ends)
 

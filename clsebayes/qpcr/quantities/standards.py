@@ -1,7 +1,6 @@
 """A dilution series: its standard curve, and its efficiency joined with that of the curves."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import eigh
@@ -28,29 +27,84 @@ _MOST_SAMPLING = 0.5
 _FREE_SLOPE = 1e4
 
 
-@dataclass(frozen=True, eq=False)
 class StandardCurve:
     """The weighted regression of a target's log f0, and so of its Cq, on the log amount.
 
     Attributes
     ----------
-    amounts
-        The amount in each of the target's wells, with NaN where it is no standard.
-    levels, means, within
-        The distinct amounts from the lowest, their mean log f0, and its variance from replicates.
-    pipetting, sampling
-        The variance between replicates is their own, plus ``pipetting + sampling / amount``.
-    curves
-        The quantities that the curves gave alone.
+    curves, amounts
+        The quantities that the curves gave alone; and each well's amount, or NaN if it is no
+        standard. At least two must differ.
+    levels, means, weights
+        The distinct amounts from the lowest, their mean log f0, and their shares in the regression.
+    slope
+        It is 1 if the curves' efficiency is right.
+    curves_efficiency, efficiency
+        By the curves alone; and by the standards alone, or NaN if Cq does not fall as amounts rise.
+    usable, share
+        Whether the standards behave as a dilution series, and their share of the joint precision
+        of the log efficiency.
+    calibration
+        The scale of amounts, which the line's weighted centre sets.
     """
 
-    amounts: Floats
-    levels: Floats
-    means: Floats
-    within: Floats
-    pipetting: float
-    sampling: float
-    curves: Quantities
+    def __init__(self, curves: Quantities, amounts: Floats) -> None:
+        self.curves, self.amounts = curves, amounts
+        self._pool_replicates()
+        logs, tenfolds = np.log(self.levels), np.log10(self.levels[-1] / self.levels)
+        # The covariance of the standards' departures, for a variance of 1.
+        self._covariance = np.eye(len(logs)) + np.minimum.outer(tenfolds, tenfolds)
+        # That variance by the standards alone, which no conflict with the curves can inflate.
+        prior = departures.log_prior(*departures.PRIOR)
+        self._typical = float(np.exp(softmax(prior + self.log_likelihood()) @ np.log(VARIANCES)))
+        precision = 1 / (self._within + self._typical)
+        self.weights = precision / precision.sum()
+        centred = logs - self.weights @ logs
+        on_slope = self.weights * centred / (self.weights @ centred**2)
+        self.slope = float(on_slope @ self.means)
+        groups = [tuple(np.flatnonzero(amounts == level).tolist()) for level in self.levels]
+        shares = dict(zip(groups, self.weights, strict=True))
+        self.calibration = Reference(shares, float(self.weights @ logs))
+
+        by_law = curves.efficiency[0]
+        self.curves_efficiency = own = float(by_law[0])
+        self.efficiency = own ** (1 / self.slope) if self.slope > 0.01 else np.nan
+        self.usable = _CREDIBLE[0] < self.efficiency < _CREDIBLE[1]
+        self._gap = float(np.log(own / self.efficiency))
+        # The change in the log of the standards' efficiency for a unit change in each mean.
+        self._on_efficiency = -np.log(self.efficiency) / self.slope * on_slope
+        # The mean squared error of the curves' log efficiency, over laws and early cycles.
+        squares = curves.efficiency_variance[0] + (by_law - own) ** 2
+        self._curves_variance = error = float(curves.weight[0] @ squares / own**2 + curves.early[0])
+        # Of `VARIANCES`. Even two standards tell, if they are far from the curves' efficiency.
+        self._posterior = softmax(prior + self.log_likelihood(error / np.log(own) ** 2))
+        self._shares = error / (error + self._variance(VARIANCES))
+        self.share = float(self._posterior @ self._shares) if self.usable else 0.0
+
+    def _pool_replicates(self) -> None:
+        """Find each amount's mean, and its variance from the replicates.
+
+        They vary by their own variance plus ``pipetting + sampling / amount``.
+        """
+        curves, used = self.curves, self.amounts > 0
+        amounts, log_f0 = self.amounts[used], curves.log_f0[used]
+        self.levels, level, counts = np.unique(amounts, return_inverse=True, return_counts=True)
+        self.means = np.bincount(level, log_f0) / counts
+        squares = np.bincount(level, (log_f0 - self.means[level]) ** 2)
+        own = np.bincount(level, curves.own[used]) / counts
+
+        # The posterior of the two variances, on (pipetting, sampling, amount). Amounts may be in
+        # any unit, so the molecules in one are counted back from the threshold.
+        grown = np.log(amounts) + curves.cq[used] * np.log(curves.efficiency[0, 0])
+        factors = np.exp(_LOG_DEVIATION * _SCORES)
+        pipetting, sampling = _PIPETTING * factors, np.exp(grown.mean()) / _MOLECULES * factors
+        by_amount = (sampling[:, None] / self.levels).clip(max=_MOST_SAMPLING)
+        scatter = own + pipetting[:, None, None] + by_amount
+        deviance = np.log(scatter) @ (counts - 1) + (1 / scatter) @ squares
+        weight = softmax(-(deviance + np.add.outer(_SCORES**2, _SCORES**2)) / 2)
+        self._within = np.tensordot(weight, scatter) / counts
+        self._pipetting = float(weight.sum(axis=1) @ pipetting)
+        self._sampling = float(weight.sum(axis=0) @ sampling)
 
     def log_likelihood(self, slope_variance: float = _FREE_SLOPE) -> Floats:
         """Return the restricted log likelihood of each of the `VARIANCES` of a departure.
@@ -58,41 +112,10 @@ class StandardCurve:
         The means lie about a line of unknown level, whose slope is 1 with `slope_variance`.
         """
         logs, changes = np.log(self.levels), np.diff(np.eye(len(self.levels)), axis=0)
-        noise = np.diag(self.within) + slope_variance * np.outer(logs, logs)
+        noise = np.diag(self._within) + slope_variance * np.outer(logs, logs)
         sizes, axes = eigh(changes @ noise @ changes.T, changes @ self._covariance @ changes.T)
         total = sizes.clip(min=0) + VARIANCES[:, None]
         return -(np.log(total) + (np.diff(self.means - logs) @ axes) ** 2 / total).sum(axis=1) / 2
-
-    @cached_property
-    def weights(self) -> Floats:
-        """The share of each distinct amount in the regression."""
-        precision = 1 / (self.within + self._typical)
-        return precision / precision.sum()
-
-    @cached_property
-    def slope(self) -> float:
-        """The slope, which is 1 if the curves' efficiency is right."""
-        return float(self._on_slope @ self.means)
-
-    @property
-    def curves_efficiency(self) -> float:
-        """The efficiency by the curves alone."""
-        return float(self.curves.efficiency[0, 0])
-
-    @property
-    def efficiency(self) -> float:
-        """The efficiency by the standards alone, or NaN if Cq does not fall as amounts rise."""
-        return self.curves_efficiency ** (1 / self.slope) if self.slope > 0.01 else np.nan
-
-    @property
-    def usable(self) -> bool:
-        """Whether the standards behave as a dilution series."""
-        return _CREDIBLE[0] < self.efficiency < _CREDIBLE[1]
-
-    @property
-    def share(self) -> float:
-        """The standards' share of the joint precision of the log efficiency."""
-        return float(self._posterior @ self._shares) if self.usable else 0.0
 
     @property
     def r_squared(self) -> float:
@@ -100,13 +123,6 @@ class StandardCurve:
         used = self.amounts > 0
         with np.errstate(invalid="ignore"):
             return float(np.corrcoef(np.log(self.amounts[used]), self.curves.cq[used])[0, 1] ** 2)
-
-    @cached_property
-    def calibration(self) -> Reference:
-        """The scale of amounts, which the line's weighted centre sets."""
-        groups = [tuple(np.flatnonzero(self.amounts == level).tolist()) for level in self.levels]
-        shares = dict(zip(groups, self.weights, strict=True))
-        return Reference(shares, float(self.weights @ np.log(self.levels)))
 
     def joined(self, samples: Rows) -> Quantities:
         """Run the wells back from the same Cq values at the joint efficiency.
@@ -123,7 +139,7 @@ class StandardCurve:
         before = np.log(self.curves_efficiency)
         factor = np.log(efficiency[0]) / before
         quantities = replace(curves, log_f0=curves.log_f0 + curves.cq * before * (1 - factor))
-        sampling = np.minimum(self.sampling / self.calibration.copies(quantities), _MOST_SAMPLING)
+        sampling = np.minimum(self._sampling / self.calibration.copies(quantities), _MOST_SAMPLING)
 
         # The wells of one amount are one sample, whatever their names.
         used, count = self.amounts > 0, len(self.levels)
@@ -144,7 +160,7 @@ class StandardCurve:
             efficiency=ones * efficiency,
             efficiency_variance=ones * efficiency**2 * variance,
             early=0 * curves.early,
-            unseen=factor**2 * (self.pipetting + sampling),
+            unseen=factor**2 * (self._pipetting + sampling),
             unseen_freedom=int(used.sum()) - count,
             departures=Departures(*place, self._on_efficiency / factor, departure, share, variance),
         )
@@ -170,76 +186,11 @@ class StandardCurve:
             )
         return cautions
 
-    @property
-    def _gap(self) -> float:
-        return float(np.log(self.curves_efficiency / self.efficiency))
-
-    @cached_property
-    def _curves_variance(self) -> float:
-        """The mean squared error of the curves' log efficiency, over laws and early cycles."""
-        efficiency = self.curves.efficiency[0]
-        squares = self.curves.efficiency_variance[0] + (efficiency - efficiency[0]) ** 2
-        return float(self.curves.weight[0] @ squares / efficiency[0] ** 2 + self.curves.early[0])
-
-    @cached_property
-    def _covariance(self) -> Floats:
-        """The covariance of the standards' departures, for a variance of 1."""
-        tenfolds = np.log10(self.levels[-1] / self.levels)
-        return np.eye(len(tenfolds)) + np.minimum.outer(tenfolds, tenfolds)
-
-    @cached_property
-    def _posterior(self) -> Floats:
-        """Of `VARIANCES`. Even two standards tell, if they are far from the curves' efficiency."""
-        evidence = self.log_likelihood(self._curves_variance / np.log(self.curves_efficiency) ** 2)
-        return softmax(departures.log_prior(*departures.PRIOR) + evidence)
-
-    @cached_property
-    def _typical(self) -> float:
-        """The variance of a departure by the standards alone, which no conflict can inflate."""
-        posterior = softmax(departures.log_prior(*departures.PRIOR) + self.log_likelihood())
-        return float(np.exp(posterior @ np.log(VARIANCES)))
-
-    @cached_property
-    def _on_slope(self) -> Floats:
-        x = np.log(self.levels) - self.weights @ np.log(self.levels)
-        return self.weights * x / (self.weights @ x**2)
-
-    @cached_property
-    def _on_efficiency(self) -> Floats:
-        """The change in the log of the standards' efficiency for a unit change in each mean."""
-        return -np.log(self.efficiency) / self.slope * self._on_slope
-
-    @cached_property
-    def _shares(self) -> Floats:
-        return self._curves_variance / (self._curves_variance + self._variance(VARIANCES))
-
     def _variance(self, departure: Floats | float) -> Floats:
         """Return the variance of the log of the standards' efficiency, given a departure's."""
         loading = self._on_efficiency
-        return loading**2 @ self.within + departure * (loading @ self._covariance @ loading)
+        return loading**2 @ self._within + departure * (loading @ self._covariance @ loading)
 
     def _differ(self, allowed: float) -> bool:
         fitted = self._curves_variance - self.curves.early[0]
         return bool(self._gap**2 > CHANCE * (self._variance(self._typical) + fitted + allowed))
-
-
-def standard_curve(quantities: Quantities, amounts: Floats) -> StandardCurve:
-    """Regress the mean log f0 of each amount on its log. At least two amounts must be given."""
-    used = amounts > 0
-    levels, level, counts = np.unique(amounts[used], return_inverse=True, return_counts=True)
-    log_f0 = quantities.log_f0[used]
-    means = np.bincount(level, log_f0) / counts
-    squares = np.bincount(level, (log_f0 - means[level]) ** 2)
-    own = np.bincount(level, quantities.own[used]) / counts
-
-    # The posterior of the two variances between replicates, on (pipetting, sampling, amount).
-    # Amounts may be in any unit, so the molecules in one are counted back from the threshold.
-    grown = np.log(amounts[used]) + quantities.cq[used] * np.log(quantities.efficiency[0, 0])
-    factors = np.exp(_LOG_DEVIATION * _SCORES)
-    pipetting, sampling = _PIPETTING * factors, np.exp(grown.mean()) / _MOLECULES * factors
-    scatter = own + pipetting[:, None, None] + (sampling[:, None] / levels).clip(max=_MOST_SAMPLING)
-    deviance = np.log(scatter) @ (counts - 1) + (1 / scatter) @ squares
-    weight = softmax(-(deviance + np.add.outer(_SCORES**2, _SCORES**2)) / 2)
-    within = np.tensordot(weight, scatter) / counts
-    expected = float(weight.sum(axis=1) @ pipetting), float(weight.sum(axis=0) @ sampling)
-    return StandardCurve(amounts, levels, means, within, *expected, quantities)

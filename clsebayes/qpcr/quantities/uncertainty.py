@@ -11,7 +11,7 @@ import numpy as np
 
 from clsebayes.qpcr.curves.alignment import LOG_SCALE, SHIFT
 from clsebayes.qpcr.curves.alternation import Wells
-from clsebayes.qpcr.curves.master import master_curves
+from clsebayes.qpcr.curves.laws import master_curves
 from clsebayes.qpcr.curves.other_laws import OtherLaws
 from clsebayes.qpcr.pooling import SHARED, ByWell, Flags, Floats
 from clsebayes.qpcr.quantities.departures import Departures
@@ -137,10 +137,8 @@ def starting_quantities(
     errors = np.concatenate([law, average], axis=1)
     shared = total((errors * variance[:, None]) @ errors.swapaxes(1, 2))
     shared[:, :-1, :-1] += misfit[:, :, None] * misfit[:, None, :]
-    in_efficiency = np.einsum(
-        "wi,wij,wj->w", slopes.efficiency, shared[:, :-1, :-1], slopes.efficiency
-    )
-    efficiency = alignment.curves.efficiency
+    efficiency, gradient = alignment.curves.efficiency, slopes.efficiency
+    in_efficiency = np.einsum("wi,wij,wj->w", gradient, shared[:, :-1, :-1], gradient)
     return Quantities(
         log_f0,
         (own**2 * variance).sum(axis=1) + unknown,
@@ -154,7 +152,7 @@ def starting_quantities(
         wells.noise.freedom,
         (np.log(thresholds(wells)) - log_f0) / np.log(efficiency),
         (efficiency_error / efficiency) ** 2,
-        np.pad(slopes.efficiency / efficiency[:, None], ((0, 0), (0, 1))),
+        np.pad(gradient / efficiency[:, None], ((0, 0), (0, 1))),
         np.zeros_like(log_f0),
     )
 
@@ -198,25 +196,17 @@ def _law_errors(
 
 def _slopes(wells: Wells) -> _Slopes:
     """Differentiate by differences, because the mean curve is a table."""
-    alignment, law, found = wells.alignment, wells.law, wells.replication
-    before = np.roll(alignment.signal, 1, axis=1)
+    alignment, law, params = wells.alignment, wells.law, wells.replication.params
+    before, unit = np.roll(alignment.signal, 1, axis=1), alignment.curves.unit[:, None]
 
     def evaluate(params: Floats) -> _Slopes:
         curves = master_curves(law, params, wells.pools, wells.ranges.scaled(wells.pools))
-        return _Slopes(
-            law.step(params)(before * alignment.curves.unit[:, None])
-            / alignment.curves.unit[:, None],
-            alignment.product * curves.log(alignment.time),
-            curves.log(-alignment.values[:, [SHIFT]])[:, 0],
-            curves.efficiency,
-        )
+        mean = law.step(params)(before * unit) / unit
+        log_f0 = curves.log(-alignment.values[:, [SHIFT]])[:, 0]
+        product = alignment.product * curves.log(alignment.time)
+        return _Slopes(mean, product, log_f0, curves.efficiency)
 
-    fixed = found.short[:, None] & np.isin(law.model.names, law.late)
-    centre = evaluate(found.params)
-    moved = [evaluate(found.params + _STEP * one * ~fixed) for one in np.eye(fixed.shape[1])]
-    return _Slopes(
-        *(
-            np.stack([(each[part] - value) / _STEP for each in moved], axis=1)
-            for part, value in enumerate(centre)
-        )
-    )
+    fixed = wells.replication.short[:, None] & np.isin(law.model.names, law.late)
+    moved = [evaluate(params + _STEP * one * ~fixed) for one in np.eye(fixed.shape[1])]
+    parts = zip(evaluate(params), *moved, strict=True)
+    return _Slopes(*((np.stack(away, axis=1) - at[:, None]) / _STEP for at, *away in parts))

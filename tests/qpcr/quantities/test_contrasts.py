@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from clsebayes.qpcr.quantities.mixture import Mixture
+from clsebayes.qpcr.quantities.contrasts import Mixture
 
 
 def mixture(weight, value, variance, freedom=1e9):
