@@ -26,7 +26,7 @@ def _kernels_in_python(monkeypatch, tmp_path):
     monkeypatch.setattr(cache, "_LOADED", {})
 
 
-@pytest.mark.parametrize("names", pairs(), ids=" with ".join)
+@pytest.mark.parametrize("names", list(pairs()), ids=" with ".join)
 def test_a_pair_is_right_or_refused(names, request):
     if "numba" in names:
         request.getfixturevalue("_kernels_in_python")
