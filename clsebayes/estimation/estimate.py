@@ -3,6 +3,7 @@
 from clsebayes.estimation.criteria.criterion import Estimates, Start
 from clsebayes.estimation.criteria.two_stage import criterion_of, require_settled
 from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.restarts import solve_past_restarts
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.starting import screening
@@ -12,11 +13,12 @@ from clsebayes.models.support import check_responses
 def estimate(problem: Problem, start: Start | None = None, *, search: bool = False) -> Estimates:
     """Solve each problem of the batch, from the values in `start` and otherwise the model's own.
 
-    With `search`, a replicate whose solution is suspect is tried from other starts. A refit that
-    begins at an earlier solution has no need of that.
+    With `search`, a replicate whose solution is suspect is tried from other starts, and the
+    observations that a gap spoils are left out. A refit of an earlier solution needs neither.
     """
-    criterion = criterion_of(problem)
-    return (criterion.solve_widely if search else criterion.solve)(start or {})
+    if not search:
+        return criterion_of(problem).solve(start or {})
+    return solve_past_restarts(problem, lambda kept: criterion_of(kept).solve_widely(start or {}))
 
 
 def solve_series(problem: Problem, start: Start | None = None, *, search: bool = True) -> Solution:

@@ -90,6 +90,8 @@ def test_each_state_restarts_only_where_its_own_input_is_missing():
     y[10] = np.nan
     fit = cb.fit(model, {"y": y, "x": x})
     seen = ~np.isnan(y)
+    seen[21 : 21 + seen.sum() - fit.nobs] = False  # these only serve as lags
+    assert seen[-1]
     found = optimize.least_squares(lambda p: (path(*p) - y)[seen], (0.8, 0.4))
     np.testing.assert_allclose(fit.params, found.x, rtol=1e-6)
     assert any("starts afresh" in note for note in fit.notes)
