@@ -25,10 +25,10 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting import effects, posterior, ranges
 from clsebayes.forecasting.future import Future, futures
 from clsebayes.forecasting.noise import noise_law
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.gaps import never_forgets
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.stepping import run_forward
 from clsebayes.models.evaluation.terms import Array, take
 from clsebayes.seeds import generator

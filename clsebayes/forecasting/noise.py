@@ -9,9 +9,9 @@ from clsebayes.estimation import residuals
 from clsebayes.estimation.criteria.likelihood import Likelihood, law_start
 from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting import ranges
+from clsebayes.graph.scope import Past, Values, present
 from clsebayes.inference import resampling
 from clsebayes.models.distributions.laws import Law, lower_root
-from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import Array
 
 

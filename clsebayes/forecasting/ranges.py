@@ -7,8 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.scope import Past, Values, present
 from clsebayes.inference import resampling
-from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
 

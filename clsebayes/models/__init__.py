@@ -1,16 +1,14 @@
 """The built-in models. Each is a function that returns a `Model`."""
 
-from clsebayes.models.families.armax import ARMAX, Bilinear
-from clsebayes.models.families.galton_watson import GaltonWatson
+from clsebayes.models.families.armax import ARMAX, VAR, Bilinear
+from clsebayes.models.families.galton_watson import GaltonWatson, MultitypeGaltonWatson
 from clsebayes.models.families.garch import ARCH, GARCH
 from clsebayes.models.families.inar import INAR
 from clsebayes.models.families.ingarch import INGARCH
-from clsebayes.models.families.multitype import MultitypeGaltonWatson
 from clsebayes.models.families.pcr import PCR
 from clsebayes.models.families.regression import Regression
 from clsebayes.models.families.size_dependent import BevertonHolt, Ricker, SizeDependent
 from clsebayes.models.families.threshold import SETAR, TARMA
-from clsebayes.models.families.var import VAR
 from clsebayes.models.wrappers import (
     state_space,
     truncated,

@@ -41,6 +41,16 @@ def _size_dependent(m: str = "1 + c / sqrt(N)", start: Any = ("c",), *, beta: fl
     return models.SizeDependent(m, dict.fromkeys(names, 1), beta=beta)
 
 
+_INGARCH = {"intercept": 2, "alpha1": 0.4, "beta1": 0.3}
+_GARCH = {"omega": 0.2, "alpha1": 0.3, "beta1": 0.5}
+_ARMA = {"intercept": 1, "ar1": 0.5, "ma1": 0.3}
+_SETAR = {"low_intercept": 1.5, "low_ar1": 0.5}
+_SETAR |= {"high_intercept": -1.5, "high_ar1": 0.3, "threshold": 0}
+_TARMA = {"low_intercept": 2, "low_ar1": 0.5, "low_ma1": 0.4}
+_TARMA |= {"high_intercept": -2, "high_ar1": 0.3, "high_ma1": -0.3, "threshold": 0}
+_VAR = {"y1_intercept": 1, "y1_ar1_y1": 0.5, "y1_ar1_y2": 0.2}
+_VAR |= {"y2_intercept": -1, "y2_ar1_y1": -0.3, "y2_ar1_y2": 0.4}
+
 CATALOGUE: dict[str, Entry] = {
     "galton-watson": Entry(models.GaltonWatson, "branching process", {"m": 1.5}, n=20, initial=20),
     "galton-watson-immigration": Entry(
@@ -65,11 +75,7 @@ CATALOGUE: dict[str, Entry] = {
         initial=[100, 10],
     ),
     "size-dependent": Entry(
-        _size_dependent,
-        "branching process with any offspring mean m(N)",
-        {"c": 2},
-        n=20,
-        initial=20,
+        _size_dependent, "branching process with any offspring mean m(N)", {"c": 2}, 20, 20
     ),
     "beverton-holt": Entry(
         models.BevertonHolt, "growth that levels off at a capacity", {"r": 1.5, "K": 500}, 20, 20
@@ -84,15 +90,12 @@ CATALOGUE: dict[str, Entry] = {
         50,
     ),
     "ingarch": Entry(
-        models.INGARCH,
-        "Poisson counts with a mean linear in past counts and means",
-        {"intercept": 2, "alpha1": 0.4, "beta1": 0.3},
-        n=800,
+        models.INGARCH, "Poisson counts with a mean linear in past counts and means", _INGARCH, 800
     ),
     "ingarch-negative-binomial": Entry(
         partial(models.INGARCH, law="negative-binomial"),
         "overdispersed counts with a mean linear in past counts and means",
-        {"intercept": 2, "alpha1": 0.4, "beta1": 0.3, "overdispersion": 0.1},
+        _INGARCH | {"overdispersion": 0.1},
         n=500,
     ),
     "pcr-m1": Entry(
@@ -116,80 +119,44 @@ CATALOGUE: dict[str, Entry] = {
         models.ARCH,
         "returns whose variance follows their past squares",
         {"omega": 0.6, "alpha1": 0.4},
-        n=800,
+        800,
     ),
     "garch": Entry(
         models.GARCH,
         "returns whose variance follows their past squares and its own past",
-        {"omega": 0.2, "alpha1": 0.3, "beta1": 0.5},
-        n=1500,
+        _GARCH,
+        1500,
     ),
     "garch-constant-mean": Entry(
         partial(models.GARCH, mean="constant"),
         "GARCH around a constant mean",
-        {"mu": 0.1, "omega": 0.2, "alpha1": 0.3, "beta1": 0.5},
-        n=1500,
+        {"mu": 0.1} | _GARCH,
+        1500,
     ),
     "armax": Entry(
         models.ARMAX,
         "autoregression with a moving average, and covariates if they are named",
-        {"intercept": 1, "ar1": 0.5, "ma1": 0.3},
-        n=400,
+        _ARMA,
+        400,
     ),
     "armax-input": Entry(
         partial(models.ARMAX, covariates={"x": 1}),
         "ARMAX driven by the present and last value of a column x",
-        {"intercept": 1, "ar1": 0.5, "ma1": 0.3, "x": 1, "x_lag1": -0.4},
+        _ARMA | {"x": 1, "x_lag1": -0.4},
         n=500,
         covariates={"x": lambda rng, rows: rng.normal(size=rows).cumsum()},
     ),
     "setar": Entry(
-        models.SETAR,
-        "autoregression with two regimes and a searched threshold",
-        {
-            "low_intercept": 1.5,
-            "low_ar1": 0.5,
-            "high_intercept": -1.5,
-            "high_ar1": 0.3,
-            "threshold": 0,
-        },
-        n=100,
-        initial=1,
+        models.SETAR, "autoregression with two regimes and a searched threshold", _SETAR, 100, 1
     ),
-    "tarma": Entry(
-        models.TARMA,
-        "ARMA with two regimes and a searched threshold",
-        {
-            "low_intercept": 2,
-            "low_ar1": 0.5,
-            "low_ma1": 0.4,
-            "high_intercept": -2,
-            "high_ar1": 0.3,
-            "high_ma1": -0.3,
-            "threshold": 0,
-        },
-        n=400,
-        initial=1,
-    ),
+    "tarma": Entry(models.TARMA, "ARMA with two regimes and a searched threshold", _TARMA, 400, 1),
     "bilinear": Entry(
         models.Bilinear,
         "autoregression in which past values multiply past errors",
         {"intercept": 0.5, "ar1": 0.3, "bilinear1_1": 0.2},
         n=300,
     ),
-    "var": Entry(
-        models.VAR,
-        "vector autoregression with correlated errors",
-        {
-            "y1_intercept": 1,
-            "y1_ar1_y1": 0.5,
-            "y1_ar1_y2": 0.2,
-            "y2_intercept": -1,
-            "y2_ar1_y1": -0.3,
-            "y2_ar1_y2": 0.4,
-        },
-        n=100,
-    ),
+    "var": Entry(models.VAR, "vector autoregression with correlated errors", _VAR, 100),
     "regression": Entry(
         models.Regression,
         "curve in a column x, with equal variances unless variance_power is given",
@@ -276,9 +243,7 @@ def read_call(text: str, what: str = "model", example: str = _EXAMPLE) -> Call:
     if not isinstance(text, str):
         raise OptionError(f"A {what}'s name must be text, but it is {text!r:.80}.")
     if len(text) > limits.FORMULA_CHARACTERS:
-        raise LimitError(
-            f"The {what}'s name is past the limit of {limits.FORMULA_CHARACTERS:,} characters."
-        )
+        raise LimitError(f"The name is past the limit of {limits.FORMULA_CHARACTERS:,} characters.")
     name, _, rest = (text.strip() if "(" in text else f"{text}()").partition("(")
     # Each word gets a stand-in, since "negative-binomial" is no name in Python.
     words = {f"w{word.start()}": word[0] for word in _WORD.finditer(rest)}
@@ -334,8 +299,7 @@ def build(name: str) -> Model:
     """
     key, call = find(name)
     own = {name: each for name, each in call.options.items() if name not in WRAPPING}
-    model = call._replace(options=own).apply(CATALOGUE[key].build)
-    return wrapped(model, call.options)
+    return wrapped(call._replace(options=own).apply(CATALOGUE[key].build), call.options)
 
 
 def wrapped(model: Model, options: Mapping[str, Any]) -> Model:
@@ -349,11 +313,10 @@ def wrapped(model: Model, options: Mapping[str, Any]) -> Model:
     own = {name: options[name] for name in _FILTERING if name in options}
     filtered = options.get("state_space", bool(own))
     if not isinstance(filtered, bool) or (own and not filtered):
-        raise OptionError(
-            f"state_space must be true{'' if own else ' or false'}, not {filtered!r:.80}."
-        )
+        allowed = "true" if own else "true or false"
+        raise OptionError(f"state_space must be {allowed}, not {filtered!r:.80}.")
     return models.state_space(model, **own) if filtered else model
 
 
 def _folded(name: str) -> str:
-    return "".join(each for each in name.casefold() if each not in "-_ ")
+    return re.sub("[-_ ]", "", name.casefold())

@@ -32,10 +32,10 @@ def statement(
 ) -> dict[str, Any]:
     """Return the arguments of `Model` that the texts of `Model.from_formula` stand for."""
     formulas = _texts(formula)
-    lefts, rights = zip(*(_sides(each, parameters) for each in formulas), strict=True)
+    lefts, rights = zip(*(_sides(text, parameters) for text in formulas), strict=True)
     parts: dict[str, Any] = {
         "mean": _together(rights),
-        "response": [_response(left, text) for left, text in zip(lefts, formulas, strict=True)],
+        "response": [next(name for name, lag in left.series if not lag) for left in lefts],
         "states": {name: parse(text, parameters) for name, text in states.items()},
         "presample": {
             name: parse(rule, parameters) if isinstance(rule, str) else rule
@@ -69,20 +69,13 @@ def _texts(given: Any) -> list[str]:
 def _sides(formula: str, parameters: Sequence[str]) -> tuple[Recorded, Recorded]:
     check_length(formula)
     sides = _TILDE.split(formula)
-    if len(sides) != 2 or not all(side.strip() for side in sides):
-        raise ModelError(
-            f"The formula {formula[:200]!r} needs the response, one '~' and the mean, "
-            "as in 'y ~ a + b * y[-1]'."
-        )
-    return parse(sides[0], parameters), parse(sides[1], parameters)
-
-
-def _response(left: Recorded, formula: str) -> str:
-    for name, lag in left.series:
-        if lag == 0:
-            return name
+    if len(sides) == 2 and all(side.strip() for side in sides):
+        left, right = (parse(side, parameters) for side in sides)
+        if any(not lag for _, lag in left.series):
+            return left, right
     raise ModelError(
-        f"The left side of {formula[:200]!r} must name the response, a column that is no parameter."
+        f"The formula {formula[:200]!r} needs the response, one '~' and the mean, as in "
+        "'y ~ a + b * y[-1]'. The left side must name the response, a column that is no parameter."
     )
 
 

@@ -24,13 +24,11 @@ from clsebayes.models.parts.named import Parts
 from clsebayes.models.parts.wrapping import Lowered
 from clsebayes.models.refusals import Feature
 
-Lowering = Callable[[Model, Any], Lowered]
-
-_KINDS: dict[type, tuple[Feature, Lowering]] = {
+_KINDS: dict[type, tuple[Feature, Callable[[Model, Any], Lowered]]] = {
     named.Autoregression: (Feature.AR_ERRORS, ar_errors.lower),
-    named.ProductErrors: (Feature.PRODUCT_ERRORS, product_errors.lower),
-    named.Truncation: (Feature.TRUNCATION, truncation.lower),
-    named.Noisy: (Feature.OBSERVATION_ERROR, observation_error.lower),
+    named.ProductErrors: (Feature.PRODUCT_ERRORS, product_errors.with_products),
+    named.Truncation: (Feature.TRUNCATION, truncation.truncate),
+    named.Noisy: (Feature.OBSERVATION_ERROR, observation_error.with_noise),
     named.Filtered: (Feature.STATE_SPACE, state_space.lower),
 }
 
@@ -64,7 +62,7 @@ def _steps(parts: Parts) -> list[tuple[str, Any]]:
 def _lower(model: Model, parts: Parts, steps: Iterable[tuple[str, Any]]) -> Model:
     varying = {"blocks": substitution.lower_blocks, "effects": substitution.lower_effects}
     for name, part in steps:
-        lowering: Lowering = varying.get(name) or _KINDS[type(part)][1]  # type: ignore[assignment]
+        lowering: Callable[..., Lowered] = varying.get(name) or _KINDS[type(part)][1]  # type: ignore[assignment]
         so_far = replace(model._traits.parts, dynamics=parts.dynamics, **{name: part})
         model = _apply(model, lowering(model, part), so_far)
     return model
@@ -92,8 +90,7 @@ def _apply(model: Model, lowered: Lowered, parts: Parts) -> Model:
 
 def features_of(model: Model) -> set[Feature]:
     """Return what `model` has that the table of refusals knows."""
-    parts = model._traits.parts
-    return _features(parts.dynamics or model, parts)
+    return _features(model._traits.parts.dynamics or model, model._traits.parts)
 
 
 def _features(dynamics: Model, parts: Parts) -> set[Feature]:
@@ -115,9 +112,8 @@ def _features(dynamics: Model, parts: Parts) -> set[Feature]:
         Feature.BY: bool(parts.blocks),
     }
     filled = (parts.errors, parts.innovations, parts.observation)
-    return {name for name, has in present.items() if has} | {
-        _KINDS[type(part)][0] for part in filled if part
-    }
+    present |= {_KINDS[type(part)][0]: True for part in filled if part}
+    return {feature for feature, has in present.items() if has}
 
 
 def for_data(

@@ -1,30 +1,28 @@
 """The statement of a process by its conditional mean and variance."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 from clsebayes.errors import ModelError, OptionError, check_count, suggestion
-from clsebayes.graph.record import OfData, Recorded, record, record_of_data
+from clsebayes.graph.record import record, record_of_data
+from clsebayes.graph.scope import Moment, Past, Values
 from clsebayes.models import blocks, variation
-from clsebayes.models.distributions import named
-from clsebayes.models.distributions.laws import Law, general_laws
-from clsebayes.models.evaluation.scope import Moment, Past, Values
+from clsebayes.models.distributions.laws import NAMES, Law, general_laws, named_law
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.formula import statement
 from clsebayes.models.gate import gated
 from clsebayes.models.parameter import Bounds, Parameter, as_parameters, check_value, match_values
 from clsebayes.models.simulation import Request, labelled, run_process
-from clsebayes.models.statement import Statement
-from clsebayes.models.structure import Structure, analyse
+from clsebayes.models.structure import Statement, Structure, analyse
 from clsebayes.models.traits import Traits
 from clsebayes.pickling import Picklable
 from clsebayes.seeds import generator
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Model(Picklable):
+class Model(Statement, Picklable):
     """A process stated by its conditional mean g_k(theta) and variance phi V_k(theta).
 
     Each function takes the parameters ``p`` and the past ``d``, and is written for one step in
@@ -72,8 +70,7 @@ class Model(Picklable):
         A function of ``d`` that may read the present response: the event on which the moments are
         conditioned, such as survival. A fit leaves out the steps at which it fails.
     laws
-        The exact distributions that suit the model, as names or `Law` objects. The first one
-        simulates.
+        The exact distributions that suit the model, as names or `Law` objects. The first simulates.
     start
         A function from the observations, of which ``terms.past`` reads the data, to starting values
         by name, each of shape (replicate,) or (replicate, candidate).
@@ -101,23 +98,9 @@ class Model(Picklable):
     {'a': 2.0, 'b': 3.0}
     """
 
-    mean: Recorded
-    variance: Recorded | None
     parameters: tuple[Parameter, ...]
-    weights: OfData | None
-    response: tuple[str, ...]
-    transform: OfData | None
-    inverse: Callable[[Any], Any] | None
-    states: Mapping[str, Recorded]
-    presample: Mapping[str, float | Recorded]
-    dispersion: float | None
-    correlated: bool
-    nonnegative: bool
-    given: OfData | None
     laws: tuple[Law, ...]
     start: Callable[[Terms], Mapping[str, Any]] | None
-    initial: Callable[[Values], Any] | None
-    name: str
     description: str
     _traits: Traits
 
@@ -193,7 +176,7 @@ class Model(Picklable):
         laws: Law | str | Sequence[Law | str] = (),
         name: str | None = None,
     ) -> "Model":
-        """State a model in text, as in ``"y ~ r * y[-1] / (1 + y[-1] / K)"``.
+        """Return a model that is stated in text, as in ``"y ~ r * y[-1] / (1 + y[-1] / K)"``.
 
         The names in `start` are parameters, ``mu``, ``e`` and ``variance`` are the model's own, and
         the rest are columns; backticks quote any other name. The text is parsed against a list of
@@ -207,15 +190,9 @@ class Model(Picklable):
         start
             A starting value for each parameter, by name.
         variance
-            The conditional variance up to the dispersion, such as "mu"; a list for several
-            responses.
+            That up to the dispersion, such as "mu"; a list for several responses.
         bounds, weights, states, presample, dispersion, correlated, laws, name
             As in `Model`, with expressions in place of functions.
-
-        Returns
-        -------
-        Model
-            The model, ready to fit or to simulate.
 
         Examples
         --------
@@ -229,14 +206,8 @@ class Model(Picklable):
         parameters = as_parameters(start, bounds)
         names = [each.name for each in parameters]
         parts = statement(formula, names, variance, weights, states or {}, presample or {})
-        parts["name"] = name or parts["name"]
-        return cls(
-            **parts,
-            parameters=parameters,
-            dispersion=dispersion,
-            correlated=correlated,
-            laws=laws,
-        )
+        parts |= {"parameters": parameters, "name": name or parts["name"]}
+        return cls(**parts, dispersion=dispersion, correlated=correlated, laws=laws)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -251,7 +222,7 @@ class Model(Picklable):
     @cached_property
     def _structure(self) -> Structure:
         """What the model's functions read."""
-        return analyse(Statement(**{x.name: getattr(self, x.name) for x in fields(Statement)}))
+        return analyse(self, self.names)
 
     def law(self, law: Law | str | None = None) -> Law:
         """Return a distribution for one step of the model.
@@ -259,22 +230,16 @@ class Model(Picklable):
         Parameters
         ----------
         law
-            The name of one of the model's own or of a general one, such as "gamma" or
-            "binomial(n)" for the trials in the column n; or a `Law`. None gives the one that
-            simulates.
-
-        Returns
-        -------
-        Law
-            The distribution.
+            A `Law`, or the name of one of the model's own or of a general one, such as "gamma" or
+            "binomial(n)" for the trials in the column n. None gives the one that simulates.
         """
         if isinstance(law, Law):
             return law
         known = {each.name: each for each in (*general_laws(self._structure), *reversed(self.laws))}
         name = law or (self.laws[0].name if self.laws else "normal")
-        if found := known.get(name) or named.named_law(self._structure, name):
-            return found
-        names = [*known, *named.NAMES * (len(self.response) == 1)]
+        if chosen := known.get(name) or named_law(self._structure, name):
+            return chosen
+        names = [*known, *NAMES * (len(self.response) == 1)]
         raise OptionError(f"{self.name} has no law {name!r}. {suggestion(name, names)}")
 
     def simulate(
@@ -294,8 +259,7 @@ class Model(Picklable):
         Parameters
         ----------
         params
-            The value of each parameter, and optionally of the distribution's own, such as
-            "dispersion".
+            The value of each parameter, and of any of the distribution's, such as "dispersion".
         n
             The number of steps after the initial values. It defaults to what `covariates` covers.
         initial

@@ -55,17 +55,14 @@ class Parameter:
 
 def check_value(parameter: Parameter, value: Any, what: str) -> float:
     """Return `value` as a float, or say which rule it breaks."""
-    number = _number(value, f"The {what} of {parameter.name!r}")
+    subject = f"The {what} of {parameter.name!r}"
+    number = _number(value, subject)
     if not math.isfinite(number):
-        raise ModelError(f"The {what} of {parameter.name!r} must be finite, but it is {number}.")
+        raise ModelError(f"{subject} must be finite, but it is {number}.")
     if not parameter.lower <= number <= parameter.upper:
-        side, bound = ("below its lower", parameter.lower)
-        if number > parameter.upper:
-            side, bound = ("above its upper", parameter.upper)
-        raise ModelError(
-            f"The {what} of {parameter.name!r}, {number:g}, is {side} bound, {bound:g}. "
-            "Give a value within the bounds."
-        )
+        side = "above its upper" if number > parameter.upper else "below its lower"
+        bound = min(max(number, parameter.lower), parameter.upper)
+        raise ModelError(f"{subject}, {number:g}, is {side} bound, {bound:g}.")
     return number
 
 
@@ -89,7 +86,7 @@ def as_parameters(
     given: Mapping[str, float | None] | Iterable[Parameter | str], bounds: Bounds | None
 ) -> tuple[Parameter, ...]:
     """Return checked parameters from starting values by name, names or `Parameter` objects."""
-    if isinstance(given, str):
+    if isinstance(given, str | Parameter):
         given = [given]
     if hasattr(given, "items"):
         listed = [Parameter(name, start) for name, start in given.items()]
@@ -103,14 +100,11 @@ def as_parameters(
         raise ModelError(f"The parameter {twice!r} is listed twice. Give each its own name.")
     check_size(len(listed), "The model")
     for name, pair in (bounds or {}).items():
-        if name not in by_name:
-            raise ModelError(
-                f"A bound is given for {name!r}, which is no parameter. {suggestion(name, by_name)}"
-            )
+        parameter = _named(by_name, name, "bound")
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
             raise ModelError(f"The bounds of {name!r} must be a pair such as (0, None).")
         lower, upper = pair
-        by_name[name] = replace(by_name[name], lower=lower, upper=upper)  # type: ignore[arg-type]
+        by_name[name] = replace(parameter, lower=lower, upper=upper)  # type: ignore[arg-type]
     return tuple(by_name.values())
 
 
@@ -121,10 +115,11 @@ def match_values(parameters: Sequence[Parameter], given: Any, what: str) -> dict
         return {}
     if not hasattr(given, "items"):
         raise ModelError(f"Give each {what} by name, as in {{{parameters[0].name!r}: 1.0}}.")
-    for name, _ in given.items():
-        if name not in by_name:
-            raise ModelError(
-                f"A {what} is given for {name!r}, which is no parameter. "
-                f"{suggestion(name, by_name)}"
-            )
-    return {name: check_value(by_name[name], value, what) for name, value in given.items()}
+    return {name: check_value(_named(by_name, name, what), x, what) for name, x in given.items()}
+
+
+def _named(known: Mapping[str, Parameter], name: str, what: str) -> Parameter:
+    if name not in known:
+        hint = suggestion(name, known)
+        raise ModelError(f"A {what} is given for {name!r}, which is no parameter. {hint}")
+    return known[name]

@@ -13,7 +13,7 @@ from clsebayes.data.series.covariates import in_days
 from clsebayes.data.series.observations import Observations
 from clsebayes.data.spelling.source import RowNames
 from clsebayes.data.time.index import TimeIndex
-from clsebayes.errors import LimitError, OptionError, suggestion
+from clsebayes.errors import LimitError, OptionError, check_choice
 from clsebayes.graph.scope import Past, Values, present
 from clsebayes.models.blocks import Block
 from clsebayes.models.distributions.laws import Law
@@ -80,21 +80,15 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
     for name in covariates:
         unlagged = not any(lag for each, lag in lags if each == name)
         columns[name] = covariate_column(name, given, length, warm_up, unlagged, request)
-    observations = Observations(
-        columns=columns,
-        time=TimeIndex.of_rows(length),
-        sources={name: name for name in columns},
-        describe=lambda row: f"step {row}",
-    )
+    time, sources = TimeIndex.of_rows(length), {name: name for name in columns}
+    observations = Observations(columns, time, sources=sources, describe="step {}".format)
     terms = align(structure, observations, [(name, 0) for name in levels])
     if len(terms) != length - warm_up or not len(terms):
-        raise OptionError(
-            "The covariates of a simulation must cover every step, with none missing."
-        )
+        raise OptionError("The covariates of a simulation must cover every step, none missing.")
     presample = {}
     for name in structure.remembered:
-        found = [_presample(structure, name, *each) for each in zip(initial, paths, strict=True)]
-        presample[name] = found[0] if len(found) == 1 else np.reshape(found, (-1, 1))
+        before = [_presample(structure, name, *path) for path in zip(initial, paths, strict=True)]
+        presample[name] = before[0] if len(before) == 1 else np.reshape(before, (-1, 1))
     by_level = {name: request.by_row(name, columns)[:, terms.rows] for name in request.blocks}
     values = {**request.values, **by_level}
     return run_forward(
@@ -113,10 +107,9 @@ def _by_path(request: Request) -> list[Request]:
 
 def _covered(covariates: Iterable[str], given: Any) -> int:
     arrays = [given[name] for name in covariates if name in given]
-    lengths = [np.shape(x)[-1] for x in arrays if not (callable(x) or is_constant(x))]
-    if not lengths:
-        raise OptionError("Give n, the number of steps to simulate.")
-    return min(lengths)
+    if lengths := [np.shape(x)[-1] for x in arrays if not (callable(x) or is_constant(x))]:
+        return min(lengths)
+    raise OptionError("Give n, the number of steps to simulate.")
 
 
 def is_constant(covariate: Any) -> bool:
@@ -125,26 +118,20 @@ def is_constant(covariate: Any) -> bool:
 
 
 def _initial_values(structure: Structure, request: Request) -> dict[str, Any]:
+    response = structure.response
+
     def by_name(given: Any) -> dict[str, Any]:
         if given is None or isinstance(given, Mapping):
             return dict(given or {})
-        if len(structure.response) == 1:
-            return {structure.response[0]: given}
-        if np.ndim(given) == 0:
-            return dict.fromkeys(structure.response, given)
-        if len(given) != len(structure.response):
-            raise OptionError(
-                f"initial needs one entry for each of {', '.join(structure.response)}."
-            )
-        return dict(zip(structure.response, given, strict=True))
+        if len(response) == 1 or np.ndim(given) == 0:
+            return dict.fromkeys(response, given)
+        if len(given) != len(response):
+            raise OptionError(f"initial needs one entry for each of {', '.join(response)}.")
+        return dict(zip(response, given, strict=True))
 
     given = by_name(request.initial)
-    known = dict.fromkeys((*structure.response, *structure.remembered))
     for name, value in given.items():
-        if name not in known:
-            raise OptionError(
-                f"initial names {name!r}, which has no past. {suggestion(name, known)}"
-            )
+        check_choice("initial series", name, dict.fromkeys((*response, *structure.remembered)))
         if np.asarray(value).dtype.kind not in "iuf" or not np.isfinite(value).all():
             raise OptionError(f"The initial value of {name!r} must be a number, not {value!r}.")
     return by_name(structure.initial(Values(request.values)) if structure.initial else None) | given
@@ -166,15 +153,12 @@ def covariate_column(
     name: str, given: Any, length: int, warm_up: int, unlagged: bool, request: Request
 ) -> Array:
     """Return one covariate of a simulation, on (replicate or 1, row)."""
+    if name not in given and name == "step":
+        return np.arange(length, dtype=float)[None]
     if name not in given:
-        if name == "step":
-            return np.arange(length, dtype=float)[None]
-        raise OptionError(
-            f"A simulation needs the covariate {name!r}: covariates={{{name!r}: ...}}."
-        )
-    source = given[name]
-    if days := in_days(source, name, RowNames()):
-        source = days.values
+        raise OptionError(f"A simulation needs the covariate {name!r}, in covariates=.")
+    days = in_days(given[name], name, RowNames())
+    source = days.values if days else given[name]
     if callable(source):
         source = [source(request.rng, length) for _ in range(request.replicates)]
     try:
@@ -222,15 +206,20 @@ def labelled(
     groups: int | None = None,
 ) -> Any:
     """Return simulated columns as `Model.simulate` does."""
-    columns = dict(drawn)
-    if law.discrete and structure.transform is None:
-        for name in structure.response:
-            if (columns[name] % 1 == 0).all():
-                columns[name] = columns[name].astype(np.int64)
-    if replicates is not None:
-        return _labelled_batch(columns, replicates)
+    counts = structure.response if law.discrete and structure.transform is None else ()
+    whole = [name for name in counts if (drawn[name] % 1 == 0).all()]
+    columns = {**drawn, **{name: drawn[name].astype(np.int64) for name in whole}}
     shape = columns[structure.response[0]].shape
-    return as_table({x: np.broadcast_to(y, shape).flatten() for x, y in columns.items()}, groups)
+    if replicates is None:
+        flat = {name: np.broadcast_to(values, shape).flatten() for name, values in columns.items()}
+        return as_table(flat, groups)
+    import xarray as xr
+
+    batch = xr.Dataset(coords={"replicate": np.arange(replicates), "time": np.arange(shape[1])})
+    for name, values in columns.items():
+        shared = len(values) != replicates
+        batch[name] = ("time", values[0]) if shared else (("replicate", "time"), values)
+    return batch if len(columns) > 1 else batch[structure.response[0]]
 
 
 def as_table(columns: Mapping[str, Array], groups: int | None) -> Any:
@@ -242,17 +231,3 @@ def as_table(columns: Mapping[str, Array], groups: int | None) -> Any:
     elif len(columns) == 1:
         return pd.Series(values, index, name=name)
     return pd.DataFrame(columns, index)
-
-
-def _labelled_batch(columns: Mapping[str, Array], replicates: int) -> Any:
-    import xarray as xr
-
-    length = next(iter(columns.values())).shape[1]
-    batch = xr.Dataset(
-        {
-            name: (("replicate", "time"), each) if len(each) == replicates else ("time", each[0])
-            for name, each in columns.items()
-        },
-        coords={"replicate": np.arange(replicates), "time": np.arange(length)},
-    )
-    return batch if len(columns) > 1 else batch[next(iter(columns))]

@@ -1,71 +1,61 @@
-"""What a model needs from the data and from its own history, checked once."""
+"""A process as it was stated, and what it needs from the data and from its own history."""
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from clsebayes.errors import ModelError, suggestion
 from clsebayes.graph.nodes import ONE
-from clsebayes.graph.record import Recorded
-from clsebayes.graph.scope import Key
-from clsebayes.models.statement import Statement
+from clsebayes.graph.record import OfData, Recorded
+from clsebayes.graph.scope import Key, Values
 from clsebayes.reporting.text import counted
 
 
-class Recursion(NamedTuple):
-    """Equations that depend on each other through their past, and so are solved together.
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """The arguments of `Model` that evaluation and simulation need, with its functions recorded."""
 
-    Attributes
-    ----------
-    equations
-        Their names.
-    lags
-        The past that they read of themselves. A past error stands for the past of its mean.
-    errors
-        The past errors among what they read of themselves.
-    inputs, parameters
-        The other series and the parameters that they read.
-    """
+    name: str
+    mean: Recorded
+    variance: Recorded | None
+    weights: OfData | None
+    response: tuple[str, ...]
+    transform: OfData | None
+    inverse: Callable[[Any], Any] | None
+    states: Mapping[str, Recorded]
+    presample: Mapping[str, float | Recorded]
+    dispersion: float | None
+    correlated: bool
+    nonnegative: bool
+    given: OfData | None
+    initial: Callable[[Values], Any] | None
+
+
+class Recursion(NamedTuple):
+    """Equations that depend on each other through their past, and so are solved together."""
 
     equations: frozenset[str]
-    lags: tuple[Key, ...]
-    errors: tuple[Key, ...]
-    inputs: tuple[Key, ...]
+    lags: tuple[Key, ...]  # what they read of themselves; a past error stands for its mean's past
+    errors: tuple[Key, ...]  # the past errors among that
+    inputs: tuple[Key, ...]  # the other series that they read
     parameters: frozenset[str]
 
 
 @dataclass(frozen=True, eq=False)
 class Structure(Statement):
-    """A statement with the reads of each of its functions, and what follows from them.
+    """A statement with the reads of each of its functions, and what follows from them."""
 
-    Attributes
-    ----------
-    equations
-        The functions by the name of what they define, in order: the states, "mu", "variance".
-    reads
-        The same, and each pre-sample rule that is a function, as "presample <series>".
-    means, errors
-        The name under which each response's conditional mean and error are read.
-    defined_by
-        For each series that the model computes, the equation that gives it.
-    inputs
-        The columns and lags that a term needs, the responses first.
-    remembered
-        The series whose past comes from the pre-sample rule where a run of terms begins.
-    reserved
-        The names that the functions read and that are neither columns nor parameters.
-    """
-
-    equations: Mapping[str, Recorded]
-    reads: Mapping[str, Recorded]
-    means: tuple[str, ...]
-    errors: tuple[str, ...]
-    defined_by: Mapping[str, str]
-    inputs: tuple[Key, ...]
-    remembered: tuple[str, ...]
-    reserved: tuple[str, ...]
+    names: tuple[str, ...]  # of the parameters
+    equations: Mapping[str, Recorded]  # by what they define, in order: the states, "mu", "variance"
+    reads: Mapping[str, Recorded]  # also each pre-sample function, as "presample <series>"
+    means: tuple[str, ...]  # the name under which each response's conditional mean is read
+    errors: tuple[str, ...]  # and its error
+    defined_by: Mapping[str, str]  # the equation of each series that the model computes
+    inputs: tuple[Key, ...]  # the columns and lags that a term needs, the responses first
+    remembered: tuple[str, ...]  # the series that take a pre-sample value where a run begins
+    reserved: tuple[str, ...]  # the names that are read and are neither columns nor parameters
 
     @cached_property
     def covariates(self) -> tuple[str, ...]:
@@ -100,17 +90,14 @@ class Structure(Statement):
     @cached_property
     def recursions(self) -> Mapping[str, Recursion]:
         """The recursion that gives a series, for each one whose past feeds back into it."""
-        found: dict[str, Recursion] = {}
-        solved: set[str] = set()
-        for name, behind in self.upstream.items():
-            if name in behind and name not in solved:
-                recursion = self._recursion([x for x in behind if name in self.upstream[x]])
-                found |= {series: recursion for series, _ in recursion.lags}
-                solved |= recursion.equations
-        return found
+        cycles = dict.fromkeys(
+            frozenset(other for other in behind if name in self.upstream[other])
+            for name, behind in self.upstream.items()
+            if name in behind
+        )
+        return {series: loop for loop in map(self._recursion, cycles) for series, _ in loop.lags}
 
-    def _recursion(self, equations: Iterable[str]) -> Recursion:
-        names = frozenset(equations)
+    def _recursion(self, names: frozenset[str]) -> Recursion:
         reads = [self.reads[name] for name in self.equations if name in names]
         keys = dict.fromkeys(key for each in reads for key in each.series)
         own = [key for key in keys if self.defined_by.get(key[0]) in names]
@@ -160,7 +147,7 @@ class Structure(Statement):
         return tuple(key for key in series if key[0] not in self.defined_by)
 
 
-def analyse(model: Statement) -> Structure:
+def analyse(model: Statement, names: tuple[str, ...]) -> Structure:
     """Return what the functions of `model` read, and refuse one that reads the future."""
     several = len(model.response) > 1
     means = tuple(f"mu_{name}" if several else "mu" for name in model.response)
@@ -175,26 +162,29 @@ def analyse(model: Statement) -> Structure:
             "Call the response or state something else (fit's response= picks any column)."
         )
 
-    order, reads = list(equations), dict(equations)
-    for name, each in reads.items():
-        if each.averages:
+    order, reads, count = list(equations), dict(equations), len(model.response)
+    shapes = {"mu": [(count,)], "variance": [(), (count,), (count, count)]} if several else {}
+    for name, function in reads.items():
+        if function.averages:
             raise ModelError(f"The {_role(name)} averages over the sample, so it sees the future.")
-        for series, lag in each.series:
+        for series, lag in function.series:
             source = defined_by.get(series)
-            if lag == 0 and (series in model.response or series in errors or source == name):
+            too_late = source and order.index(source) >= order.index(name)
+            if not lag and (too_late or series in model.response or series in errors):
                 raise ModelError(
                     f"The {_role(name)} uses the present value of {series!r}, but it may only use "
-                    f"its past, as in {series}[-1]." + _advice(series, model)
-                )
-            if source and not lag and order.index(source) > order.index(name):
-                raise ModelError(
-                    f"The {_role(name)} reads the present value of {series!r}, which is defined "
-                    "after it. The order is the states as listed, the mean, the variance; the past "
-                    f"of any may be read, as in {series}[-1]." + _advice(series, model)
+                    f"its past, as in {series}[-1]. Each step computes the states as listed, then "
+                    "the mean, then the variance. If it is a parameter, give it a starting value; "
+                    "if another column, rename it."
                 )
             if several and lag and series == "variance":
                 raise ModelError("With several responses, write a recursion in named states.")
-    _check_shapes(model, reads)
+        if function.shape not in shapes.get(name, [()]):
+            raise ModelError(
+                f"The {_role(name)} returns values of shape {function.shape}, but the model has "
+                f"{counted(count, 'response')}. Name one response for each mean, as in "
+                "response=['a', 'b']."
+            )
 
     others = [each for each in (model.transform, model.weights, model.given) if each]
     series_read = [key for each in (*reads.values(), *others) for key in each.series]
@@ -212,7 +202,8 @@ def analyse(model: Statement) -> Structure:
     reserved = [name for name, _ in keys if name in defined_by]
     reserved += [name for each in equations.values() for name in each.constants]
     structure = Structure(
-        **vars(model),
+        **{field.name: getattr(model, field.name) for field in fields(Statement)},
+        names=names,
         equations=equations,
         reads=reads,
         means=means,
@@ -229,8 +220,7 @@ def analyse(model: Statement) -> Structure:
 def _check_presample(structure: Structure) -> None:
     """Refuse a pre-sample rule that needs a series which cannot be computed without it."""
     for name, rule in structure.presample.items():
-        behind = callable(rule) and rule.series
-        for equation in structure.equations_behind(behind or ()):
+        for equation in structure.equations_behind(rule.series if callable(rule) else ()):
             if any(lag and series == name for series, lag in structure.reads[equation].series):
                 raise ModelError(
                     f"The pre-sample rule of {name!r} needs the {_role(equation)}, which reads the "
@@ -240,23 +230,3 @@ def _check_presample(structure: Structure) -> None:
 
 def _role(equation: str) -> str:
     return {"mu": "mean", "variance": "variance"}.get(equation, f"state {equation!r}")
-
-
-def _advice(series: str, model: Statement) -> str:
-    if series in model.response or series in model.states:
-        return ""
-    return f" If {series!r} is a parameter, give it a starting value; if a column, rename it."
-
-
-def _check_shapes(model: Statement, reads: Mapping[str, Recorded]) -> None:
-    count = len(model.response)
-    allowed: dict[str, list[tuple[int, ...]]] = {}
-    if count > 1:
-        allowed = {"mu": [(count,)], "variance": [(), (count,), (count, count)]}
-    for name, each in reads.items():
-        if each.shape not in allowed.get(name, [()]):
-            raise ModelError(
-                f"The {_role(name)} returns values of shape {each.shape}, but the model has "
-                f"{counted(count, 'response')}. Name one response for each mean, as in "
-                "response=['a', 'b']."
-            )

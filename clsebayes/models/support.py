@@ -7,7 +7,6 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from clsebayes.errors import DataError
 from clsebayes.graph.scope import Past, Values, present
@@ -26,26 +25,15 @@ class Support:
 
     A variance only bounds the mean. A quasi-likelihood is valid for responses that noise has
     taken past those bounds, so only the values there that cannot be noise are refused.
-
-    Attributes
-    ----------
-    upper
-        A number, or one for each observation.
-    reason
-        What sets the range, as the subject of a sentence.
-    exact
-        Whether no value at all may lie outside it.
-    mirrored
-        Whether the variance is also valid for a negative mean, as mu**2 is.
     """
 
-    upper: Array | float
-    reason: str
-    exact: bool = True
-    mirrored: bool = False
+    upper: Array | float  # a number, or one for each observation
+    reason: str  # what sets the range, as the subject of a sentence
+    exact: bool = True  # whether no value at all may lie outside it
+    mirrored: bool = False  # whether the variance is also valid for a negative mean, as mu**2 is
     lower: float = 0.0
 
-    def excludes(self, values: Array) -> NDArray[np.bool_]:
+    def excludes(self, values: Array) -> Array:
         """Say which of `values`, of shape (replicate, observation), must be refused."""
         outside = (values < self.lower) | (values > self.upper)
         if self.exact or not outside.any():
@@ -60,15 +48,10 @@ class Support:
         return refused
 
 
-def check_responses(model: Model, terms: Terms, used: NDArray[np.bool_] | None = None) -> None:
+def check_responses(model: Model, terms: Terms, used: Array | None = None) -> None:
     """Raise a `DataError` at the first response that the model cannot take.
 
-    Parameters
-    ----------
-    model, terms
-        The model and its observations.
-    used
-        Which observations count, of shape (replicate or 1, observation, response); None for all.
+    `used` marks the observations that count, on (replicate or 1, observation, response).
     """
     sources = terms.observations.sources
     for name, response in zip(model.response, terms.responses, strict=True):
@@ -85,26 +68,21 @@ def check_responses(model: Model, terms: Terms, used: NDArray[np.bool_] | None =
         replicate, at = np.argwhere(refused)[0]
         value, upper = values[replicate, at], np.broadcast_to(support.upper, values.shape)
         what = "The transformed " * (model.transform is not None and not model.nonnegative)
-        limit = upper[replicate, at]
-        least = f"{support.lower:g}"
-        allowed = (
-            f"values from {least} to {limit:g}" if limit < np.inf else f"no value below {least}"
-        )
-        others = np.count_nonzero(refused[replicate]) - 1
+        allowed = f"no value below {support.lower:g}"
+        if upper[replicate, at] < np.inf:
+            allowed = f"values from {support.lower:g} to {upper[replicate, at]:g}"
+        if others := np.count_nonzero(refused[replicate]) - 1:
+            allowed += f" ({others:,} more are outside that)"
+        remedy = "" if support.exact else " If it is a true measurement, give laws='normal'."
         raise DataError(
             f"{what}{sources[name]!r} is {f'negative ({value:g})' if value < 0 else f'{value:g}'} "
             f"at {terms.observations.describe(int(rows[at]))}, but {support.reason} allows "
-            f"{allowed}{f' ({others:,} more are outside that)' if others else ''}. Correct or "
-            "recode the response. If the value stands for a missing one, leave it empty or name "
-            "it with missing= / --missing."
-            + " If it is a true measurement, give the model laws='normal'."
-            * (not support.exact)
+            f"{allowed}. Correct or recode the response. If the value stands for a missing one, "
+            f"leave it empty or name it with missing= / --missing.{remedy}"
         )
 
 
-def impossible_series(
-    model: Model, terms: Terms, used: NDArray[np.bool_] | None = None
-) -> NDArray[np.bool_]:
+def impossible_series(model: Model, terms: Terms, used: Array | None = None) -> Array:
     """Say which series of a batch have a response outside the model's range."""
     impossible = np.zeros(terms.replicates, dtype=bool)
     for _, support, values, _ in _bounded(model, terms, used):
@@ -113,8 +91,8 @@ def impossible_series(
 
 
 def _bounded(
-    model: Model, terms: Terms, used: NDArray[np.bool_] | None
-) -> Iterator[tuple[str, Support, Array, NDArray[np.int64]]]:
+    model: Model, terms: Terms, used: Array | None
+) -> Iterator[tuple[str, Support, Array, Array]]:
     """Yield each response that has a range, with that range, its values and their rows."""
     columns, every_row = terms.observations.columns, np.arange(len(terms.observations.step))
     for index, name in enumerate(model.response):

@@ -16,22 +16,12 @@ from clsebayes.models.simulation import Simulator
 
 @dataclass(frozen=True)
 class Setting:
-    """What a limit law may use of a fit, over the terms that entered it.
+    """What a limit law may use of a fit, over the terms that entered it."""
 
-    Attributes
-    ----------
-    p, dispersion
-        The estimate of every parameter, and of phi.
-    steps
-        Each term's step in its path, k.
-    gradient
-        g'_k by parameter, for those estimated with the nuisance and the fixed ones held.
-    """
-
-    p: Values
+    p: Values  # the estimate of every parameter
     dispersion: float
-    steps: Array
-    gradient: Mapping[str, Array]
+    steps: Array  # each term's step in its path, k
+    gradient: Mapping[str, Array]  # g'_k, by each parameter that is neither fixed nor a nuisance
 
 
 class Limit(NamedTuple):
@@ -42,29 +32,14 @@ class Limit(NamedTuple):
     facts: Mapping[str, float]
 
 
-LimitLaw = Callable[[Setting], Limit]
-
-
 class Smoothed(NamedTuple):
-    """A hidden process given all the data, at the terms and in the gaps that it crosses.
+    """A hidden process given all the data, at the terms and in the gaps that it crosses."""
 
-    Attributes
-    ----------
-    rows
-        Each step's row in the terms' timeline, or in their observations if they have none.
-    run
-        How many steps lead up to each since the process last started afresh.
-    mean, sd
-        On the scale of the modelled response.
-    reporting
-        The expected observation, as a multiple of the hidden value.
-    """
-
-    rows: Array
-    run: Array
-    mean: Array
+    rows: Array  # in the terms' timeline, or in their observations if they have none
+    run: Array  # how many steps lead up to each since the process last started afresh
+    mean: Array  # on the scale of the modelled response
     sd: Array
-    reporting: float
+    reporting: float  # the expected observation, as a multiple of the hidden value
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,32 +47,17 @@ class Traits:
     """The hooks through which a model speaks to the methods, which never ask for its type.
 
     A family gives the first four. `models/lower.py` sets the next three, and the rest follow.
-
-    Attributes
-    ----------
-    limit_law
-        The closed-form limit of the estimates, for `Fit.limit_law`.
-    cautions
-        A sentence by method, shown with each fit by that method.
-    doubts
-        Gives the reasons to distrust an estimate on these data.
-    stationary
-        Coefficients that must sum to less than 1, and then the intercept that sets the level.
-    parts
-        The errors, the observation and the blocks of parameters.
-    simulator
-        For a process with an unobserved part, what simulates it in place of its steps.
-    smoother
-        Gives the hidden process of one series, from the model's trace on its terms.
     """
 
-    limit_law: LimitLaw | None = None
-    cautions: Mapping[str, str] = field(default_factory=dict)
+    limit_law: Callable[[Setting], Limit] | None = None  # for `Fit.limit_law`
+    cautions: Mapping[str, str] = field(default_factory=dict)  # a sentence for each fit, by method
+    # The reasons to distrust an estimate on these data.
     doubts: Callable[[Values, Terms], Iterable[str]] = lambda values, terms: ()
+    # Coefficients that must sum to less than 1, and then the intercept that sets the level.
     stationary: tuple[str, ...] = ()
     parts: Parts = field(default_factory=Parts)
-    simulator: Simulator | None = None
-    smoother: Callable[[Trace, Terms], Smoothed] | None = None
+    simulator: Simulator | None = None  # for a process with an unobserved part
+    smoother: Callable[[Trace, Terms], Smoothed] | None = None  # of one series
 
     @cached_property
     def by(self) -> Mapping[str, Factor]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import ModelError, check_choice
-from clsebayes.graph.record import record_of_data
+from clsebayes.graph.record import OfData, record_of_data
 from clsebayes.graph.scope import Past
 from clsebayes.models.families.arguments import check_order
 from clsebayes.models.lower import fill
@@ -43,12 +43,7 @@ def with_ar_errors(model: Model, order: int = 1) -> Model:
     model
         Any model with one response.
     order
-        The number of past errors.
-
-    Returns
-    -------
-    Model
-        With the parameters of `model`, and then ``rho1`` and so on.
+        The number of past errors. Their coefficients follow the parameters of `model`.
 
     Examples
     --------
@@ -61,10 +56,7 @@ def with_ar_errors(model: Model, order: int = 1) -> Model:
     """
     parts = _parts_of(model, "with_ar_errors")
     if parts.errors:
-        raise ModelError(
-            f"{model.name} already has a 'rho1', from its AR errors. Give the plain model a higher "
-            "order."
-        )
+        raise ModelError(f"{model.name} already has a 'rho1'. Give the plain model a higher order.")
     of_truncated = isinstance(parts.observation, Truncation)
     return fill(model, errors=named.Autoregression(check_order("order", order, 1), of_truncated))
 
@@ -85,11 +77,6 @@ def with_product_errors(model: Model) -> Model:
     ----------
     model
         The model whose errors are replaced.
-
-    Returns
-    -------
-    Model
-        With the same parameters, mean and stated variance.
 
     Examples
     --------
@@ -131,11 +118,6 @@ def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
         large value carries it outside a fixed interval: let the centre follow an untruncated fit of
         the same series, as in ``lambda d: slope * d.y[-1]``.
 
-    Returns
-    -------
-    Model
-        With the parameters of `model`.
-
     Examples
     --------
     The value 900 lies outside 3 +- 10 and is replaced by the centre, so the mean is 15 / 5.
@@ -146,9 +128,17 @@ def truncated(model: Model, limit: Level, *, centre: Level = 0.0) -> Model:
     >>> cb.fit(model, [1, 2, 900, 4, 5]).params.round(4).to_dict()
     {'level': 3.0}
     """
-    width = record_of_data("limit", limit) if callable(limit) else limit
-    middle = record_of_data("centre", centre) if callable(centre) else centre
-    return _observed(model, "truncated", Truncation(width, middle))
+    if not callable(limit) and check_value(Parameter("limit"), limit, "value") <= 0:
+        raise ModelError(f"limit must be above 0, but it is {limit}.")
+    truncation = Truncation(_of_past("limit", limit), _of_past("centre", centre))
+    return _observed(model, "truncated", truncation)
+
+
+def _of_past(role: str, level: Level) -> OfData:
+    if callable(level):
+        return record_of_data(role, level)
+    number = check_value(Parameter(role), level, "value")
+    return record_of_data(role, lambda d: number)
 
 
 def with_observation_error(model: Model, variance: float | None = None) -> Model:
@@ -177,11 +167,6 @@ def with_observation_error(model: Model, variance: float | None = None) -> Model
     variance
         That of u_k, if it is known. Where the model transforms the response, u_k is added to the
         transformed one, so that with ``log(y)`` the error is a factor.
-
-    Returns
-    -------
-    Model
-        With the parameters of `model`, and those of the nuisance.
 
     Examples
     --------
@@ -214,12 +199,13 @@ def state_space(
 
     All parameters are estimated together, by Gaussian quasi-likelihood. The two sources of
     variance are often hard to tell apart, so prefer ``conf_int(kind="profile")`` to Wald intervals.
-    `Fit.states` gives the hidden process.
+    `Fit.states` gives the hidden process. The result has no exact distribution: a simulation runs
+    `model` by its first one, thins the counts and adds normal errors.
 
     Parameters
     ----------
     model
-        The hidden process: one response, whose mean and variance read finitely many of its lags.
+        The hidden process: one response, and no recursion in its errors, mean or variance.
         Unless it fixes its dispersion, that becomes the parameter ``process_dispersion``.
     observation_variance
         The variance of the errors of observation: a number, or the name of a column that has one
@@ -232,17 +218,6 @@ def state_space(
         "stationary" starts the process from its stationary distribution, which needs a linear mean
         and no covariates. "diffuse" assumes nothing, and conditions on the first observations.
         "auto" takes the first where it can, unless the series drifts or starts far from its level.
-
-    Returns
-    -------
-    Model
-        It has no exact distribution. A simulation runs `model` by its first one, thins the counts
-        and adds normal errors.
-
-    Raises
-    ------
-    ModelError
-        If `model` has several responses, or is a recursion in its own errors, mean or variance.
 
     Examples
     --------
@@ -258,10 +233,7 @@ def state_space(
     _parts_of(model, "state_space")
     check_choice("first_state", first_state, ("auto", "stationary", "diffuse"))
     if observation_variance is not None and np.ndim(observation_variance):
-        raise ModelError(
-            "observation_variance must be one number, or the name of a column that has a variance "
-            "for each row."
-        )
+        raise ModelError("observation_variance must be one number, or the name of a column.")
     if not isinstance(observation_variance, str | None):
         observation_variance = _known(observation_variance)
     reporting = check_value(Parameter("reporting", lower=0, upper=1), reporting, "value")

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import clsebayes as cb
 from clsebayes import limits
 from clsebayes.graph.parse import parse
-from clsebayes.models.evaluation.scope import Past, Values
+from clsebayes.graph.scope import Past, Values
 
 ROWS = {
     ("x", 0): 3.0,

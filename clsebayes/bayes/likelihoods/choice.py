@@ -19,10 +19,10 @@ from clsebayes.estimation.likelihood.density import LogDensity
 from clsebayes.estimation.problem import pose
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.specification import Specification
+from clsebayes.graph.scope import Past, Values, present
 from clsebayes.models.distributions import densities
 from clsebayes.models.distributions.laws import Law, general_laws
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
 

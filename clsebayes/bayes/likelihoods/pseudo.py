@@ -14,8 +14,8 @@ from clsebayes.estimation.equations import SCALE, Block, flat
 from clsebayes.estimation.problem import has_even_errors
 from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting import ranges
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.parameter import Parameter

@@ -17,9 +17,9 @@ from clsebayes.errors import OptionError, suggestion
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.solution import Solution
 from clsebayes.graph.parse import parse
+from clsebayes.graph.scope import Past, Values
 from clsebayes.inference import group_effects
 from clsebayes.models.blocks import level_names
-from clsebayes.models.evaluation.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.text import listed
 

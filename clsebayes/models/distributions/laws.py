@@ -1,7 +1,8 @@
 """Exact distributions of one step, and those that suit any model."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -9,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from clsebayes.errors import ModelError
-from clsebayes.graph.record import record_of_data
+from clsebayes.errors import ModelError, OptionError
+from clsebayes.graph.parse import parse
+from clsebayes.graph.record import of_data, record_of_data
 from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions import densities
 from clsebayes.models.gate import gated
@@ -65,22 +67,18 @@ class Law(Picklable):
     costly: bool = False
 
     def __post_init__(self) -> None:
-        if self.support is not None:
-            object.__setattr__(self, "support", _checked_support(self.support))
-        given: Any = self.parameters
-        listed = [given] if isinstance(given, Parameter) else given
-        object.__setattr__(self, "parameters", as_parameters(listed, None) if listed else ())
+        match self.support:
+            case None | (Real(), Real()):
+                support: Any = self.support and tuple(self.support)
+            case (Real() as lower, upper) if callable(upper):
+                support = lower, record_of_data("upper end of the support", upper)
+            case other:
+                raise ModelError(f"support must be a pair such as (0, np.inf), not {other!r:.80}.")
+        object.__setattr__(self, "support", support)
+        own = as_parameters(self.parameters, None) if self.parameters else ()
+        object.__setattr__(self, "parameters", own)
         for name in ("logp", "draw", "start"):
             object.__setattr__(self, name, gated(getattr(self, name)))
-
-
-def _checked_support(support: Any) -> tuple[Any, Any]:
-    match support:
-        case (Real(), Real()):
-            return support[0], support[1]
-        case (Real(), upper) if callable(upper):
-            return support[0], record_of_data("upper end of the support", upper)
-    raise ModelError(f"support must be a pair such as (0, np.inf), not {support!r:.80}.")
 
 
 def general_laws(structure: Structure) -> tuple[Law, ...]:
@@ -101,13 +99,9 @@ def stated_variance(structure: Structure, d: Past) -> Any:
     return d.variance[0]
 
 
-def _phi(structure: Structure, p: Values) -> Any:
-    return structure.dispersion or p.dispersion
-
-
 def full_variance(structure: Structure, p: Values, d: Past) -> Any:
     """Return phi V_k, for a model with one response."""
-    return _phi(structure, p) * stated_variance(structure, d)
+    return (structure.dispersion or p.dispersion) * stated_variance(structure, d)
 
 
 def dispersion_parameters(structure: Structure) -> tuple[Parameter, ...]:
@@ -228,11 +222,10 @@ def _multivariate_normal(structure: Structure) -> Law:
         )
 
     def roots(p: Values, d: Past) -> list[list[list[Any]]]:
-        dispersion = (
-            [[p[entries[i, j]] for j in range(i + 1)] for i in range(count)]
-            if structure.correlated
-            else _phi(structure, p)
-        )
+        if structure.correlated:
+            dispersion: Any = [[p[entries[i, j]] for j in range(i + 1)] for i in range(count)]
+        else:
+            dispersion = structure.dispersion or p.dispersion
         return [lower_root(stated_variance(structure, d), count), lower_root(dispersion, count)]
 
     def errors(z: Any, d: Past) -> list[Any]:
@@ -264,3 +257,82 @@ def _multivariate_normal(structure: Structure) -> Law:
         return moments | {"dispersion": np.nanmean(np.square(white))}
 
     return Law("normal", logp=logp, draw=draw, parameters=own, start=start, support=ANYWHERE)
+
+
+NAMES = ("gamma", "log-normal", "binomial(n)", "binomial-proportion(n)")
+"""The laws that any model with one response can name, and that ``law="auto"`` does not try."""
+
+_BINOMIAL = re.compile(r"(binomial(-proportion)?)\s*(?:\((.*)\))?", re.DOTALL)
+_ROUNDING = 0.05
+"""How far from a whole number of successes a proportion that was written with few digits may be."""
+
+
+def named_law(structure: Structure, name: Any) -> Law | None:
+    """Return the law that `name` stands for, or None if it is none of `NAMES`."""
+    if len(structure.response) > 1 or not isinstance(name, str):
+        return None
+    if name in ("gamma", "log-normal", "lognormal"):
+        return _positive(structure, name == "gamma")
+    if match := _BINOMIAL.fullmatch(name.strip()):
+        return _binomial(structure, match[1], (match[3] or "").strip(), bool(match[2]))
+    return None
+
+
+def _positive(structure: Structure, gamma: bool) -> Law:
+    """Return the gamma or log-normal law with the moments and the dispersion of the normal one."""
+    name, density = ("gamma", densities.gamma) if gamma else ("log-normal", densities.log_normal)
+
+    def relative(p: Values, d: Past) -> Any:
+        return full_variance(structure, p, d) / np.square(d.mu[0])
+
+    def logp(z: Any, p: Values, d: Past) -> Any:
+        return density(z, d.mu[0], relative(p, d))
+
+    def draw(p: Values, d: Past, rng: Generator) -> Any:
+        if np.any(d.mu[0] <= 0):
+            raise ValueError(f"the {name} law needs a mean above 0")
+        if gamma:
+            return rng.gamma(1 / relative(p, d), d.mu[0] * relative(p, d))
+        square = np.log1p(relative(p, d))
+        return rng.lognormal(np.log(d.mu[0]) - square / 2, np.sqrt(square))
+
+    return replace(general_laws(structure)[0], name=name, logp=logp, draw=draw, support=FROM_ZERO)
+
+
+def _binomial(structure: Structure, kind: str, text: str, proportion: bool) -> Law:
+    """Return the law of the successes in `text` trials, or of their share."""
+    if not text:
+        raise OptionError(
+            "A binomial law needs its trials, as a column or a number: 'binomial(n)' for a count "
+            "of successes, or 'binomial-proportion(n)' for their share."
+        )
+    trials = parse(text, ())
+    for column, lag in trials.series:
+        if (column, lag) not in structure.inputs or (column in structure.response and not lag):
+            variance = f"mu * (1 - mu) / ({text})" if proportion else f"mu * (1 - mu / ({text}))"
+            raise OptionError(
+                f"The trials of {kind}({text}) are in {column!r}, which is no covariate or lag "
+                f"that the model reads. State the variance with it: variance={variance!r}."
+            )
+
+    def moments(p: Values, d: Past) -> tuple[Any, Any]:
+        count = trials(p, d)
+        return count, d.mu[0] if proportion else d.mu[0] / np.maximum(count, 1.0)
+
+    def logp(z: Any, p: Values, d: Past) -> Any:
+        count, chance = moments(p, d)
+        given = z * count if proportion else z
+        hits = np.floor(given + 0.5)
+        whole = np.abs(given - hits) <= _ROUNDING + 5e-4 * count * proportion
+        possible = whole & (count == np.floor(count))
+        return np.where(possible, densities.binomial(hits, count, chance), -np.inf)
+
+    def draw(p: Values, d: Past, rng: Generator) -> Any:
+        count, chance = np.broadcast_arrays(*moments(p, d))
+        if (count % 1 != 0).any():
+            raise ValueError(f"the trials, {text}, are no whole numbers")
+        hits = rng.binomial(count.astype(np.int64), chance)
+        return hits / count if proportion else hits
+
+    support = 0.0, 1.0 if proportion else of_data(trials)
+    return Law(f"{kind}({text})", logp, draw, discrete=not proportion, support=support)

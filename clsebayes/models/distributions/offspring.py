@@ -19,21 +19,11 @@ _REDRAWS = 20_000
 
 @dataclass(frozen=True)
 class Offspring:
-    """An offspring law with mean ``p.m``.
+    """An offspring law with mean ``p.m``, which lies between `lowest` and `highest`."""
 
-    Attributes
-    ----------
-    generation
-        The law of the next count, given the last.
-    variance, log_childless
-        One individual's variance and log probability of no offspring, as functions of ``p``.
-    lowest, highest
-        The range of m.
-    """
-
-    generation: Law
-    variance: Callable[[Values], Any]
-    log_childless: Callable[[Values], Any]
+    generation: Law  # of the next count, given the last
+    variance: Callable[[Values], Any]  # of one individual's offspring
+    log_childless: Callable[[Values], Any]  # the log probability that it has none
     lowest: float = 0.0
     highest: float = np.inf
 
@@ -70,7 +60,7 @@ def tabulated_offspring(given: Any, immigration: bool) -> Offspring:
     It is the table itself where m is the table's mean. Immigrants are Poisson.
     """
     chances = _checked_table(given)
-    lowest = min(chances)
+    lowest, highest = min(chances), max(chances)
     table = {k - lowest: each for k, each in chances.items()}
     nodes = convolution.nodes_for(table)
 
@@ -101,13 +91,8 @@ def tabulated_offspring(given: Any, immigration: bool) -> Offspring:
         fertile = sum(each for k, each in at(p).items() if k)
         return np.log1p(-np.minimum(fertile, 1 - 1e-16))
 
-    return Offspring(
-        Law("table", logp=logp, draw=draw, discrete=True, costly=True),
-        lambda p: convolution.moments(at(p))[1],
-        log_childless,
-        lowest,
-        max(chances),
-    )
+    law = Law("table", logp, draw, discrete=True, costly=True)
+    return Offspring(law, lambda p: convolution.moments(at(p))[1], log_childless, lowest, highest)
 
 
 def _checked_table(given: Any) -> dict[int, float]:
@@ -116,20 +101,15 @@ def _checked_table(given: Any) -> dict[int, float]:
         pairs = given.items() if hasattr(given, "items") else enumerate(given)
         table = {float(k): float(each) for k, each in pairs}
     except (TypeError, ValueError):
+        table = {}
+    if not table or not all(k >= 0 and k.is_integer() and table[k] >= 0 for k in table):
         raise OptionError(
             "offspring must be 'poisson', 'geometric', 'negative-binomial' or the probabilities of "
-            f"0, 1, 2, ... offspring, as in [0.2, 0.3, 0.5], but it is {given!r:.80}."
-        ) from None
-    if not all(k >= 0 and k.is_integer() and each >= 0 for k, each in table.items()):
-        raise OptionError(
-            "An offspring table gives probabilities from 0 up to whole numbers from 0 up, but it "
-            f"is {given!r:.80}."
+            f"0, 1, 2, ... offspring, each from 0 up, as in [0.2, 0.3, 0.5], not {given!r:.80}."
         )
     total = sum(table.values())
     if abs(total - 1) > 1e-6:
-        raise OptionError(
-            f"The offspring probabilities sum to {total:.7g}, not 1. Divide them by their sum."
-        )
+        raise OptionError(f"The offspring probabilities sum to {total:.7g}, not 1.")
     kept = {int(k): each / total for k, each in sorted(table.items()) if each > 0}
     if len(kept) < 2:
         raise OptionError("The offspring table has one outcome, so m is known. Give two or more.")
@@ -143,9 +123,8 @@ def _checked_table(given: Any) -> dict[int, float]:
 
 def without_zero(law: Law, survival: Moment) -> Law:
     """Return `law` given a count above 0, for a model whose mean is conditioned likewise."""
-    logp, draw = law.logp, law.draw
-    assert logp is not None
-    assert draw is not None
+    logp: Any = law.logp
+    draw: Any = law.draw
 
     def unconditioned(p: Values, d: Past) -> Past:
         return Past(lambda name, lag: p.m * d.y[-1] if name == "mu" else d[name][-lag])

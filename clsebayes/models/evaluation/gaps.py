@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from clsebayes import limits
 from clsebayes.data.series.foreseen import foreseen
 from clsebayes.data.series.observations import STEP, Observations
 from clsebayes.errors import DataError, LimitError
-from clsebayes.models.evaluation.scope import Key, Past, Values, present
+from clsebayes.graph.scope import Key, Past, Values, present
 from clsebayes.models.structure import Structure
 
 _Array = NDArray[Any]
@@ -20,24 +20,13 @@ _Array = NDArray[Any]
 
 @dataclass(frozen=True, eq=False)
 class Bridge:
-    """The terms, with the steps of each gap that some series cross.
+    """The terms, with the steps of each gap that some series cross."""
 
-    Attributes
-    ----------
-    rows
-        Each step's row in the timeline.
-    inputs, responses, run
-        As in `Terms`, with NaN where a value is missing.
-    equations, parameters
-        Those that the series depend on.
-    """
-
-    rows: NDArray[np.int64]
-    inputs: Mapping[Key, _Array]
+    rows: NDArray[np.int64]  # in the timeline
+    inputs: Mapping[Key, _Array]  # as in `Terms`, with NaN where a value is missing
     responses: tuple[_Array, ...]
     run: NDArray[np.int64]
-    equations: frozenset[str]
-    parameters: frozenset[str]
+    equations: frozenset[str]  # those that the series depend on
 
     def find(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
         """Return where some of its rows stand among all."""
@@ -46,22 +35,12 @@ class Bridge:
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The data with a row for each absent time that a series might cross, and those that do.
-
-    Attributes
-    ----------
-    observations
-        The data with those rows.
-    rows, terms
-        The place there of each row of the data, and of each term.
-    bridges
-        By series, for those whose past is read and that cross a gap.
-    """
+    """The data with a row for each absent time that a series might cross, and those that do."""
 
     observations: Observations
-    rows: NDArray[np.int64]
-    terms: NDArray[np.int64]
-    bridges: Mapping[str, Bridge]
+    rows: NDArray[np.int64]  # the place there of each row of the data
+    terms: NDArray[np.int64]  # and of each term
+    bridges: Mapping[str, Bridge]  # by series, for those whose past is read and that cross a gap
 
     def following(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
         """Return the index of the first term at or after each of `rows`, or else of the last."""
@@ -82,15 +61,11 @@ class Timeline:
 
 def shifted_columns(observations: Observations, keys: Iterable[Key]) -> dict[Key, _Array]:
     """Return each column at its lag for every row, with NaN where no row lies so far back."""
-    earlier: dict[int, Any] = {}
-    shifted = {}
+    earlier, shifted = cache(observations.time.earlier), {}
     for name, lag in keys:
         values = observations.columns[name]
         if lag:
-            if lag not in earlier:
-                earlier[lag] = observations.time.earlier(lag)
-            values = values.take(earlier[lag], axis=1).astype(float, copy=False)
-            values[:, earlier[lag] < 0] = np.nan
+            values = np.where(earlier(lag) < 0, np.nan, values.take(earlier(lag), axis=1))
         shifted[name, lag] = values
     return shifted
 
@@ -173,8 +148,7 @@ def bridge_gaps(
                 known &= ~np.isnan(shifted[column, lag][:, every]).any(axis=0)
         crossed = np.bincount(following[known], minlength=len(terms)) == step - begins + 1
         if not (crossed | opens).all() and never_forgets(structure, name):
-            row = terms[np.argmin(crossed | opens) - 1]
-            raise _cannot_cross(structure, name, padded, int(row))
+            raise _cannot_cross(structure, name, padded, int(terms[np.argmin(crossed | opens) - 1]))
         steps = np.union1d(terms, every[leading & crossed[following]])
         if len(steps) > len(terms):
             crossings.setdefault(steps.tobytes(), (steps, []))[1].append(name)
@@ -182,10 +156,10 @@ def bridge_gaps(
     bridges: dict[str, Bridge] = {}
     for steps, series in crossings.values():
         inputs = {key: each.take(steps, axis=1) for key, each in shifted.items()}
-        equations = _stepped(structure, series)
-        parameters = frozenset().union(*(structure.reads[each].parameters for each in equations))
         run = padded.time.run_lengths(steps)
-        bridge = Bridge(steps, inputs, modelled(structure, inputs), run, equations, parameters)
+        bridge = Bridge(
+            steps, inputs, modelled(structure, inputs), run, _stepped(structure, series)
+        )
         bridges |= dict.fromkeys(series, bridge)
     return Timeline(padded, rows, terms, bridges) if bridges else None
 
@@ -238,9 +212,8 @@ def _stepped(structure: Structure, series: Iterable[str]) -> frozenset[str]:
 
 def _needs(structure: Structure, series: str) -> set[Key]:
     """Return the columns and lags that one step of a computed series depends on."""
-    keys = {(series, 0)}
-    for equation in _stepped(structure, [series]):
-        keys.update(structure.reads[equation].series)
+    stepped = _stepped(structure, [series])
+    keys = {(series, 0), *(key for equation in stepped for key in structure.reads[equation].series)}
     if any(name in structure.errors for name, _ in keys):
         keys.update(structure.inputs if structure.transform else ())
         keys.update((name, 0) for name in structure.response)

@@ -41,12 +41,7 @@ def trace(structure: Structure, terms: Terms, values: Mapping[str, Any]) -> Trac
 class Differentiated:
     """The graph of some outputs of a model, with their derivatives.
 
-    Attributes
-    ----------
-    values, gradient
-        The outputs; and for each parameter, their derivatives.
-    series
-        The model's own series that are computed on the way.
+    `gradient` is by parameter and then by output. `series` has the model's own, met on the way.
     """
 
     def __init__(
@@ -107,19 +102,10 @@ def differentiate(
 ) -> tuple[Array, Array, Trace]:
     """Evaluate `outputs`, by default the conditional means, with their gradient in `names`.
 
-    Returns
-    -------
-    value
-        Shape (replicate, term, output).
-    gradient
-        Shape (replicate, parameter, term, output).
-    trace
-        The same evaluation without derivatives, from which to read the variance.
+    The value is on (replicate, term, output), and the gradient on (replicate, parameter, term,
+    output). The trace is the same evaluation without derivatives, from which to read the variance.
     """
-    count = terms.replicates
-    for each in values.values():
-        if isinstance(each, np.ndarray) and each.ndim and len(each) > count:
-            count = len(each)
+    count = max([terms.replicates, *(len(x) for x in values.values() if getattr(x, "ndim", 0))])
     traced = trace(structure, terms, values)
     graph = differentiated(structure, traced.crossings, outputs, tuple(names))
     p, width = Values({**values, **{x: _scalar(values[x]) for x in names}}), len(graph.values)
@@ -150,13 +136,8 @@ def stack(outputs: Any, count: int, length: int) -> Array:
     outputs = outputs if isinstance(outputs, list) else [outputs]
     if isinstance(outputs[0], list):
         return np.stack([stack(row, count, length) for row in outputs], axis=2)
-    first = outputs[0]
-    if (
-        len(outputs) == 1
-        and getattr(first, "shape", ()) == (count, length)
-        and first.dtype == float
-    ):
-        view = first[:, :, None]
+    if len(outputs) == 1 and getattr(outputs[0], "shape", ()) == (count, length):
+        view = np.asarray(outputs[0], float)[:, :, None]
         view.setflags(write=False)
         return view
     stacked = np.empty((count, length, len(outputs)))

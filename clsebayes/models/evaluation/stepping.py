@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ from numpy.random import Generator
 
 from clsebayes import limits
 from clsebayes.errors import LimitError, ModelError, OptionError
+from clsebayes.graph.scope import Past, Values, present
 from clsebayes.models import refusals
 from clsebayes.models.distributions.laws import Law
-from clsebayes.models.evaluation.scope import Past, Values, present
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.structure import Structure
 
@@ -28,22 +29,15 @@ def run_forward(
 ) -> dict[str, Array]:
     """Draw the response anew at each term from `first` on, and keep every other row as it is.
 
-    Parameters
-    ----------
-    values
-        The parameters of the model and of the law, as numbers or arrays of shape (replicate, 1)
-        or, for one that varies in time, (replicate, term).
-    presample
-        The value before a run of each series in ``structure.remembered``, likewise.
-
-    Returns
-    -------
-    Every column, the responses with shape (replicate, row).
+    `values` are the parameters of the model and of the law, as numbers or on (replicate, 1 or
+    term). `presample` has, likewise, the value before a run of each series that is remembered.
+    Every column is returned, the responses on (replicate, row).
     """
     if law.draw is None:
         raise OptionError(f"The law {law.name!r} has no `draw`, so it cannot simulate.")
     transformed = structure.transform is not None and not law.untransformed
-    if transformed and structure.inverse is None:
+    inverse = structure.inverse if transformed else None
+    if transformed and inverse is None:
         refusals.check([refusals.Feature.SIMULATION, refusals.Feature.NO_INVERSE])
     timeline = terms.timeline
     observations = timeline.observations if timeline else terms.observations
@@ -52,7 +46,7 @@ def run_forward(
         given = terms.observations.columns[name]
         columns[name] = np.full((replicates, len(observations.step)), np.nan)
         columns[name][:, timeline.rows if timeline else slice(None)] = given
-    earlier: dict[int, Any] = {}
+    earlier = cache(observations.time.earlier)
     history: dict[str, dict[int, Any]] = defaultdict(dict)
     runs = _runs(structure, terms, len(observations.step))
 
@@ -62,9 +56,7 @@ def run_forward(
                 raise ModelError(f"The law reads the column {name!r}, which the model does not.")
             inside = not lag or runs[name][row] >= lag
             return history[name][row - lag] if inside else _at(presample[name], span)
-        if lag and lag not in earlier:
-            earlier[lag] = observations.time.earlier(lag)
-        source = earlier[lag][rows] if lag else rows
+        source = earlier(lag)[rows] if lag else rows
         value = columns[name][:, source]
         if lag and name in presample:
             return np.where((source < 0) | np.isnan(value), _at(presample[name], span), value)
@@ -86,20 +78,13 @@ def run_forward(
                     history[mean][row] = each + np.zeros(shape)
             if term >= first and not in_gap:
                 drawn = _draw(structure, law, p, d, rng, terms, term)
-                for name, each in zip(structure.response, drawn, strict=True):
-                    columns[name][:, rows] = (
-                        structure.inverse(each) if transformed and structure.inverse else each
-                    )
+                for name, response in zip(structure.response, drawn, strict=True):
+                    columns[name][:, rows] = inverse(response) if inverse else response
             if errors and "mu" in (in_gap or structure.equations):
-                observed = (
-                    structure.transform(d)
-                    if structure.transform
-                    else [d[n] for n in structure.response]
-                )
-                for error, mean, each in zip(
-                    structure.errors, structure.means, _listed(present(observed)), strict=True
-                ):
-                    history[error][row] = each - history[mean][row]
+                z = _listed(present(structure.transform(d))) if structure.transform else None
+                for at, (error, mean) in enumerate(structure.mean_of.items()):
+                    observed = z[at] if z else read(structure.response[at], 0)
+                    history[error][row] = observed - history[mean][row]
     return {name: each[:, timeline.rows] for name, each in columns.items()} if timeline else columns
 
 
@@ -131,20 +116,14 @@ def _steps(
 
 def _runs(structure: Structure, terms: Terms, length: int) -> dict[str, Array]:
     """Return by row how many steps each computed series has taken since it last started afresh."""
-
-    def by_row(rows: Array, run: Array) -> Array:
-        spread = np.zeros(length, dtype=np.int64)
-        spread[rows] = run
-        return spread
-
     timeline = terms.timeline
-    plain = by_row(timeline.terms if timeline else terms.rows, terms.run)
-    bridges = timeline.bridges if timeline else {}
-    runs = dict.fromkeys(structure.defined_by, plain)
-    if timeline and structure.at_terms:
-        after_term = np.isin(timeline.observations.time.earlier(1), timeline.terms)
-        runs |= dict.fromkeys(structure.at_terms, np.maximum(plain, after_term))
-    return runs | {name: by_row(each.rows, each.run) for name, each in bridges.items()}
+    plain = np.bincount(timeline.terms if timeline else terms.rows, terms.run, length)
+    runs: dict[str, Array] = dict.fromkeys(structure.defined_by, plain)
+    if not timeline:
+        return runs
+    after_term = np.isin(timeline.observations.time.earlier(1), timeline.terms)
+    runs |= dict.fromkeys(structure.at_terms, np.maximum(plain, after_term))
+    return runs | {name: np.bincount(x.rows, x.run, length) for name, x in timeline.bridges.items()}
 
 
 def _at(value: Any, span: slice) -> Any:

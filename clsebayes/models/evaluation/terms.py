@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from clsebayes.data.series.observations import Observations
 from clsebayes.data.time.index import places
+from clsebayes.graph.scope import Key, Past
 from clsebayes.models.evaluation import gaps
-from clsebayes.models.evaluation.scope import Key, Past
 from clsebayes.models.structure import Structure
 
 Array = NDArray[Any]
@@ -19,39 +19,20 @@ Array = NDArray[Any]
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """The rows that a model can use, for one series or a batch that share their missing values.
+    """The rows that a model can use, for one series or a batch that share their missing values."""
 
-    Attributes
-    ----------
-    observations
-        The data that the terms come from. `take` leaves them whole.
-    rows
-        Each term's row in `observations`.
-    inputs
-        Values by column and lag, of shape (replicate or 1, term). NaN stands where the pre-sample
-        rule applies.
-    responses
-        Z_k for each response, of the same shape.
-    run
-        How many terms lead up to each with no gap. A recursion starts afresh where this is 0,
-        unless it has a bridge in `timeline`. Where the model counts no steps and the times are
-        uneven or sparse, each term is the neighbour of the last in its path.
-    conditioned
-        The number of rows at the start of a path that only serve as lags.
-    lost
-        The number of other rows left out, because they or their lags are missing.
-    timeline
-        The steps in the gaps, if any series that the model computes runs through one.
-    """
-
-    observations: Observations
-    rows: NDArray[np.int64]
+    observations: Observations  # the data that the terms come from, which `take` leaves whole
+    rows: NDArray[np.int64]  # each term's row there
+    # By column and lag, on (replicate or 1, term). NaN stands where the pre-sample rule applies.
     inputs: Mapping[Key, Array]
-    responses: tuple[Array, ...]
+    responses: tuple[Array, ...]  # Z_k for each response, of the same shape
+    # How many terms lead up to each with no gap. A recursion starts afresh where this is 0, unless
+    # it has a bridge in `timeline`. Where the model counts no steps and the times are uneven or
+    # sparse, each term is the neighbour of the last in its path.
     run: NDArray[np.int64]
-    conditioned: int
-    lost: int
-    timeline: gaps.Timeline | None = None
+    conditioned: int  # the number of rows at the start of a path that only serve as lags
+    lost: int  # the number of other rows left out, because they or their lags are missing
+    timeline: gaps.Timeline | None = None  # if any series that the model computes crosses a gap
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -86,26 +67,18 @@ class Terms:
 
     def first(self, count: int) -> "Terms":
         """Return the first `count` terms."""
-        return replace(
-            self,
-            rows=self.rows[:count],
-            inputs={key: each[:, :count] for key, each in self.inputs.items()},
-            responses=tuple(each[:, :count] for each in self.responses),
-            run=self.run[:count],
-            timeline=self.timeline and replace(self.timeline, terms=self.timeline.terms[:count]),
-        )
+        timeline = self.timeline and replace(self.timeline, terms=self.timeline.terms[:count])
+        return self._part(slice(count), self.run[:count], timeline)
 
     def where(self, kept: NDArray[np.bool_]) -> "Terms":
         """Return the terms that are `kept`, with a new run after each that is not."""
+        return self._part(kept, self.observations.time.run_lengths(self.rows[kept]), None)
+
+    def _part(self, kept: slice | Array, run: Array, line: gaps.Timeline | None) -> "Terms":
+        inputs = {key: values[:, kept] for key, values in self.inputs.items()}
+        responses = tuple(values[:, kept] for values in self.responses)
         rows = self.rows[kept]
-        return replace(
-            self,
-            rows=rows,
-            inputs={key: each[:, kept] for key, each in self.inputs.items()},
-            responses=tuple(each[:, kept] for each in self.responses),
-            run=self.observations.time.run_lengths(rows),
-            timeline=None,
-        )
+        return replace(self, rows=rows, inputs=inputs, responses=responses, run=run, timeline=line)
 
     def describe(self, term: int) -> str:
         """Name the row of a term in a message."""
@@ -138,13 +111,7 @@ def align(structure: Structure, observations: Observations, extra: Iterable[Key]
     run = time.run_lengths(rows)
     if not in_steps and (time.uneven or 2 * np.count_nonzero(run) < len(run)):
         run = places(time.path[rows])
-    return Terms(
-        observations=observations,
-        rows=rows,
-        inputs=inputs,
-        responses=gaps.modelled(structure, inputs),
-        run=run,
-        conditioned=conditioned,
-        lost=len(usable) - len(rows) - conditioned,
-        timeline=gaps.bridge_gaps(structure, observations, rows, warm_up),
-    )
+    lost = len(usable) - len(rows) - conditioned
+    responses = gaps.modelled(structure, inputs)
+    timeline = gaps.bridge_gaps(structure, observations, rows, warm_up)
+    return Terms(observations, rows, inputs, responses, run, conditioned, lost, timeline)

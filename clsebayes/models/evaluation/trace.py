@@ -137,8 +137,7 @@ class Trace:
             return solved[name]
         if name in structure.equations:
             return self.call(structure.equations[name])
-        means = zip(structure.means, self.call(structure.mean), strict=True)
-        for series, mean in means:
+        for series, mean in zip(structure.means, self.call(structure.mean), strict=True):
             self.known.setdefault((series, 0), mean)
         return self.known[name, 0]
 

@@ -1,12 +1,14 @@
 """Means that are linear in past responses, past errors and covariates, or in their products.
 
-These are ARMAX, which may wander (section 2.3), and the bilinear series (section 1).
+These are ARMAX, which may wander (section 2.3), the bilinear series (1) and VAR (2.6).
 """
 
+from collections.abc import Iterable
 from functools import partial
 
 from clsebayes.errors import OptionError
-from clsebayes.models.families import linear
+from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.families import arguments, linear
 from clsebayes.models.families.arguments import Covariates, check_order
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Bounds, check_size
@@ -36,17 +38,11 @@ def ARMAX(
     intercept
         Whether the mean has a constant. It is that of the equation, and not the level of y.
 
-    Returns
-    -------
-    Model
-        With the parameters named above.
-
     Examples
     --------
     >>> import clsebayes as cb
     >>> model = cb.models.ARMAX(1, 1)
-    >>> truth = {"intercept": 1, "ar1": 0.5, "ma1": 0.3}
-    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> data = model.simulate({"intercept": 1, "ar1": 0.5, "ma1": 0.3}, n=5000, seed=1)
     >>> cb.fit(model, data).params.round(1).to_dict()
     {'intercept': 1.0, 'ar1': 0.5, 'ma1': 0.3}
     """
@@ -72,17 +68,11 @@ def Bilinear(p: int = 1, q: int = 0, r: int = 1, s: int = 1, *, intercept: bool 
     intercept
         Whether the mean has a constant.
 
-    Returns
-    -------
-    Model
-        With the parameters of `ARMAX`, and ``bilinear1_1`` ..
-
     Examples
     --------
     >>> import clsebayes as cb
     >>> model = cb.models.Bilinear(1, 0, 1, 1)
-    >>> truth = {"intercept": 0.5, "ar1": 0.4, "bilinear1_1": 0.2}
-    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> data = model.simulate({"intercept": 0.5, "ar1": 0.4, "bilinear1_1": 0.2}, n=5000, seed=1)
     >>> cb.fit(model, data).params.round(1).to_dict()
     {'intercept': 0.5, 'ar1': 0.4, 'bilinear1_1': 0.2}
     """
@@ -105,4 +95,63 @@ def _linear_model(name: str, regressors: linear.Regressors, bounds: Bounds) -> M
         _traits=Traits(doubts=partial(linear.invertibility, regressors)),
         name=name,
         description=f"mean = {linear.in_words(regressors)}",
+    )
+
+
+def VAR(
+    p: int = 1,
+    response: int | Iterable[str] = 2,
+    *,
+    covariates: Covariates = None,
+    intercept: bool = True,
+) -> Model:
+    """Return the model in which each response is linear in the last p values of them all.
+
+    The errors have one covariance matrix, which is estimated. In the equation of "a", the
+    constant is ``a_intercept`` and the coefficient of b[-2] is ``a_ar2_b``. A fit conditions on the
+    first rows, as many as the longest lag. A simulation starts from 0, and takes the covariance as
+    ``dispersion_a`` and ``covariance_a_b``, by default the identity.
+
+    Parameters
+    ----------
+    p
+        The number of past values of each response.
+    response
+        The names of the responses, or their number, for "y1", "y2" and so on.
+    covariates, intercept
+        As in `ARMAX`, for every equation.
+
+    Examples
+    --------
+    >>> import clsebayes as cb
+    >>> model = cb.models.VAR(1, ["a", "b"], intercept=False)
+    >>> truth = {"a_ar1_a": 0.5, "a_ar1_b": 0.2, "b_ar1_a": -0.3, "b_ar1_b": 0.6}
+    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> cb.fit(model, data).params.round(1).to_dict()
+    {'a_ar1_a': 0.5, 'a_ar1_b': 0.2, 'b_ar1_a': -0.3, 'b_ar1_b': 0.6}
+    """
+    p, names = check_order("p", p, 1), arguments.response_names(response)
+    check_size(p * len(names) ** 2, f"VAR({p}) of {len(names):,} responses")
+    regressors = linear.arma_regressors(0, 0, intercept)
+    for lag in range(1, p + 1):
+        regressors |= {f"ar{lag}_{name}": ((name, lag),) for name in names}
+    regressors |= arguments.covariate_regressors(covariates, (*names, *regressors))
+    prefixes = [f"{name}_" for name in names]
+    parameters = [prefix + coefficient for prefix in prefixes for coefficient in regressors]
+
+    def start(terms: Terms) -> dict[str, Array]:
+        columns = linear.columns_of(regressors, terms)
+        fits = (linear.least_squares(columns, target)[0] for target in terms.responses)
+        return dict(zip(parameters, (values for fit in fits for values in fit.T), strict=True))
+
+    return Model(
+        mean=lambda p, d: [linear.linear_sum(regressors, p, d, prefix) for prefix in prefixes],
+        parameters=parameters,
+        response=names,
+        correlated=True,
+        start=start,
+        initial=lambda values: 0.0,
+        laws="normal",
+        name=f"VAR({p})",
+        description=f"mean of {names[0]} = {linear.in_words(regressors, prefixes[0])}, and so on",
     )

@@ -33,8 +33,8 @@ _GRID_VALUES = 25_000  # about as many as stay in the cache
 def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
     """Return the model of returns with variance h = omega + sum alpha_j e[-j]^2 + sum beta_j h[-j].
 
-    The data are the returns, and e is the return less its mean. Every row is used: before the
-    first, h and e^2 are both the average of e^2 over the sample. A simulation starts from the
+    The data are the returns, and e is the return less its mean. The first rows count: before
+    them, h and e^2 are both the average of e^2 over the sample. A simulation starts from the
     stationary variance, or from omega where there is none.
 
     Parameters
@@ -48,17 +48,11 @@ def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
         kurtosis of the standardised returns less 1. With "constant", the returns have the mean
         ``mu``, and the parameters of h are estimated from the squared residuals (section 7).
 
-    Returns
-    -------
-    Model
-        With the parameters ``omega``, the alphas and the betas, and ``mu`` if there is one.
-
     Examples
     --------
     >>> import clsebayes as cb
     >>> model = cb.models.GARCH(1, 1)
-    >>> truth = {"omega": 0.1, "alpha1": 0.2, "beta1": 0.7}
-    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> data = model.simulate({"omega": 0.1, "alpha1": 0.2, "beta1": 0.7}, n=5000, seed=1)
     >>> cb.fit(model, data).params.round(1).to_dict()
     {'omega': 0.1, 'alpha1': 0.2, 'beta1': 0.7}
     """
@@ -80,33 +74,24 @@ def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
     def centre(terms: Terms) -> Array:
         return terms.inputs["y", 0].mean(axis=1) * (mean == "constant")
 
-    def squares(terms: Terms) -> Array:
-        returns = terms.inputs["y", 0]
-        return (returns - centre(terms)[:, None] if mean == "constant" else returns) ** 2
-
-    def profile(
-        terms: Terms, memories: Sequence[float] = _MEMORIES
-    ) -> tuple[dict[str, Array], Array]:
-        return _best_on_grid(squares(terms), p, q, memories)
-
-    def clustered(values: Values, terms: Terms) -> bool:
-        # Strong evidence at the estimates spares the grid, which costs over ten times as much.
-        shares = (sum(values[name] for name in each) for each in (alphas, betas))
-        return bool(
-            _evidence_at(squares(terms), values.omega, *shares) > _STRONG
-            or profile(terms, [min(values.beta1, _MEMORIES[-1]), *_MEMORIES])[1][0] >= _EVIDENCE
-        )
+    def profile(terms: Terms, memories: Sequence[float]) -> tuple[dict[str, Array], Array]:
+        return _best_on_grid((terms.inputs["y", 0] - centre(terms)[:, None]) ** 2, p, q, memories)
 
     def start(terms: Terms) -> dict[str, Array]:
         values, ratio = profile(terms, _FIRST_MEMORIES)
         usual = sum(values[f"beta{lag}"] for lag in range(1, p + 1)) == _FIRST_MEMORIES[1]
         if len(rows := np.flatnonzero(~(usual & (ratio > _STRONG)))) and p:
-            for name, each in profile(terms.take(rows))[0].items():
-                values[name][rows] = each
+            for name, best in profile(terms.take(rows), _MEMORIES)[0].items():
+                values[name][rows] = best
         return values | ({"mu": centre(terms)} if mean == "constant" else {})
 
     def doubts(values: Values, terms: Terms) -> Iterator[str]:
-        if p and (sum(values[name] for name in alphas) < 1e-9 or not clustered(values, terms)):
+        if not p:
+            return
+        # Evidence at the estimated beta spares the whole grid, which costs ten times as much.
+        grids = [min(values.beta1, _MEMORIES[-1])], _MEMORIES
+        clustered = any(profile(terms, memories)[1][0] >= _EVIDENCE for memories in grids)
+        if not clustered or sum(values[name] for name in alphas) < 1e-9:
             yield (
                 "The returns show no clear clustering of volatility: the alphas cannot be told "
                 "from their lower bound, 0. The betas are not identified there, so neither their "
@@ -117,13 +102,8 @@ def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
         *(Parameter(name, lower=0) for name in ("omega", *alphas)),
         *(Parameter(name, lower=0, upper=1) for name in betas),
     ]
-    text = " + ".join(
-        [
-            "omega",
-            *(f"alpha{lag} {shock}[-{lag}]^2" for lag in range(1, q + 1)),
-            *(f"beta{lag} h[-{lag}]" for lag in range(1, p + 1)),
-        ]
-    )
+    shocks = [f"alpha{lag} {shock}[-{lag}]^2" for lag in range(1, q + 1)]
+    text = " + ".join(["omega", *shocks, *(f"beta{lag} h[-{lag}]" for lag in range(1, p + 1))])
     shared: dict[str, Any] = {
         "presample": {shock: lambda values, d: np.sqrt(average(d[shock] ** 2))},
         "start": start,
@@ -132,15 +112,13 @@ def GARCH(p: int = 1, q: int = 1, *, mean: str = "zero") -> Model:
         "name": f"GARCH({p}, {q})" if p else f"ARCH({q})",
     }
     if mean == "zero":
-        of_returns = normal_and_student_t(
-            lambda d: 0.0, lambda p, d: d.mu[0], (), lambda d: d.mu[0]
-        )
+        laws = normal_and_student_t(lambda d: 0.0, lambda p, d: d.mu[0], (), lambda d: d.mu[0])
         return Model(
             mean=volatility,
             variance=lambda values, d: d.mu**2,
             transform=lambda d: d.y**2,
             parameters=parameters,
-            laws=[replace(law, untransformed=True) for law in of_returns],
+            laws=[replace(law, untransformed=True) for law in laws],
             description=f"mean of y^2 = h = {text}; variance = h^2",
             **shared,
         )
@@ -165,17 +143,11 @@ def ARCH(q: int = 1, *, mean: str = "zero") -> Model:
     mean
         "zero" or "constant", as in `GARCH`.
 
-    Returns
-    -------
-    Model
-        With the parameters ``omega`` and ``alpha1`` ..
-
     Examples
     --------
     >>> import clsebayes as cb
     >>> model = cb.models.ARCH(1)
-    >>> truth = {"omega": 0.5, "alpha1": 0.3}
-    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> data = model.simulate({"omega": 0.5, "alpha1": 0.3}, n=5000, seed=1)
     >>> cb.fit(model, data).params.round(1).to_dict()
     {'omega': 0.5, 'alpha1': 0.3}
     """
@@ -192,17 +164,18 @@ def _best_on_grid(
     returns the quasi-likelihood ratio of that point against a constant variance.
     """
     count, length = squares.shape
-    z, scale = _standardised(squares)
+    scale = squares.mean(axis=1)
+    scale[scale == 0] = 1.0
+    z = squares / scale[:, None]
     padded = np.concatenate([np.ones((count, q)), z], axis=1)
-    shocks = np.add.reduce([padded[:, lag : lag + length] for lag in range(q)]) / q
+    shocks = sum(padded[:, lag : lag + length] for lag in range(q)) / q
     pairs = [(lag, beta) for lag in range(1, p + 1) for beta in memories if beta or lag == 1]
     grid = np.array(pairs or [(1, 0.0)])
     size = max(1, _GRID_VALUES // z.size)
-    found = np.concatenate(
-        [_profile(z, shocks, grid[first : first + size]) for first in range(0, len(grid), size)], 1
-    )
-    best = np.fmin(found[0], np.inf).argmin(axis=0)
-    deviance, dispersion, omega, alpha = found[:, best, np.arange(count)]
+    pieces = (grid[first : first + size] for first in range(0, len(grid), size))
+    fits = np.concatenate([_profile(z, shocks, piece) for piece in pieces], axis=1)
+    best = np.fmin(fits[0], np.inf).argmin(axis=0)
+    deviance, dispersion, omega, alpha = fits[:, best, np.arange(count)]
     lags, betas = grid[best].T
     values = {
         "omega": omega * scale,
@@ -210,13 +183,6 @@ def _best_on_grid(
         **{f"beta{lag}": betas * (lags == lag) for lag in range(1, p + 1)},
     }
     return values, 2 * (length - deviance) / dispersion
-
-
-def _standardised(squares: Array) -> tuple[Array, Array]:
-    """Return the squares over their mean, and that mean."""
-    scale = np.add.reduce(squares, 1) / squares.shape[1]
-    scale = np.where(scale > 0, scale, 1.0)
-    return squares / scale[:, None], scale
 
 
 def _profile(z: Array, shocks: Array, grid: Array) -> Array:
@@ -240,21 +206,5 @@ def _profile(z: Array, shocks: Array, grid: Array) -> Array:
         alpha = np.minimum(np.fmax((a * v - b * u) / (a * c - b * b), 0), np.maximum(v / c, 0))
         omega = np.fmax((u - b * alpha) / a, 1e-3 * omega)
         h = omega[..., None] * level + alpha[..., None] * slope + carried
-    return np.array([*_misfit(z, h), omega, alpha])
-
-
-def _misfit(z: Array, h: Array) -> tuple[Array, Array]:
-    """Return the deviance of the variances `h` for the squares `z`, and phi."""
-    ratio, length = z / h, z.shape[-1]
-    total = np.add.reduce(ratio, -1)
-    ratio -= total[..., None] / length
-    return np.add.reduce(np.log(h), -1) + total, np.vecdot(ratio, ratio) / length
-
-
-def _evidence_at(squares: Array, omega: float, alpha: float, beta: float) -> float:
-    """Return the quasi-likelihood ratio of one GARCH(1, 1) against a constant variance."""
-    z, scale = _standardised(squares)
-    sources = omega / scale[0] + alpha * np.concatenate([[[1.0]], z[:, :-1]], axis=1)
-    sources[0, 0] += beta
-    deviance, dispersion = _misfit(z, linear.filtered({1: beta}, sources))
-    return float(2 * (z.shape[1] - deviance[0]) / dispersion[0])
+    ratio = z / h
+    return np.array([np.sum(np.log(h) + ratio, axis=-1), ratio.var(axis=-1), omega, alpha])

@@ -1,4 +1,4 @@
-"""Integer autoregression by binomial thinning: a branching process with immigration (2.4)."""
+"""Counts by binomial thinning and immigration (section 2.4)."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -11,8 +11,8 @@ from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.convolution import log_mass
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Terms
+from clsebayes.models.families import linear
 from clsebayes.models.families.arguments import chosen_lags, order_in_words
-from clsebayes.models.families.linear import slopes_of
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 
@@ -29,19 +29,13 @@ def INAR(p: int | Iterable[int] = 1) -> Model:
     Parameters
     ----------
     p
-        The order, or a list of lags such as ``[1, 12]``.
-
-    Returns
-    -------
-    Model
-        With the parameters ``intercept`` and ``alpha1`` .., named by lag.
+        The order, or a list of lags such as ``[1, 12]``, which name ``alpha1`` and ``alpha12``.
 
     Examples
     --------
     >>> import clsebayes as cb
     >>> model = cb.models.INAR(1)
-    >>> truth = {"intercept": 1, "alpha1": 0.5}
-    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> data = model.simulate({"intercept": 1, "alpha1": 0.5}, n=5000, seed=1)
     >>> cb.fit(model, data).params.round(1).to_dict()
     {'intercept': 1.0, 'alpha1': 0.5}
     """
@@ -66,19 +60,17 @@ def INAR(p: int | Iterable[int] = 1) -> Model:
 
     def start(terms: Terms) -> dict[str, Any]:
         counts, lagged = terms.responses[0], [terms.past.y[-lag] for lag in names]
-        alphas = np.clip(slopes_of(lagged, counts), 0.01, 0.99).T
+        alphas = np.clip(linear.slopes_of(lagged, counts), 0.01, 0.99).T
         level = counts.mean(axis=1)
         rest = level - sum(a * y.mean(axis=1) for a, y in zip(alphas, lagged, strict=True))
         intercept = np.maximum(rest, 0.01 * level + 1e-6)
         return {"intercept": intercept, **dict(zip(names.values(), alphas, strict=True))}
 
+    chances = [Parameter(name, lower=0, upper=1) for name in names.values()]
     return Model(
         mean=lambda p, d: p.intercept + sum(a * y for y, a in thinned(p, d)),
         variance=lambda p, d: p.intercept + sum(a * (1 - a) * y for y, a in thinned(p, d)),
-        parameters=[
-            Parameter("intercept", lower=0),
-            *(Parameter(name, lower=0, upper=1) for name in names.values()),
-        ],
+        parameters=[Parameter("intercept", lower=0), *chances],
         nonnegative=True,
         laws=Law("convolution", logp=logp, draw=draw, discrete=True, costly=True),
         start=start,

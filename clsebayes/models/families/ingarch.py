@@ -1,4 +1,4 @@
-"""Counts whose mean is linear in past counts, past means and covariates."""
+"""Counts whose mean is linear in past counts and past means."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -9,13 +9,8 @@ from clsebayes.errors import ModelError, OptionError, check_choice
 from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.laws import NEGATIVE_BINOMIAL, POISSON, count_law
 from clsebayes.models.evaluation.terms import Terms
-from clsebayes.models.families import linear
-from clsebayes.models.families.arguments import (
-    Covariates,
-    chosen_lags,
-    covariate_regressors,
-    order_in_words,
-)
+from clsebayes.models.families import arguments, linear
+from clsebayes.models.families.arguments import Covariates, chosen_lags, order_in_words
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.traits import Traits
@@ -37,7 +32,7 @@ def INGARCH(
 ) -> Model:
     """Return counts with mean intercept + sum alpha_i y[-i] + sum beta_j mu[-j] + sum c_x x.
 
-    The CLSE is unweighted.
+    The CLSE is unweighted. The parameters ``alpha1`` .. and ``beta1`` .. are named by lag.
 
     Parameters
     ----------
@@ -52,28 +47,22 @@ def INGARCH(
         "negative-binomial" states mu + overdispersion mu^2, and adds that parameter (section 7).
     presample
         "stationary" sets the counts and means before the first row, and after a gap, to
-        intercept / (1 - sum alpha_i - sum beta_j), so every row counts and that sum stays below 1.
+        intercept / (1 - sum alpha_i - sum beta_j), so the first rows count and the sum is below 1.
         "average" conditions on the first counts and sets earlier means to the average count; it
         allows a growing series.
-
-    Returns
-    -------
-    Model
-        With the parameters ``intercept``, ``alpha1`` .. and ``beta1`` .., named by lag.
 
     Examples
     --------
     >>> import clsebayes as cb
     >>> model = cb.models.INGARCH(1, 1)
-    >>> truth = {"intercept": 0.5, "alpha1": 0.5, "beta1": 0.3}
-    >>> data = model.simulate(truth, n=5000, seed=1)
+    >>> data = model.simulate({"intercept": 0.5, "alpha1": 0.5, "beta1": 0.3}, n=5000, seed=1)
     >>> cb.fit(model, data).params.round(1).to_dict()
     {'intercept': 0.5, 'alpha1': 0.5, 'beta1': 0.3}
     """
     alphas = {f"alpha{lag}": lag for lag in chosen_lags("p", p)}
     betas = {f"beta{lag}": lag for lag in chosen_lags("q", q)}
     taken = ("y", "intercept", *alphas, *betas, "size", "dispersion", "overdispersion")
-    columns = covariate_regressors(covariates, taken)
+    columns = arguments.covariate_regressors(covariates, taken)
     law = str(law).casefold().replace("_", "-")
     check_choice("law", law, ("poisson", "negative-binomial"))
     check_choice("pre-sample rule", presample, ("stationary", "average"))
@@ -105,6 +94,7 @@ def INGARCH(
         if stationary and sum(p[name] for name in (*alphas, *betas)) > 1 - 1 / len(terms):
             yield f"The alphas and betas sum to nearly 1. {_GROWING}"
 
+    tied = (*alphas, *betas, "intercept") if stationary and remembered else ()
     label = ", ".join(order_in_words(each.values()) for each in (alphas, betas))
     return Model(
         mean=lambda p, d: linear.linear_sum(regressors, p, d),
@@ -121,10 +111,7 @@ def INGARCH(
         laws=(POISSON, NEGATIVE_BINOMIAL) if poisson else _OVERDISPERSED,
         start=lambda terms: _start(terms, alphas, betas, columns),
         initial=initial,
-        _traits=Traits(
-            doubts=doubts,
-            stationary=(*alphas, *betas, "intercept") if stationary and remembered else (),
-        ),
+        _traits=Traits(doubts=doubts, stationary=tied),
         name=f"INGARCH({label})" + ("" if poisson else ", negative binomial"),
         description=f"mean = {linear.in_words(regressors)}"
         + ("; variance = mu" if poisson else "; variance = mu + overdispersion mu^2"),
@@ -139,8 +126,8 @@ def _start(
     level = counts.mean(axis=1, keepdims=True) + 1e-9
     lagged = [terms.past.y[-lag] for lag in alphas.values()]
     inputs = linear.columns_of(columns, terms)
-    found = linear.slopes_of([*(np.where(np.isnan(y), level, y) for y in lagged), *inputs], counts)
-    own = np.maximum(found[:, : len(alphas)], 0.02)
+    slopes = linear.slopes_of([*(np.where(np.isnan(y), level, y) for y in lagged), *inputs], counts)
+    own = np.maximum(slopes[:, : len(alphas)], 0.02)
     own = own * np.minimum(1, 0.95 / np.maximum(own.sum(axis=1, keepdims=True), 0.02))
     # The last start leaves the covariates out, since they may make the mean negative.
     shares = np.array([0.1, 0.4, 0.7, 0.9, 0.1] if betas else [0.0, 0.0])
@@ -148,13 +135,10 @@ def _start(
     values = {name: own[:, i, None] * (1 - shares / 2) for i, name in enumerate(alphas)}
     spare = 1 - own.sum(axis=1, keepdims=True) * (1 - shares / 2)
     values |= {name: spare * shares / len(betas) for name in betas}
-    intercept = level * spare * (1 - shares)
-    rest = intercept
+    rest = intercept = level * spare * (1 - shares)
     for i, (name, x) in enumerate(zip(columns, inputs, strict=True)):
-        values[name] = found[:, len(alphas) + i, None] * used
+        values[name] = slopes[:, len(alphas) + i, None] * used
         rest = rest - values[name] * x.mean(axis=1, keepdims=True)
     excess = (counts.var(axis=1, keepdims=True) - level) / level**2
-    return values | {
-        "intercept": np.maximum(rest, 0.05 * intercept),
-        "overdispersion": np.maximum(excess / 2, 0.01 / level),
-    }
+    values["overdispersion"] = np.maximum(excess / 2, 0.01 / level)
+    return values | {"intercept": np.maximum(rest, 0.05 * intercept)}

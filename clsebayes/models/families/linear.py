@@ -1,7 +1,7 @@
 """Means that are linear in their coefficients, with starting values from least squares."""
 
 from collections.abc import Mapping, Sequence
-from math import comb
+from math import comb, prod
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,10 @@ from clsebayes.graph.backends.recursions import substitute
 from clsebayes.graph.operations import lagged
 from clsebayes.graph.scope import Key, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
-from clsebayes.models.families.arguments import (
-    Covariates,
-    check_order,
-    check_switch,
-    covariate_regressors,
-)
+from clsebayes.models.families import arguments
+from clsebayes.models.families.arguments import Covariates, check_order
 
-Regressors = Mapping[str, tuple[Key, ...]]
+Regressors = dict[str, tuple[Key, ...]]
 """For each coefficient, the series and lags whose product it multiplies; none for an intercept."""
 
 NOT_INVERTIBLE = (
@@ -28,32 +24,24 @@ NOT_INVERTIBLE = (
 )
 
 
-def lags_of(series: str, prefix: str, order: int) -> dict[str, tuple[Key, ...]]:
+def lags_of(series: str, prefix: str, order: int) -> Regressors:
     """Return the regressors ``prefix1`` .. on the last `order` values of `series`."""
     return {f"{prefix}{lag}": ((series, lag),) for lag in range(1, order + 1)}
 
 
-def arma_regressors(
-    p: int, q: int, intercept: bool, covariates: Covariates = None
-) -> dict[str, tuple[Key, ...]]:
+def arma_regressors(p: int, q: int, intercept: bool, covariates: Covariates = None) -> Regressors:
     """Return the intercept, p past responses, q past errors and the covariates."""
-    check_switch("intercept", intercept)
-    regressors: dict[str, tuple[Key, ...]] = {"intercept": ()} if intercept else {}
+    arguments.check_switch("intercept", intercept)
+    regressors: Regressors = {"intercept": ()} if intercept else {}
     regressors |= lags_of("y", "ar", check_order("p", p)) | lags_of("e", "ma", check_order("q", q))
-    return regressors | covariate_regressors(covariates, ("y", "dispersion", *regressors))
+    return regressors | arguments.covariate_regressors(covariates, ("y", "dispersion", *regressors))
 
 
 def linear_sum(regressors: Regressors, p: Values, d: Past, prefix: str = "") -> Any:
     """Return the sum of each coefficient times its regressor."""
-    total = None
-    for name, factors in regressors.items():
-        data = None
-        for series, lag in factors:
-            data = d[series][-lag] if data is None else data * d[series][-lag]
-        # The coefficient comes last, so that only one product carries its derivative.
-        term = p[prefix + name] if data is None else p[prefix + name] * data
-        total = term if total is None else total + term
-    return total
+    # The data are multiplied first, so that only one product carries the coefficient's derivative.
+    data = {name: prod(d[series][-lag] for series, lag in regressors[name]) for name in regressors}
+    return sum(p[prefix + name] * data[name] for name in regressors)
 
 
 def in_words(regressors: Regressors, prefix: str = "") -> str:
@@ -88,24 +76,19 @@ def least_squares(columns: Sequence[Any], target: Array) -> tuple[Array, Array]:
 
 def slopes_of(columns: Sequence[Any], target: Array) -> Array:
     """Return each replicate's least squares slopes, with an intercept: (replicate, column)."""
-    centred = [
-        each - each.mean(axis=1, keepdims=True) for each in np.broadcast_arrays(target, *columns)
-    ]
-    return least_squares(centred[1:], centred[0])[0]
+    series = np.broadcast_arrays(target, *columns)
+    target, *centred = (values - values.mean(axis=1, keepdims=True) for values in series)
+    return least_squares(centred, target)[0]
 
 
 def columns_of(regressors: Regressors, terms: Terms, errors: Array | None = None) -> list[Any]:
     """Return the value of each regressor at each term, with `errors` standing in for e."""
-    columns = []
-    for factors in regressors.values():
-        column: Any = 1.0
-        for series, lag in factors:
-            known = (series, lag) in terms.inputs
-            column = column * (
-                terms.inputs[series, lag] if known else lagged(errors, lag, 0.0, terms.run)
-            )
-        columns.append(np.where(np.isnan(column), 0.0, column))
-    return columns
+
+    def read(key: Key) -> Array:
+        return terms.inputs[key] if key in terms.inputs else lagged(errors, key[1], 0.0, terms.run)
+
+    columns = (prod(map(read, factors), start=1.0) for factors in regressors.values())
+    return [np.where(np.isnan(column), 0.0, column) for column in columns]
 
 
 def on_errors(regressors: Regressors) -> dict[str, int]:
@@ -152,8 +135,7 @@ def invertibility(regressors: Regressors, p: Values, terms: Terms) -> list[str]:
 
     The coefficients may vary by term, as they do between regimes.
     """
-    moving = on_errors(regressors)
-    if not moving:
+    if not (moving := on_errors(regressors)):
         return []
     slopes: dict[int, Any] = dict.fromkeys(moving.values(), 0.0)
     for name, lag in moving.items():

@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.errors import check_choice
-from clsebayes.graph.scope import Values
+from clsebayes.errors import OptionError, check_choice
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions import densities
 from clsebayes.models.distributions.laws import Law
-from clsebayes.models.families import limit_laws
 from clsebayes.models.families.pcr_start import capacity_start, threshold_start
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
-from clsebayes.models.traits import Traits
+from clsebayes.models.traits import Limit, Setting, Traits
 
 
 def _m1(p: Values, size: Any) -> Any:
@@ -30,20 +29,11 @@ def _m3(p: Values, size: Any) -> Any:
     return 0.5 * p.K / (p.K + saturated) * (1.0 + (p.S / saturated) ** p.alpha)
 
 
-_VARIANTS: dict[str, tuple[Any, ...]] = {
-    "M1": (_m1, ("K",), capacity_start, "K / (K + y[-1])"),
-    "M2": (
-        _m2,
-        ("K", "C", "S"),
-        partial(threshold_start, name="C"),
-        "K / (K + n) (1 + exp(-C (n / S - 1))) / 2, n = max(y[-1], S)",
-    ),
-    "M3": (
-        _m3,
-        ("K", "S", "alpha"),
-        partial(threshold_start, name="alpha"),
-        "K / (K + n) (1 + (S / n)^alpha) / 2, n = max(y[-1], S)",
-    ),
+# The probability of a copy, the parameters, and that probability in words.
+_VARIANTS = {
+    "M1": (_m1, ["K"], "K / (K + y[-1])"),
+    "M2": (_m2, ["K", "C", "S"], "K / (K + n) (1 + exp(-C (n / S - 1))) / 2, n = max(y[-1], S)"),
+    "M3": (_m3, ["K", "S", "alpha"], "K / (K + n) (1 + (S / n)^alpha) / 2, n = max(y[-1], S)"),
 }
 
 
@@ -60,24 +50,19 @@ def PCR(variant: str = "M1") -> Model:
         K / (K + n) (1 + exp(-C (n / S - 1))) / 2 for "M2"; and
         K / (K + n) (1 + (S / n)^alpha) / 2 for "M3".
 
-    Returns
-    -------
-    Model
-        With the parameter ``K``; also ``C`` and ``S`` in M2, or ``S`` and ``alpha`` in M3.
-
     Examples
     --------
     >>> import clsebayes as cb
     >>> model = cb.models.PCR("M1")
-    >>> truth = {"K": 1e6}
-    >>> data = model.simulate(truth, n=40, initial=100, seed=1)
+    >>> data = model.simulate({"K": 1e6}, n=40, initial=100, seed=1)
     >>> cb.fit(model, data).params.round(-4).to_dict()
     {'K': 1000000.0}
     """
     check_choice("PCR variant", variant, _VARIANTS)
-    probability, names, start, text = _VARIANTS[variant]
+    probability, names, text = _VARIANTS[variant]
+    rate = {"M2": "C", "M3": "alpha"}.get(variant)
 
-    def variance(p: Values, d: Any) -> Any:
+    def variance(p: Values, d: Past) -> Any:
         # Written in the mean, so that the quasi-likelihood is the binomial one.
         size = d.y[-1]
         copies = d.mu - size
@@ -93,10 +78,46 @@ def PCR(variant: str = "M1") -> Model:
         mean=lambda p, d: d.y[-1] * (1.0 + probability(p, d.y[-1])),
         variance=variance,
         parameters=[Parameter(name, lower=0) for name in names],
-        start=start,
+        start=partial(threshold_start, name=rate) if rate else capacity_start,
         nonnegative=True,
         laws=binomial,
-        _traits=Traits(limit_law={"M1": limit_laws.pcr_m1, "M3": limit_laws.pcr_m3}.get(variant)),
+        _traits=Traits(limit_law={"M1": _m1_limit, "M3": _m3_limit}.get(variant)),
         name=f"PCR {variant}",
         description=f"mean = y[-1] (1 + p); variance = y[-1] p (1 - p); p = {text}",
+    )
+
+
+def _m1_limit(setting: Setting) -> Limit:
+    """sqrt(n) (K-hat - K) / sqrt(K) is asymptotically standard normal (section 8.2)."""
+    count = len(setting.steps)
+    statement = "sqrt(n) (K-hat - K) / sqrt(K) tends to the standard normal law"
+    return Limit(np.full((1, 1), setting.p.K / count), statement, {"n": count})
+
+
+def _m3_limit(setting: Setting) -> Limit:
+    """The laws of K-hat given S and alpha, and of K-hat and S-hat given alpha (section 8.2).
+
+    The second uses sum f' f'^T, because the matrix that the paper prints states only orders, and is
+    singular for alpha < 1/2. Its S^alpha is a smooth function of S, so the law carries over.
+    """
+    names, count = list(setting.gradient), len(setting.steps)
+    if names == ["K"]:
+        statement = "sqrt(n) (K-hat - K) / sqrt(2 K) tends to the standard normal law"
+        facts = {"n": count, "Phi_n": float(np.linalg.norm(setting.gradient["K"]))}
+        return Limit(np.full((1, 1), 2 * setting.p.K / count), statement, facts)
+    if names != ["K", "S"]:
+        raise OptionError(
+            "The paper gives M3 a limit law for K, or for K and S. Hold alpha, and S if you wish, "
+            "with fixed= or nuisance=."
+        )
+    if setting.p.alpha >= 0.5:
+        raise OptionError(
+            f"The joint limit law of K and S needs alpha < 1/2, but it is {setting.p.alpha:.4g}: "
+            "the information on S levels off. Hold S too."
+        )
+    gradient = np.array(list(setting.gradient.values()))
+    return Limit(
+        setting.p.K / 2 * np.linalg.inv(gradient @ gradient.T),
+        "(sum f' f'^T)^(1/2) (theta-hat - theta) tends to the normal law with covariance (K / 2) I",
+        {"n": count},
     )

@@ -13,12 +13,9 @@ import numpy as np
 
 from clsebayes.models.evaluation.terms import Array, Terms
 
-_GAPS = 5
-_SLOW_GAPS = 3
-_STEPS = 6
-_FIRST_STEPS = 2
+_GAPS, _SLOW_GAPS = 5, 3  # how many are tried with a fast loss, and with a slow one
+_STEPS, _FIRST_STEPS = 3, 2  # in each round of the search, and in a quick trial
 _FINALISTS = 3
-_TINY = 1e-300
 _BEYOND = math.log(100)
 _UNIT = np.eye(3)[..., None, None, None]
 _RIDGE, _FLOOR = 1 + 1e-9 * _UNIT, 1e-100 * _UNIT
@@ -48,7 +45,7 @@ def threshold_start(terms: Terms, name: str) -> dict[str, Array]:
     if (size[:, 1:] < size[:, :-1]).any():
         order = np.argsort(size, axis=1)
         size, after = (np.take_along_axis(each, order, axis=1) for each in (size, after))
-    largest = size[:, -1:] + _TINY
+    largest = size[:, -1:] + 1e-300
     copies, size = (after - size) / largest, np.maximum(size / largest, 1e-30)
     scores = _gap_scores(size, copies)
     likely = scores.argmax(axis=1)
@@ -73,8 +70,14 @@ def _quickly(
     trials.low, trials.high = trials.logs[..., :1], trials.logs[..., -1:]  # free to change its gap
     for _ in range(_FIRST_STEPS):
         step = trials.advance()
-    clear = _is_clear(trials, step, largest[..., None])
-    return trials.point[:, :, 0, 0].astype(float), clear[:, 0, 0]
+    # A clear optimum leaves no room for another. It fits within the binomial noise, fixes each
+    # parameter to a tenth, and puts S four errors away from both corners.
+    largest, count = largest[..., None], size.shape[1]
+    errors = np.sqrt(step.inverse.reshape(9, *largest.shape)[::4] / largest)
+    room = np.abs(trials.logs - trials.point[1]).min(axis=2, keepdims=True)
+    settled = np.maximum(errors, 2 * np.abs(step.move)).max(axis=0) < 0.1
+    fits = step.squares * largest < count + 4 * (2 * count) ** 0.5
+    return trials.point[:, :, 0, 0].astype(float), (settled & fits & (room > 4 * errors[1])).ravel()
 
 
 def _search(name: str, size: Array, copies: Array, scores: Array) -> Array:
@@ -86,7 +89,7 @@ def _search(name: str, size: Array, copies: Array, scores: Array) -> Array:
     rates = np.where(np.arange(gaps.shape[1]) < _SLOW_GAPS, 0.03, 0.5)
     trials = _Trials(name, size, copies, gaps, rates)
     for finalists in (_FINALISTS, 1):
-        for _ in range(_STEPS // 2):
+        for _ in range(_STEPS):
             trials.advance()
         trials.keep_best(finalists)
     return trials.point[:, :, 0, 0]
@@ -118,9 +121,8 @@ class _Trials:
         self.point = np.zeros((3, *gaps.shape, 1), size.dtype)
         self.point[1], self.point[2, ..., 0] = (low + high) / 2, np.log(rates)
         saturated, _, fading = self._loss(*np.exp(self.point[1:]))
-        self.point[0] = np.log(
-            _capacity(self.size * (0.5 + fading), copies[:, None], saturated, 1.0)
-        )
+        capacity = _capacity(self.size * (0.5 + fading), copies[:, None], saturated, 1.0)
+        self.point[0] = np.log(capacity)
 
     def _loss(self, threshold: Array, rate: Array) -> tuple[Array, Array, Array]:
         """Return max(N, S), the exponent of the loss, and the part of the share that it leaves."""
@@ -136,15 +138,15 @@ class _Trials:
         capacity, threshold, rate = np.exp(self.point)
         saturated, loss, fading = self._loss(threshold, rate)
         free = capacity / (capacity + saturated)
-        weighted, found = self.weights * free, np.empty((4, *free.shape), free.dtype)
+        weighted, rows = self.weights * free, np.empty((4, *free.shape), free.dtype)
         fitted = weighted * (0.5 + fading)
-        np.multiply(fitted, 1.0 - free, out=found[0])
+        np.multiply(fitted, 1.0 - free, out=rows[0])
         fading *= weighted
         pull = rate - loss if self.name == "C" else rate
-        found[1] = np.where(loss < 0.0, fading * pull, -found[0])
-        np.multiply(fading, loss, out=found[2])
-        np.subtract(self.share, fitted, out=found[3])
-        return found
+        rows[1] = np.where(loss < 0.0, fading * pull, -rows[0])
+        np.multiply(fading, loss, out=rows[2])
+        np.subtract(self.share, fitted, out=rows[3])
+        return rows
 
     def advance(self) -> _Step:
         """Take a short Gauss-Newton step."""
@@ -171,20 +173,6 @@ def _inverse(matrices: Array) -> Array:
     entries = matrices.reshape(9, *matrices.shape[2:]).take(_MINORS, axis=0)
     cofactors = entries[0] * entries[1] - entries[2] * entries[3]
     return cofactors / np.add.reduce(matrices[0] * cofactors[0])
-
-
-def _is_clear(trials: _Trials, step: _Step, largest: Array) -> Array:
-    """Mark the optima that leave no room for another.
-
-    Such a one fits within the binomial noise, fixes each parameter to a tenth, and puts S four
-    errors away from both corners.
-    """
-    errors = np.sqrt(step.inverse.reshape(9, *largest.shape)[::4] / largest)
-    room = np.abs(trials.logs - trials.point[1]).min(axis=2, keepdims=True)
-    settled = np.maximum(errors, 2 * np.abs(step.move)).max(axis=0) < 0.1
-    terms = trials.size.shape[2]
-    fits = step.squares * largest < terms + 4 * (2 * terms) ** 0.5
-    return settled & fits & (room > 4 * errors[1])
 
 
 def _gap_scores(size: Array, copies: Array) -> Array:

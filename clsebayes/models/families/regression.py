@@ -34,10 +34,8 @@ def _span(x: Array) -> Array:
 
 def _logistic_grid(x: Array) -> dict[str, Array]:
     shares, rates = np.meshgrid([0.1, 0.3, 0.5, 0.7, 0.9], [-30, -10, -3, 3, 10, 30])
-    return {
-        "rate": rates.ravel() / _span(x),
-        "midpoint": x.min(axis=1, keepdims=True) + shares.ravel() * _span(x),
-    }
+    midpoints = x.min(axis=1, keepdims=True) + shares.ravel() * _span(x)
+    return {"rate": rates.ravel() / _span(x), "midpoint": midpoints}
 
 
 _CURVES = {
@@ -91,11 +89,6 @@ def Regression(
         0 for equal variances, 1 for a variance in proportion to the mean, 2 for a constant
         coefficient of variation. None estimates it from the squared residuals (section 7).
 
-    Returns
-    -------
-    Model
-        With the curve's parameters, and the power if that is estimated.
-
     Examples
     --------
     At each x the two values lie either side of 10 x / (1 + x).
@@ -111,9 +104,7 @@ def Regression(
         raise ModelError(f"covariate must name one column, but it is {covariate!r:.80}.")
     estimated = variance_power is None
     if not (estimated or (isinstance(variance_power, Real) and np.isfinite(variance_power))):
-        raise ModelError(
-            f"variance_power must be a number, or None to estimate it, not {variance_power!r:.80}."
-        )
+        raise ModelError(f"variance_power must be a number or None, not {variance_power!r:.80}.")
     height, shape, grid, parameters, text = _CURVES[curve]
 
     def variance(p: Values, d: Past) -> Any:

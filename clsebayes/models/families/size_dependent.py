@@ -11,6 +11,7 @@ from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.laws import POISSON, Law
 from clsebayes.models.distributions.offspring import proportional_negative_binomial
 from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.families.linear import least_squares
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Bounds, Parameter, as_parameters, check_value
 
@@ -42,17 +43,11 @@ def SizeDependent(
     name
         What results call the model.
 
-    Returns
-    -------
-    Model
-        With the parameters in `start`.
-
     Examples
     --------
     >>> import clsebayes as cb
     >>> model = cb.models.SizeDependent("1 + c / N", start={"c": 1})
-    >>> truth = {"c": 5000}
-    >>> data = model.simulate(truth, n=50, initial=10, seed=1)
+    >>> data = model.simulate({"c": 5000}, n=50, initial=10, seed=1)
     >>> cb.fit(model, data).params.round(-3).to_dict()
     {'c': 5000.0}
     """
@@ -84,28 +79,25 @@ def BevertonHolt(*, beta: float = 0.0) -> Model:
     beta
         The known order of the offspring variance, as in `SizeDependent`.
 
-    Returns
-    -------
-    Model
-        With the parameters ``r`` and ``K``.
-
     Examples
     --------
     >>> import clsebayes as cb
     >>> model = cb.models.BevertonHolt()
     >>> data = model.simulate({"r": 1.5, "K": 50_000}, n=200, initial=500, seed=1)
-    >>> found = cb.fit(model, data).params
-    >>> round(float(found["r"]), 1), round(float(found["K"]), -3)
+    >>> estimates = cb.fit(model, data).params
+    >>> round(float(estimates["r"]), 1), round(float(estimates["K"]), -3)
     (1.5, 50000.0)
     """
-    return _process(
-        lambda p, d: p.r / (1 + (p.r - 1) * d.y[-1] / p.K),
-        "r / (1 + (r - 1) N / K)",
-        (Parameter("r", lower=1), Parameter("K", lower=0)),
-        beta,
-        "Beverton-Holt",
-        _beverton_holt_start,
-    )
+
+    def m(p: Values, d: Past) -> Any:
+        return p.r / (1 + (p.r - 1) * d.y[-1] / p.K)
+
+    def start(terms: Terms) -> dict[str, Array]:
+        intercept, slope = _line(terms, np.reciprocal)
+        return _with_spares(terms, 1 / np.clip(intercept, 0.02, 0.99), (1 - intercept) / slope, 2.0)
+
+    parameters = Parameter("r", lower=1), Parameter("K", lower=0)
+    return _process(m, "r / (1 + (r - 1) N / K)", parameters, beta, "Beverton-Holt", start)
 
 
 def Ricker(*, beta: float = 0.0) -> Model:
@@ -118,28 +110,25 @@ def Ricker(*, beta: float = 0.0) -> Model:
     beta
         The known order of the offspring variance, as in `SizeDependent`.
 
-    Returns
-    -------
-    Model
-        With the parameters ``r`` and ``K``.
-
     Examples
     --------
     >>> import clsebayes as cb
     >>> model = cb.models.Ricker()
     >>> data = model.simulate({"r": 0.5, "K": 50_000}, n=200, initial=500, seed=1)
-    >>> found = cb.fit(model, data).params
-    >>> round(float(found["r"]), 1), round(float(found["K"]), -3)
+    >>> estimates = cb.fit(model, data).params
+    >>> round(float(estimates["r"]), 1), round(float(estimates["K"]), -3)
     (0.5, 50000.0)
     """
-    return _process(
-        lambda p, d: np.exp(p.r * (1 - d.y[-1] / p.K)),
-        "exp(r (1 - N / K))",
-        (Parameter("r", lower=0), Parameter("K", lower=0)),
-        beta,
-        "Ricker",
-        _ricker_start,
-    )
+
+    def m(p: Values, d: Past) -> Any:
+        return np.exp(p.r * (1 - d.y[-1] / p.K))
+
+    def start(terms: Terms) -> dict[str, Array]:
+        intercept, slope = _line(terms, np.log)
+        return _with_spares(terms, np.clip(intercept, 0.01, 20), -intercept / slope, 0.7)
+
+    parameters = Parameter("r", lower=0), Parameter("K", lower=0)
+    return _process(m, "exp(r (1 - N / K))", parameters, beta, "Ricker", start)
 
 
 def _parents(d: Past) -> Any:
@@ -172,35 +161,18 @@ def _process(
     )
 
 
-def _line(terms: Terms, link: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
-    """Regress a function of each step's growth on N; return intercept, slope and the largest N."""
+def _line(terms: Terms, link: Callable[[Array], Array]) -> Array:
+    """Regress a function of each step's growth on N. Return the intercept and the slope."""
     parents, children = terms.past.y[-1], terms.responses[0]
-    largest = np.maximum(parents.max(axis=1, keepdims=True), 1e-300)
-    weights = np.where(parents * children > 0, parents * children / (parents + children), 0.0)
-    growth = link(np.where(weights > 0, children / parents, 1.0))
-    weights = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-    centre = np.sum(weights * parents, axis=1, keepdims=True)
-    spread = np.sum(weights * (parents - centre) ** 2, axis=1, keepdims=True)
-    slope = np.sum(weights * (parents - centre) * growth, axis=1, keepdims=True)
-    slope = slope / np.maximum(spread, 1e-300)
-    return np.sum(weights * growth, axis=1, keepdims=True) - slope * centre, slope, largest
+    alive = parents * children > 0
+    root = np.sqrt(np.where(alive, parents * children / (parents + children), 0.0))
+    growth = link(np.where(alive, children / parents, 1.0))
+    return least_squares([root, root * parents], root * growth)[0].T[..., None]
 
 
-def _with_spares(r: Array, capacity: Array, largest: Array, spare: float) -> dict[str, Array]:
+def _with_spares(terms: Terms, r: Array, capacity: Array, spare: float) -> dict[str, Array]:
     """Add two starts that do not rest on the line: near capacity, and far below it."""
+    largest = np.maximum(terms.past.y[-1].max(axis=1, keepdims=True), 1e-300)
     capacity = np.where(capacity > 0, np.minimum(capacity, 100 * largest), 10 * largest)
-    return {
-        "r": np.hstack([r, np.full_like(r, spare), r]),
-        "K": np.hstack([capacity, 0.7 * largest, 10 * largest]),
-    }
-
-
-def _beverton_holt_start(terms: Terms) -> dict[str, Array]:
-    intercept, slope, largest = _line(terms, np.reciprocal)
-    inverse = np.clip(intercept, 0.02, 0.99)
-    return _with_spares(1 / inverse, (1 - intercept) / slope, largest, 2.0)
-
-
-def _ricker_start(terms: Terms) -> dict[str, Array]:
-    intercept, slope, largest = _line(terms, np.log)
-    return _with_spares(np.clip(intercept, 0.01, 20), -intercept / slope, largest, 0.7)
+    rates = np.hstack([r, np.full_like(r, spare), r])
+    return {"r": rates, "K": np.hstack([capacity, 0.7 * largest, 10 * largest])}

@@ -1,6 +1,6 @@
 """Autoregressions that switch between two regimes at a threshold in their own past (section 1)."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from numbers import Real
@@ -13,7 +13,7 @@ from clsebayes.graph.operations import lagged
 from clsebayes.graph.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.families import linear
-from clsebayes.models.families.arguments import check_order
+from clsebayes.models.families.arguments import check_order, entries
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.traits import Traits
@@ -21,6 +21,11 @@ from clsebayes.models.traits import Traits
 _REGIMES = ("low_", "high_")
 _SPREAD, _PROMISING = 100, 400
 _HOPELESS, _NEIGHBOURS = 40.0, 5
+_CAUTIONS = dict.fromkeys(
+    ("clse", "qle", "ee", "mle"),
+    "The errors of the coefficients take the threshold as known. Where it was searched, that "
+    "needs a clear jump in the mean: on a series without regimes they are too small.",
+)
 
 
 def SETAR(p: int = 1, *, delay: int | Sequence[int] | None = None, trim: float = 0.15) -> Model:
@@ -31,8 +36,7 @@ def SETAR(p: int = 1, *, delay: int | Sequence[int] | None = None, trim: float =
     error, and the errors of the coefficients take it as known, which holds in the limit if the mean
     jumps there. Fix the threshold or the delay with ``fit(..., fixed=...)``.
 
-    A fit conditions on the first rows, as many as p or the longest delay. A simulation starts
-    from 0.
+    A fit conditions on as many rows as p or the longest delay. A simulation starts from 0.
 
     Parameters
     ----------
@@ -42,11 +46,6 @@ def SETAR(p: int = 1, *, delay: int | Sequence[int] | None = None, trim: float =
         The delays to search, by default 1 to p. With only one, ``delay`` is no parameter.
     trim
         The share of the observed values that is left out of the search at each end.
-
-    Returns
-    -------
-    Model
-        With the coefficients of each regime, ``threshold`` and perhaps ``delay``.
 
     Examples
     --------
@@ -76,11 +75,6 @@ def TARMA(
     delay, trim
         The search, as in `SETAR`.
 
-    Returns
-    -------
-    Model
-        With the parameters of `SETAR`, and the ``ma`` of each regime.
-
     Examples
     --------
     >>> import clsebayes as cb
@@ -88,14 +82,13 @@ def TARMA(
     >>> low = {"low_intercept": 2, "low_ar1": 0.3, "low_ma1": 0.4}
     >>> high = {"high_intercept": -2, "high_ar1": 0.3, "high_ma1": -0.2}
     >>> data = model.simulate(low | high | {"threshold": 0}, n=5000, seed=1)
-    >>> found = cb.fit(model, data, fixed={"threshold": 0}).params
-    >>> found[["low_ma1", "high_ma1"]].round(1).to_dict()
+    >>> fit = cb.fit(model, data, fixed={"threshold": 0})
+    >>> fit.params[["low_ma1", "high_ma1"]].round(1).to_dict()
     {'low_ma1': 0.4, 'high_ma1': -0.2}
     """
     regressors = linear.arma_regressors(p, q, intercept=True)
     given = range(1, max(p, 1) + 1) if delay is None else delay
-    listed = given if isinstance(given, Iterable) else [given]
-    delays = sorted({check_order("A delay", each, 1) for each in listed})
+    delays = sorted({check_order("A delay", lag, 1) for lag in entries(given)})
     if not delays:
         raise OptionError("delay is empty. Give one delay, or a list of those to search.")
     if not (isinstance(trim, Real) and 0 < trim < 0.5):
@@ -126,19 +119,15 @@ def TARMA(
         }
         yield from linear.invertibility(regressors, Values(varying), terms)
 
-    searched = [
-        Parameter("threshold", candidates=lambda terms: _thresholds(terms, p, q, delays, trim))
-    ]
+    def thresholds(terms: Terms) -> Array:
+        return np.unique(np.concatenate([_thresholds(terms, p, q, lag, trim) for lag in delays]))
+
+    searched = [Parameter("threshold", candidates=thresholds)]
     if len(delays) > 1:
         # Half a step of room makes each delay the nearest one over an equal range.
-        searched.append(
-            Parameter("delay", None, delays[0] - 0.5, delays[-1] + 0.5, candidates=lambda _: delays)
-        )
+        bounds = delays[0] - 0.5, delays[-1] + 0.5
+        searched.append(Parameter("delay", None, *bounds, candidates=lambda _: delays))
     low, high = (linear.in_words(regressors, each) for each in _REGIMES)
-    caution = (
-        "The errors of the coefficients take the threshold as known. Where it was searched, that "
-        "needs a clear jump in the mean: on a series without regimes they are too small."
-    )
     return Model(
         mean=mean,
         parameters=[*(regime + name for regime in _REGIMES for name in regressors), *searched],
@@ -149,13 +138,11 @@ def TARMA(
         name=f"TARMA({p}, {q})",
         description=f"mean = {low} if y[-{'delay' if delays[1:] else delays[0]}] <= threshold, "
         f"else {high}",
-        _traits=Traits(
-            doubts=doubts, cautions=dict.fromkeys(("clse", "qle", "ee", "mle"), caution)
-        ),
+        _traits=Traits(doubts=doubts, cautions=_CAUTIONS),
     )
 
 
-def _thresholds(terms: Terms, p: int, q: int, delays: Sequence[int], trim: float) -> Array:
+def _thresholds(terms: Terms, p: int, q: int, delay: int, trim: float) -> Array:
     """Return the observed values within the trimmed range that are worth a fit.
 
     Running sums give the fit of two autoregressions at every split at once. With a moving average,
@@ -163,25 +150,19 @@ def _thresholds(terms: Terms, p: int, q: int, delays: Sequence[int], trim: float
     worse. A long series is thinned to the best splits and an even spread, so that the search grows
     with n and not with its square.
     """
-    found = []
-    for delay in delays:
-        switch = terms.inputs["y", delay][0]
-        order = np.argsort(switch)
-        ranked, counts = switch[order], np.arange(1, len(switch))
-        least = max(trim * len(switch), p + q + 1)
-        splits = np.flatnonzero(
-            (ranked[:-1] < ranked[1:]) & (counts >= least) & (counts[::-1] >= least)
-        )
-        if len(splits) > (2 * _NEIGHBOURS if q else _SPREAD + _PROMISING):
-            loss = _deviances(terms, p + 3 * q, order, splits)
-            if q:
-                near = np.flatnonzero(~(loss > loss.min() + _HOPELESS))
-                kept = slice(max(near[0] - _NEIGHBOURS, 0), near[-1] + _NEIGHBOURS + 1)
-                splits, loss = splits[kept], loss[kept]
-            spread = np.linspace(0, len(splits) - 1, _SPREAD).astype(int)
-            splits = splits[np.r_[np.argsort(loss)[:_PROMISING], spread]]
-        found.append(ranked[splits])
-    return np.unique(np.concatenate(found))
+    order = np.argsort(terms.inputs["y", delay][0])
+    ranked, below = terms.inputs["y", delay][0, order], np.arange(1, len(terms))
+    roomy = np.minimum(below, below[::-1]) >= max(trim * len(terms), p + q + 1)
+    splits = np.flatnonzero((ranked[:-1] < ranked[1:]) & roomy)
+    if len(splits) <= (2 * _NEIGHBOURS if q else _SPREAD + _PROMISING):
+        return ranked[splits]
+    loss = _deviances(terms, p + 3 * q, order, splits)
+    if q:
+        near = np.flatnonzero(~(loss > loss.min() + _HOPELESS))
+        kept = slice(max(near[0] - _NEIGHBOURS, 0), near[-1] + _NEIGHBOURS + 1)
+        splits, loss = splits[kept], loss[kept]
+    spread = np.linspace(0, len(splits) - 1, _SPREAD).astype(int)
+    return ranked[splits[np.r_[np.argsort(loss)[:_PROMISING], spread]]]
 
 
 def _deviances(terms: Terms, depth: int, order: Array, splits: Array) -> Array:

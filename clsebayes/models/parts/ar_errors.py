@@ -48,12 +48,8 @@ def lower(model: Model, errors: Autoregression) -> Lowered:
     """Condition the mean and the variance of `model` on its past errors."""
     rhos, structure = errors.names, model._structure
     added = (_MEAN, _VARIANCE, _EARLY_ERROR, _LAST_RESPONSE, _LAST_ERROR, _BEGUN)
-    taken = [name for name in rhos if name in model.names]
-    taken += [name for name in added if name in (*model.states, *model.covariates)]
-    if taken:
-        raise ModelError(
-            f"{model.name} already has a {taken[0]!r}, which AR errors add. Rename it."
-        )
+    if taken := ({*rhos} & {*model.names}) | ({*added} & {*model.states, *model.covariates}):
+        raise ModelError(f"{model.name} already has a {min(taken)!r}, which AR errors add.")
     counts, scaled = model.law().discrete, _is_scaled(model)
     # Where the errors are not scaled, the variance reads the innovations and its own past.
     inner, outer = partial(_as_given, model, ("mu", "e")), partial(_as_given, model, ("mu",))
@@ -81,9 +77,9 @@ def lower(model: Model, errors: Autoregression) -> Lowered:
 
     base: dict[str, Moment] = {_MEAN: lambda p, d: model.mean(p, inner(d))}
     base |= {_VARIANCE: base_variance} if scaled else {}
-    weights: Callable[[Past], Any] | None = model.weights
-    if weights is None and model.variance is not None and not structure.in_variance:
-        weights = _inverse_variance(model)
+    # The CLSE keeps its default weights, 1 / V, where V is free of parameters.
+    known = None if structure.in_variance else model.variance
+    weights = model.weights or (known and (lambda d: 1 / known(Values({}), d)))
     bounds = [comb(errors.order, lag) * _LARGEST**lag for lag in range(1, errors.order + 1)]
     own = [Parameter(name, 0.0, -most, most) for name, most in zip(rhos, bounds, strict=True)]
     past = " + ".join(f"{name} u[-{lag}]" for lag, name in enumerate(rhos, 1))
@@ -315,34 +311,24 @@ def _as_given(model: Model, own: Sequence[str], d: Past) -> Past:
     return Past(read)
 
 
-def _inverse_variance(model: Model) -> Callable[[Past], Any]:
-    """Return the weights that the CLSE of `model` has by default, where V is free of parameters."""
-    return lambda d: 1 / model._structure.equations["variance"](Values({}), d)
-
-
 def _presample(model: Model, as_given: Callable[[Past], Past]) -> dict[str, Any]:
     """Return the rules of `model` under the new names."""
 
     def translated(rule: Any) -> Any:
         return (lambda p, d: rule(p, as_given(d))) if callable(rule) else rule
 
-    structure = model._structure
-    lagged = {
-        equation: {name for name, lag in reads.series if lag}
-        for equation, reads in structure.reads.items()
-    }
     given: Mapping[str, Any] = model.presample
     rules = {name: rule for name, rule in given.items() if name not in ("mu", "e")}
-    if "mu" in structure.remembered:
+    if "mu" in model._structure.remembered:
         rules[_MEAN] = given.get("mu", lambda p, d: average(_response(model, d, 0)))
-    if "e" in model.presample:
-        readers = {_EARLY_ERROR: "mu", "e": "variance"}
-        rules |= {name: model.presample["e"] for name, by in readers.items() if "e" in lagged[by]}
+    for name, reader in ((_EARLY_ERROR, "mu"), ("e", "variance")):
+        if "e" in given and "e" in dict(model._structure.reads[reader].series):
+            rules[name] = given["e"]
     return {name: translated(rule) for name, rule in rules.items()}
 
 
 def _initial(initial: Callable[[Values], Any], p: Values) -> Any:
-    found = initial(p)
-    if not isinstance(found, Mapping):
-        return found
-    return {_MEAN if name == "mu" else name: each for name, each in found.items()}
+    values = initial(p)
+    if not isinstance(values, Mapping):
+        return values
+    return {_MEAN if name == "mu" else name: value for name, value in values.items()}

@@ -1,5 +1,6 @@
-"""One step of a model as a function of its hidden past: the mean, its slopes and the variance."""
+"""One step of a model as a function of its hidden past, and where such a process starts."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,12 +11,17 @@ from clsebayes.errors import ModelError
 from clsebayes.graph.analyse import CONSTANT, affine, powers
 from clsebayes.graph.derive import derivatives
 from clsebayes.graph.nodes import ZERO, Node, Value, as_node, leaf, leaves
+from clsebayes.graph.operations import average
 from clsebayes.graph.program import substituted
 from clsebayes.graph.record import Recorded
 from clsebayes.graph.scope import Key, Past, Values
+from clsebayes.models.parts.autoregression import autocovariances, predictors
 from clsebayes.models.structure import Structure
 
 _HIDDEN = "<hidden>"
+_WANDERING = 15.0  # n times von Neumann's ratio is about 9 for a random walk, and less for a trend
+_OUTLYING = 12.0  # the square of three and a half standard deviations
+_WIDEST = 10.0  # the most variance that the first state has, over that of the sample
 
 
 @dataclass(frozen=True)
@@ -30,29 +36,16 @@ class OfHidden:
 
 
 class HiddenStep(NamedTuple):
-    """A model's step, with the past of its response taken as hidden, on the modelled scale.
-
-    Attributes
-    ----------
-    mean, variance
-        g_k and V_k.
-    slopes
-        Those of the mean in each lag from 1 on, with None for 0. There is at least one.
-    series
-        What else the step reads: covariates, and states that do not depend on the response.
-    settles
-        Whether the mean is linear and the step the same at all times, with no level at which the
-        variance dies out. The stationary distribution, if there is one, then has a closed form.
-    scaled
-        Whether the variance's own parameters already give it a free scale.
-    """
+    """A model's step, with the past of its response taken as hidden, on the modelled scale."""
 
     mean: OfHidden
     variance: OfHidden
-    slopes: tuple[OfHidden | None, ...]
-    series: tuple[Key, ...]
+    slopes: tuple[OfHidden | None, ...]  # of the mean in each lag, at least one, with None for 0
+    series: tuple[Key, ...]  # what else it reads: covariates, and states free of the response
+    # Whether the mean is linear and the step the same at all times, with no level at which the
+    # variance dies out. The stationary distribution, if there is one, then has a closed form.
     settles: bool
-    scaled: bool
+    scaled: bool  # whether the variance's own parameters already give it a free scale
 
 
 def reads_response(structure: Structure, equation: str) -> bool:
@@ -129,3 +122,40 @@ def _moments(structure: Structure) -> tuple[list[Node], int]:
 
     moments = [as_node(read(name, 0)) for name in ("mu", "variance")]
     return substituted(moments, round_trips), max(lags)
+
+
+def first_moments(step: HiddenStep, p: Values, d: Past, dispersion: Value, z: Value) -> list[Value]:
+    """Return the mean of the first state, and then its autocovariances from lag 0 on.
+
+    These are the stationary ones until the process is far wider than the sample `z`. From there
+    they go over smoothly to a vague distribution about the sample's mean, so that the likelihood
+    has no barrier at a unit root and an interval can reach across one.
+    """
+    slopes = [0.0 if slope is None else slope(p, d, lambda lag: 0.0) for slope in step.slopes]
+    shorter = predictors(slopes, lambda last: 1.0 * (np.abs(last) < 1) * last)
+    stationary = math.prod(1.0 * (np.abs(weights[-1]) < 1) for weights, _ in shorter)
+    level = step.mean(p, d, lambda lag: 0.0) / (1 - stationary * sum(slopes))
+    innovation = np.maximum(step.variance(p, d, lambda lag: level), 0.0)
+    variance, *covariances = autocovariances(shorter, dispersion * innovation)
+    widest = _WIDEST * spread(z)
+    share = stationary * widest / np.maximum(variance, widest)
+    return [
+        average(z) + share * share * (level - average(z)),
+        share * variance + (1 - stationary) * widest,
+        *(share * share * covariance for covariance in covariances),
+    ]
+
+
+def spread(z: Value) -> Value:
+    """Return the variance of the observations about their average."""
+    return average((z - average(z)) ** 2)
+
+
+def looks_stationary(z: Value, last: Value, seen: Value, first: Value) -> Value:
+    """Return 1 unless the series drifts across its range, or begins far from where it settles.
+
+    `last` is the observation before z where that was `seen`, and `first` marks the start of a run.
+    """
+    usual = average(first) * spread(z)
+    returns = average(seen * (z - last) ** 2) >= _WANDERING * usual * average(seen)
+    return 1.0 * returns * (average(first * (z - average(z)) ** 2) < _OUTLYING * usual)

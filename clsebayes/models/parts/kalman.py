@@ -16,14 +16,8 @@ import numpy as np
 from clsebayes.graph.scope import Moment, Past, Values
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.evaluation.trace import Trace
-from clsebayes.models.parts import first_state
-from clsebayes.models.parts.autoregression import (
-    as_states,
-    covariance_state,
-    lag_pairs,
-    mean_state,
-    take_in,
-)
+from clsebayes.models.parts import autoregression, hidden_step
+from clsebayes.models.parts.autoregression import covariance_state, lag_pairs, mean_state, take_in
 from clsebayes.models.parts.hidden_step import HiddenStep, OfHidden
 from clsebayes.models.parts.named import DISPERSION, NOISE
 from clsebayes.models.parts.wrapping import modelled
@@ -37,28 +31,14 @@ _EARLY, _PRESENT, _SPREAD, _CALM = "<early>", "<present>", "<spread>", "<calm>"
 
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """The filter of a hidden process. Its methods take ``p`` and ``d``, as a model's functions do.
-
-    Attributes
-    ----------
-    process, step
-        The model of the hidden process, and its step.
-    dispersion
-        The process's phi, or None if it is a parameter.
-    noise
-        The variance of the errors of observation, its column, or None if it is a parameter.
-    reporting
-        The probability that each hidden unit is counted.
-    first
-        "stationary", "diffuse", or "auto" to let the series decide.
-    """
+    """The filter of a hidden process. Its methods take ``p`` and ``d``, as a model's do."""
 
     process: Structure
     step: HiddenStep
-    dispersion: float | None
-    noise: float | str | None
-    reporting: float
-    first: str
+    dispersion: float | None  # the process's phi, or None if it is a parameter
+    noise: float | str | None  # the variance of an observation, its column, or None likewise
+    reporting: float  # the probability that each hidden unit is counted
+    first: str  # "stationary", "diffuse", or "auto" to let the series decide
 
     @property
     def order(self) -> int:
@@ -89,7 +69,8 @@ class Filter:
 
     def states(self) -> dict[str, Moment]:
         """Return the filter's equations, in the order in which one step evaluates them."""
-        return {**dict(self._bookkeeping()), **as_states(self._step), _ERROR: self.error_variance}
+        moments = autoregression.as_states(self._step)
+        return {**dict(self._bookkeeping()), **moments, _ERROR: self.error_variance}
 
     def presample(self) -> dict[str, float | Moment]:
         """Return the values before a run. NaN lets the filter see what is missing."""
@@ -97,14 +78,15 @@ class Filter:
         if isinstance(self.noise, str):
             rules[self.noise] = np.nan
         rules[_PRESENT] = lambda p, d: self.observed(d, 0)
-        rules[_SPREAD] = lambda p, d: first_state.spread(self.observed(d, 0))
+        rules[_SPREAD] = lambda p, d: hidden_step.spread(self.observed(d, 0))
         if self.first == "diffuse":
             rules[covariance_state(0, 0)] = rules[_SPREAD]
-            return rules | {mean_state(i): self._guess_from_data for i in range(self.order)}
+            means = map(mean_state, range(self.order))
+            return rules | dict.fromkeys(means, lambda p, d: self._guess(self.observed(d, 0)))
         rules[_CALM] = self._calm if self.first == "auto" else 1.0
         for i, j in lag_pairs(self.order):
-            rules[mean_state(i)] = partial(self._first_moment, None)
-            rules[covariance_state(i, j)] = partial(self._first_moment, j - i)
+            rules[mean_state(i)] = partial(self._first_moment, 0)
+            rules[covariance_state(i, j)] = partial(self._first_moment, 1 + j - i)
         return rules
 
     def observed(self, d: Past, lag: int) -> Any:
@@ -159,20 +141,17 @@ class Filter:
     def _scale(self, p: Values) -> Any:
         return p[DISPERSION] if self.dispersion is None else self.dispersion
 
-    def _first_moment(self, lag: int | None, p: Values, d: Past) -> Any:
-        known = first_state.stationary(self.step, p, d, self._scale(p))
-        return first_state.first_moment(known, self.observed(d, 0) / self.reporting, lag)
+    def _first_moment(self, index: int, p: Values, d: Past) -> Any:
+        z = self.observed(d, 0) / self.reporting
+        return hidden_step.first_moments(self.step, p, d, self._scale(p), z)[index]
 
     def _guess(self, observed: Any) -> Any:
         """Return the hidden value that an observation suggests. Unseen units may remain after 0."""
         return observed if self.reporting == 1 else np.maximum(observed, 1.0) / self.reporting
 
-    def _guess_from_data(self, p: Values, d: Past) -> Any:
-        return self._guess(self.observed(d, 0))
-
     def _calm(self, p: Values, d: Past) -> Any:
         z = self.observed(d, 0)
-        return first_state.looks_stationary(z, d[_LAST][0], d[_SEEN][0], d[_EARLY][-1])
+        return hidden_step.looks_stationary(z, d[_LAST][0], d[_SEEN][0], d[_EARLY][-1])
 
     def smooth(self, trace: Trace, terms: Terms) -> Smoothed:
         """Return the hidden process given all the observations, by Rauch, Tung and Striebel."""
@@ -200,8 +179,8 @@ class Filter:
         covariance[seen, 0, 0] = (gain[:, 0] * noise / share)[seen]
 
         transition = np.tile(np.eye(order, k=-1), (length, 1, 1))
-        for i, each in enumerate(self.step.slopes):
-            if each is not None:
+        for i in every:
+            if self.step.slopes[i]:
                 transition[:, 0, i] = table(f"<slope {i}>")[:, 0]
         back = covariance[:-1] @ transition[1:].mT @ np.linalg.pinv(spread[1:], hermitian=True)
         back[run[1:] == 0] = 0.0

@@ -13,19 +13,11 @@ NOISE, DISPERSION = "observation_variance", "process_dispersion"
 
 @dataclass(frozen=True)
 class Autoregression:
-    """Errors that follow an autoregression.
-
-    Attributes
-    ----------
-    of_truncated
-        Whether they are the errors of the truncated response, and not of the one before truncation.
-    across_gaps
-        Whether they are predicted across gaps, in a slower form that only data with gaps need.
-    """
+    """Errors that follow an autoregression."""
 
     order: int
-    of_truncated: bool = False
-    across_gaps: bool = False
+    of_truncated: bool = False  # whether they are those of the response after truncation
+    across_gaps: bool = False  # whether they are predicted across gaps, in a slower form
 
     @property
     def names(self) -> list[str]:
@@ -42,8 +34,8 @@ class ProductErrors:
 class Truncation:
     """A response that is replaced by the centre where it lies beyond a limit from it."""
 
-    limit: float | OfData
-    centre: float | OfData
+    limit: OfData
+    centre: OfData
 
 
 @dataclass(frozen=True)
@@ -64,25 +56,12 @@ class Filtered:
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """What has been added to a plain model. `models/lower.py` turns it into functions.
+    """What has been added to a plain model. `models/lower.py` turns it into functions."""
 
-    Attributes
-    ----------
-    dynamics
-        The `Model` that they are added to, with its distributions. None if there are no parts.
-    errors, innovations
-        How the errors depend on each other, and how what is new in each is drawn.
-    observation
-        How the process is seen.
-    blocks
-        By name, the parameters that have a value for each level, as "Vm" has "Vm[treated]".
-    effects
-        The parameters that random effects move.
-    """
-
-    dynamics: Any = None
-    errors: Autoregression | None = None
-    innovations: ProductErrors | None = None
-    observation: Truncation | Noisy | Filtered | None = None
+    dynamics: Any = None  # that `Model`, with its distributions; None if there are no parts
+    errors: Autoregression | None = None  # how the errors depend on each other
+    innovations: ProductErrors | None = None  # how what is new in each is drawn
+    observation: Truncation | Noisy | Filtered | None = None  # how the process is seen
+    # By name, the parameters that have a value for each level, as "Vm" has "Vm[treated]".
     blocks: Mapping[str, Block] = field(default_factory=dict)
-    effects: Members = field(default_factory=dict)
+    effects: Members = field(default_factory=dict)  # the parameters that random effects move

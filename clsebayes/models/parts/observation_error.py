@@ -1,4 +1,4 @@
-"""A process seen through errors of observation (section 2.5)."""
+"""A response that is observed with error, which enters the variance (section 2.5)."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,25 +17,19 @@ from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.families import linear
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
+from clsebayes.models.parts import wrapping
 from clsebayes.models.parts.named import DISPERSION, NOISE, Noisy
-from clsebayes.models.parts.wrapping import (
-    Lowered,
-    first_start,
-    modelled,
-    own_variance,
-    simulate_observed,
-    transform_fault,
-)
+from clsebayes.models.parts.wrapping import Lowered, modelled, own_variance
 
-_CAUTION = (
+_NOISY_LAGS = (
     "Observed lags stand in for the true ones. That biases the estimates unless the series varies "
     "far more than its errors of observation, as on a growing path."
 )
 
 
-def lower(model: Model, part: Noisy) -> Lowered:
+def with_noise(model: Model, part: Noisy) -> Lowered:
     """Add the errors of observation to the variance of `model`."""
-    if fault := transform_fault(model):
+    if fault := wrapping.transform_fault(model):
         raise ModelError(f"Observation error cannot be added to {model.name}: {fault}.")
     variance, count = part.variance, len(model.response)
     own = [DISPERSION] * (model.dispersion is None) + [NOISE] * (variance is None)
@@ -77,10 +71,10 @@ def lower(model: Model, part: Noisy) -> Lowered:
             "laws": (),
             "start": partial(_start, model),
         },
-        {"simulator": partial(simulate_observed, model, model.dispersion, variance, 1.0)},
+        {"simulator": partial(wrapping.simulate_observed, model, model.dispersion, variance, 1.0)},
         title="observed with error",
         words=f"errors of variance {variance or NOISE}",
-        caution=_CAUTION if _lags(model) else "",
+        caution=_NOISY_LAGS if _lags(model) else "",
         doubts=doubts,
     )
 
@@ -92,11 +86,8 @@ def _lags(model: Model) -> list[Key]:
 
 def _in_range(model: Model, d: Past) -> Past:
     """Return the past with no count below 0."""
-    if not model.nonnegative:
-        return d
-    return Past(
-        lambda name, lag: np.maximum(d[name][-lag], 0) if name in model.response else d[name][-lag]
-    )
+    counts = model.response if model.nonnegative else ()
+    return Past(lambda name, lag: np.maximum(d[name][-lag], 0) if name in counts else d[name][-lag])
 
 
 def _slopes(model: Model, p: Values, d: Past) -> dict[Key, list[Any]]:
@@ -115,20 +106,15 @@ def _slopes(model: Model, p: Values, d: Past) -> dict[Key, list[Any]]:
 def _start(model: Model, terms: Terms) -> dict[str, Any]:
     """Return the model's own starts, and share the squared residuals between the two sources."""
     if model.nonnegative:
-        inputs = {
-            key: np.maximum(each, 0) if key[0] in model.response else each
-            for key, each in terms.inputs.items()
-        }
+        past = _in_range(model, terms.past)
+        inputs = {(name, lag): past[name][-lag] for name, lag in terms.inputs}
         terms = replace(terms, inputs=inputs, responses=tuple(inputs[n, 0] for n in model.response))
     values = dict(model.start(terms)) if model.start else {}
-    traced = moments.trace(model._structure, terms, first_start(model, terms))
+    traced = moments.trace(model._structure, terms, wrapping.first_start(model, terms))
     squares = traced.read(model._structure.errors[0], 0) ** 2
     process = traced.call(lambda p, d: own_variance(model, p, d))[0] + 0 * squares
-    sizes = {
-        NOISE: np.median(squares, axis=1) / 2,
-        DISPERSION: squares.sum(axis=1) / process.sum(axis=1) / 2,
-    }
-    return values | {name: np.where(each > 0, each, 1.0) for name, each in sizes.items()}
+    whole = {NOISE: np.median(squares, axis=1), DISPERSION: squares.sum(1) / process.sum(1)}
+    return values | {name: np.where(size > 0, size / 2, 1.0) for name, size in whole.items()}
 
 
 def _relative_bias(noisy: Model, model: Model, p: Values, terms: Terms, noise: float) -> float:

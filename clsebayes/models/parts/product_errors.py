@@ -1,4 +1,4 @@
-"""Errors that are uncorrelated but dependent: products of neighbours (section 2.1)."""
+"""Errors that are products of two consecutive innovations (section 2.1)."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,20 +17,15 @@ from clsebayes.models.parts.wrapping import Lowered
 from clsebayes.models.simulation import Request
 
 
-def lower(model: Model, part: ProductErrors) -> Lowered:
+def with_products(model: Model, part: ProductErrors) -> Lowered:
     """Give `model` a simulator with such errors. Its mean and its stated variance stay."""
-    structure = model._structure
-    feedback = any(
-        lag and name in (*model.response, *structure.errors)
-        for each in structure.reads.values()
-        for name, lag in each.series
-    )
+    read = (key for function in model._structure.reads.values() for key in function.series)
+    feedback = any(lag and name in (*model.response, "e") for name, lag in read)
 
     def simulator(request: Request) -> Mapping[str, Array]:
         if request.law.name not in ("normal", "student-t"):
             raise OptionError("Product errors are drawn with law='normal' or 'student-t'.")
-        law = _product_law(model, request)
-        return simulate_columns(model, replace(request, law=law))
+        return simulate_columns(model, replace(request, law=_product_law(model, request)))
 
     def doubts(_: Model, p: Values, terms: Terms) -> list[str]:
         return feedback * [

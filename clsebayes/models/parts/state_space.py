@@ -8,27 +8,20 @@ import numpy as np
 
 from clsebayes import limits
 from clsebayes.errors import DataError, LimitError, ModelError
-from clsebayes.graph.scope import Values
+from clsebayes.graph.scope import Key, Values
 from clsebayes.models.evaluation import moments
+from clsebayes.models.evaluation.gaps import modelled
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.parts import hidden_step
 from clsebayes.models.parts.kalman import Filter
 from clsebayes.models.parts.named import DISPERSION, NOISE, Filtered
-from clsebayes.models.parts.wrapping import (
-    Lowered,
-    first_start,
-    simulate_observed,
-    transform_fault,
-)
+from clsebayes.models.parts.wrapping import Lowered, first_start, simulate_observed, transform_fault
 
-_NOISE_SHARES = (0.4, 0.02)
-"""The shares of the one-step variance that the starting values put down to noise."""
-
+_NOISE_SHARES = (0.4, 0.02)  # of the one-step variance, at the starting values
 _WINDOW = 7
 _FEWEST_TO_JUDGE = 10
-
 _AS_QLE = (
     "Least squares on the prediction errors cannot estimate the variances that the filter needs, "
     "so this is the Gaussian quasi-likelihood estimate, the same as the QLE."
@@ -42,16 +35,10 @@ def lower(model: Model, part: Filtered) -> Lowered:
     if fault := transform_fault(model):
         raise ModelError(f"{model.name} cannot be the hidden process of state_space: {fault}.")
     if noise in (*model.response, *model.covariates, *structure.defined_by):
-        raise ModelError(
-            f"The model already reads {noise!r}, so it cannot also hold the variances of the "
-            "observations. Give them a column of their own."
-        )
+        raise ModelError(f"The model already reads {noise!r}. Give the variances their own column.")
     step = hidden_step.record_step(structure)
     if len(step.slopes) > limits.FILTER_LAGS:
-        raise LimitError(
-            f"{model.name} reads {len(step.slopes):,} steps back, past the filter's limit of "
-            f"{limits.FILTER_LAGS}."
-        )
+        raise LimitError(f"{model.name} has lags past the filter's limit of {limits.FILTER_LAGS}.")
     if first_state == "stationary" and not step.settles:
         raise ModelError(
             f"The stationary distribution of {model.name} is not known: that needs a linear mean "
@@ -64,6 +51,7 @@ def lower(model: Model, part: Filtered) -> Lowered:
     lagged = {name for name, lag in step.series if lag}
     lagged |= {name for each in kept for name, lag in structure.reads[each].series if lag}
     own = [DISPERSION] * (dispersion is None) + [NOISE] * (noise is None)
+    parameters = [_searching(kalman, parameter) for parameter in model.parameters]
     presample = {name: rule for name, rule in model.presample.items() if name in lagged}
     return Lowered(
         {
@@ -72,10 +60,7 @@ def lower(model: Model, part: Filtered) -> Lowered:
             "weights": None,
             "states": {name: model.states[name] for name in kept} | kalman.states(),
             "presample": presample | kalman.presample(),
-            "parameters": (
-                *(_searching(kalman, each) for each in model.parameters),
-                *(Parameter(name, lower=0) for name in own),
-            ),
+            "parameters": (*parameters, *(Parameter(name, lower=0) for name in own)),
             "dispersion": 1,
             "nonnegative": model.nonnegative and noise == 0,
             "laws": (),
@@ -101,14 +86,16 @@ def _as_seen(kalman: Filter, terms: Terms) -> Terms:
     A missing lag takes the value after it.
     """
     [name], inputs = kalman.process.response, dict(terms.inputs)
-    values = [inputs[name, 0] / kalman.reporting]
-    for lag in range(1, kalman.order + 1):
-        values.append(inputs[name, lag] / kalman.reporting)
-        values[-1] = np.where(np.isnan(values[-1]), values[-2], values[-1])
-    for lag, each in enumerate(values):
-        inputs[name, lag] = np.maximum(each, 0) if kalman.process.nonnegative else each
-    seen = replace(terms, inputs=inputs, timeline=None)
-    return replace(seen, responses=(kalman.observed(seen.past, 0),))
+    values = inputs[name, 0]
+    for lag in range(kalman.order + 1):
+        values = np.where(np.isnan(inputs[name, lag]), values, inputs[name, lag])
+        hidden = values / kalman.reporting
+        inputs[name, lag] = np.maximum(hidden, 0) if kalman.process.nonnegative else hidden
+    return _with_inputs(kalman, terms, inputs)
+
+
+def _with_inputs(kalman: Filter, terms: Terms, inputs: dict[Key, Array]) -> Terms:
+    return replace(terms, inputs=inputs, responses=modelled(kalman.process, inputs), timeline=None)
 
 
 def _searching(kalman: Filter, parameter: Parameter) -> Parameter:
@@ -122,6 +109,8 @@ def _start(model: Model, kalman: Filter, terms: Terms) -> dict[str, Array]:
 
     Each has the process's own start. For the last it is taken from a moving average of the data.
     """
+    from scipy.ndimage import uniform_filter1d
+
     if isinstance(kalman.noise, str) and (wrong := terms.inputs[kalman.noise, 0] < 0).any():
         raise DataError(
             f"{terms.observations.sources[kalman.noise]!r} is negative at "
@@ -129,18 +118,20 @@ def _start(model: Model, kalman: Filter, terms: Terms) -> dict[str, Array]:
             "observations. Correct the value, or leave it empty to drop the row."
         )
     seen = _as_seen(kalman, terms)
-    smooth = _smoothed(kalman, seen)
+    lags = [key for key in seen.inputs if key[0] in model.response]
+    averages = {key: uniform_filter1d(seen.inputs[key], _WINDOW, axis=1) for key in lags}
+    smooth = _with_inputs(kalman, seen, {**seen.inputs, **averages})
     plain, calm = (_own_start(model, kalman, each) for each in (seen, smooth))
     scatter = np.mean((seen.responses[0] - smooth.responses[0]) ** 2, axis=1, keepdims=True)
     starts = [
         plain | {NOISE: share * plain[NOISE], DISPERSION: (1 - share) * plain[DISPERSION]}
         for share in _NOISE_SHARES
     ] + [calm | {NOISE: scatter}]
-    found = {name: np.hstack(np.broadcast_arrays(*(x[name] for x in starts))) for name in plain}
-    found[NOISE] = found[NOISE] * kalman.reporting**2
+    values = {name: np.hstack(np.broadcast_arrays(*(x[name] for x in starts))) for name in plain}
+    values[NOISE] = values[NOISE] * kalman.reporting**2
     for name in (NOISE, DISPERSION):
-        found[name] = np.where((found[name] > 0) & (found[name] < np.inf), found[name], 1.0)
-    return found
+        values[name] = np.where((values[name] > 0) & (values[name] < np.inf), values[name], 1.0)
+    return values
 
 
 def _own_start(model: Model, kalman: Filter, seen: Terms) -> dict[str, Array]:
@@ -156,18 +147,6 @@ def _own_start(model: Model, kalman: Filter, seen: Terms) -> dict[str, Array]:
     stated = np.mean(stated + 0 * z, axis=1, keepdims=True)
     values = {name: start for name, start in values.items() if not np.isnan(start).all()}
     return values | {NOISE: squares, DISPERSION: squares / stated}
-
-
-def _smoothed(kalman: Filter, seen: Terms) -> Terms:
-    """Return the terms with a moving average in place of the response and of each of its lags."""
-    from scipy.ndimage import uniform_filter1d
-
-    inputs = {
-        key: uniform_filter1d(each, _WINDOW, axis=1) if key[0] in kalman.process.response else each
-        for key, each in seen.inputs.items()
-    }
-    smooth = replace(seen, inputs=inputs)
-    return replace(smooth, responses=(kalman.observed(smooth.past, 0),))
 
 
 def _doubts(observed: Model, p: Values, terms: Terms) -> Iterator[str]:

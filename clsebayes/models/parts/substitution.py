@@ -29,10 +29,7 @@ def lower_blocks(model: Model, blocks: Mapping[str, Block]) -> Lowered:
     parameters: list[Parameter] = []
     for each in model.parameters:
         if each.name in factors and each.candidates:
-            raise OptionError(
-                f"{each.name!r} is searched for among its candidates, so it cannot have a value "
-                "for each level. Fit each level on its own."
-            )
+            raise OptionError(f"{each.name!r} is searched for, so fit each level on its own.")
         parameters += blocks[each.name].members(each) if each.name in blocks else [each]
 
     def at_levels(p: Values, places: Sequence[int] = (0,) * len(blocks)) -> Values:
@@ -44,12 +41,12 @@ def lower_blocks(model: Model, blocks: Mapping[str, Block]) -> Lowered:
         cells, cell = np.unique(by_term.T.astype(int), axis=0, return_inverse=True)
         said: set[str] = set()
         for index, places in enumerate(cells):
-            found = list(traits.doubts(at_levels(p, places), terms.where(cell == index)))
-            if found and len(said) < 3 and found[0] not in said:
-                said.add(found[0])
+            reasons = list(traits.doubts(at_levels(p, places), terms.where(cell == index)))
+            if reasons and len(said) < 3 and reasons[0] not in said:
+                said.add(reasons[0])
                 pairs = zip(factors.values(), places, strict=True)
                 where = dict.fromkeys(f"{each.name} is {each.levels[at]}" for each, at in pairs)
-                yield f"Where {' and '.join(where)}: {' '.join(found)}"
+                yield f"Where {' and '.join(where)}: {' '.join(reasons)}"
 
     def simulator(request: Request) -> Mapping[str, Array]:
         assert traits.simulator is not None

@@ -1,15 +1,13 @@
-"""The truncated process, for errors with a mean and no variance (section 1)."""
+"""A response that is truncated before it is modelled, for heavy tails (section 1)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from clsebayes.errors import ModelError
-from clsebayes.graph.record import OfData
 from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions import densities
 from clsebayes.models.distributions.laws import Law, stated_variance
@@ -20,20 +18,22 @@ from clsebayes.models.parameter import Parameter
 from clsebayes.models.parts.named import Truncation
 from clsebayes.models.parts.wrapping import Lowered
 
-_CAUTION = (
+_REMOVED = (
     "The mean of what the truncation removes is taken as 0. That is close to true for symmetric "
     "tails and a wide interval. If one tail is heavier, the level is biased away from it, by an "
     "amount that the data do not show."
 )
 
 
-def lower(model: Model, part: Truncation) -> Lowered:
+def truncate(model: Model, part: Truncation) -> Lowered:
     """Transform the response of `model` by the truncation."""
-    limit, centre = part.limit, part.centre
-    width, middle = _of_past("limit", limit, model), _of_past("centre", centre, model)
-    if not callable(limit) and limit <= 0:
-        raise ModelError(f"limit must be above 0, but it is {limit:g}.")
-    response = model.response[0]
+    width, middle, [response] = part.limit, part.centre, model.response
+    for name, lag in (*width.series, *middle.series):
+        if name in model._structure.defined_by or (name == response and not lag):
+            raise ModelError(
+                f"The limit or the centre reads {name!r}, but it may only use covariates and lags "
+                "of the response, so that it is known before each value."
+            )
 
     def transform(d: Past) -> Any:
         return np.where(np.abs(d[response] - middle(d)) <= width(d), d[response][0], middle(d))
@@ -43,16 +43,13 @@ def lower(model: Model, part: Truncation) -> Lowered:
         centres, widths = middle(terms.past), width(terms.past)
         outside = np.mean(np.abs(terms.inputs[response, 0] - centres) > widths)
         spread = np.sqrt(traced.call(lambda _, d: stated_variance(model._structure, d)))
-        signal, errors = (
-            traced.read("mu", 0) - centres + 0 * terms.responses[0],
-            traced.read("e", 0),
-        )
-        shift = 3 * outside * np.linalg.norm(signal / spread) / np.std(errors / spread)
+        signal = traced.read("mu", 0) - centres + 0 * terms.responses[0]
+        shift = 3 * outside * np.linalg.norm(signal / spread) / np.std(traced.read("e", 0) / spread)
         # A lag that was cut off pulls the fitted mean towards the centre, and so hides itself.
         carried = any(
             (np.abs(terms.inputs[name, lag] - centres) > widths).any()
             for name, lag in model._structure.inputs
-            if name == response and lag and not callable(centre)
+            if name == response and lag and not middle.series
         )
         if shift > 1 / 3 or carried or (np.abs(signal) > widths / 2).any():
             yield (
@@ -63,34 +60,14 @@ def lower(model: Model, part: Truncation) -> Lowered:
 
     general = (model.law("normal"), model.law("student-t"))
     laws = {each.name: replace(each, untransformed=True) for each in (*general, *model.laws)}
+    # A free dispersion would clash with a variance that has parameters of its own.
+    scaled = model._structure.in_variance - model._structure.in_mean
     changes = {
         "transform": transform,
-        "dispersion": model.dispersion if _scaled_by_parameters(model) else None,
+        "dispersion": model.dispersion if scaled else None,
         "laws": (_heavy_tailed(model), *laws.values()),
     }
-    return Lowered(changes, title="truncated", caution=_CAUTION, doubts=doubts)
-
-
-def _scaled_by_parameters(model: Model) -> bool:
-    """Whether the variance has parameters of its own, with which a free dispersion would clash."""
-    behind, reads = model._structure.parameters_behind, model._structure.reads
-    return bool(behind(reads["variance"]) - behind(reads["mu"]))
-
-
-def _of_past(role: str, level: float | OfData, model: Model) -> Callable[[Past], Any]:
-    if not callable(level):
-        if not (isinstance(level, Real) and np.isfinite(level)):
-            raise ModelError(
-                f"{role} must be a finite number or a function of the past, not {level!r:.80}."
-            )
-        return lambda d: level
-    for name, lag in level.series:
-        if name in model._structure.defined_by or (name in model.response and not lag):
-            raise ModelError(
-                f"The {role} reads {name!r}, but it may only use covariates and lags of the "
-                "response, so that it is known before each value."
-            )
-    return level
+    return Lowered(changes, title="truncated", caution=_REMOVED, doubts=doubts)
 
 
 def _heavy_tailed(model: Model) -> Law:

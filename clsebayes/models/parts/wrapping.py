@@ -17,36 +17,23 @@ from clsebayes.models.structure import Structure
 
 @dataclass(frozen=True)
 class Lowered:
-    """What one part makes of the model beneath it.
+    """What one part makes of the model beneath it."""
 
-    Attributes
-    ----------
-    changes, hooks
-        New arguments of `Model`, and new fields of its `Traits`.
-    title, words
-        What is added to its name and to its description.
-    caution
-        A sentence for each estimator of the moments.
-    doubts
-        Gives the part's own reasons to distrust an estimate of the lowered model.
-    """
-
-    changes: Mapping[str, Any]
-    hooks: Mapping[str, Any] = field(default_factory=dict)
-    title: str = ""
-    words: str = ""
-    caution: str = ""
+    changes: Mapping[str, Any]  # new arguments of `Model`
+    hooks: Mapping[str, Any] = field(default_factory=dict)  # new fields of its `Traits`
+    title: str = ""  # added to its name
+    words: str = ""  # added to its description
+    caution: str = ""  # a sentence for each estimator of the moments
+    # The part's own reasons to distrust an estimate of the lowered model.
     doubts: Callable[[Model, Values, Terms], Iterable[str]] = lambda model, p, terms: ()
 
 
 def transform_fault(model: Model) -> str | None:
     """Say why no error can be added on the scale on which the response is modelled, if so."""
     transform = model.transform
-    if transform is None:
-        return None
-    if model.inverse is None or len(model.response) > 1:
+    if transform and (model.inverse is None or len(model.response) > 1):
         return "it transforms the response, and the transform has no single inverse"
-    if transform.series != ((model.response[0], 0),):
+    if transform and transform.series != ((model.response[0], 0),):
         return "its transform reads more than the present response. Transform the column first"
     return None
 
@@ -92,36 +79,22 @@ def simulate_observed(
         blocks["dispersion"] = blocks[DISPERSION]
     hidden = replace(request, values=values, law=law, blocks=blocks)
     columns = dict(simulate_columns(process, hidden))
-    size = _noise_variance(noise, columns, columns[process.response[0]].shape[1], request)
+    size = request.by_row(NOISE, columns) if noise is None else noise
     if isinstance(noise, str):
-        columns[noise] = size
+        length = columns[process.response[0]].shape[1]
+        early = length - (request.n or length)
+        given = {} if request.covariates is None else request.covariates
+        size = covariate_column(noise, given, length, early, True, request)
+        columns[noise] = size = np.where(np.arange(length) < early, size[:, [early]], size)
+        if not (size >= 0).all():
+            raise ModelError(f"The variances in {noise!r} must be numbers of at least 0.")
     for name in process.response:
         paths = np.broadcast_to(columns[name], (request.replicates, columns[name].shape[1]))
         if reporting < 1:
             if (paths < 0).any() or (paths % 1).any():
-                raise ModelError(
-                    "Only counts can be under-reported, but the simulated process has other "
-                    "values. Simulate it by a distribution of counts, such as law='poisson'."
-                )
+                raise ModelError("Only counts can be under-reported. Simulate with law='poisson'.")
             paths = request.rng.binomial(paths.astype(np.int64), reporting).astype(float)
         errors = request.rng.normal(0, np.sqrt(size), paths.shape)
         noisy = modelled(process, paths) + errors
         columns[name] = process.inverse(noisy) if process.transform and process.inverse else noisy
     return columns
-
-
-def _noise_variance(
-    noise: float | str | None, columns: Mapping[str, Array], length: int, request: Request
-) -> Any:
-    """Return the variance of the errors of observation at each simulated row."""
-    if noise is None:
-        return request.by_row(NOISE, columns)
-    if not isinstance(noise, str):
-        return noise
-    early = length - (request.n or length)
-    given = {} if request.covariates is None else request.covariates
-    variances = covariate_column(noise, given, length, early, True, request)
-    variances = np.where(np.arange(length) < early, variances[:, [early]], variances)
-    if not (variances >= 0).all():
-        raise ModelError(f"The variances in {noise!r} must be numbers of at least 0.")
-    return variances

@@ -5,6 +5,7 @@ from scipy import optimize, stats
 
 import clsebayes as cb
 from clsebayes.errors import ClseBayesWarning, LimitError, ModelError, OptionError
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models import (
     BevertonHolt,
     GaltonWatson,
@@ -12,7 +13,6 @@ from clsebayes.models import (
     Ricker,
     SizeDependent,
 )
-from clsebayes.models.evaluation.scope import Past, Values
 
 PATH = np.array([4, 7, 9, 16, 21, 35, 50, 81.0])
 

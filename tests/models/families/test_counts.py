@@ -5,8 +5,8 @@ from scipy import optimize, stats
 
 import clsebayes as cb
 from clsebayes.errors import ClseBayesWarning, LimitError, ModelError, OptionError
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models import INAR, INGARCH
-from clsebayes.models.evaluation.scope import Past, Values
 
 
 @pytest.fixture

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import clsebayes as cb
+from clsebayes.graph.scope import Past, Values
 from clsebayes.models import PCR
-from clsebayes.models.evaluation.scope import Past, Values
 
 TRUTH = {"K": 4e9, "S": 1e6, "C": 0.002, "alpha": 0.3}
 

@@ -8,9 +8,9 @@ from scipy import optimize, signal
 
 import clsebayes as cb
 from clsebayes.errors import ClseBayesWarning
+from clsebayes.graph.scope import Values
 from clsebayes.models import ARMAX, SETAR, TARMA, VAR, Bilinear
 from clsebayes.models.catalogue import CATALOGUE
-from clsebayes.models.evaluation.scope import Values
 from clsebayes.models.families import linear
 
 

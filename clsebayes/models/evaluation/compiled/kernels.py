@@ -53,10 +53,9 @@ class Kernels:
             return None
         given = _Given(values, terms)
         key = (structure, outputs, tuple(names), given.layout)
-        found = self.get(key, lambda: _moments(structure, given, names, outputs))
-        if found is None:
+        if not (built := self.get(key, lambda: _moments(structure, given, names, outputs))):
             return None
-        kernel, width, series = found
+        kernel, width, series = built
         count, length = given.count, len(terms)
         # With the terms last, a kernel writes several of them at once.
         value = np.empty((count, width, length))
@@ -85,12 +84,10 @@ class Kernels:
         values = {**values, **{f"<before {name}>": each for name, each in presample.items()}}
         drawn = np.arange(len(terms))[None] >= first
         given = _Given({**values, "<drawn>": drawn}, terms)
-        found = self.get(
-            (structure, step, given.layout), lambda: _process(structure, given, [*presample], step)
-        )
-        if found is None:
+        key = (structure, step, given.layout)
+        if not (built := self.get(key, lambda: _process(structure, given, [*presample], step))):
             return None
-        kernel, lags = found
+        kernel, lags = built
         observations = terms.observations
         rows = np.array([observations.time.earlier(lag) if lag else None for lag in lags[1:]], int)
         rows = np.vstack([terms.rows, rows.reshape(-1, len(observations.step))[:, terms.rows]])
@@ -161,10 +158,8 @@ def _moments(
     structure: Structure, given: _Given, names: Sequence[str], outputs: moments.Outputs
 ) -> tuple[Callable[..., None], int, dict[Any, Any]]:
     """Return the kernel, its number of outputs, and the other series that it writes."""
-    graph, traced = (
-        moments.differentiated(structure, (), outputs, tuple(names)),
-        symbolic(structure),
-    )
+    graph = moments.differentiated(structure, (), outputs, tuple(names))
+    traced = symbolic(structure)
     wanted = ["variance"] * (structure.variance is not None)
     wanted += [] if outputs is Trace.means else structure.means
     series = {(name, 0): traced.read(name, 0) for name in wanted}
