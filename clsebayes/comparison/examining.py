@@ -103,7 +103,8 @@ def _coverage(case: Case) -> dict[Method, Mapping[str, coverage.Coverage]]:
     if coverage.work(main := case.main) > coverage.MOST_WORK:
         case.notes.append("The data are too large to simulate coverage. A study can measure it.")
         return {}
-    paths, covered = coverage.simulate(main), {}
+    paths = coverage.simulate(main)
+    covered: dict[Method, Mapping[str, coverage.Coverage]] = {}
     wald = [x for x in (case.root, *case.sound) if not x.bayesian and x.kind == "wald"]
     for base in dict.fromkeys(method.base for method in wald):
         solution = case.solution(Method(base))

@@ -48,7 +48,7 @@ def solve_past_restarts(problem: Problem, solve: Callable[[Problem], Estimates])
         waits = needed
         estimates = solve(problem.restrict((ages >= waits - waits // 4)[..., None]))
     if waits.any():
-        estimates = solve(_noted(problem, waits.max()).restrict((ages >= waits)[..., None]))
+        estimates = solve(_noted(problem, int(waits.max())).restrict((ages >= waits)[..., None]))
     estimates.status[starved] = Status.TOO_FEW_TERMS
     return estimates
 

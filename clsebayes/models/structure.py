@@ -163,7 +163,9 @@ def analyse(model: Statement, names: tuple[str, ...]) -> Structure:
         )
 
     order, reads, count = list(equations), dict(equations), len(model.response)
-    shapes = {"mu": [(count,)], "variance": [(), (count,), (count, count)]} if several else {}
+    shapes: dict[str, list[tuple[int, ...]]] = {}
+    if several:
+        shapes = {"mu": [(count,)], "variance": [(), (count,), (count, count)]}
     for name, function in reads.items():
         if function.averages:
             raise ModelError(f"The {_role(name)} averages over the sample, so it sees the future.")

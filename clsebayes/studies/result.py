@@ -176,8 +176,16 @@ class Study(Picklable, Summarised):
         path
             The file to write. One that exists is replaced.
         """
-        methods = {method["label"]: method["about"] for method in self._layout.methods}
-        return output.write_text(path, report.html(self, methods))
+        page = report.html(
+            self.summary(),
+            self.measures,
+            scenarios=self.scenarios,
+            problems=self.problems,
+            methods={method["label"]: method["about"] for method in self._layout.methods},
+            alerts=tables.alerts(self.replicates),
+            plot=self.plot,
+        )
+        return output.write_text(path, page)
 
     def data(self, replicate: int, scenario: int = 0) -> Any:
         """Return the data that every method saw in one replicate, as `Model.simulate` would.

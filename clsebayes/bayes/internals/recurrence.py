@@ -140,7 +140,7 @@ class Path(Op):
         adjoint = Recurrence(self.lags, transposed=True)(cotangents[0], outputs[1])
         count, partials = inputs[0].type.shape[0], outputs[2]
         by_step = sum((partials[count:] * adjoint)[:, row :: self.size] for row in range(self.size))
-        slopes = (partials[:count] * adjoint).sum(axis=1), by_step
+        slopes: list[Any] = [(partials[:count] * adjoint).sum(axis=1), by_step]
         shaped = (pt.specify_shape(x, y.type.shape) for x, y in zip(slopes, inputs, strict=False))
         return [*shaped, DisconnectedType()()]
 

@@ -94,14 +94,12 @@ def _refit(solution: Solution, law: Law | str | None) -> Solution:
             f"{solution.model.name} lists no law, so it has no exact likelihood. Name one, such as "
             "law='normal' or law='poisson', or use likelihood='quasi'."
         )
-
-    def attempt(each: Law) -> Solution:
-        return refitting.refit_quietly(solution, each, None, None, 500)
-
     if law == "auto":
-        return choice.choose(choice.candidates(solution), attempt)
+        return choice.choose(solution, None, None, 500)
     chosen = solution.model.law(law)
-    return solution if chosen is solution.law else attempt(chosen)
+    if chosen is solution.law:
+        return solution
+    return refitting.refit_quietly(solution, chosen, None, None, 500)
 
 
 def _under_law(name: str, solution: Solution, law: Law) -> LogLikelihood:

@@ -149,7 +149,7 @@ def _rolling(
             scores[:, at] = np.where(latest >= 0, yardstick.deviance(mean[None])[0], np.nan)
             if lost := sum(np.sum(~part.converged) for part in parts):
                 notes.append(f"{label}: {lost} of {len(origins)} rolling fits did not converge.")
-        if lost := np.sum((latest >= 0) & ~np.isfinite(scores).all(axis=1)):
+        if lost := int(np.sum((latest >= 0) & ~np.isfinite(scores).all(axis=1))):
             notes.append(f"The scores leave out {counted(lost, 'impossible forecast')}.")
     else:
         notes.append("There are too few steps for rolling forecasts.")

@@ -67,9 +67,10 @@ class Law(Picklable):
     costly: bool = False
 
     def __post_init__(self) -> None:
-        match self.support:
+        support: Any = self.support
+        match support:
             case None | (Real(), Real()):
-                support: Any = self.support and tuple(self.support)
+                support = support and tuple(support)
             case (Real() as lower, upper) if callable(upper):
                 support = lower, record_of_data("upper end of the support", upper)
             case other:

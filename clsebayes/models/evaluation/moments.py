@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -24,7 +25,8 @@ It is recorded when it is first met, so a caller in a loop passes the same funct
 """
 
 
-class Called(NamedTuple):
+@dataclass(frozen=True)
+class Called:
     """The outputs of one function of ``p`` and ``d``."""
 
     function: Moment

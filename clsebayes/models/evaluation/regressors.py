@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from clsebayes.graph.nodes import Node, leaf, ordered
+from clsebayes.graph.nodes import Node, as_node, leaf, ordered
 from clsebayes.graph.program import Program
 from clsebayes.graph.scope import Key
 from clsebayes.models.evaluation.terms import Array
@@ -34,7 +34,7 @@ def regressors(structure: Structure, lags: Mapping[Key, Array]) -> list[Array]:
         elif sum(part in moving for part in parts) > 1:
             others += known
         elif each.operation is np.power and each.arguments[0] in alone:
-            weighted.append(np.log(known[0]))
+            weighted.append(as_node(np.log(known[0])))
         elif each.operation in (np.multiply, np.divide):
             weighted += known
         else:

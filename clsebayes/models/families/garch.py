@@ -168,7 +168,7 @@ def _best_on_grid(
     scale[scale == 0] = 1.0
     z = squares / scale[:, None]
     padded = np.concatenate([np.ones((count, q)), z], axis=1)
-    shocks = sum(padded[:, lag : lag + length] for lag in range(q)) / q
+    shocks = np.asarray(sum(padded[:, lag : lag + length] for lag in range(q)) / q)
     pairs = [(lag, beta) for lag in range(1, p + 1) for beta in memories if beta or lag == 1]
     grid = np.array(pairs or [(1, 0.0)])
     size = max(1, _GRID_VALUES // z.size)

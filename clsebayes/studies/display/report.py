@@ -1,16 +1,17 @@
 """A study as one self-contained HTML page."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+import xarray as xr
 
 from clsebayes.errors import OptionError
 from clsebayes.reporting.pages import Alert, Block, Picture, Table, page
+from clsebayes.reporting.summary import Summary
 from clsebayes.studies.display import tables
 from clsebayes.studies.display.plots import MOST_PANELS
 from clsebayes.studies.measures import TROUBLES
-
-if TYPE_CHECKING:
-    from clsebayes.studies.result import Study
 
 _MOST_SCENARIOS = 60
 _CAPTIONS = {
@@ -29,9 +30,17 @@ _CAPTIONS = {
 }
 
 
-def html(study: "Study", methods: Mapping[str, str]) -> str:
+def html(
+    summary: Summary,
+    measures: xr.Dataset,
+    *,
+    scenarios: pd.DataFrame,
+    problems: pd.DataFrame,
+    methods: Mapping[str, str],
+    alerts: Sequence[str],
+    plot: Callable[..., Any],
+) -> str:
     """Return the report of a study. `methods` has a few words on each label."""
-    summary, measures, alerts = study.summary(), study.measures, tables.alerts(study.replicates)
     count = measures.sizes["scenario"]
 
     def table(caption: str, *names: str) -> Table:
@@ -40,14 +49,14 @@ def html(study: "Study", methods: Mapping[str, str]) -> str:
 
     def picture(kind: str, most: int = _MOST_SCENARIOS) -> Block:
         try:
-            figure = study.plot(kind, scenarios=range(min(most, count)))
+            figure = plot(kind, scenarios=range(min(most, count)))
         except OptionError as error:
             return str(error)
         left = f" These are the first {most} of {count:,} scenarios." if count > most else ""
         return Picture.of(figure, _CAPTIONS[kind] + left)
 
     few = max(1, MOST_PANELS // (measures.sizes["method"] * measures.sizes["parameter"]))
-    problems = study.problems.drop(columns=["scenario", "label"] if count == 1 else "scenario")
+    problems = problems.drop(columns=["scenario", "label"] if count == 1 else "scenario")
     problems = problems.rename(columns={"label": "scenario"}).rename(columns=tables.title)
     gain = f"The precision gain is over {measures.attrs['reference']}."
     pearson = table("Pearson's test of uniform ranks", "rank_p_value")
@@ -56,7 +65,7 @@ def html(study: "Study", methods: Mapping[str, str]) -> str:
         "Design": [
             *map(Alert, alerts),
             summary.facts,
-            Table(study.scenarios, "Scenarios"),
+            Table(scenarios, "Scenarios"),
             methods,
             [note for note in summary.notes if note not in alerts],
         ],

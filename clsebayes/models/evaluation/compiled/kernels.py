@@ -193,8 +193,8 @@ def _process(
     drawn = zip(structure.response, flattened(traced.call(step)), strict=True)
     for index, (name, each) in enumerate(drawn):
         seen = leaf("slot", (None, "input", (name, 0)))
-        value: Any = np.where((traced.p["<drawn>"] > 0) & ~np.isnan(seen), each, seen)
-        stores[f"paths[{index}, r, rows[0, k]]"] = reads[own[name, 0]] = value
+        kept: Any = np.where((traced.p["<drawn>"] > 0) & ~np.isnan(seen), each, seen)
+        stores[f"paths[{index}, r, rows[0, k]]"] = reads[own[name, 0]] = kept
     return given.kernel({"rows": "i2", "paths": "o3"}, stores, reads), lags
 
 
