@@ -37,7 +37,7 @@ class Run:
     def chains(self, name: str, *design: Any, **options: Any) -> Any:
         """Run `cb.run_study` at the size for posteriors, on the first of the estimators' paths."""
         count = 3 if self.quick else 500
-        return self._study(f"{name}-posteriors", count, *design, options=CHAINS, **options)
+        return self._study(f"{name}-posteriors", count, *design, **{"options": CHAINS, **options})
 
     def _study(self, name: str, count: int, *design: Any, **options: Any) -> Any:
         folder = self.out and self.out / (f"{name}-quick" if self.quick else name)

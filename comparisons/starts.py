@@ -92,8 +92,10 @@ def report(run: Run) -> Iterator[str]:
         methods = {label: partial(plain_chains, start=x) for label, x in PLAIN.items()}
         if not run.quick:
             priors = {name: f"LogNormal{each}" for name, each in plain_pymc.PRIORS.items()}
-            methods = {"`cb.sample`": {"method": "bayes-exact", "priors": priors}, **methods}
-        yield markdown(list(chain_rows(run.chains("starts", **DESIGN, methods=methods))))
+            ours = {"method": "bayes-exact", "priors": priors, **CHAINS}
+            methods = {"`cb.sample`": ours, **methods}
+        study = run.chains("starts", **DESIGN, methods=methods, options=None)
+        yield markdown(list(chain_rows(study)))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

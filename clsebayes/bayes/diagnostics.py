@@ -1,5 +1,6 @@
 """Reading a posterior: whether to trust the chains, its intervals, and what the prior did."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from clsebayes.errors import OptionError, check_choice, check_prob
 from clsebayes.inference.draws import draws_of
@@ -28,13 +29,17 @@ class Mixing(NamedTuple):
     ess_bulk: float
     ess_tail: float
 
-    @property
-    def problem(self) -> str:
-        """The first check that fails, in words, or an empty string."""
+    def problem(self, among: int) -> str:
+        """Return the first check that fails, in words, for one of so many entries of a variable.
+
+        Chance alone takes one of hundreds over the usual limit on R-hat. So past ten entries the
+        limit grows as the largest of so many chi-squares does.
+        """
+        limit = 1 + (RHAT_LIMIT - 1) * chdtri(7, 0.5 / max(among, 10)) / chdtri(7, 0.05)
         if not np.isfinite(self.r_hat):
             return "too few distinct draws for R-hat"
-        if self.r_hat >= RHAT_LIMIT:
-            return f"R-hat {self.r_hat:.3f}, not below {RHAT_LIMIT}"
+        if self.r_hat >= limit:
+            return f"R-hat {self.r_hat:.3f}, not below {limit:.4g}"
         least = np.min([self.ess_bulk, self.ess_tail])
         return "" if least >= LEAST_ESS else f"effective sample size {least:.0f}, under {LEAST_ESS}"
 
@@ -59,7 +64,10 @@ class Diagnosis:
 
     @property
     def sound(self) -> bool:
-        """Whether every R-hat is below 1.01, every ESS at least 400, and nothing diverged."""
+        """Whether every R-hat is below 1.01, every ESS at least 400, and nothing diverged.
+
+        A variable with more than ten entries has a wider limit on R-hat: 1.02 for a thousand.
+        """
         return not self.reason
 
 
@@ -126,7 +134,9 @@ def diagnose(tree: Any, names: Iterable[str] | None = None) -> Diagnosis:
     mixing = {name: examine(each) for name, each in draws_of(tree, names).items()}
     statistics = tree.get("sample_stats", {}) if hasattr(tree, "get") else {}
     divergences = int(statistics["diverging"].to_numpy().sum()) if "diverging" in statistics else 0
-    reasons = [f"{name!r} has {each.problem}" for name, each in mixing.items() if each.problem]
+    sizes = Counter(name.partition("[")[0] for name in mixing)
+    problems = {name: mixing[name].problem(sizes[name.partition("[")[0]]) for name in mixing}
+    reasons = [f"{name!r} has {problem}" for name, problem in problems.items() if problem]
     if len(reasons) > 3:
         reasons[3:] = [f"{len(reasons) - 3:,} more fail likewise"]
     if divergences:

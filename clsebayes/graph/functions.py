@@ -19,6 +19,13 @@ def _slope_in_base(result: Any, base: Any, exponent: Any) -> Any:
     return np.where(zero, at_zero, exponent * result / (base + zero))
 
 
+def _trigamma(a: Any) -> Any:
+    """Return it by its recurrence and asymptotic series, since SciPy's is not elementwise."""
+    w = 1 / (a + 8)
+    tail = w * (1 + w / 2 + w * w * (1 / 6 - w * w * (1 / 30 - w * w / 42)))
+    return sum((1 / np.square(a + k) for k in range(8)), tail)
+
+
 SLOPES: dict[np.ufunc, tuple[Slope, ...]] = {
     np.add: (1.0, 1.0),
     np.subtract: (1.0, -1.0),
@@ -55,8 +62,7 @@ SLOPES: dict[np.ufunc, tuple[Slope, ...]] = {
     special.erf: (lambda r, a: 2 / np.sqrt(np.pi) * np.exp(-a * a),),
     special.ndtr: (lambda r, a: np.exp(-a * a / 2) / np.sqrt(2 * np.pi),),
     special.gammaln: (lambda r, a: special.psi(a),),
-    # SciPy has no elementwise trigamma function. This is right to eight digits.
-    special.psi: (lambda r, a: (special.psi(1.0001 * a) - special.psi(0.9999 * a)) / (2e-4 * a),),
+    special.psi: (lambda r, a: _trigamma(a),),
 }
 """The slope of each function in each of its arguments."""
 

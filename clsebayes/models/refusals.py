@@ -42,6 +42,8 @@ class Feature(Enum):
     DISPERSION = "dispersion="
     TWO_STEP = "two-step weights"
     SEARCHED = "a parameter that is searched for"
+    RESTARTS = "a recursion that restarts after each gap"
+    MANY_GAPS = "too many gaps"
     VARIANCE_PARAMETER = "a free parameter that only the variance uses"
 
     # Operations on a fit
@@ -126,6 +128,14 @@ _TABLE: list[tuple[Feature, list[Feature], str]] = [
     ),
     (F.WEIGHTS, [F.DIVISOR, F.INSTRUMENTS], _SETS_EQUATIONS),
     (F.DIVISOR, [F.INSTRUMENTS], _SETS_EQUATIONS),
+    (
+        F.RESTARTS,
+        [F.MANY_GAPS],
+        "Too few observations come late enough to have forgotten the restart. Use a model without "
+        "a recursion, such as ARMAX(p, 0), INGARCH(p, 0) or ARCH(q), or one that runs through "
+        "gaps: with_ar_errors on a regression, or state_space. If no time passed in the gaps, "
+        "remove those rows and the times",
+    ),
     (F.SIMULATION, [F.NO_INVERSE], "Give Model an `inverse`, or transform the column in the data"),
     (
         F.RANDOM,

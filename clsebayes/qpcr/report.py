@@ -2,10 +2,10 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from string import ascii_uppercase
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,12 @@ import pandas as pd
 from clsebayes.data.spelling.names import slug
 from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.qpcr.plots import panels_of
+from clsebayes.qpcr.quantities.assay import Assay
+from clsebayes.qpcr.reading.plate import Plate
 from clsebayes.reporting import output
 from clsebayes.reporting.pages import Alert, Block, Strip, Table, Tile, Tiles, page
 from clsebayes.reporting.sketches import as_images
 from clsebayes.reporting.text import listed
-
-if TYPE_CHECKING:
-    from clsebayes.qpcr.result import Quantification
 
 FILES = ("wells.csv", "samples.csv", "targets.csv", "report.html")
 STANDARD_COLUMNS = ("by_curves", "by_standards", "standards_weight", "r_squared")
@@ -51,17 +50,29 @@ def losses(wells: pd.DataFrame) -> list[str]:
     return [f"{status} ({len(rows)}): {rows['note'].iloc[0]}" for status, rows in lost]
 
 
+class Results(NamedTuple):
+    """What a report shows of a `Quantification`."""
+
+    wells: pd.DataFrame
+    samples: pd.DataFrame
+    targets: pd.DataFrame
+    notes: Sequence[str]
+    prob: float
+    plate: Plate
+    assays: Mapping[str, Assay]
+
+
 class Report:
     """A result with its plots, to be written without replacing any of its inputs."""
 
-    def __init__(self, result: "Quantification", ratios: pd.DataFrame | None) -> None:
+    def __init__(self, result: Results, ratios: pd.DataFrame | None) -> None:
         if not isinstance(ratios, pd.DataFrame | None):
             raise OptionError("ratios must be a table, as in ratios=result.ratios('control').")
-        self.result, self.ratios, self.plate = result, ratios, result._plate
+        self.result, self.ratios, self.plate = result, ratios, result.plate
         self.strips: dict[str, Strip] = {}
         self.plots: dict[str, bytes] = {}
         for number, target in enumerate(result.targets["target"][:_MOST_PLOTS], 1):
-            panels, title = panels_of(target, self.plate, result._assays.get(target), result.prob)
+            panels, title = panels_of(target, self.plate, result.assays.get(target), result.prob)
             parts, whole = as_images(panels, title)
             self.strips[target] = Strip(title, parts, f"target-{number}")
             self.plots[f"plots/{number:02}-{slug(target)[:40]}.png"] = whole
@@ -119,7 +130,7 @@ class Report:
         """Return the plate as it lay in the instrument, shaded by Cq, and the key."""
         wells = self.result.wells.assign(dye=self.plate.wells["dye"])
         standard = np.zeros(len(wells), dtype=bool)
-        for assay in self.result._assays.values():
+        for assay in self.result.assays.values():
             if assay.standard_curve:
                 standard[assay.fitted.rows] = assay.standard_curve.amounts > 0
         low, high = wells["cq"].min(), wells["cq"].max()

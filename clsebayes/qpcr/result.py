@@ -21,7 +21,7 @@ from clsebayes.qpcr.pooling import Flags, Floats
 from clsebayes.qpcr.quantities.assay import Assay, with_ends
 from clsebayes.qpcr.reading.layout import RANGES, check_name
 from clsebayes.qpcr.reading.plate import Plate
-from clsebayes.qpcr.report import STANDARD_COLUMNS, Report, losses
+from clsebayes.qpcr.report import STANDARD_COLUMNS, Report, Results, losses
 from clsebayes.reporting import output
 from clsebayes.reporting.output import PathName
 from clsebayes.reporting.sketches import as_figure
@@ -244,7 +244,7 @@ class Quantification(Picklable, Summarised):
         ratios
             A table from `ratios`, to go with the rest.
         """
-        return Report(self, ratios).write_page(Path(path))
+        return self._report(ratios).write_page(Path(path))
 
     def to_csv(self, path: PathName) -> Path:
         """Write `wells` at full precision, and return the path.
@@ -267,7 +267,11 @@ class Quantification(Picklable, Summarised):
         ratios
             A table from `ratios`, to go with the rest.
         """
-        return Report(self, ratios).write_folder(Path(path))
+        return self._report(ratios).write_folder(Path(path))
+
+    def _report(self, ratios: pd.DataFrame | None) -> Report:
+        tables = self.wells, self.samples, self.targets
+        return Report(Results(*tables, self.notes, self.prob, self._plate, self._assays), ratios)
 
     @property
     def _copies(self) -> list[str]:

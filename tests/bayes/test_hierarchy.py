@@ -196,7 +196,7 @@ def test_a_law_of_the_users_own_reads_each_groups_parameter():
 
 
 def test_what_has_no_meaning_is_refused():
-    with pytest.raises(OptionError, match="calibration is not available"):
+    with pytest.raises(OptionError, match="Cannot combine random= with a calibration"):
         cb.sample(one_way(1)[1], calibration="curvature")
     with pytest.raises(OptionError, match="weights are not 1 / variance"):
         cb.sample(counts()[1], "clse")

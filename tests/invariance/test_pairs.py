@@ -11,7 +11,6 @@ from comparisons.pairs.features import pairs
 from comparisons.pairs.operations import FACTOR, SHIFT, Trial, examine
 
 APPROXIMATE = {
-    ("state", "absent rows"): "a state starts afresh where its input is missing",
     ("AR errors", "random"): "rho1 is taken from the errors about each group's estimated level",
     ("ARCH", "random"): "the variance reads errors from estimated effects, not from the true ones",
 }

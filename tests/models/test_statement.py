@@ -57,7 +57,7 @@ def test_expressions_compute_what_they_say(text, value):
         ("y ~ a[-1]", "parameter, which has no past"),
         ("y ~ a + mu", "give it a starting value"),
         ("y ~ a * average(y[-1])", "sees the future"),
-        ("y ~ a * variance", "defined after it"),
+        ("y ~ a * variance", "may only use its past"),
         ("a ~ x", "must name the response"),
         ("y / a ~ x", "data alone"),
         ("y ~ __import__('os')", "not allowed"),

@@ -102,7 +102,7 @@ def _read(data: Any, request: _Request) -> Observations:
                 f"({', '.join(responses)}). An array is read as (time, component). Pass a "
                 "DataFrame to name the columns, or a list of series for several paths."
             )
-    frame = as_frame(data, responses[0])
+    frame = as_frame(data, responses[0] if responses else "y")
     if not is_table(data):
         request = replace(request, strict=False)
         own = [name for name in frame.columns if name not in getattr(data, "coords", frame)]

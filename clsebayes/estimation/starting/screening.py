@@ -15,6 +15,7 @@ from clsebayes.estimation.solver.status import Status
 from clsebayes.graph.scope import Key
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.evaluation.trace import Trace
+from clsebayes.models.refusals import REFUSED, Feature
 from clsebayes.reporting.text import counted
 
 _FAR = 10
@@ -105,13 +106,7 @@ def too_few(problem: Problem) -> NoReturn:
     observations = terms.observations
     count = int(equations.term_counts(problem, 1)[0]) if len(terms) else 0
     if count >= needed_terms(problem):  # so it is the restarts that leave too few
-        raise DataError(
-            f"{observations.sources[response[0]]!r} has too many gaps for {problem.model.name}: "
-            "its recursion restarts after each, and too few observations come late enough to have "
-            "forgotten that. Use a model without a recursion, such as ARMAX(p, 0), INGARCH(p, 0) "
-            "or ARCH(q), or one that runs through gaps: with_ar_errors on a regression, or "
-            "state_space. If no time passed in the gaps, remove those rows and the times."
-        )
+        raise DataError(REFUSED[frozenset((Feature.RESTARTS, Feature.MANY_GAPS))])
     unused = len(terms) - math.ceil(count / len(response))
     losses = {
         "only serve as lags": terms.conditioned,

@@ -4,12 +4,14 @@ import sys
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
 import clsebayes as cb
 from clsebayes.bayes.graphs import density
 from clsebayes.bayes.internals import distributions, recurrence
+from clsebayes.graph.backends.recursions import Couplings
 
 
 def hide_nutpies_model(monkeypatch):
@@ -60,5 +62,5 @@ def test_a_recursion_runs_without_pytensors_numba_hooks(monkeypatch):
     monkeypatch.setitem(sys.modules, "pytensor.link.numba.dispatch.basic", None)
     recurrence._teach_numba.cache_clear()
     with pytest.warns(cb.ClseBayesWarning, match="recursions run uncompiled"):
-        path = recurrence.solve(np.ones(4), np.full((1, 4), 0.5), [1])
+        [path] = recurrence.linear(Couplings(1, ((0, 0, 1),)), [pt.full(4, 0.5)], [pt.ones(4)])
     np.testing.assert_allclose(path.eval(mode=distributions.UNCOMPILED), [1, 1.5, 1.75, 1.875])
