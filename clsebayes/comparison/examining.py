@@ -16,7 +16,7 @@ from clsebayes.diagnostics.optima import other_optima
 from clsebayes.errors import ClseBayesError
 from clsebayes.estimation.groups.differences import count_groups
 from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
-from clsebayes.models.varying import random_names
+from clsebayes.models.groupings import random_names
 
 T = TypeVar("T")
 

@@ -16,8 +16,8 @@ from clsebayes.inference.intervals import SIMULATED
 from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.blocks import for_each_level
 from clsebayes.models.distributions.laws import Law
+from clsebayes.models.groupings import spreads_of
 from clsebayes.models.model import Model
-from clsebayes.models.varying import spreads_of
 
 SAMPLING = ("priors", "draws", "tune", "chains", "cores", "groups", "sampler", "target_accept")
 OPTIONS = (*specification.OPTIONS, *SAMPLING, "ci_kind", "law", "replicates")

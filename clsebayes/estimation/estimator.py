@@ -17,9 +17,9 @@ from clsebayes.graph.record import OfData, Recorded, of_data, record, record_eac
 from clsebayes.graph.scope import Key, Moment
 from clsebayes.models import refusals
 from clsebayes.models.blocks import Block
+from clsebayes.models.groupings import Grouping, groupings_of
 from clsebayes.models.lower import features_of
 from clsebayes.models.model import Model, check_dispersion
-from clsebayes.models.parameter import match_values
 from clsebayes.models.parts.substitution import through
 from clsebayes.models.refusals import Feature
 
@@ -65,6 +65,7 @@ class Estimator:
     tolerance: float = TOLERANCE
     reads: tuple[Key, ...] = ()
     nuisance: Nuisance | None = None
+    random: tuple[Grouping, ...] = ()
     backend: Backend = field(default_factory=Backend)
 
     def for_job(self, fits: int, values: int) -> "Estimator":
@@ -131,7 +132,8 @@ def choose_estimator(model: Model, method: str, options: Specification | None = 
                 f"Weights that use the present value of {name!r} bias the estimate. Use its past, "
                 f"as in {name}[-1], or state the variance and use method='qle'."
             )
-    held = match_values(model.parameters, options.fixed, "fixed value")
+    held, random = options.fixed_values(model), groupings_of(options.random)
+    reads += [(grouping.factor.covariate, 0) for grouping in random if grouping.factor]
     custom = divisor is not None or instruments is not None
     stated = function
     if method == "clse" and function is None and model.weights and model.variance is None:
@@ -145,6 +147,7 @@ def choose_estimator(model: Model, method: str, options: Specification | None = 
         divisor=divisor,
         instruments=instruments,
         fixed=held,
+        random=random,
         nuisance=check_nuisance(options.nuisance, model, held),
         dispersion=check_dispersion(options.dispersion) or model.dispersion,
         window=tuple(options.window) if isinstance(options.window, list) else options.window,

@@ -30,7 +30,6 @@ from clsebayes.reporting.text import counted
 
 _FEW_TERMS = 10
 _FEW_DEGREES = 3.5
-_FEW_BINARY = 10
 _SHORT_SERIES = 15
 _UNEVEN = 0.6
 """The deviation among groups of the log of what one observation says of a random effect."""
@@ -156,28 +155,21 @@ def _variance_warnings(solution: Solution, influence: Influence) -> list[str]:
 
 def _mixed_warnings(solution: Solution, precision: MixedPrecision) -> list[str]:
     problem, found = solution.problem, []
-    if problem.estimator.dispersion is not None:
-        found += _overdispersion(solution, *precision.pearson, CLUSTER)
     binary = np.isin(problem.response[problem.used], (0, 1)).all()
-    follows = problem.structure.in_variance & problem.structure.in_mean
-    if binary and follows and solution.nobs < _FEW_BINARY * precision.size:
-        found.append(
-            f"Each group has only about {solution.nobs / precision.size:.0f} binary observations. "
-            "The linearised fit then shrinks the coefficients and the spreads towards 0, and the "
-            "intervals do not allow for that. cov='cluster' without random= is sound for the "
-            "average over the groups."
-        )
+    if problem.estimator.dispersion is not None and not binary:
+        found += _overdispersion(solution, *precision.pearson, CLUSTER)
     return found + _uneven_panel(solution)
 
 
 @np.errstate(all="ignore")
 def _uneven_panel(solution: Solution) -> list[str]:
     """Warn where the first values are far noisier in some groups, which the fit takes as alike."""
-    effects, problem = solution.random, solution.problem
-    assert effects is not None
-    common = differences.members(solution).keys() - effects.members.keys()
-    if not (effects.baseline.size and common):
+    random, problem = solution.random, solution.problem
+    assert random is not None
+    common = differences.members(solution).keys() - random.design.members.keys()
+    if not (random.carry_over.size and common):
         return []
+    effects = random.factors[random.design.carrier]
     counts = np.bincount(effects.groups, problem.used[0].any(axis=1), len(effects.labels))
     logs = np.log(np.diagonal(effects.information, axis1=1, axis2=2) / counts[:, None])
     uneven = max(each[np.isfinite(each)].std() for each in logs.T) > _UNEVEN
@@ -229,18 +221,26 @@ def _about_spreads(solution: Solution) -> list[str]:
     if effects is None or not solution.converged:
         return []
     found = []
-    for (name, listed), spread in zip(effects.members.items(), effects.spread_names, strict=True):
-        if scale := scale_name(listed[0]):
+    for name, members in effects.design.members.items():
+        if scale := scale_name(members[0]):
             found.append(
-                f"{name!r} is bounded, so it varies on the {scale} scale: {spread!r} is on that "
+                f"{name!r} is bounded, so it varies on the {scale} scale: its spread is on that "
                 f"scale, and the estimate of {name!r} is the median group's."
             )
-        if not solution.values[spread]:
-            found.append(
-                f"The groups differ in {name!r} no more than the noise explains, so {spread!r} is "
-                "estimated as 0. Its interval shows how large it could still be."
-            )
-    if effects.baseline.size:
+    for grouping in effects.design.groupings:
+        found += [
+            f"The groups differ in {name!r} no more than the noise explains, so {spread!r} is "
+            "estimated as 0. Its interval shows how large it could still be."
+            for name, spread in zip(grouping.names, grouping.spreads, strict=True)
+            if spread in solution.names and not solution.values[spread]
+        ]
+        found += [
+            f"{name!r} is estimated as {solution.values[name]:.0f}: the data show the two effects "
+            "varying only together. Its interval shows how loosely they could still be tied."
+            for name in grouping.correlations
+            if name in solution.names and abs(solution.values[name]) > 1 - 1e-9
+        ]
+    if effects.carry_over.size:
         found.append(
             "The groups start from different values of the response, so their effects are allowed "
             "to depend on those values. Otherwise the coefficients of the lags would be biased."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from clsebayes.data.series.categories import Factor
 from clsebayes.data.series.observations import Observations
 from clsebayes.errors import DataError, OptionError
 from clsebayes.estimation.estimator import Estimator
@@ -211,6 +212,12 @@ def covariates_of(model: Model, estimator: Estimator) -> list[str]:
     """Return the columns besides the responses that the model and its estimator read."""
     names = dict.fromkeys((*model.covariates, *(name for name, _ in estimator.reads)))
     return [name for name in names if name not in model.response]
+
+
+def factors_of(model: Model, estimator: Estimator) -> tuple[Factor, ...]:
+    """Return the factors among those columns: of `by`, and of `random` where it names them."""
+    random = (grouping.factor for grouping in estimator.random if grouping.factor)
+    return tuple(dict.fromkeys((*model._traits.by.values(), *random)))
 
 
 def runs_in_time(model: Model, estimator: Estimator) -> bool:

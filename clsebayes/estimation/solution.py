@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, wraps
-from typing import TypeVar
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Search
 from clsebayes.estimation.groups.effects import RandomEffects
-from clsebayes.estimation.likelihood.observed_information import ObservedInformation
+from clsebayes.estimation.groups.precision import DISPERSION, MixedPrecision
 from clsebayes.estimation.points import Point
 from clsebayes.estimation.precision import extremes
 from clsebayes.estimation.precision.uncertainty import Uncertainty
@@ -146,10 +146,26 @@ class Solution:
     @property
     def loglik(self) -> float:
         """The maximum of a refit's log-likelihood, or NaN."""
-        known = self.precision
-        if self.converged and isinstance(known, ObservedInformation):
-            return float(known.loglik[0])
-        return np.nan
+        known: Any = self.precision
+        return float(known.loglik[0]) if self.converged and self.law else np.nan
+
+    @cached_property
+    def with_dispersion(self) -> "Solution":
+        """The solution in which a quantity may read the dispersion, as it does a spread.
+
+        Only random effects have it among the variances whose errors are known.
+        """
+        known, value = self.precision, np.full((1, 1), self.dispersion)
+        if not isinstance(known, MixedPrecision) or DISPERSION in self.values:
+            return self
+        if self.problem.estimator.dispersion is not None:
+            return replace(self, problem=self.problem.fix({DISPERSION: value}))
+        return replace(
+            self,
+            parameters=(*self.parameters, Parameter(DISPERSION, lower=0)),
+            point={**self.point, DISPERSION: value},
+            precision=replace(known, names=(*known.names, DISPERSION)),
+        )
 
     @cached_property
     def smooth(self) -> Criterion:

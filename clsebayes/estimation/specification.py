@@ -12,6 +12,7 @@ from clsebayes.errors import ModelError, check_choice
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.graph.scope import Moment, Past
 from clsebayes.models.blocks import for_each_level
+from clsebayes.models.groupings import Random, groupings_of, spreads_of
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import match_values
 from clsebayes.models.varying import estimated_names, split
@@ -34,7 +35,7 @@ class Specification:
     time: str | None = None
     group: Columns | None = None
     by: Mapping[str, Columns] | None = None
-    random: Columns | None = None
+    random: Random = None
     start: Mapping[str, float] | None = None
     fixed: Mapping[str, float] | None = None
     weights: Weights = "model"
@@ -72,7 +73,16 @@ class Specification:
             )
         model = split(model, self.by, find)
         start, fixed = (for_each_level(x, model._traits.by) for x in (self.start, self.fixed))
-        return model, replace(self, by=None, start=start, fixed=fixed)
+        random = tuple(
+            replace(grouping, factor=find(grouping.columns)) if grouping.columns else grouping
+            for grouping in groupings_of(self.random)
+        )
+        return model, replace(self, by=None, random=random or None, start=start, fixed=fixed)
+
+    def fixed_values(self, model: Model) -> dict[str, float]:
+        """Return `fixed`, checked against the parameters of `model` and of its random effects."""
+        parameters = (*model.parameters, *spreads_of(self.random))
+        return match_values(parameters, self.fixed, "fixed value")
 
     def starting_values(self, model: Model) -> dict[str, float]:
         """Return `start`, checked against the parameters of `model`."""
@@ -80,8 +90,7 @@ class Specification:
 
     def estimated(self, model: Model) -> tuple[str, ...]:
         """Return the names that a fit of `model` estimates, in its order."""
-        fixed = match_values(model.parameters, self.fixed, "fixed value")
-        return estimated_names(model, fixed, self.random)
+        return estimated_names(model, self.fixed_values(model), self.random)
 
 
 OPTIONS = tuple(option.name for option in fields(Specification))

@@ -16,16 +16,15 @@ from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.groups.random import solve_random
 from clsebayes.estimation.likelihood import choice
 from clsebayes.estimation.likelihood.refitting import refit_quietly
-from clsebayes.estimation.problem import covariates_of, pose
+from clsebayes.estimation.problem import covariates_of, factors_of, pose
 from clsebayes.estimation.schemes import Nuisance
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.specification import OPTIONS, WEIGHTS, Specification, Weights
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.graph.scope import Moment
 from clsebayes.models.distributions.laws import Law
+from clsebayes.models.groupings import Random
 from clsebayes.models.model import Model
-from clsebayes.models.refusals import Feature
-from clsebayes.models.varying import random_names
 
 
 def fit(
@@ -37,7 +36,7 @@ def fit(
     time: str | None = None,
     group: str | Sequence[str] | None = None,
     by: Mapping[str, str | Sequence[str]] | None = None,
-    random: str | Sequence[str] | None = None,
+    random: Random = None,
     start: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
     weights: Weights = "model",
@@ -178,7 +177,6 @@ def refit(
     ({'m': 1.2439}, {'m': 0.1232})
     """
     solution = solution_of(fit, "refit")
-    solution.require(Feature.REFIT)
     if not (law is None or isinstance(law, Law | str)):
         raise OptionError(f"law must be a name, 'auto' or a Law, but it is {law!r:.80}.")
     check_count("max_iter", max_iter)
@@ -207,12 +205,10 @@ def solve(model: Model, data: Any, method: str, options: Specification) -> Solut
         group=options.group,
         strict=len(model.response) == 1 and model.response != ("y",),
         reserved=model._structure.reserved,
-        factors=tuple(model._traits.by.values()),
+        factors=factors_of(model, estimator),
     )
     problem = pose(model, observations, estimator)
-    if random_names(options.random):
-        return solve_random(problem, options.random, start)
-    return solve_series(problem, start)
+    return (solve_random if estimator.random else solve_series)(problem, start)
 
 
 def warn(solution: Solution) -> Fit:

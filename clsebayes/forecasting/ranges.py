@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from clsebayes.estimation.likelihood.quasi import variance_at
 from clsebayes.estimation.solution import Solution
-from clsebayes.graph.scope import Past, Values, present
+from clsebayes.graph.scope import Past, Values
 from clsebayes.inference import resampling
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
@@ -18,14 +19,6 @@ Marginal = Callable[[Array, Array, Values, Past, Generator], Array]
 _Ceiling = Callable[[Values, Past], Any]
 _NEAR_ZERO = 3
 """Within so many standard deviations of 0, a normal distribution would leave the counts' range."""
-
-
-def variance_at(model: Model, p: Values, d: Past, index: int, mean: Any) -> Any:
-    """Return the variance of one response if its conditional mean were `mean`."""
-    own = model._structure.means[index], 0
-    past = Past(lambda name, lag: mean if (name, lag) == own else d[name][-lag])
-    variance = present(model._structure.equations["variance"](p, past))
-    return variance[index] if isinstance(variance, list) else variance
 
 
 def kind_of(solution: Solution) -> tuple[bool, bool]:
@@ -92,13 +85,17 @@ def _ceiling(solution: Solution) -> _Ceiling | None:
 
     def root(p: Values, d: Past) -> Any:
         """Return n, if the variance is a multiple of mu (1 - mu / n)."""
-        first, second = (variance_at(model, p, d, 0, each) / each for each in np.array([0.25, 0.5]))
+        first, second = (
+            variance_at(model._structure, p, d, 0, each) / each for each in np.array([0.25, 0.5])
+        )
         found = 0.25 + 0.25 * first / (first - second)
         return np.where(np.abs(found - np.round(found)) < 1e-6 * found, np.round(found), found)
 
     for ceiling in (lambda p, d: 1.0, lambda p, d: 100.0, root):
         top, past = ceiling(trace.p, Past(trace.read)), Past(trace.read)
-        end, middle = (variance_at(model, trace.p, past, 0, top * each) for each in (1.0, 0.5))
+        end, middle = (
+            variance_at(model._structure, trace.p, past, 0, top * each) for each in (1.0, 0.5)
+        )
         if np.all((response <= top) & np.isfinite(top) & (np.abs(end) <= 1e-6 * middle)):
             return ceiling
     return None

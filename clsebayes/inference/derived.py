@@ -140,6 +140,7 @@ def derive(
     check_prob(prob)
     check_choice("kind of interval for a derived quantity", kind, ("wald", "grid"))
     require_convergence(solution, "derived quantity")
+    solution = solution.with_dispersion
     if not isinstance(quantities, Mapping):
         listed = quantities if isinstance(quantities, list | tuple) else [quantities]
         quantities = numbered([(_name(item), item) for item in listed], "quantity")

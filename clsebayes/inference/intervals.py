@@ -56,7 +56,7 @@ def conf_int(
         solution.require(Feature.GRID if kind == "grid" else Feature.SERIAL)
     if kind == "serial":
         return _serial(solution, prob, cov, replicates, seed)
-    spreads = solution.random.spread_names if solution.random and solution.converged else ()
+    spreads = dict(group_effects.spread_limits(solution, prob))
     lowest, highest = np.array([(each.lower, each.upper) for each in solution.parameters]).T
     estimate = solution.estimate
     critical = critical_value(prob, solution.degrees(cov))
@@ -81,7 +81,7 @@ def conf_int(
     for index, each in enumerate(solution.parameters):
         flag = flags[each.name]
         if each.name in spreads:
-            lower[index], upper[index] = group_effects.spread_limits(solution, each, prob)
+            lower[index], upper[index] = spreads[each.name]
             continue
         if each.name in inverted:
             lower[index], upper[index], said = inverted[each.name]

@@ -211,6 +211,7 @@ def _restrictions(solution: Solution, given: Any) -> list[tuple[str, Recorded]]:
 def wald_test(solution: Solution, restrictions: Any, cov: str) -> WaldTest:
     """Do the work of `Fit.test`."""
     require_convergence(solution, "Wald test")
+    solution = solution.with_dispersion
     functions = derived.numbered(_restrictions(solution, restrictions), "restriction")
     parts = {text: derived.linearise(solution, function) for text, function in functions.items()}
     if not parts or any(part.by_step for part in parts.values()):

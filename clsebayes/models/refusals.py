@@ -35,6 +35,7 @@ class Feature(Enum):
 
     # The options of a fit
     RANDOM = "random="
+    SEVERAL_FACTORS = "random effects of several factors"
     NUISANCE = "nuisance="
     WEIGHTS = "weights="
     DIVISOR = "divisor="
@@ -48,9 +49,9 @@ class Feature(Enum):
 
     # Operations on a fit
     SIMULATION = "a simulation or a forecast"
+    CLUSTER = "cov='cluster'"
     GRID = "kind='grid'"
     SERIAL = "kind='serial'"
-    REFIT = "maximum likelihood"
     PATH = "a path of estimates"
     CHECKS = "tests of the residuals"
     CONDITIONS = "evidence on the conditions"
@@ -147,7 +148,11 @@ _TABLE: list[tuple[Feature, list[Feature], str]] = [
         [F.GRID, F.SERIAL, F.COVERAGE],
         "The fit's Wald, profile and bootstrap intervals allow for few groups",
     ),
-    (F.RANDOM, [F.REFIT], "The hierarchical posterior takes a distribution"),
+    (
+        F.SEVERAL_FACTORS,
+        [F.CLUSTER],
+        "It needs one set of independent groups. Fit with group= and no other factor",
+    ),
     (F.RANDOM, [F.PATH], "Fit parts of the data with window="),
     (F.RANDOM, [F.CHECKS], "Look at them with plot_residuals"),
     (F.RANDOM, [F.CONDITIONS, F.OTHER_OPTIMA], "Look at the fit with common parameters"),

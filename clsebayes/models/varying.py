@@ -5,7 +5,8 @@ from typing import Any
 
 from clsebayes.data.series.categories import Factor
 from clsebayes.errors import OptionError, check_choice
-from clsebayes.models.blocks import Block, Members, for_each_level, spread_name
+from clsebayes.models.blocks import Block, Members, for_each_level
+from clsebayes.models.groupings import spreads_of
 from clsebayes.models.lower import fill
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
@@ -32,19 +33,6 @@ def with_effects(model: Model, effects: Members) -> Model:
     return fill(model, effects=effects)
 
 
-def random_names(random: Any) -> tuple[str, ...]:
-    """Return the names that the option `random` gives, each once."""
-    names = () if random is None else [random] if isinstance(random, str) else random
-    if not isinstance(names, list | tuple) or not all(isinstance(each, str) for each in names):
-        raise OptionError(f"random takes names of parameters, as in ['a'], not {random!r:.80}.")
-    return tuple(dict.fromkeys(names))
-
-
-def spreads_of(random: Any) -> tuple[Parameter, ...]:
-    """Return the parameters that the option `random` adds."""
-    return tuple(Parameter(spread_name(name), lower=0) for name in random_names(random))
-
-
 def members_of(model: Model, name: str) -> tuple[Parameter, ...]:
     """Return the parameter `name`, or its values at each level; none if there is no such name."""
     block = model._traits.parts.blocks.get(name)
@@ -55,5 +43,5 @@ def members_of(model: Model, name: str) -> tuple[Parameter, ...]:
 def estimated_names(model: Model, fixed: Any, random: Any) -> tuple[str, ...]:
     """Return the names that a fit with these options estimates, in its order."""
     held = for_each_level({} if fixed is None else dict(fixed), model._traits.by)
-    free = (name for name in model.names if name not in held)
-    return (*free, *(each.name for each in spreads_of(random)))
+    names = (*model.names, *(parameter.name for parameter in spreads_of(random)))
+    return tuple(name for name in names if name not in held)

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from clsebayes.bayes.likelihoods import quasi
 from clsebayes.bayes.likelihoods.summands import Integrated, LogLikelihood, Part
 from clsebayes.errors import ModelError, OptionError
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.equations import SCALE, Block, flat
+from clsebayes.estimation.likelihood import quasi
 from clsebayes.estimation.problem import has_even_errors
 from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting import ranges
-from clsebayes.graph.scope import Past, Values
+from clsebayes.graph.scope import Past
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
@@ -42,8 +42,9 @@ def pseudo_likelihood(
 
     notes = []
     fixed = {each: solution.point[each] for each in problem.variance_names}
-    if name == "quasi" and quasi.follows_mean(solution):
-        parts = [_wedderburn(solution, scale, fixed)]
+    if name == "quasi" and quasi.follows_mean(problem):
+        integral = quasi.wedderburn(problem, solution.trace())
+        parts = [Part(integral.density, {**fixed, **integral.over(scale)})]
     else:
         parts = [_normal(solution, block.whitener, None if sampled else scale, fixed)]
         structure = solution.structure
@@ -189,33 +190,6 @@ def _normal(
         return p["<normaliser>"] - 0.5 * squares
 
     return Part(logp, {**fixed, **constants})
-
-
-def _wedderburn(solution: Solution, scale: float, fixed: Mapping[str, Array]) -> Part:
-    active = solution.problem.used
-    integrals = [quasi.integral(solution, i, active[..., i]) for i in range(active.shape[2])]
-    keys = [{name: f"<{name}{_suffix(solution, i)}>" for name in (*each.constants, "share")}
-            for i, each in enumerate(integrals)]  # fmt: skip
-    constants = {
-        keys[i][name]: values
-        for i, each in enumerate(integrals)
-        for name, values in {**each.constants, "share": active[..., i] / scale}.items()
-    }
-
-    def one(trace: Trace, index: int) -> Any:
-        c = Values({name: trace.p[key] for name, key in keys[index].items()})
-        step = trace.means()[index] - c.reference
-        if len(integrals) > 1:
-            step = np.where(c.share > 0, step, 0.0)
-
-        def variance(mean: Any) -> Any:
-            value = ranges.variance_at(solution.model, trace.p, Past(trace.read), index, mean)
-            return np.where(c.share > 0, value, 1.0) if len(integrals) > 1 else value
-
-        error = trace.responses[index] - c.reference
-        return c.share * integrals[index].form(error, step, c, variance)
-
-    return Part(lambda trace: sum(one(trace, i) for i in range(len(keys))), {**fixed, **constants})
 
 
 def _squared_residuals(solution: Solution, first: Block, second: Block, scale: float) -> Part:

@@ -10,9 +10,9 @@ import pandas as pd
 
 from clsebayes.errors import DataError, OptionError
 from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.likelihood.quasi import variance_at
 from clsebayes.estimation.problem import runs_in_time
 from clsebayes.estimation.solution import Solution
-from clsebayes.forecasting.ranges import variance_at
 from clsebayes.graph.scope import Past
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.terms import Array

@@ -1,35 +1,37 @@
-"""Parameters that vary at random among groups, estimated from the two moments alone.
+"""Parameters that vary at random, estimated from the two moments by linearising the mean.
 
-As Lindstrom and Bates (1990) do, each round linearises the mean about every group's own
-parameters, fits the linear mixed model, and moves towards its solution. A criterion that
-integrates over the effects would replace `solve_from` and `deviance`, and keep the rest.
+As Lindstrom and Bates (1990) do, each round linearises the mean about every level's own parameters,
+fits the linear mixed model, and moves towards its solution. A linear model needs one round, and is
+fitted by restricted maximum likelihood (REML).
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
 
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Test
-from clsebayes.estimation.criteria.estimating import EstimatingEquations
-from clsebayes.estimation.equations import SCALE, Block, flat
+from clsebayes.estimation.equations import Block, flat
 from clsebayes.estimation.groups import linear
-from clsebayes.estimation.groups.baseline import Baseline
-from clsebayes.estimation.groups.effects import RandomEffects, with_effects
-from clsebayes.estimation.groups.linear import Rotated, Weighted
-from clsebayes.estimation.groups.precision import MixedPrecision
+from clsebayes.estimation.groups.approximation import Approximation
+from clsebayes.estimation.groups.design import Design
+from clsebayes.estimation.groups.effects import RandomEffects
+from clsebayes.estimation.groups.incidence import conditional, scaled
+from clsebayes.estimation.groups.precision import MixedPrecision, SpreadTest, of_linear_model
+from clsebayes.estimation.groups.short_panels import score_bias
+from clsebayes.estimation.groups.spreads import Spreads, floors_of, lower_root
 from clsebayes.estimation.points import Point, as_point
-from clsebayes.estimation.precision.influence import expand
 from clsebayes.estimation.precision.uncertainty import Uncertainty
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver.descent import Rows
 from clsebayes.estimation.solver.status import Status
-from clsebayes.models import blocks, varying
+from clsebayes.models import blocks
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.model import Model
+from clsebayes.models.groupings import spreads_of
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.refusals import Feature
 
@@ -41,268 +43,339 @@ _LONGEST = 2.0
 
 
 class Linearised(NamedTuple):
-    """The whitened gradients in the mean's parameters and in the effects, and the residuals."""
+    """The linear mixed model about a point, whitened by the stated variance.
+
+    Attributes
+    ----------
+    columns
+        The gradient in the coefficients: the mean's parameters, and then the carry-over.
+    effects
+        The gradient in the effect on each varying parameter.
+    residual, response
+        What is left of the observations, and that with the levels' own effects put back.
+    """
 
     block: Block
-    design: Array
+    columns: Array
     effects: Array
     residual: Array
+    response: Array
 
     @property
     def is_defined(self) -> bool:
-        return bool(np.isfinite(np.sum(self.design**2) + self.residual @ self.residual))
+        """Whether the model has a mean and a gradient everywhere."""
+        return bool(np.isfinite(np.sum(self.columns**2) + self.residual @ self.residual))
 
 
 @dataclass(frozen=True, eq=False)
 class Marginal(Criterion):
-    """The linearised marginal likelihood of one grouped series.
+    """The linearised marginal likelihood of one series, with what is known so far of its effects.
 
     Attributes
     ----------
-    members
-        By effect, the parameters that it moves.
-    varying_model
-        The problem's model, reading the effects as covariates.
-    names
-        The parameters of the mean that the fit estimates, also while a profile holds one.
-    baseline, carry_over, own
-        The first values, and the two parts of the effects so far: see `RandomEffects`.
-    variances
-        Those of the effects and then of the noise, so far. With `known` they are held.
+    carry_over, own
+        The two parts of the effects: see `FactorEffects`.
+    spreads
+        The variances. With `known` they are held.
     """
 
-    members: Mapping[str, tuple[Parameter, ...]]
-    varying_model: Model
-    names: tuple[str, ...]
-    baseline: Baseline
+    design: Design
     carry_over: Array
-    own: Array
-    variances: Array | None = None
-    known: bool = False
+    own: tuple[Array, ...]
+    spreads: Spreads
+    known: bool = field(default=False, kw_only=True)
 
     @property
     def own_parameters(self) -> tuple[Parameter, ...]:
-        return () if self.known else varying.spreads_of(list(self.members))
+        return () if self.known else spreads_of(self.design.groupings)
 
     @property
     def features(self) -> set[Feature]:
-        return {*super().features, Feature.RANDOM}
+        return {*super().features, Feature.RANDOM, *self.design.features}
 
     @property
-    def modes(self) -> Array:
-        """The effects so far, on (group, effect)."""
-        return self.own + np.vecdot(self.baseline.values, self.carry_over)
-
-    @property
-    def _free(self) -> Array:
-        """Which of the `variances` are estimated."""
-        estimated = [*[True] * len(self.members), self.problem.estimator.dispersion is None]
-        return np.array(estimated) & (not self.known)
+    def modes(self) -> list[Array]:
+        """The effects so far: for each factor, on (level, effect)."""
+        return self.design.with_carried(self.own, self.carry_over)
 
     def batches(self, rows: Rows) -> list[Rows]:
         return list(rows[:, None])
 
-    def given(self, effects: Array) -> Problem:
-        """Return the problem in which the groups have `effects`, on (replicate, group, effect)."""
-        names = [blocks.effect_covariate(name) for name in self.members]
-        terms = with_effects(
-            self.problem.terms, dict(zip(names, np.moveaxis(effects, 2, 0), strict=True))
-        )
-        return replace(self.problem, model=self.varying_model, terms=terms)
+    def at_modes(self) -> Problem:
+        """Return the problem in which each level has its effects so far."""
+        return self.design.given(self.problem, [modes[None] for modes in self.modes])
 
     def linearise(self, point: Point) -> Linearised:
         """Return the linear mixed model about `point` and the effects so far."""
-        values = {**self.problem.fixed, **point}
-        block = equations.mean_block(self.given(self.modes[None]), point, self.names)
-        design = flat(whitening.apply(block.whitener, block.gradient))[0].T
-        columns = dict(zip(self.names, design.T, strict=True))
-        effects = [
-            sum(columns[x.name] * blocks.slope(x, values[x.name][0, 0]) for x in listed)
-            for listed in self.members.values()
-        ]
+        design, values = self.design, {**self.problem.fixed, **point}
+        block = equations.mean_block(self.at_modes(), point, design.names)
+        gradient = flat(whitening.apply(block.whitener, block.gradient))[0]
+        slopes = dict(zip(design.names, gradient, strict=True))
+        effects = np.column_stack(
+            [
+                sum(slopes[x.name] * blocks.slope(x, values[x.name][0, 0]) for x in members)
+                for members in design.members.values()
+            ]
+        )
         residual = flat(whitening.apply(block.whitener, block.residual))[0]
-        return Linearised(block, design, np.column_stack(effects), residual)
+        columns = np.column_stack([gradient.T, design.carried_columns(effects)])
+        response = residual + np.vecdot(effects, design.incidence.by_row(self.own))
+        return Linearised(block, columns, effects, residual, response)
 
-    def rotate(self, here: Linearised, held: Array | bool = False) -> Rotated:
-        """Return that model with changes as its coefficients, but for the parameters `held`."""
-        first, groups = self.baseline
+    def rotate(self, here: Linearised, held: Array | bool = False) -> linear.Rotated:
+        """Return that model with changes as its coefficients, but for those that are `held`."""
+        used = self.problem.used
+        whitener = np.broadcast_to(whitening.diagonal_of(here.block.whitener), used.shape)
         return linear.rotate(
-            np.column_stack(
-                [np.where(held, 0.0, here.design), flat(here.effects[:, :, None] * first[groups])]
-            ),
+            np.where(held, 0.0, here.columns),
             here.effects,
-            here.residual + np.vecdot(here.effects, self.own[groups]),
-            groups,
-            len(first),
-            int(self.problem.used.sum()),
+            here.response,
+            self.design.incidence,
+            int(used.sum()),
+            -2 * np.log(whitener[used]).sum(),
         )
 
-    def repeat(self, problem: Problem, start: Point) -> Estimates:
-        afresh = replace(self, own=0 * self.own, variances=None)
-        return Criterion.repeat(afresh, problem, start)
+    def approximation(
+        self, point: Point, here: Linearised, held: Array | bool = False
+    ) -> Approximation:
+        """Return the same model as a function of its variances. `here` is that at `point`."""
+        design = self.design
+
+        @lru_cache(maxsize=8)
+        def data(others: tuple[float, ...]) -> linear.Rotated:
+            if others == tuple(self.spreads.others):
+                return self.rotate(here, held)
+            return self.rotate(self.linearise({**point, **design.named(np.array(others))}), held)
+
+        fixed = {name: float(value[0, 0]) for name, value in self.problem.fixed.items()}
+        carried = design.carried_spreads(self.carry_over)
+        for name in carried.keys() & fixed:
+            fixed[name] = np.sqrt(max(fixed[name] ** 2 - carried[name] ** 2, 0.0))
+        floors = floors_of(design.groupings, design.incidence, here.effects)
+        estimated = self.problem.estimator.dispersion is None
+        return Approximation(data, design.groupings, floors, estimated, design.others, fixed)
+
+    def started(self, point: Point) -> Self:
+        """Return the criterion with first variances for the linear model about `point`."""
+        here, others = self.linearise(point), self.spreads.others
+        if not here.is_defined:
+            return self
+        noise = self.problem.estimator.dispersion
+        first = self.approximation(point, here).first
+        return replace(
+            self, spreads=first(here.columns, here.effects, here.response, others, noise)
+        )
 
     def solve_from(self, points: list[dict[str, Array]]) -> Estimates:
         """Alternate between the variances and a step in the parameters, until neither moves."""
-        problem, names, groups = self.problem, self.names, self.baseline.groups
-        now, point = self, {name: points[-1][name] for name in problem.free}
-        here, (lower, upper) = self.linearise(point), problem.bounds(names)
-        status, rounds, last, share = Status.UNDEFINED_AT_START, 0, np.zeros(len(groups)), 1.0
+        problem, design = self.problem, self.design
+        point = {name: points[-1][name] for name in problem.free} | design.named(
+            self.spreads.others
+        )
+        now, here = self, self.linearise(point)
+        status, rounds, last, share = Status.UNDEFINED_AT_START, 0, 0 * here.residual, 1.0
         for rounds in range(1, 1 + problem.estimator.max_iter * here.is_defined):
-            values = np.array([{**problem.fixed, **point}[name][0, 0] for name in names])
-            held = np.isin(names, list(problem.fixed))
-            while True:
-                data = now.rotate(here, held)
-                fit = linear.maximise(
-                    data, now._first_variances(data), self._free, restricted=False
-                )
-                step, carried = np.split(data.basis @ fit.coefficients, [len(names)])
-                out = ((values <= lower) & (step < 0)) | ((values >= upper) & (step > 0))
-                if not (out & ~held).any():
-                    break
-                held |= out
-            now, step = replace(now, variances=fit.variances), np.where(held, 0.0, step)
-            carried, own = carried.reshape(self.carry_over.shape), fit.modes - now.own
-            shift = (own + np.vecdot(self.baseline.values, carried))[groups]
-            noise = np.sqrt(fit.variances[-1])
-            change = (here.design @ step + np.vecdot(here.effects, shift)) / noise
-            size = max(np.linalg.norm(change), np.linalg.norm(fit.standardised))
+            now, here, step, size, settled = now._plan(point, here)
+            point |= design.named(now.spreads.others)
+            noise, own = np.sqrt(now.spreads.noise), now._towards(here, step)
+            change = here.columns @ step + np.vecdot(here.effects, design.incidence.by_row(own))
+            size = max(np.linalg.norm(change), size) / noise
             floor = 1e-13 * np.linalg.norm(whitening.apply(here.block.whitener, here.block.size))
+            status = Status.CONVERGED if settled else Status.STALLED
             if size < _TOLERANCE + floor / noise and rounds > 1:
-                status = Status.CONVERGED
                 break
             # The variances and the weights move with the point, so full steps can go to and fro.
             share = share / 2 if change @ last < -0.5 * (last @ last) else min(1.0, 1.25 * share)
-            moved = now._move(point, here, share * step, share * carried, share * own)
+            moved = now._move(point, here, share * step, [share * effects for effects in own])
             if moved is None:
-                status = Status.CONVERGED if size < 0.01 else Status.STALLED
+                status = status if size < 0.01 else Status.STALLED
                 break
-            (now, point, here), last, status = moved, change, Status.ITERATION_LIMIT
-            if problem.variance_names:
-                point |= now._variance_parameters(point, here, fit)
-                here = now.linearise(point)
-        spreads = (
-            np.full(len(self.members), np.nan) if now.variances is None else now.variances[:-1]
+            (now, point, here), last = moved, change
+            if design.is_solved_at_once(problem):
+                break
+            status = Status.ITERATION_LIMIT
+        return Estimates(
+            now, points[-1], now.reported(point), np.array([status]), np.array([rounds])
         )
-        spreads = np.sqrt(spreads + (now.carry_over**2).sum(axis=1))
-        point |= as_point(spreads[None], map(blocks.spread_name, self.members))
-        return Estimates(now, points[-1], point, np.array([status]), np.array([rounds]))
 
-    def _first_variances(self, data: Rotated) -> Array:
-        if self.variances is not None:
-            return self.variances
-        return linear.first_variances(data, self.problem.estimator.dispersion)
+    def reported(self, point: Point) -> dict[str, Array]:
+        """Return `point` with the standard deviations and the correlations."""
+        names = [parameter.name for parameter in spreads_of(self.design.groupings)]
+        values = self.design.spreads(self.spreads.trial(None), self.carry_over[None])
+        named = {**point, **as_point(values, names)}
+        return {name: value for name, value in named.items() if name not in self.problem.fixed}
+
+    def _plan(self, point: Point, here: Linearised) -> tuple[Self, Linearised, Array, float, bool]:
+        """Find the best variances, and the step that they call for from `point`.
+
+        With the step come its length in standard errors times the noise's, and whether the search
+        for the variances converged.
+        """
+        problem, design, count = self.problem, self.design, len(self.design.names)
+        values = np.array([{**problem.fixed, **point}[name][0, 0] for name in design.names])
+        (lower, upper), held = problem.bounds(design.names), self.held
+        while True:
+            model, spreads, settled = self.approximation(point, here, held), self.spreads, True
+            if not self.known:
+                spreads, settled = model.maximise(spreads, restricted=design.linear)
+            fit = model.fit(spreads)
+            step = np.where(held, 0.0, fit.coefficients[0])
+            out = ((values <= lower) & (step[:count] < 0)) | (
+                (values >= upper) & (step[:count] > 0)
+            )
+            if not out.any():
+                break
+            held = held | np.pad(out, (0, len(held) - count))
+        if design.others:
+            here = self.linearise({**point, **design.named(spreads.others)})
+        size = float(np.linalg.norm(fit.standardised))
+        return replace(self, spreads=spreads), here, step, size, settled
+
+    @property
+    def held(self) -> Array:
+        """Which coefficients of the linear model are fixed, as a profile fixes one."""
+        fixed = [name in self.problem.fixed for name in self.design.names]
+        return np.array(fixed + [False] * self.carry_over.size)
+
+    def _towards(self, here: Linearised, step: Array) -> list[Array]:
+        """Return the change in the levels' own effects that goes with a `step`."""
+        incidence, roots = self.design.incidence, self.spreads.trial(None).roots
+        known = conditional(
+            incidence, roots, (here.effects[:, :, None] * here.effects[:, None])[None]
+        )
+        scores = incidence.by_level(
+            (here.effects * (here.response - here.columns @ step)[:, None])[None]
+        )
+        standard = known.solve([values @ root for values, root in zip(scores, roots, strict=True)])
+        return [best[0] - own for best, own in zip(scaled(roots, standard), self.own, strict=True)]
 
     def _move(
-        self, point: Point, here: Linearised, step: Array, carried: Array, own: Array
-    ) -> tuple["Marginal", dict[str, Array], Linearised] | None:
+        self, point: Point, here: Linearised, step: Array, own: list[Array]
+    ) -> tuple[Self, dict[str, Array], Linearised] | None:
         """Halve a step until the penalised sum of squares falls, with the weights of its start.
 
         The solver's own steps need a dense matrix, with a row and a column for each effect.
         """
-        assert self.variances is not None
-        spreads, noise = self.variances[:-1], self.variances[-1]
-        varies = {x.name for listed in self.members.values() for x in listed}
-        steps = dict(zip(self.names, step, strict=True))
+        design, count = self.design, len(self.design.names)
+        varies = {x.name for members in design.members.values() for x in members}
+        steps = dict(zip(design.names, step[:count], strict=True))
         moves = {
             x: steps[x.name] / (blocks.slope(x, point[x.name][0, 0]) if x.name in varies else 1.0)
             for x in self.parameters
             if x.name in steps
         }
-        bounded = [bool(blocks.scale_name(listed[0])) for listed in self.members.values()]
+        bounded = [bool(blocks.scale_name(members[0])) for members in design.members.values()]
         scaled = (
             abs(move) for x, move in moves.items() if x.name in varies and blocks.scale_name(x)
         )
-        longest = max(np.abs(own[:, bounded]).max(initial=0.0), *scaled, _LONGEST)
+        furthest = np.abs(design.incidence.by_row(own)[:, bounded]).max(initial=0.0)
+        # An effect whose spread has fallen to 0 gains so much by going there that it blocks none.
+        floors = floors_of(design.groupings, design.incidence, here.effects)
+        pairs = zip(self.spreads.roots, floors, strict=True)
+        whiteners = [np.linalg.inv(lower_root(root, 1e-6 * floor)) for root, floor in pairs]
 
-        def merit(effects: Array, block: Block) -> float:
-            errors = whitening.apply(here.block.whitener, block.residual)
-            return np.sum(errors**2) / noise + np.sum(effects**2 / spreads, where=spreads > 0)
+        def merit(state: "Marginal", block: Block) -> float:
+            penalties = (np.sum((x @ y.T) ** 2) for x, y in zip(state.own, whiteners, strict=True))
+            return np.sum(whitening.apply(here.block.whitener, block.residual) ** 2) + sum(
+                penalties
+            )
 
-        # An effect whose spread has fallen to 0 is on its way there, and must not block the rest.
-        before, vanishing = merit(self.own, here.block), self.own[:, spreads == 0].any()
-        for share in _LONGEST / longest * 0.5 ** np.arange(_HALVINGS):
+        before = merit(self, here.block)
+        for share in _LONGEST / max(furthest, *scaled, _LONGEST) * 0.5 ** np.arange(_HALVINGS):
             trial = dict(point)
             for x, move in moves.items():
                 if x.name in varies:
-                    moved = blocks.unconstrained(x, point[x.name]) + share * move
-                    trial[x.name] = blocks.constrained(x, moved)
+                    trial[x.name] = blocks.shifted(x, point[x.name], share * move)
                 else:
                     trial[x.name] = np.clip(point[x.name] + share * move, x.lower, x.upper)
-            effects = np.where(spreads > 0, self.own + share * own, 0.0)
-            then = replace(self, carry_over=self.carry_over + share * carried, own=effects)
+            then = replace(
+                self,
+                carry_over=self.carry_over + share * step[count:].reshape(self.carry_over.shape),
+                own=tuple(x + share * y for x, y in zip(self.own, own, strict=True)),
+            )
             there = then.linearise(trial)
-            if there.is_defined and (vanishing or merit(effects, there.block) <= before):
+            if there.is_defined and merit(then, there.block) <= before * (1 + 1e-12):
                 return then, trial, there
         return None
 
-    def _variance_parameters(self, point: Point, here: Linearised, fit: Weighted) -> Point:
-        """Solve for the variance's own parameters, from residuals freed of their effects' pull."""
-        problem, conditional = self.given(self.modes[None]), fit.conditional[self.baseline.groups]
-        pull = np.vecdot(np.matvec(conditional, here.effects), here.effects)
-        left = np.maximum(1 - pull / fit.variances[-1], 0.01).reshape(problem.response.shape)
-        response = problem.response + here.block.residual * (left**-0.5 - 1)
-        terms = replace(problem.terms, responses=tuple(np.moveaxis(response, 2, 0)))
-        held = replace(problem, terms=terms).fix({name: point[name] for name in problem.mean_names})
-        estimates = EstimatingEquations(held).solve(point)
-        return estimates.point if estimates.converged[0] else {}
+    def repeat(self, problem: Problem, start: Point) -> Estimates:
+        afresh = replace(self, own=tuple(0 * effects for effects in self.own))
+        return Criterion.repeat(afresh, problem, start)
 
     def deviance(self, point: Point) -> Array:
         raise NotImplementedError("The linearised likelihood does not compare distant points.")
 
+    def restricted(self, point: Point) -> tuple[Linearised, Approximation, Spreads]:
+        """Return the linear model at a solution, and its restricted (REML) variances.
+
+        Maximum likelihood puts a spread too low when the levels are few, so no interval uses it.
+        """
+        here = self.linearise(point)
+        model, spreads = self.approximation(point, here), self.spreads
+        if not self.design.linear:
+            spreads = model.maximise(spreads, restricted=True).spreads
+        return here, model, spreads
+
     @np.errstate(all="ignore")
     def precision(self, point: Point) -> MixedPrecision:
-        assert self.variances is not None
-        here, size, others = self.linearise(point), len(self.names), np.zeros((0, 0))
-        if self.problem.variance_names:
-            scaled = {SCALE: self.variances[None, -1:], **point} if self._free[-1] else point
-            others = expand(self.given(self.modes[None]), scaled).covariance("model")[
-                0, size:, size:
-            ]
-        return MixedPrecision(
-            (*self.names, *self.problem.variance_names, *map(blocks.spread_name, self.members)),
-            self.variances[-1:],
-            linear.maximise(self.rotate(here), self.variances, self._free, restricted=True),
-            self._free,
-            self.baseline.groups,
-            self.carry_over,
-            self.baseline.sampling(here.design, here.effects, self.carry_over),
-            others,
+        here, model, spreads = self.restricted(point)
+        known = of_linear_model(self.design, model, spreads, self.carry_over)
+        return self.finished(point, here, known)
+
+    def finished(self, point: Point, here: Linearised, known: MixedPrecision) -> MixedPrecision:
+        """Return `known` for the free parameters, with what lags add to their errors."""
+        design, noise, gradients = self.design, self.spreads.noise, (here.columns, here.effects)
+        score = score_bias(design, self.at_modes(), point, *gradients, float(noise))
+        bias = np.nan_to_num(known.of(design.names)) @ score
+        return replace(
+            known,
+            names=tuple(name for name in known.names if name not in self.problem.fixed),
+            dispersion=noise[None],
+            sampling=design.sampling(*gradients, self.carry_over),
+            bias=bias,
         )
+
+    def spread_test(self, point: Point, precision: MixedPrecision) -> SpreadTest:
+        """Return the likelihood ratio for a standard deviation or a correlation, as a function."""
+        model, best = precision.approximation, precision.spreads
+        least = model.deviance(best, restricted=True)
+
+        def rise(name: str, value: float) -> float:
+            held = replace(model, fixed={**model.fixed, name: value})
+            spreads = held.maximise(best, restricted=True, tolerance=1e-3).spreads
+            return held.deviance(spreads, restricted=True) - least
+
+        return rise
 
     @np.errstate(all="ignore")
     def effects(self, point: Point, precision: Uncertainty) -> tuple[Problem, RandomEffects]:
-        terms, variances = self.problem.terms, self.variances
         assert isinstance(precision, MixedPrecision)
-        assert variances is not None
-        assert terms.observations.groups is not None
-        here, sums = self.linearise(point), linear.summing(self.baseline.groups, len(self.own))
-        crossed = sums(here.effects[:, :, None] * np.hstack([here.effects, here.design])[:, None])
-        information, mixed = np.split(crossed / variances[-1], [len(self.members)], axis=2)
-        conditional = Weighted(precision.fit.data, variances, restricted=False).conditional
-        return self.given(self.modes[None]), RandomEffects(
-            problem=self.problem,
-            members=self.members,
-            labels=terms.observations.groups.labels,
-            groups=terms.observations.groups.codes[terms.rows],
-            spreads=np.sqrt(variances[:-1]),
-            carry_over=self.carry_over,
-            spread_errors=precision.spread_errors,
-            carry_over_errors=precision.carry_over_errors,
-            baseline=self.baseline.values,
-            modes=self.modes,
-            covariances=conditional,
-            information=information,
-            slopes=-conditional @ mixed,
+        return self.at_modes(), RandomEffects(
+            self.problem,
+            self.design,
+            self.spreads,
+            self.modes,
+            self.carry_over,
+            precision,
+            partial(self._gradients, point),
         )
+
+    def _gradients(self, point: Point) -> tuple[Array, Array]:
+        here = self.linearise(point)
+        return here.columns[:, : len(self.design.names)], here.effects
 
     def population(
         self, point: Point, precision: Uncertainty, rng: Generator, count: int
     ) -> Problem:
         """Return the problem with new effects for each replicate, of the restricted spreads."""
         assert isinstance(precision, MixedPrecision)
-        here, (own, noise) = self.linearise(point), rng.normal(size=(2, count, *self.own.shape))
-        carried = self.baseline.redrawn(here.design, here.effects, self.carry_over, noise)
-        return self.given(own * np.sqrt(precision.fit.variances[:-1]) + carried)
+        here, design = self.linearise(point), self.design
+        standard = [rng.normal(size=(count, *effects.shape)) for effects in self.own]
+        effects, noise = scaled(precision.spreads.absolute, standard), standard[design.carrier]
+        gradient = here.columns[:, : len(design.names)], here.effects[:, design.carried_places]
+        noise = rng.normal(size=noise.shape)
+        effects[design.carrier] += design.baseline.redrawn(*gradient, self.carry_over, noise)
+        return design.given(self.problem, effects)
 
     def statistic(self, cov: str) -> str:
         return "score"
@@ -312,28 +385,23 @@ class Marginal(Criterion):
 
         Estimated at each value, they would take up the misfit, and few groups would cap it.
         """
-        if name not in self.names:
+        names, spreads = self.design.names, self.spreads
+        if name not in names:
             return None
-        variances, size, index = self.variances, len(self.names), self.names.index(name)
-        assert variances is not None
 
         def scoring(criterion: Criterion, there: Point) -> tuple[Array, Array]:
             assert isinstance(criterion, Marginal)
-            fit = Weighted(criterion.rotate(criterion.linearise(there)), variances, False)
-            root = (fit.data.basis @ fit.root)[:size]
-            return (root[[index]] @ fit.standardised) ** 2 / (root[index] @ root[index]), root
+            data = criterion.rotate(criterion.linearise(there))
+            fit = linear.Weighted(data, spreads.trial(None).roots)
+            root = (data.basis @ fit.root[0])[: len(names)]
+            own = root[names.index(name)]
+            return (fit.standardised @ own) ** 2 / (own @ own * spreads.noise), root
 
         def rise(held: Estimates, rows: Rows) -> Array:
-            return (
-                scoring(held.criterion, held.point)[0] - floor if held.converged else np.nan * rows
-            )
+            there = {**others, **held.point}
+            return scoring(held.criterion, there)[0] - floor if held.converged else np.nan * rows
 
+        others: Mapping[str, Array] = self.design.named(spreads.others)
         floor, root = scoring(self, point)
-        others = {other: point[other] for other in self.problem.variance_names}
-        return Test(
-            replace(self, known=True).fix(others),
-            rise,
-            self.names,
-            (root @ root.T)[None],
-            10 * _TOLERANCE,
-        )
+        covariance = spreads.noise * (root @ root.T)[None]
+        return Test(replace(self, known=True).fix(others), rise, names, covariance, 10 * _TOLERANCE)

@@ -11,14 +11,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from clsebayes.estimation.groups.linear import summing
+from clsebayes.estimation.groups.incidence import Levels
 from clsebayes.estimation.problem import Problem
 from clsebayes.models.evaluation.regressors import regressors
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.model import Model
 
-_SPARE_GROUPS = 3
+_SPARE_GROUPS = 1
 
 
 class Baseline(NamedTuple):
@@ -29,7 +29,7 @@ class Baseline(NamedTuple):
     """
 
     values: Array
-    groups: NDArray[np.int64]
+    levels: Levels
 
     def sampling(self, design: Array, effects: Array, carry_over: Array) -> Array:
         """Return the covariance that the mean's parameters owe to which groups were drawn."""
@@ -52,19 +52,22 @@ class Baseline(NamedTuple):
         """Yield each effect that carries over, its predictors, and a root of its `sampling`."""
         for index, carried in enumerate(carry_over):
             if carried.any():
-                predictors = group_predictors(
-                    design, effects[:, index], self.groups, len(self.values)
-                )
+                predictors = group_predictors(design, effects[:, index], self.levels)
                 inverse, informed = _pseudo_inverse(predictors), predictors.any(axis=1).sum()
                 spare = max(informed - np.trace(inverse @ predictors), 1.0)
                 yield index, predictors, inverse * np.sqrt(carried @ carried * informed / spare)
 
 
-def baseline_of(problem: Problem, design: Array, effects: Array, size: int) -> Baseline:
+def reads_its_past(model: Model) -> bool:
+    """Say whether a model's own equations read a past response or error. AR errors do not count."""
+    structure = (model._traits.parts.dynamics or model)._structure
+    own = (*structure.response, *structure.errors)
+    return any(name in own and lag for x in structure.reads.values() for name, lag in x.series)
+
+
+def baseline_of(problem: Problem, design: Array, effects: Array, levels: Levels) -> Baseline:
     """Return the first values of a problem with these whitened gradients, on (row, column)."""
-    codes = problem.terms.groups
-    assert codes is not None
-    groups = codes.repeat(problem.response.shape[2])
+    codes, size = levels.codes[:: problem.response.shape[2]], levels.size
     used = np.flatnonzero(problem.used[0].any(axis=1))
     present, at = np.unique(codes[used], return_index=True)
     columns = [_first_values(problem, name, used[at]) for name in problem.model.response]
@@ -73,7 +76,7 @@ def baseline_of(problem: Problem, design: Array, effects: Array, size: int) -> B
     first[present] = np.reshape(columns, (len(columns), len(present))).T
     values = np.zeros((size, effects.shape[1], len(columns)))
     for index, column in enumerate(effects.T if columns else ()):
-        predictors = group_predictors(design, column, groups, size)
+        predictors = group_predictors(design, column, levels)
         informed, inverse = predictors.any(axis=1), _pseudo_inverse(predictors)
         if informed.sum() - round(np.trace(inverse @ predictors)) >= len(columns) + _SPARE_GROUPS:
             own = first * informed[:, None]
@@ -81,24 +84,25 @@ def baseline_of(problem: Problem, design: Array, effects: Array, size: int) -> B
             varies = np.abs(np.diagonal(triangle)) > 1e-8 * np.linalg.norm(own, axis=0)
             values[:, index] = basis * varies * np.sign(np.diagonal(triangle))
             values[:, index] *= np.sqrt(informed.sum())
-    return Baseline(values[:, :, values.any(axis=(0, 1))], groups)
+    return Baseline(values[:, :, values.any(axis=(0, 1))], levels)
 
 
 def _first_values(problem: Problem, response: str, rows: Array) -> Array:
     """Return the average lag at `rows`, transformed as in the mean if that never reads it plain."""
-    keys = [key for key in problem.structure.inputs if key[0] == response and key[1]]
+    structure = (problem.model._traits.parts.dynamics or problem.model)._structure
+    keys = [key for key in structure.inputs if key[0] == response and key[1]]
     lags = {key: problem.terms.inputs[key][0, rows] for key in keys}
     if not lags:
         return np.zeros(len(rows))
-    read = regressors(problem.structure, lags)
+    read = regressors(structure, lags)
     plain = any(each is lag for each in read for lag in lags.values())
     usable = read and not plain and np.isfinite(read).all()
     return np.mean(read if usable else list(lags.values()), axis=0)
 
 
-def group_predictors(design: Array, effect: Array, groups: NDArray[np.int64], size: int) -> Array:
+def group_predictors(design: Array, effect: Array, levels: Levels) -> Array:
     """Return by group how far each parameter acts as the effect does; 0 for one that does more."""
-    sums = summing(groups, size)
+    sums, groups = levels.sums, levels.codes
     squares = sums(effect**2)[:, None]
     shares = sums(design * effect[:, None]) / np.where(squares > 0, squares, 1.0)
     rest = design - effect[:, None] * shares[groups]

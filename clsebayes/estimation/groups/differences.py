@@ -8,13 +8,17 @@ from scipy import special
 from clsebayes.estimation import equations
 from clsebayes.estimation.equations import flat
 from clsebayes.estimation.groups import linear
+from clsebayes.estimation.groups.approximation import Approximation
 from clsebayes.estimation.groups.baseline import baseline_of
+from clsebayes.estimation.groups.incidence import Incidence, Levels
 from clsebayes.estimation.groups.linear import Rotated, Weighted
+from clsebayes.estimation.groups.spreads import floors_of
 from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
 from clsebayes.estimation.solution import Solution, once_each
 from clsebayes.estimation.solver import steps
 from clsebayes.models.blocks import level_names
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.groupings import Grouping
 
 LEVEL = 0.05
 
@@ -64,14 +68,16 @@ def differences(solution: Solution) -> Differences | None:
     design, inverse = design[0].T, steps.pseudo_inverse(design)[0][0].T
     # One Gauss-Newton step to the QLE makes the test the same for every estimator.
     residual = residual - design @ (residual @ inverse)
-    size, count, tests = int(groups.max()) + 1, int(problem.used.sum()), {}
+    levels = Levels(groups.repeat(problem.response.shape[2]), int(groups.max()) + 1)
+    incidence, count, tests = Incidence((levels,), ([0],)), int(problem.used.sum()), {}
     for name, listed in members(solution).items():
         effect = design[:, [names.index(each) for each in listed]].sum(axis=1, keepdims=True)
-        first, rows = baseline_of(problem, design, effect, size)
-        wider = np.column_stack([design, effect * first[rows, 0]])
-        data = linear.rotate(wider, effect, residual, rows, size, count)
-        if count > data.reached + len(names) and linear.left_over(data)[0] and residual.any():
-            ratio, extra = _likelihood_ratio(data), first.shape[2]
+        first = baseline_of(problem, design, effect, levels).values
+        wider = np.column_stack([design, effect * first[levels.codes, 0]])
+        data = linear.rotate(wider, effect, residual, incidence, count, 0.0)
+        spare = count > data.reached + len(names) and residual.any()
+        if spare and linear.left_over(wider, effect, levels)[0]:
+            ratio, extra = _likelihood_ratio(data, wider, effect, residual), first.shape[2]
             tails = special.chdtrc(extra, ratio) if extra else float(ratio == 0)
             tests[name] = ((tails + special.chdtrc(extra + 1, ratio)) / 2, -ratio)
     if not tests:
@@ -80,28 +86,33 @@ def differences(solution: Solution) -> Differences | None:
     return Differences(name, float(min(1.0, len(tests) * tests[name][0])))
 
 
-def _likelihood_ratio(data: Rotated) -> float:
+def _likelihood_ratio(data: Rotated, design: Array, effect: Array, residual: Array) -> float:
     """Return the restricted ratio for the one effect, plus the squared t of the first values."""
-    plain = Weighted(data, np.array([0.0, 1.0]), restricted=True)
-    explained = plain.standardised @ plain.standardised
-    noise = plain.squares / (data.count - len(plain.root))
-    alike = Weighted(data, np.array([0.0, noise]), restricted=True)
-    start = linear.first_variances(data, None)
-    best = linear.maximise(data, start, np.ones(2, dtype=bool), restricted=True, slack=1e-5)
-    gain = alike.deviance - best.deviance if best.variances[0] else 0.0
-    return float(np.round(max(gain, 0.0) + explained / noise, 9))
+    groupings, nothing = [Grouping((("",),))], np.zeros(0)
+    floors = floors_of(groupings, data.incidence, effect)
+    model = Approximation(lambda others: data, groupings, floors, estimated=True)
+    plain = Weighted(data, [np.zeros((1, 1, 1))])
+    noise = plain.squares / (data.count - plain.standardised.size)
+    start = model.first(design, effect, residual, nothing, None)
+    best = model.maximise(start, restricted=True, tolerance=1e-2).spreads
+    gain = plain.deviance(noise, restricted=True)[0] - model.deviance(best, restricted=True)
+    explained = np.sum(plain.standardised**2) / noise[0]
+    return float(np.round(max(gain, 0.0) * best.roots[0].any() + explained, 9))
 
 
 def describe(solution: Solution) -> str:
     """Say how many groups there are and what they are taken to share, or "" without groups."""
-    groups = solution.problem.terms.observations.groups
-    if groups is None:
+    groups, effects = solution.problem.terms.observations.groups, solution.random
+    if groups is None and effects is None:
         return ""
-    random = list(solution.random.members) if solution.random else []
-    factors = solution.model._traits.by
-    common = [name for name in members(solution) if name not in (*random, *factors)]
-    parts = [f"{count_groups(solution):,} by {groups.labels.name}"]
-    parts += [f"random: {', '.join(random)}"] * bool(random)
+    parts = [f"{count_groups(solution):,} by {groups.labels.name}"] if groups else []
+    for grouping, size in (
+        zip(effects.design.groupings, effects.precision.sizes, strict=True) if effects else ()
+    ):
+        among = f" among {size:,} by {grouping.title}" * bool(grouping.columns)
+        parts.append(f"random{among}: {', '.join(grouping.names)}")
+    varying = (*(effects.design.members if effects else ()), *solution.model._traits.by)
+    common = [name for name in members(solution) if name not in varying]
     parts += [f"common to all: {', '.join([*common, *solution.problem.variance_names])}"] * bool(
         common or solution.problem.variance_names
     )

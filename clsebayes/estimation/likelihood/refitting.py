@@ -10,6 +10,7 @@ from clsebayes.errors import ClseBayesError, DataError, ModelError, OptionError
 from clsebayes.estimation.criteria.criterion import NEGLIGIBLE, Estimates
 from clsebayes.estimation.criteria.likelihood import Likelihood, law_start
 from clsebayes.estimation.flags import fits_exactly
+from clsebayes.estimation.groups.random import refit_random
 from clsebayes.estimation.points import Point
 from clsebayes.estimation.problem import Problem, has_even_errors
 from clsebayes.estimation.solution import Solution
@@ -17,6 +18,7 @@ from clsebayes.estimation.starting import screening
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.moments import stack
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.groupings import spreads_of
 from clsebayes.models.parameter import match_values
 from clsebayes.reporting.text import counted
 
@@ -24,9 +26,9 @@ from clsebayes.reporting.text import counted
 @np.errstate(all="ignore")
 def refit_quietly(solution: Solution, law: Law, start: Any, fixed: Any, max_iter: int) -> Solution:
     """Do the work of `refit` for one law, without warnings."""
-    problem = solution.problem.using(max_iter=int(max_iter), nuisance=None)
-    likelihood = _pose_likelihood(problem, law)
-    every = (*solution.model.parameters, *law.parameters)
+    problem = (solution.random or solution).problem
+    likelihood = _pose_likelihood(problem.using(max_iter=int(max_iter), nuisance=None), law)
+    every = (*problem.model.parameters, *law.parameters, *spreads_of(problem.estimator.random))
     likelihood = likelihood.fix(match_values(every, fixed, "fixed value"))
     if not likelihood.parameters:
         raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
@@ -38,6 +40,8 @@ def refit_quietly(solution: Solution, law: Law, start: Any, fixed: Any, max_iter
             "The model fits every value exactly, so the likelihood rises without end as the "
             "dispersion falls to 0. Check the data, or give the dispersion if it is known."
         )
+    if solution.random:
+        return refit_random(solution, likelihood, match_values(every, start, "starting value"))
     first = _first_point(solution, likelihood, start)
     likelihood = replace(likelihood, origin=first)
     maximum = likelihood.solve(first)
@@ -76,7 +80,8 @@ def _pose_likelihood(problem: Problem, law: Law) -> Likelihood:
     if clash := [name for name in own if name in model.names]:
         raise ModelError(f"Rename {clash[0]!r}: the model and the law {law.name!r} both have it.")
     # What an earlier refit held for its own law has no meaning under this one.
-    kept = {name: item for name, item in problem.fixed.items() if name in (*model.names, *own)}
+    names = (*model.names, *own, *(x.name for x in spreads_of(problem.estimator.random)))
+    kept = {name: value for name, value in problem.fixed.items() if name in names}
     likelihood = Likelihood(replace(problem, fixed=kept), law)
     if "dispersion" in own and problem.estimator.dispersion is not None:
         likelihood = likelihood.fix({"dispersion": problem.estimator.dispersion})

@@ -12,9 +12,9 @@ from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation.estimator import Estimator, choose_estimator
 from clsebayes.estimation.schemes import Nuisance, describe_nuisance
 from clsebayes.models.distributions.laws import general_laws
+from clsebayes.models.groupings import random_names
 from clsebayes.models.model import Model
 from clsebayes.models.simulation import GROUP
-from clsebayes.models.varying import random_names
 from clsebayes.studies.planning.arguments import as_model, as_whole, by_name
 from clsebayes.studies.planning.scenarios import Scenario, factor_among, with_group
 

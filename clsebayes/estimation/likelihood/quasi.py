@@ -11,28 +11,92 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from clsebayes.estimation.solution import Solution
-from clsebayes.forecasting.ranges import variance_at
+from clsebayes.estimation.problem import Problem
 from clsebayes.graph.analyse import CONSTANT, powers
-from clsebayes.graph.nodes import Node, leaf, leaves
+from clsebayes.graph.nodes import Node, Value, leaf, leaves
 from clsebayes.graph.program import evaluated
 from clsebayes.graph.scope import Past, Values
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.trace import Trace
+from clsebayes.models.structure import Structure
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _ROUNDING = 1e-9
 
 
-class Integral(NamedTuple):
-    """One response's integral as ``form(Z - m, g - m, constants, V)``, and those constants."""
+Form = Callable[[Value, Value, Values, Callable[[Value], Value]], Value]
+"""One response's integral, as ``form(Z - m, g - m, constants, V)``."""
 
-    form: Callable[[Any, Any, Values, Callable[[Any], Any]], Any]
+
+class Density(NamedTuple):
+    """The quasi-likelihood of each observation. Each response has a form and its constants."""
+
+    forms: tuple[Form, ...]
+    constants: tuple[tuple[tuple[str, str], ...], ...]
+
+    def __call__(self, trace: Trace) -> Value:
+        return sum(self._of_response(trace, index) for index in range(len(self.forms)))
+
+    def _of_response(self, trace: Trace, index: int) -> Value:
+        c = Values({name: trace.p[key] for name, key in self.constants[index]})
+
+        def counted(value: Value, otherwise: float) -> Value:
+            return np.where(c.share > 0, value, otherwise) if len(self.forms) > 1 else value
+
+        def variance(mean: Value) -> Value:
+            past = Past(trace.read)
+            return counted(variance_at(trace.structure, trace.p, past, index, mean), 1.0)
+
+        step = counted(trace.means()[index] - c.reference, 0.0)
+        return c.share * self.forms[index](trace.responses[index] - c.reference, step, c, variance)
+
+
+class Wedderburn(NamedTuple):
+    """The quasi-likelihood of one data set, with the constants that it reads as parameters."""
+
+    density: Density
     constants: Mapping[str, Array]
 
+    def over(self, dispersion: float) -> dict[str, Array]:
+        """Return the constants at a dispersion."""
+        shares = {
+            key: x / dispersion for key, x in self.constants.items() if key.startswith("<share")
+        }
+        return {**self.constants, **shares}
 
-def follows_mean(solution: Solution) -> bool:
+
+def wedderburn(problem: Problem, trace: Trace) -> Wedderburn:
+    """Return the quasi-likelihood of a variance that `follows_mean`, from the means in `trace`."""
+    forms, keys, constants, responses = [], [], {}, problem.model.response
+    for index, response in enumerate(responses):
+        form, own = _integral(trace, index, problem.used[..., index])
+        own["share"] = 1.0 * problem.used[..., index]
+        named = {name: f"<{name}{f'_{response}' * (len(responses) > 1)}>" for name in own}
+        forms.append(form)
+        keys.append(tuple(named.items()))
+        constants |= {named[name]: values for name, values in own.items()}
+    return Wedderburn(Density(tuple(forms), tuple(keys)), constants)
+
+
+def pearson(trace: Trace) -> Value:
+    """Return each observation's squared errors over their variances."""
+    means, variance = trace.means(), trace.read("variance", 0)
+    variances = variance if isinstance(variance, list) else [variance] * len(means)
+    parts = zip(trace.responses, means, variances, strict=True)
+    return sum(np.where(each > 0, (z - mean) ** 2 / each, 0.0) for z, mean, each in parts)
+
+
+def variance_at(structure: Structure, p: Values, d: Past, index: int, mean: Value) -> Value:
+    """Return the variance of one response if its conditional mean were `mean`."""
+    own = structure.means[index], 0
+    past = Past(lambda name, lag: mean if (name, lag) == own else d[name][-lag])
+    variance = structure.equations["variance"](p, past)
+    return variance[index] if isinstance(variance, list) else variance
+
+
+def follows_mean(problem: Problem) -> bool:
     """Say whether the mean's parameters enter each variance only through that response's mean."""
-    model, moving = solution.model, set(solution.problem.mean_names)
+    model, moving = problem.model, set(problem.mean_names)
     structure = model._structure
     reads = structure.reads["variance"]
     means = [(name, 0) for name in structure.means]
@@ -48,20 +112,19 @@ def follows_mean(solution: Solution) -> bool:
     return any(key in means for key in reads.series)
 
 
-def integral(solution: Solution, index: int, active: Array) -> Integral:
+def _integral(trace: Trace, index: int, active: Array) -> tuple[Form, dict[str, Array]]:
     """Choose the closed form that suits the variance of one response, or else quadrature."""
-    trace = solution.trace()
     fitted, step = trace.means()[index], leaf("slot", "step")
 
     def expanded(mean: Node) -> dict[tuple[int, float], Array]:
-        form = powers(variance_at(solution.model, trace.p, Past(trace.read), index, mean), [step])
+        form = powers(variance_at(trace.structure, trace.p, Past(trace.read), index, mean), [step])
         return {key: evaluated(coefficient) for key, coefficient in (form or {}).items()}
 
     def usable(values: Any) -> Array:
         return np.where(active, values, 1.0)
 
     def variance_of(mean: Array) -> Array:
-        return usable(variance_at(solution.model, trace.p, Past(trace.read), index, mean))
+        return usable(variance_at(trace.structure, trace.p, Past(trace.read), index, mean))
 
     if (rounded := variance_of(fitted) <= 0).any():
         # No integral can begin at a root of V, to which a fitted mean may have rounded.
@@ -72,20 +135,20 @@ def integral(solution: Solution, index: int, active: Array) -> Integral:
     variance = variance_of(fitted)
     constants = {"reference": usable(fitted), "precision": 1 / variance}
     if degrees == [2] and np.all(constants["reference"] != 0):
-        return Integral(_square, constants)
+        return _square, constants
     if about_fit and set(about_fit) <= {CONSTANT, (0, 1.0), (0, 2.0)}:
         # V(m + t) = V(m) (1 + first t) (1 + second t)
         total, product = (about_fit.get((0, degree), 0.0) / variance for degree in (1.0, 2.0))
         gap = np.copysign(np.sqrt(total**2 - 4 * product), total)
         first = (total + gap) / 2
         if not np.any(active & (product != 0)) and np.all(usable(total) != 0):
-            return Integral(_linear, constants | {"first": usable(total)})
+            return _linear, constants | {"first": usable(total)}
         if np.all(usable(np.abs(gap) > 1e-4 * np.abs(total)) * usable(product) != 0):
             second = np.where(active, product / first, -1.0)
-            return Integral(_quadratic, constants | {"first": usable(first), "second": second})
+            return _quadratic, constants | {"first": usable(first), "second": second}
     if len(degrees) == 1 and np.all(constants["reference"] != 0):
-        return Integral(_power, constants | {"exponent": np.full((1, 1), degrees[0])})
-    return Integral(_quadrature, constants)
+        return _power, constants | {"exponent": np.full((1, 1), degrees[0])}
+    return _quadrature, constants
 
 
 def _partial_fraction(error: Any, step: Any, slope: Any) -> Any:
