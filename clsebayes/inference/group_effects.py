@@ -1,7 +1,5 @@
 """Each level's own value of the parameters that vary at random, and intervals for their spreads."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
@@ -68,14 +66,14 @@ def _of_factor(solution: Solution, effects: RandomEffects, place: int) -> pd.Dat
 
 
 @np.errstate(all="ignore")
-def spread_limits(solution: Solution, prob: float) -> Iterator[tuple[str, tuple[float, float]]]:
-    """Yield the profile interval of each standard deviation and correlation of the effects.
+def spread_limits(solution: Solution, prob: float) -> dict[str, tuple[float, float]]:
+    """Return the profile interval of each standard deviation and correlation of the effects.
 
     The distances to the limits of a spread's two parts add in squares (Zou and Donner 2008).
     """
     effects, criterion, normal = solution.random, solution.criterion, critical_value(prob, np.inf)
     if effects is None or not solution.converged:
-        return
+        return {}
     assert isinstance(criterion, Marginal)
     known, design = effects.precision, effects.design
     test, carried = (
@@ -85,6 +83,7 @@ def spread_limits(solution: Solution, prob: float) -> Iterator[tuple[str, tuple[
     degrees = dict(zip(known.names, known.most_degrees, strict=True))
     errors = design.carried_spreads(known.carry_over_errors)
     [centres] = design.spreads(known.spreads.trial(None), 0 * effects.carry_over[None])
+    limits = {}
     for name, centre in zip(effects.spread_names, centres, strict=True):
         if name not in solution.names:
             continue
@@ -96,7 +95,8 @@ def spread_limits(solution: Solution, prob: float) -> Iterator[tuple[str, tuple[
             above = np.hypot(high**2 - centre**2, (part + half) ** 2 - part**2)
             low = 0.0 if low == 0 and part <= half else np.sqrt(max(total - below, 0))
             high = np.sqrt(total + above)
-        yield name, (min(low, solution.values[name]), max(high, solution.values[name]))
+        limits[name] = min(low, solution.values[name]), max(high, solution.values[name])
+    return limits
 
 
 def _profile(

@@ -56,7 +56,7 @@ def conf_int(
         solution.require(Feature.GRID if kind == "grid" else Feature.SERIAL)
     if kind == "serial":
         return _serial(solution, prob, cov, replicates, seed)
-    spreads = dict(group_effects.spread_limits(solution, prob))
+    spreads = group_effects.spread_limits(solution, prob)
     lowest, highest = np.array([(each.lower, each.upper) for each in solution.parameters]).T
     estimate = solution.estimate
     critical = critical_value(prob, solution.degrees(cov))

@@ -180,7 +180,7 @@ class Integrated(Marginal):
         ]
         for name in stuck:
             model[every.index(name), every.index(name)] += linear.of([name]).item()
-        if design.linear and search.integrand.is_normal and not design.lagged:
+        if design.additive and search.integrand.is_normal and not design.lagged:
             model[:size], model[:, :size] = 0.0, 0.0
             model[:size, :size] = linear.of(design.names)
         pulls, count = slopes[:size] @ root.T @ scores, linear.sizes[0]

@@ -1,8 +1,9 @@
 """Parameters that vary at random, estimated from the two moments by linearising the mean.
 
 As Lindstrom and Bates (1990) do, each round linearises the mean about every level's own parameters,
-fits the linear mixed model, and moves towards its solution. A linear model needs one round, and is
-fitted by restricted maximum likelihood (REML).
+fits the linear mixed model, and moves towards its solution. Its variances come from restricted
+maximum likelihood (REML) where the effects are additive, as in lme4, and otherwise from maximum
+likelihood, as in nlme.
 """
 
 from collections.abc import Mapping
@@ -217,7 +218,7 @@ class Marginal(Criterion):
         while True:
             model, spreads, settled = self.approximation(point, here, held), self.spreads, True
             if not self.known:
-                spreads, settled = model.maximise(spreads, restricted=design.linear)
+                spreads, settled = model.maximise(spreads, restricted=design.additive)
             fit = model.fit(spreads)
             step = np.where(held, 0.0, fit.coefficients[0])
             out = ((values <= lower) & (step[:count] < 0)) | (
@@ -312,7 +313,7 @@ class Marginal(Criterion):
         """
         here = self.linearise(point)
         model, spreads = self.approximation(point, here), self.spreads
-        if not self.design.linear:
+        if not self.design.additive:
             spreads = model.maximise(spreads, restricted=True).spreads
         return here, model, spreads
 

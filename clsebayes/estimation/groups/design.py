@@ -63,8 +63,11 @@ class Design:
     others
         Those that shape its covariance instead, each with about its standard error. They are the
         variance's own, and those of AR errors.
-    linear, lagged
-        Whether that model is the model itself, and whether the mean reads the response's past.
+    additive, linear
+        Whether the effects only add known multiples of themselves to the mean, so that no mean
+        parameter changes the covariance; and whether the rest of the mean is linear too.
+    lagged
+        Whether the mean reads the response's past.
     carrier, baseline
         The factor whose levels are the paths, and their first values. There may be no such values.
     """
@@ -75,6 +78,7 @@ class Design:
     incidence: Incidence
     names: tuple[str, ...]
     others: Mapping[Parameter, float]
+    additive: bool
     linear: bool
     lagged: bool
     carrier: int

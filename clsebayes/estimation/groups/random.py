@@ -24,8 +24,12 @@ from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.starting.roles import roles_of
+from clsebayes.graph.nodes import leaves
+from clsebayes.graph.record import flattened
 from clsebayes.models import blocks, refusals, varying
+from clsebayes.models.evaluation.moments import differentiated
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.groupings import random_names, spreads_of
 from clsebayes.models.parameter import Parameter
 from clsebayes.reporting.text import counted
@@ -156,7 +160,12 @@ def _design(
     held = problem.fix({parameter.name: 0.0 for parameter in others})
     dynamics = (model._traits.parts.dynamics or model)._structure
     varying_variance = {name.partition("[")[0] for name in held.mean_names} & dynamics.in_variance
-    bounded = any(blocks.scale_name(listed[0]) for listed in members.values())
+    moved = [member for listed in members.values() for member in listed]
+    gradient = differentiated(
+        problem.structure, (), Trace.means, tuple(x.name for x in moved)
+    ).gradient
+    bends = {x.detail for x in leaves(flattened(gradient), "parameter")} & {*held.mean_names}
+    additive = not (varying_variance or bends or any(map(blocks.scale_name, moved)))
     design = Design(
         groupings=groupings,
         members=members,
@@ -164,7 +173,8 @@ def _design(
         incidence=incidence.repeated(problem.response.shape[2]),
         names=held.mean_names,
         others=others,
-        linear=not (varying_variance or bounded or roles_of(held).nonlinear),
+        additive=additive,
+        linear=additive and not roles_of(held).nonlinear,
         lagged=reads_its_past(model),
         carrier=0,
         baseline=Baseline(np.zeros((0, 0, 0)), incidence.levels[0]),

@@ -17,8 +17,10 @@ from clsebayes.estimation.groups.baseline import group_predictors
 from clsebayes.estimation.groups.design import Design
 from clsebayes.estimation.points import Point
 from clsebayes.estimation.problem import Problem
+from clsebayes.graph.record import flattened
 from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.laws import Law
+from clsebayes.models.evaluation.gaps import modelled
 from clsebayes.models.evaluation.stepping import run_forward
 from clsebayes.models.evaluation.terms import Array, align
 
@@ -61,16 +63,27 @@ def _gradient_after(design: Design, problem: Problem, point: Point, moves: Array
     block = equations.mean_block(problem, point, ())
     moves = moves.reshape(-1, *problem.response.shape[1:]) / whitening.diagonal_of(block.whitener)
     errors = problem.response - np.stack(block.trace.means(), axis=-1) + np.nan_to_num(moves)
-    named = {f"<error of {mean}>": errors[..., at] for at, mean in enumerate(structure.means)}
+    named = {}
+    for at, name in enumerate(structure.response):
+        # The errors move so little that a transform need not be inverted beyond its slope.
+        observed = terms.inputs[name, 0]
+        step = 1e-6 * np.where(observed != 0, observed, 1.0)
+        moved = modelled(structure, {**terms.inputs, (name, 0): observed + step})[at]
+        named[f"<slope {at}>"] = (moved - terms.responses[at]) / step
+        named[f"<error {at}>"] = errors[..., at]
 
     def draw(p: Values, d: Past, rng: Generator) -> list[Array]:
-        return [d[mean] + p[name] for mean, name in zip(structure.means, named, strict=True)]
+        observed = [d[name][0] for name in structure.response]
+        now = flattened(structure.transform(d)) if structure.transform else observed
+        return [
+            observed[at] + (d[mean] + p[f"<error {at}>"] - now[at]) / p[f"<slope {at}>"]
+            for at, mean in enumerate(structure.means)
+        ]
 
     presample = {name: block.trace.presample(name) for name in structure.remembered}
-    values, law = {**problem.fixed, **point, **named}, Law("given errors", draw=draw)
-    paths = run_forward(
-        structure, terms, values, presample, law, np.random.default_rng(0), len(moves)
-    )
+    values, rng = {**problem.fixed, **point, **named}, np.random.default_rng(0)
+    law = Law("given errors", draw=draw, untransformed=True)
+    paths = run_forward(structure, terms, values, presample, law, rng, len(moves))
     again = align(structure, replace(terms.observations, columns=paths), terms.inputs)
     block = equations.mean_block(replace(problem, terms=again), point, design.names)
     return flat(whitening.apply(block.whitener, block.gradient))

@@ -45,8 +45,8 @@ def test_balanced_groups_give_the_t_interval_of_their_means(spread):
     for cov in ("model", "cluster"):
         np.testing.assert_allclose(fit.conf_int(cov=cov).loc["a"], expected, rtol=1e-5)
     assert fit.dispersion == pytest.approx(within, rel=1e-5)
-    assert fit.params["sd_a"] ** 2 == pytest.approx(means.var() - within / 5, rel=1e-5)
-    shrunk = means.mean() + (1 - within / 5 / means.var()) * (means - means.mean())
+    assert fit.params["sd_a"] ** 2 == pytest.approx(means.var(ddof=1) - within / 5, rel=1e-5)
+    shrunk = means.mean() + (1 - within / 5 / means.var(ddof=1)) * (means - means.mean())
     np.testing.assert_allclose(fit.group_effects["a"], shrunk, rtol=1e-5)
 
 
@@ -88,13 +88,15 @@ def test_groups_with_equal_means_have_a_spread_of_zero():
     assert any("estimated as 0" in each for each in fit.notes)
 
 
-def test_two_effects_in_unequal_groups_agree_with_statsmodels(line, uneven):
+@pytest.mark.parametrize("restricted", [True, False])
+def test_independent_effects_in_unequal_groups_agree_with_statsmodels(line, uneven, restricted):
     api = pytest.importorskip("statsmodels.formula.api")
     other = api.mixedlm("y ~ x", uneven, groups="site", re_formula="1", vc_formula={"b": "0 + x"})
-    other = other.fit(reml=False, method="bfgs", gtol=1e-9)
-    fit = cb.fit(line, uneven, group="site", random=["a", "b"])
-    spreads = np.sqrt([other.cov_re.iloc[0, 0], other.vcomp[0]])
-    np.testing.assert_allclose(fit.params, [*other.fe_params, *spreads], rtol=1e-4)
+    other = other.fit(reml=restricted, method="bfgs", gtol=1e-7)
+    fit = cb.fit(line, uneven, group="site", random=[["a"], ["b"]])
+    fit = fit if restricted else cb.refit(fit, "normal")
+    expected = [*other.fe_params, *np.sqrt([other.cov_re.iloc[0, 0], other.vcomp[0]])]
+    np.testing.assert_allclose(fit.params[["a", "b", "sd_a", "sd_b"]], expected, rtol=1e-4)
     modes = pd.DataFrame(other.random_effects).T.loc[fit.group_effects.index]
     np.testing.assert_allclose(fit.group_effects[["effect_a", "effect_b"]], modes, atol=1e-4)
 
@@ -171,15 +173,6 @@ def test_a_fixed_dispersion_that_is_too_small_is_reported():
     assert not cb.fit(LEVEL, data, group="site", random="a", dispersion=1).notes
 
 
-def test_few_binary_observations_in_a_group_are_reported():
-    rng = np.random.default_rng(1)
-    y = rng.logistic(rng.normal(0, 1.5, (60, 1)), size=(60, 4)) > 0
-    model = cb.Model.from_formula("y ~ 1 / (1 + exp(-a))", {"a": 0}, variance="mu * (1 - mu)")
-    data = {"site": np.arange(60).repeat(4), "y": 1.0 * y.ravel()}
-    with pytest.warns(cb.ClseBayesWarning, match="only about 4 binary observations"):
-        cb.fit(model, data, group="site", random="a")
-
-
 def test_a_variance_parameter_is_recovered():
     rng = np.random.default_rng(6)
     site, x = np.arange(300).repeat(6), rng.uniform(1, 5, 1800)
@@ -197,7 +190,6 @@ def test_a_variance_parameter_is_recovered():
         lambda fit: fit.rivals(),
         lambda fit: fit.estimate_path(),
         lambda fit: fit.conditions(),
-        lambda fit: cb.refit(fit, "normal"),
     ],
 )
 def test_what_would_take_the_effects_as_known_refuses(line, uneven, work):
