@@ -1,6 +1,7 @@
 """`Fit.plot_forecast`: the end of the data, and nested bands of what may follow."""
 
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,23 +19,26 @@ _LEAST_PAST = 30
 def plot(solution: Solution, runs: Iterable[Paths], probs: Sequence[float], groups: Any) -> Any:
     """Return a panel for each response of each of `groups`, or of the first twelve."""
     observations = solution.problem.terms.observations
-    labels = [None] if observations.groups is None else list(observations.groups.labels)
-    shown = labels[:_MOST_GROUPS]
-    if groups is not None:
+    if groups is None:
+        kept = {run.future.group: run for run in islice(runs, _MOST_GROUPS)}
+        shown = list(kept)
+    else:
         shown = list(groups) if isinstance(groups, list | range | np.ndarray) else [groups]
-        for each in shown or [""]:
-            check_choice("group", each, filter(lambda x: x is not None, labels))
-    kept = {label: run for label, run in zip(labels, runs, strict=True) if label in shown}
+        kept = {run.future.group: run for run in runs if run.future.group in shown}
+        known = [] if observations.groups is None else [*observations.groups.labels, *kept]
+        for label in shown or [""]:
+            if label not in kept:
+                check_choice("group", label, [each for each in known if each != label])
     responses = list(enumerate(solution.model.response))
     count = len(shown) * len(responses)
     figure, axes = figures.grid(count, size=(6.5, 3.5) if count == 1 else (3.6, 2.6))
     panels = ((label, *each) for label in shown for each in responses)
     for axis, (label, index, name) in zip(axes, panels, strict=True):
         future, drawn = kept[label].future, kept[label].drawn[index]
-        rows = np.flatnonzero(observations.path == labels.index(label))
+        rows = np.flatnonzero(observations.path == future.path)
         rows = rows[~np.isnan(observations.columns[name][0, rows])]
         rows = rows[-max(_LEAST_PAST, 3 * len(future.axis)) :]
-        steps = observations.step[rows] - observations.step[rows[-1]]
+        steps = observations.step[rows] - observations.step[rows].max(initial=0)
         past = figures.drawable(observations.time.axis[rows], steps)
         ahead = figures.drawable(future.axis, np.arange(1, len(future.axis) + 1))
         if future.axis.name == STEPS_AHEAD:

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from clsebayes import limits
+from clsebayes.data.time.index import joined
 from clsebayes.errors import (
     ClseBayesWarning,
     LimitError,
@@ -18,13 +19,13 @@ from clsebayes.errors import (
     check_count,
     check_prob,
 )
-from clsebayes.estimation import residuals, whitening
+from clsebayes.estimation import whitening
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.flags import SEARCHED, UNBOUNDED, UNDETERMINED, flags_of
-from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.solution import Solution, once_each
 from clsebayes.forecasting import effects, posterior, ranges
 from clsebayes.forecasting.future import Future, futures
-from clsebayes.forecasting.noise import noise_law
+from clsebayes.forecasting.noise import dispersions, noise_law
 from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation import moments
@@ -38,6 +39,7 @@ _MEMORY = 200
 
 _REDRAWS = 10
 _COLUMNS = ("mean", "sd", "median", "lower", "upper")
+_trace = once_each(Solution.trace)
 
 
 class Request(NamedTuple):
@@ -61,15 +63,19 @@ class Paths(NamedTuple):
 
 def forecast(solution: Solution, request: Request, prob: float) -> pd.DataFrame:
     """Do the work of `Fit.forecast`."""
-    observations, tables = solution.problem.terms.observations, []
-    names = [observations.sources[each] for each in solution.model.response]
+    observations, tables, futures = solution.problem.terms.observations, [], []
     for future, drawn, means in run(solution, request, [prob]):
-        parts = [_table(*each, prob, future.labels) for each in zip(drawn, means, strict=True)]
-        tables.append(parts[0] if len(parts) == 1 else pd.concat(parts, axis=1, keys=names))
-    if observations.groups is None:
-        return tables[0]
-    labels = observations.groups.labels
-    return pd.concat(tables, keys=labels, names=[labels.name])
+        tables.append(np.hstack([_table(*each, prob) for each in zip(drawn, means, strict=True)]))
+        futures.append((future.group, future.labels))
+    names = [observations.sources[name] for name in solution.model.response]
+    columns = pd.MultiIndex.from_product([names, _COLUMNS]) if len(names) > 1 else _COLUMNS
+    groups, (first, *later) = zip(*futures, strict=True)
+    index = first
+    if observations.groups is not None:
+        index = first.append(later)
+        labels = pd.Index(groups, name=observations.groups.labels.name).repeat(request.steps)
+        index = joined([labels, *map(index.get_level_values, range(index.nlevels))])
+    return pd.DataFrame(np.vstack(tables), index, columns)
 
 
 def run(solution: Solution, request: Request, probs: Sequence[float]) -> Iterator[Paths]:
@@ -100,21 +106,24 @@ def run(solution: Solution, request: Request, probs: Sequence[float]) -> Iterato
         raise OptionError("A posterior has its own spread, so it takes no cov. Calibrate it.")
     else:
         sampled = posterior.draw(solution, tree, draws, rng)
-        solution, values, scale, _ = sampled
-    for group, future in enumerate(futures(problem, steps, covariates, memory)):
+        solution, values, scale, *_ = sampled
+    for future in futures(solution, steps, covariates, memory):
         with np.errstate(all="ignore"):
-            if sampled:
-                own: Mapping[str, Array] = sampled.of_group(group)
-            else:
-                own = effects.of_group(solution, group, values, scale, rng)
+            own = values
+            if solution.random:
+                if sampled:
+                    errors = sampled.errors_of(future.levels, rng)
+                else:
+                    errors = effects.errors_of(solution, future.levels, values, scale, rng)
+                own = effects.with_errors(solution.random, values, errors, future.known)
             paths = Paths(future, *_run(solution, future, own, scale, rng))
         yield paths
 
 
-def _table(drawn: Array, mean: Array, prob: float, times: pd.Index) -> pd.DataFrame:
+def _table(drawn: Array, mean: Array, prob: float) -> Array:
     levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
     quantiles = np.quantile(drawn, levels, axis=0, method="inverted_cdf")
-    return pd.DataFrame(np.column_stack([mean, drawn.std(axis=0), *quantiles]), times, _COLUMNS)
+    return np.column_stack([mean, drawn.std(axis=0), *quantiles])
 
 
 def _draw_parameters(
@@ -154,6 +163,9 @@ def _draw_parameters(
     root = errors[:, None] * vectors * np.sqrt(np.maximum(spectrum, 0))
     centre = np.array([solution.values[name] for name in solution.names])
     lower, upper = np.array([(each.lower, each.upper) for each in solution.parameters]).T
+    # No run reads a spread, so its bounds must not bend the other draws.
+    spreads = np.isin(solution.names, solution.random.spread_names if solution.random else ())
+    lower[spreads], upper[spreads] = -np.inf, np.inf
 
     # Opposite pairs leave no Monte Carlo error in a mean that is linear in the parameters.
     half = -(-draws // 2)
@@ -218,7 +230,7 @@ def _presample(solution: Solution, future: Future, values: Mapping[str, Array]) 
     """Return the state before the first of the future's terms, and after a gap among them."""
     if not (remembered := solution.structure.remembered):
         return {}
-    terms, traced = solution.problem.terms, solution.trace()
+    terms, traced = solution.problem.terms, _trace(solution)
     first, bridges = future.first, future.terms.timeline.bridges if future.terms.timeline else {}
     carried = {
         name: np.broadcast_to(traced.read(name, 0), (1, len(terms)))[0, first - 1]
@@ -249,7 +261,7 @@ def _screen(
     mean, variance = moments_at(values, len(scale))
     centre, stated = moments_at(solution.values, 1)
     usable = np.broadcast_to(stated > 0, centre.shape)[0]
-    noise = stated * np.diagonal(residuals.noise(solution)[1])
+    noise = stated * np.diagonal(dispersions(solution))
     misfit = ((mean - centre) ** 2 / noise)[:, usable].mean(axis=1)
     ratio = np.broadcast_to(variance / stated, mean.shape)[:, usable]
     sound = (ratio > 0).all(axis=1) & (ratio.mean(axis=1) < 100)

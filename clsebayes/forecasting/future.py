@@ -1,6 +1,6 @@
 """The end of each path with future rows after it, ready to be run forward."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +12,11 @@ from clsebayes.data.series.upcoming import Upcoming
 from clsebayes.data.time.index import STEPS_AHEAD, Rows, TimeIndex
 from clsebayes.data.time.spacing import ticks_of
 from clsebayes.errors import DataError, OptionError
+from clsebayes.estimation.groups.effects import RandomEffects
 from clsebayes.estimation.problem import Problem
+from clsebayes.estimation.residuals import own_lags
+from clsebayes.estimation.solution import Solution
+from clsebayes.forecasting.effects import NEW
 from clsebayes.models.blocks import effect_covariate
 from clsebayes.models.evaluation.gaps import counts_steps
 from clsebayes.models.evaluation.terms import Array, Terms, align
@@ -29,6 +33,10 @@ class Future(NamedTuple):
         The place of the first term among those of the fit.
     labels, axis
         The times of the future rows: as the data label theirs, and as one value each to draw.
+    group, path
+        The label of the group, if the data have any, and its place among them or `NEW`.
+    levels
+        Those of each factor of random effects, likewise, on (factor, step or 1).
     """
 
     terms: Terms
@@ -36,29 +44,90 @@ class Future(NamedTuple):
     first: int
     labels: pd.Index
     axis: pd.Index
+    group: Hashable
+    path: int
+    levels: Array
 
 
-def futures(problem: Problem, steps: int, covariates: object, memory: int) -> Iterator[Future]:
-    """Yield the future of each path, with about `memory` terms of its past."""
+def futures(solution: Solution, steps: int, covariates: object, memory: int) -> Iterator[Future]:
+    """Yield the future of each path, or of the groups that `covariates` name, old or new.
+
+    Each has about `memory` terms of its past. A new group borrows the times of the first.
+    """
+    problem, effects = solution.problem, solution.random
     model, observations = problem.model, problem.terms.observations
     last, factors = _last_observed(problem), list(model._traits.by.values())
-    made = {*model.response, *(factor.covariate for factor in factors)}
+    random = [grouping.factor for grouping in problem.estimator.random if grouping.factor]
+    made = {*model.response, *(factor.covariate for factor in (*factors, *random))}
     made |= {effect_covariate(name) for name in (*model.names, *model._traits.by)}
     names = [name for name in observations.columns if name not in made]
     in_steps = counts_steps(model._structure, problem.estimator.reads)
-    time, given = Upcoming(observations, last, steps, names, factors, in_steps).read(covariates)
-    # What never changes within a group describes it, as its treatment does.
-    grouped = observations.groups is not None and len(last) < len(observations.step)
-    known = foreseen(observations, time, model.response, constants=grouped)
-    columns = {name: values[0] for name, values in known.items()} | given
+    groups, paths = observations.time.path_labels, np.arange(len(last))
+    upcoming = Upcoming(observations, last, steps, names, factors, random, in_steps, groups)
+    if groups is not None and (named := upcoming.named_groups(covariates)) is not None:
+        paths = groups.get_indexer(named)
+        if own_lags(solution) or model._structure.remembered:
+            named, paths = _with_a_past(named, paths, isinstance(covariates, pd.DataFrame))
+        upcoming = replace(upcoming, last=last[np.maximum(paths, 0)], groups=named)
+    time, given = upcoming.read(covariates)
+    by_row = paths.repeat(steps)
+    columns = _known(problem, time, by_row) | given
+    levels = np.zeros((0, len(by_row)), dtype=int)
+    if effects:
+        levels, columns = _with_effects(effects, by_row, columns)
     labels, axis = time.labels if time.groups is None else time.labels.droplevel(0), time.axis
     if time.groups is not None and time.calendar is None and not in_steps:
-        labels = axis = pd.Index(time.step - observations.step[last][time.path], name=STEPS_AHEAD)
-    for path, row in enumerate(last):
-        ahead = slice(path * steps, (path + 1) * steps)
+        labels = axis = pd.Index(np.arange(len(by_row)) % steps + 1, name=STEPS_AHEAD)
+    titles = [None] if upcoming.groups is None else upcoming.groups
+    for at, (row, group, path) in enumerate(zip(upcoming.last, titles, paths, strict=False)):
+        ahead = slice(at * steps, (at + 1) * steps)
         own = {name: values[ahead] for name, values in columns.items()}
-        terms, first = _extend(problem, row, steps, own, memory)
-        yield Future(terms, len(terms) - steps, first, labels[ahead], axis[ahead])
+        terms, first = _extend(problem, row, steps, own, memory * (path != NEW))
+        chosen = levels[:, ahead]
+        chosen = chosen[:, :1] if (chosen == chosen[:, :1]).all() else chosen
+        known = len(terms) - steps
+        yield Future(terms, known, first, labels[ahead], axis[ahead], group, int(path), chosen)
+
+
+def _with_a_past(named: pd.Index, paths: Rows, in_table: bool) -> tuple[pd.Index, Rows]:
+    """Refuse new groups. A table may hold them beside old ones, as it may other times."""
+    if (paths == NEW).sum() > (len(paths) - 1) * in_table:
+        raise OptionError(
+            f"The model goes on from its own past, and the data have none for "
+            f"{named.tolist()[paths.argmin()]!r:.80}. Add its rows and fit again, or simulate it."
+        )
+    return named[paths != NEW], paths[paths != NEW]
+
+
+def _known(problem: Problem, time: TimeIndex, paths: Rows) -> dict[str, Array]:
+    """Return the covariates that the times settle, and for an old group those that never change."""
+    observations, responses = problem.terms.observations, problem.model.response
+    time = replace(time, path=np.maximum(paths, 0))
+    known = {name: x[0] for name, x in foreseen(observations, time, responses, False).items()}
+    if observations.groups is not None and observations.path[-1] + 1 < len(observations.step):
+        for name, values in foreseen(observations, time, responses).items():
+            known.setdefault(name, np.where(paths == NEW, np.nan, values[0]))
+    return known
+
+
+def _with_effects(
+    effects: RandomEffects, paths: Rows, columns: Mapping[str, Array]
+) -> tuple[Array, dict[str, Array]]:
+    """Return each factor's level at each row, and `columns` with the estimated effects of those."""
+    design, levels, columns = effects.design, [], dict(columns)
+    total = np.zeros((len(paths), design.incidence.width))
+    for grouping, places, modes in zip(
+        design.groupings, design.incidence.places, effects.modes, strict=True
+    ):
+        own = paths
+        if grouping.factor:
+            own = columns.get(grouping.factor.covariate, np.full(len(paths), np.nan))
+            own = np.nan_to_num(own, nan=NEW).astype(int)
+            columns[grouping.factor.covariate] = own.astype(float)
+        total[:, places] += modes[own] * (own != NEW)[:, None]
+        levels.append(own)
+    columns |= dict(zip(map(effect_covariate, design.members), total.T, strict=True))
+    return np.array(levels), columns
 
 
 def _last_observed(problem: Problem) -> Rows:

@@ -7,12 +7,28 @@ from numpy.random import Generator
 
 from clsebayes.estimation import residuals
 from clsebayes.estimation.criteria.likelihood import Likelihood, law_start
-from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.solution import Solution, once_each
 from clsebayes.forecasting import ranges
 from clsebayes.graph.scope import Past, Values, present
 from clsebayes.inference import resampling
 from clsebayes.models.distributions.laws import Law, lower_root
 from clsebayes.models.evaluation.terms import Array
+
+
+@once_each
+def dispersions(solution: Solution) -> Array:
+    """Return the dispersion as a matrix on the responses."""
+    return residuals.noise(solution)[1]
+
+
+@once_each
+def _own_scheme(solution: Solution) -> resampling.Scheme:
+    return resampling.choose(solution, "model")
+
+
+@once_each
+def _law_start(solution: Solution) -> dict[str, Array]:
+    return law_start(Likelihood(solution.problem, solution.model.law()), solution.point)
 
 
 def noise_law(solution: Solution, scale: Array) -> tuple[Law, dict[str, Any]]:
@@ -27,16 +43,16 @@ def noise_law(solution: Solution, scale: Array) -> tuple[Law, dict[str, Any]]:
     model, problem = solution.model, solution.problem
     default = model.law()
     if default.untransformed:
-        source = resampling.choose(solution, "model")
+        source = _own_scheme(solution)
         return source.law, dict(source.values)
     # These would not follow the estimated dispersion, or would leave the response's range.
     by_moments = default.name.partition("(")[0] in ("normal", "binomial-proportion")
     if model.given is not None or not (default.discrete or by_moments):
-        return default, _law_values(solution, default, scale)
+        return default, _law_values(solution, scale)
 
     positive, counts = ranges.kind_of(solution)
     marginal = ranges.marginal(solution)
-    dispersion = residuals.noise(solution)[1]
+    dispersion = dispersions(solution)
     mixing = lower_root(dispersion.tolist(), len(dispersion))
 
     def draw(p: Values, d: Past, rng: Generator) -> list[Any]:
@@ -62,9 +78,9 @@ def noise_law(solution: Solution, scale: Array) -> tuple[Law, dict[str, Any]]:
     return Law("with the fitted moments", draw=draw, discrete=counts), {}
 
 
-def _law_values(solution: Solution, law: Law, scale: Array) -> dict[str, Any]:
+def _law_values(solution: Solution, scale: Array) -> dict[str, Any]:
     """Return moment estimates of the law's own parameters, and the fit's dispersion among them."""
-    values = law_start(Likelihood(solution.problem, law), solution.point)
+    values = dict(_law_start(solution))
     if "dispersion" in values:
         values["dispersion"] = scale * solution.dispersion
     return values

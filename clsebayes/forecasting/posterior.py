@@ -8,29 +8,36 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.errors import DataError, OptionError
+from clsebayes.estimation.groups.effects import FactorEffects
+from clsebayes.estimation.groups.spreads import symmetric_root
 from clsebayes.estimation.solution import Solution
-from clsebayes.forecasting.effects import noise_degrees
+from clsebayes.forecasting.effects import NEW, noise_degrees
 from clsebayes.inference.draws import coordinate, draws_of, labelled, posterior_of
-from clsebayes.models.blocks import constrained, unconstrained
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.groupings import Grouping
 
 
 class Drawn(NamedTuple):
-    """Draws on (draw, 1) by name, phi over its estimate, and the fit with the posterior's law."""
+    """Draws on (draw, 1) by name, phi over its estimate, and the fit with the posterior's law.
+
+    For each factor of random effects there are draws of its `effects`, on (draw, level, effect),
+    and of their covariance's `roots`.
+    """
 
     solution: Solution
     values: dict[str, Array]
     scale: Array
-    effects: Mapping[str, Array]
+    effects: list[Array]
+    roots: list[Array]
 
-    def of_group(self, group: int) -> dict[str, Array]:
-        """Return the values in one group. The solution's problem adds its estimated effects."""
-        random, own = self.solution.random, dict(self.values)
-        for at, (name, listed) in enumerate(random.members.items() if random else ()):
-            assert random is not None
-            move = self.effects[name][:, group, None] - random.modes[group, at]
-            own |= {x.name: constrained(x, unconstrained(x, own[x.name]) + move) for x in listed}
-        return own
+    def errors_of(self, levels: Array, rng: Generator) -> list[Array]:
+        """Do what `effects.errors_of` does, from the posterior."""
+        assert self.solution.random is not None
+        errors, modes = [], self.solution.random.modes
+        for row, draws, root, estimate in zip(levels, self.effects, self.roots, modes, strict=True):
+            new = np.matvec(root, rng.standard_normal(root.shape[:2]))[:, None]
+            errors.append(np.where(row[:, None] == NEW, new, draws[:, row] - estimate[row]))
+        return errors
 
 
 def draw(solution: Solution, tree: Any, draws: int, rng: Generator) -> Drawn:
@@ -57,8 +64,8 @@ def draw(solution: Solution, tree: Any, draws: int, rng: Generator) -> Drawn:
     own = [each for each in (law.parameters if law else ()) if each.name in known]
     sampled = [*(each for each in model.parameters if each.name not in fixed), *own]
     needed = [each.name for each in sampled]
-    if random := solution.random:
-        needed += [f"effect_{x}[{label}]" for x in random.members for label in _text(random.labels)]
+    factors = solution.random.factors if solution.random else []
+    needed += [name for factor in factors for name in np.ravel(_effect_names(factor)).tolist()]
     if missing := [name for name in needed if name not in known]:
         raise OptionError(
             f"The posterior has no draws of {missing[0]!r}. A forecast needs each of the fit's "
@@ -77,15 +84,25 @@ def draw(solution: Solution, tree: Any, draws: int, rng: Generator) -> Drawn:
     elif law is not None:
         values.setdefault("dispersion", np.full((1, 1), dispersion))
     values |= {each.name: known[each.name].reshape(-1, 1)[rows] for each in sampled}
-    effects = {
-        name: np.stack(
-            [known[f"effect_{name}[{x}]"].ravel()[rows] for x in _text(random.labels)], 1
-        )
-        for name in (random.members if random else ())
-        if random
-    }
-    return Drawn(replace(solution, law=law), values, scale, effects)
+    effects = [
+        np.transpose([[known[x].ravel()[rows] for x in names] for names in _effect_names(factor)])
+        for factor in factors
+    ]
+    spreads = solution.random.spread_names if solution.random else ()
+    drawn = values | {name: known[name].reshape(-1, 1)[rows] for name in spreads if name in known}
+    roots = [_roots(factor.grouping, drawn, draws) for factor in factors]
+    return Drawn(replace(solution, law=law), values, scale, effects, roots)
 
 
-def _text(labels: Any) -> list[str]:
-    return [str(each) for each in coordinate(labels)]
+def _effect_names(factor: FactorEffects) -> list[list[str]]:
+    """Return the name of each effect at each level."""
+    labels, titled = coordinate(factor.labels), factor.grouping.titled
+    return [[f"{titled(f'effect_{name}')}[{label}]" for label in labels] for name in factor.members]
+
+
+def _roots(grouping: Grouping, values: Mapping[str, Array], draws: int) -> Array:
+    correlations = np.tile(np.eye(len(grouping.names)), (draws, 1, 1))
+    for name, (i, j) in grouping.correlations.items():
+        correlations[:, i, j] = correlations[:, j, i] = values[name][:, 0]
+    spreads = np.hstack(np.broadcast_arrays(*(values[name] for name in grouping.spreads)))
+    return spreads[:, :, None] * symmetric_root(correlations)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from clsebayes.estimation.likelihood.quasi import variance_at
-from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.solution import Solution, once_each
 from clsebayes.graph.scope import Past, Values
 from clsebayes.inference import resampling
 from clsebayes.models.evaluation.terms import Array
@@ -21,6 +21,7 @@ _NEAR_ZERO = 3
 """Within so many standard deviations of 0, a normal distribution would leave the counts' range."""
 
 
+@once_each
 def kind_of(solution: Solution) -> tuple[bool, bool]:
     """Say whether the responses are never negative, and whether they are counts."""
     model, response = solution.model, solution.problem.response
@@ -37,6 +38,7 @@ def _signed(model: Model) -> bool:
     return bool(model.laws) and model.law().name in ("normal", "student-t")
 
 
+@once_each
 def observed_range(solution: Solution) -> tuple[float, float]:
     """Return the range of data that are counts, unless the model names a signed distribution.
 
@@ -50,6 +52,7 @@ def observed_range(solution: Solution) -> tuple[float, float]:
     return 0.0, 1.0 if observed.max() == 1 and not any(kind_of(solution)) else np.inf
 
 
+@once_each
 def marginal(solution: Solution) -> Marginal | None:
     """Return how to draw one response, or None where its range is not known to have an end.
 

@@ -155,8 +155,8 @@ def test_each_group_gets_its_own_future_rows(columns):
         fit.forecast(2, covariates={"x": values}, **QUICK),
     )
     if "site" in columns:
-        with pytest.raises(OptionError, match="one row for b 2010"):
-            fit.forecast(2, covariates=future[::2])
+        only = fit.forecast(2, covariates=future[::2], **QUICK)
+        assert only.index.tolist() == [("a", 2010), ("a", 2011)]
 
 
 def test_a_holiday_among_the_future_rows_is_passed_over():

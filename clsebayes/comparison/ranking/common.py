@@ -99,7 +99,7 @@ class Candidate:
         whole, variance = np.ones((len(mean), len(solution.problem.terms))), np.empty(mean.shape)
         for index in range(mean.shape[2]):
             whole[:, self.places] = mean[..., index]
-            by_term = variance_at(solution.model, trace.p, Past(trace.read), index, whole)
+            by_term = variance_at(solution.structure, trace.p, Past(trace.read), index, whole)
             variance[..., index] = np.broadcast_to(by_term, whole.shape)[:, self.places]
         return variance
 

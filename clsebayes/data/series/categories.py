@@ -50,8 +50,11 @@ class Factor:
         """The name under which a model reads the positions."""
         return f"level of {self.name}"
 
-    def positions(self, values: Any, describe: Callable[[int], str]) -> NDArray[np.float64]:
-        """Return the position of each of `values` among the levels, and NaN for a missing one."""
+    def positions(self, values: Any, describe: Callable[[int], str] | None) -> NDArray[np.float64]:
+        """Return the position of each of `values` among the levels, and NaN for a missing one.
+
+        Another label is an error that `describe` places, or without that it counts as missing.
+        """
         codes, distinct = pd.factorize(pd.Index(values))
         places = {level: float(at) for at, level in enumerate(self.levels)}
         texts = [show(label) for label in distinct]
@@ -61,12 +64,12 @@ class Factor:
             spelt = numbers[~numbers.index.duplicated(keep=False)]
             texts = [spelt.get(label, show(label)) for label in distinct]
         for code, text in enumerate(texts):
-            if text not in places:
+            if describe and text not in places:
                 raise DataError(
                     f"{self.name!r} is {text!r:.80} on {describe(int(np.argmax(codes == code)))}, "
                     f"a level for which the model has no parameter. {suggestion(text, places)}"
                 )
-        return np.array([*(places[text] for text in texts), np.nan])[codes]
+        return np.array([*(places.get(text, np.nan) for text in texts), np.nan])[codes]
 
 
 def listed_columns(given: Any, option: str) -> list[Any]:

@@ -28,8 +28,9 @@ _Values = NDArray[np.float64]
 class Upcoming:
     """The `steps` rows that follow the row `last` of each path of the `past`.
 
-    The user may give the model's `covariates` and `factors`. With `in_steps` the rows must be the
-    very next steps; without, the user may choose other times.
+    The user may give the model's `covariates` and `factors`, and the factors of random effects,
+    whose labels may be new. With `in_steps` the rows must be the very next steps; without, the user
+    may choose other times. `groups` are the labels of the paths to come.
     """
 
     past: Observations
@@ -37,7 +38,9 @@ class Upcoming:
     steps: int
     covariates: Sequence[str]
     factors: Sequence[Factor]
+    random: Sequence[Factor]
     in_steps: bool
+    groups: pd.Index | None
 
     def read(self, given: object) -> tuple[TimeIndex, dict[str, _Values]]:
         """Return the index of the rows, path by path, and the columns that are `given` for them."""
@@ -66,7 +69,36 @@ class Upcoming:
     def _index(self, times: pd.Index | None = None, spacing: Spacing | None = None) -> TimeIndex:
         own = replace(self.past.time, spacing=spacing or self.past.time.spacing)
         ahead = np.tile(np.arange(1, self.steps + 1), len(self.last))
-        return own.shifted(self.last.repeat(self.steps), ahead, times)
+        index = own.shifted(self.last.repeat(self.steps), ahead, times)
+        return replace(index, path=np.arange(len(ahead)) // self.steps, path_labels=self.groups)
+
+    def named_groups(self, given: object) -> pd.Index | None:
+        """Return the groups that `given` asks for. Those of a table go in the data's order."""
+        if self.groups is None or not isinstance(given, Mapping | pd.DataFrame):
+            return None
+        frame = given
+        if isinstance(given, Mapping):
+            named = {name: np.ravel(given[name]) for name in self._group_columns if name in given}
+            frame = pd.DataFrame(
+                dict(zip(named, np.broadcast_arrays(*named.values()), strict=True))
+            )
+        labels, paths = self._labels(table := Table(frame)), self._paths(table)
+        if labels is None or paths is None or not len(labels):
+            return None
+        chosen = np.where(paths < 0, labels.to_numpy(object), self.groups.to_numpy(object)[paths])
+        if frame is given:
+            chosen = chosen[np.argsort(paths % (len(self.groups) + 1), kind="stable")]
+        return pd.Index(pd.unique(chosen).tolist(), name=self.groups.name)
+
+    @property
+    def _group_columns(self) -> list[str]:
+        name = "" if self.groups is None else str(self.groups.name)
+        return [name, *name.split(", ")] * bool(name)
+
+    def _labels(self, table: Table) -> pd.Index | None:
+        names = self._group_columns
+        places = self._places(names[:1], table) or self._places(names[1:], table)
+        return table.together(places) if places else None
 
     def _tables(self, given: object) -> list[tuple[Table, bool]]:
         """Return what is given as tables, and whether each is laid out as the forecast's rows."""
@@ -76,11 +108,15 @@ class Upcoming:
             raise OptionError("Give the future covariates by name, as in covariates={'x': values}.")
         calendar, paths = self.past.time.calendar, len(self.last)
         known = [*self.covariates, *(self.past.sources[name] for name in self.covariates)]
-        known += [name for factor in self.factors for name in factor.columns]
+        known += [name for factor in (*self.factors, *self.random) for name in factor.columns]
         known += [str(name) for name in calendar.names] if calendar else []
         plain, labelled = {}, []
         for name, values in given.items():
-            if name not in known:
+            if name in self._group_columns:
+                if name not in known:
+                    continue
+                values = np.reshape(values, (-1, 1))
+            elif name not in known:
                 nearest = suggestion(name, known)
                 raise OptionError(f"The model reads no covariate {name!r}. {nearest}")
             if is_xarray(values, "DataArray") and len(values.indexes) == values.ndim > 0:
@@ -124,9 +160,10 @@ class Upcoming:
                 )
             values = days.values if days else values
             columns[name] = as_numbers(values, source, describe, table.decimal)
-        for factor in self.factors:
+        for factor in (*self.random, *self.factors):
             if places := self._places(factor.columns, table):
-                columns[factor.covariate] = factor.positions(table.together(places), describe)
+                strict = describe if factor in self.factors else None
+                columns[factor.covariate] = factor.positions(table.together(places), strict)
         return columns
 
     def _clock(self, table: Table, first: int = 0) -> list[pd.Index]:
@@ -178,13 +215,9 @@ class Upcoming:
 
     def _paths(self, table: Table) -> Rows | None:
         """Return the path of each row of a table (-1 if the data lack it), if it names groups."""
-        groups = self.past.groups
-        if groups is None:
+        own, labels = self.groups, self._labels(table)
+        if own is None or labels is None:
             return None
-        name = str(groups.labels.name)
-        if not (places := self._places([name], table) or self._places(name.split(", "), table)):
-            return None
-        labels, own = table.together(places), groups.labels
         if labels.dtype.kind in "if" and own.dtype.kind == "O":
             # The number 0.5 stands for a group that a file wrote as 0.50.
             own = pd.Index(pd.to_numeric(np.asarray(own), errors="coerce"))

@@ -158,6 +158,10 @@ class RandomEffects:
 
     def covariance_of(self, chosen: Sequence[tuple[int, int, int]]) -> Array:
         """Return that of some effects given the data, each named by factor, level and effect."""
+        if len(self.modes) == 1:
+            _, levels, places = np.transpose(chosen)
+            own = self.factors[0].covariances[levels[:, None], places[:, None], places]
+            return own * (levels[:, None] == levels)
         units = [np.zeros((len(chosen), *modes.shape)) for modes in self.modes]
         for row, (factor, level, effect) in enumerate(chosen):
             units[factor][row, level, effect] = 1.0

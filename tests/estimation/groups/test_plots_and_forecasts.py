@@ -85,3 +85,51 @@ def test_what_describes_a_group_lasts_into_its_future(uneven):
     own, p = data.groupby("site", sort=False).first(), fit.params
     expected = p[[f"a[{x}]" for x in own["arm"]]].to_numpy() + 2 * p["b"] + p["c"] * own["w"]
     np.testing.assert_allclose(fit.forecast(covariates={"x": 2}, seed=1)["mean"], expected)
+
+
+@pytest.mark.parametrize("given", [{"site": "new"}, pd.DataFrame({"site": ["new"]})])
+def test_a_new_group_has_the_prediction_interval_of_the_groups_means(given):
+    rng = np.random.default_rng(1)
+    y = 1000 * rng.normal(size=(12, 1)) + rng.normal(size=(12, 5))
+    data = pd.DataFrame({"y": y.ravel(), "site": np.arange(12).repeat(5)})
+    fit = cb.fit(cb.Model.from_formula("y ~ a", {"a": 1}), data, group="site", random="a")
+    found = fit.forecast(1, 0.9, covariates=given, draws=40_000, seed=1)
+    assert found.index.get_level_values("site").tolist() == ["new"]
+    half = stats.t.ppf(0.95, 11) * y.mean(axis=1).std(ddof=1) * np.sqrt(1 + 1 / 12)
+    # The Monte Carlo error of each limit is 0.8% of the half-width.
+    np.testing.assert_allclose(abs(found.iloc[0, 3:] - y.mean()), half, rtol=0.035)
+    both = fit.forecast(covariates={"site": [7, "new"]}, seed=1)
+    assert both["mean"].iloc[0] == pytest.approx(y[7].mean(), abs=0.05)
+    assert len(fit.plot_forecast(covariates={"site": [7, "new"]}, seed=1).axes) == 2
+
+
+def test_a_new_group_needs_its_covariates_and_has_no_past(uneven, ar_panel):
+    model = cb.Model.from_formula("y ~ a + b * x + c * w", {"a": 0, "b": 0, "c": 0})
+    with pytest.raises(OptionError, match="future values of 'w'"):
+        cb.fit(model, uneven, group="site", random="a").forecast(covariates={"site": 99, "x": 1})
+    lagged = cb.fit(cb.models.ARMAX(1, 0), ar_panel(np.random.default_rng(0), 5, 9), group="site")
+    with pytest.raises(OptionError, match="have none for 99"):
+        lagged.forecast(covariates={"site": 99})
+
+
+def test_nested_levels_are_forecast_with_the_joint_error_of_their_effects():
+    rng = np.random.default_rng(2)
+    batch, cask, _ = np.indices((60, 3, 2)).reshape(3, -1)
+    y = (
+        50 * rng.normal(size=60)[batch]
+        + 30 * rng.normal(size=(60, 3))[batch, cask]
+        + rng.normal(size=360)
+    )
+    data = {"y": y, "batch": batch, "cask": cask}
+    fit = cb.fit(
+        cb.Model.from_formula("y ~ a", {"a": 0}), data, random={"batch": "a", "batch:cask": "a"}
+    )
+    found = fit.forecast(
+        3, covariates={"batch": [0, 0, 99], "cask": [1, 9, 0]}, draws=40_000, seed=1
+    )
+    _, between, within = fit.params**2
+    of_batch = 1 / (1 / between + 3 / within)
+    expected = [1.5 * fit.dispersion, within + of_batch, within + between]
+    # Drawing the variances adds 2% to a standard deviation, and the draws' own error is 0.4%.
+    np.testing.assert_allclose(found["sd"], np.sqrt(expected), rtol=0.04)
+    assert found["mean"].iloc[0] == pytest.approx(y[2:4].mean(), abs=0.1)
