@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from scipy import signal
 
 import clsebayes as cb
 from comparisons.common import SEED, Run, command, markdown
@@ -23,6 +24,13 @@ CURVE = cb.Model.from_formula(
 COUNTS = cb.Model.from_formula(
     "y ~ exp(a + effect * treated)", {"a": 1, "effect": 0}, variance="mu"
 )
+LINE = "a + b * x + effect * treated"
+START = dict.fromkeys(["a", "b", "effect"], 0)
+PANELS = {
+    "binary": cb.Model.from_formula(f"y ~ logistic({LINE})", START, variance="mu * (1 - mu)"),
+    "counts": cb.Model.from_formula(f"y ~ exp({LINE})", START, variance="mu"),
+    "ar": cb.models.with_ar_errors(cb.Model.from_formula(f"y ~ {LINE}", START)),
+}
 
 
 def _long(y: Any, **by_site: Any) -> pd.DataFrame:
@@ -82,6 +90,26 @@ def counts(rng: Generator) -> pd.DataFrame:
     treated = np.arange(30)[:, None] % 2
     rates = np.exp(rng.normal(1.5, 0.5, (30, 1)) + 0.3 * treated)
     return _long(rng.poisson(rates, (30, 4)), treated=treated)
+
+
+def panel(
+    rng: Generator, kind: str, subjects: int, visits: int, spread: float, wrong: bool = False
+) -> pd.DataFrame:
+    """Draw a response with a random intercept, a covariate and a treatment, each with effect 0.5.
+
+    If `wrong`, the intercepts are skewed, and counts are overdispersed.
+    """
+    x, treated = rng.normal(size=(subjects, visits)), np.arange(subjects)[:, None] % 2
+    effects = rng.exponential(size=(subjects, 1)) - 1 if wrong else rng.normal(size=(subjects, 1))
+    level = spread * effects + (x + treated) / 2
+    if kind == "binary":
+        y = 1 * (rng.logistic(level) > 0)
+    elif kind == "counts":
+        y = rng.poisson(np.exp(level) * (rng.gamma(4, 1 / 4, x.shape) if wrong else 1))
+    else:
+        errors = rng.normal(size=x.shape) / np.append(0.75**0.5, np.ones(visits - 1))
+        y = level + signal.lfilter([1], [1, -0.5], errors)
+    return _long(y, x=x, treated=treated)
 
 
 class Setting(NamedTuple):
@@ -158,20 +186,59 @@ def by_site(setting: Setting, data: pd.DataFrame) -> dict[str, bool]:
     return {"By site, grid": bool(limits["lower"] <= setting.truth <= limits["upper"])}
 
 
+def _panel(
+    label: str, kind: str, subjects: int, visits: int, spread: float, **options: Any
+) -> Setting:
+    draw = partial(panel, kind=kind, subjects=subjects, visits=visits, spread=spread, **options)
+    return Setting(label, draw, PANELS[kind], "effect", 0.5, "a", spread)
+
+
+SHORT = {
+    "binary-2": _panel("Binary, 100 by 2, sd 2", "binary", 100, 2, 2.0),
+    "binary-3": _panel("Binary, 100 by 3, sd 1", "binary", 100, 3, 1.0),
+    "binary-5": _panel("Binary, 50 by 5, sd 2", "binary", 50, 5, 2.0),
+    "binary-wrong": _panel("The same, skewed effects", "binary", 50, 5, 2.0, wrong=True),
+    "counts-1": _panel("Counts, 200 by 1, sd 0.8", "counts", 200, 1, 0.8),
+    "counts-2": _panel("Counts, 100 by 2, sd 0.8", "counts", 100, 2, 0.8),
+    "counts-wrong": _panel("The same, skewed and overdispersed", "counts", 100, 2, 0.8, wrong=True),
+    "ar-errors": _panel("AR(1) errors, 30 by 8, sd 2", "ar", 30, 8, 2.0),
+    **{
+        f"lag-{sites}": _ar(f"AR(1), {sites} sites of 14 steps", sites=sites, steps=14, spread=0.4)
+        for sites in (3, 4, 6, 10, 30)
+    },
+}
+
+
+def of_every_parameter(setting: Setting, data: pd.DataFrame) -> dict[str, bool]:
+    """Return whether the intervals of a fit with random effects hold each kind of parameter."""
+    truth = {"a": 0.0, "c": 1.0, "b": 0.5, "slope": 0.5, "effect": 0.5, "rho1": 0.5}
+    titles = {"a": "Intercept", "c": "Intercept", "b": "Slope", "slope": "Slope"}
+    titles |= {"effect": "Treatment", "rho1": "AR errors", f"sd_{setting.varies}": "Spread"}
+    limits = cb.fit(setting.model, data, group="site", random=setting.varies).conf_int()
+    return {
+        titles[name]: bool(lower <= truth.get(name, setting.spread) <= upper)
+        for name, lower, upper in limits.itertuples()
+    }
+
+
 ROWS = {key: (key, outcomes, DATA_SETS) for key in SETTINGS}
 ROWS["ar-grid"] = ("ar", by_site, DATA_SETS // 2)
+ROWS |= {key: (key, of_every_parameter, DATA_SETS // 2) for key in SHORT}
 
 
 def report(run: Run) -> Iterator[str]:
-    """Yield the table. A fit that does not converge has no interval, and counts as a miss."""
+    """Yield the tables. A fit that does not converge has no interval, and counts as a miss."""
     rows: dict[str, dict[str, str]] = {}
+    every = SETTINGS | SHORT
     for key, measure, count in run.choose(ROWS).values():
-        setting, rng = SETTINGS[key], np.random.default_rng([SEED, list(SETTINGS).index(key)])
+        setting, rng = every[key], np.random.default_rng([SEED, list(every).index(key)])
         with warnings.catch_warnings(action="ignore", category=cb.ClseBayesWarning):
             found = [measure(setting, setting.draw(rng)) for _ in range(2 if run.quick else count)]
         shares = (100 * pd.DataFrame(found).mean()).map("{:.1f}".format)
         rows.setdefault(key, {"Data": setting.label}).update(shares)
-    yield markdown(list(rows.values()))
+    for settings in (SETTINGS, SHORT):
+        if table := [row for key, row in rows.items() if key in settings]:
+            yield markdown(table)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -16,6 +16,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 def main() -> None:
     import fits
     import hierarchies
+    import mixed
     import posteriors
     import scaling
     import simulated
@@ -28,6 +29,7 @@ def main() -> None:
         "arma": fits.arma,
         "grid": simulated.grids,
         "filter": simulated.filters,
+        "mixed": mixed.beside_lme4,
         "ess": posteriors.effective_draws,
         "hierarchies": hierarchies.effective_draws,
         "posteriors": posteriors.study_of_posteriors,

@@ -152,8 +152,8 @@ class Integrand:
         height = self._total(value[..., 0]) - self._product(standard, standard) / 2
         return np.where(np.isnan(height), -np.inf, height)
 
-    def modes(self, trials: Trials, start: Effects) -> Modes:
-        """Climb to the modes by Newton's steps. Any that is undefined at `start` begins at 0."""
+    def modes(self, trials: Trials, start: Effects, fewest: int = 0) -> Modes:
+        """Climb to the modes by at least so many of Newton's steps, from `start` or else from 0."""
 
         def at(standard: Effects) -> tuple[Array, Array, Array]:
             value, slopes = self._evaluate(self.density, trials, standard, True)
@@ -171,8 +171,7 @@ class Integrand:
             known = conditional(self.incidence, trials.roots, curvatures)
             step = known.solve(gradient)
             gain = self._product(step, gradient) / 2
-            # Differences between the trials need the curvature to many more digits than the mode.
-            if self.is_normal or (taken > 1 and not (gain > _TOLERANCE**2).any()):
+            if self.is_normal or (taken >= fewest and not (gain > _TOLERANCE**2).any()):
                 break
             share, least = np.ones(height.shape), height - 1e-10 * (1 + np.abs(height))
             for _ in range(_HALVINGS):
@@ -201,7 +200,8 @@ class Integrand:
         """Return the log of each integral, by trial."""
         parts, size = [], len(self.problem.terms) * (1 + len(self.members)) ** 2
         for rows in in_parts(np.arange(len(trials.roots[0])), size):
-            modes = self.modes(own := trials.take(rows), start)
+            # Differences between the trials need the curvature to many more digits than the mode.
+            modes = self.modes(own := trials.take(rows), start, fewest=2)
             height = modes.height
             if len(weights := self.nodes[1]) > 1:
                 heights = (

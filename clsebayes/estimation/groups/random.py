@@ -77,9 +77,9 @@ def solve_random(problem: Problem, start: Mapping[str, Any]) -> Solution:
     members = check_random(problem)
     # Errors that are free to persist would take up the differences between the levels.
     errors = {name: np.full((1, 1), start.get(name, 0.0)) for name in _of_errors(problem)}
-    pooled = solve_series(problem.fix(errors), start)
+    pooled = solve_series(problem.fix(errors).using(tolerance=1e-3), start)
     problem, point = (
-        replace(pooled.problem, fixed=problem.fixed),
+        replace(pooled.problem, fixed=problem.fixed, estimator=problem.estimator),
         _first_point(pooled, members) | errors,
     )
     design = _design(problem, members, pooled, point)

@@ -66,7 +66,7 @@ def floors_of(groupings: Sequence[Grouping], incidence: Incidence, effects: Arra
     floors = []
     for grouping, levels, places in zip(groupings, incidence.levels, incidence.places, strict=True):
         floor = np.zeros(grouping.pattern.shape)
-        for block in np.unique(grouping.pattern, axis=0):
+        for block in grouping.pattern[np.cumsum([*map(len, grouping.blocks)]) - 1]:
             triangle = np.linalg.qr(effects[:, np.array(places)[block]], mode="r")
             floor[np.ix_(block, block)] = np.linalg.inv(triangle) * np.sqrt(levels.size)
         floors.append(floor)
