@@ -6,12 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from clsebayes.bayes import priors as prior_rules
 from clsebayes.bayes.calibration import CALIBRATIONS, Calibration, calibrate
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.default_priors import defaults
-from clsebayes.bayes.hierarchy import building
+from clsebayes.bayes.hierarchy import building, given
 from clsebayes.bayes.hierarchy.effects import Hierarchy
 from clsebayes.bayes.levels import RESERVED, Levels, dimension_name, levels_of
 from clsebayes.bayes.likelihoods import choice
@@ -23,6 +24,7 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.groupings import spreads_of
 from clsebayes.models.refusals import Feature
 
 _FARTHEST = 1e13
@@ -121,11 +123,14 @@ class Posterior:
         return covariance / self.calibration.power
 
     @cached_property
-    def group_dimension(self) -> str:
-        """What results call the dimension of a hierarchy's groups."""
-        assert self.hierarchy is not None
-        taken = {*self.names, *(name for each in self.levels for name in each[:2])}
-        return dimension_name(str(self.hierarchy.labels.name or "group"), taken)
+    def dimensions(self) -> dict[str, tuple[str, pd.Index]]:
+        """For each of a hierarchy's effects, what results call its dimension, and the labels."""
+        taken = {*self.names, *(name for levels in self.levels for name in levels[:2])}
+        return {
+            effect: (dimension_name(str(factor.labels.name or "group"), taken), factor.labels)
+            for factor in (self.hierarchy.factors if self.hierarchy else ())
+            for effect in factor.grouping.effects
+        }
 
     def named(self, theta: Array) -> dict[str, Array]:
         """Return values of shape (replicate, parameter) by name, each (replicate, 1 or term)."""
@@ -133,7 +138,7 @@ class Posterior:
         if hierarchy := self.hierarchy:
             parameters, latent = np.split(theta, [len(self.names)], axis=1)
             varying = hierarchy.layout.draw(parameters, latent, hierarchy.known).values
-            named |= {self.names[at]: values[:, hierarchy.groups] for at, values in varying.items()}
+            named |= {self.names[at]: values for at, values in varying.items()}
         return named
 
     def blocks(self, theta: Array) -> list[Array]:
@@ -151,31 +156,37 @@ def specify(
 ) -> Posterior:
     """Check the arguments that `to_pymc` and `sample` share."""
     solution = solution_of(fit, "A posterior")
+    spreads = spreads_of(solution.problem.estimator.random)
     if calibration is not None:
         check_choice("calibration", calibration, CALIBRATIONS)
         solution.require(Feature.CALIBRATION)
     if solution.random is None:
         built, hierarchy = choice.build(solution, likelihood, law), None
-        given = prior_rules.check(solution.model, priors, built.parameters)
+        stated = prior_rules.check(solution.model, priors, built.parameters)
     else:
-        built, hierarchy = building.build(solution, likelihood, law)
-        others = (*built.parameters, *solution.parameters, *hierarchy.parameters)
-        given = prior_rules.check(solution.model, priors, others)
-        given = {hierarchy.parts.get(name, name): each for name, each in given.items()}
+        built = given.build(solution, likelihood, law)
+        hierarchy = building.build(solution, built)
+        others = (*built.parameters, *spreads, *hierarchy.parameters)
+        stated = prior_rules.check(solution.model, priors, others)
+        stated = {hierarchy.parts.get(name, name): prior for name, prior in stated.items()}
     chosen = defaults(solution, built)
     if hierarchy:
-        chosen |= building.spread_priors(hierarchy, list(chosen.values()))
-    chosen = {name: given.get(name, each) for name, each in chosen.items()}
+        chosen |= building.priors_of(hierarchy, list(chosen.values()))
+    chosen = {name: stated.get(name, prior) for name, prior in chosen.items()}
     calibrated = calibrate(built, calibration)
     notes = [*built.notes, *calibrated.notes, *_fixed(built)]
     for whole, own in hierarchy.parts.items() if hierarchy else ():
-        notes.append(
-            f"The groups' first values predict their effects. So {own!r} is the part of {whole!r} "
-            "that they do not predict, and takes its prior."
+        rest = (
+            "that the groups' first values do not predict"
+            if own.startswith("own_")
+            else "that is left given the effects named before them"
         )
+        notes.append(f"{own!r} is the part of {whole!r} {rest}, and takes its prior.")
+    held = [x.name for x in spreads if x.name in solution.problem.fixed]
+    notes += [f"{name!r} is fixed at {solution.values[name]:.6g}." for name in held]
     if solution.second_stage is not None:
         notes.append("The nuisance is sampled with the rest. Pass fit.given_nuisance() to hold it.")
-    if unused := [name for name in given if name not in chosen]:
+    if unused := [name for name in stated if name not in chosen]:
         notes.append(f"Not sampled, so the prior is not used: {', '.join(map(repr, unused))}.")
     posterior = Posterior(solution, built, calibration, calibrated, chosen, tuple(notes), hierarchy)
     variables = {each: levels.name for levels in posterior.levels for each in levels.members}
@@ -183,9 +194,9 @@ def specify(
     _check_digits(posterior)
     start = posterior.coordinates.constrain(posterior.start[0])
     for name, value in zip(posterior.names, start, strict=True):
-        if name in given and not np.isfinite(given[name].log_density(value)):
+        if name in stated and not np.isfinite(stated[name].log_density(value)):
             raise OptionError(
-                f"The prior of {name!r}, {given[name].text}, has no density at {value:.6g}, where "
+                f"The prior of {name!r}, {stated[name].text}, has no density at {value:.6g}, where "
                 "the chains would begin. Check its parameters."
             )
     return posterior

@@ -127,7 +127,7 @@ def to_pymc(
     [(dimension, labels)] = observations.term_coords(posterior).items()
     taken = {*posterior.names, *(x for each in posterior.levels for x in each[:2])}
     if hierarchy := posterior.hierarchy:
-        taken |= {posterior.group_dimension, *hierarchy.parts, *hierarchy.effect_names}
+        taken |= {*hierarchy.parts, *posterior.dimensions, *dict(posterior.dimensions.values())}
 
     def unused(name: str) -> str:
         name = name.replace("/", "_").replace("::", "_")
@@ -165,10 +165,10 @@ def to_pymc(
         latent = hierarchy and _latent(unused("latent"), hierarchy.size)
         if hierarchy:
             unknowns = pt.concatenate([theta, latent])
-            labels = coordinate(hierarchy.labels)
-            model.add_coord(posterior.group_dimension, labels)
-            for name, each in hierarchy.reported(theta, latent, pt).items():
-                pm.Deterministic(name, each, dims=(posterior.group_dimension,) * each.ndim)
+            for among, levels in dict(posterior.dimensions.values()).items():
+                model.add_coord(among, coordinate(levels))
+            for name, value in hierarchy.reported(theta, latent, pt).items():
+                pm.Deterministic(name, value, dims=posterior.dimensions.get(name, ())[:1])
         pointwise, density = graph(unknowns, inputs)
         if hierarchy:
             pm.Potential(unused("hierarchy"), density)

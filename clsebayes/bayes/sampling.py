@@ -177,7 +177,7 @@ def sample(
     solution = posterior.likelihood.solution if posterior else solution_of(start)
     if rivals and not hierarchy and solution.random is None:
         doubts = [*sentences(other_optima(solution)), *doubts]
-    derived = [*hierarchy.parts, *hierarchy.effect_names] if hierarchy else []
+    derived = [*hierarchy.parts, *posterior.dimensions] if posterior and hierarchy else []
     if reason := diagnose(tree, [*checked, *derived]).reason:
         doubts.insert(
             0,

@@ -17,7 +17,6 @@ from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_ch
 from clsebayes.estimation.problem import BATCH_VALUES
 from clsebayes.inference.draws import LABELLED, coordinate
 from clsebayes.limits import SIMULATED_VALUES
-from clsebayes.models.blocks import shifted
 from clsebayes.models.evaluation.terms import Array
 
 SMALL = ("prior", "log_prior", "observed_data")
@@ -108,7 +107,7 @@ def limits_of(posterior: Posterior) -> Limits:
     law, undefined = posterior.likelihood.solution.law, {}
     if not all(prior.proper for prior in posterior.priors.values()):
         undefined["prior"] = undefined["prior_predictive"] = "a prior is improper"
-    if posterior.hierarchy and posterior.hierarchy.parts:
+    if posterior.hierarchy and posterior.hierarchy.layout.carried:
         undefined["prior_predictive"] = "the groups' effects depend on their observed first values"
     if law is not None and law.draw is None:
         reason = f"the law {law.name!r} has no `draw`"
@@ -139,13 +138,11 @@ class FitGroups:
         values: dict[str, Any] = self._by_name(self._moved)
         if (hierarchy := self.posterior.hierarchy) is None:
             return by_draw(values)
-        dimension = self.posterior.group_dimension
-        for name, draws in hierarchy.reported(
-            *np.split(self._moved, [len(values)], axis=2)
-        ).items():
-            values[name] = (dimension,) * (draws.ndim - 2), draws
-        variables = by_draw(values, {dimension: coordinate(hierarchy.labels)})
-        for name in hierarchy.effect_names:
+        dimensions, parts = self.posterior.dimensions, np.split(self._moved, [len(values)], axis=2)
+        for name, draws in hierarchy.reported(*parts).items():
+            values[name] = (dimensions[name][:1], draws) if name in dimensions else draws
+        variables = by_draw(values, {name: coordinate(x) for name, x in dimensions.values()})
+        for name, (dimension, _) in dimensions.items():
             variables[name].attrs[LABELLED] = dimension
         return variables
 
@@ -182,12 +179,8 @@ class FitGroups:
             return self._predictions(self._from_prior, posterior.named, rng)
 
         def with_effects(rows: Array) -> dict[str, Array]:
-            named = self._by_name(rows[:, None])
-            for spread, places in enumerate(hierarchy.layout.members, hierarchy.layout.first):
-                effects = rng.normal(0, rows[:, spread, None], (len(rows), len(hierarchy.labels)))
-                for x in (posterior.likelihood.parameters[place] for place in places):
-                    named[x.name] = shifted(x, named[x.name], effects[:, hierarchy.groups])
-            return named
+            varying = hierarchy.with_new_effects(rows, rng).items()
+            return self._by_name(rows[:, None]) | {posterior.names[at]: x for at, x in varying}
 
         return self._predictions(self._from_prior, with_effects, rng)
 

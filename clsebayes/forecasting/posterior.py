@@ -96,8 +96,8 @@ def draw(solution: Solution, tree: Any, draws: int, rng: Generator) -> Drawn:
 
 def _effect_names(factor: FactorEffects) -> list[list[str]]:
     """Return the name of each effect at each level."""
-    labels, titled = coordinate(factor.labels), factor.grouping.titled
-    return [[f"{titled(f'effect_{name}')}[{label}]" for label in labels] for name in factor.members]
+    labels = coordinate(factor.labels)
+    return [[f"{name}[{label}]" for label in labels] for name in factor.grouping.effects]
 
 
 def _roots(grouping: Grouping, values: Mapping[str, Array], draws: int) -> Array:

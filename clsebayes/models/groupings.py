@@ -56,6 +56,11 @@ class Grouping:
         """The names of the effects' standard deviations."""
         return tuple(self.titled(spread_name(name)) for name in self.names)
 
+    @property
+    def effects(self) -> list[str]:
+        """What a posterior calls the effects."""
+        return [self.titled(f"effect_{name}") for name in self.names]
+
     @cached_property
     def correlations(self) -> dict[str, tuple[int, int]]:
         """By name, the places of the two effects of each correlation."""

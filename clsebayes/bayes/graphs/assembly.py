@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from clsebayes.bayes.calibration import Move
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.graphs.tensors import translate, without_arrays
-from clsebayes.bayes.hierarchy.effects import Linearisation
+from clsebayes.bayes.hierarchy.layout import Linearisation
 from clsebayes.bayes.likelihoods.summands import Integrated, combine
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.models.evaluation.terms import Array
@@ -45,6 +45,7 @@ def assemble(
     names, (power, before, *_) = posterior.names, posterior.calibration
     dispersion, hierarchy = posterior.likelihood.dispersion, posterior.hierarchy
     layout, careful = hierarchy and hierarchy.layout, posterior.likelihood.meets_infinity()
+    along = hierarchy.known.arrays[2:] if hierarchy else []
 
     def graph(
         theta: Any, latent: Any, settings: Sequence[Any], data: Sequence[Any], named: Mapping
@@ -52,9 +53,8 @@ def assemble(
         given, rest, power, density = iter(settings), iter(data), 1.0, 0.0
         varying: Mapping[int, Any] = {}
         if layout:
-            known = Linearisation(*islice(given, 2), *islice(rest, 4))
-            drawn, groups = layout.draw(theta, latent, known, pt), next(rest).astype("int64")
-            density, varying = drawn.log_density, {at: x[groups] for at, x in drawn.values.items()}
+            known = Linearisation.of([*islice(given, 2), *islice(rest, len(along))])
+            density, *_, varying = layout.draw(theta, latent, known, pt)
         else:
             coordinates, (centre, matrix, metric) = Coordinates(*islice(given, 4)), islice(given, 3)
             move = Move(coordinates, centre, matrix, metric, before.stationary)
@@ -67,7 +67,7 @@ def assemble(
 
     settings, data = [*before.coordinates, *before[1:4], power], []
     if hierarchy:
-        settings, data = [*hierarchy.known[:2]], [*hierarchy.known[2:], 1.0 * hierarchy.groups]
+        settings, data = [*hierarchy.known[:2]], [*along]
     settings += dispersion or ()
     data += [each for _, own in blocks for each in own]
     form = names, len(settings), layout, before.stationary, careful, *(each for each, _ in blocks)

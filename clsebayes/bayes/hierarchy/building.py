@@ -1,223 +1,205 @@
-"""From a fit with random effects to the likelihood given the effects, and their hierarchy."""
+"""From a fit with random effects to their hierarchy in a posterior."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-from scipy import linalg, special
+from scipy import special
 
-from clsebayes.bayes.hierarchy.effects import Hierarchy, Layout, Linearisation
-from clsebayes.bayes.likelihoods import choice
-from clsebayes.bayes.likelihoods.pseudo import pseudo_likelihood
+from clsebayes.bayes.hierarchy.effects import Hierarchy
+from clsebayes.bayes.hierarchy.layout import Evidence, Layout, Linearisation, Tier
 from clsebayes.bayes.likelihoods.summands import LogLikelihood
 from clsebayes.bayes.priors import Prior
-from clsebayes.errors import ModelError, OptionError
-from clsebayes.estimation import equations, whitening
-from clsebayes.estimation.equations import flat
-from clsebayes.estimation.findings import require_convergence
+from clsebayes.errors import ModelError
+from clsebayes.estimation.criteria.marginal import Linearised, Marginal
 from clsebayes.estimation.groups.baseline import group_predictors
-from clsebayes.estimation.groups.effects import RandomEffects
-from clsebayes.estimation.groups.linear import summing
-from clsebayes.estimation.precision.influence import expand
+from clsebayes.estimation.groups.effects import FactorEffects, RandomEffects
+from clsebayes.estimation.groups.incidence import Levels
+from clsebayes.estimation.groups.linear import Weighted
+from clsebayes.estimation.groups.spreads import lower_root
 from clsebayes.estimation.solution import Solution
-from clsebayes.models import blocks, varying
-from clsebayes.models.distributions.laws import Law
+from clsebayes.models import blocks
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
 
 
-class _Rows(NamedTuple):
-    """The standardised gradients in the mean's parameters and in the effects, by observation."""
+class _Sampled(NamedTuple):
+    """A parameter of the hierarchy, with a value well inside its range, and an error."""
 
-    design: Array
-    effects: Array
-    residual: Array
-    groups: Array
+    parameter: Parameter
+    value: float
+    error: float
 
 
 @np.errstate(all="ignore")
-def build(solution: Solution, name: str, law: Law | str | None) -> tuple[LogLikelihood, Hierarchy]:
-    """Return the log-likelihood `name` of a fit with random effects given them, and those."""
-    require_convergence(solution, "posterior")
-    random = solution.random
+def build(solution: Solution, likelihood: LogLikelihood) -> Hierarchy:
+    """Return the hierarchy that goes with the `likelihood` given the effects."""
+    random, criterion = solution.random, solution.criterion
     assert random is not None
-    rows = _rows(solution, random)
-    pull = np.vecdot(np.matvec(random.covariances[rows.groups], rows.effects), rows.effects)
-    # The parameters take up one group's worth of that, and are counted on their own.
-    leverage = (1 - 1 / len(random.labels)) * np.minimum(pull, 0.99)
-    leverage = leverage.reshape(solution.problem.response.shape)
-    mode, notes = _given_effects(solution, name, law)
-    if mode.law is None:
-        likelihood = pseudo_likelihood(name, mode, leverage)
-    else:
-        likelihood = replace(choice.build(mode, "exact", None), name=name, notes=notes)
-    if name == "clse":
-        _check_weights(mode)
-        likelihood = replace(likelihood, notes=())
-    estimate = {
-        key: solution.values[key] if key in solution.model.names else each
-        for key, each in likelihood.estimate.items()
-    }
-    if likelihood.normalised and "dispersion" in estimate.keys() - {*solution.model.names}:
-        estimate["dispersion"] /= 1 - leverage.sum() / solution.problem.used.sum()
-    likelihood = replace(likelihood, estimate=estimate)
-    return likelihood, _hierarchy(solution, likelihood, rows)
+    assert isinstance(criterion, Marginal)
+    design, here = random.design, criterion.linearise(solution.point)
+    order = np.argsort([factor.modes.size for factor in random.factors], kind="stable").tolist()
+    factors = [random.factors[at] for at in order]
+    sampled = _parameters(solution, factors)
+    own = tuple(entry.parameter for entry in sampled.values())
+    names = [*(parameter.name for parameter in likelihood.parameters), *sampled]
+    held = [name for name in random.spread_names if name not in sampled]
+    places = {name: at for at, name in (*enumerate(names), *enumerate(held, -len(held)))}
 
-
-def _given_effects(
-    solution: Solution, name: str, law: Law | str | None
-) -> tuple[Solution, tuple[str, ...]]:
-    """Return the user's own model, with each varying parameter at its group's value in each term.
-
-    What else the likelihood `name` needs, such as a distribution's own parameters, is estimated
-    with the effects taken as known. The notes are those of that step.
-    """
-    random = solution.random
-    assert random is not None
-    plain = random.problem.model
-    known = replace(
-        solution,
-        parameters=solution.parameters[: -len(random.members)],
-        point={key: x for key, x in solution.point.items() if key not in random.spread_names},
-        precision=expand(solution.problem, solution.point),
-        random=None,
-    )
-    laws = dict(zip(solution.model.laws, plain.laws, strict=True))
-    if isinstance(law, Law):
-        given, law = law, varying.with_effects(replace(plain, laws=(law,)), random.members).laws[0]
-        laws[law] = given
-    first = choice.build(known, name, law)
-    mode = first.solution
-    point = {**(mode.point if mode.converged else mode.start), **known.point}
-    for listed, effects in zip(random.members.values(), random.modes[random.groups].T, strict=True):
-        for each in listed:
-            point[each.name] = blocks.shifted(each, point[each.name], effects)
-    problem = replace(mode.problem, model=plain, terms=random.problem.terms)
-    law = mode.law and laws.get(mode.law, mode.law)
-    return replace(mode, problem=problem, point=point, law=law, status=known.status), first.notes
-
-
-def spread_priors(hierarchy: Hierarchy, defaults: Sequence[Prior]) -> dict[str, Prior]:
-    """Return the default priors of the spreads and carry-overs, given the other `defaults`.
-
-    Few groups say little of a spread, so its scale is a tenth of that of its parameter's own
-    prior. On a log or logit scale it is 1.
-    """
-    layout, priors = hierarchy.layout, {}
-    for each, j in zip(hierarchy.parameters, (*range(layout.rank), *layout.carried), strict=True):
-        own = [defaults[at] for at in layout.members[j]]
-        scale = (
-            1.0
-            if np.isfinite([own[0].lower, own[0].upper]).any()
-            else min(x.numbers[1] for x in own) / 10
-        )
-        priors[each.name] = Prior(pm.Cauchy.dist, (0.0, scale), f"Cauchy(0, {scale:.4g})").within(
-            each
-        )
-    return priors
-
-
-def _rows(solution: Solution, random: RandomEffects) -> _Rows:
-    problem, names = solution.problem, solution.problem.mean_names
-    block = equations.mean_block(problem, solution.point, names)
-    scale = np.sqrt(solution.dispersion)
-    design = flat(whitening.apply(block.whitener, block.gradient))[0].T / scale
-    effects = [
-        sum(design[:, names.index(x.name)] * blocks.slope(x, solution.values[x.name]) for x in xs)
-        for xs in random.members.values()
-    ]
-    residual = flat(whitening.apply(block.whitener, block.residual))[0] / scale
-    groups = random.groups.repeat(problem.response.shape[2])
-    return _Rows(design, np.column_stack(effects), residual, groups)
-
-
-def _check_weights(solution: Solution) -> None:
-    problem = solution.problem
-    block = equations.mean_block(problem, solution.point, problem.mean_names)
-    variance = whitening.diagonal_of(equations.stated_variance(problem, block.trace, 1))
-    ratio = (variance * whitening.diagonal_of(block.whitener) ** 2)[problem.used]
-    if not np.allclose(ratio, ratio.mean(), atol=0):
-        raise OptionError(
-            "Random effects are told from the noise by its stated variance, and the CLSE's weights "
-            "are not 1 / variance. Use likelihood='quasi'."
-        )
-
-
-def _hierarchy(solution: Solution, likelihood: LogLikelihood, rows: _Rows) -> Hierarchy:
-    random = solution.random
-    assert random is not None
-    size, count = random.modes.shape
-    pairs = [(int(j), int(r)) for j, r in np.argwhere(random.baseline.any(axis=0))]
-    carried = [j for j, _ in pairs]
-    own, estimate, errors = _parameters(solution, pairs)
-    every = (*likelihood.parameters, *own)
-    names = [each.name for each in every]
-    mean = [names.index(name) for name in solution.problem.mean_names]
-
-    sums = summing(rows.groups, size)
-    information = sums(rows.effects[:, :, None] * rows.effects[:, None])
-    inverse = _inverse(information)
-    shares = inverse @ sums(rows.effects[:, :, None] * rows.design[:, None])
-    scores = sums(rows.effects * rows.residual[:, None])
-    targets = random.modes + np.matvec(inverse, scores)
-    rest = rows.design - np.vecmat(rows.effects, shares[rows.groups])
-    weight = _weight(likelihood, random, information, list(estimate.values())[:count])
-
-    members = tuple(tuple(names.index(x.name) for x in xs) for xs in random.members.values())
+    members = tuple(tuple(places[x.name] for x in listed) for listed in design.members.values())
     bounds = [(-np.inf, np.inf)] * len(likelihood.parameters)
-    for at in (at for places in members for at in places):
-        bounds[at] = every[at].lower, every[at].upper
-    predictors, moves, log_scales = _first_values(rows, carried, size)
-    layout = Layout(tuple(bounds), members, tuple(carried), 1 + predictors.shape[1])
-    centre = layout.scales.unconstrain(np.array(list(likelihood.estimate.values())))
-    slopes = np.zeros((size, count, layout.first))
-    slopes[:, :, mean] = shares * layout.scales.slope(centre)[mean]
+    for member in (member for listed in design.members.values() for member in listed):
+        bounds[places[member.name]] = member.lower, member.upper
+    tiers = tuple(_tier(random.factors[at], design.incidence.places[at], places) for at in order)
+    carrier = random.factors[design.carrier]
+    carry_overs = _carry_overs(carrier)
+    kept = [at for at, name in enumerate(design.names) if name in places]
+    mean = [places[design.names[at]] for at in kept]
+    effects = here.effects[:, [design.carried_places[j] for j, _ in carry_overs.values()]]
+    bases, moves, log_scales = _first_values(here.columns[:, kept], effects, design.baseline.levels)
+    values = tuple(solution.values[name] for name in held)
+    layout = Layout(tuple(bounds), members, tiers, values, 1 + bases.shape[1])
 
-    baseline = np.reshape([random.baseline[:, j, r] for j, r in pairs], (len(pairs), size))
-    between = np.concatenate([shares, np.zeros((size, count, len(pairs)))], axis=2)
-    for index, j in enumerate(carried):
-        between[:, j, len(mean) + index] = baseline[index]
-    first_values = np.concatenate([baseline[:, None], predictors], axis=1).transpose(2, 0, 1)
-    origins = np.zeros((*moves.shape[:2], len(every)))
+    centre = layout.scales.unconstrain(np.array(list(likelihood.estimate.values())))
+    columns = np.zeros((len(here.columns), layout.first))
+    columns[:, mean] = here.columns[:, kept] * layout.scales.slope(centre)[mean]
+    noise = float(random.spreads.noise) / _weight(likelihood, random)
+    first = [carrier.baseline[:, j, r] for j, r in carry_overs.values()]
+    first_values = np.hstack([np.reshape(first, (len(first), 1, bases.shape[2])), bases])
+    origins = np.zeros((*moves.shape[:2], len(names)))
     origins[:, :, mean] = moves
+
+    data = criterion.rotate(here)
+    kept += [len(design.names) + j * carrier.baseline.shape[2] + r for j, r in carry_overs.values()]
+    coordinates = (here.columns @ data.basis).T @ here.columns[:, kept]
+
+    def information(roots: Sequence[Array]) -> Array:
+        relative = [roots[order.index(at)][None] / np.sqrt(noise) for at in range(len(roots))]
+        half = np.linalg.solve(Weighted(data, relative).root[0], coordinates)
+        return half.T @ half / noise
+
     return Hierarchy(
-        names=tuple(random.members),
+        factors=factors,
         parameters=own,
-        estimate=estimate,
-        errors=errors,
+        estimate={x.parameter.name: x.value for x in sampled.values()},
+        errors={x.parameter.name: x.error for x in sampled.values()},
+        parts={name: x.parameter.name for name, x in sampled.items() if name != x.parameter.name},
         layout=layout,
         known=Linearisation(
-            centre, log_scales, targets, slopes, weight * information, first_values
+            centre,
+            log_scales,
+            first_values.transpose(2, 0, 1),
+            [_evidence(random, order, tier, here, columns, noise) for tier in range(len(order))],
         ),
-        labels=random.labels,
-        groups=random.groups,
-        linear=np.array([*mean, *range(len(every) - len(pairs), len(every))]),
-        within=linalg.block_diag(weight * rest.T @ rest, np.zeros((len(pairs),) * 2)),
-        between=between,
+        linear=np.array([*mean, *layout.carried]),
+        information=information,
         origins=origins,
     )
 
 
-def _parameters(
-    solution: Solution, pairs: list[tuple[int, int]]
-) -> tuple[tuple[Parameter, ...], dict[str, float], dict[str, float]]:
-    """Return the spreads and the carry-overs, with a value well inside its range, and an error."""
-    random = solution.random
-    assert random is not None
-    names, carried, found = list(random.members), [j for j, _ in pairs], {}
-    for j, (name, error) in enumerate(zip(random.spread_names, random.spread_errors, strict=True)):
-        parameter = Parameter(f"own_{name}" if j in carried else name, lower=0)
-        found[parameter.name] = parameter, np.hypot(random.spreads[j], error), error
-    for j, r in pairs:
-        name = f"carry_over_{names[j]}" + f"_{r + 1}" * (carried.count(j) > 1)
-        found[name] = Parameter(name), random.carry_over[j, r], random.carry_over_errors[j, r]
-    for name in (*found, *(f"effect_{each}" for each in names)):
+def priors_of(hierarchy: Hierarchy, defaults: Sequence[Prior]) -> dict[str, Prior]:
+    """Return the default priors of the hierarchy's parameters, given the other `defaults`.
+
+    Few groups say little of a spread, so its scale is a tenth of that of its parameter's own
+    prior. On a log or logit scale it is 1. A correlation is uniform.
+    """
+    layout, priors = hierarchy.layout, {}
+    for tier in layout.tiers:
+        for effect, place in (*enumerate(tier.spreads), *tier.carried):
+            own = [defaults[at] for at in layout.members[tier.varying[effect]]]
+            bounded = np.isfinite([own[0].lower, own[0].upper]).any()
+            scale = 1.0 if bounded else min(prior.numbers[1] for prior in own) / 10
+            priors[place] = Prior(pm.Cauchy.dist, (0.0, scale), f"Cauchy(0, {scale:.4g})")
+    uniform = Prior(pm.Uniform.dist, (-1.0, 1.0), "Uniform(-1, 1)", -1.0, 1.0)
+    parameters = enumerate(hierarchy.parameters, layout.first)
+    return {x.name: priors.get(place, uniform).within(x) for place, x in parameters}
+
+
+def _carry_overs(factor: FactorEffects) -> dict[str, tuple[int, int]]:
+    """Return by name the effect and the response of each."""
+    pairs, names = np.argwhere(factor.baseline.any(axis=0)).tolist(), factor.grouping.names
+    several = factor.baseline.any(axis=0).sum(axis=1) > 1
+    return {f"carry_over_{names[j]}" + f"_{r + 1}" * int(several[j]): (j, r) for j, r in pairs}
+
+
+def _parameters(solution: Solution, factors: Sequence[FactorEffects]) -> dict[str, _Sampled]:
+    """Return what is sampled for each free spread, correlation and carry-over, in that order."""
+    spreads, correlations, carry_overs = {}, {}, {}
+    for factor in factors:
+        grouping, carried, errors = factor.grouping, set[int](), factor.spread_errors
+        for name, at in _carry_overs(factor).items():
+            value, error = factor.carry_over[at], factor.carry_over_errors[at]
+            carry_overs[name] = _Sampled(Parameter(name), value, error)
+            carried.add(at[0])
+        # Effects that are nearly collinear have small errors across their ridge, and must keep it.
+        unsure = np.diag(np.linalg.norm(factor.root, axis=1) < 2 * errors) * errors
+        spread = lower_root(np.sqrt(np.diag(errors**2 * 1e-4)), unsure, factor.root)
+        for j, name in enumerate(grouping.spreads):
+            value = np.hypot(np.linalg.norm(factor.root[j]), errors[j])
+            parameter = Parameter("own_" * (j in carried) + name, lower=0)
+            spreads[name] = _Sampled(parameter, value, errors[j])
+        for name, (i, j) in grouping.correlations.items():
+            value = np.nan_to_num(spread[j, i] / np.linalg.norm(spread[j, i:])) * (1 - 1e-4)
+            prefix = "own_" * bool(carried & {i, j}) + "partial_" * int(
+                grouping.pattern[i, :i].any()
+            )
+            error = (1 - value**2) / np.sqrt(len(factor.labels))
+            correlations[name] = _Sampled(Parameter(prefix + name, lower=-1, upper=1), value, error)
+    every = spreads | correlations | carry_overs
+    free = {name: entry for name, entry in every.items() if name not in solution.problem.fixed}
+    effects = (name for factor in factors for name in factor.grouping.effects)
+    for name in (*(entry.parameter.name for entry in free.values()), *effects):
         if name in (*solution.model.names, *solution.model._traits.by):
             raise ModelError(f"The posterior needs the name {name!r}. Rename that parameter.")
-    parameters, values, errors = zip(*found.values(), strict=True)
-    return parameters, dict(zip(found, values, strict=True)), dict(zip(found, errors, strict=True))
+    return free
+
+
+def _tier(factor: FactorEffects, varying: Sequence[int], places: Mapping[str, int]) -> Tier:
+    return Tier(
+        tuple(varying),
+        tuple(places[name] for name in factor.grouping.spreads),
+        tuple((i, j, places[name]) for name, (i, j) in factor.grouping.correlations.items()),
+        tuple((j, places[name]) for name, (j, _) in _carry_overs(factor).items()),
+    )
+
+
+def _evidence(
+    random: RandomEffects,
+    order: list[int],
+    tier: int,
+    here: Linearised,
+    columns: Array,
+    noise: float,
+) -> Evidence:
+    """Return that of one tier, less what the finer ones would take up of it at their spreads."""
+    incidence, factor = random.design.incidence, random.factors[order[tier]]
+    levels, places = incidence.factors[order[tier]]
+    effects, responses = here.effects / noise**0.5, len(levels.codes) // len(factor.groups)
+    pulls = own = effects[:, places]
+    for at in reversed(order[tier + 1 :]):
+        finer, theirs = incidence.levels[at], effects[:, incidence.places[at]]
+        codes = np.unique(levels.codes * finer.size + finer.codes, return_inverse=True)[1]
+        shared = Levels(codes, codes.max() + 1).sums(theirs[:, :, None] * pulls[:, None])[codes]
+        spread = (
+            random.factors[at].covariances[finer.codes] * noise / max(noise, random.spreads.noise)
+        )
+        pulls = pulls - np.vecmat(theirs, spread @ shared)
+    information = levels.sums(pulls[:, :, None] * own[:, None])
+    values, vectors = np.linalg.eigh(information + information.mT)
+    if (values < 0).any():
+        information = vectors * np.abs(values[:, None]) @ vectors.mT / 2
+    inverse = _inverse(information)
+    shares = np.matvec(inverse[levels.codes], pulls)
+    crossing = shares[:, :, None] * effects[:, None]
+    coarser = [modes * (at in order[:tier]) for at, modes in enumerate(random.modes)]
+    targets = factor.modes + levels.sums(np.matvec(crossing, incidence.by_row(coarser)))
+    targets += np.matvec(inverse, levels.sums(own * here.residual[:, None])) / noise**0.5
+    crossing = crossing.reshape(-1, responses, *crossing.shape[1:]).sum(axis=1)
+    slopes = levels.sums(shares[:, :, None] * columns[:, None]) / noise**0.5
+    return Evidence(
+        targets, slopes, information, crossing if tier else crossing[:1], 1.0 * factor.groups
+    )
 
 
 def _inverse(information: Array) -> Array:
@@ -228,34 +210,35 @@ def _inverse(information: Array) -> Array:
     return np.linalg.pinv(information / outer, 1e-10, hermitian=True) / outer
 
 
-def _weight(
-    likelihood: LogLikelihood, random: RandomEffects, information: Array, spreads: Any
-) -> float:
-    """Return the likelihood's curvature in the effects, as a multiple of the fit's `information`.
+def _weight(likelihood: LogLikelihood, random: RandomEffects) -> float:
+    """Return the likelihood's curvature in the effects, as a multiple of the fit's information.
 
     They differ if a distribution has another variance than the one that the fit found.
     """
-    own = np.diagonal(information, axis1=1, axis2=2)
-    step = 0.1 / np.sqrt(own + np.power(spreads, -2.0))
-    values = {name: np.full((1, 1), each) for name, each in likelihood.estimate.items()}
-    for j, listed in enumerate(random.members.values()):
-        effects = (random.modes[:, j] + np.outer([-1, 0, 1], step[:, j]))[:, random.groups]
-        for each in listed:
-            values[each.name] = blocks.shifted(each, values[each.name], effects)
+    design, factor = random.design, random.factors[0]
+    spreads = np.hypot(np.linalg.norm(factor.root, axis=1), factor.spread_errors)
+    step = 0.1 / np.sqrt(factor.information.diagonal(0, 1, 2) + spreads**-2)
+    effects = [np.repeat(modes[None], 3, axis=0) for modes in random.modes]
+    effects[0] += np.multiply.outer([-1, 0, 1], step)
+    by_row = design.incidence.by_row(effects)[:, :: random.problem.response.shape[2]]
+    values = {name: np.full((1, 1), value) for name, value in likelihood.estimate.items()}
+    for at, listed in enumerate(design.members.values()):
+        values |= {x.name: blocks.shifted(x, values[x.name], by_row[..., at]) for x in listed}
     below, middle, above = likelihood.pointwise(values).sum(axis=1)
-    ratio = (2 * middle - below - above) / np.vecdot(np.matvec(information, step), step).sum()
+    expected = np.vecdot(np.matvec(factor.information, step), step).sum()
+    ratio = (2 * middle - below - above) / expected
     return float(ratio) if 0 < ratio < np.inf else 1.0
 
 
-def _first_values(rows: _Rows, carried: list[int], size: int) -> tuple[Array, Array, Array]:
-    """Return the bases of `Linearisation`, the parameters that make each, and the log scales.
+def _first_values(columns: Array, effects: Array, levels: Levels) -> tuple[Array, Array, Array]:
+    """Return the bases of `Linearisation.first_values`, the parameters behind each, and log scales.
 
-    The first values were centred and scaled among these groups. In a normal population their
+    The first values were centred and scaled among these paths. In a normal population their
     squares are chi-square, whose logarithm is taken as normal with the same two moments.
     """
-    bases, moves, log_scale = [], [], np.zeros((len(carried), 2))
-    for index, j in enumerate(carried):
-        predictors = group_predictors(rows.design, rows.effects[:, j], rows.groups, size)
+    bases, moves, log_scale = [], [], np.zeros((effects.shape[1], 2))
+    for index, effect in enumerate(effects.T):
+        predictors = group_predictors(columns, effect, levels)
         norms = np.linalg.norm(predictors, axis=0)
         norms = np.where(norms > 0, norms, 1.0)
         left, values, right = np.linalg.svd(predictors / norms, full_matrices=False)
@@ -266,10 +249,10 @@ def _first_values(rows: _Rows, carried: list[int], size: int) -> tuple[Array, Ar
         half = (informed - kept.sum()) / 2
         mean = np.log(informed / 2) - special.digamma(half)
         log_scale[index] = mean / 2, np.sqrt(special.polygamma(1, half)) / 2
-    columns = max(map(len, bases), default=0)
+    most = max(map(len, bases), default=0)
 
     def padded(arrays: list[Array], width: int) -> Array:
-        whole = [np.pad(each, ((0, columns - len(each)), (0, 0))) for each in arrays]
-        return np.reshape(whole, (len(arrays), columns, width))
+        whole = [np.pad(array, ((0, most - len(array)), (0, 0))) for array in arrays]
+        return np.reshape(whole, (len(arrays), most, width))
 
-    return padded(bases, size), padded(moves, rows.design.shape[1]), log_scale
+    return padded(bases, levels.size), padded(moves, columns.shape[1]), log_scale

@@ -16,7 +16,7 @@ from scipy import integrate, optimize, special
 
 from clsebayes.bayes.coordinates import Coordinates, times
 from clsebayes.bayes.graphs.density import Density
-from clsebayes.bayes.hierarchy.effects import Layout
+from clsebayes.bayes.hierarchy.layout import Layout
 from clsebayes.bayes.internals.compiling import Evaluate
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.models.evaluation.terms import Array
@@ -58,14 +58,19 @@ class Stretch(NamedTuple):
 
     def __call__(self, v: Any, latent: Any, layout: Layout, xp: Any = np) -> tuple[Any, Any]:
         """Return the inner density's variables, and the log Jacobian less a constant."""
-        curves, first, last = self.curves, layout.first, layout.first + layout.rank
+        curves = self.curves
         hinges, rates = ((curves[:, 2:] * terms).sum(axis=-1) for terms in _hinges(v, xp))
         y = curves[:, 0] + curves[:, 1] * v + hinges
-        spreads = Coordinates(*(self.scales[i] for i in range(4))).constrain(y[..., first:last], xp)
-        widths = xp.sqrt(self.floor + times(self.shares, spreads**2))
+        variances = self.floor
+        if layout.spreads.stop > layout.first:
+            scales = Coordinates(*(self.scales[i] for i in range(4)))
+            variances = variances + times(
+                self.shares, scales.constrain(y[..., layout.spreads], xp) ** 2
+            )
+        widths = xp.sqrt(variances)
         u = self.centre + times(self.axes, y * widths)
         for index, (_, error) in enumerate(layout.population(latent, self.log_scales, xp)):
-            u = u - u[..., last + index, None] * times(self.origins[index].T, error)
+            u = u - u[..., layout.carried[index], None] * times(self.origins[index].T, error)
         return (u - self.offset) / self.unit, xp.log((curves[:, 1] + rates) * widths).sum(axis=-1)
 
 
@@ -140,19 +145,19 @@ def funnel_of(
         np.linalg.solve(factor, np.linalg.solve(factor, covariance(wider) - middle).T) / 3
         for wider in spreads * (1 + np.eye(len(spreads)))
     ]
-    vectors = np.linalg.eigh(sum(each * (1 + j) for j, each in enumerate(parts)))[1]
+    vectors = np.linalg.eigh(sum((part * (1 + j) for j, part in enumerate(parts)), 0 * middle))[1]
     found = np.array([np.diagonal(vectors.T @ each @ vectors) for each in parts]).clip(0, 1)
 
     is_linear, axes, shares = (
         np.isin(np.arange(size), linear),
         np.eye(size),
-        np.zeros((size, layout.rank)),
+        np.zeros((size, len(spreads))),
     )
     axes[np.ix_(linear, linear)] = errors[linear, None] * factor @ vectors
     shares[linear] = found.T / spreads**2
     stretch = Stretch(
         curves=np.tile([0.0, 1.0, *[0.0] * len(_KNOTS)], (size, 1)),
-        scales=np.array(posterior.coordinates)[:, layout.first : layout.first + layout.rank],
+        scales=np.array(posterior.coordinates)[:, layout.spreads],
         floor=np.maximum(1 - shares @ spreads**2, 1e-4),
         shares=shares,
         centre=np.where(is_linear, u, 0.0),

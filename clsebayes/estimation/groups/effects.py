@@ -138,6 +138,22 @@ class RandomEffects:
         return factors
 
     @cached_property
+    def leverage(self) -> Array:
+        """The share of each observation's variance that the effects take up, about.
+
+        The parameters take up one level's worth of it, and are counted on their own.
+        """
+        effects, left = self.gradients()[1] / np.sqrt(self.spreads.noise), 1.0
+        by_size = sorted(range(len(self.modes)), key=lambda at: -self.modes[at].size)
+        for at in by_size:
+            factor, (levels, places) = self.factors[at], self.design.incidence.factors[at]
+            rows = effects[:, places] * np.sqrt(left)[..., None]
+            known = OneFactor(levels, factor.root[None], (rows[:, :, None] * rows[:, None])[None])
+            shares = np.sum(np.vecmat(rows @ factor.root, known.root[0, levels.codes]) ** 2, axis=1)
+            left = left * (1 - (1 - 1 / levels.size) * np.minimum(shares, 0.99))
+        return 1 - left
+
+    @cached_property
     def _conditional(self) -> Conditional:
         return conditional(
             self.design.incidence, self.spreads.trial(None).absolute, self._curvatures
