@@ -203,7 +203,8 @@ class Layout(NamedTuple):
         population, first = self.population(latent, known.log_scales, xp), known.first_values
         carry_overs = [theta[..., place, None] for place in self.carried]
         carried = [slope * scale for slope, (scale, _) in zip(carry_overs, population, strict=True)]
-        u, used = self.scales.unconstrain(theta[..., : self.first], xp), len(carried) * self.columns
+        u = self.scales.unconstrain(theta[..., : self.first], xp)
+        used: Any = len(carried) * self.columns
         density = -(latent[..., :used] ** 2).sum(axis=-1) / 2 if used else 0.0
         roots, effects, moves = [], [], list[tuple[int, Any, Any]]()
         for tier, evidence in zip(self.tiers, known.evidence, strict=True):
@@ -220,7 +221,7 @@ class Layout(NamedTuple):
                     gap = gap - _sums(taken, levels, size, xp)
                 gaps.append(gap - means[j])
             end = used + rank * size if len(roots) + 1 < len(self.tiers) else None
-            noise, used = [latent[..., used + j : end : rank] for j in range(rank)], end or 0
+            noise, used = [latent[..., used + j : end : rank] for j in range(rank)], end
             roots.append(root := self.root(tier, theta, carried, xp))
             standard, logs = _standard_effects(root, evidence.information, gaps, noise, xp)
             density = density + logs.sum(axis=-1)

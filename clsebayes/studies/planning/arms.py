@@ -153,9 +153,7 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
     options = dict(given)
     for name, value in given.items():
         if name in _SET_BY_STUDY:
-            raise OptionError(
-                f"A study's methods take no {name}=: the study lays out its work."
-            )
+            raise OptionError(f"A study's methods take no {name}=: the study lays out its work.")
         check_choice("key in options:", name, _OPTIONS)
         if value is None:
             continue
