@@ -3,7 +3,7 @@
 import click
 
 from clsebayes.cli.commands import Argument, Given, option, under
-from clsebayes.cli.values import bounds, names, number_or_text, one_or_all, window
+from clsebayes.cli.values import bounds, effects, number_or_text, one_or_all, window
 from clsebayes.errors import OptionError
 
 WHOLE = click.IntRange(0)
@@ -38,7 +38,12 @@ FITTING = under(
 ) + under(
     "Estimation",
     option("--by NAME=COLUMN...", "Give a parameter a value for each level."),
-    option("--random NAMES...", "Parameters that vary at random among the groups.", names),
+    option(
+        "--random NAMES[=COLUMNS]...",
+        "Parameters that vary together among the groups, as in a,b, or among other levels, as in "
+        "a=batch:cask. Repeat it for effects that are independent.",
+        effects,
+    ),
     option("--fixed NAME=VALUE...", "Hold a parameter at a value."),
     option("--weights TEXT", "The CLSE's: none, two-step, a column or an expression."),
     option("--window N|FIRST:LAST", "Use the last N steps, or those between two times.", window),

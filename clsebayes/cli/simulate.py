@@ -55,13 +55,16 @@ def simulate(
     from clsebayes.cli.statement import build, example
     from clsebayes.data.series.intake import as_observations
     from clsebayes.data.series.observations import STEP
-    from clsebayes.models.blocks import spread_name
+    from clsebayes.models.population import Population
+    from clsebayes.models.simulation import GROUP
     from clsebayes.reporting import output
     from clsebayes.seeds import whole_seed
 
     out = None if str(out) == "-" else out
     values = statement.get("start", {}) | (param or {})
-    spreads = {spread_name(name) for name in values} if "groups" in options else ()
+    population = Population(dict.fromkeys(values, ()), values)
+    factors = {name for grouping in population.groupings for name in grouping.columns} - {GROUP}
+    spreads = [x.name for x in population.parameters if "groups" in options or factors]
     own = {name: value for name, value in values.items() if name not in spreads}
     model = build(statement, None if "start" in statement else own)
     setting: Given = {}
@@ -75,12 +78,14 @@ def simulate(
     if covariates is None:
         check_unread(reader)
     else:
-        table = clsebayes.read_table(covariates, **reader)
+        table = clsebayes.read_table(covariates, text=sorted(factors), **reader)
         wanted = [name for name in model.covariates if name != STEP or name in table]
         read = as_observations(table, responses=(), covariates=wanted, time="row")
         for note in read.notes:
             terminal.tell(f"Note: {note}")
-        setting |= {"n": None, "covariates": {name: x[0] for name, x in read.columns.items()}}
+        columns = {name: table[name].to_numpy(object) for name in factors}
+        columns |= {name: values[0] for name, values in read.columns.items()}
+        setting |= {"n": None, "covariates": columns}
     setting |= options | {"seed": whole_seed(options.get("seed"))}
 
     with progress_bar("Simulating"):

@@ -19,6 +19,19 @@ def names(given: Texts, flag: str) -> list[str]:
     return [name.strip() for text in given for name in text.split(",")]
 
 
+def effects(given: Texts, flag: str) -> list[list[str]] | dict[str, list[list[str]]]:
+    """Return the blocks of a repeated option NAMES=COLUMNS by factor, or those of plain NAMES."""
+    blocks: dict[str, list[list[str]]] = {}
+    for text in given:
+        varying, _, factor = text.partition("=")
+        blocks.setdefault(factor.strip(), []).append(names([varying], flag))
+    if "" in blocks and len(blocks) > 1:
+        raise OptionError(
+            f"Name the column in every {flag}, as in {flag} {given[0].split('=')[0]}=site."
+        )
+    return blocks.get("", blocks)
+
+
 def pairs(given: Texts, flag: str) -> dict[str, str]:
     """Return the texts of a repeated option NAME=TEXT by name."""
     texts: dict[str, str] = {}

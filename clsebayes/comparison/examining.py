@@ -16,7 +16,8 @@ from clsebayes.diagnostics.optima import other_optima
 from clsebayes.errors import ClseBayesError
 from clsebayes.estimation.groups.differences import count_groups
 from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
-from clsebayes.models.groupings import random_names
+from clsebayes.models.groupings import groupings_of
+from clsebayes.models.refusals import Feature
 
 T = TypeVar("T")
 
@@ -25,7 +26,6 @@ ESTIMATORS = "estimators"
 
 _ALWAYS = ("clse", "qle", "qle+robust", "bayes-quasi", "bayes-quasi+curvature")
 _WITH_LAW = ("mle", "bayes-exact")
-_WITH_RANDOM = ("qle", "qle+cluster", "bayes-quasi")
 # Where only the Gaussian quasi-likelihood identifies the model, every estimator is the QLE.
 _FILTERED = ("qle", "qle+robust", "bayes-quasi")
 
@@ -58,7 +58,9 @@ def plan(methods: Any, settings: Settings) -> tuple[list[Request], bool]:
     exact = "law" in options or (bool(model.laws) and model.laws[0].logp is not None)
     names = [*["ee"] * own, *_ALWAYS, *_WITH_LAW * exact]
     names = list(_FILTERED) if model._traits.gaussian else names
-    chosen = parse_methods(_WITH_RANDOM if random_names(options.get("random")) else names)
+    if factors := len(groupings_of(options.get("random"))):
+        names = ["qle", *["qle+cluster"] * (factors == 1), "bayes-quasi", *_WITH_LAW * exact]
+    chosen = parse_methods(names)
     return [Request(x.name, x, {}) for x in chosen if methods is None or not x.bayesian], True
 
 
@@ -83,13 +85,16 @@ def examine(case: Case, follows: bool, stages: Stages) -> None:
             case.outcomes = dict([*rows[:last], (method, case.outcome(method)), *rows[last:]])
         case.added += methods
 
-    if follows and main.converged and count_groups(main) >= FEWEST_GROUPS:
+    if follows and main.converged and not main.random and count_groups(main) >= FEWEST_GROUPS:
         add(["cluster"])
     stages.begin("checks and coverage")
-    case.conditions = attempt("evidence on the conditions", conditions.assess, main)
     case.checks = attempt("residual checks", run_checks, main, BUDGET - ERRORS_LEVEL)
-    case.optima = attempt("search for other optima", other_optima, main)
-    case.coverage = attempt("coverage", _coverage, case) or {}
+    if main.allows(Feature.CONDITIONS):
+        case.conditions = attempt("evidence on the conditions", conditions.assess, main)
+    if main.allows(Feature.OTHER_OPTIMA):
+        case.optima = attempt("search for other optima", other_optima, main)
+    if main.allows(Feature.COVERAGE):
+        case.coverage = attempt("coverage", _coverage, case) or {}
     if follows:
         kinds = {shortfall.kinds[0] for shortfall in choice.shortfalls(case).values()}
         kinds |= {"serial"} if case.memory_in_doubt else set()

@@ -10,11 +10,10 @@ from clsebayes.diagnostics import scores
 from clsebayes.diagnostics.scores import Score, Series
 from clsebayes.errors import check_prob
 from clsebayes.estimation.findings import require_convergence
-from clsebayes.estimation.groups import differences
+from clsebayes.estimation.groups import differences, remarks
 from clsebayes.estimation.problem import runs_in_time
 from clsebayes.estimation.residuals import mean_reach
 from clsebayes.estimation.solution import Solution
-from clsebayes.models.refusals import Feature
 from clsebayes.reporting.summary import Summary
 
 NEXT_LAG, SERIAL = "mean against next lag", "mean against last error"
@@ -75,13 +74,12 @@ def is_ordered(solution: Solution) -> bool:
 def run_checks(solution: Solution, budget: float) -> list[Check]:
     """Return the checks that apply. A right model fails any with a probability under `budget`."""
     require_convergence(solution, "residuals")
-    solution.require(Feature.CHECKS)
     kinds, checks = dict(_KINDS), []
     if is_ordered(solution) and not mean_reach(solution):
         kinds[SERIAL] = (_FIRST, "serial errors")
     if groups := differences.differences(solution):
-        score = Score(np.nan, differences.count_groups(solution), groups.p_value)
-        advice = " ".join(differences.advice(solution))
+        score = Score(np.nan, groups.among[1], groups.p_value)
+        advice = " ".join(remarks.advice(solution))
         checks.append(Check(GROUPS, GROUPS, score, *kinds[GROUPS], advice))
     responses, sources = solution.model.response, solution.problem.terms.observations.sources
     for series in scores.series_of(solution):
@@ -104,7 +102,11 @@ def _tests(series: Series) -> Iterator[tuple[str, Score | None, str]]:
             f"The value {lag} steps back still predicts the next: add a term in {name}[-{lag}] to "
             f"the mean. Error in the observations looks the same, and needs {STATE_SPACE}."
         )
-        yield NEXT_LAG, scores.rises_with(series, earlier / series.spread), advice
+        yield (
+            NEXT_LAG,
+            scores.rises_with(series, series.unforeseen(earlier / series.spread)),
+            advice,
+        )
         yield SERIAL, scores.rises_with(series, series.lagged(series.residual, 1)), serial
     else:
         yield SERIAL, scores.durbin_watson(series), serial

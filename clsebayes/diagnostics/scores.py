@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from clsebayes.diagnostics.innovations import Filter, innovations
 from clsebayes.estimation import residuals
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver import steps
@@ -51,6 +52,7 @@ class Series:
     spread: Array
     slopes: Array  # g'_k over the standard deviation
     relative: Array  # the gradient of log V_k
+    forward: Filter | None = None  # with random effects
 
     @cached_property
     def used(self) -> Array:
@@ -66,6 +68,17 @@ class Series:
     def residual(self) -> Array:
         """Those after a Gauss-Newton step to the QLE, which are the same for every estimator."""
         return cleared(self.standard[self.used, self.index], self.basis)
+
+    def unforeseen(self, values: Array) -> Array:
+        """Return `values` at the used terms, less what random effects would have foreseen."""
+        if self.forward is None:
+            return values
+        every = np.zeros(self.standard.shape)
+        every[self.used, self.index] = np.nan_to_num(values)
+        return (
+            self.forward(every.reshape(-1, 1)).reshape(every.shape)[self.used, self.index]
+            + 0 * values
+        )
 
     def lagged(self, values: Array, lag: int, fill: float = 0.0) -> Array:
         """Return what `values`, for every term or the used ones, were `lag` terms before."""
@@ -90,14 +103,25 @@ def series_of(solution: Solution) -> Iterator[Series]:
     problem, count = solution.problem, len(solution.model.response)
     names, split = (*problem.mean_names, *problem.variance_names), len(problem.mean_names)
     both, gradient, _ = problem.differentiate(solution.point, names, _moments)
+    mean, forward = both[0, :, :count], None
+    slopes = gradient[0, :split, :, :count] / spread
+    relative = gradient[0, :, :, count:] / both[0, :, count:]
+    if solution.random:
+        forward, innovation, carried = innovations(solution)
+        variance, known = forward.variance.reshape(spread.shape), np.isfinite(standard)
+        innovation = np.where(known, innovation.reshape(spread.shape), np.nan)
+        mean = mean + spread * (standard - innovation * np.sqrt(variance))
+        white = np.hstack([forward(np.where(known, slopes, 0.0).reshape(split, -1).T), carried])
+        slopes, standard = white.T.reshape(-1, *spread.shape), innovation
+        added = np.zeros((len(carried.T), *spread.shape))
+        relative = np.concatenate([relative[:split], added, relative[split:], 1 / variance[None]])
     for index in range(count):
         used = np.isfinite(standard[:, index])
-        slopes = (gradient[0, :split, :, index] / spread[:, index])[:, used]
-        relative = (gradient[0, :, :, count + index] / both[0, :, count + index])[:, used]
-        spent = len(orthonormal(np.vstack([slopes, relative[split:]])))
+        own = slopes[:, used, index], relative[:, used, index]
+        spent = len(orthonormal(np.vstack([own[0], own[1][len(slopes) :]])))
         if used.sum() - spent >= FEWEST_SPARE_TERMS:
-            level = both[0, used, index], spread[used, index]
-            yield Series(solution, index, standard, *level, slopes, relative)
+            level = mean[used, index], spread[used, index]
+            yield Series(solution, index, standard, *level, *own, forward)
 
 
 def orthonormal(rows: Array, absorbed: Array | None = None) -> Array:

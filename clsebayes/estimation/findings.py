@@ -16,6 +16,7 @@ from clsebayes.estimation.flags import (
     unbounded,
 )
 from clsebayes.estimation.groups import differences
+from clsebayes.estimation.groups import remarks as about_groups
 from clsebayes.estimation.groups.precision import MixedPrecision
 from clsebayes.estimation.likelihood import choice, sources
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation
@@ -76,7 +77,7 @@ def warnings(solution: Solution) -> list[str]:
         found += _mixed_warnings(solution, influence)
     found += _law_findings(solution, certain=True)
     found += _doubts(solution)
-    found += differences.short_panel(solution)
+    found += about_groups.short_panel(solution)
     if solution.second_stage and (nuisance := problem.estimator.nuisance) and nuisance.n0:
         found += [
             f"The nuisance {name!r} has no derivative, so the intervals cannot account for its "
@@ -209,7 +210,7 @@ def remarks(solution: Solution) -> list[str]:
         )
     found += _search_remarks(solution)
     found += _thin_variance(solution) + sources.remarks(solution)
-    found += differences.advice(solution) + _about_spreads(solution)
+    found += about_groups.advice(solution) + _about_spreads(solution)
     if caution := solution.model._traits.cautions.get(solution.method):
         found.append(caution)
     return found

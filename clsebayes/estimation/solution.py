@@ -184,6 +184,10 @@ class Solution:
         criterion = self.criterion if self.criterion.pilot is self.criterion else self.smooth
         return replace(criterion.problem, whitener=None, correlation=None)
 
+    def allows(self, operation: refusals.Feature) -> bool:
+        """Say whether `operation` makes sense for this fit."""
+        return not any(refusals.refused_pair([x, operation]) for x in self.criterion.features)
+
     def require(self, operation: refusals.Feature) -> None:
         """Raise an error, with its reason, if `operation` makes no sense for this fit."""
         for feature in sorted(self.criterion.features, key=str):

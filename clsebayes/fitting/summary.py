@@ -5,7 +5,7 @@ import pandas as pd
 
 from clsebayes.estimation import findings
 from clsebayes.estimation.flags import flags_of
-from clsebayes.estimation.groups import differences
+from clsebayes.estimation.groups import remarks
 from clsebayes.estimation.schemes import describe_nuisance
 from clsebayes.estimation.solution import Solution
 from clsebayes.reporting.summary import Summary, cell
@@ -38,7 +38,7 @@ def summarise(solution: Solution, limits: pd.DataFrame, intervals: str, cov: str
         "Data": f"{', '.join(dict.fromkeys(observations.sources.values()))}; "
         f"{len(observations.step):,} rows, {solution.nobs:,} terms used, "
         f"{problem.terms.lost:,} left out",
-        "Groups": differences.describe(solution),
+        "Groups": remarks.describe(solution),
         "Law": solution.law and f"{solution.law.name}; log-likelihood {solution.loglik:,.3f}",
         "Fixed": ", ".join(f"{name} = {solution.values[name]:.6g}" for name in problem.fixed),
         "Nuisance": nuisance and f"{describe_nuisance(nuisance)}; the intervals account for it",

@@ -44,7 +44,7 @@ def _of_factor(solution: Solution, effects: RandomEffects, place: int) -> pd.Dat
     )
     places = [solution.names.index(name) for name in names]
     covariance = np.nan_to_num(solution.covariance("model")[np.ix_(places, places)])
-    by, terms, columns = solution.model._traits.by, solution.problem.terms, {}
+    by, terms, columns = solution.model._traits.by, solution.problem.terms, dict[str, Array]()
     for index, (name, members) in enumerate(factor.members.items()):
         modes, value = factor.modes[:, index], np.full(len(factor.labels), np.nan)
         error, only = value.copy(), np.zeros(len(value))

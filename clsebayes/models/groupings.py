@@ -126,3 +126,12 @@ def random_names(random: Random) -> tuple[str, ...]:
 def spreads_of(random: Random) -> tuple[Parameter, ...]:
     """Return the parameters that the option `random` adds."""
     return tuple(parameter for x in groupings_of(random) for parameter in x.parameters)
+
+
+def as_option(groupings: Sequence[Grouping], group: object) -> object:
+    """Return the option `random` as a user would write it, where `group` names the groups."""
+    stated = {
+        x.title or str(group): [*x.names] if len(x.blocks) == 1 else [*map(list, x.blocks)]
+        for x in groupings
+    }
+    return stated if any(x.columns for x in groupings) else stated[str(group)]

@@ -14,6 +14,7 @@ from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.formula import statement
 from clsebayes.models.gate import gated
 from clsebayes.models.parameter import Bounds, Parameter, as_parameters, check_value, match_values
+from clsebayes.models.population import Population
 from clsebayes.models.simulation import Request, labelled, run_process
 from clsebayes.models.structure import Statement, Structure, analyse
 from clsebayes.models.traits import Traits
@@ -260,6 +261,8 @@ class Model(Statement, Picklable):
         ----------
         params
             The value of each parameter, and of any of the distribution's, such as "dispersion".
+            Spreads and correlations are named as in a fit with `random`: "sd_a" and "corr_a_b"
+            among the `groups`, or "sd_a[batch]" among the labels of the covariate "batch".
         n
             The number of steps after the initial values. It defaults to what `covariates` covers.
         initial
@@ -274,8 +277,7 @@ class Model(Statement, Picklable):
         replicates
             The number of independent paths, for `fit_many`.
         groups
-            The number of groups in one data set. With "sd_m" in `params`, each draws its own "m",
-            as `fit` takes it to with ``random=["m"]``.
+            The number of groups in one data set.
         seed
             Anything that `numpy.random.default_rng` takes.
 
@@ -305,12 +307,13 @@ class Model(Statement, Picklable):
             raise OptionError("Give groups or replicates. run_study draws many sets of groups.")
         values, factors = true_values(self, chosen, params, groups), self._traits.by.values()
         covariates = variation.with_positions(covariates, factors)
-        request = Request(values, n, initial, covariates, chosen, replicates or 1, generator(seed))
-        if groups:
-            request = variation.for_groups(request, possible_spreads(self), groups)
-        table = labelled(
-            self._structure, simulate_columns(self, request), chosen, replicates, groups
-        )
+        population, rng = population_of(self, values), generator(seed)
+        dealt, paths = variation.for_groups(covariates, groups), groups or replicates or 1
+        own = population.draw(values, dealt, groups, replicates or 1, rng)
+        drawn = simulate_columns(self, Request(own, n, initial, dealt, chosen, paths, rng))
+        named = {name for grouping in population.groupings for name in grouping.columns}
+        labels = variation.label_columns(dealt, named, drawn[self.response[0]].shape)
+        table = labelled(self._structure, {**drawn, **labels}, chosen, replicates, groups)
         return table if replicates else variation.with_labels(table, covariates, factors)
 
     def __repr__(self) -> str:
@@ -329,14 +332,13 @@ def check_dispersion(dispersion: float | None) -> float | None:
 
 def true_values(model: Model, law: Law, params: Any, groups: int | None = None) -> dict[str, float]:
     """Return a checked value for each parameter of `model` and `law`, and for the spreads given."""
-    given = params if hasattr(params, "items") else ()
-    spreads = [Parameter(name, lower=0) for name in possible_spreads(model) if name in given]
-    if spreads and not groups:
+    population = population_of(model, params if hasattr(params, "items") else ())
+    if not groups and (plain := [x for x in population.groupings if not x.columns]):
         raise ModelError(
-            f"{spreads[0].name!r} is a spread among groups. Give their number with groups= / "
+            f"{plain[0].spreads[0]!r} is a spread among groups. Give their number with groups= / "
             "--groups."
         )
-    parameters = (*law.parameters, *model.parameters, *spreads)
+    parameters = (*law.parameters, *model.parameters, *population.parameters)
     values = {each.name: each.start for each in law.parameters if each.start is not None}
     values |= match_values(parameters, params, "value")
     if missing := [each.name for each in parameters if each.name not in values]:
@@ -344,16 +346,13 @@ def true_values(model: Model, law: Law, params: Any, groups: int | None = None) 
     return values
 
 
-def possible_spreads(model: Model) -> blocks.Members:
-    """Return every spread that the model could have. The levels of a parameter share one."""
-    own = {each.name: each for each in model.parameters}
+def population_of(model: Model, truth: Any) -> Population:
+    """Return the spreads among the true values. The levels of a parameter may share one."""
+    own = {parameter.name: parameter for parameter in model.parameters}
     listed = {name: [name] for name in own}
     listed |= {name: blocks.level_names(name, x) for name, x in model._traits.by.items()}
-    return {
-        spread: [own[each] for each in names]
-        for name, names in listed.items()
-        if (spread := blocks.spread_name(name)) not in own
-    }
+    members = {name: [own[level] for level in levels] for name, levels in listed.items()}
+    return Population(members, [name for name in dict(truth) if name not in own])
 
 
 def simulate_columns(model: Model, request: Request) -> Mapping[str, Array]:

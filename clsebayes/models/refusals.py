@@ -53,11 +53,9 @@ class Feature(Enum):
     GRID = "kind='grid'"
     SERIAL = "kind='serial'"
     PATH = "a path of estimates"
-    CHECKS = "tests of the residuals"
     CONDITIONS = "evidence on the conditions"
     COVERAGE = "a simulation of the coverage"
     OTHER_OPTIMA = "a search for other optima"
-    RANKING = "a comparison of models"
     CALIBRATION = "a calibration"
 
 
@@ -154,9 +152,7 @@ _TABLE: list[tuple[Feature, list[Feature], str]] = [
         "It needs one set of independent groups. Fit with group= and no other factor",
     ),
     (F.RANDOM, [F.PATH], "Fit parts of the data with window="),
-    (F.RANDOM, [F.CHECKS], "Look at them with plot_residuals"),
     (F.RANDOM, [F.CONDITIONS, F.OTHER_OPTIMA], "Look at the fit with common parameters"),
-    (F.RANDOM, [F.RANKING], "Compare fits with by=, or common ones"),
     (
         F.RANDOM,
         [F.CALIBRATION],

@@ -30,7 +30,7 @@ GROUP = "group"
 class Request:
     """A checked request for a simulation; the fields are the arguments of `Model.simulate`.
 
-    A value that differs among the paths has the shape (replicate, 1). `blocks` has the parameters
+    A value that differs among the paths is on (replicate, 1 or row). `blocks` has the parameters
     of a hidden process that differ by level; their `values` are those of the first level.
     """
 
@@ -64,7 +64,10 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
         raise OptionError("Give covariates by name, as in covariates={'x': values}.")
     levels = [block.factor.covariate for block in request.blocks.values()]
     covariates = dict.fromkeys((*structure.covariates, *levels))
-    length = warm_up + (request.n or _covered(covariates, given) - warm_up)
+    by_row = {name: x for name, x in request.values.items() if np.shape(x)[1:] > (1,)}
+    length = warm_up + (
+        request.n or _covered([*covariates, *by_row], {**given, **by_row}) - warm_up
+    )
     if length * request.replicates > limits.SIMULATED_VALUES:
         raise LimitError(
             f"{counted(request.replicates, 'path')} of {length:,} rows are past the limit of "
@@ -90,6 +93,10 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
         before = [_presample(structure, name, *path) for path in zip(initial, paths, strict=True)]
         presample[name] = before[0] if len(before) == 1 else np.reshape(before, (-1, 1))
     by_level = {name: request.by_row(name, columns)[:, terms.rows] for name in request.blocks}
+    for name in by_row.keys() - by_level.keys():
+        if length > (width := by_row[name].shape[1]) != len(terms):
+            raise OptionError(f"The labels of the levels cover {width} rows, and not {length}.")
+        by_level[name] = by_row[name][:, terms.rows] if width >= length else by_row[name]
     values = {**request.values, **by_level}
     return run_forward(
         structure, terms, values, presample, request.law, request.rng, request.replicates

@@ -1,51 +1,28 @@
-"""A simulation's request for data whose parameters vary among levels and groups."""
+"""The covariates of a simulation that sort its rows into levels and groups."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.random import Generator
 
-from clsebayes import limits
 from clsebayes.data.series.categories import Factor, combined, levels_of
-from clsebayes.errors import LimitError, ModelError, OptionError
-from clsebayes.models.blocks import Members, shifted
+from clsebayes.errors import OptionError
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.simulation import Request
+from clsebayes.models.simulation import GROUP
 
 
-def own_values(
-    common: Mapping[str, float], spreads: Members, groups: int, rng: Generator
-) -> dict[str, Any]:
-    """Return the values, with a draw on (group, 1) for each parameter that has a spread."""
-    if groups > limits.SIMULATED_GROUPS:
-        raise LimitError(f"{groups:,} groups are past the limit of {limits.SIMULATED_GROUPS:,}.")
-    values: dict[str, Any] = dict(common)
-    for name, listed in spreads.items():
-        if name not in values:
-            continue
-        effects = values[name] * rng.standard_normal((groups, 1))
-        for each in listed if values[name] else ():
-            if np.isin(values[each.name], (each.lower, each.upper)).any():
-                raise ModelError(
-                    f"{each.name!r} is on a bound, so it cannot vary. Give a value inside its "
-                    f"bounds, or leave out {name!r}."
-                )
-            values[each.name] = shifted(each, values[each.name], effects)
-    return values
+def for_groups(covariates: Any, groups: int | None) -> Any:
+    """Return the covariates of each group's path."""
+    if not (groups and hasattr(covariates, "keys")):
+        return covariates
+    return {name: dealt(name, covariates[name], groups) for name in covariates}
 
 
-def for_groups(request: Request, spreads: Members, groups: int) -> Request:
-    """Return the request for a path in each group, with its own values and covariates."""
-    values, covariates = (
-        own_values(request.values, spreads, groups, request.rng),
-        request.covariates,
-    )
-    if hasattr(covariates, "keys"):
-        covariates = {name: dealt(name, covariates[name], groups) for name in covariates}
-    return replace(request, values=values, covariates=covariates, replicates=groups)
+def with_group(covariates: Any, groups: int | None) -> dict[str, Any]:
+    """Return all that may label levels: the covariates, and the number of each group."""
+    given = dict(covariates) if hasattr(covariates, "keys") else {}
+    return given | ({GROUP: np.arange(groups)[:, None]} if groups else {})
 
 
 def dealt(name: str, given: Any, groups: int) -> Any:
@@ -81,6 +58,13 @@ def _by_entry(parts: Sequence[Array]) -> pd.Index:
     return combined([pd.Index(each.ravel()) for each in parts])
 
 
+def codes_in(covariates: Any, columns: Sequence[str], groups: int | None) -> Array:
+    """Return the number of the level that `columns` make, on (group or 1, row or 1)."""
+    parts = labels_in(with_group(covariates, groups), columns)
+    codes = _by_entry(parts).factorize(use_na_sentinel=False)[0]
+    return np.atleast_2d(codes.reshape(parts[0].shape))
+
+
 def factor_in(tables: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> Factor:
     """Return the factor that `columns` make, with every level that a table of covariates has."""
     return Factor(tuple(columns), levels_of(_by_entry(labels_in(x, columns)) for x in tables))
@@ -107,3 +91,15 @@ def with_labels(table: Any, covariates: Any, factors: Iterable[Factor]) -> Any:
             for name, each in zip(factor.columns, parts, strict=True):
                 table[name] = drawn.map(dict(zip(places, each.ravel()[first], strict=True)))
     return table
+
+
+def label_columns(
+    covariates: Any, columns: Iterable[str], shape: tuple[int, ...]
+) -> dict[str, Array]:
+    """Return labels on (path, row). Initial rows that have none take the first."""
+    laid = {}
+    for name in set(columns) - {GROUP}:
+        labels = np.atleast_2d(covariates[name])[:, : shape[1]]
+        labels = np.pad(labels, ((0, 0), (shape[1] - labels.shape[1], 0)), mode="edge")
+        laid[name] = np.broadcast_to(labels, shape)
+    return dict(sorted(laid.items()))

@@ -22,7 +22,7 @@ CASES = {
         41,
     ),
     "cbpp": (
-        "glmer(cbind(incidence, size - incidence) ~ period + (1 | herd), cbpp, binomial, nAGQ = 17)",
+        "glmer(cbind(incidence, size - incidence) ~ period + (1 | herd), cbpp, binomial, nAGQ=17)",
         F(
             f"incidence ~ size * logistic({PERIODS})",
             dict.fromkeys("abcd", 0),

@@ -181,8 +181,8 @@ def _evidence(
         finer, theirs = incidence.levels[at], effects[:, incidence.places[at]]
         codes = np.unique(levels.codes * finer.size + finer.codes, return_inverse=True)[1]
         shared = Levels(codes, codes.max() + 1).sums(theirs[:, :, None] * pulls[:, None])[codes]
-        spread = (
-            random.factors[at].covariances[finer.codes] * noise / max(noise, random.spreads.noise)
+        spread = random.factors[at].covariances[finer.codes] * np.fmin(
+            noise / random.spreads.noise, 1
         )
         pulls = pulls - np.vecmat(theirs, spread @ shared)
     information = levels.sums(pulls[:, :, None] * own[:, None])

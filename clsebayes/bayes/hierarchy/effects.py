@@ -72,7 +72,7 @@ class Hierarchy:
     def reported(self, theta: Any, latent: Any, xp: Any = np) -> dict[str, Any]:
         """Return by name what is sampled in `parts`, and the effects by level."""
         known = self.known if xp is np else Linearisation.of([*map(xp.constant, self.known.arrays)])
-        drawn, values = self.layout.draw(theta, latent, known, xp), {}
+        drawn, values = self.layout.draw(theta, latent, known, xp), dict[str, Any]()
         first = self.known.first_values[:, :, 0] / np.linalg.norm(
             self.known.first_values[:, :, 0], axis=0
         )

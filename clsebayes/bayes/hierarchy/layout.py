@@ -206,7 +206,7 @@ class Layout(NamedTuple):
         u = self.scales.unconstrain(theta[..., : self.first], xp)
         used: Any = len(carried) * self.columns
         density = -(latent[..., :used] ** 2).sum(axis=-1) / 2 if used else 0.0
-        roots, effects, moves = [], [], list[tuple[int, Any, Any]]()
+        roots, effects, moves = list[Triangle](), [], list[tuple[int, Any, Any]]()
         for tier, evidence in zip(self.tiers, known.evidence, strict=True):
             rank, size = len(tier.varying), evidence.targets.shape[0]
             levels, means = evidence.levels.astype("int64"), [0.0] * rank

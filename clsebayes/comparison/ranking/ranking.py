@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from clsebayes.comparison.ranking import marginal
 from clsebayes.comparison.ranking.common import Candidate, candidates, clock
 from clsebayes.comparison.ranking.result import ALIKE, BEST, WORSE, ModelComparison
 from clsebayes.comparison.runner import collected_warnings
@@ -15,11 +16,11 @@ from clsebayes.comparison.verdict.findings import quoted
 from clsebayes.errors import ClseBayesError, ClseBayesWarning, DataError, OptionError, check_prob
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.problem import in_parts
+from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.fitting.single import fit
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
-from clsebayes.models.refusals import Feature
 from clsebayes.reporting.text import counted
 
 _MOST_REFITS = 100
@@ -38,6 +39,9 @@ def compare_models(
     rolling score is the mean of the same deviance for forecasts one step ahead, each from a fit
     to the earlier observations alone.
 
+    If any has random effects, all are refitted by maximum marginal likelihood and ranked by AIC,
+    with no rolling score. Pass fits from `refit` to choose the distribution.
+
     Parameters
     ----------
     models
@@ -52,8 +56,8 @@ def compare_models(
     Raises
     ------
     ClseBayesError
-        If a model cannot be fitted or has random effects, or if the responses differ by more than
-        a transform with a known inverse.
+        If a model cannot be fitted, or if the responses differ by more than a transform with a
+        known inverse.
 
     Examples
     --------
@@ -75,7 +79,10 @@ def compare_models(
         notes += [f"{label}: {sentence}" for sentence in warned]
     for sentence in notes:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
-    rivals = candidates({label: solution_of(fits[label]) for label in fits})
+    solutions = {label: solution_of(fitted) for label, fitted in fits.items()}
+    if any(solution.random for solution in solutions.values()):
+        return _by_likelihood(solutions, notes, prob)
+    rivals = candidates(solutions)
     if lost := [label for label, rival in rivals.items() if not rival.fitted.converged[0]]:
         raise DataError(
             f"The fit of {quoted(lost)} does not converge on the observations that all the models "
@@ -93,10 +100,7 @@ def compare_models(
     table = pd.DataFrame(index=pd.Index(list(rivals), name="model", tupleize_cols=False))
     table["parameters"] = [rival.size for rival in rivals.values()]
     table["deviance"] = [yardstick.deviance(rival.fitted.mean).sum() for rival in rivals.values()]
-    table["qaic"] = table["deviance"] / phi + 2 * table["parameters"]
-    table = table.sort_values("qaic", kind="stable")
-    table["delta_qaic"] = table["qaic"] - table["qaic"].iloc[0]
-    table["weight"] = special.softmax(-table["delta_qaic"] / 2)
+    table = _ranked(table, phi)
 
     scores, steps, groups = _rolling({x: rivals[x] for x in table.index}, yardstick, notes)
     gaps = scores.sub(scores.iloc[:, 0], axis=0)
@@ -114,13 +118,35 @@ def compare_models(
     return ModelComparison(table, verdict, phi, scores, fits, facts, tuple(notes), prob)
 
 
+def _ranked(table: pd.DataFrame, phi: float) -> pd.DataFrame:
+    table = table.assign(qaic=table["deviance"] / phi + 2 * table["parameters"])
+    table = table.sort_values("qaic", kind="stable")
+    table["delta_qaic"] = table["qaic"] - table["qaic"].iloc[0]
+    return table.assign(weight=special.softmax(-table["delta_qaic"] / 2))
+
+
+def _by_likelihood(
+    solutions: Mapping[str, Solution], notes: list[str], prob: float
+) -> ModelComparison:
+    table, refits = marginal.likelihoods(solutions)
+    table, count = _ranked(table, 1.0), next(iter(refits.values())).nobs
+    table[["score", "score_difference", "se_difference"]] = np.nan
+    table["remark"], verdict = _judge(table, 1.0, count - table["parameters"].max(), 0, prob)
+    laws = quoted(refit.law.name for refit in refits.values() if refit.law)
+    facts = {
+        "Observations": f"{count:,} that every model uses",
+        "Likelihood": f"{laws}, integrated over the random effects, so that QAIC is the AIC",
+    }
+    scores, fits = pd.DataFrame(columns=table.index), {x: Fit(refits[x]) for x in refits}
+    return ModelComparison(table, verdict, 1.0, scores, fits, facts, tuple(notes), prob)
+
+
 def _fit(label: str, given: Model | Fit, data: Any, options: Mapping[str, Any]) -> Fit:
     try:
         if not isinstance(given, Fit) and data is None:
             raise OptionError("Give the data to fit it to.")
         fitted = given if isinstance(given, Fit) else fit(given, data, **options)
         solution = solution_of(fitted)
-        solution.require(Feature.RANKING)
         if solution.second_stage is not None:
             raise OptionError("It has a first stage. Pass fit.given_nuisance() in its place.")
         require_convergence(solution, "comparison of models")

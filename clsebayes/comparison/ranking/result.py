@@ -52,7 +52,7 @@ class ModelComparison(Picklable, Summarised):
 
     def summary(self) -> Summary:
         """Return the verdict and the table, under short headings, for a terminal or a notebook."""
-        table = self.table.rename(columns=_HEADINGS).rename_axis(None)
+        table = self.table.dropna(axis=1, how="all").rename(columns=_HEADINGS).rename_axis(None)
         facts = {"Verdict": self.verdict, **self.facts}
         return Summary("Models of the mean, the best first", table, facts, self.notes)
 

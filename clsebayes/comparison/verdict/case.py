@@ -20,6 +20,7 @@ from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import solution_of
 from clsebayes.inference.draws import draws_of
+from clsebayes.models.refusals import Feature
 
 BUDGET = 0.05
 """The most that all tests together may raise false alarms."""
@@ -134,7 +135,7 @@ class Case:
     @cached_property
     def memory_in_doubt(self) -> Check | None:
         """The check of a further lag, or else of serial errors, if it passes only narrowly."""
-        if self.failed_checks("mean") or self.groups_differ or self.main.problem.gaussian:
+        if self.failed_checks("mean") or self.groups_differ or not self.main.allows(Feature.SERIAL):
             return None
         checks = [x for kind in (NEXT_LAG, SERIAL) for x in self.checks or () if x.label == kind]
         narrow = checks and checks[0].score.p_value < _MEMORY_IN_DOUBT and is_ordered(self.main)

@@ -10,6 +10,7 @@ from clsebayes.comparison.pairs import WIDTH
 from clsebayes.comparison.verdict.case import Case
 from clsebayes.comparison.verdict.causes import FAR, OF_VARIANCE, UNSTABLE, Link
 from clsebayes.estimation.flags import UNDETERMINED
+from clsebayes.models.refusals import Feature
 
 NOT_NORMAL = ("weak information", "bound", "skewness")
 _OWN_FAULTS = ("misfit", "weights", "magnitude", "prior", "threshold")
@@ -148,7 +149,7 @@ def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | 
 def _wanted(case: Case, misstated: bool, curved: bool, fault: Shortfall | None) -> Method | None:
     base = case.root.base
     if case.groups_differ:
-        return Method(base, "cluster")
+        return Method(base, "cluster") if case.main.allows(Feature.CLUSTER) else None
     if misstated and (curved or fault):
         follows = not fault or "posterior" in fault.kinds
         return Method("bayes-quasi", "curvature") if follows and base != "mle" else None

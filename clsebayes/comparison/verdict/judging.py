@@ -14,7 +14,9 @@ from clsebayes.comparison.verdict.findings import Finding, listed, quoted
 from clsebayes.comparison.verdict.sensitivity import Alternative
 from clsebayes.diagnostics.growth import LEVELS_OFF
 from clsebayes.estimation.flags import UNDETERMINED
+from clsebayes.estimation.groups.differences import differences
 from clsebayes.estimation.residuals import own_lags
+from clsebayes.models.refusals import Feature
 
 # A sensitivity interval matters if it passes the recommended one by this much of that one's width.
 _FURTHER = 0.5
@@ -104,25 +106,28 @@ def _reason(
 ) -> str:
     """Return the one sentence that accounts for the recommendation."""
     if (check := case.groups) and (check.fails or any(x.cov == "cluster" for x in chosen)):
-        groups = case.main.problem.terms.observations.groups
-        assert groups is not None
+        differing = differences(case.main)
+        assert differing is not None
         differ = f"{'differ' if check.fails else 'may differ'} ({p_text(check.score.p_value)})"
+        differ = differ.replace(" (", f" in {differing.name!r} (") if case.main.random else differ
         remedy = "only a cluster interval allows for that"
-        return f"The groups of {groups.labels.name!r} {differ}, and {remedy}."
+        if not case.main.allows(Feature.CLUSTER):
+            remedy = "no interval here allows for that"
+        return f"The groups of {differing.among[0]!r} {differ}, and {remedy}."
     if (check := case.memory_in_doubt) and any(method.kind == "serial" for method in chosen):
         hint = f"a hint of {check.subject} ({p_text(check.score.p_value)}), too weak for an alarm"
         return f"There is {hint}, and only the serial interval allows for that."
     if shortfalls:
         return findings.explain(case, shortfalls)
-    differences = [fault for fault in faults if fault.cause not in _NO_DIFFERENCES]
-    if alarms := [fault.cause for fault in differences if fault.alarm]:
+    apart = [fault for fault in faults if fault.cause not in _NO_DIFFERENCES]
+    if alarms := [fault.cause for fault in apart if fault.alarm]:
         return f"The choice of method matters here ({listed(alarms)})."
-    if any(x.cause == "doubtful variance" and case.root.name in x.methods for x in differences):
+    if any(x.cause == "doubtful variance" and case.root.name in x.methods for x in apart):
         return "The stated variance is in some doubt, though no test rejects it."
     if len(case.sound) == 1:
         return f"There is no second sound method to compare with {case.sound[0].name}."
     sound = f"{len(case.sound)}{' sound' * (len(case.sound) < len(case.outcomes))} methods"
-    return f"The {sound} {'differ only in ways that are no fault' if differences else 'agree'}."
+    return f"The {sound} {'differ only in ways that are no fault' if apart else 'agree'}."
 
 
 def _grouped(chosen: Mapping[str, Method | None]) -> str:

@@ -20,6 +20,7 @@ from clsebayes.fitting.result import Fit
 from clsebayes.fitting.single import solve
 from clsebayes.inference import profiles
 from clsebayes.inference.wald import critical_value
+from clsebayes.models.groupings import as_option
 from clsebayes.models.model import Model
 from clsebayes.models.wrappers import state_space, with_ar_errors
 
@@ -42,9 +43,10 @@ def alternatives(runner: Runner, main: Solution) -> Iterator[Alternative]:
         fitted = f"{wrapper.__name__}(model)" if wrapper else f"random={changes['random']!r}"
         if work(main) > MOST_WORK:
             return Alternative(assumption, fitted, {}, "The data are too large to refit unasked.")
-        settings, start = runner.settings, {name: main.values[name] for name in runner.names}
+        settings = runner.settings
+        start = {name: main.values[name] for name in runner.names if name in main.model.names}
         options = replace(settings.fitting("qle"), start=start, **changes)
-        profiled = wrapper is not None and len(runner.names) <= _MOST_PROFILED
+        profiled = wrapper is not None and not main.random and len(runner.names) <= _MOST_PROFILED
         try:
             model = wrapper(settings.model) if wrapper else settings.model
             wider = solve(model, runner.data, "qle", options)
@@ -55,14 +57,14 @@ def alternatives(runner: Runner, main: Solution) -> Iterator[Alternative]:
             return Alternative(assumption, fitted, {}, f"{error!s:.400}")
         return Alternative(assumption, fitted + ", profile" * profiled, intervals)
 
-    if main.random:
-        return
-    if own_lags(main) and not main.problem.gaussian:
+    if own_lags(main) and not (main.problem.gaussian or main.random):
         yield refit("observation error", state_space, dispersion=None)
     if not own_lags(main) and is_ordered(main):
         yield refit("serial errors", with_ar_errors)
     if (differing := differences(main)) is not None:
-        yield refit("differing groups", None, random=[differing.name])
+        groups = main.problem.terms.observations.groups
+        option = as_option(differing.random, groups.labels.name if groups else "")
+        yield refit("differing groups", None, random=option)
 
 
 def _intervals(

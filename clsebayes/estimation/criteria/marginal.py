@@ -180,7 +180,7 @@ class Marginal(Criterion):
             point |= design.named(now.spreads.others)
             noise, own = np.sqrt(now.spreads.noise), now._towards(here, step)
             change = here.columns @ step + np.vecdot(here.effects, design.incidence.by_row(own))
-            size = max(np.linalg.norm(change), size) / noise
+            size = float(np.maximum(np.linalg.norm(change), size) / noise)
             floor = 1e-13 * np.linalg.norm(whitening.apply(here.block.whitener, here.block.size))
             status = Status.CONVERGED if settled else Status.STALLED
             if size < _TOLERANCE + floor / noise and rounds > 1:

@@ -97,8 +97,8 @@ class Approximation:
         roots = [1e9 * (at == data.lead) * floor for at, floor in enumerate(self.floors)]
         fit = self.fit(Spreads(roots, np.ones(()), others))
         if noise is None:
-            noise = fit.squares[0] / max(data.count - data.reached, 1)
-            noise = max(noise, 1e-28 * response @ response, 1e-280)
+            within = fit.squares[0] / max(data.count - data.reached, 1)
+            noise = float(np.max([within, 1e-28 * response @ response, 1e-280]))
         residual = (response - columns @ np.nan_to_num(fit.coefficients[0])) / np.sqrt(noise)
         incidence = data.incidence
         parts = zip(self.groupings, self.floors, incidence.levels, incidence.places, strict=True)
@@ -186,7 +186,8 @@ class Approximation:
 
     def _region(self, spreads: Spreads, starts: Sequence[Array], least: float) -> Region:
         data = self.data(tuple(spreads.others))
-        counts = [x.size for x, y in zip(data.incidence.levels, starts, strict=True) for _ in y]
+        pairs = zip(data.incidence.levels, starts, strict=True)
+        counts = [float(levels.size) for levels, start in pairs for _ in start]
         counts += [data.count / 2] * self.estimated
         start = np.concatenate([*starts, [0.0] * self.estimated, spreads.others])
         lower, upper = bounds_of(list(self.others))

@@ -1,33 +1,42 @@
-"""Whether the groups differ in a parameter that the fit takes to be common, and what to do."""
+"""Whether the groups differ in a parameter that the fit takes to be common."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from clsebayes.estimation import equations
+from clsebayes.estimation.criteria.marginal import Marginal
 from clsebayes.estimation.equations import flat
 from clsebayes.estimation.groups import linear
 from clsebayes.estimation.groups.approximation import Approximation
 from clsebayes.estimation.groups.baseline import baseline_of
 from clsebayes.estimation.groups.incidence import Incidence, Levels
-from clsebayes.estimation.groups.linear import Rotated, Weighted
-from clsebayes.estimation.groups.spreads import floors_of
-from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
+from clsebayes.estimation.groups.linear import Weighted
+from clsebayes.estimation.groups.spreads import Spreads, floors_of
 from clsebayes.estimation.solution import Solution, once_each
 from clsebayes.estimation.solver import steps
-from clsebayes.models.blocks import level_names
+from clsebayes.models.blocks import level_names, slope
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.groupings import Grouping
+from clsebayes.models.groupings import Grouping, random_names
 
-LEVEL = 0.05
+_MOST_CROSSED = 500
+"""With more effects beside those of the largest factor, each test would take seconds."""
 
 
 class Differences(NamedTuple):
-    """The parameter in which the groups differ most, and a p-value that allows for the choice."""
+    """The parameter in which levels differ most, and a p-value that allows for the choice.
+
+    `random` is the option of a fit that lets it vary, and `among` the factor's name and size.
+    """
 
     name: str
     p_value: float
+    random: tuple[Grouping, ...]
+    among: tuple[str, int]
 
 
 def count_groups(solution: Solution) -> int:
@@ -49,130 +58,151 @@ def members(solution: Solution) -> dict[str, list[str]]:
 @once_each
 @np.errstate(all="ignore")
 def differences(solution: Solution) -> Differences | None:
-    """Test that the groups share each parameter of the mean; None where nothing can be tested.
+    """Test that the levels share each parameter of the mean; None where nothing can be tested.
 
-    For each in turn, this is the likelihood ratio for a random effect in the linearised model, with
-    the first values of a lagged response as its predictors. A variance cannot be negative, so the
-    ratio is an even mixture of two chi-squares. The least p-value is multiplied by their number.
+    For each in turn, this is the likelihood ratio for one more random effect in the linearised
+    model, with the first values of a lagged response as its predictors. A variance cannot be
+    negative, so the ratio is an even mixture of two chi-squares. The least p-value is multiplied by
+    their number.
     """
-    problem, names, groups = (
-        solution.problem,
-        solution.problem.mean_names,
-        solution.problem.terms.groups,
-    )
-    if groups is None or solution.random or not solution.converged or count_groups(solution) < 2:
-        return None
-    (residual,), design = map(flat, equations.standardised(problem, solution.point, names))
-    if not names or not np.isfinite(design.sum() + residual.sum()):
-        return None
-    design, inverse = design[0].T, steps.pseudo_inverse(design)[0][0].T
-    # One Gauss-Newton step to the QLE makes the test the same for every estimator.
-    residual = residual - design @ (residual @ inverse)
-    levels = Levels(groups.repeat(problem.response.shape[2]), int(groups.max()) + 1)
-    incidence, count, tests = Incidence((levels,), ([0],)), int(problem.used.sum()), {}
-    for name, listed in members(solution).items():
-        effect = design[:, [names.index(each) for each in listed]].sum(axis=1, keepdims=True)
-        first = baseline_of(problem, design, effect, levels).values
-        wider = np.column_stack([design, effect * first[levels.codes, 0]])
-        data = linear.rotate(wider, effect, residual, incidence, count, 0.0)
-        spare = count > data.reached + len(names) and residual.any()
-        if spare and linear.left_over(wider, effect, levels)[0]:
-            ratio, extra = _likelihood_ratio(data, wider, effect, residual), first.shape[2]
-            tails = special.chdtrc(extra, ratio) if extra else float(ratio == 0)
-            tests[name] = ((tails + special.chdtrc(extra + 1, ratio)) / 2, -ratio)
+    tests: list[tuple[Differences, float]] = []
+    if solution.converged and (null := _linearised(solution)):
+        for at, name in product(range(len(null.groupings)), null.effects):
+            tests += filter(None, [_test(solution, null, at, name)])
     if not tests:
         return None
-    name = min(tests, key=lambda each: tests[each])
-    return Differences(name, float(min(1.0, len(tests) * tests[name][0])))
+    best = min(tests, key=lambda test: (test[0].p_value, -test[1]))[0]
+    return best._replace(p_value=float(min(1.0, len(tests) * best.p_value)))
 
 
-def _likelihood_ratio(data: Rotated, design: Array, effect: Array, residual: Array) -> float:
-    """Return the restricted ratio for the one effect, plus the squared t of the first values."""
-    groupings, nothing = [Grouping((("",),))], np.zeros(0)
-    floors = floors_of(groupings, data.incidence, effect)
-    model = Approximation(lambda others: data, groupings, floors, estimated=True)
-    plain = Weighted(data, [np.zeros((1, 1, 1))])
-    noise = plain.squares / (data.count - plain.standardised.size)
-    start = model.first(design, effect, residual, nothing, None)
-    best = model.maximise(start, restricted=True, tolerance=1e-2).spreads
-    gain = plain.deviance(noise, restricted=True)[0] - model.deviance(best, restricted=True)
-    explained = np.sum(plain.standardised**2) / noise[0]
-    return float(np.round(max(gain, 0.0) * best.roots[0].any() + explained, 9))
+class _Null(NamedTuple):
+    """A linear mixed model, in which the fit's groups are a factor even if they have no effects.
 
-
-def describe(solution: Solution) -> str:
-    """Say how many groups there are and what they are taken to share, or "" without groups."""
-    groups, effects = solution.problem.terms.observations.groups, solution.random
-    if groups is None and effects is None:
-        return ""
-    parts = [f"{count_groups(solution):,} by {groups.labels.name}"] if groups else []
-    for grouping, size in (
-        zip(effects.design.groupings, effects.precision.sizes, strict=True) if effects else ()
-    ):
-        among = f" among {size:,} by {grouping.title}" * bool(grouping.columns)
-        parts.append(f"random{among}: {', '.join(grouping.names)}")
-    varying = (*(effects.design.members if effects else ()), *solution.model._traits.by)
-    common = [name for name in members(solution) if name not in varying]
-    parts += [f"common to all: {', '.join([*common, *solution.problem.variance_names])}"] * bool(
-        common or solution.problem.variance_names
-    )
-    if found := differences(solution):
-        parts.append(f"test that they are alike: p = {found.p_value:.2g}")
-    return "; ".join(parts)
-
-
-def advice(solution: Solution) -> list[str]:
-    """Say that the groups differ, if the test finds so, and name the options that allow for it."""
-    found = differences(solution)
-    if found is None or found.p_value >= LEVEL:
-        return []
-    groups = solution.problem.terms.observations.groups
-    assert groups is not None
-    column, name = groups.labels.name, found.name
-    harm = "intervals that take the observations as independent have the wrong width"
-    remedy = f"Let it vary with random=[{name!r}], or use cov='cluster'."
-    if _lags(solution):
-        harm += ", and the estimates of a model with lags are biased"
-        remedy = f"Let it vary with random=[{name!r}]; cov='cluster' would mend only the width."
-    if count_groups(solution) < FEWEST_GROUPS + 1:
-        remedy = f"With so few, give each its own value: by={{{name!r}: {column!r}}}."
-    return [
-        f"The groups of {column!r} differ, most clearly in {name!r} (p = {found.p_value:.2g}), "
-        f"which this fit takes to be common. So {harm}. {remedy}"
-    ]
-
-
-def short_panel(solution: Solution) -> list[str]:
-    """Warn where groups have a lagged response, a common parameter, and one of their own.
-
-    A group's own parameter is estimated from the same errors that drive its later values, which
-    biases the common slope by about (1 + slope) / T for T observations a group (Nickell 1981). The
-    bias does not fall as groups are added, and the standard error does.
+    `effects` has the gradient in an effect on each parameter that could vary. `paths` is the place
+    of the groups among the factors, and `group` their name.
     """
-    problem, factors = solution.problem, solution.model._traits.by
-    if not (factors and _lags(solution)):
-        return []
-    listed, path = members(solution), problem.terms.observations.path[problem.terms.rows]
-    for name, factor in factors.items():
-        level: Array = problem.terms.inputs[factor.covariate, 0][0]
-        size = len(listed.get(name, ()))
-        changes = (np.diff(level) != 0) & (np.diff(path) == 0)
-        shared = [each for each, own in listed.items() if 2 * len(own) <= size]
-        # The bias is about sqrt(3 size / T) standard errors, for a slope of a half.
-        if shared and size > 2 and 20 * size**2 > solution.nobs and not changes.any():
-            return [
-                f"Each of the {size:,} levels of {factor.name!r} has its own {name!r}, from about "
-                f"{solution.nobs / size:.0f} observations, and the model reads its own past. That "
-                f"biases {', '.join(map(repr, shared))}, a slope downwards, by more than the Wald "
-                f"interval allows for. Use random=[{name!r}] in place of by=, which is free of the "
-                "bias, or kind='grid' for the interval."
-            ]
-    return []
+
+    design: Array
+    effects: dict[str, Array]
+    response: Array
+    groupings: list[Grouping]
+    levels: list[Levels]
+    noise: float | None
+    paths: int | None
+    group: str
 
 
-def _lags(solution: Solution) -> bool:
-    structure = solution.structure
-    own = (*structure.response, *structure.errors)
-    return any(
-        name in own and lag for each in structure.reads.values() for name, lag in each.series
-    )
+def _linearised(solution: Solution) -> _Null | None:
+    problem, random, criterion = solution.problem, solution.random, solution.criterion
+    groupings, levels, names, noise = [], [], problem.mean_names, None
+    if random and isinstance(criterion, Marginal):
+        here, names = criterion.linearise(solution.point), random.design.names
+        design, response, noise = here.columns, here.response, problem.estimator.dispersion
+        groupings, levels = [*random.design.groupings], [*random.design.incidence.levels]
+        if sum(sorted(modes.size for modes in random.modes)[:-1]) > _MOST_CROSSED:
+            return None
+    elif count_groups(solution) > 1 and names:
+        (response,), [gradient] = map(flat, equations.standardised(problem, solution.point, names))
+        if not np.isfinite(gradient.sum() + response.sum()):
+            return None
+        # One Gauss-Newton step to the QLE makes the test the same for every estimator.
+        design = gradient.T
+        response = response - design @ (response @ steps.pseudo_inverse(gradient[None])[0][0].T)
+    else:
+        return None
+    paths, group = None, ""
+    if (groups := problem.terms.observations.groups) and count_groups(solution) > 1:
+        codes = groups.codes[problem.terms.rows].repeat(problem.response.shape[2])
+        own, group = Levels(codes, int(codes.max()) + 1), str(groups.labels.name)
+        paths = next((at for at, other in enumerate(levels) if _alike(own, other)), len(levels))
+        if paths == len(levels):
+            groupings, levels = [*groupings, Grouping(())], [*levels, own]
+    # A mixed model takes effects on the log or logit scale of a bounded parameter.
+    scales = {
+        x.name: slope(x, solution.values[x.name]) if random else 1.0 for x in solution.parameters
+    }
+    effects = {
+        name: design[:, [names.index(x) for x in listed]] @ [scales[x] for x in listed]
+        for name, listed in members(solution).items()
+        if set(listed) <= set(names)
+    }
+    if random:
+        effects |= dict(zip(random.design.members, here.effects.T, strict=True))
+    null = _Null(design, effects, response, groupings, levels, noise, paths, group)
+    return null if response.any() else None
+
+
+def _alike(first: Levels, second: Levels) -> bool:
+    pairs = len(np.unique(first.codes * second.size + second.codes))
+    return pairs == len(np.unique(first.codes)) == len(np.unique(second.codes))
+
+
+def _test(solution: Solution, null: _Null, at: int, name: str) -> tuple[Differences, float] | None:
+    """Return the test of an effect on `name` for one factor, and its statistic.
+
+    The effect is correlated with the factor's first block, so the origin of a covariate has no say.
+    """
+    problem, levels, old = solution.problem, null.levels[at], null.groupings[at]
+    if name in old.names:
+        return None
+    effect, design = null.effects[name][:, None], null.design
+    block, *rest = old.blocks or [()]
+    new = replace(old, blocks=((*block, name), *rest))
+    wider = [new if x is old else x for x in null.groupings]
+    if at == null.paths:
+        first = baseline_of(problem, design, effect, levels).values
+        design = np.column_stack([design, effect * first[levels.codes, 0]])
+    own = np.column_stack([null.effects[x] for x in new.names])
+    if not linear.left_over(design, effect, levels)[0] or not _adds(own, len(block), levels):
+        return None
+    before, explained = _deviance(solution, null, null.groupings, design)
+    after, _ = _deviance(solution, null, wider, design)
+    if not np.isfinite(before + after):
+        return None
+    ratio = float(np.round((before - after > 1e-6) * (before - after) + explained, 9))
+    extra = len(block) + design.shape[1] - null.design.shape[1]
+    tails = special.chdtrc(extra, ratio) if extra else float(ratio == 0)
+    among = old.title or null.group, len(np.unique(levels.codes[problem.used[0].ravel()]))
+    p_value = (tails + special.chdtrc(extra + 1, ratio)) / 2
+    return Differences(name, p_value, tuple(x for x in wider if x.blocks), among), ratio
+
+
+def _adds(effects: Array, place: int, levels: Levels) -> bool:
+    """Say whether an effect does more within the levels than the others do."""
+    products = levels.sums(effects[:, :, None] * effects[:, None])
+    sizes = np.sqrt(products.diagonal(0, 1, 2)) + 1e-300
+    products /= sizes[:, :, None] * sizes[:, None]
+    others = np.delete(np.delete(products, place, 1), place, 2)
+    ranks = (np.linalg.matrix_rank(x, 1e-12).sum() if x.size else 0 for x in (products, others))
+    return bool(next(ranks) > next(ranks))
+
+
+def _deviance(
+    solution: Solution, null: _Null, groupings: Sequence[Grouping], design: Array
+) -> tuple[float, float]:
+    """Return the least restricted deviance, and the squared t of the columns that were added."""
+    kept = [at for at, grouping in enumerate(groupings) if grouping.blocks]
+    factors = [groupings[at] for at in kept] or [Grouping((tuple(null.effects)[:1],))]
+    names = random_names(tuple(factors))
+    effects = np.column_stack([null.effects[name] for name in names])
+    places = tuple([names.index(name) for name in grouping.names] for grouping in factors)
+    incidence = Incidence(tuple(null.levels[at] for at in kept or [0]), places)
+    count, nothing = int(solution.problem.used.sum()), np.zeros(0)
+    data = linear.rotate(design, effects, null.response, incidence, count, 0.0)
+    floors = floors_of(factors, incidence, effects)
+    model = Approximation(lambda others: data, factors, floors, estimated=null.noise is None)
+    if not kept:
+        plain = Weighted(data, [np.zeros((1, 1, 1))])
+        noise = plain.squares[0] / (count - plain.standardised.size)
+        best = Spreads([np.zeros((1, 1))], np.asarray(noise), nothing)
+    elif null.noise is None and count <= data.reached + null.design.shape[1]:
+        return np.nan, np.nan
+    else:
+        start = model.first(design, effects, null.response, nothing, null.noise)
+        best = model.maximise(start, restricted=True, tolerance=1e-2).spreads
+    explained = 0.0
+    if design is not null.design:
+        narrow = linear.rotate(null.design, effects, null.response, incidence, count, 0.0)
+        squares = [Weighted(x, best.trial(None).roots).squares[0] for x in (narrow, data)]
+        explained = (squares[0] - squares[1]) / best.noise
+    return model.deviance(best, restricted=True), explained

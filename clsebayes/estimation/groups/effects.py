@@ -143,7 +143,7 @@ class RandomEffects:
 
         The parameters take up one level's worth of it, and are counted on their own.
         """
-        effects, left = self.gradients()[1] / np.sqrt(self.spreads.noise), 1.0
+        effects, left = self.gradients()[1] / np.sqrt(self.spreads.noise), np.ones(())
         by_size = sorted(range(len(self.modes)), key=lambda at: -self.modes[at].size)
         for at in by_size:
             factor, (levels, places) = self.factors[at], self.design.incidence.factors[at]
@@ -188,6 +188,6 @@ class RandomEffects:
         """Return those of one factor's effects given the data, on (level, effect)."""
         if len(self.modes) == 1:
             return self.factors[0].covariances.diagonal(0, 1, 2)
-        every = [(factor, *place) for place in np.ndindex(self.modes[factor].shape)]
+        every = [(factor, level, effect) for level, effect in np.ndindex(self.modes[factor].shape)]
         parts = (self.covariance_of(every[at : at + 200]) for at in range(0, len(every), 200))
         return np.concatenate([part.diagonal() for part in parts]).reshape(self.modes[factor].shape)

@@ -152,7 +152,7 @@ class MixedPrecision:
     @cached_property
     def most_degrees(self) -> Array:
         """By parameter, those beyond the mean: the observations', or one less than the levels."""
-        within, most = self.data.count - max(self.sizes), {}
+        within, most = self.data.count - max(self.sizes), dict[str, float]()
         for grouping, size in zip(self.design.groupings, self.sizes, strict=True):
             most |= {parameter.name: size - 1 for parameter in grouping.parameters}
         most |= dict.fromkeys(self.design.names, np.inf)

@@ -44,7 +44,8 @@ def _effect_names(count: int) -> tuple[str, ...]:
     return tuple(f"<effect {place}>" for place in range(count))
 
 
-class _Shifted(NamedTuple):
+@dataclass(frozen=True)
+class _Shifted:
     """One output of a model whose `members` are moved by effects, and perhaps its scores."""
 
     output: moments.Outputs

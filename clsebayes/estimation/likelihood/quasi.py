@@ -6,6 +6,7 @@ the small number g - m, so it keeps its digits at counts of 1e9.
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -28,7 +29,8 @@ Form = Callable[[Value, Value, Values, Callable[[Value], Value]], Value]
 """One response's integral, as ``form(Z - m, g - m, constants, V)``."""
 
 
-class Density(NamedTuple):
+@dataclass(frozen=True)
+class Density:
     """The quasi-likelihood of each observation. Each response has a form and its constants."""
 
     forms: tuple[Form, ...]
@@ -67,7 +69,7 @@ class Wedderburn(NamedTuple):
 
 def wedderburn(problem: Problem, trace: Trace) -> Wedderburn:
     """Return the quasi-likelihood of a variance that `follows_mean`, from the means in `trace`."""
-    forms, keys, constants, responses = [], [], {}, problem.model.response
+    forms, keys, constants, responses = [], [], dict[str, Array](), problem.model.response
     for index, response in enumerate(responses):
         form, own = _integral(trace, index, problem.used[..., index])
         own["share"] = 1.0 * problem.used[..., index]

@@ -18,10 +18,9 @@ from clsebayes.errors import ClseBayesError, DataError, LimitError, ModelError, 
 from clsebayes.estimation.problem import covariates_of, pose
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.terms import Array, align
-from clsebayes.models.model import Model, possible_spreads, simulate_columns
+from clsebayes.models.model import Model, simulate_columns
 from clsebayes.models.parameter import check_value
 from clsebayes.models.simulation import Request, as_table, is_constant
-from clsebayes.models.variation import own_values
 from clsebayes.studies.execution.streams import Streams
 from clsebayes.studies.planning.arguments import is_text
 from clsebayes.studies.planning.arms import Arm
@@ -32,7 +31,7 @@ _TRIAL_STEPS = 10
 
 Columns = Mapping[str, Array]
 Own = Mapping[str, Any]
-"""True values by name. One that differs among the groups is an array on (group, 1)."""
+"""True values by name. One that varies is an array on (group, 1 or row)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +109,7 @@ def block(design: Design, index: int, number: int) -> Paths:
 
     values, own = [scenario.values] * size, [scenario.values] * size
     columns, failures = {}, {}
-    if size > 1 and not (scenario.drawn or scenario.groups):
+    if size > 1 and not (scenario.drawn or scenario.groups or scenario.population.groupings):
         # Whatever stops the block, each path alone says whether it is the one at fault.
         with suppress(Exception):
             columns = _simulate(scenario, scenario.values, generators())
@@ -134,7 +133,8 @@ def block(design: Design, index: int, number: int) -> Paths:
 
 def _draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
     """Return the true values of one replicate. A distribution is cut off at the bounds."""
-    values, parameters = dict(scenario.values), parameters_of(scenario.generator, scenario.law)
+    values = dict(scenario.values)
+    parameters = parameters_of(scenario.generator, scenario.law, {**values, **scenario.drawn})
     for name, source in sorted(scenario.drawn.items()):
         if callable(source):
             values[name] = check_value(parameters[name], source(rng), "true value")
@@ -147,9 +147,7 @@ def _draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
 
 
 def _draw_groups(scenario: Scenario, values: Mapping[str, float], rng: Generator) -> Own:
-    if not scenario.groups:
-        return values
-    return own_values(values, possible_spreads(scenario.generator), scenario.groups, rng)
+    return scenario.population.draw(values, scenario.covariates, scenario.groups, 1, rng)
 
 
 def try_out(design: Design) -> None:
@@ -166,7 +164,7 @@ def try_out(design: Design) -> None:
         with suppress(LimitError, ModelError, DataError):
             columns = _simulate(scenario, own, [rng])
             for arm in design.arms if index == 0 else ():
-                if not (callable(arm.method) or arm.model._traits.by):
+                if not (callable(arm.method) or arm.model._traits.by or arm.groupings):
                     pose(arm.model, seen_by(arm, scenario, columns), arm.estimator())
 
 

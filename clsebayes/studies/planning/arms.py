@@ -12,11 +12,12 @@ from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation.estimator import Estimator, choose_estimator
 from clsebayes.estimation.schemes import Nuisance, describe_nuisance
 from clsebayes.models.distributions.laws import general_laws
-from clsebayes.models.groupings import random_names
+from clsebayes.models.groupings import Grouping, groupings_of, random_names
 from clsebayes.models.model import Model
 from clsebayes.models.simulation import GROUP
+from clsebayes.models.variation import with_group
 from clsebayes.studies.planning.arguments import as_model, as_whole, by_name
-from clsebayes.studies.planning.scenarios import Scenario, factor_among, with_group
+from clsebayes.studies.planning.scenarios import Scenario, factor_among
 
 # A study lays out its data, keeps no draws, has one core a worker, and says "bootstrap" for a size.
 _SET_BY_STUDY = ("response", "time", "group", "groups", "cores", "replicates")
@@ -56,10 +57,15 @@ class Arm:
         return built_in or option == "by"
 
     @property
+    def groupings(self) -> tuple[Grouping, ...]:
+        """The factors of its random effects."""
+        return groupings_of(self.options.get("random"))
+
+    @property
     def needs_groups(self) -> bool:
-        """Whether it has random effects or cluster errors."""
+        """Whether its random effects or its cluster errors are those of the study's groups."""
         clustered = isinstance(self.method, Method) and self.method.cov == "cluster"
-        return clustered or bool(self.options.get("random"))
+        return any(not x.columns for x in self.groupings) if self.groupings else clustered
 
     @property
     def bayesian(self) -> bool:
@@ -70,7 +76,7 @@ class Arm:
     def batched(self) -> bool:
         """Whether a block of replicates is solved at once. A search gains nothing by that."""
         searched = any(x.candidates for x in self.model.parameters if x.name in self.names)
-        if not isinstance(self.method, Method) or searched or self.needs_groups:
+        if not isinstance(self.method, Method) or searched or self.needs_groups or self.groupings:
             return False
         solved = self.method.base in ("clse", "qle", "ee") and self.method.kind == "wald"
         return solved and not self.model._traits.by

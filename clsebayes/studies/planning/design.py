@@ -19,7 +19,6 @@ from clsebayes.estimation.problem import covariates_of
 from clsebayes.graph.parse import parse
 from clsebayes.graph.scope import Past, Values
 from clsebayes.models.blocks import level_names
-from clsebayes.models.model import possible_spreads
 from clsebayes.models.simulation import GROUP
 from clsebayes.studies.planning.arguments import is_text
 from clsebayes.studies.planning.arms import Arm
@@ -95,7 +94,10 @@ class Design:
         or if it is a group, that group's value in `own`.
         """
         source = self.scenarios[scenario]
-        stated: dict[str, Any] = dict.fromkeys(possible_spreads(source.generator), 0.0)
+        stated: dict[str, Any] = {}
+        for grouping in (grouping for arm in self.arms for grouping in arm.groupings):
+            if set(grouping.names) <= set(source.population.members):
+                stated |= source.population.truth(grouping, values)
         for name, factor in (pair for arm in self.arms for pair in arm.model._traits.by.items()):
             if name in (*values, *source.targets):
                 truth = source.targets.get(name, values.get(name))
@@ -136,6 +138,9 @@ class Design:
                 if arm.needs_groups and not scenario.groups:
                     raise OptionError(f"{who} needs groups. Give their number, as in groups=10.")
                 given = scenario.covariates
+                labels = {*given, *[GROUP] * bool(scenario.groups)}
+                if lacking := [name for x in arm.groupings for name in {*x.columns} - labels]:
+                    raise OptionError(f"{who} needs the labels of {lacking[0]!r} as a covariate.")
                 numeric = made | {name for name, values in given.items() if not is_text(values)}
                 if lacking := [name for name in reads if name not in numeric]:
                     raise OptionError(f"{who} needs numbers for the covariate {lacking[0]!r}.")

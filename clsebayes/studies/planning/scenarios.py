@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from numbers import Real
 from typing import Any
@@ -15,10 +15,11 @@ from clsebayes.comparison.priors import read_prior
 from clsebayes.data.series.categories import Factor, listed_columns
 from clsebayes.errors import ModelError, OptionError, check_choice, suggestion
 from clsebayes.models.distributions.laws import Law
-from clsebayes.models.model import Model, possible_spreads, true_values
+from clsebayes.models.model import Model, population_of, true_values
 from clsebayes.models.parameter import Parameter
+from clsebayes.models.population import Population
 from clsebayes.models.simulation import GROUP
-from clsebayes.models.variation import factor_in, with_positions
+from clsebayes.models.variation import factor_in, with_group, with_positions
 from clsebayes.models.varying import split
 from clsebayes.studies.planning import arguments
 from clsebayes.studies.planning.arguments import as_model, as_whole, by_name, is_list, levels
@@ -57,16 +58,16 @@ class Scenario:
     targets: Mapping[str, Any]
     name: str
 
+    @cached_property
+    def population(self) -> Population:
+        """Which parameters vary among which levels."""
+        return population_of(self.generator, {**self.values, **self.drawn})
 
-def parameters_of(model: Model, law: Law) -> dict[str, Parameter]:
-    """Return by name all that may have a true value."""
-    spreads = (Parameter(name, lower=0) for name in possible_spreads(model))
+
+def parameters_of(model: Model, law: Law, truth: Mapping[str, Any]) -> dict[str, Parameter]:
+    """Return by name all that may have a true value, with the spreads that `truth` names."""
+    spreads = population_of(model, truth).parameters
     return {x.name: x for x in (*spreads, *law.parameters, *model.parameters)}
-
-
-def with_group(covariates: Mapping[str, Any], groups: int | None) -> dict[str, Any]:
-    """Return all that `by` may name: the covariates, and the number of each group."""
-    return {**covariates, **({GROUP: np.arange(groups)[:, None]} if groups else {})}
 
 
 def factor_among(tables: Sequence[Mapping[str, Any]], columns: Any) -> Factor:
@@ -115,7 +116,7 @@ def _grid(grid: Mapping[str, Any], total: int) -> Iterator[Scenario]:
         if not isinstance(law, str | Law | None):
             raise OptionError(f"law must be a name or a cb.Law, but it is {law!r:.80}.")
         law, starts = generator.law(law), _initials(generator, grid["initial"])
-        known = parameters_of(generator, law)
+        known = parameters_of(generator, law, truth)
         axes = {name: levels(name, given) for name, given in truth.items() if name in known}
         total += math.prod(map(len, (*axes.values(), starts, layouts, steps)))
         as_whole("The number of scenarios", total, most=limits.STUDY_SCENARIOS)
@@ -174,7 +175,7 @@ def _truth(
             raise ModelError(f"The true value of {name!r} cannot be {given!r:.80}.")
         if in_text or callable(given) or is_tensor(given):
             drawn[name] = given
-    known = parameters_of(model, law)
+    known = parameters_of(model, law, point)
     stand_ins = {name: np.clip(0.0, known[name].lower, known[name].upper) for name in drawn}
     values = true_values(model, law, {**point, **stand_ins}, groups)
     return {name: value for name, value in values.items() if name not in drawn}, drawn

@@ -147,6 +147,8 @@ def _is_another(design: Design, arm: Arm, row: int, old: Records, new: Records) 
     if callable(arm.method):
         moved = agreement.differs(old, new)[row]
         return bool(2 * moved.sum() > (moved | counted).sum())
+    if arm.groupings:
+        return False  # earlier releases estimated random effects in another way
     if not arm.bayesian:
         moved = agreement.moved(old, new, ("estimate", "se"))[row]
     elif any(x.model is arm.model and not (callable(x.method) or x.bayesian) for x in design.arms):

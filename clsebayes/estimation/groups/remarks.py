@@ -1,0 +1,90 @@
+"""What a summary says of the groups, and what to do where they differ."""
+
+import numpy as np
+
+from clsebayes.estimation.groups.differences import count_groups, differences, members
+from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
+from clsebayes.estimation.solution import Solution
+from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.groupings import as_option
+
+LEVEL = 0.05
+
+
+def describe(solution: Solution) -> str:
+    """Say how many groups there are and what they are taken to share, or "" without groups."""
+    groups, effects = solution.problem.terms.observations.groups, solution.random
+    if groups is None and effects is None:
+        return ""
+    parts = [f"{count_groups(solution):,} by {groups.labels.name}"] if groups else []
+    for grouping, size in (
+        zip(effects.design.groupings, effects.precision.sizes, strict=True) if effects else ()
+    ):
+        among = f" among {size:,} by {grouping.title}" * bool(grouping.columns)
+        parts.append(f"random{among}: {', '.join(grouping.names)}")
+    varying = (*(effects.design.members if effects else ()), *solution.model._traits.by)
+    common = [name for name in members(solution) if name not in varying]
+    parts += [f"common to all: {', '.join([*common, *solution.problem.variance_names])}"] * bool(
+        common or solution.problem.variance_names
+    )
+    if found := differences(solution):
+        parts.append(f"test that they are alike: p = {found.p_value:.2g}")
+    return "; ".join(parts)
+
+
+def advice(solution: Solution) -> list[str]:
+    """Say that the groups differ, if the test finds so, and name the options that allow for it."""
+    found = differences(solution)
+    if found is None or found.p_value >= LEVEL:
+        return []
+    (column, count), name = found.among, found.name
+    groups = solution.problem.terms.observations.groups
+    option = f"random={as_option(found.random, groups.labels.name if groups else '')!r}"
+    harm = "intervals that take the observations as independent have the wrong width"
+    harm = "its intervals have the wrong width" if solution.random else harm
+    remedy = f"Let it vary with {option}" + ", or use cov='cluster'" * (len(found.random) < 2) + "."
+    if _lags(solution):
+        harm += ", and the estimates of a model with lags are biased"
+        remedy = f"Let it vary with {option}; cov='cluster' would mend only the width."
+    if count < FEWEST_GROUPS + 1:
+        remedy = f"With so few, give each its own value: by={{{name!r}: {column!r}}}."
+    return [
+        f"The groups of {column!r} differ, most clearly in {name!r} (p = {found.p_value:.2g}), "
+        f"which this fit takes to be common. So {harm}. {remedy}"
+    ]
+
+
+def short_panel(solution: Solution) -> list[str]:
+    """Warn where groups have a lagged response, a common parameter, and one of their own.
+
+    A group's own parameter is estimated from the same errors that drive its later values, which
+    biases the common slope by about (1 + slope) / T for T observations a group (Nickell 1981). The
+    bias does not fall as groups are added, and the standard error does.
+    """
+    problem, factors = solution.problem, solution.model._traits.by
+    if not (factors and _lags(solution)):
+        return []
+    listed, path = members(solution), problem.terms.observations.path[problem.terms.rows]
+    for name, factor in factors.items():
+        level: Array = problem.terms.inputs[factor.covariate, 0][0]
+        size = len(listed.get(name, ()))
+        changes = (np.diff(level) != 0) & (np.diff(path) == 0)
+        shared = [each for each, own in listed.items() if 2 * len(own) <= size]
+        # The bias is about sqrt(3 size / T) standard errors, for a slope of a half.
+        if shared and size > 2 and 20 * size**2 > solution.nobs and not changes.any():
+            return [
+                f"Each of the {size:,} levels of {factor.name!r} has its own {name!r}, from about "
+                f"{solution.nobs / size:.0f} observations, and the model reads its own past. That "
+                f"biases {', '.join(map(repr, shared))}, a slope downwards, by more than the Wald "
+                f"interval allows for. Use random=[{name!r}] in place of by=, which is free of the "
+                "bias, or kind='grid' for the interval."
+            ]
+    return []
+
+
+def _lags(solution: Solution) -> bool:
+    structure = solution.structure
+    own = (*structure.response, *structure.errors)
+    return any(
+        name in own and lag for each in structure.reads.values() for name, lag in each.series
+    )
