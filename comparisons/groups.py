@@ -214,11 +214,12 @@ def of_every_parameter(setting: Setting, data: pd.DataFrame) -> dict[str, bool]:
     truth = {"a": 0.0, "c": 1.0, "b": 0.5, "slope": 0.5, "effect": 0.5, "rho1": 0.5}
     titles = {"a": "Intercept", "c": "Intercept", "b": "Slope", "slope": "Slope"}
     titles |= {"effect": "Treatment", "rho1": "AR errors", f"sd_{setting.varies}": "Spread"}
-    limits = cb.fit(setting.model, data, group="site", random=setting.varies).conf_int()
-    return {
+    fit = cb.fit(setting.model, data, group="site", random=setting.varies)
+    held = {
         titles[name]: bool(lower <= truth.get(name, setting.spread) <= upper)
-        for name, lower, upper in limits.itertuples()
+        for name, lower, upper in fit.conf_int().itertuples()
     }
+    return held | {"Alarms": fit.converged and (fit.checks().table["verdict"] == "fails").any()}
 
 
 ROWS = {key: (key, outcomes, DATA_SETS) for key in SETTINGS}

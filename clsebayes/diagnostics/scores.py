@@ -8,7 +8,7 @@ so it needs no distribution for the errors.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,6 @@ from clsebayes.estimation import residuals
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver import steps
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.evaluation.trace import Trace
 from clsebayes.reporting.figures import drawable
 
 FEWEST_SPARE_TERMS = 12
@@ -90,38 +89,15 @@ class Series:
         return np.where(np.isfinite(shifted), shifted, fill)[self.used]
 
 
-def _moments(trace: Trace) -> list[Any]:
-    """Return the mean of each response, and then its variance."""
-    means, variance = trace.means(), trace.read("variance", 0)
-    rows = variance if isinstance(variance, list) else [variance] * len(means)
-    return [*means, *(row[i] if isinstance(row, list) else row for i, row in enumerate(rows))]
-
-
 def series_of(solution: Solution) -> Iterator[Series]:
     """Yield each response that has enough terms to test."""
-    standard, spread = residuals.standardised(solution), residuals.spread(solution)
-    problem, count = solution.problem, len(solution.model.response)
-    names, split = (*problem.mean_names, *problem.variance_names), len(problem.mean_names)
-    both, gradient, _ = problem.differentiate(solution.point, names, _moments)
-    mean, forward = both[0, :, :count], None
-    slopes = gradient[0, :split, :, :count] / spread
-    relative = gradient[0, :, :, count:] / both[0, :, count:]
-    if solution.random:
-        forward, innovation, carried = innovations(solution)
-        variance, known = forward.variance.reshape(spread.shape), np.isfinite(standard)
-        innovation = np.where(known, innovation.reshape(spread.shape), np.nan)
-        mean = mean + spread * (standard - innovation * np.sqrt(variance))
-        white = np.hstack([forward(np.where(known, slopes, 0.0).reshape(split, -1).T), carried])
-        slopes, standard = white.T.reshape(-1, *spread.shape), innovation
-        added = np.zeros((len(carried.T), *spread.shape))
-        relative = np.concatenate([relative[:split], added, relative[split:], 1 / variance[None]])
-    for index in range(count):
+    standard, *known, forward = innovations(solution)
+    for index in range(standard.shape[1]):
         used = np.isfinite(standard[:, index])
-        own = slopes[:, used, index], relative[:, used, index]
-        spent = len(orthonormal(np.vstack([own[0], own[1][len(slopes) :]])))
+        mean, spread, slopes, relative = (values[..., used, index] for values in known)
+        spent = len(orthonormal(np.vstack([slopes, relative[len(slopes) :]])))
         if used.sum() - spent >= FEWEST_SPARE_TERMS:
-            level = mean[used, index], spread[used, index]
-            yield Series(solution, index, standard, *level, *own, forward)
+            yield Series(solution, index, standard, mean, spread, slopes, relative, forward)
 
 
 def orthonormal(rows: Array, absorbed: Array | None = None) -> Array:

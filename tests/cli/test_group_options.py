@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -61,3 +62,26 @@ def test_simulated_groups_are_fitted_and_studied(command, tmp_path):
     found = command("study", tmp_path / "study.toml", "--workers", 1)
     assert found.status == 0
     assert "sd_m" in found.out
+
+
+def test_random_takes_blocks_and_factors(command, tmp_path):
+    labels = {
+        "x": list(range(6)) * 12,
+        "day": list("pqrstu") * 12,
+        "site": sorted([*range(12)] * 6),
+    }
+    pd.DataFrame(labels).to_csv(design := tmp_path / "design.csv", index=False)
+    formula = ("--formula", "y ~ a + b * x", "--start", "a=1,b=2")
+    truth = "sd_a[site]=2,sd_b[site]=1,corr_a_b[site]=0.5,sd_a[day]=1,dispersion=1"
+    data = tmp_path / "data.csv"
+    command(
+        "simulate", *formula, "--param", truth, "--covariates", design, "--seed", "1", "--out", data
+    )
+
+    def names(*random):
+        printed = command("fit", data, *formula, *random).out
+        return re.findall(r"^((?:sd|corr)_\S+) ", printed, re.MULTILINE)
+
+    assert names("--group", "site", "--random", "a,b") == ["sd_a", "sd_b", "corr_a_b"]
+    assert names("--group", "site", "--random", "a", "--random", "b") == ["sd_a", "sd_b"]
+    assert names("--random", "a=site", "--random", "a=day") == ["sd_a[site]", "sd_a[day]"]

@@ -11,7 +11,6 @@ from comparisons.pairs.features import pairs
 from comparisons.pairs.operations import FACTOR, SHIFT, Trial, examine
 
 APPROXIMATE = {
-    ("AR errors", "random"): "rho1 is taken from the errors about each group's estimated level",
     ("ARCH", "random"): "the variance reads errors from estimated effects, not from the true ones",
 }
 """Pairs that must run and pass their checks, but are known to differ from the exact likelihood."""
@@ -33,7 +32,7 @@ def test_a_pair_is_right_or_refused(names, request):
     if names in APPROXIMATE:
         outcome.faults = {x: y for x, y in outcome.faults.items() if "oracle" not in str(y)}
     assert not outcome.faults
-    assert len(names) == 2 or not outcome.refused.keys() - {"checks"}
+    assert len(names) == 2 or not outcome.refused
 
 
 def test_the_oracle_notices_a_part_that_is_left_out():

@@ -170,7 +170,7 @@ def _test(solution: Solution, null: _Null, at: int, name: str) -> tuple[Differen
 def _adds(effects: Array, place: int, levels: Levels) -> bool:
     """Say whether an effect does more within the levels than the others do."""
     products = levels.sums(effects[:, :, None] * effects[:, None])
-    sizes = np.sqrt(products.diagonal(0, 1, 2)) + 1e-300
+    sizes = np.sqrt(products.diagonal(0, 1, 2)) + 1e-150
     products /= sizes[:, :, None] * sizes[:, None]
     others = np.delete(np.delete(products, place, 1), place, 2)
     ranks = (np.linalg.matrix_rank(x, 1e-12).sum() if x.size else 0 for x in (products, others))
