@@ -12,8 +12,9 @@ from clsebayes.bayes.hierarchy.layout import Evidence, Layout, Linearisation, Ti
 from clsebayes.bayes.likelihoods.summands import LogLikelihood
 from clsebayes.bayes.priors import Prior
 from clsebayes.errors import ModelError
-from clsebayes.estimation.criteria.marginal import Linearised, Marginal
+from clsebayes.estimation.criteria.marginal import Marginal
 from clsebayes.estimation.groups.baseline import group_predictors
+from clsebayes.estimation.groups.design import Linearised
 from clsebayes.estimation.groups.effects import FactorEffects, RandomEffects
 from clsebayes.estimation.groups.incidence import Levels
 from clsebayes.estimation.groups.linear import Weighted

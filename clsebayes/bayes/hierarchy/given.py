@@ -58,7 +58,7 @@ def _given_effects(
     criterion = criterion_of(problem)
     own = {x.name for x in solution.law.parameters} if solution.law else set()
     point = {key: x for key, x in solution.point.items() if key not in (*random.spread_names, *own)}
-    if problem.variance_names and solution.law and problem.estimator.dispersion is None:
+    if problem.variance_names and problem.estimator.dispersion is None:
         point[equations.SCALE] = np.full((1, 1), solution.dispersion)
     known = replace(
         solution,

@@ -8,8 +8,8 @@ likelihood, as in nlme.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 from numpy.random import Generator
@@ -19,7 +19,7 @@ from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Test
 from clsebayes.estimation.equations import Block, flat
 from clsebayes.estimation.groups import linear
 from clsebayes.estimation.groups.approximation import Approximation
-from clsebayes.estimation.groups.design import Design
+from clsebayes.estimation.groups.design import Design, Linearised
 from clsebayes.estimation.groups.effects import RandomEffects
 from clsebayes.estimation.groups.incidence import conditional, scaled
 from clsebayes.estimation.groups.precision import MixedPrecision, SpreadTest, of_linear_model
@@ -41,31 +41,6 @@ _TOLERANCE = 1e-5
 _HALVINGS = 25
 _LONGEST = 2.0
 """The longest step on a log or logit scale."""
-
-
-class Linearised(NamedTuple):
-    """The linear mixed model about a point, whitened by the stated variance.
-
-    Attributes
-    ----------
-    columns
-        The gradient in the coefficients: the mean's parameters, and then the carry-over.
-    effects
-        The gradient in the effect on each varying parameter.
-    residual, response
-        What is left of the observations, and that with the levels' own effects put back.
-    """
-
-    block: Block
-    columns: Array
-    effects: Array
-    residual: Array
-    response: Array
-
-    @property
-    def is_defined(self) -> bool:
-        """Whether the model has a mean and a gradient everywhere."""
-        return bool(np.isfinite(np.sum(self.columns**2) + self.residual @ self.residual))
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,13 +115,16 @@ class Marginal(Criterion):
         self, point: Point, here: Linearised, held: Array | bool = False
     ) -> Approximation:
         """Return the same model as a function of its variances. `here` is that at `point`."""
-        design = self.design
+        design, known = self.design, dict[tuple[float, ...], linear.Rotated]()
 
-        @lru_cache(maxsize=8)
         def data(others: tuple[float, ...]) -> linear.Rotated:
-            if others == tuple(self.spreads.others):
-                return self.rotate(here, held)
-            return self.rotate(self.linearise({**point, **design.named(np.array(others))}), held)
+            if others not in known:
+                moved = {**point, **design.named(np.array(others))}
+                there = here if others == tuple(self.spreads.others) else self.linearise(moved)
+                if len(known) > 8:
+                    known.clear()
+                known[others] = self.rotate(there, held)
+            return known[others]
 
         fixed = {name: float(value[0, 0]) for name, value in self.problem.fixed.items()}
         carried = design.carried_spreads(self.carry_over)

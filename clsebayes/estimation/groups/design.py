@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from clsebayes.data.series.observations import Observations
+from clsebayes.estimation.equations import Block
 from clsebayes.estimation.groups.baseline import Baseline
 from clsebayes.estimation.groups.incidence import Effects, Incidence, Levels
 from clsebayes.estimation.groups.spreads import Spreads, described
@@ -20,6 +22,31 @@ from clsebayes.models.groupings import Grouping, spreads_of
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
 from clsebayes.models.refusals import Feature
+
+
+class Linearised(NamedTuple):
+    """The linear mixed model about a point, whitened by the stated variance.
+
+    Attributes
+    ----------
+    columns
+        The gradient in the coefficients: the mean's parameters, and then the carry-over.
+    effects
+        The gradient in the effect on each varying parameter.
+    residual, response
+        What is left of the observations, and that with the levels' own effects put back.
+    """
+
+    block: Block
+    columns: Array
+    effects: Array
+    residual: Array
+    response: Array
+
+    @property
+    def is_defined(self) -> bool:
+        """Whether the model has a mean and a gradient everywhere."""
+        return bool(np.isfinite(np.sum(self.columns**2) + self.residual @ self.residual))
 
 
 def labels_of(grouping: Grouping, data: Observations) -> pd.Index:

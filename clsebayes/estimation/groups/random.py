@@ -11,11 +11,11 @@ from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.criteria.criterion import Estimates
 from clsebayes.estimation.criteria.integrated import Integrated
 from clsebayes.estimation.criteria.likelihood import Likelihood, law_start
-from clsebayes.estimation.criteria.marginal import Linearised, Marginal
+from clsebayes.estimation.criteria.marginal import Marginal
 from clsebayes.estimation.criteria.two_stage import criterion_of
 from clsebayes.estimation.estimate import solve_series
 from clsebayes.estimation.groups.baseline import Baseline, baseline_of, reads_its_past
-from clsebayes.estimation.groups.design import Design, incidence_of
+from clsebayes.estimation.groups.design import Design, Linearised, incidence_of
 from clsebayes.estimation.groups.linear import left_over
 from clsebayes.estimation.groups.spreads import Spreads
 from clsebayes.estimation.likelihood import quasi

@@ -125,7 +125,7 @@ def test_what_cannot_be_compared_is_refused():
     for other, cause in [
         (formula("z ~ a", {"a": 0}), "different scales"),
         (formula("log(y / y[-1]) ~ a", {"a": 0}), "'other' cannot be converted"),
-        (random, "other: .* random="),
+        (random, "different data"),
         (formula("y ~ a * q", {"a": 0}), "other: .*'q'"),
     ]:
         with pytest.raises(cb.ClseBayesError, match=cause):
