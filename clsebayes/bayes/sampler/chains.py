@@ -80,7 +80,7 @@ def run(current: Parameterisation, settings: Settings) -> Chains:
     diverged = int(first.statistics["diverging"].sum())
     own = np.moveaxis(first.values[..., : current.density.size], 2, 0)
     # Short chains fail the checks by their length alone, which no care can mend.
-    mixed_badly = (examine(draws).problem for draws in own if settings.draws >= 1000)
+    mixed_badly = (examine(draws).problem(len(own)) for draws in own if settings.draws >= 1000)
     if settings.target_accept or not (diverged or any(mixed_badly)):
         return first
     current = revise(current, np.concatenate(first.points)[:, : current.density.size])
