@@ -1,7 +1,8 @@
 """Whether the groups differ in a parameter that the fit takes to be common."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from itertools import product
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from clsebayes.estimation.criteria.marginal import Marginal
 from clsebayes.estimation.equations import flat
 from clsebayes.estimation.groups import linear
 from clsebayes.estimation.groups.approximation import Approximation
-from clsebayes.estimation.groups.baseline import baseline_of
+from clsebayes.estimation.groups.baseline import baseline_of, reads_its_past
 from clsebayes.estimation.groups.incidence import Incidence, Levels
 from clsebayes.estimation.groups.linear import Weighted
 from clsebayes.estimation.groups.spreads import Spreads, floors_of
@@ -67,8 +68,9 @@ def differences(solution: Solution) -> Differences | None:
     """
     tests: list[tuple[Differences, float]] = []
     if solution.converged and (null := _linearised(solution)):
+        least = cache(partial(_deviance, solution, null, null.groupings, null.design))
         for at, name in product(range(len(null.groupings)), null.effects):
-            tests += filter(None, [_test(solution, null, at, name)])
+            tests += filter(None, [_test(solution, null, at, name, least)])
     if not tests:
         return None
     best = min(tests, key=lambda test: (test[0].p_value, -test[1]))[0]
@@ -137,7 +139,9 @@ def _alike(first: Levels, second: Levels) -> bool:
     return pairs == len(np.unique(first.codes)) == len(np.unique(second.codes))
 
 
-def _test(solution: Solution, null: _Null, at: int, name: str) -> tuple[Differences, float] | None:
+def _test(
+    solution: Solution, null: _Null, at: int, name: str, least: Callable[[], tuple[float, float]]
+) -> tuple[Differences, float] | None:
     """Return the test of an effect on `name` for one factor, and its statistic.
 
     The effect is correlated with the factor's first block, so the origin of a covariate has no say.
@@ -149,20 +153,25 @@ def _test(solution: Solution, null: _Null, at: int, name: str) -> tuple[Differen
     block, *rest = old.blocks or [()]
     new = replace(old, blocks=((*block, name), *rest))
     wider = [new if x is old else x for x in null.groupings]
-    if at == null.paths:
+    if at == null.paths and reads_its_past(solution.model):
         first = baseline_of(problem, design, effect, levels).values
-        design = np.column_stack([design, effect * first[levels.codes, 0]])
+        if first.size:
+            design = np.column_stack([design, effect * first[levels.codes, 0]])
+            least = partial(_deviance, solution, null, null.groupings, design)
     own = np.column_stack([null.effects[x] for x in new.names])
     if not linear.left_over(design, effect, levels)[0] or not _adds(own, len(block), levels):
         return None
-    before, explained = _deviance(solution, null, null.groupings, design)
+    before, explained = least()
     after, _ = _deviance(solution, null, wider, design)
     if not np.isfinite(before + after):
         return None
     ratio = float(np.round((before - after > 1e-6) * (before - after) + explained, 9))
     extra = len(block) + design.shape[1] - null.design.shape[1]
     tails = special.chdtrc(extra, ratio) if extra else float(ratio == 0)
-    among = old.title or null.group, len(np.unique(levels.codes[problem.used[0].ravel()]))
+    among = (
+        old.title or null.group,
+        int(np.count_nonzero(np.bincount(levels.codes, problem.used[0].ravel()))),
+    )
     p_value = (tails + special.chdtrc(extra + 1, ratio)) / 2
     return Differences(name, p_value, tuple(x for x in wider if x.blocks), among), ratio
 

@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -148,10 +149,16 @@ class _Given:
         places = range(len(self.series))
         arguments = {"run": "i1", "numbers": "f2", **{f"x{i}": "f2" for i in places}, **others}
         shared = [f"r{i} = r * (len(x{i}) > 1)" for i in places]
-        source = loop(list(arguments), "len(run)", {**reads, **more}, stores, shared, not more)
+        parts = arguments, {**reads, **more}.items(), stores.items(), shared
+        source = _source(*map(tuple, parts), not more)
         if source.count("\n") > _MOST_LINES:
             raise NotCompilable("the graph is too large")
         return compiled(source, " ".join(["i1", *arguments.values()]))
+
+
+@lru_cache(maxsize=32)
+def _source(arguments: Any, reads: Any, stores: Any, opening: Any, repeatable: bool) -> str:
+    return loop(arguments, "len(run)", dict(reads), dict(stores), opening, repeatable)
 
 
 def _moments(
