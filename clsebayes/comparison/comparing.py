@@ -77,7 +77,7 @@ def compare(
         "bayes-exact", each optionally with "+curvature", "+magnitude", "+sandwich" or "+cluster".
         "ee" solves the equations of `divisor` or `instruments`. The default is "clse", "qle",
         "qle+robust", "bayes-quasi" and "bayes-quasi+curvature", with "mle" and "bayes-exact" where
-        there is a law. With `random` it is "qle", "qle+cluster" and "bayes-quasi". To those are
+        there is a law. With `random`, "qle" and "bayes-quasi" replace the first five. To those are
         added "qle+cluster" for groups, "qle+grid" or "qle+profile" where the Wald interval falls
         short, and "qle+serial" where the residuals hint at a longer memory. "estimators" is the
         same less the posteriors, and loads no PyMC. A mapping gives your own labels to names, or to

@@ -145,7 +145,7 @@ class Fit(Picklable):
 
         For a parameter "a" the columns are "a", the value drawn towards the common one as far as
         the group's data are weak; "se_a", its error; and "effect_a", its distance from the common
-        value on the scale of "sd_a".
+        value on the scale of "sd_a". With several factors the rows are by factor and level.
         """
         return group_effects.table(self._solution)
 

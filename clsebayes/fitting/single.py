@@ -70,9 +70,10 @@ def fit(
         ``{"Vm": "state"}`` gives "Vm[treated]" and "Vm[untreated]". Here and in `group`, a list of
         columns stands for their combinations.
     random
-        Parameters that vary normally and independently among the groups, on the log or logit scale
-        if they are bounded. Each adds its standard deviation, as "sd_Asym"; see
-        `Fit.group_effects`.
+        Parameters that vary normally among the groups, on the log or logit scale if they are
+        bounded. ``["a", "b"]`` adds "sd_a", "sd_b" and "corr_a_b", and ``[["a"], ["b"]]`` makes
+        them independent. ``{"batch": "a", "batch:cask": "a"}`` names nested or crossed factors,
+        and adds "sd_a[batch]" and so on. See `Fit.group_effects`.
     start, fixed
         Starting values in place of the model's, and values of parameters to fix, by name.
     weights
@@ -135,7 +136,7 @@ def refit(
     The likelihood is conditional on what `fit` conditions on, and keeps its observations, window,
     fixed parameters and bounds. The distribution's own parameters are estimated too, and listed
     last. Nuisance parameters are estimated with the rest; refit ``fit.given_nuisance()`` to fix
-    them.
+    them. With random effects it is the marginal likelihood, integrated over them.
 
     Parameters
     ----------

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.estimation import findings
+from clsebayes.estimation.criteria.integrated import Integrated
+from clsebayes.estimation.criteria.marginal import Marginal
 from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.groups import remarks
 from clsebayes.estimation.schemes import describe_nuisance
@@ -33,12 +35,14 @@ def summarise(solution: Solution, limits: pd.DataFrame, intervals: str, cov: str
     problem = solution.problem
     model, estimator, observations = problem.model, problem.estimator, problem.terms.observations
     nuisance, known = estimator.nuisance, estimator.dispersion is not None
+    sources = solution.criterion.problem.terms.observations.sources
     facts = {
         "Model": ": ".join(filter(None, [model.name, model.description])),
-        "Data": f"{', '.join(dict.fromkeys(observations.sources.values()))}; "
+        "Data": f"{', '.join(dict.fromkeys(sources.values()))}; "
         f"{len(observations.step):,} rows, {solution.nobs:,} terms used, "
         f"{problem.terms.lost:,} left out",
         "Groups": remarks.describe(solution),
+        "Random effects": solution.random and _method_of(solution),
         "Law": solution.law and f"{solution.law.name}; log-likelihood {solution.loglik:,.3f}",
         "Fixed": ", ".join(f"{name} = {solution.values[name]:.6g}" for name in problem.fixed),
         "Nuisance": nuisance and f"{describe_nuisance(nuisance)}; the intervals account for it",
@@ -49,3 +53,15 @@ def summarise(solution: Solution, limits: pd.DataFrame, intervals: str, cov: str
     shown = {label: text for label, text in facts.items() if text}
     notes = (*findings.warnings(solution), *findings.remarks(solution), *limits.attrs["notes"])
     return Summary(title, table.rename_axis(None), shown, tuple(dict.fromkeys(notes)))
+
+
+def _method_of(solution: Solution) -> str:
+    """Say how random effects were estimated, as a paper would."""
+    criterion = solution.criterion
+    assert isinstance(criterion, Marginal)
+    if not isinstance(criterion, Integrated):
+        additive = criterion.design.additive
+        return "restricted maximum likelihood" if additive else "linearised, by maximum likelihood"
+    if (nodes := len(criterion.integrand.nodes[1])) > 1:
+        return f"integrated by adaptive quadrature on {nodes} nodes"
+    return "integrated " + ("exactly" if criterion.integrand.is_normal else "by Laplace's method")
