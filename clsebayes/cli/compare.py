@@ -130,8 +130,8 @@ def compare_models(file: str, prob: float, models: Given, options: Given, reader
     """
     from clsebayes.cli.statement import build
 
-    if "law" in options:
-        raise OptionError("Models are compared by their means, so there is no use for --law.")
+    if (law := options.pop("law", None)) and "random" not in options:
+        raise OptionError("Without --random, models are compared by their means. Leave out --law.")
     if "variance" in models and "formula" not in models:
         raise OptionError("--variance goes with --formula: a built-in model has its own.")
     start, variance = models.get("start", {}), models.get("variance")
@@ -152,7 +152,8 @@ def compare_models(file: str, prob: float, models: Given, options: Given, reader
             unused -= set(model.names)
             for key, values in by_name.items():
                 options[key] = {name: x for name, x in values.items() if name in model.names}
-            fits[label] = clsebayes.fit(model, data, **options)
+            fitted = clsebayes.fit(model, data, **options)
+            fits[label] = clsebayes.refit(fitted, law) if law else fitted
         except ClseBayesError as error:
             raise type(error)(f"{label}: {error}") from error
     if unused:

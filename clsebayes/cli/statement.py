@@ -21,7 +21,10 @@ def build(statement: Given, also: Mapping[str, float] | None = None) -> Model:
         return {name: x for name, x in values.items() if not re.fullmatch("|".join(added), name)}
 
     start, bounds = _whole(statement.get("start", {})), statement.get("bound", {})
-    start |= {name: value for name, value in _whole(also or {}).items() if name not in start}
+    more = {name: value for name, value in _whole(also or {}).items() if name not in start}
+    # A name that no formula reads, such as that of a spread, is not the model's.
+    words = set(re.findall(r"\w+", str({**statement, "start": None})))
+    start |= {x: value for x, value in more.items() if x in words or not re.match("sd_|corr_", x)}
     model = _plain(statement, own(start), own(bounds))
     return _with_bounds(catalogue.wrapped(model, wrapping), bounds) if wrapping else model
 

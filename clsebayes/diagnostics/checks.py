@@ -14,6 +14,7 @@ from clsebayes.estimation.groups import differences, remarks
 from clsebayes.estimation.problem import runs_in_time
 from clsebayes.estimation.residuals import mean_reach
 from clsebayes.estimation.solution import Solution
+from clsebayes.models.refusals import Feature
 from clsebayes.reporting.summary import Summary
 
 NEXT_LAG, SERIAL = "mean against next lag", "mean against last error"
@@ -74,6 +75,7 @@ def is_ordered(solution: Solution) -> bool:
 def run_checks(solution: Solution, budget: float) -> list[Check]:
     """Return the checks that apply. A right model fails any with a probability under `budget`."""
     require_convergence(solution, "residuals")
+    solution.require(Feature.CHECKS)
     kinds, checks = dict(_KINDS), []
     if is_ordered(solution) and not mean_reach(solution):
         kinds[SERIAL] = (_FIRST, "serial errors")

@@ -58,7 +58,9 @@ def _arrange(solution: Solution) -> _Curves:
         return _Curves(str(times.name or "time"), drawn, "", None, order, run)
     key = combined(keys)
     codes, labels = pd.factorize(key, use_na_sentinel=False)
-    if not (ordered or (times.dtype.kind in "iufM" and times.name not in (None, "step"))):
+    timed = times.dtype.kind in "iufM" and times.name not in (None, "step")
+    sorting = {name for factor in factors for name in factor.columns}
+    if not ordered and (not timed or observations.time.numbers_rows or times.name in sorting):
         made = {item.covariate for item in factors}
         choices = [
             pd.Index(terms.inputs[name, 0][0], name=observations.sources[name])

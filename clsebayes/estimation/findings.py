@@ -27,6 +27,7 @@ from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.starting.screening import advice_to_shift
 from clsebayes.graph.scope import Values
 from clsebayes.models.blocks import scale_name
+from clsebayes.models.refusals import Feature
 from clsebayes.reporting.text import counted
 
 _FEW_TERMS = 10
@@ -211,7 +212,8 @@ def remarks(solution: Solution) -> list[str]:
     found += _search_remarks(solution)
     found += _thin_variance(solution) + sources.remarks(solution)
     found += about_groups.advice(solution) + _about_spreads(solution)
-    if caution := solution.model._traits.cautions.get(solution.method):
+    caution = solution.model._traits.cautions.get(solution.method)
+    if caution and (solution.allows(Feature.GRID) or Feature.GRID.value not in caution):
         found.append(caution)
     return found
 

@@ -139,6 +139,11 @@ class Problem:
         """Return the problems with these `changes` to the estimator."""
         return replace(self, estimator=replace(self.estimator, **changes))
 
+    def noted(self, note: str) -> "Problem":
+        """Return the problem with one more note on its data."""
+        data = replace(self.terms.observations, notes=(*self.terms.observations.notes, note))
+        return replace(self, terms=replace(self.terms, observations=data))
+
     def restrict(self, active: NDArray[np.bool_]) -> "Problem":
         """Return the problems with only the terms that are also `active` (replicate, term, 1)."""
         active = np.broadcast_to(active, (len(active), *self.response.shape[1:]))

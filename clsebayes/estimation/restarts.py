@@ -48,7 +48,11 @@ def solve_past_restarts(problem: Problem, solve: Callable[[Problem], Estimates])
         waits = needed
         estimates = solve(problem.restrict((ages >= waits - waits // 4)[..., None]))
     if waits.any():
-        estimates = solve(_noted(problem, int(waits.max())).restrict((ages >= waits)[..., None]))
+        note = (
+            f"The recursion needs {counted(int(waits.max()), 'observation')} after each gap to "
+            "forget its restart. Those only serve as lags."
+        )
+        estimates = solve(problem.noted(note).restrict((ages >= waits)[..., None]))
     estimates.status[starved] = Status.TOO_FEW_TERMS
     return estimates
 
@@ -115,13 +119,3 @@ def _ignoring_gaps(terms: Terms) -> Terms:
         joined = {old: replace(old, run=places(path[old.rows])) for old in bridges.values()}
         timeline = replace(timeline, bridges={name: joined[bridges[name]] for name in bridges})
     return replace(terms, inputs=inputs, run=run, timeline=timeline)
-
-
-def _noted(problem: Problem, wait: int) -> Problem:
-    observations = problem.terms.observations
-    note = (
-        f"The recursion needs {counted(wait, 'observation')} after each gap to forget its restart. "
-        "Those only serve as lags."
-    )
-    observations = replace(observations, notes=(*observations.notes, note))
-    return replace(problem, terms=replace(problem.terms, observations=observations))

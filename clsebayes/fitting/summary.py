@@ -36,9 +36,10 @@ def summarise(solution: Solution, limits: pd.DataFrame, intervals: str, cov: str
     model, estimator, observations = problem.model, problem.estimator, problem.terms.observations
     nuisance, known = estimator.nuisance, estimator.dispersion is not None
     sources = solution.criterion.problem.terms.observations.sources
+    columns = dict.fromkeys(name for source in sources.values() for name in source.split(", "))
     facts = {
         "Model": ": ".join(filter(None, [model.name, model.description])),
-        "Data": f"{', '.join(dict.fromkeys(sources.values()))}; "
+        "Data": f"{', '.join(columns)}; "
         f"{len(observations.step):,} rows, {solution.nobs:,} terms used, "
         f"{problem.terms.lost:,} left out",
         "Groups": remarks.describe(solution),

@@ -76,7 +76,8 @@ def futures(solution: Solution, steps: int, covariates: object, memory: int) -> 
     if effects:
         levels, columns = _with_effects(effects, by_row, columns)
     labels, axis = time.labels if time.groups is None else time.labels.droplevel(0), time.axis
-    if time.groups is not None and time.calendar is None and not in_steps:
+    untimed = time.calendar is None or (len(last) > 1 and observations.time.numbers_rows)
+    if time.groups is not None and untimed and not in_steps:
         labels = axis = pd.Index(np.arange(len(by_row)) % steps + 1, name=STEPS_AHEAD)
     titles = [None] if upcoming.groups is None else upcoming.groups
     for at, (row, group, path) in enumerate(zip(upcoming.last, titles, paths, strict=False)):

@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.solution import Solution
 from clsebayes.graph.parse import parse
 from clsebayes.graph.record import Recorded, record
+from clsebayes.inference import spreads
 from clsebayes.inference.grid import inversion, targets
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.moments import Called, differentiate
@@ -164,6 +166,11 @@ def derive(
         order, index = terms.observations.time.reported(terms.rows)
         table = table.iloc[order].set_axis(index)
     notes = []
+    for name, function in functions.items():
+        read = [x for x in solution.names if x in function.parameters]
+        if name in table.index and not by_step and spreads.are_in(solution, read):
+            at = partial(_value, solution, function)
+            table.loc[name, ["lower", "upper"]] = spreads.propagated(solution, at, read, prob, cov)
     if flags := irregular(solution, gradient[np.isfinite(value)]):
         notes.append(caveat(flags))
     if not np.isfinite(value).all():
@@ -191,6 +198,10 @@ def derive(
                 notes += said
     table.attrs["notes"] = tuple(notes)
     return table
+
+
+def _value(solution: Solution, function: Recorded, moved: Mapping[str, float]) -> float:
+    return float(linearise(solution, function, moved).value[0])
 
 
 def _name(quantity: Any) -> str:

@@ -20,9 +20,10 @@ from clsebayes.estimation.flags import (
 from clsebayes.estimation.likelihood import sources
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
-from clsebayes.inference import bootstrap, group_effects, profiles, serial, thresholds
+from clsebayes.inference import bootstrap, profiles, serial, thresholds
 from clsebayes.inference.grid import inversion, targets
 from clsebayes.inference.rerunning import check_replicates
+from clsebayes.inference.spreads import spread_limits
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.refusals import Feature
@@ -56,7 +57,7 @@ def conf_int(
         solution.require(Feature.GRID if kind == "grid" else Feature.SERIAL)
     if kind == "serial":
         return _serial(solution, prob, cov, replicates, seed)
-    spreads = group_effects.spread_limits(solution, prob)
+    spreads = spread_limits(solution, prob)
     lowest, highest = np.array([(each.lower, each.upper) for each in solution.parameters]).T
     estimate = solution.estimate
     critical = critical_value(prob, solution.degrees(cov))

@@ -16,7 +16,7 @@ from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.solution import Solution
 from clsebayes.graph.parse import check_length, quote_levels
 from clsebayes.graph.record import Recorded
-from clsebayes.inference import derived
+from clsebayes.inference import derived, spreads
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.summary import Summarised, Summary, cell
 
@@ -104,6 +104,8 @@ class WaldTest(Summarised):
         The estimate and standard error of each r.
     notes
         Sentences that qualify the test.
+    title
+        Its kind. One spread or correlation of random effects is tested by its likelihood ratio.
     """
 
     statistic: float
@@ -112,6 +114,7 @@ class WaldTest(Summarised):
     p_value: float
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
+    title: str = "Wald test"
 
     def summary(self) -> Summary:
         """Return the statistic, the p-value and the table of restrictions, for reading."""
@@ -119,8 +122,9 @@ class WaldTest(Summarised):
         if np.isfinite(self.df_residual):
             degrees = round(self.df_residual, 1)
             law = f"F({self.df}, {degrees:.10g}) = {cell(self.statistic / self.df)}"
+        law = law if self.title == "Wald test" else cell(self.statistic)
         facts = {"Statistic": law, "p-value": cell(self.p_value)}
-        return Summary("Wald test", self.table, facts, self.notes)
+        return Summary(self.title, self.table, facts, self.notes)
 
 
 def _distance(differences: Array, covariance: Array) -> Array:
@@ -219,6 +223,13 @@ def wald_test(solution: Solution, restrictions: Any, cov: str) -> WaldTest:
     labels, value, gradient = derived.joined(parts)
     if not np.isfinite(value).all():
         raise OptionError(f"{labels[np.isfinite(value).argmin()]!r} is undefined at the estimate.")
+    first, *_ = functions.values()
+    if len(value) == 1 and (ratio := _of_spread(solution, first, value, gradient)):
+        error = np.sqrt(
+            np.diagonal(gradient @ np.nan_to_num(solution.covariance(cov)) @ gradient.T)
+        )
+        table = pd.DataFrame({"estimate": value, "se": error}, labels)
+        return WaldTest(ratio[0], 1, np.inf, float(ratio[1]), table, (), "Likelihood ratio test")
     covariance, scale, degrees, notes = _jointly(solution, gradient, cov, "Wald test")
     statistic = scale * float(_distance(value, covariance))
     p_value = special.chdtrc(len(value), statistic)
@@ -227,6 +238,26 @@ def wald_test(solution: Solution, restrictions: Any, cov: str) -> WaldTest:
     table = pd.DataFrame({"estimate": value, "se": np.sqrt(np.diagonal(covariance))}, labels)
     notes += _bound_notes(solution, functions, parts)
     return WaldTest(statistic, len(value), degrees, float(p_value), table, notes)
+
+
+def _of_spread(
+    solution: Solution, function: Recorded, value: Array, gradient: Array
+) -> tuple[float, float] | None:
+    """Return the likelihood ratio test of a restriction that gives one spread a value."""
+    name, *others = function.parameters or [""]
+    if (
+        others
+        or not solution.random
+        or name not in {*solution.random.spread_names} & {*solution.names}
+    ):
+        return None
+    place, slope = solution.names.index(name), gradient[0, solution.names.index(name)]
+    parameter = solution.parameters[place]
+    for guess in (0.0, solution.values[name] - value[0] / (slope or np.nan)):
+        miss = derived.linearise(solution, function, {name: guess}).value[0]
+        if parameter.lower <= guess <= parameter.upper and abs(miss) <= 1e-9 * abs(value[0]):
+            return spreads.likelihood_ratio(solution, name, guess)
+    return None
 
 
 def _bound_notes(

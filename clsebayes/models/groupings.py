@@ -1,5 +1,6 @@
 """The option `random`: which parameters vary among the levels of which factors."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -52,6 +53,11 @@ class Grouping:
         return block[:, None] == block
 
     @cached_property
+    def masks(self) -> NDArray[np.bool_]:
+        """Which effects are in each block."""
+        return self.pattern[np.cumsum([*map(len, self.blocks)]) - 1]
+
+    @cached_property
     def spreads(self) -> tuple[str, ...]:
         """The names of the effects' standard deviations."""
         return tuple(self.titled(spread_name(name)) for name in self.names)
@@ -90,6 +96,9 @@ def groupings_of(random: Random) -> tuple[Grouping, ...]:
             tuple(key.split(":") if isinstance(key, str) else np.ravel(key).tolist()): varying
             for key, varying in random.items()
         }
+        for key in (key for key in random if re.fullmatch(r"\w+/\w+", str(key))):
+            outer, inner = key.split("/")
+            raise OptionError(f"For nested effects name both {outer!r} and '{outer}:{inner}'.")
         if len({frozenset(columns) for columns in named}) < len(random):
             raise OptionError("random names one factor twice. List its parameters together.")
         groupings = [Grouping(_blocks(varying), columns) for columns, varying in named.items()]

@@ -36,6 +36,7 @@ class Feature(Enum):
     # The options of a fit
     RANDOM = "random="
     SEVERAL_FACTORS = "random effects of several factors"
+    SMALL_LEVELS = "counts whose several factors have few observations a level"
     NUISANCE = "nuisance="
     WEIGHTS = "weights="
     DIVISOR = "divisor="
@@ -53,6 +54,7 @@ class Feature(Enum):
     GRID = "kind='grid'"
     SERIAL = "kind='serial'"
     PATH = "a path of estimates"
+    CHECKS = "tests of the residuals"
     CONDITIONS = "evidence on the conditions"
     COVERAGE = "a simulation of the coverage"
     OTHER_OPTIMA = "a search for other optima"
@@ -150,6 +152,11 @@ _TABLE: list[tuple[Feature, list[Feature], str]] = [
         F.SEVERAL_FACTORS,
         [F.CLUSTER],
         "It needs one set of independent groups. Fit with group= and no other factor",
+    ),
+    (
+        F.SMALL_LEVELS,
+        [F.CHECKS],
+        "The residuals depend too much on the fitted effects. Check a fit with one of the factors",
     ),
     (F.RANDOM, [F.PATH], "Fit parts of the data with window="),
     (F.RANDOM, [F.CONDITIONS, F.OTHER_OPTIMA], "Look at the fit with common parameters"),

@@ -84,4 +84,5 @@ def test_random_takes_blocks_and_factors(command, tmp_path):
 
     assert names("--group", "site", "--random", "a,b") == ["sd_a", "sd_b", "corr_a_b"]
     assert names("--group", "site", "--random", "a", "--random", "b") == ["sd_a", "sd_b"]
+    assert names("--group", "site", "--random", "a,b", "--fixed", "corr_a_b=0") == ["sd_a", "sd_b"]
     assert names("--random", "a=site", "--random", "a=day") == ["sd_a[site]", "sd_a[day]"]

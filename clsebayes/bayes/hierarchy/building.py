@@ -131,7 +131,9 @@ def _parameters(solution: Solution, factors: Sequence[FactorEffects]) -> dict[st
         grouping, carried, errors = factor.grouping, set[int](), factor.spread_errors
         for name, at in _carry_overs(factor).items():
             value, error = factor.carry_over[at], factor.carry_over_errors[at]
-            carry_overs[name] = _Sampled(Parameter(name), value, error)
+            whole = grouping.spreads[at[0]]
+            reach = solution.values[whole] if whole in solution.problem.fixed else np.inf
+            carry_overs[name] = _Sampled(Parameter(name, lower=-reach, upper=reach), value, error)
             carried.add(at[0])
         # Effects that are nearly collinear have small errors across their ridge, and must keep it.
         unsure = np.diag(np.linalg.norm(factor.root, axis=1) < 2 * errors) * errors

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from clsebayes.comparison.ranking.common import candidates
@@ -26,9 +27,15 @@ def likelihoods(solutions: Mapping[str, Solution]) -> tuple[pd.DataFrame, dict[s
         raise OptionError(
             "A density cannot be ranked against a mass. Refit under laws of one kind."
         )
-    rows = {label: (len(refit.names), -2 * refit.loglik) for label, refit in refits.items()}
+    rows = {label: (_size(refit), -2 * refit.loglik) for label, refit in refits.items()}
     index = pd.Index(list(rows), name="model", tupleize_cols=False)
     return pd.DataFrame(list(rows.values()), index, ["parameters", "deviance"]), refits
+
+
+def _size(solution: Solution) -> int:
+    """Return the number of parameters, with the carry-over from the paths' first values."""
+    first = solution.random.design.baseline.values if solution.random else np.zeros((0, 0))
+    return len(solution.names) + int(first.any(axis=0).sum())
 
 
 def _refit(label: str, solution: Solution, named: list[str]) -> Solution:
@@ -39,7 +46,7 @@ def _refit(label: str, solution: Solution, named: list[str]) -> Solution:
     if not (named or model.laws) and model._structure.in_variance & model._structure.in_mean:
         raise OptionError(
             f"{label}: with random effects the models are ranked by their likelihoods, and this "
-            "one names no distribution. Pass cb.refit(fit, law='poisson'), say, in its place."
+            "one names no distribution. Refit it first, say with law='poisson'."
         )
     law = model.law(named[0] if named else None if model.laws else "normal")
     refit = refit_quietly(solution, law, None, None, solution.problem.estimator.max_iter)

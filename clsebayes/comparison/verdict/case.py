@@ -115,6 +115,11 @@ class Case:
         return covered if covered and covered.falls_short(self.prob) else None
 
     @property
+    def spreads(self) -> tuple[str, ...]:
+        """The spreads and correlations of random effects, whose intervals are profiles."""
+        return self.main.random.spread_names if self.main.random else ()
+
+    @property
     def groups(self) -> Check | None:
         """The check of whether the groups differ, if there are any."""
         return next((check for check in self.checks or () if check.kind == GROUPS), None)

@@ -98,6 +98,8 @@ def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | 
     for method in case.vouched:
         if np.isfinite(widths.get(method, np.nan)):
             return Choice(method)
+    if case.groups_differ and name in case.spreads:
+        return Choice()  # no cluster interval mends a spread
     misfit = any(link.cause == "misfit" and link.method.base != "mle" for link in links)
     if not sound or case.flag(case.root, name) == UNDETERMINED or case.bias or misfit:
         return Choice()

@@ -52,6 +52,7 @@ def _links(case: Case, shortfalls: Mapping[str, Shortfall]) -> list[Link]:
         link
         for link in disagreements(case)
         if link.cause != "groups"
+        and not (link.parameter in case.spreads and link.cause in choice.NOT_NORMAL)
         and "serial" not in (link.method.kind, link.parent.kind)
         and not (link.method in case.added and link.method.kind != "wald")
         and not (link.method.kind == "grid" and link.parameter in shortfalls)

@@ -63,6 +63,8 @@ class Factor:
             numbers = pd.Series(self.levels, pd.to_numeric(self.levels, errors="coerce"))
             spelt = numbers[~numbers.index.duplicated(keep=False)]
             texts = [spelt.get(label, show(label)) for label in distinct]
+        if not describe:
+            check_new(self.name, self.levels, set(texts) - places.keys())
         for code, text in enumerate(texts):
             if describe and text not in places:
                 raise DataError(
@@ -81,6 +83,21 @@ def listed_columns(given: Any, option: str) -> list[Any]:
             f"{option} takes the name of a column, or a list of names, but it is {given!r:.80}."
         )
     return names
+
+
+def check_new(name: Hashable, known: Iterable[Hashable], new: Iterable[Hashable]) -> None:
+    """Refuse a new label that may be a known one spelt in another way."""
+
+    def key(label: Hashable) -> str:
+        return re.sub(r"(?<![\d.])0+(?=\d)", "", _SPACING.sub("", folded(show(label))))
+
+    if new := list(new):
+        old = {key(label): label for label in known}
+        if (twin := next((label for label in new if key(label) in old), None)) is not None:
+            raise DataError(
+                f"{name!r} has no {twin!r:.80}, but it has {old[key(twin)]!r:.80}. Spell it so, or "
+                "give a new one another label."
+            )
 
 
 def check_spellings(labels: pd.Index) -> None:

@@ -71,11 +71,11 @@ def find_factor(data: Any, columns: Any) -> Factor:
     labels = []
     for series in data if _are_paths(data, 1) else [data]:
         table = Table(as_frame(series, "y"))
-        places = _named_columns(columns, table.names, "by= / --by")
+        places = _named_columns(columns, table.names, "by= or random=")
         labels.append(table.together(places))
     factor = Factor(tuple(str(table.names[at]) for at in places), levels_of(labels))
     if not factor.levels:
-        raise DataError(f"{factor.name!r} is missing on every row, so it has no levels for by=.")
+        raise DataError(f"{factor.name!r} is missing on every row, so it has no levels.")
     return factor
 
 

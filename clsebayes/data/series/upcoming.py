@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from clsebayes.data.series.categories import Factor
+from clsebayes.data.series.categories import Factor, check_new
 from clsebayes.data.series.containers import Table, is_xarray
 from clsebayes.data.series.covariates import in_days
 from clsebayes.data.series.observations import Observations
@@ -85,6 +85,7 @@ class Upcoming:
         labels, paths = self._labels(table := Table(frame)), self._paths(table)
         if labels is None or paths is None or not len(labels):
             return None
+        check_new(self.groups.name, self.groups, labels[paths < 0])
         chosen = np.where(paths < 0, labels.to_numpy(object), self.groups.to_numpy(object)[paths])
         if frame is given:
             chosen = chosen[np.argsort(paths % (len(self.groups) + 1), kind="stable")]
@@ -237,6 +238,11 @@ class Upcoming:
                 return np.argsort(paths, kind="stable")[np.count_nonzero(paths < 0) :]
             if not counts.all():
                 raise self._lacking(time, self.steps * int(counts.argmin()))
+            if not self.in_steps:
+                raise OptionError(
+                    f"One group has {counts.max():,} rows, and steps is {self.steps:,}. "
+                    "Give every group one number of rows, and that number as steps."
+                )
         if tried is not None:
             raise self._lacking(time, int(tried.argmin()))
         raise self._wrong_length("A table of future covariates needs a row")

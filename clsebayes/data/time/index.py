@@ -73,6 +73,11 @@ class TimeIndex:
     def groups(self) -> Groups | None:
         return None if self.path_labels is None else Groups(self.path_labels, self.path)
 
+    @property
+    def numbers_rows(self) -> bool:
+        """Whether the times were only guessed, and do no more than tell the table's rows apart."""
+        return self.table_order and self.axis.is_unique and self.axis.dtype.kind in "iu"
+
     @cached_property
     def labels(self) -> pd.Index:
         """The `stamps`, with the group as a first level if there is one."""

@@ -30,7 +30,7 @@ from clsebayes.estimation.groups.precision import (
 from clsebayes.estimation.groups.quadrature import Integrand, Modes, Trials
 from clsebayes.estimation.groups.spreads import Spreads
 from clsebayes.estimation.likelihood.density import LogDensity
-from clsebayes.estimation.likelihood.quasi import Wedderburn, pearson, wedderburn
+from clsebayes.estimation.likelihood.quasi import Wedderburn, least_dispersion, pearson, wedderburn
 from clsebayes.estimation.points import Point, as_point
 from clsebayes.estimation.precision.uncertainty import Uncertainty
 from clsebayes.estimation.problem import Problem
@@ -40,8 +40,11 @@ from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
+from clsebayes.models.refusals import Feature
 
 _DISPERSION_ROUNDS = 12
+_FEW_EFFECTS = 0.03
+"""With fewer effects for each observation, those of a factor are as good as known."""
 _FURTHEST = np.log(1e4)
 """How far a distribution's parameter is followed on its log or logit scale, if it runs off."""
 
@@ -52,6 +55,8 @@ class Integrated(Marginal):
 
     Attributes
     ----------
+    floor
+        See `quasi.least_dispersion`.
     loglik
         Its maximum, once it is solved.
     tolerance
@@ -60,6 +65,7 @@ class Integrated(Marginal):
 
     law: Law | None
     quasi: Wedderburn | None
+    floor: float
     loglik: float = np.nan
     tolerance: float = field(default=1e-4, kw_only=True)
 
@@ -71,7 +77,10 @@ class Integrated(Marginal):
             {x.name: getattr(linear, x.name) for x in fields(Marginal)},
         )
         trace = moments.trace(problem.structure, problem.terms, {**problem.fixed, **point})
-        return cls(**state, law=law, quasi=None if law else wedderburn(problem, trace))
+        if law:
+            return cls(**state, law=law, quasi=None, floor=0.0)
+        floor = least_dispersion(problem, trace)
+        return cls(**state, law=None, quasi=wedderburn(problem, trace), floor=floor)
 
     @property
     def method(self) -> str:
@@ -80,6 +89,14 @@ class Integrated(Marginal):
     @property
     def distribution(self) -> Law | None:
         return self.law
+
+    @property
+    def features(self) -> set[Feature]:
+        sizes = sorted(effects.size for effects in self.own)
+        crowded = sum(sizes[:-1]) > _FEW_EFFECTS * self.problem.used.sum()
+        return super().features | (
+            {Feature.SMALL_LEVELS} if crowded and not self.integrand.is_normal else set()
+        )
 
     @property
     def own_parameters(self) -> tuple[Parameter, ...]:
@@ -130,9 +147,8 @@ class Integrated(Marginal):
 
     @property
     def least_dispersion(self) -> float:
-        """1 for counts with zeros, whose quasi-likelihood gains without end from a lower one."""
-        response = self.problem.response[self.problem.used]
-        return float(not (response % 1).any() and np.mean(response == 0) > 0.01)
+        """That of counts with zeros, whose quasi-likelihood gains without end from a lower one."""
+        return self.floor * bool(np.mean(self.problem.response[self.problem.used] == 0) > 0.01)
 
     def at_dispersion(self, noise: float) -> Self:
         """Return the criterion with another dispersion, and the same covariance of the effects."""
@@ -194,13 +210,31 @@ class Integrated(Marginal):
         )
         return self.finished(point, search.here, known)
 
+    def height(self, point: Point, noise: float) -> float:
+        """Return the log-likelihood of the solution at `point`, at another dispersion."""
+        none = [np.zeros((1, *effects.shape)) for effects in self.own]
+        means = self.design.with_carried(none, self.carry_over[None])
+        trials = Trials(point, self.spreads.trial(None).absolute, means)
+        return float(self.at_dispersion(noise).integrand.logs(trials, none).sum())
+
     def spread_test(self, point: Point, precision: MixedPrecision) -> SpreadTest:
         search = _Search(self, point)
 
         def rise(name: str, value: float) -> float:
             held = _Search(self, point, {name: value}, search)
             [best] = newton.maximise(held.heights, held.region, 1e-2).point
-            return 2 * (self.loglik - float(held.heights(best[None])[0]))
+            if not search.finds_dispersion:
+                return 2 * (self.loglik - float(held.heights(best[None])[0]))
+            # The dispersion makes up for a spread. The score is integrated at the one half way.
+            carried = self.design.carried_spreads(self.carry_over).get(name, 0.0)
+            there, moved = held.solved(best)
+            there = replace(
+                there.fix({name: np.hypot(value, carried) if carried else value}), tolerance=1e-2
+            )
+            end = there.solve_from([{x: moved[x] for x in moved if x != name}])
+            assert isinstance(end.criterion, Integrated)
+            noise = float(np.sqrt(self.spreads.noise * end.criterion.spreads.noise))
+            return 2 * (self.height(point, noise) - end.criterion.height(end.point, noise))
 
         return rise
 
@@ -274,7 +308,7 @@ class _Search:
             units += [levels.size**-0.5] * len(coordinates)
         start = np.concatenate([values, criterion.carry_over.ravel(), others, *roots])
         lower, upper = np.full((2, len(start)), [[-np.inf], [np.inf]])
-        lower[: len(values)], upper[: len(values)] = criterion.problem.bounds(design.names)
+        lower[: len(held)], upper[: len(held)] = criterion.bounds
         reach = [_FURTHEST if blocks.scale_name(x) else np.inf for x in self.others]
         place = slice(len(held), len(held) + len(others))
         lower[place], upper[place] = others - reach, others + reach

@@ -190,25 +190,32 @@ class Marginal(Criterion):
         With the step come its length in standard errors times the noise's, and whether the search
         for the variances converged.
         """
-        problem, design, count = self.problem, self.design, len(self.design.names)
-        values = np.array([{**problem.fixed, **point}[name][0, 0] for name in design.names])
-        (lower, upper), held = problem.bounds(design.names), self.held
+        problem, design = self.problem, self.design
+        values = [{**problem.fixed, **point}[name][0, 0] for name in design.names]
+        now, (lower, upper), held = np.append(values, self.carry_over), self.bounds, self.held
         while True:
             model, spreads, settled = self.approximation(point, here, held), self.spreads, True
             if not self.known:
                 spreads, settled = model.maximise(spreads, restricted=design.additive)
             fit = model.fit(spreads)
             step = np.where(held, 0.0, fit.coefficients[0])
-            out = ((values <= lower) & (step[:count] < 0)) | (
-                (values >= upper) & (step[:count] > 0)
-            )
+            out = ((now <= lower) & (step < 0)) | ((now >= upper) & (step > 0))
             if not out.any():
                 break
-            held = held | np.pad(out, (0, len(held) - count))
+            held = held | out
         if design.others:
             here = self.linearise({**point, **design.named(spreads.others)})
         size = float(np.linalg.norm(fit.standardised))
         return replace(self, spreads=spreads), here, step, size, settled
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """Those of the linear model's coefficients. A fixed spread limits its carry-over."""
+        fixed, (lower, upper) = self.problem.fixed, self.problem.bounds(self.design.names)
+        spreads = self.design.groupings[self.design.carrier].spreads
+        reach = [fixed[name].item() if name in fixed else np.inf for name in spreads]
+        reach = np.repeat(reach, count := self.carry_over.shape[1]) / np.sqrt(max(count, 1))
+        return np.append(lower, -reach), np.append(upper, reach)
 
     @property
     def held(self) -> Array:
@@ -259,7 +266,7 @@ class Marginal(Criterion):
                 penalties
             )
 
-        before = merit(self, here.block)
+        before, ends = merit(self, here.block), [end[count:] for end in self.bounds]
         for share in _LONGEST / max(furthest, *scaled, _LONGEST) * 0.5 ** np.arange(_HALVINGS):
             trial = dict(point)
             for x, move in moves.items():
@@ -267,9 +274,10 @@ class Marginal(Criterion):
                     trial[x.name] = blocks.shifted(x, point[x.name], share * move)
                 else:
                     trial[x.name] = np.clip(point[x.name] + share * move, x.lower, x.upper)
+            carry_over = np.clip(self.carry_over.ravel() + share * step[count:], *ends)
             then = replace(
                 self,
-                carry_over=self.carry_over + share * step[count:].reshape(self.carry_over.shape),
+                carry_over=carry_over.reshape(self.carry_over.shape),
                 own=tuple(x + share * y for x, y in zip(self.own, own, strict=True)),
             )
             there = then.linearise(trial)

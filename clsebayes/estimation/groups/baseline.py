@@ -17,8 +17,11 @@ from clsebayes.estimation.problem import Problem
 from clsebayes.models.evaluation.regressors import regressors
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
+from clsebayes.reporting.text import counted
 
 _SPARE_GROUPS = 1
+_BIAS = 0.2
+"""The most that gaps may shift a slope, in standard errors."""
 
 
 class Baseline(NamedTuple):
@@ -63,6 +66,30 @@ def reads_its_past(model: Model) -> bool:
     structure = (model._traits.parts.dynamics or model)._structure
     own = (*structure.response, *structure.errors)
     return any(name in own and lag for x in structure.reads.values() for name, lag in x.series)
+
+
+def without_short_runs(problem: Problem) -> Problem:
+    """Leave out the shortest runs between gaps, until the bias from the others is negligible.
+
+    The value that a run starts from has felt the path's effects too, but only a path's first is
+    allowed for. Each other start in a path of T observations shifts the slope by about
+    2 / (T sqrt(n)) standard errors.
+    """
+    terms, used = problem.terms, problem.used[0].any(axis=1)
+    starts = used & ((terms.run == 0) | ~np.roll(used, 1))
+    run = np.cumsum(starts) - 1
+    lengths, path = np.bincount(run[used]), terms.observations.path[terms.rows][starts]
+    by_length = np.argsort(-lengths, kind="stable")
+    further = np.delete(by_length, np.unique(path[by_length], return_index=True)[1])
+    bias = np.cumsum(2 / np.bincount(path, lengths)[path[further]]) / np.sqrt(used.sum())
+    dropped = used & np.isin(run, further[bias > _BIAS])
+    if not dropped.any():
+        return problem
+    note = (
+        f"{counted(int(dropped.sum()), 'observation')} in short runs between gaps were left out. "
+        "With random effects they would bias the coefficients of the lags."
+    )
+    return problem.noted(note).restrict(~dropped[None, :, None])
 
 
 def baseline_of(problem: Problem, design: Array, effects: Array, levels: Levels) -> Baseline:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from clsebayes.estimation import equations
+from clsebayes.estimation.criteria.integrated import Integrated
 from clsebayes.estimation.criteria.marginal import Marginal
 from clsebayes.estimation.equations import flat
 from clsebayes.estimation.groups import linear
@@ -173,7 +174,25 @@ def _test(
         int(np.count_nonzero(np.bincount(levels.codes, problem.used[0].ravel()))),
     )
     p_value = (tails + special.chdtrc(extra + 1, ratio)) / 2
+    if isinstance(solution.criterion, Integrated) and not solution.criterion.integrand.is_normal:
+        p_value = max(p_value, _by_products(solution, own, len(block), levels))
     return Differences(name, p_value, tuple(x for x in wider if x.blocks), among), ratio
+
+
+def _by_products(solution: Solution, effects: Array, place: int, levels: Levels) -> float:
+    """Return the p-value for residuals of one level that agree along one of the `effects`.
+
+    The likelihood ratio would take the heavy tails of small counts for such agreement.
+    """
+    assert isinstance(solution.criterion, Marginal)
+    assert solution.random is not None
+    own, others = effects[:, place], np.delete(effects, place, 1)
+    inverse = np.linalg.pinv(levels.sums(others[:, :, None] * others[:, None]))
+    shares = np.matvec(inverse, levels.sums(others * own[:, None]))
+    terms = own - np.vecdot(others, shares[levels.codes])
+    terms *= solution.criterion.linearise(solution.point).residual
+    products = levels.sums(terms) ** 2 - levels.sums(terms**2 / (1 - solution.random.leverage))
+    return float(special.ndtr(-np.nan_to_num(products.sum() / np.linalg.norm(products))))
 
 
 def _adds(effects: Array, place: int, levels: Levels) -> bool:

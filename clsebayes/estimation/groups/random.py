@@ -14,7 +14,12 @@ from clsebayes.estimation.criteria.likelihood import Likelihood, law_start
 from clsebayes.estimation.criteria.marginal import Marginal
 from clsebayes.estimation.criteria.two_stage import criterion_of
 from clsebayes.estimation.estimate import solve_series
-from clsebayes.estimation.groups.baseline import Baseline, baseline_of, reads_its_past
+from clsebayes.estimation.groups.baseline import (
+    Baseline,
+    baseline_of,
+    reads_its_past,
+    without_short_runs,
+)
 from clsebayes.estimation.groups.design import Design, Linearised, incidence_of
 from clsebayes.estimation.groups.linear import left_over
 from clsebayes.estimation.groups.spreads import Spreads
@@ -75,6 +80,8 @@ def _of_errors(problem: Problem) -> list[str]:
 def solve_random(problem: Problem, start: Mapping[str, Any]) -> Solution:
     """Solve one series with the random effects of its estimator."""
     members = check_random(problem)
+    if reads_its_past(problem.model) and problem.terms.groups is not None and len(problem.terms):
+        problem = without_short_runs(problem)
     # Errors that are free to persist would take up the differences between the levels.
     errors = {name: np.full((1, 1), start.get(name, 0.0)) for name in _of_errors(problem)}
     pooled = solve_series(problem.fix(errors).using(tolerance=1e-3), start)
@@ -93,6 +100,10 @@ def solve_random(problem: Problem, start: Mapping[str, Any]) -> Solution:
     if design.lagged and _is_path(problem, design, design.carrier):
         gradients = here.columns, here.effects[:, design.carried_places]
         baseline = baseline_of(problem, *gradients, design.baseline.levels)
+        spreads = design.groupings[design.carrier].spreads
+        baseline.values[
+            :, [name in problem.fixed and not problem.fixed[name] for name in spreads]
+        ] = 0
         design, carry_over = replace(design, baseline=baseline), 0 * baseline.values[0]
         criterion = replace(criterion, design=design, carry_over=carry_over)
     estimates = _solve(criterion.started(point), point)
@@ -159,13 +170,12 @@ def _design(
     }
     held = problem.fix({parameter.name: 0.0 for parameter in others})
     dynamics = (model._traits.parts.dynamics or model)._structure
-    varying_variance = {name.partition("[")[0] for name in held.mean_names} & dynamics.in_variance
     moved = [member for listed in members.values() for member in listed]
-    gradient = differentiated(
-        problem.structure, (), Trace.means, tuple(x.name for x in moved)
-    ).gradient
-    bends = {x.detail for x in leaves(flattened(gradient), "parameter")} & {*held.mean_names}
-    additive = not (varying_variance or bends or any(map(blocks.scale_name, moved)))
+    whole = {name.partition("[")[0] for name in held.mean_names}
+    varied = tuple(dict.fromkeys(name.partition("[")[0] for name in members))
+    gradient = differentiated(dynamics, (), Trace.means, varied).gradient
+    bends = {leaf.detail for leaf in leaves(flattened(gradient), "parameter")} & whole
+    additive = not (whole & dynamics.in_variance or bends or any(map(blocks.scale_name, moved)))
     design = Design(
         groupings=groupings,
         members=members,
@@ -222,7 +232,7 @@ def _first_point(
 def _checked(criterion: Marginal, here: Linearised) -> Marginal:
     """Raise an error unless the data and the weights can tell the effects from the noise.
 
-    The criterion comes back with a dispersion of 1 where the data allow, or show, no other.
+    The criterion comes back with the least dispersion where the data allow, or show, no other.
     """
     problem, design = criterion.problem, criterion.design
     if not here.is_defined:
@@ -263,9 +273,9 @@ def _checked(criterion: Marginal, here: Linearised) -> Marginal:
     if problem.estimator.dispersion is not None:
         return criterion
     data, response = criterion.rotate(here), problem.response[problem.used]
-    counts = quasi.follows_mean(problem) and not (response % 1).any() and response.min() >= 0
-    if counts and (response.max() <= 1 or data.count <= data.reached):
-        return criterion.on(problem.using(dispersion=1.0))
+    least = quasi.least_dispersion(problem, here.block.trace)
+    if least and (response.max() <= 1 or data.count <= data.reached):
+        return criterion.on(problem.using(dispersion=least))
     if data.count <= data.reached:
         raise DataError(
             "No group has more observations than random effects, so these cannot be told from the "

@@ -66,7 +66,7 @@ def floors_of(groupings: Sequence[Grouping], incidence: Incidence, effects: Arra
     floors = []
     for grouping, levels, places in zip(groupings, incidence.levels, incidence.places, strict=True):
         floor = np.zeros(grouping.pattern.shape)
-        for block in grouping.pattern[np.cumsum([*map(len, grouping.blocks)]) - 1]:
+        for block in grouping.masks:
             triangle = np.linalg.qr(effects[:, np.array(places)[block]], mode="r")
             floor[np.ix_(block, block)] = np.linalg.inv(triangle) * np.sqrt(levels.size)
         floors.append(floor)
@@ -144,8 +144,16 @@ class Factorwise:
 
     @cached_property
     def scale(self) -> Array:
-        """A root of the covariance plus the floor's, which is triangular in the effects' order."""
+        """A root of the covariance plus the floor's, whose axes are the largest first.
+
+        After a small one, the others could turn without a change in the covariance.
+        """
         scale = lower_root(self.root[self._order], self.floor[self._order]) * self.pattern
+        for block in () if self._held else self.grouping.masks:
+            if block.sum() > 1:
+                own = scale[np.ix_(block, block)]
+                turn = np.linalg.svd(np.linalg.solve(own, np.nan_to_num(self.root[block])))[0]
+                scale[np.ix_(block, block)] = own @ turn
         plain = self._held and self._lone is None
         return np.diag(lengths(scale)) if plain else scale[np.argsort(self._order)]
 
@@ -157,7 +165,10 @@ class Factorwise:
     @cached_property
     def first(self) -> Array:
         """Where a search starts. At 0 the likelihood is always level, even if it is lowest."""
-        return self.triangle + np.diag(np.maximum(0.02 - self.triangle.diagonal(), 0.0))
+        first = self.triangle.copy()
+        for i, j in (place for place in self._held if place[0] != place[1]):
+            first[j, j], first[j, i] = np.hypot(first[j, j], first[j, i]), 0.0
+        return first + np.diag(np.maximum(0.02 - first.diagonal(), 0.0))
 
     def at(self, table: Array, noise: Array) -> Array:
         """Return the root for each row of coordinates."""

@@ -96,6 +96,22 @@ def variance_at(structure: Structure, p: Values, d: Past, index: int, mean: Valu
     return variance[index] if isinstance(variance, list) else variance
 
 
+@np.errstate(all="ignore")
+def least_dispersion(problem: Problem, trace: Trace) -> float:
+    """Return that of counts, or 0: as its mean falls, a count's variance tends to that or more."""
+    response, past = problem.response[problem.used], Past(trace.read)
+    if not follows_mean(problem) or (response % 1).any() or response.min() < 0:
+        return 0.0
+    ratios = []
+    for mean in np.full((2, 1, len(problem.terms)), [[[1e-9]], [[1e-12]]]):
+        variances = [
+            variance_at(trace.structure, trace.p, past, at, mean)
+            for at in range(problem.response.shape[2])
+        ]
+        ratios.append(np.median(np.stack([mean / x for x in variances], axis=2)[problem.used]))
+    return float(f"{ratios[1]:.6g}") if np.isclose(ratios[0], ratios[1], rtol=1e-3, atol=0) else 0.0
+
+
 def follows_mean(problem: Problem) -> bool:
     """Say whether the mean's parameters enter each variance only through that response's mean."""
     model, moving = problem.model, set(problem.mean_names)
