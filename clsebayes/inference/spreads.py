@@ -47,8 +47,14 @@ def spread_limits(solution: Solution, prob: float) -> dict[str, tuple[float, flo
         low, high = _profile(test, parameter, centre, known.own_errors[name], prob, degrees[name])
         if part := carried.get(name):
             half, total = normal * errors[name], centre**2 + part**2
-            below = np.hypot(centre**2 - low**2, part**2 - max(part - half, 0) ** 2)
-            above = np.hypot(high**2 - centre**2, (part + half) ** 2 - part**2)
+            # The first values' own spread is that of a sample, and multiplies the carry-over.
+            tails = special.chdtri(degrees[name], [(1 - prob) / 2, (1 + prob) / 2])
+            ratios = (
+                np.maximum([1 - half / part, 1 + half / part], 0) ** 2,
+                (degrees[name] + 1) / tails,
+            )
+            drop, rise = part**2 * np.expm1([-1, 1] * np.hypot(*np.log(ratios)))
+            below, above = np.hypot(centre**2 - low**2, drop), np.hypot(high**2 - centre**2, rise)
             low = 0.0 if low == 0 and part <= half else np.sqrt(max(total - below, 0))
             high = np.sqrt(total + above)
         limits[name] = min(low, solution.values[name]), max(high, solution.values[name])

@@ -201,7 +201,8 @@ def of_linear_model(
     names = (*design.names, *(x.name for x in (*design.others, *parameters)))
     slopes, alone = known.variances.T, np.zeros((1, *carry_over.shape))
     own = spread_slopes(design, design.variances(spreads.trial(None), alone)[0], slopes[others:-1])
-    carried = 2 * np.linalg.norm(carry_over * carry_over_errors, axis=1)
+    sampled = np.vecdot(carry_over, carry_over) * np.sqrt(2 / design.baseline.levels.size)
+    carried = np.hypot(2 * np.linalg.norm(carry_over * carry_over_errors, axis=1), sampled)
     places = [names.index(name) - size for name in design.groupings[design.carrier].spreads]
     slopes = np.column_stack([slopes, np.eye(len(slopes))[:, places] * carried])
     variances = design.variances(spreads.trial(None), carry_over[None])[0]
