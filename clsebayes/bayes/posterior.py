@@ -19,13 +19,17 @@ from clsebayes.bayes.likelihoods import choice
 from clsebayes.bayes.likelihoods.summands import LogLikelihood, combine
 from clsebayes.bayes.priors import Prior
 from clsebayes.errors import ModelError, OptionError, check_choice
+from clsebayes.estimation import findings
 from clsebayes.estimation.flags import flags_of
+from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit, solution_of
+from clsebayes.inference import default
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.groupings import spreads_of
 from clsebayes.models.refusals import Feature
+from clsebayes.reporting.text import listed
 
 _FARTHEST = 1e13
 """In standard errors. This far from a bound, draws fall on a grid of a thirtieth of one."""
@@ -156,6 +160,9 @@ def specify(
 ) -> Posterior:
     """Check the arguments that `to_pymc` and `sample` share."""
     solution = solution_of(fit, "A posterior")
+    told: list[str] = []
+    if calibration == "auto":
+        solution, calibration, told = _as_the_fit_does(solution, likelihood)
     spreads = spreads_of(solution.problem.estimator.random)
     if calibration is not None:
         check_choice("calibration", calibration, CALIBRATIONS)
@@ -174,7 +181,7 @@ def specify(
         chosen |= building.priors_of(hierarchy, list(chosen.values()))
     chosen = {name: stated.get(name, prior) for name, prior in chosen.items()}
     calibrated = calibrate(built, calibration)
-    notes = [*built.notes, *calibrated.notes, *_fixed(built)]
+    notes = [*told, *built.notes, *calibrated.notes, *_fixed(built)]
     for whole, own in hierarchy.parts.items() if hierarchy else ():
         rest = (
             "that the groups' first values do not predict"
@@ -200,6 +207,35 @@ def specify(
                 "the chains would begin. Check its parameters."
             )
     return posterior
+
+
+def _as_the_fit_does(solution: Solution, likelihood: str) -> tuple[Solution, str | None, list[str]]:
+    """Return the fit and the calibration that allow for the groups as its intervals do."""
+    plan = default.plan_of(solution, None)
+    account = [f"{plan.account} So does this posterior; give calibration=None for the plain one."]
+    if plan.source.random and plan.source is not solution and likelihood != "clse":
+        return plan.source, None, account
+    if plan.cov == CLUSTER and solution.allows(Feature.CALIBRATION):
+        errors = [solution.standard_errors(cov) for cov in (CLUSTER, "model")]
+        if not plan.spanning or (errors[0] > errors[1]).any():
+            return solution, CLUSTER, account
+    return solution, None, []
+
+
+def alarms(posterior: Posterior) -> list[str]:
+    """Return what is wrong with the fit behind a posterior, and so with the posterior."""
+    solution = posterior.solution
+    plan, said = default.plan_of(solution, None), findings.doubts(solution)
+    if biased := [name for name in plan.kinds if plan.reasons[name] == default.BIASED]:
+        said.append(
+            f"This posterior is as narrow as Wald's interval, which does not hold for "
+            f"{listed([*map(repr, biased)], 4)}, because {default.BIASED}. The fit's own interval "
+            "allows for that."
+        )
+    allowed = posterior.calibration_name or (plan.source is solution and plan.cov == "model")
+    if not (allowed or plan.spanning):
+        said.append(f"{plan.account} This posterior does not allow for that.")
+    return said
 
 
 def check_names(names: Iterable[str]) -> None:
@@ -260,5 +296,5 @@ def default_priors(
     >>> cb.default_priors(cb.fit(model, [0.2, 0.4, 0.3, 0.5]))
     {'share': 'Uniform(0, 1)'}
     """
-    priors = specify(fit, likelihood, None, None, law).priors
+    priors = specify(fit, likelihood, "auto", None, law).priors
     return {name: each.text for name, each in priors.items()}

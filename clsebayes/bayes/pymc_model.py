@@ -83,7 +83,7 @@ def to_pymc(
     fit: Fit,
     likelihood: str = "quasi",
     *,
-    calibration: str | None = None,
+    calibration: str | None = "auto",
     priors: Mapping[str, Any] | None = None,
     law: Law | str | None = None,
 ) -> pm.Model:

@@ -17,7 +17,7 @@ from clsebayes.bayes.diagnostics import FROM_PRIOR, diagnose
 from clsebayes.bayes.levels import gather, scatter
 from clsebayes.bayes.own import groups as own_groups
 from clsebayes.bayes.own import starting
-from clsebayes.bayes.posterior import Posterior, specify
+from clsebayes.bayes.posterior import Posterior, alarms, specify
 from clsebayes.bayes.pymc_model import origin_of
 from clsebayes.bayes.sampler import chains as runner
 from clsebayes.bayes.sampler import parameterisation
@@ -38,7 +38,7 @@ def sample(
     *,
     start: Fit | None = None,
     match: Mapping[str, Any] | None = None,
-    calibration: str | None = None,
+    calibration: str | None = "auto",
     priors: Mapping[str, Any] | None = None,
     law: Law | str | None = None,
     draws: int = 1000,
@@ -76,6 +76,7 @@ def sample(
         quasi-likelihood, whose mode is the QLE, with an estimated phi integrated out;
         "gaussian", Normal(g_k, phi V_k(theta)); or "exact", the `law`.
     calibration
+        "auto" allows for groups that differ as the fit's intervals do, and None for nothing.
         "curvature", "magnitude" or "sandwich", to give the posterior the robust (hc3) spread,
         widened where few observations stand behind it; or "cluster", to give it that of the
         fit's ``cov="cluster"``, widened for few groups.
@@ -138,7 +139,8 @@ def sample(
     else:
         origin = origin_of(model)
         posterior = origin.posterior if origin else None
-        _check_model_options(posterior, likelihood, (calibration, priors, law), start, match)
+        stated = None if calibration == "auto" else calibration
+        _check_model_options(posterior, likelihood, (stated, priors, law), start, match)
         starting.check_model(model)
     limits = [grouping.limits_of(posterior)] if posterior else []
     limits += [] if model is None else [own_groups.limits_of(model)]
@@ -184,8 +186,14 @@ def sample(
             f"The chains failed their checks: {reason}. Do not rely on this posterior. More draws "
             "may help; if the data say little about a parameter, fix it or give it a prior.",
         )
+    carried = alarms(posterior) if posterior else []
     repeated = informed.from_prior(tree, posterior, checked)
-    said = [*doubts, *informed.sentences(repeated), *(posterior.notes if posterior else ())]
+    said = [
+        *doubts,
+        *carried,
+        *informed.sentences(repeated),
+        *(posterior.notes if posterior else ()),
+    ]
     tree.attrs = _described(posterior, checked) | {
         "notes": "\n".join([*said, *notes, *lost, *run.notes]),
         **{x: getattr(run.settings, x) for x in ("sampler", "seed", "tune", "target_accept")},

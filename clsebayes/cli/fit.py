@@ -26,8 +26,8 @@ _BACKEND = option("--backend NAME", "numpy; or numba, which speeds up a grid.", 
     options=[*FITTING, _BACKEND],
     reader=READER,
     interval=[
-        option("--cov NAME", "model (default), hc0 to hc3 or cluster; for mle also opg, robust."),
-        option("--kind NAME", "wald (the default), profile, bootstrap, grid or serial."),
+        option("--cov NAME", "model, hc0 to hc3 or cluster; for mle also opg, robust."),
+        option("--kind NAME", "auto (the default), wald, profile, bootstrap, grid or serial."),
         *(PROB, REPLICATES, SEED),
     ],
     shown=[
@@ -71,12 +71,16 @@ def fit(
     if "effects" in shown and "random" not in options:
         raise OptionError("--effects goes with --random, which names what varies among the groups.")
     for name, named, usual in (("kind", chosen.kind, "wald"), ("cov", chosen.cov, "model")):
-        if interval.setdefault(name, named) != named != usual:
+        if (
+            method
+            and (name, chosen.kind) != ("cov", "auto")
+            and interval.setdefault(name, named) != named != usual
+        ):
             raise OptionError(f"--method {chosen.name} means --{name} {named}. Give only one.")
-    if interval["kind"] not in SIMULATED:
+    if interval.get("kind", "auto") not in (*SIMULATED, "auto"):
         interval.pop("seed", None)
         if "replicates" in interval:
-            raise OptionError("--replicates goes with --kind bootstrap, grid or serial.")
+            raise OptionError("--replicates goes with --kind auto, bootstrap, grid or serial.")
     model, of_law = build(statement, fixed), {}
     if chosen.base == "mle":
         own = model.names if "model" in statement else statement.get("start", ())

@@ -259,7 +259,7 @@ def _assemble(case: Case, rows: Mapping[str, _Row], wider: Sequence[Alternative]
 
 def _facts(case: Case, trees: Mapping[str, xr.DataTree]) -> dict[str, str]:
     """Return those of the main fit, the law, how the posteriors were made, and their priors."""
-    facts = dict(case.runner.fit(case.root.base).summary().facts)
+    facts = dict(case.runner.fit(case.root.base).summary(kind="wald").facts)
     facts.pop("Intervals", None)
     if (refit := case.runner.fits.get("mle")) and refit.law and refit.converged:
         own = refit.params.drop(list(refit.model.names), errors="ignore")

@@ -94,8 +94,13 @@ def of_fit(fit: Fit, method: Method, prob: float, **options: Any) -> Outcome:
     solution, cost = solution_of(fit), {"evaluations": fit.evaluations}
     if not fit.converged:
         return replace(of_failure(findings.warnings(solution)[0]), diagnostics=cost)
-    limits, flags = fit.conf_int(prob, method.kind, cov=method.cov, **options), flags_of(solution)
-    rows = zip(fit.names, solution.standard_errors(method.cov), limits.to_numpy(), strict=True)
+    limits = fit.conf_int(
+        prob, method.kind, cov=None if method.kind == "auto" else method.cov, **options
+    )
+    flags = flags_of(solution)
+    rows = zip(
+        fit.names, solution.standard_errors(limits.attrs["cov"]), limits.to_numpy(), strict=True
+    )
     return Outcome.of(
         {name: (solution.values[name], error, *ends) for name, error, ends in rows},
         flags=tuple(flags[name] for name in fit.names),

@@ -6,43 +6,24 @@ information settles to a limit that the errors in that sum do not move. The limi
 in explosive branching, where the first generations set it and the last ones make the sum. In a
 random walk the same errors do both.
 
-How far they do is measured by the pivot's mean, which by Stein's identity is sum dw_k / d eps_k.
-A weight depends on its own error only through the information. So the process is run again with
-its own errors, moved by one standard deviation along each direction of the score, and the change
-in the information gives that mean. No random numbers are needed.
+How far they do is measured by the pivot's mean: see `inference/pivots.py`.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from clsebayes.diagnostics.evidence import AGAINST, FOR, NormalisedRegression
 from clsebayes.diagnostics.growth import FEWEST_TERMS, UNCLEAR
-from clsebayes.errors import ClseBayesError
 from clsebayes.estimation import equations
-from clsebayes.estimation.equations import flat
-from clsebayes.estimation.points import Point
-from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.residuals import own_lags
-from clsebayes.estimation.solution import Solution
-from clsebayes.estimation.solver.steps import finite
-from clsebayes.graph.scope import Past, Values
-from clsebayes.inference.rerunning import process_at
-from clsebayes.models.distributions.laws import Law, lower_root
-from clsebayes.models.evaluation.stepping import run_forward
-from clsebayes.models.evaluation.terms import Array, align
+from clsebayes.inference import pivots
 
 # With the larger mean, a 95% interval covers under 93%. The fitted process of a random walk is less
 # persistent than the true one, so its mean reads about 0.6 where it is 1.5.
 SMALL_SHIFT, LARGE_SHIFT = 0.35, 0.45
 # The share of one observation in the variance of the estimate.
 SMALL_SHARE, LARGE_SHARE = 0.25, 0.9
-# The information has plainly settled if each tenth of the path adds its part, within this factor.
-_PARTS, _EVEN = 10, 3.0
-# Past this many observations that saves running the process; and the most gradient entries to run.
-_LONG, _MOST_VALUES = 1000, 20_000_000
 
 
 class Normality(NamedTuple):
@@ -62,7 +43,7 @@ def assess(regression: NormalisedRegression) -> dict[str, Normality]:
     verdicts = dict.fromkeys(regression.names, Normality(AGAINST, np.nan, np.nan))
     verdicts |= dict.fromkeys(names, Normality(UNCLEAR, np.nan, np.nan))
     used = solution.problem.used[0][regression.order]
-    if (factors := _orthonormal(regression.gradient * used)) is None:
+    if (factors := pivots.orthonormal(regression.gradient * used)) is None:
         return verdicts
     basis, _, directions = factors
     of_mean = regression.equations is equations.mean_block
@@ -72,12 +53,12 @@ def assess(regression: NormalisedRegression) -> dict[str, Normality]:
         squares = squares / np.fmax(regression.block.size[0][regression.order].ravel(), 1)
 
     length = int(used.any(axis=1).sum())
-    settled = _is_even(basis.reshape(len(names), len(used), -1)[:, used.any(axis=1)])
+    settled = pivots.is_even(basis.reshape(len(names), len(used), -1)[:, used.any(axis=1)])
     shifts = np.full(len(names), np.nan)
     if not own_lags(solution):
         shifts[:] = 0.0
-    elif of_mean and not (settled and length > _LONG):
-        shifts = pivot_means(solution, names)
+    elif of_mean and not (settled and length > pivots.LONG):
+        shifts = pivots.pivot_means(solution, names)
     for name, shift, share in zip(names, shifts, squares.max(axis=1), strict=True):
         steady = settled if np.isnan(shift) else abs(shift) < SMALL_SHIFT
         verdict = FOR if steady and share < SMALL_SHARE else UNCLEAR
@@ -85,80 +66,3 @@ def assess(regression: NormalisedRegression) -> dict[str, Normality]:
             verdict = AGAINST
         verdicts[name] = Normality(verdict if length >= FEWEST_TERMS else UNCLEAR, shift, share)
     return verdicts
-
-
-def pivot_means(solution: Solution, names: tuple[str, ...]) -> Array:
-    """Return the mean of the QLE's pivot for each of `names`, or NaN if the process cannot run."""
-    problem, unknown = solution.problem, np.full(len(names), np.nan)
-    if 2 * len(names) ** 2 * problem.response.size > _MOST_VALUES:
-        return unknown
-    try:
-        residuals, gradient = _standardised(problem, solution.point, names)
-        counted = residuals[0][problem.used[0].any(axis=1)]
-        spread = np.linalg.cholesky(counted.T @ counted / len(counted))
-        unit = np.linalg.inv(spread).T
-        if (factors := _orthonormal((gradient[0] * problem.used[0]) @ unit)) is None:
-            return unknown
-        basis, to_basis, directions = factors
-        moves = basis.reshape(gradient.shape[1:]) @ spread.T
-        moved = _run(solution, residuals + np.concatenate([moves, -moves]))
-        slopes = _standardised(moved, solution.point, names)[1] * problem.used[0]
-        rotated = to_basis @ flat(slopes @ unit)
-        weights = np.linalg.solve(rotated @ rotated.mT, directions)
-    except (ClseBayesError, np.linalg.LinAlgError):
-        return unknown
-    weights /= np.sqrt((weights * directions).sum(axis=1, keepdims=True))
-    up, down = np.split(weights, 2)
-    return np.einsum("iij->j", up - down) / 2
-
-
-def _orthonormal(gradient: Array) -> tuple[Array, Array, Array] | None:
-    """Return orthonormal rows that span a gradient's, or None if it is singular.
-
-    With them come the matrix that takes the gradient to them and, in a column for each parameter,
-    the combination of them that gives its weights w_k.
-    """
-    rows = flat(gradient) if gradient.size else np.zeros((0, 0))
-    lengths = np.linalg.norm(rows, axis=1)
-    if not (rows.shape[1] > len(rows) and np.isfinite(lengths).all() and lengths.all()):
-        return None
-    left, singular, basis = np.linalg.svd(rows / lengths[:, None], full_matrices=False)
-    if singular[-1] < 1e-10 * singular[0]:
-        return None
-    to_basis = (left / singular).T / lengths
-    return basis, to_basis, to_basis / np.linalg.norm(to_basis, axis=0)
-
-
-def _is_even(basis: Array) -> bool:
-    """Return whether every part of the path adds about as much information in every direction."""
-    parts = (part.reshape(len(basis), -1) for part in np.array_split(basis, _PARTS, axis=1))
-    shares = _PARTS * np.linalg.eigvalsh([part @ part.T for part in parts])
-    return bool(((shares > 1 / _EVEN) & (shares < _EVEN)).all())
-
-
-def _standardised(problem: Problem, point: Point, names: tuple[str, ...]) -> tuple[Array, Array]:
-    """Return the errors and the gradient over the stated deviation, and 0 where that is 0."""
-    every = replace(problem.using(instruments=None), active=None, whitener=np.ones((1, 1, 1)))
-    errors, gradient = equations.standardised(every, point, names)
-    return finite(errors), finite(gradient)
-
-
-def _run(solution: Solution, errors: Array) -> Problem:
-    """Return the problem of the paths that the fitted process takes with these scaled errors."""
-    problem, structure, terms = solution.problem, solution.structure, solution.problem.terms
-    if structure.variance is None and problem.weights is not None:
-        errors = finite(errors / np.sqrt(problem.weights))
-    noise = {f"<error {at}>": errors[..., at] for at in range(len(structure.response))}
-    floor = 0.0 if structure.nonnegative else -np.inf
-
-    def draw(p: Values, d: Past, rng: Generator) -> list[Array]:
-        given, roots = [p[name] for name in noise], lower_root(d.variance[0], len(noise))
-        return [
-            np.maximum(d[mean] + np.nan_to_num(sum(map(np.multiply, row, given))), floor)
-            for mean, row in zip(structure.means, roots, strict=True)
-        ]
-
-    law, rng = Law("given errors", draw=draw), np.random.default_rng(0)
-    columns = run_forward(*process_at(solution, noise), law, rng, len(errors))
-    moved = align(structure, replace(terms.observations, columns=columns), terms.inputs)
-    return replace(problem, terms=moved.where(np.isin(moved.rows, terms.rows)))

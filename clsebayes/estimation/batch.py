@@ -10,7 +10,7 @@ import numpy as np
 from clsebayes.data.series.observations import Observations
 from clsebayes.estimation.estimate import estimate
 from clsebayes.estimation.estimator import Estimator
-from clsebayes.estimation.flags import FAILED, ON_LOWER, ON_UPPER, SEARCHED, UNDETERMINED
+from clsebayes.estimation.flags import FAILED, ON_LOWER, ON_UPPER, SEARCHED, UNDETERMINED, explosive
 from clsebayes.estimation.points import as_table
 from clsebayes.estimation.precision import extremes
 from clsebayes.estimation.problem import bounds_of, in_parts, pose
@@ -34,6 +34,7 @@ class Batch(NamedTuple):
     evaluations: Rows
     se_given_nuisance: Array
     search: Array
+    explosive: Array
 
 
 def batch_flags(batch: Batch, free: list[Parameter]) -> Array:
@@ -45,6 +46,7 @@ def batch_flags(batch: Batch, free: list[Parameter]) -> Array:
         SEARCHED: np.array([each.candidates is not None for each in free]),
         ON_LOWER: batch.estimate - low <= hair,
         ON_UPPER: high - batch.estimate <= hair,
+        "not invertible": batch.explosive[:, None],
         UNDETERMINED: np.isnan(batch.se),
     }
     return np.select(np.broadcast_arrays(*cases.values()), list(cases), "")
@@ -74,6 +76,7 @@ def fit_batch(
         np.zeros(count, int),
         np.full(shape, np.nan),
         np.full(count, "", dtype="U9"),
+        np.zeros(count, bool),
     )
     values = len(observations.step) * len(model.response)
     estimator = estimator.for_job(count, values)
@@ -90,6 +93,8 @@ def fit_batch(
         batch.estimate[rows[solved]] = as_table(fits.point, problem.free)[solved]
         covariance, point = fits.covariance(cov), fits.point
         batch.se[rows] = extremes.standard_errors(covariance, problem.free, precision, point, cov)
+        batch.explosive[rows] = solved & explosive(problem, point)
+        batch.se[rows[batch.explosive[rows]]] = np.nan
         batch.degrees_of_freedom[rows] = precision.degrees_of_freedom(cov)
         batch.dispersion[rows] = np.where(solved, precision.dispersion, np.nan)
         batch.nobs[rows] = fits.problem.used.any(axis=2).sum(axis=1)

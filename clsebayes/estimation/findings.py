@@ -40,7 +40,7 @@ _UNEVEN = 0.6
 def warnings(solution: Solution) -> list[str]:
     """Return the findings that change what the estimates or intervals mean."""
     if not solution.converged:
-        return [" ".join([_failure(solution), *_doubts(solution)])]
+        return [" ".join([_failure(solution), *doubts(solution)])]
     found = []
     marked = flags_of(solution)
     names = [name for name, flag in marked.items() if flag == UNDETERMINED]
@@ -77,7 +77,7 @@ def warnings(solution: Solution) -> list[str]:
     if isinstance(influence, MixedPrecision):
         found += _mixed_warnings(solution, influence)
     found += _law_findings(solution, certain=True)
-    found += _doubts(solution)
+    found += doubts(solution)
     found += about_groups.short_panel(solution)
     if solution.second_stage and (nuisance := problem.estimator.nuisance) and nuisance.n0:
         found += [
@@ -96,7 +96,8 @@ def warnings(solution: Solution) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def _doubts(solution: Solution) -> list[str]:
+def doubts(solution: Solution) -> list[str]:
+    """Return what the model itself has to say against the estimates."""
     if not all(map(math.isfinite, solution.values.values())):
         return []
     return list(solution.model._traits.doubts(Values(solution.values), solution.problem.terms))

@@ -6,8 +6,12 @@ import numpy as np
 
 from clsebayes.estimation.equations import computed_variance
 from clsebayes.estimation.likelihood.observed_information import ObservedInformation
+from clsebayes.estimation.points import Point
+from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.scope import Values
 from clsebayes.models.evaluation import moments
+from clsebayes.models.families.linear import NOT_INVERTIBLE
 
 ON_LOWER, ON_UPPER = "on lower bound", "on upper bound"
 UNBOUNDED = "at infinity"
@@ -60,3 +64,22 @@ def extinction(solution: Solution) -> int | None:
 def fits_exactly(solution: Solution, errors: np.ndarray) -> bool:
     """Say whether `errors` are no more than the rounding of the fit's response."""
     return bool(np.abs(errors).max() <= 2e-15 * np.abs(solution.problem.response).max())
+
+
+def explosive(problem: Problem, point: Point) -> np.ndarray:
+    """Mark the replicates that lie past invertibility, where no interval holds.
+
+    One that stopped at its edge, on a bound, has a profile interval.
+    """
+    count = max(map(len, point.values()), default=1)
+    marks, model = np.zeros(count, dtype=bool), problem.model
+    for row in (
+        range(count) if {*problem.structure.remembered} & {*problem.structure.errors} else ()
+    ):
+        own = problem.take(np.array([row]))
+        values = {x: float(y[row % len(y), -1]) for x, y in {**problem.fixed, **point}.items()}
+        inside = all(
+            x.lower < values[x.name] < x.upper for x in model.parameters if x.name in point
+        )
+        marks[row] = inside and NOT_INVERTIBLE in model._traits.doubts(Values(values), own.terms)
+    return marks

@@ -38,12 +38,14 @@ class Fit(Picklable):
     - `cov`: "model" trusts the stated variance; "hc0" to "hc3" use the squared residuals instead;
       "cluster" (CR2) allows for any dependence within each of the fit's groups. For a refit
       "model" is "hessian", and there are also "opg" and "robust", which is "hc0".
-    - `kind`: "wald" is the estimate -+ t errors. "profile" inverts the sum of squares, the
+    - `kind`: "auto" is Wald's where that holds, and otherwise the grid or the profile. Without a
+      `cov` it also allows for groups that differ, and for a variance that the data reject.
+      "wald" is the estimate -+ t errors. "profile" inverts the sum of squares, the
       likelihood ratio or the score. "bootstrap" simulates the quantile from the fitted process.
       "grid" simulates it again at each trial value, and so holds near a unit root too. "serial"
       also holds if the errors are AR(1), or if a model with lags lacks the next one.
-    - `replicates`: The number of paths in a bootstrap, or at each value of a grid.
-    - `seed`: That of the simulated paths.
+    - `replicates`: The number of paths in a bootstrap, or at each value of a grid; by default 999.
+    - `seed`: That of the simulated paths. With "auto" they are the same on every call without one.
     """
 
     _solution: Solution
@@ -176,16 +178,16 @@ class Fit(Picklable):
     def conf_int(
         self,
         prob: float = 0.95,
-        kind: str = "wald",
+        kind: str = "auto",
         *,
-        cov: str = "model",
-        replicates: int = intervals.REPLICATES,
+        cov: str | None = None,
+        replicates: int | None = None,
         seed: Any = None,
     ) -> pd.DataFrame:
         """Return the "lower" and "upper" confidence limits of each parameter.
 
         A searched parameter, or one on a bound, always gets its profile interval. The table's
-        ``attrs["notes"]`` tells of substituted intervals, open limits and lost replicates.
+        ``attrs["name"]`` says which intervals it has, and ``attrs["notes"]`` tells of substituted intervals, open limits and lost replicates.
 
         Examples
         --------
@@ -201,16 +203,15 @@ class Fit(Picklable):
     def summary(
         self,
         prob: float = 0.95,
-        kind: str = "wald",
+        kind: str = "auto",
         *,
-        cov: str = "model",
-        replicates: int = intervals.REPLICATES,
+        cov: str | None = None,
+        replicates: int | None = None,
         seed: Any = None,
     ) -> Summary:
         """Return the estimates, errors, intervals and notes, for a terminal or a notebook."""
         limits = intervals.conf_int(self._solution, prob, kind, cov, replicates, seed)
-        described = intervals.describe(self._solution, prob, kind, cov)
-        return summarise(self._solution, limits, described, cov)
+        return summarise(self._solution, limits)
 
     def given_nuisance(self) -> "Fit":
         """Return the second stage, with the nuisance `fixed`: the paper's narrower intervals."""
@@ -362,7 +363,9 @@ class Fit(Picklable):
         """
         return joint.region(self._solution, names, prob, cov)
 
-    def test(self, restrictions: Any, *, cov: str = "model") -> joint.WaldTest:
+    def test(
+        self, restrictions: Any, *, kind: str = "auto", cov: str | None = None
+    ) -> joint.WaldTest:
         """Return the joint Wald test of restrictions on the parameters, linear or not.
 
         Parameters
@@ -370,17 +373,20 @@ class Fit(Picklable):
         restrictions
             An equation such as "a + b = 1", values by name, a function of ``p`` that should be 0,
             or a list of these.
+        kind
+            "auto" allows for what the default intervals do. It simulates the p-value where they
+            need a grid, or where a threshold was searched for. "wald" takes it from F.
         """
-        return joint.wald_test(self._solution, restrictions, cov)
+        return joint.wald_test(self._solution, restrictions, kind, cov)
 
     def derive(
         self,
         quantities: Any,
         prob: float = 0.95,
-        kind: str = "wald",
+        kind: str = "auto",
         *,
-        cov: str = "model",
-        replicates: int = intervals.REPLICATES,
+        cov: str | None = None,
+        replicates: int | None = None,
         seed: Any = None,
     ) -> pd.DataFrame:
         """Return the "estimate", "se", "lower" and "upper" of functions of the parameters.
@@ -393,7 +399,7 @@ class Fit(Picklable):
         quantities
             An expression such as "S**alpha", a function of ``p``, or a list or mapping of these.
         kind
-            "wald", or "grid" for a quantity that reads only the parameters.
+            "auto", "wald", or "grid" for a quantity that reads only the parameters.
         """
         return derived.derive(self._solution, quantities, prob, cov, kind, replicates, seed)
 

@@ -20,8 +20,9 @@ _TITLES = {
 }
 
 
-def summarise(solution: Solution, limits: pd.DataFrame, intervals: str, cov: str) -> Summary:
-    """Return the summary with these `limits`, which `intervals` describes."""
+def summarise(solution: Solution, limits: pd.DataFrame) -> Summary:
+    """Return the summary with these `limits`."""
+    cov = limits.attrs["cov"]
     precision, errors = solution.precision, solution.standard_errors(cov)
     table = pd.DataFrame({"estimate": solution.estimate, "se": errors, **limits})
     if solution.converged and precision.satterthwaite(cov):
@@ -48,7 +49,7 @@ def summarise(solution: Solution, limits: pd.DataFrame, intervals: str, cov: str
         "Fixed": ", ".join(f"{name} = {solution.values[name]:.6g}" for name in problem.fixed),
         "Nuisance": nuisance and f"{describe_nuisance(nuisance)}; the intervals account for it",
         "Dispersion": f"{cell(solution.dispersion)} ({'fixed' if known else 'estimated'})",
-        "Intervals": intervals,
+        "Intervals": limits.attrs["name"],
     }
     title = _TITLES[solution.method] + ("" if solution.converged else ": NOT CONVERGED")
     shown = {label: text for label, text in facts.items() if text}

@@ -17,7 +17,7 @@ from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.solution import Solution
 from clsebayes.graph.parse import parse
 from clsebayes.graph.record import Recorded, record
-from clsebayes.inference import spreads
+from clsebayes.inference import default, intervals, spreads
 from clsebayes.inference.grid import inversion, targets
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.moments import Called, differentiate
@@ -133,16 +133,19 @@ def derive(
     solution: Solution,
     quantities: Quantity | Mapping[str, Quantity] | list[Quantity],
     prob: float,
-    cov: str,
+    cov: str | None,
     kind: str,
-    replicates: int,
+    replicates: int | None,
     seed: Any,
 ) -> pd.DataFrame:
     """Do the work of `Fit.derive`."""
     check_prob(prob)
-    check_choice("kind of interval for a derived quantity", kind, ("wald", "grid"))
+    check_choice("kind of interval for a derived quantity", kind, ("auto", "wald", "grid"))
     require_convergence(solution, "derived quantity")
-    solution = solution.with_dispersion
+    plan = (
+        default.plan_of(solution, cov) if kind == "auto" else default.Plan(solution, cov or "model")
+    )
+    own, solution, cov = solution, plan.source.with_dispersion, plan.cov
     if not isinstance(quantities, Mapping):
         listed = quantities if isinstance(quantities, list | tuple) else [quantities]
         quantities = numbered([(_name(item), item) for item in listed], "quantity")
@@ -165,12 +168,20 @@ def derive(
     if by_step:
         order, index = terms.observations.time.reported(terms.rows)
         table = table.iloc[order].set_axis(index)
-    notes = []
-    for name, function in functions.items():
-        read = [x for x in solution.names if x in function.parameters]
-        if name in table.index and not by_step and spreads.are_in(solution, read):
-            at = partial(_value, solution, function)
-            table.loc[name, ["lower", "upper"]] = spreads.propagated(solution, at, read, prob, cov)
+    notes, gridded, limits = [], list(table.index) * (kind == "grid"), None
+    for name in [] if by_step or gridded else table.index.intersection(list(functions)):
+        read = [x for x in solution.names if x in functions[name].parameters]
+        if "grid" in (kinds := {plan.kinds.get(x) for x in read}):
+            gridded.append(name)
+        elif "profile" in kinds or spreads.are_in(solution, read):
+            if limits is None:
+                limits = intervals.conf_int(
+                    plan.source, prob, "auto" if plan.kinds else "wald", cov
+                )
+            at = partial(_value, solution, functions[name])
+            table.loc[name, ["lower", "upper"]] = spreads.propagated(
+                solution, at, read, limits, prob, cov
+            )
     if flags := irregular(solution, gradient[np.isfinite(value)]):
         notes.append(caveat(flags))
     if not np.isfinite(value).all():
@@ -178,24 +189,39 @@ def derive(
         notes.append(f"The quantity is undefined at the estimate, first for {first!r}.")
     for sentence in notes:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=3)
-    if kind == "grid":
+    if kind == "auto":
+        replicates, seed = intervals.paths_for(plan, prob, replicates), 0 if seed is None else seed
+        notes += filter(None, [plan.account])
+    if gridded and replicates == 0:
+        table.loc[gridded, ["lower", "upper"]] = np.nan
+        notes.append("Only a grid interval holds, and it would take minutes. Give kind='grid'.")
+    elif gridded:
         solution.require(Feature.GRID)
-        if by_step or len(value) > len(parts):
+        if kind == "grid" and (by_step or len(value) > len(parts)):
             raise OptionError(
                 "kind='grid' takes quantities that are one number each and read only the "
                 "parameters, such as 'ar1 + ar2'."
             )
         # A bare parameter keeps its bounds.
-        own, wanted = targets.parameters(solution, cov), dict[str, targets.Target]()
-        for name in table.index[error > 0]:
-            bare = own.get(str(quantities[name]).strip())
+        single, wanted = targets.parameters(solution, cov), dict[str, targets.Target]()
+        for name in table.index[error > 0].intersection(gridded):
+            bare = single.get(str(quantities[name]).strip())
             wanted[name] = bare or targets.Function(solution, functions[name])
         if wanted:
-            grid = inversion.invert(solution, wanted, prob, cov, replicates, seed)
+            grid = inversion.invert(
+                solution, wanted, prob, cov, replicates or intervals.REPLICATES, seed
+            )
             notes.append(grid.account)
             for name, (lower, upper, said) in grid.limits.items():
                 table.loc[name, ["lower", "upper"]] = lower, upper
                 notes += said
+    if plan.spanning:
+        plain = derive(own, quantities, prob, "model", kind, replicates, seed)
+        table["estimate"] = plain["estimate"]
+        table["lower"], table["upper"] = (
+            np.fmin(table["lower"], plain["lower"]),
+            np.fmax(table["upper"], plain["upper"]),
+        )
     table.attrs["notes"] = tuple(notes)
     return table
 

@@ -17,18 +17,20 @@ from clsebayes.estimation.flags import (
     UNDETERMINED,
     flags_of,
 )
+from clsebayes.estimation.groups import remarks
 from clsebayes.estimation.likelihood import sources
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
-from clsebayes.inference import bootstrap, profiles, serial, thresholds
+from clsebayes.inference import bootstrap, default, profiles, serial, thresholds
 from clsebayes.inference.grid import inversion, targets
 from clsebayes.inference.rerunning import check_replicates
 from clsebayes.inference.spreads import spread_limits
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.refusals import Feature
+from clsebayes.reporting.text import listed
 
-KINDS = ("wald", "profile", "bootstrap", "grid", "serial")
+KINDS = ("auto", "wald", "profile", "bootstrap", "grid", "serial")
 SIMULATED = ("bootstrap", "grid", "serial")
 """The kinds that take `replicates` and a `seed`."""
 REPLICATES = 999
@@ -46,17 +48,95 @@ def conf_int(
     solution: Solution,
     prob: float,
     kind: str,
-    cov: str,
-    replicates: int = REPLICATES,
+    cov: str | None,
+    replicates: int | None = None,
     seed: Any = None,
 ) -> pd.DataFrame:
-    """Do the work of `Fit.conf_int`."""
+    """Do the work of `Fit.conf_int`. The table's attributes say which intervals it has."""
     check_prob(prob)
     check_choice("kind of interval", kind, KINDS)
+    if kind == "auto":
+        return _by_plan(solution, prob, cov, replicates, 0 if seed is None else seed)
     if kind in ("grid", "serial"):
         solution.require(Feature.GRID if kind == "grid" else Feature.SERIAL)
+    options = cov or "model", REPLICATES if replicates is None else replicates, seed
+    kinds = dict.fromkeys(solution.names, kind)
     if kind == "serial":
-        return _serial(solution, prob, cov, replicates, seed)
+        table = _serial(solution, prob, *options)
+    else:
+        table = _of_kinds(solution, prob, kinds, *options)
+        table.attrs["notes"] += (sources.STEER,) * (
+            kind == "wald" and bool(sources.rivals(solution))
+        )
+    table.attrs |= {
+        "kinds": kinds,
+        "cov": options[0],
+        "name": _name(solution, prob, kinds, options[0]),
+    }
+    return table
+
+
+def _by_plan(
+    solution: Solution, prob: float, cov: str | None, replicates: int | None, seed: Any
+) -> pd.DataFrame:
+    plan = default.plan_of(solution, cov)
+    source, count = plan.source, paths_for(plan, prob, replicates)
+    kinds = {name: plan.kinds.get(name, "wald") for name in source.names}
+    affordable = {name: kind if count or kind != "grid" else "wald" for name, kind in kinds.items()}
+    table = _of_kinds(source, prob, affordable, plan.cov, count, seed)
+    notes, gridded = [plan.account], [name for name in kinds if kinds[name] == "grid"]
+    for reason in dict.fromkeys(plan.reasons.values()):
+        names = [name for name in plan.reasons if plan.reasons[name] == reason]
+        notes.append(
+            f"Wald's interval does not hold for {listed([*map(repr, names)], 4)}, because {reason}. "
+            f"The {kinds[names[0]]} interval allows for that."
+        )
+    if gridded and not count:
+        table.loc[gridded] = np.nan
+        notes.append("It would take minutes here, so it is not run unasked. Give kind='grid'.")
+    if gridded and remarks.biased_by_levels(source):
+        _follow(source, table, gridded, plan.cov)
+    attrs = table.attrs
+    table = table if source is solution else table.reindex(solution.index)
+    if plan.spanning or not {*solution.names} <= {*source.names}:
+        plain = conf_int(solution, prob, "auto", "model", replicates, seed)
+        lacking = ~solution.index.isin(source.names) | plan.spanning
+        table.loc[lacking, "lower"] = np.fmin(table["lower"], plain["lower"])[lacking]
+        table.loc[lacking, "upper"] = np.fmax(table["upper"], plain["upper"])[lacking]
+    kinds = {name: kinds.get(name, "wald") for name in solution.names}
+    name = _name(source, prob, kinds, plan.cov) + ", of a wider model" * (source is not solution)
+    notes = [*filter(None, notes), *attrs["notes"] * (source.converged or source is solution)]
+    table.attrs = attrs | {"notes": tuple(notes), "kinds": kinds, "cov": plan.cov, "name": name}
+    return table
+
+
+def paths_for(plan: default.Plan, prob: float, replicates: int | None) -> int:
+    """Return how many paths the plan's simulations get: enough for `prob`, or none."""
+    if replicates is not None:
+        return replicates
+    return plan.replicates and max(plan.replicates, round(10 / (1 - prob)) - 1)
+
+
+def _follow(solution: Solution, table: pd.DataFrame, gridded: list[str], cov: str) -> None:
+    """Move the intervals of the many levels as the grid has moved those of the common parameters."""
+    places, covariance = (
+        solution.index.get_indexer(gridded),
+        np.nan_to_num(solution.covariance(cov)),
+    )
+    slopes = covariance[:, places] @ np.linalg.pinv(covariance[np.ix_(places, places)])
+    ends, others = table.to_numpy(), ~solution.index.isin(gridded)
+    centres, halves = ends.mean(axis=1), np.ptp(ends, axis=1) / 2
+    errors = np.sqrt(covariance.diagonal())
+    given = np.sqrt(np.maximum(1 - np.vecdot(slopes, covariance[:, places]) / errors**2, 0))
+    centres = centres + slopes @ (centres - solution.estimate)[places]
+    halves = np.hypot(halves * given, np.abs(slopes) @ halves[places])
+    lower, upper = np.array([(x.lower, x.upper) for x in solution.parameters]).T
+    table.loc[others] = np.clip([centres - halves, centres + halves], lower, upper).T[others]
+
+
+def _of_kinds(
+    solution: Solution, prob: float, kinds: Mapping[str, str], cov: str, replicates: int, seed: Any
+) -> pd.DataFrame:
     spreads = spread_limits(solution, prob)
     lowest, highest = np.array([(each.lower, each.upper) for each in solution.parameters]).T
     estimate = solution.estimate
@@ -64,23 +144,23 @@ def conf_int(
     errors, flags = solution.standard_errors(cov), flags_of(solution)
     half = critical * errors
     notes = findings.about_errors(solution, cov)
-    if kind == "wald" and sources.rivals(solution):
-        notes.append(sources.STEER)
     attrs: Mapping[str, int] = {}
     inverted: Mapping[str, profiles.Limits] = {}
-    if kind in SIMULATED:
+    if {*kinds.values()} & {*SIMULATED}:
         check_replicates(replicates, prob)
-    if kind == "bootstrap":
+    if "bootstrap" in kinds.values():
         if any(not flag and error > 0 for flag, error in zip(flags.values(), errors, strict=True)):
             half, attrs, said = _bootstrap(solution, prob, cov, replicates, seed)
             notes += said
-    elif kind == "grid" and (wanted := targets.parameters(solution, cov)):
-        inverted, attrs, account = inversion.invert(solution, wanted, prob, cov, replicates, seed)
-        notes.append(account)
+    elif "grid" in kinds.values():
+        wanted = {x: y for x, y in targets.parameters(solution, cov).items() if kinds[x] == "grid"}
+        if wanted:
+            inverted, attrs, told = inversion.invert(solution, wanted, prob, cov, replicates, seed)
+            notes.append(told)
     lower, upper = np.maximum(estimate - half, lowest), np.minimum(estimate + half, highest)
 
     for index, each in enumerate(solution.parameters):
-        flag = flags[each.name]
+        flag, kind = flags[each.name], kinds[each.name]
         if each.name in spreads:
             lower[index], upper[index] = spreads[each.name]
             continue
@@ -164,12 +244,16 @@ def _bootstrap(
     return half, counts, [sentence]
 
 
-def describe(solution: Solution, prob: float, kind: str, cov: str) -> str:
-    """Say in a few words what the intervals of `conf_int` are."""
-    how = _WORDS.get(kind) or f"profile of the {solution.smooth.statistic(cov)}"
-    text = f"{100 * prob:g}% {how}, {cov} covariance"
+def _name(solution: Solution, prob: float, kinds: Mapping[str, str], cov: str) -> str:
+    """Say in a few words what the intervals are."""
+    parts, distinct = [], dict.fromkeys(kinds.values())
+    for kind in distinct:
+        how = _WORDS.get(kind) or f"profile of the {solution.smooth.statistic(cov)}"
+        names = [name for name in kinds if kinds[name] == kind]
+        parts.append(how + f" for {listed(names, 3)}" * (len(distinct) > 1))
+    text = f"{100 * prob:g}% {' and '.join(parts)}, {cov} covariance"
     degrees = solution.degrees_of_freedom(cov)
-    if np.isfinite(degrees) and kind not in SIMULATED:
+    if np.isfinite(degrees) and distinct.keys() - SIMULATED:
         count = "Satterthwaite's" if solution.precision.satterthwaite(cov) else f"{degrees:,.0f}"
         text += f", t with {count} degrees of freedom"
     return text + "; the spreads by their profile" * bool(solution.random)

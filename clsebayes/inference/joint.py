@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.solution import Solution
 from clsebayes.graph.parse import check_length, quote_levels
 from clsebayes.graph.record import Recorded
-from clsebayes.inference import derived, spreads
+from clsebayes.inference import default, derived, null, spreads
+from clsebayes.inference.grid import targets
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.summary import Summarised, Summary, cell
 
@@ -212,10 +213,14 @@ def _restrictions(solution: Solution, given: Any) -> list[tuple[str, Recorded]]:
     return [difference(side) for side in sides[:-1]]
 
 
-def wald_test(solution: Solution, restrictions: Any, cov: str) -> WaldTest:
+def wald_test(solution: Solution, restrictions: Any, kind: str, cov: str | None) -> WaldTest:
     """Do the work of `Fit.test`."""
     require_convergence(solution, "Wald test")
-    solution = solution.with_dispersion
+    check_choice("kind of test", kind, ("auto", "wald"))
+    plan = (
+        default.plan_of(solution, cov) if kind == "auto" else default.Plan(solution, cov or "model")
+    )
+    own, solution, cov = solution, plan.source.with_dispersion, plan.cov
     functions = derived.numbered(_restrictions(solution, restrictions), "restriction")
     parts = {text: derived.linearise(solution, function) for text, function in functions.items()}
     if not parts or any(part.by_step for part in parts.values()):
@@ -237,7 +242,47 @@ def wald_test(solution: Solution, restrictions: Any, cov: str) -> WaldTest:
         p_value = special.fdtrc(len(value), degrees, statistic / len(value))
     table = pd.DataFrame({"estimate": value, "se": np.sqrt(np.diagonal(covariance))}, labels)
     notes += _bound_notes(solution, functions, parts)
-    return WaldTest(statistic, len(value), degrees, float(p_value), table, notes)
+    test = WaldTest(
+        statistic,
+        len(value),
+        degrees,
+        float(p_value),
+        table,
+        (*notes, *filter(None, [plan.account])),
+    )
+    read = {name for function in functions.values() for name in function.parameters}
+    searched = kind == "auto" and solution.problem.searched and not solution.random
+    if (searched or any(plan.kinds.get(name) == "grid" for name in read)) and len(value) == len(
+        parts
+    ):
+        test = _simulated(test, plan, list(functions.values()))
+    if (
+        plan.spanning
+        and (plain := wald_test(own, restrictions, kind, "model")).p_value > test.p_value
+    ):
+        return plain
+    return test
+
+
+def _simulated(test: WaldTest, plan: default.Plan, functions: list[Recorded]) -> WaldTest:
+    """Return the test with its p-value from paths that are simulated under the hypothesis."""
+    solution, p_value = plan.source, np.nan
+    count = min(plan.replicates, 399 if solution.problem.searched else 999)
+    each = [targets.Function(solution, function) for function in functions]
+
+    def at(points: Array) -> tuple[Array, Array]:
+        values, gradients = zip(*(target.at(points) for target in each), strict=True)
+        return np.stack(values, axis=1), np.stack(gradients, axis=1)
+
+    if count:
+        p_value = null.p_value(solution, at, plan.cov, count, 0)
+    why = "a threshold was searched for" if solution.problem.searched else default.BIASED
+    note = f"The p-value comes from {count:,} paths simulated under the hypothesis, because {why}."
+    if np.isnan(p_value):
+        note = f"Wald's p-value does not hold, because {why}, and none could be simulated."
+    return replace(
+        test, p_value=p_value, notes=(*test.notes, note), title="Wald test, by simulation"
+    )
 
 
 def _of_spread(

@@ -55,14 +55,22 @@ class Rerun:
     """The job of simulating and fitting `replicates` paths, about `rounds` times over.
 
     Each path keeps the observed first values, covariates and gaps. With a number of `iterations`, a
-    fit gets no more than those and no second try, and stops within a thousandth of its error.
+    fit gets no more than those and no second try, and stops within a thousandth of its error. A
+    threshold is held, unless each fit is `searching` for its own.
     """
 
     def __init__(
-        self, solution: Solution, cov: str, replicates: int, rounds: int = 1, iterations: int = 0
+        self,
+        solution: Solution,
+        cov: str,
+        replicates: int,
+        rounds: int = 1,
+        iterations: int = 0,
+        *,
+        searching: bool = False,
     ) -> None:
         self.solution, self.cov = solution, cov
-        problem = solution.smooth.problem
+        problem = (solution.criterion if searching else solution.smooth).problem
         self.size = len(problem.terms.observations.step) * len(solution.model.response)
         if replicates * self.size > 10 * limits.SIMULATED_VALUES:
             raise LimitError(

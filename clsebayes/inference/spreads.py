@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from clsebayes.estimation.criteria.marginal import Marginal
@@ -87,24 +88,21 @@ def propagated(
     solution: Solution,
     function: Callable[[Mapping[str, float]], float],
     names: list[str],
+    limits: pd.DataFrame,
     prob: float,
     cov: str,
 ) -> tuple[float, float]:
-    """Return the limits of a `function` of some parameters, from each one's own limits.
+    """Return the limits of a `function` of some parameters, from each one's own `limits`.
 
     They are its extremes where the parameters' shares of the way to their limits lie within the
     ellipsoid of their correlations (Newcombe 2011). So they never leave its range.
     """
-    places, own = [solution.names.index(name) for name in names], spread_limits(solution, prob)
-    errors, degrees = solution.standard_errors(cov), solution.degrees(cov)
-    centre, half = solution.estimate[places], (critical_value(prob, degrees) * errors)[places]
-    ends = np.array([centre - half, centre + half])
-    for at, name in enumerate(names):
-        if name == DISPERSION:
-            count = 2 * (centre[at] / errors[places[at]]) ** 2
-            own[name] = centre[at] * count / special.chdtri(count, [(1 - prob) / 2, (1 + prob) / 2])
-        parameter = solution.parameters[places[at]]
-        ends[:, at] = np.clip(own.get(name, ends[:, at]), parameter.lower, parameter.upper)
+    places, errors = [solution.names.index(name) for name in names], solution.standard_errors(cov)
+    centre, ends = solution.estimate[places], limits.reindex(names).to_numpy().T.copy()
+    if DISPERSION in names and DISPERSION not in limits.index:
+        count = 2 * (solution.dispersion / errors[solution.names.index(DISPERSION)]) ** 2
+        tails = special.chdtri(count, [(1 - prob) / 2, (1 + prob) / 2])
+        ends[:, names.index(DISPERSION)] = solution.dispersion * count / tails
     correlation = solution.covariance(cov)[np.ix_(places, places)] / np.outer(*[errors[places]] * 2)
     correlation = np.where(np.eye(len(names)), 1.0, np.nan_to_num(correlation))
 

@@ -186,10 +186,19 @@ def _differing(rivals: Mapping[str, Candidate]) -> str:
 
 
 def clock(rivals: Iterable[Candidate]) -> Array:
-    """Return the order in time of the common observations. Without times it is that of the rows."""
+    """Return the order in time of the common observations. Rows that are no series are shuffled.
+
+    Sorted by a covariate or by the response, they would make every forecast an extrapolation.
+    """
     timed = max(rivals, key=lambda x: runs_in_time(x.solution.model, x.solution.problem.estimator))
     terms = timed.solution.problem.terms
     times = terms.observations.time.axis[rows := terms.rows[timed.places]]
-    if times.name is not None and (times.dtype.kind in "iufM" or isinstance(times, pd.PeriodIndex)):
+    named = times.name is not None and not terms.observations.time.numbers_rows
+    if named and (times.dtype.kind in "iufM" or isinstance(times, pd.PeriodIndex)):
         return times.factorize(sort=True)[0]
-    return terms.observations.step[rows]
+    if runs_in_time(timed.solution.model, timed.solution.problem.estimator):
+        return terms.observations.step[rows]
+    columns = [values[0, timed.places] for _, values in sorted(terms.inputs.items())]
+    order = np.empty(len(rows), dtype=np.int64)
+    order[np.lexsort(columns)] = np.random.default_rng(0).permutation(len(rows))
+    return order

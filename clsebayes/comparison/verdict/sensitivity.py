@@ -72,7 +72,7 @@ def _intervals(
 ) -> Iterator[tuple[str, Interval]]:
     """Yield those of `names`. To profile the added parameters too would double the work."""
     errors, critical = wider.standard_errors("model"), critical_value(prob, wider.degrees("model"))
-    wald = None if profiled else Fit(wider).conf_int(prob)
+    wald = None if profiled else Fit(wider).conf_int(prob, "wald")
     for at, parameter in enumerate(wider.parameters):
         name, centre = parameter.name, (wider.values[parameter.name], errors[at])
         if name in names and wald is not None:

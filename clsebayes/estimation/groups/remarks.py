@@ -40,8 +40,7 @@ def advice(solution: Solution) -> list[str]:
     (column, count), name = found.among, found.name
     groups = solution.problem.terms.observations.groups
     option = f"random={as_option(found.random, groups.labels.name if groups else '')!r}"
-    harm = "intervals that take the observations as independent have the wrong width"
-    harm = "its intervals have the wrong width" if solution.random else harm
+    harm = "Wald's intervals have the wrong width"
     remedy = f"Let it vary with {option}" + ", or use cov='cluster'" * (len(found.random) < 2) + "."
     if _lags(solution):
         harm += ", and the estimates of a model with lags are biased"
@@ -54,12 +53,12 @@ def advice(solution: Solution) -> list[str]:
     ]
 
 
-def short_panel(solution: Solution) -> list[str]:
-    """Warn where groups have a lagged response, a common parameter, and one of their own.
+def biased_by_levels(solution: Solution) -> list[str]:
+    """Return the common parameters, where paths have a lagged response and one of their own.
 
-    A group's own parameter is estimated from the same errors that drive its later values, which
-    biases the common slope by about (1 + slope) / T for T observations a group (Nickell 1981). The
-    bias does not fall as groups are added, and the standard error does.
+    A path's own parameter is estimated from the same errors that drive its later values, which
+    biases the common slope by about (1 + slope) / T for T observations a path (Nickell 1981). The
+    bias does not fall as paths are added, and the standard error does.
     """
     problem, factors = solution.problem, solution.model._traits.by
     if not (factors and _lags(solution)):
@@ -69,17 +68,25 @@ def short_panel(solution: Solution) -> list[str]:
         level: Array = problem.terms.inputs[factor.covariate, 0][0]
         size = len(listed.get(name, ()))
         changes = (np.diff(level) != 0) & (np.diff(path) == 0)
-        shared = [each for each, own in listed.items() if 2 * len(own) <= size]
+        shared = [member for own in listed.values() if 2 * len(own) <= size for member in own]
         # The bias is about sqrt(3 size / T) standard errors, for a slope of a half.
-        if shared and size > 2 and 20 * size**2 > solution.nobs and not changes.any():
-            return [
-                f"Each of the {size:,} levels of {factor.name!r} has its own {name!r}, from about "
-                f"{solution.nobs / size:.0f} observations, and the model reads its own past. That "
-                f"biases {', '.join(map(repr, shared))}, a slope downwards, by more than the Wald "
-                f"interval allows for. Use random=[{name!r}] in place of by=, which is free of the "
-                "bias, or kind='grid' for the interval."
-            ]
+        if shared and size > 2 and 40 * size**2 > solution.nobs and not changes.any():
+            return shared
     return []
+
+
+def short_panel(solution: Solution) -> list[str]:
+    """Warn of the estimates that are `biased_by_levels`."""
+    if not (shared := biased_by_levels(solution)):
+        return []
+    name, factor = max(solution.model._traits.by.items(), key=lambda pair: len(pair[1].levels))
+    size = len(factor.levels)
+    return (20 * size**2 > solution.nobs) * [
+        f"Each of the {size:,} levels of {factor.name!r} has its own {name!r}, from about "
+        f"{solution.nobs / size:.0f} observations, and the model reads its own past. That biases "
+        f"the estimate of {', '.join(map(repr, shared))}, a slope downwards. The default interval "
+        f"allows for it. For an estimate without the bias, use random=[{name!r}] in place of by=."
+    ]
 
 
 def _lags(solution: Solution) -> bool:

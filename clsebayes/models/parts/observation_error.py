@@ -1,6 +1,6 @@
 """A response that is observed with error, which enters the variance (section 2.5)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,6 +21,7 @@ from clsebayes.models.parts import wrapping
 from clsebayes.models.parts.named import DISPERSION, NOISE, Noisy
 from clsebayes.models.parts.wrapping import Lowered, modelled, own_variance
 
+_BIASED = "Errors of observation in the lags bias the estimates"
 _NOISY_LAGS = (
     "Observed lags stand in for the true ones. That biases the estimates unless the series varies "
     "far more than its errors of observation, as on a growing path."
@@ -53,9 +54,8 @@ def with_noise(model: Model, part: Noisy) -> Lowered:
     def doubts(noisy: Model, p: Values, terms: Terms) -> Iterator[str]:
         if (bias := _relative_bias(noisy, model, p, terms, size(p))) > 1 / 3:
             yield (
-                f"Errors of observation in the lags bias the estimates, by roughly {bias:.1f} "
-                "standard errors, and a longer series of the same size makes that worse. The "
-                "intervals do not hold. Filter the errors out with state_space."
+                f"{_BIASED}, by roughly {bias:.1f} standard errors, and a longer series of the same "
+                "size makes that worse. Filter the errors out with state_space."
             )
 
     weights = model.weights
@@ -77,6 +77,11 @@ def with_noise(model: Model, part: Noisy) -> Lowered:
         caution=_NOISY_LAGS if _lags(model) else "",
         doubts=doubts,
     )
+
+
+def is_biased(noisy: Model, values: Mapping[str, float], terms: Terms) -> bool:
+    """Say whether the errors in the lags bias a fit of a model that has this part."""
+    return any(text.startswith(_BIASED) for text in noisy._traits.doubts(Values(values), terms))
 
 
 def _lags(model: Model) -> list[Key]:

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from clsebayes.errors import OptionError
 from clsebayes.graph.scope import Past, Values
 from clsebayes.models.distributions.laws import Law, full_variance
-from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model, simulate_columns
 from clsebayes.models.parts.named import ProductErrors
 from clsebayes.models.parts.wrapping import Lowered
@@ -19,21 +19,13 @@ from clsebayes.models.simulation import Request
 
 def with_products(model: Model, part: ProductErrors) -> Lowered:
     """Give `model` a simulator with such errors. Its mean and its stated variance stay."""
-    read = (key for function in model._structure.reads.values() for key in function.series)
-    feedback = any(lag and name in (*model.response, "e") for name, lag in read)
 
     def simulator(request: Request) -> Mapping[str, Array]:
         if request.law.name not in ("normal", "student-t"):
             raise OptionError("Product errors are drawn with law='normal' or 'student-t'.")
         return simulate_columns(model, replace(request, law=_product_law(model, request)))
 
-    def doubts(_: Model, p: Values, terms: Terms) -> list[str]:
-        return feedback * [
-            "With product errors the size of the next error depends on the last response, which "
-            "the model reads too, so the model-based errors are too small. Use cov='hc3'."
-        ]
-
-    return Lowered({"laws": ()}, {"simulator": simulator}, "product errors", doubts=doubts)
+    return Lowered({"laws": ()}, {"simulator": simulator}, "product errors")
 
 
 def _product_law(model: Model, request: Request) -> Law:
