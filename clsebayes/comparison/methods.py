@@ -23,7 +23,7 @@ POSTERIORS = {
 }
 """The estimator that each posterior starts from."""
 OWN_EQUATIONS: tuple[str, ...] = ("divisor", "instruments")
-INTERVALS = ("auto", "robust", "cluster", "profile", "bootstrap", "grid", "serial")
+INTERVALS = ("robust", "cluster", "profile", "bootstrap", "grid", "serial", "auto")
 CALIBRATIONS = ("curvature", "magnitude", "sandwich", "cluster")
 NAMES = tuple(
     f"{base}+{option}".rstrip("+")

@@ -187,7 +187,8 @@ class Fit(Picklable):
         """Return the "lower" and "upper" confidence limits of each parameter.
 
         A searched parameter, or one on a bound, always gets its profile interval. The table's
-        ``attrs["name"]`` says which intervals it has, and ``attrs["notes"]`` tells of substituted intervals, open limits and lost replicates.
+        ``attrs["name"]`` says which intervals it has, and ``attrs["notes"]`` tells why, and of
+        open limits and lost replicates.
 
         Examples
         --------

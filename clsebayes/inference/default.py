@@ -32,7 +32,6 @@ from clsebayes.estimation.starting.roles import roles_of
 from clsebayes.inference import pivots
 from clsebayes.models.lower import fill
 from clsebayes.models.parts import named, observation_error
-from clsebayes.models.refusals import Feature
 
 OFF_CENTRE = 0.3
 """With this mean of its pivot, a 95% interval misses on one side twice as often as it should."""
@@ -43,7 +42,7 @@ GROUPS_IN_DOUBT = 0.5
 
 _MOST_PROBED = 2_000_000
 _MOST_SIMULATED, _SMALL = 1_000_000, 4_000
-"""The observations times the parameters past which a grid is not run unasked, or has fewer paths."""
+"""The observations times the parameters past which no grid is run unasked, or a smaller one."""
 
 BIASED = "a persistent or short series biases the estimate"
 CURVED = "the fit worsens faster on one side than on the other"
@@ -85,7 +84,7 @@ def plan_of(solution: Solution, cov: str | None) -> Plan:
     if not solution.converged:
         return Plan(solution, cov or "model")
     plan = Plan(solution, cov) if cov else _source_of(solution)
-    shapes = _shapes(plan.source)
+    shapes = {} if plan.cov == CLUSTER else _shapes(plan.source)
     kinds = {name: "grid" if reason == BIASED else "profile" for name, reason in shapes.items()}
     return replace(plan, kinds=kinds, reasons=shapes)
 
@@ -98,11 +97,11 @@ def _wider(solution: Solution) -> tuple[Solution | None, str, str, bool]:
     if explosive(solution.problem, solution.point)[0]:
         why = "The estimate is not invertible, so no interval holds."
         return replace(solution, status=Status.STALLED), "model", why, False
-    differing = differences.differences(solution)
+    differing = None if solution.random else differences.differences(solution)
     if differing and differing.p_value < GROUPS_IN_DOUBT and differing.among[1] >= FEWEST_GROUPS:
         weak, (column, _) = differing.p_value >= remarks.LEVEL, differing.among
         why = f"The groups of {column!r} {'may ' * weak}differ in {differing.name!r}, so"
-        if own_lags(solution) or solution.random:
+        if own_lags(solution):
             with suppress(ClseBayesError):
                 plain = solution.criterion.problem
                 mixed = solve_random(plain.using(random=differing.random), solution.values)
@@ -110,8 +109,7 @@ def _wider(solution: Solution) -> tuple[Solution | None, str, str, bool]:
                     mixed = refit_quietly(mixed, solution.law, None, None, plain.estimator.max_iter)
                 if mixed.converged:
                     return mixed, "model", f"{why} the intervals let it vary at random.", weak
-        if solution.allows(Feature.CLUSTER):
-            return None, CLUSTER, f"{why} the intervals use cluster errors.", weak
+        return None, CLUSTER, f"{why} the intervals use cluster errors.", weak
     if filtered := _filtered(solution):
         why = "Errors of observation in the lags bias this fit"
         how = (
@@ -119,7 +117,7 @@ def _wider(solution: Solution) -> tuple[Solution | None, str, str, bool]:
         )
         return filtered, "model", f"{why}, so {how}.", False
     why = ""
-    if model._traits.parts.innovations and own_lags(solution):
+    if model._traits.parts.innovations and own_lags(solution) and not solution.random:
         why = "Product errors depend in size on the last response"
     elif isinstance(precision, ObservedInformation):
         ratio, error = (values[0] for values in precision.score_excess())
@@ -175,7 +173,10 @@ def _shapes(solution: Solution) -> dict[str, str]:
     }
     if own_lags(solution) and not solution.problem.gaussian and not _forgets_soon(solution):
         shifts = pivots.of_fit(solution)
-        reasons |= {name: BIASED for name in regular if abs(shifts.get(name, 0.0)) > OFF_CENTRE}
+        biased = [abs(shifts.get(name, 0.0)) > OFF_CENTRE for name in solution.names]
+        # An intercept shares the fault of its slope, even where the signs cancel in its mean.
+        tied = np.abs(solution.covariance("model") / np.outer(errors, errors))[biased] > 0.3
+        reasons |= {name: BIASED for name in solution.index[tied.any(axis=0)] if name in regular}
         if shared := remarks.biased_by_levels(solution):
             reasons = {name: BIASED for name in regular if name in shared}
     return reasons

@@ -88,8 +88,8 @@ def _by_plan(
     for reason in dict.fromkeys(plan.reasons.values()):
         names = [name for name in plan.reasons if plan.reasons[name] == reason]
         notes.append(
-            f"Wald's interval does not hold for {listed([*map(repr, names)], 4)}, because {reason}. "
-            f"The {kinds[names[0]]} interval allows for that."
+            f"Wald's interval does not hold for {listed([*map(repr, names)], 4)}, because "
+            f"{reason}. The {kinds[names[0]]} interval allows for that."
         )
     if gridded and not count:
         table.loc[gridded] = np.nan
@@ -118,7 +118,7 @@ def paths_for(plan: default.Plan, prob: float, replicates: int | None) -> int:
 
 
 def _follow(solution: Solution, table: pd.DataFrame, gridded: list[str], cov: str) -> None:
-    """Move the intervals of the many levels as the grid has moved those of the common parameters."""
+    """Move the intervals of the many levels as the grid has moved the common parameters'."""
     places, covariance = (
         solution.index.get_indexer(gridded),
         np.nan_to_num(solution.covariance(cov)),

@@ -1,9 +1,9 @@
 """The mean of the pivot (estimate - truth) / se, which a persistent or short series shifts.
 
 The pivot is sum w_k eps_k in the standardised errors, so by Stein's identity its mean is
-sum dw_k / d eps_k. A weight depends on its own error only through the information. So the
-process is run again with its own errors, moved by one standard deviation along each direction of the
-score, and the change in the information gives that mean. No random numbers are needed.
+sum dw_k / d eps_k. A weight depends on its own error only through the information. So the process
+is run again with its own errors, moved by one standard deviation along each direction of the score,
+and the change in the information gives that mean. No random numbers are needed.
 """
 
 from dataclasses import replace

@@ -175,7 +175,7 @@ def test_messages_speak_of_options():
         ("compare FILE --model galton-watson --response size", "size"),
         ("compare FILE --model galton-watson --out FILE", "not a folder"),
         ("compare FILE --model galton-watson --draws 0", "draws"),
-        ("fit FILE --model galton-watson --replicates 99", "goes with --kind"),
+        ("fit FILE --model galton-watson --kind wald --replicates 99", "goes with --kind"),
         ("fit FILE --model galton-watson --method qle+grid --kind profile", "Give only one"),
         ("compare FILE --model galton-watson --methods qle --law poisson", "--law would have no"),
         ("compare --decimal ,", "none is given"),

@@ -74,7 +74,7 @@ def test_a_known_dispersion_gives_normal_quantiles_and_is_questioned(table):
     with pytest.warns(cb.ClseBayesWarning, match="fixed at 1, but the residuals"):
         fit = cb.fit(model, table, dispersion=1)
     oracle = sm.GLM(table["count"], sm.add_constant(table.x), family=sm.families.Poisson()).fit()
-    np.testing.assert_allclose(fit.conf_int(), oracle.conf_int(), rtol=1e-6)
+    np.testing.assert_allclose(fit.conf_int(kind="wald"), oracle.conf_int(), rtol=1e-6)
 
 
 def test_unweighted_clse_has_the_sandwich_of_the_stated_variance(table):

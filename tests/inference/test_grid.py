@@ -60,7 +60,7 @@ def test_the_search_finds_the_ends_of_a_scan(seed):
     tolerance = (4 * np.sqrt(2) * quantile_error(4000) + 0.1 + 0.08) * error
     assert found["lower"] == pytest.approx(accepted[0], abs=tolerance)
     assert found["upper"] == pytest.approx(accepted[-1], abs=tolerance)
-    assert found["upper"] > fit.conf_int().loc["slope", "upper"]
+    assert found["upper"] > fit.conf_int(kind="wald").loc["slope", "upper"]
 
 
 def test_a_normal_regression_gets_students_interval():

@@ -32,7 +32,9 @@ def test_each_point_is_the_fit_to_the_data_so_far(window):
     path = cb.fit(AR, data).estimate_path(window, 0.9, cov="hc3")
     for day in data.index[[25, 40, 60]]:
         fit = cb.fit(AR, data[:day], window=window)
-        np.testing.assert_allclose(path["interval"].sel(time=day), fit.conf_int(0.9, cov="hc3"))
+        np.testing.assert_allclose(
+            path["interval"].sel(time=day), fit.conf_int(0.9, "wald", cov="hc3")
+        )
 
 
 def test_the_first_points_have_no_estimate_and_the_plot_shows_the_rest():

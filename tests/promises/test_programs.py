@@ -2,6 +2,7 @@
 
 import json
 from importlib import import_module
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,11 @@ NAMES, EXPORTS, COMMANDS, EXAMPLES, INTERVALS = (
 )
 # Another path to the same optimum may end this many standard errors away.
 CLOSE = 0.002
+# These defaults gave wrong intervals, and the changelog says how to ask for the old ones.
+CORRECTED = {
+    *product(["conf_int", "summary", "derive", "test"], ["kind", "cov", "replicates"]),
+    ("", "calibration"),
+}
 
 
 @pytest.mark.parametrize("module", EXPORTS)
@@ -38,7 +44,8 @@ def test_every_call_that_worked_means_the_same(name, today):
         defaults = {argument: default for argument, _, default in now}
         for argument, _, default in before:
             assert argument in defaults, member
-            assert default in (defaults[argument], "required"), (member, argument)
+            if (member, argument) not in CORRECTED:
+                assert default in (defaults[argument], "required"), (member, argument)
         required = [
             {x for x, kind, default in each if default == "required" and "VAR" not in kind}
             for each in (before, now)

@@ -54,8 +54,8 @@ def with_noise(model: Model, part: Noisy) -> Lowered:
     def doubts(noisy: Model, p: Values, terms: Terms) -> Iterator[str]:
         if (bias := _relative_bias(noisy, model, p, terms, size(p))) > 1 / 3:
             yield (
-                f"{_BIASED}, by roughly {bias:.1f} standard errors, and a longer series of the same "
-                "size makes that worse. Filter the errors out with state_space."
+                f"{_BIASED}, by roughly {bias:.1f} standard errors, and a longer series of the "
+                "same size makes that worse. Filter the errors out with state_space."
             )
 
     weights = model.weights

@@ -19,7 +19,7 @@ def test_the_test_of_a_level_is_the_restricted_likelihood_ratio_of_the_analysis_
 
 
 def test_the_summary_of_orange_names_the_parameter_and_the_options(orange):
-    (note,) = cb.fit(*orange, group="Tree").summary().notes
+    (note,) = cb.fit(*orange, group="Tree").notes
     assert "random=['Asym']" in note
     assert "cov='cluster'" in note
 

@@ -77,7 +77,7 @@ def test_too_many_levels_point_to_random_effects(line):
 def test_an_intercept_a_site_beside_a_lag_warns_of_its_bias(ar_panel):
     model = cb.Model.from_formula("y ~ c + b * y[-1]", {"c": 0, "b": 0})
     data = ar_panel(np.random.default_rng(4), 10, 20)
-    with pytest.warns(ClseBayesWarning, match=r"biases 'b'.*random=\['c'\]"):
+    with pytest.warns(ClseBayesWarning, match=r"estimate of 'b'.*random=\['c'\]"):
         cb.fit(model, data, group="site", by={"c": "site"})
     cb.fit(model, data.assign(arm=data.site % 2), group="site", by={"c": "arm"})
 

@@ -91,8 +91,7 @@ def test_product_errors_with_feedback_need_the_robust_covariance():
     robust, margin = coverage(model, paths, truth, cov="hc3")
     assert (np.abs(robust - 0.95) < margin).all()
     assert coverage(model, paths, truth)[0][1] < 0.95 - margin
-    with pytest.warns(ClseBayesWarning, match="hc3"):
-        cb.fit(model, paths[0].values)
+    assert cb.fit(model, paths[0].values).conf_int().attrs["cov"] == "hc3"
 
 
 def test_observation_error_adds_its_variance_through_each_lag():

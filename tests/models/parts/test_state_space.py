@@ -181,7 +181,7 @@ def test_the_notes_say_when_the_variances_cannot_be_told_apart():
     short, long = (cb.fit(NOISY, noisy_ar(n, sd=0.1 if n < 50 else 0.2)) for n in (30, 2000))
     assert any("cannot tell the two variances apart" in each for each in short.notes)
     assert not any("cannot tell" in each for each in long.notes)
-    assert "kind='profile'" in long.conf_int().attrs["notes"][0]
+    assert "kind='profile'" in long.conf_int(kind="wald").attrs["notes"][0]
     assert not cb.fit(state_space(AR, 0.04), noisy_ar()).conf_int().attrs["notes"]
     assert set(long.conditions().table["information"]) == {"grows"}
 
