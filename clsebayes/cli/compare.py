@@ -19,10 +19,11 @@ _PRINT_DPI = 200
 _METHODS = option(
     "--methods --method NAMES...",
     "With commas between them: clse, qle, mle, each optionally +robust, +cluster, +profile, "
-    "+bootstrap, +grid or +serial; bayes-clse, bayes-quasi, bayes-gaussian, bayes-exact, each "
-    "optionally +curvature, +magnitude, +sandwich or +cluster. Or: estimators, for the default "
-    "less the posteriors.",
+    "+bootstrap, +grid, +serial, +noise or +auto; bayes-clse, bayes-quasi, bayes-gaussian, "
+    "bayes-exact, each optionally +curvature, +magnitude, +sandwich or +cluster. Or: estimators, "
+    "for the default less the posteriors.",
 )
+_EXACT = option("--exact", "The observations are known to have no error.")
 _BACKEND = option("--backend NAME", "numpy or numba. By default a large job is compiled.")
 _POSTERIORS = under(
     "Posteriors",
@@ -49,7 +50,7 @@ _MODELS = under(
     option("--out DIR", "Write the plot, report, CSV and saved result here."),
     option("--no-sensitivity", "Do not refit under the assumptions that cannot be tested."),
     statement=MODEL,
-    options=[*FITTING, _METHODS, PROB, SEED, REPLICATES, _BACKEND, *_POSTERIORS],
+    options=[*FITTING, _METHODS, _EXACT, PROB, SEED, REPLICATES, _BACKEND, *_POSTERIORS],
     reader=READER,
 )
 def compare(

@@ -27,7 +27,9 @@ _BACKEND = option("--backend NAME", "numpy; or numba, which speeds up a grid.", 
     reader=READER,
     interval=[
         option("--cov NAME", "model, hc0 to hc3 or cluster; for mle also opg, robust."),
-        option("--kind NAME", "auto (the default), wald, profile, bootstrap, grid or serial."),
+        option(
+            "--kind NAME", "auto (the default), wald, profile, bootstrap, grid, serial or noise."
+        ),
         *(PROB, REPLICATES, SEED),
     ],
     shown=[
@@ -77,7 +79,7 @@ def fit(
             and interval.setdefault(name, named) != named != usual
         ):
             raise OptionError(f"--method {chosen.name} means --{name} {named}. Give only one.")
-    if interval.get("kind", "auto") not in (*SIMULATED, "auto"):
+    if interval.get("kind", "auto") not in (*SIMULATED, "auto", "noise"):
         interval.pop("seed", None)
         if "replicates" in interval:
             raise OptionError("--replicates goes with --kind auto, bootstrap, grid or serial.")

@@ -16,6 +16,7 @@ def _with_value(match: re.Match[str]) -> str:
 # How the library's messages spell an argument, and how a command does.
 _SPELLINGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"""\b\w+=(?:"\w+"|\w+)? / (?=--)""": "",
+    r"exact=True": "--exact",
     r"max_iter=(?!\S)|max_iter": "--max-iter",
     r"\b(prior)s=(?= would have no effect)|\b(instrument)s?=(?!\S)": r"--\1\2",
     r"\b(\w+)=(?= would have no effect)": lambda match: f"--{match[1].replace('_', '-')}",

@@ -7,13 +7,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from clsebayes.comparison.examining import Stages, examine, plan
 from clsebayes.comparison.external import check_label, read_external
 from clsebayes.comparison.methods import ABSENT, DIAGNOSTICS, OK, Method, in_method_terms
 from clsebayes.comparison.outcome import Outcome
-from clsebayes.comparison.result import Comparison
+from clsebayes.comparison.result import ASSUMPTIONS, Comparison
 from clsebayes.comparison.runner import Runner, collected_warnings
 from clsebayes.comparison.selection import by_method
 from clsebayes.comparison.settings import OPTIONS, Request, Settings, check_used
@@ -32,7 +33,7 @@ from clsebayes.models.model import Model
 from clsebayes.reporting.text import counted
 from clsebayes.seeds import whole_seed
 
-_ARGUMENTS = ("methods", "prob", "seed", "sensitivity", "external", "vouch", "progress")
+_ARGUMENTS = ("methods", "prob", "seed", "sensitivity", "exact", "external", "vouch", "progress")
 
 
 class _Row(NamedTuple):
@@ -60,6 +61,7 @@ def compare(
     ci_kind: str = "eti",
     replicates: int | None = None,
     sensitivity: bool = True,
+    exact: bool = False,
     external: Mapping[str, Any] | None = None,
     vouch: bool | str | Sequence[str] = False,
     progress: Callable[[int, int, str], None] | None = None,
@@ -73,7 +75,8 @@ def compare(
         As in `fit`.
     methods
         "clse", "qle" or "mle", each optionally with "+robust", "+cluster", "+profile",
-        "+bootstrap", "+grid" or "+serial"; and "bayes-clse", "bayes-quasi", "bayes-gaussian" or
+        "+bootstrap", "+grid", "+serial", "+noise" or "+auto", the default of a fit; and
+        "bayes-clse", "bayes-quasi", "bayes-gaussian" or
         "bayes-exact", each optionally with "+curvature", "+magnitude", "+sandwich" or "+cluster".
         "ee" solves the equations of `divisor` or `instruments`. The default is "clse", "qle",
         "qle+robust", "bayes-quasi" and "bayes-quasi+curvature", with "mle" and "bayes-exact" where
@@ -98,6 +101,9 @@ def compare(
     sensitivity
         Whether to refit under observation error, serial errors and differing groups, where they
         apply. The recommendation does not depend on it.
+    exact
+        Whether the observations are known to have no error. Otherwise the interval that allows for
+        some, "+noise", is added and recommended where that changes the answer.
     external
         Posteriors made elsewhere, by label: each a DataTree, an InferenceData or the path of a
         NetCDF file. Their variables are matched to the parameters by name.
@@ -161,7 +167,7 @@ def compare(
     if len(errors) == len(outcomes):
         raise errors[0]
     with collected_warnings():
-        case, wider = Case(runner, outcomes, others, vouched), []
+        case, wider = Case(runner, outcomes, others, vouched, bool(exact)), []
         examine(case, follows, stages)
         if follows:
             rows = {method.name: _Row(method, outcome) for method, outcome in case.outcomes.items()}
@@ -218,7 +224,7 @@ def _sentences(rows: Mapping[str, _Row], *, with_notes: bool) -> list[str]:
 def _assemble(case: Case, rows: Mapping[str, _Row], wider: Sequence[Alternative]) -> Comparison:
     """Judge the methods, and keep the result as plain arrays."""
     # The verdict knows the methods by their names, and its last words give the user's labels.
-    answer, verdict, findings, recommended = judge(case, wider)
+    answer, verdict, findings, recommended, assumptions = judge(case, wider)
     labels = {row.method.name: label for label, row in rows.items() if row.judged}
     key = listed(f"{name} is {label!r}" for name, label in labels.items() if name != label)
     apart = quoted(label for label, row in rows.items() if not row.judged)
@@ -234,7 +240,9 @@ def _assemble(case: Case, rows: Mapping[str, _Row], wider: Sequence[Alternative]
     notes += [*(case.conditions.warnings if case.conditions else ()), *case.notes]
     if case.main.converged:
         series = fit_plots.to_dataset(case.main).assign_attrs(method=case.root.base)
+    standings = pd.DataFrame(assumptions.values(), list(assumptions)).rename_axis("assumption")
     extras = {
+        ASSUMPTIONS: standings,
         "The evidence on each law.": fits["mle"].law_evidence if "mle" in fits else None,
         "Other optima, with twice their loss of Gaussian log-likelihood.": case.optima,
     }
@@ -254,6 +262,7 @@ def _assemble(case: Case, rows: Mapping[str, _Row], wider: Sequence[Alternative]
         series,
         {caption: table for caption, table in extras.items() if table is not None and len(table)},
         answer + words,
+        case.remedies,
     )
 
 

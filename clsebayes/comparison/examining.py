@@ -10,12 +10,15 @@ from clsebayes.comparison.methods import OWN_EQUATIONS, Method, parse_methods
 from clsebayes.comparison.settings import OPTIONS, Request, Settings, requests
 from clsebayes.comparison.verdict import choice
 from clsebayes.comparison.verdict.case import BUDGET, ERRORS_LEVEL, Case
+from clsebayes.comparison.verdict.remedies import remedies
 from clsebayes.diagnostics import conditions, coverage
-from clsebayes.diagnostics.checks import run_checks
-from clsebayes.diagnostics.optima import other_optima
+from clsebayes.diagnostics.checks import failures, run_checks
+from clsebayes.diagnostics.optima import other_curves
 from clsebayes.errors import ClseBayesError
 from clsebayes.estimation.groups.differences import count_groups
 from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
+from clsebayes.estimation.residuals import own_lags
+from clsebayes.inference import noise
 from clsebayes.models.groupings import groupings_of
 from clsebayes.models.refusals import Feature
 
@@ -24,6 +27,8 @@ T = TypeVar("T")
 ESTIMATORS = "estimators"
 """In place of a list of methods: the default ones, less the posteriors."""
 
+_FURTHER = 0.2
+"""Observation error matters if it moves a limit by this share of the interval's width."""
 _ALWAYS = ("clse", "qle", "qle+robust", "bayes-quasi", "bayes-quasi+curvature")
 _WITH_LAW = ("mle", "bayes-exact")
 # Where only the Gaussian quasi-likelihood identifies the model, every estimator is the QLE.
@@ -92,7 +97,7 @@ def examine(case: Case, follows: bool, stages: Stages) -> None:
     if main.allows(Feature.CONDITIONS):
         case.conditions = attempt("evidence on the conditions", conditions.assess, main)
     if main.allows(Feature.OTHER_OPTIMA):
-        case.optima = attempt("search for other optima", other_optima, main)
+        case.optima = attempt("search for other optima", other_curves, main)
     if main.allows(Feature.COVERAGE):
         case.coverage = attempt("coverage", _coverage, case) or {}
     if follows:
@@ -101,6 +106,34 @@ def examine(case: Case, follows: bool, stages: Stages) -> None:
         if coverage.work(main) * len(main.names) > coverage.MOST_WORK:
             kinds -= {"grid", "serial"}  # a grid would take minutes, so the verdict only names it
         add(sorted(kinds, reverse=True))
+    case.remedies = remedies(case.runner, main, failures(case.checks or ()))
+    case.noise_matters = bool(attempt("interval with observation error", _noise_matters, case))
+    if follows and case.noise_matters:
+        add(["noise"])
+
+
+def _noise_matters(case: Case) -> bool:
+    """Say whether the fit finds errors of observation, and they move a limit by much."""
+    main, names = case.main, case.main.problem.mean_names
+    plain = own_lags(main) and not (
+        main.problem.gaussian or main.random or main.model._traits.parts.errors
+    )
+    if (
+        case.exact
+        or case.bias
+        or not plain
+        or coverage.work(main) * len(names) > coverage.MOST_WORK
+    ):
+        return False
+    try:
+        hidden = noise.hidden(main)
+    except ClseBayesError:
+        return False
+    for name in names if hidden.is_noisy else ():
+        own, (lower, upper) = case.interval(case.root, name), hidden.limits(name, case.prob)
+        if max(own.lower - lower, upper - own.upper) > _FURTHER * own.width:
+            return True
+    return False
 
 
 def _coverage(case: Case) -> dict[Method, Mapping[str, coverage.Coverage]]:

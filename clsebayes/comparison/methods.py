@@ -23,7 +23,7 @@ POSTERIORS = {
 }
 """The estimator that each posterior starts from."""
 OWN_EQUATIONS: tuple[str, ...] = ("divisor", "instruments")
-INTERVALS = ("robust", "cluster", "profile", "bootstrap", "grid", "serial", "auto")
+INTERVALS = ("robust", "cluster", "profile", "bootstrap", "grid", "serial", "noise", "auto")
 CALIBRATIONS = ("curvature", "magnitude", "sandwich", "cluster")
 NAMES = tuple(
     f"{base}+{option}".rstrip("+")
@@ -134,6 +134,7 @@ _BASES = {
     "bayes-exact": "The posterior of the whole distribution",
 }
 _OPTIONS = {
+    "noise": "with an interval that allows for error in the observations",
     "auto": "with the interval that a fit gives by default",
     "robust": "with errors from the residuals, which allow for a wrong variance",
     "cluster": "with errors from the groups, which allow for their differing",

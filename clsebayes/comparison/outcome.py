@@ -95,7 +95,7 @@ def of_fit(fit: Fit, method: Method, prob: float, **options: Any) -> Outcome:
     if not fit.converged:
         return replace(of_failure(findings.warnings(solution)[0]), diagnostics=cost)
     limits = fit.conf_int(
-        prob, method.kind, cov=None if method.kind == "auto" else method.cov, **options
+        prob, method.kind, cov=None if method.kind in ("auto", "noise") else method.cov, **options
     )
     flags = flags_of(solution)
     rows = zip(

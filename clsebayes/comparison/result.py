@@ -1,7 +1,7 @@
 """The result of `compare`, and its saved form."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from clsebayes.comparison.display.tables import SideBySide, side_by_side
 from clsebayes.comparison.methods import methods_in
 from clsebayes.comparison.selection import by_method, choose
 from clsebayes.comparison.verdict.findings import Finding, for_reading
+from clsebayes.comparison.verdict.remedies import Remedy
 from clsebayes.comparison.verdict.sensitivity import to_dataset
 from clsebayes.diagnostics import plots as fit_plots
 from clsebayes.diagnostics.conditions import Conditions, conditions_from
@@ -26,6 +27,7 @@ from clsebayes.reporting.pages import Block, Picture, Table, page
 from clsebayes.reporting.summary import Summarised, Summary
 
 FORMAT = 1
+ASSUMPTIONS = "What the data say of each assumption."
 KINDS = ("overview", "forest", "density", "pairs", "fit", "residuals", "conditions")
 
 
@@ -42,14 +44,14 @@ class Comparison(Picklable, Summarised):
         main fit. By method: "definition", the name that its label stands for; "status" ("ok",
         "unsound" or "failed"), "reason", "r_hat", "ess_bulk", "ess_tail", "divergences", "seconds",
         and an estimator's "degrees_of_freedom" and "covariance" (on parameter and other_parameter).
-        By parameter: "recommended", the method to believe or an empty string, and "bounds". The
+        By parameter: "recommended", a method or an empty string, and "bounds". The
         attributes are "model", "prob", "ci_kind" and "seed".
     sensitivity
         The "estimate" and "interval" that would hold under "observation error", "serial errors" or
         "differing groups", on (assumption, parameter), for those that apply. "fitted" says how each
         was made, and "reason" why it is missing.
     verdict
-        Which intervals to believe and why, what was checked, and what is only assumed.
+        Which intervals are recommended and why, and what was checked, unchecked or assumed.
     findings
         One for each cause of disagreement or doubt, with its `cause`, `methods`, `parameters`,
         `sentence`, and `alarm`, which is false for a difference that is no fault.
@@ -60,6 +62,12 @@ class Comparison(Picklable, Summarised):
         What was run, and sentences that qualify the numbers.
     conditions, checks
         As `Fit.conditions` and `Fit.checks` give them for the main fit, or None.
+    assumptions
+        For each that a method may make, its "status" ("holds", "doubtful", "fails" or
+        "unchecked") and the "evidence". A file from an earlier release has None.
+    remedies
+        By the label of a check that fails: the `change` that mends it, the `fit` with that change,
+        and any `options` of `compare` that go with its model. A loaded result has none.
     """
 
     intervals: xr.Dataset
@@ -74,7 +82,13 @@ class Comparison(Picklable, Summarised):
     sensitivity: xr.Dataset
     _series: xr.Dataset | None  # the main fit's
     _extras: Mapping[str, pd.DataFrame]  # further tables for the report, by their captions
-    _answer: str  # the verdict's first sentences: what to believe, and why
+    _answer: str  # the verdict's first sentences: what is recommended, and why
+    remedies: Mapping[str, Remedy] = field(default_factory=dict)
+
+    @property
+    def assumptions(self) -> pd.DataFrame | None:
+        """See the attributes of the class."""
+        return self._extras.get(ASSUMPTIONS)
 
     @cached_property
     def pairs(self) -> xr.Dataset:
@@ -96,7 +110,7 @@ class Comparison(Picklable, Summarised):
             QLE, or else the first method whose status is "ok".
         """
         title, table, key = side_by_side(self.intervals, self.pairs, reference)
-        words = self.facts, self.notes, key, self.verdict, for_reading(self.findings)
+        words = self.facts, self.notes, key, self.verdict, for_reading(self.findings, self.verdict)
         return SideBySide(title, table, *words, self.sensitivity, methods_in(self.intervals))
 
     def plot(
@@ -147,12 +161,16 @@ class Comparison(Picklable, Summarised):
         summary, prob = self.summary(), self.intervals.attrs["prob"]
         answer = report.answer(summary, self._answer or self.verdict, prob)
         residuals: list[Block] = [self.checks] if self.checks else []
-        residuals += [Table(table, caption) for caption, table in self._extras.items()]
+        extras = {caption: Table(table, caption) for caption, table in self._extras.items()}
+        standings: list[Block] = [extras.pop(ASSUMPTIONS)] if ASSUMPTIONS in extras else []
+        residuals += extras.values()
+        answer += report.forest(summary, self.plot)
         if self._series is not None:
             main = self._series.attrs["method"]
-            answer.append(Picture.of(self.plot("fit"), f"The data and the fitted band of {main}."))
-            caption = f"The standardised residuals of {main}."
-            residuals.insert(0, Picture.of(self.plot("residuals"), caption))
+            residuals[:0] = [
+                Picture.of(self.plot("fit"), f"The data and the fitted band of {main}."),
+                Picture.of(self.plot("residuals"), f"The standardised residuals of {main}."),
+            ]
         conditions: list[Block] = [self.conditions.summary()] if self.conditions else []
         if self.conditions and len(self.conditions.table) <= report.MOST_DRAWN:
             caption = "The information on each parameter as the series grows."
@@ -161,7 +179,11 @@ class Comparison(Picklable, Summarised):
         sections: dict[str, list[Block]] = {
             "Answer": answer,
             "Intervals": [*report.intervals(summary, self.plot)],
-            "Verdict": [self.verdict, summary.findings],
+            "Verdict": [
+                self.verdict.removeprefix(self._answer).strip(),
+                summary.findings,
+                *standings,
+            ],
             "Coverage": report.coverage(self.intervals),
             "Sensitivity": [*report.sensitivity(summary)],
             "Posteriors": [*report.posteriors(summary, self.posteriors, prob)],
@@ -171,7 +193,8 @@ class Comparison(Picklable, Summarised):
             "Pairs of methods": [report.disagreements(self.pairs, status)],
         }
         data = f"Data: {self.facts['Data']}"
-        return write_text(path, page(summary.title, sections, subtitle=data, answer_first=True))
+        text = page(summary.title, sections, data, answer_first=True, folded=["Pairs of methods"])
+        return write_text(path, text)
 
     def to_csv(self, path: PathName) -> Path:
         """Write the table of `summary` at full precision, and return the path.

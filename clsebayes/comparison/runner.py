@@ -108,7 +108,7 @@ class Runner:
 
     def _intervals(self, method: Method, fit: Fit) -> Outcome:
         options: dict[str, int] = {}
-        if method.kind in SIMULATED:
+        if method.kind in (*SIMULATED, "auto", "noise"):
             options["seed"] = seed_for(self.seed, method.name)
             if "replicates" in self.settings.options:
                 options["replicates"] = self.settings.options["replicates"]

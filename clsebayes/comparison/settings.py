@@ -31,7 +31,10 @@ _USERS: dict[str, tuple[str, Callable[[Method, Model], bool]]] = {
     ),
     **dict.fromkeys(OWN_EQUATIONS, ("the method ee", lambda x, _: x.base == "ee")),
     "law": ("mle and bayes-exact", lambda x, _: x.estimator == "mle"),
-    "replicates": ("+bootstrap, +grid and +serial", lambda x, _: x.kind in SIMULATED),
+    "replicates": (
+        "+bootstrap, +grid and +serial",
+        lambda x, _: x.kind in (*SIMULATED, "auto", "noise"),
+    ),
     **dict.fromkeys((*SAMPLING, "ci_kind"), ("posteriors", lambda x, _: x.bayesian)),
 }
 _USERS["bootstrap"] = _USERS["replicates"]  # its name in a study

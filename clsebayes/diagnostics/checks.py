@@ -1,12 +1,12 @@
 """`Fit.checks`: tests of what every method assumes, which share one budget of false alarms."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from clsebayes.diagnostics import scores
+from clsebayes.diagnostics import rows, scores
 from clsebayes.diagnostics.scores import Score, Series
 from clsebayes.errors import check_prob
 from clsebayes.estimation.findings import require_convergence
@@ -19,6 +19,8 @@ from clsebayes.reporting.summary import Summary
 
 NEXT_LAG, SERIAL = "mean against next lag", "mean against last error"
 SEASON, GROUPS = "mean against season", "mean against groups"
+TREND, LAGS = "mean against time", "mean against lags"
+OUTLIERS, CENSORING = "outlying rows", "censoring"
 AR_ERRORS = "cb.models.with_ar_errors(model) (--ar-errors 1)"
 STATE_SPACE = "cb.models.state_space(model) (--state-space)"
 
@@ -32,7 +34,10 @@ _KINDS = {
     SERIAL: (3, "serial errors"),
     SEASON: (3, "a season"),
     "mean against fitted": (1.5, "the form of the mean"),
-    "mean against lags": (1.5, "serial errors"),
+    LAGS: (1.5, "serial errors"),
+    TREND: (12, "a trend"),
+    OUTLIERS: (6, "outlying rows"),
+    CENSORING: (3, "censoring"),
 }
 _OF_VARIANCE = (1, "the variance")
 _VARIANCE_ADVICE = {
@@ -52,6 +57,7 @@ class Check(NamedTuple):
     level: float
     subject: str
     advice: str
+    detail: Any = None  # what a remedy needs, such as a period
 
     @property
     def fails(self) -> bool:
@@ -86,17 +92,21 @@ def run_checks(solution: Solution, budget: float) -> list[Check]:
     responses, sources = solution.model.response, solution.problem.terms.observations.sources
     for series in scores.series_of(solution):
         source = f"{sources[responses[series.index]]}: " * (len(responses) > 1)
-        for kind, outcome, advice in _tests(series):
+        for kind, outcome, advice, *detail in _tests(series):
             if outcome and not np.isnan(outcome.p_value):
                 weight, subject = kinds.get(kind, _OF_VARIANCE)
-                checks.append(Check(source + kind, kind, outcome, weight, subject, advice))
+                checks.append(Check(source + kind, kind, outcome, weight, subject, advice, *detail))
     unit = budget / (sum(test.level for test in checks) or 1)
     return [test._replace(level=unit * test.level) for test in checks]
 
 
-def _tests(series: Series) -> Iterator[tuple[str, Score | None, str]]:
-    """Yield each kind of check with its score, and what to do if it fails."""
-    solution, serial = series.solution, f"Each error carries over to the next: fit {AR_ERRORS}."
+def _tests(series: Series) -> Iterator[tuple[Any, ...]]:
+    """Yield each kind of check with its score, what to do if it fails, and any detail."""
+    solution, errors = series.solution, series.solution.model._traits.parts.errors
+    longer = (
+        f"raise the order of the AR errors to {errors.order + 1}" if errors else f"fit {AR_ERRORS}"
+    )
+    serial = f"Each error carries over to the next: {longer}."
     if order := mean_reach(solution):
         name, lag = solution.model.response[series.index], order + 1
         earlier = series.lagged(solution.problem.response[0, :, series.index], lag, np.nan)
@@ -104,6 +114,7 @@ def _tests(series: Series) -> Iterator[tuple[str, Score | None, str]]:
             f"The value {lag} steps back still predicts the next: add a term in {name}[-{lag}] to "
             f"the mean. Error in the observations looks the same, and needs {STATE_SPACE}."
         )
+        advice = serial if errors else advice
         yield (
             NEXT_LAG,
             scores.rises_with(series, series.unforeseen(earlier / series.spread)),
@@ -116,12 +127,29 @@ def _tests(series: Series) -> Iterator[tuple[str, Score | None, str]]:
         angle = f"2 * pi * step / {wave[1]:.4g}"
         terms = f"s * sin({angle}) + c * cos({angle})"
         advice = f"The residuals repeat every {wave[1]:.4g} steps: add {terms} to the mean."
-        yield SEASON, wave[0], advice
+        yield SEASON, wave[0], advice, wave[1]
+    if is_ordered(solution):
+        advice = "The residuals drift over time: add a trend, such as c * step, to the mean."
+        yield TREND, scores.against_time(series), advice
     advice = "The residuals bend with the fitted mean: change its form. plot_residuals() shows how."
     yield "mean against fitted", scores.against_fitted(series), advice
-    longer = "cb.models.with_ar_errors(model, 2) (--ar-errors 2)"
-    advice = f"Past residuals predict the next: add a lag or a trend, or fit {longer}."
-    yield "mean against lags", scores.against_lags(series), advice
+    advice = f"Past residuals predict the next: add a lag or a season, or {longer}."
+    yield LAGS, scores.against_lags(series), advice
+    if outlying := rows.outlying(series):
+        places = zip(outlying.terms, outlying.sizes, strict=True)
+        named = [f"{solution.problem.terms.describe(int(at))} ({size:+.1f})" for at, size in places]
+        advice = f"These rows sway the fit, with their studentised residuals: {', '.join(named)}."
+        yield (
+            OUTLIERS,
+            outlying.score,
+            f"{advice} Check them, and fit without them.",
+            outlying.terms,
+        )
+    if pile := rows.censoring(series):
+        piled, limit, lower = pile
+        law = f"censored-{'below' if lower else 'above'}({limit!r})"
+        advice = f"{piled.statistic:,.0f} values lie at {limit:g}, as if censored"
+        yield CENSORING, piled, f"{advice}: refit with law={law!r}.", law
     for label, score in scores.of_variance(series):
         yield f"variance against {label}", score, _VARIANCE_ADVICE[label]
 
@@ -129,10 +157,11 @@ def _tests(series: Series) -> Iterator[tuple[str, Score | None, str]]:
 def failures(checks: Sequence[Check]) -> list[Check]:
     """Return the checks that fail, the clearest first.
 
-    Groups that differ leave their mark on every other check, so then only theirs is returned.
+    Groups that differ leave their mark on every other check, so then only theirs is returned. So
+    does censoring.
     """
     failed = sorted((test for test in checks if test.fails), key=lambda test: test.score.p_value)
-    return [test for test in failed if test.kind == GROUPS] or failed
+    return [test for test in failed if test.kind in (GROUPS, CENSORING)] or failed
 
 
 def check(solution: Solution, prob: float) -> Summary:
@@ -148,12 +177,16 @@ def summarise(checks: Sequence[Check]) -> Summary:
     table = pd.DataFrame(rows, [test.label for test in checks], columns)
     failed = failures(checks)
     notes = list(dict.fromkeys(test.advice for test in failed))
-    faults = " or ".join(sorted({test.kind.split()[0] for test in failed}))
+    faults = " or ".join(
+        sorted({"variance" if "variance" in test.kind else "mean" for test in failed})
+    )
     verdict = "No evidence against the stated mean or variance."
     if faults:
         verdict = f"The residuals do not fit the stated {faults}."
     if failed and failed[0].kind == GROUPS:
         verdict = "The groups differ, which can make any other check fail too."
+    elif failed and all(test.kind in (OUTLIERS, CENSORING) for test in failed):
+        verdict = f"There is evidence of {failed[0].subject}."
     elif "mean" in faults:
         notes.append("A wrong mean biases the estimates, and no choice of covariance repairs that.")
     if not checks:

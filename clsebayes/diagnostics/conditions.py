@@ -93,6 +93,7 @@ class Conditions(Summarised):
         used = [x for x in _MEANINGS if x in self.table and (self.table[x] != NOT_NEEDED).any()]
         title = f"Evidence on the conditions of Jacob (2010), from {self.n[-1]:,} terms"
         table = self.table[["information", "exponent", *used]].round(2).rename_axis(None)
+        table = table.replace({FOR: "supported", AGAINST: "in doubt"})
         return Summary(title, table, {name: _MEANINGS[name] for name in used}, self.notes)
 
     def to_dataset(self) -> "xr.Dataset":

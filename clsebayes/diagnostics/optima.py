@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from clsebayes.estimation import residuals
 from clsebayes.estimation.criteria.criterion import NEGLIGIBLE, Criterion
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.points import Point, as_point, as_table
 from clsebayes.estimation.solution import Solution, once_each
+from clsebayes.models.evaluation.moments import stack
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.refusals import Feature
 
@@ -87,6 +89,21 @@ def _trial_starts(solution: Solution, names: list[str], here: Array) -> Array:
     trials = np.vstack([here, -here, mirrors, scatter, *(as_table(start, names) for start in own)])
     lower, upper = solution.problem.bounds(names)
     return trials[((trials >= lower) & (trials <= upper)).all(axis=1)]
+
+
+@np.errstate(all="ignore")
+def other_curves(solution: Solution) -> pd.DataFrame:
+    """Return the `other_optima` but for mirror images, which have the very same moments."""
+    rivals, problem = other_optima(solution), solution.problem
+    names = list(rivals.columns[:-1])
+    table = np.vstack([as_table(solution.point, names), rivals[names]]) if len(rivals) else None
+    if table is None:
+        return rivals
+    trace = problem.trace({**solution.point, **as_point(table, names)})
+    means = stack(trace.means(), len(table), len(problem.terms))
+    spread = np.abs(means[1:] - means[0]) / residuals.spread(solution)
+    same = (np.nanmax(spread, axis=(1, 2)) < 1e-2) & (rivals["deviance"].abs() < 1e-3)
+    return rivals[~same].reset_index(drop=True)
 
 
 def sentences(rivals: pd.DataFrame) -> list[str]:

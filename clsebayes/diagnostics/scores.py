@@ -142,6 +142,30 @@ def against_fitted(series: Series) -> Score | None:
     return _self_normalised(orthonormal(powers, series.basis) * series.residual)
 
 
+def against_time(series: Series) -> Score | None:
+    """Test for a trend in the level of the mean.
+
+    A persistent lag wanders like a trend, and shifts the statistic by up to 2.2 times its
+    correlation with time (Dickey and Fuller). That much is taken off.
+    """
+    basis, residual = series.basis, series.residual
+    level = basis.T @ basis.sum(axis=1) if len(basis) else np.ones(len(residual))
+    trend = cleared(level * ranks(_clock(series)[0]), orthonormal(level[None]))
+    own, spare = cleared(trend, basis), len(residual) - len(basis) - 1
+    if not own @ own > 1e-6 * (trend @ trend):
+        return None
+    unit = own / np.sqrt(own @ own)
+    statistic = unit @ residual / np.sqrt(noise_along(unit[None], residual, spare))
+    wandering = (
+        2.2
+        * np.sqrt(max(1 - own @ own / (trend @ trend), 0))
+        * bool(residuals.own_lags(series.solution))
+    )
+    return Score(
+        float(statistic), spare, 2 * special.stdtr(spare, -max(abs(statistic) - wandering, 0))
+    )
+
+
 def against_lags(series: Series) -> Score | None:
     """Test whether past residuals do, with the last of each other response."""
     bounded = np.clip(series.standard, -2.5, 2.5).T

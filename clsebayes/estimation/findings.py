@@ -108,10 +108,12 @@ def _law_findings(solution: Solution, *, certain: bool) -> list[str]:
     known = solution.precision
     if not (solution.converged and solution.law and isinstance(known, ObservedInformation)):
         return []
+    why = f"do not tell the law {solution.law.name!r} from its simpler limit"
+    if flags_of(solution).get("df") == ON_LOWER:
+        why = "have tails too heavy for any finite variance"
     found = [
-        f"The likelihood keeps rising as {name!r} grows, so the data do not tell the law "
-        f"{solution.law.name!r} from its simpler limit. The value shown is where the search "
-        "stopped."
+        f"The likelihood keeps rising as {name!r} grows, so the data {why}. The value shown is "
+        "where the search stopped."
         for name in unbounded(solution) * certain
     ]
     if certain and np.isnan(known.inverse).any():

@@ -30,6 +30,8 @@ def flags_of(solution: Solution) -> dict[str, str]:
             flags[name] = SEARCHED
         elif name in unbounded(solution):
             flags[name] = UNBOUNDED
+        elif unbounded(solution) and value - parameter.lower < 1e-3 * abs(parameter.lower) < np.inf:
+            flags[name] = ON_LOWER  # as Student's df is, when the tails leave no finite variance
         elif not determined[name]:
             flags[name] = UNDETERMINED
         elif min(value - parameter.lower, parameter.upper - value) <= hair:

@@ -43,7 +43,8 @@ class Fit(Picklable):
       "wald" is the estimate -+ t errors. "profile" inverts the sum of squares, the
       likelihood ratio or the score. "bootstrap" simulates the quantile from the fitted process.
       "grid" simulates it again at each trial value, and so holds near a unit root too. "serial"
-      also holds if the errors are AR(1), or if a model with lags lacks the next one.
+      also holds if the errors are AR(1), or if a model with lags lacks the next one. "noise"
+      also holds if the lags are observed with error.
     - `replicates`: The number of paths in a bootstrap, or at each value of a grid; by default 999.
     - `seed`: That of the simulated paths. With "auto" they are the same on every call without one.
     """

@@ -12,8 +12,6 @@ import numpy as np
 
 from clsebayes.errors import ClseBayesError
 from clsebayes.estimation import findings
-from clsebayes.estimation.estimate import solve_series
-from clsebayes.estimation.estimator import choose_estimator
 from clsebayes.estimation.flags import explosive, flags_of
 from clsebayes.estimation.groups import differences, remarks
 from clsebayes.estimation.groups.random import solve_random
@@ -23,14 +21,11 @@ from clsebayes.estimation.likelihood.refitting import refit_quietly
 from clsebayes.estimation.points import as_point
 from clsebayes.estimation.precision.clusters import CLUSTER, FEWEST_GROUPS
 from clsebayes.estimation.precision.influence import Influence
-from clsebayes.estimation.problem import pose
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution, once_each
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.specification import Specification
 from clsebayes.estimation.starting.roles import roles_of
-from clsebayes.inference import pivots
-from clsebayes.models.lower import fill
+from clsebayes.inference import noise, pivots
 from clsebayes.models.parts import named, observation_error
 
 OFF_CENTRE = 0.3
@@ -137,12 +132,8 @@ def _filtered(solution: Solution) -> Solution | None:
         return None
     if not observation_error.is_biased(model, solution.values, problem.terms):
         return None
-    seen = named.Filtered(parts.observation.variance, 1.0, "auto")
     try:
-        hidden = fill(parts.dynamics, observation=seen, blocks=parts.blocks)
-        options = Specification(window=problem.estimator.window)
-        posed = pose(hidden, problem.terms.observations, choose_estimator(hidden, "qle", options))
-        return solve_series(posed.fix(problem.fixed))
+        return noise.hidden(solution).solution
     except ClseBayesError:
         return replace(solution, status=Status.STALLED)
 

@@ -21,7 +21,7 @@ from clsebayes.estimation.groups import remarks
 from clsebayes.estimation.likelihood import sources
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
-from clsebayes.inference import bootstrap, default, profiles, serial, thresholds
+from clsebayes.inference import bootstrap, default, noise, profiles, serial, thresholds
 from clsebayes.inference.grid import inversion, targets
 from clsebayes.inference.rerunning import check_replicates
 from clsebayes.inference.spreads import spread_limits
@@ -30,7 +30,7 @@ from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.refusals import Feature
 from clsebayes.reporting.text import listed
 
-KINDS = ("auto", "wald", "profile", "bootstrap", "grid", "serial")
+KINDS = ("auto", "wald", "profile", "bootstrap", "grid", "serial", "noise")
 SIMULATED = ("bootstrap", "grid", "serial")
 """The kinds that take `replicates` and a `seed`."""
 REPLICATES = 999
@@ -57,6 +57,8 @@ def conf_int(
     check_choice("kind of interval", kind, KINDS)
     if kind == "auto":
         return _by_plan(solution, prob, cov, replicates, 0 if seed is None else seed)
+    if kind == "noise":
+        return _noisy(solution, prob, _by_plan(solution, prob, cov, replicates, seed or 0))
     if kind in ("grid", "serial"):
         solution.require(Feature.GRID if kind == "grid" else Feature.SERIAL)
     options = cov or "model", REPLICATES if replicates is None else replicates, seed
@@ -107,6 +109,18 @@ def _by_plan(
     name = _name(source, prob, kinds, plan.cov) + ", of a wider model" * (source is not solution)
     notes = [*filter(None, notes), *attrs["notes"] * (source.converged or source is solution)]
     table.attrs = attrs | {"notes": tuple(notes), "kinds": kinds, "cov": plan.cov, "name": name}
+    return table
+
+
+def _noisy(solution: Solution, prob: float, table: pd.DataFrame) -> pd.DataFrame:
+    """Widen the default intervals to span the profiles under `state_space`."""
+    if solution.converged:
+        ends = np.array([noise.hidden(solution).limits(name, prob) for name in solution.names])
+        table["lower"], table["upper"] = (
+            np.fmin(table["lower"], ends[:, 0]),
+            np.fmax(table["upper"], ends[:, 1]),
+        )
+    table.attrs["name"] += "; widened to allow for observation error"
     return table
 
 

@@ -106,10 +106,17 @@ def as_png(figure: Any, dpi: int = _DPI) -> bytes:
     return buffer.getvalue()
 
 
-def page(title: str, sections: Sections, subtitle: str = "", answer_first: bool = False) -> str:
+def page(
+    title: str,
+    sections: Sections,
+    subtitle: str = "",
+    answer_first: bool = False,
+    folded: Sequence[str] = (),
+) -> str:
     """Return a page with a linked heading for each section that has something to show.
 
-    With `answer_first`, the first section has no heading, and the links come after it.
+    With `answer_first`, the first section has no heading, and the links come after it. The
+    `folded` sections open on a click.
     """
     shown = {
         heading: parts
@@ -117,7 +124,7 @@ def page(title: str, sections: Sections, subtitle: str = "", answer_first: bool 
         if (parts := [part for block in blocks for part in _parts(block)])
     }
     headings = {"title": title, "subtitle": subtitle, "version": __version__}
-    return _template().render(sections=shown, answer_first=answer_first, **headings)
+    return _template().render(sections=shown, answer_first=answer_first, folded=folded, **headings)
 
 
 @cache

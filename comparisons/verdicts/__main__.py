@@ -13,7 +13,7 @@ import pandas as pd
 
 import clsebayes as cb
 from comparisons.common import SEED, markdown
-from comparisons.verdicts.situations import CONTROLS, FAULTS, KEPT_ASIDE, SITUATIONS
+from comparisons.verdicts.situations import KEPT_ASIDE, SITUATIONS
 
 REPLICATES = 199
 """A fifth of the default, which makes the limits of a grid interval a little noisier."""
@@ -23,7 +23,7 @@ def trial(label: str, index: int, backend: str = "auto") -> dict[str, Any]:
     """Return what the verdict makes of one data set, which depends only on the arguments."""
     situation = SITUATIONS[label]
     data = situation.simulate(np.random.default_rng([SEED, zlib.crc32(label.encode()), index]))
-    options = {"seed": index, "sensitivity": situation.hidden, **situation.options}
+    options = {"seed": index, "sensitivity": False, **situation.options}
     options |= {"backend": backend, "replicates": REPLICATES}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cb.ClseBayesWarning)
@@ -31,7 +31,6 @@ def trial(label: str, index: int, backend: str = "auto") -> dict[str, Any]:
     one = result.intervals.sel(parameter=situation.name)
     method, limits = one["recommended"].item(), one["interval"]
     wald, chosen = limits.sel(method="qle").values, limits.sel(method=method or "qle").values
-    wider = result.sensitivity["interval"].sel(parameter=situation.name).values
 
     def holds(ends: Any) -> bool:
         return bool(ends[0] <= situation.truth <= ends[1])
@@ -45,7 +44,6 @@ def trial(label: str, index: int, backend: str = "auto") -> dict[str, Any]:
         "withheld": not all(result.intervals["recommended"].values),
         "wald": holds(wald),
         "covered": holds(chosen),
-        "saved": any(map(holds, wider)),
         "width": float(np.ptp(chosen)),
         "wald_width": float(np.ptp(wald)),
     }
@@ -62,16 +60,15 @@ def measures(trials: Sequence[Mapping[str, Any]]) -> dict[str, float]:
         "Alarm": alarm.mean(),
         "Withheld": table["withheld"].mean(),
         "Either": (alarm | table["withheld"]).mean(),
-        "Silent miss": (
-            (table["method"] != "") & ~(alarm | table["covered"] | table["saved"])
-        ).mean(),
+        "Silent miss": ((table["method"] != "") & ~(alarm | table["covered"])).mean(),
     }
 
 
 def report(trials: Sequence[Mapping[str, Any]]) -> str:
     """Return a table for each part of the study, in per cent."""
     tables = []
-    for title, labels in (("Controls", CONTROLS), ("Faults", FAULTS), ("Kept aside", KEPT_ASIDE)):
+    tuned = [label for label in SITUATIONS if label not in KEPT_ASIDE]
+    for title, labels in (("Tuned on", tuned), ("Kept aside", KEPT_ASIDE)):
         rows = []
         for label in labels:
             if own := [each for each in trials if each["situation"] == label]:

@@ -28,17 +28,13 @@ TREATED = cb.Model.from_formula(
 
 @dataclass(frozen=True)
 class Situation:
-    """A way to simulate, the model that is fitted, and the parameter that is judged.
-
-    `hidden` marks error in the observations, where the sensitivity interval may save a miss.
-    """
+    """A way to simulate, the model that is fitted, and the parameter that is judged."""
 
     simulate: Callable[[Generator], Any]
     model: cb.Model
     name: str
     truth: float
     options: Mapping[str, Any] = field(default_factory=dict)
-    hidden: bool = False
 
 
 def filtered(slopes: list[float], n: int, rng: Generator, df: float = 0) -> np.ndarray:
@@ -63,7 +59,7 @@ def noisy(slope: float, n: int, ratio: float) -> Situation:
     def simulate(rng: Generator) -> np.ndarray:
         return 10 + 0.2 * (filtered([slope], n, rng) + ratio**0.5 * rng.normal(size=n))
 
-    return Situation(simulate, AR, "ar1", slope, hidden=True)
+    return Situation(simulate, AR, "ar1", slope)
 
 
 def ricker(r: float, n: int, noise: float) -> Situation:
@@ -75,7 +71,7 @@ def ricker(r: float, n: int, noise: float) -> Situation:
     def simulate(rng: Generator) -> np.ndarray:
         return np.array(path(step, 500.0, n, rng)) * np.exp(noise * rng.normal(size=n + 1))
 
-    return Situation(simulate, RICKER, "r", r, hidden=noise > 0)
+    return Situation(simulate, RICKER, "r", r)
 
 
 def inar(arrivals: float, survival: float, n: int, seen: float = 1) -> Situation:
@@ -89,7 +85,7 @@ def inar(arrivals: float, survival: float, n: int, seen: float = 1) -> Situation
         return rng.binomial(cases, seen)
 
     model = cb.models.INAR(1)
-    return Situation(simulate, model, model.names[1], survival, hidden=seen < 1)
+    return Situation(simulate, model, model.names[1], survival)
 
 
 def poisson(level: float, slope: float, n: int, swing: float = 0, period: float = 12) -> Situation:
@@ -160,6 +156,43 @@ def fan(rng: Generator) -> pd.DataFrame:
     return pd.DataFrame({"x": x, "y": 1 + x + (0.5 + 0.5 * x) * rng.normal(size=100)})
 
 
+def trending(rise: float) -> Situation:
+    """Return a line of 60 steps with a drift that it lacks, beside a covariate that drifts too."""
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        time = np.linspace(0, 1, 60)
+        x = 3 * time + rng.normal(size=60)
+        return pd.DataFrame({"x": x, "y": 1 + x + rise * time + rng.normal(size=60)})
+
+    return Situation(simulate, LINE, "b", 1)
+
+
+def slip(size: float) -> Situation:
+    """Return a line of 40 rows, one of which is off by `size` standard deviations."""
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        x, errors = rng.normal(size=(2, 40))
+        errors[rng.integers(40)] += size
+        return pd.DataFrame({"x": x, "y": 1 + x + errors})
+
+    return Situation(simulate, LINE, "b", 1)
+
+
+def falling(rng: Generator) -> list[int]:
+    """Return 30 generations from 100, in which the offspring's mean falls from 1.25 to 0.75."""
+    counts = [100]
+    for m in np.linspace(1.25, 0.75, 30):
+        counts.append(rng.poisson(m * counts[-1]))
+    return counts
+
+
+def mistyped(rng: Generator) -> np.ndarray:
+    """Return an AR(1) of 100 steps with slope 0.6, in which one value is off by 12."""
+    values = 10 + filtered([0.6], 100, rng)
+    values[rng.integers(100)] += 12
+    return values
+
+
 def returns(rng: Generator) -> np.ndarray:
     """Return 500 steps of a GARCH(1, 1) with t(4) innovations."""
     values, variance = [], 1.0
@@ -170,40 +203,42 @@ def returns(rng: Generator) -> np.ndarray:
 
 
 GARCH = cb.models.GARCH(1, 1)
-CONTROLS = {
+SITUATIONS = {
     "inar": inar(2, 0.5, 200),
     "poisson": poisson(3, 0.7, 200),
     "branching": branching(1.2, 30, 30),
     "m3": Situation(partial(path, m3_cycle, 100, 45), cb.models.PCR("M3"), "K", 1e8),
     "equal-sites": branching_sites(0),
-}
-FAULTS = {
-    **{f"slope-{a}-n{n}": autoregression([a], n) for n in (50, 200) for a in (0.9, 0.97, 1)},
+    "right-ar": autoregression([0.7], 100),
+    "right-curve": curve(0, 40),
+    "right-t3": autoregression([0.4], 150, df=3),
+    # The models above are right and regular. Each below is wrong, or its estimate is not normal.
+    **{f"slope-{a}-n{n}": autoregression([a], n) for a in (0.9, 0.97, 1) for n in (50, 200)},
     "critical-0.95-n50": branching(0.95, 20, 50, 1),
     "critical-0.99-n100": branching(0.99, 20, 100, 1),
-    **{f"noise-{x}-n{n}": noisy(0.7, n, x) for x in (0.5, 1) for n in (30, 100)},
+    "drift": autoregression([1], 80, drift=0.1),
+    "slow-ricker": ricker(0.15, 60, 0),
+    **{f"noise-{x}-n{n}": noisy(0.7, n, x) for n in (30, 100) for x in (0.5, 1)},
     "noise-ricker": ricker(0.3, 100, 0.2),
     "under-reporting": inar(6, 0.7, 200, 0.5),
     "sites-0.02": branching_sites(0.02),
     "sites-0.05": branching_sites(0.05),
     "sites-ar": autoregressive_sites(0.1),
+    "six-sites": branching_sites(0.03, 6),
     "subjects": Situation(subjects, TREATED, "effect", 0, {"group": "subject"}),
     "serial-n30": curve(0.5, 30),
     "serial-n100": curve(0.5, 100),
+    "weak-lag": autoregression([0.4, 0.2], 150),
     "omitted-lag": autoregression([0.5, 0.3], 100),
+    "odd-season": poisson(4, 0.4, 150, 0.5, 9.5),
     "omitted-season": poisson(5, 0.5, 120, 0.5),
+    "fan": Situation(fan, LINE, "b", 1),
     "heavy-tails": Situation(returns, GARCH, GARCH.names[2], 0.85),
     "short": poisson(3, 0.7, 20),
+    "falling-R": Situation(falling, BRANCHING, "m", 0.75),
+    "trending-x": trending(3),
+    "gross-error": slip(10),
+    "mistyped": Situation(mistyped, AR, "ar1", 0.6),
 }
-# No rule or threshold was chosen with these in view.
-KEPT_ASIDE = {
-    "right-curve": curve(0, 40),
-    "right-t3": autoregression([0.4], 150, df=3),
-    "drift": autoregression([1], 80, drift=0.1),
-    "slow-ricker": ricker(0.15, 60, 0),
-    "fan": Situation(fan, LINE, "b", 1),
-    "six-sites": branching_sites(0.03, 6),
-    "odd-season": poisson(4, 0.4, 150, 0.5, 9.5),
-    "weak-lag": autoregression([0.4, 0.2], 150),
-}
-SITUATIONS = CONTROLS | FAULTS | KEPT_ASIDE
+KEPT_ASIDE = tuple(SITUATIONS)[1::2]
+"""No threshold of the checks for trends, outliers or observation error was tuned on these."""

@@ -135,6 +135,8 @@ def _forest(axis: Any, one: xr.Dataset, looks: list[Style], limits: Limits, labe
     for at, (estimate, _, lower, upper) in enumerate(np.transpose(as_interval(one))):
         look = looks[at]
         ends = np.clip([lower, upper], *limits)
+        if one["recommended"].item() == look.name:
+            axis.axhspan(at - 0.45, at + 0.45, color="#fff1b8", lw=0, zorder=0)
         axis.plot(ends, [at, at], color=look.colour, lw=1.6, ls=":" if look.marker == "x" else "-")
         axis.plot(estimate, at, look.marker, color=look.colour, markersize=4.5)
         for beyond, edge, head in ((lower < limits[0], 0, "<"), (upper > limits[1], 1, ">")):

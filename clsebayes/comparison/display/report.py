@@ -30,6 +30,14 @@ def answer(summary: SideBySide, reasons: str, prob: float) -> list[Block]:
     return [table, why] if len(cells) <= _FIRST_SCREEN else [why, table]
 
 
+def forest(summary: SideBySide, plot: Callable[..., Any]) -> list[Block]:
+    """Return the figure of the first parameters' intervals."""
+    if summary.table["estimate"].isna().all():
+        return []
+    names = summary.table.index.unique(0).tolist()[:_FIRST_SCREEN]
+    return [Picture.of(plot("forest", parameters=names), "The recommended interval is shaded.")]
+
+
 def intervals(summary: SideBySide, plot: Callable[..., Any]) -> Iterator[Block]:
     """Yield the methods side by side. `plot` is the comparison's."""
     yield {label: describe(method) for label, method in summary.methods.items()}

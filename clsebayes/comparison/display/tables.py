@@ -77,7 +77,7 @@ class SideBySide(Summary):
         if "coverage" in table and table["coverage"].notna().any():
             text["covers"] = [number(share, ".0%") for share in table["coverage"]]
         text["remark"] = [
-            ", ".join(filter(None, [status.upper() * (status != OK), "believe" * best, flag]))
+            ", ".join(filter(None, [status.upper() * (status != OK), "recommended" * best, flag]))
             for status, best, flag in table[["status", "recommended", "flag"]].to_numpy()
         ]
         return text

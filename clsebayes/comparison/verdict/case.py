@@ -13,13 +13,24 @@ from clsebayes.comparison.methods import OK, Method
 from clsebayes.comparison.outcome import Outcome
 from clsebayes.comparison.pairs import Gap, Interval, measure
 from clsebayes.comparison.runner import Runner
-from clsebayes.diagnostics.checks import GROUPS, NEXT_LAG, SERIAL, Check, failures, is_ordered
+from clsebayes.comparison.verdict.remedies import Remedy
+from clsebayes.diagnostics.checks import (
+    CENSORING,
+    GROUPS,
+    NEXT_LAG,
+    SERIAL,
+    Check,
+    failures,
+    is_ordered,
+)
 from clsebayes.diagnostics.conditions import Conditions
 from clsebayes.diagnostics.coverage import Coverage
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import solution_of
+from clsebayes.inference.default import GROUPS_IN_DOUBT
 from clsebayes.inference.draws import draws_of
+from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.refusals import Feature
 
 BUDGET = 0.05
@@ -41,6 +52,11 @@ class Case:
         Those of the methods that were asked for, and of the `added` ones that the data called for.
     external, vouched
         The posteriors made elsewhere, and those of them that may be recommended.
+    exact, noise_matters
+        Whether the user says that the observations have no error, and else whether to allow for
+        some would change an interval.
+    remedies
+        By the label of a check that fails, the fit that mends it.
     conditions, checks, optima
         Those of the main fit. One that could not be worked out is None, and `notes` says why.
     coverage
@@ -51,6 +67,9 @@ class Case:
     outcomes: dict[Method, Outcome]
     external: Mapping[Method, Outcome]
     vouched: Sequence[Method]
+    exact: bool = False
+    noise_matters: bool = False
+    remedies: Mapping[str, Remedy] = field(default_factory=dict)
     added: list[Method] = field(default_factory=list)
     conditions: Conditions | None = None
     checks: Sequence[Check] | None = None
@@ -130,9 +149,23 @@ class Case:
         return bool(self.groups and self.groups.fails)
 
     @property
+    def groups_in_doubt(self) -> Check | None:
+        """That check, if it passes only narrowly."""
+        return self.groups if self.groups and self.groups.score.p_value < GROUPS_IN_DOUBT else None
+
+    @property
+    def models_censoring(self) -> bool:
+        """Whether the data are censored, and "mle" has a law that was chosen for them."""
+        law = self.runner.fits["mle"].law if "mle" in self.runner.fits else None
+        plain = {x.name for x in general_laws(self.main.structure)}
+        return bool(self.failed_checks(CENSORING) and law and law.name not in plain)
+
+    @property
     def bias(self) -> Check | None:
         """The failed check, if any, that shows that every method estimates the wrong thing."""
-        failed = self.failed_checks("mean")
+        failed = self.failed_checks("mean") + self.failed_checks(CENSORING) * (
+            not self.models_censoring
+        )
         if self.groups_differ and (failed or own_lags(self.main)):
             return self.groups
         return failed[0] if failed else None

@@ -21,13 +21,12 @@ from clsebayes.comparison.verdict.case import ERRORS_LEVEL, Case
 from clsebayes.estimation import residuals
 from clsebayes.estimation.flags import ON_LOWER, ON_UPPER, SEARCHED, UNDETERMINED
 from clsebayes.estimation.solution import Solution
+from clsebayes.inference.default import UNSTABLE
 from clsebayes.inference.wald import critical_value
 
 OF_VARIANCE = ("variance", "doubtful variance")
 FAR = 3.0
 """The ratio of an interval's width to Wald's that shows weak information."""
-UNSTABLE = 1.25
-"""The factor by which a standard error changes, one error away, where the criterion is curved."""
 
 _DOUBT = 0.1  # the level, over all parameters, at which a wider robust interval is preferred
 _PART = 0.6  # the size from which a measurement can account for a disagreement

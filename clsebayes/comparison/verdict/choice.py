@@ -7,19 +7,23 @@ import numpy as np
 
 from clsebayes.comparison.methods import OK, Method
 from clsebayes.comparison.pairs import WIDTH
+from clsebayes.comparison.verdict.assumptions import (
+    DOUBTFUL,
+    FAILS,
+    LAW,
+    MEMORY,
+    VARIANCE,
+    Table,
+    assumed_by,
+)
 from clsebayes.comparison.verdict.case import Case
-from clsebayes.comparison.verdict.causes import FAR, OF_VARIANCE, UNSTABLE, Link
+from clsebayes.comparison.verdict.causes import FAR, Link
 from clsebayes.estimation.flags import UNDETERMINED
+from clsebayes.inference import default
 from clsebayes.models.refusals import Feature
 
 NOT_NORMAL = ("weak information", "bound", "skewness")
 _OWN_FAULTS = ("misfit", "weights", "magnitude", "prior", "threshold")
-
-# With this mean of its pivot, a 95% interval misses on one side twice as often as it should. The
-# fit understates persistence just where its interval misses, so total coverage shows it too late.
-_OFF_CENTRE = 0.3
-# The test of groups has little power, so the cluster interval is preferred long before an alarm.
-_GROUPS_IN_DOUBT = 0.4
 
 # The QLE needs the fewest assumptions for its efficiency, and the CLSE and the law come after it.
 _PREFERENCE = tuple(
@@ -27,6 +31,7 @@ _PREFERENCE = tuple(
     for estimator, posterior in (("qle", "quasi"), ("ee", ""), ("clse", "clse"), ("mle", "exact"))
     for method in (
         *(Method(estimator, x) for x in ("", "profile", "grid", "bootstrap", "robust", "cluster")),
+        *(Method(estimator, x) for x in ("auto", "serial", "noise")),
         *(Method(f"bayes-{posterior}", x) for x in ("", "curvature", "sandwich", "cluster")),
     )
 )
@@ -46,7 +51,8 @@ class Shortfall(NamedTuple):
 
     def spares(self, method: Method) -> bool:
         """Say whether `method` is of a kind that holds."""
-        return ("posterior" if method.bayesian else method.kind) in self.kinds
+        kind = "posterior" if method.bayesian else method.kind
+        return kind in self.kinds or kind in ("auto", "noise")
 
 
 class Choice(NamedTuple):
@@ -72,24 +78,26 @@ def _shortfall(case: Case, name: str) -> Shortfall | None:
         return None  # it has its profile interval under every name
     by_shape = ("profile", "posterior", "grid")
     if case.main.problem.gaussian:
-        return Shortfall(0, by_shape, "the noise in the process and in its observations look alike")
+        return Shortfall(0, by_shape, default.TWO_NOISES)
     short, size = case.short_coverage(case.root, name), 0.0
-    if short or case.condition(name, "se factor") > UNSTABLE:
+    if short or case.condition(name, "se factor") > default.UNSTABLE:
         gap = case.gap(Method(case.root.base, "profile"), case.root, name)
         if gap.width_ratio > FAR:
             reach = "no limit on one side" if np.isinf(gap.width_ratio) else "only a distant limit"
             return Shortfall(0, ("profile", "grid"), f"the data give {reach}", "weak information")
         size = gap.size
-    if abs(case.condition(name, "pivot mean")) > _OFF_CENTRE:
-        return Shortfall(1, ("grid", "serial"), "a persistent or short series biases the estimate")
+    if default.plan_of(case.main, "model").reasons.get(name) == default.BIASED:
+        return Shortfall(1, ("grid", "serial"), default.BIASED)
     if size > 1:
-        return Shortfall(2, by_shape, "the fit worsens faster on one side than on the other")
+        return Shortfall(2, by_shape, default.CURVED)
     return Shortfall(3, ("grid", "bootstrap"), "the estimate is not near normal") if short else None
 
 
-def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | None) -> Choice:
-    """Return the first method that no finding speaks against, or else one that could be added."""
-    sound, base = case.sound, case.root.base
+def choose(
+    case: Case, name: str, links: Sequence[Link], table: Table, shortfall: Shortfall | None
+) -> Choice:
+    """Return the method that assumes nothing that fails and least in doubt, or else one to add."""
+    sound = case.sound
     widths = {
         method: case.interval(method, name).width
         for method in (*case.vouched, *sound)
@@ -101,9 +109,12 @@ def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | 
     if case.groups_differ and name in case.spreads:
         return Choice()  # no cluster interval mends a spread
     misfit = any(link.cause == "misfit" and link.method.base != "mle" for link in links)
+    failing, doubted = ({x for x in table if table[x].status == y} for y in (FAILS, DOUBTFUL))
     if not sound or case.flag(case.root, name) == UNDETERMINED or case.bias or misfit:
         return Choice()
-    wrong, doubted = ({x.by_law for x in links if x.cause == cause} for cause in OF_VARIANCE)
+    doubted -= {VARIANCE, LAW} - {
+        LAW if x.by_law else VARIANCE for x in links if x.cause == "doubtful variance"
+    }
     skewed = [link.method for link in links if link.cause in NOT_NORMAL]
     if curved := {method.estimator for method in skewed if method.bayesian or method.option}:
         # With no posterior or profile of its own, an estimator takes the shape of another's.
@@ -114,16 +125,12 @@ def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | 
     blamed |= {link.parent if link.gap.width_ratio > 1 else link.method for link in few}
     blamed |= {x.method for x in links if x.cause == "weak information" and x.method.bayesian}
 
-    def relies(method: Method, faults: set[bool]) -> bool:
-        # A law builds on the stated variance, so it falls with it.
-        return not method.robust and bool(faults & {False, method.estimator == "mle"})
-
     def stands(method: Method) -> bool:
-        if method in blamed or np.isnan(widths.get(method, np.nan)):
+        if np.isnan(widths.get(method, np.nan)) or assumed_by(method, case) & failing:
             return False
-        if case.groups_differ:
-            return method.cov == "cluster"
-        if relies(method, wrong) or (shortfall and not shortfall.spares(method)):
+        if case.groups_differ or case.models_censoring:
+            return True
+        if method in blamed or (shortfall and not shortfall.spares(method)):
             return False
         if method.bayesian:
             return Method(method.estimator) not in blamed - {case.root}
@@ -135,17 +142,20 @@ def choose(case: Case, name: str, links: Sequence[Link], shortfall: Shortfall | 
     odd = [widths[x.method] for x in links if x.cause == "unexplained" and x.method in standing]
     standing = [method for method in standing if widths[method] > max(odd, default=0.0) / WIDTH]
     if not standing:
-        wanted = _wanted(case, bool(wrong - {base != "mle"}), bool(curved), shortfall)
+        wanted = _wanted(
+            case,
+            bool(failing & assumed_by(case.root, case) & {VARIANCE, LAW}),
+            bool(curved),
+            shortfall,
+        )
         return Choice(None, None if wanted in case.outcomes else wanted)
-    best = next((method for method in standing if not relies(method, doubted)), standing[0])
-    cluster, serial = Method(best.estimator, "cluster"), Method(base, "serial")
-    in_doubt = case.groups and case.groups.score.p_value < _GROUPS_IN_DOUBT
-    if in_doubt and cluster in standing and widths[cluster] > widths[best]:
-        return Choice(cluster)
-    plain = best.kind in ("wald", "grid") and not best.bayesian
-    if case.memory_in_doubt and plain and stands(serial) and widths[serial] > widths[best]:
-        return Choice(serial)
-    return Choice(best)
+    # A doubt is a reason to be safer, and never to be narrower.
+    safer = [x for x in standing if x.kind != "serial" or MEMORY in doubted]
+    safer = [x for x in safer if x is standing[0] or widths[x] > widths[standing[0]]] or standing
+    fewest = min(len(assumed_by(method, case) & doubted) for method in safer)
+    best = [method for method in safer if len(assumed_by(method, case) & doubted) == fewest]
+    kinds = {frozenset(assumed_by(method, case) & doubted): method for method in reversed(best)}
+    return Choice(max(kinds.values(), key=widths.__getitem__))
 
 
 def _wanted(case: Case, misstated: bool, curved: bool, fault: Shortfall | None) -> Method | None:

@@ -1,5 +1,6 @@
 """From what was measured to findings in sentences, the gravest first."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -11,6 +12,7 @@ from clsebayes.comparison.pairs import SHIFT, WIDTH
 from clsebayes.comparison.verdict.case import Case
 from clsebayes.comparison.verdict.causes import OF_VARIANCE, Link
 from clsebayes.comparison.verdict.choice import Choice, Shortfall
+from clsebayes.diagnostics.checks import CENSORING, GROUPS, OUTLIERS, Check
 from clsebayes.diagnostics.optima import sentences
 from clsebayes.estimation.flags import UNDETERMINED
 
@@ -33,6 +35,8 @@ METHOD, NO_FAULT = "One method", "No fault"
 _CAUSES = {
     "groups": (MODEL, ""),
     "mean": (MODEL, ""),
+    "censoring": (MODEL, ""),
+    "outliers": (MODEL, ""),
     "misfit": (MODEL, "Estimators of a right model differ less: check the mean and the law."),
     "rival": (MODEL, ""),
     "weak information": (SHAPE, "No normal limit holds there, and a posterior leans on its prior."),
@@ -70,15 +74,18 @@ def gravest_first(findings: Iterable[Finding]) -> list[Finding]:
     return sorted(findings, key=lambda x: (not x.alarm, place.get(x.cause, len(place))))
 
 
-def for_reading(findings: Iterable[Finding]) -> tuple[str, ...]:
-    """Return the sentences, the gravest first, with one in all for what is no fault."""
+def for_reading(findings: Iterable[Finding], verdict: str) -> tuple[str, ...]:
+    """Return what the `verdict` has not said, the gravest first, with one line for the harmless."""
     ordered = gravest_first(findings)
-    said = [finding.sentence for finding in ordered if finding.cause not in _HARMLESS]
+    texts = (
+        re.split(r"(?<=\.) (?=[A-Za-z])", x.sentence) for x in ordered if x.cause not in _HARMLESS
+    )
+    said = [" ".join(sentence for sentence in text if sentence not in verdict) for text in texts]
     if harmless := [finding for finding in ordered if finding.cause in _HARMLESS]:
         methods = listed(name for finding in harmless for name in finding.methods)
         why = listed(_HARMLESS[finding.cause] for finding in harmless)
         said.append(f"{NO_FAULT}: other differences, in {methods}, come from {why}.")
-    return tuple(said)
+    return tuple(filter(None, said))
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:
@@ -121,17 +128,33 @@ def of_runs(case: Case) -> Iterator[Finding]:
             yield Finding(cause, methods, case.names, f"{words} {listed(methods)}. {reason}")
 
 
+def advice_on(case: Case, check: Check) -> str:
+    """Say what a failed check shows and, if a remedy has been fitted, what that gives."""
+    fault = in_method_terms(check.advice).partition(" Check them")[0]
+    if check.kind not in (GROUPS, OUTLIERS, "mean against fitted"):
+        fault = fault.partition(": ")[0] + "."
+    if (remedy := case.remedies.get(check.label)) is None:
+        return fault
+    own = remedy.fit.params.reindex(case.main.problem.mean_names[:4]).dropna()
+    values = listed(f"{name} = {value:.4g}" for name, value in own.items())
+    return f"{fault} The fit {remedy.change} mends that, and gives {values}."
+
+
 def of_model(case: Case) -> Iterator[Finding]:
     """Yield what casts doubt on every method alike, so that no disagreement would show it."""
     methods, names = tuple(method.name for method in case.sound), case.names
     if case.groups and case.groups.fails:
         pooled = tuple(method.name for method in case.sound if method.cov != "cluster")
-        yield Finding("groups", pooled, names, in_method_terms(case.groups.advice))
+        yield Finding("groups", pooled, names, advice_on(case, case.groups))
     if failed := case.failed_checks("mean"):
         fault = f"{MODEL}: the residuals fail the check of {listed(x.label for x in failed)}."
-        advice = " ".join(dict.fromkeys(check.advice for check in failed[:3]))
-        sentence = f"{fault} No robust error or posterior repairs a wrong mean. {advice}"
-        yield Finding("mean", methods, names, sentence)
+        advice = " ".join(dict.fromkeys(advice_on(case, check) for check in failed[:3]))
+        yield Finding("mean", methods, names, f"{fault} {advice}")
+    for cause, kind in (("censoring", CENSORING), ("outliers", OUTLIERS)):
+        for check in case.failed_checks(kind):
+            mended = kind == CENSORING and case.models_censoring
+            concerned = tuple(x.name for x in case.sound if not (mended and x.estimator == "mle"))
+            yield Finding(cause, concerned, names, advice_on(case, check), not mended)
     if case.optima is not None and len(case.optima):
         yield Finding("rival", methods, names, f"Another optimum. {sentences(case.optima)[0]}")
     if lost := tuple(name for name in names if case.flag(case.root, name) == UNDETERMINED):
@@ -160,8 +183,12 @@ def of_shortfalls(
         own = {name: fault for name, fault in shortfalls.items() if fault.kinds[0] == kind}
         gravest = min(own.values())
         methods = tuple(method.name for method in case.sound if not gravest.spares(method))
-        sentence = f"{explain(case, own)} {Method(case.root.base, kind).name} allows for that."
-        sentence += f" The same fault is in {listed(methods)}." * bool(methods)
+        remedy = Method(case.root.base, kind).name
+        sentence = explain(
+            case, own
+        ) + f" Unlike {remedy}, the intervals of {listed(methods)} share that fault." * bool(
+            methods
+        )
         alarm = gravest.cause != "coverage" or not all(choices[name].believed for name in own)
         yield Finding(gravest.cause, methods, tuple(own), sentence, alarm)
 
@@ -183,7 +210,7 @@ def _finding(case: Case, links: Sequence[Link]) -> Finding:
     names = tuple(dict.fromkeys(link.parameter for link in links))
     methods = tuple(method.name for method in _concerned(case, links))
     extent = [listed(methods)] * (methods != (worst.method.name,))
-    extent += [quoted(names)] * (len(names) > 1)
+    extent += [quoted(names)] * (len(names) > 1 or bool(extent[:1]))
     also = f"This concerns {', for '.join(filter(None, extent))}." * any(extent)
     words = " ".join(filter(None, [sentence, worst.evidence, advice, also]))
     alarm = heading != NO_FAULT and worst.cause != "doubtful variance"

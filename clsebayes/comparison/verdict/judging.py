@@ -1,49 +1,83 @@
-"""The verdict: which interval to believe and why, what was checked, and what is only assumed."""
+"""The verdict: what is recommended and why, and what was checked, unchecked or assumed."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from clsebayes.comparison.display.tables import span
-from clsebayes.comparison.methods import FAILED, UNSOUND, Method, in_method_terms
-from clsebayes.comparison.verdict import choice, findings
+from clsebayes.comparison.methods import FAILED, UNSOUND, Method
+from clsebayes.comparison.verdict import assumptions, choice, findings
+from clsebayes.comparison.verdict.assumptions import (
+    ALIKE,
+    DOUBTFUL,
+    EXACT,
+    FAILS,
+    LAW,
+    MEMORY,
+    UNCENSORED,
+    UNCHECKED,
+    VARIANCE,
+    Table,
+    assumed_by,
+)
 from clsebayes.comparison.verdict.case import Case
-from clsebayes.comparison.verdict.causes import OF_VARIANCE, Link, disagreements, p_text
+from clsebayes.comparison.verdict.causes import Link, disagreements, p_text
 from clsebayes.comparison.verdict.choice import Choice, Shortfall
 from clsebayes.comparison.verdict.findings import Finding, listed, quoted
 from clsebayes.comparison.verdict.sensitivity import Alternative
+from clsebayes.diagnostics.checks import CENSORING
 from clsebayes.diagnostics.growth import LEVELS_OFF
 from clsebayes.estimation.flags import UNDETERMINED
 from clsebayes.estimation.groups.differences import differences
 from clsebayes.estimation.residuals import own_lags
-from clsebayes.models.refusals import Feature
 
 # A sensitivity interval matters if it passes the recommended one by this much of that one's width.
 _FURTHER = 0.5
-_NO_DIFFERENCES = ("rival", "sampling", "failure", "external")
+_NO_DIFFERENCES = ("rival", "sampling", "failure", "external", "outliers")
+# What it means that an assumption fails or, with "may" in place of the braces, is in doubt.
+_FACTS = {
+    MEMORY: "The series {}have a longer memory than the model states",
+    VARIANCE: "The residuals {}depart from the stated variance",
+    LAW: "The residuals {}depart from the distribution",
+    UNCENSORED: "The response is censored, which only the likelihood allows for",
+    EXACT: "Error in the observations would change the answer, and the data cannot rule it out. "
+    "If there is none, say so with exact=True",
+}
 
 
-def judge(
-    case: Case, alternatives: Sequence[Alternative]
-) -> tuple[str, str, list[Finding], dict[str, str]]:
-    """Return the answer, the verdict that begins with it, the findings, and what to believe."""
+class Verdict(NamedTuple):
+    """The answer, the text that begins with it, and what it was drawn from."""
+
+    answer: str
+    text: str
+    findings: list[Finding]
+    recommended: dict[str, str]
+    assumptions: Table
+
+
+def judge(case: Case, alternatives: Sequence[Alternative]) -> Verdict:
+    """Return the verdict on all that was measured."""
     shortfalls = choice.shortfalls(case)
     links, choices = _links(case, shortfalls) if case.sound else [], {}
+    table = assumptions.standings(
+        case, links, min(shortfalls.values()).reason if shortfalls else ""
+    )
     for name in case.names:
-        # A variance that fails for one parameter is not to be relied on for another.
-        own = [link for link in links if link.parameter == name or link.cause in OF_VARIANCE]
-        choices[name] = choice.choose(case, name, own, shortfalls.get(name))
+        own = [link for link in links if link.parameter == name]
+        choices[name] = choice.choose(case, name, own, table, shortfalls.get(name))
     told = {x.parameter for x in links if x.cause in choice.NOT_NORMAL and x.method.kind != "wald"}
     untold = {name: shortfall for name, shortfall in shortfalls.items() if name not in told}
     faults = [*findings.of_model(case), *findings.of_shortfalls(case, untold, choices)]
     faults += [*findings.of_links(case, links), *findings.of_runs(case)]
     faults = findings.gravest_first(faults)
-    answer = verdict = "No method gave a sound interval."
+    answer = text = "No method gave a sound interval."
     if case.sound:
         reservations = _reservations(case, alternatives, choices)
-        answer = " ".join([*_answer(case, faults, shortfalls, choices), *reservations])
-        verdict = " ".join([answer, *_scope(case)])
-    return answer, verdict, faults, {x: y.believed.name for x, y in choices.items() if y.believed}
+        answer = " ".join([*_answer(case, faults, table, shortfalls, choices), *reservations])
+        text = " ".join([answer, *_scope(case, table)])
+    recommended = {name: x.believed.name for name, x in choices.items() if x.believed}
+    return Verdict(answer, text, faults, recommended, table)
 
 
 def _links(case: Case, shortfalls: Mapping[str, Shortfall]) -> list[Link]:
@@ -53,7 +87,8 @@ def _links(case: Case, shortfalls: Mapping[str, Shortfall]) -> list[Link]:
         for link in disagreements(case)
         if link.cause != "groups"
         and not (link.parameter in case.spreads and link.cause in choice.NOT_NORMAL)
-        and "serial" not in (link.method.kind, link.parent.kind)
+        and not {"serial", "noise", "auto"} & {link.method.kind, link.parent.kind}
+        and not case.failed_checks(CENSORING)
         and not (link.method in case.added and link.method.kind != "wald")
         and not (link.method.kind == "grid" and link.parameter in shortfalls)
     ]
@@ -73,24 +108,28 @@ def _links(case: Case, shortfalls: Mapping[str, Shortfall]) -> list[Link]:
 
 
 def _answer(
-    case: Case, faults: list[Finding], shortfalls: dict[str, Shortfall], choices: dict[str, Choice]
+    case: Case,
+    faults: list[Finding],
+    table: Table,
+    shortfalls: dict[str, Shortfall],
+    choices: dict[str, Choice],
 ) -> Iterator[str]:
-    """Say what to believe, and why."""
+    """Say what is recommended, and why."""
     believed = {name: choices[name].believed for name in choices}
     vouched = listed(method.name for method in believed.values() if method and method.external)
-    advice = f"Believe {_grouped(believed)}." + f" You vouch for {vouched}." * bool(vouched)
+    advice = f"Recommended: {_grouped(believed)}." + f" You vouch for {vouched}." * bool(vouched)
     if bias := case.bias:
         whose, evidence = "of ours" if vouched else "here", p_text(bias.score.p_value)
         yield f"No interval {whose} can be trusted, because the model fails a check ({evidence})."
-        yield in_method_terms(bias.advice)
+        yield findings.advice_on(case, bias)
         yield from [advice] * bool(vouched)
         if shortfalls:
             yield findings.explain(case, shortfalls)
             yield f"If you keep the model, use {Method(case.root.base, 'profile').name} there."
         return
     chosen, causes = set(filter(None, believed.values())), {fault.cause for fault in faults}
-    yield _reason(case, faults, shortfalls, chosen)
     yield from [advice] * bool(chosen)
+    yield from _reasons(case, faults, table, shortfalls, chosen)
     if lost := [name for name, method in believed.items() if not method]:
         yield f"No interval here can be trusted for {quoted(lost)}."
     remedies = [shortfalls[name].kinds[0] for name in lost if name in shortfalls]
@@ -98,37 +137,44 @@ def _answer(
         yield f"Add the method {wanted}."
     elif remedies and "variance" in causes:
         yield f"The variance is wrong too: use conf_int(kind={remedies[0]!r}, cov='hc3') on a fit."
+    yield from (fault.sentence for fault in faults if fault.cause == "outliers")
     if chosen and "rival" in causes:
         yield "Another optimum fits about as well, so all of them are in doubt."
 
 
-def _reason(
-    case: Case, faults: list[Finding], shortfalls: dict[str, Shortfall], chosen: set[Method]
-) -> str:
-    """Return the one sentence that accounts for the recommendation."""
-    if (check := case.groups) and (check.fails or any(x.cov == "cluster" for x in chosen)):
-        differing = differences(case.main)
-        assert differing is not None
-        differ = f"{'differ' if check.fails else 'may differ'} ({p_text(check.score.p_value)})"
-        differ = differ.replace(" (", f" in {differing.name!r} (") if case.main.random else differ
-        remedy = "only a cluster interval allows for that"
-        if not case.main.allows(Feature.CLUSTER):
-            remedy = "no interval here allows for that"
-        return f"The groups of {differing.among[0]!r} {differ}, and {remedy}."
-    if (check := case.memory_in_doubt) and any(method.kind == "serial" for method in chosen):
-        hint = f"a hint of {check.subject} ({p_text(check.score.p_value)}), too weak for an alarm"
-        return f"There is {hint}, and only the serial interval allows for that."
+def _reasons(
+    case: Case,
+    faults: list[Finding],
+    table: Table,
+    shortfalls: dict[str, Shortfall],
+    chosen: set[Method],
+) -> Iterator[str]:
+    """Yield a sentence for each assumption that the recommendation does without."""
+    spared = {
+        name: standing
+        for name, standing in table.items()
+        if name in assumed_by(case.root, case) and standing.status in (FAILS, DOUBTFUL)
+        if standing.status == FAILS or any(name not in assumed_by(x, case) for x in chosen)
+    }
+    differing = differences(case.main)
+    for name, (status, evidence) in spared.items():
+        fact = _FACTS.get(name, "")
+        if name == ALIKE and differing:
+            fact = f"The groups of {differing.among[0]!r} {{}}differ in {differing.name!r}"
+        fact = fact.replace("{}", "may " * (status == DOUBTFUL))
+        yield f"{fact}{f' ({evidence})' * (name != EXACT)}."
     if shortfalls:
-        return findings.explain(case, shortfalls)
+        yield findings.explain(case, shortfalls)
+    if spared or shortfalls:
+        return
     apart = [fault for fault in faults if fault.cause not in _NO_DIFFERENCES]
     if alarms := [fault.cause for fault in apart if fault.alarm]:
-        return f"The choice of method matters here ({listed(alarms)})."
-    if any(x.cause == "doubtful variance" and case.root.name in x.methods for x in apart):
-        return "The stated variance is in some doubt, though no test rejects it."
-    if len(case.sound) == 1:
-        return f"There is no second sound method to compare with {case.sound[0].name}."
-    sound = f"{len(case.sound)}{' sound' * (len(case.sound) < len(case.outcomes))} methods"
-    return f"The {sound} {'differ only in ways that are no fault' if apart else 'agree'}."
+        yield f"The choice of method matters here ({listed(alarms)})."
+    elif len(case.sound) == 1:
+        yield f"There is no second sound method to compare with {case.sound[0].name}."
+    else:
+        sound = f"{len(case.sound)}{' sound' * (len(case.sound) < len(case.outcomes))} methods"
+        yield f"The {sound} agree{', but for their precision and for chance' * bool(apart)}."
 
 
 def _grouped(chosen: Mapping[str, Method | None]) -> str:
@@ -145,7 +191,9 @@ def _reservations(
     for assumption, _, intervals, _ in () if case.groups_differ else alternatives:
         reaches = {}
         for name, wider in intervals.items():
-            if (method := choices[name].believed) is not None:
+            if (method := choices[name].believed) is not None and not (
+                case.exact and "error" in assumption.split()
+            ):
                 own = case.interval(method, name)
                 past = max(own.lower - wider.lower, wider.upper - own.upper, 0.0)
                 size = past / own.width if np.isfinite(own.width) else 0.0
@@ -161,22 +209,22 @@ def _reservations(
         yield f"The information on {names} levels off, so a longer series will not help."
 
 
-def _scope(case: Case) -> Iterator[str]:
-    """Say what was checked, what is only assumed, and which methods were left aside."""
-    main, checks = case.main, case.checks or ()
-    checked = [check.subject for check in checks]
+def _scope(case: Case, table: Table) -> Iterator[str]:
+    """Say what was checked, what was not, what is assumed, and which methods were left aside."""
+    main = case.main
+    checked = [check.subject for check in case.checks or ()]
     checked += ["the paper's conditions"] * (case.conditions is not None)
     checked += ["coverage at the fitted model"] * bool(case.coverage.get(case.root))
-    assumptions = {
-        "the stated mean and variance": all(check is case.groups for check in checks),
-        "observations without error": own_lags(main) and not main.problem.gaussian,
+    assumed = {
         "exact covariates, unrelated to the errors": set(main.structure.covariates) - {"step"},
         "independent groups": main.problem.terms.groups is not None,
     }
-    assumed = "; ".join(words for words, made in assumptions.items() if made)
-    assumed = assumed or "that the model holds beyond what these tests can see"
-    if main.converged:
-        yield f"Checked: {listed(checked, 12) or 'nothing'}. Only assumed: {assumed}."
+    parts = {
+        "Checked": listed(checked, 14) or "nothing",
+        "Unchecked": "; ".join(name for name in table if table[name].status == UNCHECKED),
+        "Assumed": "; ".join(words for words, made in assumed.items() if made),
+    }
+    yield from (f"{title}: {words}." for title, words in parts.items() if words and main.converged)
     if others := listed(method.name for method in case.external if method not in case.vouched):
         yield f"Made elsewhere, and so not recommended unless you vouch for it: {others}."
     statuses = [outcome.status for outcome in (*case.outcomes.values(), *case.external.values())]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,18 +12,16 @@ from clsebayes.comparison.pairs import Interval
 from clsebayes.comparison.runner import Runner
 from clsebayes.diagnostics.checks import is_ordered
 from clsebayes.diagnostics.coverage import MOST_WORK, work
-from clsebayes.errors import ClseBayesError
-from clsebayes.estimation import findings
+from clsebayes.errors import ClseBayesError, OptionError
 from clsebayes.estimation.groups.differences import differences
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit
 from clsebayes.fitting.single import solve
-from clsebayes.inference import profiles
-from clsebayes.inference.wald import critical_value
+from clsebayes.inference import noise
 from clsebayes.models.groupings import as_option
 from clsebayes.models.model import Model
-from clsebayes.models.wrappers import state_space, with_ar_errors
+from clsebayes.models.wrappers import with_ar_errors
 
 _MOST_PROFILED = 8
 
@@ -38,48 +37,53 @@ class Alternative(NamedTuple):
 
 def alternatives(runner: Runner, main: Solution) -> Iterator[Alternative]:
     """Yield the QLE of each wider model that applies to the main fit."""
+    settings, names = runner.settings, runner.names
 
-    def refit(assumption: str, wrapper: Callable[..., Model] | None, **changes: Any) -> Alternative:
-        fitted = f"{wrapper.__name__}(model)" if wrapper else f"random={changes['random']!r}"
-        if work(main) > MOST_WORK:
-            return Alternative(assumption, fitted, {}, "The data are too large to refit unasked.")
-        settings = runner.settings
-        start = {name: main.values[name] for name in runner.names if name in main.model.names}
+    def noisy() -> dict[str, Interval]:
+        wider, limits = noise.hidden(main).solution, Fit(main).conf_int(settings.prob, "noise")
+        errors = dict(zip(wider.names, wider.standard_errors("model"), strict=True))
+        return {
+            x: Interval(wider.values[x], errors[x], *limits.loc[x]) for x in names if x in errors
+        }
+
+    def refit(wrapper: Callable[[Model], Model], kind: str, **changes: Any) -> dict[str, Interval]:
+        start = {name: main.values[name] for name in names if name in main.model.names}
         options = replace(settings.fitting("qle"), start=start, **changes)
-        profiled = wrapper is not None and not main.random and len(runner.names) <= _MOST_PROFILED
-        try:
-            model = wrapper(settings.model) if wrapper else settings.model
-            wider = solve(model, runner.data, "qle", options)
-            if not wider.converged:
-                return Alternative(assumption, fitted, {}, findings.warnings(wider)[0])
-            intervals = dict(_intervals(wider, runner.names, settings.prob, profiled))
-        except ClseBayesError as error:
-            return Alternative(assumption, fitted, {}, f"{error!s:.400}")
-        return Alternative(assumption, fitted + ", profile" * profiled, intervals)
+        wider = Fit(solve(wrapper(settings.model), runner.data, "qle", options))
+        if not wider.converged:
+            raise OptionError(wider.notes[0])
+        rows = zip(
+            wider.params, wider.se(), wider.conf_int(settings.prob, kind).to_numpy(), strict=True
+        )
+        return {
+            x: Interval(*row[:2], *row[2])
+            for x, row in zip(wider.names, rows, strict=True)
+            if x in names
+        }
 
+    wanted: dict[str, tuple[str, Callable[[], dict[str, Interval]]]] = {}
     if own_lags(main) and not (main.problem.gaussian or main.random):
-        yield refit("observation error", state_space, dispersion=None)
+        wanted["observation error"] = "state_space(model), profile, spanning the default", noisy
     if not own_lags(main) and is_ordered(main):
-        yield refit("serial errors", with_ar_errors)
+        kind = "profile" if len(names) <= _MOST_PROFILED and not main.random else "wald"
+        wanted["serial errors"] = (
+            f"with_ar_errors(model), {kind}",
+            partial(refit, with_ar_errors, kind),
+        )
     if (differing := differences(main)) is not None:
         groups = main.problem.terms.observations.groups
         option = as_option(differing.random, groups.labels.name if groups else "")
-        yield refit("differing groups", None, random=option)
-
-
-def _intervals(
-    wider: Solution, names: Sequence[str], prob: float, profiled: bool
-) -> Iterator[tuple[str, Interval]]:
-    """Yield those of `names`. To profile the added parameters too would double the work."""
-    errors, critical = wider.standard_errors("model"), critical_value(prob, wider.degrees("model"))
-    wald = None if profiled else Fit(wider).conf_int(prob, "wald")
-    for at, parameter in enumerate(wider.parameters):
-        name, centre = parameter.name, (wider.values[parameter.name], errors[at])
-        if name in names and wald is not None:
-            yield name, Interval(*centre, *wald.loc[name])
-        elif name in names and not parameter.candidates and np.isfinite(critical[at]):
-            limits = profiles.limits(wider, parameter, float(critical[at]), "model")
-            yield name, Interval(*centre, *limits[:2])
+        wanted["differing groups"] = (
+            f"random={option!r}",
+            partial(refit, lambda x: x, "wald", random=option),
+        )
+    for assumption, (fitted, intervals) in wanted.items():
+        try:
+            if work(main) > MOST_WORK or (intervals is noisy and len(names) > _MOST_PROFILED):
+                raise OptionError("The data are too large to refit unasked.")
+            yield Alternative(assumption, fitted, intervals())
+        except ClseBayesError as error:
+            yield Alternative(assumption, fitted, {}, f"{error!s:.400}")
 
 
 def to_dataset(rows: Sequence[Alternative], names: Sequence[str]) -> xr.Dataset:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy import special
 
 from clsebayes.errors import ModelError, OptionError
 from clsebayes.graph.parse import parse
@@ -260,10 +261,14 @@ def _multivariate_normal(structure: Structure) -> Law:
     return Law("normal", logp=logp, draw=draw, parameters=own, start=start, support=ANYWHERE)
 
 
-NAMES = ("gamma", "log-normal", "binomial(n)", "binomial-proportion(n)")
+NAMES = (
+    *("gamma", "log-normal", "binomial(n)", "binomial-proportion(n)"),
+    *("censored-below(c)", "censored-above(c)"),
+)
 """The laws that any model with one response can name, and that ``law="auto"`` does not try."""
 
 _BINOMIAL = re.compile(r"(binomial(-proportion)?)\s*(?:\((.*)\))?", re.DOTALL)
+_CENSORED = re.compile(r"censored-(below|above)\s*\(\s*([-+]?\d*\.?\d+(?:e[-+]?\d+)?)\s*\)")
 _ROUNDING = 0.05
 """How far from a whole number of successes a proportion that was written with few digits may be."""
 
@@ -276,7 +281,25 @@ def named_law(structure: Structure, name: Any) -> Law | None:
         return _positive(structure, name == "gamma")
     if match := _BINOMIAL.fullmatch(name.strip()):
         return _binomial(structure, match[1], (match[3] or "").strip(), bool(match[2]))
+    if match := _CENSORED.fullmatch(name.strip()):
+        return _censored(structure, match[0], float(match[2]), 1 if match[1] == "below" else -1)
     return None
+
+
+def _censored(structure: Structure, name: str, limit: float, sign: int) -> Law:
+    """Return the tobit law: a normal one, with all past `limit` recorded as that."""
+    normal: Any = general_laws(structure)[0]
+
+    def logp(z: Any, p: Values, d: Past) -> Any:
+        gap = sign * (limit - d.mu[0]) / np.sqrt(full_variance(structure, p, d))
+        past = np.log(special.ndtr(np.maximum(gap, -37.0)))  # a float holds no smaller chance
+        return np.where(sign * (z - limit) > 0, normal.logp(z, p, d), past)
+
+    def draw(p: Values, d: Past, rng: Generator) -> Any:
+        return sign * np.maximum(sign * normal.draw(p, d, rng), sign * limit)
+
+    support = (limit, np.inf) if sign > 0 else (-np.inf, limit)
+    return replace(normal, name=name, logp=logp, draw=draw, support=support)
 
 
 def _positive(structure: Structure, gamma: bool) -> Law:
