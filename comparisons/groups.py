@@ -168,13 +168,13 @@ def outcomes(setting: Setting, data: pd.DataFrame) -> dict[str, bool]:
     limits = random.conf_int()
     found = {
         "Said to differ": any("differ, most clearly" in each for each in common.notes),
-        "Common": holds(common.conf_int()),
+        "Common": holds(common.conf_int(kind="wald")),
         "Cluster": holds(common.conf_int(cov="cluster")),
         "Random": holds(limits),
         "Its spread": holds(limits, f"sd_{setting.varies}", setting.spread),
     }
     if setting.model is AR:
-        found["By site"] = holds(fit(by={"c": "site"}).conf_int())
+        found["By site"] = holds(fit(by={"c": "site"}).conf_int(kind="wald"))
     return found
 
 

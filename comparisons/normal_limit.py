@@ -96,7 +96,7 @@ def measure(setting: Setting, count: int) -> dict[str, float]:
         for _ in range(count):
             fit = cb.fit(setting.model, setting.simulate(rng))
             verdicts = fit.conditions().table["CLT"]
-            lower, upper = fit.conf_int().loc[setting.name]
+            lower, upper = fit.conf_int(kind="wald").loc[setting.name]
             covered = lower <= setting.truth <= upper
             found.append([(verdicts == "against").any(), (verdicts == "for").all(), covered])
     return dict(zip(("Against", "For", "Wald coverage"), 100 * np.mean(found, axis=0), strict=True))

@@ -55,9 +55,9 @@ def posterior(data: pd.DataFrame, seed: int) -> pd.DataFrame:
 
 
 METHODS: dict[str, Callable[[pd.DataFrame, int], pd.DataFrame]] = {
-    "`qle`, no AR errors": lambda data, seed: cb.fit(CURVE, data).conf_int(),
+    "`qle`, no AR errors": lambda data, seed: cb.fit(CURVE, data).conf_int(kind="wald"),
     "`qle+serial`, no AR errors": lambda data, seed: cb.fit(CURVE, data).conf_int(kind="serial"),
-    "`qle`": lambda data, seed: cb.fit(WITH_ERRORS, data).conf_int(),
+    "`qle`": lambda data, seed: cb.fit(WITH_ERRORS, data).conf_int(kind="wald"),
     "`bayes-quasi`": posterior,
 }
 

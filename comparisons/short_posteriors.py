@@ -47,7 +47,7 @@ SETTINGS = {
 
 def hits(fit: Any, truth: dict, seed: int) -> dict[str, list[bool]]:
     """Return by method whether each parameter's interval holds its true value."""
-    found = {"qle": fit.conf_int(), "qle+robust": fit.conf_int(cov="hc3")}
+    found = {"qle": fit.conf_int(kind="wald"), "qle+robust": fit.conf_int(kind="wald", cov="hc3")}
     options = {"seed": seed, "groups": (), "rivals": False, "progress": False, "cores": 1}
     for name, calibration in {"bayes-quasi": None, "bayes-quasi+curvature": "curvature"}.items():
         tree = cb.sample(fit, calibration=calibration, **options, **common.CHAINS)

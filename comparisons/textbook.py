@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -185,5 +185,10 @@ def report(run: Run) -> Iterator[str]:
     yield f"Right in {sum(row['Right'] for row in rows)} of {len(rows)}."
 
 
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Print the table."""
+    command(report, __doc__, arguments, EXAMPLES)
+
+
 if __name__ == "__main__":
-    command(report, __doc__, settings=EXAMPLES)
+    main()

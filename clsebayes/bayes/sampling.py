@@ -21,7 +21,7 @@ from clsebayes.bayes.posterior import Posterior, alarms, specify
 from clsebayes.bayes.pymc_model import origin_of
 from clsebayes.bayes.sampler import chains as runner
 from clsebayes.bayes.sampler import parameterisation
-from clsebayes.diagnostics.optima import other_curves, sentences
+from clsebayes.diagnostics.optima import other_optima, sentences
 from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.models.distributions.laws import Law
@@ -178,7 +178,7 @@ def sample(
     tree = xr.DataTree.from_dict({name: gather(x, levels) for name, x in datasets.items()})
     solution = posterior.likelihood.solution if posterior else solution_of(start)
     if rivals and not hierarchy and solution.random is None:
-        doubts = [*sentences(other_curves(solution)), *doubts]
+        doubts = [*sentences(other_optima(solution)), *doubts]
     derived = [*hierarchy.parts, *posterior.dimensions] if posterior and hierarchy else []
     if reason := diagnose(tree, [*checked, *derived]).reason:
         doubts.insert(

@@ -62,7 +62,8 @@ def plan(methods: Any, settings: Settings) -> tuple[list[Request], bool]:
     own = any(name in options for name in OWN_EQUATIONS)
     exact = "law" in options or (bool(model.laws) and model.laws[0].logp is not None)
     names = [*["ee"] * own, *_ALWAYS, *_WITH_LAW * exact]
-    names = list(_FILTERED) if model._traits.gaussian else names
+    if model._traits.gaussian or model._structure.volatility_in_mean:
+        names = list(_FILTERED)
     if factors := len(groupings_of(options.get("random"))):
         names = ["qle", *["qle+cluster"] * (factors == 1), "bayes-quasi", *_WITH_LAW * exact]
     chosen = parse_methods(names)

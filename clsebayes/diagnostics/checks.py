@@ -33,11 +33,11 @@ _KINDS = {
     NEXT_LAG: (_FIRST, "a further lag"),
     SERIAL: (3, "serial errors"),
     SEASON: (3, "a season"),
-    "mean against fitted": (1.5, "the form of the mean"),
+    "mean against fitted": (4, "the form of the mean"),
     LAGS: (1.5, "serial errors"),
     TREND: (12, "a trend"),
     OUTLIERS: (6, "outlying rows"),
-    CENSORING: (3, "censoring"),
+    CENSORING: (0.5, "censoring"),
 }
 _OF_VARIANCE = (1, "the variance")
 _VARIANCE_ADVICE = {
@@ -68,7 +68,8 @@ class Check(NamedTuple):
 def is_ordered(solution: Solution) -> bool:
     """Say whether the rows are a series: by the model, by their times, or along a covariate."""
     problem, terms = solution.problem, solution.problem.terms
-    if runs_in_time(problem.model, problem.estimator):
+    bare = not (solution.structure.covariates or solution.random or terms.groups is not None)
+    if bare or runs_in_time(problem.model, problem.estimator):
         return True
     if isinstance(terms.observations.time.axis, pd.DatetimeIndex | pd.PeriodIndex):
         return True
@@ -83,7 +84,9 @@ def run_checks(solution: Solution, budget: float) -> list[Check]:
     require_convergence(solution, "residuals")
     solution.require(Feature.CHECKS)
     kinds, checks = dict(_KINDS), []
-    if is_ordered(solution) and not mean_reach(solution):
+    if not is_ordered(solution):
+        kinds[TREND] = (3, "a trend")
+    elif not mean_reach(solution):
         kinds[SERIAL] = (_FIRST, "serial errors")
     if groups := differences.differences(solution):
         score = Score(np.nan, groups.among[1], groups.p_value)
@@ -128,9 +131,8 @@ def _tests(series: Series) -> Iterator[tuple[Any, ...]]:
         terms = f"s * sin({angle}) + c * cos({angle})"
         advice = f"The residuals repeat every {wave[1]:.4g} steps: add {terms} to the mean."
         yield SEASON, wave[0], advice, wave[1]
-    if is_ordered(solution):
-        advice = "The residuals drift over time: add a trend, such as c * step, to the mean."
-        yield TREND, scores.against_time(series), advice
+    advice = "The residuals drift along the rows: add a trend, such as c * step, to the mean."
+    yield TREND, scores.against_time(series), advice
     advice = "The residuals bend with the fitted mean: change its form. plot_residuals() shows how."
     yield "mean against fitted", scores.against_fitted(series), advice
     advice = f"Past residuals predict the next: add a lag or a season, or {longer}."
@@ -158,9 +160,11 @@ def failures(checks: Sequence[Check]) -> list[Check]:
     """Return the checks that fail, the clearest first.
 
     Groups that differ leave their mark on every other check, so then only theirs is returned. So
-    does censoring.
+    does censoring. Rows stand out by themselves only if a wrong variance is not the clearer fault.
     """
     failed = sorted((test for test in checks if test.fails), key=lambda test: test.score.p_value)
+    spread = min((x.score.p_value for x in failed if x.kind.startswith("variance")), default=1.0)
+    failed = [test for test in failed if test.kind != OUTLIERS or test.score.p_value < spread]
     return [test for test in failed if test.kind in (GROUPS, CENSORING)] or failed
 
 

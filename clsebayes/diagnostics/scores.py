@@ -139,7 +139,12 @@ def _lags(series: Series) -> range:
 def against_fitted(series: Series) -> Score | None:
     """Test whether a cubic in the rank of the mean predicts the residual."""
     powers = ranks(series.mean) ** np.arange(4)[:, None]
-    return _self_normalised(orthonormal(powers, series.basis) * series.residual)
+    bends, residual = orthonormal(powers, series.basis), series.residual
+    if not (count := len(bends)):
+        return None
+    spare = len(residual) - len(series.basis) - count
+    statistic = float(np.sum((bends @ residual) ** 2) / noise_along(bends, residual, spare))
+    return Score(statistic, count, special.fdtrc(count, spare, statistic / count))
 
 
 def against_time(series: Series) -> Score | None:
@@ -156,14 +161,10 @@ def against_time(series: Series) -> Score | None:
         return None
     unit = own / np.sqrt(own @ own)
     statistic = unit @ residual / np.sqrt(noise_along(unit[None], residual, spare))
-    wandering = (
-        2.2
-        * np.sqrt(max(1 - own @ own / (trend @ trend), 0))
-        * bool(residuals.own_lags(series.solution))
-    )
-    return Score(
-        float(statistic), spare, 2 * special.stdtr(spare, -max(abs(statistic) - wandering, 0))
-    )
+    lagged = bool(residuals.own_lags(series.solution))
+    wandering = 2.2 * lagged * np.sqrt(max(1 - own @ own / (trend @ trend), 0))
+    p_value = 2 * special.stdtr(spare, -max(abs(statistic) - wandering, 0))
+    return Score(float(statistic), spare, p_value)
 
 
 def against_lags(series: Series) -> Score | None:

@@ -59,7 +59,8 @@ class Problem:
     @property
     def gaussian(self) -> bool:
         """Whether the mean alone does not identify the model, so that (1.2) will not do."""
-        return self.model._traits.gaussian
+        hidden = self.estimator.method == "qle" and self.structure.volatility_in_mean
+        return self.model._traits.gaussian or hidden
 
     @cached_property
     def free(self) -> tuple[str, ...]:

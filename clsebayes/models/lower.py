@@ -109,6 +109,7 @@ def _features(dynamics: Model, parts: Parts) -> set[Feature]:
         ),
         Feature.VARIANCE_RECURSION: any(name == "variance" for name, _ in variance.series),
         Feature.VARIANCE_OF_ERRORS: any(name in structure.errors for name, _ in variance.series),
+        Feature.IN_MEAN: structure.volatility_in_mean,
         Feature.BY: bool(parts.blocks),
     }
     filled = (parts.errors, parts.innovations, parts.observation)

@@ -23,6 +23,7 @@ class Feature(Enum):
     RECURSION = "a recursion in the errors, the mean or the variance"
     VARIANCE_RECURSION = "a variance that reads its own past"
     VARIANCE_OF_ERRORS = "a variance that reads past errors"
+    IN_MEAN = "a volatility in the mean"
     NO_INVERSE = "a transform of the response that has no known inverse"
 
     # Its parts
@@ -172,6 +173,11 @@ _TABLE: list[tuple[Feature, list[Feature], str]] = [
         [F.STATE_SPACE],
         "It rests on the mean alone, which does not identify a filter. Give the hidden process a "
         "further lag, and use kind='profile'",
+    ),
+    (
+        F.IN_MEAN,
+        [F.RANDOM, F.NUISANCE, F.SERIAL],
+        "The mean alone does not identify it, so all its parameters are estimated together",
     ),
     (
         F.PATH,

@@ -121,6 +121,14 @@ class Structure(Statement):
         return self.parameters_behind(self.reads["variance"])
 
     @cached_property
+    def volatility_in_mean(self) -> bool:
+        """Whether the mean reads a variance that past errors drive, as in GARCH-in-mean."""
+        read = [{name for name, _ in self.reads[x].series} for x in ("mu", "variance")]
+        shared = read[0] & read[1] & self.states.keys()
+        driven = any(name in self.errors for x in shared for name, _ in self.reads[x].series)
+        return driven and len(self.response) == 1 and bool(self.dispersion) and "mu" not in read[1]
+
+    @cached_property
     def mean_lags(self) -> int:
         """The longest lag of a response or an error in the mean, or in an equation behind it."""
         own = (*self.response, *self.errors)

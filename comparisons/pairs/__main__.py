@@ -32,7 +32,9 @@ def replicated(names: tuple[str, ...], replicates: int) -> list[dict[str, object
             trial = Trial(names, replicate, model)
             with suppress(DataError):
                 if trial.result.converged:
-                    limits = trial.result.conf_int(cov=trial.cov).drop("cut", errors="ignore")
+                    limits = trial.result.conf_int(kind="wald", cov=trial.cov).drop(
+                        "cut", errors="ignore"
+                    )
                     truth = pd.Series(trial.sample.truth)[limits.index]
                     covers.append(truth.between(limits["lower"], limits["upper"]))
                     with suppress(OptionError):

@@ -111,7 +111,7 @@ def test_a_nuisance_taken_first_is_no_alarm(posteriors):
     posteriors({"bayes-quasi": 0.7})
     result = cb.compare(LINE, line(), "qle, bayes-quasi", nuisance=cb.Nuisance("a", "final"))
     assert list(findings(result)) == ["nuisance"]
-    assert result.verdict.startswith("The 2 methods differ only in ways that are no fault.")
+    assert result.verdict.startswith("Recommended: qle. The 2 methods agree, but for their")
     assert believed(result) == {"qle"}
 
 

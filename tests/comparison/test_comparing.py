@@ -149,7 +149,7 @@ def test_a_right_model_seldom_raises_an_alarm():
     assert sum(bool(causes(each)) for each in results) <= stats.binom.ppf(0.999, 30, 0.06)
     agreeing = [each for each in results if not each.pairs["disagree"].any() and not each.findings]
     assert {x.verdict.partition(" Checked")[0] for x in agreeing} == {
-        "The 3 methods agree. Believe qle."
+        "Recommended: qle. The 3 methods agree."
     }
 
 
@@ -228,11 +228,17 @@ def test_undetermined_parameters_have_no_interval_to_believe():
     assert "agree" not in result.verdict
 
 
-def test_a_second_optimum_is_reported():
+def test_a_mirror_image_of_the_same_curve_is_no_rival():
     model = cb.Model.from_formula("y ~ c + a**2 * x", {"c": 1, "a": 3})
     result = cb.compare(model, line(100, np.ones_like), "qle, clse")
-    estimate = result.fits["qle"].params["a"]
-    assert f"a = {-estimate:.4g}"[:-1] in causes(result)["rival"].sentence
+    assert len(result.fits["qle"].rivals()) == 1
+    assert "rival" not in causes(result)
+
+
+def test_a_second_optimum_is_reported():
+    model = cb.Model.from_formula("y ~ c + a**2 * x + 0.02 * a * sin(40 * x)", {"c": 1, "a": 3})
+    result = cb.compare(model, line(100, np.ones_like), "qle, clse")
+    assert "a = " in causes(result)["rival"].sentence
     assert "in doubt" in result.verdict
 
 

@@ -104,7 +104,7 @@ def test_the_report_is_self_contained_and_names_stay_text(odd, report):
     assert "<p>Data: $_$ <i>; 41 rows" in html.unescape(text)
     links = re.findall(r'(?:src|href)="([^"]*)"', text)
     pictures = [each for each in links if not each.startswith("#")]
-    assert len(pictures) == 5
+    assert len(pictures) == 6
     for each in pictures:
         pixels = image.imread(
             io.BytesIO(base64.b64decode(each.removeprefix("data:image/png;base64,")))
@@ -137,7 +137,7 @@ def test_the_report_opens_in_a_browser(odd, report, tmp_path):
     assert html.unescape(re.search("<title>(.*)</title>", done.stdout)[1]) == odd.summary().title
     headings = re.findall("<h2>(.*)</h2>", done.stdout)
     assert {"Verdict", "Intervals", "Fit and residuals", "Conditions"} <= set(headings)
-    assert odd.verdict in html.unescape(done.stdout)
+    assert all(html.unescape(done.stdout).count(x) == 1 for x in odd.verdict.split(" Checked"))
     # Only the figures hold this amber, so the browser has decoded them.
     pixels = image.imread(tmp_path / "page.png")[..., :3]
     assert (np.abs(pixels - np.array([0xE6, 0x9F, 0x00]) / 255).max(axis=2) < 0.08).sum() > 100

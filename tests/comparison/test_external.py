@@ -95,7 +95,7 @@ def test_the_command_line_reads_a_file(tmp_path, capsys):
     with pytest.raises(SystemExit) as stopped:
         main(words)
     assert not stopped.value.code
-    assert "Believe mine." in " ".join(capsys.readouterr().out.split())
+    assert "Recommended: mine." in " ".join(capsys.readouterr().out.split())
 
 
 def test_what_is_no_posterior_of_these_parameters_is_refused(tmp_path):

@@ -39,7 +39,7 @@ def test_the_defaults_agree_on_a_right_model_and_raise_no_alarm(agreeing):
     methods = ["clse", "qle", "qle+robust", "bayes-quasi", "bayes-quasi+curvature"]
     assert agreeing.intervals["method"].values.tolist() == methods
     assert agreeing.findings == ()
-    assert agreeing.verdict.startswith("The 5 methods agree. Believe qle.")
+    assert agreeing.verdict.startswith("Recommended: qle. The 5 methods agree.")
     assert list(agreeing.posteriors) == methods[3:]
     assert agreeing.fits["bayes-quasi"] is agreeing.fits["qle"]
     assert agreeing.facts["Posteriors"].startswith("4 chains of 1,000 draws;")

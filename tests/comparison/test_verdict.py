@@ -40,8 +40,8 @@ def walk():
 def test_a_random_walk_gets_the_grid_and_no_alarm(walk):
     assert believed(walk) == {"qle+grid"}
     assert not alarms(walk)
-    assert walk.verdict.startswith("Wald's interval does not hold")
-    assert "Only assumed: observations without error" in walk.verdict
+    assert walk.verdict.startswith("Recommended: qle+grid. Wald's interval does not hold")
+    assert "Unchecked: observations without error" in walk.verdict
 
 
 def test_the_simulated_coverage_is_that_of_least_squares_at_the_estimate(walk):
@@ -70,17 +70,18 @@ def test_a_list_with_no_sound_method_gets_no_recommendation():
 @pytest.mark.parametrize(
     ("situation", "remedy"),
     [
-        (situations.autoregression([0.5, 0.3], 400), "add a term in y[-2]"),
-        (situations.curve(0.7, 100), "with_ar_errors(model)"),
-        (situations.poisson(5, 0.5, 360, 0.5), "sin(2 * pi * step / 12)"),
+        (situations.autoregression([0.5, 0.3], 400), "with a term in y[-2]"),
+        (situations.curve(0.7, 100), "with_ar_errors(model, 1)"),
+        (situations.poisson(5, 0.5, 360, 0.5), "sine and cosine of 2 * pi * step / 12"),
         (situations.autoregressive_sites(0.3), "Let it vary with random=["),
     ],
 )
 def test_after_an_alarm_about_the_mean_nothing_is_believed(situation, remedy):
     result = run(situation, ["qle"], sensitivity=False)
     assert believed(result) == {""}
-    assert "Believe" not in result.verdict
+    assert "Recommended" not in result.verdict
     assert remedy in result.verdict
+    assert all(each.fit.converged for each in result.remedies.values())
     assert alarms(result)[0] in ("mean", "groups")
 
 
@@ -158,8 +159,8 @@ def test_the_study_resumes_and_counts_only_misses_without_a_word(tmp_path, capsy
     assert len((tmp_path / "trials").read_text().splitlines()) == 4
     assert "| branching | 2 |" in capsys.readouterr().out
     miss = study.trial("branching", 0) | {"method": "qle", "alarms": [], "covered": False}
-    others = ({"alarms": ["mean"]}, {"saved": True}, {"method": ""}, {"covered": True})
-    assert study.measures([miss, *(miss | each for each in others)])["Silent miss"] == 1 / 5
+    others = ({"alarms": ["mean"]}, {"method": ""}, {"covered": True})
+    assert study.measures([miss, *(miss | each for each in others)])["Silent miss"] == 1 / 4
 
 
 @pytest.mark.parametrize("label", SITUATIONS)
@@ -176,7 +177,9 @@ def test_error_in_the_observations_is_shown_where_it_cannot_be_tested():
     assert hidden.intervals["recommended"].sel(parameter="ar1").item() == "qle+profile"
     found = result.sensitivity["interval"].sel(assumption="observation error", parameter="ar1")
     expected = hidden.intervals["interval"].sel(method="qle+profile", parameter="ar1")
-    np.testing.assert_allclose(found, expected, atol=0.01)
+    plain = cb.fit(AR, data).conf_int().loc["ar1"]
+    spanning = min(expected[0].item(), plain["lower"]), max(expected[1].item(), plain["upper"])
+    np.testing.assert_allclose(found, spanning, atol=0.01)
     assert "With observation error the conclusion would change" in result.verdict
 
 
@@ -188,7 +191,7 @@ def test_a_narrow_pass_of_the_serial_check_gets_the_serial_interval(label):
         checks = cb.fit(situation.model, data).checks().table
         if 0.05 < checks["p_value"].iloc[0] < 0.1 and (checks["verdict"] == "passes").all():
             break
-    result = cb.compare(situation.model, data, "estimators", seed=1, sensitivity=False)
+    result = cb.compare(situation.model, data, "estimators", seed=1, sensitivity=False, exact=True)
     assert result.intervals["recommended"].sel(parameter=situation.name).item() == "qle+serial"
-    assert "too weak for an alarm" in result.verdict
+    assert "may have a longer memory" in result.verdict
     assert not any(each.alarm for each in result.findings)

@@ -7,6 +7,7 @@ import pytest
 import clsebayes as cb
 from comparisons import (
     common,
+    defaults,
     efficiency,
     families,
     limit_laws,
@@ -14,6 +15,7 @@ from comparisons import (
     real_series,
     short_posteriors,
     starts,
+    textbook,
     unlearnable,
     wrong_variance,
 )
@@ -35,6 +37,16 @@ def printed(capsys, study, *arguments):
 def values(column):
     """Return the numbers before the brackets."""
     return column.str.split().str[0].str.replace(",", "").astype(float).to_numpy()
+
+
+def test_defaults(capsys):
+    [table] = printed(capsys, defaults)
+    assert len(table) == len(defaults.ROWS)
+
+
+def test_textbook(capsys):
+    [table] = printed(capsys, textbook)
+    assert table.loc[0, ["Data", "Alarms"]].tolist() == ["hills", "outliers"]
 
 
 def test_limit_laws(capsys):

@@ -46,7 +46,11 @@ def test_the_checks_keep_their_size(model, truth, n, initial, options):
     limit = 0.05 + 3 * np.sqrt(0.05 * 0.95 / count)
     assert ((p_values < 0.05).mean(axis=0) < limit).all()
     assert np.mean([(each["verdict"] == "fails").any() for each in tables]) < limit
-    assert (np.abs(p_values.mean(axis=0) - 0.5) < 4 * np.sqrt(1 / 12 / count)).all()
+    # These three are conservative by design, and the others' p-values are uniform.
+    uniform = p_values[
+        :, ~tables[0].index.isin(["mean against time", "outlying rows", "censoring"])
+    ]
+    assert (np.abs(uniform.mean(axis=0) - 0.5) < 4 * np.sqrt(1 / 12 / count)).all()
 
 
 @pytest.mark.parametrize(
@@ -131,4 +135,6 @@ def test_the_next_lag_of_ar_errors_is_the_one_past_their_order():
     for k in range(3, 600):
         errors[k] += 0.2 * errors[k - 1] + 0.1 * errors[k - 2] + 0.5 * errors[k - 3]
     model = cb.models.with_ar_errors(cb.Model.from_formula("y ~ a", {"a": 0}), 2)
-    assert any("y[-3]" in each for each in cb.fit(model, errors).checks().notes)
+    assert any(
+        "order of the AR errors to 3" in each for each in cb.fit(model, errors).checks().notes
+    )

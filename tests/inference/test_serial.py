@@ -48,7 +48,7 @@ def test_with_lags_it_spans_the_grid_and_the_next_order():
     fit = cb.fit(cb.models.ARMAX(1, 0), y)
     options = {"seed": 1, "replicates": 79}
     # The first term's own response is the earliest lag that it reads.
-    wider = cb.fit(cb.models.ARMAX(2, 0), y[1:]).conf_int().loc["ar1"]
+    wider = cb.fit(cb.models.ARMAX(2, 0), y[1:]).conf_int(kind="wald").loc["ar1"]
     grid = fit.conf_int(kind="grid", **options).loc["ar1"]
     found = fit.conf_int(kind="serial", **options).loc["ar1"]
     assert found.tolist() == pytest.approx([wider["lower"], grid["upper"]])

@@ -43,7 +43,7 @@ def build(solution: Solution, name: str, law: Law | str | None) -> LogLikelihood
     if law is not None and name != "exact":
         raise OptionError(f"A law belongs to likelihood='exact', but the likelihood is {name!r}.")
     require_convergence(solution, "posterior")
-    if solution.problem.gaussian and name != "exact":
+    if (solution.problem.gaussian or solution.structure.volatility_in_mean) and name != "exact":
         mode = _matching(solution, "qle")
         built = replace(
             _under_law(name, mode, _AS_STATED),

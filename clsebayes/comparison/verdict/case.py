@@ -168,7 +168,7 @@ class Case:
         )
         if self.groups_differ and (failed or own_lags(self.main)):
             return self.groups
-        return failed[0] if failed else None
+        return min(failed, key=lambda check: check.label not in self.remedies, default=None)
 
     @cached_property
     def memory_in_doubt(self) -> Check | None:

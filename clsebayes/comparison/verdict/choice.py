@@ -77,7 +77,7 @@ def _shortfall(case: Case, name: str) -> Shortfall | None:
     if case.flag(case.root, name):
         return None  # it has its profile interval under every name
     by_shape = ("profile", "posterior", "grid")
-    if case.main.problem.gaussian:
+    if case.main.model._traits.gaussian:
         return Shortfall(0, by_shape, default.TWO_NOISES)
     short, size = case.short_coverage(case.root, name), 0.0
     if short or case.condition(name, "se factor") > default.UNSTABLE:

@@ -95,7 +95,7 @@ def _tried(
     elif check.kind == checks.SEASON:
         angle = 2 * np.pi / detail
         yield adding(
-            f"with a sine and a cosine of period {detail:.4g}",
+            f"with the sine and cosine of 2 * pi * step / {detail:.4g}",
             sine=lambda d: np.sin(angle * d.step),
             cosine=lambda d: np.cos(angle * d.step),
         )
@@ -108,4 +108,4 @@ def _tried(
             )
         for order in np.arange(1, 3) + (errors.order if errors else 0):
             longer = replace(errors, order=int(order)) if errors else Autoregression(int(order))
-            yield f"with AR({order}) errors", fitted(fill(model, errors=longer)), {}
+            yield f"with_ar_errors(model, {order})", fitted(fill(model, errors=longer)), {}

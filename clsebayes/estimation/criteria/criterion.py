@@ -204,7 +204,8 @@ class Criterion(ABC):
         present = {
             Feature.SEVERAL_RESPONSES: len(problem.model.response) > 1,
             Feature.CORRELATED: problem.model.correlated,
-            Feature.STATE_SPACE: problem.gaussian,
+            Feature.STATE_SPACE: problem.model._traits.gaussian,
+            Feature.IN_MEAN: problem.structure.volatility_in_mean,
             Feature.NUISANCE: estimator.nuisance,
             Feature.DIVISOR: estimator.method == "ee" and estimator.divisor,
             Feature.INSTRUMENTS: estimator.instruments,

@@ -1,4 +1,4 @@
-"""The Gaussian quasi-likelihood, for a model whose mean alone does not identify it: a filter."""
+"""The Gaussian quasi-likelihood, for a model that its mean does not identify, such as a filter."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

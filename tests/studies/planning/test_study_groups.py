@@ -27,10 +27,10 @@ def test_each_method_gives_what_fit_gives_on_the_same_groups():
     with pytest.warns(cb.ClseBayesWarning, match="biases"):
         own = cb.fit(AR, data, group="group", by={"c": "group"})
     expected = {
-        "common": cb.fit(AR, data, group="group").conf_int(),
+        "common": cb.fit(AR, data, group="group").conf_int(kind="wald"),
         "cluster": cb.fit(AR, data, group="group").conf_int(cov="cluster"),
         "random": cb.fit(AR, data, group="group", random="c").conf_int(),
-        "own": own.conf_int(),
+        "own": own.conf_int(kind="wald"),
     }
     for method, limits in expected.items():
         found = result(study, method, 2)["interval"].sel(parameter=list(limits.index))
