@@ -160,11 +160,11 @@ def failures(checks: Sequence[Check]) -> list[Check]:
     """Return the checks that fail, the clearest first.
 
     Groups that differ leave their mark on every other check, so then only theirs is returned. So
-    does censoring. Rows stand out by themselves only if a wrong variance is not the clearer fault.
+    does censoring. Where the errors fan out, the largest are no outliers.
     """
     failed = sorted((test for test in checks if test.fails), key=lambda test: test.score.p_value)
-    spread = min((x.score.p_value for x in failed if x.kind.startswith("variance")), default=1.0)
-    failed = [test for test in failed if test.kind != OUTLIERS or test.score.p_value < spread]
+    if any(test.kind == "variance against fitted" for test in failed):
+        failed = [test for test in failed if test.kind != OUTLIERS]
     return [test for test in failed if test.kind in (GROUPS, CENSORING)] or failed
 
 

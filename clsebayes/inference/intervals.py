@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from clsebayes.errors import ClseBayesWarning, check_choice, check_prob
+from clsebayes.errors import ClseBayesWarning, OptionError, check_choice, check_prob
 from clsebayes.estimation import findings
 from clsebayes.estimation.flags import (
     ON_LOWER,
@@ -113,13 +114,22 @@ def _by_plan(
 
 
 def _noisy(solution: Solution, prob: float, table: pd.DataFrame) -> pd.DataFrame:
-    """Widen the default intervals to span the profiles under `state_space`."""
+    """Widen the default intervals to span the profiles under `state_space`.
+
+    An omitted lag leaves the same trace, so where noise shows they also span a fit with that lag.
+    """
+    if solution.random or not own_lags(solution):
+        raise OptionError("kind='noise' needs a lagged response, and no random effects.")
     if solution.converged:
-        ends = np.array([noise.hidden(solution).limits(name, prob) for name in solution.names])
-        table["lower"], table["upper"] = (
-            np.fmin(table["lower"], ends[:, 0]),
-            np.fmax(table["upper"], ends[:, 1]),
-        )
+        hidden, names = noise.hidden(solution), solution.problem.mean_names
+        ends: list[Any] = [table, [hidden.limits(name, prob) for name in solution.names]]
+        if hidden.is_noisy:
+            with suppress(OptionError):
+                further = pd.DataFrame(serial.limits(solution, names, prob)[0].T, names)
+                bounds = np.array([(x.lower, x.upper) for x in solution.parameters]).T[..., None]
+                ends.append(np.clip(further.reindex(solution.names).to_numpy(), *bounds))
+        lower, upper = np.array(ends).T
+        table["lower"], table["upper"] = np.fmin.reduce(lower, 1), np.fmax.reduce(upper, 1)
     table.attrs["name"] += "; widened to allow for observation error"
     return table
 

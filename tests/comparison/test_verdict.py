@@ -177,8 +177,9 @@ def test_error_in_the_observations_is_shown_where_it_cannot_be_tested():
     assert hidden.intervals["recommended"].sel(parameter="ar1").item() == "qle+profile"
     found = result.sensitivity["interval"].sel(assumption="observation error", parameter="ar1")
     expected = hidden.intervals["interval"].sel(method="qle+profile", parameter="ar1")
-    plain = cb.fit(AR, data).conf_int().loc["ar1"]
-    spanning = min(expected[0].item(), plain["lower"]), max(expected[1].item(), plain["upper"])
+    further = cb.fit(cb.models.ARMAX(2, 0), data[1:]).conf_int(kind="wald").loc["ar1"]
+    ends = np.array([expected, further, cb.fit(AR, data).conf_int().loc["ar1"]])
+    spanning = ends.min(), ends.max()
     np.testing.assert_allclose(found, spanning, atol=0.01)
     assert "With observation error the conclusion would change" in result.verdict
 

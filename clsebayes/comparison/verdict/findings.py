@@ -183,14 +183,8 @@ def of_shortfalls(
         own = {name: fault for name, fault in shortfalls.items() if fault.kinds[0] == kind}
         gravest = min(own.values())
         methods = tuple(method.name for method in case.sound if not gravest.spares(method))
-        remedy = Method(case.root.base, kind).name
-        sentence = explain(
-            case, own
-        ) + f" Unlike {remedy}, the intervals of {listed(methods)} share that fault." * bool(
-            methods
-        )
         alarm = gravest.cause != "coverage" or not all(choices[name].believed for name in own)
-        yield Finding(gravest.cause, methods, tuple(own), sentence, alarm)
+        yield Finding(gravest.cause, methods, tuple(own), explain(case, own), alarm)
 
 
 def _finding(case: Case, links: Sequence[Link]) -> Finding:
