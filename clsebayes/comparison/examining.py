@@ -116,15 +116,9 @@ def examine(case: Case, follows: bool, stages: Stages) -> None:
 def _noise_matters(case: Case) -> bool:
     """Say whether the fit finds errors of observation, and they move a limit by much."""
     main, names = case.main, case.main.problem.mean_names
-    plain = own_lags(main) and not (
-        main.problem.gaussian or main.random or main.model._traits.parts.errors
-    )
-    if (
-        case.exact
-        or case.bias
-        or not plain
-        or coverage.work(main) * len(names) > coverage.MOST_WORK
-    ):
+    wider = main.problem.gaussian or main.random or main.model._traits.parts.errors
+    costly = coverage.work(main) * len(names) > coverage.MOST_WORK
+    if case.exact or case.bias or wider or costly or not own_lags(main):
         return False
     try:
         hidden = noise.hidden(main)

@@ -189,11 +189,9 @@ def _reservations(
 ) -> Iterator[str]:
     """Say which assumptions the conclusion rests on, and where more data would not help."""
     for assumption, _, intervals, _ in () if case.groups_differ else alternatives:
-        reaches = {}
-        for name, wider in intervals.items():
-            if (method := choices[name].believed) is not None and not (
-                case.exact and "error" in assumption.split()
-            ):
+        reaches, ruled_out = {}, case.exact and assumption == "observation error"
+        for name, wider in () if ruled_out else intervals.items():
+            if method := choices[name].believed:
                 own = case.interval(method, name)
                 past = max(own.lower - wider.lower, wider.upper - own.upper, 0.0)
                 size = past / own.width if np.isfinite(own.width) else 0.0
