@@ -104,6 +104,8 @@ def examine(case: Case, follows: bool, stages: Stages) -> None:
     if follows:
         kinds = {shortfall.kinds[0] for shortfall in choice.shortfalls(case).values()}
         kinds |= {"serial"} if case.memory_in_doubt else set()
+        # With a lag, groups that differ move the estimate, which no cluster error mends.
+        kinds |= {"auto"} if case.groups_in_doubt and own_lags(main) and not case.bias else set()
         if coverage.work(main) * len(main.names) > coverage.MOST_WORK:
             kinds -= {"grid", "serial"}  # a grid would take minutes, so the verdict only names it
         add(sorted(kinds, reverse=True))

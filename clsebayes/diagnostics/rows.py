@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from clsebayes.diagnostics.scores import Score, Series
+from clsebayes.estimation.residuals import own_lags
 from clsebayes.models.evaluation.terms import Array
 
 _MOST_NAMED = 5
@@ -35,7 +36,10 @@ def outlying(series: Series) -> Outlying | None:
     noise = np.sqrt(np.maximum(residual @ residual - deleted * residual, 0) / spare)
     sizes = np.nan_to_num(deleted * np.sqrt(1 - leverage) / noise)
     p_values = np.minimum(2 * len(residual) * special.stdtr(spare, -np.abs(sizes)), 1.0)
-    p_values[~(np.abs(deleted) * np.sqrt(leverage) > _SWAY * noise)] = 1.0
+    sway = np.abs(deleted) * np.sqrt(leverage)
+    if own_lags(series.solution):  # a wrong value does its harm as the lag of the next row
+        sway[:-1] = np.maximum(sway[:-1], sway[1:])
+    p_values[~(sway > _SWAY * noise)] = 1.0
     cook = deleted**2 * leverage / (len(basis) * (residual @ residual) / (spare + 1))
     order = np.lexsort([-np.abs(sizes), p_values])
     named = order[((p_values < 0.05) | (cook > 1))[order]][:_MOST_NAMED]

@@ -22,6 +22,7 @@ from clsebayes.estimation.groups import remarks
 from clsebayes.estimation.likelihood import sources
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
+from clsebayes.estimation.starting.roles import roles_of
 from clsebayes.inference import bootstrap, default, noise, profiles, serial, thresholds
 from clsebayes.inference.grid import inversion, targets
 from clsebayes.inference.rerunning import check_replicates
@@ -117,13 +118,14 @@ def _noisy(solution: Solution, prob: float, table: pd.DataFrame) -> pd.DataFrame
     """Widen the default intervals to span the profiles under `state_space`.
 
     An omitted lag leaves the same trace, so where noise shows they also span a fit with that lag.
+    That fit is linearised, which would tell nothing of a nonlinear mean.
     """
     if solution.random or not own_lags(solution):
         raise OptionError("kind='noise' needs a lagged response, and no random effects.")
     if solution.converged:
         hidden, names = noise.hidden(solution), solution.problem.mean_names
         ends: list[Any] = [table, [hidden.limits(name, prob) for name in solution.names]]
-        if hidden.is_noisy:
+        if hidden.is_noisy and not roles_of(solution.problem).nonlinear:
             with suppress(OptionError):
                 further = pd.DataFrame(serial.limits(solution, names, prob)[0].T, names)
                 bounds = np.array([(x.lower, x.upper) for x in solution.parameters]).T[..., None]

@@ -241,4 +241,4 @@ SITUATIONS = {
     "mistyped": Situation(mistyped, AR, "ar1", 0.6),
 }
 KEPT_ASIDE = tuple(SITUATIONS)[1::2]
-"""No threshold of the checks for trends, outliers or observation error was tuned on these."""
+"""The thresholds were tuned without these. `docs/evidence/validation.md` names what they showed."""

@@ -28,7 +28,6 @@ from clsebayes.diagnostics.coverage import Coverage
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import solution_of
-from clsebayes.inference.default import GROUPS_IN_DOUBT
 from clsebayes.inference.draws import draws_of
 from clsebayes.models.distributions.laws import general_laws
 from clsebayes.models.refusals import Feature
@@ -39,7 +38,7 @@ ERRORS_LEVEL = 0.003
 """Its part for the test of the robust errors against the model's. The checks have the rest."""
 
 # A short series hides a third of its serial errors from a test that keeps to the budget.
-_MEMORY_IN_DOUBT = 0.1
+_MEMORY_IN_DOUBT, _GROUPS_IN_DOUBT = 0.1, 0.4
 
 
 @dataclass(eq=False)
@@ -151,7 +150,7 @@ class Case:
     @property
     def groups_in_doubt(self) -> Check | None:
         """That check, if it passes only narrowly."""
-        return self.groups if self.groups and self.groups.score.p_value < GROUPS_IN_DOUBT else None
+        return self.groups if self.groups and self.groups.score.p_value < _GROUPS_IN_DOUBT else None
 
     @property
     def models_censoring(self) -> bool:

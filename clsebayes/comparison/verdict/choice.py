@@ -30,8 +30,8 @@ _PREFERENCE = tuple(
     method
     for estimator, posterior in (("qle", "quasi"), ("ee", ""), ("clse", "clse"), ("mle", "exact"))
     for method in (
-        *(Method(estimator, x) for x in ("", "profile", "grid", "bootstrap", "robust", "cluster")),
-        *(Method(estimator, x) for x in ("auto", "serial", "noise")),
+        *(Method(estimator, x) for x in ("", "profile", "grid", "bootstrap", "robust")),
+        *(Method(estimator, x) for x in ("auto", "cluster", "serial", "noise")),
         *(Method(f"bayes-{posterior}", x) for x in ("", "curvature", "sandwich", "cluster")),
     )
 )

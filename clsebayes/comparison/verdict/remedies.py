@@ -76,7 +76,8 @@ def _tried(
         option = as_option(differing.random, groups.labels.name if groups else "")
         yield f"with random={option!r}", fitted(model, random=option), {"random": option}
     elif check.kind == checks.OUTLIERS:
-        kept = ~np.isin(np.arange(len(main.problem.terms)), detail)[None, :, None]
+        dropped = detail[:, None] + np.arange(mean_reach(main) + 1)  # and the rows that read them
+        kept = ~np.isin(np.arange(len(main.problem.terms)), dropped)[None, :, None]
         yield (
             "without those rows",
             Solution.of(main.repeat(main.criterion.problem.restrict(kept), 1)),
