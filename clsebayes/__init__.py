@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from clsebayes.bayes.pymc_model import to_pymc as to_pymc
     from clsebayes.bayes.sampling import sample as sample
     from clsebayes.comparison.comparing import compare as compare
+    from clsebayes.comparison.ranking.future import leave_future_out as leave_future_out
     from clsebayes.comparison.ranking.ranking import compare_models as compare_models
     from clsebayes.comparison.ranking.result import ModelComparison as ModelComparison
     from clsebayes.comparison.result import Comparison as Comparison
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from clsebayes.models.distributions.laws import Law as Law
     from clsebayes.models.model import Model as Model
     from clsebayes.models.parameter import Parameter as Parameter
+    from clsebayes.studies.external import study_from_table as study_from_table
     from clsebayes.studies.result import Study as Study
     from clsebayes.studies.result import load as load
     from clsebayes.studies.running import run_study as run_study
@@ -58,6 +60,7 @@ _HOMES = {
     "fit": "fitting.single",
     "fit_many": "fitting.many",
     "initvals": "bayes.own.starting",
+    "leave_future_out": "comparison.ranking.future",
     "load": "studies.result",
     "math": None,
     "models": None,
@@ -66,6 +69,7 @@ _HOMES = {
     "refit": "fitting.single",
     "run_study": "studies.running",
     "sample": "bayes.sampling",
+    "study_from_table": "studies.external",
     "to_pymc": "bayes.pymc_model",
 }
 __all__ = sorted(_HOMES)

@@ -101,7 +101,7 @@ def run(solution: Solution, request: Request, probs: Sequence[float]) -> Iterato
         raise OptionError(f"{draws:,} draws are too few for prob={prob:g}. Raise draws.")
     sampled = None
     if tree is None:
-        values, scale = _draw_parameters(solution, cov, draws, rng)
+        values, scale = draw_parameters(solution, cov, draws, rng)
     elif cov != "model":
         raise OptionError("A posterior has its own spread, so it takes no cov. Calibrate it.")
     else:
@@ -126,7 +126,7 @@ def _table(drawn: Array, mean: Array, prob: float) -> Array:
     return np.column_stack([mean, drawn.std(axis=0), *quantiles])
 
 
-def _draw_parameters(
+def draw_parameters(
     solution: Solution, cov: str, draws: int, rng: Generator
 ) -> tuple[dict[str, Array], Array]:
     """Draw from the t law behind the Wald intervals, within the bounds, with phi over its estimate.

@@ -18,7 +18,7 @@ Measure = tuple[float, float]
 MEASURES = (
     *("bias", "empirical_se", "mse", "rmse", "model_se", "relative_error", "precision_gain"),
     *("coverage", "bias_eliminated_coverage", "coverage_of_all", "miss_below", "miss_above"),
-    *("width", "median_width", "interval_score", "failure_rate"),
+    *("width", "median_width", "interval_score", "failure_rate", "relative_bias", "rejection"),
     *("seconds", "evaluations", "ess_bulk"),
 )
 TROUBLES = ("failed", "unsound", "flagged", "extinct", "not_simulated")
@@ -36,11 +36,15 @@ def mean(values: Array) -> Measure:
 
 
 def share(events: NDArray[np.bool_]) -> Measure:
-    """Return a proportion c, with the error sqrt(c (1 - c) / R)."""
-    if not len(events):
+    """Return a proportion c, with the error sqrt(c (1 - c) / R).
+
+    A share of 0 or 1 is not exact, so its error takes c as (R c + 1) / (R + 2).
+    """
+    if not (count := len(events)):
         return _NONE
     rate = events.mean()
-    return rate, np.sqrt(rate * (1 - rate) / len(events))
+    inner = rate if 0 < rate < 1 else 1 / (count + 2)
+    return rate, np.sqrt(inner * (1 - inner) / count)
 
 
 def median(values: Array) -> Measure:
@@ -108,7 +112,7 @@ def rank_p_value(ranks: Array) -> float:
     return float(special.chdtrc(len(counts) - 1, len(counts) * counts.var() / counts.mean()))
 
 
-def _cell(cell: Mapping[str, Any], reference: Array, prob: float) -> dict[str, Any]:
+def _cell(cell: Mapping[str, Any], reference: Array, prob: float, null: float) -> dict[str, Any]:
     """Return the measures of one scenario, method and parameter, from arrays by replicate."""
     status, estimate, truth = cell["status"], cell["estimate"], cell["truth"]
     lower, upper = cell["interval"].T
@@ -124,6 +128,10 @@ def _cell(cell: Mapping[str, Any], reference: Array, prob: float) -> dict[str, A
     measured = {"empirical_se": (spread, spread / np.sqrt(2 * (count - 1)))}
     if stated:
         measured |= {"bias": mean(error), "mse": mean(error**2), "rmse": _root(mean(error**2))}
+    if stated and truth[scored].all():
+        measured["relative_bias"] = mean(100 * error / truth[scored])
+    if np.isfinite(null):
+        measured["rejection"] = share(((lower > null) | (upper < null))[bounded])
     reported = scored & np.isfinite(cell["se"])
     measured |= of_standard_errors(errors[reported], cell["se"][reported])
     bias = measured.get("bias", _NONE)[0]
@@ -158,7 +166,9 @@ def _cell(cell: Mapping[str, Any], reference: Array, prob: float) -> dict[str, A
 
 
 @np.errstate(all="ignore")
-def measure(replicates: xr.Dataset, reference: str, where: Any = None) -> xr.Dataset:
+def measure(
+    replicates: xr.Dataset, reference: str, null: Mapping[str, float], where: Any = None
+) -> xr.Dataset:
     """Return every measure on (scenario, method, parameter), from the replicates `where` marks."""
     shape = tuple(replicates.sizes[name] for name in DIMS)
     names = [*(name + end for name in MEASURES for end in ("", "_mcse")), "truth", "rank_p_value"]
@@ -179,7 +189,8 @@ def measure(replicates: xr.Dataset, reference: str, where: Any = None) -> xr.Dat
         rows = slice(None) if kept is None else kept[at]
         cell = {name: array[at][rows] for name, array in arrays.items()}
         other = arrays["estimate"][at[0], base, at[2]][rows]
-        for name, value in _cell(cell, other, replicates.attrs["prob"]).items():
+        tested = null.get(replicates["parameter"].to_numpy()[at[2]], np.nan)
+        for name, value in _cell(cell, other, replicates.attrs["prob"], tested).items():
             measured[name][at] = value
     coords = {k: x for k, x in replicates.coords.items() if k not in ("replicate", "ci_bound")}
     attrs = replicates.attrs | {"reference": reference}

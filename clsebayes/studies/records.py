@@ -1,6 +1,6 @@
 """The results of a study as plain arrays, and the plain description that goes with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,9 +29,10 @@ class Layout:
     scenarios: list[dict[str, Any]]
     methods: list[dict[str, Any]]
     parameters: list[str]
-    seed: int
+    seed: int | None  # None for estimates that were made elsewhere
     prob: float
     given_survival: bool
+    null: dict[str, float] = field(default_factory=dict)
 
     def members(self, batched: bool) -> list[int]:
         """Return the places of the methods that run in batches, or of the others."""

@@ -20,9 +20,9 @@ from clsebayes.reporting.output import PathName
 from clsebayes.reporting.summary import Summarised, Summary
 from clsebayes.reporting.text import counted
 from clsebayes.studies import measures
-from clsebayes.studies.display import plots, report, tables
+from clsebayes.studies.display import latex, plots, report, tables
 from clsebayes.studies.execution import paths, work
-from clsebayes.studies.planning.arguments import as_whole
+from clsebayes.studies.planning.arguments import as_null, as_whole
 from clsebayes.studies.planning.design import Design
 from clsebayes.studies.planning.scenarios import described, labels
 from clsebayes.studies.records import ANCHOR, Collection, Layout, Task
@@ -70,7 +70,9 @@ class Study(Picklable, Summarised):
         """
         return tables.problems(self.replicates)
 
-    def measure(self, *, reference: str | None = None, where: Any = None) -> xr.Dataset:
+    def measure(
+        self, *, reference: str | None = None, where: Any = None, null: Any = None
+    ) -> xr.Dataset:
         """Return `measures` against another reference, or from some of the replicates.
 
         Parameters
@@ -79,6 +81,8 @@ class Study(Picklable, Summarised):
             The method over which the precision gain is measured, by default the first.
         where
             A Boolean DataArray, such as ``study.replicates["status"] == "ok"``.
+        null
+            The values that "rejection" tests, in place of the study's own.
         """
         methods = [method["label"] for method in self._layout.methods]
         check_choice("method", methods[0] if reference is None else reference, methods)
@@ -88,7 +92,8 @@ class Study(Picklable, Summarised):
             if not (boolean and where.sizes.items() <= like.sizes.items()):
                 raise OptionError("where must be a Boolean DataArray made from study.replicates.")
             where = where.reindex_like(like, fill_value=False)
-        return by_method(measures.measure(self.replicates, reference or methods[0], where))
+        tested = self._layout.null if null is None else as_null(null, self._layout.parameters)
+        return by_method(measures.measure(self.replicates, reference or methods[0], tested, where))
 
     def summary(self, measures: Sequence[str] = tables.SHOWN) -> Summary:
         """Return some measures with their Monte Carlo errors, and notes on what failed.
@@ -103,10 +108,12 @@ class Study(Picklable, Summarised):
         settings = scenarios.drop(columns=["label", "covariates"], errors="ignore")
         shared = [x for x in settings if settings[x].nunique(dropna=False) == 1]
         replicates = counted(self.replicates.sizes["replicate"], "replicate")
+        seed = "" if layout.seed is None else f", seed {layout.seed}"
         facts = {
             "Fitted": ", ".join(dict.fromkeys(method["model"] for method in layout.methods)),
             "Data": ", ".join(described({key: layout.scenarios[0][key] for key in shared})),
-            "Size": f"{counted(len(scenarios), 'scenario')} of {replicates}, seed {layout.seed}",
+            "Size": f"{counted(len(scenarios), 'scenario')} of {replicates}{seed}",
+            "Null": ", ".join(described(layout.null)),
             "Intervals": f"{100 * layout.prob:g}%; Monte Carlo errors are in brackets",
         }
         shown = {label: text for label, text in facts.items() if text}
@@ -120,6 +127,7 @@ class Study(Picklable, Summarised):
         scenarios: Any = None,
         methods: Any = None,
         parameters: Any = None,
+        nested: bool = False,
     ) -> Any:
         """Return a Matplotlib figure, of all or some scenarios, methods and parameters.
 
@@ -130,14 +138,19 @@ class Study(Picklable, Summarised):
             n varies; "zip"; "qq", for the pivots; or "ranks".
         scenarios, methods, parameters
             Those to draw, one or a list: scenarios by number, and the others by name. By default
-            all.
+            all. A method has the same colour in every plot.
+        nested
+            Whether to draw a measure as a nested-loop plot, which holds many scenarios in a panel.
         """
         check_choice("plot", kind, (*plots.OF_REPLICATES, *measures.MEASURES))
         chosen = choose(self.replicates, scenario=scenarios, method=methods, parameter=parameters)
+        places = {"place": ("method", np.arange(len(self._layout.methods)))}
         if kind in plots.OF_REPLICATES:
-            return plots.OF_REPLICATES[kind](self.replicates.sel(chosen))
+            check_choice(f"value of nested for {kind!r}:", nested, [False])
+            return plots.OF_REPLICATES[kind](self.replicates.assign_coords(places).sel(chosen))
         settings = [self._layout.scenarios[at] for at in chosen["scenario"]]
-        return plots.plot_measure(self.measures.sel(chosen), settings, kind)
+        draw = plots.plot_nested if nested else plots.plot_measure
+        return draw(self.measures.assign_coords(places).sel(chosen), settings, kind)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the settings and all measures, by scenario, method and parameter."""
@@ -154,16 +167,18 @@ class Study(Picklable, Summarised):
         return output.write_csv(path, self.to_frame())
 
     def to_latex(self, path: PathName | None = None, measures: Sequence[str] = tables.SHOWN) -> str:
-        """Return the table of `summary` as a booktabs tabular.
+        """Return a booktabs tabular of methods against scenarios, with a block for each measure.
+
+        A block has even digits and Monte Carlo errors. A dagger marks a cell with failures.
 
         Parameters
         ----------
         path
             A file to write it to as well.
         measures
-            The names of the columns, from among the variables of `Study.measures`.
+            Their names, from among the variables of `Study.measures`.
         """
-        text = tables.latex(tables.readable(self.measures, measures))
+        text = latex.latex(self.measures, measures)
         if path is not None:
             output.write_text(path, text)
         return text
@@ -286,7 +301,8 @@ def as_study(collection: Collection, design: Design | None = None) -> Study:
         **{k: ("scenario", x.to_numpy()) for k, x in _scenarios(layout).items()},
         "estimated": (("method", "parameter"), estimated),
     }
-    attrs = {"seed": layout.seed, "prob": layout.prob, "given_survival": int(layout.given_survival)}
+    attrs = {"prob": layout.prob, "given_survival": int(layout.given_survival)}
+    attrs |= {} if layout.seed is None else {"seed": layout.seed}
     return Study(by_method(xr.Dataset(variables, coords, attrs)), layout, design)
 
 

@@ -13,7 +13,7 @@ from clsebayes.seeds import whole_seed
 from clsebayes.studies.display.tables import alerts
 from clsebayes.studies.execution import paths, pools, work
 from clsebayes.studies.execution.schedule import Schedule
-from clsebayes.studies.planning.arguments import as_model, as_whole
+from clsebayes.studies.planning.arguments import as_model, as_null, as_whole
 from clsebayes.studies.planning.arms import as_arms
 from clsebayes.studies.planning.design import Design
 from clsebayes.studies.planning.scenarios import expand
@@ -39,6 +39,7 @@ def run_study(
     options: Any = None,
     replicates: int = 1000,
     prob: float = 0.95,
+    null: Any = None,
     given_survival: bool = False,
     seed: int | None = None,
     replay: int | None = None,
@@ -87,6 +88,9 @@ def run_study(
         The number of data sets in each scenario.
     prob
         The probability of the intervals.
+    null
+        By parameter, a value to test. The measure "rejection" is the share of intervals that leave
+        it out: the size where it is true, and else the power.
     given_survival
         Leave extinct paths unfitted and out of the measures. They are counted, and not redrawn.
     seed
@@ -144,6 +148,7 @@ def run_study(
     size = len(grid) * len(arms) * len(design.parameters) * (numbers.stop - numbers.start)
     as_whole("Scenarios x methods x parameters x replicates", size, most=limits.STUDY_RESULTS)
     design.check()
+    tested = as_null(null, list(design.parameters))
     with work.isolated():
         paths.try_out(design)
 
@@ -152,7 +157,7 @@ def run_study(
         if out is not None and replay is None:
             folder = stack.enter_context(store.locked(out))
         stored = None if out is None else store.stored_header(out)
-        if seed is None and stored:
+        if seed is None and stored and stored.layout.seed is not None:
             design = replace(design, seed=stored.layout.seed)
         elif seed is None and replay is not None:
             raise OptionError("To replay a replicate, give the study's seed or its folder.")
@@ -162,9 +167,12 @@ def run_study(
                 if outdated and folder is not None:
                     store.supersede(folder, outdated)
             client = None if scheduler is None else stack.enter_context(pools.connected(scheduler))
-            results = Collection(design.layout, numbers)
+            layout = replace(
+                design.layout, null=tested if null is not None or not stored else stored.layout.null
+            )
+            results = Collection(layout, numbers)
             if folder is not None:
-                store.write_header(folder, design, len(numbers), stored)
+                store.write_header(folder, design, layout, len(numbers), stored)
                 for damaged in store.read_parts(folder, results):
                     damaged.unlink()
             show = stack.enter_context(progress_bar("Study", shown=progress))

@@ -18,7 +18,7 @@ from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.solution import Solution
 from clsebayes.graph.parse import parse
 from clsebayes.graph.scope import Past, Values
-from clsebayes.inference import group_effects
+from clsebayes.inference import derived, group_effects
 from clsebayes.models.blocks import level_names
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.text import listed
@@ -147,6 +147,8 @@ class _Finder(NamedTuple):
         """Return those of a name, an expression, numbers, or a list of these."""
         if isinstance(told, str) and (found := self.by_name(told)):
             return found
+        if callable(told) or (isinstance(told, str) and parse(told, self._values()).series):
+            return self._derived(name, told)
         parts = np.array(told, dtype=object)
         try:
             numbers = np.array([self._number(each) for each in parts.ravel()], dtype=float)
@@ -162,6 +164,24 @@ class _Finder(NamedTuple):
             raise OptionError(f"The match of {name!r}, {told!r:.80}, has no value at the fit.")
         source = told if isinstance(told, str) else f"[{listed(list(map(str, parts.ravel())), 6)}]"
         return Target(value, error, source)
+
+    def _derived(self, name: str, told: Any) -> Target:
+        """Return those of a function, or of an expression that reads the data or the states."""
+        table = derived.derive(self.solution, told, 0.95, "model", "wald", None, None)
+        value, error = table[["estimate", "se"]].ffill().bfill().to_numpy().T
+        # The first rows of a series are only lags, and so take the value of the first fitted one.
+        short = (self.shape or (1,))[-1] - len(value)
+        if short < 0 or (len(value) > 1 and short > len(value)) or not np.isfinite(value).all():
+            raise OptionError(
+                f"The match of {name!r} has {len(value):,} values at the fit, but the variable has "
+                f"the shape {self.shape}."
+            )
+        error = np.where(error > 0, error, 0.1 * np.abs(value) + 0.1 * (value == 0))
+        value, error = (
+            np.broadcast_to(np.pad(x, (short, 0), "edge"), self.shape or 1).reshape(self.shape)
+            for x in (value, error)
+        )
+        return Target(value, error, told if isinstance(told, str) else "a function")
 
     def _values(self) -> dict[str, float]:
         return {"dispersion": self.solution.dispersion, **self.solution.values}

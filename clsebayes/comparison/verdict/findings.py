@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -100,13 +100,15 @@ def quoted(names: Iterable[str]) -> str:
     return listed(map(repr, names))
 
 
-def of_links(case: Case, links: Sequence[Link]) -> Iterator[Finding]:
+def of_links(case: Case, links: Sequence[Link], choices: Mapping[str, Choice]) -> Iterator[Finding]:
     """Yield a finding for each cause of disagreement, and each external posterior that differs."""
     # The stated variance and a law's are separate faults, as are the gains of each estimator.
     apart = (*OF_VARIANCE, "efficiency")
     for cause, by_law in product(_CAUSES, (False, True)):
         own = [x for x in links if x.cause == cause and (cause in apart and x.by_law) == by_law]
-        if own:
+        if own and cause == "skewness" and all(choices[x.parameter].believed for x in own):
+            yield replace(_finding(case, own), alarm=False)  # the recommendation mends it
+        elif own:
             yield _finding(case, own)
     for method, outcome in case.external.items():
         gaps = {name: case.gap(method, case.root, name) for name in case.names}

@@ -69,7 +69,7 @@ def judge(case: Case, alternatives: Sequence[Alternative]) -> Verdict:
     told = {x.parameter for x in links if x.cause in choice.NOT_NORMAL and x.method.kind != "wald"}
     untold = {name: shortfall for name, shortfall in shortfalls.items() if name not in told}
     faults = [*findings.of_model(case), *findings.of_shortfalls(case, untold, choices)]
-    faults += [*findings.of_links(case, links), *findings.of_runs(case)]
+    faults += [*findings.of_links(case, links, choices), *findings.of_runs(case)]
     faults = findings.gravest_first(faults)
     answer = text = "No method gave a sound interval."
     if case.sound:

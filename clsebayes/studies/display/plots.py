@@ -3,10 +3,11 @@
 import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import special
 
@@ -26,14 +27,15 @@ _MARKERS = "osD^vP*X<>h"
 _WIDTHS = ("width", "median_width", "interval_score")
 _POSITIVE = (*_WIDTHS, "rmse", "mse", "empirical_se", "model_se", "seconds")
 _COVERAGES = ("coverage", "bias_eliminated_coverage", "coverage_of_all")
-_SHARES = (*_COVERAGES, "miss_below", "miss_above", "failure_rate")
+_SHARES = (*_COVERAGES, "miss_below", "miss_above", "failure_rate", "rejection")
 _BAND = {"color": "0.9", "zorder": -1, "linewidth": 0}
 
 
-def _style(at: int) -> dict[str, Any]:
-    """Return the colour and the marker of the method in place `at`."""
-    marker = _MARKERS[at % len(_MARKERS)]
-    return {"color": COLOURS[at % len(COLOURS)], "marker": marker, "markersize": 4}
+def _style(data: xr.Dataset, at: int) -> dict[str, Any]:
+    """Return the colour and the marker of a method, by its place in the whole study."""
+    place = data["place"].to_numpy()[at]
+    marker = _MARKERS[place % len(_MARKERS)]
+    return {"color": COLOURS[place % len(COLOURS)], "marker": marker, "markersize": 4}
 
 
 def _names(data: xr.Dataset, coordinate: str) -> list[str]:
@@ -55,8 +57,9 @@ def _set_title(axis: Any, parameter: str, scenario: str, method: str = "") -> No
     axis.set_title(literal("\n".join(textwrap.fill(x, 36) for x in lines if x)), fontsize=10)
 
 
-def _add_legend(figure: Any, methods: Sequence[str]) -> None:
-    looks = {literal(name): _style(at) | {"linestyle": ""} for at, name in enumerate(methods)}
+def _add_legend(figure: Any, data: xr.Dataset) -> None:
+    methods = enumerate(_names(data, "method"))
+    looks = {literal(name): _style(data, at) | {"linestyle": ""} for at, name in methods}
     add_legend(figure, looks, "lower")
 
 
@@ -71,10 +74,72 @@ def _series_in_n(settings: Sequence[Mapping[str, Any]]) -> dict[str, list[int]]:
     return {}
 
 
+def _check_finite(measures: xr.Dataset, name: str) -> None:
+    if not np.isfinite(measures[name]).any():
+        remedy = " Give the study a null=." * (name == "rejection")
+        raise OptionError(
+            f"There is nothing to plot: no method has a finite {title(name)}.{remedy}"
+        )
+
+
+def _target(measures: xr.Dataset, name: str) -> float | None:
+    """Return the value that a right method would have."""
+    prob = measures.attrs["prob"]
+    targets = dict.fromkeys(("bias", "relative_bias", "relative_error", "precision_gain"), 0.0)
+    targets |= dict.fromkeys(("miss_below", "miss_above"), (1 - prob) / 2)
+    return (targets | dict.fromkeys(_COVERAGES, prob) | {"rejection": 1 - prob}).get(name)
+
+
+def plot_nested(measures: xr.Dataset, settings: Sequence[Mapping[str, Any]], name: str) -> Any:
+    """Draw a measure in steps across the scenarios, above a row for each setting that varies.
+
+    This is the nested-loop plot of Ruecker and Schwarzer (2014).
+    """
+    _check_finite(measures, name)
+    parameters, table = _names(measures, "parameter"), pd.DataFrame(list(settings)).fillna("-")
+    # A setting that an earlier one determines, as a label does its law, would say nothing new.
+    loops: list[str] = []
+    for key in table:
+        if len(table[[*loops, key]].drop_duplicates()) > max(
+            len(table[loops].drop_duplicates()) * bool(loops), 1
+        ):
+            loops.append(key)
+    heights = [2.2] * len(parameters) + [0.3 * len(loops) + 0.1]
+    figure, axes = panels(
+        len(heights),
+        1,
+        (7.5, (sum(heights) + 0.6) / len(heights)),
+        sharex=True,
+        height_ratios=heights,
+    )
+    edges, (*panes, key_axis) = np.arange(len(table) + 1), axes.flat
+    for axis, parameter in zip(panes, parameters, strict=True):
+        values = measures[name].sel(parameter=parameter).where(np.isfinite).to_numpy().T
+        for at, row in enumerate(values):
+            look, shift = _style(measures, at), (at + 1) / (len(values) + 1)
+            axis.stairs(row, edges, baseline=None, color=look["color"], linewidth=1.3)
+            axis.plot(edges[:-1] + shift, row, linestyle="", **look)
+        if (target := _target(measures, name)) is not None:
+            axis.axhline(target, color="0.3", linewidth=0.8, zorder=0)
+        axis.set_ylabel(literal(f"{title(name)} of {parameter}"))
+    for row, key in enumerate(loops):
+        starts = np.flatnonzero(table[key] != table[key].shift())
+        for turn, (first, last) in enumerate(pairwise([*starts, len(table)])):
+            key_axis.barh(row, last - first, 0.9, first, color=("0.85", "0.95")[turn % 2])
+            text = literal(f"{x:g}" if isinstance(x := table[key][first], float) else str(x))
+            key_axis.text((first + last) / 2, row, text, ha="center", va="center", fontsize=8)
+    names = ["scenario" if key == "name" else key.removeprefix("true_") for key in loops]
+    key_axis.set_yticks(range(len(loops)), map(literal, names))
+    key_axis.set(
+        xticks=[], xlim=(0, len(table)), ylim=(max(len(loops), 1) - 0.5, -0.5), frame_on=False
+    )
+    _add_legend(figure, measures)
+    return figure
+
+
 def plot_measure(measures: xr.Dataset, settings: Sequence[Mapping[str, Any]], name: str) -> Any:
     """Draw a measure with 95% Monte Carlo bars: against n where n varies, else by scenario."""
-    if not np.isfinite(measures[name]).any():
-        raise OptionError(f"There is nothing to plot: no method has a finite {title(name)}.")
+    _check_finite(measures, name)
     parameters, methods = _names(measures, "parameter"), _names(measures, "method")
     groups = _series_in_n(settings)
     by_n = 0 < len(groups) * len(parameters) <= MOST_PANELS
@@ -87,10 +152,7 @@ def plot_measure(measures: xr.Dataset, settings: Sequence[Mapping[str, Any]], na
     cells = list(product(groups, parameters))
     parts = [measures.isel(scenario=groups[label]).sel(parameter=x) for label, x in cells]
     logarithmic = name in _POSITIVE and _wants_log([part[name].to_numpy() for part in parts])
-    prob = measures.attrs["prob"]
-    targets = dict.fromkeys(("bias", "relative_error", "precision_gain"), 0.0)
-    targets |= dict.fromkeys(("miss_below", "miss_above"), (1 - prob) / 2)
-    target = prob if name in _COVERAGES else targets.get(name)
+    target = _target(measures, name)
     for axis, (label, parameter), part in zip(axes, cells, parts, strict=True):
         (_against_n if by_n else _by_scenario)(axis, part, name, logarithmic)
         if target is not None:
@@ -102,7 +164,7 @@ def plot_measure(measures: xr.Dataset, settings: Sequence[Mapping[str, Any]], na
             _plain_ticks(scale)
         _set_title(axis, parameter, label)
     if len(settings) > 1:
-        _add_legend(figure, methods)
+        _add_legend(figure, measures)
     return figure
 
 
@@ -146,7 +208,7 @@ def _against_n(axis: Any, part: xr.Dataset, name: str, logarithmic: bool) -> Non
     steps = part["n"].to_numpy().astype(int)
     room = (steps.max() / steps.min()) ** 0.06
     for at, (shift, value, bars) in enumerate(_points(part, name, logarithmic)):
-        axis.errorbar(steps * room**shift, value, bars, linewidth=1, **_style(at))
+        axis.errorbar(steps * room**shift, value, bars, linewidth=1, **_style(part, at))
     if name in _COVERAGES:
         low, high = (np.pad(edge, 1, "edge") for edge in _band(part))
         axis.fill_between([steps[0] / room, *steps, steps[-1] * room], low, high, **_BAND)
@@ -162,7 +224,7 @@ def _by_scenario(axis: Any, part: xr.Dataset, name: str, logarithmic: bool) -> N
     texts = _names(part, "method" if single else "label")
     for at, (shift, value, bars) in enumerate(_points(part, name, logarithmic)):
         rows = [at] if single else places + 0.7 * shift
-        axis.errorbar(value, rows, xerr=bars, linestyle="", linewidth=1, **_style(at))
+        axis.errorbar(value, rows, xerr=bars, linestyle="", linewidth=1, **_style(part, at))
     if name in _COVERAGES:
         low, high = _band(part)
         axis.barh(places - 0.5, high - low, len(texts) if single else 1, low, align="edge", **_BAND)
@@ -269,7 +331,7 @@ def _pivots(replicates: xr.Dataset) -> Any:
                 picks = np.unique(wanted.astype(int).clip(0, len(row) - 1))
                 normal = special.ndtri((picks + 0.5) / len(row))
                 # Methods often coincide, and then each must show behind the next.
-                look = _style(at) | {"markersize": 2 + 3 * (1 - (at + 1) / len(methods))}
+                look = _style(cell, at) | {"markersize": 2 + 3 * (1 - (at + 1) / len(methods))}
                 axis.plot(normal, row[picks].clip(-6, 6), linestyle="", **look)
         order = np.unique(np.ceil(special.ndtr(np.linspace(-4, 4, 200)) * count))
         band = special.ndtri(special.betaincinv(order, count + 1 - order, [[0.025], [0.975]]))
@@ -277,7 +339,7 @@ def _pivots(replicates: xr.Dataset) -> Any:
         axis.axline((0, 0), slope=1, color="0.3", linewidth=0.8, zorder=1)
         axis.set(xlabel="normal quantile", ylabel="pivot")
         _set_title(axis, parameter, label)
-    _add_legend(figure, methods)
+    _add_legend(figure, replicates)
     return figure
 
 

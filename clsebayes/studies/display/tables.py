@@ -20,6 +20,8 @@ TITLES = {
     "model_se": "model SE",
     "mse": "MSE",
     "rmse": "RMSE",
+    "relative_bias": "relative bias, %",
+    "rejection": "rejection rate",
     "relative_error": "error of SE, %",
     "precision_gain": "precision gain, %",
     "bias_eliminated_coverage": "bias-eliminated coverage",
@@ -29,13 +31,6 @@ TITLES = {
 }
 
 _NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*(?<!,)(\.\d+)?(e[-+]?\d+)?")
-_SPELT = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "`": "asciigrave"}
-_SPELT |= {"<": "less", ">": "greater", "|": "bar"}
-_LATEX = {
-    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-    **{sign: f"{{{sign}}}" for sign in "[]*"},
-    **{sign: rf"\text{name}{{}}" for sign, name in _SPELT.items()},
-}
 
 
 def title(name: str) -> str:
@@ -67,12 +62,17 @@ def with_error(value: float, error: float) -> str:
     return f"{value / unit:.{digits}f}e{power} ({error / unit:.{digits}f}e{power})"
 
 
-def readable(measures: xr.Dataset, names: Sequence[str]) -> pd.DataFrame:
-    """Return measures as text, with their Monte Carlo errors in brackets."""
+def chosen(names: Sequence[str]) -> Sequence[str]:
+    """Return one name or several as a list, if each is that of a measure or a count."""
     names = [names] if isinstance(names, str) else names
     for name in names:
         check_choice("measure", name, (*MEASURES, *COUNTS, "truth", "rank_p_value"))
-    frame = long(measures)
+    return names
+
+
+def readable(measures: xr.Dataset, names: Sequence[str]) -> pd.DataFrame:
+    """Return measures as text, with their Monte Carlo errors in brackets."""
+    names, frame = chosen(names), long(measures)
     frame["place"] = pd.Index(measures["parameter"].to_numpy()).get_indexer(frame["parameter"])
     frame = frame.sort_values(["scenario", "place"], kind="stable")
     cells = {
@@ -163,33 +163,3 @@ def remarks(replicates: xr.Dataset) -> list[str]:
         if listed := ", ".join(f"{count:,} for {name}" for name, count in counts.items() if count):
             sentences.append(f"{text}: {listed}.")
     return sentences
-
-
-def _escaped(text: object) -> str:
-    return "".join(_LATEX.get(x, x if x.isprintable() else " ") for x in str(text))
-
-
-def _latex_number(text: str) -> str:
-    if text == "-":
-        return "--"
-    text = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", text)
-    return "$" + text.replace("inf", r"\infty").replace(",", "{,}").replace(" ", r"\;") + "$"
-
-
-def latex(table: pd.DataFrame) -> str:
-    """Return what `readable` gave as a tabular that needs only the booktabs package."""
-    depth = table.index.nlevels
-    lines = [
-        rf"\begin{{tabular}}{{{'l' * depth}{'r' * table.shape[1]}}}",
-        r"\toprule",
-        " & ".join(map(_escaped, (*table.index.names, *table.columns))) + r" \\",
-    ]
-    previous: tuple[Any, ...] = ()
-    for labels, cells in zip(table.index, table.to_numpy(), strict=True):
-        if labels[:1] != previous[:1]:
-            lines.append(r"\midrule")
-        repeated = [labels[: at + 1] == previous[: at + 1] for at in range(depth)]
-        heads = ["" if same else _escaped(x) for same, x in zip(repeated, labels, strict=True)]
-        lines.append(" & ".join([*heads, *map(_latex_number, cells)]) + r" \\")
-        previous = labels
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])

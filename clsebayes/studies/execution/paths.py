@@ -16,6 +16,7 @@ from clsebayes.data.series.replicates import as_replicates
 from clsebayes.data.time.index import TimeIndex
 from clsebayes.errors import ClseBayesError, DataError, LimitError, ModelError, OptionError
 from clsebayes.estimation.problem import covariates_of, pose
+from clsebayes.graph.scope import Values
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.terms import Array, align
 from clsebayes.models.model import Model, simulate_columns
@@ -117,7 +118,8 @@ def block(design: Design, index: int, number: int) -> Paths:
         values[row] = _draw_truth(scenario, rng)
         try:
             own[row] = _draw_groups(scenario, values[row], rng)
-            for name, path in _simulate(scenario, own[row], [rng]).items():
+            started = _started_apart(scenario, design.seed_of(index, first + row))
+            for name, path in _simulate(started, own[row], [rng]).items():
                 if name not in columns:
                     columns[name] = np.full((size, path.size), np.nan)
                 columns[name][row] = path[0]
@@ -144,6 +146,21 @@ def _draw_truth(scenario: Scenario, rng: Generator) -> dict[str, float]:
             prior = from_distribution(name, as_prior(source)).within(parameters[name])
             values[name] = float(prior.draw(1, rng)[0])
     return values
+
+
+def _started_apart(scenario: Scenario, seed: np.random.SeedSequence) -> Scenario:
+    """Return it with a first value that tells nothing of a drawn truth, as a fit supposes.
+
+    The model's own, such as the stationary mean, is taken at another draw.
+    """
+    structure = scenario.generator._structure
+    if scenario.initial is not None or not (scenario.drawn and structure.initial):
+        return scenario
+    other = _draw_truth(scenario, np.random.default_rng(seed.spawn(2)[1]))
+    initial = structure.initial(Values(other))
+    if isinstance(initial, Mapping):
+        initial = {name: x for name, x in initial.items() if name in structure.response}
+    return replace(scenario, initial=initial)
 
 
 def _draw_groups(scenario: Scenario, values: Mapping[str, float], rng: Generator) -> Own:

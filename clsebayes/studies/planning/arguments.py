@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 
 from clsebayes.comparison.priors import read_family
 from clsebayes.data.series.covariates import in_days
-from clsebayes.errors import LimitError, ModelError, OptionError
+from clsebayes.errors import LimitError, ModelError, OptionError, check_choice
 from clsebayes.models import catalogue
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
@@ -111,3 +111,13 @@ def _column(family: str, numbers: Mapping[str, Any], rng: np.random.Generator, r
     if family == "linspace":
         return np.linspace(numbers["start"], numbers["stop"], rows)
     return getattr(rng, family)(**numbers, size=rows)
+
+
+def as_null(given: Any, parameters: Sequence[str]) -> dict[str, float]:
+    """Return by parameter the value that its intervals test."""
+    values = by_name("the null values", given)
+    for name, value in values.items():
+        check_choice("parameter", name, parameters)
+        if not (isinstance(value, Real) and np.isfinite(float(value))):
+            raise OptionError(f"The null value of {name!r} must be a number, not {value!r:.80}.")
+    return {name: float(value) for name, value in values.items()}

@@ -20,9 +20,9 @@ from clsebayes.studies.planning import scenarios
 from clsebayes.studies.planning.arguments import as_model, as_whole, by_name
 
 _OF_STUDY = ("model", "methods", "replicates", "given_survival", "seed")
-_KEYS = (*scenarios.KEYS, *_OF_STUDY, "scenarios", "options", "prob")
+_KEYS = (*scenarios.KEYS, *_OF_STUDY, "scenarios", "options", "prob", "null")
 # Any name may stand in these, so a key that follows their [heading] by mistake would be lost.
-_OPEN_ENDED = ("truth", "targets", "covariates", "initial")
+_OPEN_ENDED = ("truth", "targets", "covariates", "initial", "null")
 _OF_MODEL = (*inspect.signature(Model.from_formula).parameters, *WRAPPING)
 
 

@@ -72,14 +72,16 @@ def read_header(folder: PathName) -> Header:
         raise DataError(f"Cannot open {path}: {error.strerror or error}.") from None
 
 
-def write_header(folder: Path, design: Design, replicates: int, stored: Header | None) -> None:
+def write_header(
+    folder: Path, design: Design, layout: Layout, replicates: int, stored: Header | None
+) -> None:
     """Record the design, in place of the header `stored`."""
     python = ".".join(platform.python_version_tuple()[:2])
     versions = {"clsebayes": __version__, "Python": python}
     versions |= {"NumPy": np.__version__, "SciPy": scipy.__version__}
     if stored:
         versions, replicates = stored.versions, max(replicates, stored.replicates)
-    header = Header(versions, of_installation(), replicates, design.fingerprints, design.layout)
+    header = Header(versions, of_installation(), replicates, design.fingerprints, layout)
     saved = {"kind": _KIND, "format_version": FORMAT, **asdict(header)}
     write_text(folder / HEADER, json.dumps(saved, indent=1) + "\n")
 

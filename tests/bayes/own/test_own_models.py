@@ -257,3 +257,20 @@ def test_a_model_with_named_dimensions_is_sampled(assert_follows):
     means = tree["posterior"]["level"].to_numpy()[:, :, None]
     np.testing.assert_allclose(tree["log_likelihood"]["y"], stats.norm.logpdf(y, means))
     assert "left out" not in tree.attrs["notes"]
+
+
+def test_match_reads_what_derive_reads():
+    returns = cb.models.GARCH(1, 1).simulate(
+        {"omega": 0.1, "alpha1": 0.15, "beta1": 0.75}, n=300, seed=1
+    )
+    fit = cb.fit(cb.models.GARCH(1, 1), returns)
+    with pm.Model() as model:
+        level = pm.Normal("level", 0, 1, shape=300)
+        pm.Normal("ratio")
+        pm.Normal("y", 0, pm.math.exp(level / 2), observed=returns.to_numpy())
+    match = {"level": "log(mu)", "ratio": lambda p: p.alpha1 / p.beta1}
+    start = match_fit(model, fit._solution, match, 1).point
+    np.testing.assert_allclose(start["level"], np.log(fit.fitted))
+    assert start["ratio"] == pytest.approx(fit.params["alpha1"] / fit.params["beta1"])
+    with pytest.raises(cb.ClseBayesError, match="300 values"):
+        cb.initvals(model, fit, match={"ratio": "mu"})
