@@ -24,6 +24,7 @@ from clsebayes.bayes.sampler import parameterisation
 from clsebayes.diagnostics.optima import other_optima, sentences
 from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.fitting.result import Fit, solution_of
+from clsebayes.inference.draws import MATCHES
 from clsebayes.models.distributions.laws import Law
 from clsebayes.seeds import whole_seed
 from clsebayes.version import __version__
@@ -164,6 +165,9 @@ def sample(
         run = runner.run(chosen, settings)
         parts = [own := own_groups.ModelGroups(model, point, run.values, seed, wanted)]
         datasets, notes = {"posterior": own.variables()}, notes + own.notes
+        for name, told in (match or {}).items():
+            if isinstance(told, str) and name in datasets["posterior"]:
+                datasets["posterior"][name].attrs[MATCHES] = told
         checked = [x.name for x in model.free_RVs if x.name in datasets["posterior"]]
         if constants := own.constant_data():
             datasets["constant_data"] = constants

@@ -14,7 +14,7 @@ from clsebayes.comparison.outcome import Outcome, of_posterior
 from clsebayes.comparison.settings import Settings
 from clsebayes.comparison.verdict.findings import quoted
 from clsebayes.errors import DataError, OptionError, check_choice
-from clsebayes.inference.draws import draws_of, labelled, posterior_of
+from clsebayes.inference.draws import draws_of, posterior_of, with_fit_names
 
 _MOST_CHECKED = 200
 """The elements of a variable that is no parameter, past which its mixing is not checked."""
@@ -62,7 +62,7 @@ def _as_tree(given: Any) -> xr.DataTree:
         groups = {name: node.to_dataset() for name, node in given.children.items()}
     elif isinstance(given, Mapping) and hasattr(given, "groups"):
         groups = {name: given[name] for name in given}
-    posterior = labelled(posterior_of(given))
+    posterior = with_fit_names(posterior_of(given))
     kept = {name: x for name, x in groups.items() if not name.startswith("warmup")}
     attrs = xr.Dataset(attrs=dict(getattr(given, "attrs", {})))
     return xr.DataTree.from_dict({"/": attrs, **kept, "posterior": posterior})

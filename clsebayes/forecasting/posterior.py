@@ -12,7 +12,7 @@ from clsebayes.estimation.groups.effects import FactorEffects
 from clsebayes.estimation.groups.spreads import symmetric_root
 from clsebayes.estimation.solution import Solution
 from clsebayes.forecasting.effects import NEW, noise_degrees
-from clsebayes.inference.draws import coordinate, draws_of, labelled, posterior_of
+from clsebayes.inference.draws import coordinate, draws_of, posterior_of, with_fit_names
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.groupings import Grouping
 
@@ -42,7 +42,7 @@ class Drawn(NamedTuple):
 
 def draw(solution: Solution, tree: Any, draws: int, rng: Generator) -> Drawn:
     """Return `draws` of the posterior's draws, each as often as any other."""
-    posterior = labelled(posterior_of(tree))
+    posterior = with_fit_names(posterior_of(tree))
     known, attrs, model = draws_of(posterior), getattr(tree, "attrs", {}), solution.model
     law = solution.law
     if "clsebayes_version" in attrs and attrs.get("law") != "as in the model":

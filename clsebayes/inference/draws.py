@@ -1,16 +1,22 @@
 """Reading the draws of a posterior by name, in whatever form they come."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from clsebayes.errors import OptionError, check_choice
 from clsebayes.models.evaluation.terms import Array
 
 LABELLED = "labelled_by"
 """The attribute of a variable that names the coordinate by which its elements are called."""
+MATCHES = "matches"
+"""The attribute of a variable that holds its entry in the `match` of `sample`."""
+
+_INVERSES = {"": np.positive, "log": np.exp, "sqrt": np.square, "logit": special.expit}
 
 
 def coordinate(labels: pd.Index, *, unique: bool = True) -> Array:
@@ -31,6 +37,27 @@ def labelled(posterior: Any) -> Any:
         if len(own) == 1 and own[0] in posterior.indexes and posterior.indexes[own[0]].is_unique:
             variable.attrs[LABELLED] = own[0]
     return posterior
+
+
+def with_fit_names(posterior: Any) -> Any:
+    """Return a `labelled` copy that also has each variable under the name that a fit gives it.
+
+    That is its own without a nested model's prefix, or the one that it was matched to: plain, or
+    within a log, a square root or a logit. A name that two variables claim is given to neither.
+    """
+    posterior = labelled(posterior)
+    claims: dict[str, list[Any]] = {}
+    for name, variable in posterior.data_vars.items():
+        text = "".join(str(variable.attrs.get(MATCHES, name.rpartition("::")[2])).split())
+        within = re.fullmatch(r"(log|sqrt|logit)\((\w+)\)", text)
+        function, own = within.groups() if within else ("", text)
+        if own.isidentifier() and (own not in posterior or (own == name and function)):
+            values = _INVERSES[function](variable.to_numpy())
+            claims.setdefault(own, []).append(variable.copy(data=values))
+    found = {name: each[0] for name, each in claims.items() if len(each) == 1}
+    for name, variable in found.items():
+        variable.attrs[MATCHES] = name
+    return posterior.assign(found)
 
 
 def posterior_of(given: Any) -> Any:

@@ -131,8 +131,8 @@ def _parameters(
         return solution, *forecast.draw_parameters(solution, "model", draws, rng)
     from clsebayes.bayes.sampling import sample
 
-    lean = {"groups": (), "rivals": False, "progress": False, "seed": int(rng.integers(2**32))}
-    tree = sample(Fit(solution), likelihood, **(lean | options))
+    lean: dict[str, Any] = {"groups": (), "rivals": False, "progress": False}
+    tree = sample(Fit(solution), likelihood, seed=int(rng.integers(2**32)), **(lean | options))
     return posterior.draw(solution, tree, draws, rng)[:3]
 
 
@@ -143,7 +143,8 @@ def _scores(
     """Return `_SCORES` by row, for the terms `ahead`."""
     model, terms = solution.model, solution.problem.terms
     observed = terms.inputs[model.response[0], 0][0, ahead]
-    law, own = solution.law, {}
+    own: dict[str, Any] = {}
+    law = solution.law
     if law is None and model.law().untransformed:
         law, own = noise.noise_law(solution, scale)
     trace, count = moments.trace(solution.structure, terms, {**own, **values}), len(scale)

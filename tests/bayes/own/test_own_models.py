@@ -187,7 +187,7 @@ def test_what_cannot_be_sampled_is_refused_with_its_cause(fit):
         (model, {"start": {"a": 1}}, "what cb.fit returns"),
         (model, {"start": fit, "priors": {}}, "Leave them out"),
         (model, {"start": fit, "match": {"A": "a"}}, "'A', which is no free"),
-        (model, {"start": fit, "match": {"a": "log(c)"}}, "no parameter 'c'"),
+        (model, {"start": fit, "match": {"a": "log(c)"}}, "'c' is no parameter"),
         (model, {"start": fit, "match": {"a": "log(a)"}}, "no value at the fit"),
         (model, {"start": fit, "match": {"a": ["a", "b"]}}, r"shape \(\)"),
         (model, {"start": fit}, "density of 'y' is undefined"),
@@ -274,3 +274,23 @@ def test_match_reads_what_derive_reads():
     assert start["ratio"] == pytest.approx(fit.params["alpha1"] / fit.params["beta1"])
     with pytest.raises(cb.ClseBayesError, match="300 values"):
         cb.initvals(model, fit, match={"ratio": "mu"})
+
+
+def test_compare_and_forecast_follow_a_match_and_a_nested_model():
+    y = np.random.default_rng(1).normal(5, 1, 50)
+    stated = cb.Model.from_formula("y ~ level", {"level": 1})
+    fit = cb.fit(stated, y)
+    with pm.Model(name="m") as nested:
+        pm.Normal("y", pm.Flat("level"), 1, observed=y)
+    with pm.Model() as logged:
+        pm.Normal("y", pm.math.exp(pm.Flat("level")), 1, observed=y)
+    for model, match in ((nested, None), (logged, {"level": "log(level)"})):
+        tree = cb.sample(model, start=fit, match=match, seed=1)
+        result = cb.compare(stated, y, "qle", external={"mine": tree})
+        # The posterior's deviation is 1 / sqrt(50), and there are over 400 effective draws.
+        error = 4 * 1.25 / (50 * 400) ** 0.5
+        found = result.intervals["estimate"].sel(method="mine").item()
+        assert found == pytest.approx(y.mean(), abs=error)
+        for posterior in (tree, result.posteriors["mine"]):
+            ahead = fit.forecast(1, posterior=posterior, seed=1)["mean"].item()
+            assert ahead == pytest.approx(y.mean(), abs=error)
