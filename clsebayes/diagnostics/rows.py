@@ -55,7 +55,8 @@ def censoring(series: Series) -> tuple[Score, float, bool] | None:
     """
     solution = series.solution
     structure = solution.structure
-    if structure.nonnegative or structure.in_variance or structure.transform:
+    modelled = solution.law and solution.law.censored
+    if modelled or structure.nonnegative or structure.in_variance or structure.transform:
         return None
     values, counts = np.unique(
         solution.problem.response[0, series.used, series.index], return_counts=True

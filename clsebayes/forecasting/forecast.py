@@ -221,7 +221,7 @@ def _run(
     ahead = terms.rows[future.known :]
     drawn = [np.clip(columns[name][:, ahead], lowest, highest) for name in model.response]
     # Averaging the conditional means leaves out the Monte Carlo error of the last step.
-    if model.transform is None:
+    if model.transform is None and not law.censored:
         return drawn, list(np.concatenate(means, axis=1))
     return drawn, [each.mean(axis=0) for each in drawn]
 

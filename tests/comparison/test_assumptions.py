@@ -54,6 +54,10 @@ def test_a_censored_response_gets_the_tobit_likelihood(sign, law):
     assert remedy.options == {"law": law}
     np.testing.assert_allclose(remedy.fit.params[["a", "b"]], expected, atol=1e-4)
     assert recommended(compare(LINE, data, **remedy.options)) == {"mle"}
+    ahead = remedy.fit.forecast(1, covariates={"x": [0]}, draws=4000, seed=1).iloc[0]
+    centre, spread = sign * remedy.fit.params["a"], remedy.fit.params["dispersion"] ** 0.5
+    mean = stats.norm(centre, spread).expect(lambda z: z, lb=0)
+    assert sign * ahead["mean"] == pytest.approx(mean, abs=4 * ahead["sd"] / 4000**0.5)
 
 
 @pytest.mark.filterwarnings("ignore:mle. The robust standard error")

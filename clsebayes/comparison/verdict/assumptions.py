@@ -36,6 +36,11 @@ class Standing(NamedTuple):
 Table = Mapping[str, Standing]
 
 
+def tested_by(check: Check) -> str:
+    """Return the assumption that a check tests."""
+    return _OF_CHECKS.get(check.kind, VARIANCE if check.kind.startswith("variance") else MEAN)
+
+
 def assumed_by(method: Method, case: Case) -> set[str]:
     """Return what must be true for the interval of `method` to hold, but for `NORMAL`."""
     own_law = method.estimator == "mle" and case.models_censoring
@@ -59,8 +64,7 @@ def standings(case: Case, links: Sequence[Link], skewed: str) -> Table:
     failed = checks.failures(case.checks or ())
     by_assumption: dict[str, list[Check]] = {}
     for check in case.checks or ():
-        usual = VARIANCE if check.kind.startswith("variance") else MEAN
-        by_assumption.setdefault(_OF_CHECKS.get(check.kind, usual), []).append(check)
+        by_assumption.setdefault(tested_by(check), []).append(check)
     for assumption, own in by_assumption.items():
         worst = min(own, key=lambda check: check.score.p_value / check.level)
         # A graver fault leaves its mark on other checks, which then say nothing of their own.

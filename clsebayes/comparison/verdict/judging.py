@@ -118,10 +118,11 @@ def _answer(
     believed = {name: choices[name].believed for name in choices}
     vouched = listed(method.name for method in believed.values() if method and method.external)
     advice = f"Recommended: {_grouped(believed)}." + f" You vouch for {vouched}." * bool(vouched)
+    outliers = [fault.sentence for fault in faults if fault.cause == "outliers"]
     if bias := case.bias:
         whose, evidence = "of ours" if vouched else "here", p_text(bias.score.p_value)
         yield f"No interval {whose} can be trusted, because the model fails a check ({evidence})."
-        yield findings.advice_on(case, bias)
+        yield from [*outliers, findings.advice_on(case, bias)]
         yield from [advice] * bool(vouched)
         if shortfalls:
             yield findings.explain(case, shortfalls)
@@ -137,7 +138,7 @@ def _answer(
         yield f"Add the method {wanted}."
     elif remedies and "variance" in causes:
         yield f"The variance is wrong too: use conf_int(kind={remedies[0]!r}, cov='hc3') on a fit."
-    yield from (fault.sentence for fault in faults if fault.cause == "outliers")
+    yield from outliers
     if chosen and "rival" in causes:
         yield "Another optimum fits about as well, so all of them are in doubt."
 
@@ -210,7 +211,8 @@ def _reservations(
 def _scope(case: Case, table: Table) -> Iterator[str]:
     """Say what was checked, what was not, what is assumed, and which methods were left aside."""
     main = case.main
-    checked = [check.subject for check in case.checks or ()]
+    telling = (x for x in case.checks or () if table[assumptions.tested_by(x)].status != UNCHECKED)
+    checked = [check.subject for check in telling]
     checked += ["the paper's conditions"] * (case.conditions is not None)
     checked += ["coverage at the fitted model"] * bool(case.coverage.get(case.root))
     assumed = {

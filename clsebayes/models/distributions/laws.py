@@ -54,6 +54,8 @@ class Law(Picklable):
     costly
         Whether `logp` is as slow as a convolution, so that `compare` does not simulate the coverage
         of its maximum.
+    censored
+        Whether ``d.mu`` is the mean before censoring, and so not that of the response.
     """
 
     name: str
@@ -66,6 +68,7 @@ class Law(Picklable):
     support: tuple[float, float | Callable[[Past], Any]] | None = None
     untransformed: bool = False
     costly: bool = False
+    censored: bool = False
 
     def __post_init__(self) -> None:
         support: Any = self.support
@@ -299,7 +302,7 @@ def _censored(structure: Structure, name: str, limit: float, sign: int) -> Law:
         return sign * np.maximum(sign * normal.draw(p, d, rng), sign * limit)
 
     support = (limit, np.inf) if sign > 0 else (-np.inf, limit)
-    return replace(normal, name=name, logp=logp, draw=draw, support=support)
+    return replace(normal, name=name, logp=logp, draw=draw, support=support, censored=True)
 
 
 def _positive(structure: Structure, gamma: bool) -> Law:
