@@ -284,6 +284,20 @@ class Fit(Picklable):
         request = forecast.Request(steps, covariates, cov, posterior, draws, seed)
         return forecast.forecast(self._solution, request, prob)
 
+    def forecast_draws(
+        self,
+        steps: int = 1,
+        *,
+        covariates: Any = None,
+        cov: str = "model",
+        posterior: Any = None,
+        draws: int = 10_000,
+        seed: Any = None,
+    ) -> "xr.DataTree":
+        """Return the runs behind `forecast`, as ArviZ's "predictions" on (chain, draw, ahead)."""
+        request = forecast.Request(steps, covariates, cov, posterior, draws, seed)
+        return forecast.predictions(self._solution, request)
+
     def plot_forecast(
         self,
         steps: int = 10,

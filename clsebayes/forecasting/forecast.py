@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,12 +27,16 @@ from clsebayes.forecasting import effects, posterior, ranges
 from clsebayes.forecasting.future import Future, futures
 from clsebayes.forecasting.noise import dispersions, noise_law
 from clsebayes.graph.scope import Past, Values
+from clsebayes.inference.draws import coordinate
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.gaps import never_forgets
 from clsebayes.models.evaluation.stepping import run_forward
 from clsebayes.models.evaluation.terms import Array, take
 from clsebayes.seeds import generator
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _MEMORY = 200
 """The terms over which each draw re-runs a recursion. Before them it is as at the estimate."""
@@ -69,13 +73,39 @@ def forecast(solution: Solution, request: Request, prob: float) -> pd.DataFrame:
         futures.append((future.group, future.labels))
     names = [observations.sources[name] for name in solution.model.response]
     columns = pd.MultiIndex.from_product([names, _COLUMNS]) if len(names) > 1 else _COLUMNS
+    return pd.DataFrame(np.vstack(tables), _index(solution, futures, request.steps), columns)
+
+
+def predictions(solution: Solution, request: Request) -> "xr.DataTree":
+    """Do the work of `Fit.forecast_draws`."""
+    import xarray as xr
+
+    blocks, futures = [], []
+    for future, drawn, _ in run(solution, request, [0.5]):
+        blocks.append(drawn)
+        futures.append((future.group, future.labels))
+        if len(blocks) * np.size(drawn) > limits.SIMULATED_VALUES:
+            raise LimitError("The draws of all the groups are too many. Lower draws or steps.")
+    sources = solution.problem.terms.observations.sources
+    names = [str(sources[name]).replace("/", "_") for name in solution.model.response]
+    values = zip(names, np.concatenate(blocks, axis=2), strict=True)
+    dims = ("chain", "draw", "ahead")
+    labels = coordinate(_index(solution, futures, request.steps))
+    group = xr.Dataset(
+        {name + "_" * (name in dims): (dims, each[None]) for name, each in values},
+        {"chain": [0], "draw": np.arange(request.draws), "ahead": labels},
+    )
+    return xr.DataTree.from_dict({"predictions": group})
+
+
+def _index(solution: Solution, futures: Sequence[tuple[Any, pd.Index]], steps: int) -> pd.Index:
+    """Return the labels of all rows, from each group and its future times."""
     groups, (first, *later) = zip(*futures, strict=True)
-    index = first
-    if observations.groups is not None:
-        index = first.append(later)
-        labels = pd.Index(groups, name=observations.groups.labels.name).repeat(request.steps)
-        index = joined([labels, *map(index.get_level_values, range(index.nlevels))])
-    return pd.DataFrame(np.vstack(tables), index, columns)
+    if (declared := solution.problem.terms.observations.groups) is None:
+        return first
+    index = first.append(later)
+    labels = pd.Index(groups, name=declared.labels.name).repeat(steps)
+    return joined([labels, *map(index.get_level_values, range(index.nlevels))])
 
 
 def run(solution: Solution, request: Request, probs: Sequence[float]) -> Iterator[Paths]:

@@ -174,3 +174,12 @@ def test_counts_with_no_stated_variance_get_the_limits_of_their_distribution():
         assert cb.fit(level, data).forecast(1, 0.9, seed=1).iloc[0, -2:].tolist() == limits
     signed = F("y ~ a", {"a": 0}, laws="normal")
     assert cb.fit(signed, rng.poisson(1, 100)).forecast(seed=1)["lower"].item() < 0
+
+
+@pytest.mark.parametrize("groups", [None, 3])
+def test_the_draws_are_those_behind_the_table(groups):
+    data = AR.simulate({"c": 1, "a": 0.5}, n=30, initial=0, groups=groups, seed=1)
+    fit = cb.fit(AR, data, group=groups and "group")
+    drawn = fit.forecast_draws(4, draws=1000, seed=1)["predictions"]["y"]
+    assert drawn.shape == (1, 1000, 4 * (groups or 1))
+    np.testing.assert_allclose(drawn.std(("chain", "draw")), fit.forecast(4, draws=1000, seed=1).sd)
