@@ -294,7 +294,13 @@ class Fit(Picklable):
         draws: int = 10_000,
         seed: Any = None,
     ) -> "xr.DataTree":
-        """Return the runs behind `forecast`, as ArviZ's "predictions" on (chain, draw, ahead)."""
+        """Return the runs behind `forecast`, as ArviZ's "predictions" on (chain, draw, ahead).
+
+        Parameters
+        ----------
+        steps, covariates, posterior, draws
+            As in `forecast`.
+        """
         request = forecast.Request(steps, covariates, cov, posterior, draws, seed)
         return forecast.predictions(self._solution, request)
 

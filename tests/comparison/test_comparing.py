@@ -215,7 +215,7 @@ def test_a_skewed_profile_is_believed_over_the_wald_interval():
         "y": 1 + 1.6 * stats.norm.ppf((np.random.default_rng(1).permutation(50) + 0.5) / 50),
     }
     result = cb.compare(model, data, "qle, qle+profile")
-    assert "as far above" in causes(result)["skewness"].sentence
+    assert "as far above" in causes(result, alarm=False)["skewness"].sentence
     assert believed(result) == {"b": "qle+profile"}
 
 

@@ -86,8 +86,8 @@ def test_a_wrong_variance_discredits_the_uncalibrated_posterior():
 
 def test_skewness_is_named_and_the_posterior_believed():
     result = cb.compare(MODEL, data(sd=1.6), BOTH, seed=1, draws=2000)
-    assert set(alarms(result)) == {"skewness"}
-    assert alarms(result)["skewness"].parameters == ("b",)
+    assert not alarms(result)
+    assert [each.parameters for each in result.findings if each.cause == "skewness"] == [("b",)]
     assert believed(result) == {"a": "qle", "b": "bayes-quasi"}
 
 
