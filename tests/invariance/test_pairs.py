@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import clsebayes as cb
+from clsebayes.estimation.solver import algebra
 from clsebayes.models.evaluation.compiled import cache
 from comparisons.pairs import __main__ as study
 from comparisons.pairs.features import pairs
@@ -22,6 +23,7 @@ def _kernels_in_python(monkeypatch, tmp_path):
     monkeypatch.setenv("CLSEBAYES_CACHE", str(tmp_path))
     monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
     monkeypatch.setattr(cache, "_LOADED", {})
+    monkeypatch.setattr(algebra, "_loop", algebra._loop.__wrapped__)  # later tests need it compiled
 
 
 @pytest.mark.parametrize("names", list(pairs()), ids=" with ".join)
