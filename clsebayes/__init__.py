@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from clsebayes.bayes.pymc_model import to_pymc as to_pymc
     from clsebayes.bayes.sampling import sample as sample
     from clsebayes.comparison.comparing import compare as compare
+    from clsebayes.comparison.ranking.calibration import plot_calibration as plot_calibration
     from clsebayes.comparison.ranking.future import leave_future_out as leave_future_out
     from clsebayes.comparison.ranking.ranking import compare_models as compare_models
     from clsebayes.comparison.ranking.result import ModelComparison as ModelComparison
@@ -60,6 +61,7 @@ _HOMES = {
     "fit": "fitting.single",
     "fit_many": "fitting.many",
     "initvals": "bayes.own.starting",
+    "plot_calibration": "comparison.ranking.calibration",
     "leave_future_out": "comparison.ranking.future",
     "load": "studies.result",
     "math": None,

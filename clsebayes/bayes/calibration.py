@@ -103,7 +103,9 @@ def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
     robust = robust * np.outer(widening, widening)
     errors = np.sqrt(np.diag(naive))
     naive, robust = (each / np.outer(errors, errors) for each in (naive, robust))
-    if name == "magnitude":
+    if solution.problem.searched and name != "magnitude":
+        notes.append("No one map suits every threshold, so the calibration is by a power.")
+    if name == "magnitude" or solution.problem.searched:
         return Calibration(_power(naive, robust), none, none, tuple(notes))
 
     sampled = [each.name for each in likelihood.parameters]

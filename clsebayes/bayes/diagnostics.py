@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import chdtri, ndtri
 
 from clsebayes.errors import OptionError, check_choice, check_prob
-from clsebayes.inference.draws import draws_of
+from clsebayes.inference.draws import draws_of, posterior_of
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.text import counted
 
@@ -20,6 +20,8 @@ LEAST_ESS = 400
 
 FROM_PRIOR = "from_prior"
 """The attribute of a result with a line for each parameter that only repeats its prior."""
+SUMMED = "summed"
+"""The attribute of a searched parameter. It may well stay at one value, and so is not diagnosed."""
 
 
 class Mixing(NamedTuple):
@@ -131,6 +133,8 @@ def diagnose(tree: Any, names: Iterable[str] | None = None) -> Diagnosis:
     True
     False
     """
+    if names is None:
+        names = [name for name, x in posterior_of(tree).items() if SUMMED not in x.attrs]
     mixing = {name: examine(each) for name, each in draws_of(tree, names).items()}
     statistics = tree.get("sample_stats", {}) if hasattr(tree, "get") else {}
     divergences = int(statistics["diverging"].to_numpy().sum()) if "diverging" in statistics else 0

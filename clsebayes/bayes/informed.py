@@ -46,13 +46,14 @@ def from_prior(tree: Any, posterior: Posterior | None, names: Sequence[str]) -> 
         return [x for x in single if repeats_prior(draws[x], known[x].to_numpy()[0], vague=False)]
     found = []
     for name, prior in posterior.priors.items():
-        if name in draws and (sample := _draws(prior)) is not None:
+        if name in draws and (sample := prior_draws(prior)) is not None:
             found += [name] * repeats_prior(draws[name], sample, prior.vague)
     return found
 
 
 @lru_cache(maxsize=64)
-def _draws(prior: Prior) -> Array | None:
+def prior_draws(prior: Prior) -> Array | None:
+    """Return the same draws on every call, or None if the prior gives none."""
     try:
         return prior.draw(2000, np.random.default_rng(0))
     except Exception:  # it is improper, or a user's distribution that cannot be drawn from

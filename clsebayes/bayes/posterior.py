@@ -1,6 +1,6 @@
 """A posterior in numbers: likelihood, calibration, priors and where the chains begin."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 
 from clsebayes.bayes import priors as prior_rules
 from clsebayes.bayes.calibration import CALIBRATIONS, Calibration, calibrate
+from clsebayes.bayes.candidates import Candidates, candidates_of
 from clsebayes.bayes.coordinates import Coordinates
 from clsebayes.bayes.default_priors import defaults
 from clsebayes.bayes.hierarchy import building, given
@@ -21,6 +22,7 @@ from clsebayes.bayes.priors import Prior
 from clsebayes.errors import ModelError, OptionError, check_choice
 from clsebayes.estimation import findings
 from clsebayes.estimation.flags import flags_of
+from clsebayes.estimation.points import as_point
 from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit, solution_of
@@ -40,7 +42,7 @@ class Posterior:
     """All that `to_pymc` and `sample` need. `solution` is the user's, and `priors` is in order.
 
     With a `hierarchy`, its parameters follow the likelihood's. A vector of all the parameters is
-    then followed by the latent variables.
+    then followed by the latent variables. With `candidates`, it is followed by the searched ones.
     """
 
     solution: Solution
@@ -50,6 +52,7 @@ class Posterior:
     priors: Mapping[str, Prior]
     notes: tuple[str, ...]
     hierarchy: Hierarchy | None = None
+    candidates: Candidates | None = None
 
     @cached_property
     def estimate(self) -> Mapping[str, float]:
@@ -60,6 +63,11 @@ class Posterior:
     def names(self) -> tuple[str, ...]:
         """The parameters that are sampled."""
         return tuple(self.priors)
+
+    @property
+    def searched(self) -> tuple[str, ...]:
+        """The parameters that are summed over."""
+        return self.candidates.names if self.candidates else ()
 
     @cached_property
     def levels(self) -> list[Levels]:
@@ -138,7 +146,7 @@ class Posterior:
 
     def named(self, theta: Array) -> dict[str, Array]:
         """Return values of shape (replicate, parameter) by name, each (replicate, 1 or term)."""
-        named = {name: theta[:, index, None] for index, name in enumerate(self.names)}
+        named = as_point(theta, (*self.names, *self.searched)[: theta.shape[1]])
         if hierarchy := self.hierarchy:
             parameters, latent = np.split(theta, [len(self.names)], axis=1)
             varying = hierarchy.layout.draw(parameters, latent, hierarchy.known).values
@@ -147,7 +155,7 @@ class Posterior:
 
     def blocks(self, theta: Array) -> list[Array]:
         """Return the likelihood's blocks where the calibration moves `theta`."""
-        moved = self.calibration.before(theta) if self.calibration_name else theta
+        moved = self.calibration.before(theta) if self.calibration.before.metric.any() else theta
         return self.likelihood.blocks(self.named(moved))
 
     def pointwise(self, theta: Array) -> Array:
@@ -181,7 +189,8 @@ def specify(
         chosen |= building.priors_of(hierarchy, list(chosen.values()))
     chosen = {name: stated.get(name, prior) for name, prior in chosen.items()}
     calibrated = calibrate(built, calibration)
-    notes = [*told, *built.notes, *calibrated.notes, *_fixed(built)]
+    candidates = candidates_of(built, stated)
+    notes = [*told, *built.notes, *calibrated.notes, *_fixed(built), *_summed(candidates, stated)]
     for whole, own in hierarchy.parts.items() if hierarchy else ():
         rest = (
             "that the groups' first values do not predict"
@@ -193,11 +202,12 @@ def specify(
     notes += [f"{name!r} is fixed at {solution.values[name]:.6g}." for name in held]
     if solution.second_stage is not None:
         notes.append("The nuisance is sampled with the rest. Pass fit.given_nuisance() to hold it.")
-    if unused := [name for name in stated if name not in chosen]:
+    if unused := [name for name in stated if name not in (*chosen, *solution.problem.searched)]:
         notes.append(f"Not sampled, so the prior is not used: {', '.join(map(repr, unused))}.")
-    posterior = Posterior(solution, built, calibration, calibrated, chosen, tuple(notes), hierarchy)
+    parts = calibration, calibrated, chosen, tuple(notes), hierarchy, candidates
+    posterior = Posterior(solution, built, *parts)
     variables = {each: levels.name for levels in posterior.levels for each in levels.members}
-    check_names(variables.get(name, name) for name in posterior.names)
+    check_names(variables.get(name, name) for name in (*posterior.names, *posterior.searched))
     _check_digits(posterior)
     start = posterior.coordinates.constrain(posterior.start[0])
     for name, value in zip(posterior.names, start, strict=True):
@@ -258,18 +268,16 @@ def _check_digits(posterior: Posterior) -> None:
             )
 
 
-def _fixed(likelihood: LogLikelihood) -> list[str]:
-    notes = []
-    for name, values in likelihood.fixed.items():
-        if name in likelihood.solution.problem.searched:
-            notes.append(
-                f"{name!r} is fixed at its estimate, {values[0, 0]:.6g}, because it has no "
-                "derivative. The posterior ignores its uncertainty."
-            )
-        else:
-            where = f"{values[0, 0]:.6g}" if values.size == 1 else "values that vary in time"
-            notes.append(f"{name!r} is fixed at {where}.")
-    return notes
+def _fixed(likelihood: LogLikelihood) -> Iterator[str]:
+    for name, values in likelihood.solution.problem.fixed.items():
+        where = f"{values[0, 0]:.6g}" if values.size == 1 else "values that vary in time"
+        yield f"{name!r} is fixed at {where}."
+
+
+def _summed(candidates: Candidates | None, stated: Mapping[str, Prior]) -> Iterator[str]:
+    for name in candidates.names if candidates else ():
+        prior = f"the prior {stated[name].text}" if name in stated else "a uniform prior"
+        yield f"{name!r} is summed over the values that the fit searched, under {prior}."
 
 
 def default_priors(

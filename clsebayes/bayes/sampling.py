@@ -13,14 +13,14 @@ import xarray as xr
 from clsebayes.bayes import informed
 from clsebayes.bayes import tree as grouping
 from clsebayes.bayes.calibration import out_of_reach
-from clsebayes.bayes.diagnostics import FROM_PRIOR, diagnose
+from clsebayes.bayes.diagnostics import FROM_PRIOR, SUMMED, diagnose
 from clsebayes.bayes.levels import gather, scatter
 from clsebayes.bayes.own import groups as own_groups
 from clsebayes.bayes.own import starting
 from clsebayes.bayes.posterior import Posterior, alarms, specify
 from clsebayes.bayes.pymc_model import origin_of
 from clsebayes.bayes.sampler import chains as runner
-from clsebayes.bayes.sampler import parameterisation
+from clsebayes.bayes.sampler import mixture, parameterisation
 from clsebayes.diagnostics.optima import other_optima, sentences
 from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.fitting.result import Fit, solution_of
@@ -31,6 +31,9 @@ from clsebayes.version import __version__
 
 _WHITENED_TUNING = 200
 _PLAIN_TUNING = 1000
+_OLD_ARVIZ = ["Beside PyMC 5, give ArviZ's own functions arviz.from_datatree(result)."] * (
+    pm.__version__.startswith("5.")
+)
 
 
 def sample(
@@ -55,6 +58,7 @@ def sample(
 ) -> xr.DataTree:
     """Sample the posterior that matches a fit, by NUTS in coordinates whitened at the estimate.
 
+    A threshold or a delay is sampled too, and then the chains are Metropolis's.
     Posteriors that differ only in their data, calibration or the numbers in their priors share one
     compiled function, so only the first call is slow.
 
@@ -88,8 +92,8 @@ def sample(
     law
         For "exact", as in `refit`. It defaults to that of a refit, or else the model's first.
     draws, tune, chains
-        The draws kept and spent on tuning in each chain. Tuning defaults to 200 draws, or to 1,000
-        for a model or for PyMC's sampler.
+        The draws kept and spent on tuning in each chain. Tuning defaults to 200 draws, 400 for a
+        model, and 1,000 for PyMC's sampler.
     seed
         A whole number, or anything else that `numpy.random.default_rng` takes.
     sampler
@@ -130,7 +134,7 @@ def sample(
     """
     model = fit_or_model if isinstance(fit_or_model, pm.Model) else None
     if tune is None:
-        tune = _PLAIN_TUNING if model is not None or sampler == "pymc" else _WHITENED_TUNING
+        tune = _PLAIN_TUNING if sampler == "pymc" else _WHITENED_TUNING * (1 + (model is not None))
     seed = whole_seed(seed)
     settings = runner.Settings(sampler, draws, tune, chains, cores, seed, target_accept, progress)
     if model is None:
@@ -151,10 +155,13 @@ def sample(
     notes: list[str] = []
     if model is None:
         assert posterior is not None
-        run = runner.run(parameterisation.choose(posterior), settings)
+        if posterior.candidates:
+            run = mixture.run(posterior, settings)
+        else:
+            run = runner.run(parameterisation.choose(posterior), settings)
         parts: list[Any] = [grouping.FitGroups(posterior, run.values, seed)]
         datasets, checked = {"posterior": parts[0].variables()}, list(posterior.names)
-        if posterior.calibration_name:
+        if posterior.calibration_name and not posterior.candidates:
             doubts = out_of_reach(posterior.calibration, posterior.names, run.values)
     else:
         point, chosen, notes = (
@@ -174,12 +181,16 @@ def sample(
         if posterior:
             theta = scatter(datasets["posterior"], posterior.levels, posterior.names)
             sampled = np.concatenate([theta, run.values[..., chosen.density.size :]], axis=2)
+            sampled = mixture.with_searched(posterior, sampled, np.random.default_rng(seed))
             parts.append(grouping.FitGroups(posterior, sampled, seed, own.prior))
+            datasets["posterior"].update(parts[-1].variables()[list(posterior.searched)])
 
     others, lost = grouping.make(parts, wanted)
     datasets |= {**others, "sample_stats": grouping.by_draw(run.statistics)}
     levels, hierarchy = (posterior.levels, posterior.hierarchy) if posterior else ((), None)
     tree = xr.DataTree.from_dict({name: gather(x, levels) for name, x in datasets.items()})
+    for name in posterior.searched if posterior else ():
+        tree["posterior"][name].attrs[SUMMED] = "over its candidates"
     solution = posterior.likelihood.solution if posterior else solution_of(start)
     if rivals and not hierarchy and solution.random is None:
         doubts = [*sentences(other_optima(solution)), *doubts]
@@ -199,7 +210,7 @@ def sample(
         *(posterior.notes if posterior else ()),
     ]
     tree.attrs = _described(posterior, checked) | {
-        "notes": "\n".join([*said, *notes, *lost, *run.notes]),
+        "notes": "\n".join([*said, *notes, *lost, *run.notes, *_OLD_ARVIZ]),
         **{x: getattr(run.settings, x) for x in ("sampler", "seed", "tune", "target_accept")},
         **_versions(),
         FROM_PRIOR: "\n".join(repeated),

@@ -55,7 +55,9 @@ def choose(groups: str | Iterable[str] | None, limits: Sequence[Limits], draws: 
         slow |= dict.fromkeys(LARGE if size > _MODEST else (), f"it would hold {size:,} values")
         usual = [name for name in possible if name != "prior_predictive"]
         notes = (
-            f"The group {x!r} is made only if asked for: {slow[x]}." for x in usual if x in slow
+            f"The group {x!r} is made only if asked for, as by groups='all': {slow[x]}."
+            for x in usual
+            if x in slow
         )
         return Wanted(tuple(name for name in usual if name not in slow), (), tuple(notes))
     named = () if groups == "all" else (groups,) if isinstance(groups, str) else tuple(groups)
@@ -137,7 +139,8 @@ class FitGroups:
         """Return the parameters, with a hierarchy's effects by group."""
         values: dict[str, Any] = self._by_name(self._moved)
         if (hierarchy := self.posterior.hierarchy) is None:
-            return by_draw(values)
+            searched = self.sampled[..., len(values) :].transpose(2, 0, 1)
+            return by_draw(values | dict(zip(self.posterior.searched, searched, strict=False)))
         dimensions, parts = self.posterior.dimensions, np.split(self._moved, [len(values)], axis=2)
         for name, draws in hierarchy.reported(*parts).items():
             values[name] = (dimensions[name][:1], draws) if name in dimensions else draws
@@ -187,8 +190,8 @@ class FitGroups:
     @cached_property
     @np.errstate(all="ignore")
     def _moved(self) -> Array:
-        sandwich = self.posterior.calibration_name == "sandwich"
-        return self.posterior.calibration.after(self.sampled) if sandwich else self.sampled
+        after = self.posterior.calibration.after
+        return after(self.sampled) if after.metric.any() else self.sampled
 
     @cached_property
     def _from_prior(self) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from clsebayes.estimation import residuals
+from clsebayes.estimation import equations, residuals, whitening
 from clsebayes.estimation.criteria.criterion import NEGLIGIBLE, Criterion
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.points import Point, as_point, as_table
@@ -101,8 +101,10 @@ def other_curves(solution: Solution) -> pd.DataFrame:
         return rivals
     trace = problem.trace({**solution.point, **as_point(table, names)})
     means = stack(trace.means(), len(table), len(problem.terms))
-    spread = np.abs(means[1:] - means[0]) / residuals.spread(solution)
-    same = (np.nanmax(spread, axis=(1, 2)) < 1e-2) & (rivals["deviance"].abs() < 1e-3)
+    variances = whitening.diagonal_of(equations.stated_variance(problem, trace, len(table)))
+    apart = np.abs(means[1:] - means[0]) / residuals.spread(solution)
+    apart = np.fmax(apart, np.abs(variances[1:] / variances[0] - 1))
+    same = (np.nanmax(apart, axis=(1, 2)) < 1e-2) & (rivals["deviance"].abs() < 1e-3)
     return rivals[~same].reset_index(drop=True)
 
 

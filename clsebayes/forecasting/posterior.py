@@ -60,7 +60,7 @@ def draw(solution: Solution, tree: Any, draws: int, rng: Generator) -> Drawn:
                     "Forecast from cb.refit(fit, law=...) with that law."
                 ) from None
 
-    fixed = {*solution.problem.fixed, *solution.problem.searched}
+    fixed = {*solution.problem.fixed, *(x for x in solution.problem.searched if x not in known)}
     own = [each for each in (law.parameters if law else ()) if each.name in known]
     sampled = [*(each for each in model.parameters if each.name not in fixed), *own]
     needed = [each.name for each in sampled]

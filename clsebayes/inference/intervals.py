@@ -100,6 +100,11 @@ def _by_plan(
         notes.append("It would take minutes here, so it is not run unasked. Give kind='grid'.")
     if gridded and remarks.biased_by_levels(source):
         _follow(source, table, gridded, plan.cov)
+    if source.problem.searched and source.converged:
+        others, lower, upper = thresholds.span(source, prob, plan.cov)
+        table.loc[others, "lower"] = np.minimum(table.loc[others, "lower"], np.fmin(lower, np.inf))
+        table.loc[others, "upper"] = np.maximum(table.loc[others, "upper"], np.fmax(upper, -np.inf))
+        notes.append("The other intervals span those at every likely value of what was searched.")
     attrs = table.attrs
     table = table if source is solution else table.reindex(solution.index)
     if plan.spanning or not {*solution.names} <= {*source.names}:

@@ -3,12 +3,16 @@
 import numpy as np
 
 from clsebayes.estimation import equations, whitening
+from clsebayes.estimation.points import as_table, rows_of
 from clsebayes.estimation.precision.uncertainty import TRUSTING
-from clsebayes.estimation.problem import has_even_errors
+from clsebayes.estimation.problem import bounds_of, has_even_errors
 from clsebayes.estimation.solution import Solution, once_each
+from clsebayes.inference.wald import wald_limits
 from clsebayes.inference.walking import Limits
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parameter import Parameter
+
+_LIKELY = 0.8
 
 
 @once_each
@@ -34,6 +38,28 @@ def limits(solution: Solution, parameter: Parameter, prob: float, cov: str) -> L
         lower = _same_fit_to(solution, name, lower, candidates[candidates < lower][-1:])
         upper = _same_fit_to(solution, name, upper, candidates[candidates > upper][:1])
     return Limits(float(lower), float(upper), notes)
+
+
+@np.errstate(all="ignore")
+def span(solution: Solution, prob: float, cov: str) -> tuple[list[str], Array, Array]:
+    """Return the other parameters, and the span of their Wald intervals over likely candidates.
+
+    Those are the candidates in an 80% confidence set, as Hansen (2000) advises.
+    """
+    (points, deviances), searched = _profile(solution), solution.problem.searched
+    likely = np.flatnonzero(deviances - deviances.min() <= -2 * np.log1p(-np.sqrt(_LIKELY)))
+    criterion, limits = solution.criterion.at_once(), []
+    for rows in criterion.batches(likely):
+        point = rows_of(points, rows)
+        precision = criterion.fix({name: point[name] for name in searched}).precision(point)
+        errors = np.sqrt(precision.covariance(cov).diagonal(0, 1, 2))
+        bounds = bounds_of([x for x in solution.parameters if x.name in precision.names])
+        names = [name for name in solution.names if name in precision.names]
+        errors = errors[:, [precision.names.index(name) for name in names]]
+        degrees = precision.degrees_of_freedom(cov)[:, None]
+        limits.append(wald_limits(as_table(point, names), errors, degrees, prob, bounds))
+    lower, upper = np.concatenate(limits, axis=1)
+    return names, np.fmin.reduce(lower), np.fmax.reduce(upper)
 
 
 def _notes(parameter: Parameter, candidates: Array, kept: Array) -> list[str]:

@@ -18,7 +18,8 @@ def in_pytensor():
     def build(likelihood):
         form, arrays = without_arrays(reduce(add, likelihood.record()))
         inputs = {each.name: pt.dscalar() for each in likelihood.parameters}
-        terms = translate(form, inputs, [pt.constant(each) for each in arrays])
+        held = {x: pt.constant(y.item()) for x, y in likelihood.fixed.items() if y.size == 1}
+        terms = translate(form, held | inputs, [pt.constant(each) for each in arrays])
         score = pytensor.grad(terms.sum(), list(inputs.values()), disconnected_inputs="ignore")
         with pytensor.config.change_flags(mode="FAST_COMPILE"):
             function = pytensor.function(

@@ -19,7 +19,6 @@ from scipy import stats
 import clsebayes as cb
 from clsebayes.bayes.diagnostics import prior_influence
 from clsebayes.bayes.graphs import density
-from clsebayes.models.catalogue import CATALOGUE
 from clsebayes.models.distributions import densities
 
 
@@ -175,15 +174,6 @@ def test_calibrated_draws_have_the_robust_spread(calibration, assert_follows):
     assert len(arviz_stats.psense_summary(tree)) == 2
     arviz_plots.plot_pair(tree, backend="matplotlib")
     plt.close("all")
-
-
-def test_a_threshold_is_fixed_and_said_to_be():
-    from clsebayes.bayes.posterior import specify
-
-    entry = CATALOGUE["setar"]
-    posterior = specify(cb.fit(entry.build(), entry.simulate(seed=1)), "clse", None, None, None)
-    assert "threshold" not in posterior.names
-    assert any("'threshold' is fixed at its estimate" in each for each in posterior.notes)
 
 
 def assert_matches_posteriordb(tree, folder, posterior):

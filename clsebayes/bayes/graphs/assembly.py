@@ -5,6 +5,8 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
+from scipy.special import log_softmax
 
 from clsebayes.bayes.calibration import Move
 from clsebayes.bayes.coordinates import Coordinates
@@ -60,10 +62,18 @@ def assemble(
             move = Move(coordinates, centre, matrix, metric, before.stationary)
             theta, power = move(theta, pt), next(given)
         inputs = {**named, **{name: varying.get(i, theta[i]) for i, name in enumerate(names)}}
+        inputs |= (searched := {name: pt.dscalar() for name in posterior.searched})
         terms = [
             translate(root, inputs, list(islice(rest, len(own))), careful) for root, own in blocks
         ]
-        return combine(terms, power, dispersion and Integrated(*given), pt), density
+        total = combine(terms, power, dispersion and Integrated(*given), pt)
+        if candidates := posterior.candidates:
+            columns: Any = zip(
+                searched.values(), map(pt.constant, candidates.values.T), strict=True
+            )
+            totals = vectorize_graph(total.sum(), dict(columns))
+            total = pt.logsumexp(totals + log_softmax(candidates.log_prior))[None]
+        return total, density
 
     settings, data = [*before.coordinates, *before[1:4], power], []
     if hierarchy:

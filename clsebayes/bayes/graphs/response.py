@@ -10,6 +10,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from clsebayes.bayes import observations
 from clsebayes.bayes.posterior import Posterior
+from clsebayes.bayes.sampler.mixture import with_searched
 from clsebayes.errors import OptionError
 from clsebayes.models.evaluation.terms import Array
 
@@ -36,7 +37,7 @@ def observe(
     """
     values = observations.observed(posterior)
     values = values[:, 0] if len(dims) == 1 else values
-    pointwise = observations.is_pointwise(posterior)
+    pointwise = observations.is_pointwise(posterior) and not posterior.candidates
     support = values[0] if pointwise else values
     containers = [pm.modelcontext(None)[each] for each in data]
     inputs = [unknowns, pt.as_tensor(support), *containers]
@@ -54,7 +55,8 @@ def observe(
         for now, fitted in zip(given, data.values(), strict=True):
             if not np.array_equal(np.ravel(now), fitted.ravel(), equal_nan=True):
                 raise OptionError(_OTHER_DATA)
-        drawn = observations.predict(posterior, posterior.named(np.reshape(vector, (1, -1))), rng)
+        theta = with_searched(posterior, np.reshape(vector, (1, -1)), rng)
+        drawn = observations.predict(posterior, posterior.named(theta), rng)
         return drawn.reshape(values.shape)
 
     return pm.CustomDist(

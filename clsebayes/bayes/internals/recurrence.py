@@ -42,6 +42,12 @@ def linear(couplings: Couplings, slopes: Sequence[Any], sources: Sequence[Any]) 
     return _apart(path, couplings.size)
 
 
+def backward(source: Any, slopes: Any, lags: Sequence[int]) -> Any:
+    """Return the solution of x_k = source_k + sum_j slopes[j, k + lag_j] x_{k + lag_j}."""
+    attempt(_teach_numba, "PyTensor", "recursions run uncompiled")
+    return Recurrence(lags, transposed=True)(source, slopes)
+
+
 def loop(paths: Node, arguments: Sequence[Any]) -> list[Any]:
     """Return each series of the nonlinear recursion `paths`, given a tensor for each argument."""
     attempt(_teach_numba, "PyTensor", "recursions run uncompiled")

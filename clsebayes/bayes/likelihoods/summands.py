@@ -151,8 +151,10 @@ class LogLikelihood:
             for (name, lag), each in terms.inputs.items()
         }
         named = replace(terms, inputs=inputs, responses=modelled(structure, inputs))
-        values = {each.name: leaf("parameter", each.name) for each in self.parameters}
-        values |= {name: datum(name, each) for name, each in self.fixed.items()}
+        problem = self.solution.problem
+        free = (*(each.name for each in self.parameters), *problem.searched)
+        values = {name: leaf("parameter", name) for name in free}
+        values |= {name: datum(name, each) for name, each in problem.fixed.items()}
         summands = []
         for part in self.parts:
             fixed = {

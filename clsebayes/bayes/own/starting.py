@@ -10,6 +10,7 @@ from pytensor.gradient import NullTypeGradError
 from scipy import linalg
 
 from clsebayes.bayes.graphs import density
+from clsebayes.bayes.internals import recurrence
 from clsebayes.bayes.own.groups import evaluate
 from clsebayes.bayes.own.matching import initial_point, match_fit, raveled
 from clsebayes.bayes.pymc_model import Origin
@@ -21,7 +22,7 @@ from clsebayes.models.evaluation.terms import Array
 from clsebayes.seeds import whole_seed
 
 MOST_WHITENED = 200
-"""Whitening costs the square of this at each step. Further coordinates are only rescaled."""
+"""Whitening costs the square of this at each step. Further coordinates get a banded map."""
 
 
 class Located(NamedTuple):
@@ -88,31 +89,44 @@ def locate(model: pm.Model, start: Any, match: Any, seed: int) -> Located:
             signs[begin:end] = np.random.default_rng(0).choice([-1.0, 1.0], end - begin)
             scales[begin:end] = approximation.scale_along(whole, first, signs, end - begin)
     if own.latent:
-        own = own.with_arrays([scales[size:]])
+        own = own.with_arrays([scales[size:], own.arrays[1]])
     centre, root = u[:size], np.diag(scales[:size])
     # The matched variables wait, or a poor start of a scale would let them drift to their priors.
     rest = np.concatenate([np.full(x.size, name not in placed) for name, x in point.items()])[:size]
     if rest.any() and not rest.all():
         centre, root[:, rest] = approximation.settle(own.evaluate, centre, root[:, rest])
-    chosen = Parameterisation(own, *approximation.settle(own.evaluate, centre, root))
-    if own.latent:
-        offset, scale = np.append(np.zeros(size), u[size:]), np.append(np.ones(size), scales[size:])
-        chosen = chosen._replace(opened=lambda points: offset + scale * points)
-        notes.append(
-            f"Only the first {size} of {len(u):,} coordinates are whitened; the rest are rescaled."
-        )
-    return Located(point, chosen, notes)
+    centre, root = approximation.settle(own.evaluate, centre, root)
+    if not own.latent:
+        return Located(point, Parameterisation(own, centre, root), notes)
+    for _ in range(2):
+        band = approximation.banded_root(whole, np.append(centre, first[size:]), scales[size:])
+        slopes = [-band[-1 - lag] / np.roll(band[-1], lag) for lag in approximation.LAGS]
+        own = own.with_arrays([1 / band[-1], np.array(slopes)])
+        centre, root = approximation.settle(own.evaluate, centre, root)
+
+    def opened(points: Array) -> Array:
+        standard = points[..., size:].reshape(-1, own.latent)
+        latent = linalg.solve_banded((0, len(band) - 1), band, standard.T).T + u[size:]
+        return np.concatenate([points[..., :size], latent.reshape(*points.shape[:-1], -1)], axis=-1)
+
+    notes.append(
+        f"Only the first {size} of {len(u):,} coordinates are whitened in full; the rest are "
+        "whitened against their neighbours."
+    )
+    return Located(point, Parameterisation(own, centre, root, opened=opened), notes)
 
 
 def _rescaled(inner: density.Density, offset: Array) -> density.Density:
-    """Return the density with its latent variables about `offset`, in units that lead `arrays`."""
+    """Return the density with its latent variables about `offset`, by a map that leads `arrays`."""
     if not inner.latent:
         return inner
 
     def graph(u: Any, latent: Any, tensors: Any) -> Any:
-        return inner.graph(u, pt.constant(offset) + tensors[0] * latent, ())
+        moves = recurrence.backward(tensors[0] * latent, tensors[1], approximation.LAGS)
+        return inner.graph(u, pt.constant(offset) + moves, ())
 
-    return replace(inner, graph=graph, arrays=[np.ones(len(offset))], shapes=[offset.shape])
+    arrays = [np.ones(len(offset)), np.zeros((len(approximation.LAGS), len(offset)))]
+    return replace(inner, graph=graph, arrays=arrays, shapes=[each.shape for each in arrays])
 
 
 def _undefined(model: pm.Model, point: dict[str, Array], notes: list[str]) -> ModelError:

@@ -6,11 +6,15 @@ log volume of that cloud, which is finite for every proper posterior. The cloud 
 search is deterministic. Any outcome leaves the posterior as it is.
 """
 
+from contextlib import suppress
+
 import numpy as np
+from scipy import linalg
 
 from clsebayes.bayes.internals.compiling import Evaluate
 from clsebayes.models.evaluation.terms import Array
 
+LAGS = (1, 2)
 _ROUNDS = 150
 _GAIN = 0.005
 _GROWTH = 4.0
@@ -30,6 +34,34 @@ def scale_along(evaluate: Evaluate, centre: Array, direction: Array, count: int 
             return low
         step = np.sqrt(low * high) if 0 < low * high < np.inf else step * (10 if low else 0.1)
     return min(step, 1.0)
+
+
+def banded_root(evaluate: Evaluate, centre: Array, scales: Array) -> Array:
+    """Return U, in LAPACK's upper band, with U^T U the curvature in the last of the variables.
+
+    That of a latent series, such as a random walk, lies within `LAGS` of the diagonal, so a few
+    gradients give all of it. Any other is taken as that of independent variables of these `scales`.
+    """
+    places, reach = np.arange(len(scales)), len(LAGS)
+
+    def bend(direction: Array) -> Array:
+        step = np.append(np.zeros(len(centre) - len(scales)), 0.5 * scales * direction)
+        return scales * (evaluate(centre - step)[1] - evaluate(centre + step)[1])[-len(scales) :]
+
+    period = 2 * reach + 1
+    bends = np.array([bend(places % period == colour) for colour in range(period)])
+    band = np.array(
+        [bends[places % period, places - lag] * (places >= lag) for lag in (*LAGS[::-1], 0)]
+    )
+    signs = np.random.default_rng(1).choice([-1.0, 1.0], len(scales))
+    whole = bend(signs)
+    if np.linalg.norm(linalg.blas.dsbmv(reach, 1.0, band, signs) - whole) < 0.2 * np.linalg.norm(
+        whole
+    ):
+        for ridge in (1e-4, 1e-3, 1e-2, 1e-1):
+            with suppress(linalg.LinAlgError):
+                return linalg.cholesky_banded(band + ridge * np.eye(reach + 1)[:, [-1]]) / scales
+    return np.eye(reach + 1)[:, [-1]] / scales
 
 
 @np.errstate(all="ignore")

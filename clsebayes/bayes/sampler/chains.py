@@ -79,12 +79,13 @@ def run(current: Parameterisation, settings: Settings) -> Chains:
     first = _sample(current, usual)
     diverged = int(first.statistics["diverging"].sum())
     own = np.moveaxis(first.values[..., : current.density.size], 2, 0)
-    # Short chains fail the checks by their length alone, which no care can mend.
-    mixed_badly = (examine(draws).problem(len(own)) for draws in own if settings.draws >= 1000)
+    # No care mends chains that are too short, or the funnel of a user's own long latent series.
+    mendable = settings.draws >= 1000 and (current.coordinates or not current.density.latent)
+    mixed_badly = (examine(draws).problem(len(own)) for draws in own if mendable)
     if settings.target_accept or not (diverged or any(mixed_badly)):
         return first
     current = revise(current, np.concatenate(first.points)[:, : current.density.size])
-    tune = max(settings.tune, min(settings.draws, _CAREFUL_TUNING))
+    tune = max(settings.tune, min(settings.draws, _CAREFUL_TUNING if current.coordinates else 0))
     careful = replace(first.settings, target_accept=_CAREFUL_ACCEPTANCE, tune=tune)
     trouble = f"had {counted(diverged, 'divergence')}" if diverged else "mixed badly"
     again, which = _sample(current, careful), "second"

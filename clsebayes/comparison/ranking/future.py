@@ -1,7 +1,7 @@
 """`leave_future_out`: scores of forecasts one step ahead, each from the earlier data alone."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -65,7 +65,8 @@ def leave_future_out(
     xarray.Dataset
         On "step", for the response as observed: "observed"; the forecast's "mean"; "log_score",
         the log density or mass, where higher is better; "crps", where lower is; and "pit", the
-        randomised probability integral transform, which is uniform if the forecasts are right.
+        randomised probability integral transform, which is uniform if the forecasts are right;
+        `plot_calibration` draws it.
 
     Examples
     --------
@@ -74,13 +75,26 @@ def leave_future_out(
     >>> cb.leave_future_out(fit, last=3, seed=1)["observed"].values.tolist()
     [71.0, 88.0, 99.0]
     """
-    solution, rng = solution_of(fit), generator(seed)
+    solution = solution_of(fit)
+    whole = Candidate(solution, np.flatnonzero(solution.problem.used[0, :, 0]))
+    return scores_of(whole, clock([whole]), last, generator(seed), likelihood, draws, options)
+
+
+def scores_of(
+    candidate: Candidate,
+    steps: Array,
+    last: int,
+    rng: Generator,
+    likelihood: str | None = None,
+    draws: int = 4000,
+    options: Mapping[str, Any] = {},
+) -> xr.Dataset:
+    """Do `leave_future_out` on the candidate's observations, whose order in time is `steps`."""
+    solution, places = candidate.solution, candidate.places
     check_count("last", last)
     check_count("draws", draws)
     _check(solution, likelihood, options)
     problem = solution.problem_afresh
-    places = np.flatnonzero(problem.used[0, :, 0])
-    steps = clock([Candidate(solution, places)])
     origins = np.unique(steps)[-last:]
     if np.sum(steps < origins[0]) < len(solution.names) + 3:
         raise OptionError(f"last={last} leaves too few of {len(places):,} observations to fit.")
@@ -105,7 +119,7 @@ def leave_future_out(
     return xr.Dataset({name: ("step", values) for name, values in columns}, {"step": labels})
 
 
-def _check(solution: Solution, likelihood: str | None, options: dict[str, Any]) -> None:
+def _check(solution: Solution, likelihood: str | None, options: Mapping[str, Any]) -> None:
     require_convergence(solution, "forecast")
     if options and likelihood is None:
         raise OptionError(f"{min(options)}= belongs to a posterior. Name its likelihood.")
@@ -123,7 +137,11 @@ def _check(solution: Solution, likelihood: str | None, options: dict[str, Any]) 
 
 
 def _parameters(
-    solution: Solution, likelihood: str | None, draws: int, rng: Generator, options: dict[str, Any]
+    solution: Solution,
+    likelihood: str | None,
+    draws: int,
+    rng: Generator,
+    options: Mapping[str, Any],
 ) -> tuple[Solution, dict[str, Array], Array]:
     """Return the fit with the forecast's law, drawn parameters, and phi over its estimate."""
     require_convergence(solution, "forecast")
@@ -132,7 +150,7 @@ def _parameters(
     from clsebayes.bayes.sampling import sample
 
     lean: dict[str, Any] = {"groups": (), "rivals": False, "progress": False}
-    tree = sample(Fit(solution), likelihood, seed=int(rng.integers(2**32)), **(lean | options))
+    tree = sample(Fit(solution), likelihood, seed=int(rng.integers(2**32)), **{**lean, **options})
     return posterior.draw(solution, tree, draws, rng)[:3]
 
 

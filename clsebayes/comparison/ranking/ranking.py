@@ -10,10 +10,18 @@ from scipy import special
 
 from clsebayes.comparison.ranking import marginal
 from clsebayes.comparison.ranking.common import Candidate, candidates, clock
+from clsebayes.comparison.ranking.future import scores_of
 from clsebayes.comparison.ranking.result import ALIKE, BEST, WORSE, ModelComparison
 from clsebayes.comparison.runner import collected_warnings
 from clsebayes.comparison.verdict.findings import quoted
-from clsebayes.errors import ClseBayesError, ClseBayesWarning, DataError, OptionError, check_prob
+from clsebayes.errors import (
+    ClseBayesError,
+    ClseBayesWarning,
+    DataError,
+    OptionError,
+    check_choice,
+    check_prob,
+)
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.problem import in_parts
 from clsebayes.estimation.solution import Solution
@@ -22,6 +30,7 @@ from clsebayes.fitting.single import fit
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
 from clsebayes.reporting.text import counted
+from clsebayes.seeds import generator, whole_seed
 
 _MOST_REFITS = 100
 _MOST_REFITTED = 1_000_000
@@ -30,7 +39,14 @@ _FEWEST_GROUPS = 5
 
 
 def compare_models(
-    models: Mapping[str, Model | Fit], data: Any = None, *, prob: float = 0.95, **options: Any
+    models: Mapping[str, Model | Fit],
+    data: Any = None,
+    *,
+    rank: str = "qaic",
+    last: int | None = None,
+    seed: Any = 0,
+    prob: float = 0.95,
+    **options: Any,
 ) -> ModelComparison:
     """Return models of the mean ranked, the best first, on the observations that all of them use.
 
@@ -48,6 +64,12 @@ def compare_models(
         Two or more by label. Give a `Fit` in place of a model that needs options of its own.
     data
         As in `fit`. Fits need none.
+    rank
+        "qaic"; or "log_score" or "crps", to rank by that score of `leave_future_out`, which judges
+        each model's own variance and distribution too.
+    last, seed
+        For those two, the number of steps to score, by default the later half up to 100; and the
+        seed of the forecasts.
     prob
         The probability with which the true model is not called worse than another.
     **options
@@ -68,6 +90,9 @@ def compare_models(
     {'limited': 'best', 'unlimited': 'worse'}
     """
     check_prob(prob)
+    check_choice("rank", rank, ("qaic", "log_score", "crps"))
+    if last is not None and rank == "qaic":
+        raise OptionError("last belongs to rank='log_score' or 'crps'.")
     if not isinstance(models, Mapping) or len(models) < 2:
         raise OptionError("Give two or more models by label, as in {'ricker': a, 'gompertz': b}.")
     if options and all(isinstance(model, Fit) for model in models.values()):
@@ -80,7 +105,7 @@ def compare_models(
     for sentence in notes:
         warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
     solutions = {label: solution_of(fitted) for label, fitted in fits.items()}
-    if any(solution.random for solution in solutions.values()):
+    if rank == "qaic" and any(solution.random for solution in solutions.values()):
         return _by_likelihood(solutions, notes, prob)
     rivals = candidates(solutions)
     if lost := [label for label, rival in rivals.items() if not rival.fitted.converged[0]]:
@@ -102,12 +127,17 @@ def compare_models(
     table["deviance"] = [yardstick.deviance(rival.fitted.mean).sum() for rival in rivals.values()]
     table = _ranked(table, phi)
 
-    scores, steps, groups = _rolling({x: rivals[x] for x in table.index}, yardstick, notes)
+    if rank == "qaic":
+        scores, steps, groups = _rolling({x: rivals[x] for x in table.index}, yardstick, notes)
+    else:
+        scores, steps, groups = _left_out(rivals, rank, last, seed)
+        scores = scores[scores.mean().sort_values(kind="stable").index]
+        table = table.loc[scores.columns]
     gaps = scores.sub(scores.iloc[:, 0], axis=0)
     table["score"], table["score_difference"] = scores.mean(), gaps.mean()
     table["se_difference"] = [_error(gaps[label].to_numpy(), steps, groups) for label in gaps]
     degrees = yardstick.response.size - table["parameters"].max()
-    table["remark"], verdict = _judge(table, phi, degrees, len(set(steps)), prob)
+    table["remark"], verdict = _judge(table, phi, degrees, len(set(steps)), prob, rank)
 
     notes += _notes(rivals, owner)
     count = len(yardstick.places)
@@ -115,6 +145,8 @@ def compare_models(
         "Observations": f"{count:,} that every model uses, of which {len(scores):,} were forecast",
         "Variance": f"that of {owner}, with the dispersion {phi:.4g}",
     }
+    if rank != "qaic":
+        facts["Ranked by"] = {"crps": "the CRPS", "log_score": "minus the log score"}[rank]
     return ModelComparison(table, verdict, phi, scores, fits, facts, tuple(notes), prob)
 
 
@@ -187,6 +219,22 @@ def _rolling(
     return table, steps[kept], None if terms.groups is None else terms.groups[places]
 
 
+def _left_out(
+    rivals: Mapping[str, Candidate], rank: str, last: int | None, seed: Any
+) -> tuple[pd.DataFrame, Array, Array | None]:
+    """Return what `_rolling` does, for a score of `leave_future_out` of which less is better."""
+    steps, seed, first = clock(rivals.values()), whole_seed(seed), next(iter(rivals.values()))
+    last = min(len(set(steps)) // 2, _MOST_REFITS) if last is None else last
+    scores = {x: scores_of(y, steps, last, generator(seed))[rank] for x, y in rivals.items()}
+    table = pd.DataFrame(
+        {x: y.to_numpy() * (1 if rank == "crps" else -1) for x, y in scores.items()}
+    )
+    scored = np.argsort(steps, kind="stable")[-len(table) :]
+    terms, places = first.solution.problem.terms, first.places[scored]
+    table.index = terms.observations.labels[terms.rows[places]]
+    return table, steps[scored], None if terms.groups is None else terms.groups[places]
+
+
 def _error(gaps: Array, steps: Array, groups: Array | None) -> float:
     """Return that of the mean of `gaps`, with steps or with groups as the units: the larger."""
     errors = [np.nan]
@@ -198,7 +246,7 @@ def _error(gaps: Array, steps: Array, groups: Array | None) -> float:
 
 
 def _judge(
-    table: pd.DataFrame, phi: float, degrees: int, forecasts: int, prob: float
+    table: pd.DataFrame, phi: float, degrees: int, forecasts: int, prob: float, rank: str = "qaic"
 ) -> tuple[list[str], str]:
     """Return a remark on each model, and the verdict.
 
@@ -211,7 +259,7 @@ def _judge(
     worse = (falls > size * special.fdtri(size, degrees, level)) & (table["delta_qaic"] > 2)
     limit = special.stdtrit(max(forecasts - 1, 1), (1 + level) / 2) * table["se_difference"]
     ahead, behind = table["score_difference"] < -limit, table["score_difference"] > limit
-    worse &= ~ahead
+    worse = worse & ~ahead if rank == "qaic" else behind | np.isposinf(table["score"])
     remarks = [BEST, *np.where(worse, WORSE, ALIKE)[1:].tolist()]
     alike = table.index[~worse]
     verdict = f"The data favour {best!r} over {quoted(table.index[1:])}."

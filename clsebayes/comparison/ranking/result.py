@@ -26,7 +26,7 @@ class ModelComparison(Picklable, Summarised):
     Attributes
     ----------
     table
-        By label, the least QAIC first: "parameters", "deviance", "qaic", "delta_qaic" and Akaike's
+        By label, the best first: "parameters", "deviance", "qaic", "delta_qaic" and Akaike's
         "weight"; the mean rolling "score", its "score_difference" from the first model's and the
         "se_difference"; and a "remark": "best", "cannot tell" or "worse". Lower scores are better.
     verdict
@@ -34,7 +34,8 @@ class ModelComparison(Picklable, Summarised):
     dispersion
         The one by which every deviance is divided.
     scores
-        The scaled deviance of each one-step forecast, by observation and model.
+        The scaled deviance of each one-step forecast, or the score that `rank` named, by
+        observation and model.
     fits
         Each model's own fit, by label.
     facts, notes, prob

@@ -29,7 +29,7 @@ from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import solution_of
 from clsebayes.inference.draws import draws_of
-from clsebayes.models.distributions.laws import general_laws
+from clsebayes.models.distributions.laws import Law, general_laws, named_law
 from clsebayes.models.refusals import Feature
 
 BUDGET = 0.05
@@ -156,8 +156,12 @@ class Case:
     def models_censoring(self) -> bool:
         """Whether the data are censored, and "mle" has a law that was chosen for them."""
         law = self.runner.fits["mle"].law if "mle" in self.runner.fits else None
-        plain = {x.name for x in general_laws(self.main.structure)}
-        return bool(self.failed_checks(CENSORING) and law and law.name not in plain)
+        return bool(self.failed_checks(CENSORING) and law and (law.censored or self._is_own(law)))
+
+    def _is_own(self, law: Law) -> bool:
+        """Say whether the user wrote `law`, and so may have allowed for censoring in it."""
+        known = (*general_laws(self.main.structure), named_law(self.main.structure, law.name))
+        return law.name not in {x.name for x in known if x} and not law.discrete
 
     @property
     def bias(self) -> Check | None:

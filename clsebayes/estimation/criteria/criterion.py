@@ -5,7 +5,7 @@ A new kind, such as a penalised one, is a subclass. It hands the solver its equa
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -301,16 +301,22 @@ class Criterion(ABC):
         best = np.argmin([self.deviance(point) for point in points], axis=0)
         return rows_of(joined(points), best * len(best) + np.arange(len(best)))
 
-    def over_candidates(self, start: Point) -> tuple[dict[str, Array], Array]:
-        """Solve one series at every combination of the candidates of its searched parameters.
+    def candidates(self) -> list[Array]:
+        """Return for one series the values over which to search each such parameter."""
+        terms, active = self.problem.terms, self.problem.active
+        counted = terms if active is None else terms.where(active[0].any(axis=1))
+        return [np.ravel(x.candidates(counted)) for x in self.parameters if x.candidates]
+
+    def over_candidates(
+        self, start: Point, values: Sequence[Array] = ()
+    ) -> tuple[dict[str, Array], Array]:
+        """Solve one series at every combination of its `candidates`, or of other `values`.
 
         Returns all the free parameters by combination, and the deviance, which is infinite where a
         combination has no solution.
         """
-        terms, active, searched = self.problem.terms, self.problem.active, self.problem.searched
-        counted = terms if active is None else terms.where(active[0].any(axis=1))
-        values = [np.ravel(x.candidates(counted)) for x in self.parameters if x.candidates]
-        grid = np.array(list(product(*values)), dtype=float)
+        searched = self.problem.searched
+        grid = np.array(list(product(*values or self.candidates())), dtype=float)
         if not len(grid):
             raise DataError(
                 "The series is too short, or has too few distinct values, to search for "

@@ -1,6 +1,6 @@
 """The likelihood of a batch of problems under a law, and its maximum."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -201,9 +201,11 @@ class Likelihood(Criterion):
         solved = replace(self, unbounded=own & (table >= ceiling))
         return Estimates(solved, start, likelihood.named(table), status, evaluations)
 
-    def over_candidates(self, start: Point) -> tuple[dict[str, Array], Array]:
+    def over_candidates(
+        self, start: Point, values: Sequence[Array] = ()
+    ) -> tuple[dict[str, Array], Array]:
         """Refine by the likelihood those of the pilot's solutions that have a chance."""
-        piloted, deviances = self.pilot.over_candidates(start)
+        piloted, deviances = self.pilot.over_candidates(start, values)
         known, zeros = {**start, **piloted}, np.zeros((len(deviances), 1))
         points = {parameter.name: known[parameter.name] + zeros for parameter in self.parameters}
         for rows in self.batches(np.arange(len(deviances))):
@@ -215,8 +217,8 @@ class Likelihood(Criterion):
         rows = np.flatnonzero(lost | (deviances <= deviances.min() + _HOPELESS))
         hopeful = rows_of(points, rows)
         maxima = self.fix({name: hopeful[name] for name in self.problem.searched}).solve(hopeful)
-        for name, values in maxima.point.items():
-            points[name][rows] = values
+        for name, refined in maxima.point.items():
+            points[name][rows] = refined
         deviances[rows] = maxima.deviance
         return points, deviances
 

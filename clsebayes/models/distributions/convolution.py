@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from clsebayes.graph.operations import sum_over
 
@@ -24,6 +25,7 @@ _DEVIATIONS = 10
 _JUMPS = 14
 _GRID = 12
 _MOST_NODES = 2048
+FEW = 128
 
 
 def tilt(table: Table, u: Any) -> dict[int, Any]:
@@ -130,6 +132,23 @@ def log_mass(count: Any, parts: Parts, rate: Any = 0.0, nodes: int = 32) -> Any:
     total = sum_over(node, nodes * span, factor)
     possible = (total > 1e-9) & (count >= 0)
     return np.where(possible, factor + np.log(np.maximum(total, 1e-9) / period), -np.inf)
+
+
+def log_mass_of_few(count: Any, number: Any, chance: Any, rate: Any) -> Any:
+    """Return that of a binomial and a Poisson count by the direct sum, which is faster if short.
+
+    `count` and `number` are arrays, of which one is below `FEW` at each observation.
+    """
+    chance, rate = np.minimum(np.maximum(chance, 1e-300), 1 - 1e-16), np.maximum(rate, 1e-300)
+    size = max(16, 2 ** int(np.minimum(count, number).max()).bit_length())
+    kept = np.arange(size).reshape(-1, *[1] * np.ndim(count))
+    ways = special.gammaln(number + 1) - special.gammaln(kept + 1)
+    ways = ways - special.gammaln(number - kept + 1) - special.gammaln(count - kept + 1)
+    odds = np.log(chance) - np.log1p(-chance) - np.log(rate)
+    rest = number * np.log1p(-chance) + count * np.log(rate) - rate
+    return np.log(
+        sum_over(lambda j: np.exp(np.maximum(ways, -1e300) + j * odds + rest), size, rest)
+    )
 
 
 def _log_of(value: Any, less_one: Any) -> Any:

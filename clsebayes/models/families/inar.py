@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from clsebayes.errors import OptionError
 from clsebayes.graph.scope import Past, Values
-from clsebayes.models.distributions.convolution import log_mass
+from clsebayes.models.distributions.convolution import FEW, log_mass, log_mass_of_few
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Terms
 from clsebayes.models.families import linear
@@ -47,6 +47,13 @@ def INAR(p: int | Iterable[int] = 1) -> Model:
         return [(d.y[-lag], p[name]) for lag, name in names.items()]
 
     def logp(z: Any, p: Values, d: Past) -> Any:
+        [(parents, chance), *others] = thinned(p, d)
+        if (
+            not others
+            and isinstance(least := np.minimum(z, parents), np.ndarray)
+            and least.max() < FEW
+        ):
+            return log_mass_of_few(z, parents, chance, p.intercept)
         return log_mass(z, [(y, {0: 1 - a, 1: a}) for y, a in thinned(p, d)], p.intercept)
 
     def draw(p: Values, d: Past, rng: Generator) -> Any:

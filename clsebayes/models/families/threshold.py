@@ -23,8 +23,8 @@ _SPREAD, _PROMISING = 100, 400
 _HOPELESS, _NEIGHBOURS = 40.0, 5
 _CAUTIONS = dict.fromkeys(
     ("clse", "qle", "ee", "mle"),
-    "The errors of the coefficients take the threshold as known. Where it was searched, that "
-    "needs a clear jump in the mean: on a series without regimes they are too small.",
+    "The standard errors take the threshold as known. Where it was searched, they are too small "
+    "unless the mean jumps clearly; the default intervals and a posterior allow for that.",
 )
 
 

@@ -294,3 +294,24 @@ def test_compare_and_forecast_follow_a_match_and_a_nested_model():
         for posterior in (tree, result.posteriors["mine"]):
             ahead = fit.forecast(1, posterior=posterior, seed=1)["mean"].item()
             assert ahead == pytest.approx(y.mean(), abs=error)
+
+
+def test_a_long_random_walk_is_whitened_and_has_its_exact_posterior():
+    y = np.random.default_rng(1).normal(0, 0.1, 300).cumsum() + 5
+    with pm.Model() as model:
+        level = pm.Normal("a", 5, 0.05)
+        walk = pm.Flat("walk", shape=300)
+        pm.Potential("steps", -50 * ((walk[1:] - walk[:-1]) ** 2).sum() - 50 * walk[0] ** 2)
+        pm.Normal("y", level + walk, 1, observed=y)
+    fit = cb.fit(cb.Model.from_formula("y ~ a", {"a": 0}), y)
+    tree = cb.sample(model, start=fit, seed=1, groups=())
+    steps = np.eye(300) - np.eye(300, k=-1)
+    design = np.column_stack([np.ones(300), np.eye(300)])
+    precision = design.T @ design + np.diag([400, *[0] * 300])
+    precision[1:, 1:] += 100 * steps.T @ steps
+    exact, draws = (
+        np.linalg.solve(precision, design.T @ y + 2000 * np.eye(301)[0]),
+        tree["posterior"]["walk"][..., 150],
+    )
+    assert draws.mean() == pytest.approx(exact[151], abs=4 * draws.std().item() / 400**0.5)
+    assert tree["sample_stats"]["n_steps"].mean() < 64

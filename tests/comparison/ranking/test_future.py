@@ -76,3 +76,21 @@ def test_what_cannot_be_scored_is_refused():
         cb.leave_future_out(fit, priors={})
     with pytest.raises(cb.ClseBayesError, match="a window"):
         cb.leave_future_out(cb.fit(AR, Y, window=40))
+
+
+@pytest.mark.parametrize("rank", ["log_score", "crps"])
+def test_models_are_ranked_by_their_forecasts(rank):
+    y = filtered([0.8], 120, np.random.default_rng(2))
+    models = {"level": cb.Model.from_formula("y ~ a", {"a": 0}), "lag": AR}
+    result = cb.compare_models(models, y, rank=rank, last=50, seed=3)
+    assert result.table["remark"].to_dict() == {"lag": "best", "level": "worse"}
+    alone = cb.leave_future_out(cb.fit(AR, y), 50, seed=3)[rank].mean().item()
+    assert abs(result.table.loc["lag", "score"]) == pytest.approx(abs(alone))
+
+
+def test_the_calibration_plot_draws_the_distribution_of_the_pit():
+    scores = cb.leave_future_out(cb.fit(AR, Y), 10, seed=1)
+    left, _ = cb.plot_calibration({"lag": scores}).axes
+    assert left.lines[-1].get_xdata()[1:].tolist() == sorted(scores["pit"].values)
+    with pytest.raises(cb.ClseBayesError, match="leave_future_out"):
+        cb.plot_calibration([1, 2])
