@@ -1,5 +1,5 @@
 """What a model's functions may need beyond elementwise NumPy."""
 
-from clsebayes.graph.operations import average
+from clsebayes.graph.operations import average, lagsum, s
 
-__all__ = ["average"]
+__all__ = ["average", "lagsum", "s"]

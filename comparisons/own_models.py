@@ -200,7 +200,7 @@ def run(case: Case, sampler: str, seed: int) -> Any:
     return pm.sample(model=case.model, random_seed=seed, **options)
 
 
-def measure(case: Case, sampler: str, seed: int, long: xr.DataTree) -> dict[str, Any]:
+def measure(case: Case, sampler: str, seed: int, long: xr.DataTree | None) -> dict[str, Any]:
     """Return the cost of one call, its least bulk effective sample size, and whether it failed."""
     began = time.process_time()
     try:
@@ -208,7 +208,7 @@ def measure(case: Case, sampler: str, seed: int, long: xr.DataTree) -> dict[str,
     except (RuntimeError, ValueError, cb.ClseBayesError):
         return {"seconds": time.process_time() - began, "ess": 0.0, "failed": True, "gap": np.inf}
     seconds, tree = time.process_time() - began, free_draws(case, result)
-    health, gap = cb.diagnose(tree), distance(tree, long)
+    health, gap = cb.diagnose(tree), distance(tree, long) if long else np.nan
     failed = not health.sound or gap > AGREEMENT
     ess = health.table["ess_bulk"].fillna(0).min()
     return {"seconds": seconds, "ess": ess, "failed": failed, "gap": gap}
@@ -225,9 +225,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     rows, gains = [], []
     for name in options.only:
         case, rates = CASES[name](), {}
-        long = reference(case, 2000 if options.quick or name == "volatility" else 10_000)
-        health = cb.diagnose(long)
-        print(f"The reference of {name}: {health.reason or 'sound'}.", flush=True)
+        # No run of a bearable length mixes in the funnel of the volatility, so it has no reference.
+        long = None if name == "volatility" else reference(case, 2000 if options.quick else 10_000)
+        if long and (reason := cb.diagnose(long).reason):
+            print(f"The reference of {name} is unsound: {reason}.", flush=True)
         for sampler in (OURS, PEER):
             runs = pd.DataFrame([measure(case, sampler, seed, long) for seed in seeds])
             rates[sampler] = runs["ess"].sum() / runs["seconds"].sum()

@@ -94,6 +94,7 @@ def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
     naive, robust = likelihood.spread(), solution.precision.covariance(cov)[0]
     # A law's own parameter has no error where it tends to infinity, as `df` for normal errors.
     kept = [i for i, each in enumerate(names) if each in solution.model.names or robust[i, i] > 0]
+    kept = [i for i in kept if names[i] in solution.named]
     names, block = [names[i] for i in kept], np.ix_(kept, kept)
     naive, robust = naive[block], robust[block]
     if name == CLUSTER:
@@ -103,9 +104,9 @@ def calibrate(likelihood: LogLikelihood, name: str | None) -> Calibration:
     robust = robust * np.outer(widening, widening)
     errors = np.sqrt(np.diag(naive))
     naive, robust = (each / np.outer(errors, errors) for each in (naive, robust))
-    if solution.problem.searched and name != "magnitude":
-        notes.append("No one map suits every threshold, so the calibration is by a power.")
-    if name == "magnitude" or solution.problem.searched:
+    if (varying := solution.problem.searched or solution.problem.penalty) and name != "magnitude":
+        notes.append("No one map suits every threshold or curve, so the calibration is by a power.")
+    if name == "magnitude" or varying:
         return Calibration(_power(naive, robust), none, none, tuple(notes))
 
     sampled = [each.name for each in likelihood.parameters]
@@ -163,6 +164,8 @@ def _metric(likelihood: LogLikelihood, covariance: Array, matrix: Array) -> Arra
 def out_of_reach(calibration: Calibration, names: Sequence[str], sampled: Array) -> list[str]:
     """Return a warning if many draws lie where the calibration has faded, naming the cause."""
     move = calibration.before if calibration.before.metric.any() else calibration.after
+    if not move.metric.any():
+        return []
     offsets = move.offset(sampled.reshape(-1, len(names)))
     far = move.weight(offsets) < 0.5
     if far.mean() < _MOST_BEYOND:

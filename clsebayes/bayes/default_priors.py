@@ -40,6 +40,15 @@ def defaults(solution: Solution, likelihood: LogLikelihood) -> dict[str, Prior]:
             bound = next(filter(np.isfinite, (each.lower, each.upper, 0.0)))
             prior = replace(_named(pm.Cauchy, bound, _WIDTH * unit), vague=True)
         priors[each.name] = prior.within(each)
+    for smooth in solution.model._traits.smooths:
+        own = [name for name in smooth.names if name in priors]
+        priors |= dict.fromkeys(own, Prior(pm.Flat.dist, (), "Flat()"))
+        if solution.problem.penalty:
+            # The degrees of freedom go as the root of the spread, and so are about exponential.
+            unit = sum(units[name] ** -2 for name in smooth.penalised) ** -0.5
+            priors[f"sd_{smooth.label}"] = replace(
+                _named(pm.Weibull, 0.5, _WIDTH * unit), lower=0.0
+            )
     return priors
 
 

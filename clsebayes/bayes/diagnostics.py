@@ -20,8 +20,8 @@ LEAST_ESS = 400
 
 FROM_PRIOR = "from_prior"
 """The attribute of a result with a line for each parameter that only repeats its prior."""
-SUMMED = "summed"
-"""The attribute of a searched parameter. It may well stay at one value, and so is not diagnosed."""
+UNDIAGNOSED = "not_diagnosed"
+"""The attribute of a variable that `diagnose` passes over unless it is named, with the reason."""
 
 
 class Mixing(NamedTuple):
@@ -134,7 +134,7 @@ def diagnose(tree: Any, names: Iterable[str] | None = None) -> Diagnosis:
     False
     """
     if names is None:
-        names = [name for name, x in posterior_of(tree).items() if SUMMED not in x.attrs]
+        names = [name for name, x in posterior_of(tree).items() if UNDIAGNOSED not in x.attrs]
     mixing = {name: examine(each) for name, each in draws_of(tree, names).items()}
     statistics = tree.get("sample_stats", {}) if hasattr(tree, "get") else {}
     divergences = int(statistics["diverging"].to_numpy().sum()) if "diverging" in statistics else 0

@@ -45,7 +45,7 @@ def from_prior(tree: Any, posterior: Posterior | None, names: Sequence[str]) -> 
         single = (name for name in draws if name in known and known[name].size >= 500)
         return [x for x in single if repeats_prior(draws[x], known[x].to_numpy()[0], vague=False)]
     found = []
-    for name, prior in posterior.priors.items():
+    for name, prior in posterior.named_priors.items():
         if name in draws and (sample := prior_draws(prior)) is not None:
             found += [name] * repeats_prior(draws[name], sample, prior.vague)
     return found

@@ -31,7 +31,7 @@ def dimension_name(wanted: str, taken: Collection[str]) -> str:
 
 
 def levels_of(model: Model, sampled: Sequence[str]) -> list[Levels]:
-    """Return the parameters of `model` that have levels among those `sampled`."""
+    """Return the parameters of `model` that have levels, and its smooths, among those `sampled`."""
     found, taken = [], {*sampled, *model._traits.by}
     dimensions: dict[tuple[str, ...], str] = {}
     for name, factor in model._traits.by.items():
@@ -40,6 +40,13 @@ def levels_of(model: Model, sampled: Sequence[str]) -> list[Levels]:
             key = factor.name, *kept
             dimensions.setdefault(key, dimension_name(factor.name, {*taken, *dimensions.values()}))
             found.append(Levels(name, dimensions[key], tuple(kept), tuple(kept.values())))
+    for smooth in model._traits.smooths:
+        own = {name.rpartition("[")[2][:-1]: name for name in smooth.names if name in sampled}
+        found.append(
+            Levels(
+                f"coef_{smooth.label}", f"column_{smooth.label}", tuple(own), tuple(own.values())
+            )
+        )
     return found
 
 

@@ -12,6 +12,7 @@ from clsebayes.bayes import priors as prior_rules
 from clsebayes.bayes.calibration import CALIBRATIONS, Calibration, calibrate
 from clsebayes.bayes.candidates import Candidates, candidates_of
 from clsebayes.bayes.coordinates import Coordinates
+from clsebayes.bayes.curves import Curve, curves_of
 from clsebayes.bayes.default_priors import defaults
 from clsebayes.bayes.hierarchy import building, given
 from clsebayes.bayes.hierarchy.effects import Hierarchy
@@ -30,6 +31,7 @@ from clsebayes.inference import default
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.groupings import spreads_of
+from clsebayes.models.parameter import Parameter
 from clsebayes.models.refusals import Feature
 from clsebayes.reporting.text import listed
 
@@ -57,7 +59,20 @@ class Posterior:
     @cached_property
     def estimate(self) -> Mapping[str, float]:
         """Each parameter's value at the fit."""
-        return {**self.likelihood.estimate, **(self.hierarchy.estimate if self.hierarchy else {})}
+        spreads = {curve.spread: curve.estimate for curve in self.curves if curve.estimate}
+        others = self.hierarchy.estimate if self.hierarchy else spreads
+        return {**self.likelihood.estimate, **others}
+
+    @cached_property
+    def curves(self) -> tuple[Curve, ...]:
+        """The smooth terms. The spread of each that is penalised follows the likelihood's names."""
+        return curves_of(self.likelihood.solution, self.names)
+
+    @cached_property
+    def named_priors(self) -> dict[str, Prior]:
+        """`priors`, but for those of the smooths' coefficients, which are the `curves`."""
+        hidden = self.solution.model._traits.coefficients
+        return {name: prior for name, prior in self.priors.items() if name not in hidden}
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -177,7 +192,10 @@ def specify(
         solution.require(Feature.CALIBRATION)
     if solution.random is None:
         built, hierarchy = choice.build(solution, likelihood, law), None
-        stated = prior_rules.check(solution.model, priors, built.parameters)
+        scales = [
+            Parameter(f"sd_{smooth.label}", lower=0) for smooth in solution.model._traits.smooths
+        ]
+        stated = prior_rules.check(solution.model, priors, (*built.parameters, *scales))
     else:
         built = given.build(solution, likelihood, law)
         hierarchy = building.build(solution, built)
@@ -269,7 +287,8 @@ def _check_digits(posterior: Posterior) -> None:
 
 
 def _fixed(likelihood: LogLikelihood) -> Iterator[str]:
-    for name, values in likelihood.solution.problem.fixed.items():
+    for name in likelihood.solution.held:
+        values = likelihood.solution.problem.fixed[name]
         where = f"{values[0, 0]:.6g}" if values.size == 1 else "values that vary in time"
         yield f"{name!r} is fixed at {where}."
 
@@ -304,5 +323,5 @@ def default_priors(
     >>> cb.default_priors(cb.fit(model, [0.2, 0.4, 0.3, 0.5]))
     {'share': 'Uniform(0, 1)'}
     """
-    priors = specify(fit, likelihood, "auto", None, law).priors
+    priors = specify(fit, likelihood, "auto", None, law).named_priors
     return {name: each.text for name, each in priors.items()}

@@ -170,8 +170,8 @@ def to_pymc(
             for name, value in hierarchy.reported(theta, latent, pt).items():
                 pm.Deterministic(name, value, dims=posterior.dimensions.get(name, ())[:1])
         pointwise, density = graph(unknowns, inputs)
-        if hierarchy:
-            pm.Potential(unused("hierarchy"), density)
+        if hierarchy or posterior.curves:
+            pm.Potential(unused("hierarchy" if hierarchy else "penalty"), density)
         observed = observe(response, dims, posterior, data, unknowns, lambda *x: graph(*x)[0])
         model.add_named_variable(pointwise.copy(unused("likelihood")))
     model.clsebayes_origin = Origin(posterior, observed, data, latent, tuple(model.potentials))

@@ -13,7 +13,7 @@ import xarray as xr
 from clsebayes.bayes import informed
 from clsebayes.bayes import tree as grouping
 from clsebayes.bayes.calibration import out_of_reach
-from clsebayes.bayes.diagnostics import FROM_PRIOR, SUMMED, diagnose
+from clsebayes.bayes.diagnostics import FROM_PRIOR, UNDIAGNOSED, diagnose
 from clsebayes.bayes.levels import gather, scatter
 from clsebayes.bayes.own import groups as own_groups
 from clsebayes.bayes.own import starting
@@ -26,6 +26,7 @@ from clsebayes.errors import ClseBayesWarning, OptionError
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.inference.draws import MATCHES
 from clsebayes.models.distributions.laws import Law
+from clsebayes.models.refusals import Feature
 from clsebayes.seeds import whole_seed
 from clsebayes.version import __version__
 
@@ -161,7 +162,7 @@ def sample(
             run = runner.run(parameterisation.choose(posterior), settings)
         parts: list[Any] = [grouping.FitGroups(posterior, run.values, seed)]
         datasets, checked = {"posterior": parts[0].variables()}, list(posterior.names)
-        if posterior.calibration_name and not posterior.candidates:
+        if posterior.calibration_name:
             doubts = out_of_reach(posterior.calibration, posterior.names, run.values)
     else:
         point, chosen, notes = (
@@ -183,19 +184,21 @@ def sample(
             sampled = np.concatenate([theta, run.values[..., chosen.density.size :]], axis=2)
             sampled = mixture.with_searched(posterior, sampled, np.random.default_rng(seed))
             parts.append(grouping.FitGroups(posterior, sampled, seed, own.prior))
-            datasets["posterior"].update(parts[-1].variables()[list(posterior.searched)])
+            if posterior.searched or posterior.curves:
+                derived = parts[-1].variables().drop_vars(posterior.names)
+                datasets["posterior"] = datasets["posterior"].merge(derived, compat="override")
 
     others, lost = grouping.make(parts, wanted)
     datasets |= {**others, "sample_stats": grouping.by_draw(run.statistics)}
     levels, hierarchy = (posterior.levels, posterior.hierarchy) if posterior else ((), None)
     tree = xr.DataTree.from_dict({name: gather(x, levels) for name, x in datasets.items()})
     for name in posterior.searched if posterior else ():
-        tree["posterior"][name].attrs[SUMMED] = "over its candidates"
+        tree["posterior"][name].attrs[UNDIAGNOSED] = "it may rightly keep to one value"
     solution = posterior.likelihood.solution if posterior else solution_of(start)
-    if rivals and not hierarchy and solution.random is None:
+    if rivals and not hierarchy and solution.allows(Feature.OTHER_OPTIMA):
         doubts = [*sentences(other_optima(solution)), *doubts]
-    derived = [*hierarchy.parts, *posterior.dimensions] if posterior and hierarchy else []
-    if reason := diagnose(tree, [*checked, *derived]).reason:
+    effects = [*hierarchy.parts, *posterior.dimensions] if posterior and hierarchy else []
+    if reason := diagnose(tree, [*checked, *effects]).reason:
         doubts.insert(
             0,
             f"The chains failed their checks: {reason}. Do not rely on this posterior. More draws "
@@ -259,6 +262,7 @@ def _described(posterior: Posterior | None, variables: list[str]) -> dict[str, s
     law, priors = posterior.likelihood.solution.law, posterior.priors
     members = {each.name: each.members for each in posterior.levels}
     names = [each for name in variables for each in members.get(name, [name])]
+    names = [name for name in names if name not in posterior.solution.model._traits.coefficients]
     return {
         "model": posterior.solution.model.name,
         "likelihood": posterior.likelihood.name,

@@ -10,14 +10,19 @@ import numpy as np
 import xarray as xr
 
 from clsebayes.bayes import observations
+from clsebayes.bayes.diagnostics import UNDIAGNOSED
 from clsebayes.bayes.levels import scatter
 from clsebayes.bayes.observations import response_names, term_coords
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_choice
 from clsebayes.estimation.problem import BATCH_VALUES
+from clsebayes.graph.nodes import leaves
+from clsebayes.graph.record import Recorded
 from clsebayes.inference.draws import LABELLED, coordinate
 from clsebayes.limits import SIMULATED_VALUES
+from clsebayes.models.evaluation.moments import stack
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.smooths import spline_of
 
 SMALL = ("prior", "log_prior", "observed_data")
 LARGE = ("log_likelihood", "posterior_predictive", "prior_predictive")
@@ -107,7 +112,9 @@ def by_draw(values: Mapping[str, Any], coords: Any = None) -> xr.Dataset:
 def limits_of(posterior: Posterior) -> Limits:
     """Return those of the groups that follow from a fit."""
     law, undefined = posterior.likelihood.solution.law, {}
-    if not all(prior.proper for prior in posterior.priors.values()):
+    if posterior.curves:
+        undefined["prior_predictive"] = "the prior of a smooth is improper"
+    if not all(prior.proper for prior in posterior.named_priors.values()):
         undefined["prior"] = undefined["prior_predictive"] = "a prior is improper"
     if posterior.hierarchy and posterior.hierarchy.layout.carried:
         undefined["prior_predictive"] = "the groups' effects depend on their observed first values"
@@ -140,23 +147,50 @@ class FitGroups:
         values: dict[str, Any] = self._by_name(self._moved)
         if (hierarchy := self.posterior.hierarchy) is None:
             searched = self.sampled[..., len(values) :].transpose(2, 0, 1)
-            return by_draw(values | dict(zip(self.posterior.searched, searched, strict=False)))
+            values |= zip(self.posterior.searched, searched, strict=False)
+            return by_draw(values).assign(self._curves())
         dimensions, parts = self.posterior.dimensions, np.split(self._moved, [len(values)], axis=2)
         for name, draws in hierarchy.reported(*parts).items():
             values[name] = (dimensions[name][:1], draws) if name in dimensions else draws
         variables = by_draw(values, {name: coordinate(x) for name, x in dimensions.values()})
         for name, (dimension, _) in dimensions.items():
             variables[name].attrs[LABELLED] = dimension
+        return variables.assign(self._curves())
+
+    def _curves(self) -> xr.Dataset:
+        """Return by observation each smooth and each state that reads one, unless too large."""
+        posterior, likelihood = self.posterior, self.posterior.likelihood
+        model, count = likelihood.solution.model, len(likelihood.solution.problem.terms)
+        curves = {smooth.label: Recorded.of(spline_of(smooth)) for smooth in model._traits.smooths}
+        curves |= {
+            x: y
+            for x, y in model.states.items()
+            if x.isidentifier() and leaves(y.outputs, "spline")
+        }
+        if not curves or self.sampled[..., 0].size * count > 5 * _MODEST:
+            return xr.Dataset()
+
+        def values(rows: Array) -> Array:
+            trace = likelihood.trace(posterior.named(rows))
+            return stack([*map(trace.call, curves.values())], len(rows), count)[
+                :, likelihood.counted
+            ]
+
+        drawn, coords = self._batched(self._moved, values), term_coords(posterior)
+        named = {name: (tuple(coords), drawn[..., at]) for at, name in enumerate(curves)}
+        variables = by_draw(named, coords)
+        for each in variables.values():
+            each.attrs[UNDIAGNOSED] = "it follows from the coefficients"
         return variables
 
     def prior(self) -> xr.Dataset:
         """Return one chain of independent draws from the priors."""
-        return by_draw(self._by_name(self._from_prior))
+        return by_draw(self._by_name(self._from_prior, self.posterior.named_priors))
 
     def log_prior(self) -> xr.Dataset:
         """Return each parameter's log prior density."""
-        priors, values = self.posterior.priors, self._by_name(self.sampled)
-        return by_draw({name: priors[name].log_density(draws) for name, draws in values.items()})
+        priors, values = self.posterior.named_priors, self._by_name(self.sampled)
+        return by_draw({name: prior.log_density(values[name]) for name, prior in priors.items()})
 
     def observed_data(self) -> xr.Dataset:
         """Return the responses as the likelihood describes them."""
@@ -198,14 +232,16 @@ class FitGroups:
         if self.model_prior:
             return scatter(self.model_prior(), self.posterior.levels, self.posterior.names)
         count, rng = self.sampled.shape[1], self._stream(0)
-        return np.stack([x.draw(count, rng) for x in self.posterior.priors.values()], axis=1)[None]
+        priors = self.posterior.named_priors.values()
+        return np.stack([prior.draw(count, rng) for prior in priors], axis=1)[None]
 
     def _stream(self, index: int) -> np.random.Generator:
         """Return a group's own generator, so that it does not depend on which others are made."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(index,)))
 
-    def _by_name(self, theta: Array) -> dict[str, Array]:
-        return {name: theta[..., index].copy() for index, name in enumerate(self.posterior.names)}
+    def _by_name(self, theta: Array, names: Iterable[str] = ()) -> dict[str, Array]:
+        listed = enumerate(names or self.posterior.names)
+        return {name: theta[..., index].copy() for index, name in listed}
 
     def _by_response(self, values: Array) -> xr.Dataset:
         coords, names = term_coords(self.posterior), enumerate(response_names(self.posterior))

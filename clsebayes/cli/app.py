@@ -16,6 +16,7 @@ from clsebayes.cli.commands import BAD_INPUT, INTERRUPTED
 from clsebayes.cli.compare import compare, compare_models
 from clsebayes.cli.fit import fit
 from clsebayes.cli.qpcr import qpcr
+from clsebayes.cli.rt import rt
 from clsebayes.cli.simulate import models, simulate
 from clsebayes.cli.study import study
 from clsebayes.errors import ClseBayesError, ClseBayesWarning
@@ -45,7 +46,7 @@ class _Guarded(click.Group):
 # A command imports what is slow inside its body, and raises `ClseBayesError` for bad input.
 @click.group(
     cls=_Guarded,
-    commands=[compare, compare_models, fit, study, qpcr, simulate, models],
+    commands=[compare, compare_models, fit, rt, study, qpcr, simulate, models],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, message="clsebayes %(version)s", help="Print the version.")

@@ -98,9 +98,7 @@ def of_fit(fit: Fit, method: Method, prob: float, **options: Any) -> Outcome:
         prob, method.kind, cov=None if method.kind in ("auto", "noise") else method.cov, **options
     )
     flags = flags_of(solution)
-    rows = zip(
-        fit.names, solution.standard_errors(limits.attrs["cov"]), limits.to_numpy(), strict=True
-    )
+    rows = zip(fit.names, fit.se(limits.attrs["cov"]), limits.to_numpy(), strict=True)
     return Outcome.of(
         {name: (solution.values[name], error, *ends) for name, error, ends in rows},
         flags=tuple(flags[name] for name in fit.names),

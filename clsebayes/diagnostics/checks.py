@@ -131,12 +131,13 @@ def _tests(series: Series) -> Iterator[tuple[Any, ...]]:
         terms = f"s * sin({angle}) + c * cos({angle})"
         advice = f"The residuals repeat every {wave[1]:.4g} steps: add {terms} to the mean."
         yield SEASON, wave[0], advice, wave[1]
-    advice = "The residuals drift along the rows: add a trend, such as c * step, to the mean."
+    advice = "The residuals drift along the rows: add a smooth trend, s(step), to the mean."
     yield TREND, scores.against_time(series), advice
     advice = "The residuals bend with the fitted mean: change its form. plot_residuals() shows how."
     yield "mean against fitted", scores.against_fitted(series), advice
     advice = f"Past residuals predict the next: add a lag or a season, or {longer}."
-    yield LAGS, scores.against_lags(series), advice
+    if not solution.model._traits.smooths:  # to fit one makes neighbouring residuals correlate
+        yield LAGS, scores.against_lags(series), advice
     if outlying := rows.outlying(series):
         places = zip(outlying.terms, outlying.sizes, strict=True)
         named = [f"{solution.problem.terms.describe(int(at))} ({size:+.1f})" for at, size in places]

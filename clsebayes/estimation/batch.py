@@ -65,7 +65,8 @@ def fit_batch(
     A compiled job shares its parts among `threads`, which changes no number.
     """
     count = max(len(column) for column in observations.columns.values())
-    shape = (count, len(model.parameters) - len(estimator.fixed))
+    names = [name for name in model.names if name not in estimator.fixed]
+    shape = (count, len(names))
     batch = Batch(
         np.full(shape, np.nan),
         np.full(shape, np.nan),
@@ -84,15 +85,16 @@ def fit_batch(
     def solve(rows: Rows) -> None:
         columns = {name: take(column, rows) for name, column in observations.columns.items()}
         problem = pose(model, replace(observations, columns=columns), estimator)
-        if problem.response[0].size < len(problem.free):
+        if problem.response[0].size < len(names):
             return
         fits = estimate(problem, start, search=True)
         impossible = impossible_series(model, problem.terms, problem.active)
         fits.status[impossible] = Status.INVALID_DATA
         solved, precision = fits.converged, fits.precision
-        batch.estimate[rows[solved]] = as_table(fits.point, problem.free)[solved]
+        batch.estimate[rows[solved]] = as_table(fits.point, names)[solved]
         covariance, point = fits.covariance(cov), fits.point
-        batch.se[rows] = extremes.standard_errors(covariance, problem.free, precision, point, cov)
+        errors = extremes.standard_errors(covariance, problem.free, precision, point, cov)
+        batch.se[rows] = errors[:, [problem.free.index(name) for name in names]]
         batch.explosive[rows] = solved & explosive(problem, point)
         batch.se[rows[batch.explosive[rows]]] = np.nan
         batch.degrees_of_freedom[rows] = precision.degrees_of_freedom(cov)
@@ -108,6 +110,8 @@ def fit_batch(
 
     entries = values * shape[1] / 2
     parts = [part for rows in _alike(observations, count) for part in in_parts(rows, entries)]
+    if model._structure.smooths:  # each series has its own knots
+        parts = list(np.arange(count)[:, None])
     if len(parts) > 1 and threads > 1 and estimator.backend.kernels:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(solve, parts))

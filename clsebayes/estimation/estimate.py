@@ -1,5 +1,6 @@
 """From posed problems to their solutions, by the criterion that their estimator names."""
 
+from clsebayes.estimation import smoothness
 from clsebayes.estimation.criteria.criterion import Estimates, Start
 from clsebayes.estimation.criteria.two_stage import criterion_of, require_settled
 from clsebayes.estimation.problem import Problem
@@ -28,6 +29,8 @@ def solve_series(problem: Problem, start: Start | None = None, *, search: bool =
         screening.too_few(problem)
     estimates = estimate(problem, start, search=search)
     require_settled(estimates)
+    if problem.model._traits.smooths and estimates.status[0] <= Status.RUNAWAY:
+        smoothness.check_terms(estimates.problem, estimates.point)
     for stage in filter(None, (estimates, estimates.given)):
         if stage.status[0] > Status.RUNAWAY:
             screening.explain(stage.problem, stage.start, Status(stage.status[0]))

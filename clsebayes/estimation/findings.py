@@ -1,6 +1,7 @@
 """What a reader must know before trusting a fit, in sentences."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -27,12 +28,14 @@ from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.starting.screening import advice_to_shift
 from clsebayes.graph.scope import Values
 from clsebayes.models.blocks import scale_name
+from clsebayes.models.parts.named import Smooth
 from clsebayes.models.refusals import Feature
 from clsebayes.reporting.text import counted
 
 _FEW_TERMS = 10
 _FEW_DEGREES = 3.5
 _SHORT_SERIES = 15
+_SATURATED, _FEW_SPLINES = 0.9, 12
 _UNEVEN = 0.6
 """The deviation among groups of the log of what one observation says of a random effect."""
 
@@ -79,6 +82,12 @@ def warnings(solution: Solution) -> list[str]:
     found += _law_findings(solution, certain=True)
     found += doubts(solution)
     found += about_groups.short_panel(solution)
+    found += [
+        f"{smooth.label} uses nearly all of its {smooth.basis.size} B-splines, so it may miss part "
+        f"of the curve. Try k={2 * smooth.basis.size}."
+        for smooth, freedom in freedom_of(solution).items()
+        if problem.penalty and _FEW_SPLINES < _SATURATED * smooth.basis.size < freedom
+    ]
     if solution.second_stage and (nuisance := problem.estimator.nuisance) and nuisance.n0:
         found += [
             f"The nuisance {name!r} has no derivative, so the intervals cannot account for its "
@@ -93,6 +102,20 @@ def warnings(solution: Solution) -> list[str]:
             "rough, or pool several paths."
         )
     return found
+
+
+def freedom_of(solution: Solution) -> dict[Smooth, float]:
+    """Return the effective degrees of freedom of each smooth."""
+    known: Any = solution.precision
+    shares = np.ones(len(known.names))
+    if penalty := solution.problem.penalty:
+        root = penalty.root(known.names)[0]
+        if isinstance(known, Influence):
+            shares -= np.vecdot(known.pulls[0], root[:, : known.pulls.shape[2]])
+        else:
+            shares -= np.vecdot(known.inverse[0] @ root, root) / penalty.scale[0]
+    smooths = solution.model._traits.smooths
+    return {x: float(shares[np.isin(known.names, x.names)].sum()) for x in smooths}
 
 
 @np.errstate(all="ignore")

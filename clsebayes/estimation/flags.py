@@ -53,6 +53,9 @@ def extinction(solution: Solution) -> int | None:
         return None
     if not any(lag and name in model.response for name, lag in solution.structure.inputs):
         return None
+    reach = max(lag for _, lag in solution.structure.inputs)
+    if any(terms.inputs[key][0, -1] > 0 for key in solution.structure.summed if key[1] < reach):
+        return None  # earlier cases can still infect
     alive = solution.problem.response[0].any(axis=1)
     empty = {key: each * (key[0] not in model.response) for key, each in terms.inputs.items()}
     with np.errstate(all="ignore"):

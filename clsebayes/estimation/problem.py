@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from clsebayes.data.series.categories import Factor
 from clsebayes.data.series.observations import Observations
 from clsebayes.errors import DataError, OptionError
 from clsebayes.estimation.estimator import Estimator
+from clsebayes.estimation.penalty import Penalty
 from clsebayes.estimation.points import Point
 from clsebayes.estimation.solver.algebra import Algebra
 from clsebayes.estimation.solver.descent import Rows
@@ -50,6 +51,7 @@ class Problem:
     active: NDArray[np.bool_] | None = None  # which terms count, likewise, or None for all
     whitener: Array | None = None  # overrides the estimator's weights, as in a second step
     correlation: Array | None = None  # the root of the dispersion matrix that the weights allow for
+    penalty: Penalty | None = None  # that of the smooths, once it has been chosen
 
     @property
     def structure(self) -> Structure:
@@ -85,6 +87,12 @@ class Problem:
         """The other free parameters, which solve (1.2)."""
         others = (*self.searched, *self.variance_names)
         return tuple(name for name in self.free if name not in others)
+
+    @cached_property
+    def is_penalised(self) -> bool:
+        """Whether it has smooths whose every coefficient is free, and so needs a `penalty`."""
+        smooths = self.model._traits.smooths
+        return bool(smooths) and not self.estimator.random and smooths[0].names[-1] in self.free
 
     @cached_property
     def response(self) -> Array:
@@ -129,8 +137,10 @@ class Problem:
         """Return the problems of the given replicates, which may repeat."""
         fixed = {name: take(values, rows) for name, values in self.fixed.items()}
         arrays = (self.weights, self.active, self.whitener, self.correlation)
-        taken = (take(values, rows) for values in arrays)
-        return Problem(self.model, self.estimator, self.terms.take(rows), fixed, *taken)
+        taken = Problem(
+            self.model, self.estimator, self.terms.take(rows), fixed, *map(take, arrays, [rows] * 4)
+        )
+        return replace(taken, penalty=self.penalty.take(rows)) if self.penalty else taken
 
     def fix(self, values: Mapping[str, Any]) -> "Problem":
         """Hold more parameters, at numbers or at values of shape (replicate, 1 or term)."""
@@ -163,8 +173,12 @@ def _as_arrays(values: Mapping[str, Any]) -> dict[str, Array]:
 
 def pose(model: Model, observations: Observations, estimator: Estimator) -> Problem:
     """Return the problem of fitting `model` to each replicate of `observations`."""
-    model, terms, counted = for_data(model, observations, estimator.reads, estimator.weights)
-    problem = Problem(model, estimator, terms, _as_arrays(estimator.fixed))
+    inside = None if estimator.window is None else partial(_in_window, window=estimator.window)
+    model, terms, counted = for_data(
+        model, observations, estimator.reads, estimator.weights, inside
+    )
+    levels = {smooth.level: 0.0 for smooth in model._traits.smooths}
+    problem = Problem(model, estimator, terms, _as_arrays({**estimator.fixed, **levels}))
     if not problem.free:
         raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
     if estimator.weights is not None:
@@ -178,7 +192,7 @@ def pose(model: Model, observations: Observations, estimator: Estimator) -> Prob
         problem = replace(problem, weights=weights)
         if not weights.all():
             problem = problem.restrict(weights > 0)
-    if counted is not None:
+    if counted is not None and not counted.all():
         problem = problem.restrict(counted[..., None])
     if model.given is not None:
         held = stack(present(model.given(terms.past)), terms.replicates, len(terms)) > 0

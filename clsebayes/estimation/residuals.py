@@ -24,7 +24,7 @@ def noise(solution: Solution) -> tuple[Array, Array]:
         return whitening.root_of(variance), solution.dispersion * np.eye(used.shape[1])
     whitener = whitening.whitener_of(variance, used[None])
     white = whitening.apply(whitener, np.where(used, solution.errors(), 0.0)[None])[0]
-    moments = white.T @ white * used.shape[1] / max(used.sum() - len(problem.free), 1)
+    moments = white.T @ white * used.shape[1] / max(used.sum() - solution.spent, 1)
     if not solution.model.correlated:
         known = problem.estimator.dispersion
         moments = (known or np.trace(moments) / len(moments)) * np.eye(len(moments))

@@ -118,6 +118,11 @@ class Solution:
         return tuple(each.name for each in self.parameters)
 
     @cached_property
+    def named(self) -> tuple[str, ...]:
+        """Those of `names` that results list: all but the coefficients of smooths."""
+        return tuple(name for name in self.names if name not in self.model._traits.coefficients)
+
+    @cached_property
     def index(self) -> pd.Index:
         """`names`, to label a table with."""
         return _labels(self.names).view()
@@ -129,6 +134,12 @@ class Solution:
         return {name: float(each[0, -1]) for name, each in every.items()}
 
     @property
+    def held(self) -> dict[str, float]:
+        """The parameters that were fixed, other than those of smooths."""
+        hidden = self.model._traits.coefficients
+        return {name: self.values[name] for name in self.problem.fixed if name not in hidden}
+
+    @property
     def estimate(self) -> Array:
         """The values of `parameters`, in order."""
         return np.array([self.values[name] for name in self.names])
@@ -137,6 +148,13 @@ class Solution:
     def nobs(self) -> int:
         """The number of steps that entered the estimate."""
         return int(self.problem.used[0].any(axis=1).sum())
+
+    @property
+    def spent(self) -> float:
+        """The number of the model's free parameters, less what a penalty takes from them."""
+        known: Any = self.precision
+        taken = len(known.names) - known.rank[0] if self.problem.penalty else 0
+        return len(self.problem.free) - taken
 
     @property
     def dispersion(self) -> float:
@@ -182,7 +200,7 @@ class Solution:
         A threshold is searched for again, unless that takes a pilot and so is slow.
         """
         criterion = self.criterion if self.criterion.pilot is self.criterion else self.smooth
-        return replace(criterion.problem, whitener=None, correlation=None)
+        return replace(criterion.problem, whitener=None, correlation=None, penalty=None)
 
     def allows(self, operation: refusals.Feature) -> bool:
         """Say whether `operation` makes sense for this fit."""

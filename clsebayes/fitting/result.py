@@ -15,9 +15,18 @@ from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.summary import summarise
 from clsebayes.forecasting import fan, forecast, smoothing
-from clsebayes.inference import closed_form, derived, group_effects, intervals, joint, paths
+from clsebayes.inference import (
+    closed_form,
+    derived,
+    group_effects,
+    intervals,
+    joint,
+    paths,
+    smooths,
+)
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.lower import as_stated
 from clsebayes.models.model import Model
 from clsebayes.pickling import Picklable
 from clsebayes.reporting.summary import Summary
@@ -74,7 +83,7 @@ class Fit(Picklable):
     @property
     def model(self) -> Model:
         """The model that was fitted."""
-        return self._solution.criterion.problem.model
+        return as_stated(self._solution.criterion.problem.model)
 
     @property
     def converged(self) -> bool:
@@ -84,18 +93,17 @@ class Fit(Picklable):
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the parameters that were estimated."""
-        return self._solution.names
+        return self._solution.named
 
     @property
     def params(self) -> pd.Series:
         """The estimates by name. Parameters that were not estimated are in `fixed`."""
-        return pd.Series(self._solution.estimate, self._solution.index, name="estimate", copy=False)
+        return self._by_name(self._solution.estimate, "estimate")
 
     @property
     def fixed(self) -> pd.Series:
         """The parameters that were fixed, by name; the last value of one that varies in time."""
-        values = self._solution.values
-        return pd.Series({name: values[name] for name in self._solution.problem.fixed}, dtype=float)
+        return pd.Series(self._solution.held, dtype=float)
 
     @property
     def nobs(self) -> int:
@@ -120,7 +128,7 @@ class Fit(Picklable):
     @property
     def flags(self) -> pd.Series:
         """By parameter, why its estimate is not asymptotically normal, or an empty string."""
-        return pd.Series(list(flags_of(self._solution).values()), self._solution.index, name="flag")
+        return self._by_name(list(flags_of(self._solution).values()), "flag")
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -155,12 +163,12 @@ class Fit(Picklable):
     def cov(self, cov: str = "model") -> pd.DataFrame:
         """Return the covariance of the estimates, with a row and a column for each."""
         index = self._solution.index
-        return pd.DataFrame(self._solution.covariance(cov), index, index.rename(None))
+        table = pd.DataFrame(self._solution.covariance(cov), index, index.rename(None))
+        return self._shown(self._shown(table).T).T
 
     def se(self, cov: str = "model") -> pd.Series:
         """Return the standard errors by parameter: NaN for one that has none (see `flags`)."""
-        errors = self._solution.standard_errors(cov)
-        return pd.Series(errors, self._solution.index, name="se", copy=False)
+        return self._by_name(self._solution.standard_errors(cov), "se")
 
     def degrees_of_freedom(self, cov: str = "model", name: str | None = None) -> float:
         """Return the degrees of freedom behind Wald intervals, or infinity for normal quantiles.
@@ -174,7 +182,7 @@ class Fit(Picklable):
         if name is None:
             return self._solution.degrees_of_freedom(cov)
         check_choice("estimated parameter", name, self.names)
-        return float(self._solution.degrees(cov)[self.names.index(name)])
+        return float(self._solution.degrees(cov)[self._solution.names.index(name)])
 
     def conf_int(
         self,
@@ -200,7 +208,7 @@ class Fit(Picklable):
         >>> cb.fit(model, [1, 2, 3, 4, 5]).conf_int().loc["level"].round(3).tolist()
         [1.037, 4.963]
         """
-        return intervals.conf_int(self._solution, prob, kind, cov, replicates, seed)
+        return self._shown(intervals.conf_int(self._solution, prob, kind, cov, replicates, seed))
 
     def summary(
         self,
@@ -369,6 +377,10 @@ class Fit(Picklable):
             return smoothing.plot(self._solution, prob, groups)
         return plots.plot_fit(plots.to_dataset(self._solution), prob, groups)
 
+    def plot_smooths(self, prob: float = 0.95, *, cov: str | None = None) -> Any:
+        """Draw each smooth term against its argument, with a pointwise band."""
+        return smooths.plot(self._solution, prob, cov)
+
     def plot_residuals(self) -> Any:
         """Draw the standardised residuals: by time, by the mean, by lag, and as a normal plot."""
         return plots.plot_residuals(plots.to_dataset(self._solution))
@@ -437,6 +449,12 @@ class Fit(Picklable):
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={self._solution.values[name]:.6g}" for name in self.names)
         return f"<Fit {self.method}{'' if self.converged else ' NOT CONVERGED'}: {values}>"
+
+    def _by_name(self, values: Any, name: str) -> pd.Series:
+        return self._shown(pd.Series(values, self._solution.index, name=name, copy=False))
+
+    def _shown(self, table: Any) -> Any:
+        return table if len(table) == len(self.names) else table.loc[list(self.names)]
 
     def _by_term(self, values: Array, name: str) -> pd.Series | pd.DataFrame:
         """Label an array of shape (term, response) with the data's own times and columns."""

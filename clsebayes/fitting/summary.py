@@ -10,6 +10,7 @@ from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.groups import remarks
 from clsebayes.estimation.schemes import describe_nuisance
 from clsebayes.estimation.solution import Solution
+from clsebayes.inference import smooths
 from clsebayes.reporting.summary import Summary, cell
 
 _TITLES = {
@@ -33,7 +34,7 @@ def summarise(solution: Solution, limits: pd.DataFrame) -> Summary:
     if any((flags := flags_of(solution)).values()):
         table["flag"] = list(flags.values())
 
-    problem = solution.problem
+    problem, table = solution.problem, table.loc[list(solution.named)]
     model, estimator, observations = problem.model, problem.estimator, problem.terms.observations
     nuisance, known = estimator.nuisance, estimator.dispersion is not None
     sources = solution.criterion.problem.terms.observations.sources
@@ -46,7 +47,8 @@ def summarise(solution: Solution, limits: pd.DataFrame) -> Summary:
         "Groups": remarks.describe(solution),
         "Random effects": solution.random and _method_of(solution),
         "Law": solution.law and f"{solution.law.name}; log-likelihood {solution.loglik:,.3f}",
-        "Fixed": ", ".join(f"{name} = {solution.values[name]:.6g}" for name in problem.fixed),
+        "Fixed": ", ".join(f"{name} = {value:.6g}" for name, value in solution.held.items()),
+        **smooths.facts(solution),
         "Nuisance": nuisance and f"{describe_nuisance(nuisance)}; the intervals account for it",
         "Dispersion": f"{cell(solution.dispersion)} ({'fixed' if known else 'estimated'})",
         "Intervals": limits.attrs["name"],

@@ -23,7 +23,7 @@ from clsebayes.estimation import whitening
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.flags import SEARCHED, UNBOUNDED, UNDETERMINED, flags_of
 from clsebayes.estimation.solution import Solution, once_each
-from clsebayes.forecasting import effects, posterior, ranges
+from clsebayes.forecasting import curves, effects, posterior, ranges
 from clsebayes.forecasting.future import Future, futures
 from clsebayes.forecasting.noise import dispersions, noise_law
 from clsebayes.graph.scope import Past, Values
@@ -146,6 +146,7 @@ def run(solution: Solution, request: Request, probs: Sequence[float]) -> Iterato
                 else:
                     errors = effects.errors_of(solution, future.levels, values, scale, rng)
                 own = effects.with_errors(solution.random, values, errors, future.known)
+            own = {**own, **curves.levels_beyond(solution, future.terms, values, draws, rng)}
             paths = Paths(future, *_run(solution, future, own, scale, rng))
         yield paths
 
@@ -269,7 +270,8 @@ def _presample(solution: Solution, future: Future, values: Mapping[str, Array]) 
     }
     afresh = [name for name in remembered if name not in carried]
     if afresh and len(terms) <= max(2 * _MEMORY, future.known):
-        traced = moments.trace(solution.structure, terms, values)
+        levels = {smooth.level: 0.0 for smooth in solution.model._traits.smooths}
+        traced = moments.trace(solution.structure, terms, {**values, **levels})
     return carried | {name: np.atleast_2d(traced.presample(name))[:, :1] for name in afresh}
 
 
@@ -288,7 +290,7 @@ def _screen(
         variance = moments.stack(traced.read("variance", 0), count, len(terms))
         return mean, whitening.diagonal_of(variance)
 
-    mean, variance = moments_at(values, len(scale))
+    mean, variance = moments_at({x: y[:, : len(terms)] for x, y in values.items()}, len(scale))
     centre, stated = moments_at(solution.values, 1)
     usable = np.broadcast_to(stated > 0, centre.shape)[0]
     noise = stated * np.diagonal(dispersions(solution))

@@ -171,7 +171,9 @@ def _extend(
     extended = replace(
         past,
         columns=columns,
-        time=replace(TimeIndex.of_rows(len(step)), step=step - step[0]),
+        time=replace(
+            TimeIndex.of_rows(len(step)), step=step - step[0] * (not model._structure.summed)
+        ),
         describe=lambda row: (
             past.describe(start + row) if row < count else f"step {row - count + 1} of the forecast"
         ),

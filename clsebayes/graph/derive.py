@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from clsebayes.errors import ModelError
 from clsebayes.graph.backends.recursions import Couplings, Step
 from clsebayes.graph.functions import SLOPES, STEPWISE, Slope
 from clsebayes.graph.nodes import ONE, ZERO, Node, Operation, Value, as_number, node, ordered
@@ -51,6 +52,11 @@ def _of_operation(result: Node, partials: Sequence[Partials]) -> Partials:
         }
     if operation == "pick":
         return _total((arguments[0] == at, x) for at, x in enumerate(partials[1:]) if x)
+    if operation in ("smooth", "basis"):
+        raise ModelError("The argument of a smooth must be known: it cannot be a hidden response.")
+    if operation == "spline":
+        slopes = ((node("column", arguments[0], detail=at), x) for at, x in enumerate(partials[1:]))
+        return _total(pair for pair in slopes if pair[1])
     if operation == "loop":
         return _of_loop(result, partials)
     return _total(

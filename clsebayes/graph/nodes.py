@@ -13,6 +13,8 @@ Along the observations
     for one series of a recursion.
 Along an index of their own
     "index" and "sum".
+Smooth terms
+    "smooth" as stated; and once there are data a "spline" of its "basis", which has each "column".
 """
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence

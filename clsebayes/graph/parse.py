@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy import special
 from clsebayes import limits
 from clsebayes.errors import LimitError, ModelError, suggestion
 from clsebayes.graph.functions import SLOPES
-from clsebayes.graph.operations import average
+from clsebayes.graph.operations import average, lagsum, s
 from clsebayes.graph.record import Recorded, record
 from clsebayes.graph.scope import Past, Values
 from clsebayes.reporting.text import counted
@@ -49,18 +49,22 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "where": (lambda condition, a, b: np.where(condition != 0, a, b), 3),
     "average": (average, 1),
 }
+_FORMS = {
+    "s": "s(x), s(x, k=40) or s(x, period=365.25)",
+    "lagsum": "a column and its weights by lag, as in lagsum(y, {1: 0.6, 2: 0.4})",
+}
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(
     rf"(?P<number>{_NUMBER})|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d]\w*)|(?P<space>\s+)"
-    r"|(?P<operator>\*\*|[<>=!]=|[-+*/%^<>(),\[\]])|(?P<other>.)",
+    r"|(?P<operator>\*\*|[<>=!]=|[-+*/%^<>(),\[\]{}:=])|(?P<other>.)",
     re.DOTALL,
 )
 _LEVELLED = re.compile(r"`[^`]*`|(?P<name>[^\W\d]\w*)\[(?P<level>[^\]]*\]?)\]")
 
 
 _Step = tuple[str, Any, int]
-"""("number", value, 0), ("parameter", name, 0), ("series", name, lag), or ("call", function, number
-of arguments)."""
+"""("number", value, 0), ("parameter", name, 0), ("series", name, lag), ("column", name, 0), or
+("call", function, number of arguments)."""
 
 
 def parse(text: str, parameters: Collection[str]) -> Recorded:
@@ -91,11 +95,21 @@ def _in_postfix(steps: Sequence[_Step], p: Values, d: Past) -> Any:
     for kind, what, count in steps:
         if kind == "call":
             stack[-count:] = [what(*stack[-count:])]
+        elif kind == "column":
+            stack.append(d[what])
         elif kind == "series":
             stack.append(d[what][-count])
         else:
             stack.append(p[what] if kind == "parameter" else what)
     return stack[0]
+
+
+def _with_keywords(function: Callable[..., Any], names: Sequence[str], x: Any, *rest: Any) -> Any:
+    return function(x, **dict(zip(names, rest, strict=True)))
+
+
+def _lagsum(series: Any, *pairs: Any) -> Any:
+    return lagsum(series, dict(zip(pairs[::2], pairs[1::2], strict=True)))
 
 
 def quote_levels(text: str, parameters: Collection[str]) -> str:
@@ -143,7 +157,7 @@ def _disguise(text: str) -> tuple[str, dict[str, Any]]:
         elif kind != "space":
             pieces.append(f"w{len(words)}")
             words[pieces[-1]] = np.float64(token[kind]) if kind == "number" else token[kind]
-    depth = max(accumulate((each in "([") - (each in ")]") for each in pieces), default=0)
+    depth = max(accumulate((each in "([{") - (each in ")]}") for each in pieces), default=0)
     if depth > limits.FORMULA_NESTING:
         raise LimitError(
             f"The formula nests brackets {depth} deep, past the limit of {limits.FORMULA_NESTING}."
@@ -169,6 +183,21 @@ def _step(
             return ("call", _OPERATORS[type(op)], 2), [left, right]
         case ast.UnaryOp(sign, operand):
             return ("call", _OPERATORS[type(sign)], 1), [operand]
+        case ast.Call(ast.Name(id=word), [x], options) if words[word] == "s":
+            names = [words[str(option.arg)] if option.arg else "**" for option in options]
+            if not {*names} <= {"k", "period"}:
+                raise _refusal(text, f"write {_FORMS['s']}")
+            smooth = partial(_with_keywords, s, names)
+            return ("call", smooth, 1 + len(names)), [x, *(option.value for option in options)]
+        case ast.Call(ast.Name(id=word), [ast.Name(id=column), ast.Dict(lags, weights)], []) if (
+            words[word] == "lagsum" and None not in lags and words[column] not in parameters
+        ):
+            pairs: Any = chain.from_iterable(zip(lags, weights, strict=True))
+            return ("call", _lagsum, 1 + 2 * len(lags)), [ast.Constant(words[column]), *pairs]
+        case ast.Constant(value=column):
+            return ("column", column, 0), []
+        case ast.Call(ast.Name(id=word)) if words[word] in _FORMS:
+            raise _refusal(text, f"write {_FORMS[words[word]]}")
         case ast.Call(ast.Name(id=word), arguments, []) if isinstance(words[word], str):
             name = words[word]
             if name not in FUNCTIONS:

@@ -1,15 +1,21 @@
 """Studentised bootstrap intervals, from the process run again at the estimate."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from clsebayes.estimation.solution import Solution
+from clsebayes.errors import ClseBayesError
+from clsebayes.estimation.smoothness import lag_coefficients
+from clsebayes.estimation.solution import Solution, once_each
 from clsebayes.inference import resampling
 from clsebayes.inference.rerunning import Refits, Rerun
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.reporting.text import counted
 from clsebayes.seeds import generator
+
+_FOR_BIAS, _MOST_SIMULATED = 99, 20_000
 
 
 @np.errstate(all="ignore")
@@ -35,6 +41,22 @@ def half_widths(solution: Solution, refits: Refits, prob: float, cov: str) -> Ar
     ranks = np.ceil(prob * (counts + 1) - 1e-9).astype(int)
     quantiles = pivots[np.minimum(ranks, len(pivots)) - 1, np.arange(len(ranks))]
     return np.where(ranks <= counts, quantiles, np.nan) * solution.standard_errors(cov)
+
+
+@once_each
+def bias_beside_smooths(solution: Solution) -> Array:
+    """Return that of each parameter, if a smooth stands beside a coefficient of a lag; else 0.
+
+    The curve takes up part of each error, and so of the lags that carry it, as an intercept does
+    in a short series.
+    """
+    problem, bias = solution.problem, np.zeros(len(solution.names))
+    if solution.converged and problem.penalty and problem.response.size <= _MOST_SIMULATED:
+        with suppress(ClseBayesError):
+            if lag_coefficients(problem, solution.point):
+                errors = rerun(solution, "model", _FOR_BIAS, 0).estimate - solution.estimate
+                bias = np.nan_to_num(pd.DataFrame(errors).median().to_numpy())
+    return bias
 
 
 def account(refits: Refits) -> tuple[dict[str, int], str]:

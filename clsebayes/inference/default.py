@@ -149,6 +149,7 @@ def _shapes(solution: Solution) -> dict[str, str]:
     """Return the reason for each parameter whose estimate is far from normal."""
     if (
         solution.random
+        or solution.model._traits.smooths
         or not solution.converged
         or findings.fits_exactly(solution, solution.errors()[None])
     ):

@@ -10,19 +10,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from clsebayes.errors import ClseBayesWarning, OptionError, check_choice, check_prob, suggestion
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.nodes import as_node
 from clsebayes.graph.parse import parse
 from clsebayes.graph.record import Recorded, record
-from clsebayes.inference import default, intervals, spreads
+from clsebayes.inference import bootstrap, default, intervals, spreads
 from clsebayes.inference.grid import inversion, targets
 from clsebayes.inference.wald import critical_value
 from clsebayes.models.evaluation.moments import Called, differentiate
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.models.evaluation.trace import symbolic
 from clsebayes.models.refusals import Feature
+from clsebayes.models.smooths import with_splines
 
 Quantity = str | Callable[..., Any]
 
@@ -37,6 +41,10 @@ class Linearised(NamedTuple):
 
 def as_function(solution: Solution, quantity: Quantity) -> Recorded:
     """Return an expression, or a function of ``p`` or of ``p`` and ``d``, as one of both."""
+    return with_splines(_recorded(solution, quantity), solution.model._traits.smooths)
+
+
+def _recorded(solution: Solution, quantity: Quantity) -> Recorded:
     if isinstance(quantity, str):
         return parse(quantity, solution.values)
     if not callable(quantity):
@@ -62,7 +70,7 @@ def linearise(
     problem, structure = solution.problem, solution.structure
     for name, lag in structure.columns_in(function.series):
         if (name, lag) not in problem.terms.inputs:
-            known = [*solution.values, *structure.defined_by]
+            known = [*solution.named, *solution.held, *structure.defined_by]
             known += [f"{each}[-{back}]" if back else each for each, back in problem.terms.inputs]
             shown = f"{name}[-{lag}]" if lag else name
             raise OptionError(
@@ -163,7 +171,12 @@ def derive(
     degrees = solution.degrees_of_freedom(cov) if by_step else solution.degrees(cov, gradient)
     half = critical_value(prob, degrees) * error
 
-    columns = {"estimate": value, "se": error, "lower": value - half, "upper": value + half}
+    centre = value
+    if kind == "auto" and not by_step:
+        centre = value - np.nan_to_num(gradient) @ bootstrap.bias_beside_smooths(solution)
+    columns = {"estimate": value, "se": error, "lower": centre - half, "upper": centre + half}
+    if by_step and solution.model._traits.smooths:
+        columns |= _on_link(solution, *functions.values(), value=value, half=half)
     table, terms = pd.DataFrame(columns, pd.Index(labels, name="quantity")), solution.problem.terms
     if by_step:
         order, index = terms.observations.time.reported(terms.rows)
@@ -224,6 +237,20 @@ def derive(
         )
     table.attrs["notes"] = tuple(notes)
     return table
+
+
+@np.errstate(all="ignore")
+def _on_link(
+    solution: Solution, function: Recorded, *, value: Array, half: Array
+) -> dict[str, Array]:
+    """Return the limits of an exp or an expit from those of its argument, and else nothing."""
+    link = as_node(symbolic(solution.structure).call(function)).operation
+    if link not in (np.exp, special.expit):
+        return {}
+    centre, slope = np.log(value), value
+    if link is special.expit:
+        centre, slope = special.logit(value), value * (1 - value)
+    return {"lower": link(centre - half / slope), "upper": link(centre + half / slope)}  # type: ignore[operator]
 
 
 def _value(solution: Solution, function: Recorded, moved: Mapping[str, float]) -> float:

@@ -20,6 +20,7 @@ from clsebayes.estimation.flags import (
 )
 from clsebayes.estimation.groups import remarks
 from clsebayes.estimation.likelihood import sources
+from clsebayes.estimation.problem import bounds_of
 from clsebayes.estimation.residuals import own_lags
 from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.starting.roles import roles_of
@@ -64,7 +65,7 @@ def conf_int(
     if kind in ("grid", "serial"):
         solution.require(Feature.GRID if kind == "grid" else Feature.SERIAL)
     options = cov or "model", REPLICATES if replicates is None else replicates, seed
-    kinds = dict.fromkeys(solution.names, kind)
+    kinds = dict.fromkeys(solution.named, kind)
     if kind == "serial":
         table = _serial(solution, prob, *options)
     else:
@@ -85,7 +86,7 @@ def _by_plan(
 ) -> pd.DataFrame:
     plan = default.plan_of(solution, cov)
     source, count = plan.source, paths_for(plan, prob, replicates)
-    kinds = {name: plan.kinds.get(name, "wald") for name in source.names}
+    kinds = {name: plan.kinds.get(name, "wald") for name in source.named}
     affordable = {name: kind if count or kind != "grid" else "wald" for name, kind in kinds.items()}
     table = _of_kinds(source, prob, affordable, plan.cov, count, seed)
     notes, gridded = [plan.account], [name for name in kinds if kinds[name] == "grid"]
@@ -100,6 +101,11 @@ def _by_plan(
         notes.append("It would take minutes here, so it is not run unasked. Give kind='grid'.")
     if gridded and remarks.biased_by_levels(source):
         _follow(source, table, gridded, plan.cov)
+    if (bias := bootstrap.bias_beside_smooths(source)).any():
+        table[:] = np.clip(table.to_numpy().T - bias, *bounds_of(source.parameters)).T
+        notes.append(
+            "A smooth biases the coefficient of a lag, so the intervals are moved by that."
+        )
     if source.problem.searched and source.converged:
         others, lower, upper = thresholds.span(source, prob, plan.cov)
         table.loc[others, "lower"] = np.minimum(table.loc[others, "lower"], np.fmin(lower, np.inf))
@@ -112,7 +118,7 @@ def _by_plan(
         lacking = ~solution.index.isin(source.names) | plan.spanning
         table.loc[lacking, "lower"] = np.fmin(table["lower"], plain["lower"])[lacking]
         table.loc[lacking, "upper"] = np.fmax(table["upper"], plain["upper"])[lacking]
-    kinds = {name: kinds.get(name, "wald") for name in solution.names}
+    kinds = {name: kinds.get(name, "wald") for name in solution.named}
     name = _name(source, prob, kinds, plan.cov) + ", of a wider model" * (source is not solution)
     notes = [*filter(None, notes), *attrs["notes"] * (source.converged or source is solution)]
     table.attrs = attrs | {"notes": tuple(notes), "kinds": kinds, "cov": plan.cov, "name": name}
@@ -191,7 +197,9 @@ def _of_kinds(
     lower, upper = np.maximum(estimate - half, lowest), np.minimum(estimate + half, highest)
 
     for index, each in enumerate(solution.parameters):
-        flag, kind = flags[each.name], kinds[each.name]
+        if (kind := kinds.get(each.name)) is None:
+            continue
+        flag = flags[each.name]
         if each.name in spreads:
             lower[index], upper[index] = spreads[each.name]
             continue
@@ -236,10 +244,12 @@ def _serial(solution: Solution, prob: float, cov: str, replicates: int, seed: An
     """Return intervals that span those of the stated model and of one with a longer memory."""
     flags = flags_of(solution)
     free = [x for x in solution.parameters if x.name in solution.problem.mean_names]
-    free = [x for x in free if solution.converged and not flags[x.name]]
+    free = [
+        x for x in free if solution.converged and x.name in solution.named and not flags[x.name]
+    ]
     names = [each.name for each in free]
     wider = serial.limits(solution, names, prob) if names else None
-    kind = "grid" if own_lags(solution) else "wald"
+    kind = "grid" if own_lags(solution) and solution.allows(Feature.GRID) else "wald"
     table = conf_int(solution, prob, kind, cov, replicates, seed)
     if wider:
         lower, upper = np.clip(wider[0], *np.array([(x.lower, x.upper) for x in free]).T)

@@ -164,7 +164,7 @@ def region(solution: Solution, names: Sequence[str] | str | None, prob: float, c
     """Do the work of `Fit.region`."""
     check_prob(prob)
     require_convergence(solution, "confidence region")
-    chosen = [names] if isinstance(names, str) else solution.names if names is None else names
+    chosen = [names] if isinstance(names, str) else solution.named if names is None else names
     if not np.iterable(chosen) or not len(chosen := list(chosen)):
         raise OptionError(f"Name the parameters of the region, as in {list(solution.names[:2])}.")
     for name in chosen:

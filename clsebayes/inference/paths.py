@@ -35,7 +35,7 @@ def follow(
     check_prob(prob)
     solution.covariance(cov)  # refuses an unknown kind before any fit is made
     terms, problem = solution.problem.terms, solution.problem_afresh
-    names = [name for name in solution.names if name not in problem.fixed]
+    names = [name for name in solution.named if name not in problem.fixed]
     steps = clock(problem)
     used = solution.problem.used[0].any(axis=1)
     ends, firsts = np.unique(steps[used], return_index=True)

@@ -7,6 +7,7 @@ from clsebayes.models.families.inar import INAR
 from clsebayes.models.families.ingarch import INGARCH
 from clsebayes.models.families.pcr import PCR
 from clsebayes.models.families.regression import Regression
+from clsebayes.models.families.renewal import Renewal
 from clsebayes.models.families.size_dependent import BevertonHolt, Ricker, SizeDependent
 from clsebayes.models.families.threshold import SETAR, TARMA
 from clsebayes.models.wrappers import (
@@ -32,6 +33,7 @@ __all__ = [
     "GaltonWatson",
     "MultitypeGaltonWatson",
     "Regression",
+    "Renewal",
     "Ricker",
     "SizeDependent",
     "state_space",

@@ -41,6 +41,11 @@ def _size_dependent(m: str = "1 + c / sqrt(N)", start: Any = ("c",), *, beta: fl
     return models.SizeDependent(m, dict.fromkeys(names, 1), beta=beta)
 
 
+def _renewal(weights: Any = (0.2, 0.5, 0.3), r: str = "constant", **options: Any) -> Model:
+    """Take the weights of the lags from 1 in a list, since a name cannot carry a mapping."""
+    return models.Renewal(dict(enumerate(weights, 1)), r, **options)
+
+
 _INGARCH = {"intercept": 2, "alpha1": 0.4, "beta1": 0.3}
 _GARCH = {"omega": 0.2, "alpha1": 0.3, "beta1": 0.5}
 _ARMA = {"intercept": 1, "ar1": 0.5, "ma1": 0.3}
@@ -97,6 +102,9 @@ CATALOGUE: dict[str, Entry] = {
         "overdispersed counts with a mean linear in past counts and means",
         _INGARCH | {"overdispersion": 0.1},
         n=500,
+    ),
+    "renewal": Entry(
+        _renewal, "epidemic with a serial interval, by lag from 1", {"R": 1.2}, n=40, initial=15
     ),
     "pcr-m1": Entry(
         lambda: models.PCR("M1"), "PCR with Michaelis-Menten saturation", {"K": 1e4}, 40, 100

@@ -17,6 +17,8 @@ from clsebayes.models.traits import Traits
 def with_terms(model: Model, terms: Mapping[str, Callable[[Past], Any]]) -> Model:
     """Return a model of one response with each of `terms` times a parameter of that name.
 
+    A smooth, which is named as "s(step)" is, needs no parameter.
+
     A lag of the response is added, on the scale on which that is modelled. Where the variance
     follows the mean, the exponential of any other term multiplies it, so that it stays positive.
     """
@@ -30,10 +32,11 @@ def with_terms(model: Model, terms: Mapping[str, Callable[[Past], Any]]) -> Mode
             if name.startswith("lag"):
                 value = value + p[name] * wrapping.modelled(plain, term(d))
             else:
-                value = value * np.exp(p[name] * term(d)) if positive else value + p[name] * term(d)
+                added = term(d) if name.startswith("s(") else p[name] * term(d)
+                value = value * np.exp(added) if positive else value + added
         return value
 
-    parameters = (*plain.parameters, *(Parameter(name, 0.0) for name in terms))
+    parameters = (*plain.parameters, *(Parameter(name, 0.0) for name in terms if name[:2] != "s("))
     name = f"{plain.name}, with {' and '.join(terms)}"
     changes: dict[str, Any] = {"mean": mean, "parameters": parameters, "name": name}
     wider = replace(plain, **changes, laws=(), _traits=Traits())

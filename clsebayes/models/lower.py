@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from clsebayes.data.series.observations import Observations
 from clsebayes.graph.scope import Key, Past, Values
 from clsebayes.models import refusals
@@ -23,6 +25,7 @@ from clsebayes.models.parts.hidden_step import reads_response
 from clsebayes.models.parts.named import Parts
 from clsebayes.models.parts.wrapping import Lowered
 from clsebayes.models.refusals import Feature
+from clsebayes.models.smooths import with_bases
 
 _KINDS: dict[type, tuple[Feature, Callable[[Model, Any], Lowered]]] = {
     named.Autoregression: (Feature.AR_ERRORS, ar_errors.lower),
@@ -110,6 +113,7 @@ def _features(dynamics: Model, parts: Parts) -> set[Feature]:
         Feature.VARIANCE_RECURSION: any(name == "variance" for name, _ in variance.series),
         Feature.VARIANCE_OF_ERRORS: any(name in structure.errors for name, _ in variance.series),
         Feature.IN_MEAN: structure.volatility_in_mean,
+        Feature.SMOOTH: bool(structure.smooths or dynamics._traits.smooths),
         Feature.BY: bool(parts.blocks),
     }
     filled = (parts.errors, parts.innovations, parts.observation)
@@ -122,26 +126,48 @@ def for_data(
     observations: Observations,
     extra: Iterable[Key] = (),
     weights: Callable[[Past], Any] | None = None,
+    inside: Callable[[Terms], Array] | None = None,
 ) -> tuple[Model, Terms, Array | None]:
     """Return the form of `model` that these data need, its terms, and those that count if not all.
 
     The last is on (replicate or 1, term). `extra` has further columns and lags, as in `align`, and
-    `weights` are the estimator's.
+    `weights` are the estimator's. `inside` marks its window, which a smooth's knots then span.
     """
     plain = model._traits.parts.dynamics
     if weights and plain and model.variance and not (plain.variance or plain.weights):
         # Weights state the variance of a model that states none, whatever parts it has since.
         model = fill(model, dynamics=replace(plain, weights=weights))
+    if model._structure.smooths:
+        plain = model._traits.parts.dynamics or model
+        spanned = align(plain._structure, observations)
+        for marks in filter(None, (plain._traits.usable, inside)) if len(spanned) else ():
+            kept = np.atleast_2d(marks(spanned)).any(axis=0)
+            spanned = spanned.where(kept) if kept.any() else spanned
+        model = _on(model, with_bases(plain, spanned))
     terms, parts = align(model._structure, observations, extra), model._traits.parts
+    usable = model._traits.usable
     if parts.errors is None or model._traits.gaussian or not len(terms):
-        return model, terms, None
+        return model, terms, usable(terms) if usable and len(terms) else None
     if weights and (fewer := ar_errors.without_unweighted(model, terms, weights)):
         observations, terms = fewer, align(model._structure, fewer, extra)
     across_gaps, counted = ar_errors.meet_gaps(model, terms)
     if across_gaps and not parts.errors.across_gaps:
         model = _across_gaps(model)
         terms = align(model._structure, observations, extra)
+    if usable:
+        counted = usable(terms) & (True if counted is None else counted)
     return model, terms, counted
+
+
+@lru_cache(maxsize=16)
+def _on(model: Model, plain: Model) -> Model:
+    """Return `plain` with the parts of `model`."""
+    return fill(model, dynamics=plain) if model._traits.parts.dynamics else plain
+
+
+def as_stated(model: Model) -> Model:
+    """Return `model` without the bases that some data gave its smooths."""
+    return _on(model, model._traits.stated) if model._traits.smooths else model
 
 
 @lru_cache(maxsize=16)

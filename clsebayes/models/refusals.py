@@ -24,6 +24,7 @@ class Feature(Enum):
     VARIANCE_RECURSION = "a variance that reads its own past"
     VARIANCE_OF_ERRORS = "a variance that reads past errors"
     IN_MEAN = "a volatility in the mean"
+    SMOOTH = "a smooth term"
     NO_INVERSE = "a transform of the response that has no known inverse"
 
     # Its parts
@@ -158,6 +159,13 @@ _TABLE: list[tuple[Feature, list[Feature], str]] = [
         F.SMALL_LEVELS,
         [F.CHECKS],
         "The residuals depend too much on the fitted effects. Check a fit with one of the factors",
+    ),
+    (F.SMOOTH, [F.NUISANCE], "The smooth is a nuisance already, and is estimated with the rest"),
+    (F.SMOOTH, [F.INSTRUMENTS], "Its coefficients would have none. Give a divisor"),
+    (
+        F.SMOOTH,
+        [F.CONDITIONS, F.OTHER_OPTIMA, F.GRID, F.COVERAGE],
+        "Its number of parameters is not fixed. Use kind='bootstrap', or a study",
     ),
     (F.RANDOM, [F.PATH], "Fit parts of the data with window="),
     (F.RANDOM, [F.CONDITIONS, F.OTHER_OPTIMA], "Look at the fit with common parameters"),

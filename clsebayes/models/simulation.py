@@ -58,7 +58,7 @@ Simulator = Callable[[Request], Mapping[str, Array]]
 def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
     """Step the process, and return its responses and covariates, on (replicate or 1, row)."""
     lags = [(name, lag) for name, lag in structure.inputs if name not in structure.presample]
-    warm_up = max((lag for _, lag in lags), default=0)
+    warm_up = structure.warm_up
     given = {} if request.covariates is None else request.covariates
     if not hasattr(given, "keys"):
         raise OptionError("Give covariates by name, as in covariates={'x': values}.")

@@ -6,8 +6,10 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from clsebayes.errors import ModelError, suggestion
-from clsebayes.graph.nodes import ONE
+from clsebayes.graph.nodes import ONE, Node, leaves, ordered
 from clsebayes.graph.record import OfData, Recorded
 from clsebayes.graph.scope import Key, Values
 from clsebayes.reporting.text import counted
@@ -62,6 +64,32 @@ class Structure(Statement):
         """The columns that the model reads besides its responses."""
         names = dict.fromkeys(name for name, _ in self.inputs)
         return tuple(name for name in names if name not in self.response)
+
+    @cached_property
+    def smooths(self) -> list[Node]:
+        """The smooth terms that have no basis yet."""
+        return leaves((x for each in self.reads.values() for x in each.outputs), "smooth")
+
+    @cached_property
+    def summed(self) -> frozenset[Key]:
+        """The columns and lags that only a `lagsum` reads, which takes 0 before the first row."""
+        functions = (*self.reads.values(), self.transform, self.weights, self.given)
+        roots = [output for each in functions if each for output in each.outputs]
+        guarded = {
+            x: x.arguments[2].detail
+            for x in leaves(roots, "where")
+            if x.arguments[2].operation == "series"
+            and x is np.where(np.isnan(x.arguments[2]), 0.0, x.arguments[2])
+        }
+        bare = {x.detail for x in ordered(roots, guarded) if x.operation == "series"}
+        keys = {*guarded.values()} & {*self.inputs} - bare
+        return frozenset(key for key in keys if key[1] and key[0] not in self.presample)
+
+    @cached_property
+    def warm_up(self) -> int:
+        """The number of rows at the start of a path that only serve as lags."""
+        lags = {key for key in self.inputs if key[0] not in self.presample} - self.summed
+        return max(min((lag for _, lag in self.summed), default=0), *(lag for _, lag in lags), 0)
 
     @cached_property
     def mean_of(self) -> Mapping[str, str]:
@@ -224,6 +252,7 @@ def analyse(model: Statement, names: tuple[str, ...]) -> Structure:
         reserved=tuple(dict.fromkeys(reserved)),
     )
     _check_presample(structure)
+    _check_smooths(structure)
     return structure
 
 
@@ -236,6 +265,17 @@ def _check_presample(structure: Structure) -> None:
                     f"The pre-sample rule of {name!r} needs the {_role(equation)}, which reads the "
                     f"past of {name!r}. Write the rule in parameters and columns."
                 )
+
+
+def _check_smooths(structure: Structure) -> None:
+    if not structure.smooths:
+        return
+    behind = (structure.reads[name].outputs for name in {"mu", *structure.upstream["mu"]})
+    if not {*structure.smooths} <= {*leaves((x for each in behind for x in each), "smooth")}:
+        raise ModelError("A smooth must enter the mean. The variance may follow it through mu.")
+    for series in leaves((term.arguments[0] for term in structure.smooths), "series"):
+        if (name := series.detail[0]) in structure.defined_by:
+            raise ModelError(f"The argument of a smooth must come from the data, unlike {name!r}.")
 
 
 def _role(equation: str) -> str:

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from clsebayes.data.series.categories import Factor
 from clsebayes.graph.scope import Values
 from clsebayes.models.blocks import for_each_level
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.evaluation.trace import Trace
-from clsebayes.models.parts.named import DISPERSION, NOISE, Filtered, Parts
+from clsebayes.models.parts.named import DISPERSION, NOISE, Filtered, Parts, Smooth
 from clsebayes.models.simulation import Simulator
 
 
@@ -46,7 +46,7 @@ class Smoothed(NamedTuple):
 class Traits:
     """The hooks through which a model speaks to the methods, which never ask for its type.
 
-    A family gives the first four. `models/lower.py` sets the next three, and the rest follow.
+    A family gives the first five, and `models/lower.py` sets the rest.
     """
 
     limit_law: Callable[[Setting], Limit] | None = None  # for `Fit.limit_law`
@@ -55,6 +55,10 @@ class Traits:
     doubts: Callable[[Values, Terms], Iterable[str]] = lambda values, terms: ()
     # Coefficients that must sum to less than 1, and then the intercept that sets the level.
     stationary: tuple[str, ...] = ()
+    # Marks the terms that a fit may use, on (replicate or 1, term).
+    usable: Callable[[Terms], Array] | None = None
+    smooths: tuple[Smooth, ...] = ()
+    stated: Any = None  # the plain model before the data gave those their bases
     parts: Parts = field(default_factory=Parts)
     simulator: Simulator | None = None  # for a process with an unobserved part
     smoother: Callable[[Trace, Terms], Smoothed] | None = None  # of one series
@@ -63,6 +67,11 @@ class Traits:
     def by(self) -> Mapping[str, Factor]:
         """The factor of each parameter that has a value for each level."""
         return {name: block.factor for name, block in self.parts.blocks.items()}
+
+    @cached_property
+    def coefficients(self) -> frozenset[str]:
+        """The parameters of the smooths, which no result lists."""
+        return frozenset(name for smooth in self.smooths for name in smooth.names)
 
     @property
     def gaussian(self) -> bool:

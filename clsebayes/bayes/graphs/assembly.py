@@ -10,6 +10,7 @@ from scipy.special import log_softmax
 
 from clsebayes.bayes.calibration import Move
 from clsebayes.bayes.coordinates import Coordinates
+from clsebayes.bayes.curves import log_prior
 from clsebayes.bayes.graphs.tensors import translate, without_arrays
 from clsebayes.bayes.hierarchy.layout import Linearisation
 from clsebayes.bayes.likelihoods.summands import Integrated, combine
@@ -23,7 +24,7 @@ class Assembly(NamedTuple):
     Attributes
     ----------
     graph
-        Builds it, and the log density of a hierarchy's latent variables, from the vector of the
+        Builds it, and the log density of any latent variables or smooths, from the vector of the
         parameters and that of those, a tensor for each of `settings` and of `data`, and one for
         each node that stands for data.
     settings, data
@@ -45,6 +46,7 @@ def assemble(
     """Return `Posterior.pointwise` for tensors. `datum` may put a node in place of an array."""
     blocks = [without_arrays(each) for each in posterior.likelihood.record(datum)]
     names, (power, before, *_) = posterior.names, posterior.calibration
+    before = before if before.metric.any() else Move.none(len(names))
     dispersion, hierarchy = posterior.likelihood.dispersion, posterior.hierarchy
     layout, careful = hierarchy and hierarchy.layout, posterior.likelihood.meets_infinity()
     along = hierarchy.known.arrays[2:] if hierarchy else []
@@ -62,6 +64,13 @@ def assemble(
             move = Move(coordinates, centre, matrix, metric, before.stationary)
             theta, power = move(theta, pt), next(given)
         inputs = {**named, **{name: varying.get(i, theta[i]) for i, name in enumerate(names)}}
+        for curve in posterior.curves:
+            inputs[curve.label] = pt.specify_shape(
+                theta[curve.places], curve.places.stop - curve.places.start
+            )
+            if curve.estimate:
+                spread = theta[names.index(curve.spread)]
+                density += log_prior(inputs[curve.label], next(given), spread, pt)
         inputs |= (searched := {name: pt.dscalar() for name in posterior.searched})
         terms = [
             translate(root, inputs, list(islice(rest, len(own))), careful) for root, own in blocks
@@ -78,6 +87,7 @@ def assemble(
     settings, data = [*before.coordinates, *before[1:4], power], []
     if hierarchy:
         settings, data = [*hierarchy.known[:2]], [*along]
+    settings += [curve.directions for curve in posterior.curves if curve.estimate]
     settings += dispersion or ()
     data += [each for _, own in blocks for each in own]
     form = names, len(settings), layout, before.stationary, careful, *(each for each, _ in blocks)

@@ -129,7 +129,7 @@ class Density:
 
 def of_posterior(posterior: Posterior, coordinates: Softened, stationary: Stationary) -> Density:
     """Return the density of a posterior in `coordinates`, whose fields lead its `arrays`."""
-    likelihood, priors = assemble(posterior), posterior.priors.values()
+    likelihood, priors = assemble(posterior), posterior.named_priors.values()
     hierarchy = posterior.hierarchy
     families = tuple((each.family, len(each.numbers)) for each in priors)
     settings = [*coordinates, *likelihood.settings, *(x for each in priors for x in each.numbers)]
@@ -146,7 +146,8 @@ def of_posterior(posterior: Posterior, coordinates: Softened, stationary: Statio
         boxed = own.constrain(u, pt.softplus)
         theta = stationary.outward(boxed, pt)
         total = own.log_slope(u, pt.softplus).sum() + stationary.log_slope(boxed, pt)
-        for index, (family, count) in enumerate(families):
+        for name, (family, count) in zip(posterior.named_priors, families, strict=True):
+            index = posterior.names.index(name)
             total += pm.logp(family(*islice(rest, count)), theta[index], warn_rvs=False)
         terms, effects = likelihood.graph(theta, latent, given, list(rest), {})
         return without_checks(total) + terms.sum() + effects
@@ -156,7 +157,7 @@ def of_posterior(posterior: Posterior, coordinates: Softened, stationary: Statio
         (likelihood.form, families, shapes, stationary),
         hierarchy.size if hierarchy else 0,
     )
-    return Density(len(families), graph, arrays, shapes, form, count)
+    return Density(len(posterior.names), graph, arrays, shapes, form, count)
 
 
 def of_model(model: pm.Model, point: Mapping[str, Array], latent: int = 0) -> Density:

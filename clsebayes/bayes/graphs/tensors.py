@@ -105,9 +105,17 @@ def translate(
     """
     apply = _apply_carefully if careful else _apply
     tensors: dict[Node, Any] = {}
-    for each in ordered([root]):
+    for each in ordered(
+        [root], operands=lambda x: x.arguments[: 1 if x.operation == "spline" else None]
+    ):
         if each.operation == "number":
             tensors[each] = pt.constant(np.float64(each.detail))
+        elif each.operation == "spline":
+            # Its free coefficients come as one vector, and any others are 0.
+            vector = parameters[each.detail]
+            tensors[each] = (
+                vector[:, None] * tensors[each.arguments[0]][1:][: vector.type.shape[0]]
+            ).sum(axis=0)
         elif not each.arguments:
             tensors[each] = (arrays if each.operation == "slot" else parameters)[each.detail]
         else:

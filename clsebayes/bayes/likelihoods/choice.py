@@ -47,7 +47,9 @@ def build(solution: Solution, name: str, law: Law | str | None) -> LogLikelihood
         mode = _matching(solution, "qle")
         built = replace(
             _under_law(name, mode, _AS_STATED),
-            spread=lambda: under_normal_errors(Gaussian(mode.problem).precision(mode.point))[0],
+            spread=lambda: _given_smoothness(
+                mode, under_normal_errors(Gaussian(mode.problem).precision(mode.point))
+            ),
         )
     elif name in ("clse", "quasi"):
         built = pseudo_likelihood(name, _matching(solution, "clse" if name == "clse" else "qle"))
@@ -58,6 +60,11 @@ def build(solution: Solution, name: str, law: Law | str | None) -> LogLikelihood
     if not built.parameters:
         raise OptionError("Every parameter is fixed or searched for, so there is none to sample.")
     return built
+
+
+def _given_smoothness(solution: Solution, covariance: Array) -> Array:
+    penalty, names = solution.problem.penalty, solution.precision.names
+    return (covariance - penalty.among(penalty.doubt, names) if penalty else covariance)[0]
 
 
 def _matching(solution: Solution, method: str) -> Solution:
@@ -131,6 +138,6 @@ def _under_law(name: str, solution: Solution, law: Law) -> LogLikelihood:
         (Part(LogDensity(law, tuple(factors)), factors),),
         normalised=True,
         predict=predict,
-        spread=lambda: solution.precision.covariance("model")[0],
+        spread=lambda: _given_smoothness(solution, solution.precision.covariance("model")),
         notes=(f"No maximum of the {law.name} likelihood was found.",) * (not solution.converged),
     )

@@ -111,7 +111,7 @@ def pseudo_likelihood(
         tuple(parts),
         normalised=name == "clse" and not problem.variance_names,
         predict=predict,
-        spread=lambda: _inverse_information(blocks, len(solution.precision.names)),
+        spread=lambda: _inverse_information(blocks, solution),
         notes=tuple(notes),
         dispersion=dispersion,
         fitted_density=fitted_density,
@@ -125,7 +125,11 @@ def _integrated(solution: Solution, part: Part, spent: float) -> Integrated:
     terms = part.logp(moments.trace(solution.structure, problem.terms, values))
     degrees = solution.degrees_of_freedom("model")
     peak = float(terms[problem.used.any(axis=2)].sum())
-    return Integrated(_less(degrees, spent), degrees + len(problem.mean_names), peak)
+    return Integrated(
+        _less(degrees, spent),
+        degrees + solution.spent - len(problem.free) + len(problem.mean_names),
+        peak,
+    )
 
 
 def _less(degrees: float, spent: float) -> float:
@@ -136,7 +140,8 @@ def _mean_square(solution: Solution, block: Block, what: str, spent: float = 0.0
     """Return the scale of a block's weighted residuals, on n - p degrees of freedom."""
     white = np.where(solution.problem.used, whitening.apply(block.whitener, block.residual), 0.0)
     size = np.where(solution.problem.used, whitening.apply(block.whitener, block.size), 0.0)
-    spare = int(solution.problem.used.sum()) - len(solution.precision.names)
+    shrunk = len(solution.problem.free) - solution.spent
+    spare = int(solution.problem.used.sum()) - len(solution.precision.names) + shrunk
     if spare < 1 or not np.abs(white).max() > 1e-14 * np.abs(size).max():
         raise OptionError(
             f"There can be no posterior: the {what} are fitted exactly, so nothing sets its width. "
@@ -145,11 +150,14 @@ def _mean_square(solution: Solution, block: Block, what: str, spent: float = 0.0
     return float(np.sum(white**2) / _less(spare, spent))
 
 
-def _inverse_information(blocks: Sequence[tuple[Block, float, int]], size: int) -> Array:
+def _inverse_information(blocks: Sequence[tuple[Block, float, int]], solution: Solution) -> Array:
+    size, problem = len(solution.precision.names), solution.problem
     total = sum(count for _, _, count in blocks)
     inverse, first = np.zeros((total, total)), 0
     for block, scale, count in blocks:
         design = np.nan_to_num(flat(whitening.apply(block.whitener, block.gradient))[0])
+        if problem.penalty and not first:
+            design = np.hstack([design, problem.penalty.root(problem.mean_names)[0]])
         lengths = np.maximum(np.linalg.norm(design, axis=1), 1e-300)[:, None]
         loadings = np.linalg.pinv(design / lengths).T / lengths
         inverse[first : first + count, first : first + count] = scale * loadings @ loadings.T

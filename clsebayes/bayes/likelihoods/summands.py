@@ -146,15 +146,18 @@ class LogLikelihood:
     ) -> list[Node]:
         """Return `blocks` as nodes. `datum` may put a node in place of each named array."""
         structure, terms = self.solution.structure, self.solution.problem.terms
+        smooths = self.solution.model._traits.smooths
+        # The basis of a smooth is computed here, from the numbers themselves.
+        read = {x.detail[0] for x in leaves((smooth.term for smooth in smooths), "series")}
         inputs = {
-            (name, lag): datum(f"{name}_lag{lag}" if lag else name, each)
+            (name, lag): each if name in read else datum(f"{name}_lag{lag}" if lag else name, each)
             for (name, lag), each in terms.inputs.items()
         }
         named = replace(terms, inputs=inputs, responses=modelled(structure, inputs))
         problem = self.solution.problem
         free = (*(each.name for each in self.parameters), *problem.searched)
-        values = {name: leaf("parameter", name) for name in free}
-        values |= {name: datum(name, each) for name, each in problem.fixed.items()}
+        values: dict[str, Any] = {name: leaf("parameter", name) for name in free}
+        values |= {**problem.fixed} | {x: datum(x, problem.fixed[x]) for x in self.solution.held}
         summands = []
         for part in self.parts:
             fixed = {
@@ -174,7 +177,7 @@ def _at(root: Node, places: Array) -> Node:
 
     A mask would not do: the gradient of an undefined value stays undefined when multiplied by 0.
     """
-    whole = leaves([root], "parameter", "shift", "average", "row", "take")
+    whole = leaves([root], "parameter", "shift", "average", "row", "take", "spline")
     taken = {each: take(each, places) for each in whole}
     taken |= {each: take(each.detail, places) for each in leaves([root], "array")}
     return substituted([root], taken)[0]

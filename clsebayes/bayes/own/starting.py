@@ -53,7 +53,7 @@ def locate_extended(model: pm.Model, origin: Origin, seed: int) -> Located:
     point = {name: initial[name] for name in (model.rvs_to_values[x].name for x in order)}
     own = density.of_model(model, point, posterior.hierarchy.size if posterior.hierarchy else 0)
     start, scales = raveled(point)[: own.size], posterior.conditional_errors
-    if posterior.hierarchy:
+    if posterior.hierarchy or posterior.curves:
         return Located(point, hierarchical(posterior, own, start, scales), [])
     # The first variables are those of `to_pymc`, each in units of its error given the others.
     root = linalg.block_diag(posterior.start[1] / scales[:, None], np.eye(own.size - len(scales)))

@@ -16,6 +16,7 @@ from clsebayes.bayes.graphs.density import Density, of_posterior
 from clsebayes.bayes.posterior import Posterior
 from clsebayes.bayes.sampler import geometry
 from clsebayes.bayes.sampler.funnel import funnel_of
+from clsebayes.bayes.sampler.shrinkage import standardised
 from clsebayes.bayes.stationary import Stationary, stationary_of
 from clsebayes.errors import ModelError
 from clsebayes.models.evaluation.terms import Array
@@ -94,11 +95,13 @@ def whitened(density: Density, centre: Array, root: Array) -> Parameterisation:
 def hierarchical(
     posterior: Posterior, inner: Density, start: Array, scale: Array
 ) -> Parameterisation:
-    """Return that of a density whose first variables are a hierarchical posterior's parameters.
+    """Return that of a density whose first variables are those of a hierarchy or of smooths.
 
     Those are at ``posterior.start`` in `start`, and one unit of each is `scale` in its coordinates.
     """
-    assert posterior.hierarchy is not None
+    if posterior.hierarchy is None:
+        density, root, shrinkage = standardised(posterior, inner, start, scale)
+        return whitened(density, 0 * start, root)._replace(opened=lambda x: shrinkage(x)[0])
     size = len(scale)
     funnel, centre, root = funnel_of(
         posterior, inner, posterior.start[0] - scale * start[:size], scale
@@ -117,7 +120,11 @@ def choose(posterior: Posterior) -> Parameterisation:
     lower, upper = posterior.bounds
     plain, (centre, root) = posterior.coordinates, posterior.start
     theta = plain.constrain(centre)
-    stationary = Stationary() if posterior.hierarchy else stationary_of(posterior.likelihood)
+    stationary = (
+        Stationary()
+        if posterior.hierarchy or posterior.curves
+        else stationary_of(posterior.likelihood)
+    )
     if (stationary := stationary.within(lower, upper, theta)).places:
         theta, upper = stationary.inward(theta), stationary.upper(upper)
         root = np.linalg.solve(stationary.slopes(theta), plain.slope(centre)[:, None] * root)
@@ -128,7 +135,7 @@ def choose(posterior: Posterior) -> Parameterisation:
     vast = np.minimum(vast, 1e300)
     curved = Softened.within(lower, upper, vast)
     density, start = of_posterior(posterior, curved, stationary), curved.unconstrain(theta)
-    if posterior.hierarchy:
+    if posterior.hierarchy or posterior.curves:
         return hierarchical(posterior, density, start, np.ones(len(start)))._replace(
             coordinates=curved
         )

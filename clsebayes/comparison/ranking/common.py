@@ -47,8 +47,8 @@ class Candidate:
 
     @property
     def size(self) -> int:
-        """The number of parameters that the mean estimates."""
-        return len({*self.solution.problem.mean_names, *self.solution.problem.searched})
+        """The number of parameters that the mean estimates, in effect."""
+        return round(self.solution.spent) - len(self.solution.problem.variance_names)
 
     @cached_property
     def response(self) -> Array:

@@ -96,7 +96,7 @@ def scores_of(
     _check(solution, likelihood, options)
     problem = solution.problem_afresh
     origins = np.unique(steps)[-last:]
-    if np.sum(steps < origins[0]) < len(solution.names) + 3:
+    if np.sum(steps < origins[0]) < len(solution.named) + 3:
         raise OptionError(f"last={last} leaves too few of {len(places):,} observations to fit.")
     rows, troubles = [], []
     for origin in origins:

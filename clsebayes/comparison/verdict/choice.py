@@ -19,10 +19,12 @@ from clsebayes.comparison.verdict.assumptions import (
 from clsebayes.comparison.verdict.case import Case
 from clsebayes.comparison.verdict.causes import FAR, Link
 from clsebayes.estimation.flags import UNDETERMINED
-from clsebayes.inference import default
+from clsebayes.inference import bootstrap, default, thresholds
 from clsebayes.models.refusals import Feature
 
 NOT_NORMAL = ("weak information", "bound", "skewness")
+_SLIGHT = 0.25
+"""In standard errors: a shift that takes about one point from the coverage."""
 _OWN_FAULTS = ("misfit", "weights", "magnitude", "prior", "threshold")
 
 # The QLE needs the fewest assumptions for its efficiency, and the CLSE and the law come after it.
@@ -76,6 +78,14 @@ def shortfalls(case: Case) -> dict[str, Shortfall]:
 def _shortfall(case: Case, name: str) -> Shortfall | None:
     if case.flag(case.root, name):
         return None  # it has its profile interval under every name
+    main, (_, error, lower, upper) = case.main, case.interval(case.root, name)
+    if abs(bootstrap.bias_beside_smooths(main)[main.names.index(name)]) > _SLIGHT * error:
+        return Shortfall(1, ("auto",), "a smooth biases the coefficient of a lag")
+    if main.problem.searched:
+        names, least, most = thresholds.span(main, case.prob, "model")
+        at = names.index(name)
+        if max(lower - least[at], most[at] - upper) > 2 * _SLIGHT * error:
+            return Shortfall(0, ("auto", "posterior"), "it takes the threshold as known")
     by_shape = ("profile", "posterior", "grid")
     if case.main.model._traits.gaussian:
         return Shortfall(0, by_shape, default.TWO_NOISES)

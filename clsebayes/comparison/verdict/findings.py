@@ -137,7 +137,7 @@ def advice_on(case: Case, check: Check) -> str:
         fault = fault.partition(": ")[0] + "."
     if (remedy := case.remedies.get(check.label)) is None:
         return fault
-    own = remedy.fit.params.reindex(case.main.problem.mean_names[:4]).dropna()
+    own = remedy.fit.params.reindex(case.main.problem.mean_names).dropna()[:4]
     values = listed(f"{name} = {value:.4g}" for name, value in own.items())
     return f"{fault} The fit {remedy.change} mends that, and gives {values}."
 

@@ -17,6 +17,7 @@ from clsebayes.estimation.residuals import mean_reach
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit
 from clsebayes.fitting.single import solve
+from clsebayes.graph.operations import s
 from clsebayes.graph.scope import Past
 from clsebayes.models.extending import with_terms
 from clsebayes.models.groupings import as_option
@@ -92,7 +93,7 @@ def _tried(
     elif len(model.response) > 1:
         return
     elif check.kind == checks.TREND:
-        yield adding("with a term trend * step", trend=lambda d: d.step)
+        yield adding("with a smooth trend, s(step),", **{"s(step)": lambda d: s(d.step)})
     elif check.kind == checks.SEASON:
         angle = 2 * np.pi / detail
         yield adding(

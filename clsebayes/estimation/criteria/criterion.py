@@ -206,6 +206,7 @@ class Criterion(ABC):
             Feature.CORRELATED: problem.model.correlated,
             Feature.STATE_SPACE: problem.model._traits.gaussian,
             Feature.IN_MEAN: problem.structure.volatility_in_mean,
+            Feature.SMOOTH: problem.model._traits.smooths,
             Feature.NUISANCE: estimator.nuisance,
             Feature.DIVISOR: estimator.method == "ee" and estimator.divisor,
             Feature.INSTRUMENTS: estimator.instruments,

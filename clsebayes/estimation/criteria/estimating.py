@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from clsebayes.estimation import equations, whitening
+from clsebayes.estimation import equations, smoothness, whitening
 from clsebayes.estimation.criteria.criterion import Criterion, Estimates, Start, Test
 from clsebayes.estimation.equations import SCALE, Block, Equations, flat
+from clsebayes.estimation.penalty import penalised
 from clsebayes.estimation.points import Point, as_point, as_table, rows_of
 from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.precision.influence import Influence, expand
@@ -19,7 +20,9 @@ from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.starting import magnitudes, screening, search
 from clsebayes.models.evaluation.terms import Array, take
 
-_ROUNDS = 200
+_ROUNDS, _SMOOTHING_ROUNDS = 200, 25
+_SETTLED = 0.03
+"""A change in the log of a penalty that moves no curve by a hundredth of its error."""
 _SQUARES = "sum of squares"
 
 
@@ -38,7 +41,14 @@ class EstimatingEquations(Criterion):
         return screened.solve_screened(screened.best_of(points), status)
 
     def solve_widely(self, start: Start) -> Estimates:
-        return search.solve_widely(self, start)
+        if not self.problem.is_penalised:
+            return search.solve_widely(self, start)
+        if (first := self.solve(start)).converged.all():
+            return first
+        # The search is for few parameters, so it runs with the smooths flat.
+        flat_curves = dict.fromkeys(self.problem.model._traits.coefficients, 0.0)
+        second = self.solve(search.solve_widely(self.fix(flat_curves), start).point)
+        return second if second.converged.sum() > first.converged.sum() else first
 
     def repeat(self, problem: Problem, start: Point) -> Estimates:
         return self.on(problem).solve(start)  # which screens the data itself
@@ -52,8 +62,13 @@ class EstimatingEquations(Criterion):
         logs = np.broadcast_to(np.log(whitening.diagonal_of(block.whitener)), block.residual.shape)
         if self.problem.active is not None:
             logs = np.where(self.problem.active, logs, 0.0)
-        value = self.misfit(_squares(block)) - 2 * flat(logs).sum(axis=1)
+        value = self.misfit(self._squares(point, block)) - 2 * flat(logs).sum(axis=1)
+        value += self.problem.penalty.occam if self.problem.penalty else 0.0
         return np.where(np.isnan(value), np.inf, value)
+
+    def _squares(self, point: Point, block: Block) -> Array:
+        white, penalty = flat(whitening.apply(block.whitener, block.residual)), self.problem.penalty
+        return np.vecdot(white, white) + (penalty.at(point) if penalty else 0.0)
 
     def misfit(self, squares: Array) -> Array:
         """Return what the sum of `squares` adds to the deviance, at the best dispersion."""
@@ -78,7 +93,8 @@ class EstimatingEquations(Criterion):
 
         def statistic(there: Point) -> Array:
             if by_squares:
-                return _squares(equations.mean_block(problem, there, ())) / precision.dispersion
+                block = equations.mean_block(problem, there, ())
+                return self._squares(there, block) / precision.dispersion
             return _squared_score(problem, precision, there, name, cov)
 
         # The score is 0 at the estimate too, unless a parameter is pressed against a bound.
@@ -98,15 +114,39 @@ class EstimatingEquations(Criterion):
             start = {**start, SCALE: np.ones((len(status), 1))}
         point = {name: values.copy() for name, values in start.items()}
         estimates = Estimates(self, start, point, status, np.zeros(len(status), int))
-        self._alternate(estimates)
+        settle = self._smooth if problem.is_penalised and not problem.penalty else self._alternate
+        settle(estimates)
         if problem.estimator.two_step and problem.whitener is None:
             weighted = estimates.problem.using(by_variance=True)
             if problem.model.correlated:
                 weighted = replace(weighted, correlation=_correlation(estimates))
             whitener = equations.whitener_at(weighted, problem.trace(point), len(status))
             estimates.criterion = self.on(replace(estimates.problem, whitener=whitener))
-            self._alternate(estimates)
+            settle(estimates)
         return estimates
+
+    def _smooth(self, estimates: Estimates) -> None:
+        """Solve in place, choosing the penalty again at each solution until it stays."""
+        point, problem, freed = estimates.point, estimates.problem, False
+        model = smoothness.linearised(problem, self.block, point)
+        penalty = smoothness.first_penalty(problem, model)
+        for index in range(_SMOOTHING_ROUNDS):
+            estimates.criterion = self.on(replace(estimates.problem, penalty=penalty))
+            estimates.status[estimates.status <= Status.RUNAWAY] = Status.CONVERGED
+            self._alternate(estimates)
+            model, used = smoothness.linearised(estimates.problem, self.block, point), penalty
+            if index and not freed:
+                penalty = smoothness.unconfounded(estimates.problem, self.block, point, penalty)
+                freed = True
+            penalty = model.smoothed(penalty)[0]
+            changes = np.abs(np.log(penalty.weights / used.weights))[estimates.converged]
+            if freed and penalty.projectors is used.projectors and not (changes > _SETTLED).any():
+                break
+            if index > 5:  # the weights of counts can make it go to and fro
+                penalty = penalty.reweighted(np.sqrt(penalty.weights * used.weights))
+        estimates.criterion = self.on(
+            replace(estimates.problem, penalty=penalty.reweighted(used.weights))
+        )
 
     def _alternate(self, estimates: Estimates) -> None:
         """Solve in place for the mean and the variance in turn, until neither moves the other."""
@@ -160,6 +200,8 @@ class EstimatingEquations(Criterion):
             return equations.linearise(block, algebra)
 
         system, own = System(linearise, self.gain, algebra, estimator.tolerance), take(units, rows)
+        if problem.penalty and block_at is self.block:
+            system = penalised(system, problem.penalty.root(names))
         start, lower, upper = (magnitudes.inward(x, own) for x in (start[rows], lower, upper))
         descent = solve(system, start, lower, upper, rows, estimator.max_iter, estimator.retry)
         for name, values in zip(names, magnitudes.outward(descent.point, own).T, strict=True):
@@ -167,11 +209,6 @@ class EstimatingEquations(Criterion):
         estimates.status[rows] = descent.status
         estimates.evaluations[rows] += descent.evaluations
         return descent.evaluations > 1
-
-
-def _squares(block: Block) -> Array:
-    white = flat(whitening.apply(block.whitener, block.residual))
-    return np.vecdot(white, white)
 
 
 def _pearson(estimates: Estimates) -> Array:
@@ -213,6 +250,9 @@ def _squared_score(problem: Problem, plain: Influence, point: Point, name: str, 
     there = expand(problem, point)
     index = there.names.index(name)
     step = np.einsum("rnc,rnc->r", there.loadings[:, index], there.residuals)
+    if problem.penalty:
+        root = problem.penalty.root(there.names)
+        step -= np.vecdot(there.pulls[:, index], np.matvec(root, as_table(point, there.names)))
     if plain.residuals.shape[2] == problem.response.shape[2]:
         moments = np.broadcast_to(plain.moments, there.moments.shape)
         residuals = np.broadcast_to(plain.residuals, there.residuals.shape)

@@ -11,7 +11,7 @@ from clsebayes.estimation.criteria.criterion import Estimates, Start, Test
 from clsebayes.estimation.criteria.estimating import EstimatingEquations
 from clsebayes.estimation.equations import Block
 from clsebayes.estimation.points import Point, joined, rows_of
-from clsebayes.estimation.precision.influence import Hat, Influence, loadings_of
+from clsebayes.estimation.precision.influence import Hat, Influence, mean_loadings
 from clsebayes.estimation.precision.uncertainty import Uncertainty
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver.descent import Linear
@@ -60,7 +60,7 @@ class Gaussian(EstimatingEquations):
 
     def solve_from(self, points: list[dict[str, Array]]) -> Estimates:
         """Climb from all `points` at once, and keep each replicate's highest maximum."""
-        if len(points) == 1:
+        if len(points) == 1 or self.problem.is_penalised:
             return super().solve_from(points)
         problem, status = screening.screen(self.problem, points[0])
         count, start = len(status), joined(points)
@@ -87,7 +87,7 @@ class Gaussian(EstimatingEquations):
         """
         problem = self.problem
         block = self.block(problem, point, problem.mean_names)
-        loadings, determined, rank = loadings_of(block, problem.algebra)
+        loadings, determined, rank, pulls = mean_loadings(problem, block)
         standard = block.whitener * block.residual
         count = equations.term_counts(problem, len(rank))
         products = standard.mT @ standard / count[:, None, None]
@@ -103,6 +103,7 @@ class Gaussian(EstimatingEquations):
             pearson=products[:, 0, 0] * count / np.where(count > rank, count - rank, np.nan),
             rank=rank,
             determined=determined,
+            pulls=pulls,
         )
 
     def statistic(self, cov: str) -> str:

@@ -131,6 +131,8 @@ class Likelihood(Criterion):
 
     def deviance(self, point: Point) -> Array:
         total = self.terms(point)[0].sum(axis=1)
+        if penalty := self.problem.penalty:
+            total -= penalty.at(point) / penalty.scale / 2
         return np.where(np.isfinite(total), -2 * total, np.inf)
 
     def named(self, table: Array) -> dict[str, Array]:
@@ -145,8 +147,18 @@ class Likelihood(Criterion):
             scores = scores * magnitudes.slopes(table[part], self.units)[..., None]
             parts.append((values.sum(axis=1), scores.sum(axis=2), lengths(scores)))
         height, score, size = map(np.concatenate, zip(*parts, strict=True))
+        if self.problem.penalty:
+            pulls = np.matvec(self._prior_precision(rows), table)
+            height, score = height - np.vecdot(pulls, table) / 2, score - pulls
         bend = partial(self._bend, rows, score)
         return curvature.Slope(height, table, score, size, *self.bounds, bend)
+
+    def _prior_precision(self, rows: Rows) -> Array:
+        """Return the matrix of the penalty, which keeps the smoothness that the first fit chose."""
+        assert self.problem.penalty is not None
+        penalty = self.problem.penalty.take(rows)
+        root = penalty.root(self.names)
+        return root @ root / penalty.scale[:, None, None]
 
     def _bend(self, rows: Rows, score: Array, table: Array, directions: Array) -> Array:
         """Return minus the Hessian times `directions`, on (replicate, direction, name)."""
@@ -161,7 +173,8 @@ class Likelihood(Criterion):
             products[part] = self.take(rows[own]).terms(values, names, along=True)[1].sum(axis=2)
         # The coordinates bend too: the slope of unit * sinh(u) grows by the share tanh(u).
         curved = 0.0 if self.units is None else (score * np.tanh(table) * (self.units > 0))[:, None]
-        return -(products.reshape(directions.shape) * slopes + curved * directions)
+        prior = directions @ self._prior_precision(rows) if self.problem.penalty else 0.0
+        return prior - (products.reshape(directions.shape) * slopes + curved * directions)
 
     def solve_from(self, points: list[dict[str, Array]]) -> Estimates:
         """Climb by Newton's steps from the best of `points`.
@@ -238,11 +251,23 @@ class Likelihood(Criterion):
         unbounded = np.zeros(units.shape, bool) if self.unbounded is None else self.unbounded
         inverse = (np.zeros((len(table), 0, 0)), unbounded, unbounded, 0 * count)
         if names:
-            score = scores.sum(axis=2)
-            bend = partial(likelihood._bend, np.arange(len(table)), score)
+            score, spans, rows = (
+                scores.sum(axis=2),
+                [scores, design / weight],
+                np.arange(len(table)),
+            )
+            if problem.penalty:
+                prior = likelihood._prior_precision(rows) + np.zeros((len(table), 1, 1))
+                score = score - np.matvec(prior, table)
+                spans.append(prior / np.sqrt(prior.diagonal(0, 1, 2)[:, None] + 1e-300))
+            bend = partial(likelihood._bend, rows, score)
             slope = curvature.Slope(loglik, table, score, lengths(scores), *likelihood.bounds, bend)
-            inverse = curvature.invert(slope, np.dstack([scores, design / weight]), ~unbounded)
-        phi = problem.estimator.dispersion or squares / np.maximum(count - len(problem.free), 0)
+            inverse = curvature.invert(slope, np.dstack(spans), ~unbounded)
+        spent: Any = len(problem.free)
+        if problem.penalty:
+            shrunk = np.einsum("rij,rji->r", inverse[0], prior)
+            inverse, spent = (*inverse[:3], inverse[3] - shrunk), spent - shrunk
+        phi = problem.estimator.dispersion or squares / np.maximum(count - spent, 0)
         if any(parameter.name == "dispersion" for parameter in self.law.parameters):
             phi = {**problem.fixed, **point}["dispersion"][:, -1]
         phi = phi + 0 * count

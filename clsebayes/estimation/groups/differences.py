@@ -53,7 +53,8 @@ def members(solution: Solution) -> dict[str, list[str]]:
     owner = {each: name for name, factor in factors.items() for each in level_names(name, factor)}
     found: dict[str, list[str]] = {}
     for name in solution.problem.mean_names:
-        found.setdefault(owner.get(name, name), []).append(name)
+        if name in solution.named:
+            found.setdefault(owner.get(name, name), []).append(name)
     return found
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import DataError, OptionError, suggestion
-from clsebayes.estimation import equations, whitening
+from clsebayes.estimation import equations, smoothness, whitening
 from clsebayes.estimation.criteria.criterion import Estimates
 from clsebayes.estimation.criteria.integrated import Integrated
 from clsebayes.estimation.criteria.likelihood import Likelihood, law_start
@@ -79,6 +79,23 @@ def _of_errors(problem: Problem) -> list[str]:
 @np.errstate(all="ignore")
 def solve_random(problem: Problem, start: Mapping[str, Any]) -> Solution:
     """Solve one series with the random effects of its estimator."""
+    if not problem.model._traits.smooths:
+        return _solve_unpenalised(problem, start)
+    # Each smooth keeps the columns that REML would not shrink away, beside the effects so far.
+    check_random(problem)
+    within = problem
+    for _ in range(2):
+        plain = replace(
+            within, estimator=replace(problem.estimator, random=()), fixed=problem.fixed
+        )
+        pilot = solve_series(plain, start)
+        dropped = dict.fromkeys(smoothness.negligible(pilot.problem, pilot.point), 0.0)
+        solution = _solve_unpenalised(problem.fix(dropped), {**pilot.values, **start})
+        within = solution.problem
+    return solution
+
+
+def _solve_unpenalised(problem: Problem, start: Mapping[str, Any]) -> Solution:
     members = check_random(problem)
     if reads_its_past(problem.model) and problem.terms.groups is not None and len(problem.terms):
         problem = without_short_runs(problem)

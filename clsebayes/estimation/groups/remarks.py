@@ -61,7 +61,7 @@ def biased_by_levels(solution: Solution) -> list[str]:
     bias does not fall as paths are added, and the standard error does.
     """
     problem, factors = solution.problem, solution.model._traits.by
-    if not (factors and _lags(solution)):
+    if not (factors and _lags(solution)) or problem.penalty:  # its intervals allow for any bias
         return []
     listed, path = members(solution), problem.terms.observations.path[problem.terms.rows]
     for name, factor in factors.items():

@@ -72,6 +72,14 @@ class ObservedInformation:
                 size = np.sqrt((moves * self.design).sum(axis=1, keepdims=True))
                 moves = np.where(lone[:, None], moves / size, 0.0)
                 covariance += moves @ moves.mT
+        if penalty := self.problem.penalty:
+            if kind not in ("model", "hessian"):
+                pulls = self.inverse @ penalty.root(self.names)
+                whole = self.inverse if kind == "opg" else covariance
+                covariance = (
+                    whole + (kind != "opg") * pulls @ pulls.mT / penalty.scale[:, None, None]
+                )
+            covariance = covariance + penalty.among(penalty.doubt, self.names)
         covariance = covariance * self.units[:, :, None] * self.units[:, None]
         return np.where(self.usable[:, :, None] & self.usable[:, None], covariance, np.nan)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -85,6 +85,7 @@ class Influence:
     pearson: Array  # the same as the Pearson residuals estimate it, also where phi is fixed
     rank: NDArray[np.int64]  # the number of determined directions in the parameters
     determined: NDArray[np.bool_]  # whether the data tell each apart, on (replicate, name)
+    pulls: Any = None  # with a penalty, the loadings of its own equations
 
     @cached_property
     def count(self) -> NDArray[np.int64]:
@@ -127,6 +128,10 @@ class Influence:
             if alone.any():
                 # A term that fixes a parameter alone has no residual to show its variance.
                 covariance += self._implied(self.loadings * alone[:, None])
+        if penalty := self.problem.penalty:
+            # The squared bias that the penalty's own prior expects (Wahba 1983).
+            covariance = covariance + penalty.scale[:, None, None] * self.pulls @ self.pulls.mT
+            covariance += penalty.among(penalty.doubt, self.names)
         if self.determined.all():
             return covariance
         return np.where(self.determined[:, :, None] & self.determined[:, None], covariance, np.nan)
@@ -199,7 +204,7 @@ def expand(problem: Problem, point: Point) -> Influence:
     names = problem.mean_names
     block = equations.mean_block(problem, point, names)
     size, _, responses = block.residual.shape
-    loadings, determined, rank = loadings_of(block, problem.algebra)
+    loadings, determined, rank, pulls = mean_loadings(problem, block)
     residuals = block.residual
     hats: tuple[Hat, ...] = (Hat(block.gradient, loadings),)
     root = whitening.root_of(equations.stated_variance(problem, block.trace, size), problem.active)
@@ -237,9 +242,9 @@ def expand(problem: Problem, point: Point) -> Influence:
         moments = standard.mT @ standard * (responses / spare)[:, None, None]
         determined = np.concatenate([determined, settled[:, :kept]], axis=1)
         names, rank = (*names, *problem.variance_names), rank + kept
-    return Influence(
-        problem, names, loadings, residuals, hats, root, moments, phi, pearson, rank, determined
-    )
+        pulls = None if pulls is None else np.hstack([pulls, -(carried @ pulls)[:, :kept]])
+    spreads = root, moments, phi, pearson
+    return Influence(problem, names, loadings, residuals, hats, *spreads, rank, determined, pulls)
 
 
 def _without_estimation_error(
@@ -262,6 +267,22 @@ def _without_estimation_error(
     step, _ = steps.gauss_newton(triangle, target, steps.scales(norms, norms > 0), algebra)
     rest = standard - np.vecmat(step, gradient).reshape(standard.shape)
     return rest if inflated.all() else np.where(inflated[:, None, None], rest, standard)
+
+
+def mean_loadings(problem: Problem, block: Block) -> tuple[Array, NDArray[np.bool_], Array, Any]:
+    """Do `loadings_of` under any penalty, whose own loadings come last.
+
+    The rank is then the effective number of parameters.
+    """
+    if problem.penalty is None:
+        return *loadings_of(block, problem.algebra), None
+    gradient = flat(whitening.apply(block.whitener, block.gradient))
+    size, root = gradient.shape[1], problem.penalty.root(problem.mean_names)
+    both = np.dstack([gradient, np.broadcast_to(root, (len(gradient), size, size))])
+    inverse, determined, rank = steps.pseudo_inverse(both)
+    own, pulls = inverse[..., :-size].reshape(block.gradient.shape), inverse[..., -size:]
+    spent = rank - np.vecdot(pulls, root).sum(axis=1)
+    return whitening.apply(block.whitener, own, transposed=True), determined, spent, pulls
 
 
 def loadings_of(

@@ -97,7 +97,10 @@ def needed_terms(problem: Problem) -> int:
     estimator = problem.estimator
     if problem.model.correlated:
         return len(problem.free) + len(problem.model.response) ** 2
-    return len(problem.free) + (estimator.dispersion is None and estimator.window is None)
+    penalised = sum(len(x.penalised) for x in problem.model._traits.smooths) * problem.is_penalised
+    return (
+        len(problem.free) - penalised + (estimator.dispersion is None and estimator.window is None)
+    )
 
 
 def too_few(problem: Problem) -> NoReturn:

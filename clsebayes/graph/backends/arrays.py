@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from clsebayes.errors import ModelError
 from clsebayes.graph.backends import recursions
 from clsebayes.graph.nodes import Operation, Value
 
@@ -40,6 +41,22 @@ def _sum(term: Value, index: Value) -> Value:
     return np.broadcast_arrays(term, index)[0].sum(axis=0)
 
 
+def _spline(basis: Value, *coefficients: Value, detail: str) -> Value:
+    if basis.shape[1:-1] == (1,) and not any(map(recursions.varies, coefficients)):
+        table = np.empty((max(map(np.size, coefficients)), len(basis)))
+        for place, value in enumerate(coefficients):
+            table[:, place, None] = value
+        return table @ basis[:, 0]
+    return sum(column * value for column, value in zip(basis, coefficients, strict=True))
+
+
+def _unfitted(x: Value, detail: Any) -> Value:
+    raise ModelError(
+        "A smooth term has no values until it is fitted. To simulate, state its true curve in a "
+        "model of its own, as in sin(day / 50)."
+    )
+
+
 def _careful_product(slope: Value, partial: Value) -> Value:
     """Take zero times infinity as zero.
 
@@ -68,6 +85,10 @@ _WITH_DETAIL: dict[Operation, Callable[..., Value]] = {
     "call": lambda *values, detail: detail(*values),
     "row": lambda paths, detail: paths[..., detail],
     "index": _index,
+    "smooth": _unfitted,
+    "basis": lambda x, detail: detail(x),
+    "column": lambda basis, detail: basis[detail],
+    "spline": _spline,
     "shift": recursions.shift,
     "band": recursions.band,
     "loop": recursions.loop,

@@ -58,6 +58,8 @@ def run_forward(
             return history[name][row - lag] if inside else _at(presample[name], span)
         source = earlier(lag)[rows] if lag else rows
         value = columns[name][:, source]
+        if (name, lag) in structure.summed:
+            return np.where(source < 0, np.nan, value)
         if lag and name in presample:
             return np.where((source < 0) | np.isnan(value), _at(presample[name], span), value)
         return value

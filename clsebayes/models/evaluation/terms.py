@@ -99,9 +99,12 @@ def align(structure: Structure, observations: Observations, extra: Iterable[Key]
     if in_steps := gaps.counts_steps(structure, keys):
         observations = gaps.on_grid(structure, observations, keys)
     shifted = gaps.shifted_columns(observations, keys)
-    usable, warm_up = np.ones(len(observations.step), dtype=bool), 0
+    warm_up = structure.warm_up
+    usable = observations.step >= warm_up * bool(structure.summed)
     for (name, lag), values in shifted.items():
-        if not (lag and name in structure.presample):
+        if (name, lag) in structure.summed:
+            usable &= ~np.isnan(values).any(axis=0) | (observations.step < lag)
+        elif not (lag and name in structure.presample):
             usable &= ~np.isnan(values).any(axis=0)
             warm_up = max(warm_up, lag)
     (rows,) = usable.nonzero()

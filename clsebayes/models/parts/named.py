@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+from clsebayes.graph.nodes import Node
 from clsebayes.graph.record import OfData
+from clsebayes.graph.splines import Basis
 from clsebayes.models.blocks import Block, Members
 
 NOISE, DISPERSION = "observation_variance", "process_dispersion"
@@ -52,6 +55,35 @@ class Filtered:
     variance: float | str | None
     reporting: float
     first_state: str
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    """A smooth term as stated, with the basis that the data gave it."""
+
+    label: str
+    term: Node
+    basis: Basis
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Those of its coefficients."""
+        return tuple(f"coef_{self.label}[{place}]" for place in range(self.basis.size))
+
+    @property
+    def level(self) -> str:
+        """The coefficient of the constant, which is held at 0."""
+        return self.names[0]
+
+    @property
+    def penalised(self) -> tuple[str, ...]:
+        return self.names[self.basis.unpenalised :]
+
+    def __hash__(self) -> int:
+        return hash((self.label, self.term, self.basis))
+
+    def __eq__(self, other: Any) -> bool:
+        return self.term is other.term and (self.label, self.basis) == (other.label, other.basis)
 
 
 @dataclass(frozen=True, eq=False)
