@@ -194,7 +194,9 @@ class FitGroups:
 
     def observed_data(self) -> xr.Dataset:
         """Return the responses as the likelihood describes them."""
-        values = observations.observed(self.posterior)[None, None]
+        values, likelihood = observations.observed(self.posterior), self.posterior.likelihood
+        seen = likelihood.solution.problem.used[0, likelihood.counted]
+        values = (values if seen.all() else np.where(seen, values, np.nan))[None, None]
         return self._by_response(values).isel(chain=0, draw=0, drop=True)
 
     def log_likelihood(self) -> xr.Dataset:

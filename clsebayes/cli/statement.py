@@ -10,6 +10,17 @@ from clsebayes.errors import OptionError, check_choice
 from clsebayes.models import catalogue
 from clsebayes.models.model import Model
 
+_OF_FORMULAS = {
+    "variance",
+    "state",
+    "presample",
+    "correlated",
+    "ode",
+    "initial_state",
+    "t0",
+    "jump",
+}
+
 
 def build(statement: Given, also: Mapping[str, float] | None = None) -> Model:
     """Return the model. The names in `also` are parameters of a formula too."""
@@ -41,8 +52,10 @@ def _plain(statement: Given, start: dict[str, float], bounds: dict[str, Any]) ->
             "--start for each of its parameters."
         )
     if "model" in statement:
-        for name in statement.keys() & {"variance", "state", "presample", "correlated"}:
-            raise OptionError(f"--{name} goes with --formula: a built-in model has its own.")
+        for name in statement.keys() & _OF_FORMULAS:
+            raise OptionError(
+                f"--{name.replace('_', '-')} goes with --formula: a built-in model has its own."
+            )
         return _with_bounds(catalogue.build(statement["model"]), bounds)
     if not start:
         raise OptionError("Name each parameter of the formula with a value, as in --start r=1.2.")
@@ -53,6 +66,10 @@ def _plain(statement: Given, start: dict[str, float], bounds: dict[str, Any]) ->
         bounds=bounds,
         states=statement.get("state"),
         presample=statement.get("presample"),
+        odes=statement.get("ode"),
+        initial=statement.get("initial_state"),
+        t0=statement.get("t0"),
+        jumps=statement.get("jump"),
         correlated="correlated" in statement,
     )
 

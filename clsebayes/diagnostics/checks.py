@@ -110,6 +110,11 @@ def _tests(series: Series) -> Iterator[tuple[Any, ...]]:
         f"raise the order of the AR errors to {errors.order + 1}" if errors else f"fit {AR_ERRORS}"
     )
     serial = f"Each error carries over to the next: {longer}."
+    if solution.model.odes and not solution.model.odes.lags:
+        serial = (
+            "Each error carries over to the next, as it does if the process itself is noisy: start "
+            "the equations again at each observation, as by initial={'N': 'y[-1]'}."
+        )
     if order := mean_reach(solution):
         name, lag = solution.model.response[series.index], order + 1
         earlier = series.lagged(solution.problem.response[0, :, series.index], lag, np.nan)

@@ -26,7 +26,8 @@ from clsebayes.models.refusals import Feature
 METHODS = ("clse", "qle")
 
 _GAUSSIAN_TOLERANCE = 1e-5
-"""Scoring on two variances converges only linearly, so each further digit costs a step."""
+"""Scoring on two variances converges only linearly, so each further digit costs a step.
+Differential equations are not solved to more."""
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,7 @@ def choose_estimator(model: Model, method: str, options: Specification | None = 
         dispersion=check_dispersion(options.dispersion) or model.dispersion,
         window=tuple(options.window) if isinstance(options.window, list) else options.window,
         max_iter=int(options.max_iter),
-        tolerance=_GAUSSIAN_TOLERANCE if model._traits.gaussian else TOLERANCE,
+        tolerance=_GAUSSIAN_TOLERANCE if model._traits.gaussian or model.odes else TOLERANCE,
         backend=choose_backend(options.backend),
         reads=structure.columns_in(reads),
     )

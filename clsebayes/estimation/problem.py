@@ -194,6 +194,8 @@ def pose(model: Model, observations: Observations, estimator: Estimator) -> Prob
             problem = problem.restrict(weights > 0)
     if counted is not None and not counted.all():
         problem = problem.restrict(counted[..., None])
+    if (seen := terms.seen(model.response)) is not None:
+        problem = problem.restrict(seen)
     if model.given is not None:
         held = stack(present(model.given(terms.past)), terms.replicates, len(terms)) > 0
         problem = problem if held.all() else problem.restrict(held)
@@ -243,7 +245,7 @@ def factors_of(model: Model, estimator: Estimator) -> tuple[Factor, ...]:
 def runs_in_time(model: Model, estimator: Estimator) -> bool:
     """Return whether the order and spacing of the rows matter to the fit."""
     lagged = counts_steps(model._structure, estimator.reads)
-    return lagged or isinstance(estimator.window, int | np.integer)
+    return lagged or model.odes is not None or isinstance(estimator.window, int | np.integer)
 
 
 def clock(problem: Problem) -> Rows:

@@ -13,6 +13,7 @@ from clsebayes.errors import OptionError, check_choice
 from clsebayes.estimation import findings, residuals
 from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.solution import Solution
+from clsebayes.fitting import smooths
 from clsebayes.fitting.summary import summarise
 from clsebayes.forecasting import fan, forecast, smoothing
 from clsebayes.inference import (
@@ -22,7 +23,6 @@ from clsebayes.inference import (
     intervals,
     joint,
     paths,
-    smooths,
 )
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array

@@ -206,6 +206,7 @@ def solve(model: Model, data: Any, method: str, options: Specification) -> Solut
         group=options.group,
         strict=len(model.response) == 1 and model.response != ("y",),
         reserved=model._structure.reserved,
+        clocked=model.odes is not None,
         factors=factors_of(model, estimator),
     )
     problem = pose(model, observations, estimator)

@@ -10,7 +10,7 @@ from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.groups import remarks
 from clsebayes.estimation.schemes import describe_nuisance
 from clsebayes.estimation.solution import Solution
-from clsebayes.inference import smooths
+from clsebayes.fitting import smooths
 from clsebayes.reporting.summary import Summary, cell
 
 _TITLES = {

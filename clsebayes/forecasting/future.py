@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.data.series.foreseen import foreseen
+from clsebayes.data.series.observations import TIME
 from clsebayes.data.series.upcoming import Upcoming
 from clsebayes.data.time.index import STEPS_AHEAD, Rows, TimeIndex
 from clsebayes.data.time.spacing import ticks_of
@@ -61,12 +62,13 @@ def futures(solution: Solution, steps: int, covariates: object, memory: int) -> 
     made = {*model.response, *(factor.covariate for factor in (*factors, *random))}
     made |= {effect_covariate(name) for name in (*model.names, *model._traits.by)}
     names = [name for name in observations.columns if name not in made]
-    in_steps = counts_steps(model._structure, problem.estimator.reads)
+    restarts = bool(model.odes and model.odes.lags)
+    in_steps = counts_steps(model._structure, problem.estimator.reads) and not restarts
     groups, paths = observations.time.path_labels, np.arange(len(last))
     upcoming = Upcoming(observations, last, steps, names, factors, random, in_steps, groups)
     if groups is not None and (named := upcoming.named_groups(covariates)) is not None:
         paths = groups.get_indexer(named)
-        if own_lags(solution) or model._structure.remembered:
+        if own_lags(solution) or model._structure.remembered or model.odes:
             named, paths = _with_a_past(named, paths, isinstance(covariates, pd.DataFrame))
         upcoming = replace(upcoming, last=last[np.maximum(paths, 0)], groups=named)
     time, given = upcoming.read(covariates)
@@ -134,7 +136,8 @@ def _with_effects(
 def _last_observed(problem: Problem) -> Rows:
     """Return the latest row of each path on which the responses are known."""
     observations, time = problem.terms.observations, problem.terms.observations.time
-    seen = ~np.isnan([observations.columns[name][0] for name in problem.model.response]).any(axis=0)
+    blank = np.isnan([observations.columns[name][0] for name in problem.model.response])
+    seen = ~(blank.all(axis=0) if problem.model.odes else blank.any(axis=0))
     ticks = time.step if time.times is None else ticks_of(time.times)
     last = np.lexsort((ticks, seen, time.path))[np.append(time.starts[1:], len(seen)) - 1]
     for row in last[~seen[last]][:1]:
@@ -156,7 +159,9 @@ def _extend(
     reach = max(lag for _, lag in fitted.inputs)
     start = past.time.starts[past.path[last]]
     opening, end = np.searchsorted(term_rows, [start, last + 1])
-    if not memory:
+    if model.odes:
+        pass  # they run from the start of the path
+    elif not memory:
         start = max(start, last - reach)
     elif len(inner := np.flatnonzero(fitted.run[opening : max(end - memory, opening)] > reach)):
         # A recursion is taken up from the fit's own value, so not just after a gap.
@@ -166,7 +171,8 @@ def _extend(
 
     columns = {}
     for name, values in past.columns.items():
-        unknown = np.full(steps, values[0, last] if name in model.response else np.nan)
+        latest = np.nan_to_num(values[0, last], nan=1.0) if name in model.response else np.nan
+        unknown = np.full(steps, latest)
         columns[name] = np.append(values[0, kept], given.get(name, unknown))[None]
     extended = replace(
         past,
@@ -178,10 +184,21 @@ def _extend(
             past.describe(start + row) if row < count else f"step {row - count + 1} of the forecast"
         ),
     )
+    if model.odes:
+        _check_times(columns[TIME][0, count - 1 :], past.sources[TIME])
     terms = align(model._structure, extended, problem.estimator.reads)
     if (terms.rows >= count).sum() < steps:
         _explain(terms, count, steps)
     return terms, int(np.searchsorted(term_rows, start + terms.rows[0]))
+
+
+def _check_times(times: Array, source: str) -> None:
+    """Refuse future times of differential equations that do not follow the last row, the first."""
+    if not (np.diff(times) >= 0).all():
+        raise OptionError(
+            f"A forecast needs its times, in order and from {times[0]:g} on: "
+            f"covariates={{{source!r}: ...}}. For earlier ones, use derive."
+        )
 
 
 def _explain(terms: Terms, count: int, steps: int) -> None:

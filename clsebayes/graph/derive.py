@@ -11,7 +11,17 @@ import numpy as np
 from clsebayes.errors import ModelError
 from clsebayes.graph.backends.recursions import Couplings, Step
 from clsebayes.graph.functions import SLOPES, STEPWISE, Slope
-from clsebayes.graph.nodes import ONE, ZERO, Node, Operation, Value, as_number, node, ordered
+from clsebayes.graph.nodes import (
+    ONE,
+    ZERO,
+    Node,
+    Operation,
+    Value,
+    as_node,
+    as_number,
+    node,
+    ordered,
+)
 from clsebayes.graph.operations import lagged
 from clsebayes.graph.program import substituted
 
@@ -19,7 +29,8 @@ Partials = dict[Node, Node]
 """A derivative by variable, for those variables in which it is not plainly 0."""
 
 _RULES: dict[Operation, tuple[Slope, ...]] = {**SLOPES, "chain": SLOPES[np.multiply]}  # type: ignore[dict-item]
-_LINEAR = ("shift", "take", "average", "sum", "row")
+_DIFFERENCE = 1e-4
+_LINEAR = ("shift", "take", "average", "sum", "row", "column")
 
 
 def derivatives(roots: Sequence[Node], variables: Iterable[Node]) -> list[Partials]:
@@ -29,6 +40,11 @@ def derivatives(roots: Sequence[Node], variables: Iterable[Node]) -> list[Partia
         if each.operation == "linear" and each not in known:
             slopes, sources = each.arguments[0].arguments, each.arguments[1:]
             known[each] = _of_linear(each, *([known[x] for x in y] for y in (slopes, sources)))
+        elif each.operation in ("path", "tangent") and each not in known:
+            of = _of_path if each.operation == "path" else _of_tangent
+            known[each] = of(
+                each, [known[x] for x in (*each.arguments[0].arguments, *each.arguments[1:])]
+            )
         elif each not in known:
             partials = [known[argument] for argument in each.arguments]
             known[each] = _of_operation(each, partials) if any(partials) else {}
@@ -37,7 +53,7 @@ def derivatives(roots: Sequence[Node], variables: Iterable[Node]) -> list[Partia
 
 def _of_operation(result: Node, partials: Sequence[Partials]) -> Partials:
     operation, arguments = result.operation, result.arguments
-    if operation in STEPWISE or operation in ("index", "band"):
+    if operation in STEPWISE or operation in ("index", "band", "flow"):
         return {}
     if operation in _LINEAR:
         return {
@@ -98,6 +114,41 @@ def _of_linear(
     for (row, column, lag), partials in zip(band.detail.entries, of_slopes, strict=True):
         terms[row].append((node("shift", node("row", paths, detail=column), detail=lag), partials))
     return _solved(band, [_total(each) for each in terms])
+
+
+def _of_path(path: Node, partials: Sequence[Partials]) -> Partials:
+    """Differentiate a flow in all the variables at once, by the slopes that it keeps."""
+    [flow], variables = path.arguments, dict.fromkeys(x for each in partials for x in each)
+    moves = {
+        (direction, place): each[variable]
+        for direction, variable in enumerate(variables)
+        for place, each in enumerate(partials)
+        if variable in each
+    }
+    tangent = node("tangent", flow, *moves.values(), detail=(flow.detail, tuple(moves)))
+    return {variable: node("column", tangent, detail=at) for at, variable in enumerate(variables)}
+
+
+def _of_tangent(tangent: Node, partials: Sequence[Partials]) -> Partials:
+    """Return a flow's second derivatives, by central differences of the exact first ones."""
+    flow, *moves = tangent.arguments
+    count, result = len(flow.arguments), {}
+
+    def size(value: Node) -> Node:
+        return np.sqrt(node("average", np.square(np.where(np.isnan(value), 0.0, value))))
+
+    for variable in dict.fromkeys(x for each in partials for x in each):
+        slopes = [each.get(variable, ZERO) for each in partials]
+        pairs = [pair for pair in zip(flow.arguments, slopes, strict=False) if pair[1] is not ZERO]
+        rate = sum(size(slope) / np.where(size(x) > 0, size(x), 1.0) for x, slope in pairs)
+        step, sides = _DIFFERENCE / np.where(as_node(rate) > 0, rate, 1.0), []
+        for sign in (step, -step):
+            given = zip((*flow.arguments, *moves), slopes, strict=True)
+            moved = [x if slope is ZERO else x + sign * slope for x, slope in given]
+            other = node("flow", *moved[:count], detail=flow.detail)
+            sides.append(node("tangent", other, *moved[count:], detail=tangent.detail))
+        result[variable] = (sides[0] - sides[1]) / (2 * node("by state", step))
+    return result
 
 
 def _of_loop(paths: Node, partials: Sequence[Partials]) -> Partials:

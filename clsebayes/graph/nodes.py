@@ -13,6 +13,8 @@ Along the observations
     for one series of a recursion.
 Along an index of their own
     "index" and "sum".
+Differential equations
+    "flow", with its "path" and that one's "tangent", which is "by state"; see `flows`.
 Smooth terms
     "smooth" as stated; and once there are data a "spline" of its "basis", which has each "column".
 """

@@ -86,10 +86,12 @@ def _solve(
     """Return the estimates and errors on (span, name), NaN where none, and degrees of freedom."""
     estimates = solution.repeat(part, part.replicates)
     values, precision = as_table(estimates.point, names), estimates.precision
-    errors = np.sqrt(estimates.covariance(cov).diagonal(0, 1, 2))
+    free = [parameter.name for parameter in estimates.criterion.parameters]
+    errors = np.sqrt(estimates.covariance(cov).diagonal(0, 1, 2))[:, list(map(free.index, names))]
     # An undetermined parameter stays at its start, which is the estimate from all the data.
-    places = [names.index(name) for name in precision.names]
-    values[:, places] = np.where(precision.determined, values[:, places], np.nan)
+    for name, determined in zip(precision.names, precision.determined.T, strict=True):
+        if name in names:
+            values[~determined, names.index(name)] = np.nan
     lost = estimates.refused | ~estimates.converged
     values[lost] = errors[lost] = np.nan
     return values, errors, precision.degrees_of_freedom(cov)

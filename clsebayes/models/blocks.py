@@ -12,6 +12,7 @@ from clsebayes.data.series.categories import Factor
 from clsebayes.graph.nodes import Value
 from clsebayes.graph.operations import pick
 from clsebayes.graph.scope import Past, Values
+from clsebayes.models.odes import EFFECT
 from clsebayes.models.parameter import Parameter
 
 Members = Mapping[str, Sequence[Parameter]]
@@ -63,7 +64,7 @@ def for_each_level(values: Any, factors: Mapping[str, Factor]) -> Any:
 
 def effect_covariate(name: str) -> str:
     """Return the name under which a model reads the effect on a parameter."""
-    return f"effect on {name}"
+    return f"{EFFECT}{name}"
 
 
 def spread_name(name: str) -> str:

@@ -60,6 +60,20 @@ def statement(
     return parts | {"description": "; ".join(lines)}
 
 
+def equations(parameters: Sequence[str], description: str, **parts: Any) -> dict[str, Any]:
+    """Return those that the texts of its differential equations stand for, with the description."""
+    parsed: dict[str, Any] = dict(parts)
+    for role, texts in parts.items():
+        if isinstance(texts, Mapping):
+            parsed[role] = {
+                x: parse(y, parameters) if isinstance(y, str) else y for x, y in texts.items()
+            }
+    forms = {"odes": "{}' = {}", "initial": "{} starts at {}", "jumps": "{} gains {}"}
+    stated = ((forms[role], texts) for role, texts in parts.items() if isinstance(texts, Mapping))
+    lines = [form.format(*pair) for form, texts in stated for pair in texts.items()]
+    return parsed | {"description": "; ".join(filter(None, [*lines, description]))}
+
+
 def _texts(given: Any) -> list[str]:
     if isinstance(given, list | tuple) and given:
         return list(given)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.data.series.observations import Observations
+from clsebayes.data.series.observations import TIME, Observations
 from clsebayes.graph.scope import Key, Past, Values
 from clsebayes.models import refusals
 from clsebayes.models.evaluation.terms import Array, Terms, align
@@ -25,6 +25,7 @@ from clsebayes.models.parts.hidden_step import reads_response
 from clsebayes.models.parts.named import Parts
 from clsebayes.models.parts.wrapping import Lowered
 from clsebayes.models.refusals import Feature
+from clsebayes.models.restarting import restarted, with_time
 from clsebayes.models.smooths import with_bases
 
 _KINDS: dict[type, tuple[Feature, Callable[[Model, Any], Lowered]]] = {
@@ -113,6 +114,7 @@ def _features(dynamics: Model, parts: Parts) -> set[Feature]:
         Feature.VARIANCE_RECURSION: any(name == "variance" for name, _ in variance.series),
         Feature.VARIANCE_OF_ERRORS: any(name in structure.errors for name, _ in variance.series),
         Feature.IN_MEAN: structure.volatility_in_mean,
+        Feature.ODES: dynamics.odes is not None,
         Feature.SMOOTH: bool(structure.smooths or dynamics._traits.smooths),
         Feature.BY: bool(parts.blocks),
     }
@@ -137,6 +139,11 @@ def for_data(
     if weights and plain and model.variance and not (plain.variance or plain.weights):
         # Weights state the variance of a model that states none, whatever parts it has since.
         model = fill(model, dynamics=replace(plain, weights=weights))
+    if model.odes and (time := observations.sources[TIME]) != TIME:
+        for name in (
+            x for x in model.odes.columns if x != TIME and observations.sources.get(x) == time
+        ):
+            model = _on(model, with_time(model._traits.parts.dynamics or model, name))
     if model._structure.smooths:
         plain = model._traits.parts.dynamics or model
         spanned = align(plain._structure, observations)
@@ -166,8 +173,15 @@ def _on(model: Model, plain: Model) -> Model:
 
 
 def as_stated(model: Model) -> Model:
-    """Return `model` without the bases that some data gave its smooths."""
-    return _on(model, model._traits.stated) if model._traits.smooths else model
+    """Return `model` as it was before it met some data."""
+    return _on(model, model._traits.stated) if model._traits.stated else model
+
+
+def in_restarted_form(model: Model) -> Model | None:
+    """Return `restarted` with the parts of `model`, if it keeps every parameter that they vary."""
+    model, parts = as_stated(model), model._traits.parts
+    plain = restarted(model._traits.parts.dynamics or model)
+    return _on(model, plain) if plain and {*parts.blocks} <= {*plain.names} else None
 
 
 @lru_cache(maxsize=16)

@@ -11,8 +11,9 @@ from clsebayes.graph.scope import Moment, Past, Values
 from clsebayes.models import blocks, variation
 from clsebayes.models.distributions.laws import NAMES, Law, general_laws, named_law
 from clsebayes.models.evaluation.terms import Array, Terms
-from clsebayes.models.formula import statement
+from clsebayes.models.formula import equations, statement
 from clsebayes.models.gate import gated
+from clsebayes.models.odes import stated_odes
 from clsebayes.models.parameter import Bounds, Parameter, as_parameters, check_value, match_values
 from clsebayes.models.population import Population
 from clsebayes.models.simulation import Request, labelled, run_process
@@ -76,7 +77,18 @@ class Model(Statement, Picklable):
         A function from the observations, of which ``terms.past`` reads the data, to starting values
         by name, each of shape (replicate,) or (replicate, candidate).
     initial
-        A function of ``p`` that gives `simulate` its default `initial`.
+        A function of ``p`` that gives `simulate` its default `initial`. With `odes`, each state's
+        value at `t0` by name: a number or a function. One that reads a response's last value, as in
+        ``d.y[-1]``, starts again at each observation, which suits a process that is itself noisy.
+    odes
+        Differential equations: by state, a function for its rate of change. It may read the states,
+        the time ``d.t``, and covariates, which hold from each row to the next. The mean reads the
+        states by name. The times are those of the fit's `time`, and need not be even.
+    t0
+        The time of the initial values. It may be left out if each path's first time is 0.
+    jumps
+        By state, a function for what each row adds to it at its own time, such as a dose. A blank
+        counts as 0.
     name, description
         What results call the model, and its equations in words.
 
@@ -124,7 +136,10 @@ class Model(Statement, Picklable):
         given: Callable[[Past], Any] | None = None,
         laws: Law | str | Sequence[Law | str] = (),
         start: Callable[[Terms], Mapping[str, Any]] | None = None,
-        initial: Callable[[Values], Any] | None = None,
+        initial: Callable[[Values], Any] | Mapping[str, float | Moment] | None = None,
+        odes: Mapping[str, Moment] | None = None,
+        t0: float | None = None,
+        jumps: Mapping[str, Moment] | None = None,
         name: str = "Model",
         description: str = "",
         _traits: Traits | None = None,
@@ -150,7 +165,8 @@ class Model(Statement, Picklable):
             given=None if given is None else record_of_data("event `given`", given),
             laws=(),
             start=gated(start),
-            initial=gated(initial),
+            initial=None if isinstance(initial, Mapping) else gated(initial),
+            odes=stated_odes(odes, initial, jumps, t0, recorded),
             name=name,
             description=description,
             _traits=_traits or Traits(),
@@ -172,6 +188,10 @@ class Model(Statement, Picklable):
         weights: str | None = None,
         states: Mapping[str, str] | None = None,
         presample: Mapping[str, float | str] | None = None,
+        odes: Mapping[str, str] | None = None,
+        initial: Mapping[str, float | str] | None = None,
+        t0: float | None = None,
+        jumps: Mapping[str, str] | None = None,
         dispersion: float | None = None,
         correlated: bool = False,
         laws: Law | str | Sequence[Law | str] = (),
@@ -192,8 +212,10 @@ class Model(Statement, Picklable):
             A starting value for each parameter, by name.
         variance
             That up to the dispersion, such as "mu"; a list for several responses.
-        bounds, weights, states, presample, dispersion, correlated, laws, name
+        bounds, weights, states, presample, odes, initial, t0, jumps
             As in `Model`, with expressions in place of functions.
+        dispersion, correlated, laws, name
+            As in `Model`.
 
         Examples
         --------
@@ -207,7 +229,8 @@ class Model(Statement, Picklable):
         parameters = as_parameters(start, bounds)
         names = [each.name for each in parameters]
         parts = statement(formula, names, variance, weights, states or {}, presample or {})
-        parts |= {"parameters": parameters, "name": name or parts["name"]}
+        parts |= equations(names, parts["description"], odes=odes, initial=initial, jumps=jumps)
+        parts |= {"t0": t0, "parameters": parameters, "name": name or parts["name"]}
         return cls(**parts, dispersion=dispersion, correlated=correlated, laws=laws)
 
     @cached_property
@@ -271,6 +294,7 @@ class Model(Statement, Picklable):
             "mu", "e", "variance" and states.
         covariates
             By name: an array with a value for each row, or a function ``(rng, rows) -> array``.
+            The times of differential equations are "t".
             The rows of a nested list go to the groups in turn: ``[[0], [1]]`` treats every other.
         law
             The distribution of each step. It defaults to the model's first, or else to "normal".

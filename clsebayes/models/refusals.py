@@ -24,6 +24,7 @@ class Feature(Enum):
     VARIANCE_RECURSION = "a variance that reads its own past"
     VARIANCE_OF_ERRORS = "a variance that reads past errors"
     IN_MEAN = "a volatility in the mean"
+    ODES = "differential equations"
     SMOOTH = "a smooth term"
     NO_INVERSE = "a transform of the response that has no known inverse"
 
@@ -159,6 +160,11 @@ _TABLE: list[tuple[Feature, list[Feature], str]] = [
         F.SMALL_LEVELS,
         [F.CHECKS],
         "The residuals depend too much on the fitted effects. Check a fit with one of the factors",
+    ),
+    (
+        F.ODES,
+        [F.STATE_SPACE, F.OBSERVATION_ERROR, F.TRUNCATION],
+        "Run from the start, they put all the noise in the observations; restarted, in the process",
     ),
     (F.SMOOTH, [F.NUISANCE], "The smooth is a nuisance already, and is estimated with the rest"),
     (F.SMOOTH, [F.INSTRUMENTS], "Its coefficients would have none. Give a divisor"),

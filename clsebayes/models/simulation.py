@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from clsebayes import limits
 from clsebayes.data.series.covariates import in_days
-from clsebayes.data.series.observations import Observations
+from clsebayes.data.series.observations import TIME, Observations
 from clsebayes.data.spelling.source import RowNames
 from clsebayes.data.time.index import TimeIndex
 from clsebayes.errors import LimitError, OptionError, check_choice
@@ -62,6 +62,8 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
     given = {} if request.covariates is None else request.covariates
     if not hasattr(given, "keys"):
         raise OptionError("Give covariates by name, as in covariates={'x': values}.")
+    if structure.odes and TIME not in given and request.n:
+        given = {**given, TIME: (structure.odes.t0 or 0.0) + np.arange(warm_up + request.n)}
     levels = [block.factor.covariate for block in request.blocks.values()]
     covariates = dict.fromkeys((*structure.covariates, *levels))
     by_row = {name: x for name, x in request.values.items() if np.shape(x)[1:] > (1,)}

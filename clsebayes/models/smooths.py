@@ -82,7 +82,7 @@ def _lowered(model: Model, smooths: tuple[Smooth, ...]) -> Model:
         states={name: lowered(each) for name, each in model.states.items()},
         presample={name: lowered(each) for name, each in model.presample.items()},
         parameters=(*model.parameters, *coefficients),
-        _traits=replace(model._traits, smooths=smooths, stated=model),
+        _traits=replace(model._traits, smooths=smooths, stated=model._traits.stated or model),
     )
 
 

@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from clsebayes.data.series.categories import LEVEL
+from clsebayes.data.series.observations import TIME
 from clsebayes.errors import ModelError, suggestion
 from clsebayes.graph.nodes import ONE, Node, leaves, ordered
 from clsebayes.graph.record import OfData, Recorded
 from clsebayes.graph.scope import Key, Values
+from clsebayes.models.odes import EFFECT, Odes, check_odes
 from clsebayes.reporting.text import counted
 
 
@@ -33,6 +36,7 @@ class Statement:
     nonnegative: bool
     given: OfData | None
     initial: Callable[[Values], Any] | None
+    odes: Odes | None
 
 
 class Recursion(NamedTuple):
@@ -62,7 +66,9 @@ class Structure(Statement):
     @cached_property
     def covariates(self) -> tuple[str, ...]:
         """The columns that the model reads besides its responses."""
-        names = dict.fromkeys(name for name, _ in self.inputs)
+        names = dict.fromkeys(
+            [*(name for name, _ in self.inputs), *(self.odes.columns if self.odes else ())]
+        )
         return tuple(name for name in names if name not in self.response)
 
     @cached_property
@@ -188,16 +194,20 @@ def analyse(model: Statement, names: tuple[str, ...]) -> Structure:
     several = len(model.response) > 1
     means = tuple(f"mu_{name}" if several else "mu" for name in model.response)
     errors = tuple(f"e_{name}" if several else "e" for name in model.response)
-    equations = {**model.states, "mu": model.mean, "variance": model.variance or Recorded.of(ONE)}
-    defined_by = {name: name for name in (*model.states, "variance")}
+    solved = model.odes.equations if model.odes else {}
+    equations = {**solved, **model.states, "mu": model.mean}
+    equations["variance"] = model.variance or Recorded.of(ONE)
+    defined_by = {name: name for name in (*solved, *model.states, "variance")}
     defined_by |= dict.fromkeys((*means, *errors), "mu")
-    own = [*model.response, *model.states, *means, *errors, "variance"]
+    own = [*model.response, *solved, *model.states, *means, *errors, "variance"]
     if clash := next((name for name in own if own.count(name) > 1), None):
         raise ModelError(
             f"The name {clash!r} is used twice; 'mu', 'e' and 'variance' are the model's own. "
             "Call the response or state something else (fit's response= picks any column)."
         )
 
+    if model.odes:
+        check_odes(model.odes, model.response, defined_by, names)
     order, reads, count = list(equations), dict(equations), len(model.response)
     shapes: dict[str, list[tuple[int, ...]]] = {}
     if several:
@@ -225,7 +235,8 @@ def analyse(model: Statement, names: tuple[str, ...]) -> Structure:
             )
 
     others = [each for each in (model.transform, model.weights, model.given) if each]
-    series_read = [key for each in (*reads.values(), *others) for key in each.series]
+    stated = [function for name, function in reads.items() if name not in solved]
+    series_read = [key for each in (*stated, *others) for key in each.series]
     lagged = dict.fromkeys(name for name, lag in series_read if lag)
     for name, rule in model.presample.items():
         if name not in lagged:
@@ -237,6 +248,9 @@ def analyse(model: Statement, names: tuple[str, ...]) -> Structure:
             reads[f"presample {name}"] = rule
             series_read += rule.series
     keys = dict.fromkeys([*((name, 0) for name in model.response), *series_read])
+    if odes := model.odes:
+        made = ((name, 0) for name in odes.columns if name.startswith((EFFECT, LEVEL)))
+        keys |= dict.fromkeys([(TIME, 0), *odes.lags, *made])
     reserved = [name for name, _ in keys if name in defined_by]
     reserved += [name for each in equations.values() for name in each.constants]
     structure = Structure(

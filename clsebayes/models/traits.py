@@ -58,7 +58,7 @@ class Traits:
     # Marks the terms that a fit may use, on (replicate or 1, term).
     usable: Callable[[Terms], Array] | None = None
     smooths: tuple[Smooth, ...] = ()
-    stated: Any = None  # the plain model before the data gave those their bases
+    stated: Any = None  # the plain model before it met the data
     parts: Parts = field(default_factory=Parts)
     simulator: Simulator | None = None  # for a process with an unobserved part
     smoother: Callable[[Trace, Terms], Smoothed] | None = None  # of one series

@@ -14,6 +14,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 
 
 def main() -> None:
+    import curves
     import fits
     import hierarchies
     import mixed
@@ -27,9 +28,13 @@ def main() -> None:
         "garch": fits.garch,
         "dem": fits.exchange_rate,
         "arma": fits.arma,
+        "var": fits.var,
         "grid": simulated.grids,
         "filter": simulated.filters,
         "mixed": mixed.beside_lme4,
+        "smooth": curves.beside_mgcv,
+        "ode": curves.beside_scipy,
+        "ode-ess": curves.beside_numpyro,
         "ess": posteriors.effective_draws,
         "hierarchies": hierarchies.effective_draws,
         "posteriors": posteriors.study_of_posteriors,

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 from timing import Row, agree, in_turn, python
 
 import clsebayes as cb
@@ -146,6 +147,26 @@ def arma(quick: bool) -> Iterator[Row]:
     agree("ARMA", fit.params.iloc[1:], params[1:3], 0.25 * se.iloc[1:])
     peer = "statsmodels ARIMA (exact likelihood, so another estimator)"
     yield Row("ARMA(1,1), n = 2,000, each from its own start", peer, *times)
+
+
+def var(quick: bool) -> Iterator[Row]:
+    from statsmodels.tsa.api import VAR
+
+    size = 3 if quick else 20
+    series = signal.lfilter([1], [1, -0.4], np.random.default_rng(1).normal(size=(500, size)), 0)
+    model = cb.models.VAR(size)
+
+    def ours() -> Any:
+        fit = cb.fit(model, series)
+        return fit.params, fit.se()
+
+    def theirs() -> Any:
+        fit = VAR(series).fit(1)
+        return fit.params, fit.stderr
+
+    times, (own, other) = in_turn(1 if quick else 7, ours, theirs)
+    agree("VAR", own, np.transpose(other, (0, 2, 1)).reshape(2, -1), 1e-6)
+    yield Row(f"A VAR(1) of {size} series, n = 500, with errors", "statsmodels", *times)
 
 
 def command(quick: bool) -> Iterator[Row]:

@@ -61,7 +61,7 @@ def effective_draws(quick: bool) -> Iterator[Row]:
             )
         medians = [statistics.median(each) for each in zip(*costs[1:], strict=True)]
         peer = "nutpie, started at the estimate"
-        yield Row(f"1,000 effective draws, {name}", peer, *medians)
+        yield Row(f"1,000 effective draws of the quasi posterior, {name}", peer, *medians)
 
 
 def least_ess(draws: Any) -> float:
@@ -94,7 +94,7 @@ def study_of_posteriors(quick: bool) -> Iterator[Row]:
         agree("Posteriors", estimate, np.median(draws), 0.2 * draws.std())
         seconds.append(took)
     peer = f"a loop of `pm.sample`, warm cache (median of {sampled}, times {count})"
-    work = f"{count} posteriors in a study, compile included"
+    work = f"{count} quasi posteriors in a study, compile included"
     yield Row(work, peer, ours, count * statistics.median(seconds[1:]))
 
 

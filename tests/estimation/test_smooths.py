@@ -137,7 +137,8 @@ def test_the_posterior_agrees_with_the_fit(fit):
     assert draws["b"].mean() == pytest.approx(fit.params["b"], abs=0.1 * fit.se()["b"])
     assert draws["b"].std() == pytest.approx(fit.se()["b"], rel=0.06)
     assert (np.abs(draws["s(t)"].mean(["chain", "draw"]) - curve["estimate"]) < curve["se"]).all()
-    assert (draws["s(t)"].std(["chain", "draw"]) / curve["se"]).mean() == pytest.approx(1, abs=0.06)
+    # It averages the curve's variance over the smoothness, which can only add to the fit's.
+    assert 0.97 < (draws["s(t)"].std(["chain", "draw"]) / curve["se"]).mean() < 1.3
     assert set(cb.default_priors(fit)) == {"a", "b", "sd_s(t)"}
     one, other = (fit.forecast(5, covariates={"x": 0}, posterior=x, seed=1) for x in (tree, None))
     assert one["sd"].to_numpy() == pytest.approx(other["sd"], rel=0.1)

@@ -6,7 +6,7 @@ import pytest
 
 import clsebayes as cb
 from clsebayes.estimation.solver import algebra
-from clsebayes.models.evaluation.compiled import cache
+from clsebayes.graph.backends import cache
 from comparisons.pairs import __main__ as study
 from comparisons.pairs.features import pairs
 from comparisons.pairs.operations import FACTOR, SHIFT, Trial, examine

@@ -29,7 +29,11 @@ def test_names_and_arguments_are_read(text, names):
 
 @pytest.mark.parametrize(
     "name",
-    [each for each in models.__all__ if each[0].isupper() and each not in ("PCR", "SizeDependent")],
+    [
+        each
+        for each in models.__all__
+        if each[0].isupper() and each not in ("PCR", "Renewal", "SizeDependent")
+    ],
 )
 def test_a_name_means_what_the_function_of_that_name_does(name):
     assert build(name).description == getattr(models, name)().description

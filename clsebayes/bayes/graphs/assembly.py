@@ -49,6 +49,7 @@ def assemble(
     before = before if before.metric.any() else Move.none(len(names))
     dispersion, hierarchy = posterior.likelihood.dispersion, posterior.hierarchy
     layout, careful = hierarchy and hierarchy.layout, posterior.likelihood.meets_infinity()
+    stiff = posterior.likelihood.is_stiff()
     along = hierarchy.known.arrays[2:] if hierarchy else []
 
     def graph(
@@ -73,7 +74,8 @@ def assemble(
                 density += log_prior(inputs[curve.label], next(given), spread, pt)
         inputs |= (searched := {name: pt.dscalar() for name in posterior.searched})
         terms = [
-            translate(root, inputs, list(islice(rest, len(own))), careful) for root, own in blocks
+            translate(root, inputs, list(islice(rest, len(own))), careful, stiff)
+            for root, own in blocks
         ]
         total = combine(terms, power, dispersion and Integrated(*given), pt)
         if candidates := posterior.candidates:
@@ -90,5 +92,13 @@ def assemble(
     settings += [curve.directions for curve in posterior.curves if curve.estimate]
     settings += dispersion or ()
     data += [each for _, own in blocks for each in own]
-    form = names, len(settings), layout, before.stationary, careful, *(each for each, _ in blocks)
+    form = (
+        names,
+        len(settings),
+        layout,
+        before.stationary,
+        careful,
+        stiff,
+        *(each for each, _ in blocks),
+    )
     return Assembly(graph, settings, data, form)

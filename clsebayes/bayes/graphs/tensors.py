@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from scipy import special
 
-from clsebayes.bayes.internals import recurrence
+from clsebayes.bayes.internals import flowing, recurrence
 from clsebayes.bayes.internals.detached import detached
 from clsebayes.graph.functions import STEPWISE
 from clsebayes.graph.nodes import Node, Operation, leaf, leaves, ordered
@@ -97,11 +97,16 @@ def without_replicates(array: Array) -> Array:
 
 
 def translate(
-    root: Node, parameters: Mapping[str, Any], arrays: Sequence[Any], careful: bool = False
+    root: Node,
+    parameters: Mapping[str, Any],
+    arrays: Sequence[Any],
+    careful: bool = False,
+    stiff: bool = False,
 ) -> Any:
     """Return `root` as a tensor, given one for each parameter by name and for each slot.
 
     `careful` gives no slope to arithmetic on infinite values, where it would be undefined.
+    Differential equations that are `stiff` are left to SciPy.
     """
     apply = _apply_carefully if careful else _apply
     tensors: dict[Node, Any] = {}
@@ -116,6 +121,8 @@ def translate(
             tensors[each] = (
                 vector[:, None] * tensors[each.arguments[0]][1:][: vector.type.shape[0]]
             ).sum(axis=0)
+        elif each.operation == "flow":
+            tensors[each] = flowing.states(each.detail, [tensors[x] for x in each.arguments], stiff)
         elif not each.arguments:
             tensors[each] = (arrays if each.operation == "slot" else parameters)[each.detail]
         else:
@@ -139,6 +146,8 @@ def _apply(each: Node, arguments: Sequence[Any]) -> Any:
             return recurrence.linear(each.arguments[0].detail, first, arguments[1:])
         case "loop":
             return recurrence.loop(each, arguments)
+        case "path":
+            return first
         case "row":
             return first[each.detail]
     return _FUNCTIONS[operation](*arguments)

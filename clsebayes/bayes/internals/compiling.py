@@ -21,8 +21,8 @@ import pytensor.tensor as pt
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from clsebayes.bayes.internals.fallback import attempt
+from clsebayes.graph.backends.cache import kept
 from clsebayes.memory import COMPILER_BYTES, check_room
-from clsebayes.models.evaluation.compiled.cache import kept
 from clsebayes.models.evaluation.terms import Array
 
 Evaluate = Callable[[Array], tuple[float, Array]]

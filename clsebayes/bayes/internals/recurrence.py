@@ -16,10 +16,10 @@ from scipy.linalg.lapack import dtbtrs
 
 from clsebayes.bayes.internals.fallback import attempt
 from clsebayes.graph.backends import source
+from clsebayes.graph.backends.cache import compiled
 from clsebayes.graph.backends.recursions import Couplings, Step
 from clsebayes.graph.derive import derivatives, linearised
 from clsebayes.graph.nodes import ZERO, Node, leaf, leaves, node
-from clsebayes.models.evaluation.compiled.cache import compiled
 
 _KINDS = ("numbers", "moving", "others")
 """The arguments of a loop: single numbers, series that parameters move, and other series."""

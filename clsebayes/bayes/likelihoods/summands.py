@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from clsebayes.errors import ModelError
 from clsebayes.estimation.solution import Solution
+from clsebayes.graph.flows import explicit_only
 from clsebayes.graph.nodes import Node, leaf, leaves
 from clsebayes.graph.operations import take
 from clsebayes.graph.program import substituted
@@ -126,6 +127,13 @@ class LogLikelihood:
             trace = self.solution.trace()
             trace.means(), trace.read("variance", 0)
         return bool(met)
+
+    @np.errstate(all="ignore")
+    def is_stiff(self) -> bool:
+        """Say whether the explicit method cannot finish the differential equations at the mode."""
+        with explicit_only():
+            odes, used = self.solution.model.odes, self.solution.problem.used[0]
+            return odes is not None and not np.isfinite(self.solution.errors()[used]).all()
 
     @np.errstate(all="ignore")
     def blocks(self, values: Mapping[str, Any]) -> list[Array]:

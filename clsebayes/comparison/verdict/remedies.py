@@ -21,11 +21,13 @@ from clsebayes.graph.operations import s
 from clsebayes.graph.scope import Past
 from clsebayes.models.extending import with_terms
 from clsebayes.models.groupings import as_option
-from clsebayes.models.lower import fill
+from clsebayes.models.lower import fill, in_restarted_form
 from clsebayes.models.model import Model
 from clsebayes.models.parts.named import Autoregression
 
 _MOST_TRIED = 3
+_DRIFTS = (checks.SERIAL, checks.LAGS, checks.TREND, checks.SEASON, "mean against fitted")
+"""The marks that noise in a process leaves on differential equations run from the start."""
 
 
 class Remedy(NamedTuple):
@@ -90,6 +92,13 @@ def _tried(
             refit_quietly(main, model.law(detail), None, None, 100),
             {"law": detail},
         )
+    elif check.kind in _DRIFTS and (again := in_restarted_form(model)) is not None:
+        kept = {
+            x: y
+            for x, y in (runner.settings.fitting("qle").fixed or {}).items()
+            if x in again.names
+        }
+        yield "restarted at each observation", fitted(again, fixed=kept), {}
     elif len(model.response) > 1:
         return
     elif check.kind == checks.TREND:

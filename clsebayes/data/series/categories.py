@@ -30,6 +30,10 @@ class Groups:
     codes: NDArray[np.int64]
 
 
+LEVEL = "level of "
+"""How the covariate begins that holds the place of each row among a factor's levels."""
+
+
 @dataclass(frozen=True)
 class Factor:
     """The user's `columns`, whose values a model reads as positions among `levels`.
@@ -48,7 +52,7 @@ class Factor:
     @property
     def covariate(self) -> str:
         """The name under which a model reads the positions."""
-        return f"level of {self.name}"
+        return f"{LEVEL}{self.name}"
 
     def positions(self, values: Any, describe: Callable[[int], str] | None) -> NDArray[np.float64]:
         """Return the position of each of `values` among the levels, and NaN for a missing one.

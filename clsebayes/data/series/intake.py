@@ -12,7 +12,7 @@ from clsebayes.data.series.across import as_series
 from clsebayes.data.series.categories import Factor, levels_of, listed_columns
 from clsebayes.data.series.containers import Table, as_array, as_frame, as_series_array, is_table
 from clsebayes.data.series.covariates import days_note, in_days
-from clsebayes.data.series.observations import STEP, Observations
+from clsebayes.data.series.observations import STEP, TIME, Observations
 from clsebayes.data.spelling.names import find_column, is_row_names, require_column, slug
 from clsebayes.data.spelling.numerals import as_numbers, holds_numbers
 from clsebayes.data.spelling.source import RowNames, source_of
@@ -38,6 +38,8 @@ class _Request:
         Whether a table must have columns named as `responses`, none being guessed.
     reserved
         Names that the model reads but not from the data, such as "e". Such a column gets a note.
+    clocked
+        Whether the covariate "t" is the time itself, in days if that is dates.
     origins
         The date from which a covariate counts days, if not its own first.
     """
@@ -50,6 +52,7 @@ class _Request:
     group: str | Sequence[str] | None = None
     strict: bool = False
     reserved: Sequence[str] = ()
+    clocked: bool = False
     origins: Mapping[str, pd.Timestamp] = field(default_factory=dict)
 
 
@@ -142,13 +145,13 @@ def _from_columns(values: list[Any], names: Sequence[Hashable], request: _Reques
     for role, name, column in zip(request.responses, names, values, strict=True):
         columns[role], sources[role] = as_numbers(column, name, describe)[None], str(name)
     for role in request.covariates:
-        if role != STEP:
+        if role != STEP and not (role == TIME and request.clocked):
             raise DataError(
                 f"The model reads {role!r}, but the data hold only the response. Pass a DataFrame "
                 f"or a dict with a column {role!r}, or give {role!r} a starting value if it is a "
                 "parameter."
             )
-        columns[STEP], sources[STEP] = time.step[None].astype(np.float64), STEP
+        columns[role], sources[role] = time.step[None].astype(np.float64), role
     return Observations(columns, time, sources, describe)
 
 
@@ -167,6 +170,7 @@ def _from_table(table: Table, request: _Request) -> Observations:
         role: require_column(role, names, "the model")
         for role in request.covariates
         if role not in by and (role != STEP or find_column(STEP, names) is not None)
+        if role != TIME or TIME in names or not request.clocked
     }
     used = [*places.values(), *(at for factor in by.values() for at in factor)]
     group = _named_columns(request.group, names, "group= / --group")
@@ -203,7 +207,40 @@ def _from_table(table: Table, request: _Request) -> Observations:
         notes.append(f"The rows on which {index.groups.labels.name!r} is missing make one group.")
     if STEP in request.covariates and STEP not in places:
         columns[STEP], sources[STEP] = index.step[None].astype(np.float64), STEP
+    if request.clocked:
+        times = _clock(table, index, request, {*places.values(), *group}, columns.get(TIME))
+        if times is not None:
+            sources[TIME] = str(index.axis.name or TIME)
+            days = in_days(times, sources[TIME], describe, None, request.origins.get(TIME))
+            columns[TIME] = np.array(days.values if days else times, dtype=np.float64, ndmin=2)
+            origins |= {TIME: days.origin} if days and days.origin is not None else {}
+            notes += [days_note(sources[TIME], days.origin)] if days else []
     return Observations(columns, index, sources, describe, (*notes, *index.notes), origins)
+
+
+def _clock(
+    table: Table, index: TimeIndex, request: _Request, used: set[int], column: Any
+) -> pd.Index | None:
+    """Return the times for differential equations, or None if the `column` "t" holds them."""
+    if index.fault and index.axis.dtype.kind not in "iufmM":  # times may repeat, but must be read
+        raise DataError(index.fault())
+    if column is not None:
+        if request.time not in (None, ROW_ORDER) and index.axis.name != TIME:
+            raise DataError(
+                f"The equations call the time 't', but the time is {index.axis.name!r} and there "
+                "is a column 't' as well. Rename that column."
+            )
+        return None
+    spare = [x for at, x in enumerate(table.frame) if at not in used and not is_row_names(x)]
+    if index.calendar is None and request.time is None and spare:
+        raise DataError(
+            f"Differential equations need the times. Name their column, such as {spare[0]!r}, with "
+            "time= / --time, or give time='row' if each row is one unit."
+        )
+    times = index.axis if index.calendar or request.time is None else None
+    if isinstance(times, pd.PeriodIndex):
+        return times.to_timestamp()
+    return pd.Index(index.step) if times is None else times
 
 
 def _named_columns(given: Any, names: Sequence[Hashable], option: str) -> list[int]:

@@ -14,6 +14,8 @@ from clsebayes.errors import DataError
 
 # The covariate that is each row's position in time, unless the data have such a column.
 STEP = "step"
+# What differential equations call the time.
+TIME = "t"
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,12 +17,14 @@ from clsebayes.estimation.problem import Problem, has_even_errors
 from clsebayes.estimation.solver.descent import Linear, Rows, System
 from clsebayes.estimation.solver.rescue import solve
 from clsebayes.estimation.solver.status import Status
-from clsebayes.estimation.starting import magnitudes, screening, search
+from clsebayes.estimation.starting import continuation, magnitudes, screening, search
 from clsebayes.models.evaluation.terms import Array, take
 
 _ROUNDS, _SMOOTHING_ROUNDS = 200, 25
 _SETTLED = 0.03
 """A change in the log of a penalty that moves no curve by a hundredth of its error."""
+_INTEGRATED = 1e6
+"""The error of a solved differential equation, over that of rounding."""
 _SQUARES = "sum of squares"
 
 
@@ -41,6 +43,8 @@ class EstimatingEquations(Criterion):
         return screened.solve_screened(screened.best_of(points), status)
 
     def solve_widely(self, start: Start) -> Estimates:
+        if self.problem.model.odes and not self.problem.is_penalised:
+            return continuation.solve_widely(self, start)
         if not self.problem.is_penalised:
             return search.solve_widely(self, start)
         if (first := self.solve(start)).converged.all():
@@ -162,7 +166,9 @@ class EstimatingEquations(Criterion):
                 rows = rows[status[rows] == Status.CONVERGED]
                 if SCALE in point and not index:
                     point[SCALE][rows] = _pearson(estimates)[rows]
-                self._solve_block(estimates, equations.variance_block, names, rows)
+                moved = self._solve_block(estimates, equations.variance_block, names, rows)
+                if index and not problem.model.correlated:
+                    rows = rows[moved]
             if not (coupled and (problem.variance_names or problem.model.correlated)):
                 return
             rows = rows[status[rows] == Status.CONVERGED]
@@ -197,7 +203,12 @@ class EstimatingEquations(Criterion):
             if own is not None:
                 slopes = magnitudes.slopes(table, own)[..., None, None]
                 block = block._replace(gradient=block.gradient * slopes)
-            return equations.linearise(block, algebra)
+            linear = equations.linearise(block, algebra)
+            return (
+                linear._replace(rounding=_INTEGRATED * linear.rounding)
+                if problem.model.odes
+                else linear
+            )
 
         system, own = System(linearise, self.gain, algebra, estimator.tolerance), take(units, rows)
         if problem.penalty and block_at is self.block:

@@ -76,6 +76,11 @@ def _pose_likelihood(problem: Problem, law: Law) -> Likelihood:
     model, terms = problem.model, problem.terms
     if law.logp is None:
         raise OptionError(f"The law {law.name!r} has no `logp`. Give it one, or name another law.")
+    if (partial := problem.used[0].any(axis=1) & ~problem.used[0].all(axis=1)).any() and model.odes:
+        raise DataError(
+            f"A distribution needs every response, but {terms.describe(int(partial.argmax()))} "
+            "lacks one. Use the QLE and the quasi posterior, or leave such rows empty."
+        )
     own = [item.name for item in law.parameters]
     if clash := [name for name in own if name in model.names]:
         raise ModelError(f"Rename {clash[0]!r}: the model and the law {law.name!r} both have it.")

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from clsebayes.estimation.solver import loops
-from clsebayes.models.evaluation.compiled.cache import compiled
+from clsebayes.graph.backends.cache import compiled
 from clsebayes.models.evaluation.terms import Array
 
 _MOST_ROWS = 12

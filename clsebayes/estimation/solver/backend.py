@@ -6,7 +6,7 @@ import numpy as np
 
 from clsebayes.errors import check_choice
 from clsebayes.estimation.solver.algebra import NUMPY, Algebra, CompiledAlgebra
-from clsebayes.models.evaluation.compiled.kernels import Kernels
+from clsebayes.models.evaluation.kernels import Kernels
 
 BACKENDS = ("auto", "numpy", "numba")
 

@@ -51,7 +51,7 @@ def roles_of(problem: Problem) -> Roles:
     if names not in known:
         linear = _linear(problem)
         nonlinear = tuple(name for name in names if name not in linear)
-        small = nonlinear and len(problem.model.names) <= _MOST_FOR_UNITS
+        small = nonlinear and not problem.model.odes and len(problem.model.names) <= _MOST_FOR_UNITS
         intercepts = _intercepts(problem, nonlinear) if small else ()
         known[names] = Roles(linear, nonlinear, _units(problem) if small else {}, intercepts)
     return known[names]

@@ -171,6 +171,12 @@ def explain(problem: Problem, point: Point, status: Status) -> NoReturn:
         checks[f"slope of the mean in {name!r} is undefined"] = block.gradient[:, place]
     checks["variance is undefined"] = np.where(problem.used, variance, 0.0)
     start = ", ".join(f"{name} = {each[0, 0]:g}" for name, each in point.items())
+    if model.odes and not (finite := np.isfinite(block.residual)).all():
+        raise ModelError(
+            f"The equations blow up, are undefined or need too many steps at the starting values "
+            f"({start}), before {terms.describe(int(np.argwhere(~finite)[0, 1]))}, or else the "
+            "mean is undefined there. No start nearby does better. Check the signs and the units."
+        )
     for fault, values in checks.items():
         if not np.isfinite(values).all():
             term = int(np.argwhere(~np.isfinite(values))[0, 1])

@@ -132,7 +132,7 @@ def _effort(problem: Problem, ruled: bool) -> _Effort:
 def _search(
     criterion: Criterion, fits: Estimates, rows: Rows, effort: _Effort, ruled: bool
 ) -> Estimates:
-    """Search for the replicates `rows`, and return `found` with whatever was better in place."""
+    """Search for the replicates `rows`, and return `fits` with whatever was better in place."""
     assert fits.search is not None
     whole, suspect = criterion.problem, criterion.take(rows)
     start = {name: fits.start[name][rows] for name in whole.free}
@@ -176,7 +176,7 @@ def _search(
     lone &= bool(roles.nonlinear) and not ruled
     fits.search.doubtful[rows] = lone | (after > lowest + 4)
     fits.evaluations[rows] += explored.evaluations + again.evaluations.reshape(solved.shape).sum(1)
-    return _adopt(fits, rows[moved], again, (np.arange(len(rows)) * len(others) + best)[moved])
+    return adopt(fits, rows[moved], again, (np.arange(len(rows)) * len(others) + best)[moved])
 
 
 def _own_starts(criterion: Criterion, count: int) -> list[dict[str, Array]]:
@@ -300,8 +300,8 @@ def _with_variance(criterion: Criterion, roles: Roles, point: Point) -> dict[str
     return {**point, **as_point(best, names)}
 
 
-def _adopt(fits: Estimates, rows: Rows, other: Estimates, picks: Rows) -> Estimates:
-    """Return `found` with the replicates `picks` of `other` in place of its `rows`."""
+def adopt(fits: Estimates, rows: Rows, other: Estimates, picks: Rows) -> Estimates:
+    """Return `fits` with the replicates `picks` of `other` in place of its `rows`."""
     if not len(rows):
         return fits
 

@@ -80,6 +80,8 @@ _PLAIN: dict[Operation, Callable[..., Value]] = {
     "average": _average,
     "sum": _sum,
     "linear": recursions.linear,
+    "by state": lambda value: np.expand_dims(value, -1),
+    "path": lambda flow: flow[1][..., 0],
 }
 _WITH_DETAIL: dict[Operation, Callable[..., Value]] = {
     "call": lambda *values, detail: detail(*values),
@@ -89,6 +91,8 @@ _WITH_DETAIL: dict[Operation, Callable[..., Value]] = {
     "basis": lambda x, detail: detail(x),
     "column": lambda basis, detail: basis[detail],
     "spline": _spline,
+    "flow": lambda *values, detail: detail(*values),
+    "tangent": lambda flow, *moves, detail: detail[0].tangent(flow, moves, detail[1]),
     "shift": recursions.shift,
     "band": recursions.band,
     "loop": recursions.loop,

@@ -105,6 +105,19 @@ def loop(
     return "\n".join([*map(inspect.getsource, [scalars, *writer.functions]), text, ""])
 
 
+def straight(
+    name: str, arguments: Sequence[str], reads: Mapping[Node, str], stores: Mapping[str, Any]
+) -> str:
+    """Return a module whose function `name` gives each of `stores` its value, once."""
+    writer = _Writer(reads)
+    writer.sweep([(f"{target} = {{}}", as_node(x)) for target, x in stores.items()])
+    lines = [
+        f"def {name}({', '.join(arguments)}):",
+        *(f"    {x}" for x in ["length = 1", *writer.lines]),
+    ]
+    return "\n".join([inspect.getsource(scalars), *lines, ""])
+
+
 class _Writer:
     """Names each distinct expression once, and keeps what no step changes outside the loops."""
 

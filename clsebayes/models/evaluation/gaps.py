@@ -214,10 +214,11 @@ def _needs(structure: Structure, series: str) -> set[Key]:
     """Return the columns and lags that one step of a computed series depends on."""
     stepped = _stepped(structure, [series])
     keys = {(series, 0), *(key for equation in stepped for key in structure.reads[equation].series)}
-    if any(name in structure.errors for name, _ in keys):
+    solved = structure.odes and not stepped.isdisjoint(structure.odes.rates)
+    if solved or any(name in structure.errors for name, _ in keys):
         keys.update(structure.inputs if structure.transform else ())
         keys.update((name, 0) for name in structure.response)
-    return set(structure.columns_in(keys))
+    return set(structure.columns_in(keys)) & set(structure.inputs)
 
 
 def _padded(observations: Observations, responses: Sequence[str]) -> tuple[Observations, _Array]:

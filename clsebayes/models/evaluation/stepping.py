@@ -13,7 +13,9 @@ from clsebayes.errors import LimitError, ModelError, OptionError
 from clsebayes.graph.scope import Past, Values, present
 from clsebayes.models import refusals
 from clsebayes.models.distributions.laws import Law
+from clsebayes.models.evaluation import course
 from clsebayes.models.evaluation.terms import Array, Terms
+from clsebayes.models.evaluation.trace import fetch
 from clsebayes.models.structure import Structure
 
 
@@ -67,11 +69,17 @@ def run_forward(
     p, d = Values(values), Past(read)
     varying = {name: each for name, each in values.items() if np.shape(each)[1:] > (1,)}
     errors = any(name in structure.remembered for name in structure.errors)
+    solver, solved = structure.odes and _Solver(structure, terms, values), dict[str, Array]()
     with np.errstate(all="ignore"):
         for span, rows, in_gap in _steps(structure, terms, first):
             term, row, shape = span.start, int(rows[0]), (replicates, len(rows))
             vars(p).update((name, each[:, span]) for name, each in varying.items())
+            if solver:
+                solved = solver.at(span, columns) if not in_gap else solved
             for name in in_gap or structure.equations:
+                if name in solved:
+                    history[name][row] = solved[name]
+                    continue
                 value = present(structure.equations[name](p, d))
                 if name != "mu":
                     history[name][row] = value
@@ -81,13 +89,67 @@ def run_forward(
             if term >= first and not in_gap:
                 drawn = _draw(structure, law, p, d, rng, terms, term)
                 for name, response in zip(structure.response, drawn, strict=True):
-                    columns[name][:, rows] = inverse(response) if inverse else response
+                    new = inverse(response) if inverse else response
+                    columns[name][:, rows] = (
+                        np.where(np.isnan(columns[name][:, rows]), np.nan, new) if solver else new
+                    )
             if errors and "mu" in (in_gap or structure.equations):
                 z = _listed(present(structure.transform(d))) if structure.transform else None
                 for at, (error, mean) in enumerate(structure.mean_of.items()):
                     observed = z[at] if z else read(structure.response[at], 0)
                     history[error][row] = observed - history[mean][row]
     return {name: each[:, timeline.rows] for name, each in columns.items()} if timeline else columns
+
+
+class _Solver:
+    """Gives the states of differential equations at each step, as the responses are drawn."""
+
+    def __init__(self, structure: Structure, terms: Terms, values: Mapping[str, Any]) -> None:
+        assert structure.odes is not None
+        self.structure, self.odes, self.terms, self.p = (
+            structure,
+            structure.odes,
+            terms,
+            Values(values),
+        )
+        self.run, self.following = (fetch(terms, (None, "rows", x)) for x in ("run", "following"))
+        self.path: Any = None
+        self.first = 0
+
+    def at(self, span: slice, columns: Mapping[str, Array]) -> dict[str, Array]:
+        """Return them at some terms. Those that start again are solved since the term before."""
+        rows = self.terms.rows[span]
+        if self.path is None or self.odes.lags:
+            done = 0 if self.path is None else self.first + self.path.shape[1] - 1
+            part = slice(done, rows[-1] + 1 if self.odes.lags else None)
+            arguments = course.flow(
+                self.structure,
+                self.p,
+                lambda *key: self._column(key, columns)[:, part],
+                lambda name: self.terms.inputs[name, 0],
+                self.following[part],
+                self.run[:, part],
+            )
+            if self.path is not None:
+                arguments = [x[..., 1:] if np.shape(x)[-1:] > (1,) else x for x in arguments]
+                for at, last in enumerate(self.path[:, -1].T, 2):
+                    carried = np.isnan(arguments[at]) & (np.arange(part.stop - done - 1) == 0)
+                    arguments[at] = np.where(carried, last[:, None], arguments[at])
+            self.first, self.path = (
+                done + (self.path is not None),
+                course.path_of(self.structure, arguments),
+            )
+        return dict(
+            zip(self.odes.rates, self.path[:, rows - self.first].transpose(2, 0, 1), strict=True)
+        )
+
+    def _column(self, key: tuple[str, bool], columns: Mapping[str, Array]) -> Array:
+        assert self.terms.course is not None
+        if key[0] not in self.structure.response:
+            return self.terms.course[key]
+        return (
+            columns[key[0]][:, self.terms.timeline.rows] if self.terms.timeline else columns[key[0]]
+        )
 
 
 def _steps(

@@ -12,6 +12,7 @@ from clsebayes.data.series.observations import Observations
 from clsebayes.data.time.index import places
 from clsebayes.graph.scope import Key, Past
 from clsebayes.models.evaluation import gaps
+from clsebayes.models.evaluation.course import Course, check_course, course_of, in_order
 from clsebayes.models.structure import Structure
 
 Array = NDArray[Any]
@@ -33,6 +34,7 @@ class Terms:
     conditioned: int  # the number of rows at the start of a path that only serve as lags
     lost: int  # the number of other rows left out, because they or their lags are missing
     timeline: gaps.Timeline | None = None  # if any series that the model computes crosses a gap
+    course: Course | None = None  # all the rows, for differential equations
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -40,7 +42,7 @@ class Terms:
     @cached_property
     def replicates(self) -> int:
         """The number of series in the batch."""
-        return max(len(each) for each in self.inputs.values())
+        return max(len(each) for each in (*self.inputs.values(), *(self.course or {}).values()))
 
     @property
     def groups(self) -> NDArray[np.int64] | None:
@@ -63,6 +65,7 @@ class Terms:
             inputs={key: taken[id(each)] for key, each in self.inputs.items()},
             responses=tuple(taken[id(each)] for each in self.responses),
             timeline=self.timeline and self.timeline.map(lambda each: take(each, replicates)),
+            course=self.course and {x: take(y, replicates) for x, y in self.course.items()},
         )
 
     def first(self, count: int) -> "Terms":
@@ -80,6 +83,15 @@ class Terms:
         rows = self.rows[kept]
         return replace(self, rows=rows, inputs=inputs, responses=responses, run=run, timeline=line)
 
+    def seen(self, responses: Iterable[str]) -> Array | None:
+        """Mark on (1, term, response) the observed values, or return None if all are."""
+        if self.course is None:
+            return None
+        blank = np.dstack(
+            [np.isnan(self.course[x, False][:, self.rows]).any(axis=0) for x in responses]
+        )
+        return ~blank if blank.any() else None
+
     def describe(self, term: int) -> str:
         """Name the row of a term in a message."""
         return self.observations.describe(int(self.rows[term]))
@@ -96,15 +108,31 @@ def align(structure: Structure, observations: Observations, extra: Iterable[Key]
     A row is a term if nothing that it needs is missing, so a transition across a gap never is.
     """
     keys = dict.fromkeys((*structure.inputs, *extra))
+    course, lenient = None, set[Key]()
+    if structure.odes:
+        observations = in_order(structure, observations)
+        course, lenient = (
+            course_of(structure, observations.columns, observations.path),
+            {*structure.odes.lags},
+        )
+        check_course(structure, observations, course)
     if in_steps := gaps.counts_steps(structure, keys):
         observations = gaps.on_grid(structure, observations, keys)
     shifted = gaps.shifted_columns(observations, keys)
     warm_up = structure.warm_up
-    usable = observations.step >= warm_up * bool(structure.summed)
+    usable = observations.step >= warm_up * bool(structure.summed or lenient)
+    if structure.odes and len(structure.response) > 1:
+        # A row counts if it has any response. A stand-in for another is left out by `seen`.
+        blank = [np.isnan(shifted[name, 0]) for name in structure.response]
+        usable &= ~np.all([each.any(axis=0) for each in blank], axis=0)
+        for name, marks in zip(structure.response, blank, strict=True):
+            shifted[name, 0] = np.where(
+                marks, np.fmax.reduce(shifted[name, 0], None, initial=1.0), shifted[name, 0]
+            )
     for (name, lag), values in shifted.items():
         if (name, lag) in structure.summed:
             usable &= ~np.isnan(values).any(axis=0) | (observations.step < lag)
-        elif not (lag and name in structure.presample):
+        elif not (lag and name in structure.presample) and (name, lag) not in lenient:
             usable &= ~np.isnan(values).any(axis=0)
             warm_up = max(warm_up, lag)
     (rows,) = usable.nonzero()
@@ -117,4 +145,4 @@ def align(structure: Structure, observations: Observations, extra: Iterable[Key]
     lost = len(usable) - len(rows) - conditioned
     responses = gaps.modelled(structure, inputs)
     timeline = gaps.bridge_gaps(structure, observations, rows, warm_up)
-    return Terms(observations, rows, inputs, responses, run, conditioned, lost, timeline)
+    return Terms(observations, rows, inputs, responses, run, conditioned, lost, timeline, course)

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from clsebayes.data.time.index import places
 from clsebayes.graph.nodes import Node, Value, as_node, leaf
 from clsebayes.graph.operations import average, lagged, take
-from clsebayes.graph.program import Program
+from clsebayes.graph.program import Program, operate
 from clsebayes.graph.recursion import solve
 from clsebayes.graph.scope import Computed, Key, Moment, Past, Values, present
+from clsebayes.models.evaluation import course
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.structure import Recursion, Structure
 
@@ -38,6 +40,13 @@ def fetch(terms: Terms, datum: Datum) -> Array:
         return steps.responses[which]
     if kind == "run":
         return steps.run[None]
+    if kind == "course":
+        assert terms.course is not None
+        return terms.course[which]
+    if kind == "rows":
+        every, path = np.arange(len(terms.observations.path)), terms.observations.path
+        following = np.minimum(np.searchsorted(terms.rows, every), len(terms) - 1)
+        return {"of terms": terms.rows, "following": following, "run": places(path)[None]}[which]
     assert timeline is not None
     rows = steps.rows if bridge else timeline.terms
     if kind == "place on":
@@ -131,6 +140,9 @@ class Trace:
         if name in structure.errors:
             index = structure.errors.index(name)
             return self.responses[index] - self.read(structure.means[index], 0)
+        if structure.odes and name in structure.odes.rates:
+            state = operate("row", self._path, detail=list(structure.odes.rates).index(name))
+            return take(state, self.data((None, "rows", "of terms")))
         if name in structure.recursions:
             solved = self._solve(structure.recursions[name])
             self.known |= {(series, 0): path for series, path in solved.items()}
@@ -140,6 +152,15 @@ class Trace:
         for series, mean in zip(structure.means, self.call(structure.mean), strict=True):
             self.known.setdefault((series, 0), mean)
         return self.known[name, 0]
+
+    @cached_property
+    def _path(self) -> Value:
+        """The solution of the differential equations, at every row of the data."""
+        rows = (self._datum("rows", which) for which in ("following", "run"))
+        by_row, by_term = (lambda *key: self._datum("course", key)), lambda name: self.read(name, 0)
+        return course.path_of(
+            self.structure, course.flow(self.structure, self.p, by_row, by_term, *rows)
+        )
 
     def _solve(self, recursion: Recursion) -> dict[str, Value]:
         structure = self.structure
@@ -205,6 +226,8 @@ class _BridgeTrace(Trace):
         return self if longer is self.parent else longer
 
     def _compute(self, name: str, lag: int) -> Any:
+        if not lag and self.structure.odes and name in self.structure.odes.rates:
+            return take(self.parent.read(name, 0), self.following)
         if lag == 1 and name in self.structure.at_terms:
             value = take(self.parent.read(name, 0), self.following)
             return lagged(value, 1, np.nan, self._datum("run after one"))

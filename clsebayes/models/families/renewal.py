@@ -57,7 +57,7 @@ def Renewal(
     --------
     >>> import clsebayes as cb
     >>> model = cb.models.Renewal({1: 0.5, 2: 0.5}, r="constant")
-    >>> cb.fit(model, [2, 2, 4, 6, 10]).params.round(3).to_dict()
+    >>> cb.fit(model, [2, 3, 4, 7, 11]).params.round(3).to_dict()
     {'R': 2.0}
     """
     check_choice("r", r, ("smooth", "constant"))

@@ -101,5 +101,6 @@ def _substituted(model: Model, rules: Mapping[str, Moment]) -> dict[str, Any]:
         "variance": through(rules, model.variance),
         "states": {name: through(rules, each) for name, each in model.states.items()},
         "presample": {name: through(rules, each) for name, each in model.presample.items()},
+        "odes": model.odes and model.odes.map(lambda function: through(rules, function)),
         "laws": tuple(law(each) for each in model.laws),
     }

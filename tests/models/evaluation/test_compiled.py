@@ -9,11 +9,10 @@ from scipy import special
 
 import clsebayes as cb
 from clsebayes.data.series.replicates import as_replicates
-from clsebayes.graph.backends import scalars
+from clsebayes.graph.backends import cache, scalars
 from clsebayes.graph.functions import SLOPES
 from clsebayes.models.catalogue import CATALOGUE
-from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.compiled import cache, kernels
+from clsebayes.models.evaluation import kernels, moments
 from clsebayes.models.evaluation.terms import align
 
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import ClseBayesWarning
+from clsebayes.graph.backends.cache import compiled
 from clsebayes.graph.backends.source import NotCompilable, loop
 from clsebayes.graph.nodes import Node, leaf
 from clsebayes.graph.record import Recorded, flattened
 from clsebayes.graph.scope import Moment, Past
 from clsebayes.models.evaluation import moments
-from clsebayes.models.evaluation.compiled.cache import compiled
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.evaluation.trace import Datum, Trace, symbolic
 from clsebayes.models.structure import Structure
@@ -50,7 +50,7 @@ class Kernels:
         outputs: moments.Outputs = Trace.means,
     ) -> tuple[Array, Array, Trace] | None:
         """As `moments.differentiate`."""
-        if terms.timeline:
+        if terms.timeline or structure.odes:
             return None
         given = _Given(values, terms)
         key = (structure, outputs, tuple(names), given.layout)
@@ -80,7 +80,7 @@ class Kernels:
 
         `step` gives the responses as they are observed. A path that fails goes on as NaN.
         """
-        if terms.timeline:
+        if terms.timeline or structure.odes:
             return None
         values = {**values, **{f"<before {name}>": each for name, each in presample.items()}}
         drawn = np.arange(len(terms))[None] >= first

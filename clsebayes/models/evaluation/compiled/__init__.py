@@ -1,1 +1,0 @@
-"""A model's recorded expression as a Numba loop, for large batches. NumPy stays the reference."""
