@@ -134,7 +134,7 @@ def _of_tangent(tangent: Node, partials: Sequence[Partials]) -> Partials:
     flow, *moves = tangent.arguments
     count, result = len(flow.arguments), {}
 
-    def size(value: Node) -> Node:
+    def size(value: Node) -> Value:
         return np.sqrt(node("average", np.square(np.where(np.isnan(value), 0.0, value))))
 
     for variable in dict.fromkeys(x for each in partials for x in each):

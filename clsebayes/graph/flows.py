@@ -76,7 +76,7 @@ class System:
         }
         carried = [[leaf("slot", (i, j)) for j in range(1, width)] for i in range(size)]
         reads |= {x: f"z[{i * width + x.detail[1]}]" for i, row in enumerate(carried) for x in row}
-        stores = {}
+        stores: dict[str, Value] = {}
         for i, slopes in enumerate(derivatives(self.rates, slots)):
             # The slope of a root at 0 is infinite, and must carry nothing from a value that stays.
             finite = {
@@ -97,7 +97,7 @@ class System:
     @cached_property
     def kernel(self) -> Callable[..., None]:
         """`integrator.solve`, compiled."""
-        loops = (integrator.error_of, integrator.advance, integrator.solve)
+        loops: Any = (integrator.error_of, integrator.advance, integrator.solve)
         return compiled("\n".join([self.source, *map(inspect.getsource, loops)]), "f3 f2 o4 o1")
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -79,7 +79,8 @@ class Odes:
 
         `read` gives a column by row. If it is to be `held`, a blank has the last value before it.
         """
-        raw, held = (Past(lambda name, lag, kind=kind: read(name, kind)) for kind in (False, True))
+        held = Past(lambda name, lag: read(name, True))
+        added = Past(lambda name, lag: np.where(np.isnan(x := read(name, False)), 0.0, x))
 
         def before(value: Value, first: Value) -> Value:
             return lagged(value, 1, first, run)
@@ -91,10 +92,7 @@ class Odes:
                 starts.append(before(value, value))
             else:
                 starts.append(np.where(run < 1, function(p, held), np.nan))
-        jumps = [
-            self.jumps[x](p, _blank_as_zero(raw, self.jumps[x])) if x in self.jumps else 0.0
-            for x in self.rates
-        ]
+        jumps = [self.jumps[x](p, added) if x in self.jumps else 0.0 for x in self.rates]
         inputs = [function(p, held) for function in self._system[1]]
         steady = [not function.series for function in self._system[1]]
         inputs = [x if same else before(x, x) for x, same in zip(inputs, steady, strict=True)]
@@ -102,8 +100,8 @@ class Odes:
         return [before(time, time if self.t0 is None else self.t0), time, *starts, *jumps, *inputs]
 
 
-def _blank_as_zero(past: Past, function: Recorded) -> Past:
-    return Past(lambda name, lag: np.where(np.isnan(past[name][0]), 0.0, past[name][0]))
+def _constant(value: Any, p: Values, d: Past) -> Any:
+    return value
 
 
 def stated_odes(
@@ -129,7 +127,7 @@ def stated_odes(
     def functions(role: str, values: Mapping[str, Any]) -> dict[str, Recorded]:
         listed = ((name, values[name]) for name in given if name in values)
         return {
-            x: recorded(f"{role} {x!r}", y if callable(y) else lambda p, d, y=y: y)
+            x: recorded(f"{role} {x!r}", y if callable(y) else partial(_constant, y))
             for x, y in listed
         }
 

@@ -45,7 +45,7 @@ def restarted(model: Model) -> Model | None:
         return None
     changed = replace(model, odes=replace(odes, initial=initial, t0=None), _traits=Traits())
     used = changed._structure.in_mean | changed._structure.in_variance
-    if not (parameters := [each for each in model.parameters if each.name in used]):
+    if not (parameters := tuple(each for each in model.parameters if each.name in used)):
         return None
     name = f"{model.name}, restarted at each observation"
     return replace(changed, parameters=parameters, name=name, description="", start=None)

@@ -1,4 +1,4 @@
-"""Lotka-Volterra's posterior by NumPyro and diffrax: reads the data, and prints seconds and draws."""
+"""Lotka-Volterra's posterior by NumPyro and diffrax. It prints the seconds and the draws."""
 
 import sys
 from time import perf_counter

@@ -154,7 +154,7 @@ def var(quick: bool) -> Iterator[Row]:
 
     size = 3 if quick else 20
     series = signal.lfilter([1], [1, -0.4], np.random.default_rng(1).normal(size=(500, size)), 0)
-    model = cb.models.VAR(size)
+    model = cb.models.VAR(1, size)
 
     def ours() -> Any:
         fit = cb.fit(model, series)

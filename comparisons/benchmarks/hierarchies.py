@@ -102,4 +102,10 @@ def effective_draws(quick: bool) -> Iterator[Row]:
         own, *peers = (statistics.median(each) for each in zip(*costs[1:], strict=True))
         for form, cost in zip(forms, peers, strict=False):
             peer = f"nutpie on the plain model, {form}"
-            yield Row(f"1,000 effective draws, {label} with random effects", peer, own, cost)
+            yield Row(
+                f"1,000 effective draws of the {samplers[0].args[1]} posterior, "
+                f"{label} with random effects",
+                peer,
+                own,
+                cost,
+            )

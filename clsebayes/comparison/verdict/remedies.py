@@ -93,12 +93,12 @@ def _tried(
             {"law": detail},
         )
     elif check.kind in _DRIFTS and (again := in_restarted_form(model)) is not None:
-        kept = {
+        held = {
             x: y
             for x, y in (runner.settings.fitting("qle").fixed or {}).items()
             if x in again.names
         }
-        yield "restarted at each observation", fitted(again, fixed=kept), {}
+        yield "restarted at each observation", fitted(again, fixed=held), {}
     elif len(model.response) > 1:
         return
     elif check.kind == checks.TREND:

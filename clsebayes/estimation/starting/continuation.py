@@ -101,13 +101,13 @@ def _ends(whole: Criterion, row: Array, trials: dict[str, Array]) -> list[dict[s
     def through(count: float, start: dict[str, Array], fixed: dict[str, Array]) -> dict[str, Array]:
         inside = (steps <= times[min(int(count), len(times)) - 1])[None, :, None]
         part = quick.on(quick.problem.restrict(inside).fix(fixed))
-        return start | part.solve(start).point if part.problem.free else start
+        return {**start, **part.solve(start).point} if part.problem.free else start
 
     if (model := in_restarted_form(problem.model)) is not None:
         with suppress(ClseBayesError):
             pilot = pose(model, problem.terms.observations, quick.problem.estimator).take(row)
             pilot = pilot.fix({name: held[name] for name in pilot.variance_names})
-            known = quick.on(pilot).solve(trials).point
+            known = dict(quick.on(pilot).solve(trials).point)
             # What is left to set are the initial values.
             settled = through(length, trials | known, known | held)
             starts += [settled, through(len(times), settled, held)]
