@@ -1,5 +1,7 @@
 """The errors and the warning that clsebayes raises."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -27,6 +29,17 @@ class LimitError(ClseBayesError):
 
 class ClseBayesWarning(UserWarning):
     """A result was returned, but it cannot be taken at face value."""
+
+
+def warn(sentence: str) -> None:
+    """Issue a `ClseBayesWarning` at the line from which the package was called."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("clsebayes", "contextlib", "functools", "numpy"):
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(sentence, ClseBayesWarning, stacklevel=level)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

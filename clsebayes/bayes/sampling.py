@@ -1,6 +1,5 @@
 """`sample`: from a fit, or a PyMC model, to draws that ArviZ reads."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib.metadata import version
@@ -22,11 +21,12 @@ from clsebayes.bayes.pymc_model import origin_of
 from clsebayes.bayes.sampler import chains as runner
 from clsebayes.bayes.sampler import mixture, parameterisation
 from clsebayes.diagnostics.optima import other_optima, sentences
-from clsebayes.errors import ClseBayesWarning, OptionError
+from clsebayes.errors import OptionError, warn
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.inference.draws import MATCHES
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.refusals import Feature
+from clsebayes.reporting.progress import with_progress
 from clsebayes.seeds import whole_seed
 from clsebayes.version import __version__
 
@@ -37,6 +37,7 @@ _OLD_ARVIZ = ["Beside PyMC 5, give ArviZ's own functions arviz.from_datatree(res
 )
 
 
+@with_progress("Sampling")
 def sample(
     fit_or_model: Fit | pm.Model,
     likelihood: str = "quasi",
@@ -219,7 +220,7 @@ def sample(
         FROM_PRIOR: "\n".join(repeated),
     }
     for sentence in doubts:
-        warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
+        warn(sentence)
     return tree
 
 

@@ -1,6 +1,5 @@
 """The groups of a DataTree beside the draws: which to make, and those that follow from a fit."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +13,7 @@ from clsebayes.bayes.diagnostics import UNDIAGNOSED
 from clsebayes.bayes.levels import scatter
 from clsebayes.bayes.observations import response_names, term_coords
 from clsebayes.bayes.posterior import Posterior
-from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_choice
+from clsebayes.errors import LimitError, OptionError, check_choice, warn
 from clsebayes.estimation.problem import BATCH_VALUES
 from clsebayes.graph.nodes import leaves
 from clsebayes.graph.record import Recorded
@@ -93,7 +92,7 @@ def make(parts: Sequence[object], wanted: Wanted) -> tuple[dict[str, xr.Dataset]
             cause = (str(error) or type(error).__name__).splitlines()[0].rstrip(".")
             notes.append(f"The group {name!r} is left out: {cause:.300}.")
             if name in wanted.named or name == "posterior_predictive":
-                warnings.warn(notes[-1], ClseBayesWarning, stacklevel=3)
+                warn(notes[-1])
         else:
             groups |= {name: group} if group.data_vars else {}
     return groups, notes

@@ -1,7 +1,6 @@
 """``clsebayes compare`` and ``clsebayes compare-models``."""
 
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import clsebayes
 from clsebayes.cli import terminal
 from clsebayes.cli.commands import NO_RESULT, Argument, Given, command, option, under
 from clsebayes.cli.options import FILE, FITTING, MODEL, PROB, READER, REPLICATES, SEED, check_unread
-from clsebayes.errors import ClseBayesError, ClseBayesWarning, OptionError
+from clsebayes.errors import ClseBayesError, OptionError, warn
 from clsebayes.reporting.progress import progress_bar
 
 EXAMPLE = "pcr-m3"
@@ -35,6 +34,10 @@ _POSTERIORS = under(
     option("--ci-kind eti|hdi", "Equal tails, or the highest density.", default="eti"),
     option("--external LABEL=FILE...", "A posterior made elsewhere, saved as NetCDF."),
     option("--vouch LABEL...", "An external posterior that may be recommended."),
+)
+_RANKING = (
+    option("--rank NAME", "qaic; or log_score or crps, which score whole forecasts."),
+    option("--last N", "The number of steps whose forecasts those two score.", int),
 )
 _MODELS = under(
     "Model",
@@ -91,15 +94,15 @@ def compare(
         data, facts = clsebayes.read_table(file, **reader), {"File": file}
     options |= {"start": statement.get("start"), "sensitivity": not no_sensitivity}
 
-    with collected_warnings() as warned, progress_bar("Starting") as update:
-        result = clsebayes.compare(model, data, progress=update, **options)
+    with collected_warnings() as warned:
+        result = clsebayes.compare(model, data, **options)
     result = replace(result, facts={**facts, **result.facts})
     summary, verdict = result.summary(), terminal.in_command_terms(result.verdict)
     notes, findings = terminal.respelt(summary.notes, warned), terminal.respelt(summary.findings)
     terminal.show(replace(summary, notes=notes, findings=findings, verdict=verdict))
     for sentence in warned:
         if sentence in result.notes:
-            warnings.warn(sentence, ClseBayesWarning, stacklevel=1)
+            warn(sentence)
     if out is not None:
         with progress_bar("Writing"):
             _write(result, out)
@@ -123,8 +126,8 @@ def _write(result: "clsebayes.Comparison", out: Path) -> None:
     result.to_html(out / REPORT)
 
 
-@command(FILE, PROB, models=_MODELS, options=FITTING, reader=READER)
-def compare_models(file: str, prob: float, models: Given, options: Given, reader: Given) -> None:
+@command(FILE, models=_MODELS, ranking=[PROB, *_RANKING, SEED], options=FITTING, reader=READER)
+def compare_models(file: str, models: Given, ranking: Given, options: Given, reader: Given) -> None:
     """Rank models of the mean by QAIC and by rolling forecasts.
 
     clsebayes compare-models counts.csv --model ricker --model beverton-holt --time year
@@ -159,4 +162,4 @@ def compare_models(file: str, prob: float, models: Given, options: Given, reader
             raise type(error)(f"{label}: {error}") from error
     if unused:
         raise OptionError(f"No model has a parameter {min(unused)!r}.")
-    terminal.show(clsebayes.compare_models(fits, prob=prob).summary())
+    terminal.show(clsebayes.compare_models(fits, **ranking).summary())

@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,7 +9,7 @@ import clsebayes
 from clsebayes.cli import terminal
 from clsebayes.cli.commands import NO_RESULT, Given, command, option
 from clsebayes.cli.options import FILE, FITTING, MODEL, PROB, READER, REPLICATES, SEED
-from clsebayes.errors import ClseBayesWarning, OptionError, check_prob
+from clsebayes.errors import OptionError, check_prob, warn
 from clsebayes.reporting.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -107,7 +106,7 @@ def fit(
     else:
         terminal.show(replace(summary, notes=notes))
     for sentence in warned:
-        warnings.warn(sentence, ClseBayesWarning, stacklevel=1)
+        warn(sentence)
     if not result.converged:
         raise SystemExit(NO_RESULT)
     if "effects" in shown:

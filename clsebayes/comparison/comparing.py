@@ -1,6 +1,5 @@
 """`compare`: several methods on one data set, from a user's options to a `Comparison`."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -25,11 +24,12 @@ from clsebayes.comparison.verdict.sensitivity import Alternative, alternatives, 
 from clsebayes.data.series.intake import find_factor
 from clsebayes.diagnostics import plots as fit_plots
 from clsebayes.diagnostics.checks import summarise
-from clsebayes.errors import ClseBayesWarning, OptionError, check_choice
+from clsebayes.errors import OptionError, check_choice, warn
 from clsebayes.fitting.result import solution_of
 from clsebayes.inference.rerunning import check_replicates
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.model import Model
+from clsebayes.reporting.progress import with_progress
 from clsebayes.reporting.text import counted
 from clsebayes.seeds import whole_seed
 
@@ -44,6 +44,7 @@ class _Row(NamedTuple):
     judged: bool = True
 
 
+@with_progress("Comparing")
 def compare(
     model: Model,
     data: Any,
@@ -178,7 +179,7 @@ def compare(
         result = _assemble(case, rows | elsewhere, wider)
     troubles = [x.sentence for x in result.findings if x.cause in ("failure", "sampling")]
     for sentence in (*troubles, *_sentences(rows, with_notes=False)):
-        warnings.warn(in_method_terms(sentence), ClseBayesWarning, stacklevel=2)
+        warn(in_method_terms(sentence))
     return result
 
 

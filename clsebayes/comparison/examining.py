@@ -21,6 +21,7 @@ from clsebayes.estimation.residuals import own_lags
 from clsebayes.inference import noise
 from clsebayes.models.groupings import groupings_of
 from clsebayes.models.refusals import Feature
+from clsebayes.reporting.progress import report
 
 T = TypeVar("T")
 
@@ -37,7 +38,7 @@ _FILTERED = ("qle", "qle+robust", "bayes-quasi")
 
 @dataclass
 class Stages:
-    """Tells a `progress` function of each stage. The total grows if the data call for a method."""
+    """Tells the bar and `progress` of each stage. The total grows if the data call for a method."""
 
     progress: Callable[[int, int, str], None] | None
     total: int
@@ -45,8 +46,8 @@ class Stages:
 
     def begin(self, name: str) -> None:
         """Report the stage that is about to run."""
-        if self.progress is not None:
-            self.progress(self.done, max(self.total, self.done + 1), name)
+        for tell in filter(None, (report, self.progress)):
+            tell(self.done, max(self.total, self.done + 1), name)
         self.done += 1
 
 

@@ -16,7 +16,7 @@ from clsebayes.comparison.outcome import Outcome, of_failure, of_fit, of_posteri
 from clsebayes.comparison.settings import Settings
 from clsebayes.errors import ClseBayesWarning
 from clsebayes.fitting.result import Fit
-from clsebayes.fitting.single import refit, solve, warn
+from clsebayes.fitting.single import announced, refit, solve
 from clsebayes.inference.intervals import SIMULATED
 
 
@@ -104,7 +104,7 @@ class Runner:
         if start is not None:
             return refit(self.fit(start), settings.options.get("law"), max_iter=options.max_iter)
         method = "clse" if estimator == "clse" else "qle"
-        return warn(solve(settings.model, self.data, method, options))
+        return announced(solve(settings.model, self.data, method, options))
 
     def _intervals(self, method: Method, fit: Fit) -> Outcome:
         options: dict[str, int] = {}

@@ -1,6 +1,5 @@
 """`Fit.conditions`: evidence on the conditions of Jacob (2010), as a table, words and a plot."""
 
-import warnings
 from dataclasses import dataclass
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ import pandas as pd
 from clsebayes.diagnostics import evidence, growth, normality
 from clsebayes.diagnostics.evidence import AGAINST, FOR, NOT_NEEDED, regressions
 from clsebayes.diagnostics.growth import GROWS, LEVELS_OFF, UNCLEAR
-from clsebayes.errors import ClseBayesWarning
+from clsebayes.errors import warn
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.flags import extinction
 from clsebayes.estimation.solution import Solution
@@ -153,7 +152,7 @@ def report(solution: Solution) -> Conditions:
     """Do the work of `Fit.conditions`: `assess`, and issue its warnings."""
     conditions = assess(solution)
     for sentence in conditions.warnings:
-        warnings.warn(sentence, ClseBayesWarning, stacklevel=3)
+        warn(sentence)
     return conditions
 
 

@@ -228,9 +228,15 @@ class Solution:
         means = moments.stack(self.trace().means(), 1, len(self.problem.terms))
         return (self.problem.response - means)[0]
 
+    @cached_property
+    def _covariances(self) -> dict[str, Array]:
+        return {}
+
     def covariance(self, kind: str) -> Array:
         """Return the covariance of `parameters`, with NaN for one that has none."""
-        known = self.precision.covariance(kind)[0]
+        if not isinstance(kind, str) or kind not in self._covariances:
+            self._covariances[kind] = self.precision.covariance(kind)[0]
+        known = self._covariances[kind]
         if self.converged and self.precision.names == self.names:
             return known.copy()
         covariance = np.full((len(self.names),) * 2, np.nan)

@@ -60,9 +60,8 @@ def apply(factor: Array, values: Array, *, transposed: bool = False) -> Array:
     """Multiply residuals (replicate, term, response), or gradients, by `factor` at each term."""
     if _is_one(factor) and len(factor) <= len(values):
         return values
-    diagonal = factor.ndim == 3
-    if values.ndim == 4:
-        factor = factor[:, None]
-    if diagonal:
-        return factor * values
+    if factor.ndim == 3:
+        return (factor[:, None] if values.ndim == 4 else factor) * values
+    if values.ndim == 4:  # one product of matrices at each term
+        return (values.swapaxes(1, 2) @ (factor if transposed else factor.mT)).swapaxes(1, 2)
     return np.einsum("...ji,...j->...i" if transposed else "...ij,...j->...i", factor, values)

@@ -19,6 +19,7 @@ from clsebayes.inference.wald import wald_limits
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
 from clsebayes.models.variation import factor_in, with_positions
+from clsebayes.reporting.progress import with_progress
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,6 +33,7 @@ _REFUSED = {
 }
 
 
+@with_progress("Fitting")
 def fit_many(
     model: Model,
     paths: Any,

@@ -29,6 +29,7 @@ from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.lower import as_stated
 from clsebayes.models.model import Model
 from clsebayes.pickling import Picklable
+from clsebayes.reporting.progress import with_progress
 from clsebayes.reporting.summary import Summary
 
 if TYPE_CHECKING:
@@ -184,6 +185,7 @@ class Fit(Picklable):
         check_choice("estimated parameter", name, self.names)
         return float(self._solution.degrees(cov)[self._solution.names.index(name)])
 
+    @with_progress("Finding intervals")
     def conf_int(
         self,
         prob: float = 0.95,
@@ -210,6 +212,7 @@ class Fit(Picklable):
         """
         return self._shown(intervals.conf_int(self._solution, prob, kind, cov, replicates, seed))
 
+    @with_progress("Finding intervals")
     def summary(
         self,
         prob: float = 0.95,
@@ -229,6 +232,7 @@ class Fit(Picklable):
             raise OptionError("This fit has no nuisance. Give fit one: nuisance=cb.Nuisance(...).")
         return Fit(self._solution.second_stage)
 
+    @with_progress("Fitting")
     def estimate_path(
         self,
         window: int | None = None,
@@ -250,6 +254,7 @@ class Fit(Picklable):
         """
         return paths.follow(self._solution, window, prob, cov, every)
 
+    @with_progress("Fitting")
     def plot_path(self, window: int | None = None, prob: float = 0.95, **options: Any) -> Any:
         """Draw each parameter's estimate over time, with its pointwise interval.
 
@@ -260,6 +265,7 @@ class Fit(Picklable):
         """
         return paths.plot_path(self.estimate_path(window, prob, **options))
 
+    @with_progress("Forecasting")
     def forecast(
         self,
         steps: int = 1,
@@ -292,6 +298,7 @@ class Fit(Picklable):
         request = forecast.Request(steps, covariates, cov, posterior, draws, seed)
         return forecast.forecast(self._solution, request, prob)
 
+    @with_progress("Forecasting")
     def forecast_draws(
         self,
         steps: int = 1,
@@ -312,6 +319,7 @@ class Fit(Picklable):
         request = forecast.Request(steps, covariates, cov, posterior, draws, seed)
         return forecast.predictions(self._solution, request)
 
+    @with_progress("Forecasting")
     def plot_forecast(
         self,
         steps: int = 10,
@@ -344,6 +352,7 @@ class Fit(Picklable):
         """
         return closed_form.limit_law(self._solution, prob)
 
+    @with_progress("Checking")
     def conditions(self) -> Conditions:
         """Return the path's evidence on the conditions of Jacob (2010), by parameter.
 
@@ -356,6 +365,7 @@ class Fit(Picklable):
         findings.require_convergence(self._solution, "residuals")
         return self._by_term(residuals.standardised(self._solution), "residual")
 
+    @with_progress("Checking")
     def checks(self, prob: float = 0.95) -> Summary:
         """Return tests of the stated mean and variance: each one's statistic, p-value and verdict.
 
@@ -397,6 +407,7 @@ class Fit(Picklable):
         """
         return joint.region(self._solution, names, prob, cov)
 
+    @with_progress("Testing")
     def test(
         self, restrictions: Any, *, kind: str = "auto", cov: str | None = None
     ) -> joint.WaldTest:
@@ -413,6 +424,7 @@ class Fit(Picklable):
         """
         return joint.wald_test(self._solution, restrictions, kind, cov)
 
+    @with_progress("Finding intervals")
     def derive(
         self,
         quantities: Any,
@@ -437,6 +449,7 @@ class Fit(Picklable):
         """
         return derived.derive(self._solution, quantities, prob, cov, kind, replicates, seed)
 
+    @with_progress("Seeking other optima")
     def rivals(self) -> pd.DataFrame:
         """Return other optima that fit about as well, found from a spread of starting values.
 

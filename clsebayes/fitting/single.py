@@ -1,6 +1,5 @@
 """`fit` and `refit`: one series, from a user's data and options to a `Fit`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.data.series.intake import as_observations, find_factor
-from clsebayes.errors import ClseBayesWarning, OptionError, check_count
+from clsebayes.errors import OptionError, check_count, warn
 from clsebayes.estimation import findings
 from clsebayes.estimation.estimate import solve_series
 from clsebayes.estimation.estimator import choose_estimator
@@ -25,8 +24,10 @@ from clsebayes.graph.scope import Moment
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.groupings import Random
 from clsebayes.models.model import Model
+from clsebayes.reporting.progress import with_progress
 
 
+@with_progress("Fitting")
 def fit(
     model: Model,
     data: Any,
@@ -120,9 +121,10 @@ def fit(
     5
     """
     options = {name: value for name, value in locals().items() if name in OPTIONS}
-    return warn(solve(model, data, method, Specification(**options)))
+    return announced(solve(model, data, method, Specification(**options)))
 
 
+@with_progress("Fitting")
 def refit(
     fit: Fit,
     law: Law | str | None = None,
@@ -182,13 +184,13 @@ def refit(
         raise OptionError(f"law must be a name, 'auto' or a Law, but it is {law!r:.80}.")
     check_count("max_iter", max_iter)
     if law == "auto":
-        return warn(choice.choose(solution, start, fixed, max_iter))
+        return announced(choice.choose(solution, start, fixed, max_iter))
     if law is None and not fit.model.laws:
         raise OptionError(
             f"{fit.model.name} lists no law. Name one, such as law='normal' or law='poisson', or "
             "let the residuals choose with law='auto'."
         )
-    return warn(refit_quietly(solution, fit.model.law(law), start, fixed, max_iter))
+    return announced(refit_quietly(solution, fit.model.law(law), start, fixed, max_iter))
 
 
 def solve(model: Model, data: Any, method: str, options: Specification) -> Solution:
@@ -213,10 +215,10 @@ def solve(model: Model, data: Any, method: str, options: Specification) -> Solut
     return (solve_random if estimator.random else solve_series)(problem, start)
 
 
-def warn(solution: Solution) -> Fit:
-    """Issue the warnings of `solution` at the caller of a public function, and return its `Fit`."""
+def announced(solution: Solution) -> Fit:
+    """Issue the warnings of `solution`, and return its `Fit`."""
     for sentence in findings.warnings(solution):
-        warnings.warn(sentence, ClseBayesWarning, stacklevel=3)
+        warn(sentence)
     return Fit(solution)
 
 

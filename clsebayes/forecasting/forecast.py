@@ -1,6 +1,5 @@
 """`Fit.forecast`: the process run forward under draws of its parameters."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,12 +11,12 @@ from numpy.random import Generator
 from clsebayes import limits
 from clsebayes.data.time.index import joined
 from clsebayes.errors import (
-    ClseBayesWarning,
     LimitError,
     ModelError,
     OptionError,
     check_count,
     check_prob,
+    warn,
 )
 from clsebayes.estimation import whitening
 from clsebayes.estimation.findings import require_convergence
@@ -41,6 +40,7 @@ if TYPE_CHECKING:
 _MEMORY = 200
 """The terms over which each draw re-runs a recursion. Before them it is as at the estimate."""
 
+_PART_VALUES = 350_000
 _REDRAWS = 10
 _COLUMNS = ("mean", "sd", "median", "lower", "upper")
 _trace = once_each(Solution.trace)
@@ -147,7 +147,7 @@ def run(solution: Solution, request: Request, probs: Sequence[float]) -> Iterato
                     errors = effects.errors_of(solution, future.levels, values, scale, rng)
                 own = effects.with_errors(solution.random, values, errors, future.known)
             own = {**own, **curves.levels_beyond(solution, future.terms, values, draws, rng)}
-            paths = Paths(future, *_run(solution, future, own, scale, rng))
+            paths = _in_parts(solution, future, own, scale, rng)
         yield paths
 
 
@@ -182,11 +182,9 @@ def draw_parameters(
         if np.isnan(error) and flag not in (SEARCHED, UNBOUNDED)
     ]
     if held:
-        warnings.warn(
+        warn(
             f"The forecast takes {', '.join(held)} as known, for want of a standard error, so its "
-            "intervals may be too narrow. Compare fits with the limits of conf_int held by fixed=.",
-            ClseBayesWarning,
-            stacklevel=5,
+            "intervals may be too narrow. Compare fits with the limits of conf_int held by fixed=."
         )
     errors = np.nan_to_num(errors)
     units = np.where(errors > 0, errors, 1.0)
@@ -218,6 +216,21 @@ def draw_parameters(
         degrees = effects.noise_degrees(solution)
         scale = degrees / rng.chisquare(degrees, (draws, 1))
     return values, scale if solution.problem.estimator.dispersion is None else np.ones((draws, 1))
+
+
+def _in_parts(
+    solution: Solution, future: Future, values: Mapping[str, Array], scale: Array, rng: Generator
+) -> Paths:
+    """Run a part of the draws at a time, since each holds all its series over the known terms."""
+    count = min(1 + len(scale) * future.known // _PART_VALUES, 1 + len(scale) // 100)
+    parts = np.array_split(np.arange(len(scale)), count)
+    runs = [
+        _run(solution, future, {x: take(y, rows) for x, y in values.items()}, scale[rows], rng)
+        for rows in parts
+    ]
+    drawn, means = zip(*runs, strict=True)
+    means = np.average(means, axis=0, weights=[len(rows) for rows in parts])
+    return Paths(future, list(np.concatenate(drawn, axis=1)), list(means))
 
 
 def _run(

@@ -1,7 +1,6 @@
 """Functions of the parameters, with errors by the delta method."""
 
 import inspect
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -12,7 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from clsebayes.errors import ClseBayesWarning, OptionError, check_choice, check_prob, suggestion
+from clsebayes.errors import (
+    OptionError,
+    check_choice,
+    check_prob,
+    suggestion,
+    warn,
+)
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.flags import flags_of
 from clsebayes.estimation.solution import Solution
@@ -201,7 +206,7 @@ def derive(
         first = np.isfinite(table["estimate"]).idxmin()
         notes.append(f"The quantity is undefined at the estimate, first for {first!r}.")
     for sentence in notes:
-        warnings.warn(sentence, ClseBayesWarning, stacklevel=3)
+        warn(sentence)
     if kind == "auto":
         replicates, seed = intervals.paths_for(plan, prob, replicates), 0 if seed is None else seed
         notes += filter(None, [plan.account])

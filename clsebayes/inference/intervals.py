@@ -1,6 +1,5 @@
 """Confidence intervals for each parameter of a fit."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clsebayes.errors import ClseBayesWarning, OptionError, check_choice, check_prob
+from clsebayes.errors import OptionError, check_choice, check_prob, warn
 from clsebayes.estimation import findings
 from clsebayes.estimation.flags import (
     ON_LOWER,
@@ -281,7 +280,7 @@ def _bootstrap(
     elif counts["failed"] > 0.1 * replicates:
         sentence += " With so many failures they may be too narrow: compare kind='profile'."
     if lost.any() or counts["failed"] > 0.1 * replicates:
-        warnings.warn(sentence, ClseBayesWarning, stacklevel=4)
+        warn(sentence)
     return half, counts, [sentence]
 
 

@@ -1,7 +1,6 @@
 """Inference on several parameters at once: confidence ellipsoids and Wald tests."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from clsebayes.errors import ClseBayesWarning, OptionError, check_choice, check_prob
+from clsebayes.errors import OptionError, check_choice, check_prob, warn
 from clsebayes.estimation import findings
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.solution import Solution
@@ -156,7 +155,7 @@ def _jointly(
     if degrees <= 0:
         raise OptionError(f"{refusal}: the groups are too few for {len(gradient)} parts at once.")
     for sentence in notes:
-        warnings.warn(sentence, ClseBayesWarning, stacklevel=4)
+        warn(sentence)
     return covariance, scale, degrees, notes
 
 

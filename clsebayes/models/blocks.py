@@ -12,7 +12,7 @@ from clsebayes.data.series.categories import Factor
 from clsebayes.graph.nodes import Value
 from clsebayes.graph.operations import pick
 from clsebayes.graph.scope import Past, Values
-from clsebayes.models.odes import EFFECT
+from clsebayes.models.odes.statement import EFFECT
 from clsebayes.models.parameter import Parameter
 
 Members = Mapping[str, Sequence[Parameter]]

@@ -12,6 +12,7 @@ from clsebayes.graph.scope import Key, Past, Values
 from clsebayes.models import refusals
 from clsebayes.models.evaluation.terms import Array, Terms, align
 from clsebayes.models.model import Model
+from clsebayes.models.odes.restarting import restarted, with_time
 from clsebayes.models.parts import (
     ar_errors,
     named,
@@ -25,7 +26,6 @@ from clsebayes.models.parts.hidden_step import reads_response
 from clsebayes.models.parts.named import Parts
 from clsebayes.models.parts.wrapping import Lowered
 from clsebayes.models.refusals import Feature
-from clsebayes.models.restarting import restarted, with_time
 from clsebayes.models.smooths import with_bases
 
 _KINDS: dict[type, tuple[Feature, Callable[[Model, Any], Lowered]]] = {

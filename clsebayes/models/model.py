@@ -13,7 +13,7 @@ from clsebayes.models.distributions.laws import NAMES, Law, general_laws, named_
 from clsebayes.models.evaluation.terms import Array, Terms
 from clsebayes.models.formula import equations, statement
 from clsebayes.models.gate import gated
-from clsebayes.models.odes import stated_odes
+from clsebayes.models.odes.statement import stated_odes
 from clsebayes.models.parameter import Bounds, Parameter, as_parameters, check_value, match_values
 from clsebayes.models.population import Population
 from clsebayes.models.simulation import Request, labelled, run_process

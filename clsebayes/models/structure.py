@@ -14,7 +14,7 @@ from clsebayes.errors import ModelError, suggestion
 from clsebayes.graph.nodes import ONE, Node, leaves, ordered
 from clsebayes.graph.record import OfData, Recorded
 from clsebayes.graph.scope import Key, Values
-from clsebayes.models.odes import EFFECT, Odes, check_odes
+from clsebayes.models.odes.statement import EFFECT, Odes, check_odes
 from clsebayes.reporting.text import counted
 
 

@@ -20,8 +20,10 @@ from clsebayes.qpcr.reading.files import read_curves, read_wells
 from clsebayes.qpcr.reading.layout import channels, choices_for, label_plate
 from clsebayes.qpcr.reading.plate import Plate
 from clsebayes.qpcr.result import Quantification
+from clsebayes.reporting.progress import with_progress
 
 
+@with_progress("Quantifying")
 def quantify(
     curves: Any,
     wells: Any = None,

@@ -1,7 +1,6 @@
 """A plate's results as files: the tables, the plots and the report."""
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from string import ascii_uppercase
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from clsebayes.data.spelling.names import slug
-from clsebayes.errors import ClseBayesWarning, OptionError
+from clsebayes.errors import OptionError, warn
 from clsebayes.qpcr.plots import panels_of
 from clsebayes.qpcr.quantities.assay import Assay
 from clsebayes.qpcr.reading.plate import Plate
@@ -91,11 +90,9 @@ class Report:
         earlier = (*folder.glob("ratios.csv"), *sorted(folder.glob("plots/[0-9]*-*.png")))
         names = [path.relative_to(folder).as_posix() for path in earlier]
         if stale := [name for name in names if name not in (*tables, *plots)]:
-            warnings.warn(
+            warn(
                 f"An earlier run left {listed(stale, 3)} in {folder}. That is not part of these "
-                "results: delete it, or use a new folder.",
-                ClseBayesWarning,
-                stacklevel=3,
+                "results: delete it, or use a new folder."
             )
         return folder
 

@@ -1,12 +1,11 @@
 """`run_study`: from the user's arguments to a finished `Study`."""
 
-import warnings
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 from clsebayes import limits
-from clsebayes.errors import ClseBayesWarning, LimitError, OptionError, check_choice, check_prob
+from clsebayes.errors import LimitError, OptionError, check_choice, check_prob, warn
 from clsebayes.reporting.output import PathName
 from clsebayes.reporting.progress import progress_bar
 from clsebayes.seeds import whole_seed
@@ -185,5 +184,5 @@ def run_study(
             raise LimitError(f"There is not enough memory for the study. {pools.KEPT}") from error
     study = as_study(results, design)
     for sentence in alerts(study.replicates):
-        warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
+        warn(sentence)
     return study

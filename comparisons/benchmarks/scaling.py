@@ -61,6 +61,32 @@ def _groups(size: int, folder: Path, cov: str, random: str | None) -> Callable[[
     return lambda: cb.fit(model, table, group="tree", random=random).summary(cov=cov)
 
 
+def _levels(size: int, folder: Path) -> Callable[[], Any]:
+    rng, level = np.random.default_rng(1), np.arange(size).repeat(20)
+    x = rng.normal(size=len(level))
+    table = pd.DataFrame(
+        {"level": level, "x": x, "y": rng.normal(rng.normal(size=size)[level] + x)}
+    )
+    line = cb.Model.from_formula("y ~ a + b * x", {"a": 0, "b": 0})
+    work = partial(cb.compare, line, table, "estimators", by={"a": "level"}, seed=1)
+    work()
+    return work
+
+
+def _smooth(size: int, folder: Path) -> Callable[[], Any]:
+    x, z, noise = np.random.default_rng(1).normal(size=(3, size))
+    table = pd.DataFrame({"x": x, "z": z, "y": 2 * x + np.sin(2 * z) + noise})
+    return lambda: cb.fit(cb.Model.from_formula("y ~ b * x + s(z)", {"b": 0}), table).se()
+
+
+def _forecast(size: int, folder: Path) -> Callable[[], Any]:
+    model = cb.models.state_space(cb.models.ARMAX(1, 0))
+    series = model.simulate(
+        dict(zip(model.names, (0.3, 0.7, 0.04, 0.04), strict=True)), 200, seed=1
+    )
+    return partial(cb.fit(model, series).forecast, 5, draws=size, seed=1)
+
+
 WORKS = {
     "Rows read from a CSV and fitted": (_rows, 100_000),
     "Parameters of a quasi-Poisson regression on 10,000 rows": (_parameters, 20),
@@ -74,6 +100,9 @@ WORKS = {
         partial(_groups, cov="model", random="Asym"),
         100,
     ),
+    "Levels of `by=`, of 20 rows each, in `compare` of the estimators": (_levels, 10),
+    "Rows of a fit with a smooth": (_smooth, 10_000),
+    "Runs of a five-step forecast under `state_space`": (_forecast, 10_000),
 }
 
 

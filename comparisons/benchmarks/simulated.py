@@ -19,10 +19,19 @@ GARCH = cb.models.GARCH(1, 1)
 
 def _series() -> dict[str, tuple[Any, Any]]:
     volatile = GARCH.simulate({"omega": 0.1, "alpha1": 0.12, "beta1": 0.8}, 1000, seed=1)
+    ricker = cb.Model.from_formula(
+        "log(y) ~ log(y[-1]) + r * (1 - y[-1] / K)", {"r": 0.3, "K": 100}
+    )
+    sizes = ricker.simulate({"r": 0.2, "K": 100, "dispersion": 0.02}, 40, initial=60, seed=1)
+    truth = {"A": 10, "m": 20, "s": 5}
+    curve = cb.models.with_ar_errors(cb.Model.from_formula("y ~ A * expit((step - m) / s)", truth))
+    growth = curve.simulate(truth | {"rho1": 0.6, "dispersion": 0.2}, 40, seed=1)
     return {
         "AR(1), n = 100": (AR, AR.simulate({"intercept": 1, "ar1": 0.9}, 99, initial=10, seed=1)),
         "M3, n = 60": (M3, m3_paths(1)[0]),
         "GARCH(1,1), n = 1,000": (GARCH, volatile),
+        "Ricker in logs, n = 40": (ricker, sizes),
+        "a logistic curve with AR errors, n = 40": (curve, growth),
     }
 
 
@@ -37,7 +46,7 @@ def grids(quick: bool) -> Iterator[Row]:
             return cb.fit(model, data).conf_int(kind="grid", replicates=size, seed=1)
 
         ours()
-        times, _ = in_turn(1 if quick else 9, ours, lambda: ARIMA(plain, order=(1, 0, 0)).fit())
+        times, _ = in_turn(1 if quick else 5, ours, lambda: ARIMA(plain, order=(1, 0, 0)).fit())
         yield Row(f"Every grid interval of {name}", "one statsmodels ARIMA(1,0,0) fit", *times)
 
 

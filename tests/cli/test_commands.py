@@ -307,18 +307,6 @@ def test_ctrl_c_leaves_no_traceback_and_no_file(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_progress_shows_on_a_terminal_and_only_on_standard_error(command, monkeypatch):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
-
-    monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(sys, "stderr", screen := Terminal())
-    done = command("compare", *BRANCHING, "--methods", "qle,clse")
-    assert "3/4" in screen.getvalue()
-    assert "\x1b" not in done.out
-
-
 def test_a_study_with_no_estimate_exits_1(command, tmp_path):
     spec = tmp_path / "study.toml"
     spec.write_text(

@@ -192,3 +192,16 @@ def test_real_populations_give_the_harris_estimator(
         fit = cb.fit(cb.models.GaltonWatson(), data, method, response="count", time="year")
     assert fit.params["m"] == pytest.approx(reference_values[name]["computed"][key], rel=1e-12)
     assert fit.left_out == (name == "black_robin")
+
+
+@pytest.mark.parametrize("closeness", [1.0, 1e-3, 1e-7])
+def test_many_columns_keep_their_digits_however_nearly_dependent(closeness):
+    rng = np.random.default_rng(1)
+    design = rng.normal(size=(200, 30)) + rng.normal(size=(200, 1))
+    design[:, 1] = design[:, 0] + closeness * design[:, 1]
+    table = pd.DataFrame(design).add_prefix("x").assign(y=rng.normal(design.sum(axis=1)))
+    mean = " + ".join(f"b{index} * x{index}" for index in range(30))
+    model = cb.Model.from_formula(f"y ~ {mean}", {f"b{index}": 0 for index in range(30)})
+    fit, peer = cb.fit(model, table), sm.OLS(table["y"], design).fit()
+    assert np.abs((fit.params.values - peer.params.values) / peer.bse.values).max() < 1e-5
+    assert fit.se().values == pytest.approx(peer.bse.values, rel=1e-6)

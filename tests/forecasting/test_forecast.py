@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -183,3 +185,14 @@ def test_the_draws_are_those_behind_the_table(groups):
     drawn = fit.forecast_draws(4, draws=1000, seed=1)["predictions"]["y"]
     assert drawn.shape == (1, 1000, 4 * (groups or 1))
     np.testing.assert_allclose(drawn.std(("chain", "draw")), fit.forecast(4, draws=1000, seed=1).sd)
+
+
+def test_a_filtered_forecast_holds_only_a_part_of_its_runs_at_a_time():
+    model = cb.models.state_space(cb.models.ARMAX(1, 0))
+    truth = dict(zip(model.names, (0.3, 0.7, 0.04, 0.04), strict=True))
+    fit = cb.fit(model, model.simulate(truth, 200, seed=1))
+    tracemalloc.start()
+    fit.forecast(5, seed=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50e6

@@ -24,6 +24,7 @@ from clsebayes.bayes.internals.fallback import attempt
 from clsebayes.graph.backends.cache import kept
 from clsebayes.memory import COMPILER_BYTES, check_room
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.reporting.progress import with_progress
 
 Evaluate = Callable[[Array], tuple[float, Array]]
 """From a point to the log density, which is minus infinity where undefined, and its gradient."""
@@ -52,6 +53,7 @@ def log_density(size, point, gradient, value, table):
 """
 
 
+@with_progress("Compiling")
 def compile_density(
     logp: Any, point: Any, inputs: Sequence[Any]
 ) -> Callable[[Sequence[Any]], Evaluate]:

@@ -1,10 +1,9 @@
 """Taking the public route when a package's undocumented parts have changed."""
 
-import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
-from clsebayes.errors import ClseBayesError, ClseBayesWarning
+from clsebayes.errors import ClseBayesError, warn
 
 Result = TypeVar("Result")
 
@@ -17,10 +16,8 @@ def attempt(direct: Callable[[], Result], package: str, instead: str) -> Result 
         raise
     except Exception as error:
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
-        warnings.warn(
+        warn(
             f"This version of {package} does not work as clsebayes expects ({cause:.200}), so "
-            f"{instead}. The posterior is the same, but sampling is slower.",
-            ClseBayesWarning,
-            stacklevel=2,
+            f"{instead}. The posterior is the same, but sampling is slower."
         )
         return None

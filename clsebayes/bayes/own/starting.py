@@ -19,6 +19,7 @@ from clsebayes.bayes.sampler.parameterisation import Parameterisation, hierarchi
 from clsebayes.errors import ModelError, OptionError, check_count
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.models.evaluation.terms import Array
+from clsebayes.reporting.progress import with_progress
 from clsebayes.seeds import whole_seed
 
 MOST_WHITENED = 200
@@ -141,6 +142,7 @@ def _undefined(model: pm.Model, point: dict[str, Array], notes: list[str]) -> Mo
     )
 
 
+@with_progress("Finding the starts")
 def initvals(
     model: pm.Model,
     start: Fit,

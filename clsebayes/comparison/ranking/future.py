@@ -1,6 +1,5 @@
 """`leave_future_out`: scores of forecasts one step ahead, each from the earlier data alone."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ from scipy import special
 
 from clsebayes.comparison.ranking.common import Candidate, clock
 from clsebayes.comparison.runner import collected_warnings
-from clsebayes.errors import ClseBayesError, ClseBayesWarning, OptionError, check_count
+from clsebayes.errors import ClseBayesError, OptionError, check_count, warn
 from clsebayes.estimation import equations
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.solution import Solution
@@ -24,12 +23,14 @@ from clsebayes.models.distributions.laws import draw_negative_binomial
 from clsebayes.models.evaluation import moments
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.parts import wrapping
+from clsebayes.reporting.progress import with_progress
 from clsebayes.seeds import generator
 
 _SCORES = ("observed", "mean", "log_score", "crps", "pit")
 _NEARLY_POISSON = 1e-6
 
 
+@with_progress("Scoring forecasts")
 def leave_future_out(
     fit: Fit,
     last: int = 20,
@@ -112,7 +113,7 @@ def scores_of(
         rows.append(_scores(*drawn, ahead, rng))
     if troubles:
         said = f"{len(troubles)} of {len(origins)} steps gave a warning. The first: {troubles[0]}"
-        warnings.warn(said, ClseBayesWarning, stacklevel=2)
+        warn(said)
     scored = np.concatenate([places[steps == origin] for origin in origins])
     labels = coordinate(problem.terms.observations.labels[problem.terms.rows[scored]])
     columns = zip(_SCORES, np.hstack(rows), strict=True)

@@ -1,6 +1,5 @@
 """`compare_models`: from the models to their scores, and what the data can tell apart."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -16,11 +15,11 @@ from clsebayes.comparison.runner import collected_warnings
 from clsebayes.comparison.verdict.findings import quoted
 from clsebayes.errors import (
     ClseBayesError,
-    ClseBayesWarning,
     DataError,
     OptionError,
     check_choice,
     check_prob,
+    warn,
 )
 from clsebayes.estimation.findings import require_convergence
 from clsebayes.estimation.problem import in_parts
@@ -29,6 +28,7 @@ from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.fitting.single import fit
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.model import Model
+from clsebayes.reporting.progress import with_progress
 from clsebayes.reporting.text import counted
 from clsebayes.seeds import generator, whole_seed
 
@@ -38,6 +38,7 @@ _FEWEST_FORECASTS = 5
 _FEWEST_GROUPS = 5
 
 
+@with_progress("Comparing models")
 def compare_models(
     models: Mapping[str, Model | Fit],
     data: Any = None,
@@ -103,7 +104,7 @@ def compare_models(
             fits[label] = _fit(label, model, data, options)
         notes += [f"{label}: {sentence}" for sentence in warned]
     for sentence in notes:
-        warnings.warn(sentence, ClseBayesWarning, stacklevel=2)
+        warn(sentence)
     solutions = {label: solution_of(fitted) for label, fitted in fits.items()}
     if rank == "qaic" and any(solution.random for solution in solutions.values()):
         return _by_likelihood(solutions, notes, prob)

@@ -18,8 +18,10 @@ from clsebayes.data.files.workbooks import Workbook, as_shown, is_workbook
 from clsebayes.data.spelling.names import ROW_NAMES
 from clsebayes.data.spelling.source import ATTRIBUTE, Source
 from clsebayes.errors import DataError, LimitError, OptionError
+from clsebayes.reporting.progress import with_progress
 
 
+@with_progress("Reading")
 def read_table(
     source: FileSource,
     *,

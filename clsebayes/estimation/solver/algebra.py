@@ -38,7 +38,8 @@ class Algebra:
         """Return the upper Cholesky factor for the rows of `gradient` and then `residual`.
 
         Also returns the length of `residual`, and the determinant for rows of length 1, which is 0
-        or NaN where there is no factor. The last pivot is arbitrary.
+        or NaN where there is no factor. The last pivot is arbitrary. The determinant of many rows
+        is tiny even if they are far from dependent, so there the least eigenvalue stands for it.
         """
         joined = np.concatenate([gradient, residual[:, None]], axis=1)
         gram = joined @ joined.mT
@@ -54,11 +55,24 @@ class Algebra:
             reduced = np.linalg.cholesky(gram, upper=True)
         except np.linalg.LinAlgError:
             return gram, length, np.zeros(len(gram))
+        if gram.shape[1] > _MOST_ROWS + 1:
+            unit = reduced / np.sqrt(squares)[:, None]
+            least = np.array([lapack.dpocon(each[:-1, :-1], 1.0)[0] for each in unit])
+            return reduced, length, least + 0 * unit.sum(axis=(1, 2))
         pivots = reduced.diagonal(0, 1, 2)
         return reduced, length, np.multiply.reduce(pivots * pivots / squares, 1)
 
     def solve(self, matrix: Array, right: Array, least: float) -> tuple[Array, Array]:
-        """Return matrix^-1 right, and mark where it holds: the determinant is above `least`."""
+        """Return matrix^-1 right, and mark where it holds: the determinant is above `least`.
+
+        For a large matrix the least singular value stands for the determinant.
+        """
+        if matrix.shape[1] > _MOST_ROWS:
+            solved, sound = np.empty(right.shape), np.isfinite(matrix).all(axis=(1, 2))
+            for row in np.flatnonzero(sound):
+                factors, _, solved[row], singular = lapack.dgesv(matrix[row], right[row])
+                sound[row] = not singular and lapack.dgecon(factors, 1.0)[0] > least
+            return solved, sound
         if _is_small(matrix):
             factors, _, solved, _ = lapack.dgesv(matrix[0], right[0])
             return solved[None], np.array([abs(math.prod(factors.diagonal().tolist())) > least])

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 from clsebayes.memory import COMPILER_BYTES, check_room
 from clsebayes.reporting.output import OutputError, write_bytes
+from clsebayes.reporting.progress import with_progress
 
 Compiled = TypeVar("Compiled")
 
@@ -47,6 +48,7 @@ def compiled(source: str, signature: str) -> Callable[..., Any]:
     return _LOADED[source, signature]
 
 
+@with_progress("Compiling")
 def kept(text: str, key: str, build: Callable[[ModuleType, bool], Compiled]) -> Compiled:
     """Return what `build` compiles from the module `text`, given whether Numba may cache it.
 

@@ -18,7 +18,7 @@ from clsebayes.inference.grid.targets import Target, moved
 from clsebayes.inference.rerunning import Refits, Rerun, check_replicates
 from clsebayes.inference.walking import Limits, open_note
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.reporting.progress import progress_if_slow
+from clsebayes.reporting.progress import progress_bar
 from clsebayes.seeds import whole_seed
 
 _USUAL_TRIALS = 10
@@ -45,7 +45,7 @@ def invert(
     process = Process(rerun, whole_seed(seed))
     at_estimate, trials = process.refits(solution, replicates), 1
     limits: dict[str, Limits] = {}
-    with progress_if_slow("Grid bootstrap") as update:
+    with progress_bar("Grid bootstrap") as update:
 
         def tick(tried: int) -> None:
             done = _USUAL_TRIALS * len(limits) + min(tried, _USUAL_TRIALS - 1)

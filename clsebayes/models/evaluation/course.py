@@ -18,7 +18,7 @@ from clsebayes.graph.nodes import Value
 from clsebayes.graph.operations import take
 from clsebayes.graph.program import operate
 from clsebayes.graph.scope import Computed, Values
-from clsebayes.models.odes import EFFECT
+from clsebayes.models.odes.statement import EFFECT
 from clsebayes.models.structure import Structure
 
 _Array = NDArray[Any]

@@ -1,7 +1,6 @@
 """The compiled forms of `moments.differentiate` and `stepping.run_forward`."""
 
 import threading
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from clsebayes.errors import ClseBayesWarning
+from clsebayes.errors import warn
 from clsebayes.graph.backends.cache import compiled
 from clsebayes.graph.backends.source import NotCompilable, loop
 from clsebayes.graph.nodes import Node, leaf
@@ -106,11 +105,9 @@ def _attempted(build: Callable[[], Any]) -> Any:
     except NotCompilable:
         return None
     except Exception as error:
-        warnings.warn(
+        warn(
             f"Numba could not compile the model ({type(error).__name__}: {error!s:.200}). "
-            "NumPy does the same work, more slowly. Give backend='numpy' not to try.",
-            ClseBayesWarning,
-            stacklevel=3,
+            "NumPy does the same work, more slowly. Give backend='numpy' not to try."
         )
         return None
 

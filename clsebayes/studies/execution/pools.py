@@ -6,7 +6,6 @@ import queue
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,7 +15,7 @@ from typing import Any
 
 import loky
 
-from clsebayes.errors import ClseBayesError, ClseBayesWarning, OptionError
+from clsebayes.errors import ClseBayesError, OptionError, warn
 from clsebayes.studies.execution import shipping
 from clsebayes.studies.execution.schedule import Schedule
 from clsebayes.studies.execution.work import perform
@@ -49,7 +48,7 @@ def locally(schedule: Schedule, workers: int | None) -> None:
             if workers is not None:
                 raise
             said = f"The study runs in this process alone, which is slower. {error}"
-            warnings.warn(said, ClseBayesWarning, stacklevel=3)
+            warn(said)
     _here(schedule)
 
 

@@ -23,7 +23,7 @@ from clsebayes.estimation.solver.status import Status
 from clsebayes.inference.draws import draws_of
 from clsebayes.inference.wald import wald_limits
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.reporting.progress import unannounced
+from clsebayes.reporting.progress import progress_bar
 from clsebayes.studies import records as recording
 from clsebayes.studies.execution import answers, paths
 from clsebayes.studies.planning.arms import Arm
@@ -58,7 +58,7 @@ def isolated() -> Iterator[None]:
         warnings.simplefilter("ignore")
         state = np.random.get_state()  # noqa: NPY002
         try:
-            with np.errstate(all="ignore"), unannounced():
+            with np.errstate(all="ignore"), progress_bar("Replicates", shown=False):
                 yield
         finally:
             np.random.set_state(state)  # noqa: NPY002

@@ -4,7 +4,6 @@ import json
 import platform
 import re
 import shutil
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
@@ -18,7 +17,7 @@ import scipy
 from filelock import FileLock, Timeout
 
 from clsebayes import limits
-from clsebayes.errors import ClseBayesWarning, DataError
+from clsebayes.errors import DataError, warn
 from clsebayes.reporting.output import OutputError, PathName, atomic, check_output, write_text
 from clsebayes.reporting.text import counted
 from clsebayes.studies.planning.arms import Arm
@@ -122,7 +121,7 @@ def read_parts(folder: PathName, collection: Collection) -> list[Path]:
     if damaged:
         files = counted(len(damaged), "damaged file")
         said = f"Found {files}, the first being {damaged[0]}. A run computes those results again."
-        warnings.warn(said, ClseBayesWarning, stacklevel=2)
+        warn(said)
     return damaged
 
 
@@ -204,4 +203,4 @@ def supersede(folder: Path, arms: Sequence[Arm]) -> None:
         f"{', '.join(repr(arm.label) for arm in arms)}. They are computed again, and the study "
         f"as it was is kept in {kept}."
     )
-    warnings.warn(said, ClseBayesWarning, stacklevel=3)
+    warn(said)

@@ -141,3 +141,7 @@ def test_the_command_line(tmp_path, capsys):
         main(["compare-models", str(tmp_path / "y.csv"), *words])
     assert not stopped.value.code
     assert "The data favour 'y ~ a + b * y[-1]' over 'y ~ a'." in capsys.readouterr().out
+    with pytest.raises(SystemExit) as stopped:
+        main(["compare-models", str(tmp_path / "y.csv"), *words, "--rank", "crps", "--last", "9"])
+    assert not stopped.value.code
+    assert "crps" in capsys.readouterr().out.lower()
