@@ -3,14 +3,20 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 
-.PHONY: run test test-lowest lint docs clean
+.PHONY: run test test-slow test-lowest lint docs clean
 
 run: $(VENV)/installed
 	$(BIN)/clsebayes compare --out results
 
 # One thread a worker: the tests already fill the cores.
+THREADS := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := pytest -n auto --maxprocesses 4 --dist loadfile
+
 test: $(VENV)/installed-test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(THREADS) $(BIN)/$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/installed-test
+	$(THREADS) $(BIN)/$(PYTEST) -m slow $(ARGS)
 
 # Between them these use every dependency.
 SHORT := tests/promises/test_saved_results.py tests/comparison/test_saving.py tests/reporting \
@@ -18,7 +24,7 @@ SHORT := tests/promises/test_saved_results.py tests/comparison/test_saving.py te
 	tests/cli/test_commands.py tests/test_docstrings.py
 
 test-lowest: $(LOWEST)/installed-lowest
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/pytest -n auto --maxprocesses 4 --dist loadfile $(SHORT) $(ARGS)
+	$(THREADS) $(LOWEST)/bin/$(PYTEST) $(SHORT) $(ARGS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -39,6 +39,9 @@ nav:
       - guides/serial-errors.md
       - guides/state-space.md
       - guides/groups.md
+      - guides/smooths.md
+      - guides/epidemics.md
+      - guides/odes.md
       - guides/forecasts.md
       - guides/likelihood.md
       - guides/nuisance.md

@@ -27,7 +27,7 @@ from clsebayes.estimation.points import as_point
 from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit, solution_of
-from clsebayes.inference import default
+from clsebayes.inference import bootstrap, default
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.groupings import spreads_of
@@ -260,6 +260,14 @@ def alarms(posterior: Posterior) -> list[str]:
             f"{listed([*map(repr, biased)], 4)}, because {default.BIASED}. The fit's own interval "
             "allows for that."
         )
+    shifts = np.abs(bootstrap.bias_beside_smooths(solution))
+    if shifts.any():
+        far = solution.index[shifts > default.OFF_CENTRE * solution.standard_errors("model")]
+        if named := [repr(x) for x in far if x not in solution.model._traits.coefficients]:
+            said.append(
+                f"A smooth biases the coefficient of a lag, so this posterior is off centre for "
+                f"{listed(named, 4)}. The fit's own interval allows for that."
+            )
     allowed = posterior.calibration_name or (plan.source is solution and plan.cov == "model")
     if not (allowed or plan.spanning):
         said.append(f"{plan.account} This posterior does not allow for that.")

@@ -28,6 +28,7 @@ def run(script, folder):
     return start(script, folder).communicate()[0]
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_cache_and_damage_to_it_costs_only_a_compile(tmp_path):
     both = [start(SCRIPT, tmp_path) for _ in range(2)]
     assert [process.communicate()[0] for process in both] == ["-9.0 -6.0\n"] * 2

@@ -58,6 +58,7 @@ def test_what_counts_as_repeating_a_prior():
     assert not informed.repeats_prior(0.2 * np.abs(normal), wide, vague=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mean",
     ["hi + (lo - hi) / (1 + (ec / x)^h)", "hi + (lo - hi) / (1 + exp(h * (log(ec) - log(x))))"],

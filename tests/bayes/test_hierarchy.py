@@ -94,6 +94,7 @@ def test_an_extended_model_is_sampled_alike(assert_follows):
         assert_follows(tree, name, reference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixed", [{}, {"sd_c[site]": 0.3}, {"corr_a_c[site]": -0.4}])
 def test_the_density_is_that_of_the_model_written_plainly_in_pymc(fixed):
     data = counts()[0].assign(arm=lambda table: table["site"] % 2, day=np.arange(144) % 4)
@@ -155,6 +156,7 @@ def test_three_effects_that_carry_over_have_their_normal_density_in_both_arithme
     assert jacobian == pytest.approx(np.linalg.slogdet((above - below) / 2e-6)[1], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "formula", "random"),
     [

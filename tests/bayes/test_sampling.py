@@ -282,6 +282,7 @@ print(tree["posterior"]["a"].values[:, -1].tolist())
 """
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_from_fresh_and_from_cached_code(tmp_path):
     env = os.environ | {
         "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}",

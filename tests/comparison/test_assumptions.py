@@ -98,6 +98,7 @@ def test_the_remedy_for_ar_errors_that_are_too_short_is_a_longer_order():
     assert all(each.fit.converged for each in result.remedies.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", textbook.EXAMPLES)
 def test_every_remedy_on_textbook_data_runs(name):
     example = textbook.EXAMPLES[name]

@@ -14,6 +14,7 @@ def test_the_quick_form_gives_every_interval(capsys):
     assert all(row.endswith("| 0 | 0 |") for row in rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(grid_coverage.SETTINGS))
 def test_each_setting_can_be_fitted(name):
     setting = grid_coverage.SETTINGS[name]()

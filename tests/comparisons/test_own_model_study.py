@@ -11,6 +11,7 @@ def test_each_case_has_a_fit(name):
     assert own_models.CASES[name]().fit().converged
 
 
+@pytest.mark.slow
 def test_we_agree_with_the_reference_and_a_shift_would_show():
     case = own_models.scales()
     long = own_models.reference(case, 2000)

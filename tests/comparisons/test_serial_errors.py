@@ -6,6 +6,7 @@ import pytest
 from comparisons import serial_errors
 
 
+@pytest.mark.slow
 def test_the_quick_form_gives_every_interval(capsys):
     serial_errors.main(["--quick", "--only", "ar-0.5"])
     rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| ar-0.5")]

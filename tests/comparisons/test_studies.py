@@ -39,6 +39,7 @@ def values(column):
     return column.str.split().str[0].str.replace(",", "").astype(float).to_numpy()
 
 
+@pytest.mark.slow
 def test_defaults(capsys):
     [table] = printed(capsys, defaults)
     assert len(table) == len(defaults.ROWS)
@@ -69,6 +70,7 @@ def test_short_posteriors(capsys):
     assert list(table["`bayes-quasi+curvature`"].str.count(",")) == [0, 1]
 
 
+@pytest.mark.slow
 def test_families(capsys, tmp_path):
     shared, others = printed(capsys, families, "--out", tmp_path)
     assert set(shared["Family"]) >= set(families.FAMILIES)
@@ -78,6 +80,7 @@ def test_families(capsys, tmp_path):
     assert (tmp_path / "families.png").stat().st_size > 0
 
 
+@pytest.mark.slow
 def test_wrong_variance_and_resuming(capsys, tmp_path):
     (table,) = printed(capsys, wrong_variance, "--out", tmp_path)
     assert len(table) == 6
@@ -102,6 +105,7 @@ def test_the_error_of_a_ratio_of_errors_is_that_of_normal_theory():
     assert float(ratio) == pytest.approx(2, abs=4 * float(error))
 
 
+@pytest.mark.slow
 def test_starts(capsys):
     fits, chains = printed(capsys, starts)
     assert list(fits["Start"]) == list(starts.FITS)

@@ -65,6 +65,7 @@ def test_units_order_and_the_form_of_statement_change_nothing(fit):
     assert (1e6 * other.conf_int()).to_numpy() == pytest.approx(fit.conf_int().to_numpy(), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "size"), [("confounding", 3), ("lag", 2)])
 def test_the_default_interval_holds(kind, size):
     sets = 60
@@ -131,6 +132,7 @@ def test_a_forecast_widens_and_does_not_follow_the_last_slope(fit):
     assert table["sd"].iloc[0] < table["sd"].iloc[50] < table["sd"].iloc[-1]
 
 
+@pytest.mark.slow
 def test_the_posterior_agrees_with_the_fit(fit):
     tree, curve = cb.sample(fit, seed=1), fit.derive("s(t)")
     draws = tree["posterior"]
@@ -169,3 +171,10 @@ def test_the_remedy_for_a_trend_is_a_smooth():
 def test_bad_smooths_are_named(formula, message):
     with pytest.raises(cb.ClseBayesError, match=message):
         cb.fit(F(formula, {"a": 0, "b": 1}), DATA)
+
+
+@pytest.mark.slow
+def test_a_posterior_warns_of_the_bias_beside_a_lag():
+    fit = cb.fit(smooths.LAGGED, smooths.lagged(2, np.random.default_rng(1)))
+    with pytest.warns(cb.ClseBayesWarning, match="off centre for 'b'"):
+        cb.sample(fit, seed=1, groups=())

@@ -48,6 +48,7 @@ def test_hc0_and_hc2_of_correlated_responses_are_those_of_the_whitened_clusters(
         assert fit.se(kind)["a"] == pytest.approx(np.linalg.norm(scores) / total)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov", ["model", "hc1", "hc2", "hc3"])
 def test_a_short_var_has_the_t_intervals_of_each_equation(cov):
     y = np.random.default_rng(1).normal(size=(13, 4))

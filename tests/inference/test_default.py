@@ -16,6 +16,7 @@ from comparisons.verdicts.situations import AR, LINE, filtered
 pytestmark = pytest.mark.filterwarnings("ignore::clsebayes.ClseBayesWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "count"),
     [
@@ -48,6 +49,7 @@ def test_a_simulated_default_is_named_and_the_same_on_every_call():
     np.testing.assert_allclose(limits, 2 * first.loc["ar1"], atol=fit.se()["ar1"])
 
 
+@pytest.mark.slow
 def test_equal_regimes_are_rejected_at_the_level_of_the_test():
     rng, count, model = np.random.default_rng(1), 20, cb.models.SETAR(1)
     regimes = [name for name in model.names if name not in ("threshold", "delay")]

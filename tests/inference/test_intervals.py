@@ -306,6 +306,7 @@ def test_bad_options_are_explained(options, message):
         cb.fit(LINE, line()).conf_int(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "truth", "n", "initial", "method"),
     [

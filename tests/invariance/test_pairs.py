@@ -26,6 +26,7 @@ def _kernels_in_python(monkeypatch, tmp_path):
     monkeypatch.setattr(algebra, "_loop", algebra._loop.__wrapped__)  # later tests need it compiled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", list(pairs()), ids=" with ".join)
 def test_a_pair_is_right_or_refused(names, request):
     if "numba" in names:

@@ -186,6 +186,7 @@ def test_restarted_equations_give_the_conditional_mean():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", odes.CASES)
 @pytest.mark.filterwarnings("ignore::clsebayes.ClseBayesWarning")
 def test_poor_starts_reach_the_optimum(name):

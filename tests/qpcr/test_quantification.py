@@ -263,6 +263,7 @@ def test_bad_options_are_explained(curves, options, message):
         quantify(curves, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("copies", "options"),
     [([100_000] * 3 + [1000] * 3, {}), ([30] * 3 + [10] * 3, {}), ([10_000] * 6, {"gain": 0.1})],

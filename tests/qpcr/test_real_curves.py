@@ -82,6 +82,7 @@ def test_standards_give_the_instruments_efficiency(folder, name, instrument, unk
     assert 1.5 < ratio["lower"] < 2 < ratio["upper"] < 2.7
 
 
+@pytest.mark.slow
 def test_known_ratios_are_held_with_each_instruments_own_data_left_out(folder):
     plates = ruijter.dilution_series(folder)
     excess = pd.Series({name: ruijter.efficiency_gaps(plates[name])["excess"] for name in plates})

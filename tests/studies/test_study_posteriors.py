@@ -39,6 +39,7 @@ def counted():
         return cb.run_study(**DESIGN, replicates=200, workers=1), len(compiles)
 
 
+@pytest.mark.slow
 def test_200_data_sets_share_a_compile_and_each_posterior_follows_its_own(counted):
     study, compiles = counted
     assert compiles <= 1
@@ -112,6 +113,7 @@ def test_a_users_posterior_is_summarised_and_ranked():
     assert found["rank"].notnull().all()
 
 
+@pytest.mark.slow
 def test_two_workers_with_an_empty_cache_equal_the_serial_run(
     counted, assert_same, tmp_path, monkeypatch, recwarn
 ):

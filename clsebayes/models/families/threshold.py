@@ -33,8 +33,8 @@ def SETAR(p: int = 1, *, delay: int | Sequence[int] | None = None, trim: float =
 
     The mean is low_intercept + sum low_ar_j y[-j] where y[-delay] <= threshold, and the same with
     ``high_`` elsewhere. The threshold is searched over the observed values. It has no standard
-    error, and the errors of the coefficients take it as known, which holds in the limit if the mean
-    jumps there. Fix the threshold or the delay with ``fit(..., fixed=...)``.
+    error, and those of the coefficients take it as known. Their default intervals and their
+    posterior allow for its doubt. Fix the threshold or the delay with ``fit(..., fixed=...)``.
 
     A fit conditions on as many rows as p or the longest delay. A simulation starts from 0.
 

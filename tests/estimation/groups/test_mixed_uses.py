@@ -48,6 +48,7 @@ def test_binary_innovations_are_those_of_a_fine_grid():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["binary-5", "counts-2", "ar-errors", "lag-6"])
 def test_a_right_model_seldom_fails_a_check(name):
     setting, rng, count = groups.SHORT[name], np.random.default_rng(0), 30
@@ -136,6 +137,7 @@ def test_correlations_that_no_effects_can_have_are_refused():
         model.simulate(truth, covariates={"x": [0, 1]}, groups=3)
 
 
+@pytest.mark.slow
 def test_a_study_knows_the_truth_of_every_form():
     truth = {"a": 1, "b": 2, "sd_a": 2, "sd_b": 1, "corr_a_b": 0.5, "sd_a[day]": 1, "dispersion": 1}
     forms = {

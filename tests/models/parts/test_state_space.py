@@ -256,6 +256,7 @@ def test_the_gompertz_posterior_has_the_likelihood_of_statsmodels():
     assert np.diff(ours.values[0, [0, 49]].sum(axis=1)) == pytest.approx(np.diff(theirs), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_posterior_of_the_black_robins_is_sound_across_their_gap(reference_data):
     import pymc as pm
 

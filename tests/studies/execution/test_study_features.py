@@ -34,6 +34,7 @@ def design():
     }
 
 
+@pytest.mark.slow
 def test_begun_here_and_extended_on_workers_equals_one_run(tmp_path, assert_same):
     whole = cb.run_study(**design(), replicates=3, workers=1)
     assert (whole.replicates["status"] == "ok").all()

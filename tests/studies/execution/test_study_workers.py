@@ -121,6 +121,7 @@ def test_a_local_worker_that_dies_is_an_error_and_changes_no_number(
     assert_same(cb.run_study(**design, workers=1, out=tmp_path / "study"), serial)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["starting", "working"])
 def test_ctrl_c_leaves_no_traceback_worker_or_broken_file(tmp_path, moment):
     spec, out = tmp_path / "study.toml", tmp_path / "out"
@@ -151,6 +152,7 @@ def test_ctrl_c_leaves_no_traceback_worker_or_broken_file(tmp_path, moment):
     assert "unfinished" in str(cb.load(out))
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_equals_the_serial_run(
     design, serial, tmp_path, assert_same, local_cluster
 ):

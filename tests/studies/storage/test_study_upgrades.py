@@ -52,6 +52,7 @@ def test_the_same_design_resumes_and_is_then_known_by_its_fingerprints(tmp_path,
         run(tmp_path, model=model(1 + 1e-12), generator=model())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "named"),
     [
