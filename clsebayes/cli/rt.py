@@ -1,5 +1,6 @@
 """``clsebayes rt``."""
 
+import warnings
 from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,7 @@ import clsebayes
 from clsebayes.cli import terminal
 from clsebayes.cli.commands import NO_RESULT, Given, command, option
 from clsebayes.cli.options import FILE, PROB, READER, SEED
-from clsebayes.errors import DataError, OptionError
+from clsebayes.errors import OptionError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,11 +52,10 @@ def rt(
         raise SystemExit(NO_RESULT)
     future: Given = {"covariates": {model["imported"]: 0} if "imported" in model else None}
     future["seed"] = interval.get("seed", 0)
-    rates, cases = (
-        fit.derive("R", interval["prob"]),
-        fit.forecast(ahead, interval["prob"], **future),
-    )
-    cases = cases[["median", "lower", "upper"]]  # their mean can rest on a few explosive runs
+    rates = fit.derive("R", interval["prob"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The mean and sd of this forecast")  # which are left out
+        cases = fit.forecast(ahead, interval["prob"], **future)[["median", "lower", "upper"]]
     for title, table in (("R on the last days", rates.tail(7)), ("Forecast of the cases", cases)):
         terminal.show(f"\n{title}\n{table.to_string(float_format='{:.4g}'.format)}")
     output.write_csv(out / "rt.csv", rates, index=True)
@@ -75,12 +75,7 @@ def _serial_interval(text: str | None) -> Any:
     try:
         mean, deviation = map(float, text.split(","))
     except ValueError:
-        table = clsebayes.read_table(text)
-        if table.shape[1] != 2:
-            raise DataError(
-                "The serial interval's file needs two columns: lag and weight."
-            ) from None
-        return table.set_index(table.columns[0]).iloc[:, 0]
+        return clsebayes.read_table(text)
     if not (mean > 0 and deviation > 0):
         raise OptionError("The serial interval's mean and deviation must be above 0.")
     return stats.gamma((mean / deviation) ** 2, scale=deviation**2 / mean)

@@ -113,7 +113,7 @@ def _tests(series: Series) -> Iterator[tuple[Any, ...]]:
     if solution.model.odes and not solution.model.odes.lags:
         serial = (
             "Each error carries over to the next, as it does if the process itself is noisy: start "
-            "the equations again at each observation, as by initial={'N': 'y[-1]'}."
+            "the equations again at each observation, by an initial value that reads a lag."
         )
     if order := mean_reach(solution):
         name, lag = solution.model.response[series.index], order + 1

@@ -71,6 +71,9 @@ def forecast(solution: Solution, request: Request, prob: float) -> pd.DataFrame:
     for future, drawn, means in run(solution, request, [prob]):
         tables.append(np.hstack([_table(*each, prob) for each in zip(drawn, means, strict=True)]))
         futures.append((future.group, future.labels))
+    mean, _, _, lower, upper = np.reshape(tables, (-1, len(_COLUMNS))).T
+    if (np.maximum(mean - upper, lower - mean) > upper - lower + 1).any():
+        warn("The mean and sd of this forecast rest on a few explosive runs. Read the median.")
     names = [observations.sources[name] for name in solution.model.response]
     columns = pd.MultiIndex.from_product([names, _COLUMNS]) if len(names) > 1 else _COLUMNS
     return pd.DataFrame(np.vstack(tables), _index(solution, futures, request.steps), columns)

@@ -21,6 +21,7 @@ from clsebayes.forecasting.effects import NEW
 from clsebayes.models.blocks import effect_covariate
 from clsebayes.models.evaluation.gaps import counts_steps
 from clsebayes.models.evaluation.terms import Array, Terms, align
+from clsebayes.models.odes.statement import EFFECT
 
 
 class Future(NamedTuple):
@@ -134,10 +135,13 @@ def _with_effects(
 
 
 def _last_observed(problem: Problem) -> Rows:
-    """Return the latest row of each path on which the responses are known."""
+    """Return the latest row of each path on which the responses, or an input of odes, are known."""
     observations, time = problem.terms.observations, problem.terms.observations.time
     blank = np.isnan([observations.columns[name][0] for name in problem.model.response])
     seen = ~(blank.all(axis=0) if problem.model.odes else blank.any(axis=0))
+    for name in problem.model.odes.columns if problem.model.odes else ():
+        if name != TIME and not name.startswith(EFFECT):  # a dose after the last observation counts
+            seen |= np.isfinite(observations.columns[name][0])
     ticks = time.step if time.times is None else ticks_of(time.times)
     last = np.lexsort((ticks, seen, time.path))[np.append(time.starts[1:], len(seen)) - 1]
     for row in last[~seen[last]][:1]:

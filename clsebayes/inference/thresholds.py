@@ -33,7 +33,7 @@ def limits(solution: Solution, parameter: Parameter, prob: float, cov: str) -> L
     ratio = (criterion - criterion.min()) / _spread(solution, name, candidates, cov)
     kept = np.unique(np.append(values[ratio <= critical], solution.values[name]))
     lower, upper, notes = kept[0], kept[-1], _notes(parameter, candidates, kept)
-    if (candidates != np.round(candidates)).any():
+    if (np.diff(candidates) != 1).any():
         # The data cannot tell apart two thresholds that have no observation between them.
         lower = _same_fit_to(solution, name, lower, candidates[candidates < lower][-1:])
         upper = _same_fit_to(solution, name, upper, candidates[candidates > upper][:1])
@@ -92,7 +92,7 @@ def _same_fit_to(solution: Solution, name: str, end: float, neighbour: Array) ->
     """Return the next candidate if the model is the same all the way to it, and otherwise `end`."""
     if not len(neighbour):
         return end
-    block = _moved(solution, name, np.array([end, end + 0.5 * (neighbour[0] - end)]))
+    block = _moved(solution, name, np.array([end, end + 0.75 * (neighbour[0] - end)]))
     variance = equations.stated_variance(solution.problem, block.trace, 2)
     same = all(np.array_equal(x[0], x[1], equal_nan=True) for x in (block.residual, variance))
     return float(neighbour[0]) if same else end

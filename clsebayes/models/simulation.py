@@ -63,6 +63,10 @@ def run_process(structure: Structure, request: Request) -> Mapping[str, Array]:
     if not hasattr(given, "keys"):
         raise OptionError("Give covariates by name, as in covariates={'x': values}.")
     if structure.odes and TIME not in given and request.n:
+        for name in [name for name in given if name not in structure.covariates][:1]:
+            raise OptionError(
+                f"The model reads no {name!r}. Give the times as the covariate {TIME!r}."
+            )
         given = {**given, TIME: (structure.odes.t0 or 0.0) + np.arange(warm_up + request.n)}
     levels = [block.factor.covariate for block in request.blocks.values()]
     covariates = dict.fromkeys((*structure.covariates, *levels))

@@ -84,3 +84,30 @@ def test_intervals_hold_where_the_regimes_differ_little():
     shares = thresholds.coverage(0.3, 50)[thresholds.COEFFICIENTS].mean(axis=1)
     least = 0.95 - 3 * (0.95 * 0.05 / 50) ** 0.5
     assert shares["Wald"] < least < min(shares["Default"], shares["Posterior"])
+
+
+def far_apart():
+    """Return a series whose regimes are certain, and the two values between which they part."""
+    truth = {"low_intercept": 3, "low_ar1": 0.4, "high_intercept": -3, "high_ar1": 0.2}
+    y = cb.models.SETAR(1).simulate(truth | {"threshold": 0.5}, n=60, seed=3).to_numpy()
+    return y, y[y < 0.5].max(), y[y > 0.5].min()
+
+
+def test_within_a_stretch_without_data_the_threshold_follows_its_prior():
+    y, low, high = far_apart()
+    centre, spread = low + 0.2 * (high - low), 0.04 * (high - low)
+    priors = {"threshold": pm.Normal.dist(centre, spread)}
+    tree = cb.sample(cb.fit(cb.models.SETAR(1), y), priors=priors, seed=1, groups=())
+    draws = tree["posterior"]["threshold"].values
+    # At least 400 effective draws, or `sample` would have warned.
+    assert draws.mean() == pytest.approx(centre, abs=4 * spread / 400**0.5)
+    assert draws.std() == pytest.approx(spread, rel=4 / 800**0.5)
+
+
+def test_whole_numbers_leave_a_threshold_as_uncertain_as_any_others():
+    y = np.round(100 * far_apart()[0])
+    whole, halves = (cb.fit(cb.models.SETAR(1), y + shift) for shift in (0, 0.5))
+    lower, upper = whole.conf_int().loc["threshold"]
+    assert [lower, upper] == pytest.approx(halves.conf_int().loc["threshold"].to_numpy() - 0.5)
+    draws = cb.sample(whole, seed=1, groups=())["posterior"]["threshold"].values
+    assert draws.std() == pytest.approx((upper - lower) / 12**0.5, rel=4 / 800**0.5)

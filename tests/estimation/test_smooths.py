@@ -174,7 +174,6 @@ def test_bad_smooths_are_named(formula, message):
 
 
 @pytest.mark.slow
-def test_a_posterior_warns_of_the_bias_beside_a_lag():
+def test_a_posterior_tells_of_the_bias_beside_a_lag():
     fit = cb.fit(smooths.LAGGED, smooths.lagged(2, np.random.default_rng(1)))
-    with pytest.warns(cb.ClseBayesWarning, match="off centre for 'b'"):
-        cb.sample(fit, seed=1, groups=())
+    assert "off centre for 'b'" in cb.sample(fit, seed=1, groups=()).attrs["notes"]

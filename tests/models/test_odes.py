@@ -275,3 +275,60 @@ def test_the_command_line_states_equations(tmp_path, capsys):
         main(["fit", str(file), *options, "--start", "k=1", "--start", "c=5"])
     expected = cb.fit(F("y ~ c * exp(-k * t)", START), decaying()).params["k"]
     assert f'"estimate": {expected:.6f}'[:-1] in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "5 * (t > 16.5) * (t < 17) - k * C",
+        "where(t < c, 2, 0) - k * C",
+        "-where(C > 5, k, 1) * C",
+        "(t % 7) - k * C",
+    ],
+)
+def test_a_jump_in_a_rate_that_the_integrator_could_miss_is_refused(rate):
+    with pytest.raises(cb.ClseBayesError, match="switch just once"):
+        F("y ~ C", START, odes={"C": rate}, initial={"C": "c"})
+
+
+@pytest.mark.parametrize("switch", [0.3, 5.01, 12.5, 23.9])
+def test_one_switch_at_a_known_time_has_the_closed_form(switch):
+    t = np.array([0, 1, 2, 4, 8, 12, 24, 36.0])
+    y = 10 * np.exp(-0.05 * t - 0.1 * (t - switch).clip(0))
+    model = F("y ~ C", START, odes={"C": f"-(k + 0.1 * (t > {switch})) * C"}, initial={"C": "c"})
+    fit = cb.fit(model, {"t": t, "y": y + 1e-6 * (-1) ** np.arange(8)})
+    assert fit.params.to_dict() == pytest.approx({"k": 0.05, "c": 10}, rel=1e-4)
+
+
+def test_a_forecast_has_a_dose_given_after_the_last_observation_and_the_times_asked_for():
+    model = F("y ~ C", START, jumps={"C": "dose"}, **DECAY)
+    hours = np.array([0, 1, 2, 3, 4, 4.5])
+    y = np.r_[10 * np.exp(-0.3 * hours[:5]) + 1e-4 * (-1) ** np.arange(5), np.nan]
+    fit = cb.fit(model, {"h": hours, "dose": [0, 0, 0, 0, 0, 9], "y": y}, time="h")
+    for name in ("h", "t"):
+        table = fit.forecast(2, covariates={name: [5.25, 8]}, seed=1)
+        assert table.index.tolist() == [5.25, 8]
+        exact = (10 + 9 * np.exp(0.3 * 4.5)) * np.exp(-0.3 * table.index.to_numpy())
+        assert table["mean"].to_numpy() == pytest.approx(exact, rel=1e-3)
+
+
+def test_times_under_another_name_are_not_replaced_by_the_rows():
+    model = F("y ~ C", START, **DECAY)
+    with pytest.raises(cb.ClseBayesError, match="Give the times as"):
+        model.simulate(START, n=4, covariates={"hour": [0, 2, 8, 24]})
+    table = model.simulate(START, covariates={"t": [0, 2, 8, 24]}, seed=1)
+    with pytest.raises(cb.ClseBayesError, match="need the times"):
+        cb.fit(model, table.rename(columns={"t": "elapsed"}))
+
+
+def test_a_study_file_states_equations(tmp_path):
+    (tmp_path / "study.toml").write_text(
+        "truth = {k = 0.3, c = 10, dispersion = 0.1}\nn = 9\nreplicates = 40\nseed = 1\n"
+        'methods = ["qle"]\n[model]\nformula = "y ~ C"\nstart = {k = 0.2, c = 8}\n'
+        'odes = {C = "-k * C"}\ninitial = {C = "c"}\n'
+    )
+    with pytest.raises(SystemExit) as stopped:
+        main(["study", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")])
+    assert not stopped.value.code
+    measures = cb.load(tmp_path / "out").measures
+    assert (abs(measures["bias"]) < 4 * measures["bias_mcse"]).all()

@@ -232,7 +232,7 @@ def _clock(
             )
         return None
     spare = [x for at, x in enumerate(table.frame) if at not in used and not is_row_names(x)]
-    if index.calendar is None and request.time is None and spare:
+    if (index.calendar is None or index.axis.name == STEP) and request.time is None and spare:
         raise DataError(
             f"Differential equations need the times. Name their column, such as {spare[0]!r}, with "
             "time= / --time, or give time='row' if each row is one unit."

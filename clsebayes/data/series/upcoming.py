@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from clsebayes.data.series.categories import Factor, check_new
 from clsebayes.data.series.containers import Table, is_xarray
 from clsebayes.data.series.covariates import in_days
-from clsebayes.data.series.observations import Observations
+from clsebayes.data.series.observations import TIME, Observations
 from clsebayes.data.spelling.names import find_column
 from clsebayes.data.spelling.numerals import as_numbers
 from clsebayes.data.spelling.source import RowNames, show
@@ -46,7 +46,7 @@ class Upcoming:
         """Return the index of the rows, path by path, and the columns that are `given` for them."""
         own, time, settled = self.past.time, self._index(), False
         columns: dict[str, _Values] = {}
-        for table, laid_out in self._tables(given):
+        for table, laid_out in self._tables(self._by_own_time(given)):
             values, times = self._columns(table), self._times(table)
             paths = time.path if laid_out else self._paths(table)
             rows = None
@@ -65,6 +65,15 @@ class Upcoming:
             settled |= times is not None
             columns |= {name: column[rows] for name, column in values.items()}
         return time, columns
+
+    def _by_own_time(self, given: object) -> object:
+        """Return `given` with the time of differential equations under the data's name for it."""
+        name = self.past.sources.get(TIME, TIME)
+        if isinstance(given, pd.DataFrame) and name not in given:
+            return given.rename(columns={TIME: name})
+        if isinstance(given, Mapping) and name not in given:
+            return {name if key == TIME else key: values for key, values in given.items()}
+        return given
 
     def _index(self, times: pd.Index | None = None, spacing: Spacing | None = None) -> TimeIndex:
         own = replace(self.past.time, spacing=spacing or self.past.time.spacing)

@@ -5,8 +5,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from clsebayes.errors import OptionError, check_choice
+from clsebayes.data.series.observations import Observations
+from clsebayes.errors import DataError, OptionError, check_choice
 from clsebayes.graph.operations import lagsum, pick, smooth
 from clsebayes.graph.scope import Past, Values
 from clsebayes.graph.splines import Request
@@ -39,8 +41,8 @@ def Renewal(
     Parameters
     ----------
     serial_interval
-        A mapping or Series from the lag in days to its weight, or a frozen SciPy distribution. A
-        continuous one is shared between the two nearest days, and conditioned on a lag from 1 up.
+        A mapping, Series or two-column table from the lag in days to its weight, or a frozen SciPy
+        distribution. A continuous one is shared between the two nearest days, from a lag of 1 up.
     r
         "smooth" has R = exp(log_R + s(step)), and "constant" has the parameter R. That smooth is
         penalised as a random walk, which follows a sudden change and forecasts no trend.
@@ -86,10 +88,11 @@ def Renewal(
     def curve(p: Values, d: Past) -> Any:
         return np.exp(p.log_R + smooth(d.step, Request(k, None, 7.0 if weekday else 4.0, order=1)))
 
-    def too_early(terms: Terms) -> Array:
-        data = terms.observations
+    def usable(terms: Terms) -> Array:
+        _check_daily(data := terms.observations, ["y", *filter(None, [imported])], weekday is True)
         first = data.columns["y"][:, data.time.starts[data.path[terms.rows]]]
-        return (first > _MOST_SEEDS) & (data.step[terms.rows] < complete)
+        too_early = (first > _MOST_SEEDS) & (data.step[terms.rows] < complete)
+        return (infectious(terms.past) > 0) & ~too_early
 
     def doubts(p: Values, terms: Terms) -> Iterator[str]:
         cases = terms.past.y[0][0]
@@ -111,16 +114,41 @@ def Renewal(
         name=f"Renewal({r})",
         description=f"mean = R times the cases of the last {max(weights)} days, by the serial "
         f"interval{', with a weekday effect' * bool(weekday)}; variance = mean",
-        _traits=Traits(
-            usable=lambda terms: (infectious(terms.past) > 0) & ~too_early(terms), doubts=doubts
-        ),
+        _traits=Traits(usable=usable, doubts=doubts),
     )
+
+
+def _check_daily(data: Observations, counts: list[str], by_weekday: bool) -> None:
+    """Refuse other steps than days, and a gap, which would cost a whole serial interval."""
+    spacing = data.time.spacing
+    if spacing and spacing.scale != "number" and (spacing.scale, spacing.size) != ("day", 1):
+        raise DataError(
+            f"The serial interval is in days, but one step of the data is {spacing.unit}. Give a "
+            "row for each day, or time='row' and the serial interval in those steps."
+        )
+    if by_weekday and spacing and data.time.times is not None:
+        firsts = spacing.position(data.time.times[data.time.starts])
+        if np.ptp(np.floor(firsts) % 7):
+            raise DataError(
+                "The groups begin on different days of the week. Give weekday= the name of a "
+                "column that numbers the days."
+            )
+    (seen,) = np.isfinite([data.columns[name][0] for name in counts]).all(axis=0).nonzero()
+    for row in seen[:-1][(np.diff(data.step[seen]) > 1) & (np.diff(data.path[seen]) == 0)][:1]:
+        raise DataError(
+            f"The count of the day after {data.describe(int(row))} is missing, and the days that "
+            "follow depend on it. Fill it in, with 0 if there were no cases."
+        )
 
 
 def serial_weights(given: Any) -> dict[int, float]:
     """Return the positive weights of a serial interval by lag, scaled to add up to 1."""
     if hasattr(given, "cdf") and hasattr(given, "dist"):
         given = _discretised(given)
+    if isinstance(given, pd.DataFrame):
+        if given.shape[1] != 2:
+            raise OptionError("The serial interval's table needs two columns: lag and weight.")
+        given = given.set_index(given.columns[0]).iloc[:, 0]
     if not hasattr(given, "items") or getattr(given, "ndim", 1) != 1:
         raise OptionError(
             "Give the serial interval by lag, as in {1: 0.2, 2: 0.5, 3: 0.3}, or as a frozen SciPy "

@@ -11,7 +11,8 @@ import numpy as np
 from clsebayes.data.series.observations import TIME
 from clsebayes.errors import ModelError, suggestion
 from clsebayes.graph.flows import System, system_of
-from clsebayes.graph.nodes import Node, Value, leaf, leaves, node
+from clsebayes.graph.functions import STEPWISE, TESTS
+from clsebayes.graph.nodes import Node, Value, leaf, leaves, node, ordered
 from clsebayes.graph.operations import lagged
 from clsebayes.graph.record import Recorded
 from clsebayes.graph.scope import Key, Moment, Past, Values
@@ -115,7 +116,7 @@ def stated_odes(
             raise ModelError("Initial values by state, jumps and t0 belong to a model with odes.")
         return None
     if not (isinstance(given, Mapping) and given and isinstance(initial, Mapping)):
-        raise ModelError("Give odes and initial by state, as in odes={'N': ...}, initial={'N': 1}.")
+        raise ModelError("Give the rates (odes) and the initial values, each by state.")
     if not (t0 is None or (isinstance(t0, Real) and np.isfinite(float(t0)))):
         raise ModelError(f"t0 must be a number, in days if the times are dates, not {t0!r:.60}.")
     if missing := [name for name in given if name not in initial]:
@@ -142,6 +143,7 @@ def check_odes(odes: Odes, responses: Sequence[str], computed: Any, names: Seque
     """Refuse equations that read what is not known between two rows."""
     if clash := [name for name in (*odes.rates, TIME) if name in names]:
         raise ModelError(f"{clash[0]!r} is a state or the time, so no parameter can have its name.")
+    _check_switches(odes)
     for role, part in (
         ("rate of", odes.rates),
         ("initial value of", odes.initial),
@@ -162,3 +164,28 @@ def check_odes(odes: Odes, responses: Sequence[str], computed: Any, names: Seque
                         f"{subject} cannot read {name!r}. It may read parameters and covariates; a "
                         "rate also the states and t; an initial value also a response's last value."
                     )
+
+
+def _check_switches(odes: Odes) -> None:
+    """Refuse rates that jump within an interval, unless just once and at a known time.
+
+    The integrator may step over a pulse, and its sensitivities do not see a jump that moves.
+    """
+    time, *states = (leaf("series", (name, 0)) for name in (TIME, *odes.rates))
+    switches = [
+        each
+        for each in ordered([x for rate in odes.rates.values() for x in rate.outputs])
+        if (each.operation in STEPWISE or each.operation is np.remainder)
+        and {time, *states} & set(leaves([each], "series"))
+    ]
+    if len(switches) == 1 and switches[0].operation in TESTS:
+        moving = [x for x in switches[0].arguments if x is not time]
+        if len(moving) == 1 and not {time, *states} & set(leaves(moving, "series")):
+            switches = switches if leaves(moving, "parameter") else []
+    if switches:
+        raise ModelError(
+            "A rate may switch just once, and at a known time, as in where(t > 20, a, b). For a "
+            "schedule, such as an infusion, read a column that has a row at each change. For a "
+            "switch that depends on a state or a parameter, write a smooth one, as in "
+            "expit((t - c) / w), or use max and min."
+        )

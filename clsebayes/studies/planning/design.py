@@ -14,6 +14,7 @@ import numpy as np
 
 from clsebayes.comparison.methods import Method
 from clsebayes.data.series.categories import Factor
+from clsebayes.data.series.observations import TIME
 from clsebayes.errors import ModelError, OptionError, check_choice
 from clsebayes.estimation.problem import covariates_of
 from clsebayes.graph.parse import parse
@@ -142,6 +143,7 @@ class Design:
                 if lacking := [name for x in arm.groupings for name in {*x.columns} - labels]:
                     raise OptionError(f"{who} needs the labels of {lacking[0]!r} as a covariate.")
                 numeric = made | {name for name, values in given.items() if not is_text(values)}
+                numeric |= {TIME} if scenario.generator.odes else set()
                 if lacking := [name for name in reads if name not in numeric]:
                     raise OptionError(f"{who} needs numbers for the covariate {lacking[0]!r}.")
 

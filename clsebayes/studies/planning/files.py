@@ -83,7 +83,7 @@ def _model(given: Any) -> Any:
     if not isinstance(given, dict):
         return given
     for key in given:
-        if key in _KEYS:
+        if key in _KEYS and not (key == "initial" and "odes" in given):
             raise OptionError(f"{key!r} is no part of a model. Move it above the first heading.")
         check_choice("key of a model", key, _OF_MODEL)
     plain = {key: value for key, value in given.items() if key not in WRAPPING}

@@ -36,13 +36,15 @@ def test_a_constant_is_the_ratio_of_two_sums_and_a_last_zero_is_no_extinction(mo
     fit, total = cb.fit(model, CASES), infectious(np.append(CASES, 0))
     assert fit.params["R"] == pytest.approx(rate := CASES[1:].sum() / total[:-1].sum())
     assert fit.forecast(1, seed=1)["mean"].item() == pytest.approx(rate * total[-1], rel=0.02)
-    holed = np.where(np.arange(13) == 5, np.nan, CASES)
-    kept = np.isfinite(holed + np.convolve(holed, np.ones(4))[:13]) & (total[:-1] > 0)
-    assert cb.fit(model, holed).params["R"] == pytest.approx(
-        CASES[kept].sum() / total[:-1][kept].sum()
-    )
     paths = model.simulate({"R": 2}, 3, initial=100, replicates=4000, law="poisson", seed=1)
     assert paths.mean("replicate").values == pytest.approx([100, 40, 116, 146.4], abs=4 * 20 / 63)
+
+
+def test_a_sum_over_lags_leaves_out_the_rows_that_read_a_blank():
+    model = cb.Model.from_formula(f"y ~ R * lagsum(y, {WEIGHTS})", {"R": 1}, variance="mu")
+    holed, total = np.where(np.arange(13) == 5, np.nan, CASES), infectious(CASES)
+    kept = np.isfinite(holed + np.convolve(holed, np.ones(4))[:13]) & (total > 0)
+    assert cb.fit(model, holed).params["R"] == pytest.approx(CASES[kept].sum() / total[kept].sum())
 
 
 def test_imported_cases_infect_and_an_outbreak_under_way_waits():
@@ -124,3 +126,35 @@ def test_one_command_gives_the_rates_a_forecast_and_a_plot(tmp_path):
     )
     assert pd.read_csv(tmp_path / "forecast.csv")["date"].iloc[-1] == "2020-06-15"
     assert (tmp_path / "rt.png").read_bytes().startswith(b"\x89PNG")
+
+
+DATED = pd.DataFrame({"date": pd.date_range("2020-01-06", periods=42), "y": 5 + np.arange(42)})
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (DATED.drop(14), "day after .*2020-01-19.* is missing"),
+        (DATED.assign(y=DATED["y"].mask(DATED.index == 38)), "is missing"),
+        (DATED.iloc[::7], "one step of the data is 1 week"),
+        (DATED[DATED["date"].dt.day_of_week < 5], "a row for each day"),
+    ],
+)
+@pytest.mark.parametrize("r", ["smooth", "constant"])
+def test_a_series_without_a_count_for_each_day_is_refused(table, message, r):
+    with pytest.raises(cb.ClseBayesError, match=message):
+        cb.fit(Renewal(WEIGHTS, r), table)
+
+
+def test_weekdays_are_not_mixed_across_groups():
+    table = pd.concat([DATED.assign(town="a"), DATED.iloc[3:].assign(town="b")])
+    with pytest.raises(cb.ClseBayesError, match="different days of the week"):
+        cb.fit(Renewal(WEIGHTS, "constant", weekday=True), table, group="town")
+
+
+def test_a_forecast_whose_mean_rests_on_a_few_runs_says_so(reference_data):
+    folder = reference_data / "epidemics"
+    model = Renewal(pd.read_csv(folder / "flu2009_si.csv"))
+    fit = cb.fit(model, pd.read_csv(folder / "flu2009.csv")["cases"])
+    with pytest.warns(cb.ClseBayesWarning, match="few explosive runs"):
+        fit.forecast(7, seed=1)
