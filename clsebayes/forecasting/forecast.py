@@ -232,8 +232,8 @@ def _in_parts(
         for rows in parts
     ]
     drawn, means = zip(*runs, strict=True)
-    means = np.average(means, axis=0, weights=[len(rows) for rows in parts])
-    return Paths(future, list(np.concatenate(drawn, axis=1)), list(means))
+    mean = np.average(means, axis=0, weights=[len(rows) for rows in parts])
+    return Paths(future, list(np.concatenate(drawn, axis=1)), list(mean))
 
 
 def _run(
