@@ -10,7 +10,6 @@ from collections.abc import Mapping
 
 import numpy as np
 from numpy.random import Generator
-from scipy.interpolate import BSpline
 
 from clsebayes.errors import LimitError
 from clsebayes.estimation.solution import Solution
@@ -51,6 +50,8 @@ def levels_beyond(
 
 def _departures(slopes: Array, distances: Array, drifts: bool, rng: Generator) -> Array:
     """Return how far each draw's curve is from its last tangent, so many knots beyond the end."""
+    from scipy.interpolate import BSpline
+
     inner = slopes[:, 1:-1]  # the outermost B-splines hardly touch the data
     mean = inner.mean(axis=1) * drifts
     variance = np.median(np.mean((inner - mean[:, None]) ** 2, axis=1)) + 1e-300

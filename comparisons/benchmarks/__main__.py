@@ -56,7 +56,8 @@ def main() -> None:
     chosen = options.parts or names
     logging.disable(logging.INFO)
 
-    print(timing.HEADER)
+    if parts.keys() & chosen:
+        print(timing.HEADER)
     for name in chosen:
         for row in parts[name](options.quick) if name in parts else ():
             print(row.markdown(), flush=True)

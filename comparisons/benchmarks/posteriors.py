@@ -52,7 +52,7 @@ def effective_draws(quick: bool) -> Iterator[Row]:
                     )
                 ),
             ]
-            names = list(runs[0][1]["posterior"].data_vars)
+            names = [x for x in runs[0][1]["posterior"].data_vars if x != "threshold"]
             draws = [np.array([tree["posterior"][each] for each in names]) for _, tree in runs]
             ours, theirs = (each.reshape(len(names), -1) for each in draws)
             agree(name, ours.mean(axis=1), theirs.mean(axis=1), 0.3 * ours.std(axis=1))

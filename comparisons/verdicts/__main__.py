@@ -14,6 +14,7 @@ import pandas as pd
 import clsebayes as cb
 from comparisons.common import SEED, markdown
 from comparisons.verdicts.situations import KEPT_ASIDE, SITUATIONS
+from comparisons.verdicts.titles import TITLES
 
 REPLICATES = 199
 """A fifth of the default, which makes the limits of a grid interval a little noisier."""
@@ -55,11 +56,11 @@ def measures(trials: Sequence[Mapping[str, Any]]) -> dict[str, float]:
     given, alarm = table[table["method"] != ""], table["alarms"].map(bool)
     return {
         "Wald covers": table["wald"].mean(),
-        "Recommended covers": given["covered"].mean(),
-        "Width": given["width"].median() / given["wald_width"].median(),
-        "Alarm": alarm.mean(),
-        "Withheld": table["withheld"].mean(),
-        "Either": (alarm | table["withheld"]).mean(),
+        "Recommended covers": given["covered"].mean() if len(given) >= 25 else np.nan,
+        "Width": given["width"].median() / given["wald_width"].median()
+        if len(given) >= 25
+        else np.nan,
+        "Alarm": (alarm | table["withheld"]).mean(),
         "Silent miss": ((table["method"] != "") & ~(alarm | table["covered"])).mean(),
     }
 
@@ -76,7 +77,7 @@ def report(trials: Sequence[Mapping[str, Any]]) -> str:
                     name: "" if np.isnan(x) else f"{x:.2f}" if name == "Width" else f"{100 * x:.0f}"
                     for name, x in measures(own).items()
                 }
-                rows.append({title: label, "Data sets": len(own), **cells})
+                rows.append({title: TITLES[label], **cells})
         tables += [markdown(rows)] if rows else []
     return "\n\n".join(tables)
 

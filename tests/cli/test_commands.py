@@ -288,6 +288,7 @@ def test_fit_reads_standard_input_and_imports_nothing_slow(counts):
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "pandas" in imported
     assert not imported & {"pymc", "pytensor", "xarray", "matplotlib", "scipy.stats", "jinja2"}
+    assert "scipy.interpolate" not in imported
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")

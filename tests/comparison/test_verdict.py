@@ -157,7 +157,7 @@ def test_the_study_resumes_and_counts_only_misses_without_a_word(tmp_path, capsy
     study.main([*arguments, "--quick"])
     study.main([*arguments, "--sets", "2"])
     assert len((tmp_path / "trials").read_text().splitlines()) == 4
-    assert "| branching | 2 |" in capsys.readouterr().out
+    assert "| Galton-Watson, m = 1.2, n = 30 (right) |" in capsys.readouterr().out
     miss = study.trial("branching", 0) | {"method": "qle", "alarms": [], "covered": False}
     others = ({"alarms": ["mean"]}, {"method": ""}, {"covered": True})
     assert study.measures([miss, *(miss | each for each in others)])["Silent miss"] == 1 / 4

@@ -1,4 +1,4 @@
-from comparisons import evidence
+from comparisons import corrections, evidence
 
 PAGE = """Before.
 
@@ -30,3 +30,10 @@ def test_every_mark_names_a_script_and_has_its_table():
         path = evidence.ROOT / command.removeprefix("-m ").split()[0].replace(".", "/")
         assert path.is_dir() or path.with_suffix(".py").is_file()
         assert table
+
+
+def test_the_quick_form_of_the_corrections_prints_every_figure(capsys):
+    corrections.main(20)
+    printed = capsys.readouterr().out
+    assert len(printed.splitlines()) == 14
+    assert "nan" not in printed
