@@ -74,7 +74,7 @@ def with_progress(label: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @wraps(function)
         def watched(*args: P.args, **kwargs: P.kwargs) -> T:
-            if not _has_screen():
+            if _RUNNING.get() is None and not _has_screen():
                 return function(*args, **kwargs)
             with progress_bar(label):
                 return function(*args, **kwargs)

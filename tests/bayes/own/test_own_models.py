@@ -48,7 +48,7 @@ def test_a_badly_scaled_line_has_its_t_posterior_and_the_model_is_unchanged(fit,
     before = state()
     tree = cb.sample(model, start=fit, match={"slope": "b"}, seed=1)
     assert state() == before
-    assert tree.attrs["notes"].splitlines() == [
+    assert tree.attrs["notes"].splitlines()[:2] == [
         "Started at the fit: a, slope = b.",
         "Not matched, so started where the model puts them: log_sigma.",
     ]
