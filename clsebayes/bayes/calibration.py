@@ -56,6 +56,11 @@ class Move(NamedTuple):
         moved = self.centre + offset + self.weight(offset)[..., None] * change
         return self.stationary.outward(self.coordinates.constrain(moved, xp), xp)
 
+    @property
+    def acts(self) -> bool:
+        """Whether it moves any value, unlike `none`."""
+        return bool(self.metric.any())
+
     def offset(self, theta: Any, xp: Any = np) -> Any:
         """Return u - centre."""
         return self.coordinates.unconstrain(self.stationary.inward(theta, xp), xp) - self.centre
@@ -163,8 +168,8 @@ def _metric(likelihood: LogLikelihood, covariance: Array, matrix: Array) -> Arra
 @np.errstate(all="ignore")
 def out_of_reach(calibration: Calibration, names: Sequence[str], sampled: Array) -> list[str]:
     """Return a warning if many draws lie where the calibration has faded, naming the cause."""
-    move = calibration.before if calibration.before.metric.any() else calibration.after
-    if not move.metric.any():
+    move = calibration.before if calibration.before.acts else calibration.after
+    if not move.acts:
         return []
     offsets = move.offset(sampled.reshape(-1, len(names)))
     far = move.weight(offsets) < 0.5

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from clsebayes.estimation.solution import Solution
+from clsebayes.models.blocks import spread_name
 from clsebayes.models.evaluation.terms import Array
 
 
@@ -23,7 +24,7 @@ class Curve(NamedTuple):
 
     @property
     def spread(self) -> str:
-        return f"sd_{self.label}"
+        return spread_name(self.label)
 
 
 def curves_of(solution: Solution, names: Sequence[str]) -> tuple[Curve, ...]:

@@ -11,6 +11,7 @@ from clsebayes.bayes.priors import Prior
 from clsebayes.estimation import equations, whitening
 from clsebayes.estimation.criteria.gaussian import Gaussian
 from clsebayes.estimation.solution import Solution
+from clsebayes.models.blocks import spread_name
 from clsebayes.models.evaluation.terms import Array
 
 _WIDTH = 10.0
@@ -46,7 +47,7 @@ def defaults(solution: Solution, likelihood: LogLikelihood) -> dict[str, Prior]:
         if solution.problem.penalty:
             # The degrees of freedom go as the root of the spread, and so are about exponential.
             unit = sum(units[name] ** -2 for name in smooth.penalised) ** -0.5
-            priors[f"sd_{smooth.label}"] = replace(
+            priors[spread_name(smooth.label)] = replace(
                 _named(pm.Weibull, 0.5, _WIDTH * unit), lower=0.0
             )
     return priors

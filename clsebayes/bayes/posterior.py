@@ -28,6 +28,7 @@ from clsebayes.estimation.precision.clusters import CLUSTER
 from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.inference import bootstrap, default
+from clsebayes.models.blocks import spread_name
 from clsebayes.models.distributions.laws import Law
 from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.groupings import spreads_of
@@ -170,7 +171,7 @@ class Posterior:
 
     def blocks(self, theta: Array) -> list[Array]:
         """Return the likelihood's blocks where the calibration moves `theta`."""
-        moved = self.calibration.before(theta) if self.calibration.before.metric.any() else theta
+        moved = self.calibration.before(theta) if self.calibration.before.acts else theta
         return self.likelihood.blocks(self.named(moved))
 
     def pointwise(self, theta: Array) -> Array:
@@ -193,7 +194,8 @@ def specify(
     if solution.random is None:
         built, hierarchy = choice.build(solution, likelihood, law), None
         scales = [
-            Parameter(f"sd_{smooth.label}", lower=0) for smooth in solution.model._traits.smooths
+            Parameter(spread_name(smooth.label), lower=0)
+            for smooth in solution.model._traits.smooths
         ]
         stated = prior_rules.check(solution.model, priors, (*built.parameters, *scales))
     else:

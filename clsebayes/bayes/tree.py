@@ -226,7 +226,7 @@ class FitGroups:
     @np.errstate(all="ignore")
     def _moved(self) -> Array:
         after = self.posterior.calibration.after
-        return after(self.sampled) if after.metric.any() else self.sampled
+        return after(self.sampled) if after.acts else self.sampled
 
     @cached_property
     def _from_prior(self) -> Array:

@@ -56,7 +56,7 @@ def fit(
     from clsebayes.cli.statement import build
     from clsebayes.comparison.methods import parse_method
     from clsebayes.comparison.runner import collected_warnings
-    from clsebayes.inference.intervals import SIMULATED
+    from clsebayes.inference.intervals import PLANNED, SIMULATED
 
     check_prob(interval["prob"])
     law, fixed = options.pop("law", None), options.pop("fixed", {})
@@ -78,7 +78,7 @@ def fit(
             and interval.setdefault(name, named) != named != usual
         ):
             raise OptionError(f"--method {chosen.name} means --{name} {named}. Give only one.")
-    if interval.get("kind", "auto") not in (*SIMULATED, "auto", "noise"):
+    if interval.get("kind", "auto") not in SIMULATED + PLANNED:
         interval.pop("seed", None)
         if "replicates" in interval:
             raise OptionError("--replicates goes with --kind auto, bootstrap, grid or serial.")

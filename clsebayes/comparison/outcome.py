@@ -13,6 +13,7 @@ from clsebayes.estimation import findings
 from clsebayes.estimation.flags import flags_of
 from clsebayes.fitting.result import Fit, solution_of
 from clsebayes.inference.draws import draws_of
+from clsebayes.inference.intervals import PLANNED
 from clsebayes.models.evaluation.terms import Array
 
 NUMBERS = ("estimate", "se", "lower", "upper")
@@ -95,7 +96,7 @@ def of_fit(fit: Fit, method: Method, prob: float, **options: Any) -> Outcome:
     if not fit.converged:
         return replace(of_failure(findings.warnings(solution)[0]), diagnostics=cost)
     limits = fit.conf_int(
-        prob, method.kind, cov=None if method.kind in ("auto", "noise") else method.cov, **options
+        prob, method.kind, cov=None if method.kind in PLANNED else method.cov, **options
     )
     flags = flags_of(solution)
     rows = zip(fit.names, fit.se(limits.attrs["cov"]), limits.to_numpy(), strict=True)

@@ -17,7 +17,7 @@ from clsebayes.comparison.settings import Settings
 from clsebayes.errors import ClseBayesWarning
 from clsebayes.fitting.result import Fit
 from clsebayes.fitting.single import announced, refit, solve
-from clsebayes.inference.intervals import SIMULATED
+from clsebayes.inference.intervals import PLANNED, SIMULATED
 
 
 def seed_for(seed: int | np.random.SeedSequence, name: str) -> int:
@@ -108,7 +108,7 @@ class Runner:
 
     def _intervals(self, method: Method, fit: Fit) -> Outcome:
         options: dict[str, int] = {}
-        if method.kind in (*SIMULATED, "auto", "noise"):
+        if method.kind in SIMULATED + PLANNED:
             options["seed"] = seed_for(self.seed, method.name)
             if "replicates" in self.settings.options:
                 options["replicates"] = self.settings.options["replicates"]

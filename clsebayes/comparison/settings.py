@@ -12,7 +12,7 @@ from clsebayes.data.series.categories import Factor
 from clsebayes.errors import OptionError, check_choice, check_prob
 from clsebayes.estimation import specification
 from clsebayes.estimation.specification import Columns, Specification
-from clsebayes.inference.intervals import SIMULATED
+from clsebayes.inference.intervals import PLANNED, SIMULATED
 from clsebayes.limits import LEAST_SAMPLING
 from clsebayes.models.blocks import for_each_level
 from clsebayes.models.distributions.laws import Law
@@ -33,7 +33,7 @@ _USERS: dict[str, tuple[str, Callable[[Method, Model], bool]]] = {
     "law": ("mle and bayes-exact", lambda x, _: x.estimator == "mle"),
     "replicates": (
         "+bootstrap, +grid and +serial",
-        lambda x, _: x.kind in (*SIMULATED, "auto", "noise"),
+        lambda x, _: x.kind in SIMULATED + PLANNED,
     ),
     **dict.fromkeys((*SAMPLING, "ci_kind"), ("posteriors", lambda x, _: x.bayesian)),
 }

@@ -1,7 +1,6 @@
 """What a reader must know before trusting a fit, in sentences."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from clsebayes.estimation.flags import (
     flags_of,
     unbounded,
 )
-from clsebayes.estimation.groups import differences
 from clsebayes.estimation.groups import remarks as about_groups
 from clsebayes.estimation.groups.precision import MixedPrecision
 from clsebayes.estimation.likelihood import choice, sources
@@ -27,17 +25,11 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.estimation.solver.status import Status
 from clsebayes.estimation.starting.screening import advice_to_shift
 from clsebayes.graph.scope import Values
-from clsebayes.models.blocks import scale_name
-from clsebayes.models.parts.named import Smooth
 from clsebayes.models.refusals import Feature
-from clsebayes.reporting.text import counted
+from clsebayes.reporting.text import counted, listed
 
 _FEW_TERMS = 10
-_FEW_DEGREES = 3.5
-_SHORT_SERIES = 15
 _SATURATED, _FEW_SPLINES = 0.9, 12
-_UNEVEN = 0.6
-"""The deviation among groups of the log of what one observation says of a random effect."""
 
 
 def warnings(solution: Solution) -> list[str]:
@@ -85,7 +77,7 @@ def warnings(solution: Solution) -> list[str]:
     found += [
         f"{smooth.label} uses nearly all of its {smooth.basis.size} B-splines, so it may miss part "
         f"of the curve. Try k={2 * smooth.basis.size}."
-        for smooth, freedom in freedom_of(solution).items()
+        for smooth, freedom in solution.freedom.items()
         if problem.penalty and _FEW_SPLINES < _SATURATED * smooth.basis.size < freedom
     ]
     if solution.second_stage and (nuisance := problem.estimator.nuisance) and nuisance.n0:
@@ -102,20 +94,6 @@ def warnings(solution: Solution) -> list[str]:
             "rough, or pool several paths."
         )
     return found
-
-
-def freedom_of(solution: Solution) -> dict[Smooth, float]:
-    """Return the effective degrees of freedom of each smooth."""
-    known: Any = solution.precision
-    shares = np.ones(len(known.names))
-    if penalty := solution.problem.penalty:
-        root = penalty.root(known.names)[0]
-        if isinstance(known, Influence):
-            shares -= np.vecdot(known.pulls[0], root[:, : known.pulls.shape[2]])
-        else:
-            shares -= np.vecdot(known.inverse[0] @ root, root) / penalty.scale[0]
-    smooths = solution.model._traits.smooths
-    return {x: float(shares[np.isin(known.names, x.names)].sum()) for x in smooths}
 
 
 @np.errstate(all="ignore")
@@ -186,29 +164,7 @@ def _mixed_warnings(solution: Solution, precision: MixedPrecision) -> list[str]:
     binary = np.isin(problem.response[problem.used], (0, 1)).all()
     if problem.estimator.dispersion is not None and not binary:
         found += _overdispersion(solution, *precision.pearson, CLUSTER)
-    return found + _uneven_panel(solution)
-
-
-@np.errstate(all="ignore")
-def _uneven_panel(solution: Solution) -> list[str]:
-    """Warn where the first values are far noisier in some groups, which the fit takes as alike."""
-    random, problem = solution.random, solution.problem
-    assert random is not None
-    common = differences.members(solution).keys() - random.design.members.keys()
-    if not (random.carry_over.size and common):
-        return []
-    effects = random.factors[random.design.carrier]
-    counts = np.bincount(effects.groups, problem.used[0].any(axis=1), len(effects.labels))
-    logs = np.log(np.diagonal(effects.information, axis1=1, axis2=2) / counts[:, None])
-    uneven = max(each[np.isfinite(each)].std() for each in logs.T) > _UNEVEN
-    if not (uneven and (length := counts[counts > 0].mean()) < _SHORT_SERIES):
-        return []
-    return [
-        f"The series have only about {length:.0f} steps, and some are far noisier than others. "
-        "Their first values then correct only part of the bias in the coefficients of the lags, "
-        "and the intervals may miss. State the model on a scale with an even variance, such as "
-        "log(y), or use by= with kind='grid'."
-    ]
+    return found + about_groups.uneven_panel(solution)
 
 
 def _overdispersion(solution: Solution, pearson: float, spare: int, robust: str) -> list[str]:
@@ -237,62 +193,10 @@ def remarks(solution: Solution) -> list[str]:
         )
     found += _search_remarks(solution)
     found += _thin_variance(solution) + sources.remarks(solution)
-    found += about_groups.advice(solution) + _about_spreads(solution)
+    found += about_groups.advice(solution) + about_groups.about_spreads(solution)
     caution = solution.model._traits.cautions.get(solution.method)
     if caution and (solution.allows(Feature.GRID) or Feature.GRID.value not in caution):
         found.append(caution)
-    return found
-
-
-def _about_spreads(solution: Solution) -> list[str]:
-    """Say on which scale each random effect acts, and where the data show none."""
-    effects = solution.random
-    if effects is None or not solution.converged:
-        return []
-    found = []
-    for name, members in effects.design.members.items():
-        if scale := scale_name(members[0]):
-            found.append(
-                f"{name!r} is bounded, so it varies on the {scale} scale: its spread is on that "
-                f"scale, and the estimate of {name!r} is the median group's."
-            )
-    for grouping in effects.design.groupings:
-        found += [
-            f"The groups differ in {name!r} no more than the noise explains, so {spread!r} is "
-            "estimated as 0. Its interval shows how large it could still be."
-            for name, spread in zip(grouping.names, grouping.spreads, strict=True)
-            if spread in solution.names and not solution.values[spread]
-        ]
-        found += [
-            f"{name!r} is estimated as {solution.values[name]:.0f}: the data show the two effects "
-            "varying only together. Its interval shows how loosely they could still be tied."
-            for name in grouping.correlations
-            if name in solution.names and abs(solution.values[name]) > 1 - 1e-9
-        ]
-    if effects.carry_over.size:
-        found.append(
-            "The groups start from different values of the response, so their effects are allowed "
-            "to depend on those values. Otherwise the coefficients of the lags would be biased."
-        )
-    return found
-
-
-def about_errors(solution: Solution, cov: str) -> list[str]:
-    """Say which parameters have no cluster error, and which have one from too few groups."""
-    if cov != CLUSTER or not solution.converged:
-        return []
-    names, errors = np.array(solution.names), solution.standard_errors(cov)
-    found = []
-    if lost := names[np.isnan(errors) & (solution.standard_errors("model") > 0)].tolist():
-        found.append(
-            f"There is no cluster error for {_listed(lost)}: it rests on a single group, with no "
-            "other to show how groups differ. The model's error holds for that group alone."
-        )
-    if thin := names[(solution.degrees(cov) < _FEW_DEGREES) & (errors > 0)].tolist():
-        found.append(
-            f"The cluster error of {_listed(thin)} has fewer than 4 degrees of freedom: too few "
-            "groups inform it, or one outweighs the rest. Its interval is wide, and only rough."
-        )
     return found
 
 
@@ -395,8 +299,7 @@ def _failure(solution: Solution) -> str:
 
 
 def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
-    return ", ".join(map(repr, names[:10])) + more
+    return listed([*map(repr, names)])
 
 
 def require_convergence(solution: Solution, purpose: str) -> None:

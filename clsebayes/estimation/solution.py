@@ -14,6 +14,7 @@ from clsebayes.estimation.groups.effects import RandomEffects
 from clsebayes.estimation.groups.precision import DISPERSION, MixedPrecision
 from clsebayes.estimation.points import Point
 from clsebayes.estimation.precision import extremes
+from clsebayes.estimation.precision.influence import Influence
 from clsebayes.estimation.precision.uncertainty import Uncertainty
 from clsebayes.estimation.problem import Problem
 from clsebayes.estimation.solver.status import Status
@@ -24,6 +25,7 @@ from clsebayes.models.evaluation.terms import Array
 from clsebayes.models.evaluation.trace import Trace
 from clsebayes.models.model import Model
 from clsebayes.models.parameter import Parameter
+from clsebayes.models.parts.named import Smooth
 from clsebayes.models.structure import Structure
 
 T = TypeVar("T")
@@ -155,6 +157,21 @@ class Solution:
         known: Any = self.precision
         taken = len(known.names) - known.rank[0] if self.problem.penalty else 0
         return len(self.problem.free) - taken
+
+    @cached_property
+    def freedom(self) -> dict[Smooth, float]:
+        """The effective degrees of freedom of each smooth."""
+        if not (smooths := self.model._traits.smooths):
+            return {}
+        known: Any = self.precision
+        shares = np.ones(len(known.names))
+        if penalty := self.problem.penalty:
+            root = penalty.root(known.names)[0]
+            if isinstance(known, Influence):
+                shares -= np.vecdot(known.pulls[0], root[:, : known.pulls.shape[2]])
+            else:
+                shares -= np.vecdot(known.inverse[0] @ root, root) / penalty.scale[0]
+        return {x: float(shares[np.isin(known.names, x.names)].sum()) for x in smooths}
 
     @property
     def dispersion(self) -> float:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from clsebayes.errors import OptionError
-from clsebayes.estimation.findings import freedom_of
 from clsebayes.estimation.solution import Solution
 from clsebayes.graph.record import Recorded
 from clsebayes.inference.derived import derive
@@ -18,7 +17,7 @@ def facts(solution: Solution) -> dict[str, str]:
     how = "penalised by REML" if solution.problem.penalty else "cut to the smoothest by REML"
     return {
         smooth.label: f"{freedom:.1f} degrees of freedom; {smooth.basis.size} B-splines, {how}"
-        for smooth, freedom in freedom_of(solution).items()
+        for smooth, freedom in solution.freedom.items()
     }
 
 

@@ -31,9 +31,9 @@ _STIFF = ContextVar("whether SciPy takes what the explicit method cannot finish"
 
 
 @contextmanager
-def explicit_only(chosen: bool = True) -> Iterator[None]:
+def explicit_only() -> Iterator[None]:
     """Leave stiff solutions undefined, as is quicker for the wild trials of a search."""
-    token = _STIFF.set(not chosen)
+    token = _STIFF.set(False)
     try:
         yield
     finally:

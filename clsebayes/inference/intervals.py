@@ -35,6 +35,8 @@ from clsebayes.reporting.text import listed
 KINDS = ("auto", "wald", "profile", "bootstrap", "grid", "serial", "noise")
 SIMULATED = ("bootstrap", "grid", "serial")
 """The kinds that take `replicates` and a `seed`."""
+PLANNED = ("auto", "noise")
+"""The kinds that choose their own covariance, and simulate if the data call for it."""
 REPLICATES = 999
 
 _IRREGULAR = (ON_LOWER, ON_UPPER, UNBOUNDED)
@@ -138,7 +140,7 @@ def _noisy(solution: Solution, prob: float, table: pd.DataFrame) -> pd.DataFrame
         if hidden.is_noisy and not roles_of(solution.problem).nonlinear:
             with suppress(OptionError):
                 further = pd.DataFrame(serial.limits(solution, names, prob)[0].T, names)
-                bounds = np.array([(x.lower, x.upper) for x in solution.parameters]).T[..., None]
+                bounds = np.array(bounds_of(solution.parameters))[..., None]
                 ends.append(np.clip(further.reindex(solution.names).to_numpy(), *bounds))
         lower, upper = np.array(ends).T
         table["lower"], table["upper"] = np.fmin.reduce(lower, 1), np.fmax.reduce(upper, 1)
@@ -179,7 +181,7 @@ def _of_kinds(
     critical = critical_value(prob, solution.degrees(cov))
     errors, flags = solution.standard_errors(cov), flags_of(solution)
     half = critical * errors
-    notes = findings.about_errors(solution, cov)
+    notes = remarks.about_errors(solution, cov)
     attrs: Mapping[str, int] = {}
     inverted: Mapping[str, profiles.Limits] = {}
     if {*kinds.values()} & {*SIMULATED}:

@@ -12,6 +12,7 @@ from scipy import special
 from clsebayes.errors import OptionError, check_choice, check_prob, warn
 from clsebayes.estimation import findings
 from clsebayes.estimation.findings import require_convergence
+from clsebayes.estimation.groups.remarks import about_errors
 from clsebayes.estimation.solution import Solution
 from clsebayes.graph.parse import check_length, quote_levels
 from clsebayes.graph.record import Recorded
@@ -144,7 +145,7 @@ def _jointly(
     covariance = slopes @ solution.covariance(cov)[np.ix_(used, used)] @ slopes.T
     errors, refusal = np.sqrt(np.diagonal(covariance)), f"There can be no {what}"
     if not np.isfinite(covariance).all():
-        reasons = notes or (*findings.warnings(solution), *findings.about_errors(solution, cov))
+        reasons = notes or (*findings.warnings(solution), *about_errors(solution, cov))
         raise OptionError(" ".join([f"{refusal}: a standard error is missing.", *reasons]))
     scales = np.outer(errors, errors)
     if not (errors > 0).all() or np.linalg.eigvalsh(covariance / scales)[0] < 1e-13:

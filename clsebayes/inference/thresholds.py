@@ -29,7 +29,7 @@ def limits(solution: Solution, parameter: Parameter, prob: float, cov: str) -> L
     """
     name, (points, criterion) = parameter.name, _profile(solution)
     values = points[name][:, 0]
-    candidates, critical = np.unique(values), -2 * np.log1p(-np.sqrt(prob))
+    candidates, critical = np.unique(values), _critical(prob)
     ratio = (criterion - criterion.min()) / _spread(solution, name, candidates, cov)
     kept = np.unique(np.append(values[ratio <= critical], solution.values[name]))
     lower, upper, notes = kept[0], kept[-1], _notes(parameter, candidates, kept)
@@ -47,7 +47,7 @@ def span(solution: Solution, prob: float, cov: str) -> tuple[list[str], Array, A
     Those are the candidates in an 80% confidence set, as Hansen (2000) advises.
     """
     (points, deviances), searched = _profile(solution), solution.problem.searched
-    likely = np.flatnonzero(deviances - deviances.min() <= -2 * np.log1p(-np.sqrt(_LIKELY)))
+    likely = np.flatnonzero(deviances - deviances.min() <= _critical(_LIKELY))
     criterion, limits = solution.criterion.at_once(), []
     for rows in criterion.batches(likely):
         point = rows_of(points, rows)
@@ -60,6 +60,10 @@ def span(solution: Solution, prob: float, cov: str) -> tuple[list[str], Array, A
         limits.append(wald_limits(as_table(point, names), errors, degrees, prob, bounds))
     lower, upper = np.concatenate(limits, axis=1)
     return names, np.fmin.reduce(lower), np.fmax.reduce(upper)
+
+
+def _critical(prob: float) -> float:
+    return -2 * np.log1p(-np.sqrt(prob))
 
 
 def _notes(parameter: Parameter, candidates: Array, kept: Array) -> list[str]:

@@ -46,7 +46,7 @@ def assemble(
     """Return `Posterior.pointwise` for tensors. `datum` may put a node in place of an array."""
     blocks = [without_arrays(each) for each in posterior.likelihood.record(datum)]
     names, (power, before, *_) = posterior.names, posterior.calibration
-    before = before if before.metric.any() else Move.none(len(names))
+    before = before if before.acts else Move.none(len(names))
     dispersion, hierarchy = posterior.likelihood.dispersion, posterior.hierarchy
     layout, careful = hierarchy and hierarchy.layout, posterior.likelihood.meets_infinity()
     stiff = posterior.likelihood.is_stiff()

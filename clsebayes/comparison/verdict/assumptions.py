@@ -9,6 +9,7 @@ from clsebayes.comparison.verdict.causes import Link, p_text
 from clsebayes.diagnostics import checks
 from clsebayes.diagnostics.checks import Check
 from clsebayes.estimation.residuals import own_lags
+from clsebayes.inference.intervals import PLANNED
 
 HOLDS, DOUBTFUL, FAILS, UNCHECKED = "holds", "doubtful", "fails", "unchecked"
 
@@ -48,7 +49,7 @@ def assumed_by(method: Method, case: Case) -> set[str]:
         MEMORY: method.kind in ("serial", "noise"),
         VARIANCE: method.robust or own_law,
         LAW: method.robust or method.estimator != "mle",
-        ALIKE: method.cov == "cluster" or method.kind in ("auto", "noise"),
+        ALIKE: method.cov == "cluster" or method.kind in PLANNED,
         EXACT: method.kind == "noise",
         UNCENSORED: own_law,
         MEAN: False,

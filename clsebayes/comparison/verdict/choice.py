@@ -20,6 +20,7 @@ from clsebayes.comparison.verdict.case import Case
 from clsebayes.comparison.verdict.causes import FAR, Link
 from clsebayes.estimation.flags import UNDETERMINED
 from clsebayes.inference import bootstrap, default, thresholds
+from clsebayes.inference.intervals import PLANNED
 from clsebayes.models.refusals import Feature
 
 NOT_NORMAL = ("weak information", "bound", "skewness")
@@ -54,7 +55,7 @@ class Shortfall(NamedTuple):
     def spares(self, method: Method) -> bool:
         """Say whether `method` is of a kind that holds."""
         kind = "posterior" if method.bayesian else method.kind
-        return kind in self.kinds or kind in ("auto", "noise")
+        return kind in self.kinds or kind in PLANNED
 
 
 class Choice(NamedTuple):

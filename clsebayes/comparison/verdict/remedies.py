@@ -20,7 +20,6 @@ from clsebayes.fitting.single import solve
 from clsebayes.graph.operations import s
 from clsebayes.graph.scope import Past
 from clsebayes.models.extending import with_terms
-from clsebayes.models.groupings import as_option
 from clsebayes.models.lower import fill, in_restarted_form
 from clsebayes.models.model import Model
 from clsebayes.models.parts.named import Autoregression
@@ -75,8 +74,7 @@ def _tried(
         return change, fitted(with_terms(model, terms)), {}
 
     if check.kind == checks.GROUPS and (differing := differences(main)):
-        groups = main.problem.terms.observations.groups
-        option = as_option(differing.random, groups.labels.name if groups else "")
+        option = differing.option(main)
         yield f"with random={option!r}", fitted(model, random=option), {"random": option}
     elif check.kind == checks.OUTLIERS:
         dropped = detail[:, None] + np.arange(mean_reach(main) + 1)  # and the rows that read them

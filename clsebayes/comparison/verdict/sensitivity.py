@@ -19,7 +19,6 @@ from clsebayes.estimation.solution import Solution
 from clsebayes.fitting.result import Fit
 from clsebayes.fitting.single import solve
 from clsebayes.inference import noise
-from clsebayes.models.groupings import as_option
 from clsebayes.models.model import Model
 from clsebayes.models.wrappers import with_ar_errors
 
@@ -71,8 +70,7 @@ def alternatives(runner: Runner, main: Solution) -> Iterator[Alternative]:
             partial(refit, with_ar_errors, kind),
         )
     if (differing := differences(main)) is not None:
-        groups = main.problem.terms.observations.groups
-        option = as_option(differing.random, groups.labels.name if groups else "")
+        option = differing.option(main)
         wanted["differing groups"] = (
             f"random={option!r}",
             partial(refit, lambda x: x, "wald", random=option),

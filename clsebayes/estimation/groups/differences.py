@@ -23,7 +23,7 @@ from clsebayes.estimation.solution import Solution, once_each
 from clsebayes.estimation.solver import steps
 from clsebayes.models.blocks import level_names, slope
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.groupings import Grouping, random_names
+from clsebayes.models.groupings import Grouping, as_option, random_names
 
 _MOST_CROSSED = 500
 """With more effects beside those of the largest factor, each test would take seconds."""
@@ -39,6 +39,11 @@ class Differences(NamedTuple):
     p_value: float
     random: tuple[Grouping, ...]
     among: tuple[str, int]
+
+    def option(self, solution: Solution) -> object:
+        """Return `random` as a user would give it for the data of `solution`."""
+        groups = solution.problem.terms.observations.groups
+        return as_option(self.random, groups.labels.name if groups else "")
 
 
 def count_groups(solution: Solution) -> int:

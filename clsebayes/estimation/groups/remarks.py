@@ -3,12 +3,17 @@
 import numpy as np
 
 from clsebayes.estimation.groups.differences import count_groups, differences, members
-from clsebayes.estimation.precision.clusters import FEWEST_GROUPS
+from clsebayes.estimation.precision.clusters import CLUSTER, FEWEST_GROUPS
 from clsebayes.estimation.solution import Solution
+from clsebayes.models.blocks import scale_name
 from clsebayes.models.evaluation.terms import Array
-from clsebayes.models.groupings import as_option
+from clsebayes.reporting.text import listed
 
 LEVEL = 0.05
+_FEW_DEGREES = 3.5
+_SHORT_SERIES = 15
+_UNEVEN = 0.6
+"""The deviation among groups of the log of what one observation says of a random effect."""
 
 
 def describe(solution: Solution) -> str:
@@ -38,8 +43,7 @@ def advice(solution: Solution) -> list[str]:
     if found is None or found.p_value >= LEVEL:
         return []
     (column, count), name = found.among, found.name
-    groups = solution.problem.terms.observations.groups
-    option = f"random={as_option(found.random, groups.labels.name if groups else '')!r}"
+    option = f"random={found.option(solution)!r}"
     harm = "Wald's intervals have the wrong width"
     remedy = f"Let it vary with {option}" + ", or use cov='cluster'" * (len(found.random) < 2) + "."
     if _lags(solution):
@@ -95,3 +99,77 @@ def _lags(solution: Solution) -> bool:
     return any(
         name in own and lag for each in structure.reads.values() for name, lag in each.series
     )
+
+
+@np.errstate(all="ignore")
+def uneven_panel(solution: Solution) -> list[str]:
+    """Warn where the first values are far noisier in some groups, which the fit takes as alike."""
+    random, problem = solution.random, solution.problem
+    assert random is not None
+    common = members(solution).keys() - random.design.members.keys()
+    if not (random.carry_over.size and common):
+        return []
+    effects = random.factors[random.design.carrier]
+    counts = np.bincount(effects.groups, problem.used[0].any(axis=1), len(effects.labels))
+    logs = np.log(np.diagonal(effects.information, axis1=1, axis2=2) / counts[:, None])
+    uneven = max(each[np.isfinite(each)].std() for each in logs.T) > _UNEVEN
+    if not (uneven and (length := counts[counts > 0].mean()) < _SHORT_SERIES):
+        return []
+    return [
+        f"The series have only about {length:.0f} steps, and some are far noisier than others. "
+        "Their first values then correct only part of the bias in the coefficients of the lags, "
+        "and the intervals may miss. State the model on a scale with an even variance, such as "
+        "log(y), or use by= with kind='grid'."
+    ]
+
+
+def about_spreads(solution: Solution) -> list[str]:
+    """Say on which scale each random effect acts, and where the data show none."""
+    effects = solution.random
+    if effects is None or not solution.converged:
+        return []
+    found = []
+    for name, levels in effects.design.members.items():
+        if scale := scale_name(levels[0]):
+            found.append(
+                f"{name!r} is bounded, so it varies on the {scale} scale: its spread is on that "
+                f"scale, and the estimate of {name!r} is the median group's."
+            )
+    for grouping in effects.design.groupings:
+        found += [
+            f"The groups differ in {name!r} no more than the noise explains, so {spread!r} is "
+            "estimated as 0. Its interval shows how large it could still be."
+            for name, spread in zip(grouping.names, grouping.spreads, strict=True)
+            if spread in solution.names and not solution.values[spread]
+        ]
+        found += [
+            f"{name!r} is estimated as {solution.values[name]:.0f}: the data show the two effects "
+            "varying only together. Its interval shows how loosely they could still be tied."
+            for name in grouping.correlations
+            if name in solution.names and abs(solution.values[name]) > 1 - 1e-9
+        ]
+    if effects.carry_over.size:
+        found.append(
+            "The groups start from different values of the response, so their effects are allowed "
+            "to depend on those values. Otherwise the coefficients of the lags would be biased."
+        )
+    return found
+
+
+def about_errors(solution: Solution, cov: str) -> list[str]:
+    """Say which parameters have no cluster error, and which have one from too few groups."""
+    if cov != CLUSTER or not solution.converged:
+        return []
+    names, errors = np.array([*map(repr, solution.names)]), solution.standard_errors(cov)
+    found = []
+    if lost := names[np.isnan(errors) & (solution.standard_errors("model") > 0)].tolist():
+        found.append(
+            f"There is no cluster error for {listed(lost)}: it rests on a single group, with no "
+            "other to show how groups differ. The model's error holds for that group alone."
+        )
+    if thin := names[(solution.degrees(cov) < _FEW_DEGREES) & (errors > 0)].tolist():
+        found.append(
+            f"The cluster error of {listed(thin)} has fewer than 4 degrees of freedom: too few "
+            "groups inform it, or one outweighs the rest. Its interval is wide, and only rough."
+        )
+    return found
