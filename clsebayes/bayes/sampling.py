@@ -113,7 +113,7 @@ def sample(
         The most chains that run at once. The draws do not depend on it. PyMC's sampler starts
         processes only for work that repays them.
     progress
-        Whether to show a bar on standard error, if that is a terminal.
+        Whether to show a bar after a second, on a terminal or in a notebook.
 
     Returns
     -------
@@ -138,7 +138,7 @@ def sample(
     if tune is None:
         tune = _PLAIN_TUNING if sampler == "pymc" else _WHITENED_TUNING * (1 + (model is not None))
     seed = whole_seed(seed)
-    settings = runner.Settings(sampler, draws, tune, chains, cores, seed, target_accept, progress)
+    settings = runner.Settings(sampler, draws, tune, chains, cores, seed, target_accept)
     if model is None:
         if start is not None or match is not None:
             raise OptionError("start and match belong to a pm.Model. A fit starts at its estimate.")

@@ -82,13 +82,15 @@ def _serial_interval(text: str | None) -> Any:
 
 
 def _figure(fit: "clsebayes.Fit", rates: "pd.DataFrame", cases: "pd.DataFrame", prob: float) -> Any:
+    import numpy as np
+
     from clsebayes.fitting.result import solution_of
     from clsebayes.reporting import figures
 
     terms, blue = solution_of(fit).problem.terms, figures.COLOURS[0]
     data, time = terms.observations, terms.observations.time
     days = figures.drawable(time.axis, time.step)
-    later = time.shifted(0 * (steps := time.step[:1].repeat(len(cases))) - 1, (steps + 1).cumsum())
+    later = time.shifted(terms.rows[-1:].repeat(len(cases)), np.arange(1, len(cases) + 1))
     figure, [[top], [bottom]] = figures.panels(2, 1, (8.0, 2.8), sharex=True)
     top.plot(days, data.columns["y"][0], ".-", color="0.3", linewidth=0.6, label="observed")
     bands = (top, figures.drawable(later.axis, later.step), cases["median"], cases, "forecast")

@@ -69,14 +69,14 @@ def report(done: int, total: int, label: str) -> None:
 
 
 def with_progress(label: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Decorate a function that may take long."""
+    """Decorate a function that may take long. A call with ``progress=False`` shows nothing."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @wraps(function)
         def watched(*args: P.args, **kwargs: P.kwargs) -> T:
             if _RUNNING.get() is None and not _has_screen():
                 return function(*args, **kwargs)
-            with progress_bar(label):
+            with progress_bar(label, shown=kwargs.get("progress") is not False):
                 return function(*args, **kwargs)
 
         return watched

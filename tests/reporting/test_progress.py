@@ -67,6 +67,18 @@ def test_quick_and_hidden_work_shows_nothing(monkeypatch):
     assert screen.getvalue() == ""
 
 
+def test_progress_false_hides_the_bar_and_those_within(monkeypatch):
+    screen = terminal(monkeypatch)
+    watchers = []
+    monkeypatch.setattr(progress, "_watcher", lambda job, ended: watchers.append(job.label))
+    fit = cb.fit(cb.models.GaltonWatson(), COUNTS)
+    cb.sample(fit, seed=1, progress=False)
+    assert watchers == ["Fitting"]
+    cb.sample(fit, seed=1)
+    assert watchers == ["Fitting", "Sampling"]
+    assert screen.getvalue() == ""  # the sampler draws no second bar
+
+
 def test_a_notebook_gets_a_bar_without_widgets_and_loses_it_at_the_end(monkeypatch):
     cell = Screen()
 

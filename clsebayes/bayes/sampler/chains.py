@@ -49,7 +49,6 @@ class Settings:
     cores: int | None
     seed: int
     target_accept: float | None
-    progress: bool
 
     def __post_init__(self) -> None:
         check_choice("sampler", self.sampler, SAMPLERS)
@@ -102,16 +101,16 @@ def _sample(current: Parameterisation, settings: Settings) -> Chains:
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     options = {x: getattr(settings, x) for x in ("draws", "tune", "chains", "target_accept")}
     options["cores"] = settings.cores or min(settings.chains, available or 1)
-    shown, drawn = settings.progress and sys.stderr.isatty(), None
+    drawn = None
     if settings.sampler == "nutpie" and isinstance(compiled, CFunction):
         direct = partial(nutpie_chains.sample, compiled, size, current.start, **options)
-        direct = partial(direct, seed=settings.seed, progress_bar=shown)
+        direct = partial(direct, seed=settings.seed, progress_bar=False)
         drawn = attempt(direct, "nutpie", "PyMC's own sampler runs")
     if drawn is None:
         settings = replace(settings, sampler="pymc")
         if _seconds(compiled, size, settings) < _WORTH_PROCESSES:
             options["cores"] = 1
-        drawn = _by_pymc(current, random_seed=settings.seed, progressbar=shown, **options)
+        drawn = _by_pymc(current, random_seed=settings.seed, progressbar=False, **options)
     with np.errstate(all="ignore"):
         points = current.points(drawn[0])
         return Chains(points, current.values(points), drawn[1], settings)
@@ -146,7 +145,7 @@ def _seconds(compiled: Evaluate, size: int, settings: Settings) -> float:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """Silence PyMC's log, and send its progress bar to standard error."""
+    """Silence PyMC's log, and keep standard output clear."""
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.CRITICAL)

@@ -35,7 +35,7 @@ def forest(summary: SideBySide, plot: Callable[..., Any]) -> list[Block]:
     if summary.table["estimate"].isna().all():
         return []
     names = summary.table.index.unique(0).tolist()[:_FIRST_SCREEN]
-    return [Picture.of(plot("forest", parameters=names), "The recommended interval is shaded.")]
+    return [Picture.of(plot("forest", parameters=names), "Any recommended interval is shaded.")]
 
 
 def intervals(summary: SideBySide, plot: Callable[..., Any]) -> Iterator[Block]:

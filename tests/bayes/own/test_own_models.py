@@ -48,9 +48,11 @@ def test_a_badly_scaled_line_has_its_t_posterior_and_the_model_is_unchanged(fit,
     before = state()
     tree = cb.sample(model, start=fit, match={"slope": "b"}, seed=1)
     assert state() == before
-    assert tree.attrs["notes"].splitlines()[:2] == [
+    older = ["Beside PyMC 5, give ArviZ's own functions arviz.from_datatree(result)."]
+    assert tree.attrs["notes"].splitlines() == [
         "Started at the fit: a, slope = b.",
         "Not matched, so started where the model puts them: log_sigma.",
+        *older * pm.__version__.startswith("5."),
     ]
     line = stats.linregress(X, Y)
     assert_follows(tree, "slope", stats.t(18, line.slope, line.stderr))

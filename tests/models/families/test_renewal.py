@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import clsebayes as cb
-from clsebayes.cli import main
+from clsebayes.cli import main, rt
 from comparisons import smooths
 
 Renewal = cb.models.Renewal
@@ -158,3 +158,10 @@ def test_a_forecast_whose_mean_rests_on_a_few_runs_says_so(reference_data):
     fit = cb.fit(model, pd.read_csv(folder / "flu2009.csv")["cases"])
     with pytest.warns(cb.ClseBayesWarning, match="few explosive runs"):
         fit.forecast(7, seed=1)
+
+
+def test_the_plot_puts_the_forecast_on_its_own_days_when_the_last_count_is_not_in():
+    fit = cb.fit(Renewal(WEIGHTS), DATED.assign(y=DATED["y"].mask(DATED.index == 41)))
+    cases = fit.forecast(3, seed=1)
+    figure = rt._figure(fit, fit.derive("R"), cases, 0.95)
+    assert list(figure.axes[0].lines[1].get_xdata()) == list(cases.index.to_numpy())
